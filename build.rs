@@ -1,0 +1,69 @@
+//! Compiles SQLite with the pre-update hook.
+//!
+//! rusqlite's own `preupdate_hook` feature needs libclang. Instead we compile the source that
+//! `libsqlite3-sys` ships once more, and link it whole so that ours is the copy in use.
+
+fn main() {
+    println!("cargo:rerun-if-changed=build.rs");
+    #[cfg(feature = "bundled")]
+    compile_sqlite();
+}
+
+#[cfg(feature = "bundled")]
+fn compile_sqlite() {
+    use std::env::var;
+
+    /// The options of the stock bundled build, so that other users of rusqlite lose nothing.
+    const STOCK: &[&str] = &[
+        "SQLITE_CORE",
+        "SQLITE_DEFAULT_FOREIGN_KEYS=1",
+        "SQLITE_ENABLE_API_ARMOR",
+        "SQLITE_ENABLE_COLUMN_METADATA",
+        "SQLITE_ENABLE_DBSTAT_VTAB",
+        "SQLITE_ENABLE_FTS3",
+        "SQLITE_ENABLE_FTS3_PARENTHESIS",
+        "SQLITE_ENABLE_FTS5",
+        "SQLITE_ENABLE_JSON1",
+        "SQLITE_ENABLE_LOAD_EXTENSION=1",
+        "SQLITE_ENABLE_RTREE",
+        "SQLITE_ENABLE_STAT4",
+        "SQLITE_SOUNDEX",
+        "SQLITE_THREADSAFE=1",
+        "SQLITE_USE_URI",
+        "HAVE_USLEEP=1",
+        "HAVE_ISNAN",
+        "_POSIX_THREAD_SAFE_FUNCTIONS",
+    ];
+    /// Ours. The last two define symbols that optional features of rusqlite link to: were one
+    /// missing here, the linker would pull in the stock copy as well.
+    const ADDED: &[&str] = &[
+        "SQLITE_ENABLE_PREUPDATE_HOOK",
+        "SQLITE_ENABLE_MATH_FUNCTIONS",
+        "SQLITE_DEFAULT_MEMSTATUS=0",
+        "SQLITE_ENABLE_SESSION",
+        "SQLITE_ENABLE_UNLOCK_NOTIFY",
+    ];
+
+    let include = var("DEP_SQLITE3_INCLUDE").expect("libsqlite3-sys names its source folder");
+    let mut build = cc::Build::new();
+    build.file(format!("{include}/sqlite3.c")).warnings(false);
+    for option in STOCK.iter().chain(ADDED) {
+        build.flag(format!("-D{option}"));
+    }
+    match var("CARGO_CFG_TARGET_OS").as_deref() {
+        Ok("windows") => &mut build,
+        Ok("android") => build.flag("-DHAVE_LOCALTIME_R").flag("-DSQLITE_TEMP_STORE=3"),
+        _ => build.flag("-DHAVE_LOCALTIME_R"),
+    };
+    for limit in ["SQLITE_MAX_VARIABLE_NUMBER", "SQLITE_MAX_EXPR_DEPTH", "SQLITE_MAX_COLUMN"] {
+        println!("cargo:rerun-if-env-changed={limit}");
+        if let Ok(value) = var(limit) {
+            build.flag(format!("-D{limit}={value}"));
+        }
+    }
+    println!("cargo:rerun-if-env-changed=LIBSQLITE3_FLAGS");
+    for flag in var("LIBSQLITE3_FLAGS").unwrap_or_default().split_whitespace() {
+        build.flag(if flag.starts_with('-') { flag.to_owned() } else { format!("-D{flag}") });
+    }
+    build.link_lib_modifier("+whole-archive").compile("ariel_sqlite3");
+}
