@@ -1,1 +1,69 @@
-//! Ariel.
+//! Ariel is an active database: production rules over an ordinary SQLite file.
+//!
+//! ```
+//! let db = ariel::Database::open_in_memory()?;
+//! db.execute_batch(
+//!     "create table emp(name text, sal int);
+//!      insert into emp values ('Ann', 100);
+//!      define rule big_rise
+//!      if emp.sal > 1.1 * previous emp.sal
+//!      then abort 'too much for ' || emp.name;",
+//! )?;
+//! db.execute("update emp set sal = ?1", [105])?;
+//! let refused = db.execute("update emp set sal = ?1", [200]).unwrap_err();
+//! assert_eq!(refused.to_string(), "rule big_rise: aborted: too much for Ann");
+//! # Ok::<(), ariel::Error>(())
+//! ```
+//!
+//! # The way of one write
+//!
+//! 1. [`Database::execute`] hands the statement to SQLite, inside a savepoint.
+//! 2. SQLite's pre-update hook records each row change in a Δ-set, which folds them into net
+//!    changes: [`RowEvent`]s. [`Database::transition`] makes one transition of many statements.
+//! 3. Each becomes tokens ([`TokenKind`]), which a selection index takes to the few α-memories
+//!    that they belong in, however many rules there are.
+//! 4. Tokens are joined to the other memories, stored or virtual ([`AlphaPolicy`]). Each [`Match`]
+//!    goes to its rule's P-node.
+//! 5. The rule with the highest priority fires ([`Firing`]), and its writes go back to step 2.
+//! 6. When none is pending the savepoint is released. An [`Abort`] or any other [`Error`] undoes
+//!    it all. After the commit, listeners get their [`Notice`]s.
+//!
+//! [`Database::set_trace`] shows these steps as they happen, and [`Database::dry_run`] shows them
+//! without keeping them.
+
+#[cfg(not(any(feature = "bundled", feature = "system")))]
+compile_error!("enable the `bundled` feature, or `system` to use the SQLite that rusqlite links");
+
+mod catalog;
+mod compile;
+mod cycle;
+mod database;
+mod error;
+mod expr;
+mod limits;
+mod network;
+mod report;
+mod sqlite;
+mod syntax;
+mod time;
+mod transition;
+mod value;
+mod weak_map;
+
+pub use rusqlite::types::{Value, ValueRef};
+pub use rusqlite::{OpenFlags, Params, ToSql, named_params, params, params_from_iter};
+pub use {chrono, rusqlite, rust_decimal};
+
+pub use database::{
+    Call, ColumnIndex, Database, DryRun, InterruptHandle, ListenerId, Row, Rows, Statement,
+    Transaction,
+};
+pub use error::{Error, ErrorKind, OptionalExtension, Result, Span};
+pub use network::AlphaPolicy;
+pub use report::{
+    Abort, Field, Firing, Match, NetworkNode, NodeKind, Notice, Notification, Record, RowEvent,
+    RuleInfo, RuleState, TokenKind, TraceEvent, Warning, Work,
+};
+pub use syntax::ast::EventKind;
+pub use syntax::{Lexeme, SourceStatement, Splitter, highlight, is_complete, keywords};
+pub use value::decimal::Money;

@@ -1,0 +1,12 @@
+//! What the file says: the user's tables, and our own `ariel_*` tables.
+
+pub mod guard;
+mod history;
+mod schema;
+mod store;
+mod table;
+
+pub use history::{Change, History};
+pub use schema::{Preference, Schema};
+pub use store::{EventDefinition, State, Store, StoredRule, is_catalog_table};
+pub use table::{Column, Locator, Storage, Table, TableId, TableKind};

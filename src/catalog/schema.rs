@@ -1,0 +1,308 @@
+//! Reads the shapes of tables from SQLite, and remembers them until they change.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+
+use super::store::{EventDefinition, is_catalog_table};
+use super::table::{
+    Column, EventTime, Index, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind,
+};
+use crate::error::{Error, Result};
+use crate::sqlite::{Execution, Sqlite};
+use crate::syntax::ast::TableName;
+use crate::value::{Affinity, Collation, DatumRef, Encoding, decimal};
+
+/// Which table a name means when several schemas have one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Preference {
+    /// For rules, which belong to the file and not to the connection.
+    Main,
+    /// SQLite's own order.
+    Temp,
+}
+
+pub struct Schema {
+    pub sqlite: Rc<Sqlite>,
+    ids: RefCell<HashMap<String, TableId>>,
+    /// Of the main database.
+    tables: RefCell<HashMap<TableId, Rc<Table>>>,
+    events: RefCell<HashMap<TableId, EventDefinition>>,
+    encoding: Cell<Option<Encoding>>,
+}
+
+struct Listing {
+    schema: String,
+    name: String,
+    kind: TableKind,
+    without_rowid: bool,
+    strict: bool,
+}
+
+fn is_set(row: &Execution<'_>, column: usize) -> bool {
+    row.column(column).as_integer().is_some_and(|flag| flag != 0)
+}
+
+impl Schema {
+    pub fn new(sqlite: Rc<Sqlite>) -> Self {
+        let (ids, tables, events, encoding) = Default::default();
+        Self { sqlite, ids, tables, events, encoding }
+    }
+
+    pub fn id(&self, name: &str) -> TableId {
+        let mut ids = self.ids.borrow_mut();
+        let next = TableId(ids.len());
+        *ids.entry(name.to_ascii_lowercase()).or_insert(next)
+    }
+
+    pub fn forget(&self, table: TableId) {
+        self.tables.borrow_mut().remove(&table);
+    }
+
+    /// A change to any table may change a view, and an empty file's encoding may yet be set.
+    pub fn forget_views(&self) {
+        self.tables.borrow_mut().retain(|_, table| table.kind != TableKind::View);
+        self.encoding.set(None);
+    }
+
+    pub fn forget_all(&self) {
+        self.tables.borrow_mut().clear();
+        self.events.borrow_mut().clear();
+        self.encoding.set(None);
+    }
+
+    pub fn set_event(&self, table: TableId, event: Option<EventDefinition>) {
+        self.forget(table);
+        match event {
+            Some(event) => self.events.borrow_mut().insert(table, event),
+            None => self.events.borrow_mut().remove(&table),
+        };
+    }
+
+    pub fn event(&self, table: TableId) -> Option<EventDefinition> {
+        self.events.borrow().get(&table).cloned()
+    }
+
+    pub fn events(&self) -> Vec<EventDefinition> {
+        let mut events: Vec<_> = self.events.borrow().values().cloned().collect();
+        events.sort_by(|a, b| a.table.cmp(&b.table));
+        events
+    }
+
+    pub fn encoding(&self) -> Result<Encoding> {
+        if let Some(encoding) = self.encoding.get() {
+            return Ok(encoding);
+        }
+        let encoding = match self.sqlite.value("pragma encoding", &[])?.view().to_text().as_str() {
+            "UTF-16le" => Encoding::Utf16Le,
+            "UTF-16be" => Encoding::Utf16Be,
+            _ => Encoding::Utf8,
+        };
+        self.encoding.set(Some(encoding));
+        Ok(encoding)
+    }
+
+    /// The names of the user's tables and views.
+    pub fn table_names(&self) -> Result<Vec<String>> {
+        let list = "select name from sqlite_schema \
+                    where type in ('table', 'view') and name not like 'sqlite!_%' escape '!'";
+        let mut names = self.sqlite.rows(list, &[], |row| Ok(row.column(0).to_text()))?;
+        names.retain(|name| !is_catalog_table(name));
+        Ok(names)
+    }
+
+    /// The `create view` statement, if a view has this name. It need not be a view that works.
+    pub fn view_text(&self, name: &str) -> Result<Option<String>> {
+        let select =
+            "select sql from main.sqlite_schema where type = 'view' and name = ?1 collate nocase";
+        Ok(self
+            .sqlite
+            .rows(select, &[DatumRef::str(name)], |row| Ok(row.column(0).to_text()))?
+            .pop())
+    }
+
+    /// A table or view of the main database.
+    pub fn main_table(&self, name: &str) -> Result<Option<Rc<Table>>> {
+        let id = self.id(name);
+        if let Some(table) = self.tables.borrow().get(&id) {
+            return Ok(Some(Rc::clone(table)));
+        }
+        let listing = self.listings(name)?.into_iter().find(|listing| listing.schema == "main");
+        let Some(listing) = listing else { return Ok(None) };
+        let table = Rc::new(self.read(listing)?);
+        self.tables.borrow_mut().insert(id, Rc::clone(&table));
+        Ok(Some(table))
+    }
+
+    pub fn find(&self, table: &TableName, preference: Preference) -> Result<Option<Rc<Table>>> {
+        let name = &table.name.text;
+        let wanted = |schema: &str| table.schema.as_ref().is_none_or(|wanted| wanted.is(schema));
+        if preference == Preference::Main
+            && wanted("main")
+            && let Some(table) = self.main_table(name)?
+        {
+            return Ok(Some(table));
+        }
+        let listings = self.listings(name)?.into_iter().filter(|listing| wanted(&listing.schema));
+        let listing = match listings.min_by_key(|listing| listing.schema != "temp") {
+            Some(listing) if listing.schema == "main" => return self.main_table(name),
+            Some(listing) => listing,
+            None if table.schema.is_some() => return Ok(None),
+            // Perhaps a table that every connection has, like `json_each`.
+            None => Listing {
+                schema: String::new(),
+                name: name.clone(),
+                kind: TableKind::Virtual,
+                without_rowid: false,
+                strict: false,
+            },
+        };
+        Ok(Some(Rc::new(self.read(listing)?)).filter(|table| !table.columns.is_empty()))
+    }
+
+    pub fn require(&self, table: &TableName, preference: Preference) -> Result<Rc<Table>> {
+        let at = table.name.at;
+        match self.find(table, preference).map_err(|error| error.at(at))? {
+            Some(table) => Ok(table),
+            None => Err(Error::unknown("table", &table.name.text, self.table_names()?, at)),
+        }
+    }
+
+    fn listings(&self, name: &str) -> Result<Vec<Listing>> {
+        let list = "select schema, name, type, wr, strict from pragma_table_list(?1)";
+        self.sqlite.rows(list, &[DatumRef::str(name)], |row| {
+            Ok(Listing {
+                schema: row.column(0).to_text(),
+                name: row.column(1).to_text(),
+                kind: match row.column(2).to_text().as_str() {
+                    "table" => TableKind::Ordinary,
+                    "view" => TableKind::View,
+                    _ => TableKind::Virtual,
+                },
+                without_rowid: is_set(row, 3),
+                strict: is_set(row, 4),
+            })
+        })
+    }
+
+    fn read(&self, listing: Listing) -> Result<Table> {
+        let id = self.id(&listing.name);
+        let mut table = Table {
+            id,
+            columns: self.columns(&listing)?,
+            schema: listing.schema,
+            name: listing.name,
+            kind: listing.kind,
+            sql: String::new(),
+            encoding: self.encoding()?,
+            without_rowid: listing.without_rowid,
+            primary_key: Vec::new(),
+            indexes: Vec::new(),
+            references_itself: false,
+            event: None,
+            columns_read: Cell::new(0),
+        };
+        if table.kind == TableKind::Ordinary {
+            self.read_keys(&mut table)?;
+        }
+        if table.schema == "main" {
+            let sql = "select sql from sqlite_schema where name = ?1 and type in ('table', 'view')";
+            table.sql = self.sqlite.value(sql, &[DatumRef::str(&table.name)])?.view().to_text();
+            table.event = self.event(id).and_then(|event| {
+                let column = table.column_index(&event.column)?;
+                table.mark_read(column);
+                Some(EventTime {
+                    column,
+                    expire_after: event.expire_after,
+                    retention: Cell::new(None),
+                })
+            });
+        }
+        Ok(table)
+    }
+
+    fn columns(&self, table: &Listing) -> Result<Vec<Column>> {
+        let schema = if table.schema.is_empty() { "main" } else { &table.schema };
+        let list = "select cid, name, type, \"notnull\", hidden from pragma_table_xinfo(?1, ?2)";
+        self.sqlite.rows(list, &[DatumRef::str(&table.name), DatumRef::str(schema)], |row| {
+            let (name, declared) = (row.column(1).to_text(), row.column(2).to_text());
+            let mut collation = "binary".to_owned();
+            if table.kind == TableKind::Ordinary {
+                let connection = self.sqlite.connection();
+                let metadata = connection.column_metadata(Some(schema), &*table.name, &*name)?;
+                collation =
+                    metadata.1.map_or(collation, |name| name.to_string_lossy().into_owned());
+            }
+            let declared = declared.to_ascii_uppercase();
+            let affinity = match table.strict && declared == "ANY" {
+                true => Affinity::Blob,
+                false => Affinity::of(&declared),
+            };
+            Ok(Column {
+                name,
+                position: row.column(0).as_integer().unwrap_or(0) as usize + 1,
+                affinity,
+                collation,
+                decimal: decimal::is_declared(&declared),
+                textual_time: affinity == Affinity::Text
+                    || declared.starts_with("DATE")
+                    || declared.starts_with("TIME"),
+                nullable: !is_set(row, 3),
+                storage: match row.column(4).as_integer() {
+                    Some(1) => Storage::Hidden,
+                    Some(2) => Storage::Computed,
+                    Some(3) => Storage::Generated,
+                    _ => Storage::Ordinary,
+                },
+                read: Cell::new(false),
+            })
+        })
+    }
+
+    fn read_keys(&self, table: &mut Table) -> Result<()> {
+        let (name, schema) = (table.name.clone(), table.schema.clone());
+        let arguments = [DatumRef::str(&name), DatumRef::str(&schema)];
+        let own =
+            "select 1 from pragma_foreign_key_list(?1, ?2) where \"table\" = ?1 collate nocase";
+        table.references_itself = !self.sqlite.value(own, &arguments)?.is_null();
+
+        let list = "select name, \"unique\", origin = 'pk' from pragma_index_list(?1, ?2) where not partial";
+        let mut primary = None;
+        table.indexes = self.sqlite.rows(list, &arguments, |index| {
+            let list = "select cid, coll from pragma_index_xinfo(?1, ?2) where key order by seqno";
+            let columns = self.sqlite.rows(list, &[index.column(0), arguments[1]], |row| {
+                let column = row.column(0).as_integer().and_then(|cid| usize::try_from(cid).ok());
+                // An indexed expression gets a position that no column has.
+                let position = column.map_or(usize::MAX, |column| column + 1);
+                Ok(IndexColumn { position, collation: row.column(1).to_text() })
+            })?;
+            if is_set(index, 2) {
+                let part = |column: &IndexColumn| KeyColumn {
+                    column: column.position - 1,
+                    collation: (self.sqlite.collation(&column.collation, table.encoding))
+                        .unwrap_or(Collation::EXACT),
+                };
+                primary = Some(columns.iter().map(part).collect());
+            }
+            Ok(Index { columns, unique: is_set(index, 1) })
+        })?;
+
+        // A primary key with no index of its own is the rowid.
+        let key = "select cid from pragma_table_xinfo(?1, ?2) where pk";
+        if let Some(primary) = primary {
+            table.primary_key = primary;
+        } else if let Some(column) = self.sqlite.value(key, &arguments)?.as_integer() {
+            let column = column as usize;
+            table.primary_key = vec![KeyColumn { column, collation: Collation::EXACT }];
+            let alias = &mut table.columns[column];
+            (alias.position, alias.storage, alias.nullable) = (0, Storage::Rowid, false);
+        }
+        if !table.without_rowid {
+            let columns = vec![IndexColumn { position: 0, collation: "binary".into() }];
+            table.indexes.push(Index { columns, unique: true });
+        }
+        table.primary_key.iter().for_each(|key| table.mark_read(key.column));
+        Ok(())
+    }
+}

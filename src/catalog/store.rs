@@ -1,0 +1,182 @@
+//! Reads and writes the `ariel_*` tables that hold rules, events and the clock.
+
+use rusqlite::ErrorCode;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::sqlite::{Execution, Sqlite};
+use crate::syntax::MAX_MICROS;
+use crate::syntax::ast::Micros;
+use crate::time::Instant;
+use crate::value::{DatumRef, Scalar};
+
+/// Entry `n` takes a catalog from format `n` to format `n + 1`.
+const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_catalog.sql")];
+const TABLES: [&str; 5] =
+    ["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"];
+
+pub fn is_catalog_table(name: &str) -> bool {
+    TABLES.iter().any(|table| table.eq_ignore_ascii_case(name))
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct State {
+    pub revision: i64,
+    pub guard: bool,
+    pub manual_clock: bool,
+    pub clock: Instant,
+}
+
+#[derive(Clone, Debug)]
+pub struct StoredRule {
+    /// Its place in definition order.
+    pub id: i64,
+    pub name: String,
+    pub active: bool,
+    pub ever_active: bool,
+    pub definition: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct EventDefinition {
+    pub table: String,
+    pub column: String,
+    pub expire_after: Option<Micros>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Store<'a>(pub &'a Sqlite);
+
+pub fn damaged(what: impl std::fmt::Display) -> Error {
+    ErrorKind::Catalog(format!("the rule catalog is damaged: {what}")).into()
+}
+
+/// A missing table or column is damage. A busy or failing file is not.
+fn blame_catalog(error: Error) -> Error {
+    if error.sqlite_error_code() == Some(ErrorCode::Unknown) { damaged(error) } else { error }
+}
+
+fn integer(row: &Execution<'_>, column: usize) -> Result<i64> {
+    let value = row.column(column);
+    value.as_integer().ok_or_else(|| damaged(format_args!("{value} is not an integer")))
+}
+
+fn text(row: &Execution<'_>, column: usize) -> Result<String> {
+    match row.column(column) {
+        value @ Scalar::Text(_) => Ok(value.to_text()),
+        value => Err(damaged(format_args!("{value} is not text"))),
+    }
+}
+
+fn flag(flag: bool) -> DatumRef<'static> {
+    Scalar::Integer(flag.into())
+}
+
+impl Store<'_> {
+    /// The catalog's format, or 0 if the file has no catalog. Fails if it is newer than ours.
+    pub fn format(self) -> Result<usize> {
+        let exists = "select 1 from main.sqlite_schema where name in ('ariel_state', 'ariel_rule')";
+        if self.0.value(exists, &[])?.is_null() {
+            return Ok(0);
+        }
+        let formats =
+            self.0.rows("select format from main.ariel_state", &[], |row| integer(row, 0));
+        match *formats.map_err(blame_catalog)?.as_slice() {
+            [format] if format > MIGRATIONS.len() as i64 => Err(ErrorKind::Catalog(format!(
+                "the rule catalog has format version {format}, which is newer than this release's \
+                 {}: upgrade Ariel to write to this file",
+                MIGRATIONS.len()
+            ))
+            .into()),
+            [format] if format > 0 => Ok(format as usize),
+            _ => Err(damaged("ariel_state must have one row, with a format version")),
+        }
+    }
+
+    /// Creates the catalog, or brings it up to date.
+    pub fn migrate(self) -> Result<()> {
+        let pending = &MIGRATIONS[self.format()?..];
+        pending.iter().try_for_each(|script| Ok(self.0.connection().execute_batch(script)?))
+    }
+
+    pub fn state(self) -> Result<State> {
+        let select = "select revision, guard, manual_clock, clock from main.ariel_state";
+        let states = self.0.rows(select, &[], |row| {
+            Ok(State {
+                revision: integer(row, 0)?,
+                guard: integer(row, 1)? != 0,
+                manual_clock: integer(row, 2)? != 0,
+                clock: Instant(integer(row, 3)?),
+            })
+        });
+        let state = states.map_err(blame_catalog)?.pop();
+        state
+            .filter(|state| state.clock.micros().abs() <= MAX_MICROS)
+            .ok_or_else(|| damaged("ariel_state must have one row, with a clock in range"))
+    }
+
+    pub fn set_clock(self, clock: Instant, manual: bool) -> Result<()> {
+        let update = "update main.ariel_state set clock = ?1, manual_clock = ?2";
+        self.0.execute(update, &[Scalar::Integer(clock.0), flag(manual)])
+    }
+
+    pub fn set_guard(self, guard: bool) -> Result<()> {
+        self.0.execute("update main.ariel_state set guard = ?1", &[flag(guard)])
+    }
+
+    pub fn rules(self) -> Result<Vec<StoredRule>> {
+        let select =
+            "select id, name, active, ever_active, definition from main.ariel_rule order by id";
+        let rules = self.0.rows(select, &[], |row| {
+            Ok(StoredRule {
+                id: integer(row, 0)?,
+                name: text(row, 1)?,
+                active: integer(row, 2)? != 0,
+                ever_active: integer(row, 3)? != 0,
+                definition: text(row, 4)?,
+            })
+        });
+        rules.map_err(blame_catalog)
+    }
+
+    pub fn next_rule_id(self) -> Result<i64> {
+        let highest = self.0.value("select max(id) from main.ariel_rule", &[])?.as_integer();
+        highest.unwrap_or(0).checked_add(1).ok_or_else(|| damaged("a rule's id is too large"))
+    }
+
+    pub fn save_rule(self, rule: &StoredRule) -> Result<()> {
+        let (id, name) = (Scalar::Integer(rule.id), DatumRef::str(&rule.name));
+        let (active, ever_active) = (flag(rule.active), flag(rule.ever_active));
+        let row = [id, name, active, ever_active, DatumRef::str(&rule.definition)];
+        let save = "replace into main.ariel_rule(id, name, active, ever_active, definition) \
+                    values (?1, ?2, ?3, ?4, ?5)";
+        self.0.execute(save, &row)
+    }
+
+    pub fn delete_rule(self, id: i64) -> Result<()> {
+        self.0.execute("delete from main.ariel_rule where id = ?1", &[Scalar::Integer(id)])
+    }
+
+    pub fn events(self) -> Result<Vec<EventDefinition>> {
+        let select = "select name, time_column, expire_after from main.ariel_event";
+        let events = self.0.rows(select, &[], |row| {
+            let expire_after = (!row.column(2).is_null()).then(|| integer(row, 2)).transpose()?;
+            if expire_after.is_some_and(|after| !(0..=MAX_MICROS).contains(&after)) {
+                return Err(damaged("an event's expire_after is out of range"));
+            }
+            Ok(EventDefinition { table: text(row, 0)?, column: text(row, 1)?, expire_after })
+        });
+        events.map_err(blame_catalog)
+    }
+
+    pub fn save_event(self, event: &EventDefinition) -> Result<()> {
+        let after = event.expire_after.map_or(Scalar::Null, Scalar::Integer);
+        let row = [DatumRef::str(&event.table), DatumRef::str(&event.column), after];
+        let save =
+            "replace into main.ariel_event(name, time_column, expire_after) values (?1, ?2, ?3)";
+        self.0.execute(save, &row)
+    }
+
+    pub fn delete_event(self, table: &str) -> Result<()> {
+        self.0.execute("delete from main.ariel_event where name = ?1", &[DatumRef::str(table)])
+    }
+}

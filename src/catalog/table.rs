@@ -1,0 +1,229 @@
+//! A table's shape, and how its rows are laid out in memory.
+
+use std::cell::Cell;
+use std::hash::{Hash, Hasher};
+
+use crate::error::Result;
+use crate::syntax::ast::Micros;
+use crate::syntax::quote;
+use crate::value::{
+    Affinity, Collation, DatumRef, Encoding, Key, KeyBuffer, Row, RowBuilder, Scalar,
+};
+
+/// Stands for a table's name, whatever has that name now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct TableId(pub usize);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum TableKind {
+    Ordinary,
+    View,
+    /// A virtual table, or one that holds a virtual table's data.
+    Virtual,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Storage {
+    Ordinary,
+    /// The `integer primary key`.
+    Rowid,
+    Generated,
+    /// Generated and not stored, so the hook cannot give it.
+    Computed,
+    /// A virtual table's, left out of `*`.
+    Hidden,
+}
+
+#[derive(Debug)]
+pub struct Column {
+    pub name: String,
+    /// Its field in a [`Row`].
+    pub position: usize,
+    pub affinity: Affinity,
+    pub collation: String,
+    pub decimal: bool,
+    /// Whether a time is stamped into it as text.
+    pub textual_time: bool,
+    pub nullable: bool,
+    pub storage: Storage,
+    /// Whether some rule needs its value.
+    pub read: Cell<bool>,
+}
+
+#[derive(Debug)]
+pub struct IndexColumn {
+    pub position: usize,
+    pub collation: String,
+}
+
+#[derive(Debug)]
+pub struct Index {
+    pub columns: Vec<IndexColumn>,
+    pub unique: bool,
+}
+
+#[derive(Debug)]
+pub struct KeyColumn {
+    pub column: usize,
+    pub collation: Collation,
+}
+
+/// What `define event` said of a table.
+#[derive(Debug)]
+pub struct EventTime {
+    pub column: usize,
+    pub expire_after: Option<Micros>,
+    /// How long after its time an event can matter to a join. `None` is for ever.
+    pub retention: Cell<Option<Micros>>,
+}
+
+/// In a row, field 0 is the rowid, or else the primary key as one blob. The columns follow.
+#[derive(Debug)]
+pub struct Table {
+    pub id: TableId,
+    pub schema: String,
+    pub name: String,
+    pub kind: TableKind,
+    pub sql: String,
+    pub encoding: Encoding,
+    pub columns: Vec<Column>,
+    pub without_rowid: bool,
+    /// The declared one, which may be empty.
+    pub primary_key: Vec<KeyColumn>,
+    /// Those that hold every row, the rowid's included.
+    pub indexes: Vec<Index>,
+    pub references_itself: bool,
+    pub event: Option<EventTime>,
+    /// How many columns are read, which tells caches that they lack one.
+    pub columns_read: Cell<usize>,
+}
+
+/// One of the columns by which SQL finds a row again.
+pub struct Locator {
+    /// Quoted.
+    pub name: String,
+    pub position: usize,
+    pub affinity: Affinity,
+}
+
+const ROWID_NAMES: [&str; 3] = ["rowid", "_rowid_", "oid"];
+
+impl Table {
+    /// The name for SQL.
+    pub fn qualified(&self) -> String {
+        match self.schema.as_str() {
+            "" => quote(&self.name),
+            schema => format!("{}.{}", quote(schema), quote(&self.name)),
+        }
+    }
+
+    pub fn column_index(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.name.eq_ignore_ascii_case(name))
+    }
+
+    /// Whether `name` means the rowid, given that no column has it.
+    pub fn is_rowid_name(&self, name: &str) -> bool {
+        self.has_rowid() && ROWID_NAMES.iter().any(|rowid| rowid.eq_ignore_ascii_case(name))
+    }
+
+    pub fn has_rowid(&self) -> bool {
+        !self.without_rowid && self.kind != TableKind::View
+    }
+
+    /// The name of the column at a position.
+    pub fn name_at(&self, position: usize) -> Option<&str> {
+        let column = self.columns.iter().find(|column| column.position == position);
+        column.map(|column| column.name.as_str()).or_else(|| {
+            let mut free = ROWID_NAMES.into_iter().filter(|name| self.column_index(name).is_none());
+            free.next().filter(|_| position == 0 && self.has_rowid())
+        })
+    }
+
+    /// Empty if rows cannot be told apart: in a view, or if columns hide all the rowid's names.
+    pub fn locators(&self) -> Vec<Locator> {
+        let locator = |position, affinity| {
+            Some(Locator { name: quote(self.name_at(position)?), position, affinity })
+        };
+        if !self.without_rowid {
+            return locator(0, Affinity::Integer).into_iter().collect();
+        }
+        let columns = self.primary_key.iter().map(|key| &self.columns[key.column]);
+        columns.filter_map(|column| locator(column.position, column.affinity)).collect()
+    }
+
+    /// A `where` clause that finds one row by its locators, bound in order from parameter `first`.
+    pub fn locate(&self, first: usize) -> String {
+        let locators = self.locators().into_iter().zip(first..);
+        let tests: Vec<_> = locators.map(|(key, n)| format!("{} = ?{n}", key.name)).collect();
+        tests.join(" and ")
+    }
+
+    /// Whether the table has a declared primary key besides its rowid.
+    pub fn rowid_is_incidental(&self) -> bool {
+        !self.without_rowid
+            && self.primary_key.iter().any(|key| self.columns[key.column].position != 0)
+    }
+
+    pub fn mark_read(&self, column: usize) {
+        if !self.columns[column].read.replace(true) {
+            self.columns_read.set(self.columns_read.get() + 1);
+        }
+    }
+
+    /// The declared primary key of a row, unless there is none or it holds a NULL.
+    pub fn declared_key(&self, row: &Row) -> Option<Key> {
+        let mut key = KeyBuffer::default();
+        for part in &self.primary_key {
+            let value = row.get(self.columns[part.column].position);
+            key.push(Some(value).filter(|value| !value.is_null())?, &part.collation);
+        }
+        (!key.is_empty()).then(|| key.finish())
+    }
+
+    /// Lays out a row. `value` gives a stored column by its index, or `None` if it was not fetched.
+    #[inline]
+    pub fn row<'a>(
+        &self,
+        rowid: i64,
+        keep_all: bool,
+        mut value: impl FnMut(usize) -> Result<Option<DatumRef<'a>>>,
+    ) -> Result<Row> {
+        let mut row = RowBuilder::default();
+        if self.without_rowid {
+            let mut key = KeyBuffer::default();
+            for part in &self.primary_key {
+                key.push(value(part.column)?.unwrap_or(Scalar::Null), &part.collation);
+            }
+            row.push(Scalar::Blob(&key));
+        } else {
+            row.push(Scalar::Integer(rowid));
+        }
+        for (index, column) in self.columns.iter().enumerate() {
+            let stored = !matches!(column.storage, Storage::Rowid | Storage::Computed);
+            match if stored { value(index)? } else { None } {
+                None => row.push_unread(),
+                // The hook gives a whole number in a `real` column as SQLite stores it.
+                Some(Scalar::Integer(whole)) if column.affinity == Affinity::Real => {
+                    row.push(Scalar::Real(whole as f64));
+                }
+                Some(value) if keep_all || column.read.get() => row.push(value),
+                Some(value) => row.push_condensed(value),
+            }
+        }
+        Ok(row.finish())
+    }
+}
+
+impl PartialEq for Table {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+impl Eq for Table {}
+
+impl Hash for Table {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id.hash(state);
+    }
+}

@@ -1,0 +1,151 @@
+//! Compiles `maintain`.
+
+use std::rc::Rc;
+
+use super::from::{Resolved, result_columns};
+use super::plan::{Derived, GroupKey, Grouping, Maintain, Query, Source};
+use super::scope::{Binder, Relation};
+use super::types::Typed;
+use crate::catalog::{Storage, Table, TableKind, is_catalog_table};
+use crate::error::{Error, Result};
+use crate::expr::{Comparison, Expr};
+use crate::syntax::ast::{self, CommandKind};
+use crate::syntax::quote;
+
+/// What a `maintain` command says, resolved.
+struct Target {
+    table: Rc<Table>,
+    columns: Vec<usize>,
+    values: Vec<ast::Expr>,
+}
+
+impl Binder<'_> {
+    fn maintain_target(&mut self, command: &ast::Command, ranges: &[Resolved]) -> Result<Target> {
+        let CommandKind::Maintain(name, items) = &command.kind else {
+            unreachable!("checked by the caller")
+        };
+        let (table, at) = (self.table(name)?, name.name.at);
+        let ordinary = table.kind == TableKind::Ordinary && table.schema == "main";
+        if !ordinary || is_catalog_table(&table.name) || table.locators().is_empty() {
+            return Err(Error::definition(
+                "only an ordinary table of this file can be maintained",
+                at,
+            ));
+        }
+        let values: Vec<_> =
+            result_columns(items, ranges)?.into_iter().map(|output| output.expr).collect();
+        let names = super::action::named_columns(items)?;
+        let writable = |index: &usize| {
+            matches!(table.columns[*index].storage, Storage::Ordinary | Storage::Rowid)
+        };
+        let mut columns = super::action::column_indexes(&table, &names)?;
+        if names.is_empty() {
+            columns = (0..table.columns.len()).filter(writable).collect();
+        }
+        let repeated = (1..columns.len()).any(|index| columns[..index].contains(&columns[index]));
+        if columns.len() != values.len() || repeated || !columns.iter().all(writable) {
+            let message = format!("these values do not fit the columns of {}", table.name);
+            return Err(Error::definition(message, command.at));
+        }
+        columns.iter().for_each(|column| table.mark_read(*column));
+        Ok(Target { table, columns, values })
+    }
+
+    /// The values of one branch, as the table would store them.
+    pub fn maintained_values(
+        &mut self,
+        rule: &ast::Rule,
+        command: &ast::Command,
+        ranges: &[Resolved],
+    ) -> Result<Vec<Expr>> {
+        let refusals = [
+            (rule.action.len() > 1, "be one of several commands"),
+            (
+                self.scope().bindings.iter().any(|b| b.event.is_some()),
+                "have \"on\" or \"previous\"",
+            ),
+            (rule.deferred, "be deferred"),
+            (rule.when.is_some(), "have \"when\""),
+            (rule.for_each.is_some(), "have \"for each match\""),
+        ];
+        if let Some((_, why)) = refusals.iter().find(|(applies, _)| *applies) {
+            let message = format!("maintain is a pattern rule's whole action: it cannot {why}");
+            return Err(Error::definition(message, command.at));
+        }
+        let (Target { table, columns, values }, volatile_calls) =
+            (self.maintain_target(command, ranges)?, self.volatile_calls);
+        let values = self.exprs(&values)?;
+        if self.volatile_calls > volatile_calls {
+            let message = "a maintained value must follow from rows alone, and this calls a function that may not";
+            return Err(Error::definition(message, command.at));
+        }
+        let bindings = &self.scope().bindings;
+        let is_table =
+            |slot| bindings.iter().any(|b| b.slot == slot && b.relation.source.table().is_some());
+        let stored = |(value, column): (Typed, usize)| {
+            let affinity = table.columns[column].affinity;
+            match value.expr {
+                // Left bare, a column can be found through SQLite's indexes.
+                Expr::Column { slot, .. }
+                    if value.ty.affinity == Some(affinity) && is_table(slot) =>
+                {
+                    value.expr
+                }
+                computed => Expr::Stored(affinity, Box::new(computed)),
+            }
+        };
+        Ok(values.into_iter().zip(columns).map(stored).collect())
+    }
+
+    /// Makes `query` range over the distinct rows of its own outputs.
+    pub fn maintain(
+        &mut self,
+        command: &ast::Command,
+        ranges: &[Resolved],
+        query: &mut Query,
+    ) -> Result<Maintain> {
+        let Target { table, columns, .. } = self.maintain_target(command, ranges)?;
+        let names: Vec<_> =
+            columns.iter().map(|column| table.columns[*column].name.clone()).collect();
+        let key = |column: &usize| GroupKey {
+            comparison: Comparison {
+                affinity: table.columns[*column].affinity.for_comparison(),
+                collation: self.binary.clone(),
+            },
+            null_safe: true,
+        };
+        let rows = Derived {
+            label: format!("rows for {}", table.name),
+            columns: names.clone(),
+            query: query.clone(),
+            grouping: Some(Grouping {
+                keys: columns.iter().map(key).collect(),
+                aggregates: Vec::new(),
+                total: false,
+            }),
+            volatile: self.volatile_calls > 0,
+        };
+        let relation = Relation { source: Source::Derived(Rc::new(rows)), types: Rc::default() };
+        let branch = self.over(
+            relation,
+            &ast::Name::new(&table.name, command.at),
+            Default::default(),
+            Vec::new(),
+        );
+        *query = Query { branches: vec![branch], facts: None };
+
+        let list = names.iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ");
+        let values = (1..=names.len()).map(|n| format!("?{n}")).collect::<Vec<_>>().join(", ");
+        let (target, row) = (table.qualified(), table.locate(names.len() + 1));
+        let sql = |text: String| self.schema.sqlite.sql(&text);
+        Ok(Maintain {
+            keyed: !table.primary_key.is_empty()
+                && table.primary_key.iter().all(|key| columns.contains(&key.column)),
+            insert: sql(format!("insert or abort into {target} ({list}) values ({values})")),
+            update: sql(format!("update or abort {target} set ({list}) = ({values}) where {row}")),
+            delete: sql(format!("delete from {target} where {}", table.locate(1))),
+            table,
+            columns,
+        })
+    }
+}

@@ -1,0 +1,263 @@
+//! Runs a firing's commands over its matches.
+
+use smallvec::SmallVec;
+
+use super::{Allowed, Cycle, Host};
+use crate::catalog::{Column, Table};
+use crate::compile::plan::{Command, Effect, Form, Maintain};
+use crate::error::{ErrorKind, Result};
+use crate::expr::{Env, Expr, Slot, to_text};
+use crate::network::{Context, Matches, Repair, RuleNode};
+use crate::report::{Abort, Field, Match, Notification, Record};
+use crate::sqlite::{Sql, Sqlite};
+use crate::syntax::quote;
+use crate::value::{Datum, DatumRef, Row, RowBuilder};
+
+/// How many matches an abort's error holds.
+const MATCHES_REPORTED: usize = 100;
+
+pub struct Action<'a> {
+    pub cycle: &'a Cycle,
+    pub host: &'a dyn Host,
+    pub rule: &'a RuleNode,
+    pub matches: &'a Matches,
+}
+
+/// One match's rows, and the live row of the command's target in the slots past them.
+struct Frame<'a> {
+    sqlite: &'a Sqlite,
+    rows: &'a [Row],
+    live: Row,
+}
+
+impl Env for Frame<'_> {
+    fn sqlite(&self) -> &Sqlite {
+        self.sqlite
+    }
+
+    #[inline]
+    fn row(&self, slot: Slot) -> &Row {
+        self.rows.get(slot).unwrap_or(&self.live)
+    }
+}
+
+impl Action<'_> {
+    pub fn run(&self, command: &Command) -> Result<()> {
+        let count = if command.each_match { self.matches.len() } else { 1 };
+        match &command.form {
+            Form::Direct { sql, values, filter } => (0..count).try_for_each(|index| {
+                self.direct(command, index, sql.as_deref(), values, filter.as_deref())
+            }),
+            Form::Query { sql, columns } => {
+                let table = &self.cycle.cx.sqlite.matches;
+                let rows =
+                    (0..self.matches.len()).map(|index| self.table_row(command, columns, index));
+                table.rows.replace(rows.collect::<Result<_>>()?);
+                let result = (0..count).try_for_each(|index| {
+                    // An earlier match may have moved this one's target, or deleted it.
+                    if index > 0 && command.target.is_some() {
+                        let row = self.table_row(command, columns, index)?;
+                        table.rows.borrow_mut()[index] = row;
+                    }
+                    table.current.set(index);
+                    self.query(command, sql)
+                });
+                table.rows.take();
+                result
+            }
+        }
+    }
+
+    #[inline]
+    fn frame(&self, index: usize, live: Option<Row>) -> Frame<'_> {
+        Frame {
+            sqlite: &self.cycle.cx.sqlite,
+            rows: self.matches.rows(index),
+            live: live.unwrap_or_default(),
+        }
+    }
+
+    #[inline]
+    fn live_row(&self, command: &Command, index: usize) -> Option<Row> {
+        command.target.and_then(|slot| self.rule.live_row(slot, self.matches.entry(index, slot)))
+    }
+
+    #[inline]
+    fn direct(
+        &self,
+        command: &Command,
+        index: usize,
+        sql: Option<&Sql>,
+        values: &[Expr],
+        filter: Option<&Expr>,
+    ) -> Result<()> {
+        let live = self.live_row(command, index);
+        if command.target.is_some() && live.is_none() {
+            return Ok(());
+        }
+        let frame = &mut self.frame(index, live);
+        if !filter.map_or(Ok(true), |filter| filter.holds(frame))? {
+            return Ok(());
+        }
+        let Some(sql) = sql else {
+            return self.effect(
+                &command.effect,
+                values.iter().map(|value| value.eval(frame)).collect::<Result<_>>()?,
+            );
+        };
+        let mut execution = sql.start()?;
+        for (value, number) in values.iter().zip(1..) {
+            value.with_value(frame, |value, _| execution.bind(number, value))?;
+        }
+        execution.finish()?;
+        self.wrote()
+    }
+
+    /// A match as a row of the P-node's table.
+    fn table_row(&self, command: &Command, columns: &[Expr], index: usize) -> Result<Row> {
+        let (frame, mut row) =
+            (&mut self.frame(index, self.live_row(command, index)), RowBuilder::default());
+        for column in columns {
+            row.push(column.eval(frame)?.view());
+        }
+        Ok(row.finish())
+    }
+
+    fn query(&self, command: &Command, sql: &Sql) -> Result<()> {
+        if matches!(command.effect, Effect::Run) {
+            sql.execute(&[])?;
+            return self.wrote();
+        }
+        let (mut execution, mut rows) = (sql.start()?, Vec::new());
+        let aborts = matches!(command.effect, Effect::Abort);
+        while !(aborts && rows.len() == 1) && execution.step()? {
+            rows.push(execution.columns().map(DatumRef::owned).collect());
+        }
+        drop(execution);
+        rows.into_iter().try_for_each(|values| self.effect(&command.effect, values))
+    }
+
+    #[inline]
+    fn wrote(&self) -> Result<()> {
+        self.cycle.wrote()?;
+        // A deferred rule finds its live rows through the log.
+        if self.rule.plan.deferred {
+            self.cycle.read_log(self.host)?;
+        }
+        Ok(())
+    }
+
+    fn effect(&self, effect: &Effect, values: Vec<Datum>) -> Result<()> {
+        let (cx, rule) = (&self.cycle.cx, &*self.rule.plan.name);
+        let plain = values.iter().map(|value| value.view().to_value());
+        match effect {
+            Effect::Run => {}
+            Effect::Halt => self.cycle.allowed.set(Allowed::ChecksAndMaintenance),
+            Effect::Call(procedure) => self.host.call(rule, procedure, plain.collect())?,
+            Effect::Notify(notification) => {
+                let fields = notification
+                    .fields
+                    .iter()
+                    .cloned()
+                    .zip(plain)
+                    .map(|(name, value)| Field { name, value });
+                let record = Record { name: notification.name.clone(), fields: fields.collect() };
+                self.host.notify(Notification { rule: rule.to_owned(), record });
+            }
+            Effect::Abort => {
+                let message = to_text(values.first().cloned().unwrap_or(Datum::Null), &cx.sqlite)?;
+                return Err(ErrorKind::Abort(Abort {
+                    rule: rule.to_owned(),
+                    message: (!message.is_null()).then(|| message.view().to_text()),
+                    matches: show(cx, self.rule, self.matches, MATCHES_REPORTED)?,
+                    match_count: self.matches.len(),
+                })
+                .into());
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Cycle {
+    /// Ends one of an action's statements.
+    #[inline]
+    fn wrote(&self) -> Result<()> {
+        self.cx.capture.end_statement()?;
+        self.cx.check_interrupt()?;
+        self.runaway.check_rows(&self.cx)
+    }
+
+    pub(super) fn repair(&self, plan: &Maintain, repairs: &[Repair]) -> Result<()> {
+        let locators = plan.table.locators();
+        for repair in repairs {
+            let (sql, values, held) = match repair {
+                Repair::Insert { values } => (&plan.insert, Some(values), None),
+                Repair::Update { held, values } => (&plan.update, Some(values), Some(held)),
+                Repair::Delete { held } => (&plan.delete, None, Some(held)),
+            };
+            let values = values
+                .iter()
+                .flat_map(|row| (1..=plan.columns.len()).map(|position| row.get(position)));
+            let key = held
+                .iter()
+                .flat_map(|row| locators.iter().map(|locator| row.get(locator.position)));
+            self.cx.capture.maintaining.set(Some(plan.table.id));
+            sql.execute(&values.chain(key).collect::<SmallVec<[_; 8]>>())?;
+            self.cx.capture.maintaining.set(None);
+            self.wrote()?;
+        }
+        Ok(())
+    }
+}
+
+/// The first matches, for people to read.
+pub fn show(cx: &Context, rule: &RuleNode, matches: &Matches, most: usize) -> Result<Vec<Match>> {
+    let completed = |index: usize| {
+        let row = |slot: Slot| {
+            let (row, table) =
+                (&matches.rows(index)[slot], rule.plan.variables()[slot].source.table());
+            match table.zip(rule.live_row(slot, matches.entry(index, slot))) {
+                Some((table, live)) => completed(&cx.sqlite, table, row, &live),
+                None => Ok(row.clone()),
+            }
+        };
+        Ok(rule.show(&(0..rule.plan.variables().len()).map(row).collect::<Result<Vec<_>>>()?))
+    };
+    (0..matches.len().min(most)).map(completed).collect()
+}
+
+/// A row with the values that no rule reads fetched from its table, unless they are large.
+fn completed(sqlite: &Sqlite, table: &Table, row: &Row, live: &Row) -> Result<Row> {
+    const LARGEST_SHOWN: usize = 4096;
+    let missing = |column: &&Column| !row.holds(column.position);
+    let fetch = |column: &Column| {
+        format!(
+            "octet_length({0}) > {LARGEST_SHOWN}, iif(octet_length({0}) <= {LARGEST_SHOWN}, {0}, null)",
+            quote(&column.name)
+        )
+    };
+    let list: Vec<_> = table.columns.iter().filter(missing).map(fetch).collect();
+    if list.is_empty() {
+        return Ok(row.clone());
+    }
+    let sql = sqlite.sql(&format!(
+        "select {} from {} where {}",
+        list.join(", "),
+        table.qualified(),
+        table.locate(1)
+    ));
+    sqlite.keep_prepared(&sql);
+    let key: Vec<_> = table.locators().iter().map(|locator| live.get(locator.position)).collect();
+    let (mut fetched, mut whole, mut next) = (sql.start_with(&key)?, RowBuilder::default(), 0);
+    let found = fetched.step()?;
+    whole.push_packed(row.field(0));
+    for (column, position) in table.columns.iter().zip(1..) {
+        match missing(&column) && found && fetched.column(next).as_integer() != Some(1) {
+            true => whole.push(fetched.column(next + 1)),
+            false => whole.push_packed(row.field(position)),
+        }
+        next += 2 * usize::from(missing(&column));
+    }
+    Ok(whole.finish())
+}

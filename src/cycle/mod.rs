@@ -1,0 +1,272 @@
+//! The recognise-act cycle: pick a rule, fire it, take its writes through the network, and repeat.
+//!
+//! Immediate and deferred rules have a network and an agenda each. The first is fed by the hook.
+//! The second is fed the transaction's log at commit, as one long transition.
+
+mod action;
+mod agenda;
+mod loops;
+mod runaway;
+mod stamp;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+pub use loops::{Loops, Signature};
+
+use crate::catalog::{Table, TableId};
+use crate::error::Result;
+use crate::network::{Cause, Context, Feed, Matches, Network, RuleNode, Step};
+use crate::report::{Firing, Notification, RowEvent, TraceEvent};
+use crate::transition::Logged;
+use agenda::Agenda;
+use runaway::Runaway;
+
+/// What the cycle needs from the database that runs it.
+pub trait Host {
+    fn call(
+        &self,
+        rule: &str,
+        procedure: &str,
+        arguments: Vec<rusqlite::types::Value>,
+    ) -> Result<()>;
+    fn notify(&self, notification: Notification);
+    fn active_rule(&self, name: &str) -> Option<Rc<RuleNode>>;
+    /// The table that has this one's name now.
+    fn current_table(&self, table: &Rc<Table>) -> Result<Option<Rc<Table>>>;
+}
+
+pub struct Layer {
+    pub network: Network,
+    agenda: RefCell<Agenda>,
+}
+
+/// Which rules may fire.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Allowed {
+    All,
+    /// After `halt`.
+    ChecksAndMaintenance,
+    /// For passing a deadline whose rules failed.
+    Maintenance,
+}
+
+/// What a dry run keeps.
+#[derive(Default)]
+pub struct Recording {
+    pub events: Vec<RowEvent>,
+    pub firings: Vec<Firing>,
+}
+
+pub struct Cycle {
+    cx: Rc<Context>,
+    pub immediate: Layer,
+    pub deferred: Layer,
+    pub runaway: Runaway,
+    pub recording: RefCell<Option<Recording>>,
+    allowed: Cell<Allowed>,
+}
+
+impl Layer {
+    fn step(&self, step: Step<'_>) -> Result<()> {
+        self.network.step(step, &mut |rule| self.agenda.borrow_mut().push(rule))
+    }
+
+    fn next(&self, allowed: &Cell<Allowed>) -> Option<Rc<RuleNode>> {
+        std::iter::from_fn(|| self.agenda.borrow_mut().pop()).find(|rule| {
+            self.network.cx.work.borrow_mut().rules_touched += 1;
+            rule.is_pending()
+                && match allowed.get() {
+                    Allowed::All => true,
+                    Allowed::ChecksAndMaintenance if rule.plan.is_check() => true,
+                    _ => rule.plan.maintains().is_some(),
+                }
+        })
+    }
+
+    fn end_transition(&self) {
+        self.agenda.borrow_mut().clear();
+        self.network.end_transition();
+    }
+}
+
+impl Cycle {
+    pub fn new(cx: &Rc<Context>) -> Self {
+        let layer =
+            |feed| Layer { network: Network::new(Rc::clone(cx), feed), agenda: RefCell::default() };
+        Self {
+            cx: Rc::clone(cx),
+            immediate: layer(Feed::Immediate),
+            deferred: layer(Feed::Deferred),
+            runaway: Runaway::default(),
+            recording: RefCell::default(),
+            allowed: Cell::new(Allowed::All),
+        }
+    }
+
+    pub fn network(&self, deferred: bool) -> &Network {
+        if deferred { &self.deferred.network } else { &self.immediate.network }
+    }
+
+    pub fn networks(&self) -> [&Network; 2] {
+        [&self.immediate.network, &self.deferred.network]
+    }
+
+    /// Runs the immediate rules on a transition that changed `rows` rows, and ends it.
+    pub fn run(&self, host: &dyn Host, rows: u64, allowed: Allowed) -> Result<()> {
+        self.runaway.begin(&self.cx, rows);
+        self.allowed.set(allowed);
+        self.settle(host, Cause::default())
+    }
+
+    /// As [`Self::run`], for a transition in which rows of `table` expired, unseen by rules.
+    pub fn run_expiry(&self, host: &dyn Host, table: TableId, rows: u64) -> Result<()> {
+        self.immediate.network.gather(|written| written.id == table);
+        self.immediate.step(Step { muted: true, ..Step::default() })?;
+        // Foreign keys and triggers changed other tables too, which that step may have read early.
+        if !self.cx.capture.written().is_empty() {
+            self.immediate.network.invalidate();
+        }
+        self.run(host, rows, Allowed::All)
+    }
+
+    fn settle(&self, host: &dyn Host, cause: Cause) -> Result<()> {
+        self.step_immediate(Step { cause, ..Step::default() })?;
+        while let Some(rule) = self.immediate.next(&self.allowed) {
+            let cause = self.fire(host, &rule)?;
+            let step = Step { cause, fired: Some(&rule), muted: false };
+            self.step_immediate(step).map_err(|error| error.in_rule(&rule.plan.name))?;
+        }
+        self.end_immediate();
+        Ok(())
+    }
+
+    fn step_immediate(&self, step: Step<'_>) -> Result<()> {
+        stamp::check_and_stamp(&self.cx)?;
+        self.immediate.network.gather(|_| true);
+        self.immediate.step(step)
+    }
+
+    fn end_immediate(&self) {
+        if let Some(recording) = self.recording.borrow_mut().as_mut() {
+            recording.events.extend(self.immediate.network.events());
+        }
+        self.immediate.end_transition();
+    }
+
+    /// Whether deferred rules may have something to do.
+    pub fn has_deferred_work(&self) -> bool {
+        let network = &self.deferred.network;
+        self.cx.capture.log.borrow().has_unread()
+            || (network.has_alarms()
+                && network.clock(crate::transition::Side::Before) != self.cx.clock.get())
+    }
+
+    /// Runs the deferred rules. What each writes is a new transition for the immediate ones.
+    pub fn run_deferred(&self, host: &dyn Host, allowed: Allowed) -> Result<()> {
+        self.runaway.begin(&self.cx, self.read_log(host)?);
+        self.allowed.set(allowed);
+        self.deferred.step(Step::default())?;
+        while let Some(rule) = self.deferred.next(&self.allowed) {
+            let cause = self.fire(host, &rule)?;
+            stamp::check_and_stamp(&self.cx).map_err(|error| error.in_rule(&rule.plan.name))?;
+            self.read_log(host)?;
+            self.deferred.step(Step { cause, fired: Some(&rule), muted: false })?;
+            self.settle(host, cause)?;
+            self.read_log(host)?;
+            self.deferred.step(Step { cause: self.runaway.latest(), ..Step::default() })?;
+        }
+        self.deferred.end_transition();
+        Ok(())
+    }
+
+    /// Hands the unread part of the log to the deferred network, and counts its entries.
+    fn read_log(&self, host: &dyn Host) -> Result<u64> {
+        let (network, mut count) = (&self.deferred.network, 0);
+        let mut latest: Option<[Rc<Table>; 2]> = None;
+        loop {
+            let entry = self.cx.capture.log.borrow_mut().read_next();
+            match entry {
+                None => return Ok(count),
+                Some(Logged::Activated { rule }) => {
+                    host.active_rule(&rule)
+                        .filter(|rule| rule.plan.deferred)
+                        .iter()
+                        .for_each(|rule| rule.activate(network));
+                }
+                Some(Logged::Change { table, statement, old, new }) => {
+                    if latest.as_ref().is_none_or(|[was, _]| *was != table) {
+                        latest = host.current_table(&table)?.map(|now| [table, now]);
+                    }
+                    if let Some([was, now]) = &latest {
+                        let fit =
+                            |row| if was == now { row } else { Logged::refit(&row, was, now) };
+                        network.record(now, statement, old.map(fit), new.map(fit));
+                    }
+                }
+            }
+            count += 1;
+        }
+    }
+
+    /// Forgets a transition that is being undone.
+    pub fn abandon(&self) {
+        self.cx.capture.discard();
+        self.end_immediate();
+        self.deferred.end_transition();
+    }
+
+    fn fire(&self, host: &dyn Host, rule: &Rc<RuleNode>) -> Result<Cause> {
+        /// Reading the system's timer costs as much as a tenth of a firing, so it is sampled.
+        const SAMPLE: u64 = 16;
+        let number = rule.firings.replace(rule.firings.get() + 1);
+        let weight =
+            if number < SAMPLE { 1 } else { SAMPLE * u64::from(number.is_multiple_of(SAMPLE)) };
+        let started = (weight > 0).then(std::time::Instant::now);
+        self.cx.work.borrow_mut().firings += 1;
+        let fired = self.act(host, rule).map_err(|error| error.in_rule(&rule.plan.name));
+        let spent = started.map_or(0, |started| started.elapsed().as_nanos() as u64);
+        rule.nanoseconds.update(|total| total.saturating_add(spent * weight));
+        let layer = if rule.plan.deferred { &self.deferred } else { &self.immediate };
+        // Under `for each match`, the rest are still pending.
+        if rule.plan.for_each.is_some() && rule.is_pending() {
+            layer.agenda.borrow_mut().push(rule);
+        }
+        fired
+    }
+
+    fn act(&self, host: &dyn Host, rule: &Rc<RuleNode>) -> Result<Cause> {
+        let network = self.network(rule.plan.deferred);
+        if let Some(maintain) = rule.plan.maintains() {
+            let (cause, repairs) = (rule.maintenance_cause(), rule.repairs(network)?);
+            rule.matches.update(|matches| matches + repairs.len() as u64);
+            let firing = self.runaway.admit(rule, cause)?;
+            self.announce(rule, &Matches::default(), cause)?;
+            return self.repair(maintain, &repairs).map(|()| firing);
+        }
+        let matches = rule.take(network)?;
+        rule.matches.update(|count| count + matches.len() as u64);
+        let firing = self.runaway.admit(rule, matches.cause)?;
+        self.announce(rule, &matches, matches.cause)?;
+        let action = action::Action { cycle: self, host, rule, matches: &matches };
+        rule.plan.commands().iter().try_for_each(|command| action.run(command)).map(|()| firing)
+    }
+
+    fn announce(&self, rule: &RuleNode, matches: &Matches, cause: Cause) -> Result<()> {
+        if !self.cx.is_tracing() && self.recording.borrow().is_none() {
+            return Ok(());
+        }
+        let firing = Firing {
+            rule: rule.plan.name.to_string(),
+            matches: action::show(&self.cx, rule, matches, usize::MAX)?,
+            cause: self.runaway.rule_of(cause),
+            depth: cause.depth as usize + 1,
+        };
+        self.recording
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|recording| recording.firings.push(firing.clone()));
+        self.cx.trace(|| TraceEvent::Firing(firing));
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! The limits that stop a runaway, and the chains of firings that name its rules.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+
+use crate::error::{Error, Result};
+use crate::limits;
+use crate::network::{Cause, Context, RuleNode};
+
+pub struct Runaway {
+    pub depth_limit: Cell<u64>,
+    pub row_limit: Cell<u64>,
+    /// The count of row changes when the rules began, and how many more they may make.
+    rows_at_start: Cell<u64>,
+    rows_allowed: Cell<u64>,
+    /// The transition's firings, in order.
+    firings: RefCell<Vec<Link>>,
+}
+
+struct Link {
+    rule: Rc<str>,
+    cause: Cause,
+}
+
+impl Default for Runaway {
+    fn default() -> Self {
+        let (rows_at_start, rows_allowed, firings) = Default::default();
+        let (depth_limit, row_limit) =
+            (Cell::new(limits::CHAIN_DEPTH), Cell::new(limits::ROWS_WRITTEN));
+        Self { depth_limit, row_limit, rows_at_start, rows_allowed, firings }
+    }
+}
+
+impl Runaway {
+    /// Starts counting for a transition that changed `rows` rows.
+    pub(super) fn begin(&self, cx: &Context, rows: u64) {
+        self.rows_at_start.set(cx.capture.rows.get());
+        self.rows_allowed
+            .set(self.row_limit.get().saturating_add(rows.saturating_mul(limits::ROWS_PER_CHANGE)));
+        let mut firings = self.firings.borrow_mut();
+        firings.clear();
+        firings.shrink_to(1024);
+    }
+
+    /// Counts a firing, and gives it as the cause of what follows.
+    pub(super) fn admit(&self, rule: &RuleNode, cause: Cause) -> Result<Cause> {
+        self.firings.borrow_mut().push(Link { rule: Rc::clone(&rule.plan.name), cause });
+        if u64::from(cause.depth) >= self.depth_limit.get() {
+            return Err(
+                self.stopped(&format!("a chain of {} firings", self.depth_limit.get()), "depth")
+            );
+        }
+        Ok(self.latest())
+    }
+
+    pub(super) fn latest(&self) -> Cause {
+        let firings = self.firings.borrow();
+        let depth = firings.last().map_or(0, |link| link.cause.depth.saturating_add(1));
+        Cause { depth, firing: firings.len() as u32 }
+    }
+
+    #[inline]
+    pub(super) fn check_rows(&self, cx: &Context) -> Result<()> {
+        match cx.capture.rows.get() - self.rows_at_start.get() > self.rows_allowed.get() {
+            true => {
+                Err(self
+                    .stopped(&format!("{} rows written by rules", self.rows_allowed.get()), "rows"))
+            }
+            false => Ok(()),
+        }
+    }
+
+    pub(super) fn rule_of(&self, cause: Cause) -> Option<String> {
+        Some(self.firings.borrow().get((cause.firing as usize).checked_sub(1)?)?.rule.to_string())
+    }
+
+    /// Names the rules that recur in the chain behind the latest firing, or else its last few.
+    fn stopped(&self, what: &str, setting: &str) -> Error {
+        const MOST_NAMED: usize = 20;
+        let firings = self.firings.borrow();
+        let earlier = |link: &&Link| firings.get((link.cause.firing as usize).checked_sub(1)?);
+        let mut chain: Vec<&str> =
+            std::iter::successors(firings.last(), earlier).map(|link| &*link.rule).collect();
+        chain.reverse();
+        let mut counts = HashMap::<&str, usize>::new();
+        let recurring = chain
+            .iter()
+            .copied()
+            .filter(|rule| *counts.entry(rule).and_modify(|count| *count += 1).or_insert(1) == 2);
+        let names = match recurring.take(MOST_NAMED).collect::<Vec<_>>() {
+            none if none.is_empty() => format!(
+                "in the chain {}",
+                chain[chain.len().saturating_sub(MOST_NAMED)..].join(", ")
+            ),
+            recurring => format!("in a loop of {}", recurring.join(", ")),
+        };
+        Error::limit(format!(
+            "stopped at the limit of {what}, {names} (\"set limit {setting}\" changes it)"
+        ))
+    }
+}

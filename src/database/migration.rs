@@ -1,0 +1,255 @@
+//! Schema changes. Rules are bound by name: one that a change breaks refuses it, or, inside a
+//! transaction, sleeps until its tables are back.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use super::Database;
+use super::analysis::Analysis;
+use super::define::{is_transient, maintained_by, parse_stored};
+use super::rulebook::{Halt, Status};
+use super::write::Reach;
+use crate::catalog::guard;
+use crate::compile::Purpose;
+use crate::error::{Error, Result};
+use crate::sqlite::Effects;
+use crate::syntax::{names_in, renamed_to};
+use crate::transition::Barrier;
+
+/// The schema changes of the open transaction that the commit must answer for.
+#[derive(Clone, Default)]
+pub struct Migration {
+    pub asleep: BTreeSet<i64>,
+    copies: Vec<RenamedCopy>,
+}
+
+/// A table that was renamed, perhaps to be copied back and dropped.
+#[derive(Clone)]
+struct RenamedCopy {
+    name: String,
+    original: String,
+}
+
+/// What becomes of a rule that does not compile.
+#[derive(Clone, Copy, PartialEq)]
+enum IfBroken {
+    Sleep,
+    RefuseChange,
+    RefuseCommit,
+}
+
+impl Database {
+    /// Runs a `create`, `drop` or `alter`.
+    pub(super) fn change_schema(
+        &self,
+        analysis: &Analysis,
+        run: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        self.require_idle()?;
+        self.notice_rollback()?;
+        match analysis.reach(self)? {
+            Reach::Catalog => return self.edit_catalog(run),
+            // A temporary or attached table can be changed while the file is read-only.
+            Reach::Elsewhere
+                if self.reading(|| Ok(self.is_unconcerned(analysis))).unwrap_or(true) =>
+            {
+                self.generation.update(|generation| generation + 1);
+                return run();
+            }
+            _ => {}
+        }
+        let mut unit = self.begin_in_time(|| Ok(true))?;
+        unit.protect()?;
+        analysis.reach(self)?;
+        let (effects, capture, rows) =
+            (analysis.effects.borrow(), &self.cx.capture, self.cx.capture.rows.get());
+        capture.ignored.replace(effects.dropped.clone());
+        run()?;
+        capture.ignored.take();
+        capture.end_statement()?;
+        self.begin_edition();
+        let new_name = renamed_to(&analysis.text);
+        if !unit.owns_transaction {
+            self.note_copies(&effects, new_name.as_deref());
+        }
+        if let Some(new_name) =
+            new_name.as_ref().filter(|_| self.known.state.get().is_some_and(|state| state.guard))
+        {
+            guard::remove(&self.sqlite, new_name)?;
+        }
+        let if_broken =
+            if unit.owns_transaction { IfBroken::RefuseChange } else { IfBroken::Sleep };
+        self.rebind(effects.redefined.iter().chain(&new_name).map(String::as_str), if_broken)?;
+        self.finish_edit(rows)?;
+        unit.commit()
+    }
+
+    fn is_unconcerned(&self, analysis: &Analysis) -> bool {
+        let rulebook = self.rulebook.borrow();
+        let is_mentioned =
+            |name: &String| rulebook.mentioning(self.schema.id(name)).next().is_some();
+        rulebook.halted.is_empty() && !analysis.effects.borrow().redefined.iter().any(is_mentioned)
+    }
+
+    fn with_migration(&self, change: impl FnOnce(&mut Migration)) {
+        change(Rc::make_mut(self.session.migration.borrow_mut().get_or_insert_default()));
+    }
+
+    fn note_copies(&self, effects: &Effects, new_name: Option<&str>) {
+        self.with_migration(|Migration { copies, .. }| {
+            let is_subject = |copy: &RenamedCopy| {
+                effects.redefined.first().is_some_and(|name| name.eq_ignore_ascii_case(&copy.name))
+            };
+            let subject = copies
+                .iter()
+                .position(is_subject)
+                .filter(|_| new_name.is_some() || effects.dropped.is_some());
+            let original = subject
+                .map(|index| copies.remove(index).original)
+                .or(effects.redefined.first().cloned());
+            if let Some((name, original)) = new_name
+                .zip(original)
+                .filter(|(name, original)| !name.eq_ignore_ascii_case(original))
+            {
+                copies.push(RenamedCopy { name: name.to_owned(), original });
+            }
+        });
+    }
+
+    pub(super) fn note_sleep(&self, id: i64, asleep: bool) {
+        if asleep {
+            self.with_migration(|migration| _ = migration.asleep.insert(id));
+        } else if self
+            .session
+            .migration
+            .borrow()
+            .as_ref()
+            .is_some_and(|migration| migration.asleep.contains(&id))
+        {
+            self.with_migration(|migration| _ = migration.asleep.remove(&id));
+        }
+    }
+
+    /// Before a commit: wakes every rule that sleeps, or fails naming one that cannot.
+    pub(super) fn end_migration(&self) -> Result<()> {
+        let Some(migration) = self.session.migration.take() else { return Ok(()) };
+        self.check_event_tables()?;
+        if migration.asleep.is_empty() {
+            return Ok(());
+        }
+        self.begin_edition();
+        self.rebind([], IfBroken::RefuseCommit)?;
+        self.finish_edit(self.cx.capture.rows.get())
+    }
+
+    /// Compiles again the rules that name these tables, whose event definition has changed.
+    pub(super) fn rebind_event_rules(&self, table: &str) -> Result<()> {
+        self.rebind([table], IfBroken::RefuseChange)
+    }
+
+    /// Compiles again the rules that name these tables, and those that are halted.
+    fn rebind<'a>(
+        &self,
+        tables: impl IntoIterator<Item = &'a str>,
+        if_broken: IfBroken,
+    ) -> Result<()> {
+        let (tables, mut ids) = (Vec::from_iter(tables), self.rulebook.borrow().halted.clone());
+        self.schema.forget_views();
+        for table in tables.iter().map(|table| self.schema.id(table)) {
+            self.schema.forget(table);
+            ids.extend(self.rulebook.borrow().mentioning(table));
+        }
+        // Every rule lets go of the old tables before any takes up the new.
+        let was_asleep =
+            |id: i64| (id, self.rulebook.borrow().entries[&id].halt().map(|halt| halt.asleep));
+        let rules: Vec<_> = ids.into_iter().map(was_asleep).collect();
+        rules.iter().for_each(|(id, _)| self.uninstall(*id));
+        tables.iter().try_for_each(|table| self.bind_event_table(table))?;
+        let mut refusals = Vec::new();
+        for (id, was_asleep) in rules {
+            let stored = self.rulebook.borrow().entries[&id].stored.clone();
+            let installed = self.compile_stored(&stored, Purpose::Recheck).and_then(|compiled| {
+                match self
+                    .renamed_copy(&compiled.rule.mentions)
+                    .filter(|_| was_asleep != Some(false))
+                {
+                    Some(copy) => Err(Error::refused(format!(
+                        "{copy}, a renamed copy of its table, is still there"
+                    ))),
+                    None => self.install(id, compiled),
+                }
+            });
+            match installed {
+                Ok(node) if was_asleep.is_some() && !node.plan.is_dynamic() => {
+                    (node.plan.is_check() || node.plan.maintains().is_some())
+                        .then(|| self.test_all_rows(&node));
+                }
+                Ok(_) => {}
+                Err(error) if is_transient(&error) => return Err(error),
+                Err(error) if was_asleep == Some(false) => self.halt(id, false, error.message())?,
+                Err(error) if if_broken == IfBroken::Sleep => {
+                    self.halt(id, true, error.message())?
+                }
+                Err(error) => refusals.push((stored.name, error)),
+            }
+        }
+        let Some(((rule, error), others)) = refusals.split_first() else {
+            return if if_broken == IfBroken::RefuseChange {
+                self.check_event_tables()
+            } else {
+                Ok(())
+            };
+        };
+        let what = if if_broken == IfBroken::RefuseCommit {
+            "it must be mended or dropped before the commit"
+        } else {
+            "this change would break it"
+        };
+        let others: Vec<_> = others.iter().take(10).map(|(name, _)| name.as_str()).collect();
+        let others = if others.is_empty() {
+            String::new()
+        } else {
+            format!(" (likewise {})", others.join(", "))
+        };
+        Err(Error::refused(format!("{what}: {}{others}", error.message())).in_rule(rule))
+    }
+
+    fn renamed_copy(&self, tables: &[crate::catalog::TableId]) -> Option<String> {
+        let migration = self.session.migration.borrow();
+        let copy = migration
+            .as_ref()?
+            .copies
+            .iter()
+            .find(|copy| tables.contains(&self.schema.id(&copy.original)));
+        copy.map(|copy| copy.name.clone())
+    }
+
+    /// Keeps an active rule out of the network, and bars the writes that it would have to see.
+    pub(super) fn halt(&self, id: i64, asleep: bool, why: String) -> Result<()> {
+        let mut rulebook = self.rulebook.borrow_mut();
+        let stored = &rulebook.entries[&id].stored;
+        // It may not even parse, so any name in its condition may be a table's.
+        let syntax = parse_stored(stored).ok();
+        let condition = syntax.as_ref().map_or(0..stored.definition.len(), |rule| {
+            rule.name.at.end..rule.action.first().map_or(rule.at.end, |command| command.at.start)
+        });
+        let mut unvisited = names_in(&stored.definition[condition]);
+        unvisited.extend(syntax.and_then(|rule| maintained_by(&rule)));
+        let (mut tables, rule) = (Vec::<String>::new(), Rc::<str>::from(stored.name.as_str()));
+        while let Some(name) = unvisited.pop() {
+            if tables.iter().any(|table| table.eq_ignore_ascii_case(&name)) {
+                continue;
+            }
+            unvisited.extend(self.schema.view_text(&name)?.iter().flat_map(|view| names_in(view)));
+            let (rule, why) = (Rc::clone(&rule), why.clone());
+            self.cx.capture.raise(
+                &name,
+                if asleep { Barrier::Asleep { rule } } else { Barrier::Broken { rule, why } },
+            );
+            tables.push(name);
+        }
+        rulebook.set_status(id, Status::Halted(Box::new(Halt { asleep, why, tables })));
+        self.note_sleep(id, asleep);
+        Ok(())
+    }
+}

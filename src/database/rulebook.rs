@@ -1,0 +1,249 @@
+//! The stored rules as this connection holds them, and the indexes over them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+
+use crate::catalog::{StoredRule, TableId};
+use crate::compile::plan::Rule;
+use crate::cycle::{Loops, Signature};
+use crate::error::{ErrorKind, Result};
+use crate::network::RuleNode;
+
+pub const DEFAULT_RULESET: &str = "default_rules";
+
+pub struct Entry {
+    pub stored: StoredRule,
+    pub ruleset: Option<Box<str>>,
+    pub priority: f64,
+    pub status: Status,
+    /// From before it was last compiled.
+    earlier: Counts,
+}
+
+pub enum Status {
+    Inactive,
+    Active { node: Rc<RuleNode>, signature: Option<Rc<Signature>> },
+    Halted(Box<Halt>),
+}
+
+/// Why an active rule is not in the network.
+pub struct Halt {
+    /// Whether this transaction did it, and must mend it. If not, the rule is broken.
+    pub asleep: bool,
+    pub why: String,
+    /// The names that may be its tables'.
+    pub tables: Vec<String>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Counts {
+    pub firings: u64,
+    pub matches: u64,
+    pub nanoseconds: u64,
+}
+
+/// How many active rules watch or maintain a table.
+struct Watchers {
+    name: String,
+    count: usize,
+}
+
+#[derive(Default)]
+pub struct Rulebook {
+    /// By id, which is definition order.
+    pub entries: BTreeMap<i64, Entry>,
+    pub halted: BTreeSet<i64>,
+    pub loops: Loops,
+    /// By name in lower case.
+    ids: HashMap<Box<str>, i64>,
+    mentioners: HashMap<TableId, BTreeSet<i64>>,
+    maintainers: HashMap<TableId, Rc<RuleNode>>,
+    watchers: HashMap<TableId, Watchers>,
+    /// The tables that have gained their first watcher or lost their last.
+    pub unsure_guards: BTreeSet<TableId>,
+}
+
+impl Entry {
+    pub fn new(stored: StoredRule, syntax: Option<&crate::syntax::ast::Rule>) -> Self {
+        let ruleset = syntax.and_then(|rule| Some(rule.ruleset.as_ref()?.text.as_str().into()));
+        let priority = syntax.map_or(0.0, |rule| rule.priority);
+        Self { stored, ruleset, priority, status: Status::Inactive, earlier: Counts::default() }
+    }
+
+    pub fn ruleset(&self) -> &str {
+        self.ruleset.as_deref().unwrap_or(DEFAULT_RULESET)
+    }
+
+    pub fn node(&self) -> Option<&Rc<RuleNode>> {
+        if let Status::Active { node, .. } = &self.status { Some(node) } else { None }
+    }
+
+    pub fn halt(&self) -> Option<&Halt> {
+        if let Status::Halted(halt) = &self.status { Some(halt) } else { None }
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.node().map_or(self.earlier, |node| Counts {
+            firings: self.earlier.firings + node.firings.get(),
+            matches: self.earlier.matches + node.matches.get(),
+            nanoseconds: self.earlier.nanoseconds + node.nanoseconds.get(),
+        })
+    }
+}
+
+impl Rulebook {
+    pub fn named(&self, name: &str) -> Option<&Entry> {
+        self.entries.get(self.ids.get(name.to_ascii_lowercase().as_str())?)
+    }
+
+    pub fn entry(&mut self, id: i64) -> &mut Entry {
+        self.entries.get_mut(&id).expect("ids come from the rulebook")
+    }
+
+    /// Adds an inactive rule, in place of any with its id.
+    pub fn insert(&mut self, entry: Entry) {
+        self.ids.insert(entry.stored.name.to_ascii_lowercase().into(), entry.stored.id);
+        self.entries.insert(entry.stored.id, entry);
+    }
+
+    pub fn remove(&mut self, id: i64) {
+        if let Some(entry) = self.entries.remove(&id) {
+            self.ids.remove(entry.stored.name.to_ascii_lowercase().as_str());
+        }
+    }
+
+    /// The active rules that name a table.
+    pub fn mentioning(&self, table: TableId) -> impl Iterator<Item = i64> {
+        self.mentioners.get(&table).into_iter().flatten().copied()
+    }
+
+    /// A table that has been watched, and whether it is now.
+    pub fn watch_of(&self, table: TableId) -> Option<(&str, bool)> {
+        self.watchers.get(&table).map(|watchers| (watchers.name.as_str(), watchers.count > 0))
+    }
+
+    pub fn watched_tables(&self) -> impl Iterator<Item = &str> {
+        self.watchers
+            .values()
+            .filter(|watchers| watchers.count > 0)
+            .map(|watchers| watchers.name.as_str())
+    }
+
+    /// Changes a rule's status, and gives the former one.
+    pub fn set_status(&mut self, id: i64, status: Status) -> Status {
+        let entry = self.entry(id);
+        entry.earlier = entry.counts();
+        let former = std::mem::replace(&mut entry.status, Status::Inactive);
+        self.index(id, &former, false);
+        self.index(id, &status, true);
+        self.entry(id).status = status;
+        former
+    }
+
+    fn index(&mut self, id: i64, status: &Status, add: bool) {
+        let toggle = |ids: &mut BTreeSet<i64>| if add { ids.insert(id) } else { ids.remove(&id) };
+        let (node, signature) = match status {
+            Status::Inactive => return,
+            Status::Halted(_) => {
+                toggle(&mut self.halted);
+                return;
+            }
+            Status::Active { node, signature } => (node, signature),
+        };
+        node.plan
+            .mentions
+            .iter()
+            .for_each(|table| _ = toggle(self.mentioners.entry(*table).or_default()));
+        signature.iter().filter(|_| !add).for_each(|signature| self.loops.remove(id, signature));
+        let maintained = node.plan.maintains().map(|maintain| &maintain.table);
+        for table in node.plan.watched().into_iter().chain(maintained) {
+            let watchers = self
+                .watchers
+                .entry(table.id)
+                .or_insert_with(|| Watchers { name: table.name.clone(), count: 0 });
+            watchers.count = if add { watchers.count + 1 } else { watchers.count - 1 };
+            self.unsure_guards.extend((watchers.count == usize::from(add)).then_some(table.id));
+        }
+        match maintained {
+            Some(table) if add => {
+                self.maintainers.insert(table.id, Rc::clone(node));
+                self.rank_from(node);
+            }
+            Some(table) => drop(self.maintainers.remove(&table.id)),
+            None => {}
+        }
+    }
+
+    /// The maintain rules whose tables a rule watches.
+    fn suppliers<'a>(&'a self, rule: &'a Rule) -> impl Iterator<Item = &'a Rc<RuleNode>> {
+        rule.watched().into_iter().filter_map(|table| self.maintainers.get(&table.id))
+    }
+
+    /// Ranks a maintain rule above those that it depends on, and those that depend on it above it.
+    fn rank_from(&self, rule: &Rc<RuleNode>) {
+        let mut unranked = vec![rule];
+        while let Some(rule) = unranked.pop() {
+            let rank =
+                self.suppliers(&rule.plan).map(|supplier| supplier.rank.get()).max().unwrap_or(0)
+                    + 1;
+            if let Some(maintain) =
+                rule.plan.maintains().filter(|_| rule.rank.replace(rank) != rank)
+            {
+                let dependents =
+                    self.mentioning(maintain.table.id).filter_map(|id| self.entries[&id].node());
+                unranked.extend(dependents.filter(|other| other.plan.maintains().is_some()));
+            }
+        }
+    }
+
+    /// Refuses a maintain rule whose table has one already, or that depends on its own table.
+    pub fn check_maintenance(&self, rule: &Rule) -> Result<()> {
+        let Some(table) = rule.maintains().map(|maintain| &maintain.table) else { return Ok(()) };
+        let refusal = |message| Err(ErrorKind::Definition(message).into());
+        if let Some(other) = self.maintainers.get(&table.id) {
+            return refusal(format!(
+                "{} is already maintained by rule {}",
+                table.name, other.plan.name
+            ));
+        }
+        let (mut upstream, mut seen) = (vec![rule], BTreeSet::new());
+        while let Some(next) = upstream.pop() {
+            if next.watched().iter().any(|watched| watched.id == table.id) {
+                let through = if next.name == rule.name {
+                    String::new()
+                } else {
+                    format!(", through rule {}", next.name)
+                };
+                return refusal(format!(
+                    "a maintain rule cannot depend on its own table {}{through}",
+                    table.name
+                ));
+            }
+            upstream.extend(
+                self.suppliers(next)
+                    .filter(|supplier| seen.insert(supplier.id))
+                    .map(|supplier| &supplier.plan),
+            );
+        }
+        Ok(())
+    }
+
+    /// What the rules have done, by name, to carry over to the next reading of the catalog.
+    pub fn into_counts(self) -> Vec<(String, Counts)> {
+        let counted =
+            self.entries.into_values().filter(|entry| entry.counts() != Counts::default());
+        counted.map(|entry| (entry.stored.name.clone(), entry.counts())).collect()
+    }
+
+    /// Ends a reading of the catalog, which leaves the guards as the file has them.
+    pub fn loaded(&mut self, counts: Vec<(String, Counts)>) {
+        self.unsure_guards.clear();
+        for (name, counts) in counts {
+            if let Some(id) = self.named(&name).map(|entry| entry.stored.id) {
+                self.entry(id).earlier = counts;
+            }
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Finds the parts of a condition that an index can serve.
+
+use super::{Comparison, Env, Expr, Slot, Slots};
+use crate::error::Result;
+use crate::syntax::ast::Comparator;
+use crate::value::{Collation, KeyBuffer};
+
+/// An expression over the row in slot 0, on which rows are indexed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct KeyPart {
+    pub expr: Expr,
+    pub comparison: Comparison,
+}
+
+/// `part comparator value`, where the value does not depend on the row.
+#[derive(Clone, Debug)]
+pub struct Constraint {
+    pub part: KeyPart,
+    pub comparator: Comparator,
+    pub value: Expr,
+}
+
+/// What an index is asked for: some equalities, and bounds on one more part. The bounds are
+/// inclusive, so the answer may hold more rows than the condition accepts, and never fewer.
+#[derive(Clone, Debug, Default)]
+pub struct Selector {
+    pub equal: Vec<Constraint>,
+    pub low: Option<Constraint>,
+    pub high: Option<Constraint>,
+}
+
+impl KeyPart {
+    #[inline]
+    pub fn push(&self, env: &mut impl Env, key: &mut KeyBuffer) -> Result<()> {
+        self.expr.with_value(env, |value, sqlite| self.comparison.push_key(value, key, sqlite))
+    }
+
+    pub fn collation(&self) -> &Collation {
+        &self.comparison.collation
+    }
+}
+
+impl Constraint {
+    /// What `conjunct` says of the row in `slot`, in terms of values that `is_known` accepts.
+    pub fn of(conjunct: &Expr, slot: Slot, is_known: &impl Fn(&Expr) -> bool) -> Option<Self> {
+        let Expr::Compare(comparator, comparison, operands) = conjunct else { return None };
+        let [left, right] = &**operands;
+        let (key, comparator, value) = match left.slots() == Slots::of(slot) {
+            true => (left, *comparator, right),
+            false => (right, comparator.mirrored(), left),
+        };
+        let usable = key.slots() == Slots::of(slot)
+            && !matches!(comparator, Comparator::NotEqual | Comparator::IsNot)
+            && comparison.collation.has_keys()
+            && !value.slots().meets(Slots::of(slot) | Slots::VOLATILE)
+            && is_known(value);
+        if !usable {
+            return None;
+        }
+        let (mut expr, mut value) = (key.clone().moved_to(0), value.clone());
+        // Moving the offset across lets every bound on one event's time use one index.
+        if let Expr::Time { offset: moved, .. } = &mut expr
+            && let Expr::Time { offset, .. } | Expr::Clock { offset, .. } = &mut value
+        {
+            *offset -= std::mem::take(moved);
+        }
+        Some(Self { part: KeyPart { expr, comparison: comparison.clone() }, comparator, value })
+    }
+
+    pub fn is_equality(&self) -> bool {
+        matches!(self.comparator, Comparator::Equal | Comparator::Is)
+    }
+
+    fn is_low(&self) -> bool {
+        matches!(self.comparator, Comparator::Greater | Comparator::GreaterOrEqual)
+    }
+}
+
+impl Selector {
+    /// Takes every equality, and the part with the most bounds, an event's time first.
+    pub fn new(constraints: impl IntoIterator<Item = Constraint>) -> Self {
+        let (mut selector, mut bounds) = (Self::default(), Vec::new());
+        for constraint in constraints {
+            if !constraint.is_equality() {
+                bounds.push(constraint);
+            } else if selector.equal.iter().all(|other| other.part != constraint.part) {
+                selector.equal.push(constraint);
+            }
+        }
+        let bound = |part: &KeyPart, low: bool| {
+            bounds.iter().find(|bound| bound.is_low() == low && bound.part == *part)
+        };
+        let merit = |part: &&KeyPart| {
+            let closed = bound(part, true).is_some() && bound(part, false).is_some();
+            (matches!(part.expr, Expr::Time { .. }), closed)
+        };
+        if let Some(part) = bounds.iter().rev().map(|bound| &bound.part).max_by_key(merit) {
+            (selector.low, selector.high) =
+                (bound(part, true).cloned(), bound(part, false).cloned());
+        }
+        selector
+    }
+
+    /// The constant constraints of a selection, whose row is in slot 0.
+    pub fn of_selection(selection: &[Expr]) -> Self {
+        let is_constant = |value: &Expr| value.slots().is_empty();
+        Self::new(selection.iter().filter_map(|test| Constraint::of(test, 0, &is_constant)))
+    }
+
+    pub fn range(&self) -> Option<&KeyPart> {
+        self.low.as_ref().or(self.high.as_ref()).map(|bound| &bound.part)
+    }
+
+    pub fn constraints(&self) -> impl Iterator<Item = &Constraint> {
+        self.equal.iter().chain(&self.low).chain(&self.high)
+    }
+}

@@ -1,0 +1,255 @@
+//! Evaluation, with SQLite's meaning.
+
+use smallvec::SmallVec;
+
+use super::{Comparison, Expr, Slot, to_stored, to_text};
+use crate::error::{Error, Result};
+use crate::sqlite::Sqlite;
+use crate::syntax::ast::{Arithmetic, Comparator};
+use crate::time::{self, Instant};
+use crate::value::{Bytes, Datum, DatumRef, KeyBuffer, Row, Scalar, decimal, numeric_prefix};
+
+/// Where an expression finds its values.
+pub trait Env {
+    fn sqlite(&self) -> &Sqlite;
+    fn row(&self, slot: Slot) -> &Row;
+
+    fn subquery(&mut self, _slot: Slot, _position: usize) -> Result<Datum> {
+        Err(Error::refused("a subquery cannot be evaluated here"))
+    }
+
+    fn clock(&self) -> Result<Instant> {
+        Err(Error::refused("the clock cannot be read here"))
+    }
+}
+
+/// Rows by slot, for expressions that need nothing else.
+pub struct Rows<'a>(pub &'a Sqlite, pub &'a [Row]);
+
+impl<'a> Rows<'a> {
+    pub fn one(sqlite: &'a Sqlite, row: &'a Row) -> Self {
+        Self(sqlite, std::slice::from_ref(row))
+    }
+}
+
+impl Env for Rows<'_> {
+    fn sqlite(&self) -> &Sqlite {
+        self.0
+    }
+
+    #[inline]
+    fn row(&self, slot: Slot) -> &Row {
+        &self.1[slot]
+    }
+}
+
+impl Expr {
+    /// The value, if it can be had without computing or copying.
+    #[inline]
+    pub fn peek<'a>(&'a self, env: &'a impl Env) -> Option<DatumRef<'a>> {
+        match self {
+            Self::Constant(value) => Some(value.view()),
+            Self::Column { slot, position } => Some(env.row(*slot).get(*position)),
+            _ => None,
+        }
+    }
+
+    /// Calls `using` on the value, copying it only if it has to be computed.
+    #[inline]
+    pub fn with_value<E: Env, T>(
+        &self,
+        env: &mut E,
+        using: impl FnOnce(DatumRef<'_>, &Sqlite) -> Result<T>,
+    ) -> Result<T> {
+        match self.peek(env) {
+            Some(value) => using(value, env.sqlite()),
+            None => using(self.eval(env)?.view(), env.sqlite()),
+        }
+    }
+
+    pub fn eval(&self, env: &mut impl Env) -> Result<Datum> {
+        match self {
+            Self::Constant(value) => Ok(value.clone()),
+            Self::Column { slot, position } => Ok(env.row(*slot).get(*position).owned()),
+            Self::Subquery { slot, position } => env.subquery(*slot, *position),
+            Self::Time { time, offset, .. } => time.with_value(env, |time, _| match time {
+                Scalar::Null => Ok(Datum::Null),
+                _ => Ok(Datum::Integer(Instant::at(time::parse(time)?).plus(*offset).0)),
+            }),
+            Self::Clock { offset } => Ok(Datum::Integer(env.clock()?.plus(*offset).0)),
+            Self::Seconds(instant) => {
+                let instant = instant.eval(env)?.as_integer().map(Instant);
+                Ok(instant.map_or(Datum::Null, |instant| time::seconds(instant.micros())))
+            }
+            Self::Not(_)
+            | Self::Is(..)
+            | Self::And(_)
+            | Self::Or(_)
+            | Self::Compare(..)
+            | Self::InSet(..) => self.test(env).map(Datum::truth),
+            Self::Arithmetic { operator, exact, operands } => {
+                let (a, b) = (operands[0].eval(env)?, operands[1].eval(env)?);
+                calculate(*operator, *exact, a.view(), b.view(), env.sqlite())
+            }
+            Self::Concat(operands) => {
+                let (a, b) = (operands[0].eval(env)?, operands[1].eval(env)?);
+                concatenate(a, b, env.sqlite())
+            }
+            Self::Case(arms, otherwise) => {
+                for arm in arms {
+                    if arm.when.holds(env)? {
+                        return arm.then.eval(env);
+                    }
+                }
+                otherwise.eval(env)
+            }
+            Self::Coalesce(choices) => (choices.iter().map(|choice| choice.eval(env)))
+                .find(|value| !matches!(value, Ok(Datum::Null)))
+                .unwrap_or(Ok(Datum::Null)),
+            Self::Stored(affinity, value) => to_stored(value.eval(env)?, *affinity, env.sqlite()),
+            Self::Sql { sql, arguments, .. } => {
+                let mut execution = sql.start()?;
+                for (index, argument) in arguments.iter().enumerate() {
+                    argument.with_value(env, |value, _| execution.bind(index + 1, value))?;
+                }
+                execution.value()
+            }
+        }
+    }
+
+    /// Whether a `where` clause would accept the value.
+    #[inline]
+    pub fn holds(&self, env: &mut impl Env) -> Result<bool> {
+        Ok(self.test(env)? == Some(true))
+    }
+
+    #[inline]
+    pub fn all_hold(conjuncts: &[Self], env: &mut impl Env) -> Result<bool> {
+        for conjunct in conjuncts {
+            if !conjunct.holds(env)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The value as a truth, with `None` for NULL.
+    fn test(&self, env: &mut impl Env) -> Result<Option<bool>> {
+        match self {
+            Self::Compare(comparator, how, operands) => compare(*comparator, how, operands, env),
+            Self::Not(operand) => Ok(operand.test(env)?.map(|truth| !truth)),
+            Self::Is(truth, operand) => Ok(Some(operand.test(env)? == Some(*truth))),
+            Self::And(parts) | Self::Or(parts) => {
+                let decisive = matches!(self, Self::Or(_));
+                let mut result = Some(!decisive);
+                for part in parts {
+                    match part.test(env)? {
+                        Some(truth) if truth == decisive => return Ok(Some(decisive)),
+                        Some(_) => {}
+                        None => result = None,
+                    }
+                }
+                Ok(result)
+            }
+            Self::InSet(subject, set) => subject.with_value(env, |value, sqlite| {
+                let mut key = KeyBuffer::default();
+                set.comparison.push_key(value, &mut key, sqlite)?;
+                let found = set.keys.contains(&*key);
+                Ok((!value.is_null() && (found || !set.has_null)).then_some(found))
+            }),
+            _ => self.with_value(env, |value, sqlite| {
+                Ok(match value {
+                    Scalar::Null => None,
+                    Scalar::Text(text) => {
+                        Some(numeric_prefix(text).parse().is_ok_and(|n: f64| n != 0.0))
+                    }
+                    Scalar::Blob(_) => {
+                        sqlite.value("select not ?1", &[value])?.as_integer().map(|not| not == 0)
+                    }
+                    number => Some(number.as_float() != Some(0.0)),
+                })
+            }),
+        }
+    }
+}
+
+#[inline]
+fn compare(
+    comparator: Comparator,
+    how: &Comparison,
+    [left, right]: &[Expr; 2],
+    env: &mut impl Env,
+) -> Result<Option<bool>> {
+    let decide = |a: DatumRef<'_>, b: DatumRef<'_>| {
+        let null_safe = matches!(comparator, Comparator::Is | Comparator::IsNot);
+        let order = a.compare(b, &how.collation);
+        (null_safe || !(a.is_null() || b.is_null())).then_some(match comparator {
+            Comparator::Equal | Comparator::Is => order.is_eq(),
+            Comparator::NotEqual | Comparator::IsNot => order.is_ne(),
+            Comparator::Less => order.is_lt(),
+            Comparator::LessOrEqual => order.is_le(),
+            Comparator::Greater => order.is_gt(),
+            Comparator::GreaterOrEqual => order.is_ge(),
+        })
+    };
+    if let (Some(a), Some(b)) = (left.peek(env), right.peek(env))
+        && !how.converts(a)
+        && !how.converts(b)
+    {
+        return Ok(decide(a, b));
+    }
+    let (a, b) = (left.eval(env)?, right.eval(env)?);
+    let (a, b) = (how.convert(a, env.sqlite())?, how.convert(b, env.sqlite())?);
+    Ok(decide(a.view(), b.view()))
+}
+
+fn calculate(
+    operator: Arithmetic,
+    exact: bool,
+    a: DatumRef<'_>,
+    b: DatumRef<'_>,
+    sqlite: &Sqlite,
+) -> Result<Datum> {
+    if a.is_null() || b.is_null() {
+        return Ok(Datum::Null);
+    } else if exact {
+        let result = decimal::calculate(operator, decimal::of(a)?, decimal::of(b)?)?;
+        return Ok(result.map_or(Datum::Null, Datum::Decimal));
+    }
+    if let (Scalar::Integer(a), Scalar::Integer(b)) = (a, b) {
+        let result = match operator {
+            Arithmetic::Add => a.checked_add(b),
+            Arithmetic::Subtract => a.checked_sub(b),
+            Arithmetic::Multiply => a.checked_mul(b),
+            Arithmetic::Divide => a.checked_div(b),
+            Arithmetic::Remainder => a.checked_rem(b),
+        };
+        if let Some(result) = result {
+            return Ok(Datum::Integer(result));
+        }
+    }
+    let ask = match (operator, a.as_float().zip(b.as_float())) {
+        (Arithmetic::Add, Some((a, b))) => return Ok(Datum::real(a + b)),
+        (Arithmetic::Subtract, Some((a, b))) => return Ok(Datum::real(a - b)),
+        (Arithmetic::Multiply, Some((a, b))) => return Ok(Datum::real(a * b)),
+        (Arithmetic::Divide, Some((a, b))) if b != 0.0 => return Ok(Datum::real(a / b)),
+        (Arithmetic::Add, _) => "select ?1 + ?2",
+        (Arithmetic::Subtract, _) => "select ?1 - ?2",
+        (Arithmetic::Multiply, _) => "select ?1 * ?2",
+        (Arithmetic::Divide, _) => "select ?1 / ?2",
+        (Arithmetic::Remainder, _) => "select ?1 % ?2",
+    };
+    sqlite.value(ask, &[a, b])
+}
+
+fn concatenate(a: Datum, b: Datum, sqlite: &Sqlite) -> Result<Datum> {
+    if matches!(a, Scalar::Blob(_)) || matches!(b, Scalar::Blob(_)) {
+        return sqlite.value("select ?1 || ?2", &[a.view(), b.view()]);
+    }
+    let (Scalar::Text(a), Scalar::Text(b)) = (to_text(a, sqlite)?, to_text(b, sqlite)?) else {
+        return Ok(Datum::Null);
+    };
+    let mut joined = SmallVec::<[u8; 128]>::from_slice(&a);
+    joined.extend_from_slice(&b);
+    Ok(Datum::Text(Bytes::new(&joined)))
+}

@@ -1,0 +1,274 @@
+//! Expressions with their names resolved, and their evaluation.
+
+mod constraint;
+mod convert;
+mod eval;
+
+use std::hash::{Hash, Hasher};
+use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
+use std::rc::Rc;
+
+use hashbrown::HashSet;
+
+pub use constraint::{Constraint, KeyPart, Selector};
+pub use convert::{to_stored, to_text};
+pub use eval::{Env, Rows};
+
+use crate::sqlite::Sql;
+use crate::syntax::ast::{Arithmetic, Arm, Comparator, Micros};
+use crate::value::{Affinity, Collation, Datum, Key};
+
+/// The place of a variable's row, or of a subquery's result, in a frame.
+pub type Slot = usize;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Expr {
+    Constant(Datum),
+    Column {
+        slot: Slot,
+        position: usize,
+    },
+    /// A field of a subquery's result row.
+    Subquery {
+        slot: Slot,
+        position: usize,
+    },
+    /// An event's time plus an offset, as an [`Instant`](crate::time::Instant).
+    Time {
+        time: Box<Expr>,
+        slot: Slot,
+        offset: Micros,
+    },
+    /// The clock plus an offset, likewise.
+    Clock {
+        offset: Micros,
+    },
+    /// An instant, in seconds.
+    Seconds(Box<Expr>),
+    Not(Box<Expr>),
+    /// Whether the operand is true, or false. Never NULL.
+    Is(bool, Box<Expr>),
+    And(Box<[Expr]>),
+    Or(Box<[Expr]>),
+    Compare(Comparator, Comparison, Box<[Expr; 2]>),
+    InSet(Box<Expr>, Rc<Set>),
+    Arithmetic {
+        operator: Arithmetic,
+        exact: bool,
+        operands: Box<[Expr; 2]>,
+    },
+    Concat(Box<[Expr; 2]>),
+    Case(Box<[Arm<Expr>]>, Box<Expr>),
+    Coalesce(Box<[Expr]>),
+    /// The operand as a column of this affinity would store it.
+    Stored(Affinity, Box<Expr>),
+    /// What SQLite makes of `select …`, with one parameter for each argument.
+    Sql {
+        sql: Rc<Sql>,
+        arguments: Box<[Expr]>,
+        volatile: bool,
+    },
+}
+
+/// How two values are compared.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Comparison {
+    /// Applied to both first. `Blob` converts nothing.
+    pub affinity: Affinity,
+    pub collation: Collation,
+}
+
+/// The constants of an `in` list.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Set {
+    pub comparison: Comparison,
+    pub values: Vec<Datum>,
+    pub keys: HashSet<Key>,
+    pub has_null: bool,
+}
+
+impl Hash for Set {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.values.hash(state);
+    }
+}
+
+impl Comparison {
+    pub const EXACT: Self = Self { affinity: Affinity::Blob, collation: Collation::EXACT };
+}
+
+/// A set of slots, and of the two other things that an expression can depend on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Slots(u128);
+
+impl Slots {
+    pub const NONE: Self = Self(0);
+    pub const CLOCK: Self = Self(1 << 127);
+    pub const VOLATILE: Self = Self(1 << 126);
+
+    pub fn of(slot: Slot) -> Self {
+        Self(1 << slot)
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn meets(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    pub fn within(self, other: Self) -> bool {
+        (self - other).is_empty()
+    }
+
+    /// The slots alone.
+    pub fn rows(self) -> Self {
+        self - Self::CLOCK - Self::VOLATILE
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Slot> {
+        let mut rest = self.rows().0;
+        std::iter::from_fn(move || {
+            let slot = (rest != 0).then(|| rest.trailing_zeros() as Slot)?;
+            rest &= rest - 1;
+            Some(slot)
+        })
+    }
+}
+
+impl BitOr for Slots {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitOrAssign for Slots {
+    fn bitor_assign(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+}
+
+impl BitAnd for Slots {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Sub for Slots {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+impl FromIterator<Slots> for Slots {
+    fn from_iter<I: IntoIterator<Item = Slots>>(sets: I) -> Self {
+        sets.into_iter().fold(Self::NONE, BitOr::bitor)
+    }
+}
+
+/// Calls `$visit` on each operand, by whichever kind of reference `$expr` is.
+macro_rules! for_each_operand {
+    ($expr:expr, $iter:ident, $visit:expr) => {
+        match $expr {
+            Expr::Constant(_)
+            | Expr::Column { .. }
+            | Expr::Subquery { .. }
+            | Expr::Clock { .. } => {}
+            Expr::Time { time: only, .. }
+            | Expr::Seconds(only)
+            | Expr::Not(only)
+            | Expr::Is(_, only)
+            | Expr::InSet(only, _)
+            | Expr::Stored(_, only) => $visit(only),
+            Expr::Compare(_, _, pair)
+            | Expr::Arithmetic { operands: pair, .. }
+            | Expr::Concat(pair) => pair.$iter().for_each($visit),
+            Expr::And(all)
+            | Expr::Or(all)
+            | Expr::Coalesce(all)
+            | Expr::Sql { arguments: all, .. } => all.$iter().for_each($visit),
+            Expr::Case(arms, otherwise) => {
+                for Arm { when, then } in arms.$iter() {
+                    $visit(when);
+                    $visit(then);
+                }
+                $visit(otherwise)
+            }
+        }
+    };
+}
+
+impl Expr {
+    pub const NULL: Self = Self::Constant(Datum::Null);
+
+    pub fn truth(truth: bool) -> Self {
+        Self::Constant(Datum::Integer(truth.into()))
+    }
+
+    pub fn compare(comparator: Comparator, how: Comparison, left: Self, right: Self) -> Self {
+        Self::Compare(comparator, how, Box::new([left, right]))
+    }
+
+    pub fn negated(self) -> Self {
+        Self::Not(Box::new(self))
+    }
+
+    /// `then` where `when` is true, and otherwise NULL.
+    pub fn only_if(when: Self, then: Self) -> Self {
+        Self::Case(Box::new([Arm { when, then }]), Box::new(Self::NULL))
+    }
+
+    /// Visits this expression and all within it.
+    pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
+        visitor(self);
+        let mut descend = |operand: &'a Self| operand.visit(visitor);
+        for_each_operand!(self, iter, &mut descend);
+    }
+
+    pub fn slots(&self) -> Slots {
+        let mut slots = Slots::NONE;
+        self.visit(&mut |expr| match expr {
+            Self::Column { slot, .. } | Self::Subquery { slot, .. } => slots |= Slots::of(*slot),
+            Self::Clock { .. } => slots |= Slots::CLOCK,
+            Self::Sql { volatile: true, .. } => slots |= Slots::VOLATILE,
+            _ => {}
+        });
+        slots
+    }
+
+    pub fn size(&self) -> usize {
+        let mut size = 0;
+        self.visit(&mut |_| size += 1);
+        size
+    }
+
+    /// An expression over one row, with that row in `target`.
+    pub fn moved_to(mut self, target: Slot) -> Self {
+        self.move_to(target);
+        self
+    }
+
+    fn move_to(&mut self, target: Slot) {
+        if let Self::Column { slot, .. } | Self::Time { slot, .. } = self {
+            *slot = target;
+        }
+        let mut descend = |operand: &mut Self| operand.move_to(target);
+        for_each_operand!(self, iter_mut, &mut descend);
+    }
+
+    /// Adds the operands of the outermost `and`s to `conjuncts`, leaving out constant truths.
+    pub fn split_into(self, conjuncts: &mut Vec<Self>) {
+        match self {
+            Self::And(parts) => parts.into_iter().for_each(|part| part.split_into(conjuncts)),
+            Self::Constant(Datum::Integer(1)) => {}
+            other => conjuncts.push(other),
+        }
+    }
+}

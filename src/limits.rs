@@ -1,0 +1,42 @@
+//! The stated limits. `docs/guarantees.md` lists them for users.
+
+use crate::error::{Error, Result};
+use crate::syntax::Place;
+
+/// Tokens in one of our own statements. Plain SQL has SQLite's limits.
+pub const STATEMENT_TOKENS: usize = 1_000_000;
+/// Depth of an expression, not counting chains of `and` and `or`.
+pub const EXPRESSION_DEPTH: usize = 200;
+/// Length of a chain of `and` and `or`.
+pub const CONNECTIVES: usize = 2_000;
+/// Variables and subqueries in one condition.
+pub const VARIABLES: usize = 120;
+/// Left joins in one `from`. Each doubles the joins to maintain.
+pub const LEFT_JOINS: usize = 6;
+/// Terms of one rule once views, aliases and left joins are expanded.
+pub const EXPANDED_TERMS: usize = 1_000_000;
+/// Views within views.
+pub const VIEW_DEPTH: usize = 32;
+/// Matches waiting in one P-node.
+pub const PENDING_MATCHES: usize = 10_000_000;
+/// The default for `set limit depth`.
+pub const CHAIN_DEPTH: u64 = 10_000;
+/// The default for `set limit rows`.
+pub const ROWS_WRITTEN: u64 = 2_000_000;
+/// What each row of the transition itself adds to the row limit.
+pub const ROWS_PER_CHANGE: u64 = 100;
+/// The default budget for stored memories, in bytes.
+pub const MEMORY_BUDGET: usize = 512 << 20;
+
+/// Refuses a `count` of `what` that is past `limit`.
+pub fn check(count: usize, limit: usize, what: &str, at: Place) -> Result<()> {
+    if count > limit {
+        return Err(Error::limit(format!("past the limit of {limit} {what}")).at(at));
+    }
+    Ok(())
+}
+
+/// Runs one level of a recursion over a syntax tree, on a new stack segment if this one is short.
+pub fn with_stack<T>(level: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(256 << 10, 4 << 20, level)
+}

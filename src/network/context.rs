@@ -1,0 +1,151 @@
+//! What a connection's networks share: SQLite, the clock, the budget, the counters and the trace.
+
+use std::cell::{Cell, RefCell};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::compile::plan::Source;
+use crate::error::{Error, Result};
+use crate::limits;
+use crate::report::{Field, Record, TraceEvent, Work};
+use crate::sqlite::Sqlite;
+use crate::time::Clock;
+use crate::transition::Capture;
+use crate::value::Row;
+
+/// Which kind of α-memory joins use. Results never depend on it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AlphaPolicy {
+    /// Virtual where SQLite has a fitting index, until use shows that storing pays. Else stored.
+    #[default]
+    Auto,
+    /// Rows are kept in memory, indexed on the join keys.
+    Stored,
+    /// Rows are read from their table by a prepared query. Views, groups and deadlines have no
+    /// table, and are stored all the same.
+    Virtual,
+}
+
+pub type Tracer = Box<dyn FnMut(&TraceEvent)>;
+
+pub struct Context {
+    pub sqlite: Rc<Sqlite>,
+    pub capture: Rc<Capture>,
+    pub clock: Rc<Clock>,
+    /// Set from any thread to stop the transition under way.
+    pub interrupted: Arc<AtomicBool>,
+    pub policy: Cell<AlphaPolicy>,
+    pub budget: Rc<Budget>,
+    pub work: RefCell<Work>,
+    tracer: RefCell<Option<Tracer>>,
+    tracing: Cell<bool>,
+}
+
+/// The memory that caches may hold, in bytes.
+pub struct Budget {
+    pub limit: Cell<usize>,
+    pub used: Cell<usize>,
+}
+
+/// Some of the budget, given back when this is dropped.
+pub struct Charge {
+    budget: Rc<Budget>,
+    bytes: usize,
+}
+
+impl Context {
+    pub fn new(sqlite: Rc<Sqlite>, capture: Rc<Capture>) -> Self {
+        let budget =
+            Rc::new(Budget { limit: Cell::new(limits::MEMORY_BUDGET), used: Cell::new(0) });
+        let (clock, interrupted, policy, work, tracer, tracing) = Default::default();
+        Self { sqlite, capture, clock, interrupted, policy, budget, work, tracer, tracing }
+    }
+
+    pub fn set_tracer(&self, tracer: Option<Tracer>) {
+        self.tracing.set(tracer.is_some());
+        self.tracer.replace(tracer);
+    }
+
+    #[inline]
+    pub fn is_tracing(&self) -> bool {
+        self.tracing.get()
+    }
+
+    /// A tracer that panics loses that event, and nothing else.
+    #[inline]
+    pub fn trace(&self, event: impl FnOnce() -> TraceEvent) {
+        if self.is_tracing() {
+            let event = event();
+            if let Some(tracer) = self.tracer.borrow_mut().as_mut() {
+                drop(catch_unwind(AssertUnwindSafe(|| tracer(&event))));
+            }
+        }
+    }
+
+    /// SQLite forgets an interrupt between statements, and cannot see our own loops.
+    #[inline]
+    pub fn check_interrupt(&self) -> Result<()> {
+        if self.interrupted.load(Ordering::Relaxed) {
+            let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_INTERRUPT);
+            return Err(rusqlite::Error::SqliteFailure(code, Some("interrupted".to_owned())).into());
+        }
+        Ok(())
+    }
+
+    /// A measure of the reading done so far, in rows.
+    pub fn effort(&self) -> u64 {
+        let work = self.work.borrow();
+        work.rows_visited + work.probes
+    }
+}
+
+impl Budget {
+    pub fn is_exceeded(&self) -> bool {
+        self.used.get() > self.limit.get()
+    }
+
+    pub fn refusal(&self, what: &str) -> Error {
+        Error::limit(format!(
+            "storing {what} would pass the limit of {} bytes of stored memory",
+            self.limit.get()
+        ))
+    }
+}
+
+impl Charge {
+    pub fn new(budget: &Rc<Budget>) -> Self {
+        Self { budget: Rc::clone(budget), bytes: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn add(&mut self, bytes: isize) {
+        let now = self.bytes.saturating_add_signed(bytes);
+        self.budget.used.set(self.budget.used.get() - self.bytes + now);
+        self.bytes = now;
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.add(-(self.bytes as isize));
+    }
+}
+
+/// A row for people to read.
+pub fn record(name: &str, source: &Source, row: &Row) -> Record {
+    let held = source
+        .fields()
+        .into_iter()
+        .filter(|(_, position)| !row.bytes().is_empty() && row.holds(*position));
+    let field = |(name, position): (&str, usize)| Field {
+        name: name.to_owned(),
+        value: row.get(position).to_value(),
+    };
+    Record { name: name.to_owned(), fields: held.map(field).collect() }
+}

@@ -1,0 +1,348 @@
+//! Derived relations: they take tokens and give tokens. Views, `select`s in `from`, keyed
+//! subqueries and maintained rows are all of this one kind.
+//!
+//! A grouped relation caches its groups. Any group can be computed again from its key, so only
+//! those that were costly are kept, until a scan has paid for them all.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+
+use super::accumulator::Group;
+use super::context::Charge;
+use super::fetch::Visitor;
+use super::journal::Undo;
+use super::query::QueryNode;
+use super::{Flow, Network, Relation};
+use crate::compile::plan::{Aggregate, Derived, Grouping};
+use crate::error::Result;
+use crate::expr::Slots;
+use crate::transition::Side;
+use crate::value::{Datum, Key, KeyBuffer, Row, RowBuilder, Scalar};
+
+/// A group that took this many probes and rows to compute is cached.
+const WORTH_CACHING: u64 = 12;
+
+pub struct DerivedNode {
+    pub plan: Rc<Derived>,
+    pub query: QueryNode,
+    cache: RefCell<Cache>,
+}
+
+struct Cache {
+    groups: HashMap<Key, Group>,
+    /// Whether every group with rows is here.
+    complete: bool,
+    charge: Charge,
+}
+
+/// A group's key, encoded and as values.
+struct Keys {
+    encoded: Key,
+    values: Vec<Datum>,
+}
+
+/// The rows that leave and join one group in a step.
+struct Adjustment {
+    values: Vec<Datum>,
+    leaving: Vec<Row>,
+    joining: Vec<Row>,
+}
+
+impl Adjustment {
+    fn apply(&self, group: &mut Group, aggregates: &[Aggregate], forward: bool) -> Result<()> {
+        let (out, into) =
+            if forward { (&self.leaving, &self.joining) } else { (&self.joining, &self.leaving) };
+        out.iter().try_for_each(|row| group.add(aggregates, row, false))?;
+        into.iter().try_for_each(|row| group.add(aggregates, row, true))
+    }
+}
+
+impl Cache {
+    fn take(&mut self, key: &Key) -> Option<Group> {
+        self.groups.remove(key).inspect(|group| self.charge.add(-group.footprint))
+    }
+
+    fn keep(&mut self, key: Key, group: Group) {
+        self.charge.add(group.footprint);
+        self.groups.insert(key, group);
+    }
+}
+
+impl DerivedNode {
+    pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
+        let cache =
+            Cache { groups: HashMap::new(), complete: false, charge: Charge::new(&net.cx.budget) };
+        let query = QueryNode::new(net, &plan.query, plan.grouping.is_some());
+        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache) }
+    }
+
+    pub fn drop_caches(&self) {
+        let mut cache = self.cache.borrow_mut();
+        let bytes = cache.charge.bytes() as isize;
+        cache.charge.add(-bytes);
+        (cache.groups, cache.complete) = (HashMap::new(), false);
+    }
+
+    fn grouping(&self) -> &Grouping {
+        self.plan.grouping.as_ref().expect("the relation is grouped")
+    }
+
+    /// Whether the query's rows need identities.
+    fn is_identified(&self) -> bool {
+        self.plan
+            .grouping
+            .as_ref()
+            .is_none_or(|grouping| grouping.aggregates.iter().any(Aggregate::is_ordered))
+    }
+
+    /// This step's changes, as pairs of old and new rows.
+    pub fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<[Option<Row>; 2]>> {
+        let changes = self.query.changes(net, self.is_identified())?;
+        let Some(grouping) = &self.plan.grouping else { return Ok(changes) };
+        let mut adjustments = HashMap::<Key, Adjustment>::new();
+        for (row, joins) in changes.into_iter().flat_map(|[old, new]| [(old, false), (new, true)]) {
+            let Some(row) = row else { continue };
+            let Some(Keys { encoded, values }) = self.keys_of(net, &row)? else { continue };
+            let adjustment = adjustments.entry(encoded).or_insert(Adjustment {
+                values,
+                leaving: Vec::new(),
+                joining: Vec::new(),
+            });
+            if joins { &mut adjustment.joining } else { &mut adjustment.leaving }.push(row);
+        }
+        // A scan reads the rows as they are now, so it must not come between two adjustments.
+        let mut is_current = false;
+        if !adjustments.is_empty() && !self.cache.borrow().complete && !self.finds_by_key() {
+            self.complete(net, relation)?;
+            is_current = true;
+        }
+        let mut changes = Vec::new();
+        for (key, adjustment) in adjustments {
+            let cached = self.cached(&key, &adjustment.values);
+            let (mut group, kept) = match cached {
+                Some(group) if !is_current => (group, true),
+                cached => {
+                    let (mut group, kept) = cached.map_or_else(
+                        || self.compute(net, &adjustment.values),
+                        |group| Ok((group, true)),
+                    )?;
+                    adjustment.apply(&mut group, &grouping.aggregates, false)?;
+                    (group, kept)
+                }
+            };
+            let before = self.row(net, &key, &group)?;
+            if group.rows == 0 {
+                group.keys.clone_from(&adjustment.values);
+            }
+            adjustment.apply(&mut group, &grouping.aggregates, true)?;
+            let after = self.row(net, &key, &group)?;
+            changes.extend((before != after).then_some([before, after]));
+            if kept && (group.rows > 0 || group.keys.is_empty()) {
+                self.cache.borrow_mut().keep(key, group);
+            }
+            let rows = adjustment
+                .leaving
+                .into_iter()
+                .map(|row| (row, false))
+                .chain(adjustment.joining.into_iter().map(|row| (row, true)));
+            rows.for_each(|(row, inserted)| {
+                net.journal.push(|| Undo::Grouped {
+                    groups: Rc::downgrade(relation),
+                    row,
+                    inserted,
+                })
+            });
+        }
+        Ok(changes)
+    }
+
+    /// Adds one of the query's rows to its group, or takes it out, if that group is cached.
+    pub fn adjust(&self, net: &Network, row: &Row, insert: bool) -> Result<()> {
+        let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
+        let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
+        group.add(&self.grouping().aggregates, row, insert)?;
+        if group.rows > 0 || group.keys.is_empty() {
+            self.cache.borrow_mut().keep(encoded, group);
+        }
+        Ok(())
+    }
+
+    /// Takes a group out of the cache, if the cache knows it.
+    fn cached(&self, key: &Key, values: &[Datum]) -> Option<Group> {
+        let mut cache = self.cache.borrow_mut();
+        cache.take(key).or_else(|| {
+            cache.complete.then(|| Group::new(&self.grouping().aggregates, values.to_vec()))
+        })
+    }
+
+    fn keys_of(&self, net: &Network, row: &Row) -> Result<Option<Keys>> {
+        self.keys(
+            net,
+            (1..=self.grouping().keys.len()).map(|position| row.get(position).owned()).collect(),
+        )
+    }
+
+    /// `None` if a NULL puts the values in no group.
+    fn keys(&self, net: &Network, mut values: Vec<Datum>) -> Result<Option<Keys>> {
+        let mut encoded = KeyBuffer::default();
+        for (key, value) in self.grouping().keys.iter().zip(&mut values) {
+            if value.is_null() && !key.null_safe {
+                return Ok(None);
+            }
+            *value =
+                key.comparison.convert(std::mem::replace(value, Datum::Null), &net.cx.sqlite)?;
+            encoded.push(value.view(), &key.comparison.collation);
+        }
+        Ok(Some(Keys { encoded: encoded.finish(), values }))
+    }
+
+    /// Whether one group's rows can be found without joining them all.
+    fn finds_by_key(&self) -> bool {
+        let keys = &self.grouping().keys;
+        keys.is_empty()
+            || self.query.joins.iter().all(|join| {
+                let uses_key = |value: &crate::expr::Constraint| {
+                    value.value.slots().meets(Slots::of(join.key_slot()))
+                };
+                join.keyed_route(keys)
+                    .hops
+                    .first()
+                    .is_none_or(|hop| hop.lookup.selector.constraints().any(uses_key))
+            })
+    }
+
+    /// A group as it is now, and whether it is worth caching.
+    fn compute(&self, net: &Network, values: &[Datum]) -> Result<(Group, bool)> {
+        let (Grouping { keys, aggregates, .. }, effort) = (self.grouping(), net.cx.effort());
+        let (mut group, key) =
+            (Group::new(aggregates, values.to_vec()), Row::of(values.iter().map(Datum::view)));
+        let _ = self.query.matches(
+            net,
+            (!keys.is_empty()).then_some((keys, &key)),
+            &mut |run, number| {
+                let row = run.project(
+                    &self.plan.query.branches[number],
+                    self.is_identified().then_some(number),
+                )?;
+                group.add(aggregates, &row, true).map(Flow::Continue)
+            },
+        )?;
+        Ok((group, keys.is_empty() || net.cx.effort() - effort >= WORTH_CACHING))
+    }
+
+    /// Computes every group in one scan.
+    fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
+        net.use_relation(relation);
+        self.drop_caches();
+        self.cache.borrow_mut().complete = true;
+        let scanned = self.query.matches(net, None, &mut |run, number| {
+            self.adjust(
+                net,
+                &run.project(
+                    &self.plan.query.branches[number],
+                    self.is_identified().then_some(number),
+                )?,
+                true,
+            )?;
+            if net.cx.budget.is_exceeded() {
+                Err(net.cx.budget.refusal(&self.plan.label))
+            } else {
+                Ok(Flow::Continue(()))
+            }
+        });
+        scanned.map(drop).inspect_err(|_| self.drop_caches())
+    }
+
+    fn row(&self, net: &Network, key: &[u8], group: &Group) -> Result<Option<Row>> {
+        let (grouping, mut row) = (self.grouping(), RowBuilder::default());
+        if group.rows <= 0 && !grouping.total {
+            return Ok(None);
+        }
+        row.push(Scalar::Blob(key));
+        group.keys.iter().for_each(|key| row.push(key.view()));
+        for (index, aggregate) in grouping.aggregates.iter().enumerate() {
+            row.push(group.value(index, aggregate, &net.cx.sqlite)?.view());
+        }
+        Ok(Some(row.finish()))
+    }
+
+    /// The row of the group with these keys. For the state before the step, the relation must be
+    /// total.
+    pub fn group_row(
+        &self,
+        net: &Network,
+        relation: &Rc<Relation>,
+        values: Vec<Datum>,
+        side: Side,
+    ) -> Result<Option<Row>> {
+        let (aggregates, width) = (&self.grouping().aggregates, values.len());
+        let Some(Keys { encoded, values }) = self.keys(net, values)? else {
+            return self.row(net, &[], &Group::new(aggregates, vec![Datum::Null; width]));
+        };
+        let delta = relation.delta.borrow();
+        if let Some(entry) = delta.find(Row::of([Scalar::Blob(&*encoded)]).bytes()) {
+            return Ok(delta.row(entry, side).cloned());
+        }
+        drop(delta);
+        if self.plan.volatile {
+            net.use_relation(relation);
+        }
+        if !self.cache.borrow().complete && !self.finds_by_key() {
+            self.complete(net, relation)?;
+        }
+        let cache = self.cache.borrow();
+        if let Some(group) = cache.groups.get(&encoded) {
+            return self.row(net, &encoded, group);
+        } else if cache.complete {
+            return self.row(net, &encoded, &Group::new(aggregates, values));
+        }
+        drop(cache);
+        let (group, worth_caching) = self.compute(net, &values)?;
+        let row = self.row(net, &encoded, &group);
+        if worth_caching && !net.cx.budget.is_exceeded() {
+            self.cache.borrow_mut().keep(encoded, group);
+        }
+        row
+    }
+
+    /// Visits every row as it is now.
+    pub fn scan(
+        &self,
+        net: &Network,
+        relation: &Rc<Relation>,
+        each: &mut Visitor<'_>,
+    ) -> Result<Flow> {
+        net.use_relation(relation);
+        let rows = match &self.plan.grouping {
+            None => {
+                let branches = &self.plan.query.branches;
+                return self.query.matches(net, None, &mut |run, number| {
+                    each(&run.project(&branches[number], Some(number))?)
+                });
+            }
+            Some(grouping) if grouping.keys.is_empty() => {
+                vec![self.group_row(net, relation, Vec::new(), Side::After)?]
+            }
+            Some(_) => {
+                if !self.cache.borrow().complete {
+                    self.complete(net, relation)?;
+                }
+                self.cache
+                    .borrow()
+                    .groups
+                    .iter()
+                    .map(|(key, group)| self.row(net, key, group))
+                    .collect::<Result<_>>()?
+            }
+        };
+        net.cx.work.borrow_mut().rows_visited += rows.len() as u64;
+        for row in rows.iter().flatten() {
+            if each(row)?.is_break() {
+                return Ok(Flow::Break(()));
+            }
+        }
+        Ok(Flow::Continue(()))
+    }
+}

@@ -1,0 +1,133 @@
+//! A rule's dynamic memories: the events that it has yet to use up in this transition.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+
+use super::Relation;
+use super::access::Access;
+use super::lookup::Lookup;
+use super::run::Run;
+use crate::compile::plan::Event;
+use crate::error::Result;
+use crate::expr::{Expr, Rows, Slot};
+use crate::sqlite::Sqlite;
+use crate::syntax::ast::EventKind;
+use crate::transition::EntryId;
+use crate::value::{Datum, Key, Row, Scalar};
+
+/// A row of a relation, by the relation's rank.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct RowId {
+    relation: u64,
+    entry: EntryId,
+}
+
+#[derive(Default)]
+pub struct Events {
+    /// Where the rule measures a row from, if not from the start of the transition.
+    baselines: HashMap<RowId, Option<Row>>,
+    /// For each variable, the entries that tokens have brought, perhaps repeated or used up.
+    arrivals: Vec<Vec<EntryId>>,
+    indexes: RefCell<HashMap<(Slot, *const Access), Index>>,
+}
+
+/// Arrivals by a join key. An entry that has gone stale is dropped when a probe meets it.
+#[derive(Default)]
+struct Index {
+    entries: BTreeMap<Key, EntryId>,
+    arrivals_read: usize,
+}
+
+impl Events {
+    pub fn measure_from(&mut self, relation: &Relation, entry: EntryId, baseline: Option<Row>) {
+        self.baselines.insert(RowId { relation: relation.rank, entry }, baseline);
+    }
+
+    pub fn arrive(&mut self, slot: Slot, entries: impl Iterator<Item = EntryId>) {
+        self.arrivals.resize_with(self.arrivals.len().max(slot + 1), Vec::new);
+        self.arrivals[slot].extend(entries);
+    }
+
+    pub fn has_had_none(&self, slot: Slot) -> bool {
+        self.arrivals.get(slot).is_none_or(Vec::is_empty)
+    }
+
+    /// The row and the previous row that an entry gives a variable, if it has that event.
+    #[inline]
+    pub fn rows(
+        &self,
+        sqlite: &Sqlite,
+        relation: &Relation,
+        event: &Event,
+        entry: EntryId,
+    ) -> Result<Option<[Row; 2]>> {
+        let delta = relation.delta.borrow();
+        let own = self.baselines.get(&RowId { relation: relation.rank, entry });
+        Ok(
+            match (event.kind, own.map_or(delta.start(entry), Option::as_ref), delta.current(entry))
+            {
+                (EventKind::Append, None, Some(row)) | (EventKind::Delete, Some(row), None) => {
+                    Some([row.clone(), Row::default()])
+                }
+                (EventKind::Replace, Some(previous), Some(row)) => {
+                    let mut differs =
+                        event.columns.is_empty() && relation.source.differs(previous, row);
+                    for column in &event.columns {
+                        let value = |row| column.eval(&mut Rows::one(sqlite, row));
+                        differs = differs || value(previous)? != value(row)?;
+                    }
+                    differs.then(|| [row.clone(), previous.clone()])
+                }
+                _ => None,
+            },
+        )
+    }
+
+    /// The entries with events that a probe's values select.
+    pub fn probe(
+        &self,
+        run: &Run<'_>,
+        slot: Slot,
+        lookup: &Lookup,
+        values: &[Datum],
+    ) -> Result<Vec<EntryId>> {
+        let (sqlite, alpha) = (&run.net.cx.sqlite, &lookup.alpha);
+        let Some(event) =
+            run.join.nodes[slot].variable().and_then(|variable| variable.event.as_ref())
+        else {
+            return Ok(Vec::new());
+        };
+        let key_now = |entry: EntryId| -> Result<Option<Key>> {
+            let Some([row, _]) = self.rows(sqlite, &alpha.relation, event, entry)? else {
+                return Ok(None);
+            };
+            let selected = Expr::all_hold(&alpha.selection, &mut Rows::one(sqlite, &row))?;
+            selected
+                .then(|| lookup.access.key(sqlite, &row, Scalar::Integer(entry.number())))
+                .transpose()
+        };
+        let mut indexes = self.indexes.borrow_mut();
+        let index = indexes.entry((slot, std::rc::Rc::as_ptr(&lookup.access))).or_default();
+        for entry in
+            self.arrivals.get(slot).map_or(&[][..], |arrivals| &arrivals[index.arrivals_read..])
+        {
+            index.entries.extend(key_now(*entry)?.map(|key| (key, *entry)));
+            index.arrivals_read += 1;
+        }
+        let (mut found, mut stale) = (Vec::new(), Vec::new());
+        for (key, entry) in lookup.key_range(values).of(&index.entries) {
+            if key_now(*entry)?.as_ref() == Some(key) {
+                found.push(*entry)
+            } else {
+                stale.push(key.clone())
+            }
+        }
+        stale.iter().for_each(|key| _ = index.entries.remove(key));
+        let mut work = run.net.cx.work.borrow_mut();
+        (work.probes, work.rows_visited) =
+            (work.probes + 1, work.rows_visited + found.len() as u64);
+        Ok(found)
+    }
+}

@@ -1,0 +1,333 @@
+//! The network for people to read: `explain rule`, and the graph behind `.network`.
+
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+
+use super::alpha::Alpha;
+use super::join::{Join, Node};
+use super::route::{Hop, Route};
+use super::{Network, Relation, RuleNode};
+use crate::compile::Describer;
+use crate::compile::plan::{Block, Command, Effect, Form, Presence, SubqueryForm, Variable};
+use crate::expr::{Constraint, Expr, Selector, Slot};
+use crate::report::{NetworkNode, NodeKind};
+use crate::time::seconds;
+
+/// One row of `explain rule`.
+pub struct Line {
+    pub part: &'static str,
+    pub subject: String,
+    pub detail: String,
+}
+
+struct Explanation<'a> {
+    net: &'a Network,
+    lines: Vec<Line>,
+    described: Vec<u64>,
+}
+
+/// Describes a rule's memories, joins and action.
+pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
+    let mut explanation = Explanation { net, lines: Vec::new(), described: Vec::new() };
+    rule.query.joins.iter().for_each(|join| explanation.join(join, None));
+    for need in crate::time::needs(&rule.plan) {
+        let kept = need.horizon.map_or("for ever: no time bound".to_owned(), |horizon| {
+            format!("for {} seconds", seconds(horizon).view())
+        });
+        explanation.line(
+            "event",
+            &need.variable,
+            format!("rows of {} are kept {kept}", need.table.name),
+        );
+    }
+    for (command, number) in rule.plan.commands().iter().zip(1..) {
+        explanation.line("action", &format!("{number}"), action(command));
+    }
+    if let Some(maintain) = rule.plan.maintains() {
+        let writes = [&maintain.insert, &maintain.update, &maintain.delete].map(|sql| sql.text());
+        explanation.line("action", "maintain", writes.join("; "));
+    }
+    explanation.lines
+}
+
+fn action(command: &Command) -> String {
+    let sql = match &command.form {
+        Form::Query { sql, .. } | Form::Direct { sql: Some(sql), .. } => sql.text(),
+        Form::Direct { sql: None, .. } => "",
+    };
+    let effect = match &command.effect {
+        Effect::Run => String::new(),
+        Effect::Halt => return "halt".to_owned(),
+        Effect::Abort => "abort with ".to_owned(),
+        Effect::Call(name) => format!("call {name} with "),
+        Effect::Notify(notification) => format!("notify {} with ", notification.name),
+    };
+    format!(
+        "{}{effect}{sql}",
+        if command.each_match { "for each match in the P-node: " } else { "" }
+    )
+}
+
+/// What the selection index can do with a selection.
+fn indexing(variable: &Variable) -> Option<String> {
+    let (describer, selector) =
+        (Describer::alone(variable), Selector::of_selection(&variable.selection));
+    let points = selector
+        .equal
+        .iter()
+        .map(|equality| format!("point on {}", describer.expr(&equality.part.expr)));
+    let lists = variable
+        .selection
+        .iter()
+        .filter_map(super::selection::listed)
+        .map(|part| format!("points on {}", describer.expr(&part.expr)));
+    let shape = if selector.low.is_some() && selector.high.is_some() { "closed" } else { "open" };
+    let interval =
+        selector.range().map(|part| format!("{shape} interval on {}", describer.expr(&part.expr)));
+    let parts: Vec<_> = points.chain(lists).chain(interval).collect();
+    (!parts.is_empty()).then(|| parts.join(", "))
+}
+
+/// The routes that probe a join's memories.
+fn routes<'a>(join: &'a Join, keys: Option<&[crate::compile::plan::GroupKey]>) -> Vec<&'a Route> {
+    let inline = (0..join.nodes.len()).flat_map(|slot| join.inline_routes(slot));
+    let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| join.keyed_route(keys));
+    join.seeds.iter().map(|seed| join.route(seed)).chain(inline).chain(keyed).collect()
+}
+
+fn hop_kind(net: &Network, join: &Join, hop: &Hop) -> &'static str {
+    match join.nodes[hop.slot].variable() {
+        Some(Variable { event: Some(_), .. }) => "dynamic",
+        _ if hop.lookup.reason_to_store(net).is_some() => "stored",
+        _ => "virtual",
+    }
+}
+
+fn memory_kind(net: &Network, join: &Join, routes: &[&Route], slot: Slot) -> String {
+    let hops = routes.iter().flat_map(|route| &route.hops).filter(|hop| hop.slot == slot);
+    let mut kinds: Vec<_> = hops.map(|hop| hop_kind(net, join, hop)).collect();
+    kinds.sort_unstable();
+    kinds.dedup();
+    match join.nodes[slot].variable() {
+        Some(Variable { event: Some(_), .. }) if kinds.is_empty() => "simple dynamic".to_owned(),
+        _ if kinds.is_empty() => "simple".to_owned(),
+        _ => kinds.join(" and "),
+    }
+}
+
+fn keys_of(relation: &Relation) -> Option<&[crate::compile::plan::GroupKey]> {
+    Some(&relation.derived.as_ref()?.plan.grouping.as_ref()?.keys)
+}
+
+impl Explanation<'_> {
+    fn line(&mut self, part: &'static str, subject: &str, detail: String) {
+        if !self
+            .lines
+            .iter()
+            .any(|line| (line.part, &*line.subject, &line.detail) == (part, subject, &detail))
+        {
+            self.lines.push(Line { part, subject: subject.to_owned(), detail });
+        }
+    }
+
+    fn join(&mut self, join: &Join, owner: Option<&Relation>) {
+        let routes = routes(join, owner.and_then(keys_of));
+        let blocks: Vec<&Block> = join
+            .seeds
+            .iter()
+            .flat_map(|seed| &seed.path)
+            .map(|block| &**block)
+            .chain([&*join.branch.block])
+            .collect();
+        let describer = blocks
+            .into_iter()
+            .fold(Describer::default(), |describer, block| describer.inside(block));
+        let result = |slot| describer.expr(&Expr::Subquery { slot, position: 0 });
+        for (slot, node) in join.nodes.iter().enumerate() {
+            node.alpha().iter().for_each(|alpha| self.derived(&alpha.relation));
+            match (node.variable(), node.subquery().map(|subquery| &subquery.form)) {
+                (Some(variable), _) if variable.presence != Presence::Absent => {
+                    let (kind, label) =
+                        (memory_kind(self.net, join, &routes, slot), join.alpha(slot).label());
+                    self.line("memory", &variable.name, format!("{kind}: {label}"));
+                    indexing(variable)
+                        .into_iter()
+                        .for_each(|indexed| self.line("index", &variable.name, indexed));
+                }
+                (_, Some(SubqueryForm::Keyed { groups, .. }))
+                    if groups.columns.len()
+                        > keys_of(&join.alpha(slot).relation).map_or(0, <[_]>::len) =>
+                {
+                    self.line("subquery", "keyed", result(slot));
+                }
+                (_, Some(SubqueryForm::Inline { aggregates, .. })) if !aggregates.is_empty() => {
+                    self.line("subquery", "inline", result(slot))
+                }
+                _ => {}
+            }
+        }
+        for seed in &join.seeds {
+            let name = |slot: Slot| {
+                join.nodes[slot]
+                    .variable()
+                    .map_or(join.alpha(slot).relation.source.name(), |variable| &variable.name)
+            };
+            let tests = |tests: &[Expr]| {
+                (!tests.is_empty())
+                    .then(|| format!(" where {}", describer.conjunction(tests)))
+                    .unwrap_or_default()
+            };
+            let hop = |hop: &Hop| {
+                let variable =
+                    join.nodes[hop.slot].variable().map(Describer::alone).unwrap_or_default();
+                let mut keys: Vec<_> = hop
+                    .lookup
+                    .selector
+                    .constraints()
+                    .map(|key: &Constraint| variable.expr(&key.part.expr))
+                    .collect();
+                keys.dedup();
+                let by = if keys.is_empty() {
+                    "scan".to_owned()
+                } else {
+                    format!("by {}", keys.join(", "))
+                };
+                format!(
+                    " -> {} ({}, {by}){}",
+                    name(hop.slot),
+                    hop_kind(self.net, join, hop),
+                    tests(&hop.tests)
+                )
+            };
+            let (route, start) = (join.route(seed), name(seed.slot));
+            let start = if seed.alarm.is_some() {
+                format!("deadline of {start}")
+            } else {
+                start.to_owned()
+            };
+            let (hops, end) = (
+                route.hops.iter().map(hop).collect::<String>(),
+                owner.map_or("P-node", |owner| owner.source.name()),
+            );
+            self.line("join", &start, format!("{start}{}{hops} -> {end}", tests(&route.tests)));
+        }
+    }
+
+    fn derived(&mut self, relation: &Relation) {
+        let Some(derived) =
+            relation.derived.as_ref().filter(|_| !self.described.contains(&relation.rank))
+        else {
+            return;
+        };
+        self.described.push(relation.rank);
+        derived.query.joins.iter().for_each(|join| self.join(join, Some(relation)));
+        self.line("derived", &derived.plan.label, derivation(relation));
+    }
+}
+
+/// What a derived relation computes from its joins.
+fn derivation(relation: &Relation) -> String {
+    let Some(plan) = relation.derived.as_ref().map(|derived| &derived.plan) else {
+        return String::new();
+    };
+    let branch = &plan.query.branches[0];
+    let describer = Describer::of(&branch.block);
+    let list = |exprs: &[Expr]| {
+        exprs.iter().map(|expr| describer.expr(expr)).collect::<Vec<_>>().join(", ")
+    };
+    let Some(grouping) = &plan.grouping else {
+        return format!("rows of {}", list(&branch.outputs));
+    };
+    let (keys, inputs) = branch.outputs.split_at(grouping.keys.len());
+    let aggregates: Vec<_> = grouping
+        .aggregates
+        .iter()
+        .map(|aggregate| describer.aggregate(aggregate, inputs))
+        .collect();
+    let aggregates = match aggregates.join(", ") {
+        none if none.is_empty() || none == "1" => "whether any row exists".to_owned(),
+        aggregates => format!("aggregate {aggregates}"),
+    };
+    if keys.is_empty() { aggregates } else { format!("{aggregates}, grouped by {}", list(keys)) }
+}
+
+struct Graph<'a> {
+    net: &'a Network,
+    nodes: Vec<NetworkNode>,
+    relations: HashMap<u64, usize>,
+    alphas: HashMap<*const Alpha, usize>,
+}
+
+/// The nodes that feed these rules.
+pub fn graph(net: &Network, rules: &[Rc<RuleNode>]) -> Vec<NetworkNode> {
+    let mut graph =
+        Graph { net, nodes: Vec::new(), relations: HashMap::new(), alphas: HashMap::new() };
+    for rule in rules {
+        let inputs = rule.query.joins.iter().map(|join| graph.join(join, None)).collect();
+        graph.add(NodeKind::PNode, rule.plan.name.to_string(), inputs);
+    }
+    graph.nodes
+}
+
+impl Graph<'_> {
+    fn add(&mut self, kind: NodeKind, label: String, inputs: Vec<usize>) -> usize {
+        self.nodes.push(NetworkNode { id: self.nodes.len(), kind, label, inputs });
+        self.nodes.len() - 1
+    }
+
+    fn join(&mut self, join: &Join, owner: Option<&Relation>) -> usize {
+        let (routes, mut inputs) = (routes(join, owner.and_then(keys_of)), Vec::new());
+        for seed in join.seeds.iter().filter(|seed| seed.alarm.is_none()) {
+            let alpha = join.alpha(seed.slot);
+            let mut input = self.relation(&alpha.relation);
+            if matches!(join.nodes[seed.slot], Node::Variable { .. }) {
+                let label = format!(
+                    "{}: {}",
+                    memory_kind(self.net, join, &routes, seed.slot),
+                    alpha.label()
+                );
+                input = self
+                    .alphas
+                    .get(&Rc::as_ptr(alpha))
+                    .copied()
+                    .unwrap_or_else(|| self.add(NodeKind::Memory, label, vec![input]));
+                self.alphas.insert(Rc::as_ptr(alpha), input);
+            }
+            inputs.push(input);
+        }
+        let conjuncts = &join.branch.block.conjuncts;
+        match inputs.as_slice() {
+            [only] if conjuncts.is_empty() => *only,
+            _ if conjuncts.is_empty() => {
+                self.add(NodeKind::Join, "every combination".to_owned(), inputs)
+            }
+            _ => self.add(
+                NodeKind::Join,
+                Describer::of(&join.branch.block).conjunction(conjuncts),
+                inputs,
+            ),
+        }
+    }
+
+    fn relation(&mut self, relation: &Relation) -> usize {
+        if let Some(id) = self.relations.get(&relation.rank) {
+            return *id;
+        }
+        let name = relation.source.name();
+        let id = match &relation.derived {
+            None => self.add(NodeKind::Table, name.to_owned(), Vec::new()),
+            Some(derived) => {
+                let inputs = derived
+                    .query
+                    .joins
+                    .iter()
+                    .map(|join| self.join(join, Some(relation)))
+                    .collect();
+                self.add(NodeKind::Derived, format!("{name}: {}", derivation(relation)), inputs)
+            }
+        };
+        self.relations.insert(relation.rank, id);
+        id
+    }
+}

@@ -1,0 +1,141 @@
+//! An interval index: finds the intervals that hold a point in O(log n + answers).
+//!
+//! Intervals sit in sorted runs, each an implicit search tree whose nodes know the highest end
+//! beneath them. New intervals form a new run, and runs of like size merge.
+
+use std::cmp::Ordering;
+
+use crate::value::Key;
+
+/// A key, with its first bytes as a number so that most comparisons are of numbers.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Bound {
+    head: u64,
+    key: Key,
+}
+
+struct Interval<T> {
+    low: Bound,
+    high: Bound,
+    value: T,
+}
+
+/// What a search reads of each interval on its way, kept apart so that it stays in the cache.
+#[derive(Clone, Copy, Default)]
+struct Node {
+    low: u64,
+    highest: u64,
+    /// The interval beneath this node that ends last.
+    highest_at: u32,
+}
+
+struct Run<T> {
+    intervals: Vec<Interval<T>>,
+    nodes: Vec<Node>,
+}
+
+/// Closed intervals of keys.
+pub struct Intervals<T> {
+    runs: Vec<Run<T>>,
+    unsorted: Vec<Interval<T>>,
+}
+
+struct Search<'a, F> {
+    head: u64,
+    key: &'a [u8],
+    found: F,
+    visited: u64,
+}
+
+fn head(key: &[u8]) -> u64 {
+    let padded =
+        || key.iter().chain(&[0; 8]).take(8).fold(0, |head, byte| head << 8 | u64::from(*byte));
+    key.first_chunk().map_or_else(padded, |first| u64::from_be_bytes(*first))
+}
+
+impl<T> Default for Intervals<T> {
+    fn default() -> Self {
+        Self { runs: Vec::new(), unsorted: Vec::new() }
+    }
+}
+
+impl<T> Intervals<T> {
+    pub fn len(&self) -> usize {
+        self.values().count()
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        let sorted = self.runs.iter().flat_map(|run| &run.intervals);
+        sorted.chain(&self.unsorted).map(|interval| &interval.value)
+    }
+
+    pub fn insert(&mut self, low: Key, high: Key, value: T) {
+        let bound = |key: Key| Bound { head: head(&key), key };
+        self.unsorted.push(Interval { low: bound(low), high: bound(high), value });
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&T) -> bool) {
+        self.unsorted.extend(self.runs.drain(..).flat_map(|run| run.intervals));
+        self.unsorted.retain(|interval| keep(&interval.value));
+    }
+
+    /// Calls `found` for each interval that holds `key`, and counts the nodes visited.
+    pub fn stab(&mut self, key: &[u8], found: impl FnMut(&T)) -> u64 {
+        if !self.unsorted.is_empty() {
+            let mut intervals = std::mem::take(&mut self.unsorted);
+            while let Some(run) = self.runs.pop_if(|run| run.intervals.len() <= 4 * intervals.len())
+            {
+                intervals.extend(run.intervals);
+            }
+            self.runs.push(Run::new(intervals));
+        }
+        let mut search = Search { head: head(key), key, found, visited: 0 };
+        self.runs.iter().for_each(|run| run.search(0, run.nodes.len(), &mut search));
+        search.visited
+    }
+}
+
+impl<T> Run<T> {
+    fn new(mut intervals: Vec<Interval<T>>) -> Self {
+        intervals.sort_by(|a, b| a.low.cmp(&b.low));
+        intervals.shrink_to_fit();
+        let mut run = Self { nodes: vec![Node::default(); intervals.len()], intervals };
+        run.summarise(0, run.nodes.len());
+        run
+    }
+
+    /// Fills in the tree over a range, whose root is its middle, and gives its highest interval.
+    fn summarise(&mut self, start: usize, end: usize) -> Option<usize> {
+        let middle = (start < end).then_some(start.midpoint(end))?;
+        let candidates =
+            [self.summarise(start, middle), Some(middle), self.summarise(middle + 1, end)];
+        let highest =
+            candidates.into_iter().flatten().max_by_key(|index| &self.intervals[*index].high)?;
+        let (low, high) = (&self.intervals[middle].low, &self.intervals[highest].high);
+        self.nodes[middle] = Node { low: low.head, highest: high.head, highest_at: highest as u32 };
+        Some(highest)
+    }
+
+    fn search<F: FnMut(&T)>(&self, mut start: usize, mut end: usize, search: &mut Search<'_, F>) {
+        let (head, key) = (search.head, search.key);
+        while start < end {
+            let middle = start.midpoint(end);
+            let (node, interval) = (self.nodes[middle], &self.intervals[middle]);
+            search.visited += 1;
+            let highest = || (*self.intervals[node.highest_at as usize].high.key).cmp(key);
+            if node.highest.cmp(&head).then_with(highest) == Ordering::Less {
+                return;
+            } else if node.low.cmp(&head).then_with(|| (*interval.low.key).cmp(key))
+                == Ordering::Greater
+            {
+                end = middle;
+                continue;
+            }
+            self.search(start, middle, search);
+            if interval.high.head.cmp(&head).then_with(|| (*interval.high.key).cmp(key)).is_ge() {
+                (search.found)(&interval.value);
+            }
+            start = middle + 1;
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Undoes the changes to stored memories and groups when SQLite rolls back.
+//!
+//! Changes are noted whether or not anything is stored yet, so a cache that is filled inside a
+//! transaction can be taken back to before it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Weak;
+
+use super::alpha::Alpha;
+use super::{Network, Relation};
+use crate::error::Result;
+use crate::value::Row;
+
+/// Past this many entries the older ones are forgotten, and rolling back to them drops the caches.
+const CAPACITY: usize = 1 << 17;
+
+pub enum Undo {
+    Stored {
+        alpha: Weak<Alpha>,
+        row: Row,
+        inserted: bool,
+    },
+    Grouped {
+        groups: Weak<Relation>,
+        row: Row,
+        inserted: bool,
+    },
+    /// Rows changed without tokens.
+    Unseen,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    entries: RefCell<Vec<Undo>>,
+    /// How many entries came before the first one that is kept.
+    forgotten: Cell<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct JournalMark(u64);
+
+impl Journal {
+    pub fn push(&self, undo: impl FnOnce() -> Undo) {
+        if self.entries.borrow().len() == CAPACITY {
+            self.forget();
+        }
+        self.entries.borrow_mut().push(undo());
+    }
+
+    fn forget(&self) {
+        let mut entries = self.entries.borrow_mut();
+        self.forgotten.update(|forgotten| forgotten + entries.len() as u64);
+        entries.clear();
+    }
+}
+
+impl Network {
+    pub fn mark(&self) -> JournalMark {
+        JournalMark(self.journal.forgotten.get() + self.journal.entries.borrow().len() as u64)
+    }
+
+    /// Forgets how to undo, once the transaction has ended.
+    pub fn settle(&self) {
+        self.journal.forget();
+        self.journal.entries.borrow_mut().shrink_to(1024);
+    }
+
+    /// Says that rows have changed which this network will get no tokens for.
+    pub fn invalidate(&self) {
+        self.drop_caches();
+        self.journal.push(|| Undo::Unseen);
+    }
+
+    pub fn rewind(&self, mark: JournalMark) {
+        let Some(kept) = mark.0.checked_sub(self.journal.forgotten.get()) else {
+            self.journal.entries.borrow_mut().clear();
+            self.journal.forgotten.set(mark.0);
+            return self.drop_caches();
+        };
+        let mut entries = self.journal.entries.borrow_mut();
+        let kept = entries.len().min(kept as usize);
+        if entries.drain(kept..).rev().try_for_each(|undo| self.undo(&undo)).is_err() {
+            self.drop_caches();
+        }
+    }
+
+    fn undo(&self, undo: &Undo) -> Result<()> {
+        match undo {
+            Undo::Stored { alpha, row, inserted } if let Some(alpha) = alpha.upgrade() => {
+                if self.has_alarms() {
+                    alpha.consumers.wake_alarms(self);
+                }
+                alpha.store(self, row, !inserted)
+            }
+            Undo::Grouped { groups, row, inserted } if let Some(groups) = groups.upgrade() => {
+                groups.derived.iter().try_for_each(|groups| groups.adjust(self, row, !inserted))
+            }
+            Undo::Unseen => {
+                self.drop_caches();
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+}

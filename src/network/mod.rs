@@ -1,0 +1,272 @@
+//! The A-TREAT network: selection index, α-memories, joins and P-nodes.
+//!
+//! Each step takes the Δ-sets' changes as tokens through [`Network::step`]. Nodes are shared by
+//! equal plans, and live for as long as a rule holds them.
+
+mod access;
+mod accumulator;
+mod alarm;
+mod alpha;
+mod context;
+mod derived;
+mod events;
+mod explain;
+mod facts;
+mod fetch;
+mod intervals;
+mod join;
+mod journal;
+mod lookup;
+mod maintain;
+mod pnode;
+mod query;
+mod relation;
+mod route;
+mod rule_node;
+mod run;
+mod selection;
+mod update;
+mod why;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+pub use alarm::Schedule;
+pub use context::{AlphaPolicy, Context, record};
+pub use explain::{explain, graph};
+pub use journal::JournalMark;
+pub use maintain::Repair;
+pub use pnode::Cause;
+pub use relation::Relation;
+pub use rule_node::{Matches, RuleNode};
+pub use why::why;
+
+use crate::catalog::Table;
+use crate::compile::plan::Source;
+use crate::error::Result;
+use crate::report::RowEvent;
+use crate::time::Instant;
+use crate::transition::Side;
+use crate::value::Row;
+use crate::weak_map::WeakMap;
+use alarm::Alarms;
+use alpha::{Alpha, Consumer};
+use journal::Journal;
+
+/// Whether a search goes on.
+type Flow = std::ops::ControlFlow<()>;
+
+/// Where a network's changes come from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Feed {
+    /// Straight from the hook.
+    Immediate,
+    /// From the transaction's log, through [`Network::record`].
+    Deferred,
+    /// Nowhere: the network is for one look at the rows as they are.
+    Snapshot,
+}
+
+/// What set a step off.
+#[derive(Clone, Copy, Default)]
+pub struct Step<'a> {
+    pub cause: Cause,
+    /// The rule whose firing this step is.
+    pub fired: Option<&'a Rc<RuleNode>>,
+    /// Whether rules must not notice it.
+    pub muted: bool,
+}
+
+/// What the current step has reached.
+#[derive(Default)]
+struct Wave {
+    relations: Vec<Rc<Relation>>,
+    alphas: Vec<Rc<Alpha>>,
+    /// By rank, so that each comes after its inputs.
+    derived: BTreeMap<u64, Rc<Relation>>,
+    rules: Vec<Rc<RuleNode>>,
+}
+
+pub struct Network {
+    pub cx: Rc<Context>,
+    feed: Feed,
+    relations: WeakMap<Source, Relation>,
+    next_rank: Cell<u64>,
+    clock_before: Cell<Instant>,
+    alarms: Alarms,
+    journal: Journal,
+    wave: RefCell<Wave>,
+    /// What holds state for this transition.
+    used_relations: RefCell<Vec<Rc<Relation>>>,
+    used_rules: RefCell<Vec<Rc<RuleNode>>>,
+}
+
+impl Network {
+    pub fn new(cx: Rc<Context>, feed: Feed) -> Self {
+        Self {
+            clock_before: Cell::new(cx.clock.get()),
+            cx,
+            feed,
+            relations: WeakMap::default(),
+            next_rank: Cell::new(0),
+            alarms: Alarms::default(),
+            journal: Journal::default(),
+            wave: RefCell::default(),
+            used_relations: RefCell::default(),
+            used_rules: RefCell::default(),
+        }
+    }
+
+    pub fn clock(&self, side: Side) -> Instant {
+        if side == Side::Before { self.clock_before.get() } else { self.cx.clock.get() }
+    }
+
+    /// Says what the clock read at the last step.
+    pub fn set_clock(&self, clock: Instant) {
+        if self.clock_before.replace(clock) > clock {
+            self.alarms.forget();
+        }
+    }
+
+    /// Adds a change from the log to the next step.
+    pub fn record(&self, table: &Rc<Table>, statement: u64, old: Option<Row>, new: Option<Row>) {
+        if let Some(relation) = self.relations.get(&Source::Table(Rc::clone(table))) {
+            let first = relation.delta.borrow().changed().is_empty();
+            relation.delta.borrow_mut().record(table, statement, old, new);
+            if first {
+                self.enter(relation);
+            }
+        }
+    }
+
+    /// Adds to the next step what the hook has recorded, in the tables that `wanted` accepts.
+    pub fn gather(&self, wanted: impl Fn(&Table) -> bool) {
+        self.cx.capture.take_written(wanted, |watch| {
+            match self.relations.get(&Source::Table(Rc::clone(&watch.table))) {
+                Some(relation) => self.enter(relation),
+                None => watch.delta.borrow_mut().clear(),
+            }
+        });
+    }
+
+    fn enter(&self, relation: Rc<Relation>) {
+        self.use_relation(&relation);
+        self.wave.borrow_mut().relations.push(relation);
+    }
+
+    /// Takes the changes through to the P-nodes, and tells `pending` of each rule that they leave
+    /// with something to do.
+    pub fn step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
+        let result = self.propagate(step, pending);
+        if result.is_err() {
+            // Some memories have had the tokens, and some have not.
+            self.drop_caches();
+        }
+        self.end_step();
+        self.clock_before.set(self.cx.clock.get());
+        result
+    }
+
+    fn propagate(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
+        // Every table goes first: a memory that is filled later reads the tables as they are now.
+        let tables = self.wave.borrow().relations.len();
+        for index in 0..tables {
+            let table = Rc::clone(&self.wave.borrow().relations[index]);
+            table.route(self, step.muted)?;
+        }
+        self.alarms.ring(self)?;
+        while let Some((_, relation)) = self.next_derived() {
+            relation.derive(self).map_err(|error| relation.blame(error))?;
+            self.enter(Rc::clone(&relation));
+            relation.route(self, true)?;
+        }
+        if let Some(fired) = step.fired.filter(|fired| fired.has_events_in_progress()) {
+            self.wake_rule(Rc::clone(fired));
+        }
+        let rules = self.wave.borrow().rules.len();
+        for index in 0..rules {
+            let rule = Rc::clone(&self.wave.borrow().rules[index]);
+            self.cx.work.borrow_mut().rules_touched += 1;
+            rule.update(self, step).map_err(|error| error.in_rule(&rule.plan.name))?;
+            if rule.is_pending() {
+                pending(&rule);
+            }
+        }
+        Ok(())
+    }
+
+    fn next_derived(&self) -> Option<(u64, Rc<Relation>)> {
+        self.wave.borrow_mut().derived.pop_first()
+    }
+
+    fn end_step(&self) {
+        let mut wave = self.wave.borrow_mut();
+        wave.alphas.drain(..).for_each(|alpha| alpha.end_step());
+        wave.relations.drain(..).for_each(|relation| relation.delta.borrow_mut().end_step());
+        wave.rules.drain(..).for_each(|rule| rule.woken.set(false));
+        wave.derived.clear();
+        self.alarms.silence();
+    }
+
+    /// Says whether the consumer is still there.
+    fn wake(&self, consumer: &Consumer) -> bool {
+        match consumer {
+            Consumer::Rule(rule) => rule.upgrade().map(|rule| self.wake_rule(rule)),
+            Consumer::Derived(relation) => relation.upgrade().map(|relation| {
+                self.wave.borrow_mut().derived.insert(relation.rank, relation);
+            }),
+            Consumer::Alarm(alarm) => alarm.upgrade().map(|alarm| self.alarms.reconsider(&alarm)),
+        }
+        .is_some()
+    }
+
+    fn wake_rule(&self, rule: Rc<RuleNode>) {
+        if !rule.woken.replace(true) {
+            self.use_rule(&rule);
+            self.wave.borrow_mut().rules.push(rule);
+        }
+    }
+
+    fn use_rule(&self, rule: &Rc<RuleNode>) {
+        if !rule.used.replace(true) {
+            self.used_rules.borrow_mut().push(Rc::clone(rule));
+        }
+    }
+
+    fn use_relation(&self, relation: &Rc<Relation>) {
+        if !relation.used.replace(true) {
+            self.used_relations.borrow_mut().push(Rc::clone(relation));
+        }
+    }
+
+    /// The net events of the transition so far.
+    pub fn events(&self) -> Vec<RowEvent> {
+        self.used_relations.borrow().iter().flat_map(|relation| relation.events()).collect()
+    }
+
+    /// Empties the Δ-sets, dynamic memories and P-nodes.
+    pub fn end_transition(&self) {
+        self.end_step();
+        self.used_rules.borrow_mut().drain(..).for_each(|rule| rule.end_transition());
+        self.used_relations.borrow_mut().drain(..).for_each(|relation| relation.end_transition());
+        if self.cx.budget.is_exceeded() {
+            self.drop_caches();
+        }
+    }
+
+    /// Forgets every stored row and group. Each is read again when it is next needed.
+    pub fn drop_caches(&self) {
+        self.relations.values().iter().for_each(|relation| relation.drop_caches());
+        self.alarms.forget();
+    }
+
+    /// The earliest deadline that the clock has not passed.
+    pub fn next_deadline(&self) -> Result<Option<Instant>> {
+        self.alarms.next(self)
+    }
+
+    pub fn has_alarms(&self) -> bool {
+        self.alarms.any()
+    }
+}

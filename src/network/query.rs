@@ -1,0 +1,144 @@
+//! A query's joins, one for each branch, under the test that its facts have held.
+
+use super::alpha::Consumer;
+use super::events::Events;
+use super::facts::FactsNode;
+use super::join::{Join, Known, Losses};
+use super::run::Run;
+use super::{Flow, Network};
+use crate::compile::plan::{GroupKey, Query};
+use crate::error::Result;
+use crate::transition::{EntryId, Side};
+use crate::value::Row;
+
+pub struct QueryNode {
+    pub joins: Box<[Join]>,
+    pub facts: Option<Box<FactsNode>>,
+}
+
+/// Visits a match, with the number of its branch.
+pub type MatchVisitor<'v> = dyn FnMut(&mut Run<'_>, usize) -> Result<Flow> + 'v;
+
+impl QueryNode {
+    pub fn new(net: &Network, query: &Query, probed: bool) -> Self {
+        let facts = query.facts.as_ref().filter(|facts| facts.needs_history);
+        Self {
+            joins: query.branches.iter().map(|branch| Join::new(net, branch, probed)).collect(),
+            facts: facts
+                .map(|facts| Box::new(FactsNode::new(net, facts, &query.branches[0].block))),
+        }
+    }
+
+    pub fn subscribe(&self, consumer: &Consumer) {
+        self.joins.iter().for_each(|join| join.subscribe(consumer));
+        self.facts.iter().for_each(|facts| facts.subscribe(consumer));
+    }
+
+    /// Whether a tuple is a match on one side. If so, its rows are left bound in `run`.
+    pub fn holds(
+        &self,
+        run: &mut Run<'_>,
+        tuple: &[EntryId],
+        side: Side,
+        known: Known,
+    ) -> Result<bool> {
+        let satisfies =
+            if known == Some(side) { run.load(tuple, side)? } else { run.satisfies(tuple, side)? };
+        Ok(satisfies && self.facts_held(run)?)
+    }
+
+    pub fn facts_held(&self, run: &Run<'_>) -> Result<bool> {
+        self.facts.as_ref().map_or(Ok(true), |facts| facts.have_held(run))
+    }
+
+    /// Runs one step's work between the recording of its history and the pruning of it.
+    pub fn in_step<T>(&self, net: &Network, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let Some(facts) = &self.facts else { return work() };
+        let result = facts.record(net).and_then(|()| work());
+        facts.end_step(net, result.is_ok()).and(result)
+    }
+
+    /// Visits each tuple that this step touched, once.
+    pub fn touched(
+        &self,
+        net: &Network,
+        events: Option<&Events>,
+        losses: Losses,
+        mut each: impl FnMut(&mut Run<'_>, usize, &[EntryId], Known) -> Result<()>,
+    ) -> Result<()> {
+        for (number, join) in self.joins.iter().enumerate() {
+            let touched = join.touched(net, events, losses)?;
+            let mut run = None;
+            for (tuple, known) in touched.iter() {
+                let run = run.get_or_insert_with(|| Run::new(net, join, events));
+                // A tuple with a changed row that holds on both sides was found on both.
+                let repeated = known == Some(Side::Before)
+                    && join.has_changed_row(tuple)
+                    && run.satisfies(tuple, Side::After)?;
+                if !repeated {
+                    each(run, number, tuple, known)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// This step's changes to the rows of outputs, as pairs of old and new.
+    pub fn changes(&self, net: &Network, identified: bool) -> Result<Vec<[Option<Row>; 2]>> {
+        let mut changes = Vec::new();
+        self.in_step(net, || {
+            self.touched(net, None, Losses::All, |run, number, tuple, known| {
+                let mut row = |side| match self.holds(run, tuple, side, known)? {
+                    true => run
+                        .project(&self.joins[number].branch, identified.then_some(number))
+                        .map(Some),
+                    false => Ok(None),
+                };
+                let change = [row(Side::Before)?, row(Side::After)?];
+                changes.extend((change[0] != change[1]).then_some(change));
+                Ok(())
+            })
+        })?;
+        Ok(changes)
+    }
+
+    /// Visits every current match, or those of the group whose keys are in a row.
+    pub fn matches(
+        &self,
+        net: &Network,
+        group: Option<(&[GroupKey], &Row)>,
+        each: &mut MatchVisitor<'_>,
+    ) -> Result<Flow> {
+        for (number, join) in self.joins.iter().enumerate() {
+            let mut run = Run::new(net, join, None);
+            let route =
+                group.map_or_else(|| join.whole_route(), |(keys, _)| join.keyed_route(keys));
+            run.rows[join.key_slot()] = group.map(|(_, key)| key.clone()).unwrap_or_default();
+            let mut found = |run: &mut Run<'_>| {
+                if self.facts_held(run)? { each(run, number) } else { Ok(Flow::Continue(())) }
+            };
+            if run.follow(route, &mut found)?.is_break() {
+                return Ok(Flow::Break(()));
+            }
+        }
+        Ok(Flow::Continue(()))
+    }
+}
+
+impl Join {
+    /// Whether a row that is not dynamic has just left its memory.
+    pub fn has_lost_row(&self, tuple: &[EntryId]) -> bool {
+        self.variables().iter().zip(tuple).any(|(variable, entry)| {
+            let tokens = self.alpha(variable.slot).tokens.borrow();
+            variable.event.is_none()
+                && matches!(**tokens, [only] if only.entry == *entry && !only.enters)
+        })
+    }
+
+    pub fn has_changed_row(&self, tuple: &[EntryId]) -> bool {
+        self.variables().iter().zip(tuple).any(|(variable, entry)| {
+            *entry != EntryId::ABSENT
+                && self.alpha(variable.slot).relation.delta.borrow().is_changed(*entry)
+        })
+    }
+}

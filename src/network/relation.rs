@@ -1,0 +1,225 @@
+//! Tables and derived relations as the network sees them: sources of tokens.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::alpha::{Alpha, Consumer};
+use super::derived::DerivedNode;
+use super::selection::SelectionIndex;
+use super::{Feed, Network, record};
+use crate::compile::plan::Source;
+use crate::error::{Error, Result};
+use crate::expr::{Expr, Rows};
+use crate::report::{RowEvent, TraceEvent};
+use crate::syntax::ast::EventKind;
+use crate::transition::{DeltaSet, EntryId, Side, Watch};
+use crate::value::Row;
+use crate::weak_map::WeakMap;
+
+/// The event specifiers that a memory can ask for. `None` is any row, whatever made it.
+const SPECIFIERS: [Option<EventKind>; 4] =
+    [None, Some(EventKind::Append), Some(EventKind::Replace), Some(EventKind::Delete)];
+
+#[derive(PartialEq, Eq, Hash)]
+struct Selection {
+    event: Option<EventKind>,
+    conjuncts: Rc<[Expr]>,
+}
+
+pub struct Relation {
+    pub source: Source,
+    /// Higher than that of every relation it is derived from.
+    pub rank: u64,
+    pub delta: Rc<RefCell<DeltaSet>>,
+    pub derived: Option<DerivedNode>,
+    pub(super) used: Cell<bool>,
+    alphas: WeakMap<Selection, Alpha>,
+    /// One for each of [`SPECIFIERS`].
+    indexes: RefCell<[SelectionIndex; 4]>,
+    offered: Cell<Vec<Rc<Alpha>>>,
+    subscription: Option<Subscription>,
+}
+
+/// Has a table's changes captured for as long as it lives.
+struct Subscription {
+    watch: Rc<Watch>,
+    feed: Feed,
+}
+
+impl Subscription {
+    fn readers(&self) -> &Cell<usize> {
+        if self.feed == Feed::Immediate {
+            &self.watch.readers
+        } else {
+            &self.watch.deferred_readers
+        }
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.readers().update(|readers| readers - 1);
+    }
+}
+
+impl Network {
+    /// The one relation for a source. Holding it keeps a table's changes coming.
+    pub fn relation(&self, source: &Source) -> Rc<Relation> {
+        if let Some(relation) = self.relations.get(source) {
+            return relation;
+        }
+        let (mut derived, mut subscription) = (None, None);
+        match source {
+            Source::Derived(plan) => derived = Some(DerivedNode::new(self, plan)),
+            Source::Table(_) if self.feed == Feed::Snapshot => {}
+            Source::Table(table) => {
+                let new = Subscription { watch: self.cx.capture.watch(table), feed: self.feed };
+                new.readers().update(|readers| readers + 1);
+                subscription = Some(new);
+            }
+        }
+        let hooked = subscription.as_ref().filter(|_| self.feed == Feed::Immediate);
+        let relation = Relation {
+            source: source.clone(),
+            rank: self.next_rank.replace(self.next_rank.get() + 1),
+            delta: hooked
+                .map_or_else(Rc::default, |subscription| Rc::clone(&subscription.watch.delta)),
+            derived,
+            used: Cell::new(false),
+            alphas: WeakMap::default(),
+            indexes: RefCell::default(),
+            offered: Cell::default(),
+            subscription,
+        };
+        let relation = self.relations.insert(source.clone(), relation);
+        if let Some(derived) = &relation.derived {
+            derived.query.subscribe(&Consumer::Derived(Rc::downgrade(&relation)));
+        }
+        relation
+    }
+
+    /// The one memory for a selection.
+    pub(super) fn alpha(
+        &self,
+        source: &Source,
+        event: Option<EventKind>,
+        selection: &Rc<[Expr]>,
+    ) -> Rc<Alpha> {
+        let relation = self.relation(source);
+        let key = Selection { event, conjuncts: Rc::clone(selection) };
+        relation.alphas.get(&key).unwrap_or_else(|| {
+            let alpha = relation
+                .alphas
+                .insert(key, Alpha::new(Rc::clone(&relation), event, Rc::clone(selection)));
+            let specifier = event.map_or(0, |kind| kind as usize + 1);
+            relation.indexes.borrow_mut()[specifier].insert(&alpha, &self.cx.sqlite);
+            alpha
+        })
+    }
+}
+
+impl Relation {
+    /// Makes tokens of this step's changes, and hands them to the memories that they belong in.
+    pub(super) fn route(&self, net: &Network, untraced: bool) -> Result<()> {
+        self.delta.borrow_mut().begin_step();
+        let (delta, first_alpha) = (self.delta.borrow(), net.wave.borrow().alphas.len());
+        if net.cx.is_tracing() && !untraced {
+            let event = |id: &EntryId| self.event(delta.row(*id, Side::Before), delta.current(*id));
+            delta
+                .changed()
+                .iter()
+                .filter_map(event)
+                .for_each(|event| net.cx.trace(|| TraceEvent::Event(event)));
+        }
+        let mut offered = self.offered.take();
+        for (index, specifier) in self.indexes.borrow_mut().iter_mut().zip(SPECIFIERS) {
+            for &entry in if index.is_empty() { &[] } else { delta.changed() } {
+                let (before, start, current) =
+                    (delta.row(entry, Side::Before), delta.start(entry), delta.current(entry));
+                let (leaving, entering) = match (specifier, start) {
+                    (None, _) | (Some(EventKind::Append), None) => (before, current),
+                    (Some(EventKind::Replace), Some(_)) => {
+                        (before.filter(|_| !delta.is_first_change(entry)), current)
+                    }
+                    (Some(EventKind::Delete), _) => (None, start.filter(|_| current.is_none())),
+                    _ => continue,
+                };
+                for (row, side) in [(leaving, Side::Before), (entering, Side::After)] {
+                    let Some(row) = row else { continue };
+                    index.offer(row, &net.cx, &mut offered);
+                    net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
+                    for alpha in offered.drain(..) {
+                        let accepted =
+                            Expr::all_hold(&alpha.selection, &mut Rows::one(&net.cx.sqlite, row));
+                        if accepted.map_err(|error| alpha.blame(error))? {
+                            alpha.receive(net, entry, side, row);
+                        }
+                    }
+                }
+            }
+        }
+        self.offered.set(offered);
+        let reached = net.wave.borrow().alphas.len();
+        for index in first_alpha..reached {
+            let alpha = Rc::clone(&net.wave.borrow().alphas[index]);
+            alpha.pass_on(net, &delta).map_err(|error| alpha.blame(error))?;
+        }
+        Ok(())
+    }
+
+    /// Works out a derived relation's changes from its inputs' tokens.
+    pub(super) fn derive(self: &Rc<Self>, net: &Network) -> Result<()> {
+        if let Some(derived) = &self.derived {
+            let changes = derived.changes(net, self)?;
+            self.delta.borrow_mut().record_derived(changes);
+        }
+        Ok(())
+    }
+
+    /// The identity of a row that is in the relation now.
+    pub(super) fn track(self: &Rc<Self>, net: &Network, row: &Row) -> EntryId {
+        net.use_relation(self);
+        self.delta.borrow_mut().track(row)
+    }
+
+    /// Names a rule that depends on this relation.
+    pub(super) fn blame(&self, error: Error) -> Error {
+        self.alphas.values().iter().fold(error, |error, alpha| alpha.blame(error))
+    }
+
+    fn event(&self, old: Option<&Row>, new: Option<&Row>) -> Option<RowEvent> {
+        let kind = match (old, new) {
+            (None, Some(_)) => EventKind::Append,
+            (Some(_), None) => EventKind::Delete,
+            (Some(old), Some(new)) if self.source.differs(old, new) => EventKind::Replace,
+            _ => return None,
+        };
+        let show = |row: Option<&Row>| row.map(|row| record(self.source.name(), &self.source, row));
+        Some(RowEvent {
+            table: self.source.name().to_owned(),
+            kind,
+            old: show(old),
+            new: show(new),
+        })
+    }
+
+    /// A table's net events since the transition began.
+    pub(super) fn events(&self) -> Vec<RowEvent> {
+        let delta = self.delta.borrow();
+        let all = delta.all().filter(|_| self.subscription.is_some());
+        all.filter_map(|id| self.event(delta.start(id), delta.current(id))).collect()
+    }
+
+    pub(super) fn end_transition(&self) {
+        self.used.set(false);
+        self.delta.borrow_mut().clear();
+        if self.derived.as_ref().is_some_and(|derived| derived.plan.volatile) {
+            self.drop_caches();
+        }
+    }
+
+    pub(super) fn drop_caches(&self) {
+        self.alphas.values().iter().for_each(|alpha| alpha.drop_caches());
+        self.derived.iter().for_each(DerivedNode::drop_caches);
+    }
+}

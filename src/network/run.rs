@@ -1,0 +1,250 @@
+//! A join under way: the frame of bound rows, and the walk along a route.
+
+use smallvec::{SmallVec, smallvec};
+
+use super::accumulator::Group;
+use super::events::Events;
+use super::fetch::scan;
+use super::join::{Join, Tuple};
+use super::lookup::View;
+use super::route::{Hop, Route};
+use super::{Flow, Network};
+use crate::compile::plan::{Aggregate, Branch, Function, Presence, SubqueryForm};
+use crate::error::Result;
+use crate::expr::{Env, Expr, Rows, Slot, Slots};
+use crate::sqlite::Sqlite;
+use crate::time::Instant;
+use crate::transition::{EntryId, Side};
+use crate::value::{Collation, Datum, KeyBuffer, Row, RowBuilder, Scalar};
+
+pub struct Run<'a> {
+    pub net: &'a Network,
+    pub join: &'a Join,
+    /// The rule's dynamic memories.
+    pub events: Option<&'a Events>,
+    pub side: Side,
+    pub rows: SmallVec<[Row; 8]>,
+    /// Each row's identity, where it has been needed.
+    entries: SmallVec<[Option<EntryId>; 8]>,
+    /// The seed. If it is a subquery, its result is in the frame.
+    pub pinned: Option<Slot>,
+    /// The variables that range over unchanged rows only.
+    pub unchanged: Slots,
+}
+
+pub type Found<'f, 'a> = dyn FnMut(&mut Run<'a>) -> Result<Flow> + 'f;
+
+impl<'a> Run<'a> {
+    pub fn new(net: &'a Network, join: &'a Join, events: Option<&'a Events>) -> Self {
+        let size = join.key_slot() + 1;
+        let (rows, entries) = (smallvec![Row::default(); size], smallvec![None; size]);
+        Self {
+            net,
+            join,
+            events,
+            side: Side::After,
+            rows,
+            entries,
+            pinned: None,
+            unchanged: Slots::NONE,
+        }
+    }
+
+    pub fn is_dynamic(&self, slot: Slot) -> bool {
+        self.events.is_some()
+            && self.join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some())
+    }
+
+    /// Binds an entry's row on this side, if it has one. A dynamic variable needs it to have an event.
+    pub fn bind(&mut self, slot: Slot, entry: EntryId) -> Result<bool> {
+        self.entries[slot] = Some(entry);
+        let (node, relation) = (&self.join.nodes[slot], &self.join.alpha(slot).relation);
+        if let Some((events, event)) =
+            self.events.zip(node.variable().and_then(|variable| variable.event.as_ref()))
+        {
+            let Some([row, previous]) = events.rows(&self.net.cx.sqlite, relation, event, entry)?
+            else {
+                return Ok(false);
+            };
+            (self.rows[slot], self.rows[event.previous]) = (row, previous);
+            return Ok(true);
+        }
+        let row = relation.delta.borrow().row(entry, self.side).cloned();
+        Ok(row.map(|row| self.rows[slot] = row).is_some())
+    }
+
+    pub fn is_selected(&self, slot: Slot) -> Result<bool> {
+        Expr::all_hold(
+            &self.join.alpha(slot).selection,
+            &mut Rows::one(&self.net.cx.sqlite, &self.rows[slot]),
+        )
+    }
+
+    /// Binds a tuple's rows on one side, if they all exist there.
+    pub fn load(&mut self, tuple: &[EntryId], side: Side) -> Result<bool> {
+        self.side = side;
+        for (variable, entry) in self.join.variables().iter().zip(tuple) {
+            if variable.presence != Presence::Absent && !self.bind(variable.slot, *entry)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether a tuple satisfies the condition on one side. If so, its rows are left bound.
+    pub fn satisfies(&mut self, tuple: &[EntryId], side: Side) -> Result<bool> {
+        if !self.load(tuple, side)? {
+            return Ok(false);
+        }
+        for variable in self.join.variables() {
+            if !self.is_selected(variable.slot)? {
+                return Ok(false);
+            }
+        }
+        Expr::all_hold(&self.join.branch.block.conjuncts, self)
+    }
+
+    /// The identities of the root's rows.
+    pub fn tuple(&mut self) -> Tuple {
+        let identify = |variable: &crate::compile::plan::Variable| match variable.presence {
+            Presence::Absent => EntryId::ABSENT,
+            _ => *self.entries[variable.slot].get_or_insert_with(|| {
+                self.join.alpha(variable.slot).relation.track(self.net, &self.rows[variable.slot])
+            }),
+        };
+        self.join.variables().iter().map(identify).collect()
+    }
+
+    /// A row of a branch's outputs. If `identity` gives the branch's number, field 0 is made from
+    /// that and its rows' identities.
+    pub fn project(&mut self, branch: &Branch, identity: Option<usize>) -> Result<Row> {
+        let (mut key, mut row) = (KeyBuffer::default(), RowBuilder::default());
+        if let Some(number) = identity {
+            key.push_count(number);
+            branch
+                .block
+                .variables
+                .iter()
+                .for_each(|variable| key.push(self.rows[variable.slot].get(0), &Collation::EXACT));
+        }
+        row.push(Scalar::Blob(&key));
+        for output in &branch.outputs {
+            output.with_value(self, |value, _| {
+                row.push(value);
+                Ok(())
+            })?;
+        }
+        Ok(row.finish())
+    }
+
+    pub fn follow_from(
+        &mut self,
+        slot: Slot,
+        row: Row,
+        route: &Route,
+        found: &mut Found<'_, 'a>,
+    ) -> Result<()> {
+        (self.rows[slot], self.entries[slot]) = (row, None);
+        self.follow(route, found).map(drop)
+    }
+
+    /// Calls `found` with the frame bound to each combination that passes the route's tests.
+    pub fn follow(&mut self, route: &Route, found: &mut Found<'_, 'a>) -> Result<Flow> {
+        self.walk(&route.tests, &route.hops, found)
+    }
+
+    fn walk(&mut self, tests: &[Expr], hops: &[Hop], found: &mut Found<'_, 'a>) -> Result<Flow> {
+        if !Expr::all_hold(tests, self)? {
+            return Ok(Flow::Continue(()));
+        }
+        let Some((hop, rest)) = hops.split_first() else { return found(self) };
+        let Some(values) = hop.lookup.values(self)? else { return Ok(Flow::Continue(())) };
+        let (net, slot) = (self.net, hop.slot);
+        let unchanged = self.unchanged.meets(Slots::of(slot));
+        if let Some(events) = self.events.filter(|_| self.is_dynamic(slot)) {
+            for entry in events.probe(self, slot, &hop.lookup, &values)? {
+                let excluded =
+                    unchanged && hop.lookup.alpha.relation.delta.borrow().is_changed(entry);
+                if !excluded
+                    && self.bind(slot, entry)?
+                    && self.walk(&hop.tests, rest, found)?.is_break()
+                {
+                    return Ok(Flow::Break(()));
+                }
+            }
+            return Ok(Flow::Continue(()));
+        }
+        let view = if unchanged { View::Unchanged } else { View::Whole(self.side) };
+        let mut visit = |row: &Row, entry| {
+            self.rows[slot].clone_from(row);
+            self.entries[slot] = entry;
+            self.walk(&hop.tests, rest, found)
+        };
+        match hop.streamed {
+            true => scan(net, &hop.lookup.alpha, None, &mut |row| visit(row, None)),
+            false => hop.lookup.probe(net, &values, view, &mut visit),
+        }
+    }
+
+    /// Evaluates an inline subquery, for the rows that are bound around it.
+    fn aggregate(
+        &mut self,
+        routes: &[Route],
+        branches: &[Branch],
+        aggregate: &Aggregate,
+    ) -> Result<Datum> {
+        let aggregates = std::slice::from_ref(aggregate);
+        let mut group = Group::new(aggregates, Vec::new());
+        for (number, (route, branch)) in routes.iter().zip(branches).enumerate() {
+            let flow = self.follow(route, &mut |run| {
+                if aggregate.function == Function::Exists {
+                    return Ok(Flow::Break(()));
+                }
+                group.add(
+                    aggregates,
+                    &run.project(branch, aggregate.is_ordered().then_some(number))?,
+                    true,
+                )?;
+                Ok(Flow::Continue(()))
+            })?;
+            if flow.is_break() {
+                return Ok(Datum::Integer(1));
+            }
+        }
+        group.value(0, aggregate, &self.net.cx.sqlite)
+    }
+}
+
+impl Env for Run<'_> {
+    fn sqlite(&self) -> &Sqlite {
+        &self.net.cx.sqlite
+    }
+
+    #[inline]
+    fn row(&self, slot: Slot) -> &Row {
+        &self.rows[slot]
+    }
+
+    fn subquery(&mut self, slot: Slot, position: usize) -> Result<Datum> {
+        let (join, node) = (self.join, &self.join.nodes[slot]);
+        match &node.subquery().expect("the slot is a subquery's").form {
+            SubqueryForm::Inline { branches, aggregates } => {
+                self.aggregate(join.inline_routes(slot), branches, &aggregates[position])
+            }
+            SubqueryForm::Keyed { keys, .. } if self.pinned == Some(slot) => {
+                Ok(self.rows[slot].get(1 + keys.len() + position).owned())
+            }
+            SubqueryForm::Keyed { keys, .. } => {
+                let values = keys.iter().map(|key| key.eval(self)).collect::<Result<Vec<_>>>()?;
+                let relation = &join.alpha(slot).relation;
+                let groups = relation.derived.as_ref().expect("a keyed subquery is derived");
+                let row = groups.group_row(self.net, relation, values, self.side)?;
+                Ok(row.map_or(Datum::Null, |row| row.get(1 + keys.len() + position).owned()))
+            }
+        }
+    }
+
+    fn clock(&self) -> Result<Instant> {
+        Ok(self.net.clock(self.side))
+    }
+}

@@ -1,0 +1,99 @@
+//! The SQL functions through which modified queries do exact decimal arithmetic.
+//!
+//! Between these functions a decimal travels as a tagged blob, so nothing is rounded until
+//! `ariel_number` makes an ordinary number of it.
+
+use rusqlite::Connection;
+use rusqlite::functions::{Aggregate, Context, FunctionFlags};
+use rusqlite::types::Value;
+use rust_decimal::Decimal;
+
+use crate::error::Result;
+use crate::syntax::ast::Arithmetic;
+use crate::value::{Collation, Datum, DatumRef, Scalar, Sum, decimal, whole_number};
+
+const TAG: &[u8] = b"\0ariel decimal\0";
+
+pub fn register(connection: &Connection) -> Result<()> {
+    let flags = FunctionFlags::SQLITE_UTF8
+        | FunctionFlags::SQLITE_DETERMINISTIC
+        | FunctionFlags::SQLITE_INNOCUOUS;
+    let scalar = |name: &str, count, function: fn(&Context<'_>) -> Result<Value>| {
+        connection.create_scalar_function(name, count, flags, move |call| reported(function(call)))
+    };
+    scalar("ariel_number", 1, |call| Ok(argument(call, 0).to_value()))?;
+    scalar("ariel_decimal", 1, |call| Ok(tagged(Datum::Decimal(decimal::of(argument(call, 0))?))))?;
+    scalar("ariel_exact", 3, calculate)?;
+    scalar("ariel_compare", 2, compare)?;
+    scalar("ariel_timeof", 1, |call| match argument(call, 0) {
+        Scalar::Null => Ok(Value::Null),
+        time => Ok(crate::time::seconds(crate::time::parse(time)?).view().to_value()),
+    })?;
+    connection.create_aggregate_function("ariel_sum", 1, flags, Summing(Sum::sum))?;
+    connection.create_aggregate_function("ariel_total", 1, flags, Summing(Sum::total))?;
+    connection.create_aggregate_function("ariel_avg", 1, flags, Summing(Sum::average))?;
+    Ok(())
+}
+
+fn reported<T>(result: Result<T>) -> rusqlite::Result<T> {
+    result.map_err(|error| rusqlite::Error::UserFunctionError(error.into()))
+}
+
+fn argument<'a>(call: &'a Context<'_>, index: usize) -> DatumRef<'a> {
+    let value = DatumRef::from(call.get_raw(index));
+    match value {
+        Scalar::Blob(blob)
+            if let Some(Ok(bytes)) = blob.strip_prefix(TAG).map(TryInto::try_into) =>
+        {
+            Scalar::Decimal(Decimal::deserialize(bytes))
+        }
+        _ => value,
+    }
+}
+
+fn tagged(value: Datum) -> Value {
+    match value {
+        Scalar::Decimal(exact) => Value::Blob([TAG, &exact.serialize()].concat()),
+        other => other.view().to_value(),
+    }
+}
+
+/// `ariel_exact(a, '+', b)`.
+fn calculate(call: &Context<'_>) -> Result<Value> {
+    let (a, symbol, b) = (argument(call, 0), argument(call, 1).to_text(), argument(call, 2));
+    let operator = Arithmetic::ALL.into_iter().find(|operator| operator.symbol() == symbol);
+    let Some(operator) = operator.filter(|_| !a.is_null() && !b.is_null()) else {
+        return Ok(Value::Null);
+    };
+    let result = decimal::calculate(operator, decimal::of(a)?, decimal::of(b)?)?;
+    Ok(tagged(result.map_or(Datum::Null, Datum::Decimal)))
+}
+
+/// -1, 0 or 1, or NULL if either is. Text that spells a number is that number.
+fn compare(call: &Context<'_>) -> Result<Value> {
+    let number = |index| match argument(call, index) {
+        text @ Scalar::Text(bytes) if whole_number(bytes).is_some() => {
+            decimal::of(text).map(Scalar::Decimal)
+        }
+        other => Ok(other),
+    };
+    let (a, b) = (number(0)?, number(1)?);
+    Ok((!a.is_null() && !b.is_null()).then(|| a.compare(b, &Collation::EXACT) as i64).into())
+}
+
+struct Summing(fn(&Sum, bool) -> Result<Datum>);
+
+impl Aggregate<Sum, Value> for Summing {
+    fn init(&self, _: &mut Context<'_>) -> rusqlite::Result<Sum> {
+        Ok(Sum::default())
+    }
+
+    fn step(&self, call: &mut Context<'_>, sum: &mut Sum) -> rusqlite::Result<()> {
+        let value = argument(call, 0);
+        if value.is_null() { Ok(()) } else { reported(sum.add(value, 1, true)) }
+    }
+
+    fn finalize(&self, _: &mut Context<'_>, sum: Option<Sum>) -> rusqlite::Result<Value> {
+        reported((self.0)(&sum.unwrap_or_default(), true).map(tagged))
+    }
+}

@@ -1,0 +1,218 @@
+//! The connection to SQLite, and the statements, functions and tables that we add to it.
+
+mod exact;
+mod functions;
+mod raw;
+
+use std::cell::{Cell, RefCell};
+use std::cmp::Ordering;
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+use rusqlite::Connection;
+
+pub use functions::{FunctionKind, Functions};
+pub use raw::{
+    Confined, Effects, Execution, Extent, Hooks, MatchRows, Observer, Operation, RowChange, Sql,
+    create_reading_function,
+};
+
+use crate::error::{Error, Result};
+use crate::value::{Collation, Compare, Datum, DatumRef, Encoding};
+use crate::weak_map::WeakMap;
+
+pub struct Sqlite {
+    connection: Rc<Connection>,
+    /// Statements by their text, so that rules which differ only in constants share one.
+    shared: WeakMap<Rc<str>, Sql>,
+    fixed: RefCell<HashMap<&'static str, Rc<Sql>>>,
+    savepoint: Sql,
+    release: Sql,
+    recent: RefCell<Vec<Rc<Sql>>>,
+    match_tables: RefCell<HashMap<(String, Extent), String>>,
+    pub matches: Rc<MatchRows>,
+    pub functions: Functions,
+    collations: RefCell<HashMap<String, Rc<Compare>>>,
+    /// What `changes()` should say, while our own writes are what SQLite remembers.
+    callers_changes: Rc<Cell<Option<u64>>>,
+}
+
+/// What SQLite remembers of the caller's last write.
+#[derive(Clone, Copy)]
+pub struct LastWrite {
+    pub changes: u64,
+    pub rowid: i64,
+}
+
+impl Sqlite {
+    pub fn new(connection: Connection) -> Result<Self> {
+        let option = "select sqlite_compileoption_used('ENABLE_PREUPDATE_HOOK')";
+        if !connection.query_row(option, [], |row| row.get::<_, bool>(0))? {
+            return Err(Error::refused("this build of SQLite lacks the pre-update hook"));
+        }
+        exact::register(&connection)?;
+        let callers_changes = Rc::new(Cell::new(None));
+        let changes = Rc::clone(&callers_changes);
+        // SQLite has no setter for `changes()`, so the function is replaced.
+        create_reading_function(&connection, "changes", move |connection| {
+            Ok((changes.get().unwrap_or_else(|| connection.changes()) as i64).into())
+        })?;
+        let connection = Rc::new(connection);
+        Ok(Self {
+            savepoint: Sql::new(Rc::clone(&connection), "savepoint ariel_unit".into()),
+            release: Sql::new(Rc::clone(&connection), "release ariel_unit".into()),
+            connection,
+            shared: WeakMap::default(),
+            fixed: RefCell::default(),
+            recent: RefCell::default(),
+            match_tables: RefCell::default(),
+            matches: Rc::default(),
+            functions: Functions::default(),
+            collations: RefCell::default(),
+            callers_changes,
+        })
+    }
+
+    pub fn connection(&self) -> &Rc<Connection> {
+        &self.connection
+    }
+
+    /// The one statement with this text, which lives for as long as someone holds it.
+    pub fn sql(&self, text: &str) -> Rc<Sql> {
+        self.shared.get(text).unwrap_or_else(|| {
+            let text: Rc<str> = text.into();
+            self.shared.insert(Rc::clone(&text), Sql::new(Rc::clone(&self.connection), text))
+        })
+    }
+
+    /// Keeps a statement alive until a few others have been kept after it.
+    pub fn keep_prepared(&self, sql: &Rc<Sql>) {
+        const KEPT: usize = 8;
+        let mut recent = self.recent.borrow_mut();
+        if !recent.iter().any(|kept| Rc::ptr_eq(kept, sql)) {
+            recent.truncate(KEPT - 1);
+            recent.insert(0, Rc::clone(sql));
+        }
+    }
+
+    /// A statement that stays prepared for the life of the connection.
+    pub fn fixed(&self, text: &'static str) -> Rc<Sql> {
+        Rc::clone(self.fixed.borrow_mut().entry(text).or_insert_with(|| self.sql(text)))
+    }
+
+    pub fn execute(&self, text: &'static str, parameters: &[DatumRef<'_>]) -> Result<()> {
+        self.fixed(text).execute(parameters)
+    }
+
+    pub fn value(&self, text: &'static str, parameters: &[DatumRef<'_>]) -> Result<Datum> {
+        self.fixed(text).value(parameters)
+    }
+
+    /// Maps every row of a query.
+    pub fn rows<T>(
+        &self,
+        text: &'static str,
+        parameters: &[DatumRef<'_>],
+        mut read: impl FnMut(&Execution<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let sql = self.fixed(text);
+        let mut execution = sql.start_with(parameters)?;
+        let mut rows = Vec::new();
+        while execution.step()? {
+            rows.push(read(&execution)?);
+        }
+        Ok(rows)
+    }
+
+    /// The name of a table with these column definitions that shows [`Self::matches`].
+    pub fn match_table(&self, columns: String, extent: Extent) -> Result<String> {
+        let mut tables = self.match_tables.borrow_mut();
+        let shape = (columns, extent);
+        if let Some(name) = tables.get(&shape) {
+            return Ok(name.clone());
+        }
+        let kind = if extent == Extent::All { "pnode" } else { "match" };
+        let name = format!("ariel_{kind}_{}", tables.len() + 1);
+        raw::create_match_table(
+            &self.connection,
+            &name,
+            &shape.0,
+            Rc::clone(&self.matches),
+            extent,
+        )?;
+        tables.insert(shape, name.clone());
+        Ok(name)
+    }
+
+    pub fn create_collation(
+        &self,
+        name: &str,
+        compare: impl Fn(&str, &str) -> Ordering + 'static,
+    ) -> Result<()> {
+        let compare = Rc::new(Compare { name: name.to_owned(), function: Box::new(compare) });
+        let shared = Confined(Rc::clone(&compare));
+        self.connection.create_collation(name, move |a, b| (shared.function)(a, b))?;
+        self.collations.borrow_mut().insert(name.to_ascii_lowercase(), compare);
+        Ok(())
+    }
+
+    pub fn collation(&self, name: &str, encoding: Encoding) -> Option<Collation> {
+        let name = name.to_ascii_lowercase();
+        let custom = self.collations.borrow().get(&name).cloned().map(Collation::Custom);
+        custom.or(match name.as_str() {
+            "binary" => Some(Collation::Binary(encoding)),
+            "nocase" => Some(Collation::NoCase),
+            "rtrim" => Some(Collation::RTrim),
+            _ => None,
+        })
+    }
+
+    pub fn last_write(&self) -> LastWrite {
+        let changes = self.callers_changes.get().unwrap_or_else(|| self.connection.changes());
+        LastWrite { changes, rowid: self.connection.last_insert_rowid() }
+    }
+
+    /// Hides our own writes from `changes()` and `last_insert_rowid()`.
+    pub fn restore_last_write(&self, last: LastWrite) {
+        self.callers_changes.set(Some(last.changes).filter(|n| *n != self.connection.changes()));
+        raw::set_last_insert_rowid(&self.connection, last.rowid);
+    }
+
+    /// Notes that the latest write was the caller's.
+    pub fn caller_wrote(&self) {
+        self.callers_changes.set(None);
+    }
+
+    #[inline]
+    pub fn open_savepoint(&self) -> Result<()> {
+        self.savepoint.execute(&[])
+    }
+
+    #[inline]
+    pub fn release_savepoint(&self) -> Result<()> {
+        self.release.execute(&[])
+    }
+
+    pub fn undo_savepoint(&self) -> Result<()> {
+        self.execute("rollback to ariel_unit", &[])?;
+        self.release_savepoint()
+    }
+
+    pub fn data_version(&self) -> u32 {
+        raw::data_version(&self.connection)
+    }
+
+    pub fn has_foreign_key_violations(&self) -> bool {
+        raw::has_foreign_key_violations(&self.connection)
+    }
+
+    /// Takes the write lock inside a transaction, waiting for it. Were we to read first and write
+    /// later, SQLite would give up at once instead.
+    pub fn lock_for_writing(&self) -> Result<()> {
+        if raw::holds_write_lock(&self.connection) {
+            return Ok(());
+        }
+        // The one write that needs no table. At most it returns one free page to the system.
+        self.execute("pragma main.incremental_vacuum(1)", &[])
+    }
+}

@@ -1,0 +1,193 @@
+//! The pre-update hook, the rollback hook and the authorizer.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use rusqlite::{Connection, ffi};
+
+use super::{handle, last_error, read_value};
+use crate::error::Result;
+use crate::value::DatumRef;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Operation {
+    Insert,
+    Update,
+    Delete,
+}
+
+/// A row that SQLite is about to change. It exists only during the hook's call.
+pub struct RowChange {
+    db: *mut ffi::sqlite3,
+    pub operation: Operation,
+    pub old_rowid: i64,
+    pub new_rowid: i64,
+}
+
+/// Hears of the changes to tables of the main database. It must run no SQL, and must not panic.
+pub trait Observer {
+    fn observe(&self, table: &[u8], change: &RowChange);
+}
+
+/// What preparing a statement showed that it may do, through triggers and foreign keys too.
+#[derive(Debug, Default)]
+pub struct Effects {
+    /// Tables of the main database.
+    pub written: Vec<String>,
+    /// Tables and views that it creates, alters, drops or indexes.
+    pub redefined: Vec<String>,
+    /// The table of the main database that it drops.
+    pub dropped: Option<String>,
+}
+
+struct State {
+    observer: Rc<dyn Observer>,
+    /// Whether the observer wants to hear.
+    armed: Cell<bool>,
+    rolled_back: Cell<bool>,
+    effects: RefCell<Option<Effects>>,
+}
+
+/// The hooks of one connection, installed for as long as this lives.
+pub struct Hooks {
+    connection: Rc<Connection>,
+    state: Rc<State>,
+}
+
+impl Hooks {
+    pub fn install(connection: Rc<Connection>, observer: Rc<dyn Observer>) -> Self {
+        let (armed, rolled_back, effects) = Default::default();
+        let state = Rc::new(State { observer, armed, rolled_back, effects });
+        let (db, pointer) = (handle(&connection), Rc::as_ptr(&state).cast_mut().cast());
+        // SAFETY: `state` outlives the hooks, which `drop` removes.
+        unsafe {
+            ffi::sqlite3_preupdate_hook(db, Some(on_preupdate), pointer);
+            ffi::sqlite3_rollback_hook(db, Some(on_rollback), pointer);
+            ffi::sqlite3_set_authorizer(db, Some(on_authorize), pointer);
+        }
+        Self { connection, state }
+    }
+
+    /// Says whether the observer hears of changes.
+    pub fn arm(&self, armed: bool) {
+        self.state.armed.set(armed);
+    }
+
+    pub fn is_armed(&self) -> bool {
+        self.state.armed.get()
+    }
+
+    /// Whether a whole transaction was rolled back since this was last asked.
+    pub fn take_rolled_back(&self) -> bool {
+        self.state.rolled_back.take()
+    }
+
+    /// The effects of the statements that `prepare` prepares.
+    pub fn effects_of<T>(&self, prepare: impl FnOnce() -> T) -> (T, Effects) {
+        let outer = self.state.effects.replace(Some(Effects::default()));
+        let prepared = prepare();
+        (prepared, self.state.effects.replace(outer).unwrap_or_default())
+    }
+}
+
+impl Drop for Hooks {
+    fn drop(&mut self) {
+        let db = handle(&self.connection);
+        // SAFETY: the connection is still open.
+        unsafe {
+            ffi::sqlite3_preupdate_hook(db, None, null_mut());
+            ffi::sqlite3_rollback_hook(db, None, null_mut());
+            ffi::sqlite3_set_authorizer(db, None, null_mut());
+        }
+    }
+}
+
+impl RowChange {
+    /// A column's value before the change, or after it. Not for virtual generated columns.
+    #[inline]
+    pub fn value(&self, column: usize, after: bool) -> Result<DatumRef<'_>> {
+        let read = if after { ffi::sqlite3_preupdate_new } else { ffi::sqlite3_preupdate_old };
+        let mut value = null_mut();
+        // SAFETY: this is inside the hook, and the value lasts until the hook returns.
+        unsafe {
+            match read(self.db, column as c_int, &raw mut value) {
+                ffi::SQLITE_OK => Ok(read_value(value)),
+                code => Err(last_error(self.db, code)),
+            }
+        }
+    }
+}
+
+unsafe extern "C" fn on_preupdate(
+    state: *mut c_void,
+    db: *mut ffi::sqlite3,
+    operation: c_int,
+    schema: *const c_char,
+    table: *const c_char,
+    old_rowid: i64,
+    new_rowid: i64,
+) {
+    // SAFETY: `state` is what `install` passed, and SQLite gives two C strings.
+    let state = unsafe { &*state.cast::<State>() };
+    if !state.armed.get() || unsafe { CStr::from_ptr(schema) } != c"main" {
+        return;
+    }
+    let operation = match operation {
+        ffi::SQLITE_INSERT => Operation::Insert,
+        ffi::SQLITE_UPDATE => Operation::Update,
+        _ => Operation::Delete,
+    };
+    let table = unsafe { CStr::from_ptr(table) }.to_bytes();
+    state.observer.observe(table, &RowChange { db, operation, old_rowid, new_rowid });
+}
+
+unsafe extern "C" fn on_rollback(state: *mut c_void) {
+    // SAFETY: `state` is what `install` passed.
+    unsafe { &*state.cast::<State>() }.rolled_back.set(true);
+}
+
+unsafe extern "C" fn on_authorize(
+    state: *mut c_void,
+    action: c_int,
+    first: *const c_char,
+    second: *const c_char,
+    schema: *const c_char,
+    _trigger: *const c_char,
+) -> c_int {
+    // SAFETY: `state` is what `install` passed, and each argument is null or a C string.
+    let state = unsafe { &*state.cast::<State>() };
+    let text = |text: *const c_char| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) });
+    let name = |name| text(name).map(|name| name.to_string_lossy().into_owned());
+    let mut effects = state.effects.borrow_mut();
+    let Some(effects) = effects.as_mut() else { return ffi::SQLITE_OK };
+    match action {
+        ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE
+            if text(schema) == Some(c"main") =>
+        {
+            let table = name(first).filter(|table| !effects.written.contains(table));
+            effects.written.extend(table);
+        }
+        ffi::SQLITE_CREATE_INDEX | ffi::SQLITE_DROP_INDEX | ffi::SQLITE_ALTER_TABLE => {
+            effects.redefined.extend(name(second));
+        }
+        ffi::SQLITE_CREATE_TABLE
+        | ffi::SQLITE_CREATE_TEMP_TABLE
+        | ffi::SQLITE_CREATE_VIEW
+        | ffi::SQLITE_CREATE_TEMP_VIEW
+        | ffi::SQLITE_CREATE_VTABLE => effects.redefined.extend(name(first)),
+        ffi::SQLITE_DROP_TABLE
+        | ffi::SQLITE_DROP_TEMP_TABLE
+        | ffi::SQLITE_DROP_VIEW
+        | ffi::SQLITE_DROP_TEMP_VIEW
+        | ffi::SQLITE_DROP_VTABLE => {
+            effects.redefined.extend(name(first));
+            if action == ffi::SQLITE_DROP_TABLE && text(schema) == Some(c"main") {
+                effects.dropped = name(first);
+            }
+        }
+        _ => {}
+    }
+    ffi::SQLITE_OK
+}

@@ -1,0 +1,120 @@
+//! Everything that calls SQLite's C API directly. No other module may use `unsafe`.
+#![allow(unsafe_code)]
+
+mod hooks;
+mod match_table;
+mod statement;
+
+use std::ffi::{CStr, c_int};
+use std::ops::Deref;
+
+use rusqlite::functions::{Context, FunctionFlags};
+use rusqlite::{Connection, ffi};
+
+pub use hooks::{Effects, Hooks, Observer, Operation, RowChange};
+pub use match_table::{Extent, MatchRows, create_match_table};
+pub use statement::{Execution, Sql};
+
+use crate::error::{Error, Result};
+use crate::value::{DatumRef, Scalar};
+
+// SAFETY: all clones of each `Rc` in a `Database` move together. They are owned by it, directly or
+// through SQLite; it is not `Sync`; none is handed out except behind a borrow of it; and every
+// callback of the application's is `Send`.
+unsafe impl Send for crate::Database {}
+
+/// Part of a `Database` that SQLite holds for it, and that so moves between threads only with it.
+pub struct Confined<T>(pub T);
+
+// SAFETY: see above.
+unsafe impl<T> Send for Confined<T> {}
+
+impl<T> Deref for Confined<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+fn handle(connection: &Connection) -> *mut ffi::sqlite3 {
+    // SAFETY: the handle is used only while the connection is borrowed or shared, and never closed.
+    unsafe { connection.handle() }
+}
+
+/// The error that the last call on `db` left.
+fn last_error(db: *mut ffi::sqlite3, code: c_int) -> Error {
+    // SAFETY: `db` is open, and the message is copied before any other call.
+    let message = unsafe { CStr::from_ptr(ffi::sqlite3_errmsg(db)) }.to_string_lossy().into_owned();
+    rusqlite::Error::SqliteFailure(ffi::Error::new(code), Some(message)).into()
+}
+
+/// Reads a value.
+///
+/// # Safety
+/// `value` must be valid, and unchanged for `'a`.
+#[inline]
+unsafe fn read_value<'a>(value: *mut ffi::sqlite3_value) -> DatumRef<'a> {
+    // SAFETY: the caller vouches for `value`. The length is asked after the pointer, as SQLite says.
+    unsafe {
+        let bytes = |start: *const u8| match start.is_null() {
+            true => &[][..],
+            false => std::slice::from_raw_parts(start, ffi::sqlite3_value_bytes(value) as usize),
+        };
+        match ffi::sqlite3_value_type(value) {
+            ffi::SQLITE_INTEGER => Scalar::Integer(ffi::sqlite3_value_int64(value)),
+            ffi::SQLITE_FLOAT => Scalar::Real(ffi::sqlite3_value_double(value)),
+            ffi::SQLITE_TEXT => Scalar::Text(bytes(ffi::sqlite3_value_text(value))),
+            ffi::SQLITE_BLOB => Scalar::Blob(bytes(ffi::sqlite3_value_blob(value).cast())),
+            _ => Scalar::Null,
+        }
+    }
+}
+
+pub fn set_last_insert_rowid(connection: &Connection, rowid: i64) {
+    // SAFETY: the connection is open.
+    unsafe { ffi::sqlite3_set_last_insert_rowid(handle(connection), rowid) }
+}
+
+/// A number that moves with every commit to the main database, whoever makes it. Another
+/// connection's commits show once this one holds a lock.
+pub fn data_version(connection: &Connection) -> u32 {
+    let mut version = 0u32;
+    // SAFETY: this control writes one unsigned int. A null name means the main database.
+    unsafe {
+        let (db, operation) = (handle(connection), ffi::SQLITE_FCNTL_DATA_VERSION);
+        ffi::sqlite3_file_control(db, std::ptr::null(), operation, (&raw mut version).cast());
+    }
+    version
+}
+
+pub fn holds_write_lock(connection: &Connection) -> bool {
+    // SAFETY: the connection is open.
+    unsafe { ffi::sqlite3_txn_state(handle(connection), c"main".as_ptr()) == ffi::SQLITE_TXN_WRITE }
+}
+
+/// Whether a deferred foreign key would fail a commit now.
+pub fn has_foreign_key_violations(connection: &Connection) -> bool {
+    let (mut current, mut highest) = (0, 0);
+    // SAFETY: both pointers are valid for the call.
+    unsafe {
+        let status = ffi::SQLITE_DBSTATUS_DEFERRED_FKS;
+        ffi::sqlite3_db_status(handle(connection), status, &raw mut current, &raw mut highest, 0);
+    }
+    current > 0
+}
+
+/// Registers a function of no arguments that may read through the connection that calls it.
+pub fn create_reading_function(
+    connection: &Connection,
+    name: &str,
+    function: impl Fn(&Connection) -> Result<rusqlite::types::Value> + 'static,
+) -> Result<()> {
+    let function = Confined(function);
+    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
+    Ok(connection.create_scalar_function(name, 0, flags, move |context: &mut Context<'_>| {
+        // SAFETY: the reference is used on this thread, within this call.
+        let connection = unsafe { context.get_connection() }?;
+        (*function)(&connection).map_err(|error| rusqlite::Error::UserFunctionError(error.into()))
+    })?)
+}

@@ -1,0 +1,96 @@
+//! Tells our statements from SQLite's by their leading words. Plain SQL is never parsed.
+
+use super::lexer::{Token, tokens};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Class {
+    /// Nothing but blanks and comments.
+    Empty,
+    Ours,
+    /// `select`, `insert`, `update`, `delete` and their like.
+    Data,
+    /// `create`, `drop` and `alter`.
+    Schema,
+    Control(Control),
+    Vacuum,
+    /// `attach` and `detach`.
+    Attach,
+    Explain,
+    /// `pragma`, `analyze` and whatever else SQLite knows.
+    Other,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Control {
+    Begin,
+    Commit,
+    Rollback,
+    Savepoint(String),
+    Release(String),
+    RollbackTo(String),
+}
+
+#[rustfmt::skip]
+const OUR_FIRST_WORDS: &[&str] = &[
+    "append", "retrieve", "do", "define", "install", "activate", "deactivate", "check", "process",
+    "set", "advance", "tick", "guard", "why", "abort", "halt", "call", "notify", "maintain",
+];
+
+pub fn classify(text: &str) -> Class {
+    let mut words = tokens(text).skip_while(|token| token.is(";"));
+    let Some(first) = words.next() else { return Class::Empty };
+    let second = words.next();
+    let second_is = |words: &[&str]| second.is_some_and(|token| token.is_any(words));
+    let last_name = || {
+        let last = tokens(text).filter(|token| !token.is(";")).last();
+        last.map(|token| token.unquoted()).unwrap_or_default()
+    };
+    if first.is_any(&["insert", "select", "update", "with", "values"])
+        || (first.is("replace") && second_is(&["into"]))
+        || (first.is("delete") && second_is(&["from"]))
+    {
+        Class::Data
+    } else if first.is_any(OUR_FIRST_WORDS)
+        || first.is_any(&["replace", "delete"])
+        || (first.is("drop") && second_is(&["rule", "ruleset", "event"]))
+        || (first.is("explain") && second_is(&["rule"]))
+    {
+        Class::Ours
+    } else if first.is_any(&["create", "drop", "alter"]) {
+        Class::Schema
+    } else if first.is("begin") {
+        Class::Control(Control::Begin)
+    } else if first.is_any(&["commit", "end"]) {
+        Class::Control(Control::Commit)
+    } else if first.is("savepoint") {
+        Class::Control(Control::Savepoint(last_name()))
+    } else if first.is("release") {
+        Class::Control(Control::Release(last_name()))
+    } else if first.is("rollback") && tokens(text).any(|token| token.is("to")) {
+        Class::Control(Control::RollbackTo(last_name()))
+    } else if first.is("rollback") {
+        Class::Control(Control::Rollback)
+    } else if first.is("vacuum") {
+        Class::Vacuum
+    } else if first.is_any(&["attach", "detach"]) {
+        Class::Attach
+    } else if first.is("explain") {
+        Class::Explain
+    } else {
+        Class::Other
+    }
+}
+
+/// The name that follows the first run of `words` in a statement.
+fn name_after(text: &str, words: &[&str]) -> Option<String> {
+    let tokens: Vec<Token<'_>> = tokens(text).collect();
+    let mut runs = tokens.windows(words.len() + 1);
+    let run = runs.find(|run| run.iter().zip(words).all(|(token, word)| token.is(word)))?;
+    run.last().map(Token::unquoted)
+}
+
+/// The new name in `alter table … rename to`.
+pub fn renamed_to(text: &str) -> Option<String> {
+    tokens(text).next().filter(|first| first.is("alter"))?;
+    name_after(text, &["rename", "to"])
+}

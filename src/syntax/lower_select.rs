@@ -1,0 +1,191 @@
+//! From sqlparser's queries to ours.
+
+use sqlparser::ast as sql;
+use sqlparser::ast::{JoinConstraint, JoinOperator, SelectItem, SetExpr, TableFactor};
+
+use super::ast::{
+    Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, Range, Select, Source,
+    TableName,
+};
+use super::dialect::first_index;
+use super::lexer::Place;
+use super::lower::{Lowering, unsupported};
+use crate::error::Result;
+use crate::limits::with_stack;
+
+impl Lowering<'_, '_> {
+    pub fn cte(self, cte: &sql::Cte) -> Result<Cte> {
+        Ok(Cte {
+            name: self.name(&cte.alias.name),
+            columns: cte.alias.columns.iter().map(|column| self.name(&column.name)).collect(),
+            select: self.select(&cte.query)?,
+        })
+    }
+
+    pub fn select(self, query: &sql::Query) -> Result<Select> {
+        let mut select = Select::default();
+        for cte in query.with.iter().flat_map(|with| &with.cte_tables) {
+            select.with.push(self.cte(cte)?);
+        }
+        self.cores(&query.body, Compound::UnionAll, &mut select)?;
+        if let Some(sql::OrderBy { kind: sql::OrderByKind::Expressions(terms), .. }) =
+            &query.order_by
+        {
+            select.order_by = terms.iter().map(|term| self.order(term)).collect::<Result<_>>()?;
+        }
+        let (limit, offset) = match &query.limit_clause {
+            Some(sql::LimitClause::LimitOffset { limit, offset, .. }) => {
+                (limit.as_ref(), offset.as_ref().map(|offset| &offset.value))
+            }
+            Some(sql::LimitClause::OffsetCommaLimit { offset, limit }) => {
+                (Some(limit), Some(offset))
+            }
+            None => (None, None),
+        };
+        (select.limit, select.offset) = (self.optional(limit)?, self.optional(offset)?);
+        Ok(select)
+    }
+
+    /// Appends the cores in the order written: SQLite's compounds have no precedence.
+    fn cores(self, body: &SetExpr, operator: Compound, select: &mut Select) -> Result<()> {
+        with_stack(|| match body {
+            SetExpr::Select(core) => {
+                if select.cores.is_empty() {
+                    select.at = self.place(&core.select_token.0);
+                }
+                select.cores.push(Core { operator, ..self.core(core)? });
+                Ok(())
+            }
+            SetExpr::Values(values) if operator == Compound::UnionAll || values.rows.len() == 1 => {
+                for row in &values.rows {
+                    let at = self.place(&row.opening_token.0);
+                    let item = |(index, expr)| Item::Value {
+                        expr,
+                        name: Some(Name::new(format!("column{}", index + 1), at)),
+                    };
+                    let items = self.exprs(&row.content)?.into_iter().enumerate().map(item);
+                    let items = items.collect();
+                    select.at = if select.cores.is_empty() { at } else { select.at };
+                    select.cores.push(Core { operator, is_values: true, items, ..Core::default() });
+                }
+                Ok(())
+            }
+            SetExpr::SetOperation { left, op, set_quantifier, right } => {
+                self.cores(left, operator, select)?;
+                let operator = match (op, set_quantifier) {
+                    (sql::SetOperator::Union, sql::SetQuantifier::All) => Compound::UnionAll,
+                    (sql::SetOperator::Union, sql::SetQuantifier::None) => Compound::Union,
+                    (sql::SetOperator::Intersect, sql::SetQuantifier::None) => Compound::Intersect,
+                    (sql::SetOperator::Except, sql::SetQuantifier::None) => Compound::Except,
+                    _ => return Err(unsupported("this compound operator")),
+                };
+                self.cores(right, operator, select)
+            }
+            _ => Err(unsupported("this form of query")),
+        })
+    }
+
+    fn place(self, token: &sqlparser::tokenizer::TokenWithSpan) -> Place {
+        self.tokens.get(first_index(token.span)).place()
+    }
+
+    fn core(self, core: &sql::Select) -> Result<Core> {
+        let sql::GroupByExpr::Expressions(group_by, _) = &core.group_by else {
+            return Err(unsupported("group by all"));
+        };
+        let at = self.place(&core.select_token.0);
+        let mut from = Vec::new();
+        for table in &core.from {
+            self.ranges(table, &mut from)?;
+        }
+        Ok(Core {
+            distinct: core.distinct == Some(sql::Distinct::Distinct),
+            items: core.projection.iter().map(|item| self.item(item, at)).collect::<Result<_>>()?,
+            from,
+            filter: self.optional(core.selection.as_ref())?,
+            group_by: self.exprs(group_by)?,
+            having: self.optional(core.having.as_ref())?,
+            ..Core::default()
+        })
+    }
+
+    fn item(self, item: &SelectItem, at: Place) -> Result<Item> {
+        Ok(match item {
+            SelectItem::UnnamedExpr(expr) => Item::unnamed(self.expr(expr)?),
+            SelectItem::ExprWithAlias { expr, alias } => {
+                Item::Value { expr: self.expr(expr)?, name: Some(self.name(alias)) }
+            }
+            SelectItem::Wildcard(_) => Item::Everything(at),
+            SelectItem::QualifiedWildcard(
+                sql::SelectItemQualifiedWildcardKind::ObjectName(name),
+                _,
+            ) => {
+                let name = self.last_name(name)?;
+                Item::unnamed(Expr { at: name.at, kind: ExprKind::All(name) })
+            }
+            _ => return Err(unsupported("this result column").at(at)),
+        })
+    }
+
+    fn ranges(self, table: &sql::TableWithJoins, from: &mut Vec<Range>) -> Result<()> {
+        match &table.relation {
+            TableFactor::NestedJoin { table_with_joins, alias: None } if from.is_empty() => {
+                self.ranges(table_with_joins, from)?;
+            }
+            first => from.push(self.range(first)?),
+        }
+        for join in &table.joins {
+            let mut range = self.range(&join.relation)?;
+            let (kind, constraint) = match &join.join_operator {
+                JoinOperator::Join(on) | JoinOperator::Inner(on) => (JoinKind::Inner, on),
+                JoinOperator::CrossJoin(on) => (JoinKind::Cross, on),
+                JoinOperator::Left(on) | JoinOperator::LeftOuter(on) => (JoinKind::Left, on),
+                JoinOperator::Right(on) | JoinOperator::RightOuter(on) => (JoinKind::Right, on),
+                JoinOperator::FullOuter(on) => (JoinKind::Full, on),
+                _ => return Err(unsupported("this join").at(range.name.at)),
+            };
+            range.join = kind;
+            range.constraint = match constraint {
+                JoinConstraint::On(on) => Constraint::On(self.expr(on)?),
+                JoinConstraint::Using(names) | JoinConstraint::UsingAlias(names, _) => {
+                    let names = names.iter().map(|name| self.last_name(name));
+                    Constraint::Using(names.collect::<Result<_>>()?)
+                }
+                JoinConstraint::Natural => Constraint::Natural,
+                JoinConstraint::None => Constraint::None,
+            };
+            from.push(range);
+        }
+        Ok(())
+    }
+
+    fn range(self, factor: &TableFactor) -> Result<Range> {
+        let (source, unaliased, alias) = match factor {
+            TableFactor::Table { name, alias, args, .. } => {
+                let arguments = args.as_ref().map(|args| args.args.as_slice());
+                (self.source(name, arguments)?, self.last_name(name)?, alias)
+            }
+            TableFactor::Derived { subquery, alias, .. } => {
+                let select = self.select(subquery)?;
+                let name = Name::new(format!("(subquery {})", select.at.start), select.at);
+                (Source::Select(Box::new(select)), name, alias)
+            }
+            _ => return Err(unsupported("a join in parentheses")),
+        };
+        Ok(Range::new(source, alias.as_ref().map_or(unaliased, |alias| self.name(&alias.name))))
+    }
+
+    pub fn source(
+        self,
+        name: &sql::ObjectName,
+        arguments: Option<&[sql::FunctionArg]>,
+    ) -> Result<Source> {
+        let schema = name.0.iter().rev().nth(1).and_then(sql::ObjectNamePart::as_ident);
+        let schema = schema.map(|schema| self.name(schema));
+        let table = TableName { schema, name: self.last_name(name)? };
+        Ok(match arguments {
+            Some(arguments) => Source::Function(table, self.arguments(arguments)?),
+            None => Source::Table(table),
+        })
+    }
+}

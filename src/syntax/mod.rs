@@ -1,0 +1,25 @@
+//! Text to syntax trees. Knows no database.
+
+pub mod ast;
+mod class;
+mod command;
+mod cursor;
+mod dialect;
+mod highlight;
+mod lexer;
+mod lower;
+mod lower_select;
+mod names;
+mod rule;
+mod schema;
+mod splitter;
+mod statement;
+
+pub use class::{Class, Control, classify, renamed_to};
+pub use cursor::MAX_MICROS;
+pub use highlight::{Lexeme, highlight, keywords};
+pub use lexer::{Place, names_in, place_of_name, quote, quote_text, token_at};
+pub use names::{Nested, free_variables};
+pub use schema::{generating_expression, view_query};
+pub use splitter::{SourceStatement, Splitter, is_complete, statements};
+pub use statement::{Parsed, parse};

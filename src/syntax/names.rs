@@ -1,0 +1,146 @@
+//! Walks over the syntax tree.
+
+use super::ast::{Constraint, Core, Expr, ExprKind, Item, Name, Range, Select, Source};
+
+/// A direct part of an expression.
+#[derive(Clone, Copy)]
+pub enum Nested<'a> {
+    Expr(&'a Expr),
+    Select(&'a Select),
+}
+
+impl Expr {
+    pub fn parts(&self) -> Vec<Nested<'_>> {
+        let exprs: Vec<&Expr> = match &self.kind {
+            ExprKind::Literal(_)
+            | ExprKind::Parameter(_)
+            | ExprKind::Column(_)
+            | ExprKind::All(_)
+            | ExprKind::Lag(_)
+            | ExprKind::InLast(..) => return Vec::new(),
+            ExprKind::InSelect(subject, select) => {
+                return vec![Nested::Expr(subject), Nested::Select(select)];
+            }
+            ExprKind::Exists(select) | ExprKind::Subquery(select) => {
+                return vec![Nested::Select(select)];
+            }
+            ExprKind::Unary(_, e) | ExprKind::Cast(e, _) | ExprKind::Collate(e, _) => vec![e],
+            ExprKind::Arithmetic(_, pair)
+            | ExprKind::Compare(_, pair)
+            | ExprKind::Concat(pair)
+            | ExprKind::Operator(_, pair) => pair.iter().collect(),
+            ExprKind::And(all) | ExprKind::Or(all) | ExprKind::Row(all) => all.iter().collect(),
+            ExprKind::Between(between) => vec![&between.subject, &between.low, &between.high],
+            ExprKind::InList(subject, list) => [&**subject].into_iter().chain(list).collect(),
+            ExprKind::Case(case) => {
+                let arms = case.arms.iter().flat_map(|arm| [&arm.when, &arm.then]);
+                case.subject.iter().chain(arms).chain(&case.otherwise).collect()
+            }
+            ExprKind::Call(call) if call.variable().is_some() => return Vec::new(),
+            ExprKind::Call(call) => {
+                let order = call.order_by.iter().map(|order| &order.expr);
+                call.arguments.iter().chain(order).chain(&call.filter).collect()
+            }
+        };
+        exprs.into_iter().map(Nested::Expr).collect()
+    }
+
+    /// Whether `test` holds for this expression or a part of it. Subqueries are not entered.
+    pub fn any(&self, test: &mut impl FnMut(Nested<'_>) -> bool) -> bool {
+        test(Nested::Expr(self))
+            || self.parts().into_iter().any(|part| match part {
+                Nested::Expr(expr) => expr.any(test),
+                Nested::Select(_) => test(part),
+            })
+    }
+
+    pub fn has_subquery(&self) -> bool {
+        self.any(&mut |part| matches!(part, Nested::Select(_)))
+    }
+}
+
+impl Item {
+    pub fn expr(&self) -> Option<&Expr> {
+        match self {
+            Self::Everything(_) => None,
+            Self::Value { expr, .. } => Some(expr),
+        }
+    }
+}
+
+impl Range {
+    /// Its `on` condition and the arguments of its function.
+    pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        let arguments = match &self.source {
+            Source::Function(_, arguments) => arguments.as_slice(),
+            _ => &[],
+        };
+        arguments.iter().chain(match &self.constraint {
+            Constraint::On(on) => Some(on),
+            _ => None,
+        })
+    }
+}
+
+impl Core {
+    pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        (self.items.iter().filter_map(Item::expr))
+            .chain(self.from.iter().flat_map(Range::exprs))
+            .chain(self.filter.iter().chain(&self.group_by).chain(&self.having))
+    }
+}
+
+/// The variables that `exprs` name and neither `declared` nor a subquery declares, each once, in
+/// order of appearance.
+pub fn free_variables<'a>(
+    exprs: impl IntoIterator<Item = &'a Expr>,
+    declared: &'a [Range],
+) -> Vec<Name> {
+    let mut search = Search { declared: declared.iter().map(|r| &r.name).collect(), free: vec![] };
+    exprs.into_iter().for_each(|expr| search.expr(expr));
+    search.free
+}
+
+struct Search<'a> {
+    declared: Vec<&'a Name>,
+    free: Vec<Name>,
+}
+
+impl<'a> Search<'a> {
+    fn name(&mut self, name: &Name) {
+        if !self.declared.iter().copied().chain(&self.free).any(|known| known.is(&name.text)) {
+            self.free.push(name.clone());
+        }
+    }
+
+    fn expr(&mut self, expr: &'a Expr) {
+        match &expr.kind {
+            ExprKind::Column(column) => column.variable.iter().for_each(|name| self.name(name)),
+            ExprKind::All(name) | ExprKind::InLast(name, _) => self.name(name),
+            ExprKind::Lag(lag) => [&lag.later, &lag.earlier].iter().for_each(|n| self.name(n)),
+            ExprKind::Call(call) => call.variable().iter().for_each(|name| self.name(name)),
+            _ => {}
+        }
+        for part in expr.parts() {
+            match part {
+                Nested::Expr(expr) => self.expr(expr),
+                Nested::Select(select) => self.select(select),
+            }
+        }
+    }
+
+    fn select(&mut self, select: &'a Select) {
+        for core in &select.cores {
+            for range in &core.from {
+                if let Source::Select(inner) = &range.source {
+                    self.select(inner);
+                }
+            }
+            let outer = self.declared.len();
+            self.declared.extend(core.from.iter().map(|range| &range.name));
+            let order = select.order_by.iter().filter(|_| select.cores.len() == 1);
+            core.exprs().chain(order.map(|order| &order.expr)).for_each(|expr| self.expr(expr));
+            self.declared.truncate(outer);
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! Δ-sets: what has become of each row since the transition began, and since the last step.
+
+use std::hash::BuildHasher;
+
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+
+use crate::catalog::Table;
+use crate::value::{Key, Row};
+
+/// A row's identity for one transition. It survives a change of key, and is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct EntryId(u32);
+
+impl EntryId {
+    /// The missing row of a left join.
+    pub const ABSENT: Self = Self(u32::MAX);
+
+    pub fn number(self) -> i64 {
+        self.0.into()
+    }
+}
+
+/// The state before the current step, or after it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Side {
+    Before,
+    After,
+}
+
+/// Where to find a row as it was before the current step.
+#[derive(Clone, Copy, PartialEq)]
+enum Earlier {
+    /// Tracked only because it is in a match: it has never changed.
+    Never,
+    Current,
+    Start,
+    At(u32),
+}
+
+struct Entry {
+    start: Option<Row>,
+    current: Option<Row>,
+    earlier: Earlier,
+}
+
+/// The rows of one relation that have changed in this transition, or that a match refers to.
+#[derive(Default)]
+pub struct DeltaSet {
+    entries: Vec<Entry>,
+    /// The entries that have a current row, by its field 0.
+    live: HashTable<EntryId>,
+    hasher: DefaultHashBuilder,
+    changed: Vec<EntryId>,
+    earlier: Vec<Option<Row>>,
+    /// Deleted entries that an insert of the same key takes up again.
+    revivable: HashMap<Key, EntryId>,
+    /// The latest statement's deletes, not yet in `revivable`: most statements insert nothing.
+    deleted: Vec<Deleted>,
+    statement: u64,
+}
+
+struct Deleted {
+    entry: EntryId,
+    /// Its last value, unless that is its first.
+    row: Option<Box<Row>>,
+}
+
+/// Buffers larger than this are freed when the transition ends, and smaller ones are reused.
+const KEPT_CAPACITY: usize = 1024;
+
+impl DeltaSet {
+    /// Those that differ from before this step. Exact only after [`Self::begin_step`].
+    pub fn changed(&self) -> &[EntryId] {
+        &self.changed
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = EntryId> + use<> {
+        (0..self.entries.len() as u32).map(EntryId)
+    }
+
+    pub fn is_changed(&self, id: EntryId) -> bool {
+        matches!(self.entry(id).earlier, Earlier::Start | Earlier::At(_))
+    }
+
+    /// Whether this step is the first to change the row.
+    pub fn is_first_change(&self, id: EntryId) -> bool {
+        self.entry(id).earlier == Earlier::Start
+    }
+
+    pub fn start(&self, id: EntryId) -> Option<&Row> {
+        self.entry(id).start.as_ref()
+    }
+
+    pub fn current(&self, id: EntryId) -> Option<&Row> {
+        self.entry(id).current.as_ref()
+    }
+
+    pub fn row(&self, id: EntryId, side: Side) -> Option<&Row> {
+        let entry = self.entry(id);
+        match (side, entry.earlier) {
+            (Side::Before, Earlier::Start) => entry.start.as_ref(),
+            (Side::Before, Earlier::At(index)) => self.earlier[index as usize].as_ref(),
+            _ => entry.current.as_ref(),
+        }
+    }
+
+    /// The entry whose current row has this packed identity.
+    pub fn find(&self, identity: &[u8]) -> Option<EntryId> {
+        let is_it = |id: &EntryId| self.current(*id).is_some_and(|row| row.field(0) == identity);
+        self.live.find(self.hasher.hash_one(identity), is_it).copied()
+    }
+
+    /// The identity of a row that is in the relation now.
+    pub fn track(&mut self, row: &Row) -> EntryId {
+        self.find(row.field(0)).unwrap_or_else(|| {
+            let id = self.add(Some(row.clone()), Earlier::Never);
+            self.attach(id, row.clone());
+            id
+        })
+    }
+
+    /// Records a change to a table. Within one `statement`, a delete and then an insert of the
+    /// same declared key are one row's change.
+    pub fn record(&mut self, table: &Table, statement: u64, old: Option<Row>, new: Option<Row>) {
+        if std::mem::replace(&mut self.statement, statement) != statement {
+            self.deleted.clear();
+            if !self.revivable.is_empty() {
+                self.revivable = HashMap::new();
+            }
+        }
+        match (old, new) {
+            (Some(old), Some(new)) => {
+                let id = self.detach(old);
+                self.attach(id, new);
+            }
+            (Some(old), None) => {
+                let entry = self.detach(old.clone());
+                if !table.primary_key.is_empty() {
+                    let row = (self.start(entry) != Some(&old)).then(|| Box::new(old));
+                    self.deleted.push(Deleted { entry, row });
+                }
+            }
+            (None, Some(new)) => {
+                while let Some(Deleted { entry, row }) = self.deleted.pop() {
+                    let key = row
+                        .as_deref()
+                        .or(self.start(entry))
+                        .and_then(|row| table.declared_key(row));
+                    self.revivable.extend(key.map(|key| (key, entry)));
+                }
+                let key = if self.revivable.is_empty() { None } else { table.declared_key(&new) };
+                self.insert(key.as_deref(), new);
+            }
+            (None, None) => {}
+        }
+    }
+
+    /// Records a derived relation's changes, which happen all at once. A row that comes back is
+    /// the row that it was.
+    pub fn record_derived(&mut self, changes: Vec<[Option<Row>; 2]>) {
+        let (mut replaced, mut inserted) = (Vec::new(), Vec::new());
+        for change in changes {
+            match change {
+                [Some(old), Some(new)] => replaced.push((self.detach(old), new)),
+                [Some(old), None] => {
+                    let identity = Key::new(old.field(0));
+                    let id = self.detach(old);
+                    self.revivable.insert(identity, id);
+                }
+                [None, new] => inserted.extend(new),
+            }
+        }
+        replaced.into_iter().for_each(|(id, new)| self.attach(id, new));
+        inserted.into_iter().for_each(|new| self.insert(Some(&Key::new(new.field(0))), new));
+    }
+
+    /// Drops from this step the rows that are as they were.
+    pub fn begin_step(&mut self) {
+        let mut changed = std::mem::take(&mut self.changed);
+        changed.retain(|id| {
+            let differs = self.row(*id, Side::Before) != self.current(*id);
+            if !differs {
+                self.entries[id.0 as usize].earlier = Earlier::Current;
+            }
+            differs
+        });
+        self.changed = changed;
+    }
+
+    pub fn end_step(&mut self) {
+        for id in self.changed.drain(..) {
+            self.entries[id.0 as usize].earlier = Earlier::Current;
+        }
+        self.earlier.clear();
+    }
+
+    pub fn clear(&mut self) {
+        if self.entries.capacity() > KEPT_CAPACITY {
+            *self = Self::default();
+        }
+        self.entries.clear();
+        self.live.clear();
+        self.changed.clear();
+        self.earlier.clear();
+        self.revivable.clear();
+        self.deleted.clear();
+    }
+
+    fn entry(&self, id: EntryId) -> &Entry {
+        &self.entries[id.0 as usize]
+    }
+
+    fn add(&mut self, start: Option<Row>, earlier: Earlier) -> EntryId {
+        let id = EntryId(self.entries.len() as u32);
+        self.entries.push(Entry { start, current: None, earlier });
+        if earlier == Earlier::Start {
+            self.changed.push(id);
+        }
+        id
+    }
+
+    fn insert(&mut self, key: Option<&[u8]>, row: Row) {
+        let revived = key.and_then(|key| self.revivable.remove(key));
+        revived.iter().for_each(|id| self.mark_changed(*id, None));
+        let id = revived.unwrap_or_else(|| self.add(None, Earlier::Start));
+        self.attach(id, row);
+    }
+
+    /// Takes away an entry's current row, which is `old`.
+    fn detach(&mut self, old: Row) -> EntryId {
+        let (identity, entries) = (old.field(0), &self.entries);
+        let is_it = |id: &EntryId| {
+            entries[id.0 as usize].current.as_ref().is_some_and(|row| row.field(0) == identity)
+        };
+        let Ok(found) = self.live.find_entry(self.hasher.hash_one(identity), is_it) else {
+            return self.add(Some(old), Earlier::Start);
+        };
+        let (id, _) = found.remove();
+        self.entries[id.0 as usize].current = None;
+        self.mark_changed(id, Some(old));
+        id
+    }
+
+    fn mark_changed(&mut self, id: EntryId, before: Option<Row>) {
+        let entry = &mut self.entries[id.0 as usize];
+        entry.earlier = match entry.earlier {
+            Earlier::Start | Earlier::At(_) => return,
+            // The row that a probe gave may lack columns that this one has.
+            Earlier::Never => {
+                entry.start = before;
+                Earlier::Start
+            }
+            Earlier::Current => {
+                self.earlier.push(before);
+                Earlier::At(self.earlier.len() as u32 - 1)
+            }
+        };
+        self.changed.push(id);
+    }
+
+    fn attach(&mut self, id: EntryId, row: Row) {
+        let hash = self.hasher.hash_one(row.field(0));
+        self.entries[id.0 as usize].current = Some(row);
+        let (entries, hasher) = (&self.entries, &self.hasher);
+        let rehash = |id: &EntryId| {
+            entries[id.0 as usize].current.as_ref().map_or(0, |row| hasher.hash_one(row.field(0)))
+        };
+        self.live.insert_unique(hash, id, rehash);
+    }
+}

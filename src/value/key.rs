@@ -1,0 +1,172 @@
+//! Values as bytes whose plain order is SQLite's order, for hashing and for ordered maps.
+
+use std::cmp::Ordering;
+use std::ops::Deref;
+
+use smallvec::SmallVec;
+
+use super::{Bytes, Collation, Datum, DatumRef, Scalar, decimal};
+
+/// Some values, encoded. No value's encoding is a prefix of another's.
+pub type Key = Bytes<30>;
+
+const NULL: u8 = 1;
+const NUMBER: u8 = 2;
+const TEXT: u8 = 3;
+const BLOB: u8 = 4;
+
+/// A key under construction.
+#[derive(Clone, Default)]
+pub struct KeyBuffer(SmallVec<[u8; 64]>);
+
+impl KeyBuffer {
+    /// Appends a value. A decimal stands for the nearest float, so probes must test again.
+    #[inline]
+    pub fn push(&mut self, value: DatumRef<'_>, collation: &Collation) {
+        match value {
+            Scalar::Null => self.0.push(NULL),
+            Scalar::Integer(integer) => self.push_integer(integer),
+            Scalar::Real(real) => self.push_number(real, 0),
+            Scalar::Decimal(exact) => match decimal::whole(exact) {
+                Some(integer) => self.push_integer(integer),
+                None => self.push_number(decimal::nearest_float(exact), 0),
+            },
+            Scalar::Text(text) => self.push_bytes(TEXT, &collation.fold(text)),
+            Scalar::Blob(blob) => self.push_bytes(BLOB, blob),
+        }
+    }
+
+    /// Appends a small number, in one byte if it fits.
+    pub fn push_count(&mut self, count: usize) {
+        match u8::try_from(count) {
+            Ok(byte) if byte < u8::MAX => self.0.push(byte),
+            _ => self.0.extend([u8::MAX].into_iter().chain((count as u64).to_be_bytes())),
+        }
+    }
+
+    /// Appends a byte that sorts after NULL and before every other value.
+    pub fn push_past_null(&mut self) {
+        self.0.push(NUMBER);
+    }
+
+    /// Appends a byte that sorts after every value.
+    pub fn push_past_all(&mut self) {
+        self.0.push(u8::MAX);
+    }
+
+    pub fn finish(&self) -> Key {
+        Key::new(self)
+    }
+
+    fn push_integer(&mut self, integer: i64) {
+        let mut floor = integer as f64;
+        if integer.unsigned_abs() <= 1 << 53 {
+            return self.push_number(floor, 0);
+        }
+        if floor as i128 > i128::from(integer) {
+            floor = floor.next_down();
+        }
+        self.push_number(floor, (i128::from(integer) - floor as i128) as u16);
+    }
+
+    /// A float, then how far above it an integer lies that no float can hold.
+    #[inline]
+    fn push_number(&mut self, real: f64, excess: u16) {
+        let bits = (real + 0.0).to_bits();
+        let ordered = if bits >> 63 == 0 { bits | 1 << 63 } else { !bits };
+        let [a, b, c, d, e, f, g, h] = ordered.to_be_bytes();
+        self.0.extend_from_slice(&[NUMBER, a, b, c, d, e, f, g, h, u8::from(excess > 0)]);
+        if excess > 0 {
+            self.0.extend_from_slice(&excess.to_be_bytes());
+        }
+    }
+
+    /// Ends with 0, so the bytes 0 and 1 are escaped.
+    fn push_bytes(&mut self, class: u8, bytes: &[u8]) {
+        self.0.push(class);
+        if bytes.iter().all(|byte| *byte > 1) {
+            self.0.extend_from_slice(bytes);
+        } else {
+            for &byte in bytes {
+                self.0.extend((byte <= 1).then_some(1));
+                self.0.push(byte);
+            }
+        }
+        self.0.push(0);
+    }
+}
+
+impl Deref for KeyBuffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// How one term of an `order by` sorts.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Sorting {
+    pub collation: Collation,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+impl Sorting {
+    pub const ASCENDING: Self =
+        Self { collation: Collation::EXACT, descending: false, nulls_first: true };
+
+    pub fn compare(&self, a: DatumRef<'_>, b: DatumRef<'_>) -> Ordering {
+        let order = a.compare(b, &self.collation);
+        let reversed = if a.is_null() || b.is_null() { !self.nulls_first } else { self.descending };
+        if reversed { order.reverse() } else { order }
+    }
+}
+
+/// A place in an order. Unlike a [`Key`], it follows the application's collations and exact
+/// decimals too.
+#[derive(Clone, Debug, Default)]
+pub struct SortKey(Vec<Term>);
+
+#[derive(Clone, Debug)]
+struct Term {
+    value: Datum,
+    sorting: Sorting,
+}
+
+impl SortKey {
+    pub fn with_capacity(terms: usize) -> Self {
+        Self(Vec::with_capacity(terms))
+    }
+
+    pub fn push(&mut self, value: Datum, sorting: &Sorting) {
+        self.0.push(Term { value, sorting: sorting.clone() });
+    }
+
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + self.0.capacity() * size_of::<Term>()
+    }
+}
+
+impl Ord for SortKey {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.0.iter().zip(&other.0))
+            .map(|(a, b)| a.sorting.compare(a.value.view(), b.value.view()))
+            .find(|order| order.is_ne())
+            .unwrap_or(Ordering::Equal)
+    }
+}
+
+impl PartialOrd for SortKey {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for SortKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for SortKey {}

@@ -1,0 +1,183 @@
+//! Sums that values can leave again, with no drift.
+
+use rust_decimal::Decimal;
+
+use super::{Datum, DatumRef, Scalar, decimal};
+use crate::error::{Error, Result};
+
+/// Floats this large are summed apart and scaled down, so that no partial sum overflows.
+const HUGE: f64 = 1e280;
+const HUGE_SCALE: f64 = (1u128 << 100) as f64;
+/// Decimals are summed as whole units and as fractions of this many digits.
+const FRACTION_DIGITS: u32 = 28;
+const UNIT: i128 = 10i128.pow(FRACTION_DIGITS);
+
+/// The exact sum of the values now in it, whatever came and went before.
+#[derive(Debug, Default)]
+pub struct Sum {
+    count: i64,
+    inexact: i64,
+    integers: i128,
+    fractions: i128,
+    floats: Expansion,
+    huge_floats: Expansion,
+    /// How many are negative infinity, and how many positive.
+    infinities: [i64; 2],
+}
+
+impl Sum {
+    /// Adds a value that is not NULL, or takes it out again if `sign` is -1.
+    pub fn add(&mut self, value: DatumRef<'_>, sign: i64, exact: bool) -> Result<()> {
+        if exact {
+            let amount = decimal::of(value)?;
+            let (digits, unit) = (amount.mantissa() * i128::from(sign), 10i128.pow(amount.scale()));
+            let fractions = self.fractions + digits % unit * (UNIT / unit);
+            self.integers += digits / unit + fractions / UNIT;
+            self.fractions = fractions % UNIT;
+        } else {
+            match number(value) {
+                Scalar::Integer(integer) => self.integers += i128::from(integer) * i128::from(sign),
+                other => self.add_float(other.as_float().unwrap_or(0.0), sign),
+            }
+        }
+        self.count += sign;
+        Ok(())
+    }
+
+    fn add_float(&mut self, real: f64, sign: i64) {
+        self.inexact += sign;
+        if real.is_infinite() {
+            self.infinities[usize::from(real > 0.0)] += sign;
+        } else if real.abs() > HUGE {
+            self.huge_floats.add(real * sign as f64 / HUGE_SCALE);
+        } else {
+            self.floats.add(real * sign as f64);
+        }
+    }
+
+    pub fn sum(&self, exact: bool) -> Result<Datum> {
+        match self.count {
+            0 => Ok(Datum::Null),
+            _ if exact || self.inexact > 0 => self.total(exact),
+            _ => (self.integers.try_into().map(Datum::Integer))
+                .map_err(|_| Error::value("integer overflow")),
+        }
+    }
+
+    pub fn total(&self, exact: bool) -> Result<Datum> {
+        if exact { self.decimal().map(Datum::Decimal) } else { Ok(Datum::real(self.float())) }
+    }
+
+    pub fn average(&self, exact: bool) -> Result<Datum> {
+        Ok(match self.count {
+            0 => Datum::Null,
+            count if exact => Datum::Decimal(self.decimal()? / Decimal::from(count)),
+            count => Datum::real(self.float() / count as f64),
+        })
+    }
+
+    fn decimal(&self) -> Result<Decimal> {
+        let fractions = Decimal::from_i128_with_scale(self.fractions, FRACTION_DIGITS).normalize();
+        let whole = Decimal::try_from_i128_with_scale(self.integers, 0).ok();
+        whole.and_then(|whole| whole.checked_add(fractions)).ok_or_else(decimal::overflow)
+    }
+
+    fn float(&self) -> f64 {
+        match self.infinities.map(|count| count > 0) {
+            [true, true] => return f64::NAN,
+            [true, false] => return f64::NEG_INFINITY,
+            [false, true] => return f64::INFINITY,
+            [false, false] => {}
+        }
+        let mut all = self.floats.clone();
+        let high = self.integers as f64;
+        all.add(high);
+        all.add((self.integers - high as i128) as f64);
+        all.rounded() + self.huge_floats.rounded() * HUGE_SCALE
+    }
+}
+
+/// Floats that do not overlap, smallest first, whose true sum is the value: the expansions of
+/// Shewchuk's adaptive-precision arithmetic.
+#[derive(Clone, Debug, Default)]
+struct Expansion(Vec<f64>);
+
+/// The rounded sum, and what rounding lost.
+fn two_sum(a: f64, b: f64) -> (f64, f64) {
+    let sum = a + b;
+    let b_part = sum - a;
+    (sum, (a - (sum - b_part)) + (b - b_part))
+}
+
+impl Expansion {
+    fn add(&mut self, mut carry: f64) {
+        self.0.retain_mut(|part| {
+            (carry, *part) = two_sum(carry, *part);
+            *part != 0.0
+        });
+        if carry != 0.0 {
+            self.0.push(carry);
+        }
+    }
+
+    /// The nearest float, so that the result does not depend on the order of additions.
+    fn rounded(&self) -> f64 {
+        let mut parts = self.0.iter().rev();
+        let mut total = 0.0;
+        while let Some(part) = parts.next() {
+            let lost;
+            (total, lost) = two_sum(total, *part);
+            if lost != 0.0 {
+                // What looked like a tie is broken by the parts below it.
+                let past_tie = parts.next().is_some_and(|next| (*next > 0.0) == (lost > 0.0));
+                let neighbour = total + 2.0 * lost;
+                return if past_tie && neighbour - total == 2.0 * lost { neighbour } else { total };
+            }
+        }
+        total
+    }
+}
+
+/// What `sum` takes a value for: text is an integer only if all of it spells one.
+fn number(value: DatumRef<'_>) -> DatumRef<'static> {
+    match value {
+        Scalar::Integer(integer) => Scalar::Integer(integer),
+        Scalar::Text(text) if let Some(Ok(integer)) = whole_number(text).map(str::parse) => {
+            Scalar::Integer(integer)
+        }
+        Scalar::Text(bytes) | Scalar::Blob(bytes) => {
+            Scalar::Real(numeric_prefix(bytes).parse().unwrap_or(0.0))
+        }
+        other => Scalar::Real(other.as_float().unwrap_or(0.0)),
+    }
+}
+
+fn is_space(byte: &u8) -> bool {
+    byte.is_ascii_whitespace() || *byte == 0x0b
+}
+
+/// The number that `text` starts with, after spaces, or "".
+pub fn numeric_prefix(text: &[u8]) -> &str {
+    let text = &text[text.iter().take_while(|byte| is_space(byte)).count()..];
+    let digits =
+        |from: usize| from + text[from..].iter().take_while(|b| b.is_ascii_digit()).count();
+    let sign = |from: usize| from + usize::from(matches!(text.get(from), Some(b'+' | b'-')));
+    let mut end = digits(sign(0));
+    if text.get(end) == Some(&b'.') {
+        end = digits(end + 1);
+    }
+    if !text[..end].iter().any(u8::is_ascii_digit) {
+        return "";
+    }
+    if matches!(text.get(end), Some(b'e' | b'E')) && digits(sign(end + 1)) > sign(end + 1) {
+        end = digits(sign(end + 1));
+    }
+    str::from_utf8(&text[..end]).unwrap_or_default()
+}
+
+/// The number that `text` is, spaces aside: what numeric affinity converts.
+pub fn whole_number(text: &[u8]) -> Option<&str> {
+    let prefix = numeric_prefix(text);
+    let others = text.iter().filter(|byte| !is_space(byte)).count() - prefix.len();
+    (!prefix.is_empty() && others == 0).then_some(prefix)
+}
