@@ -1,0 +1,143 @@
+//! Matches a file to a table that exists: by the names in its header, or else by position.
+
+use std::ops::Range;
+
+use ariel::Database;
+
+use super::number::decimal_mark;
+use super::sheet::{Record, Sheet};
+use super::table::{Column, Content, Plan, Target, title_warning};
+use super::{Request, cite};
+use crate::connection::collect;
+use crate::error::{Result, did_you_mean};
+
+/// The columns that take values; none if there is no such table.
+pub fn columns(database: &Database, request: &Request) -> Result<Vec<Column>> {
+    let (source, parameters) = match &request.schema {
+        Some(schema) => ("pragma_table_xinfo(?1, ?2)", vec![&request.table, schema]),
+        None => ("pragma_table_xinfo(?1)", vec![&request.table]),
+    };
+    let sql = format!(
+        "select name, upper(type), pk = 1 and max(pk) over () = 1
+         from {source} where hidden = 0 order by cid"
+    );
+    collect(database, &sql, ariel::params_from_iter(parameters), |row| {
+        let (declared, is_key): (String, bool) = (row.get(1)?, row.get(2)?);
+        let is_rowid = is_key && declared == "INTEGER";
+        Ok(Column { name: row.get(0)?, content: content(&declared), is_rowid })
+    })
+}
+
+/// SQLite's affinity rules, except that a type unknown to it, such as UUID, is taken for text.
+fn content(declared: &str) -> Content {
+    let mentions = |words: &[&str]| words.iter().any(|word| declared.contains(word));
+    if mentions(&["CHAR", "CLOB", "TEXT", "BLOB", "POINT", "INTERVAL"]) {
+        Content::Text
+    } else if mentions(&["INT", "REAL", "FLOA", "DOUB", "NUMERIC", "NUMBER", "DEC", "MONEY"]) {
+        Content::Number
+    } else if mentions(&["DATE", "TIMESTAMP"]) {
+        Content::Date
+    } else {
+        Content::Text
+    }
+}
+
+pub fn plan(sheet: &Sheet<'_>, columns: Vec<Column>, warnings: &mut Vec<String>) -> Result<Plan> {
+    let request = sheet.request;
+    let sample = sheet.sample();
+    let Some(first) = sample.first() else {
+        return Err(request.fault(request.skipped_lines + 1, "the file has no rows"));
+    };
+    let (targets, first_line, width) = match header_index(&sample, &columns) {
+        Some(index) => {
+            let header = &sample[index];
+            warnings.extend(title_warning(&sample[..index], header, request));
+            (by_name(header, &columns, request, warnings)?, header.line + 1, header.extent())
+        }
+        None => {
+            if let Some(name) = first.filled().find(|name| Column::find(&columns, name).is_some()) {
+                let reason = format!("read as data, though {} names a column", cite(name));
+                warnings.push(request.warning(first.line, reason));
+            }
+            let width = columns.len();
+            let targets = columns.into_iter().enumerate();
+            (targets.map(|(field, column)| Target { column, field }).collect(), 0, width)
+        }
+    };
+    let numeric = targets.iter().filter(|target| target.column.content == Content::Number);
+    let fields: Vec<_> = numeric.map(|target| target.field).collect();
+    let decimal_mark = decimal_mark(sheet, first_line, &fields)?;
+    if let Some(record) = sample.iter().find(|record| record.line >= first_line) {
+        warnings.extend(targets.iter().filter_map(|target| serial_date(record, target, request)));
+    }
+    Ok(Plan { targets, first_line, width, decimal_mark })
+}
+
+/// Spreadsheets count days from 1900, which SQLite would take for a date in prehistory.
+fn serial_date(record: &Record, target: &Target, request: &Request) -> Option<String> {
+    const PLAUSIBLE_DAYS: Range<f64> = 10_000.0..80_000.0;
+    let value = record.fields.get(target.field)?;
+    let Column { name, content, .. } = &target.column;
+    (*content == Content::Date && PLAUSIBLE_DAYS.contains(&value.parse().ok()?)).then(|| {
+        let reason =
+            format!("{value} in column {name} may be a spreadsheet's day number; kept as is");
+        request.warning(record.line, reason)
+    })
+}
+
+/// The first record that names several columns, or is mostly names of columns. Only titles, which
+/// are shorter, may stand above it.
+fn header_index(sample: &[Record], columns: &[Column]) -> Option<usize> {
+    let widest = sample.iter().map(|record| record.filled().count()).max()?;
+    let index = sample.iter().position(|record| {
+        let mut named: Vec<_> =
+            record.filled().filter_map(|name| Column::find(columns, name)).collect();
+        named.dedup();
+        named.len() >= columns.len().min(2) || (named.len() == 1 && widest == 1)
+    })?;
+    let header_size = sample[index].filled().count();
+    let is_title = |record: &Record| {
+        record.filled().count() < header_size || record.fields.len() < sample[index].fields.len()
+    };
+    sample[..index].iter().all(is_title).then_some(index)
+}
+
+fn by_name(
+    header: &Record,
+    columns: &[Column],
+    request: &Request,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<Target>> {
+    let mut targets: Vec<Target> = Vec::new();
+    let mut unknown = Vec::new();
+    for (field, name) in header.fields.iter().take(header.extent()).enumerate() {
+        let Some(column) = Column::find(columns, name).map(|index| columns[index].clone()) else {
+            unknown.push(name);
+            continue;
+        };
+        if targets.iter().any(|target| target.column.name == column.name) {
+            return Err(
+                request.fault(header.line, format!("the header names {} twice", cite(name)))
+            );
+        }
+        targets.push(Target { column, field });
+    }
+    let is_filled =
+        |column: &Column| targets.iter().any(|target| target.column.name == column.name);
+    let unfilled = columns.iter().filter(|column| !column.is_rowid && !is_filled(column));
+    let unfilled: Vec<_> = unfilled.map(|column| column.name.as_str()).collect();
+    let table = &request.table;
+    for name in unknown {
+        // With a column still to fill, the name is more likely misspelt than unwanted.
+        if !unfilled.is_empty() {
+            let hint = did_you_mean(name, unfilled.iter().copied());
+            let (name, unfilled) = (cite(name), unfilled.join(", "));
+            let reason =
+                format!("{table} has no column {name}{hint}, and the file lacks {unfilled}");
+            return Err(request.fault(header.line, reason));
+        }
+        let reason = format!("left out {}, which is not a column to fill in {table}", cite(name));
+        warnings.push(request.warning(header.line, reason));
+    }
+    Ok(targets)
+}

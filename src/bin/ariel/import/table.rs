@@ -1,0 +1,112 @@
+//! The table's side of an import: its columns, and how a record becomes a row.
+
+use ariel::Value;
+
+use super::number::DecimalMark;
+use super::sheet::Record;
+use super::{Request, cite};
+use crate::error::Result;
+
+/// What a column accepts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    Text,
+    Number,
+    /// ISO 8601 text or a number: what SQLite's date functions read.
+    Date,
+}
+
+#[derive(Clone)]
+pub struct Column {
+    pub name: String,
+    pub content: Content,
+    /// Whether it is an `INTEGER PRIMARY KEY`, which SQLite fills.
+    pub is_rowid: bool,
+}
+
+impl Column {
+    /// The column that a header calls `name`. Letter case does not count; nor, failing that, do
+    /// blanks, hyphens and underscores.
+    pub fn find(columns: &[Self], name: &str) -> Option<usize> {
+        let lower = |name: &str| name.trim().to_lowercase();
+        let loose = |name: &str| lower(name).replace([' ', '\u{a0}', '_', '-'], "");
+        let find_by = |key: &dyn Fn(&str) -> String| {
+            let wanted = key(name);
+            columns.iter().position(|column| key(&column.name) == wanted)
+        };
+        find_by(&str::to_owned).or_else(|| find_by(&lower)).or_else(|| find_by(&loose))
+    }
+
+    /// Numbers stay text, for the column's affinity to convert as it would a literal.
+    fn value(&self, field: &str, mark: DecimalMark) -> Result<Value, &'static str> {
+        match self.content {
+            Content::Text => Ok(Value::Text(field.to_owned())),
+            _ if field.trim().is_empty() || field == "NULL" => Ok(Value::Null),
+            Content::Date if is_iso_8601(field) => Ok(Value::Text(field.to_owned())),
+            Content::Date => mark.read(field).map(Value::Text).ok_or("a date like 2024-01-31"),
+            Content::Number => mark.read(field).map(Value::Text).ok_or("a number"),
+        }
+    }
+}
+
+fn is_iso_8601(text: &str) -> bool {
+    let starts_like = |shape: &str| {
+        let fits =
+            |(wanted, byte): (u8, u8)| wanted == byte || wanted == b'9' && byte.is_ascii_digit();
+        text.len() >= shape.len() && shape.bytes().zip(text.bytes()).all(fits)
+    };
+    starts_like("9999-99") || starts_like("99:99")
+}
+
+/// A column, and the field of each record that fills it.
+pub struct Target {
+    pub column: Column,
+    pub field: usize,
+}
+
+pub struct Plan {
+    pub targets: Vec<Target>,
+    /// Records before this line are titles and the header.
+    pub first_line: usize,
+    /// How many fields a record has, apart from empty ones at its end.
+    pub width: usize,
+    pub decimal_mark: DecimalMark,
+}
+
+impl Plan {
+    pub fn values(&self, record: &Record, request: &Request) -> Result<Vec<Value>> {
+        check_width(record, self.width, request)?;
+        let value = |Target { column, field }: &Target| {
+            let text = &record.fields[*field];
+            column.value(text, self.decimal_mark).map_err(|wanted| {
+                let hint = match self.first_line {
+                    0 if record.offset == 0 => "; if this is a header, use --skip",
+                    _ => "",
+                };
+                let reason =
+                    format!("{} in column {} is not {wanted}{hint}", cite(text), column.name);
+                request.fault(record.line, reason)
+            })
+        };
+        self.targets.iter().map(value).collect()
+    }
+}
+
+pub fn check_width(record: &Record, width: usize, request: &Request) -> Result<()> {
+    let found = match record.fields.len() {
+        length if length < width => length,
+        _ if record.extent() > width => record.extent(),
+        _ => return Ok(()),
+    };
+    let start = cite(record.filled().next().unwrap_or_default());
+    let reason = format!("expected {width} fields, but the row that starts {start} has {found}");
+    Err(request.fault(record.line, reason))
+}
+
+/// The warning that the records above `header` were left out, if there are any.
+pub fn title_warning(titles: &[Record], header: &Record, request: &Request) -> Option<String> {
+    let title = titles.first()?;
+    let start = cite(title.filled().next()?);
+    let reason = format!("skipped {start} and all else above the header on line {}", header.line);
+    Some(request.warning(title.line, reason))
+}

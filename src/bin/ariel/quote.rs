@@ -1,0 +1,128 @@
+//! Names and values spelled so that SQL, CSV and JSON read them back unchanged.
+
+use std::cell::RefCell;
+use std::fmt::Write;
+
+use ariel::{ValueRef, rusqlite};
+
+/// A name in double quotes.
+pub fn name(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// A name, in quotes only if it needs them.
+pub fn name_if_needed(text: &str) -> String {
+    let is_word = text.starts_with(|first: char| !first.is_ascii_digit())
+        && text.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
+    let is_keyword = || ariel::keywords().any(|keyword| keyword.eq_ignore_ascii_case(text));
+    if is_word && !is_keyword() { text.to_owned() } else { name(text) }
+}
+
+/// A string literal.
+pub fn text(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
+/// An SQL expression, on one line, for exactly this value.
+pub fn literal(value: ValueRef<'_>) -> String {
+    match value {
+        ValueRef::Null => "NULL".to_owned(),
+        ValueRef::Integer(integer) => integer.to_string(),
+        ValueRef::Real(number) => real_literal(number),
+        ValueRef::Blob(bytes) => blob(bytes),
+        ValueRef::Text(bytes) => str::from_utf8(bytes)
+            .ok()
+            .and_then(one_line_text)
+            .unwrap_or_else(|| format!("CAST({} AS TEXT)", blob(bytes))),
+    }
+}
+
+/// Line ends are spelled out, because readers of scripts normalise them. Fails if the text has a
+/// NUL, or already holds the spelling that it needs.
+fn one_line_text(content: &str) -> Option<String> {
+    let mut expression = text(content);
+    for (line_end, spelling) in [('\n', "\\n"), ('\r', "\\r")] {
+        if content.contains(line_end) {
+            if content.contains(spelling) {
+                return None;
+            }
+            let spelled = expression.replace(line_end, spelling);
+            expression = format!("replace({spelled},'{spelling}',char({}))", u32::from(line_end));
+        }
+    }
+    (!content.contains('\0')).then_some(expression)
+}
+
+fn blob(bytes: &[u8]) -> String {
+    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+    let hex: String = digits.map(|digit| char::from(b"0123456789abcdef"[digit as usize])).collect();
+    format!("X'{hex}'")
+}
+
+/// A real as SQLite spells it, so that what is printed agrees with `cast(x as text)`.
+pub fn real(number: f64) -> String {
+    fn prepare_cast() -> rusqlite::Result<rusqlite::Statement<'static>> {
+        // Leaked once for each thread, to outlive its statement.
+        let connection = Box::leak(Box::new(rusqlite::Connection::open_in_memory()?));
+        connection.prepare("select cast(?1 as text)")
+    }
+    thread_local! {
+        static CAST: RefCell<Option<rusqlite::Statement<'static>>> =
+            RefCell::new(prepare_cast().ok());
+    }
+    CAST.with_borrow_mut(|cast| cast.as_mut()?.query_row([number], |row| row.get(0)).ok())
+        .unwrap_or_else(|| format!("{number:?}"))
+}
+
+/// A real for SQL or JSON, which spell infinity only by overflow.
+fn real_literal(number: f64) -> String {
+    match number {
+        f64::INFINITY => "9.0e+999".to_owned(),
+        f64::NEG_INFINITY => "-9.0e+999".to_owned(),
+        _ => real(number),
+    }
+}
+
+/// A JSON value. A blob is a string with one character for each byte, as in sqlite3.
+pub fn json(value: ValueRef<'_>) -> String {
+    match value {
+        ValueRef::Null => "null".to_owned(),
+        ValueRef::Integer(integer) => integer.to_string(),
+        ValueRef::Real(number) => real_literal(number),
+        ValueRef::Text(bytes) => json_string(String::from_utf8_lossy(bytes).chars()),
+        ValueRef::Blob(bytes) => json_string(bytes.iter().copied().map(char::from)),
+    }
+}
+
+pub fn json_string(characters: impl Iterator<Item = char>) -> String {
+    let mut string = String::from('"');
+    for character in characters {
+        let _ = match character {
+            '"' | '\\' => write!(string, "\\{character}"),
+            '\n' => string.write_str("\\n"),
+            '\r' => string.write_str("\\r"),
+            '\t' => string.write_str("\\t"),
+            _ if character.is_control() => write!(string, "\\u{:04x}", u32::from(character)),
+            _ => string.write_char(character),
+        };
+    }
+    string + "\""
+}
+
+/// Appends a CSV field, in quotes wherever sqlite3 would put it in quotes.
+pub fn csv(field: &[u8], separator: &str, line: &mut Vec<u8>) {
+    let is_bare = |byte: &u8| {
+        byte.is_ascii_graphic() && !b"\"'".contains(byte) && !separator.as_bytes().contains(byte)
+    };
+    if !field.is_empty() && field.iter().all(is_bare) {
+        return line.extend_from_slice(field);
+    }
+    line.push(b'"');
+    for &byte in field {
+        if byte == b'"' {
+            line.push(byte);
+        }
+        line.push(byte);
+    }
+    line.push(b'"');
+}
