@@ -47,6 +47,10 @@ fn compile_sqlite() {
     let include = var("DEP_SQLITE3_INCLUDE").expect("libsqlite3-sys names its source folder");
     let mut build = cc::Build::new();
     build.file(format!("{include}/sqlite3.c")).warnings(false);
+    // Unoptimised, SQLite makes tests several times slower.
+    if var("OPT_LEVEL").as_deref() == Ok("0") {
+        build.opt_level(1);
+    }
     for option in STOCK.iter().chain(ADDED) {
         build.flag(format!("-D{option}"));
     }

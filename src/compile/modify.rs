@@ -155,7 +155,7 @@ impl Printer<'_, '_> {
             if deletes { !target.shared && !target.table.locators().is_empty() } else { joined };
         if joins_target && !(joined && declared) {
             others.insert(0, own_range(&target));
-        } else if !joins_target && !(deletes && target.shared) {
+        } else if !(joins_target || deletes && target.shared) {
             let local = self.local_table(&target.table, &target.name);
             self.innermost().locals.push(local);
         }
@@ -245,13 +245,16 @@ impl Printer<'_, '_> {
     }
 
     pub fn modification(&mut self, modify: &Modify) -> Result<Write> {
-        let Target { table, shared, .. } = self.target(modify)?;
+        let Target { table, shared, name } = self.target(modify)?;
+        let is_own = |column: &ast::Column| {
+            column.variable.as_ref().is_none_or(|variable| variable.is(&name.text))
+        };
         let assigned = || modify.assignments.iter().flat_map(|assignment| &assignment.columns);
         let reads_assigned = |assignment: &Assignment| {
             matches!(assignment.value.kind, ExprKind::Arithmetic(..) | ExprKind::Concat(_))
                 && assignment.value.any(&mut |part| {
                     matches!(part, Nested::Expr(ast::Expr { kind: ExprKind::Column(column), .. })
-                        if !column.previous && assigned().any(|name| name.is(&column.name.text)))
+                        if !column.previous && is_own(column) && assigned().any(|name| name.is(&column.name.text)))
                 })
         };
         let is_constant =

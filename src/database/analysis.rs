@@ -138,16 +138,23 @@ impl Database {
         };
         let all = || commands.iter().map(translate).collect::<Result<Vec<_>>>();
         let needs_schema = commands.iter().any(|command| !matches!(command.kind, CommandKind::Sql));
-        parts.extend(if needs_schema { self.with_current_schema(all)? } else { all()? });
+        let writes =
+            commands.iter().any(|command| !matches!(command.kind, CommandKind::Retrieve(_)));
+        parts.extend(if needs_schema { self.with_current_schema(writes, all)? } else { all()? });
         Ok((Kind::Commands { has_parameters: !parameters.is_empty() }, parts))
     }
 
-    /// A transaction that has only read would not wait for the write lock, so inside one that has
-    /// taken no lock yet, the tables are taken to be as we last saw them.
-    fn with_current_schema<T>(&self, translate: impl Fn() -> Result<T>) -> Result<T> {
+    /// Runs `translate` on the tables as they are now. A transaction that has only read would not
+    /// wait for the write lock, so one that is about to write takes that lock first.
+    fn with_current_schema<T>(&self, writes: bool, translate: impl Fn() -> Result<T>) -> Result<T> {
         self.notice_rollback()?;
-        if self.known.is_current() || (!self.is_autocommit() && self.known.is_loaded()) {
+        if self.known.is_current() {
             return translate();
+        } else if writes
+            && !self.is_autocommit()
+            && !self.sqlite.connection().is_readonly(rusqlite::MAIN_DB)?
+        {
+            self.sqlite.lock_for_writing()?;
         }
         match self.reading(&translate) {
             // The user's tables stay readable.

@@ -37,10 +37,6 @@ impl Known {
         self.loaded.get() && (self.private || self.synced.get())
     }
 
-    pub fn is_loaded(&self) -> bool {
-        self.loaded.get()
-    }
-
     pub fn has_synced(&self) -> bool {
         self.synced.get()
     }

@@ -127,7 +127,7 @@ impl Accumulator {
             key.push(value, collation);
             match seen.entry(key.finish()) {
                 Entry::Vacant(entry) => {
-                    drop(entry.insert(Occurrences { value: counted.clone(), count: sign }))
+                    entry.insert(Occurrences { value: counted.clone(), count: sign });
                 }
                 Entry::Occupied(entry) if entry.get().count + sign == 0 => {
                     counted = entry.remove().value

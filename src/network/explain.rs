@@ -174,9 +174,11 @@ impl Explanation<'_> {
                     .map_or(join.alpha(slot).relation.source.name(), |variable| &variable.name)
             };
             let tests = |tests: &[Expr]| {
-                (!tests.is_empty())
-                    .then(|| format!(" where {}", describer.conjunction(tests)))
-                    .unwrap_or_default()
+                if tests.is_empty() {
+                    String::new()
+                } else {
+                    format!(" where {}", describer.conjunction(tests))
+                }
             };
             let hop = |hop: &Hop| {
                 let variable =

@@ -142,10 +142,12 @@ impl RuleNode {
         };
         if node.refresh.take() {
             let _ = scan(net, &node.holders.alpha, None, &mut |held| {
-                Ok(Flow::Continue(node.want(&as_derived(plan, held), false)))
+                node.want(&as_derived(plan, held), false);
+                Ok(Flow::Continue(()))
             })?;
             let _ = scan(net, self.query.joins[0].alpha(0), None, &mut |row| {
-                Ok(Flow::Continue(node.want(row, true)))
+                node.want(row, true);
+                Ok(Flow::Continue(()))
             })?;
         }
         let touched = node.touched.take();

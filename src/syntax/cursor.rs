@@ -9,6 +9,7 @@ use super::ast::{Cte, Expr, Micros, Name, Order, Select, TableName};
 use super::dialect::{ArielDialect, translate};
 use super::lexer::{Kind, Place, Token, tokens};
 use super::lower::{Lowering, Quoting};
+use super::nesting::nesting;
 use crate::error::{Error, Result};
 use crate::limits;
 
@@ -274,75 +275,4 @@ fn number_parameters(tokens: &[Token<'_>]) -> HashMap<usize, usize> {
             (token.start, index)
         })
         .collect()
-}
-
-/// How tall a tree may grow from some tokens.
-#[derive(Clone, Copy, Default)]
-struct Height {
-    operators: usize,
-    connectives: usize,
-}
-
-/// What has been read within one pair of parentheses, or one `case`.
-#[derive(Default)]
-struct Level {
-    current: Height,
-    own: Height,
-    tallest_child: Height,
-}
-
-impl Height {
-    fn raise_to(&mut self, other: Self) {
-        self.operators = self.operators.max(other.operators);
-        self.connectives = self.connectives.max(other.connectives);
-    }
-}
-
-impl Level {
-    fn height(&self) -> Height {
-        Height {
-            operators: self.own.operators + self.tallest_child.operators,
-            connectives: self.own.connectives + self.tallest_child.connectives,
-        }
-    }
-}
-
-/// Refuses tokens whose tree would be too tall to walk or drop, before any tree is built.
-/// Gives a bound on how deep sqlparser recurses.
-fn nesting(tokens: &[Token<'_>]) -> Result<usize> {
-    const OPERATORS: &[&str] = &[
-        "not", "is", "in", "like", "glob", "regexp", "match", "between", "collate", "isnull",
-        "notnull", "join",
-    ];
-    let mut enclosing: Vec<Level> = Vec::new();
-    let mut level = Level::default();
-    let mut compounds = 0;
-    let mut deepest = 0;
-    for token in tokens {
-        if token.is("(") || token.is("case") {
-            enclosing.push(std::mem::take(&mut level));
-        } else if token.is(")") || token.is("end") {
-            if let Some(outer) = enclosing.pop() {
-                let mut height = std::mem::replace(&mut level, outer).height();
-                height.operators += 1;
-                level.tallest_child.raise_to(height);
-            }
-        } else if token.is_any(&[",", ";", "when", "then", "else", "where", "select"]) {
-            level.current = Height::default();
-        } else if token.is("and") || token.is("or") {
-            level.current = Height { operators: 0, connectives: level.current.connectives + 1 };
-        } else if token.is_any(&["union", "intersect", "except"]) {
-            compounds += 1;
-        } else if (token.kind == Kind::Symbol && !token.is(".")) || token.is_any(OPERATORS) {
-            level.current.operators += 1;
-        }
-        level.own.raise_to(level.current);
-        let (height, at) = (level.height(), token.place());
-        let depth = height.operators + enclosing.len();
-        limits::check(depth, limits::EXPRESSION_DEPTH, "levels in an expression", at)?;
-        let chain = height.connectives.max(compounds);
-        limits::check(chain, limits::CONNECTIVES, "terms joined by and, or or union", at)?;
-        deepest = deepest.max(enclosing.len() + level.current.operators / 8 + chain / 256);
-    }
-    Ok(deepest)
 }

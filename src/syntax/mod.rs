@@ -10,6 +10,7 @@ mod lexer;
 mod lower;
 mod lower_select;
 mod names;
+mod nesting;
 mod rule;
 mod schema;
 mod splitter;

@@ -1,0 +1,34 @@
+//! Each workload beside its peer, in one run. `cargo bench -- WORD` runs those with WORD in their name.
+
+mod events;
+mod harness;
+mod intervals;
+mod joins;
+mod manners;
+mod plain;
+mod sums;
+
+type Workload = fn() -> harness::Outcome;
+
+fn main() -> harness::Outcome {
+    let workloads: [(&str, Workload); 10] = [
+        ("plain", plain::run),
+        ("intervals", intervals::beside_triggers),
+        ("many", intervals::many_rules),
+        ("paper", joins::paper),
+        ("three", joins::three_tables),
+        ("large", joins::large_table),
+        ("sums", sums::run),
+        ("manners", manners::run),
+        ("events", events::run),
+        ("clips", intervals::beside_clips),
+    ];
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    println!("| Workload | Ariel | Peer | Peer's | Peer ÷ Ariel |\n|---|--:|---|--:|--:|");
+    for (name, workload) in workloads {
+        if words.is_empty() || words.iter().any(|word| name.contains(word.as_str())) {
+            workload()?;
+        }
+    }
+    Ok(())
+}

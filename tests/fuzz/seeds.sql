@@ -1,0 +1,16 @@
+define rule r in s priority -1.5 no loop on replace t (v, g) as x if x.v > 1.1 * previous x.v and x.k = u.k then abort 'a' || u.k;
+define or replace rule r deferred when unmatched if t.k not in (select k from u where v > t.v) for each match order by t.v desc then append log (t.k);
+define rule r if c.k = e.k and c after[0, 5 seconds] e and t.k = e.k from c in e within 1 minute then do delete e replace t (v = v / 3) where new(c) halt end;
+define rule r if not exists (select 1 from e c where c before[-2, *] e and c.k is e.k) and e in last 3 then notify n (a = timeof(e), e.all);
+define rule r if w.v >= (select avg(distinct v) filter (where k like 'a%' escape '\') from t) then maintain m (k = w.k, v = w.v);
+define rule r if u.v is null or t.v between 1 and 2 from t left join u using (k) then insert into u values (t.k, 1) on conflict (k) do update set v = excluded.v + t.id;
+define rule r if (g.k, g.n) in (values ('a', 2)) from g in (select k, max(v) n from t group by 1 having count(*) > 0 union select k, v from u) then call p (g.all);
+define rule r on delete t if case t.k when "a" then -t.v else cast(t.k as int) end isnull then update u set v = (select sum("t.v") from pnode) where k = t.k;
+define rule r when changed if (select k from u x where x.v < t.id order by v desc limit 1) collate rtrim glob 'a*' then delete from t where id in (1, 2);
+define rule r if exists (select 1 from t x where x.k = u.k group by v having min(id) > 1) then insert into log select row_number() over (order by id) from t;
+do append to t (k = "x;", v = 1e3) replace x (v = x.v % 2) from x in t where x.id = ?1; update u set v = case when 1 then 2 end; delete u end;
+retrieve unique (n = t.k ->> '$', w.all, x'00', ~0x1f << 2) where t.k = w.k order by n nulls last;
+install rule r on append e then halt; activate ruleset default_rules; why rule r where e.id = 1; drop rule if exists r;
+begin; define rule r if t.v > 1 then abort; alter table t rename to old; commit;
+define event u time v expire after 2 days; set clock manual at '2030-01-01 08:00+01:00'; guard on; process rules;
+/* a; */ create temp trigger x after insert on t begin select 'end;'; end; -- b;

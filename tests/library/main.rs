@@ -1,0 +1,17 @@
+//! Tests that need Rust: the API, counts of work, faults, and other connections.
+
+mod api;
+mod callbacks;
+mod catalog;
+mod connections;
+mod crashes;
+mod dry_run;
+#[path = "../fuzz/exercise.rs"]
+mod exercise;
+mod faults;
+mod limits;
+mod mutations;
+mod programs;
+mod support;
+mod time;
+mod work;

@@ -1,0 +1,78 @@
+//! What the tests share.
+
+use std::path::PathBuf;
+
+use ariel::rusqlite::Connection;
+use ariel::{Database, Error, ValueRef};
+use tempfile::TempDir;
+
+pub fn database(setup: &str) -> Database {
+    let db = Database::open_in_memory().unwrap();
+    db.execute_batch(setup).unwrap();
+    db
+}
+
+/// Each row of a statement, its values joined by spaces.
+pub fn try_rows(db: &Database, sql: &str) -> ariel::Result<Vec<String>> {
+    let mut statement = db.prepare(sql)?;
+    let columns = statement.column_count();
+    let spell = |value: ValueRef<'_>| match value {
+        ValueRef::Null => "NULL".to_owned(),
+        ValueRef::Integer(integer) => integer.to_string(),
+        ValueRef::Real(real) => real.to_string(),
+        ValueRef::Text(bytes) | ValueRef::Blob(bytes) => {
+            String::from_utf8_lossy(bytes).into_owned()
+        }
+    };
+    let rows = statement.query_map([], |row| {
+        Ok((0..columns)
+            .map(|index| spell(row.get_ref(index).unwrap()))
+            .collect::<Vec<_>>()
+            .join(" "))
+    })?;
+    rows.collect()
+}
+
+#[track_caller]
+pub fn rows(db: &Database, sql: &str) -> Vec<String> {
+    try_rows(db, sql).unwrap()
+}
+
+/// The error of a script that must fail with all of `words` in its message.
+#[track_caller]
+pub fn refusal(db: &Database, script: &str, words: &[&str]) -> Error {
+    let error = db.execute_batch(script).expect_err("the script should fail");
+    assert!(words.iter().all(|word| error.to_string().contains(word)), "{error}");
+    error
+}
+
+/// The numbers from 1 to `count` as `n(i)`, for use after `insert into …`.
+pub fn numbers(count: usize) -> String {
+    format!("with recursive n(i) as (values (1) union all select i + 1 from n where i < {count})")
+}
+
+/// A database file that is deleted with this.
+pub struct File {
+    pub path: PathBuf,
+    _folder: TempDir,
+}
+
+impl File {
+    pub fn new(setup: &str) -> Self {
+        let folder = TempDir::new().unwrap();
+        let file = Self { path: folder.path().join("test.db"), _folder: folder };
+        file.open().execute_batch(setup).unwrap();
+        file
+    }
+
+    pub fn open(&self) -> Database {
+        let db = Database::open(&self.path).unwrap();
+        db.execute_batch("pragma synchronous = off").unwrap();
+        db
+    }
+
+    /// A connection of a program that knows nothing of rules.
+    pub fn plain(&self) -> Connection {
+        Connection::open(&self.path).unwrap()
+    }
+}

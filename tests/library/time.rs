@@ -1,0 +1,132 @@
+//! The system clock, through a stand-in that the tests move.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
+
+use ariel::{Database, Notice};
+
+use crate::support::{File, refusal, rows};
+
+struct World {
+    file: File,
+    seconds: Arc<AtomicU64>,
+}
+
+impl World {
+    /// At second 1000, with `late` logging each ask that has no answer within ten seconds.
+    fn new(more: &str) -> Self {
+        let world = Self { file: File::new(""), seconds: Arc::new(AtomicU64::new(1000)) };
+        let setup = "create table ask(id integer primary key, at int); create table answer(ask int, at int);
+            create table log(id int, at int); create table other(v);
+            define event ask time at expire after 5; define event answer time at;
+            define rule late if not exists (select 1 from answer a where a.ask = ask.id and a after[0, 10] ask)
+            then append log (ask.id, clock());";
+        world.open().execute_batch(&format!("{setup}{more}")).unwrap();
+        world
+    }
+
+    fn open(&self) -> Database {
+        let (db, seconds) = (self.file.open(), Arc::clone(&self.seconds));
+        db.set_clock_source(move || {
+            UNIX_EPOCH + Duration::from_secs(seconds.load(Ordering::Relaxed))
+        });
+        db
+    }
+
+    fn move_to(&self, seconds: u64) {
+        self.seconds.store(seconds, Ordering::Relaxed);
+    }
+}
+
+#[test]
+fn an_application_can_sleep_until_the_next_deadline() {
+    let world = World::new("");
+    let db = world.open();
+    assert_eq!(db.next_deadline().unwrap(), None);
+    db.execute_batch("insert into ask(id) values (1)").unwrap();
+    world.move_to(1004);
+    assert_eq!(
+        (db.next_deadline().unwrap(), rows(&db, "select clock()")),
+        (Some(Duration::from_millis(6_001)), vec!["1004".to_owned()])
+    );
+    world.move_to(1010);
+    db.tick().unwrap();
+    assert_eq!(rows(&db, "select * from log"), [""; 0]);
+    world.move_to(1011);
+    assert_eq!(db.next_deadline().unwrap(), Some(Duration::ZERO));
+    db.tick().unwrap();
+    assert_eq!(rows(&db, "select * from log"), ["1 1010"]);
+    // Expiry is work too.
+    assert_eq!(db.next_deadline().unwrap(), Some(Duration::from_millis(4_001)));
+    world.move_to(1016);
+    db.tick().unwrap();
+    assert_eq!((db.next_deadline().unwrap(), rows(&db, "select * from ask").len()), (None, 0));
+}
+
+#[test]
+fn a_deadline_is_met_once_across_reopening_rollback_and_a_clock_that_steps_back() {
+    let world = World::new("insert into ask values (1, 1000), (2, 1001)");
+    let (first, second) = (world.open(), world.open());
+    second.tick().unwrap();
+    world.move_to(1012);
+    first.execute_batch("begin; insert into other values (1); rollback").unwrap();
+    assert_eq!(rows(&first, "select * from log"), [""; 0]);
+    // A write that fails does not take the deadlines with it.
+    refusal(&first, "insert into ask values (1, 0)", &["UNIQUE"]);
+    assert_eq!(rows(&first, "select * from log"), ["1 1010", "2 1011"]);
+    second.execute_batch("insert into ask values (3, 1001)").unwrap();
+    world.move_to(900);
+    world.open().execute_batch("tick; insert into ask(id) values (4)").unwrap();
+    world.move_to(1013);
+    [first, second, world.open()].iter().for_each(|db| db.tick().unwrap());
+    assert_eq!(
+        rows(&world.open(), "select * from log union all select * from ask where id = 4"),
+        ["1 1010", "2 1011", "3 1012", "4 1012"]
+    );
+}
+
+#[test]
+fn a_deadline_that_aborts_never_fails_an_unrelated_write() {
+    for (timing, write) in [
+        ("", "insert into other values (1)"),
+        ("", "begin; insert into other values (1); commit"),
+        ("deferred", "insert into other values (1)"),
+        ("deferred", "begin; insert into other values (1); commit"),
+    ] {
+        let world = World::new(&format!(
+            "define rule fatal {timing} if log.id = 1 then abort; insert into ask values (1, 1000), (2, 1001)"
+        ));
+        let db = world.open();
+        let notices = db.subscribe();
+        world.move_to(1012);
+        db.execute_batch(&format!("{write}; {write}; tick")).unwrap();
+        let failures: Vec<_> = notices.try_iter().collect();
+        assert!(
+            matches!(failures.as_slice(), [Notice::TimeFailure(error)] if error.rule() == Some("fatal")),
+            "{failures:?}"
+        );
+        assert_eq!(rows(&db, "select *, (select count(*) from other) from log"), ["2 1011 2"]);
+    }
+}
+
+#[test]
+fn tick_reports_a_failed_deadline_once() {
+    let world =
+        World::new("define rule fatal on append log then abort; insert into ask(id) values (1)");
+    world.move_to(1011);
+    assert_eq!(world.open().tick().unwrap_err().rule(), Some("fatal"));
+    world.open().tick().unwrap();
+}
+
+#[test]
+fn an_event_that_a_foreign_key_holds_stays_and_the_others_expire() {
+    let world = World::new(
+        "create table pin(ask int references ask); insert into ask(id) values (1), (2); insert into pin values (1)",
+    );
+    let db = world.open();
+    world.move_to(1020);
+    assert!(db.tick().unwrap_err().to_string().contains("FOREIGN KEY"));
+    db.execute_batch("tick; insert into other values (1)").unwrap();
+    assert_eq!(rows(&db, "select id from ask"), ["1"]);
+}

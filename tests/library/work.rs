@@ -1,0 +1,229 @@
+//! Counts of work, which must follow the rows affected and not the number of rules or rows.
+
+use ariel::{AlphaPolicy, Database, Work};
+
+use crate::support::{database, numbers, refusal, rows};
+
+#[derive(Debug, PartialEq)]
+struct Cost {
+    tokens: u64,
+    selections: u64,
+    rules: u64,
+    reads: u64,
+    firings: u64,
+    compiled: u64,
+}
+
+fn cost(db: &Database, work: impl FnOnce()) -> Cost {
+    let before = db.work();
+    work();
+    let after = db.work();
+    let spent = |counter: fn(&Work) -> u64| counter(&after) - counter(&before);
+    Cost {
+        tokens: spent(|work| work.tokens),
+        selections: spent(|work| work.selections_tested),
+        rules: spent(|work| work.rules_touched),
+        reads: spent(|work| work.probes + work.rows_visited),
+        firings: spent(|work| work.firings),
+        compiled: spent(|work| work.rules_compiled),
+    }
+}
+
+fn cost_of(db: &Database, script: &str) -> Cost {
+    cost(db, || db.execute_batch(script).unwrap())
+}
+
+fn define(db: &Database, rules: std::ops::Range<usize>, condition: impl Fn(usize) -> String) {
+    let rule = |i| format!("define rule r{i} if {} then append log ({i});", condition(i));
+    db.execute_batch(&format!("begin; {} commit", rules.map(rule).collect::<String>())).unwrap();
+}
+
+#[test]
+fn a_write_among_ten_thousand_rules_touches_only_those_it_matches() {
+    let db = database("create table emp(sal int); create table log(rule int)");
+    // Each interval overlaps the next.
+    let interval = |i: usize| format!("emp.sal > {} and emp.sal <= {}", 10 * i, 10 * i + 20);
+    define(&db, 0..10, interval);
+    let early = cost(&db, || define(&db, 10..11, interval));
+    define(&db, 11..9_999, interval);
+    assert_eq!(cost(&db, || define(&db, 9_999..10_000, interval)), early);
+    assert_eq!(cost_of(&db, "create table unrelated(v)").compiled, 0);
+
+    let nodes = db.work().index_nodes_visited;
+    let write = cost_of(&db, "insert into emp values (54321)");
+    // Each rule is given its token, and taken from the agenda.
+    assert_eq!(
+        write,
+        Cost { tokens: 2, selections: 2, rules: 4, reads: 0, firings: 2, compiled: 0 }
+    );
+    assert!(db.work().index_nodes_visited - nodes <= 40);
+    assert_eq!(rows(&db, "select * from log"), ["5431", "5432"]);
+    assert_eq!(cost_of(&db, "insert into emp values (-1)").rules, 0);
+}
+
+#[test]
+fn points_lists_text_and_combinations_are_indexed_too() {
+    let shapes: [fn(usize) -> String; 5] = [
+        |i| format!("t.n = {i}"),
+        |i| format!("t.n in ({i}, -{i} - 1)"),
+        |i| format!("(t.n = {i} or t.n = {i} + 5000)"),
+        |i| format!("t.kind = 'same' and t.n between {i} and {i}.5"),
+        |i| {
+            format!(
+                "upper(t.name) >= 'A LONG PREFIX {i:03}' and upper(t.name) < 'A LONG PREFIX {i:03}Z'"
+            )
+        },
+    ];
+    for shape in shapes {
+        let db =
+            database("create table t(n int, kind text, name text); create table log(rule int)");
+        define(&db, 0..300, shape);
+        let write = cost_of(&db, "insert into t values (123, 'same', 'a long prefix 123a')");
+        assert_eq!(
+            (write.selections, rows(&db, "select * from log")),
+            (1, vec!["123".to_owned()]),
+            "{}",
+            shape(0)
+        );
+    }
+}
+
+#[test]
+fn rules_with_one_selection_share_its_memory() {
+    let db = database(&format!(
+        "create table a(k); create table b(k, v); create table log(rule); insert into b {} select i, 1 from n",
+        numbers(100)
+    ));
+    define(&db, 0..20, |i| format!("a.k = {i} and a.k = b.k and b.v = 1"));
+    db.execute_batch("insert into a values (1)").unwrap();
+    let stored = db.work().stored_bytes;
+    db.execute_batch("insert into a values (2), (3), (4)").unwrap();
+    assert!(stored > 0 && db.work().stored_bytes == stored);
+    assert_eq!(cost_of(&db, "insert into b values (0, 1)").tokens, 1);
+}
+
+const SET_RULES: [&str; 7] = [
+    "if not exists (select 1 from line l where l.head = head.id)",
+    "if head.id not in (select head from line)",
+    "if (select sum(l.n) from line l where l.head = head.id) > head.most",
+    "if (select sum(n) from line) > 1e9",
+    "if (select max(n) from line) > head.most",
+    "if g.total > 1e6 from g in (select head, sum(n) as total, min(n) from line group by head)",
+    "if l.n is null from head h left join line l on l.head = h.id",
+];
+
+/// One-row changes, a refused one and one rolled back among them.
+fn cost_beside(lines: usize, heads: usize, indexed: bool, condition: &str) -> Cost {
+    let index = if indexed {
+        "create index by_head on line(head); create index by_most on head(most);"
+    } else {
+        ""
+    };
+    let db = database(&format!(
+        "create table head(id integer primary key, most int); create table line(id integer primary key, head int, n int); {index}
+         insert into head {} select i, 1e6 from n; insert into line {} select i, i % {heads} + 1, 1 from n;
+         define rule r {condition} then abort",
+        numbers(heads),
+        numbers(lines)
+    ));
+    let changes = || {
+        db.execute_batch(
+            "insert into line values (0, 1, 2); update line set n = 3, head = 2 where id = 0",
+        )
+        .unwrap();
+        db.execute_batch("begin; delete from line where id = 0; rollback").unwrap();
+        refusal(
+            &db,
+            "do insert into head values (0, 0); update line set n = 2e9 where id = 0; end",
+            &["rule r"],
+        );
+        db.execute_batch(
+            "update head set most = most + 1 where id = 1; delete from line where id = 0",
+        )
+        .unwrap();
+    };
+    // The first use may fill a memory.
+    changes();
+    cost(&db, changes)
+}
+
+#[test]
+fn a_one_row_change_costs_the_same_beside_a_thousand_rows_and_a_hundred_thousand() {
+    for condition in &SET_RULES[..6] {
+        for indexed in [false, true] {
+            let small = cost_beside(1_000, 10, indexed, condition);
+            assert_eq!(
+                cost_beside(100_000, 10, indexed, condition),
+                small,
+                "{condition}, indexed: {indexed}"
+            );
+            assert!(small.reads < 100, "{condition}: {small:?}");
+        }
+    }
+}
+
+#[test]
+fn nor_does_the_number_of_groups_matter() {
+    for condition in SET_RULES {
+        for indexed in [false, true] {
+            let (small, large) = (
+                cost_beside(1_000, 250, indexed, condition),
+                cost_beside(10_000, 2_500, indexed, condition),
+            );
+            assert!(
+                large.reads <= small.reads && small.reads < 200,
+                "{condition}, indexed: {indexed}: {small:?} {large:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn one_match_at_a_time_costs_in_proportion_to_the_matches() {
+    let reads = |count| {
+        let db = database(
+            "create table job(id integer primary key, queue int, done int); create table queue(id integer primary key); insert into queue values (1);
+             define rule work if not job.done and job.queue = queue.id for each match order by job.id desc then replace job (done = 1)",
+        );
+        let cost =
+            cost_of(&db, &format!("insert into job {} select i, 1, 0 from n", numbers(count)));
+        cost.reads + cost.tokens + cost.rules
+    };
+    assert!(reads(4_000) <= 4 * reads(1_000) + 100);
+}
+
+#[test]
+fn past_its_budget_a_memory_is_virtual_unless_it_must_be_stored() {
+    let db = database(&format!(
+        "create table a(k); create table b(k); create table log(k); insert into b {} select i from n;
+         define rule r on append a if a.k = b.k then append log (b.k)",
+        numbers(1_000)
+    ));
+    db.set_memory_budget(10_000);
+    db.execute_batch("insert into a values (7)").unwrap();
+    assert_eq!((rows(&db, "select * from log"), db.work().stored_bytes), (vec!["7".to_owned()], 0));
+    db.set_alpha_policy(AlphaPolicy::Stored);
+    refusal(&db, "insert into a values (8)", &["rule r", "limit of 10000 bytes"]);
+}
+
+#[test]
+fn events_leave_memory_even_if_their_rows_stay() {
+    let db = database(
+        "set clock manual at 0; create table ask(id integer primary key, at int); create table reply(ask int, at int); create table late(id);
+         define event ask time at; define event reply time at;
+         define rule late if not exists (select 1 from reply r where r.ask = ask.id and r after[0, 2] ask) then append late (ask.id)",
+    );
+    let second = format!(
+        "insert into ask(at) {} select null from n; insert into reply(ask) select id from ask order by id desc limit 99; advance clock 1;",
+        numbers(100)
+    );
+    let peak = |seconds| {
+        (0..seconds)
+            .map(|_| db.execute_batch(&second).map(|()| db.work().stored_bytes).unwrap())
+            .max()
+            .unwrap()
+    };
+    let early = peak(20);
+    assert!(peak(80) <= early + early / 4);
+    assert_eq!(rows(&db, "select count(*) from late"), ["98"]);
+}
