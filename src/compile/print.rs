@@ -462,13 +462,6 @@ fn spell(literal: &Literal) -> String {
         Literal::Bool(truth) => truth.to_string(),
         Literal::Integer(integer) => integer.to_string(),
         Literal::Real(text) => text.clone(),
-        // SQL text ends at a NUL.
-        Literal::Text(text) if text.contains('\0') => {
-            format!(
-                "({})",
-                text.split('\0').map(quote_text).collect::<Vec<_>>().join(" || char(0) || ")
-            )
-        }
         Literal::Text(text) => quote_text(text),
         Literal::Blob(blob) => format!("x'{}'", hex(blob)),
     }

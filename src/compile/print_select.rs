@@ -179,11 +179,7 @@ impl Printer<'_, '_> {
                         (None, ExprKind::Column(ast::Column { name, previous, .. })) => {
                             format!("{}{}", if *previous { "previous " } else { "" }, name.text)
                         }
-                        _ => self
-                            .source
-                            .get(expr.at.start..expr.at.end)
-                            .unwrap_or("?")
-                            .replace('\0', " "),
+                        _ => self.source.get(expr.at.start..expr.at.end).unwrap_or("?").to_owned(),
                     };
                     outputs.push(Output { label, expr: expr.clone(), named: name.is_some() });
                 }

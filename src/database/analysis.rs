@@ -74,6 +74,13 @@ impl Analysis {
 impl Database {
     /// Analyses a statement, and gives its parts prepared.
     pub(super) fn analyse(&self, text: &str) -> Result<(Analysis, Vec<rusqlite::Statement<'_>>)> {
+        if let Some(start) = text.find('\0') {
+            // SQLite would take it for the end, and might lose a `where`.
+            return Err(Error::syntax(
+                "a statement cannot hold a NUL character",
+                Place { start, end: start + 1 },
+            ));
+        }
         let text: Rc<str> = text.into();
         let (kind, parts) = match classify(&text) {
             Class::Empty => (Kind::Empty, Vec::new()),
@@ -211,6 +218,18 @@ impl Database {
                 place_of_name(&text[start..], last).map(|found| token_at(text, start + found.start))
             });
             let hint = suggestion(name, self.names_of(what, sql).unwrap_or_default());
+            message.push_str(&hint);
+        }
+        if let Some(word) =
+            message.strip_prefix("near \"").and_then(|rest| rest.strip_suffix("\": syntax error"))
+        {
+            let hint = if word.contains('\u{a0}') {
+                " (it has a no-break space)".to_owned()
+            } else if offset == Some(0) {
+                suggestion(word, crate::keywords())
+            } else {
+                String::new()
+            };
             message.push_str(&hint);
         }
         place.or(at).into_iter().fold(error.into(), Error::at)

@@ -87,18 +87,17 @@ impl Database {
     }
 
     fn next_work(&self) -> Result<Option<Instant>> {
-        Ok(self.next_rule_deadline(self.is_settled())?.into_iter().chain(self.next_expiry()?).min())
+        Ok(self.next_rule_deadline(true)?.into_iter().chain(self.next_expiry()?).min())
     }
 
-    /// Whether deferred rules have seen all there is, so that their deadlines are known.
-    fn is_settled(&self) -> bool {
-        self.cycle.deferred.network.has_alarms() && !self.has_deferred_work()
-    }
-
+    /// The deadlines of deferred rules are known only while they have seen all there is.
     fn next_rule_deadline(&self, with_deferred: bool) -> Result<Option<Instant>> {
         self.plan_expiry();
-        let deferred =
-            if with_deferred { self.cycle.deferred.network.next_deadline()? } else { None };
+        let deferred = if with_deferred && !self.has_deferred_work() {
+            self.cycle.deferred.network.next_deadline()?
+        } else {
+            None
+        };
         Ok(self.cycle.immediate.network.next_deadline()?.into_iter().chain(deferred).min())
     }
 
@@ -114,13 +113,15 @@ impl Database {
         self.catch_up(unit, watched()?)
     }
 
-    fn catch_up<'a>(&'a self, mut unit: Unit<'a>, watched: bool) -> Result<Unit<'a>> {
+    fn catch_up<'a>(&'a self, unit: Unit<'a>, watched: bool) -> Result<Unit<'a>> {
         let now = self.cx.clock.now();
         let is_due = |next: Option<Instant>| next.is_some_and(|next| next < now);
-        let meets_deadline =
-            is_due(self.next_rule_deadline(unit.owns_transaction && self.is_settled())?);
+        // If the transaction has given deferred rules nothing yet, each instant is settled by itself,
+        // so that its failure cannot fail the caller's commit.
+        let settles = !self.has_deferred_work() && !self.sqlite.has_foreign_key_violations();
+        let meets_deadline = is_due(self.next_rule_deadline(settles)?);
         if meets_deadline || (watched && now > self.cx.clock.get()) || is_due(self.next_expiry()?) {
-            let failures = self.pass_time(&mut unit, now)?;
+            let failures = self.pass_time(now, settles)?;
             let separate = meets_deadline || !failures.is_empty();
             failures.into_iter().for_each(|failure| self.report(failure));
             if separate {
@@ -131,19 +132,9 @@ impl Database {
         Ok(unit)
     }
 
-    /// Inside a transaction, a deferred rule's deadline could only fail the commit, for ever. So
-    /// those that are due are met before one begins.
-    pub(super) fn catch_up_before_transaction(&self) {
-        if self.cycle.deferred.network.has_alarms()
-            && self.next_deadline().is_ok_and(|wait| wait == Some(Duration::ZERO))
-        {
-            drop(self.begin_in_time(|| Ok(false)).and_then(Unit::commit));
-        }
-    }
-
     /// Moves the clock and commits, then gives the first deadline that failed.
-    fn move_clock(&self, mut unit: Unit<'_>, target: Instant) -> Result<()> {
-        let mut failures = self.pass_time(&mut unit, target)?.into_iter();
+    fn move_clock(&self, unit: Unit<'_>, target: Instant) -> Result<()> {
+        let mut failures = self.pass_time(target, unit.owns_transaction)?.into_iter();
         let first = failures.next();
         failures.for_each(|failure| self.report(failure));
         unit.commit()?;
@@ -157,17 +148,16 @@ impl Database {
     }
 
     /// Meets every deadline before `target`, and gives the failures.
-    fn pass_time(&self, unit: &mut Unit<'_>, target: Instant) -> Result<Vec<Error>> {
-        let (commits, mut failures) = (unit.owns_transaction, Vec::new());
+    fn pass_time(&self, target: Instant, settles: bool) -> Result<Vec<Error>> {
+        let mut failures = Vec::new();
         if !self.is_timed() && !self.cx.clock.manual.get() {
             return Ok(failures);
         }
-        while let Some(deadline) = self
-            .next_rule_deadline(commits && self.is_settled())?
-            .filter(|deadline| *deadline < target)
+        while let Some(deadline) =
+            self.next_rule_deadline(settles)?.filter(|deadline| *deadline < target)
         {
             let instant = deadline.just_after();
-            let try_meet = |allowed| match self.meet(instant, allowed, commits) {
+            let try_meet = |allowed| match self.meet(instant, allowed, settles) {
                 Err(error) if is_transient(&error) || self.is_autocommit() => Err(error),
                 outcome => Ok(outcome.err()),
             };
@@ -182,20 +172,24 @@ impl Database {
             }
         }
         if target > self.cx.clock.get() {
+            let deferred_saw_all = settles && !self.has_deferred_work();
             self.set_clock(target)?;
+            self.session
+                .deferred_clock
+                .update(|clock| if deferred_saw_all { Some(target) } else { clock });
         }
         failures.extend(self.expire()?);
         self.sync().map(|()| failures)
     }
 
-    /// One instant's transition. If it `commits` by itself, deferred rules have their say too.
-    fn meet(&self, instant: Instant, allowed: Allowed, commits: bool) -> Result<()> {
+    /// One instant's transition. If it `settles`, deferred rules and foreign keys have their say too.
+    fn meet(&self, instant: Instant, allowed: Allowed, settles: bool) -> Result<()> {
         let mut unit = self.begin()?;
         unit.protect()?;
         self.store()?.set_clock(instant, self.cx.clock.manual.get())?;
         self.cx.clock.set(instant);
         self.run_rules(self.cx.capture.rows.get(), allowed)?;
-        if commits {
+        if settles {
             self.run_deferred_rules(allowed)?;
             self.check_foreign_keys()?;
         }

@@ -263,9 +263,6 @@ impl Database {
         };
         match control {
             Control::Begin | Control::Savepoint(_) => {
-                if outermost {
-                    self.catch_up_before_transaction();
-                }
                 run()?;
                 if let Control::Savepoint(name) = control {
                     savepoints.borrow_mut().push(Savepoint {

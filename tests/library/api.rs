@@ -100,6 +100,7 @@ fn errors_have_their_line_and_column_in_the_script() {
         ("define rule r on append t then\nappend nowhere (1)", "nowhere", 2, 8),
         ("do delete t;\n update t set größe = = 1; end", "=", 2, 23),
         ("\n\nselect nope from t", "nope", 3, 8),
+        ("delete from t \0 where 0", "\0", 1, 15),
     ] {
         let span = refusal(&db, script, &[]).span().unwrap();
         assert_eq!(

@@ -158,7 +158,7 @@ fn the_trace_follows_a_write_through_the_network() {
             "token - t(id = 1, v = 30) to t where t.v > 9",
             "token - t(id = 1, v = 30) to t where t.v > 20",
             "token + t(id = 1, v = 9) to t where t.v = 9",
-            "unmatch never: t(id = 1, v = 9)",
+            "unmatch never: t(id = 1, v = 30)",
             "match noted: t(id = 1, v = 9)",
             "fire noted (after clamp) on t(id = 1, v = 9)",
         ]

@@ -121,7 +121,7 @@ fn cost_beside(lines: usize, heads: usize, indexed: bool, condition: &str) -> Co
     };
     let db = database(&format!(
         "create table head(id integer primary key, most int); create table line(id integer primary key, head int, n int); {index}
-         insert into head {} select i, 1e6 from n; insert into line {} select i, i % {heads} + 1, 1 from n;
+         insert into head {} select i, 1e10 from n; insert into line {} select i, i % {heads} + 1, 1 from n;
          define rule r {condition} then abort",
         numbers(heads),
         numbers(lines)
