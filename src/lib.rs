@@ -50,6 +50,13 @@ mod transition;
 mod value;
 mod weak_map;
 
+/// Runs the Rust in the README and the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/embedding.md")]
+#[doc = include_str!("../docs/testing.md")]
+struct Manual;
+
 pub use rusqlite::types::{Value, ValueRef};
 pub use rusqlite::{OpenFlags, Params, ToSql, named_params, params, params_from_iter};
 pub use {chrono, rusqlite, rust_decimal};

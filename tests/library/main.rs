@@ -5,6 +5,7 @@ mod callbacks;
 mod catalog;
 mod connections;
 mod crashes;
+mod docs;
 mod dry_run;
 #[path = "../fuzz/exercise.rs"]
 mod exercise;

@@ -1,19 +1,9 @@
 //! The example programs in `sql/`.
 
-use ariel::Splitter;
+use crate::support::database;
 
-use crate::support::{database, try_rows};
-
-/// The rows, errors and warnings that a program gives.
 fn output(program: &str) -> Vec<String> {
-    let (db, mut splitter, mut lines) = (database(""), Splitter::new(), Vec::new());
-    splitter.push(program);
-    while let Some(statement) = splitter.next_statement() {
-        lines
-            .extend(try_rows(&db, &statement.text).unwrap_or_else(|error| vec![error.to_string()]));
-    }
-    lines.extend(db.take_warnings().iter().map(ToString::to_string));
-    lines
+    crate::support::output(&database(""), program)
 }
 
 #[test]

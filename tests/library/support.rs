@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use ariel::rusqlite::Connection;
-use ariel::{Database, Error, ValueRef};
+use ariel::{Database, Error, Splitter, ValueRef};
 use tempfile::TempDir;
 
 pub fn database(setup: &str) -> Database {
@@ -13,7 +13,7 @@ pub fn database(setup: &str) -> Database {
 }
 
 /// Each row of a statement, its values joined by spaces.
-pub fn try_rows(db: &Database, sql: &str) -> ariel::Result<Vec<String>> {
+fn try_rows(db: &Database, sql: &str) -> ariel::Result<Vec<String>> {
     let mut statement = db.prepare(sql)?;
     let columns = statement.column_count();
     let spell = |value: ValueRef<'_>| match value {
@@ -36,6 +36,17 @@ pub fn try_rows(db: &Database, sql: &str) -> ariel::Result<Vec<String>> {
 #[track_caller]
 pub fn rows(db: &Database, sql: &str) -> Vec<String> {
     try_rows(db, sql).unwrap()
+}
+
+/// The rows, errors and warnings that a script gives.
+pub fn output(db: &Database, script: &str) -> Vec<String> {
+    let (mut splitter, mut lines) = (Splitter::new(), Vec::new());
+    splitter.push(script);
+    while let Some(statement) = splitter.next_statement() {
+        lines.extend(try_rows(db, &statement.text).unwrap_or_else(|error| vec![error.to_string()]));
+        lines.extend(db.take_warnings().iter().map(ToString::to_string));
+    }
+    lines
 }
 
 /// The error of a script that must fail with all of `words` in its message.
