@@ -1,0 +1,154 @@
+//! `.import`.
+
+use crate::sandbox::{Run, Sandbox, utf16};
+
+const TABLE: &str = "create table p(id integer primary key, name text, pay real);";
+const PLAIN: &str = "id,name,pay\n1,Ann,1250.5\n2,\"Müller, Bob\",980\n";
+const ROWS: &str = "1,'Ann',1250.5\n2,'Müller, Bob',980.0\n";
+
+/// Imports into `p` after `setup`, and prints what `p` then holds.
+fn import_after(setup: &str, options: &str, file: impl AsRef<[u8]>) -> Run {
+    let sandbox = Sandbox::new();
+    sandbox.write("in.csv", file);
+    sandbox.feed(&[], format!("{setup}\n.import {options} in.csv p\n.mode quote\nselect * from p;"))
+}
+
+fn import(file: impl AsRef<[u8]>) -> Run {
+    import_after(TABLE, "", file)
+}
+
+/// Imports into a new table, and prints its definition and rows.
+fn create(file: impl AsRef<[u8]>) -> Run {
+    let sandbox = Sandbox::new();
+    sandbox.write("in.csv", file);
+    sandbox.feed(&[], ".bail on\n.import in.csv p\n.schema\n.mode quote\nselect * from p;")
+}
+
+#[test]
+fn the_same_rows_come_from_every_way_of_saving_them() {
+    let tabs = "\u{feff}id\tname\tpay\r\n1\tAnn\t1250.5\r\n2\tMüller, Bob\t980\r\n";
+    for file in [
+        PLAIN.into(),
+        format!("\u{feff}{PLAIN}").into(),
+        PLAIN.replace('\n', "\r\n").into(),
+        PLAIN.replace('\n', "\r").into(),
+        PLAIN.replace('\n', "\n\n  \n,,\n").into(),
+        PLAIN.replace('\n', ",\n").into(),
+        PLAIN.trim_end().into(),
+        format!("sep=,\n{PLAIN}").into(),
+        utf16(tabs, u16::to_le_bytes),
+        utf16(tabs, u16::to_be_bytes),
+        "id;name;pay\n1;Ann;1.250,5\n2;Müller, Bob;980\n".into(),
+        "id;name;pay\n1;Ann;1\u{a0}250,50\n2;Müller, Bob;980\n".into(),
+        "id,name,pay\n1,Ann,\"1,250.5\"\n2,\"Müller, Bob\",9.8E+2\n".into(),
+        "PAY , Name, ID\n1250.5, Ann , 1\n980, \"Müller, Bob\" , 2\n".into(),
+        "1|Ann|1250.5\n2|Müller, Bob|980\n".into(),
+    ] {
+        let file: Vec<u8> = file;
+        assert_eq!(import(&file).ok(), ROWS, "{}", String::from_utf8_lossy(&file));
+    }
+}
+
+#[test]
+fn a_guess_is_a_warning() {
+    let latin = b"id,name,pay\n1,Ann,1250.5\n2,\"M\xfcller, Bob\",980\n";
+    assert_eq!(import(latin).warned("in.csv:3: not UTF-8, so read as windows-1252"), ROWS);
+    let titled = format!("Payroll, March\n\n{PLAIN}");
+    assert_eq!(import(titled).warned("in.csv:1: skipped \"Payroll\""), ROWS);
+    let wider = "id,name,pay,note\n1,Ann,1250.5,x\n2,\"Müller, Bob\",980,y\n";
+    assert_eq!(import(wider).warned("in.csv:1: left out \"note\""), ROWS);
+    let serial = import_after("create table p(day date);", "", "day\n45306\n");
+    assert_eq!(serial.warned("in.csv:2: 45306 in column day may be"), "45306\n");
+}
+
+#[test]
+fn a_fault_names_its_line_and_nothing_is_imported() {
+    for (file, error) in [
+        ("id,name,pay\n1,a,1\n\n2,b\n", "in.csv:4: expected 3 fields"),
+        ("id,name,pay\n1,\"a\nb\",1\n2,b,1,x\n", "in.csv:4: expected 3 fields"),
+        ("id,name,pay\r1,a,1\r2,b,n/a\r", "in.csv:3: \"n/a\" in column pay is not a number"),
+        ("id,name,pay\n1,a,1\n2,\"b,1\n3,c,1\n", "in.csv:3: a quote opens here and never closes"),
+        ("id,name,pay\n1,\"a\"b,1\n", "in.csv:2: text follows a closing quote"),
+        ("id,name,pay\n1,a,1\n1,b,2\n", "in.csv:3: UNIQUE constraint failed"),
+        ("id,nmae,pay\n1,a,1\n", "in.csv:1: p has no column \"nmae\" (did you mean name?)"),
+        ("id,name,NAME\n1,a,b\n", "in.csv:1: the header names \"NAME\" twice"),
+        ("no,who,sum\n1,a,1\n", "is not a number; if this is a header, use --skip"),
+        ("id;name;pay\n1;a;1.250\n", "in.csv:2: the mark in \"1.250\" could start decimals"),
+        ("id;name;pay\n1;a;1.5\n2;b;2,5\n", "in.csv:3: \"2,5\" needs a decimal comma"),
+        ("1;a,b;2,5\n", "in.csv:1: fields could end at ',' or at ';'"),
+        ("", "in.csv:1: the file has no rows"),
+        ("PK\x03\x04", "this is a workbook"),
+    ] {
+        assert_eq!(import(file).failed(error), "");
+    }
+    let stray = ["id,name,pay\n1,é,1\n".as_bytes(), b"2,\xe9,1\n"].concat();
+    assert_eq!(import(stray).failed("in.csv:3: this line is not UTF-8"), "");
+    let dated = import_after("create table p(day date);", "", "2024-01-02\n01/02/2024\n");
+    assert_eq!(dated.failed("in.csv:2: \"01/02/2024\" in column day is not a date"), "");
+}
+
+#[test]
+fn options_settle_what_is_ambiguous() {
+    let cyrillic = b"id,name,pay\n1,\xcf\xf0\xe8\xe2\xe5\xf2 \xec\xe8\xf0,1\n";
+    assert_eq!(import(cyrillic).failed("in.csv:2: not UTF-8; name the encoding"), "");
+    assert_eq!(import_after(TABLE, "--encoding cp1251", cyrillic).ok(), "1,'Привет мир',1.0\n");
+    assert_eq!(import_after(TABLE, "--decimal comma", "1;a;1.250").ok(), "1,'a',1250.0\n");
+    assert_eq!(import_after(TABLE, "--decimal point", "1;a;1.250").ok(), "1,'a',1.25\n");
+    assert_eq!(import_after(TABLE, "--separator ;", "1;a,b;2,5").ok(), "1,'a,b',2.5\n");
+    assert_eq!(import_after(TABLE, "--csv --skip 1", "x,y,z\n1,a;b;c,2").ok(), "1,'a;b;c',2.0\n");
+    assert_eq!(import_after(&format!("{TABLE}\n.separator #"), "", "1#a#2").ok(), "1,'a',2.0\n");
+    let temporary = import_after("", "--schema temp", "a\nx\n");
+    assert_eq!(temporary.ok(), "'x'\n");
+}
+
+#[test]
+fn text_is_kept_and_an_empty_number_is_null() {
+    let run = import("id,name,pay\n1,\" '); drop table p; -- \",\n2,,0\n3,\"a\"\"b\",1\n");
+    assert_eq!(run.ok(), "1,' ''); drop table p; -- ',NULL\n2,'',0.0\n3,'a\"b',1.0\n");
+    let whole_lines = import_after("create table p(line text);", "", "a;b\nc;d\n");
+    assert_eq!(whole_lines.ok(), "'a;b'\n'c;d'\n");
+}
+
+#[test]
+fn a_missing_table_is_created_with_numbers_only_where_nothing_is_lost() {
+    let run = create(
+        "n;pay;zip;phone;serial;\"a\"\"b\"\n1;2,5;00501;555 123 456;12345678901234567890;x\n",
+    );
+    assert_eq!(
+        run.ok(),
+        r#"CREATE TABLE "p"("n" NUMERIC, "pay" NUMERIC, "zip" TEXT, "phone" TEXT, "serial" TEXT, "a""b" TEXT);
+1,2.5,'00501','555 123 456','12345678901234567890','x'
+"#
+    );
+    assert!(create("n\n1\n2\nn/a\n").warned("in.csv:4: column n is TEXT").ends_with("'n/a'\n"));
+    assert!(create("Staff\na,b\nx,y\n").warned("in.csv:1: skipped").ends_with(";\n'x','y'\n"));
+    assert!(create("a,A\nx,y\n").warned("named column 2 A_2").contains("\"A_2\" TEXT"));
+    create("a,b\nx,y,z\nx,y,z\n").failed("in.csv:1: this line has fewer fields than line 2");
+}
+
+#[test]
+fn a_failed_import_creates_no_table_and_keeps_the_transaction() {
+    let sandbox = Sandbox::new();
+    sandbox.write("in.csv", format!("a\n{}\n", "x".repeat(100_000)));
+    let input = "pragma max_page_count = 5;\n.import in.csv p\n.tables";
+    assert_eq!(sandbox.feed(&[], input).failed("in.csv:2: database or disk is full"), "5\n");
+    let open = format!("{TABLE} begin; insert into p values (2, 'Cy', 1);");
+    assert_eq!(import_after(&open, "", PLAIN).failed("in.csv:3: UNIQUE"), "2,'Cy',1.0\n");
+}
+
+#[test]
+fn an_import_is_one_transition() {
+    let setup = "create table p(amount int);
+        define rule balanced if (select total(amount) from p) != 0 then abort 'unbalanced';";
+    assert_eq!(import_after(setup, "", "amount\n5\n-5\n").ok(), "5\n-5\n");
+    assert_eq!(import_after(setup, "", "amount\n5\n-4\n").failed("unbalanced"), "");
+}
+
+#[test]
+fn csv_output_imports_to_the_same_rows() {
+    let input = "create table a(x text, y real); create table b(x text, y real);
+        insert into a values (' a ', 0.1 + 0.2), ('\"', null), ('x' || char(13, 10) || ';', -1e100);
+        .headers on\n.mode csv\n.once a.csv\nselect * from a;\n.import a.csv b\n.headers off
+        select count(*) from (select * from a intersect select * from b);";
+    assert_eq!(Sandbox::new().feed(&[], input).ok(), "3\r\n");
+}

@@ -1,0 +1,15 @@
+//! The `ariel` program, driven from outside as its users drive it.
+
+mod commands;
+mod dump;
+mod errors;
+mod import;
+mod manual;
+mod modes;
+mod options;
+mod rules;
+mod runner;
+mod sandbox;
+mod scripts;
+#[cfg(unix)]
+mod terminal;
