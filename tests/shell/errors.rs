@@ -9,7 +9,7 @@ fn an_error_has_its_file_line_excerpt_and_suggestion() {
     assert_eq!(
         sandbox.feed(&[], ".read a.sql").stderr,
         "error: no such column: noet (did you mean note?)
-  at a.sql:4:7
+  --> a.sql:4:7
   4 |  '漢', noet from t;
     |        ^^^^
 "
@@ -19,7 +19,7 @@ fn an_error_has_its_file_line_excerpt_and_suggestion() {
 #[test]
 fn columns_count_from_the_start_of_the_line() {
     let stderr = script("select 1; select nope;").stderr;
-    assert!(stderr.contains("at <stdin>:1:18\n"), "{stderr}");
+    assert!(stderr.contains("--> <stdin>:1:18\n"), "{stderr}");
 }
 
 #[test]
@@ -46,7 +46,7 @@ define rule positive if t.x < 0 then abort 'negative' || char(27);
 insert into t select -value from json_each('[1,2,3,4,5,6,7,8,9,10,11,12]');",
     );
     let lines: Vec<_> = run.stderr.lines().collect();
-    assert_eq!(lines[..2], ["error: rule positive: aborted: negative\\x1b", "  at <stdin>:3:1"]);
+    assert_eq!(lines[..2], ["error: rule positive: aborted: negative\\x1b", "  --> <stdin>:3:1"]);
     assert_eq!(lines[3], "  match: t(x = -1)");
     assert_eq!(lines[12..], ["  match: t(x = -10)", "  and 2 more"]);
 }

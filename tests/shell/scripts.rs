@@ -39,7 +39,7 @@ fn a_script_stops_where_it_stops_being_utf8() {
     let sandbox = Sandbox::new();
     sandbox.write("a.sql", b"select 1;\nselect 2\n, 'caf\xe9';\nselect 3;\n");
     let run = sandbox.feed(&[], ".read a.sql");
-    assert!(run.stderr.contains("at a.sql:3:1"), "{run:?}");
+    assert!(run.stderr.contains("--> a.sql:3:1"), "{run:?}");
     assert_eq!(run.failed("not UTF-8"), "1\n");
     assert_eq!(sandbox.feed(&[], ".read --encoding windows-1252 a.sql").ok(), "1\n2|café\n3\n");
 }

@@ -6,6 +6,7 @@ use ariel::{Abort, Span};
 use unicode_width::UnicodeWidthStr;
 
 use crate::error::ShellError;
+use crate::interrupt;
 use crate::script::Source;
 use crate::terminal::{Palette, Style, abridge, printable};
 
@@ -25,7 +26,9 @@ pub struct Origin<'a> {
 }
 
 pub fn print_error(error: &ShellError, origin: Option<Origin<'_>>) {
-    print(&error_text(error, origin));
+    // The terminal has echoed ^C on this line.
+    let fresh_line = if interrupt::check().is_err() { "\n" } else { "" };
+    print(&format!("{fresh_line}{}", error_text(error, origin)));
 }
 
 pub fn print_warning(warning: &str) {
@@ -41,7 +44,7 @@ pub fn warning_text(warning: &str) -> String {
     headline(Style::WARNING, "warning:", warning)
 }
 
-pub fn error_text(error: &ShellError, origin: Option<Origin<'_>>) -> String {
+fn error_text(error: &ShellError, origin: Option<Origin<'_>>) -> String {
     let mut text = headline(Style::ERROR, "error:", &error.to_string());
     let cause = match error {
         ShellError::Database(cause) => Some(cause),
@@ -79,9 +82,9 @@ fn locate(origin: Origin<'_>, span: Option<Span>) -> String {
     let column = first_column + text[line_start..start].chars().count();
     let mut located = match origin.source {
         Source::File(path) => {
-            format!("  at {}:{line}:{column}\n", printable(&path.to_string_lossy()))
+            format!("  --> {}:{line}:{column}\n", printable(&path.to_string_lossy()))
         }
-        Source::StandardInput => format!("  at <stdin>:{line}:{column}\n"),
+        Source::StandardInput => format!("  --> <stdin>:{line}:{column}\n"),
         Source::Typed if span.is_none() => return String::new(),
         Source::Typed => String::new(),
     };

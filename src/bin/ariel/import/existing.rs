@@ -6,13 +6,13 @@ use ariel::Database;
 
 use super::number::decimal_mark;
 use super::sheet::{Record, Sheet};
-use super::table::{Column, Content, Plan, Target, title_warning};
+use super::table::{Column, Columns, Content, Plan, Target, title_warning};
 use super::{Request, cite};
 use crate::connection::collect;
 use crate::error::{Result, did_you_mean};
 
 /// The columns that take values; none if there is no such table.
-pub fn columns(database: &Database, request: &Request) -> Result<Vec<Column>> {
+pub fn columns(database: &Database, request: &Request) -> Result<Columns> {
     let (source, parameters) = match &request.schema {
         Some(schema) => ("pragma_table_xinfo(?1, ?2)", vec![&request.table, schema]),
         None => ("pragma_table_xinfo(?1)", vec![&request.table]),
@@ -26,6 +26,7 @@ pub fn columns(database: &Database, request: &Request) -> Result<Vec<Column>> {
         let is_rowid = is_key && declared == "INTEGER";
         Ok(Column { name: row.get(0)?, content: content(&declared), is_rowid })
     })
+    .map(Columns::new)
 }
 
 /// SQLite's affinity rules, except that a type unknown to it, such as UUID, is taken for text.
@@ -42,7 +43,7 @@ fn content(declared: &str) -> Content {
     }
 }
 
-pub fn plan(sheet: &Sheet<'_>, columns: Vec<Column>, warnings: &mut Vec<String>) -> Result<Plan> {
+pub fn plan(sheet: &Sheet<'_>, columns: Columns, warnings: &mut Vec<String>) -> Result<Plan> {
     let request = sheet.request;
     let sample = sheet.sample();
     let Some(first) = sample.first() else {
@@ -55,12 +56,12 @@ pub fn plan(sheet: &Sheet<'_>, columns: Vec<Column>, warnings: &mut Vec<String>)
             (by_name(header, &columns, request, warnings)?, header.line + 1, header.extent())
         }
         None => {
-            if let Some(name) = first.filled().find(|name| Column::find(&columns, name).is_some()) {
+            if let Some(name) = first.filled().find(|name| columns.find(name).is_some()) {
                 let reason = format!("read as data, though {} names a column", cite(name));
                 warnings.push(request.warning(first.line, reason));
             }
-            let width = columns.len();
-            let targets = columns.into_iter().enumerate();
+            let width = columns.all.len();
+            let targets = columns.all.into_iter().enumerate();
             (targets.map(|(field, column)| Target { column, field }).collect(), 0, width)
         }
     };
@@ -87,13 +88,12 @@ fn serial_date(record: &Record, target: &Target, request: &Request) -> Option<St
 
 /// The first record that names several columns, or is mostly names of columns. Only titles, which
 /// are shorter, may stand above it.
-fn header_index(sample: &[Record], columns: &[Column]) -> Option<usize> {
+fn header_index(sample: &[Record], columns: &Columns) -> Option<usize> {
     let widest = sample.iter().map(|record| record.filled().count()).max()?;
     let index = sample.iter().position(|record| {
-        let mut named: Vec<_> =
-            record.filled().filter_map(|name| Column::find(columns, name)).collect();
+        let mut named: Vec<_> = record.filled().filter_map(|name| columns.find(name)).collect();
         named.dedup();
-        named.len() >= columns.len().min(2) || (named.len() == 1 && widest == 1)
+        named.len() >= columns.all.len().min(2) || (named.len() == 1 && widest == 1)
     })?;
     let header_size = sample[index].filled().count();
     let is_title = |record: &Record| {
@@ -104,14 +104,14 @@ fn header_index(sample: &[Record], columns: &[Column]) -> Option<usize> {
 
 fn by_name(
     header: &Record,
-    columns: &[Column],
+    columns: &Columns,
     request: &Request,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Target>> {
     let mut targets: Vec<Target> = Vec::new();
     let mut unknown = Vec::new();
     for (field, name) in header.fields.iter().take(header.extent()).enumerate() {
-        let Some(column) = Column::find(columns, name).map(|index| columns[index].clone()) else {
+        let Some(column) = columns.find(name).map(|index| columns.all[index].clone()) else {
             unknown.push(name);
             continue;
         };
@@ -124,7 +124,7 @@ fn by_name(
     }
     let is_filled =
         |column: &Column| targets.iter().any(|target| target.column.name == column.name);
-    let unfilled = columns.iter().filter(|column| !column.is_rowid && !is_filled(column));
+    let unfilled = columns.all.iter().filter(|column| !column.is_rowid && !is_filled(column));
     let unfilled: Vec<_> = unfilled.map(|column| column.name.as_str()).collect();
     let table = &request.table;
     for name in unknown {

@@ -65,7 +65,7 @@ pub fn run(database: &Database, request: &Request) -> Result<Vec<String>> {
     let text = text::read(request, &mut warnings)?;
     let sheet = Sheet::new(&text, request, &columns)?;
     drop(text);
-    if columns.is_empty() {
+    if columns.all.is_empty() {
         let plan = new_table::plan(&sheet, &mut warnings)?;
         atomically(database, || {
             database.execute_batch(&new_table::definition(request, &plan))?;

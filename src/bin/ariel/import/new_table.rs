@@ -7,7 +7,7 @@ use super::sheet::{Record, Sheet, commonest};
 use super::table::{Column, Content, Plan, Target, check_width, title_warning};
 use super::{Request, cite};
 use crate::error::Result;
-use crate::quote;
+use crate::{interrupt, quote};
 
 /// The significant digits that survive in a real.
 const EXACT_DIGITS: usize = 15;
@@ -154,7 +154,7 @@ fn survey(
 ) -> Result<Vec<Tally>> {
     let mut tallies = vec![Tally::default(); width];
     for record in sheet.records_from(first_line) {
-        crate::interrupt::check()?;
+        interrupt::check()?;
         check_width(&record, width, sheet.request)?;
         for (tally, value) in tallies.iter_mut().zip(&record.fields) {
             if !value.is_empty() {

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use csv::StringRecord;
 
 use super::Request;
-use super::table::Column;
+use super::table::Columns;
 use crate::error::Result;
 
 /// How many records at the top of a file decide its separator and header.
@@ -51,7 +51,7 @@ pub struct Sheet<'a> {
 
 impl<'a> Sheet<'a> {
     /// `columns` are those of the table, if it exists.
-    pub fn new(text: &str, request: &'a Request, columns: &[Column]) -> Result<Self> {
+    pub fn new(text: &str, request: &'a Request, columns: &Columns) -> Result<Self> {
         // DOS ended files with Ctrl-Z.
         let mut text = text.trim_end_matches('\x1a');
         let mut first_line = 1;
@@ -154,7 +154,7 @@ impl<'a> Sheet<'a> {
     }
 
     /// How well the separator explains the top of the file; `None` if it hardly splits it.
-    fn fit(&self, columns: &[Column]) -> Option<Fit> {
+    fn fit(&self, columns: &Columns) -> Option<Fit> {
         let sample = self.sample();
         let widths = || sample.iter().map(|record| record.fields.len());
         let width = commonest(widths().filter(|&width| width > 1))?;
@@ -163,13 +163,12 @@ impl<'a> Sheet<'a> {
         let is_table = even_records * 2 > sample.len()
             || widths().next() == Some(width)
             || (even_records > 1 && even_records == below_title);
-        let named = |record: &Record| {
-            record.filled().filter(|name| Column::find(columns, name).is_some()).count()
-        };
+        let named =
+            |record: &Record| record.filled().filter(|name| columns.find(name).is_some()).count();
         let named_columns = sample.iter().filter(|r| r.fields.len() > 1).map(named).max()?;
-        let has_table_width = width == columns.len();
+        let has_table_width = width == columns.all.len();
         // Only a header can show that lines meant for one column are to be split.
-        (is_table && (columns.len() != 1 || named_columns > 0)).then_some(Fit {
+        (is_table && (columns.all.len() != 1 || named_columns > 0)).then_some(Fit {
             named_columns,
             even_records,
             has_table_width,

@@ -1,5 +1,7 @@
 //! The table's side of an import: its columns, and how a record becomes a row.
 
+use std::collections::HashMap;
+
 use ariel::Value;
 
 use super::number::DecimalMark;
@@ -24,19 +26,40 @@ pub struct Column {
     pub is_rowid: bool,
 }
 
-impl Column {
-    /// The column that a header calls `name`. Letter case does not count; nor, failing that, do
-    /// blanks, hyphens and underscores.
-    pub fn find(columns: &[Self], name: &str) -> Option<usize> {
-        let lower = |name: &str| name.trim().to_lowercase();
-        let loose = |name: &str| lower(name).replace([' ', '\u{a0}', '_', '-'], "");
-        let find_by = |key: &dyn Fn(&str) -> String| {
-            let wanted = key(name);
-            columns.iter().position(|column| key(&column.name) == wanted)
-        };
-        find_by(&str::to_owned).or_else(|| find_by(&lower)).or_else(|| find_by(&loose))
+/// The columns of a table, in order, and by the names that a header may give them.
+pub struct Columns {
+    pub all: Vec<Column>,
+    /// For each of [`SPELLINGS`], the first column that is spelled so.
+    by_spelling: [HashMap<String, usize>; 3],
+}
+
+/// Ever looser: the name itself; in any letter case; without blanks, hyphens and underscores.
+const SPELLINGS: [fn(&str) -> String; 3] = [
+    str::to_owned,
+    |name| name.trim().to_lowercase(),
+    |name| name.to_lowercase().replace([' ', '\u{a0}', '_', '-'], ""),
+];
+
+impl Columns {
+    pub fn new(all: Vec<Column>) -> Self {
+        let by_spelling = SPELLINGS.map(|spell| {
+            all.iter()
+                .enumerate()
+                .rev()
+                .map(|(index, column)| (spell(&column.name), index))
+                .collect()
+        });
+        Self { all, by_spelling }
     }
 
+    /// The index of the column that a header calls `name`.
+    pub fn find(&self, name: &str) -> Option<usize> {
+        let mut spellings = SPELLINGS.iter().zip(&self.by_spelling);
+        spellings.find_map(|(spell, indexes)| indexes.get(&spell(name)).copied())
+    }
+}
+
+impl Column {
     /// Numbers stay text, for the column's affinity to convert as it would a literal.
     fn value(&self, field: &str, mark: DecimalMark) -> Result<Value, &'static str> {
         match self.content {
