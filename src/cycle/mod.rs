@@ -133,7 +133,7 @@ impl Cycle {
     fn settle(&self, host: &dyn Host, cause: Cause) -> Result<()> {
         self.step_immediate(Step { cause, ..Step::default() })?;
         while let Some(rule) = self.immediate.next(&self.allowed) {
-            let cause = self.fire(host, &rule)?;
+            let Some(cause) = self.fire(host, &rule)? else { continue };
             let step = Step { cause, fired: Some(&rule), muted: false };
             self.step_immediate(step).map_err(|error| error.in_rule(&rule.plan.name))?;
         }
@@ -168,7 +168,7 @@ impl Cycle {
         self.allowed.set(allowed);
         self.deferred.step(Step::default())?;
         while let Some(rule) = self.deferred.next(&self.allowed) {
-            let cause = self.fire(host, &rule)?;
+            let Some(cause) = self.fire(host, &rule)? else { continue };
             stamp::check_and_stamp(&self.cx).map_err(|error| error.in_rule(&rule.plan.name))?;
             self.read_log(host)?;
             self.deferred.step(Step { cause, fired: Some(&rule), muted: false })?;
@@ -216,18 +216,11 @@ impl Cycle {
         self.deferred.end_transition();
     }
 
-    fn fire(&self, host: &dyn Host, rule: &Rc<RuleNode>) -> Result<Cause> {
-        /// Reading the system's timer costs as much as a tenth of a firing, so it is sampled.
-        const SAMPLE: u64 = 16;
-        let number = rule.firings.replace(rule.firings.get() + 1);
-        let weight =
-            if number < SAMPLE { 1 } else { SAMPLE * u64::from(number.is_multiple_of(SAMPLE)) };
-        let started = (weight > 0).then(std::time::Instant::now);
-        self.cx.work.borrow_mut().firings += 1;
-        let fired = self.act(host, rule).map_err(|error| error.in_rule(&rule.plan.name));
-        let spent = started.map_or(0, |started| started.elapsed().as_nanos() as u64);
-        rule.nanoseconds.update(|total| total.saturating_add(spent * weight));
+    /// Fires a rule, unless its matches turn out to be none. Gives the firing as a cause.
+    fn fire(&self, host: &dyn Host, rule: &Rc<RuleNode>) -> Result<Option<Cause>> {
         let layer = if rule.plan.deferred { &self.deferred } else { &self.immediate };
+        let fired =
+            self.act(host, rule, &layer.network).map_err(|error| error.in_rule(&rule.plan.name));
         // Under `for each match`, the rest are still pending.
         if rule.plan.for_each.is_some() && rule.is_pending() {
             layer.agenda.borrow_mut().push(rule);
@@ -235,21 +228,48 @@ impl Cycle {
         fired
     }
 
-    fn act(&self, host: &dyn Host, rule: &Rc<RuleNode>) -> Result<Cause> {
-        let network = self.network(rule.plan.deferred);
+    fn act(&self, host: &dyn Host, rule: &RuleNode, network: &Network) -> Result<Option<Cause>> {
         if let Some(maintain) = rule.plan.maintains() {
             let (cause, repairs) = (rule.maintenance_cause(), rule.repairs(network)?);
-            rule.matches.update(|matches| matches + repairs.len() as u64);
             let firing = self.runaway.admit(rule, cause)?;
             self.announce(rule, &Matches::default(), cause)?;
-            return self.repair(maintain, &repairs).map(|()| firing);
+            return self
+                .counted(rule, repairs.len(), || self.repair(maintain, &repairs))
+                .map(|()| Some(firing));
         }
         let matches = rule.take(network)?;
-        rule.matches.update(|count| count + matches.len() as u64);
+        if matches.len() == 0 {
+            return Ok(None);
+        }
         let firing = self.runaway.admit(rule, matches.cause)?;
         self.announce(rule, &matches, matches.cause)?;
         let action = action::Action { cycle: self, host, rule, matches: &matches };
-        rule.plan.commands().iter().try_for_each(|command| action.run(command)).map(|()| firing)
+        let run = || rule.plan.commands().iter().try_for_each(|command| action.run(command));
+        self.counted(rule, matches.len(), run).map(|()| Some(firing))
+    }
+
+    /// Runs an action, and adds it to its rule's counters.
+    #[inline]
+    fn counted(
+        &self,
+        rule: &RuleNode,
+        matches: usize,
+        action: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        /// Reading the system's timer would slow small actions, so it is sampled.
+        const SAMPLE: u64 = 16;
+        let number = rule.firings.replace(rule.firings.get() + 1);
+        rule.matches.update(|count| count + matches as u64);
+        self.cx.work.borrow_mut().firings += 1;
+        if number >= SAMPLE && !number.is_multiple_of(SAMPLE) {
+            return action();
+        }
+        let (started, weight) =
+            (std::time::Instant::now(), if number < SAMPLE { 1 } else { SAMPLE });
+        let result = action();
+        rule.nanoseconds
+            .update(|total| total.saturating_add(started.elapsed().as_nanos() as u64 * weight));
+        result
     }
 
     fn announce(&self, rule: &RuleNode, matches: &Matches, cause: Cause) -> Result<()> {

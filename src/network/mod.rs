@@ -13,6 +13,7 @@ mod events;
 mod explain;
 mod facts;
 mod fetch;
+mod first_match;
 mod intervals;
 mod join;
 mod journal;

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::first_match::Unlisted;
 use super::join::Tuple;
 use crate::error::{Error, Result};
 use crate::expr::Slot;
@@ -47,11 +48,12 @@ pub struct Indexed {
     queue: BTreeMap<SortKey, Tuple>,
 }
 
-/// Its matches are all flat, or all indexed.
+/// Its matches are all flat, all indexed, or all unlisted.
 #[derive(Default)]
 pub struct PNode {
     pub flat: Flat,
     pub indexed: Option<Box<Indexed>>,
+    pub unlisted: Option<Box<Unlisted>>,
 }
 
 pub fn check_size(matches: usize) -> Result<()> {
@@ -135,6 +137,7 @@ impl Indexed {
 impl PNode {
     pub fn is_empty(&self) -> bool {
         self.flat.count == 0
+            && self.unlisted.is_none()
             && self.indexed.as_ref().is_none_or(|indexed| indexed.matches.is_empty())
     }
 

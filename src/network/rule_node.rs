@@ -31,6 +31,8 @@ pub struct RuleNode {
     pub(super) maintain: Option<Box<MaintainNode>>,
     pub(super) state: RefCell<State>,
     pub(super) dynamic: bool,
+    /// The most that following one step's tokens has cost, in rows read.
+    pub(super) dearest_join: Cell<u64>,
     pub(super) woken: Cell<bool>,
     pub(super) used: Cell<bool>,
     /// For the agenda's use.
@@ -144,7 +146,8 @@ impl Matches {
 
 impl RuleNode {
     pub fn new(net: &Network, plan: Rule, id: i64) -> Rc<Self> {
-        let (state, woken, used, queued, rank, firings, matches, nanoseconds) = Default::default();
+        let (state, dearest_join, woken, used, queued, rank, firings, matches, nanoseconds) =
+            Default::default();
         let query = QueryNode::new(net, &plan.query, false);
         let maintain = plan.maintains().map(|maintain| Box::new(MaintainNode::new(net, maintain)));
         let dynamic = plan.is_dynamic();
@@ -155,6 +158,7 @@ impl RuleNode {
             maintain,
             state,
             dynamic,
+            dearest_join,
             woken,
             used,
             queued,
@@ -302,7 +306,8 @@ impl RuleNode {
         })
     }
 
-    /// Takes the matches for a firing out of the P-node, and uses up their events.
+    /// Takes the matches for a firing out of the P-node, and uses up their events. There may turn
+    /// out to be none.
     pub fn take(&self, net: &Network) -> Result<Matches> {
         let State { pnode, used_up, searched, memory, .. } = &mut *self.state.borrow_mut();
         let (mut matches, unused) = (Matches::default(), Events::default());
@@ -315,7 +320,10 @@ impl RuleNode {
             }
             Ok::<_, crate::Error>(())
         };
-        if self.plan.for_each.is_some() {
+        let found = if pnode.unlisted.is_some() { self.search_first(net, pnode)? } else { None };
+        if let Some((tuple, cause)) = found {
+            add(&tuple, cause, None)?;
+        } else if self.plan.for_each.is_some() && !pnode.is_empty() {
             if std::mem::replace(searched, true) && pnode.flat.len() > 1 {
                 self.index(net, pnode, Some(events))?;
             }

@@ -62,7 +62,7 @@ impl RuleNode {
         } else if used_up.is_empty() && memory.is_none() && update.is_simple() {
             return update.simple();
         } else if !self.dynamic {
-            return self.query.in_step(net, || update.follow_tokens(None));
+            return self.query.in_step(net, || update.pattern());
         }
         let (memory, used_up) = (memory.get_or_insert_default(), std::mem::take(used_up));
         for UsedUp { slot, entry, row } in &used_up {
@@ -139,6 +139,20 @@ impl Update<'_> {
             self.pnode.flat.push(&tuple, self.step.cause).map(Flow::Continue)
         };
         self.rule.query.matches(self.net, None, &mut add).map(drop)
+    }
+
+    fn pattern(&mut self) -> Result<()> {
+        let (rule, net) = (self.rule, self.net);
+        if let Some(unlisted) = rule.all_are_new(net, self.step.cause)?.filter(|_| !self.step.muted)
+        {
+            *self.pnode = PNode { unlisted: Some(Box::new(unlisted)), ..PNode::default() };
+            return Ok(());
+        }
+        let effort = net.cx.effort();
+        rule.list_matches(net, self.pnode)?;
+        self.follow_tokens(None)?;
+        rule.dearest_join.update(|dearest| dearest.max(net.cx.effort() - effort));
+        Ok(())
     }
 
     fn follow_tokens(&mut self, memory: Option<&Memory>) -> Result<()> {
