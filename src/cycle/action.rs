@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Allowed, Cycle, Host};
+use super::{Allowed, Cycle, Host, stamp_appended};
 use crate::catalog::{Column, Table};
 use crate::compile::plan::{Command, Effect, Form, Maintain};
 use crate::error::{ErrorKind, Result};
@@ -43,6 +43,7 @@ impl Env for Frame<'_> {
 
 impl Action<'_> {
     pub fn run(&self, command: &Command) -> Result<()> {
+        stamp_appended(&self.cycle.cx)?;
         let count = if command.each_match { self.matches.len() } else { 1 };
         match &command.form {
             Form::Direct { sql, values, filter } => (0..count).try_for_each(|index| {

@@ -13,6 +13,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use loops::{Loops, Signature};
+pub use stamp::stamp_appended;
 
 use crate::catalog::{Table, TableId};
 use crate::error::Result;
@@ -173,6 +174,8 @@ impl Cycle {
             self.read_log(host)?;
             self.deferred.step(Step { cause, fired: Some(&rule), muted: false })?;
             self.settle(host, cause)?;
+            // A `halt` ends with its transition.
+            self.allowed.set(allowed);
             self.read_log(host)?;
             self.deferred.step(Step { cause: self.runaway.latest(), ..Step::default() })?;
         }

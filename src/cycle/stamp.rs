@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use crate::catalog::{Column, Table};
 use crate::error::{Error, Result};
 use crate::network::Context;
 use crate::syntax::quote;
@@ -12,41 +13,66 @@ use crate::value::{DatumRef, Row};
 /// Stamps the events appended without a time, and refuses any time that is not one.
 #[inline]
 pub fn check_and_stamp(cx: &Context) -> Result<()> {
+    each_event_table(cx, |watch, column| {
+        stamp(cx, watch, column)?;
+        check(watch, column)
+    })
+}
+
+/// Stamps the events appended since the last call, so that the next command reads their times.
+#[inline]
+pub fn stamp_appended(cx: &Context) -> Result<()> {
+    each_event_table(cx, |watch, column| stamp(cx, watch, column))
+}
+
+/// Visits each event table written in this step, with its time column.
+#[inline]
+fn each_event_table(cx: &Context, each: impl Fn(&Watch, &Column) -> Result<()>) -> Result<()> {
     for index in 0.. {
         let watch = match cx.capture.written().get(index) {
             Some(watch) if watch.table.event.is_some() => Rc::clone(watch),
             Some(_) => continue,
             None => break,
         };
-        stamp(cx, &watch)?;
+        let table = &watch.table;
+        table.event.iter().try_for_each(|event| each(&watch, &table.columns[event.column]))?;
     }
     Ok(())
 }
 
-fn stamp(cx: &Context, watch: &Watch) -> Result<()> {
-    let Some(column) = watch.table.event.as_ref().map(|event| &watch.table.columns[event.column])
-    else {
-        return Ok(());
-    };
-    let (table, delta, mut unstamped) = (&watch.table, watch.delta.borrow(), Vec::<Row>::new());
+fn check(watch: &Watch, column: &Column) -> Result<()> {
+    let (delta, position) = (watch.delta.borrow(), column.position);
     for &entry in delta.changed() {
-        let Some(row) = delta.current(entry) else { continue };
-        let (before, time) = (delta.row(entry, Side::Before), row.get(column.position));
-        if before.is_some_and(|before| before.field(column.position) == row.field(column.position))
-        {
+        let (before, Some(row)) = (delta.row(entry, Side::Before), delta.current(entry)) else {
             continue;
-        } else if time.is_null() && before.is_none() {
-            unstamped.push(row.clone());
-        } else {
-            time::parse(time).map_err(|error| {
-                Error::value(format!("{}.{}: {error}", table.name, column.name))
+        };
+        if before.is_none_or(|before| before.field(position) != row.field(position)) {
+            time::parse(row.get(position)).map_err(|error| {
+                Error::value(format!("{}.{}: {error}", watch.table.name, column.name))
             })?;
         }
     }
+    Ok(())
+}
+
+fn stamp(cx: &Context, watch: &Watch, column: &Column) -> Result<()> {
+    let delta = watch.delta.borrow();
+    let unseen = &delta.changed()[watch.stamped.replace(delta.changed().len())..];
+    let appended = unseen.iter().filter(|entry| delta.row(**entry, Side::Before).is_none());
+    let rows = appended.filter_map(|entry| delta.current(*entry));
+    let unstamped: Vec<Row> =
+        rows.filter(|row| row.get(column.position).is_null()).cloned().collect();
     drop(delta);
     if unstamped.is_empty() {
         return Ok(());
     }
+    let last_write = cx.sqlite.last_write();
+    write_times(cx, &watch.table, column, &unstamped)?;
+    cx.sqlite.restore_last_write(last_write);
+    Ok(())
+}
+
+fn write_times(cx: &Context, table: &Table, column: &Column, unstamped: &[Row]) -> Result<()> {
     let now =
         if column.textual_time { time::spelled } else { time::seconds }(cx.clock.get().micros());
     let sql = cx.sqlite.sql(&format!(
@@ -57,7 +83,7 @@ fn stamp(cx: &Context, watch: &Watch) -> Result<()> {
     ));
     cx.sqlite.keep_prepared(&sql);
     let locators = table.locators();
-    for row in &unstamped {
+    for row in unstamped {
         let key = locators.iter().map(|locator| row.get(locator.position));
         sql.execute(
             &[now.view()].into_iter().chain(key).collect::<smallvec::SmallVec<[DatumRef<'_>; 4]>>(),

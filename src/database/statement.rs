@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use super::Database;
 use super::analysis::{Analysis, CACHED_STATEMENTS, Kind};
 use super::rows::{Buffer, Row, Rows};
+use crate::cycle::stamp_appended;
 use crate::error::Result;
 use crate::syntax::Class;
 use crate::value::{self, Datum, DatumRef};
@@ -229,6 +230,7 @@ impl<'db> Statement<'db> {
                 || {
                     let mut changes = 0;
                     for command in commands {
+                        stamp_appended(&db.cx)?;
                         step(command, kept.as_deref_mut())?;
                         db.cx.capture.end_statement()?;
                         if !command.readonly() {

@@ -2,7 +2,7 @@
 
 use super::Database;
 use super::unit::{Phase, Unit};
-use crate::cycle::Allowed;
+use crate::cycle::{Allowed, stamp_appended};
 use crate::error::{Error, ErrorKind, Result};
 use crate::report::TraceEvent;
 
@@ -79,7 +79,8 @@ impl Database {
             Phase::Idle => self.notice_rollback()?,
             Phase::Collecting if reach()? < Reach::Catalog => {
                 let watched = capture.rows_watched.get();
-                return run().inspect_err(|_| {
+                let stamped = run().and_then(|result| stamp_appended(&self.cx).map(|()| result));
+                return stamped.inspect_err(|_| {
                     if atomic || capture.rows_watched.get() != watched || self.is_autocommit() {
                         self.session.phase.set(Phase::Spoiled);
                     }

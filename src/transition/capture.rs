@@ -18,6 +18,8 @@ pub struct Watch {
     pub readers: Cell<usize>,
     /// How many want them in the log.
     pub deferred_readers: Cell<usize>,
+    /// How many of the step's changed rows have been looked at for a missing time.
+    pub stamped: Cell<usize>,
     listed: Cell<bool>,
 }
 
@@ -104,9 +106,17 @@ impl Capture {
         let mut tables = self.tables.borrow_mut();
         let slot = &mut tables.entry(key(&table.name)).or_default().watch;
         slot.take_if(|watch| watch.table != *table);
-        let (delta, readers, deferred_readers, listed) = Default::default();
-        let new =
-            || Rc::new(Watch { table: Rc::clone(table), delta, readers, deferred_readers, listed });
+        let (delta, readers, deferred_readers, stamped, listed) = Default::default();
+        let new = || {
+            Rc::new(Watch {
+                table: Rc::clone(table),
+                delta,
+                readers,
+                deferred_readers,
+                stamped,
+                listed,
+            })
+        };
         Rc::clone(slot.get_or_insert_with(new))
     }
 
@@ -151,6 +161,7 @@ impl Capture {
     pub fn take_written(&self, wanted: impl Fn(&Table) -> bool, mut each: impl FnMut(Rc<Watch>)) {
         for watch in self.written.borrow_mut().extract_if(.., |watch| wanted(&watch.table)) {
             watch.listed.set(false);
+            watch.stamped.set(0);
             each(watch);
         }
     }
