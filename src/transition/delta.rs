@@ -155,23 +155,20 @@ impl DeltaSet {
         }
     }
 
-    /// Records a derived relation's changes, which happen all at once. A row that comes back is
-    /// the row that it was.
+    /// Records a derived relation's changes, which happen all at once. A row that comes back in a
+    /// later step is the row that it was. One that takes another's key in this step is not.
     pub fn record_derived(&mut self, changes: Vec<[Option<Row>; 2]>) {
-        let (mut replaced, mut inserted) = (Vec::new(), Vec::new());
+        let (mut replaced, mut inserted, mut deleted) = (Vec::new(), Vec::new(), Vec::new());
         for change in changes {
             match change {
                 [Some(old), Some(new)] => replaced.push((self.detach(old), new)),
-                [Some(old), None] => {
-                    let identity = Key::new(old.field(0));
-                    let id = self.detach(old);
-                    self.revivable.insert(identity, id);
-                }
+                [Some(old), None] => deleted.push((Key::new(old.field(0)), self.detach(old))),
                 [None, new] => inserted.extend(new),
             }
         }
         replaced.into_iter().for_each(|(id, new)| self.attach(id, new));
         inserted.into_iter().for_each(|new| self.insert(Some(&Key::new(new.field(0))), new));
+        self.revivable.extend(deleted);
     }
 
     /// Drops from this step the rows that are as they were.
