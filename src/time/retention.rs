@@ -41,7 +41,7 @@ fn gather(query: &Query, fires: bool, needs: &mut Vec<Need>) {
                 if let Source::Derived(derived) = &variable.source {
                     gather(&derived.query, false, needs);
                 } else if let Some(table) = variable.event_table() {
-                    let window = bounds(&[path]).window(variable.slot);
+                    let window = bounds(path).window(variable.slot);
                     let joined = if fires { frame.horizon(variable, path) } else { None };
                     needs.push(Need {
                         table: Rc::clone(table),
@@ -76,8 +76,8 @@ fn inline_paths<'a>(path: Path<'a>, paths: &mut Vec<Path<'a>>) {
     }
 }
 
-fn bounds(paths: &[&Path<'_>]) -> Bounds {
-    Bounds::of(paths.iter().copied().flatten().flat_map(|block| &block.conjuncts))
+fn bounds(path: &Path<'_>) -> Bounds {
+    Bounds::of(path.iter().flat_map(|block| &block.conjuncts))
 }
 
 fn events(block: &Block) -> impl Iterator<Item = &Variable> {
@@ -95,7 +95,15 @@ impl Frame<'_> {
         let appended = |variable: &&Variable| {
             variable.event.as_ref().is_some_and(|e| e.kind == EventKind::Append)
         };
-        let reach = |other: Slot, path: &Path<'_>| bounds(&[own, path]).most(other, event.slot);
+        // Two rows of subqueries bear on one match without being joined, so only the match's own
+        // events tie their times together.
+        let reach = |other: Slot, path: &Path<'_>| {
+            let (to_other, to_event) = (bounds(path), bounds(own));
+            let through = |via: Slot| {
+                Some(to_other.most(other, via)?.saturating_add(to_event.most(via, event.slot)?))
+            };
+            events(root).filter_map(|via| through(via.slot)).min()
+        };
         // A rule with a dynamic variable matches only as that variable's rows arrive.
         if root.variables.iter().any(|variable| variable.event.is_some()) {
             return events(root)
@@ -113,7 +121,7 @@ impl Frame<'_> {
             if keyed || events(block).next().is_none() {
                 return None;
             }
-            for other in events(block).filter(|other| other.slot != event.slot) {
+            for other in events(block).filter(|other| other.slot != event.slot || own.len() > 1) {
                 (horizon, timed) = (horizon.max(reach(other.slot, path)?), true);
             }
             for timer in &block.timers {
