@@ -1,0 +1,113 @@
+//! The application around Ariel: its function, procedure, listener, trace and clock.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, SystemTime};
+
+use ariel::rusqlite::functions::FunctionFlags;
+use ariel::{Database, InterruptHandle, Notice, TraceEvent, Value, rusqlite};
+
+use crate::outcome::{Effects, Tally};
+use crate::program::rule::RuleName;
+use crate::program::schema::Table;
+use crate::program::{Fault, FaultKind};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Callback {
+    Function,
+    Procedure,
+}
+
+#[derive(Default)]
+pub struct Shared {
+    /// The fault that is still to strike.
+    pub fault: Option<Fault>,
+    struck: Option<Callback>,
+    pub effects: Effects,
+    /// What the stand-in for the system clock shows, in seconds.
+    pub time: u64,
+}
+
+/// One for all the connections of a run.
+#[derive(Clone, Default)]
+pub struct Application(Arc<Mutex<Shared>>);
+
+impl Application {
+    pub fn lock(&self) -> MutexGuard<'_, Shared> {
+        self.0.lock().expect("nothing panics with the lock held")
+    }
+
+    /// Removes the fault, and says where it struck, if it did.
+    pub fn disarm(&self) -> Option<Callback> {
+        let mut shared = self.lock();
+        shared.fault = None;
+        shared.struck.take()
+    }
+
+    pub fn attach(&self, database: &Database, traced: bool) -> ariel::Result<()> {
+        let (application, handle) = (self.clone(), database.get_interrupt_handle());
+        let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+        database.create_scalar_function("tripwire", 1, flags, move |context| {
+            application.step(Callback::Function, &handle)?;
+            context.get::<Value>(0)
+        })?;
+        let (application, handle) = (self.clone(), database.get_interrupt_handle());
+        database.create_procedure("stumble", move |_| {
+            Ok(application.step(Callback::Procedure, &handle)?)
+        });
+        let application = self.clone();
+        database.set_clock_source(move || {
+            SystemTime::UNIX_EPOCH + Duration::from_secs(application.lock().time)
+        });
+        let application = self.clone();
+        database.listen(move |notice| application.hear(notice));
+        if traced {
+            let application = self.clone();
+            database.set_trace(move |event| application.trace(event));
+        }
+        Ok(())
+    }
+
+    /// Gives a plain SQLite connection the function, without its faults.
+    pub fn attach_plain(connection: &rusqlite::Connection) -> rusqlite::Result<()> {
+        let flags = FunctionFlags::SQLITE_UTF8;
+        connection.create_scalar_function("tripwire", 1, flags, |context| context.get::<Value>(0))
+    }
+
+    /// One call of the function or the procedure, at which the fault may strike.
+    fn step(&self, callback: Callback, handle: &InterruptHandle) -> rusqlite::Result<()> {
+        let mut shared = self.lock();
+        let struck = shared.fault.take_if(|fault| fault.after_calls == 0);
+        shared.fault.iter_mut().for_each(|fault| fault.after_calls -= 1);
+        shared.struck = shared.struck.or(struck.and(Some(callback)));
+        drop(shared);
+        match struck.map(|fault| fault.kind) {
+            Some(FaultKind::Error) => {
+                return Err(rusqlite::Error::UserFunctionError("injected".into()));
+            }
+            // Unlike `panic!`, this prints nothing.
+            Some(FaultKind::Panic) => std::panic::resume_unwind(Box::new("injected")),
+            Some(FaultKind::Interrupt) => handle.interrupt(),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn hear(&self, notice: &Notice) {
+        if let Notice::Notification(notification) = notice {
+            self.lock().effects.notifications.push(match &notification.record.fields[0].value {
+                Value::Text(line) => line.clone(),
+                other => format!("{other:?}"),
+            });
+        }
+    }
+
+    fn trace(&self, event: &TraceEvent) {
+        let TraceEvent::Firing(firing) = event else { return };
+        let mut unlisted =
+            Table::MAINTAINED.map(RuleName::Maintainer).into_iter().chain([RuleName::Bystander]);
+        if !unlisted.any(|name| name.to_string() == firing.rule) {
+            let tally = Tally { rule: firing.rule.clone(), matches: firing.matches.len() };
+            self.lock().effects.firings.push(tally);
+        }
+    }
+}

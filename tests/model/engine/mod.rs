@@ -1,0 +1,151 @@
+//! Holds Ariel to the oracle's prediction, step by step.
+
+mod application;
+mod session;
+
+use std::fmt::Debug;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use application::Callback;
+use ariel::AlphaPolicy;
+pub use session::limit_statement;
+use session::{Session, verdict_of};
+
+use crate::coverage::{Coverage, Feature};
+use crate::oracle::Prediction;
+use crate::outcome::{Contents, Effects, Outcome, Verdict};
+use crate::program::schema::{Column, Values};
+use crate::program::{FaultKind, Operation, Program, Step};
+
+/// Where Ariel first parted from the oracle, and how.
+pub struct Disagreement {
+    pub step: usize,
+    pub description: String,
+}
+
+/// Runs the program, and gives what only Ariel's side can count.
+pub fn replay(
+    program: &Program,
+    prediction: &Prediction,
+    policy: AlphaPolicy,
+) -> Result<Coverage, Disagreement> {
+    let session = Session::start(program, policy)
+        .map_err(|error| Disagreement { step: 0, description: format!("setup failed: {error}") })?;
+    let mut replay = Replay { program, session, coverage: Coverage::default() };
+    let mut before = None;
+    for (index, (step, expected)) in program.steps.iter().zip(&prediction.outcomes).enumerate() {
+        let Some(expected) = expected else { continue };
+        catch_unwind(AssertUnwindSafe(|| replay.check(step, before, expected)))
+            .unwrap_or_else(|_| Err("Ariel panicked".to_owned()))
+            .map_err(|description| Disagreement { step: index, description })?;
+        before = Some(expected);
+    }
+    Ok(replay.coverage)
+}
+
+struct Replay<'a> {
+    program: &'a Program,
+    session: Session<'a>,
+    coverage: Coverage,
+}
+
+fn agree<T: PartialEq + Debug>(what: &str, expected: &T, actual: &T) -> Result<(), String> {
+    if expected == actual {
+        return Ok(());
+    }
+    Err(format!("{what} differ\n  oracle: {expected:?}\n  Ariel:  {actual:?}"))
+}
+
+impl Replay<'_> {
+    fn check(
+        &mut self,
+        step: &Step,
+        before: Option<&Outcome>,
+        expected: &Outcome,
+    ) -> Result<(), String> {
+        let result = match before {
+            Some(before) => self.run_with_fault(step, before)?,
+            None => self.session.run(&step.operation),
+        };
+        let verdict = result.as_ref().map_or_else(verdict_of, |()| Verdict::Accepted);
+        let message = result.err().map(|error| format!("\n  error:  {error}")).unwrap_or_default();
+        agree("the verdicts", &expected.verdict, &verdict).map_err(|how| how + &message)?;
+        self.check_effects(expected)?;
+        // The next operation must notice such things by itself, with no read to prompt it.
+        use Operation::{OutsideWrite, Reopen, SwitchConnection};
+        if matches!(step.operation, OutsideWrite(_) | Reopen | SwitchConnection) {
+            return Ok(());
+        }
+        self.check_contents(expected)
+    }
+
+    /// Runs the operation. If its fault strikes, checks that nothing changed, and runs it again.
+    fn run_with_fault(
+        &mut self,
+        step: &Step,
+        before: &Outcome,
+    ) -> Result<ariel::Result<()>, String> {
+        // In SQLite, an interrupt may end the enclosing transaction.
+        let is_fair = |kind| kind != FaultKind::Interrupt || !before.contents.in_transaction;
+        let Some(fault) = step.fault.filter(|fault| is_fair(fault.kind)) else {
+            return Ok(self.session.run(&step.operation));
+        };
+        self.session.application.lock().fault = Some(fault);
+        let result = self.session.run(&step.operation);
+        let struck = self.session.application.disarm();
+        match (struck, fault.kind, &result) {
+            (Some(Callback::Procedure), FaultKind::Error | FaultKind::Panic, Ok(())) => {
+                return Err("the procedure's failure was swallowed".to_owned());
+            }
+            // An interrupt may come too late, and a function that was called on the off chance may be
+            // called again. The outcome must then be the usual one.
+            (None, ..) | (Some(_), _, Ok(())) => return Ok(result),
+            (Some(_), _, Err(_)) => self.coverage.count_fault(fault.kind),
+        }
+        let notifications = self.take_effects().notifications;
+        agree("after the fault, the notifications", &Vec::new(), &notifications)?;
+        self.check_contents(before).map_err(|how| format!("after the fault, {how}"))?;
+        Ok(self.session.run(&step.operation))
+    }
+
+    fn take_effects(&self) -> Effects {
+        std::mem::take(&mut self.session.application.lock().effects)
+    }
+
+    fn check_effects(&self, expected: &Outcome) -> Result<(), String> {
+        let (actual, wanted) = (self.take_effects(), &expected.effects);
+        if self.program.traced && expected.verdict == Verdict::Accepted {
+            agree("the firings", &wanted.firings, &actual.firings)?;
+        }
+        if wanted.changes.is_some() {
+            agree("the numbers of rows changed", &wanted.changes, &actual.changes)?;
+        }
+        agree("the notifications", &wanted.notifications, &actual.notifications)?;
+        agree("the violations", &wanted.violations, &actual.violations)
+    }
+
+    fn check_contents(&mut self, expected: &Outcome) -> Result<(), String> {
+        let actual = self.session.contents().map_err(|error| format!("reading failed: {error}"))?;
+        let wanted = self.less_expired(expected, &actual);
+        self.coverage.count_if(Feature::Expired, wanted != expected.contents);
+        agree("the logs", &wanted.log, &actual.log)?;
+        agree("the tables", &wanted.tables, &actual.tables)?;
+        agree("the open transactions", &wanted.in_transaction, &actual.in_transaction)
+    }
+
+    /// The expected contents, less the events that Ariel has deleted and that were old enough.
+    /// Whether a rule still needed one shows in later firings, since the oracle keeps them all.
+    fn less_expired(&self, expected: &Outcome, actual: &Contents) -> Contents {
+        let mut wanted = expected.contents.clone();
+        for (table, rows) in &mut wanted.tables {
+            let Some(after) = self.program.schema.shape(*table).expire_after else { continue };
+            let is_kept =
+                |row: &Values| actual.tables.get(table).is_some_and(|kept| kept.contains(row));
+            rows.retain(|row| {
+                is_kept(row) || row[Column::V as usize] >= Some(expected.clock - after)
+            });
+        }
+        wanted.tables.retain(|_, rows| !rows.is_empty());
+        wanted
+    }
+}

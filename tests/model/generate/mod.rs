@@ -1,0 +1,102 @@
+//! Makes a program from a seed.
+//!
+//! Values come from a handful of small integers, so that rows meet, collide and change back often.
+
+mod condition;
+mod rule;
+mod schema;
+mod step;
+mod time;
+mod write;
+
+use fastrand::Rng;
+
+use crate::program::expr::Var;
+use crate::program::schema::Table;
+use crate::program::{Clock, Program};
+
+/// Which part of the language a program leans on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Profile {
+    /// Patterns, events, transitions and the cycle.
+    Core,
+    /// Those, with subqueries, derived relations, maintained tables and deferred rules.
+    Sets,
+    /// Those, with faults, schema changes and other connections.
+    Trust,
+    /// Event tables, with events that come late, change and go.
+    Time,
+    /// Event tables that expire. Events are never late, so expiry must not show in any firing.
+    Expiry,
+}
+
+impl Profile {
+    fn has_time(self) -> bool {
+        matches!(self, Profile::Time | Profile::Expiry)
+    }
+}
+
+const FACTS_IN_USE: [&[Table]; 5] = [
+    &[Table::C],
+    &[Table::A, Table::B],
+    &[Table::A, Table::B],
+    &[Table::A, Table::C],
+    &Table::FACTS,
+];
+
+struct Generator {
+    rng: Rng,
+    profile: Profile,
+    names_made: u32,
+    /// The tables of facts in use. The fewer they are, the more the rules meet.
+    facts: &'static [Table],
+    /// Whether rules may read views. SQLite cannot rebuild a table under a view.
+    views: bool,
+    maintained_tables: bool,
+    faults: bool,
+}
+
+pub fn program(profile: Profile, seed: u64) -> Program {
+    let mut rng = Rng::with_seed(seed ^ ((profile as u64) << 56));
+    let mut generator = Generator {
+        facts: FACTS_IN_USE[rng.usize(..FACTS_IN_USE.len())],
+        views: rng.bool(),
+        maintained_tables: profile != Profile::Core && rng.u8(..3) == 0,
+        faults: profile == Profile::Trust || (profile.has_time() && rng.u8(..4) == 0),
+        rng,
+        profile,
+        names_made: 0,
+    };
+    let schema = generator.schema();
+    let clock = match profile.has_time() {
+        true => generator.pick(&[Clock::Manual, Clock::Manual, Clock::System]),
+        false => Clock::Unused,
+    };
+    Program {
+        steps: generator.steps(&schema),
+        schema,
+        clock,
+        traced: generator.chance(50),
+        memory_budget: (profile == Profile::Core && generator.chance(20))
+            .then(|| generator.rng.usize(..2000)),
+    }
+}
+
+impl Generator {
+    fn chance(&mut self, percent: u8) -> bool {
+        self.rng.u8(..100) < percent
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.usize(..choices.len())].clone()
+    }
+
+    fn fresh_number(&mut self) -> u32 {
+        self.names_made += 1;
+        self.names_made
+    }
+
+    fn alias(&mut self) -> Var {
+        Var::Alias(self.fresh_number())
+    }
+}

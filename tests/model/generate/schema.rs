@@ -1,0 +1,37 @@
+//! Random keys and constraints.
+
+use super::{Generator, Profile};
+use crate::program::schema::{Key, Reference, Schema, Table, TableShape};
+
+impl Generator {
+    pub(super) fn schema(&mut self) -> Schema {
+        let mut tables = Vec::from(Table::FACTS.map(|table| self.fact_table(table)));
+        if self.profile.has_time() {
+            tables.extend(Table::EVENTS.map(|table| TableShape {
+                expire_after: (self.profile == Profile::Expiry).then(|| self.pick(&[0, 0, 2])),
+                ..TableShape::plain(table, Key::Autoincrement)
+            }));
+        }
+        if self.maintained_tables {
+            tables.push(TableShape::plain(Table::Lower, Key::WithoutRowid));
+            tables.push(TableShape::plain(Table::Upper, Key::WithoutRowid));
+            tables.push(TableShape::plain(Table::Loose, Key::None));
+        }
+        Schema { tables, native_trigger: self.chance(10) }
+    }
+
+    fn fact_table(&mut self, table: Table) -> TableShape {
+        let keys = [Key::Rowid, Key::Rowid, Key::Separate, Key::WithoutRowid, Key::None];
+        // `a` may be the parent of a foreign key, and so needs a key.
+        let key = self.pick(if table == Table::A { &keys[..4] } else { &keys });
+        let refers = table == Table::B && self.chance(15);
+        TableShape {
+            unique_k: self.chance(12),
+            checked: self.chance(12),
+            reference: refers.then(|| self.pick(&[Reference::Cascade, Reference::SetNull])),
+            strict: self.chance(15),
+            generated: self.chance(15),
+            ..TableShape::plain(table, key)
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Random programs, run by Ariel and by a slow, obvious evaluator, which must agree on verdicts,
+//! firings and table contents under each α-memory policy in turn.
+//!
+//! [`generate`] makes a [`program`] from a seed, the [`oracle`] predicts each step's [`outcome`],
+//! and [`engine`] holds Ariel to that. A failure prints its seed and a script, cut down by
+//! [`shrink`]. [`coverage`] makes sure that the programs did something.
+//!
+//! Each test runs `ARIEL_PROGRAMS` programs, with seeds that count up from `ARIEL_SEED`:
+//!
+//! ```text
+//! ARIEL_SEED=1000 ARIEL_PROGRAMS=20000 cargo test --release --test model -- --nocapture
+//! ```
+
+mod coverage;
+mod engine;
+mod generate;
+mod oracle;
+mod outcome;
+mod program;
+#[path = "../support/seeds.rs"]
+mod seeds;
+mod shrink;
+
+use ariel::AlphaPolicy;
+use coverage::Coverage;
+use generate::Profile;
+
+const DEFAULT_PROGRAMS: u64 = 100;
+
+/// A test goes on after a disagreement, until it has printed this many.
+const MOST_REPORTS: usize = 4;
+
+/// Runs one program, under the policy whose turn it is. The error is a report for people.
+fn check_program(profile: Profile, seed: u64, coverage: &mut Coverage) -> Result<(), String> {
+    let policy =
+        [AlphaPolicy::Auto, AlphaPolicy::Stored, AlphaPolicy::Virtual][(seed % 3) as usize];
+    let program = generate::program(profile, seed);
+    let prediction = oracle::predict(&program);
+    let counted = engine::replay(&program, &prediction, policy).map_err(|found| {
+        format!(
+            "ARIEL_SEED={seed} fails under {policy:?}:\n{}",
+            shrink::report(program, found, policy)
+        )
+    })?;
+    coverage.add(counted);
+    coverage.add(prediction.coverage);
+    Ok(())
+}
+
+fn check(profile: Profile) {
+    let (seeds, mut coverage) = (seeds::chosen(DEFAULT_PROGRAMS), Coverage::default());
+    let reports =
+        seeds.clone().filter_map(|seed| check_program(profile, seed, &mut coverage).err());
+    let failures =
+        reports.take(MOST_REPORTS).inspect(|report| println!("{profile:?}, {report}\n")).count();
+    assert_eq!(failures, 0, "Ariel and the oracle disagree");
+    println!("{profile:?}, seeds {seeds:?}: {coverage:?}");
+    // A short run of other seeds may miss a rare feature by chance.
+    if seeds == (0..DEFAULT_PROGRAMS) || seeds.end - seeds.start >= 10 * DEFAULT_PROGRAMS {
+        coverage.assert_enough_for(profile);
+    }
+}
+
+#[test]
+fn patterns_events_and_transitions() {
+    check(Profile::Core);
+}
+
+#[test]
+fn sets_maintained_tables_and_deferred_rules() {
+    check(Profile::Sets);
+}
+
+#[test]
+fn faults_schema_changes_and_other_writers() {
+    check(Profile::Trust);
+}
+
+#[test]
+fn time_with_late_and_changing_events() {
+    check(Profile::Time);
+}
+
+#[test]
+fn expiry_changes_no_firing() {
+    check(Profile::Expiry);
+}

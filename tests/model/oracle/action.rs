@@ -1,0 +1,131 @@
+//! Runs a rule's action, by spelling out each match's values in plain SQL.
+
+use std::collections::BTreeSet;
+
+use super::matches::{Match, Matches};
+use super::store::{Store, Uid, Violation};
+use super::{Oracle, Stop};
+use crate::outcome::Verdict;
+use crate::program::command::{Change, Command, Write};
+use crate::program::expr::{Bindings, Dialect, conjunction};
+use crate::program::rule::Rule;
+use crate::program::schema::{Column, Key, Table, Values, literal};
+
+impl Oracle<'_> {
+    pub(super) fn act(&mut self, rule: &Rule, matches: &[Match]) -> Result<(), Stop> {
+        for command in &rule.action {
+            let is_of_rule = |var| rule.variables.iter().any(|variable| variable.var == var);
+            let shares = command.mentions().into_iter().any(is_of_rule);
+            let acted_on = if shares { matches } else { &matches[..1] };
+            let bindings: Vec<Bindings> = acted_on.iter().map(|one| one.bindings(rule)).collect();
+            let dialects = bindings.iter().map(Dialect::Sqlite);
+            match command {
+                Command::Write(write) => {
+                    for sql in statements(write, rule, acted_on) {
+                        self.store.write(&sql).map_err(|Violation| Stop::failure_of(rule))?;
+                        self.require_tractable_rows()?;
+                    }
+                }
+                Command::Log(report) => dialects.for_each(|dialect| self.log(&report.sql(dialect))),
+                Command::CountMatches => self.log(&matches.len().to_string()),
+                Command::Notify(report) => {
+                    let lines = dialects.map(|dialect| self.store.evaluate(&report.sql(dialect)));
+                    self.state.outbox.extend(lines.collect::<Vec<String>>());
+                }
+                Command::Call(_) => {}
+                Command::Halt => self.halted = true,
+                Command::Abort(report) => {
+                    let message = self.store.evaluate(&report.sql(Dialect::Sqlite(&bindings[0])));
+                    let (rule, matches) = (rule.name.to_string(), matches.len());
+                    return Err(Stop::Error(Verdict::Aborted { rule, message, matches }));
+                }
+                Command::Maintain(..) => unreachable!("a maintain rule has no pending matches"),
+            }
+        }
+        Ok(())
+    }
+
+    fn log(&self, line: &str) {
+        self.store.run(&format!("insert into log values ({line})"));
+    }
+
+    /// Makes a maintained table hold exactly `wanted`.
+    pub(super) fn maintain(
+        &mut self,
+        table: Table,
+        wanted: &BTreeSet<Values>,
+    ) -> Result<(), Violation> {
+        let keyed = self.schema.shape(table).key != Key::None;
+        let key = |row: &Values| row[Column::Id as usize];
+        let keys: BTreeSet<_> = wanted.iter().map(key).collect();
+        if keyed && keys.len() < wanted.len() {
+            return Err(Violation);
+        }
+        let present = rows_of(&self.store, table);
+        for row in present.difference(wanted).filter(|row| !keyed || !keys.contains(&key(row))) {
+            self.store.write(&format!("delete from {table} where (id, k, v) is {}", tuple(row)))?;
+        }
+        for row in wanted.difference(&present) {
+            self.store.write(&format!("replace into {table} (id, k, v) values {}", tuple(row)))?;
+        }
+        Ok(())
+    }
+}
+
+fn tuple(row: &Values) -> String {
+    format!("({})", row.map(literal).join(", "))
+}
+
+fn rows_of(store: &Store<'_>, table: Table) -> BTreeSet<Values> {
+    store.snapshot().values().filter(|row| row.table == table).map(|row| row.values).collect()
+}
+
+/// The rows that a maintain rule's table should hold, if it holds others.
+pub fn overdue_rows(rule: &Rule, matches: &Matches, store: &Store<'_>) -> Option<BTreeSet<Values>> {
+    let [Command::Maintain(table, row)] = rule.action.as_slice() else { return None };
+    let values = |found: &Match| {
+        let bindings = found.bindings(rule);
+        row.each_ref().map(|value| store.evaluate(&value.sql(Dialect::Sqlite(&bindings))))
+    };
+    let wanted = matches.values().map(values).collect();
+    (wanted != rows_of(store, *table)).then_some(wanted)
+}
+
+/// The SQL for one command. `append` and `delete` are one statement; the rest, one for each match.
+fn statements(write: &Write, rule: &Rule, matches: &[Match]) -> Vec<String> {
+    let (var, table) = (write.target.var, write.target.table);
+    let target = rule.variables.iter().position(|variable| variable.var == var);
+    let reach = |found: &Match| match target.filter(|_| write.shared) {
+        Some(index) => format!("uid = {}", literal(found.rows[index].uid.map(|Uid(uid)| uid))),
+        None => "1".to_owned(),
+    };
+    let mut bindings: Vec<Bindings> = matches.iter().map(|found| found.bindings(rule)).collect();
+    if matches!(write.change, Change::Update(..)) {
+        // The target of a replace reads the live row.
+        for bindings in &mut bindings {
+            bindings.current.remove(&var);
+        }
+    }
+    let dialects: Vec<Dialect<'_>> = bindings.iter().map(Dialect::Sqlite).collect();
+    let each = matches.iter().zip(dialects.iter().copied());
+    let filter =
+        |found, dialect| format!("{} and {}", reach(found), conjunction(&write.filter, dialect));
+    match &write.change {
+        Change::Insert(_) => vec![write.insert_for_all(&dialects)],
+        Change::Upsert(_) | Change::Copy { .. } => {
+            each.map(|(_, dialect)| write.sql(dialect)).collect()
+        }
+        Change::Update(column, value) => each
+            .map(|(found, dialect)| {
+                let (conflict, value) = (write.conflict(), value.sql(dialect));
+                let filter = filter(found, dialect);
+                format!("update{conflict} {table} as {var} set {column} = {value} where {filter}")
+            })
+            .collect(),
+        Change::Delete => {
+            let filters: Vec<String> =
+                each.map(|(found, dialect)| filter(found, dialect)).collect();
+            vec![format!("delete from {table} as {var} where {}", filters.join(" or "))]
+        }
+    }
+}

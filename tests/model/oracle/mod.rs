@@ -1,0 +1,122 @@
+//! A slow, obvious evaluator of the rule language.
+//!
+//! It shares no code with Ariel and has no network: SQLite's own `SELECT` finds all of a rule's
+//! matches after every step, events are differences between copies of the tables, and no history
+//! is ever forgotten.
+
+mod action;
+mod cycle;
+mod matches;
+mod operations;
+mod pending;
+mod store;
+mod transaction;
+
+use ariel::rusqlite::Connection;
+pub use cycle::MOST_FIRINGS;
+use cycle::{Installed, Situation};
+use store::Store;
+use transaction::Mark;
+
+use crate::coverage::Coverage;
+use crate::outcome::{Effects, Outcome, Verdict};
+use crate::program::rule::Rule;
+use crate::program::schema::Schema;
+use crate::program::{Clock, Operation, Program};
+
+/// Why an operation does not run to its end.
+enum Stop {
+    Error(Verdict),
+    /// The language leaves the outcome open, or it is too long to follow.
+    Undecided,
+}
+
+impl Stop {
+    fn failure_of(rule: &Rule) -> Stop {
+        Stop::Error(Verdict::Failed { rule: Some(rule.name.to_string()) })
+    }
+}
+
+/// What a rollback restores, besides the tables.
+#[derive(Clone, Default)]
+struct State {
+    /// In the order of definition.
+    rules: Vec<Installed>,
+    /// Notifications that wait for the commit.
+    outbox: Vec<String>,
+    guarded: bool,
+}
+
+struct Oracle<'c> {
+    schema: Schema,
+    clock: Clock,
+    store: Store<'c>,
+    state: State,
+    /// The open transaction and its savepoints, outermost first.
+    marks: Vec<Mark>,
+    halted: bool,
+    /// Of the operation under way, one for each firing.
+    situations: Vec<Situation>,
+    effects: Effects,
+    coverage: Coverage,
+}
+
+/// What a program must do.
+pub struct Prediction {
+    /// One for each step; `None` for a step that is undecided, and so must be left out.
+    pub outcomes: Vec<Option<Outcome>>,
+    pub coverage: Coverage,
+}
+
+pub fn predict(program: &Program) -> Prediction {
+    let connection = Connection::open_in_memory().expect("SQLite opens");
+    let mut oracle = Oracle {
+        schema: program.schema.clone(),
+        clock: program.clock,
+        store: Store::new(&connection, &program.schema),
+        state: State::default(),
+        marks: Vec::new(),
+        halted: false,
+        situations: Vec::new(),
+        effects: Effects::default(),
+        coverage: Coverage::default(),
+    };
+    let mut coverage = Coverage::default();
+    let mut outcomes = Vec::new();
+    for step in &program.steps {
+        let outcome = oracle.outcome(&step.operation);
+        let firings = std::mem::take(&mut oracle.coverage);
+        coverage.count_operation(&step.operation, outcome.as_ref(), firings);
+        outcomes.push(outcome);
+    }
+    Prediction { outcomes, coverage }
+}
+
+impl Oracle<'_> {
+    fn outcome(&mut self, operation: &Operation) -> Option<Outcome> {
+        self.situations.clear();
+        self.effects = Effects::default();
+        let verdict = match self.perform(operation) {
+            Ok(()) => Verdict::Accepted,
+            Err(Stop::Error(verdict)) => verdict,
+            Err(Stop::Undecided) => return None,
+        };
+        let mut effects = std::mem::take(&mut self.effects);
+        if verdict != Verdict::Accepted {
+            effects = Effects::default();
+        }
+        if self.marks.is_empty() {
+            effects.notifications = std::mem::take(&mut self.state.outbox);
+        }
+        Some(Outcome { verdict, effects, contents: self.store.contents(), clock: self.store.now() })
+    }
+
+    fn active_rules(&self) -> impl Iterator<Item = &Installed> {
+        self.state.rules.iter().filter(|installed| installed.active)
+    }
+}
+
+/// Leaves the operation out unless the language decides it.
+fn require(decided: bool) -> Result<(), Stop> {
+    if decided { Ok(()) } else { Err(Stop::Undecided) }
+}

@@ -1,0 +1,202 @@
+//! What each operation means, and when the language leaves it undecided.
+
+use std::rc::Rc;
+
+use super::cycle::{Installed, Timing};
+use super::store::Violation;
+use super::{Oracle, Stop, require};
+use crate::outcome::{Tally, Verdict};
+use crate::program::command::{Change, Conflict, Spelling, Write};
+use crate::program::expr::{Bindings, Dialect};
+use crate::program::rule::{Rule, RuleName, When};
+use crate::program::schema::{Column, Table};
+use crate::program::{Clock, Control, Definition, Operation, SchemaChange};
+
+const FAILED: Stop = Stop::Error(Verdict::Failed { rule: None });
+const REFUSED: Stop = Stop::Error(Verdict::Refused);
+
+impl Oracle<'_> {
+    pub(super) fn perform(&mut self, operation: &Operation) -> Result<(), Stop> {
+        match operation {
+            Operation::Transition(writes) => self.transition(writes),
+            Operation::Define(_, rule) if rule.name == RuleName::Bystander => Ok(()),
+            Operation::Define(definition, rule) => self.define(*definition, rule),
+            Operation::Activate(name) => {
+                let index = self.position(*name)?;
+                let Installed { rule, active, .. } = self.state.rules[index].clone();
+                require(!active && self.may_start(&rule))?;
+                self.statement(|oracle| {
+                    oracle.state.rules[index] = Installed::new(rule, true, &oracle.store);
+                    Ok(())
+                })
+            }
+            Operation::Deactivate(name) => {
+                let index = self.position(*name)?;
+                require(std::mem::take(&mut self.state.rules[index].active))
+            }
+            Operation::Drop(name) => {
+                self.state.rules.remove(self.position(*name)?);
+                Ok(())
+            }
+            Operation::Control(control) => self.control(*control),
+            Operation::ProcessRules => self.atomically(Oracle::run_deferred_rules),
+            Operation::CheckRules => {
+                self.effects.violations = self.violations()?;
+                Ok(())
+            }
+            Operation::Advance(seconds) => self.advance(*seconds),
+            Operation::Alter(change) => self.alter(*change),
+            Operation::Guard(on) => {
+                self.state.guarded = *on;
+                Ok(())
+            }
+            Operation::OutsideWrite(write) => self.outside_write(write),
+            Operation::Reopen if self.marks.is_empty() => Ok(()),
+            Operation::Reopen => self.control(Control::Rollback),
+            Operation::SwitchConnection => require(self.marks.is_empty()),
+        }
+    }
+
+    fn position(&self, name: RuleName) -> Result<usize, Stop> {
+        let mut names = self.state.rules.iter().map(|installed| installed.rule.name);
+        names.position(|other| other == name).ok_or(Stop::Undecided)
+    }
+
+    fn any_rule(&self, test: impl Fn(&Rule) -> bool) -> bool {
+        self.active_rules().any(|installed| test(&installed.rule))
+    }
+
+    fn write(&mut self, write: &Write) -> Result<usize, Violation> {
+        self.store.write(&write.sql(Dialect::Sqlite(&Bindings::default())))
+    }
+
+    fn transition(&mut self, writes: &[Write]) -> Result<(), Stop> {
+        for write in writes {
+            let table = write.target.table;
+            // On an unwatched table, OR FAIL keeps its own meaning.
+            require(
+                write.conflict() != Conflict::Fail || self.any_rule(|rule| rule.watches(table)),
+            )?;
+            // The language does not say when an event that is updated has arrived.
+            let edits_event = table.is_event() && matches!(write.change, Change::Update(..));
+            require(!(edits_event && self.any_rule(Rule::has_facts)))?;
+            if Table::MAINTAINED.contains(&table) {
+                require(self.any_rule(|rule| rule.maintained() == Some(table)))?;
+                return Err(REFUSED);
+            }
+        }
+        self.statement(|oracle| {
+            for write in writes {
+                let changes = oracle.write(write).map_err(|Violation| FAILED)?;
+                let is_lone_sql = writes.len() == 1 && write.spelling != Spelling::Ariel;
+                oracle.effects.changes = is_lone_sql.then_some(changes);
+            }
+            Ok(())
+        })
+    }
+
+    /// Whether the rule would see the same rows in Ariel, which deletes expired events.
+    fn may_start(&self, rule: &Rule) -> bool {
+        let mut rows = self.store.snapshot().values();
+        !rows.any(|row| {
+            self.schema.shape(row.table).expire_after.is_some() && rule.watches(row.table)
+        })
+    }
+
+    fn define(&mut self, definition: Definition, rule: &Rc<Rule>) -> Result<(), Stop> {
+        let place = self.position(rule.name).ok();
+        require(place.is_none() || definition == Definition::DefineOrReplace)?;
+        require(self.may_start(rule))?;
+        require(self.store.snapshot().values().all(|row| Some(row.table) != rule.maintained()))?;
+        self.statement(|oracle| {
+            let active = definition != Definition::Install;
+            let installed = Installed::new(Rc::clone(rule), active, &oracle.store);
+            match place {
+                Some(index) => oracle.state.rules[index] = installed,
+                None => oracle.state.rules.push(installed),
+            }
+            Ok(())
+        })
+    }
+
+    /// The rows of `check rules`.
+    fn violations(&self) -> Result<Vec<Tally>, Stop> {
+        let mut violations = Vec::new();
+        for Installed { rule, pending, .. } in self.active_rules() {
+            if rule.is_check() && rule.is_pattern() {
+                // Rows cannot be said to violate a check on changes.
+                require(matches!(rule.when, None | Some(When::Matched)))?;
+                require(!rule.deferred || self.marks.is_empty())?;
+                violations
+                    .push(Tally { rule: rule.name.to_string(), matches: pending.held().len() });
+            }
+        }
+        violations.retain(|violation| violation.matches > 0);
+        violations.sort();
+        Ok(violations)
+    }
+
+    /// Makes a transition of every second, whether or not it is a deadline.
+    fn advance(&mut self, seconds: i64) -> Result<(), Stop> {
+        // A rollback would not take the system clock back.
+        require(self.clock == Clock::Manual || self.marks.is_empty())?;
+        let mut first_failure = None;
+        self.atomically(|oracle| {
+            let start = oracle.store.now();
+            for instant in start..start + seconds {
+                oracle.situations.clear();
+                oracle.store.set_clock(instant, instant + 1);
+                match oracle.atomically(Oracle::run_rules) {
+                    Err(Stop::Error(verdict)) => {
+                        first_failure.get_or_insert(verdict);
+                        oracle.run_maintain_rules().map_err(|_| Stop::Undecided)?;
+                    }
+                    other => other?,
+                }
+            }
+            oracle.store.set_clock(start + seconds, start + seconds);
+            Ok(())
+        })?;
+        first_failure.map_or(Ok(()), |verdict| Err(Stop::Error(verdict)))
+    }
+
+    fn alter(&mut self, change: SchemaChange) -> Result<(), Stop> {
+        // Indexes are copied because they decide in which order a statement meets its conflicts.
+        let copy =
+            |oracle: &Self, change: SchemaChange| oracle.store.run(&change.sql(&oracle.schema));
+        match change {
+            SchemaChange::CreateIndex(..) | SchemaChange::DropIndex(..) => copy(self, change),
+            SchemaChange::AddColumn(..) => {}
+            SchemaChange::DropTable(table) => {
+                require(self.marks.is_empty() && self.any_rule(|rule| rule.watches(table)))?;
+                return Err(REFUSED);
+            }
+            SchemaChange::RebuildBeside(table) | SchemaChange::RebuildInPlace(table) => {
+                require(self.marks.is_empty() && self.violations()?.is_empty())?;
+                for column in Column::ALL {
+                    copy(self, SchemaChange::DropIndex(table, column));
+                }
+            }
+            SchemaChange::Vacuum => require(self.marks.is_empty())?,
+        }
+        Ok(())
+    }
+
+    fn outside_write(&mut self, write: &Write) -> Result<(), Stop> {
+        require(self.marks.is_empty())?;
+        let watched = self.any_rule(|rule| rule.watches(write.target.table));
+        self.atomically(|oracle| {
+            let changes = oracle.write(write).map_err(|Violation| FAILED)?;
+            if oracle.state.guarded {
+                require(watched && changes > 0)?;
+                return Err(FAILED);
+            }
+            for timing in [Timing::Immediate, Timing::Deferred] {
+                oracle.observe(timing);
+                oracle.restart(timing);
+            }
+            // The language does not say how a maintained table goes on once it is stale.
+            require(!oracle.has_stale_table())
+        })
+    }
+}

@@ -1,0 +1,173 @@
+//! The oracle's own database: plain SQLite, with no hooks.
+//!
+//! Each table has one more column, `uid`, which names a row for life. The view `T_rows` adds
+//! `place`, the row's key. The table `clock` holds the time.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use ariel::rusqlite::functions::FunctionFlags;
+use ariel::rusqlite::types::FromSql;
+use ariel::rusqlite::{self, Connection, ErrorCode, Statement};
+
+use crate::outcome::Contents;
+use crate::program::START_TIME;
+use crate::program::schema::{Column, Key, Schema, Table, Values};
+
+/// Names a row, through updates of its key too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Uid(pub i64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoredRow {
+    pub table: Table,
+    pub place: i64,
+    pub values: Values,
+}
+
+/// Every row of every table.
+pub type Snapshot = BTreeMap<Uid, StoredRow>;
+
+/// A statement broke a constraint.
+pub struct Violation;
+
+pub struct Store<'c> {
+    connection: &'c Connection,
+    prepared: RefCell<HashMap<String, Statement<'c>>>,
+    schema: Schema,
+    select_all: String,
+    snapshot: Rc<Snapshot>,
+}
+
+impl<'c> Store<'c> {
+    pub fn new(connection: &'c Connection, schema: &Schema) -> Store<'c> {
+        let last_uid = AtomicI64::new(0);
+        connection
+            .create_scalar_function("next_uid", 0, FunctionFlags::SQLITE_UTF8, move |_| {
+                Ok(last_uid.fetch_add(1, Ordering::Relaxed) + 1)
+            })
+            .expect("the function registers");
+        let mut setup = vec![
+            "pragma foreign_keys = on".to_owned(),
+            format!("create table clock as select {START_TIME} as now, {START_TIME} as horizon"),
+        ];
+        let mut selects = Vec::new();
+        for (index, shape) in schema.tables.iter().enumerate() {
+            let (table, order) = (shape.table, shape.order());
+            let columns = format!("uid, {order} as place, id, k, v from {table}");
+            setup.push(shape.create(table, ", uid int default (next_uid())"));
+            setup.push(format!("create view {table}_rows as select {columns}"));
+            selects.push(format!("select {index}, {columns}"));
+        }
+        setup.extend(schema.fittings());
+        let select_all = selects.join(" union all ");
+        let store = Store {
+            connection,
+            prepared: RefCell::default(),
+            schema: schema.clone(),
+            select_all,
+            snapshot: Rc::default(),
+        };
+        store.run(&setup.join("; "));
+        store
+    }
+
+    pub fn snapshot(&self) -> &Rc<Snapshot> {
+        &self.snapshot
+    }
+
+    pub fn in_transaction(&self) -> bool {
+        !self.connection.is_autocommit()
+    }
+
+    /// Runs statements that cannot fail. After a rollback, call [`Store::refresh`].
+    pub fn run(&self, sql: &str) {
+        self.connection.execute_batch(sql).unwrap_or_else(|error| panic!("{sql}: {error}"));
+    }
+
+    pub fn select<T>(
+        &self,
+        sql: &str,
+        read: impl FnMut(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
+    ) -> Vec<T> {
+        let mut prepared = self.prepared.borrow_mut();
+        let statement = prepared.entry(sql.to_owned()).or_insert_with(|| {
+            self.connection.prepare(sql).unwrap_or_else(|error| panic!("{sql}: {error}"))
+        });
+        let rows = statement.query_map([], read).and_then(Iterator::collect);
+        rows.unwrap_or_else(|error| panic!("{sql}: {error}"))
+    }
+
+    pub fn evaluate<T: FromSql>(&self, expression: &str) -> T {
+        self.select(&format!("select {expression}"), |row| row.get(0)).remove(0)
+    }
+
+    /// Runs one data statement, and gives the number of rows that it changed.
+    pub fn write(&mut self, sql: &str) -> Result<usize, Violation> {
+        let changes =
+            self.connection.execute(sql, []).map_err(|error| match error.sqlite_error_code() {
+                Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch) => Violation,
+                _ => panic!("{sql}: {error}"),
+            })?;
+        let before = Rc::clone(&self.snapshot);
+        self.refresh();
+        let mends = self.mends_since(&before);
+        if !mends.is_empty() {
+            self.run(&mends.join("; "));
+            self.refresh();
+        }
+        Ok(changes)
+    }
+
+    /// Statements that finish a write as the language describes it: a row inserted under the key
+    /// of one that the same statement deleted is that row, and an undated event is stamped.
+    fn mends_since(&self, before: &Snapshot) -> Vec<String> {
+        let mut mends = Vec::new();
+        for (Uid(new), row) in self.snapshot.iter().filter(|(uid, _)| !before.contains_key(uid)) {
+            let (table, id) = (row.table, row.values[Column::Id as usize]);
+            if table.is_event() && row.values[Column::V as usize].is_none() {
+                mends.push(format!(
+                    "update {table} set v = (select now from clock) where uid = {new}"
+                ));
+            }
+            let replaced = before.iter().find(|(uid, old)| {
+                !self.snapshot.contains_key(uid)
+                    && old.table == table
+                    && old.values[Column::Id as usize] == id
+            });
+            if let Some((Uid(old), _)) = replaced
+                && self.schema.shape(table).key != Key::None
+            {
+                mends.push(format!("update {table} set uid = {old} where uid = {new}"));
+            }
+        }
+        mends
+    }
+
+    pub fn refresh(&mut self) {
+        let rows = self.select(&self.select_all, |row| {
+            let table = self.schema.tables[row.get::<_, u8>(0)? as usize].table;
+            let values = [row.get(3)?, row.get(4)?, row.get(5)?];
+            Ok((Uid(row.get(1)?), StoredRow { table, place: row.get(2)?, values }))
+        });
+        self.snapshot = Rc::new(rows.into_iter().collect());
+    }
+
+    pub fn now(&self) -> i64 {
+        self.evaluate("now from clock")
+    }
+
+    /// Sets what `clock()` gives, and the first time that the clock is not yet past.
+    pub fn set_clock(&self, now: i64, horizon: i64) {
+        self.run(&format!("update clock set now = {now}, horizon = {horizon}"));
+    }
+
+    pub fn contents(&self) -> Contents {
+        let mut rows: Vec<&StoredRow> = self.snapshot.values().collect();
+        rows.sort_by_key(|row| row.place);
+        let log = self.select("select line from log order by rowid", |row| row.get(0));
+        Contents::new(rows.iter().map(|row| (row.table, row.values)), log, self.in_transaction())
+    }
+}

@@ -1,0 +1,226 @@
+//! Programs: a schema, and a list of things to do to it.
+//!
+//! Any sublist of a program's steps is a program too, which is what shrinking relies on.
+
+pub mod command;
+pub mod expr;
+pub mod query;
+pub mod rule;
+pub mod schema;
+
+use std::rc::Rc;
+
+use command::{Write, block};
+use rule::{Rule, RuleName};
+use schema::{Column, Schema, Table};
+
+/// What the clock shows at first, in seconds.
+pub const START_TIME: i64 = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clock {
+    Unused,
+    Manual,
+    /// The system clock, with a stand-in that the test moves.
+    System,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Definition {
+    Define,
+    DefineOrReplace,
+    Install,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SavepointName(pub u8);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Control {
+    Begin,
+    Commit,
+    Rollback,
+    Savepoint(SavepointName),
+    Release(SavepointName),
+    RollbackTo(SavepointName),
+}
+
+impl Control {
+    pub fn sql(self) -> String {
+        match self {
+            Control::Begin => "begin".to_owned(),
+            Control::Commit => "commit".to_owned(),
+            Control::Rollback => "rollback".to_owned(),
+            Control::Savepoint(name) => format!("savepoint s{}", name.0),
+            Control::Release(name) => format!("release s{}", name.0),
+            Control::RollbackTo(name) => format!("rollback to s{}", name.0),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum SchemaChange {
+    CreateIndex(Table, Column),
+    DropIndex(Table, Column),
+    /// The number makes the column's name unique.
+    AddColumn(Table, u32),
+    /// Run only where a rule stands in its way.
+    DropTable(Table),
+    /// Create, copy, drop, rename.
+    RebuildBeside(Table),
+    /// Rename, create, copy, drop.
+    RebuildInPlace(Table),
+    Vacuum,
+}
+
+impl SchemaChange {
+    pub fn sql(self, schema: &Schema) -> String {
+        let copy = |table: Table, from: &str, to: &str| {
+            let order = schema.shape(table).order();
+            format!("insert into {to} (id, k, v) select id, k, v from {from} order by {order}")
+        };
+        match self {
+            SchemaChange::CreateIndex(table, column) => {
+                format!("create index if not exists {table}_{column} on {table}({column})")
+            }
+            SchemaChange::DropIndex(table, column) => {
+                format!("drop index if exists {table}_{column}")
+            }
+            SchemaChange::AddColumn(table, number) => {
+                format!("alter table {table} add column extra{number} int default 7")
+            }
+            SchemaChange::DropTable(table) => format!("drop table {table}"),
+            SchemaChange::RebuildBeside(table) => format!(
+                "begin; {}; {}; drop table {table}; alter table spare rename to {table}; commit",
+                schema.shape(table).create("spare", ""),
+                copy(table, &table.to_string(), "spare"),
+            ),
+            SchemaChange::RebuildInPlace(table) => format!(
+                "begin; alter table {table} rename to spare; {}; {}; drop table spare; commit",
+                schema.shape(table).create(table, ""),
+                copy(table, "spare", &table.to_string()),
+            ),
+            SchemaChange::Vacuum => "vacuum".to_owned(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Operation {
+    /// One data statement, or a block of several.
+    Transition(Vec<Write>),
+    Define(Definition, Rc<Rule>),
+    Activate(RuleName),
+    Deactivate(RuleName),
+    Drop(RuleName),
+    Control(Control),
+    ProcessRules,
+    CheckRules,
+    /// Moves the clock on by so many seconds.
+    Advance(i64),
+    Alter(SchemaChange),
+    Guard(bool),
+    /// A write by a program that knows only SQLite.
+    OutsideWrite(Box<Write>),
+    /// Closes the connection in use, and opens it again.
+    Reopen,
+    /// Goes on with the other of two open Ariel connections.
+    SwitchConnection,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FaultKind {
+    Error,
+    Panic,
+    Interrupt,
+}
+
+/// Makes a call of the application's function or procedure go wrong.
+#[derive(Clone, Copy, Debug)]
+pub struct Fault {
+    pub kind: FaultKind,
+    /// How many calls succeed first.
+    pub after_calls: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub operation: Operation,
+    /// If this strikes, the operation must leave no trace, and is then run again.
+    pub fault: Option<Fault>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub schema: Schema,
+    pub clock: Clock,
+    /// Whether firings are read from the trace too. Some programs go without, as most callers do.
+    pub traced: bool,
+    /// In bytes, for the planner's policy, whose stored memories give way to a small one. What has
+    /// to be stored is refused instead.
+    pub memory_budget: Option<usize>,
+    pub steps: Vec<Step>,
+}
+
+impl Program {
+    pub fn rules(&self) -> impl Iterator<Item = &Rc<Rule>> {
+        self.steps.iter().filter_map(|step| match &step.operation {
+            Operation::Define(_, rule) => Some(rule),
+            _ => None,
+        })
+    }
+
+    pub fn needs_file(&self) -> bool {
+        use Operation::{OutsideWrite, Reopen, SwitchConnection};
+        let mut operations = self.steps.iter().map(|step| &step.operation);
+        operations.any(|operation| matches!(operation, OutsideWrite(_) | Reopen | SwitchConnection))
+    }
+
+    /// The statements that Ariel runs before the steps.
+    pub fn setup(&self) -> Vec<String> {
+        let tables = &self.schema.tables;
+        let mut statements: Vec<String> =
+            tables.iter().map(|shape| shape.create(shape.table, "")).collect();
+        statements.extend(self.schema.fittings());
+        statements.extend(self.rules().flat_map(|rule| rule.views()));
+        if self.clock == Clock::Manual {
+            statements.push(format!("set clock manual at {START_TIME}"));
+        }
+        for shape in tables.iter().filter(|shape| shape.table.is_event()) {
+            let expire = match shape.expire_after {
+                None => String::new(),
+                Some(0) => " expire".to_owned(),
+                Some(seconds) => format!(" expire after {seconds}"),
+            };
+            statements.push(format!("define event {} time v{expire}", shape.table));
+        }
+        statements
+    }
+
+    /// What Ariel runs for an operation. A comment tells what takes more than a statement.
+    pub fn text(&self, operation: &Operation) -> String {
+        match operation {
+            Operation::Transition(writes) => block(writes.iter().map(Write::text)),
+            Operation::Define(Definition::Define, rule) => format!("define rule {rule}"),
+            Operation::Define(Definition::Install, rule) => format!("install rule {rule}"),
+            Operation::Define(Definition::DefineOrReplace, rule) => {
+                format!("define or replace rule {rule}")
+            }
+            Operation::Activate(name) => format!("activate rule {name}"),
+            Operation::Deactivate(name) => format!("deactivate rule {name}"),
+            Operation::Drop(name) => format!("drop rule {name}"),
+            Operation::Control(control) => control.sql(),
+            Operation::ProcessRules => "process rules".to_owned(),
+            Operation::CheckRules => "check rules".to_owned(),
+            Operation::Advance(seconds) if self.clock == Clock::System => {
+                format!("/* {seconds} seconds later */ tick")
+            }
+            Operation::Advance(seconds) => format!("advance clock {seconds}"),
+            Operation::Alter(change) => change.sql(&self.schema),
+            Operation::Guard(on) => format!("guard {}", if *on { "on" } else { "off" }),
+            Operation::OutsideWrite(write) => format!("/* in plain SQLite */ {}", write.text()),
+            Operation::Reopen => "-- reopen".to_owned(),
+            Operation::SwitchConnection => "-- switch to the other connection".to_owned(),
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The tables of a program. All have the integer columns `id`, `k` and `v`, and differ in their
+//! keys and constraints.
+
+use std::fmt::{self, Display};
+
+/// An integer or NULL. Other types are the business of the `where_clause` test.
+pub type Cell = Option<i64>;
+
+/// The values of one row, in the order of [`Column::ALL`].
+pub type Values = [Cell; 3];
+
+pub fn literal(cell: Cell) -> String {
+    match cell {
+        Some(number) if number < 0 => format!("({number})"),
+        Some(number) => number.to_string(),
+        None => "null".to_owned(),
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Column {
+    Id,
+    K,
+    /// In an event table, the time.
+    V,
+}
+
+impl Column {
+    pub const ALL: [Column; 3] = [Column::Id, Column::K, Column::V];
+}
+
+impl Display for Column {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["id", "k", "v"][*self as usize])
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Table {
+    A,
+    B,
+    C,
+    Ping,
+    Pong,
+    /// Maintained, from the tables above.
+    Lower,
+    /// Maintained, perhaps from `Lower`.
+    Upper,
+    /// Maintained, with no key. Its rows have no promised order, so no rule reads it.
+    Loose,
+}
+
+impl Table {
+    pub const FACTS: [Table; 3] = [Table::A, Table::B, Table::C];
+    pub const EVENTS: [Table; 2] = [Table::Ping, Table::Pong];
+    pub const MAINTAINED: [Table; 3] = [Table::Lower, Table::Upper, Table::Loose];
+
+    pub fn is_event(self) -> bool {
+        Table::EVENTS.contains(&self)
+    }
+}
+
+impl Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["a", "b", "c", "ping", "pong", "lower", "upper", "loose"][*self as usize])
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Key {
+    Rowid,
+    /// Never reuses an id, so that expiry cannot change the ids of later events.
+    Autoincrement,
+    /// A declared key beside an implicit rowid.
+    Separate,
+    WithoutRowid,
+    None,
+}
+
+/// What a foreign key from `k` to `a(id)` does when the parent changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reference {
+    Cascade,
+    SetNull,
+}
+
+#[derive(Clone, Debug)]
+pub struct TableShape {
+    pub table: Table,
+    pub key: Key,
+    pub unique_k: bool,
+    /// Whether a CHECK refuses `v = 4`.
+    pub checked: bool,
+    pub reference: Option<Reference>,
+    pub strict: bool,
+    /// Whether a virtual generated column sits between the stored ones.
+    pub generated: bool,
+    /// For an event table that expires, its `after` duration.
+    pub expire_after: Option<i64>,
+}
+
+impl TableShape {
+    pub fn plain(table: Table, key: Key) -> TableShape {
+        TableShape {
+            table,
+            key,
+            unique_k: false,
+            checked: false,
+            reference: None,
+            strict: false,
+            generated: false,
+            expire_after: None,
+        }
+    }
+
+    /// The column that orders the rows: "rowid, else primary key".
+    pub fn order(&self) -> &'static str {
+        if self.key == Key::WithoutRowid { "id" } else { "rowid" }
+    }
+
+    /// `CREATE TABLE` under the given name, with `more_columns` after the usual ones.
+    pub fn create(&self, name: impl Display, more_columns: &str) -> String {
+        let id = match self.key {
+            Key::Rowid => "integer primary key",
+            Key::Autoincrement => "integer primary key autoincrement",
+            Key::Separate | Key::WithoutRowid => "int not null primary key",
+            Key::None => "int",
+        };
+        let generated = if self.generated { " g int as (k + v)," } else { "" };
+        let unique = if self.unique_k { " unique" } else { "" };
+        let reference = match self.reference {
+            Some(Reference::Cascade) => " references a on delete cascade on update cascade",
+            Some(Reference::SetNull) => " references a on delete set null on update set null",
+            None => "",
+        };
+        let check = if self.checked { " check (v != 4)" } else { "" };
+        let options = match (self.key == Key::WithoutRowid, self.strict) {
+            (true, true) => " strict, without rowid",
+            (true, false) => " without rowid",
+            (false, true) => " strict",
+            (false, false) => "",
+        };
+        format!(
+            "create table {name}(id {id},{generated} k int{unique}{reference}, \
+             v int{check}{more_columns}){options}"
+        )
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Schema {
+    pub tables: Vec<TableShape>,
+    /// Whether a SQLite trigger carries deletes from `a` over to `c`.
+    pub native_trigger: bool,
+}
+
+impl Schema {
+    pub fn shape(&self, table: Table) -> &TableShape {
+        self.tables.iter().find(|shape| shape.table == table).expect("the table is in the schema")
+    }
+
+    /// The statements that follow the creation of the tables, in Ariel and in the oracle alike.
+    pub fn fittings(&self) -> Vec<String> {
+        let mut statements = vec!["create table log(line text)".to_owned()];
+        if self.native_trigger {
+            statements.push(
+                "create trigger carry after delete on a \
+                 begin update c set v = old.v where k = old.k; end"
+                    .to_owned(),
+            );
+        }
+        statements
+    }
+
+    /// Whether a write to one table can reach another with no rule's help.
+    pub fn has_side_effects(&self) -> bool {
+        self.native_trigger || self.tables.iter().any(|shape| shape.reference.is_some())
+    }
+}
