@@ -246,8 +246,7 @@ impl Update<'_> {
         let is_news = match self.pending(tuple) {
             Some(_) => self.is_changed(run, tuple)?,
             None => {
-                self.rows_differ(tuple, |_| true)
-                    == self.rows_differ(tuple, |slot| !self.is_fact(slot))
+                !self.has_written_fact(tuple) || self.rows_differ(tuple, |slot| !self.is_fact(slot))
             }
         };
         Ok(if is_news { Verdict::Pending } else { Verdict::AsItWas })
@@ -293,6 +292,15 @@ impl Update<'_> {
             .facts
             .as_ref()
             .is_some_and(|facts| facts.facts.iter().any(|fact| fact.slot == slot))
+    }
+
+    /// Whether this step wrote one of the tuple's facts, even if it only gave it another rowid.
+    fn has_written_fact(&self, tuple: &[EntryId]) -> bool {
+        tuple.iter().enumerate().any(|(slot, &entry)| {
+            self.is_fact(slot)
+                && entry != EntryId::ABSENT
+                && self.rule.relation(slot).delta.borrow().is_changed(entry)
+        })
     }
 
     fn rows_differ(&self, tuple: &[EntryId], counts: impl Fn(Slot) -> bool) -> bool {
