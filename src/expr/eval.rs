@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::{Arithmetic, Comparator};
 use crate::time::{self, Instant};
-use crate::value::{Bytes, Datum, DatumRef, KeyBuffer, Row, Scalar, decimal, numeric_prefix};
+use crate::value::{Bytes, Datum, DatumRef, KeyBuffer, Row, Scalar, decimal, leading_real};
 
 /// Where an expression finds its values.
 pub trait Env {
@@ -160,9 +160,7 @@ impl Expr {
             _ => self.with_value(env, |value, sqlite| {
                 Ok(match value {
                     Scalar::Null => None,
-                    Scalar::Text(text) => {
-                        Some(numeric_prefix(text).parse().is_ok_and(|n: f64| n != 0.0))
-                    }
+                    Scalar::Text(text) => Some(leading_real(text) != 0.0),
                     Scalar::Blob(_) => {
                         sqlite.value("select not ?1", &[value])?.as_integer().map(|not| not == 0)
                     }

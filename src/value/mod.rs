@@ -19,7 +19,7 @@ pub use bytes::Bytes;
 pub use collation::{Collation, Compare, Encoding};
 pub use key::{Key, KeyBuffer, SortKey, Sorting};
 pub use row::{Row, RowBuilder};
-pub use sum::{Sum, numeric_prefix, whole_number};
+pub use sum::{Sum, leading_real, whole_number};
 
 /// One of SQLite's values, or an exact decimal on its way to becoming one.
 #[derive(Clone, Copy, Debug)]

@@ -145,10 +145,17 @@ fn number(value: DatumRef<'_>) -> DatumRef<'static> {
         Scalar::Text(text) if let Some(Ok(integer)) = whole_number(text).map(str::parse) => {
             Scalar::Integer(integer)
         }
-        Scalar::Text(bytes) | Scalar::Blob(bytes) => {
-            Scalar::Real(numeric_prefix(bytes).parse().unwrap_or(0.0))
-        }
+        Scalar::Text(bytes) | Scalar::Blob(bytes) => Scalar::Real(leading_real(bytes)),
         other => Scalar::Real(other.as_float().unwrap_or(0.0)),
+    }
+}
+
+/// `cast(text as real)`, which also reads back SQLite's own spelling of an infinity.
+pub fn leading_real(text: &[u8]) -> f64 {
+    match text {
+        [b'-', rest @ ..] if rest.eq_ignore_ascii_case(b"inf") => f64::NEG_INFINITY,
+        [b'+', rest @ ..] | rest if rest.eq_ignore_ascii_case(b"inf") => f64::INFINITY,
+        _ => numeric_prefix(text).parse().unwrap_or(0.0),
     }
 }
 
