@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::action::overdue_rows;
 use super::matches::{Match, Matcher};
-use super::pending::{OwnFiring, Pending};
+use super::pending::Pending;
 use super::store::{Snapshot, Store, Violation};
 use super::{Oracle, Stop, require};
 use crate::outcome::{Tally, Verdict};
@@ -39,7 +39,7 @@ impl Installed {
         Installed { rule, active, pending, history: Vec::new() }
     }
 
-    fn observe(&mut self, store: &Store<'_>, own: Option<&OwnFiring<'_>>) {
+    fn observe(&mut self, store: &Store<'_>, own: Option<&[Match]>) {
         if self.rule.has_facts() && self.history.last() != Some(store.snapshot()) {
             self.history.push(Rc::clone(store.snapshot()));
         }
@@ -160,18 +160,18 @@ impl Oracle<'_> {
 
     fn fire(&mut self, index: usize) -> Result<(), Stop> {
         self.watch_for_runaway()?;
-        let start = Rc::clone(self.store.snapshot());
+
         let installed = &mut self.state.rules[index];
         let (rule, matches) = (Rc::clone(&installed.rule), installed.next_matches(&self.store));
         require(matches.len() <= MOST_MATCHES)?;
-        installed.pending.take(&rule, &matches, &start);
+        installed.pending.take(&rule, &matches, self.store.snapshot());
         self.effects.firings.push(Tally { rule: rule.name.to_string(), matches: matches.len() });
         self.coverage.count_firing(&rule, matches.len());
         self.act(&rule, &matches)?;
-        let own = OwnFiring { matches: &matches, start: &start };
+
         for (other, installed) in self.state.rules.iter_mut().enumerate() {
             if installed.active && (rule.deferred || !installed.rule.deferred) {
-                installed.observe(&self.store, (other == index).then_some(&own));
+                installed.observe(&self.store, (other == index).then_some(&matches));
             }
         }
         Ok(())

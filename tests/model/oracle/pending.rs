@@ -1,18 +1,11 @@
 //! Which of a rule's matches are waiting to fire.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::matches::{Match, MatchId, Matcher, Matches};
-use super::store::{Snapshot, Uid};
-use crate::program::rule::{Rule, When};
-
-/// A firing of the rule that is asked to look at the step.
-pub struct OwnFiring<'a> {
-    pub matches: &'a [Match],
-    /// The tables as they stood when it began.
-    pub start: &'a Snapshot,
-}
+use super::store::{Snapshot, StoredRow, Uid};
+use crate::program::rule::{Batch, Rule, When};
 
 /// What a rule remembers from step to step.
 #[derive(Clone, Default, PartialEq)]
@@ -24,8 +17,8 @@ pub struct Pending {
     baseline: Rc<Snapshot>,
     /// The matches that have fired on events that are not used up yet.
     fired: BTreeSet<MatchId>,
-    /// The rows of those events.
-    begun: BTreeSet<Uid>,
+    /// The rows of those events, as they stood when their latest firing began.
+    begun: BTreeMap<Uid, Option<StoredRow>>,
 }
 
 /// The rows that a match binds to dynamic variables.
@@ -46,8 +39,8 @@ impl Pending {
         *self = Pending { held, baseline: Rc::clone(now), ..Pending::default() };
     }
 
-    /// Takes note of a step.
-    pub fn observe(&mut self, matcher: &Matcher<'_, '_>, own: Option<&OwnFiring<'_>>) {
+    /// Takes note of a step. If that was this rule's firing, `own` is its matches.
+    pub fn observe(&mut self, matcher: &Matcher<'_, '_>, own: Option<&[Match]>) {
         if matcher.rule.is_pattern() {
             self.observe_pattern(matcher, own.is_some() && matcher.rule.no_loop);
         } else {
@@ -60,10 +53,13 @@ impl Pending {
         for id in matches.iter().map(Match::id) {
             self.waiting.remove(&id);
             if !rule.is_pattern() {
-                self.count_as_fired(rule, id);
+                self.count_as_fired(rule, id, now);
             }
         }
-        self.use_up_finished(rule, now);
+        // Under `for each match`, whether any match is left shows only after the action.
+        if matches!(rule.batch, Batch::AllMatches) {
+            self.use_up_finished(rule);
+        }
     }
 
     fn observe_pattern(&mut self, matcher: &Matcher<'_, '_>, counts_as_fired: bool) {
@@ -94,40 +90,38 @@ impl Pending {
         self.held = holding;
     }
 
-    fn observe_events(&mut self, matcher: &Matcher<'_, '_>, own: Option<&OwnFiring<'_>>) {
-        let (rule, now) = (matcher.rule, matcher.store.snapshot());
-        let waited = self.waiting.clone();
-        self.recompute(matcher);
-        if let Some(own) = own {
-            // The action may have ended the remaining matches of the rows that it fired for.
-            if self.use_up_finished(rule, own.start) {
-                self.recompute(matcher);
-            }
-            if rule.no_loop {
-                for (id, found) in self.waiting.clone() {
+    fn observe_events(&mut self, matcher: &Matcher<'_, '_>, own: Option<&[Match]>) {
+        let (rule, now, waited) = (matcher.rule, matcher.store.snapshot(), self.waiting.clone());
+        let look = |pending: &mut Pending| {
+            pending.waiting = matcher.matches(&pending.baseline);
+            pending.waiting.retain(|id, _| !pending.fired.contains(id));
+            if own.is_some() && rule.no_loop {
+                for (id, found) in pending.waiting.clone() {
                     if waited.get(&id).is_none_or(|before| found.differs_from(before, rule)) {
-                        self.count_as_fired(rule, id);
+                        pending.count_as_fired(rule, id, now);
                     }
                 }
             }
-            // What the action did to those rows is used up too, unless it gave them a match.
-            let fired_for = own.matches.iter().flat_map(|found| event_rows(rule, &found.id()));
-            let busy = self.busy_rows(rule);
-            self.begun.extend(fired_for.filter(|uid| !busy.contains(uid)));
+        };
+        look(self);
+        let mut used_up = self.use_up_finished(rule);
+        if !used_up.is_empty() {
+            look(self);
         }
-        if self.use_up_finished(rule, now) {
-            self.recompute(matcher);
+        // What has happened to those rows since is a new event, used up too if it has no match.
+        used_up.extend(own.into_iter().flatten().flat_map(|found| event_rows(rule, &found.id())));
+        let busy = self.busy_rows(rule);
+        for uid in used_up.into_iter().filter(|uid| !busy.contains(uid)) {
+            self.begun.insert(uid, now.get(&uid).copied());
         }
+        self.use_up_finished(rule);
     }
 
-    fn recompute(&mut self, matcher: &Matcher<'_, '_>) {
-        self.waiting = matcher.matches(&self.baseline);
-        self.waiting.retain(|id, _| !self.fired.contains(id));
-    }
-
-    fn count_as_fired(&mut self, rule: &Rule, id: MatchId) {
+    fn count_as_fired(&mut self, rule: &Rule, id: MatchId, now: &Snapshot) {
         self.waiting.remove(&id);
-        self.begun.extend(event_rows(rule, &id));
+        for uid in event_rows(rule, &id) {
+            self.begun.insert(uid, now.get(&uid).copied());
+        }
         self.fired.insert(id);
     }
 
@@ -136,19 +130,19 @@ impl Pending {
         self.waiting.keys().flat_map(|id| event_rows(rule, id)).collect()
     }
 
-    /// Uses up the begun events that have no match left, so that their rows are measured from
-    /// `from`. Says whether there were any.
-    fn use_up_finished(&mut self, rule: &Rule, from: &Snapshot) -> bool {
-        let finished: Vec<Uid> = self.begun.difference(&self.busy_rows(rule)).copied().collect();
-        for uid in &finished {
-            self.begun.remove(uid);
-            self.fired.retain(|id| !event_rows(rule, id).contains(uid));
+    /// Uses up the begun events that have no match left, and gives their rows.
+    fn use_up_finished(&mut self, rule: &Rule) -> Vec<Uid> {
+        let busy = self.busy_rows(rule);
+        let mut finished = Vec::new();
+        for (uid, stood) in self.begun.extract_if(.., |uid, _| !busy.contains(uid)) {
+            self.fired.retain(|id| !event_rows(rule, id).contains(&uid));
             let baseline = Rc::make_mut(&mut self.baseline);
-            match from.get(uid) {
-                Some(row) => baseline.insert(*uid, *row),
-                None => baseline.remove(uid),
+            match stood {
+                Some(row) => baseline.insert(uid, row),
+                None => baseline.remove(&uid),
             };
+            finished.push(uid);
         }
-        !finished.is_empty()
+        finished
     }
 }
