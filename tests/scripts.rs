@@ -1,4 +1,4 @@
-//! Runs every script under `tests/slt` through `ariel -test`, with each kind of α-memory.
+//! Runs every script under `tests/slt` and `examples` through `ariel -test`, with each kind of α-memory.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -18,7 +18,7 @@ fn scripts_under(folder: &Path) -> Vec<PathBuf> {
 }
 
 fn assert_scripts_pass(alpha: &str) {
-    let scripts = scripts_under(Path::new("tests/slt"));
+    let scripts = ["tests/slt", "examples"].map(Path::new).map(scripts_under).concat();
     let output = Command::new(env!("CARGO_BIN_EXE_ariel"))
         .args(["-test", "-alpha", alpha])
         .args(&scripts)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::harness::{Nanos, Outcome, Side, Storage, report, timed};
+use crate::harness::{Batching, Engine, Nanos, Outcome, Side, Storage, report, timed};
 
 const TABLES: &str = "create table request(id integer primary key, client int, at real);
      create table reply(request int, at real);
@@ -23,36 +23,47 @@ const RULES: &str = "set clock manual at 0;
 const BATCH: i64 = 1000;
 const REQUESTS: i64 = 526;
 
-fn batch(side: &Side, second: i64, timed_rules: bool) -> Outcome {
+fn batch(side: &Side, second: i64, batching: Batching) -> Outcome {
     let requests = || (second * REQUESTS..).take(REQUESTS as usize);
     let answered =
         requests().enumerate().filter(|(index, _)| index % 10 != 9).map(|(_, id)| [id, second]);
-    side.in_transaction(|| {
+    let insert = || {
         side.each(
             "insert into request values (?1, ?2, ?3)",
             requests().map(|id| [id, id * id % 997 % 100, second]),
         )?;
-        side.each("insert into reply values (?1, ?2)", answered)?;
-        if timed_rules { side.batch("advance clock 1") } else { Ok(()) }
+        side.each("insert into reply values (?1, ?2)", answered)
+    };
+    side.in_transaction(|| {
+        let Engine::Ariel(db) = &side.engine else { return insert() };
+        if batching == Batching::Bulk {
+            db.transition(|_| insert())?
+        } else {
+            insert()?
+        }
+        side.batch("advance clock 1")
     })
 }
 
-pub fn run() -> Outcome {
+/// Streams some hundreds of batches, and reports on the first hundred, the middle one and the last.
+fn stream(hundreds: i64, batching: Batching) -> Outcome {
     let (ours, plain) = (
         Side::ariel(Storage::Wal, &format!("{TABLES}; {RULES}"))?,
         Side::sqlite(Storage::Wal, TABLES)?,
     );
-    for tenth in 0..10 {
+    for hundred in 1..=hundreds {
         let mut times = [Duration::ZERO; 2];
-        for second in tenth * 100..(tenth + 1) * 100 {
-            times[0] += timed(|| batch(&ours, second, true))?;
-            times[1] += timed(|| batch(&plain, second, false))?;
+        for second in (hundred - 1) * 100..hundred * 100 {
+            times[0] += timed(|| batch(&ours, second, batching))?;
+            times[1] += timed(|| batch(&plain, second, batching))?;
         }
-        if [0, 4, 9].contains(&tenth) {
+        if [1, hundreds / 2, hundreds].contains(&hundred) {
             let file = ours.text("select '' || (page_count * page_size / 1000) from pragma_page_count, pragma_page_size")?;
-            let (events, stored) = (tenth + 1, ours.database().work().stored_bytes / 1000);
-            let workload =
-                format!("event stream at {events}00,000: {stored} KB stored, file {file} KB");
+            let stored = ours.database().work().stored_bytes / 1000;
+            let unit = if batching == Batching::Bulk { "batch" } else { "event" };
+            let workload = format!(
+                "event stream at {hundred}00,000, a transition each {unit}: {stored} KB stored, file {file} KB"
+            );
             report(
                 &workload,
                 Nanos::each(times[0], 100 * BATCH),
@@ -64,6 +75,11 @@ pub fn run() -> Outcome {
     ours.batch("advance clock 10")?;
     let left =
         "select answered || ' ' || ignored || ' ' || (select count(*) from request) from tally";
-    assert_eq!(ours.text(left)?, "474000 52000 0");
+    assert_eq!(ours.text(left)?, format!("{} {} 0", 47_400 * hundreds, 5_200 * hundreds));
     Ok(())
+}
+
+pub fn run() -> Outcome {
+    stream(10, Batching::Bulk)?;
+    stream(1, Batching::RowByRow)
 }

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
 /// Each side runs this many times, in turn, and its best time counts.
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 3;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Storage {

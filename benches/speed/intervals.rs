@@ -11,7 +11,7 @@ pub const TABLES: &str =
     "create table emp(id integer primary key, name text, age int, sal int, dno int, jno int);
      create table log(rule int, emp int)";
 pub const DIGEST: &str = "select count(*) || ' ' || sum(rule * (emp % 1000)) from log";
-const ROWS: i64 = 50_000;
+const ROWS: i64 = 30_000;
 
 pub fn in_interval(row: &str, rule: i64) -> String {
     format!("{row}.sal > {} and {row}.sal <= {}", 1000 * rule, 1000 * (rule + 1))
@@ -54,7 +54,7 @@ pub fn beside_triggers() -> Outcome {
             for batching in [Batching::RowByRow, Batching::Bulk] {
                 let ours = Side::ariel(storage, &format!("{TABLES}; {}", rules(count)))?;
                 let theirs = Side::sqlite(storage, &format!("{TABLES}; {}", triggers(count)))?;
-                let counts = [ROWS, ROWS.min(3_000_000 / count)];
+                let counts = [ROWS, ROWS.min(1_000_000 / count)];
                 let [ours, theirs] = race([&ours, &theirs], counts, DIGEST, |side, rows| {
                     insert(side, rows, count, batching)
                 })?;
@@ -94,7 +94,7 @@ pub fn many_rules() -> Outcome {
     for (reached, spread) in [(200, "200 of them"), (MANY, "all of them")] {
         let rules_of = |side: &Side| if std::ptr::eq(side, &many) { reached } else { 200 };
         let digest = "select '' || (count(*) - (select count(*) from emp)) from log";
-        let [ours, theirs] = race([&many, &few], [2 * MANY; 2], digest, |side, rows| {
+        let [ours, theirs] = race([&many, &few], [MANY; 2], digest, |side, rows| {
             insert(side, rows, rules_of(side), Batching::RowByRow)
         })?;
         report(
@@ -110,7 +110,7 @@ pub fn many_rules() -> Outcome {
 /// CLIPS keeps its facts in memory only, and has no transactions.
 pub fn beside_clips() -> Outcome {
     for count in [1, 200, 10_000] {
-        let rows = ROWS.min(10_000_000 / count);
+        let rows = ROWS.min(2_000_000 / count);
         let rule = |i| {
             let test = format!("?s&:(> ?s {})&:(<= ?s {})", 1000 * i, 1000 * (i + 1));
             format!(

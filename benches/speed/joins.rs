@@ -82,7 +82,7 @@ pub fn three_tables() -> Outcome {
             let ours =
                 Side::ariel(storage, &format!("{}; {}", tables(), rules("define", RULES, 3)))?;
             let theirs = Side::sqlite(storage, &format!("{}; {triggers}", tables()))?;
-            let [ours, theirs] = race([&ours, &theirs], [50_000, 15_000], DIGEST, |side, rows| {
+            let [ours, theirs] = race([&ours, &theirs], [30_000, 5_000], DIGEST, |side, rows| {
                 insert(side, rows, RULES, batching)
             })?;
             report(

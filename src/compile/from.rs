@@ -150,6 +150,10 @@ impl Binder<'_> {
                         && other.event.as_ref().is_some_and(|other| other.kind != event.kind)
                 })
             });
+            // It may also compare a new row with a later version, in every column.
+            if let Some(table) = binding.relation.source.table().filter(|_| has_rival) {
+                (0..table.columns.len()).for_each(|column| table.mark_read(column));
+            }
             let selects = binding.presence != Presence::Absent && !has_rival;
             let own = |conjunct: &mut Expr| selects && conjunct.slots() == Slots::of(binding.slot);
             Variable {

@@ -1,9 +1,10 @@
 //! Query modification: writes queries and their `from` lists back as SQL.
 
+use std::mem::take;
 use std::rc::Rc;
 
 use super::print::{Local, LocalColumn, LocalScope, PNODE, Printer};
-use crate::catalog::{Storage, Table};
+use crate::catalog::{Preference, Storage, Table, TableKind};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
 use crate::sqlite::Extent;
@@ -11,7 +12,7 @@ use crate::syntax::ast::{
     self, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, Range, Select,
     Source, TableName,
 };
-use crate::syntax::{Place, free_variables, quote};
+use crate::syntax::{Place, free_variables, quote, view_query};
 
 pub struct PrintedQuery {
     pub sql: String,
@@ -173,6 +174,35 @@ impl Printer<'_, '_> {
                     };
                     outputs.extend(names.into_iter().map(|name| column(&variable.text, name, *at)));
                 }
+                Item::Value {
+                    expr:
+                        Expr {
+                            kind:
+                                ExprKind::Column(
+                                    all @ ast::Column {
+                                        variable: Some(variable),
+                                        previous: true,
+                                        ..
+                                    },
+                                ),
+                            at,
+                        },
+                    name: None,
+                } if all.name.is("all") => {
+                    for name in
+                        self.binder.binding(self.binder.variable(variable)?).relation.column_names()
+                    {
+                        let kind = ExprKind::Column(ast::Column {
+                            name: Name::new(name, *at),
+                            ..all.clone()
+                        });
+                        outputs.push(Output {
+                            label: format!("previous {name}"),
+                            expr: Expr { kind, at: *at },
+                            named: false,
+                        });
+                    }
+                }
                 Item::Value { expr, name } => {
                     let label = match (name, &expr.kind) {
                         (Some(name), _) => name.text.clone(),
@@ -292,7 +322,30 @@ impl Printer<'_, '_> {
             return Ok((self.all_matches.clone(), self.pnode(name.at)?));
         }
         let table = self.binder.table(table)?;
-        Ok((table.qualified(), self.local_table(&table, name)))
+        Ok(self
+            .exact_view(&table)
+            .unwrap_or_else(|| (table.qualified(), self.local_table(&table, name))))
+    }
+
+    /// A view written out, if it works on money: SQLite would evaluate it in floats.
+    fn exact_view(&mut self, view: &Table) -> Option<(String, Local)> {
+        let select = (view.kind == TableKind::View && view.schema == "main")
+            .then(|| view_query(&view.sql).ok())??;
+        let outer = (take(&mut self.scopes), take(&mut self.ctes), take(&mut self.binder.scopes));
+        let preference = std::mem::replace(&mut self.binder.preference, Preference::Main);
+        let query = self.select(&select);
+        (self.scopes, self.ctes, self.binder.scopes) = outer;
+        self.binder.preference = preference;
+        let PrintedQuery { sql, mut columns } =
+            query.ok().filter(|query| query.columns.len() == view.columns.len())?;
+        columns
+            .iter_mut()
+            .zip(&view.columns)
+            .for_each(|(column, own)| column.name.clone_from(&own.name));
+        let list = columns.iter().map(|column| quote(&column.name)).collect::<Vec<_>>().join(", ");
+        let has_money = sql.contains("ariel_") || columns.iter().any(|column| column.ty.decimal);
+        let sql = format!("(with ariel_view({list}) as ({sql}) select * from ariel_view)");
+        has_money.then(|| (sql, Local { name: String::new(), columns, table: None }))
     }
 
     pub fn local_table(&self, table: &Rc<Table>, name: &Name) -> Local {

@@ -65,7 +65,10 @@ impl Analysis {
             _ => Reach::Unwatched,
         };
         let redefines_catalog = effects.redefined.iter().any(|table| is_catalog_table(table));
-        let written = effects.written.iter().map(reach).max().unwrap_or(Reach::Elsewhere);
+        let reaches = effects.written.iter().map(reach);
+        let written = reaches
+            .max_by_key(|reach| (*reach == Reach::Watched, *reach))
+            .unwrap_or(Reach::Elsewhere);
         self.reach.set(if redefines_catalog { Reach::Catalog } else { written });
         self.checked.set(db.generation.get());
     }

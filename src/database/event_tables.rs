@@ -143,7 +143,9 @@ impl Database {
         self.plan_expiry();
         let tables = self.event_tables.borrow();
         let expiries = tables.tables.values().filter_map(|events| events.expiry.clone());
-        expiries.filter(|expiry| !self.cx.capture.has_barrier(&expiry.table.name)).collect()
+        expiries
+            .filter(|expiry| self.cx.capture.check_unbarred(&expiry.table.name).is_ok())
+            .collect()
     }
 
     /// The instant after which the next row expires.

@@ -11,8 +11,10 @@ use super::rulebook::{Halt, Status};
 use super::write::Reach;
 use crate::catalog::guard;
 use crate::compile::Purpose;
+use crate::compile::plan::Rule;
 use crate::error::{Error, Result};
 use crate::sqlite::Effects;
+use crate::syntax::ast::EventKind;
 use crate::syntax::{names_in, renamed_to};
 use crate::transition::Barrier;
 
@@ -21,6 +23,8 @@ use crate::transition::Barrier;
 pub struct Migration {
     pub asleep: BTreeSet<i64>,
     copies: Vec<RenamedCopy>,
+    /// The tables that it has created, dropped or altered, in lower case.
+    redefined: BTreeSet<String>,
 }
 
 /// A table that was renamed, perhaps to be copied back and dropped.
@@ -49,13 +53,12 @@ impl Database {
         self.notice_rollback()?;
         match analysis.reach(self)? {
             Reach::Catalog => return self.edit_catalog(run),
-            // A temporary or attached table can be changed while the file is read-only.
-            Reach::Elsewhere
-                if self.reading(|| Ok(self.is_unconcerned(analysis))).unwrap_or(true) =>
-            {
-                self.generation.update(|generation| generation + 1);
+            Reach::Elsewhere if self.is_unconcerned(analysis) => {
+                self.begin_edition();
                 return run();
             }
+            // SQLite refuses it, unless there is nothing to do.
+            _ if self.sqlite.connection().is_readonly(rusqlite::MAIN_DB)? => return run(),
             _ => {}
         }
         let mut unit = self.begin_in_time(|| Ok(true))?;
@@ -68,7 +71,7 @@ impl Database {
         capture.ignored.take();
         capture.end_statement()?;
         self.begin_edition();
-        let new_name = renamed_to(&analysis.text);
+        let new_name = renamed_to(&analysis.text).filter(|_| !effects.alters_elsewhere);
         if !unit.owns_transaction {
             self.note_copies(&effects, new_name.as_deref());
         }
@@ -80,6 +83,8 @@ impl Database {
         let if_broken =
             if unit.owns_transaction { IfBroken::RefuseChange } else { IfBroken::Sleep };
         self.rebind(effects.redefined.iter().chain(&new_name).map(String::as_str), if_broken)?;
+        // Foreign keys may have changed a table of a rule that has just gone to sleep.
+        capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
         self.finish_edit(rows)?;
         unit.commit()
     }
@@ -96,7 +101,15 @@ impl Database {
     }
 
     fn note_copies(&self, effects: &Effects, new_name: Option<&str>) {
-        self.with_migration(|Migration { copies, .. }| {
+        self.with_migration(|Migration { copies, redefined, .. }| {
+            redefined.extend(
+                effects
+                    .redefined
+                    .iter()
+                    .map(String::as_str)
+                    .chain(new_name)
+                    .map(str::to_ascii_lowercase),
+            );
             let is_subject = |copy: &RenamedCopy| {
                 effects.redefined.first().is_some_and(|name| name.eq_ignore_ascii_case(&copy.name))
             };
@@ -169,10 +182,7 @@ impl Database {
         for (id, was_asleep) in rules {
             let stored = self.rulebook.borrow().entries[&id].stored.clone();
             let installed = self.compile_stored(&stored, Purpose::Recheck).and_then(|compiled| {
-                match self
-                    .renamed_copy(&compiled.rule.mentions)
-                    .filter(|_| was_asleep != Some(false))
-                {
+                match self.renamed_copy(&compiled.rule).filter(|_| was_asleep != Some(false)) {
                     Some(copy) => Err(Error::refused(format!(
                         "{copy}, a renamed copy of its table, is still there"
                     ))),
@@ -180,9 +190,12 @@ impl Database {
                 }
             });
             match installed {
-                Ok(node) if was_asleep.is_some() && !node.plan.is_dynamic() => {
-                    (node.plan.is_check() || node.plan.maintains().is_some())
-                        .then(|| self.test_all_rows(&node));
+                // A change that breaks nothing may still change what a name or a `*` means.
+                Ok(node) if node.plan.maintains().is_some() => self.test_all_rows(&node),
+                Ok(node)
+                    if was_asleep.is_some() && node.plan.is_check() && !node.plan.is_dynamic() =>
+                {
+                    self.test_all_rows(&node)
                 }
                 Ok(_) => {}
                 Err(error) if is_transient(&error) => return Err(error),
@@ -214,14 +227,13 @@ impl Database {
         Err(Error::refused(format!("{what}: {}{others}", error.message())).in_rule(rule))
     }
 
-    fn renamed_copy(&self, tables: &[crate::catalog::TableId]) -> Option<String> {
-        let migration = self.session.migration.borrow();
-        let copy = migration
-            .as_ref()?
-            .copies
-            .iter()
-            .find(|copy| tables.contains(&self.schema.id(&copy.original)));
-        copy.map(|copy| copy.name.clone())
+    fn renamed_copy(&self, rule: &Rule) -> Option<String> {
+        let (migration, mut tables) = (self.session.migration.borrow(), rule.watched());
+        tables.extend(rule.maintains().map(|maintain| &maintain.table));
+        let is_its = |copy: &&RenamedCopy| {
+            tables.iter().any(|table| table.name.eq_ignore_ascii_case(&copy.original))
+        };
+        migration.as_ref()?.copies.iter().find(is_its).map(|copy| copy.name.clone())
     }
 
     /// Keeps an active rule out of the network, and bars the writes that it would have to see.
@@ -234,7 +246,17 @@ impl Database {
             rule.name.at.end..rule.action.first().map_or(rule.at.end, |command| command.at.start)
         });
         let mut unvisited = names_in(&stored.definition[condition]);
-        unvisited.extend(syntax.and_then(|rule| maintained_by(&rule)));
+        unvisited.extend(syntax.as_deref().and_then(maintained_by));
+        // An append that the rule would miss is let in only to fill a table that is being rebuilt.
+        let is_rebuilt =
+            |name: &str| {
+                self.session.migration.borrow().as_ref().is_some_and(|migration| {
+                    migration.redefined.contains(&name.to_ascii_lowercase())
+                })
+            };
+        let appended = syntax
+            .and_then(|rule| rule.on)
+            .filter(|on| on.kind == EventKind::Append && !is_rebuilt(&on.table.name.text));
         let (mut tables, rule) = (Vec::<String>::new(), Rc::<str>::from(stored.name.as_str()));
         while let Some(name) = unvisited.pop() {
             if tables.iter().any(|table| table.eq_ignore_ascii_case(&name)) {
@@ -244,7 +266,14 @@ impl Database {
             let (rule, why) = (Rc::clone(&rule), why.clone());
             self.cx.capture.raise(
                 &name,
-                if asleep { Barrier::Asleep { rule } } else { Barrier::Broken { rule, why } },
+                if asleep {
+                    Barrier::Asleep {
+                        rule,
+                        inserts: appended.as_ref().is_none_or(|on| !on.table.name.is(&name)),
+                    }
+                } else {
+                    Barrier::Broken { rule, why }
+                },
             );
             tables.push(name);
         }

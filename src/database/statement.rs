@@ -218,6 +218,9 @@ impl<'db> Statement<'db> {
         let (db, analysis, first) = (self.db, &*self.analysis, self.first_command());
         let commands = &mut self.handles[first..];
         db.begin_statement();
+        if analysis.effects.borrow().trigger_reads_changes {
+            db.sqlite.caller_wrote();
+        }
         let result = match &analysis.kind {
             Kind::Sqlite(Class::Data) if !analysis.read_only => db.write(
                 || analysis.reach(db),
@@ -301,6 +304,11 @@ impl Database {
         self.generation.update(|generation| generation + 1);
         self.schema.forget_views();
         self.known.attached.update(|attached| attached || *class == Class::Attach);
+        if crate::syntax::place_of_name(&analysis.text, "journal_mode").is_some() && result.is_ok()
+        {
+            let mode = self.sqlite.value("pragma main.journal_mode", &[])?;
+            self.known.cannot_undo.set(mode == Datum::text("off"));
+        }
         // `vacuum` renumbers rowids unseen, and the others can change what names and tests mean.
         let like = crate::syntax::place_of_name(&analysis.text, "case_sensitive_like");
         if matches!(class, Class::Vacuum | Class::Attach) || like.is_some() {

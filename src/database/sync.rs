@@ -13,6 +13,8 @@ pub struct Known {
     /// No other connection can reach the database.
     private: bool,
     pub attached: Cell<bool>,
+    /// The journal is off, so a rollback does nothing.
+    pub cannot_undo: Cell<bool>,
     loaded: Cell<bool>,
     /// Checked against the file in this transaction, in which no one else can change it.
     synced: Cell<bool>,
@@ -147,7 +149,7 @@ impl Database {
 
     /// Says that the schema or the catalog is about to change, so that a rollback reads them again.
     pub(super) fn begin_edition(&self) {
-        self.session.edition.update(|edition| edition + 1);
+        self.session.next_edition(self.is_autocommit());
         self.generation.update(|generation| generation + 1);
     }
 

@@ -50,7 +50,7 @@ struct Savepoint {
 pub struct Session {
     pub phase: Cell<Phase>,
     /// Moves with each change of ours to the schema or the catalog.
-    pub edition: Cell<u64>,
+    edition: Cell<u64>,
     /// For the listeners, once the transaction commits.
     pub notices: RefCell<Vec<Notice>>,
     /// The clock when deferred rules last looked.
@@ -60,6 +60,15 @@ pub struct Session {
     savepoints: RefCell<Vec<Savepoint>>,
     /// Set if undoing a transition failed, so that nothing of it can be committed.
     must_roll_back: Cell<bool>,
+}
+
+impl Session {
+    /// A change that is `committed` already is none for the next rollback to undo.
+    pub fn next_edition(&self, committed: bool) {
+        let former = self.edition.replace(self.edition.get() + 1);
+        let mut start = self.start.borrow_mut();
+        start.edition += u64::from(committed && start.edition == former);
+    }
 }
 
 /// Work that stands or falls together. Dropping it undoes it.
@@ -79,7 +88,9 @@ impl Unit<'_> {
     /// Makes what follows undoable. A unit that owns its transaction is so already.
     #[inline]
     pub fn protect(&mut self) -> Result<()> {
-        if !self.owns_transaction && self.savepoint.is_none() {
+        if self.db.known.cannot_undo.get() && self.db.known.state.get().is_some() {
+            return Err(Error::refused("rules cannot undo a write while journal_mode is off"));
+        } else if !self.owns_transaction && self.savepoint.is_none() {
             self.db.sqlite.open_savepoint()?;
             self.savepoint = Some(self.db.mark());
         }
@@ -353,7 +364,8 @@ impl Database {
 
     fn rolled_back(&self) {
         self.hooks.take_rolled_back();
-        self.rewind(&self.session.start.take());
+        let start = self.session.start.borrow().clone();
+        self.rewind(&start);
         self.end_transaction();
     }
 

@@ -154,6 +154,7 @@ impl Alarms {
     }
 
     /// Wakes the consumers of every deadline that the clock has passed in this step.
+    #[inline]
     pub fn ring(&self, net: &Network) -> Result<()> {
         let now = net.clock(Side::After);
         if now == net.clock(Side::Before) || self.next(net)?.is_none_or(|next| next >= now) {
@@ -173,7 +174,11 @@ impl Alarms {
         Ok(())
     }
 
+    #[inline]
     pub fn silence(&self) {
+        if !self.any() {
+            return;
+        }
         for alarm in self.ringing.borrow_mut().drain(..) {
             alarm.ringing.set(false);
             self.reconsider(&alarm);

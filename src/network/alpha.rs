@@ -167,7 +167,7 @@ impl Alpha {
     }
 
     pub fn end_step(&self) {
-        *self.tokens.borrow_mut() = SmallVec::new();
+        self.tokens.take();
         self.accesses.borrow().iter().for_each(|access| access.end_step());
     }
 

@@ -41,7 +41,6 @@ pub struct Context {
     pub budget: Rc<Budget>,
     pub work: RefCell<Work>,
     tracer: RefCell<Option<Tracer>>,
-    tracing: Cell<bool>,
 }
 
 /// The memory that caches may hold, in bytes.
@@ -60,18 +59,18 @@ impl Context {
     pub fn new(sqlite: Rc<Sqlite>, capture: Rc<Capture>) -> Self {
         let budget =
             Rc::new(Budget { limit: Cell::new(limits::MEMORY_BUDGET), used: Cell::new(0) });
-        let (clock, interrupted, policy, work, tracer, tracing) = Default::default();
-        Self { sqlite, capture, clock, interrupted, policy, budget, work, tracer, tracing }
+        let (clock, interrupted, policy, work, tracer) = Default::default();
+        Self { sqlite, capture, clock, interrupted, policy, budget, work, tracer }
     }
 
     pub fn set_tracer(&self, tracer: Option<Tracer>) {
-        self.tracing.set(tracer.is_some());
+        self.capture.traced.set(tracer.is_some());
         self.tracer.replace(tracer);
     }
 
     #[inline]
     pub fn is_tracing(&self) -> bool {
-        self.tracing.get()
+        self.capture.traced.get()
     }
 
     /// A tracer that panics loses that event, and nothing else.

@@ -89,6 +89,13 @@ struct Wave {
     rules: Vec<Rc<RuleNode>>,
 }
 
+impl Wave {
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.relations.is_empty() && self.rules.is_empty()
+    }
+}
+
 pub struct Network {
     pub cx: Rc<Context>,
     feed: Feed,
@@ -159,6 +166,13 @@ impl Network {
     /// Takes the changes through to the P-nodes, and tells `pending` of each rule that they leave
     /// with something to do.
     pub fn step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
+        let in_progress = step.fired.is_some_and(|fired| fired.has_events_in_progress());
+        if self.wave.borrow().is_empty()
+            && !in_progress
+            && self.clock_before.get() == self.cx.clock.get()
+        {
+            return Ok(());
+        }
         let result = self.propagate(step, pending);
         if result.is_err() {
             // Some memories have had the tokens, and some have not.
@@ -206,7 +220,7 @@ impl Network {
         wave.alphas.drain(..).for_each(|alpha| alpha.end_step());
         wave.relations.drain(..).for_each(|relation| relation.delta.borrow_mut().end_step());
         wave.rules.drain(..).for_each(|rule| rule.woken.set(false));
-        wave.derived.clear();
+        while wave.derived.pop_first().is_some() {}
         self.alarms.silence();
     }
 
@@ -248,7 +262,9 @@ impl Network {
 
     /// Empties the Δ-sets, dynamic memories and P-nodes.
     pub fn end_transition(&self) {
-        self.end_step();
+        if !self.wave.borrow().is_empty() || std::thread::panicking() {
+            self.end_step();
+        }
         self.used_rules.borrow_mut().drain(..).for_each(|rule| rule.end_transition());
         self.used_relations.borrow_mut().drain(..).for_each(|relation| relation.end_transition());
         if self.cx.budget.is_exceeded() {

@@ -132,8 +132,11 @@ impl Relation {
                 .for_each(|event| net.cx.trace(|| TraceEvent::Event(event)));
         }
         let mut offered = self.offered.take();
-        for (index, specifier) in self.indexes.borrow_mut().iter_mut().zip(SPECIFIERS) {
-            for &entry in if index.is_empty() { &[] } else { delta.changed() } {
+        let mut indexes = self.indexes.borrow_mut();
+        for (index, specifier) in
+            indexes.iter_mut().zip(SPECIFIERS).filter(|(index, _)| !index.is_empty())
+        {
+            for &entry in delta.changed() {
                 let (before, start, current) =
                     (delta.row(entry, Side::Before), delta.start(entry), delta.current(entry));
                 let (leaving, entering) = match (specifier, start) {
@@ -158,6 +161,7 @@ impl Relation {
                 }
             }
         }
+        drop(indexes);
         self.offered.set(offered);
         let reached = net.wave.borrow().alphas.len();
         for index in first_alpha..reached {

@@ -121,7 +121,11 @@ impl Matches {
     }
 
     /// Puts them in the order of their rows' keys.
+    #[inline]
     fn sort(&mut self) {
+        if self.count < 2 {
+            return;
+        }
         let compare = |a: usize, b: usize| {
             let pairs = self.rows(a).iter().zip(self.rows(b)).take(self.variables);
             let mut orders = pairs.map(|(a, b)| a.get(0).compare(b.get(0), &Collation::EXACT));
@@ -316,7 +320,10 @@ impl RuleNode {
             matches.cause = matches.cause.max(cause);
             match rows {
                 Some(rows) => matches.push(tuple, rows),
-                None => matches.push(tuple, self.current_rows(net, events, tuple)?),
+                None => {
+                    matches.push(tuple, []);
+                    self.push_current_rows(net, events, tuple, &mut matches.rows)?;
+                }
             }
             Ok::<_, crate::Error>(())
         };
@@ -385,31 +392,28 @@ impl RuleNode {
         ))
     }
 
-    /// A tuple's rows by slot, and if the rule is dynamic its previous rows.
+    /// Appends a tuple's rows by slot, and if the rule is dynamic its previous rows.
     #[inline]
-    fn current_rows(
+    fn push_current_rows(
         &self,
         net: &Network,
         events: &Events,
         tuple: &[EntryId],
-    ) -> Result<SmallVec<[Row; 4]>> {
-        let mut rows = SmallVec::new();
-        rows.resize_with(tuple.len() * (1 + usize::from(self.dynamic)), Row::default);
-        for (variable, &entry) in
-            self.plan.variables().iter().zip(tuple).filter(|(_, entry)| **entry != EntryId::ABSENT)
-        {
+        rows: &mut SmallVec<[Row; 2]>,
+    ) -> Result<()> {
+        let first = rows.len();
+        (0..tuple.len() * (1 + usize::from(self.dynamic))).for_each(|_| rows.push(Row::default()));
+        let rows = &mut rows[first..];
+        for (variable, &entry) in self.plan.variables().iter().zip(tuple) {
             let (slot, relation) = (variable.slot, self.relation(variable.slot));
-            match &variable.event {
-                Some(event) => {
-                    [rows[slot], rows[event.previous]] =
-                        events.rows(&net.cx.sqlite, relation, event, entry)?.unwrap_or_default()
-                }
-                None => {
-                    rows[slot] = relation.delta.borrow().current(entry).cloned().unwrap_or_default()
-                }
+            if let Some(event) = &variable.event {
+                [rows[slot], rows[event.previous]] =
+                    events.rows(&net.cx.sqlite, relation, event, entry)?.unwrap_or_default();
+            } else if let Some(row) = self.live_row(slot, entry) {
+                rows[slot] = row;
             }
         }
-        Ok(rows)
+        Ok(())
     }
 
     /// A matched row as it is now, unless it is gone.

@@ -243,10 +243,13 @@ impl Update<'_> {
         if !self.rule.query.holds(run, tuple, Side::After, known)? {
             return Ok(Verdict::NotPending);
         }
+        // Where there is a history of the facts, it has already had its say.
         let is_news = match self.pending(tuple) {
             Some(_) => self.is_changed(run, tuple)?,
             None => {
-                !self.has_written_fact(tuple) || self.rows_differ(tuple, |slot| !self.is_fact(slot))
+                self.rule.query.facts.is_some()
+                    || !self.has_written_fact(tuple)
+                    || self.rows_differ(tuple, |slot| !self.is_fact(slot))
             }
         };
         Ok(if is_news { Verdict::Pending } else { Verdict::AsItWas })
@@ -323,8 +326,8 @@ impl Update<'_> {
     fn is_changed(&self, run: &mut Run<'_>, tuple: &[EntryId]) -> Result<bool> {
         let scalars =
             &run.join.branch.outputs[self.rule.plan.for_each.as_ref().map_or(0, Vec::len)..];
-        if self.rows_differ(tuple, |_| true) {
-            return Ok(self.rows_differ(tuple, |slot| !self.is_fact(slot)));
+        if self.rows_differ(tuple, |slot| !self.is_fact(slot)) {
+            return Ok(true);
         }
         let mut values = |side| {
             run.load(tuple, side)?;

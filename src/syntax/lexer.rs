@@ -46,10 +46,15 @@ impl Token<'_> {
     }
 
     /// Whether this is the given unquoted word, in any letter case, or the given symbol.
+    #[inline]
     pub fn is(&self, text: &str) -> bool {
-        matches!(self.kind, Kind::Word | Kind::Symbol) && self.text.eq_ignore_ascii_case(text)
+        let (own, other) = (self.text.as_bytes(), text.as_bytes());
+        own.len() == other.len()
+            && matches!(self.kind, Kind::Word | Kind::Symbol)
+            && own.iter().zip(other).all(|(a, b)| a.eq_ignore_ascii_case(b))
     }
 
+    #[inline]
     pub fn is_any(&self, texts: &[&str]) -> bool {
         texts.iter().any(|text| self.is(text))
     }

@@ -16,8 +16,13 @@ pub struct Bounds {
 
 impl Bounds {
     pub fn of<'a>(conjuncts: impl IntoIterator<Item = &'a Expr>) -> Self {
+        Self::of_all(conjuncts, true)
+    }
+
+    /// What follows if every one of `tests` has this `truth`.
+    fn of_all<'a>(tests: impl IntoIterator<Item = &'a Expr>, truth: bool) -> Self {
         let mut bounds = Self::default();
-        conjuncts.into_iter().for_each(|conjunct| bounds.read(conjunct));
+        tests.into_iter().for_each(|test| bounds.read(test, truth));
         let mut events: Vec<Slot> = bounds.most.keys().flatten().copied().collect();
         events.sort_unstable();
         events.dedup();
@@ -47,25 +52,64 @@ impl Bounds {
         self.windows.iter().filter_map(through).min()
     }
 
-    fn read(&mut self, conjunct: &Expr) {
-        let Expr::Compare(comparator, _, pair) = conjunct else { return };
-        let [low, high] = match comparator {
-            Comparator::LessOrEqual => [&pair[0], &pair[1]],
-            Comparator::GreaterOrEqual => [&pair[1], &pair[0]],
-            _ => return,
-        };
-        match (low, high) {
-            (Expr::Time { slot: a, offset: x, .. }, Expr::Time { slot: b, offset: y, .. }) => {
-                self.tighten(*a, *b, y - x)
+    fn read(&mut self, test: &Expr, truth: bool) {
+        match (test, truth) {
+            (Expr::Not(inner), _) => self.read(inner, !truth),
+            (Expr::And(parts), true) | (Expr::Or(parts), false) => {
+                parts.iter().for_each(|part| self.read(part, truth))
             }
-            (Expr::Clock { .. }, Expr::Time { slot, offset, .. }) => {
-                self.windows
-                    .entry(*slot)
-                    .and_modify(|window| *window = (*window).min(*offset))
-                    .or_insert(*offset);
+            (Expr::And(parts) | Expr::Or(parts), _) => {
+                let either = parts
+                    .iter()
+                    .map(|part| Self::of_all([part], truth))
+                    .reduce(Self::loosest)
+                    .unwrap_or_default();
+                either
+                    .most
+                    .into_iter()
+                    .for_each(|([later, earlier], most)| self.tighten(later, earlier, most));
+                either.windows.into_iter().for_each(|(event, window)| self.narrow(event, window));
+            }
+            (
+                Expr::Compare(
+                    comparator @ (Comparator::LessOrEqual | Comparator::GreaterOrEqual),
+                    _,
+                    pair,
+                ),
+                _,
+            ) => {
+                let low = usize::from((*comparator == Comparator::LessOrEqual) != truth);
+                match (&pair[low], &pair[1 - low]) {
+                    // When it is false the order is strict, by a microsecond at least.
+                    (
+                        Expr::Time { slot: a, offset: x, .. },
+                        Expr::Time { slot: b, offset: y, .. },
+                    ) => self.tighten(*a, *b, y - x - Micros::from(!truth)),
+                    (Expr::Clock { .. }, Expr::Time { slot, offset, .. }) => {
+                        self.narrow(*slot, *offset)
+                    }
+                    _ => {}
+                }
             }
             _ => {}
         }
+    }
+
+    /// What holds whichever of the two does.
+    fn loosest(mut self, other: Self) -> Self {
+        let loosen = |own: &mut Micros, other: Option<&Micros>| {
+            other.map(|other| *own = (*own).max(*other)).is_some()
+        };
+        self.most.retain(|pair, most| loosen(most, other.most.get(pair)));
+        self.windows.retain(|event, window| loosen(window, other.windows.get(event)));
+        self
+    }
+
+    fn narrow(&mut self, event: Slot, window: Micros) {
+        self.windows
+            .entry(event)
+            .and_modify(|known| *known = (*known).min(window))
+            .or_insert(window);
     }
 
     fn tighten(&mut self, later: Slot, earlier: Slot, most: Micros) {

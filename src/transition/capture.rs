@@ -29,9 +29,10 @@ pub enum Barrier {
     Maintained {
         rule: Rc<str>,
     },
-    /// Inserts pass, so that the table can be rebuilt.
+    /// `inserts` says that those pass, so that the table can be rebuilt.
     Asleep {
         rule: Rc<str>,
+        inserts: bool,
     },
     Broken {
         rule: Rc<str>,
@@ -66,11 +67,14 @@ pub struct Capture {
     pub unlogged: Cell<Option<TableId>>,
     /// Whether to copy large values that no rule reads, for someone to look at.
     pub keep_all: Cell<bool>,
+    /// Whether to copy the small ones at least.
+    pub traced: Cell<bool>,
 }
 
 impl Barrier {
     fn rule(&self) -> &Rc<str> {
-        let (Self::Maintained { rule } | Self::Asleep { rule } | Self::Broken { rule, .. }) = self;
+        let (Self::Maintained { rule } | Self::Asleep { rule, .. } | Self::Broken { rule, .. }) =
+            self;
         rule
     }
 
@@ -80,7 +84,7 @@ impl Barrier {
                 format!("{table} is maintained by this rule, so nothing else may write to it")
             }
             Self::Asleep { .. } => format!(
-                "it sleeps while its tables are rebuilt, so rows of {table} cannot be updated or deleted"
+                "it sleeps while its tables are rebuilt, and would miss this change to {table}"
             ),
             Self::Broken { why, .. } => {
                 format!("{table} cannot be written until this rule is mended or dropped: {why}")
@@ -128,8 +132,11 @@ impl Capture {
         })
     }
 
-    pub fn has_barrier(&self, table: &str) -> bool {
-        self.tables.borrow().get(&key(table)).is_some_and(|entry| !entry.barriers.is_empty())
+    /// Fails if something bars deletes from the table.
+    pub fn check_unbarred(&self, table: &str) -> Result<()> {
+        let tables = self.tables.borrow();
+        let barrier = tables.get(&key(table)).and_then(|entry| entry.barriers.first());
+        barrier.map_or(Ok(()), |barrier| Err(barrier.refusal(table)))
     }
 
     pub fn raise(&self, table: &str, barrier: Barrier) {
@@ -179,7 +186,7 @@ impl Capture {
         let own = |watch: &Rc<Watch>| self.maintaining.get() == Some(watch.table.id);
         let refusing = entry.barriers.iter().find(|barrier| match barrier {
             Barrier::Maintained { .. } => !entry.watch.as_ref().is_some_and(own),
-            Barrier::Asleep { .. } => change.operation != Operation::Insert,
+            Barrier::Asleep { inserts, .. } => !inserts || change.operation != Operation::Insert,
             Barrier::Broken { .. } => true,
         });
         if let Some(barrier) = refusing {
@@ -191,8 +198,19 @@ impl Capture {
         };
         self.rows_watched.set(self.rows_watched.get() + 1);
         let (table, statement) = (&watch.table, self.statement.get());
+        // The values that no rule reads serve only to tell whether a row has changed. A new row has
+        // nothing to differ from, unless it replaces one, or the log must remember it.
+        let keep_all = self.keep_all.get();
+        let sparing = change.operation == Operation::Insert
+            && !keep_all
+            && !self.traced.get()
+            && watch.deferred_readers.get() == 0
+            && !watch.delta.borrow().has_deletes();
         let row = |rowid, after| {
-            table.row(rowid, self.keep_all.get(), |column| change.value(column, after).map(Some))
+            table.row(rowid, keep_all, |column| {
+                let wanted = !sparing || table.columns[column].read.get();
+                wanted.then(|| change.value(column, after)).transpose()
+            })
         };
         let old = (change.operation != Operation::Insert)
             .then(|| row(change.old_rowid, false))

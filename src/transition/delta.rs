@@ -74,6 +74,11 @@ impl DeltaSet {
         &self.changed
     }
 
+    /// Whether the next insert may turn out to replace a row.
+    pub fn has_deletes(&self) -> bool {
+        !self.deleted.is_empty() || !self.revivable.is_empty()
+    }
+
     pub fn all(&self) -> impl Iterator<Item = EntryId> + use<> {
         (0..self.entries.len() as u32).map(EntryId)
     }

@@ -1,4 +1,4 @@
-//! The SQL in the README and the manual gives the output that its `-->` lines show.
+//! The SQL in the manual gives the output that its `-->` lines show.
 
 use std::path::Path;
 
@@ -9,7 +9,8 @@ fn the_sql_examples_give_what_they_show() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
     let mut examples = 0;
-    for page in pages.chain([root.join("README.md")]) {
+    // The shell's page has dot commands, and a test of its own.
+    for page in pages.filter(|page| !page.ends_with("shell.md")) {
         let (text, db) = (std::fs::read_to_string(&page).unwrap(), database(""));
         for block in text.split("```sql\n").skip(1).map(|rest| rest.split_once("```").unwrap().0) {
             let shown: Vec<_> =

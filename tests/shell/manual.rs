@@ -1,4 +1,4 @@
-//! Runs the examples of `docs/shell.md`, in order and in one folder.
+//! Runs the examples of the README, and those of `docs/shell.md` in order and in one folder.
 //!
 //! A block with `file=NAME` after its language is saved under that name. An `sql` block is a
 //! script, and an `sh` block a command; the `text` block after either is what it prints.
@@ -41,4 +41,25 @@ fn the_manual_has_every_command_and_option() {
     for name in starts.filter(|word| word.starts_with(['.', '-'])) {
         assert!(MANUAL.contains(&format!("`{name}")), "{name} is not in the manual");
     }
+}
+
+#[test]
+fn the_readme_shows_what_its_scripts_print() {
+    let mut script = None;
+    let mut examples = 0;
+    for block in include_str!("../../README.md").split("```").skip(1).step_by(2) {
+        match block.split_once('\n').unwrap() {
+            ("sh", command) => {
+                assert_eq!(command, "cargo run -q -- < sql/payroll.sql\n");
+                script = Some(include_str!("../../sql/payroll.sql"));
+            }
+            ("sql", body) => script = Some(body),
+            ("text", body) => {
+                assert_eq!(Sandbox::new().transcript(script.take().unwrap()), body);
+                examples += 1;
+            }
+            (label, _) => assert_eq!(label, "rust", "only Rust blocks are run as doctests"),
+        }
+    }
+    assert!(examples > 0 && script.is_none());
 }

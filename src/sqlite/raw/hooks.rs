@@ -40,6 +40,10 @@ pub struct Effects {
     pub redefined: Vec<String>,
     /// The table of the main database that it drops.
     pub dropped: Option<String>,
+    /// Whether it alters a temporary or attached table.
+    pub alters_elsewhere: bool,
+    /// Whether a trigger that it runs calls `changes()`, which there means the trigger's own.
+    pub trigger_reads_changes: bool,
 }
 
 struct State {
@@ -154,7 +158,7 @@ unsafe extern "C" fn on_authorize(
     first: *const c_char,
     second: *const c_char,
     schema: *const c_char,
-    _trigger: *const c_char,
+    trigger: *const c_char,
 ) -> c_int {
     // SAFETY: `state` is what `install` passed, and each argument is null or a C string.
     let state = unsafe { &*state.cast::<State>() };
@@ -170,6 +174,8 @@ unsafe extern "C" fn on_authorize(
             effects.written.extend(table);
         }
         ffi::SQLITE_CREATE_INDEX | ffi::SQLITE_DROP_INDEX | ffi::SQLITE_ALTER_TABLE => {
+            effects.alters_elsewhere |=
+                action == ffi::SQLITE_ALTER_TABLE && text(first) != Some(c"main");
             effects.redefined.extend(name(second));
         }
         ffi::SQLITE_CREATE_TABLE
@@ -186,6 +192,9 @@ unsafe extern "C" fn on_authorize(
             if action == ffi::SQLITE_DROP_TABLE && text(schema) == Some(c"main") {
                 effects.dropped = name(first);
             }
+        }
+        ffi::SQLITE_FUNCTION => {
+            effects.trigger_reads_changes |= !trigger.is_null() && text(second) == Some(c"changes");
         }
         _ => {}
     }
