@@ -199,6 +199,10 @@ impl<'b, 'a> Printer<'b, 'a> {
                     String::new(),
                 )
             }
+            // Row by row, the foreign keys of a row that a later match replaces would be checked.
+            CommandKind::Insert(insert) if insert.prefix.conflict == Some("replace") => {
+                return Ok(None);
+            }
             CommandKind::Insert(insert) if insert.prefix.with.is_empty() => {
                 let Some(row) = single_row(insert) else { return Ok(None) };
                 let head = self.insert_into(

@@ -46,6 +46,7 @@ impl Action<'_> {
         stamp_appended(&self.cycle.cx)?;
         let count = if command.each_match { self.matches.len() } else { 1 };
         match &command.form {
+            // SQLite runs it once for each match, but it counts as one statement.
             Form::Direct { sql, values, filter } => (0..count).try_for_each(|index| {
                 self.direct(command, index, sql.as_deref(), values, filter.as_deref())
             }),
@@ -66,7 +67,8 @@ impl Action<'_> {
                 table.rows.take();
                 result
             }
-        }
+        }?;
+        self.cycle.cx.capture.end_statement()
     }
 
     #[inline]
@@ -127,6 +129,7 @@ impl Action<'_> {
     fn query(&self, command: &Command, sql: &Sql) -> Result<()> {
         if matches!(command.effect, Effect::Run) {
             sql.execute(&[])?;
+            self.cycle.cx.capture.end_statement()?;
             return self.wrote();
         }
         let (mut execution, mut rows) = (sql.start()?, Vec::new());
@@ -181,10 +184,10 @@ impl Action<'_> {
 }
 
 impl Cycle {
-    /// Ends one of an action's statements.
+    /// Checks one of an action's writes.
     #[inline]
     fn wrote(&self) -> Result<()> {
-        self.cx.capture.end_statement()?;
+        self.cx.capture.check_writes()?;
         self.cx.check_interrupt()?;
         self.runaway.check_rows(&self.cx)
     }
@@ -206,6 +209,7 @@ impl Cycle {
             self.cx.capture.maintaining.set(Some(plan.table.id));
             sql.execute(&values.chain(key).collect::<SmallVec<[_; 8]>>())?;
             self.cx.capture.maintaining.set(None);
+            self.cx.capture.end_statement()?;
             self.wrote()?;
         }
         Ok(())

@@ -18,7 +18,7 @@ use super::{Flow, Network, Relation};
 use crate::compile::plan::{Aggregate, Derived, Grouping};
 use crate::error::Result;
 use crate::expr::Slots;
-use crate::transition::Side;
+use crate::transition::{DerivedChange, Side};
 use crate::value::{Datum, Key, KeyBuffer, Row, RowBuilder, Scalar};
 
 /// A group that took this many probes and rows to compute is cached.
@@ -97,12 +97,13 @@ impl DerivedNode {
             .is_none_or(|grouping| grouping.aggregates.iter().any(Aggregate::is_ordered))
     }
 
-    /// This step's changes, as pairs of old and new rows.
-    pub fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<[Option<Row>; 2]>> {
+    /// This step's changes.
+    pub fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
         let changes = self.query.changes(net, self.is_identified())?;
         let Some(grouping) = &self.plan.grouping else { return Ok(changes) };
         let mut adjustments = HashMap::<Key, Adjustment>::new();
-        for (row, joins) in changes.into_iter().flat_map(|[old, new]| [(old, false), (new, true)]) {
+        let sides = |change: DerivedChange| [(change.old, false), (change.new, true)];
+        for (row, joins) in changes.into_iter().flat_map(sides) {
             let Some(row) = row else { continue };
             let Some(Keys { encoded, values }) = self.keys_of(net, &row)? else { continue };
             let adjustment = adjustments.entry(encoded).or_insert(Adjustment {
@@ -138,7 +139,9 @@ impl DerivedNode {
             }
             adjustment.apply(&mut group, &grouping.aggregates, true)?;
             let after = self.row(net, &key, &group)?;
-            changes.extend((before != after).then_some([before, after]));
+            if before != after {
+                changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
+            }
             if kept && (group.rows > 0 || group.keys.is_empty()) {
                 self.cache.borrow_mut().keep(key, group);
             }

@@ -1,5 +1,7 @@
 //! A query's joins, one for each branch, under the test that its facts have held.
 
+use smallvec::SmallVec;
+
 use super::alpha::Consumer;
 use super::events::Events;
 use super::facts::FactsNode;
@@ -8,8 +10,8 @@ use super::run::Run;
 use super::{Flow, Network};
 use crate::compile::plan::{GroupKey, Query};
 use crate::error::Result;
-use crate::transition::{EntryId, Side};
-use crate::value::Row;
+use crate::transition::{DerivedChange, EntryId, Side};
+use crate::value::{Key, Row};
 
 pub struct QueryNode {
     pub joins: Box<[Join]>,
@@ -83,8 +85,8 @@ impl QueryNode {
         Ok(())
     }
 
-    /// This step's changes to the rows of outputs, as pairs of old and new.
-    pub fn changes(&self, net: &Network, identified: bool) -> Result<Vec<[Option<Row>; 2]>> {
+    /// This step's changes to the rows of outputs.
+    pub fn changes(&self, net: &Network, identified: bool) -> Result<Vec<DerivedChange>> {
         let mut changes = Vec::new();
         self.in_step(net, || {
             self.touched(net, None, Losses::All, |run, number, tuple, known| {
@@ -94,8 +96,10 @@ impl QueryNode {
                         .map(Some),
                     false => Ok(None),
                 };
-                let change = [row(Side::Before)?, row(Side::After)?];
-                changes.extend((change[0] != change[1]).then_some(change));
+                let (old, new) = (row(Side::Before)?, row(Side::After)?);
+                if old != new {
+                    changes.push(DerivedChange { origin: origin(number, tuple), old, new });
+                }
                 Ok(())
             })
         })?;
@@ -123,6 +127,11 @@ impl QueryNode {
         }
         Ok(Flow::Continue(()))
     }
+}
+
+fn origin(branch: usize, tuple: &[EntryId]) -> Key {
+    let numbers = tuple.iter().map(|entry| entry.number() as u32).chain([branch as u32]);
+    Key::new(&numbers.flat_map(u32::to_le_bytes).collect::<SmallVec<[u8; 32]>>())
 }
 
 impl Join {

@@ -65,7 +65,18 @@ impl<'t, 'a> Lowering<'t, 'a> {
             sql::Expr::BinaryOp { left, op, right } => {
                 binary(op, self.expr(left)?, self.expr(right)?)
             }
-            sql::Expr::UnaryOp { op, expr } => Ok(unary(*op, self.expr(expr)?)),
+            sql::Expr::UnaryOp { op, expr } => match (op, &**expr) {
+                // The parser gives `collate` to the nearest operand, but a sign binds tighter.
+                (UnaryOperator::Minus, sql::Expr::Collate { expr, collation }) => {
+                    let signed = unary(*op, self.expr(expr)?);
+                    let at = signed.at;
+                    Ok(Expr {
+                        kind: ExprKind::Collate(Box::new(signed), self.last_name(collation)?),
+                        at,
+                    })
+                }
+                _ => Ok(unary(*op, self.expr(expr)?)),
+            },
             sql::Expr::Tuple(parts) if parts.len() == 1 => self.expr(&parts[0]),
             sql::Expr::Function(function) => self.call(function),
             sql::Expr::IsNull(operand) => self.null_test(Comparator::Is, operand),

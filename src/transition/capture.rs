@@ -154,9 +154,14 @@ impl Capture {
         self.tables.borrow_mut().clear();
     }
 
-    /// Ends one SQL statement: fails if it changed a row that it must not.
+    /// Ends one statement, and checks its writes.
     pub fn end_statement(&self) -> Result<()> {
         self.statement.set(self.statement.get() + 1);
+        self.check_writes()
+    }
+
+    /// Fails if a row was changed that must not be.
+    pub fn check_writes(&self) -> Result<()> {
         self.failure.take().map_or(Ok(()), Err)
     }
 

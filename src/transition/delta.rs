@@ -27,6 +27,15 @@ pub enum Side {
     After,
 }
 
+/// What one step did to a row of a derived relation.
+pub struct DerivedChange {
+    /// Its group's key, or the entries that it joins. Their keys will not do: another row may
+    /// have taken one.
+    pub origin: Key,
+    pub old: Option<Row>,
+    pub new: Option<Row>,
+}
+
 /// Where to find a row as it was before the current step.
 #[derive(Clone, Copy, PartialEq)]
 enum Earlier {
@@ -161,19 +170,18 @@ impl DeltaSet {
     }
 
     /// Records a derived relation's changes, which happen all at once. A row that comes back in a
-    /// later step is the row that it was. One that takes another's key in this step is not.
-    pub fn record_derived(&mut self, changes: Vec<[Option<Row>; 2]>) {
-        let (mut replaced, mut inserted, mut deleted) = (Vec::new(), Vec::new(), Vec::new());
-        for change in changes {
-            match change {
-                [Some(old), Some(new)] => replaced.push((self.detach(old), new)),
-                [Some(old), None] => deleted.push((Key::new(old.field(0)), self.detach(old))),
-                [None, new] => inserted.extend(new),
+    /// later step from the same origin is the row that it was.
+    pub fn record_derived(&mut self, changes: Vec<DerivedChange>) {
+        let (mut replaced, mut inserted) = (Vec::new(), Vec::new());
+        for DerivedChange { origin, old, new } in changes {
+            match (old.map(|old| self.detach(old)), new) {
+                (Some(id), Some(new)) => replaced.push((id, new)),
+                (Some(id), None) => drop(self.revivable.insert(origin, id)),
+                (None, new) => inserted.extend(new.map(|new| (origin, new))),
             }
         }
         replaced.into_iter().for_each(|(id, new)| self.attach(id, new));
-        inserted.into_iter().for_each(|new| self.insert(Some(&Key::new(new.field(0))), new));
-        self.revivable.extend(deleted);
+        inserted.into_iter().for_each(|(origin, new)| self.insert(Some(&origin), new));
     }
 
     /// Drops from this step the rows that are as they were.

@@ -5,5 +5,5 @@ mod delta;
 mod log;
 
 pub use capture::{Barrier, Capture, Watch};
-pub use delta::{DeltaSet, EntryId, Side};
+pub use delta::{DeltaSet, DerivedChange, EntryId, Side};
 pub use log::{Log, LogMark, Logged};

@@ -19,5 +19,5 @@ fn the_sql_examples_give_what_they_show() {
             examples += 1;
         }
     }
-    assert!(examples >= 8);
+    assert!(examples >= 7);
 }

@@ -134,7 +134,7 @@ fn cost_beside(lines: usize, heads: usize, indexed: bool, condition: &str) -> Co
         db.execute_batch("begin; delete from line where id = 0; rollback").unwrap();
         refusal(
             &db,
-            "do insert into head values (0, 0); update line set n = 2e9 where id = 0; end",
+            "do insert into head values (0, 0), (-1, 0); update line set n = 2e9, head = -1 where id = 0; end",
             &["rule r"],
         );
         db.execute_batch(

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use super::matches::{Match, Matches};
 use super::store::{Store, Uid, Violation};
-use super::{Oracle, Stop, require};
+use super::{Oracle, Stop};
 use crate::outcome::Verdict;
-use crate::program::command::{Change, Command, Conflict, Write};
+use crate::program::command::{Change, Command, Write};
 use crate::program::expr::{Bindings, Dialect, conjunction};
 use crate::program::rule::Rule;
 use crate::program::schema::{Column, Key, Table, Values, literal};
@@ -21,12 +21,6 @@ impl Oracle<'_> {
             let dialects = bindings.iter().map(Dialect::Sqlite);
             match command {
                 Command::Write(write) => {
-                    // The language does not say whether a foreign key is checked for a row that a later
-                    // match of the same command replaces.
-                    let refers = self.schema.shape(write.target.table).reference.is_some();
-                    let replaces = write.conflict() == Conflict::Replace
-                        && matches!(write.change, Change::Insert(_));
-                    require(!(refers && replaces && acted_on.len() > 1))?;
                     for sql in statements(write, rule, acted_on) {
                         self.store.write(&sql).map_err(|Violation| Stop::failure_of(rule))?;
                         self.require_tractable_rows()?;
