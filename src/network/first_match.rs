@@ -28,6 +28,12 @@ pub struct Unlisted {
     pub entry: EntryId,
 }
 
+/// The variable that decides the first term of the order, and its rows in that order.
+struct Leading {
+    slot: Slot,
+    rows: Vec<(SortKey, Row)>,
+}
+
 impl RuleNode {
     /// The one join of a rule for which a newly matched tuple is all that matters.
     fn searchable_join(&self, net: &Network) -> Option<&Join> {
@@ -87,13 +93,13 @@ impl RuleNode {
     ) -> Result<Option<(Tuple, Cause)>> {
         let join = &self.query.joins[0];
         let fresh = pnode.unlisted.as_ref().is_some_and(|unlisted| unlisted.fired.is_none());
-        let Some((slot, candidates)) =
+        let Some(Leading { slot, rows }) =
             fresh.then(|| self.leading_rows(net, join)).transpose()?.flatten()
         else {
             return self.list_matches(net, pnode).map(|()| None);
         };
         let (mut run, mut first) = (Run::new(net, join, None), None::<(Option<SortKey>, Tuple)>);
-        for tied in candidates.chunk_by(|a, b| a.0 == b.0) {
+        for tied in rows.chunk_by(|a, b| a.0 == b.0) {
             for (_, row) in tied {
                 run.follow_from(slot, row.clone(), join.route(&join.seeds[slot]), &mut |run| {
                     let tuple = run.tuple();
@@ -112,12 +118,7 @@ impl RuleNode {
         Ok(None)
     }
 
-    /// The variable that decides the first term of the order, and its rows in that order.
-    fn leading_rows(
-        &self,
-        net: &Network,
-        join: &Join,
-    ) -> Result<Option<(Slot, Vec<(SortKey, Row)>)>> {
+    fn leading_rows(&self, net: &Network, join: &Join) -> Result<Option<Leading>> {
         let by_key = Expr::Column { slot: 0, position: 0 };
         let first = self.plan.for_each.iter().flatten().zip(&join.branch.outputs).next();
         let (sorting, term) = first.unwrap_or((&Sorting::ASCENDING, &by_key));
@@ -135,6 +136,6 @@ impl RuleNode {
             Ok(Flow::Continue(()))
         })?;
         rows.sort_by(|a, b| a.0.cmp(&b.0));
-        Ok(flow.is_continue().then_some((slot, rows)))
+        Ok(flow.is_continue().then_some(Leading { slot, rows }))
     }
 }
