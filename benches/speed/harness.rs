@@ -97,14 +97,15 @@ impl Side {
         Ok(())
     }
 
-    /// Runs one prepared statement for each row of parameters.
+    /// Runs one statement for each row of parameters. It is cached, so that only a race's first
+    /// round, which is not timed, compiles the triggers into it.
     pub fn each<const N: usize>(
         &self,
         sql: &str,
         rows: impl IntoIterator<Item = [i64; N]>,
     ) -> Outcome {
         either!(self, db => {
-            let mut statement = db.prepare(sql)?;
+            let mut statement = db.prepare_cached(sql)?;
             for row in rows {
                 statement.execute(params_from_iter(row))?;
             }
@@ -196,7 +197,7 @@ pub fn scatter(number: i64, range: i64) -> i64 {
 }
 
 /// A table `n` of the numbers from 1 to `count`, for use after `insert into …`.
-pub fn numbers(count: i64) -> String {
+pub fn numbers(count: impl fmt::Display) -> String {
     format!("with recursive n(i) as (values (1) union all select i + 1 from n where i < {count})")
 }
 

@@ -36,15 +36,17 @@ fn triggers(count: i64) -> String {
 /// Inserts rows whose salaries are scattered over the intervals of `rules` rules.
 pub fn insert(side: &Side, rows: i64, rules: i64, batching: Batching) -> Outcome {
     let head = "insert into emp(name, age, sal, dno, jno)";
-    side.in_transaction(|| match batching {
+    side.in_transaction(|| {
+        match batching {
         Batching::RowByRow => side.each(
             &format!("{head} values ('Someone', 30, ?1, ?2, ?3)"),
             (1..=rows).map(|n| [scatter(n, rules) * 1000 + 500, n % 7, n % 5]),
         ),
-        Batching::Bulk => side.batch(&format!(
+        Batching::Bulk => side.each(&format!(
             "{head} {} select 'Someone', 30, i * 7919 % {rules} * 1000 + 500, i % 7, i % 5 from n",
-            numbers(rows)
-        )),
+            numbers("?1")
+        ), [[rows]]),
+    }
     })
 }
 
