@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::call::cannot_keep_up;
-use super::plan::{Block, Branch, Presence, Variable};
+use super::plan::{Block, Branch, Event, Presence, Variable};
 use super::scope::{Binder, Binding, Relation, Scope};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
@@ -142,15 +142,13 @@ impl Binder<'_> {
         let Scope { bindings, parts, .. } = self.scope();
         let mut parts = std::mem::take(parts);
         let mut variable = |binding: &Binding| {
-            // Which row such a rule measures from depends on what it has used up, so no shared
-            // memory can select for it.
             let has_rival = binding.event.as_ref().is_some_and(|event| {
                 bindings.iter().any(|other| {
                     other.relation.source == binding.relation.source
                         && other.event.as_ref().is_some_and(|other| other.kind != event.kind)
                 })
             });
-            // It may also compare a new row with a later version, in every column.
+            // Such a rule may compare a new row with a later version, in every column.
             if let Some(table) = binding.relation.source.table().filter(|_| has_rival) {
                 (0..table.columns.len()).for_each(|column| table.mark_read(column));
             }
@@ -166,7 +164,8 @@ impl Binder<'_> {
                     .map(|test| test.moved_to(0))
                     .collect(),
                 presence: binding.presence,
-                event: binding.event.clone().map(Box::new),
+                event: (binding.event.clone())
+                    .map(|event| Box::new(Event { rivalled: has_rival, ..event })),
             }
         };
         let mut variables: Vec<_> = bindings.iter().map(&mut variable).collect();

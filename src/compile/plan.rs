@@ -43,6 +43,10 @@ pub struct Event {
     /// Of which one must differ, over slot 0. Empty for any.
     pub columns: Vec<Expr>,
     pub previous: Slot,
+    /// Whether another variable sees the same rows under another kind of event. Where the rule
+    /// measures a row from then depends on what it has used up, so no shared memory can select for
+    /// it, and it must hear of every change.
+    pub rivalled: bool,
 }
 
 /// A join: the combinations of its variables' rows for which the conjuncts hold.
@@ -171,7 +175,7 @@ pub struct Tracked {
 
 /// A rule's variables have slots from 0, in order of appearance. Their previous rows follow, and
 /// then the live row of a command's target.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rule {
     pub name: Rc<str>,
     pub priority: f64,
@@ -187,13 +191,13 @@ pub struct Rule {
     pub mentions: SmallVec<[TableId; 2]>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Action {
     Commands(Box<[Command]>),
     Maintain(Box<Maintain>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Command {
     pub effect: Effect,
     pub form: Form,
@@ -202,7 +206,7 @@ pub struct Command {
     pub target: Option<Slot>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Effect {
     /// Whatever its SQL does.
     Run,
@@ -212,13 +216,13 @@ pub enum Effect {
     Notify(Box<Notification>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Notification {
     pub name: String,
     pub fields: Vec<String>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Form {
     /// It reads nothing but the match, so we compute its values and bind them.
     Direct { sql: Option<Rc<Sql>>, values: Box<[Expr]>, filter: Option<Box<Expr>> },
@@ -227,7 +231,7 @@ pub enum Form {
 }
 
 /// A maintain rule's one variable ranges over the distinct rows that its table should hold.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Maintain {
     pub table: Rc<Table>,
     /// The table's columns, in the order of the values.

@@ -191,7 +191,7 @@ impl Binder<'_> {
                 ast::Expr::column(Some(Name::new(&on.variable.text, name.at)), name.clone());
             columns.push(self.expr(&column)?.expr.moved_to(0));
         }
-        let event = Event { kind: on.kind, columns, previous: count + slot };
+        let event = Event { kind: on.kind, columns, previous: count + slot, rivalled: false };
         self.scope().bindings[found.binding].event = Some(event);
         Ok(())
     }

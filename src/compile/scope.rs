@@ -284,8 +284,12 @@ impl<'a> Binder<'a> {
             _ if binding.presence != Presence::Required => "it is the optional side of a left join",
             _ if !self.in_condition => "neither \"on replace\" nor the condition makes it dynamic",
             (None, Some(previous)) => {
-                binding.event =
-                    Some(Event { kind: EventKind::Replace, columns: Vec::new(), previous });
+                binding.event = Some(Event {
+                    kind: EventKind::Replace,
+                    columns: Vec::new(),
+                    previous,
+                    rivalled: false,
+                });
                 return Ok(previous);
             }
         };

@@ -5,6 +5,7 @@
 
 mod action;
 mod agenda;
+mod deferred;
 mod loops;
 mod runaway;
 mod stamp;
@@ -17,10 +18,10 @@ pub use stamp::stamp_appended;
 
 use crate::catalog::{Table, TableId};
 use crate::error::Result;
-use crate::network::{Cause, Context, Feed, Matches, Network, RuleNode, Step};
+use crate::network::{Cause, Context, Counts, Feed, Matches, Network, RuleNode, Step};
 use crate::report::{Firing, Notification, RowEvent, TraceEvent};
-use crate::transition::Logged;
 use agenda::Agenda;
+use deferred::Latecomers;
 use runaway::Runaway;
 
 /// What the cycle needs from the database that runs it.
@@ -63,6 +64,7 @@ pub struct Cycle {
     cx: Rc<Context>,
     pub immediate: Layer,
     pub deferred: Layer,
+    latecomers: RefCell<Latecomers>,
     pub runaway: Runaway,
     pub recording: RefCell<Option<Recording>>,
     allowed: Cell<Allowed>,
@@ -70,7 +72,12 @@ pub struct Cycle {
 
 impl Layer {
     fn step(&self, step: Step<'_>) -> Result<()> {
-        self.network.step(step, &mut |rule| self.agenda.borrow_mut().push(rule))
+        self.step_in(&self.network, step)
+    }
+
+    /// Steps a network whose rules go on this agenda.
+    fn step_in(&self, network: &Network, step: Step<'_>) -> Result<()> {
+        network.step(step, &mut |rule| self.agenda.borrow_mut().push(rule))
     }
 
     fn next(&self, allowed: &Cell<Allowed>) -> Option<Rc<RuleNode>> {
@@ -99,6 +106,7 @@ impl Cycle {
             cx: Rc::clone(cx),
             immediate: layer(Feed::Immediate),
             deferred: layer(Feed::Deferred),
+            latecomers: RefCell::default(),
             runaway: Runaway::default(),
             recording: RefCell::default(),
             allowed: Cell::new(Allowed::All),
@@ -155,75 +163,20 @@ impl Cycle {
         self.immediate.end_transition();
     }
 
-    /// Whether deferred rules may have something to do.
-    pub fn has_deferred_work(&self) -> bool {
-        let network = &self.deferred.network;
-        self.cx.capture.log.borrow().has_unread()
-            || (network.has_alarms()
-                && network.clock(crate::transition::Side::Before) != self.cx.clock.get())
-    }
-
-    /// Runs the deferred rules. What each writes is a new transition for the immediate ones.
-    pub fn run_deferred(&self, host: &dyn Host, allowed: Allowed) -> Result<()> {
-        self.runaway.begin(&self.cx, self.read_log(host)?);
-        self.allowed.set(allowed);
-        self.deferred.step(Step::default())?;
-        while let Some(rule) = self.deferred.next(&self.allowed) {
-            let Some(cause) = self.fire(host, &rule)? else { continue };
-            stamp::check_and_stamp(&self.cx).map_err(|error| error.in_rule(&rule.plan.name))?;
-            self.read_log(host)?;
-            self.deferred.step(Step { cause, fired: Some(&rule), muted: false })?;
-            self.settle(host, cause)?;
-            // A `halt` ends with its transition.
-            self.allowed.set(allowed);
-            self.read_log(host)?;
-            self.deferred.step(Step { cause: self.runaway.latest(), ..Step::default() })?;
-        }
-        self.deferred.end_transition();
-        Ok(())
-    }
-
-    /// Hands the unread part of the log to the deferred network, and counts its entries.
-    fn read_log(&self, host: &dyn Host) -> Result<u64> {
-        let (network, mut count) = (&self.deferred.network, 0);
-        let mut latest: Option<[Rc<Table>; 2]> = None;
-        loop {
-            let entry = self.cx.capture.log.borrow_mut().read_next();
-            match entry {
-                None => return Ok(count),
-                Some(Logged::Activated { rule }) => {
-                    host.active_rule(&rule)
-                        .filter(|rule| rule.plan.deferred)
-                        .iter()
-                        .for_each(|rule| rule.activate(network));
-                }
-                Some(Logged::Change { table, statement, old, new }) => {
-                    if latest.as_ref().is_none_or(|[was, _]| *was != table) {
-                        latest = host.current_table(&table)?.map(|now| [table, now]);
-                    }
-                    if let Some([was, now]) = &latest {
-                        let fit =
-                            |row| if was == now { row } else { Logged::refit(&row, was, now) };
-                        network.record(now, statement, old.map(fit), new.map(fit));
-                    }
-                }
-            }
-            count += 1;
-        }
-    }
-
     /// Forgets a transition that is being undone.
     pub fn abandon(&self) {
         self.cx.capture.discard();
         self.end_immediate();
-        self.deferred.end_transition();
+        self.end_deferred();
     }
 
     /// Fires a rule, unless its matches turn out to be none. Gives the firing as a cause.
     fn fire(&self, host: &dyn Host, rule: &Rc<RuleNode>) -> Result<Option<Cause>> {
         let layer = if rule.plan.deferred { &self.deferred } else { &self.immediate };
-        let fired =
-            self.act(host, rule, &layer.network).map_err(|error| error.in_rule(&rule.plan.name));
+        let late = rule.plan.deferred.then(|| self.latecomers.borrow().network_of(rule)).flatten();
+        let fired = self
+            .act(host, rule, late.as_deref().unwrap_or(&layer.network))
+            .map_err(|error| error.in_rule(&rule.plan.name));
         // Under `for each match`, the rest are still pending.
         if rule.plan.for_each.is_some() && rule.is_pending() {
             layer.agenda.borrow_mut().push(rule);
@@ -261,8 +214,9 @@ impl Cycle {
     ) -> Result<()> {
         /// Reading the system's timer would slow small actions, so it is sampled.
         const SAMPLE: u64 = 16;
-        let number = rule.firings.replace(rule.firings.get() + 1);
-        rule.matches.update(|count| count + matches as u64);
+        let number = rule.counts.get().firings;
+        let firing = Counts { firings: 1, matches: matches as u64, nanoseconds: 0 };
+        rule.counts.update(|counts| counts + firing);
         self.cx.work.borrow_mut().firings += 1;
         if number >= SAMPLE && !number.is_multiple_of(SAMPLE) {
             return action();
@@ -270,8 +224,8 @@ impl Cycle {
         let (started, weight) =
             (std::time::Instant::now(), if number < SAMPLE { 1 } else { SAMPLE });
         let result = action();
-        rule.nanoseconds
-            .update(|total| total.saturating_add(started.elapsed().as_nanos() as u64 * weight));
+        let nanoseconds = started.elapsed().as_nanos() as u64 * weight;
+        rule.counts.update(|counts| counts + Counts { nanoseconds, ..Counts::default() });
         result
     }
 

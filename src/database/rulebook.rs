@@ -9,7 +9,7 @@ use crate::catalog::{StoredRule, TableId};
 use crate::compile::plan::Rule;
 use crate::cycle::{Loops, Signature};
 use crate::error::{ErrorKind, Result};
-use crate::network::RuleNode;
+use crate::network::{Counts, RuleNode};
 
 pub const DEFAULT_RULESET: &str = "default_rules";
 
@@ -35,13 +35,6 @@ pub struct Halt {
     pub why: String,
     /// The names that may be its tables'.
     pub tables: Vec<String>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Counts {
-    pub firings: u64,
-    pub matches: u64,
-    pub nanoseconds: u64,
 }
 
 /// How many active rules watch or maintain a table.
@@ -85,11 +78,7 @@ impl Entry {
     }
 
     pub fn counts(&self) -> Counts {
-        self.node().map_or(self.earlier, |node| Counts {
-            firings: self.earlier.firings + node.firings.get(),
-            matches: self.earlier.matches + node.matches.get(),
-            nanoseconds: self.earlier.nanoseconds + node.nanoseconds.get(),
-        })
+        self.node().map_or(self.earlier, |node| self.earlier + node.counts.get())
     }
 }
 

@@ -138,11 +138,8 @@ impl Join {
             route: OnceCell::new(),
         };
         for (index, variable) in block.variables.iter().enumerate() {
-            let event = variable
-                .event
-                .as_ref()
-                .filter(|_| !has_rival(block, variable))
-                .map(|event| event.kind);
+            let event =
+                variable.event.as_ref().filter(|event| !event.rivalled).map(|event| event.kind);
             let alpha = net.alpha(&variable.source, event, &variable.selection);
             self.set(variable.slot, Node::Variable { alpha, block: Rc::clone(block), index });
             self.seeds
@@ -390,14 +387,4 @@ impl Join {
         }
         Ok(touched)
     }
-}
-
-/// Whether another variable sees the same rows under another kind of event. The rule may then
-/// measure a row from somewhere else than the start, and must hear of its every change.
-fn has_rival(block: &Block, variable: &Variable) -> bool {
-    let kind = |variable: &Variable| variable.event.as_ref().map(|event| event.kind);
-    let is_rival = |other: &Variable| {
-        other.source == variable.source && kind(other).is_some() && kind(other) != kind(variable)
-    };
-    block.variables.iter().any(is_rival)
 }

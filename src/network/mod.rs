@@ -40,7 +40,7 @@ pub use journal::JournalMark;
 pub use maintain::Repair;
 pub use pnode::Cause;
 pub use relation::Relation;
-pub use rule_node::{Matches, RuleNode};
+pub use rule_node::{Counts, Matches, RuleNode};
 pub use why::why;
 
 use crate::catalog::Table;
@@ -202,6 +202,9 @@ impl Network {
         let rules = self.wave.borrow().rules.len();
         for index in 0..rules {
             let rule = Rc::clone(&self.wave.borrow().rules[index]);
+            if rule.resting.get() {
+                continue;
+            }
             self.cx.work.borrow_mut().rules_touched += 1;
             rule.update(self, step).map_err(|error| error.in_rule(&rule.plan.name))?;
             if rule.is_pending() {

@@ -39,9 +39,29 @@ pub struct RuleNode {
     pub queued: Cell<bool>,
     /// For the cycle's use.
     pub rank: Cell<u32>,
-    pub firings: Cell<u64>,
-    pub matches: Cell<u64>,
-    pub nanoseconds: Cell<u64>,
+    /// Set while another node does its work.
+    pub resting: Cell<bool>,
+    pub counts: Cell<Counts>,
+}
+
+/// What a rule has done.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Counts {
+    pub firings: u64,
+    pub matches: u64,
+    pub nanoseconds: u64,
+}
+
+impl std::ops::Add for Counts {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            firings: self.firings + other.firings,
+            matches: self.matches + other.matches,
+            nanoseconds: self.nanoseconds.saturating_add(other.nanoseconds),
+        }
+    }
 }
 
 /// A dynamic variable's row.
@@ -150,8 +170,7 @@ impl Matches {
 
 impl RuleNode {
     pub fn new(net: &Network, plan: Rule, id: i64) -> Rc<Self> {
-        let (state, dearest_join, woken, used, queued, rank, firings, matches, nanoseconds) =
-            Default::default();
+        let (state, dearest_join, woken, used, queued, rank, resting, counts) = Default::default();
         let query = QueryNode::new(net, &plan.query, false);
         let maintain = plan.maintains().map(|maintain| Box::new(MaintainNode::new(net, maintain)));
         let dynamic = plan.is_dynamic();
@@ -167,9 +186,8 @@ impl RuleNode {
             used,
             queued,
             rank,
-            firings,
-            matches,
-            nanoseconds,
+            resting,
+            counts,
         };
         let node = Rc::new(node);
         node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)));
@@ -230,16 +248,10 @@ impl RuleNode {
             .try_for_each(|facts| facts.start(net))
     }
 
-    /// Has the next step make the rule pending for the matches that exist, and for no earlier event.
+    /// Has the next step make a pattern rule pending for the matches that exist. The network must
+    /// hold no earlier change, as the rule would take it for an event.
     pub fn activate(self: &Rc<Self>, net: &Network) {
-        let mut state = self.state.borrow_mut();
-        state.tests_all = !self.dynamic;
-        for relation in self.dynamic_slots().map(|slot| self.relation(slot)) {
-            let (delta, memory) = (relation.delta.borrow(), state.memory.get_or_insert_default());
-            delta.all().for_each(|entry| {
-                memory.events.measure_from(relation, entry, delta.current(entry).cloned())
-            });
-        }
+        self.state.borrow_mut().tests_all = !self.dynamic;
         net.wake_rule(Rc::clone(self));
     }
 
