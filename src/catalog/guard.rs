@@ -1,21 +1,19 @@
 //! The guard: triggers that only a connection of ours can run.
 //!
-//! Each calls a function that other programs lack, so their writes fail to prepare. SQLite's
-//! message quotes the function's name, which is therefore the explanation.
+//! Each calls a function that other programs lack, so their writes fail to prepare.
 
 use rusqlite::functions::FunctionFlags;
 
 use crate::error::Result;
-use crate::sqlite::Sqlite;
+use crate::sqlite::{GUARD_FUNCTION, Sqlite};
 use crate::syntax::quote;
 use crate::value::DatumRef;
 
-const FUNCTION: &str = "this table is guarded by Ariel rules, so write to it through Ariel";
 const OPERATIONS: [&str; 3] = ["insert", "update", "delete"];
 
 pub fn register(sqlite: &Sqlite) -> Result<()> {
     let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
-    Ok(sqlite.connection().create_scalar_function(FUNCTION, 0, flags, |_| Ok(false))?)
+    Ok(sqlite.connection().create_scalar_function(GUARD_FUNCTION, 0, flags, |_| Ok(false))?)
 }
 
 /// The tables that have guard triggers.
@@ -28,7 +26,7 @@ pub fn guarded_tables(sqlite: &Sqlite) -> Result<Vec<String>> {
 pub fn add(sqlite: &Sqlite, table: &str) -> Result<()> {
     for operation in OPERATIONS {
         let trigger = quote(&format!("ariel_guard_{operation}_{table}"));
-        let (table, function) = (quote(table), quote(FUNCTION));
+        let (table, function) = (quote(table), quote(GUARD_FUNCTION));
         sqlite.connection().execute_batch(&format!(
             "create trigger if not exists main.{trigger} after {operation} on {table} \
              when {function}() begin select null; end"

@@ -12,6 +12,7 @@ use super::table::{
 use crate::error::{Error, Result};
 use crate::sqlite::{Execution, Sqlite};
 use crate::syntax::ast::TableName;
+use crate::syntax::{quote, quote_text};
 use crate::value::{Affinity, Collation, DatumRef, Encoding, decimal};
 
 /// Which table a name means when several schemas have one.
@@ -128,8 +129,7 @@ impl Schema {
         if let Some(table) = self.tables.borrow().get(&id) {
             return Ok(Some(Rc::clone(table)));
         }
-        let listing = self.listings(name)?.into_iter().find(|listing| listing.schema == "main");
-        let Some(listing) = listing else { return Ok(None) };
+        let Some(listing) = self.listings(Some("main"), name)?.pop() else { return Ok(None) };
         let table = Rc::new(self.read(listing)?);
         self.tables.borrow_mut().insert(id, Rc::clone(&table));
         Ok(Some(table))
@@ -144,7 +144,9 @@ impl Schema {
         {
             return Ok(Some(table));
         }
-        let listings = self.listings(name)?.into_iter().filter(|listing| wanted(&listing.schema));
+        let listings = self
+            .listings(table.schema.as_ref().map(|schema| schema.text.as_str()), name)?
+            .into_iter();
         let listing = match listings.min_by_key(|listing| listing.schema != "temp") {
             Some(listing) if listing.schema == "main" => return self.main_table(name),
             Some(listing) => listing,
@@ -169,9 +171,18 @@ impl Schema {
         }
     }
 
-    fn listings(&self, name: &str) -> Result<Vec<Listing>> {
-        let list = "select schema, name, type, wr, strict from pragma_table_list(?1)";
-        self.sqlite.rows(list, &[DatumRef::str(name)], |row| {
+    /// The tables of this name in one schema, or in all. A transaction holds a lock on each schema
+    /// that is asked, which could then not be detached.
+    fn listings(&self, schema: Option<&str>, name: &str) -> Result<Vec<Listing>> {
+        let attached = "select 1 from pragma_database_list where name = ?1 collate nocase";
+        if let Some(schema) = schema.filter(|schema| *schema != "main")
+            && self.sqlite.value(attached, &[DatumRef::str(schema)])?.is_null()
+        {
+            return Ok(Vec::new());
+        }
+        let schema = schema.map(|schema| quote(schema) + ".").unwrap_or_default();
+        let list = self.sqlite.sql(&format!("pragma {schema}table_list({})", quote_text(name)));
+        list.rows(&[], |row| {
             Ok(Listing {
                 schema: row.column(0).to_text(),
                 name: row.column(1).to_text(),
@@ -180,8 +191,8 @@ impl Schema {
                     "view" => TableKind::View,
                     _ => TableKind::Virtual,
                 },
-                without_rowid: is_set(row, 3),
-                strict: is_set(row, 4),
+                without_rowid: is_set(row, 4),
+                strict: is_set(row, 5),
             })
         })
     }

@@ -160,10 +160,7 @@ impl Database {
         self.notice_rollback()?;
         if self.known.is_current() {
             return translate();
-        } else if writes
-            && !self.is_autocommit()
-            && !self.sqlite.connection().is_readonly(rusqlite::MAIN_DB)?
-        {
+        } else if writes && !self.is_autocommit() && !self.sqlite.is_read_only()? {
             self.sqlite.lock_for_writing()?;
         }
         match self.reading(&translate) {

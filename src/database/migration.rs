@@ -58,7 +58,7 @@ impl Database {
                 return run();
             }
             // SQLite refuses it, unless there is nothing to do.
-            _ if self.sqlite.connection().is_readonly(rusqlite::MAIN_DB)? => return run(),
+            _ if self.sqlite.is_read_only()? => return run(),
             _ => {}
         }
         let mut unit = self.begin_in_time(|| Ok(true))?;
@@ -82,11 +82,26 @@ impl Database {
         }
         let if_broken =
             if unit.owns_transaction { IfBroken::RefuseChange } else { IfBroken::Sleep };
-        self.rebind(effects.redefined.iter().chain(&new_name).map(String::as_str), if_broken)?;
+        let claimed = effects
+            .created_virtual
+            .as_deref()
+            .map_or_else(Vec::new, |name| self.claimable_by(name));
+        self.rebind(
+            effects.redefined.iter().chain(&new_name).chain(&claimed).map(String::as_str),
+            if_broken,
+        )?;
         // Foreign keys may have changed a table of a rule that has just gone to sleep.
         capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
         self.finish_edit(rows)?;
         unit.commit()
+    }
+
+    /// The watched tables that SQLite may take for a virtual table's own, going by their names.
+    fn claimable_by(&self, virtual_table: &str) -> Vec<String> {
+        let is_claimable = |table: &&str| {
+            table.rsplit_once('_').is_some_and(|(stem, _)| stem.eq_ignore_ascii_case(virtual_table))
+        };
+        self.rulebook.borrow().watched_tables().filter(is_claimable).map(str::to_owned).collect()
     }
 
     fn is_unconcerned(&self, analysis: &Analysis) -> bool {

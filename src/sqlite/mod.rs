@@ -13,8 +13,8 @@ use rusqlite::Connection;
 
 pub use functions::{FunctionKind, Functions};
 pub use raw::{
-    Confined, Effects, Execution, Extent, Hooks, MatchRows, Observer, Operation, RowChange, Sql,
-    create_reading_function,
+    Confined, Effects, Execution, Extent, GUARD_FUNCTION, Hooks, MatchRows, Observer, Operation,
+    RowChange, Sql, create_reading_function,
 };
 
 use crate::error::{Error, Result};
@@ -113,15 +113,15 @@ impl Sqlite {
         &self,
         text: &'static str,
         parameters: &[DatumRef<'_>],
-        mut read: impl FnMut(&Execution<'_>) -> Result<T>,
+        read: impl FnMut(&Execution<'_>) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let sql = self.fixed(text);
-        let mut execution = sql.start_with(parameters)?;
-        let mut rows = Vec::new();
-        while execution.step()? {
-            rows.push(read(&execution)?);
-        }
-        Ok(rows)
+        self.fixed(text).rows(parameters, read)
+    }
+
+    /// Whether the main database refuses every write.
+    pub fn is_read_only(&self) -> Result<bool> {
+        Ok(self.connection.is_readonly(rusqlite::MAIN_DB)?
+            || self.value("pragma query_only", &[])?.as_integer() == Some(1))
     }
 
     /// The name of a table with these column definitions that shows [`Self::matches`].

@@ -176,3 +176,33 @@ fn attached_tables_can_be_written_by_rules_and_never_pass_for_ours() {
     refusal(&db, "insert into main.a values (3)", &["rule audit"]);
     assert_eq!(rows(&side.open(), "select * from audit"), ["2"]);
 }
+
+#[test]
+fn the_guard_of_an_attached_file_holds() {
+    let guarded = "create table a_b(k int); create table free(k int);
+        define rule small if a_b.k > 100 then abort; guard on";
+    let (file, side) = (File::new(guarded), File::new(guarded));
+    let db = file.open();
+    db.execute("attach ?1 as side", [side.path.to_str()]).unwrap();
+    for write in
+        ["insert into side.a_b values (500)", "update side.a_b set k = 1", "append side.a_b (500)"]
+    {
+        refusal(&db, write, &["guarded by Ariel"]);
+        db.execute_batch("insert into main.a_b values (1); insert into side.free values (1)")
+            .unwrap();
+    }
+    assert_eq!(
+        rows(&db, "select count(*) from side.a_b union all select sum(k) from a_b"),
+        ["0", "3"]
+    );
+}
+
+#[test]
+fn a_file_that_a_transaction_has_not_used_can_be_detached() {
+    let (file, side) = (File::new(JOIN), File::new("create table audit(k int)"));
+    let db = file.open();
+    db.execute_batch("begin").unwrap();
+    db.execute("attach ?1 as side", [side.path.to_str()]).unwrap();
+    db.execute_batch("insert into a values (2); detach side; commit").unwrap();
+    assert_eq!(rows(&db, "select name from pragma_database_list where seq > 1"), [""; 0]);
+}

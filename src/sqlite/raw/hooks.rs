@@ -1,15 +1,20 @@
 //! The pre-update hook, the rollback hook and the authorizer.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
+use hashbrown::HashSet;
 use rusqlite::{Connection, ffi};
 
 use super::{handle, last_error, read_value};
 use crate::error::Result;
 use crate::value::DatumRef;
+
+/// What guard triggers call. SQLite's refusals quote the name, which is therefore the explanation.
+pub const GUARD_FUNCTION: &str =
+    "this table is guarded by Ariel rules, so write to it through Ariel";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Operation {
@@ -40,6 +45,8 @@ pub struct Effects {
     pub redefined: Vec<String>,
     /// The table of the main database that it drops.
     pub dropped: Option<String>,
+    /// The virtual table that it creates.
+    pub created_virtual: Option<String>,
     /// Whether it alters a temporary or attached table.
     pub alters_elsewhere: bool,
     /// Whether a trigger that it runs calls `changes()`, which there means the trigger's own.
@@ -52,6 +59,8 @@ struct State {
     armed: Cell<bool>,
     rolled_back: Cell<bool>,
     effects: RefCell<Option<Effects>>,
+    /// The tables whose latest write to be prepared was in an attached database.
+    written_elsewhere: RefCell<HashSet<CString>>,
 }
 
 /// The hooks of one connection, installed for as long as this lives.
@@ -62,8 +71,8 @@ pub struct Hooks {
 
 impl Hooks {
     pub fn install(connection: Rc<Connection>, observer: Rc<dyn Observer>) -> Self {
-        let (armed, rolled_back, effects) = Default::default();
-        let state = Rc::new(State { observer, armed, rolled_back, effects });
+        let (armed, rolled_back, effects, written_elsewhere) = Default::default();
+        let state = Rc::new(State { observer, armed, rolled_back, effects, written_elsewhere });
         let (db, pointer) = (handle(&connection), Rc::as_ptr(&state).cast_mut().cast());
         // SAFETY: `state` outlives the hooks, which `drop` removes.
         unsafe {
@@ -93,6 +102,41 @@ impl Hooks {
         let outer = self.state.effects.replace(Some(Effects::default()));
         let prepared = prepare();
         (prepared, self.state.effects.replace(outer).unwrap_or_default())
+    }
+}
+
+impl State {
+    /// Whether the authorizer is being asked about the guard of an attached file. This connection
+    /// has the guard's function, but would not run that file's rules.
+    fn passes_a_guard(
+        &self,
+        action: c_int,
+        table: Option<&CStr>,
+        function: Option<&CStr>,
+        schema: Option<&CStr>,
+        trigger: Option<&CStr>,
+    ) -> bool {
+        let mut elsewhere = self.written_elsewhere.borrow_mut();
+        match (action, table, trigger) {
+            (ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE, Some(table), _) => {
+                match schema.map(CStr::to_bytes) {
+                    Some(b"main") => elsewhere.remove(table),
+                    Some(b"temp") => false,
+                    _ => elsewhere.insert(table.to_owned()),
+                };
+                false
+            }
+            (ffi::SQLITE_FUNCTION, _, Some(trigger)) => {
+                function.is_some_and(|function| {
+                    function.to_bytes().eq_ignore_ascii_case(GUARD_FUNCTION.as_bytes())
+                }) && elsewhere.iter().any(|table| {
+                    // `ariel_guard_`, the operation, `_` and the table.
+                    trigger.to_bytes().splitn(4, |byte| *byte == b'_').nth(3)
+                        == Some(table.to_bytes())
+                })
+            }
+            _ => false,
+        }
     }
 }
 
@@ -164,6 +208,9 @@ unsafe extern "C" fn on_authorize(
     let state = unsafe { &*state.cast::<State>() };
     let text = |text: *const c_char| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) });
     let name = |name| text(name).map(|name| name.to_string_lossy().into_owned());
+    if state.passes_a_guard(action, text(first), text(second), text(schema), text(trigger)) {
+        return ffi::SQLITE_DENY;
+    }
     let mut effects = state.effects.borrow_mut();
     let Some(effects) = effects.as_mut() else { return ffi::SQLITE_OK };
     match action {
@@ -181,8 +228,11 @@ unsafe extern "C" fn on_authorize(
         ffi::SQLITE_CREATE_TABLE
         | ffi::SQLITE_CREATE_TEMP_TABLE
         | ffi::SQLITE_CREATE_VIEW
-        | ffi::SQLITE_CREATE_TEMP_VIEW
-        | ffi::SQLITE_CREATE_VTABLE => effects.redefined.extend(name(first)),
+        | ffi::SQLITE_CREATE_TEMP_VIEW => effects.redefined.extend(name(first)),
+        ffi::SQLITE_CREATE_VTABLE => {
+            effects.created_virtual = name(first);
+            effects.redefined.extend(name(first));
+        }
         ffi::SQLITE_DROP_TABLE
         | ffi::SQLITE_DROP_TEMP_TABLE
         | ffi::SQLITE_DROP_VIEW

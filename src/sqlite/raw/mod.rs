@@ -11,7 +11,7 @@ use std::ops::Deref;
 use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::{Connection, ffi};
 
-pub use hooks::{Effects, Hooks, Observer, Operation, RowChange};
+pub use hooks::{Effects, GUARD_FUNCTION, Hooks, Observer, Operation, RowChange};
 pub use match_table::{Extent, MatchRows, create_match_table};
 pub use statement::{Execution, Sql};
 

@@ -66,6 +66,19 @@ impl Sql {
         self.start_with(parameters)?.value()
     }
 
+    /// Maps every row.
+    pub fn rows<T>(
+        &self,
+        parameters: &[DatumRef<'_>],
+        mut read: impl FnMut(&Execution<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let (mut execution, mut rows) = (self.start_with(parameters)?, Vec::new());
+        while execution.step()? {
+            rows.push(read(&execution)?);
+        }
+        Ok(rows)
+    }
+
     fn prepare(&self) -> Result<*mut ffi::sqlite3_stmt> {
         let db = handle(&self.connection);
         let length = c_int::try_from(self.text.len()).map_err(|_| Error::limit("SQL too long"))?;
