@@ -12,7 +12,7 @@ use super::table::{
 use crate::error::{Error, Result};
 use crate::sqlite::{Execution, Sqlite};
 use crate::syntax::ast::TableName;
-use crate::syntax::{quote, quote_text};
+use crate::syntax::{has_word, quote, quote_text};
 use crate::value::{Affinity, Collation, DatumRef, Encoding, decimal};
 
 /// Which table a name means when several schemas have one.
@@ -123,6 +123,17 @@ impl Schema {
             .pop())
     }
 
+    /// Whether a trigger, other than the guard, or a foreign key may act when a table is written.
+    pub fn has_dependents(&self, table: &Table) -> Result<bool> {
+        let select = "select 1 from main.sqlite_schema where type = 'trigger' \
+                and tbl_name = ?1 collate nocase and name not glob 'ariel_guard_*' \
+            union all select 1 from temp.sqlite_schema where type = 'trigger' \
+                and tbl_name = ?1 collate nocase \
+            union all select 1 from main.sqlite_schema s, pragma_foreign_key_list(s.name, 'main') \
+                where s.type = 'table' and s.sql like '%references%' and \"table\" = ?1 collate nocase";
+        Ok(!self.sqlite.value(select, &[DatumRef::str(&table.name)])?.is_null())
+    }
+
     /// A table or view of the main database.
     pub fn main_table(&self, name: &str) -> Result<Option<Rc<Table>>> {
         let id = self.id(name);
@@ -211,6 +222,8 @@ impl Schema {
             primary_key: Vec::new(),
             indexes: Vec::new(),
             references_itself: false,
+            may_replace: false,
+            autoincrement: false,
             event: None,
             columns_read: Cell::new(0),
         };
@@ -220,6 +233,8 @@ impl Schema {
         if table.schema == "main" {
             let sql = "select sql from sqlite_schema where name = ?1 and type in ('table', 'view')";
             table.sql = self.sqlite.value(sql, &[DatumRef::str(&table.name)])?.view().to_text();
+            table.may_replace = has_word(&table.sql, &["replace"]);
+            table.autoincrement = has_word(&table.sql, &["autoincrement"]);
             table.event = self.event(id).and_then(|event| {
                 let column = table.column_index(&event.column)?;
                 table.mark_read(column);

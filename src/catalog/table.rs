@@ -93,6 +93,9 @@ pub struct Table {
     /// Those that hold every row, the rowid's included.
     pub indexes: Vec<Index>,
     pub references_itself: bool,
+    /// Whether a constraint may say `on conflict replace`.
+    pub may_replace: bool,
+    pub autoincrement: bool,
     pub event: Option<EventTime>,
     /// How many columns are read, which tells caches that they lack one.
     pub columns_read: Cell<usize>,
@@ -162,6 +165,13 @@ impl Table {
     pub fn rowid_is_incidental(&self) -> bool {
         !self.without_rowid
             && self.primary_key.iter().any(|key| self.columns[key.column].position != 0)
+    }
+
+    /// Whether an insert only adds a row, which its rowid finds again.
+    pub fn takes_plain_appends(&self) -> bool {
+        self.kind == TableKind::Ordinary
+            && !(self.without_rowid || self.may_replace || self.autoincrement)
+            && self.name_at(0).is_some()
     }
 
     pub fn mark_read(&self, column: usize) {

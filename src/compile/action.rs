@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::sqlite::Extent;
 use crate::syntax::ast::{
-    self, CommandKind, Core, EventKind, ExprKind, Insert, Item, Name, Select, TableName,
+    self, CommandKind, Conflict, Core, EventKind, ExprKind, Insert, Item, Name, Select, TableName,
 };
 use crate::syntax::{Nested, free_variables, quote};
 use crate::value::Affinity;
@@ -35,6 +35,7 @@ pub struct Direct {
     pub sql: Option<String>,
     pub values: Vec<Expr>,
     pub filter: Option<Expr>,
+    pub appends_to: Option<Rc<Table>>,
 }
 
 /// The SQL for one of our data commands, outside any rule.
@@ -154,8 +155,9 @@ impl<'b, 'a> Printer<'b, 'a> {
             if let CommandKind::Modify(modify) = kind { self.shared_target(modify)? } else { None };
         let direct = if purpose == Purpose::Explain { None } else { self.direct(kind, target)? };
         let sqlite = &self.binder.schema.sqlite;
+        let appends_to = direct.as_ref().and_then(|direct| direct.appends_to.clone());
         let (form, each_match) = match direct {
-            Some(Direct { sql, values, filter }) => {
+            Some(Direct { sql, values, filter, .. }) => {
                 let shared = self.usage.shared
                     || values.iter().chain(&filter).any(|e| !e.slots().rows().is_empty());
                 let (sql, filter) = (sql.map(|sql| sqlite.sql(&sql)), filter.map(Box::new));
@@ -183,7 +185,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             }
             _ => Effect::Run,
         };
-        Ok(Command { effect, form, each_match, target })
+        Ok(Command { effect, form, each_match, target, appends_to })
     }
 
     fn direct(&mut self, kind: &CommandKind, target: Option<Slot>) -> Result<Option<Direct>> {
@@ -198,10 +200,6 @@ impl<'b, 'a> Printer<'b, 'a> {
                     Some(self.insert_into(&append.table, None, &columns, None)?),
                     String::new(),
                 )
-            }
-            // Row by row, the foreign keys of a row that a later match replaces would be checked.
-            CommandKind::Insert(insert) if insert.prefix.conflict == Some("replace") => {
-                return Ok(None);
             }
             CommandKind::Insert(insert) if insert.prefix.with.is_empty() => {
                 let Some(row) = single_row(insert) else { return Ok(None) };
@@ -218,8 +216,12 @@ impl<'b, 'a> Printer<'b, 'a> {
                 None => return Ok(None),
             },
         };
-        // Row by row, a table's references to itself would be checked too early.
-        let unsuited = head.as_ref().is_some_and(|(_, table)| table.references_itself);
+        // Row by row, a table's references to itself would be checked too early, and so would the
+        // foreign keys of a row that a later match replaces.
+        let replaces = matches!(kind, CommandKind::Insert(insert) if insert.prefix.conflict == Some(Conflict::Replace));
+        let table = head.as_ref().map(|(_, table)| Rc::clone(table));
+        let unsuited = replaces
+            || table.as_ref().is_some_and(|table| table.references_itself || table.may_replace);
         let named = free_variables(core.exprs(), &[]);
         let all_shared = named.iter().all(|name| self.binder.variable(name).is_ok());
         if unsuited || !all_shared || self.usage.shared || self.usage.pnode || !core.from.is_empty()
@@ -234,7 +236,12 @@ impl<'b, 'a> Printer<'b, 'a> {
         let sql = head.map(|(head, _)| {
             format!("{head} values ({}){tail}", vec!["?"; values.len()].join(", "))
         });
-        Ok(Some(Direct { sql, values, filter }))
+        Ok(Some(Direct {
+            sql,
+            values,
+            filter,
+            appends_to: table.filter(|table| tail.is_empty() && table.schema == "main"),
+        }))
     }
 
     /// Prints the command twice: the first time shows which columns the P-node's table needs.
@@ -317,7 +324,7 @@ impl<'b, 'a> Printer<'b, 'a> {
         name: &TableName,
         alias: Option<&Name>,
         columns: &[Name],
-        conflict: Option<&str>,
+        conflict: Option<Conflict>,
     ) -> Result<(String, Rc<Table>)> {
         let table = self.binder.written_table(name)?;
         check_columns(&table, columns)?;
@@ -404,6 +411,6 @@ impl<'b, 'a> Printer<'b, 'a> {
     }
 }
 
-pub fn or_conflict(conflict: Option<&str>) -> String {
-    conflict.map_or_else(String::new, |word| format!(" or {word}"))
+pub fn or_conflict(conflict: Option<Conflict>) -> String {
+    conflict.map_or_else(String::new, |conflict| format!(" or {}", conflict.keyword()))
 }

@@ -5,12 +5,12 @@ use std::rc::Rc;
 use super::scope::{Binder, spelled};
 use super::types::{Type, Typed};
 use crate::error::{Error, Result};
-use crate::expr::{Comparison, Expr, Set};
+use crate::expr::{Expr, Set};
 use crate::limits::with_stack;
 use crate::syntax::Place;
 use crate::syntax::ast::{self, Arithmetic, Arm, Comparator, ExprKind, Literal, Unary};
 use crate::value::decimal::FLOAT_DIGITS;
-use crate::value::{Bytes, Datum, DatumRef, KeyBuffer};
+use crate::value::{Bytes, Datum, DatumRef};
 
 /// The decimal that a literal spells, if a float would lose some of its digits.
 pub fn long_decimal(expr: &ast::Expr) -> Option<rust_decimal::Decimal> {
@@ -261,7 +261,10 @@ impl Binder<'_> {
         };
         let values = items.iter().map(constant).collect::<Option<Vec<_>>>();
         if let Some(values) = values.filter(|values| !values.is_empty()) {
-            let expr = Expr::InSet(Box::new(subject.expr), Rc::new(self.set(how, values)?));
+            let expr = Expr::InSet(
+                Box::new(subject.expr),
+                Rc::new(Set::new(how, values, &self.schema.sqlite)?),
+            );
             return Ok(Typed { expr, ty });
         }
         self.spend(
@@ -272,17 +275,6 @@ impl Binder<'_> {
             Expr::compare(Comparator::Equal, how.clone(), subject.expr.clone(), item.expr)
         };
         Ok(Typed { expr: Expr::Or(items.into_iter().map(equals).collect()), ty })
-    }
-
-    fn set(&self, comparison: Comparison, mut values: Vec<Datum>) -> Result<Set> {
-        let has_null = values.iter().any(Datum::is_null);
-        values.retain(|value| !value.is_null());
-        let key = |value: &Datum| {
-            let mut key = KeyBuffer::default();
-            comparison.push_key(value.view(), &mut key, &self.schema.sqlite).map(|()| key.finish())
-        };
-        let keys = values.iter().map(key).collect::<Result<_>>()?;
-        Ok(Set { comparison, values, keys, has_null })
     }
 
     fn case(&mut self, case: &ast::Case) -> Result<Typed> {

@@ -15,9 +15,11 @@ mod print_select;
 mod rule;
 mod scope;
 mod subquery;
+mod template;
 mod temporal;
 mod types;
 
 pub use action::{Write, standalone_sql};
 pub use describe::Describer;
 pub use rule::{Compiled, Probe, Purpose, compile, compile_probe};
+pub use template::Template;

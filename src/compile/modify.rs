@@ -123,7 +123,7 @@ impl Printer<'_, '_> {
                 assignments.join(", ")
             ),
         };
-        Ok(Some(Direct { sql: Some(sql), values, filter }))
+        Ok(Some(Direct { sql: Some(sql), values, filter, appends_to: None }))
     }
 
     pub fn modify(&mut self, modify: &Modify) -> Result<String> {

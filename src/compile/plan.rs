@@ -50,7 +50,7 @@ pub struct Event {
 }
 
 /// A join: the combinations of its variables' rows for which the conjuncts hold.
-#[derive(Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Block {
     pub variables: Vec<Variable>,
     pub conjuncts: Vec<Expr>,
@@ -136,7 +136,7 @@ pub enum Function {
     Concat,
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Subquery {
     pub slot: Slot,
     /// What its result depends on outside itself.
@@ -144,7 +144,7 @@ pub struct Subquery {
     pub form: SubqueryForm,
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum SubqueryForm {
     /// Tied to its surroundings by equalities alone: a lookup in a grouped relation.
     Keyed { groups: Rc<Derived>, keys: Vec<Expr> },
@@ -175,7 +175,7 @@ pub struct Tracked {
 
 /// A rule's variables have slots from 0, in order of appearance. Their previous rows follow, and
 /// then the live row of a command's target.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
     pub name: Rc<str>,
     pub priority: f64,
@@ -191,22 +191,25 @@ pub struct Rule {
     pub mentions: SmallVec<[TableId; 2]>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     Commands(Box<[Command]>),
     Maintain(Box<Maintain>),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Command {
     pub effect: Effect,
     pub form: Form,
     pub each_match: bool,
     /// The shared variable whose matched rows it changes.
     pub target: Option<Slot>,
+    /// Set if its form is direct, and its SQL an insert into the main database that ends with its one
+    /// row of values.
+    pub appends_to: Option<Rc<Table>>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Effect {
     /// Whatever its SQL does.
     Run,
@@ -216,13 +219,13 @@ pub enum Effect {
     Notify(Box<Notification>),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Notification {
     pub name: String,
     pub fields: Vec<String>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Form {
     /// It reads nothing but the match, so we compute its values and bind them.
     Direct { sql: Option<Rc<Sql>>, values: Box<[Expr]>, filter: Option<Box<Expr>> },
@@ -231,7 +234,7 @@ pub enum Form {
 }
 
 /// A maintain rule's one variable ranges over the distinct rows that its table should hold.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Maintain {
     pub table: Rc<Table>,
     /// The table's columns, in the order of the values.

@@ -6,15 +6,19 @@ use super::{Allowed, Cycle, Host, stamp_appended};
 use crate::catalog::{Column, Table};
 use crate::compile::plan::{Command, Effect, Form, Maintain};
 use crate::error::{ErrorKind, Result};
-use crate::expr::{Env, Expr, Slot, to_text};
+use crate::expr::{Env, Expr, Slot, Slots, to_text};
 use crate::network::{Context, Matches, Repair, RuleNode};
 use crate::report::{Abort, Field, Match, Notification, Record};
-use crate::sqlite::{Sql, Sqlite};
+use crate::sqlite::{Execution, Sql, Sqlite};
 use crate::syntax::quote;
 use crate::value::{Datum, DatumRef, Row, RowBuilder};
 
 /// How many matches an abort's error holds.
 const MATCHES_REPORTED: usize = 100;
+
+/// How many rows one statement appends when there are many, and how many parameters it may have.
+const BATCH: usize = 24;
+const PARAMETERS: usize = 999;
 
 pub struct Action<'a> {
     pub cycle: &'a Cycle,
@@ -41,34 +45,109 @@ impl Env for Frame<'_> {
     }
 }
 
+/// A command in its direct form.
+#[derive(Clone, Copy)]
+struct Direct<'a> {
+    command: &'a Command,
+    sql: Option<&'a Sql>,
+    values: &'a [Expr],
+    filter: Option<&'a Expr>,
+}
+
+impl Direct<'_> {
+    #[inline]
+    fn accepts(self, frame: &mut Frame<'_>) -> Result<bool> {
+        self.filter.map_or(Ok(true), |filter| filter.holds(frame))
+    }
+
+    /// Binds the values as the statement's row number `place`, from 0.
+    #[inline]
+    fn bind(
+        self,
+        execution: &mut Execution<'_>,
+        place: usize,
+        frame: &mut Frame<'_>,
+    ) -> Result<()> {
+        for (value, number) in self.values.iter().zip(1 + place * self.values.len()..) {
+            value.with_value(frame, |value, _| execution.bind(number, value))?;
+        }
+        Ok(())
+    }
+}
+
 impl Action<'_> {
     pub fn run(&self, command: &Command) -> Result<()> {
         stamp_appended(&self.cycle.cx)?;
         let count = if command.each_match { self.matches.len() } else { 1 };
+        if matches!(command.effect, Effect::Run) {
+            self.host.before_write(command.appends_to.as_deref(), count)?;
+        }
         match &command.form {
-            // SQLite runs it once for each match, but it counts as one statement.
-            Form::Direct { sql, values, filter } => (0..count).try_for_each(|index| {
-                self.direct(command, index, sql.as_deref(), values, filter.as_deref())
-            }),
-            Form::Query { sql, columns } => {
-                let table = &self.cycle.cx.sqlite.matches;
-                let rows =
-                    (0..self.matches.len()).map(|index| self.table_row(command, columns, index));
-                table.rows.replace(rows.collect::<Result<_>>()?);
-                let result = (0..count).try_for_each(|index| {
-                    // An earlier match may have moved this one's target, or deleted it.
-                    if index > 0 && command.target.is_some() {
-                        let row = self.table_row(command, columns, index)?;
-                        table.rows.borrow_mut()[index] = row;
-                    }
-                    table.current.set(index);
-                    self.query(command, sql)
-                });
-                table.rows.take();
-                result
+            // SQLite runs several statements, but they count as one.
+            Form::Direct { sql, values, filter } => {
+                let direct =
+                    Direct { command, sql: sql.as_deref(), values, filter: filter.as_deref() };
+                let batched =
+                    if count >= BATCH { self.append_in_batches(direct, count)? } else { 0 };
+                (batched..count).try_for_each(|index| self.direct(direct, index))?;
+                self.cycle.cx.capture.end_statement()
             }
-        }?;
-        self.cycle.cx.capture.end_statement()
+            Form::Query { sql, columns } => self.over_pnode(command, sql, columns, count),
+        }
+    }
+
+    /// Runs a query `count` times over the P-node's table.
+    fn over_pnode(
+        &self,
+        command: &Command,
+        sql: &Sql,
+        columns: &[Expr],
+        count: usize,
+    ) -> Result<()> {
+        let table = &self.cycle.cx.sqlite.matches;
+        let rows = (0..self.matches.len()).map(|index| self.table_row(command, columns, index));
+        table.rows.replace(rows.collect::<Result<_>>()?);
+        let result = (0..count).try_for_each(|index| {
+            // An earlier match may have moved this one's target, or deleted it.
+            if index > 0 && command.target.is_some() {
+                let row = self.table_row(command, columns, index)?;
+                table.rows.borrow_mut()[index] = row;
+            }
+            table.current.set(index);
+            self.query(command, sql)
+        });
+        table.rows.take();
+        result
+    }
+
+    /// Appends for the first matches, many rows to a statement, and gives how many it has done.
+    fn append_in_batches(&self, direct: Direct<'_>, count: usize) -> Result<usize> {
+        let (Direct { command, values, .. }, sqlite) = (direct, &self.cycle.cx.sqlite);
+        // A volatile function might see which rows are there already.
+        let stable =
+            !values.iter().chain(direct.filter).any(|value| value.slots().meets(Slots::VOLATILE));
+        let suited = command.appends_to.is_some() && stable && values.len() * BATCH <= PARAMETERS;
+        let Some(single) = direct.sql.filter(|_| suited) else { return Ok(0) };
+        let row = format!(", ({})", vec!["?"; values.len()].join(", "));
+        let sql = sqlite.sql(&(single.text().to_owned() + &row.repeat(BATCH - 1)));
+        sqlite.keep_prepared(&sql);
+        let (mut batch, mut done) = (Vec::with_capacity(BATCH), 0);
+        for index in 0..count {
+            if direct.accepts(&mut self.frame(index, None))? {
+                batch.push(index);
+            }
+            if batch.len() == BATCH {
+                let mut execution = sql.start()?;
+                for (place, index) in batch.drain(..).enumerate() {
+                    direct.bind(&mut execution, place, &mut self.frame(index, None))?;
+                }
+                execution.finish()?;
+                self.cycle.cx.capture.check_writes()?;
+                self.wrote()?;
+                done = index + 1;
+            }
+        }
+        Ok(done)
     }
 
     #[inline]
@@ -86,20 +165,14 @@ impl Action<'_> {
     }
 
     #[inline]
-    fn direct(
-        &self,
-        command: &Command,
-        index: usize,
-        sql: Option<&Sql>,
-        values: &[Expr],
-        filter: Option<&Expr>,
-    ) -> Result<()> {
+    fn direct(&self, direct: Direct<'_>, index: usize) -> Result<()> {
+        let Direct { command, sql, values, .. } = direct;
         let live = self.live_row(command, index);
         if command.target.is_some() && live.is_none() {
             return Ok(());
         }
         let frame = &mut self.frame(index, live);
-        if !filter.map_or(Ok(true), |filter| filter.holds(frame))? {
+        if !direct.accepts(frame)? {
             return Ok(());
         }
         let Some(sql) = sql else {
@@ -109,10 +182,9 @@ impl Action<'_> {
             );
         };
         let mut execution = sql.start()?;
-        for (value, number) in values.iter().zip(1..) {
-            value.with_value(frame, |value, _| execution.bind(number, value))?;
-        }
+        direct.bind(&mut execution, 0, frame)?;
         execution.finish()?;
+        self.cycle.cx.capture.check_writes()?;
         self.wrote()
     }
 
@@ -184,10 +256,9 @@ impl Action<'_> {
 }
 
 impl Cycle {
-    /// Checks one of an action's writes.
+    /// After each of an action's writes.
     #[inline]
     fn wrote(&self) -> Result<()> {
-        self.cx.capture.check_writes()?;
         self.cx.check_interrupt()?;
         self.runaway.check_rows(&self.cx)
     }

@@ -32,6 +32,8 @@ pub trait Host {
         procedure: &str,
         arguments: Vec<rusqlite::types::Value>,
     ) -> Result<()>;
+    /// Announces a write that appends at most `rows` rows to a table, or does anything else.
+    fn before_write(&self, appends_to: Option<&Table>, rows: usize) -> Result<()>;
     fn notify(&self, notification: Notification);
     fn active_rule(&self, name: &str) -> Option<Rc<RuleNode>>;
     /// The table that has this one's name now.
@@ -151,8 +153,10 @@ impl Cycle {
     }
 
     fn step_immediate(&self, step: Step<'_>) -> Result<()> {
-        stamp::check_and_stamp(&self.cx)?;
-        self.immediate.network.gather(|_| true);
+        if !self.cx.capture.written().is_empty() {
+            stamp::check_and_stamp(&self.cx)?;
+            self.immediate.network.gather(|_| true);
+        }
         self.immediate.step(step)
     }
 
@@ -189,6 +193,7 @@ impl Cycle {
             let (cause, repairs) = (rule.maintenance_cause(), rule.repairs(network)?);
             let firing = self.runaway.admit(rule, cause)?;
             self.announce(rule, &Matches::default(), cause)?;
+            host.before_write(None, repairs.len())?;
             return self
                 .counted(rule, repairs.len(), || self.repair(maintain, &repairs))
                 .map(|()| Some(firing));
@@ -229,10 +234,14 @@ impl Cycle {
         result
     }
 
+    #[inline]
     fn announce(&self, rule: &RuleNode, matches: &Matches, cause: Cause) -> Result<()> {
-        if !self.cx.is_tracing() && self.recording.borrow().is_none() {
-            return Ok(());
-        }
+        let heard = self.cx.is_tracing() || self.recording.borrow().is_some();
+        if heard { self.report(rule, matches, cause) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn report(&self, rule: &RuleNode, matches: &Matches, cause: Cause) -> Result<()> {
         let firing = Firing {
             rule: rule.plan.name.to_string(),
             matches: action::show(&self.cx, rule, matches, usize::MAX)?,

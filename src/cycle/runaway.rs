@@ -35,6 +35,7 @@ impl Default for Runaway {
 
 impl Runaway {
     /// Starts counting for a transition that changed `rows` rows.
+    #[inline]
     pub(super) fn begin(&self, cx: &Context, rows: u64) {
         self.rows_at_start.set(cx.capture.rows.get());
         self.rows_allowed
@@ -45,6 +46,7 @@ impl Runaway {
     }
 
     /// Counts a firing, and gives it as the cause of what follows.
+    #[inline]
     pub(super) fn admit(&self, rule: &RuleNode, cause: Cause) -> Result<Cause> {
         self.firings.borrow_mut().push(Link { rule: Rc::clone(&rule.plan.name), cause });
         if u64::from(cause.depth) >= self.depth_limit.get() {
@@ -77,6 +79,7 @@ impl Runaway {
     }
 
     /// Names the rules that recur in the chain behind the latest firing, or else its last few.
+    #[cold]
     fn stopped(&self, what: &str, setting: &str) -> Error {
         const MOST_NAMED: usize = 20;
         let firings = self.firings.borrow();

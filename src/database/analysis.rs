@@ -5,12 +5,14 @@ use std::rc::Rc;
 
 use super::Database;
 use super::write::Reach;
-use crate::catalog::is_catalog_table;
+use crate::catalog::{TableId, is_catalog_table};
 use crate::compile::standalone_sql;
 use crate::error::{Error, Result, suggestion};
 use crate::sqlite::Effects;
 use crate::syntax::ast::{self, CommandKind};
-use crate::syntax::{Class, Parsed, Place, classify, names_in, parse, place_of_name, token_at};
+use crate::syntax::{
+    Class, Parsed, Place, classify, has_word, names_in, parse, place_of_name, token_at,
+};
 
 /// How many statements `prepare_cached` remembers.
 pub const CACHED_STATEMENTS: usize = 64;
@@ -24,9 +26,20 @@ pub struct Analysis {
     /// The generation in which our commands were turned into SQL.
     pub translated: u64,
     pub effects: RefCell<Effects>,
+    /// A copy from `effects`, which every run asks for.
+    pub trigger_reads_changes: Cell<bool>,
     reach: Cell<Reach>,
+    appending: Cell<Appending>,
     /// The generation in which `effects` and `reach` were found.
     checked: Cell<u64>,
+}
+
+/// Whether a statement does nothing but append a few rows that can be erased.
+#[derive(Clone, Copy)]
+enum Appending {
+    Unknown,
+    No,
+    To(TableId),
 }
 
 pub enum Kind {
@@ -56,6 +69,34 @@ impl Analysis {
         Ok(self.reach.get())
     }
 
+    /// The table to which it appends a few rows, if that is all that it does and they can be
+    /// erased. Ask for its reach first.
+    #[inline]
+    pub fn appends_to(&self, db: &Database) -> Result<Option<TableId>> {
+        if let Appending::Unknown = self.appending.get() {
+            self.appending.set(self.find_appending(db)?);
+        }
+        Ok(if let Appending::To(table) = self.appending.get() { Some(table) } else { None })
+    }
+
+    #[cold]
+    fn find_appending(&self, db: &Database) -> Result<Appending> {
+        /// Longer ones are likely to have too many rows.
+        const LONGEST: usize = 2048;
+        let effects = self.effects.borrow();
+        let is_plain =
+            |part: &Part| part.sql.len() <= LONGEST && !has_word(&part.sql, &["from", "replace"]);
+        if let [name] = effects.written.as_slice()
+            && !effects.changes_rows
+            && self.parts.iter().all(is_plain)
+            && let Some(table) = db.schema.main_table(name)?
+            && db.can_erase(&table)?
+        {
+            return Ok(Appending::To(table.id));
+        }
+        Ok(Appending::No)
+    }
+
     fn note_reach(&self, db: &Database) {
         let effects = self.effects.borrow();
         // Deciding by table, never by operation: a `replace` that deletes is reported as an insert.
@@ -70,6 +111,8 @@ impl Analysis {
             .max_by_key(|reach| (*reach == Reach::Watched, *reach))
             .unwrap_or(Reach::Elsewhere);
         self.reach.set(if redefines_catalog { Reach::Catalog } else { written });
+        self.appending.set(Appending::Unknown);
+        self.trigger_reads_changes.set(effects.trigger_reads_changes);
         self.checked.set(db.generation.get());
     }
 }
@@ -93,10 +136,18 @@ impl Database {
         let (prepared, effects) = self.prepare_parts(&text, &parts)?;
         let (read_only, translated) =
             (prepared.iter().all(rusqlite::Statement::readonly), self.generation.get());
-        let (effects, reach, checked) =
-            (RefCell::new(effects), Cell::new(Reach::Elsewhere), Cell::new(0));
-        let analysis =
-            Analysis { text, kind, parts, read_only, translated, effects, reach, checked };
+        let analysis = Analysis {
+            text,
+            kind,
+            parts,
+            read_only,
+            translated,
+            effects: RefCell::new(effects),
+            trigger_reads_changes: Cell::new(false),
+            reach: Cell::new(Reach::Elsewhere),
+            appending: Cell::new(Appending::Unknown),
+            checked: Cell::new(0),
+        };
         analysis.note_reach(self);
         Ok((analysis, prepared))
     }

@@ -195,6 +195,11 @@ impl Host for Database {
         }
     }
 
+    #[inline]
+    fn before_write(&self, appends_to: Option<&Table>, rows: usize) -> Result<()> {
+        self.prepare_for(appends_to, rows)
+    }
+
     fn notify(&self, notification: Notification) {
         self.session.notices.borrow_mut().push(Notice::Notification(notification));
     }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::Database;
-use super::rulebook::{Entry, Status};
+use super::rulebook::{Entry, Heading, Status};
 use super::unit::Unit;
 use crate::catalog::{History, StoredRule, guard};
 use crate::compile::plan::Effect;
@@ -95,31 +95,6 @@ impl Database {
     /// Compiles a stored rule. An error has no place, as the text is not the caller's.
     pub(super) fn compile_stored(&self, rule: &StoredRule, purpose: Purpose) -> Result<Compiled> {
         self.compile(&*parse_stored(rule)?, &rule.definition, purpose).map_err(Error::unplaced)
-    }
-
-    /// Takes in a rule that the catalog holds. One that does not compile is broken, not fatal.
-    pub(super) fn load_rule(&self, stored: StoredRule) -> Result<()> {
-        let (id, syntax) = (stored.id, parse_stored(&stored));
-        let entry = Entry::new(stored, syntax.as_deref().ok());
-        let compiled = entry
-            .stored
-            .active
-            .then(|| self.compile(&*syntax?, &entry.stored.definition, Purpose::Load));
-        self.rulebook.borrow_mut().insert(entry);
-        let asleep = self
-            .session
-            .migration
-            .borrow()
-            .as_ref()
-            .is_some_and(|migration| migration.asleep.contains(&id));
-        match compiled {
-            None => Ok(()),
-            Some(Ok(_)) if asleep => self.halt(id, true, "its tables are being rebuilt".to_owned()),
-            Some(compiled) => match compiled.and_then(|compiled| self.install(id, compiled)) {
-                Err(error) if !is_transient(&error) => self.halt(id, asleep, error.message()),
-                installed => installed.map(drop),
-            },
-        }
     }
 
     /// Puts a rule in the network. Nothing fires yet.
@@ -234,7 +209,7 @@ impl Database {
             ever_active,
             definition: definition(rule, text),
         };
-        self.rulebook.borrow_mut().insert(Entry::new(stored, Some(rule)));
+        self.rulebook.borrow_mut().insert(Entry::new(stored, Heading::of(rule)));
         match activate {
             true => {
                 warnings.extend(self.activate(id, compiled).map_err(|error| error.or_at(name.at))?)

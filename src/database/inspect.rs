@@ -25,7 +25,7 @@ fn info(entry: &Entry) -> RuleInfo {
     RuleInfo {
         name: entry.stored.name.clone(),
         ruleset: entry.ruleset().to_owned(),
-        priority: entry.priority,
+        priority: entry.heading.priority,
         state: match &entry.status {
             Status::Inactive => RuleState::Inactive,
             Status::Active { .. } => RuleState::Active,

@@ -5,8 +5,10 @@ mod callbacks;
 mod define;
 mod directive;
 mod dry_run;
+mod erase;
 mod event_tables;
 mod inspect;
+mod load;
 mod migration;
 mod rows;
 mod rulebook;
@@ -65,6 +67,7 @@ pub struct Database {
     cycle: Cycle,
     rulebook: RefCell<rulebook::Rulebook>,
     event_tables: RefCell<event_tables::EventTables>,
+    erasers: erase::Erasers,
     known: sync::Known,
     session: unit::Session,
     callbacks: callbacks::Callbacks,
@@ -126,6 +129,7 @@ impl Database {
             cycle: Cycle::new(&cx),
             rulebook: RefCell::default(),
             event_tables: RefCell::default(),
+            erasers: erase::Erasers::default(),
             known: sync::Known::new(private),
             session: unit::Session::default(),
             callbacks: callbacks::Callbacks::default(),

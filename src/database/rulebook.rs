@@ -10,16 +10,23 @@ use crate::compile::plan::Rule;
 use crate::cycle::{Loops, Signature};
 use crate::error::{ErrorKind, Result};
 use crate::network::{Counts, RuleNode};
+use crate::syntax::ast;
 
 pub const DEFAULT_RULESET: &str = "default_rules";
 
 pub struct Entry {
     pub stored: StoredRule,
-    pub ruleset: Option<Box<str>>,
-    pub priority: f64,
+    pub heading: Heading,
     pub status: Status,
     /// From before it was last compiled.
     earlier: Counts,
+}
+
+/// What is known of a rule without compiling it.
+#[derive(Clone, Default)]
+pub struct Heading {
+    ruleset: Option<Rc<str>>,
+    pub priority: f64,
 }
 
 pub enum Status {
@@ -58,15 +65,20 @@ pub struct Rulebook {
     pub unsure_guards: BTreeSet<TableId>,
 }
 
+impl Heading {
+    pub fn of(rule: &ast::Rule) -> Self {
+        let ruleset = rule.ruleset.as_ref().map(|name| name.text.as_str().into());
+        Self { ruleset, priority: rule.priority }
+    }
+}
+
 impl Entry {
-    pub fn new(stored: StoredRule, syntax: Option<&crate::syntax::ast::Rule>) -> Self {
-        let ruleset = syntax.and_then(|rule| Some(rule.ruleset.as_ref()?.text.as_str().into()));
-        let priority = syntax.map_or(0.0, |rule| rule.priority);
-        Self { stored, ruleset, priority, status: Status::Inactive, earlier: Counts::default() }
+    pub fn new(stored: StoredRule, heading: Heading) -> Self {
+        Self { stored, heading, status: Status::Inactive, earlier: Counts::default() }
     }
 
     pub fn ruleset(&self) -> &str {
-        self.ruleset.as_deref().unwrap_or(DEFAULT_RULESET)
+        self.heading.ruleset.as_deref().unwrap_or(DEFAULT_RULESET)
     }
 
     pub fn node(&self) -> Option<&Rc<RuleNode>> {
@@ -89,6 +101,10 @@ impl Rulebook {
 
     pub fn entry(&mut self, id: i64) -> &mut Entry {
         self.entries.get_mut(&id).expect("ids come from the rulebook")
+    }
+
+    pub fn reserve(&mut self, rules: usize) {
+        self.ids.reserve(rules);
     }
 
     /// Adds an inactive rule, in place of any with its id.

@@ -87,6 +87,11 @@ impl<'db> Statement<'db> {
     /// If the parameters do not fit, the statement fails, or a rule aborts or fails.
     #[inline]
     pub fn execute(&mut self, params: impl Params) -> Result<usize> {
+        if let Kind::Sqlite(Class::Data) = self.analysis.kind
+            && !self.analysis.read_only
+        {
+            return self.db.write_rows(&self.analysis, self.handles[0].query(params)?, None);
+        }
         self.bind(params)?;
         self.run(None)
     }
@@ -217,24 +222,17 @@ impl<'db> Statement<'db> {
     fn run(&mut self, mut kept: Option<&mut Vec<value::Row>>) -> Result<usize> {
         let (db, analysis, first) = (self.db, &*self.analysis, self.first_command());
         let commands = &mut self.handles[first..];
-        db.begin_statement();
-        if analysis.effects.borrow().trigger_reads_changes {
-            db.sqlite.caller_wrote();
-        }
+        db.begin_run(analysis);
         let result = match &analysis.kind {
-            Kind::Sqlite(Class::Data) if !analysis.read_only => db.write(
-                || analysis.reach(db),
-                false,
-                || step(&mut commands[0], kept).map(|()| db.sqlite.connection().changes()),
-            ),
-            Kind::Commands { .. } if !analysis.read_only => db.write(
-                || analysis.reach(db),
-                commands.len() > 1,
-                || {
+            Kind::Sqlite(Class::Data) if !analysis.read_only => {
+                return db.write_rows(analysis, commands[0].raw_query(), kept);
+            }
+            Kind::Commands { .. } if !analysis.read_only => {
+                db.write(analysis, commands.len() > 1, || {
                     let mut changes = 0;
                     for command in commands {
                         stamp_appended(&db.cx)?;
-                        step(command, kept.as_deref_mut())?;
+                        step(command.raw_query(), kept.as_deref_mut())?;
                         db.cx.capture.end_statement()?;
                         if !command.readonly() {
                             db.sqlite.caller_wrote();
@@ -242,16 +240,16 @@ impl<'db> Statement<'db> {
                         }
                     }
                     Ok(changes)
-                },
-            ),
+                })
+            }
             Kind::Commands { .. } | Kind::Empty | Kind::Sqlite(Class::Data | Class::Explain) => {
                 commands
                     .iter_mut()
-                    .try_for_each(|command| step(command, kept.as_deref_mut()))
+                    .try_for_each(|command| step(command.raw_query(), kept.as_deref_mut()))
                     .map(|()| 0)
             }
             Kind::Sqlite(class) => {
-                db.run_other(class, analysis, || step(&mut commands[0], kept)).map(|()| 0)
+                db.run_other(class, analysis, || step(commands[0].raw_query(), kept)).map(|()| 0)
             }
             Kind::Directive(directive) => db.direct(directive, &analysis.text).map(|rows| {
                 kept.into_iter().for_each(|kept| kept.clone_from(&rows));
@@ -270,11 +268,7 @@ fn is_outdated(db: &Database, analysis: &Analysis) -> bool {
 
 /// Runs a statement to its end. A savepoint cannot be released while it has rows to give.
 #[inline]
-fn step(
-    statement: &mut rusqlite::Statement<'_>,
-    mut kept: Option<&mut Vec<value::Row>>,
-) -> Result<()> {
-    let mut rows = statement.raw_query();
+fn step(mut rows: rusqlite::Rows<'_>, mut kept: Option<&mut Vec<value::Row>>) -> Result<()> {
     while let Some(row) = rows.next()? {
         if let Some(kept) = &mut kept {
             let values = (0..row.as_ref().column_count())
@@ -286,6 +280,27 @@ fn step(
 }
 
 impl Database {
+    #[inline]
+    fn begin_run(&self, analysis: &Analysis) {
+        self.begin_statement();
+        if analysis.trigger_reads_changes.get() {
+            self.sqlite.caller_wrote();
+        }
+    }
+
+    /// Runs SQL's `insert`, `update` or `delete`, which `rows` has bound and not begun.
+    #[inline]
+    fn write_rows(
+        &self,
+        analysis: &Analysis,
+        rows: rusqlite::Rows<'_>,
+        kept: Option<&mut Vec<value::Row>>,
+    ) -> Result<usize> {
+        self.begin_run(analysis);
+        let run = || step(rows, kept).map(|()| self.sqlite.connection().changes() as usize);
+        self.write(analysis, false, run).map_err(|error| error.within(&analysis.text, 0))
+    }
+
     /// Runs one of SQLite's statements that is not about rows.
     fn run_other(
         &self,

@@ -120,7 +120,7 @@ impl Database {
                 self.schema.set_event(self.schema.id(&event.table), Some(event.clone()));
                 self.bind_event_table(&event.table)?;
             }
-            store.rules()?.into_iter().try_for_each(|rule| self.load_rule(rule))?;
+            self.load_stored_rules()?;
         }
         self.rulebook.borrow_mut().loaded(counts);
         self.known.loaded.set(true);

@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use super::Database;
 use super::migration::Migration;
+use crate::catalog::TableId;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
 use crate::network::{JournalMark, Network};
@@ -75,7 +76,8 @@ impl Session {
 pub struct Unit<'a> {
     db: &'a Database,
     pub owns_transaction: bool,
-    savepoint: Option<Mark>,
+    /// Set once it can be undone inside the transaction around it.
+    mark: Option<Mark>,
     /// What to show the caller afterwards as its last write.
     pub last_write: LastWrite,
     /// The settings of the unit around this one.
@@ -88,11 +90,21 @@ impl Unit<'_> {
     /// Makes what follows undoable. A unit that owns its transaction is so already.
     #[inline]
     pub fn protect(&mut self) -> Result<()> {
+        self.protect_appends(None)
+    }
+
+    /// As [`Self::protect`]. If what follows first only appends to an erasable `table`, the
+    /// savepoint can wait: see [`super::erase`].
+    #[inline]
+    pub fn protect_appends(&mut self, table: Option<TableId>) -> Result<()> {
         if self.db.known.cannot_undo.get() && self.db.known.state.get().is_some() {
             return Err(Error::refused("rules cannot undo a write while journal_mode is off"));
-        } else if !self.owns_transaction && self.savepoint.is_none() {
-            self.db.sqlite.open_savepoint()?;
-            self.savepoint = Some(self.db.mark());
+        } else if !self.owns_transaction && self.mark.is_none() {
+            if table.is_none() {
+                self.db.sqlite.open_savepoint()?;
+            }
+            self.db.cx.capture.appends.target.set(table);
+            self.mark = Some(self.db.mark());
         }
         self.db.hooks.arm(true);
         self.db.cx.clock.frozen.set(self.db.cx.clock.manual.get() || self.db.is_timed());
@@ -111,7 +123,7 @@ impl Unit<'_> {
         if self.owns_transaction {
             db.prepare_to_commit(&mut self)?;
             db.sqlite.execute("commit", &[])?;
-        } else if self.savepoint.is_some() {
+        } else if self.mark.is_some() && !db.cx.capture.appends.is_open() {
             db.sqlite.release_savepoint()?;
         }
         self.last_write = last_write;
@@ -126,6 +138,7 @@ impl Unit<'_> {
     fn finish(&mut self) {
         let db = self.db;
         self.finished = true;
+        db.cx.capture.appends.clear();
         db.hooks.arm(self.was_armed);
         db.cx.clock.frozen.set(self.was_frozen);
         db.session.phase.set(Phase::Idle);
@@ -144,9 +157,9 @@ impl Drop for Unit<'_> {
             db.drop_caches();
         }
         // `or rollback`, an interrupt or a full disk may have ended the transaction already.
-        let undone = match self.savepoint.take() {
+        let undone = match self.mark.take() {
             _ if db.is_autocommit() => Ok(()),
-            Some(mark) => sqlite.undo_savepoint().map(|()| db.rewind(&mark)),
+            Some(mark) => db.undo_writes().map(|()| db.rewind(&mark)),
             None if self.owns_transaction => sqlite.execute("rollback", &[]),
             None => Ok(()),
         };
@@ -184,7 +197,7 @@ impl Database {
         Ok(Unit {
             db: self,
             owns_transaction: self.is_autocommit(),
-            savepoint: None,
+            mark: None,
             last_write: self.sqlite.last_write(),
             was_armed: self.hooks.is_armed(),
             was_frozen: self.cx.clock.frozen.get(),

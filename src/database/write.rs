@@ -1,6 +1,7 @@
 //! One write as a transition.
 
 use super::Database;
+use super::analysis::Analysis;
 use super::unit::{Phase, Unit};
 use crate::cycle::{Allowed, stamp_appended};
 use crate::error::{Error, ErrorKind, Result};
@@ -60,16 +61,16 @@ impl Database {
         Ok(result)
     }
 
-    /// Runs a data statement and the rules that it wakes. `reach` is asked once the rules are
-    /// known to be current. Unless `atomic`, SQLite's own handling of a failure is enough.
+    /// Runs a data statement and the rules that it wakes. Unless `atomic`, SQLite's own handling of a failure is enough.
     #[inline]
     pub(super) fn write<T>(
         &self,
-        reach: impl Fn() -> Result<Reach>,
+        analysis: &Analysis,
         atomic: bool,
         run: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        let capture = &self.cx.capture;
+        // The answer is sure only once the rules are known to be current.
+        let (reach, capture) = (|| analysis.reach(self), &self.cx.capture);
         let run = || {
             let result = run();
             self.sqlite.caller_wrote();
@@ -103,7 +104,9 @@ impl Database {
         }
         let mut unit = self.begin_in_time(|| Ok(reach()? >= Reach::Watched))?;
         if atomic || reach()? >= Reach::Watched {
-            unit.protect()?;
+            // Events are stamped, and their arrivals recorded, by writes that are not announced.
+            let may_wait = !atomic && !unit.owns_transaction && !self.is_timed();
+            unit.protect_appends(if may_wait { analysis.appends_to(self)? } else { None })?;
         }
         let (rows, watched) = (capture.rows.get(), capture.rows_watched.get());
         self.session.phase.set(Phase::Collecting);

@@ -1,5 +1,7 @@
 //! Evaluation, with SQLite's meaning.
 
+use std::cmp::Ordering;
+
 use smallvec::SmallVec;
 
 use super::{Comparison, Expr, Slot, to_stored, to_text};
@@ -7,7 +9,9 @@ use crate::error::{Error, Result};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::{Arithmetic, Comparator};
 use crate::time::{self, Instant};
-use crate::value::{Bytes, Datum, DatumRef, KeyBuffer, Row, Scalar, decimal, leading_real};
+use crate::value::{
+    Affinity, Bytes, Datum, DatumRef, KeyBuffer, Row, Scalar, decimal, leading_real,
+};
 
 /// Where an expression finds its values.
 pub trait Env {
@@ -45,7 +49,7 @@ impl Env for Rows<'_> {
 
 impl Expr {
     /// The value, if it can be had without computing or copying.
-    #[inline]
+    #[inline(always)]
     pub fn peek<'a>(&'a self, env: &'a impl Env) -> Option<DatumRef<'a>> {
         match self {
             Self::Constant(value) => Some(value.view()),
@@ -180,25 +184,31 @@ fn compare(
 ) -> Result<Option<bool>> {
     let decide = |a: DatumRef<'_>, b: DatumRef<'_>| {
         let null_safe = matches!(comparator, Comparator::Is | Comparator::IsNot);
-        let order = a.compare(b, &how.collation);
-        (null_safe || !(a.is_null() || b.is_null())).then_some(match comparator {
-            Comparator::Equal | Comparator::Is => order.is_eq(),
-            Comparator::NotEqual | Comparator::IsNot => order.is_ne(),
-            Comparator::Less => order.is_lt(),
-            Comparator::LessOrEqual => order.is_le(),
-            Comparator::Greater => order.is_gt(),
-            Comparator::GreaterOrEqual => order.is_ge(),
-        })
+        (null_safe || !(a.is_null() || b.is_null()))
+            .then(|| accepts(comparator, a.compare(b, &how.collation)))
     };
-    if let (Some(a), Some(b)) = (left.peek(env), right.peek(env))
-        && !how.converts(a)
-        && !how.converts(b)
-    {
-        return Ok(decide(a, b));
+    match (left.peek(env), right.peek(env)) {
+        (Some(Scalar::Integer(a)), Some(Scalar::Integer(b))) if how.affinity != Affinity::Text => {
+            return Ok(Some(accepts(comparator, a.cmp(&b))));
+        }
+        (Some(a), Some(b)) if !how.converts(a) && !how.converts(b) => return Ok(decide(a, b)),
+        _ => {}
     }
     let (a, b) = (left.eval(env)?, right.eval(env)?);
     let (a, b) = (how.convert(a, env.sqlite())?, how.convert(b, env.sqlite())?);
     Ok(decide(a.view(), b.view()))
+}
+
+#[inline]
+fn accepts(comparator: Comparator, order: Ordering) -> bool {
+    match comparator {
+        Comparator::Equal | Comparator::Is => order.is_eq(),
+        Comparator::NotEqual | Comparator::IsNot => order.is_ne(),
+        Comparator::Less => order.is_lt(),
+        Comparator::LessOrEqual => order.is_le(),
+        Comparator::Greater => order.is_gt(),
+        Comparator::GreaterOrEqual => order.is_ge(),
+    }
 }
 
 fn calculate(

@@ -14,9 +14,10 @@ pub use constraint::{Constraint, KeyPart, Selector};
 pub use convert::{to_stored, to_text};
 pub use eval::{Env, Rows};
 
-use crate::sqlite::Sql;
+use crate::error::Result;
+use crate::sqlite::{Sql, Sqlite};
 use crate::syntax::ast::{Arithmetic, Arm, Comparator, Micros};
-use crate::value::{Affinity, Collation, Datum, Key};
+use crate::value::{Affinity, Collation, Datum, Key, KeyBuffer};
 
 /// The place of a variable's row, or of a subquery's result, in a frame.
 pub type Slot = usize;
@@ -85,6 +86,19 @@ pub struct Set {
     pub values: Vec<Datum>,
     pub keys: HashSet<Key>,
     pub has_null: bool,
+}
+
+impl Set {
+    pub fn new(comparison: Comparison, mut values: Vec<Datum>, sqlite: &Sqlite) -> Result<Self> {
+        let has_null = values.iter().any(Datum::is_null);
+        values.retain(|value| !value.is_null());
+        let key = |value: &Datum| {
+            let mut key = KeyBuffer::default();
+            comparison.push_key(value.view(), &mut key, sqlite).map(|()| key.finish())
+        };
+        let keys = values.iter().map(key).collect::<Result<_>>()?;
+        Ok(Self { comparison, values, keys, has_null })
+    }
 }
 
 impl Hash for Set {
@@ -232,6 +246,12 @@ impl Expr {
         for_each_operand!(self, iter, &mut descend);
     }
 
+    pub fn visit_mut(&mut self, visitor: &mut impl FnMut(&mut Self)) {
+        visitor(self);
+        let mut descend = |operand: &mut Self| operand.visit_mut(visitor);
+        for_each_operand!(self, iter_mut, &mut descend);
+    }
+
     pub fn slots(&self) -> Slots {
         let mut slots = Slots::NONE;
         self.visit(&mut |expr| match expr {
@@ -251,16 +271,12 @@ impl Expr {
 
     /// An expression over one row, with that row in `target`.
     pub fn moved_to(mut self, target: Slot) -> Self {
-        self.move_to(target);
+        self.visit_mut(&mut |expr| {
+            if let Self::Column { slot, .. } | Self::Time { slot, .. } = expr {
+                *slot = target;
+            }
+        });
         self
-    }
-
-    fn move_to(&mut self, target: Slot) {
-        if let Self::Column { slot, .. } | Self::Time { slot, .. } = self {
-            *slot = target;
-        }
-        let mut descend = |operand: &mut Self| operand.move_to(target);
-        for_each_operand!(self, iter_mut, &mut descend);
     }
 
     /// Adds the operands of the outermost `and`s to `conjuncts`, leaving out constant truths.

@@ -72,7 +72,10 @@ impl Consumers {
     }
 
     pub fn wake(&self, net: &Network) {
-        self.0.borrow_mut().retain(|consumer| net.wake(consumer));
+        let mut consumers = self.0.borrow_mut();
+        if consumers.iter().filter(|consumer| !net.wake(consumer)).count() > 0 {
+            consumers.retain(|consumer| consumer.is_live());
+        }
     }
 
     pub fn wake_alarms(&self, net: &Network) {
@@ -166,6 +169,7 @@ impl Alpha {
         self.accesses.borrow().iter().any(|access| access.is_known_empty())
     }
 
+    #[inline]
     pub fn end_step(&self) {
         self.tokens.take();
         self.accesses.borrow().iter().for_each(|access| access.end_step());
@@ -197,6 +201,7 @@ impl Alpha {
         }
     }
 
+    #[cold]
     fn traced(&self, side: Side, row: &Row) -> TraceEvent {
         let kind = match (self.event, side) {
             (Some(EventKind::Replace), Side::After) => TokenKind::DeltaPlus,

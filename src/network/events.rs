@@ -54,17 +54,19 @@ impl Events {
         self.arrivals.get(slot).is_none_or(Vec::is_empty)
     }
 
-    /// The row and the previous row that an entry gives a variable, if it has that event.
+    /// The row and the previous row that an entry gives a variable, if it has that event. A rule
+    /// that has no `events` yet has used none up.
     #[inline]
     pub fn rows(
-        &self,
+        events: Option<&Self>,
         sqlite: &Sqlite,
         relation: &Relation,
         event: &Event,
         entry: EntryId,
     ) -> Result<Option<[Row; 2]>> {
         let delta = relation.delta.borrow();
-        let own = self.baselines.get(&RowId { relation: relation.rank, entry });
+        let own = events
+            .and_then(|events| events.baselines.get(&RowId { relation: relation.rank, entry }));
         Ok(
             match (event.kind, own.map_or(delta.start(entry), Option::as_ref), delta.current(entry))
             {
@@ -100,7 +102,8 @@ impl Events {
             return Ok(Vec::new());
         };
         let key_now = |entry: EntryId| -> Result<Option<Key>> {
-            let Some([row, _]) = self.rows(sqlite, &alpha.relation, event, entry)? else {
+            let Some([row, _]) = Self::rows(Some(self), sqlite, &alpha.relation, event, entry)?
+            else {
                 return Ok(None);
             };
             let selected = Expr::all_hold(&alpha.selection, &mut Rows::one(sqlite, &row))?;

@@ -82,7 +82,7 @@ impl Touched {
 
     fn push(&mut self, tuple: &[EntryId], known: Known) -> Result<Flow> {
         super::pnode::check_size(self.known.len())?;
-        self.entries.extend_from_slice(tuple);
+        tuple.iter().for_each(|entry| self.entries.push(*entry));
         self.known.push(known);
         Ok(Flow::Continue(()))
     }
@@ -194,6 +194,7 @@ impl Join {
         &self.branch.block.variables
     }
 
+    #[inline]
     pub fn alpha(&self, slot: Slot) -> &Rc<Alpha> {
         self.nodes[slot].alpha().expect("the slot is a variable's or a keyed subquery's")
     }

@@ -110,6 +110,14 @@ pub struct Network {
     used_rules: RefCell<Vec<Rc<RuleNode>>>,
 }
 
+/// Takes every item out of a list. For the usual one or two, `drain` costs several times as much.
+#[inline]
+fn empty<T>(list: &mut Vec<T>, each: impl Fn(T)) {
+    while let Some(item) = list.pop() {
+        each(item);
+    }
+}
+
 impl Network {
     pub fn new(cx: Rc<Context>, feed: Feed) -> Self {
         Self {
@@ -158,6 +166,7 @@ impl Network {
         });
     }
 
+    #[inline]
     fn enter(&self, relation: Rc<Relation>) {
         self.use_relation(&relation);
         self.wave.borrow_mut().relations.push(relation);
@@ -165,6 +174,7 @@ impl Network {
 
     /// Takes the changes through to the P-nodes, and tells `pending` of each rule that they leave
     /// with something to do.
+    #[inline]
     pub fn step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
         let in_progress = step.fired.is_some_and(|fired| fired.has_events_in_progress());
         if self.wave.borrow().is_empty()
@@ -173,6 +183,10 @@ impl Network {
         {
             return Ok(());
         }
+        self.take_step(step, pending)
+    }
+
+    fn take_step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
         let result = self.propagate(step, pending);
         if result.is_err() {
             // Some memories have had the tokens, and some have not.
@@ -214,16 +228,20 @@ impl Network {
         Ok(())
     }
 
+    #[inline]
     fn next_derived(&self) -> Option<(u64, Rc<Relation>)> {
-        self.wave.borrow_mut().derived.pop_first()
+        let derived = &mut self.wave.borrow_mut().derived;
+        if derived.is_empty() { None } else { derived.pop_first() }
     }
 
     fn end_step(&self) {
         let mut wave = self.wave.borrow_mut();
-        wave.alphas.drain(..).for_each(|alpha| alpha.end_step());
-        wave.relations.drain(..).for_each(|relation| relation.delta.borrow_mut().end_step());
-        wave.rules.drain(..).for_each(|rule| rule.woken.set(false));
-        while wave.derived.pop_first().is_some() {}
+        empty(&mut wave.alphas, |alpha| alpha.end_step());
+        empty(&mut wave.relations, |relation| relation.delta.borrow_mut().end_step());
+        empty(&mut wave.rules, |rule| rule.woken.set(false));
+        if !wave.derived.is_empty() {
+            wave.derived.clear();
+        }
         self.alarms.silence();
     }
 
@@ -239,6 +257,7 @@ impl Network {
         .is_some()
     }
 
+    #[inline]
     fn wake_rule(&self, rule: Rc<RuleNode>) {
         if !rule.woken.replace(true) {
             self.use_rule(&rule);
@@ -246,12 +265,14 @@ impl Network {
         }
     }
 
+    #[inline]
     fn use_rule(&self, rule: &Rc<RuleNode>) {
         if !rule.used.replace(true) {
             self.used_rules.borrow_mut().push(Rc::clone(rule));
         }
     }
 
+    #[inline]
     fn use_relation(&self, relation: &Rc<Relation>) {
         if !relation.used.replace(true) {
             self.used_relations.borrow_mut().push(Rc::clone(relation));
@@ -268,8 +289,8 @@ impl Network {
         if !self.wave.borrow().is_empty() || std::thread::panicking() {
             self.end_step();
         }
-        self.used_rules.borrow_mut().drain(..).for_each(|rule| rule.end_transition());
-        self.used_relations.borrow_mut().drain(..).for_each(|relation| relation.end_transition());
+        empty(&mut self.used_rules.borrow_mut(), |rule| rule.end_transition());
+        empty(&mut self.used_relations.borrow_mut(), |relation| relation.end_transition());
         if self.cx.budget.is_exceeded() {
             self.drop_caches();
         }

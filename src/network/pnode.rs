@@ -38,6 +38,7 @@ pub struct Pending {
 pub struct Flat {
     entries: SmallVec<[EntryId; 4]>,
     count: usize,
+    width: usize,
     pub cause: Cause,
 }
 
@@ -56,6 +57,7 @@ pub struct PNode {
     pub unlisted: Option<Box<Unlisted>>,
 }
 
+#[inline]
 pub fn check_size(matches: usize) -> Result<()> {
     match matches < limits::PENDING_MATCHES {
         true => Ok(()),
@@ -71,9 +73,9 @@ impl Flat {
         self.count
     }
 
+    #[inline]
     pub fn get(&self, index: usize) -> &[EntryId] {
-        let width = self.entries.len() / self.count;
-        &self.entries[index * width..][..width]
+        &self.entries[index * self.width..][..self.width]
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &[EntryId]> {
@@ -83,14 +85,14 @@ impl Flat {
     /// Adds a tuple that is not here yet.
     #[inline]
     pub fn push(&mut self, tuple: &[EntryId], cause: Cause) -> Result<()> {
-        self.entries.extend_from_slice(tuple);
+        tuple.iter().for_each(|entry| self.entries.push(*entry));
+        self.width = tuple.len();
         (self.count, self.cause) = (self.count + 1, self.cause.max(cause));
         check_size(self.count)
     }
 
     pub fn swap_remove(&mut self, index: usize) -> Tuple {
-        let (tuple, last) =
-            (Tuple::from_slice(self.get(index)), self.entries.len() - self.get(0).len());
+        let (tuple, last) = (Tuple::from_slice(self.get(index)), self.entries.len() - self.width);
         self.entries.copy_within(last.., index * tuple.len());
         self.entries.truncate(last);
         self.count -= 1;
@@ -135,6 +137,15 @@ impl Indexed {
 }
 
 impl PNode {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.flat = Flat::default();
+        if self.indexed.is_some() || self.unlisted.is_some() {
+            (self.indexed, self.unlisted) = (None, None);
+        }
+    }
+
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.flat.count == 0
             && self.unlisted.is_none()

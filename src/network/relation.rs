@@ -151,7 +151,8 @@ impl Relation {
                     let Some(row) = row else { continue };
                     index.offer(row, &net.cx, &mut offered);
                     net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
-                    for alpha in offered.drain(..) {
+                    offered.reverse();
+                    while let Some(alpha) = offered.pop() {
                         let accepted =
                             Expr::all_hold(&alpha.selection, &mut Rows::one(&net.cx.sqlite, row));
                         if accepted.map_err(|error| alpha.blame(error))? {

@@ -113,6 +113,8 @@ pub struct Matches {
     pub cause: Cause,
     count: usize,
     variables: usize,
+    /// How many rows each has.
+    width: usize,
     /// For each match, a row for each variable, and if the rule is dynamic a previous row for each.
     rows: SmallVec<[Row; 2]>,
     entries: SmallVec<[EntryId; 4]>,
@@ -126,17 +128,17 @@ impl Matches {
     /// By slot.
     #[inline]
     pub fn rows(&self, index: usize) -> &[Row] {
-        let width = self.rows.len() / self.count;
-        &self.rows[index * width..][..width]
+        &self.rows[index * self.width..][..self.width]
     }
 
     pub fn entry(&self, index: usize, slot: Slot) -> EntryId {
         self.entries[index * self.variables + slot]
     }
 
+    #[inline]
     fn push(&mut self, tuple: &[EntryId], rows: impl IntoIterator<Item = Row>) {
-        self.entries.extend_from_slice(tuple);
-        self.rows.extend(rows);
+        tuple.iter().for_each(|entry| self.entries.push(*entry));
+        rows.into_iter().for_each(|row| self.rows.push(row));
         (self.count, self.variables) = (self.count + 1, tuple.len());
     }
 
@@ -156,7 +158,7 @@ impl Matches {
         }
         let mut order: Vec<usize> = (0..self.count).collect();
         order.sort_by(|a, b| compare(*a, *b));
-        let mut sorted = Self { cause: self.cause, ..Self::default() };
+        let mut sorted = Self { cause: self.cause, width: self.width, ..Self::default() };
         order
             .into_iter()
             .for_each(|index| sorted.push(self.tuple(index), self.rows(index).iter().cloned()));
@@ -194,6 +196,7 @@ impl RuleNode {
         node
     }
 
+    #[inline]
     pub fn is_pending(&self) -> bool {
         !self.state.borrow().pnode.is_empty()
             || self.maintain.as_ref().is_some_and(|maintain| maintain.is_pending())
@@ -206,7 +209,12 @@ impl RuleNode {
     pub(super) fn end_transition(&self) {
         self.used.set(false);
         self.queued.set(false);
-        self.state.take();
+        let State { pnode, used_up, searched, tests_all, memory } = &mut *self.state.borrow_mut();
+        pnode.clear();
+        if !used_up.is_empty() {
+            *used_up = SmallVec::new();
+        }
+        (*searched, *tests_all, *memory) = (false, false, None);
         self.maintain.iter().for_each(|maintain| maintain.clear());
     }
 
@@ -326,8 +334,9 @@ impl RuleNode {
     /// out to be none.
     pub fn take(&self, net: &Network) -> Result<Matches> {
         let State { pnode, used_up, searched, memory, .. } = &mut *self.state.borrow_mut();
-        let (mut matches, unused) = (Matches::default(), Events::default());
-        let events = memory.as_ref().map_or(&unused, |memory| &memory.events);
+        let width = self.plan.variables().len() * (1 + usize::from(self.dynamic));
+        let mut matches = Matches { width, ..Matches::default() };
+        let events = memory.as_ref().map(|memory| &memory.events);
         let mut add = |tuple: &[EntryId], cause: Cause, rows: Option<Box<[Row]>>| {
             matches.cause = matches.cause.max(cause);
             match rows {
@@ -343,6 +352,9 @@ impl RuleNode {
         if let Some((tuple, cause)) = found {
             add(&tuple, cause, None)?;
         } else if self.plan.for_each.is_some() && !pnode.is_empty() {
+            // Even with no event used up, a dynamic variable must be bound as one.
+            let unused = Events::default();
+            let events = events.unwrap_or(&unused);
             if std::mem::replace(searched, true) && pnode.flat.len() > 1 {
                 self.index(net, pnode, Some(events))?;
             }
@@ -354,8 +366,8 @@ impl RuleNode {
                 .into_iter()
                 .try_for_each(|(tuple, pending)| add(&tuple, pending.cause, pending.rows))?;
         } else {
-            let flat = std::mem::take(&mut pnode.flat);
-            flat.iter().try_for_each(|tuple| add(tuple, flat.cause, None))?;
+            pnode.flat.iter().try_for_each(|tuple| add(tuple, pnode.flat.cause, None))?;
+            pnode.clear();
         }
         matches.sort();
         for slot in self.dynamic_slots() {
@@ -409,18 +421,25 @@ impl RuleNode {
     fn push_current_rows(
         &self,
         net: &Network,
-        events: &Events,
+        events: Option<&Events>,
         tuple: &[EntryId],
         rows: &mut SmallVec<[Row; 2]>,
     ) -> Result<()> {
+        if !self.dynamic {
+            for (slot, entry) in tuple.iter().enumerate() {
+                rows.push(self.live_row(slot, *entry).unwrap_or_default());
+            }
+            return Ok(());
+        }
         let first = rows.len();
-        (0..tuple.len() * (1 + usize::from(self.dynamic))).for_each(|_| rows.push(Row::default()));
+        (0..2 * tuple.len()).for_each(|_| rows.push(Row::default()));
         let rows = &mut rows[first..];
         for (variable, &entry) in self.plan.variables().iter().zip(tuple) {
             let (slot, relation) = (variable.slot, self.relation(variable.slot));
             if let Some(event) = &variable.event {
                 [rows[slot], rows[event.previous]] =
-                    events.rows(&net.cx.sqlite, relation, event, entry)?.unwrap_or_default();
+                    Events::rows(events, &net.cx.sqlite, relation, event, entry)?
+                        .unwrap_or_default();
             } else if let Some(row) = self.live_row(slot, entry) {
                 rows[slot] = row;
             }

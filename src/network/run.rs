@@ -62,7 +62,8 @@ impl<'a> Run<'a> {
         if let Some((events, event)) =
             self.events.zip(node.variable().and_then(|variable| variable.event.as_ref()))
         {
-            let Some([row, previous]) = events.rows(&self.net.cx.sqlite, relation, event, entry)?
+            let Some([row, previous]) =
+                Events::rows(Some(events), &self.net.cx.sqlite, relation, event, entry)?
             else {
                 return Ok(false);
             };
@@ -106,13 +107,19 @@ impl<'a> Run<'a> {
 
     /// The identities of the root's rows.
     pub fn tuple(&mut self) -> Tuple {
-        let identify = |variable: &crate::compile::plan::Variable| match variable.presence {
-            Presence::Absent => EntryId::ABSENT,
-            _ => *self.entries[variable.slot].get_or_insert_with(|| {
-                self.join.alpha(variable.slot).relation.track(self.net, &self.rows[variable.slot])
-            }),
-        };
-        self.join.variables().iter().map(identify).collect()
+        let mut tuple = Tuple::new();
+        for variable in self.join.variables() {
+            tuple.push(match variable.presence {
+                Presence::Absent => EntryId::ABSENT,
+                _ => *self.entries[variable.slot].get_or_insert_with(|| {
+                    self.join
+                        .alpha(variable.slot)
+                        .relation
+                        .track(self.net, &self.rows[variable.slot])
+                }),
+            });
+        }
+        tuple
     }
 
     /// A row of a branch's outputs. If `identity` gives the branch's number, field 0 is made from

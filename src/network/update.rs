@@ -45,7 +45,8 @@ impl RuleNode {
             return Ok(());
         }
         if pnode.is_empty() {
-            (*pnode, *searched) = (PNode::default(), false);
+            pnode.clear();
+            *searched = false;
         }
         let own = step.fired.is_some_and(|fired| Rc::ptr_eq(fired, self));
         let mut update = Update {
@@ -101,13 +102,12 @@ impl Update<'_> {
 
     fn simple(&mut self) -> Result<()> {
         let (join, sqlite) = (&self.rule.query.joins[0], &self.net.cx.sqlite);
-        let (alpha, conjuncts, unused) =
-            (join.alpha(0), &join.branch.block.conjuncts, Events::default());
+        let (alpha, conjuncts) = (join.alpha(0), &join.branch.block.conjuncts);
         let delta = alpha.relation.delta.borrow();
         for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
             let pending = match (&join.variables()[0].event, delta.current(token.entry)) {
                 (Some(event), _) => {
-                    match unused.rows(sqlite, &alpha.relation, event, token.entry)? {
+                    match Events::rows(None, sqlite, &alpha.relation, event, token.entry)? {
                         Some(rows) => Expr::all_hold(conjuncts, &mut Rows(sqlite, &rows))?,
                         None => false,
                     }

@@ -325,7 +325,7 @@ pub struct Insert {
 pub struct SqlPrefix {
     pub with: Vec<Cte>,
     /// The word after `or`.
-    pub conflict: Option<&'static str>,
+    pub conflict: Option<Conflict>,
 }
 
 #[derive(Clone, Debug)]
@@ -504,5 +504,24 @@ impl Range {
 
     pub fn new(source: Source, name: Name) -> Self {
         Self { source, name, join: JoinKind::Inner, constraint: Constraint::None }
+    }
+}
+
+/// What follows `insert or` and `update or`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Conflict {
+    Rollback,
+    Abort,
+    Fail,
+    Ignore,
+    Replace,
+}
+
+impl Conflict {
+    pub const ALL: [Self; 5] =
+        [Self::Rollback, Self::Abort, Self::Fail, Self::Ignore, Self::Replace];
+
+    pub fn keyword(self) -> &'static str {
+        ["rollback", "abort", "fail", "ignore", "replace"][self as usize]
     }
 }

@@ -1,8 +1,8 @@
 //! Data commands, ours and SQL's, and blocks of them.
 
 use super::ast::{
-    Append, Assignment, Command, CommandKind, Constraint, Core, Expr, ExprKind, Insert, Item,
-    JoinKind, Modify, Name, Range, Select, Source, SqlPrefix, Upsert,
+    Append, Assignment, Command, CommandKind, Conflict, Constraint, Core, Expr, ExprKind, Insert,
+    Item, JoinKind, Modify, Name, Range, Select, Source, SqlPrefix, Upsert,
 };
 use super::cursor::Cursor;
 use super::dialect::group_length;
@@ -238,7 +238,7 @@ impl Cursor<'_> {
             prefix.with = self.list(Self::cte)?;
         }
         let kind = if self.eat("replace") {
-            self.insert(SqlPrefix { conflict: Some("replace"), ..prefix })?
+            self.insert(SqlPrefix { conflict: Some(Conflict::Replace), ..prefix })?
         } else if self.eat("insert") {
             let conflict = self.conflict()?;
             self.insert(SqlPrefix { conflict, ..prefix })?
@@ -255,13 +255,12 @@ impl Cursor<'_> {
         Ok(kind)
     }
 
-    fn conflict(&mut self) -> Result<Option<&'static str>> {
+    fn conflict(&mut self) -> Result<Option<Conflict>> {
         if !self.eat("or") {
             return Ok(None);
         }
-        let mut words = ["abort", "fail", "ignore", "replace", "rollback"].into_iter();
-        let word = words.find(|word| self.eat(word));
-        word.map(Some).ok_or_else(|| self.expected("abort, fail, ignore, replace or rollback"))
+        let conflict = Conflict::ALL.into_iter().find(|conflict| self.eat(conflict.keyword()));
+        conflict.map(Some).ok_or_else(|| self.expected("rollback, abort, fail, ignore or replace"))
     }
 
     fn insert(&mut self, prefix: SqlPrefix) -> Result<CommandKind> {

@@ -48,10 +48,7 @@ impl Token<'_> {
     /// Whether this is the given unquoted word, in any letter case, or the given symbol.
     #[inline]
     pub fn is(&self, text: &str) -> bool {
-        let (own, other) = (self.text.as_bytes(), text.as_bytes());
-        own.len() == other.len()
-            && matches!(self.kind, Kind::Word | Kind::Symbol)
-            && own.iter().zip(other).all(|(a, b)| a.eq_ignore_ascii_case(b))
+        self.text.eq_ignore_ascii_case(text) && matches!(self.kind, Kind::Word | Kind::Symbol)
     }
 
     #[inline]
@@ -108,6 +105,11 @@ pub fn place_of_name(text: &str, name: &str) -> Option<Place> {
     tokens(text)
         .find(|token| token.is_name() && token.unquoted().eq_ignore_ascii_case(name))
         .map(|token| token.place())
+}
+
+/// Whether one of these words stands unquoted in a text.
+pub fn has_word(text: &str, words: &[&str]) -> bool {
+    tokens(text).any(|token| token.is_any(words))
 }
 
 /// Every name in a text that may be a table's, found without parsing it.

@@ -13,14 +13,16 @@ mod names;
 mod nesting;
 mod rule;
 mod schema;
+mod shape;
 mod splitter;
 mod statement;
 
 pub use class::{Class, Control, classify, renamed_to};
 pub use cursor::MAX_MICROS;
 pub use highlight::{Lexeme, highlight, keywords};
-pub use lexer::{Place, names_in, place_of_name, quote, quote_text, token_at};
+pub use lexer::{Place, has_word, names_in, place_of_name, quote, quote_text, token_at};
 pub use names::{Nested, free_variables};
 pub use schema::{generating_expression, view_query};
+pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, statements};
 pub use statement::{Parsed, parse};

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::{DeltaSet, Log, Logged};
+use super::{Appends, DeltaSet, Log, Logged};
 use crate::catalog::{Table, TableId};
 use crate::error::{Error, Result};
 use crate::sqlite::{Observer, Operation, RowChange};
@@ -53,6 +53,7 @@ pub struct Capture {
     /// The tables whose Δ-sets have changes that no step has taken.
     written: RefCell<Vec<Rc<Watch>>>,
     pub log: RefCell<Log>,
+    pub appends: Appends,
     statement: Cell<u64>,
     /// Every row change heard, watched or not.
     pub rows: Cell<u64>,
@@ -155,27 +156,34 @@ impl Capture {
     }
 
     /// Ends one statement, and checks its writes.
+    #[inline]
     pub fn end_statement(&self) -> Result<()> {
         self.statement.set(self.statement.get() + 1);
         self.check_writes()
     }
 
     /// Fails if a row was changed that must not be.
+    #[inline]
     pub fn check_writes(&self) -> Result<()> {
         self.failure.take().map_or(Ok(()), Err)
     }
 
     /// The tables written since the last step.
+    #[inline]
     pub fn written(&self) -> std::cell::Ref<'_, Vec<Rc<Watch>>> {
         self.written.borrow()
     }
 
-    pub fn take_written(&self, wanted: impl Fn(&Table) -> bool, mut each: impl FnMut(Rc<Watch>)) {
-        for watch in self.written.borrow_mut().extract_if(.., |watch| wanted(&watch.table)) {
-            watch.listed.set(false);
-            watch.stamped.set(0);
-            each(watch);
-        }
+    pub fn take_written(&self, wanted: impl Fn(&Table) -> bool, mut each: impl FnMut(&Watch)) {
+        self.written.borrow_mut().retain(|watch| {
+            let taken = wanted(&watch.table);
+            if taken {
+                watch.listed.set(false);
+                watch.stamped.set(0);
+                each(watch);
+            }
+            !taken
+        });
     }
 
     /// Forgets the changes that no step has taken.
@@ -240,6 +248,7 @@ impl Capture {
 impl Observer for Capture {
     fn observe(&self, name: &[u8], change: &RowChange) {
         self.rows.set(self.rows.get() + 1);
+        self.appends.note(change.new_rowid);
         let tables = self.tables.borrow();
         let entry = match name.iter().any(u8::is_ascii_uppercase) {
             true => tables.get(&name.to_ascii_lowercase()),

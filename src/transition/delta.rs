@@ -1,7 +1,9 @@
 //! Δ-sets: what has become of each row since the transition began, and since the last step.
 
+use std::cell::RefCell;
 use std::hash::BuildHasher;
 
+use hashbrown::hash_table::OccupiedEntry;
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
 use crate::catalog::Table;
@@ -56,9 +58,7 @@ struct Entry {
 #[derive(Default)]
 pub struct DeltaSet {
     entries: Vec<Entry>,
-    /// The entries that have a current row, by its field 0.
-    live: HashTable<EntryId>,
-    hasher: DefaultHashBuilder,
+    live: RefCell<Live>,
     changed: Vec<EntryId>,
     earlier: Vec<Option<Row>>,
     /// Deleted entries that an insert of the same key takes up again.
@@ -66,6 +66,38 @@ pub struct DeltaSet {
     /// The latest statement's deletes, not yet in `revivable`: most statements insert nothing.
     deleted: Vec<Deleted>,
     statement: u64,
+}
+
+/// The entries that have a current row, by its field 0. New entries are added when it is next
+/// searched, as most appended rows are never looked for.
+#[derive(Default)]
+struct Live {
+    ids: HashTable<EntryId>,
+    hasher: DefaultHashBuilder,
+    /// How many entries it covers.
+    covered: usize,
+}
+
+impl Live {
+    fn insert(&mut self, entries: &[Entry], id: EntryId) {
+        let hash = |id: &EntryId| {
+            entries[id.0 as usize].current.as_ref().map(|row| self.hasher.hash_one(row.field(0)))
+        };
+        if let Some(own) = hash(&id) {
+            self.ids.insert_unique(own, id, |other| hash(other).unwrap_or(0));
+        }
+    }
+
+    #[inline]
+    fn find(&mut self, entries: &[Entry], identity: &[u8]) -> Option<OccupiedEntry<'_, EntryId>> {
+        for index in std::mem::replace(&mut self.covered, entries.len())..entries.len() {
+            self.insert(entries, EntryId(index as u32));
+        }
+        let is_it = |id: &EntryId| {
+            entries[id.0 as usize].current.as_ref().is_some_and(|row| row.field(0) == identity)
+        };
+        self.ids.find_entry(self.hasher.hash_one(identity), is_it).ok()
+    }
 }
 
 struct Deleted {
@@ -120,16 +152,17 @@ impl DeltaSet {
 
     /// The entry whose current row has this packed identity.
     pub fn find(&self, identity: &[u8]) -> Option<EntryId> {
-        let is_it = |id: &EntryId| self.current(*id).is_some_and(|row| row.field(0) == identity);
-        self.live.find(self.hasher.hash_one(identity), is_it).copied()
+        self.live.borrow_mut().find(&self.entries, identity).map(|found| *found.get())
     }
 
     /// The identity of a row that is in the relation now.
     pub fn track(&mut self, row: &Row) -> EntryId {
         self.find(row.field(0)).unwrap_or_else(|| {
-            let id = self.add(Some(row.clone()), Earlier::Never);
-            self.attach(id, row.clone());
-            id
+            self.add(Entry {
+                start: Some(row.clone()),
+                current: Some(row.clone()),
+                earlier: Earlier::Never,
+            })
         })
     }
 
@@ -186,6 +219,11 @@ impl DeltaSet {
 
     /// Drops from this step the rows that are as they were.
     pub fn begin_step(&mut self) {
+        let is_new =
+            |id: &EntryId| self.row(*id, Side::Before).is_none() && self.current(*id).is_some();
+        if self.changed.iter().all(is_new) {
+            return;
+        }
         let mut changed = std::mem::take(&mut self.changed);
         changed.retain(|id| {
             let differs = self.row(*id, Side::Before) != self.current(*id);
@@ -209,41 +247,49 @@ impl DeltaSet {
             *self = Self::default();
         }
         self.entries.clear();
-        self.live.clear();
         self.changed.clear();
         self.earlier.clear();
-        self.revivable.clear();
-        self.deleted.clear();
+        if std::mem::take(&mut self.live.get_mut().covered) > 0 {
+            self.live.get_mut().ids.clear();
+        }
+        if self.has_deletes() {
+            self.revivable.clear();
+            self.deleted.clear();
+        }
     }
 
     fn entry(&self, id: EntryId) -> &Entry {
         &self.entries[id.0 as usize]
     }
 
-    fn add(&mut self, start: Option<Row>, earlier: Earlier) -> EntryId {
+    #[inline]
+    fn add(&mut self, entry: Entry) -> EntryId {
         let id = EntryId(self.entries.len() as u32);
-        self.entries.push(Entry { start, current: None, earlier });
-        if earlier == Earlier::Start {
+        if entry.earlier == Earlier::Start {
             self.changed.push(id);
         }
+        self.entries.push(entry);
         id
     }
 
+    #[inline]
     fn insert(&mut self, key: Option<&[u8]>, row: Row) {
         let revived = key.and_then(|key| self.revivable.remove(key));
-        revived.iter().for_each(|id| self.mark_changed(*id, None));
-        let id = revived.unwrap_or_else(|| self.add(None, Earlier::Start));
-        self.attach(id, row);
+        match revived {
+            Some(id) => {
+                self.mark_changed(id, None);
+                self.attach(id, row);
+            }
+            None => {
+                _ = self.add(Entry { start: None, current: Some(row), earlier: Earlier::Start })
+            }
+        }
     }
 
     /// Takes away an entry's current row, which is `old`.
     fn detach(&mut self, old: Row) -> EntryId {
-        let (identity, entries) = (old.field(0), &self.entries);
-        let is_it = |id: &EntryId| {
-            entries[id.0 as usize].current.as_ref().is_some_and(|row| row.field(0) == identity)
-        };
-        let Ok(found) = self.live.find_entry(self.hasher.hash_one(identity), is_it) else {
-            return self.add(Some(old), Earlier::Start);
+        let Some(found) = self.live.get_mut().find(&self.entries, old.field(0)) else {
+            return self.add(Entry { start: Some(old), current: None, earlier: Earlier::Start });
         };
         let (id, _) = found.remove();
         self.entries[id.0 as usize].current = None;
@@ -269,12 +315,9 @@ impl DeltaSet {
     }
 
     fn attach(&mut self, id: EntryId, row: Row) {
-        let hash = self.hasher.hash_one(row.field(0));
         self.entries[id.0 as usize].current = Some(row);
-        let (entries, hasher) = (&self.entries, &self.hasher);
-        let rehash = |id: &EntryId| {
-            entries[id.0 as usize].current.as_ref().map_or(0, |row| hasher.hash_one(row.field(0)))
-        };
-        self.live.insert_unique(hash, id, rehash);
+        if (id.0 as usize) < self.live.get_mut().covered {
+            self.live.get_mut().insert(&self.entries, id);
+        }
     }
 }

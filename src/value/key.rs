@@ -3,8 +3,7 @@
 use std::cmp::Ordering;
 use std::ops::Deref;
 
-use smallvec::SmallVec;
-
+use super::buffer::Buffer;
 use super::{Bytes, Collation, Datum, DatumRef, Scalar, decimal};
 
 /// Some values, encoded. No value's encoding is a prefix of another's.
@@ -17,7 +16,7 @@ const BLOB: u8 = 4;
 
 /// A key under construction.
 #[derive(Clone, Default)]
-pub struct KeyBuffer(SmallVec<[u8; 64]>);
+pub struct KeyBuffer(Buffer<48>);
 
 impl KeyBuffer {
     /// Appends a value. A decimal stands for the nearest float, so probes must test again.
@@ -40,7 +39,10 @@ impl KeyBuffer {
     pub fn push_count(&mut self, count: usize) {
         match u8::try_from(count) {
             Ok(byte) if byte < u8::MAX => self.0.push(byte),
-            _ => self.0.extend([u8::MAX].into_iter().chain((count as u64).to_be_bytes())),
+            _ => {
+                self.0.push(u8::MAX);
+                self.0.extend(&(count as u64).to_be_bytes());
+            }
         }
     }
 
@@ -54,10 +56,12 @@ impl KeyBuffer {
         self.0.push(u8::MAX);
     }
 
+    #[inline]
     pub fn finish(&self) -> Key {
-        Key::new(self)
+        self.0.finish()
     }
 
+    #[inline]
     fn push_integer(&mut self, integer: i64) {
         let mut floor = integer as f64;
         if integer.unsigned_abs() <= 1 << 53 {
@@ -75,9 +79,9 @@ impl KeyBuffer {
         let bits = (real + 0.0).to_bits();
         let ordered = if bits >> 63 == 0 { bits | 1 << 63 } else { !bits };
         let [a, b, c, d, e, f, g, h] = ordered.to_be_bytes();
-        self.0.extend_from_slice(&[NUMBER, a, b, c, d, e, f, g, h, u8::from(excess > 0)]);
+        self.0.push_first(10, [NUMBER, a, b, c, d, e, f, g, h, u8::from(excess > 0)]);
         if excess > 0 {
-            self.0.extend_from_slice(&excess.to_be_bytes());
+            self.0.extend(&excess.to_be_bytes());
         }
     }
 
@@ -85,10 +89,12 @@ impl KeyBuffer {
     fn push_bytes(&mut self, class: u8, bytes: &[u8]) {
         self.0.push(class);
         if bytes.iter().all(|byte| *byte > 1) {
-            self.0.extend_from_slice(bytes);
+            self.0.extend(bytes);
         } else {
             for &byte in bytes {
-                self.0.extend((byte <= 1).then_some(1));
+                if byte <= 1 {
+                    self.0.push(1);
+                }
                 self.0.push(byte);
             }
         }
@@ -99,6 +105,7 @@ impl KeyBuffer {
 impl Deref for KeyBuffer {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         &self.0
     }

@@ -1,5 +1,6 @@
 //! Values, rows and keys, with SQLite's meaning.
 
+mod buffer;
 mod bytes;
 mod collation;
 pub mod decimal;

@@ -4,8 +4,8 @@
 //! it is part of the file format.
 
 use rust_decimal::Decimal;
-use smallvec::SmallVec;
 
+use super::buffer::Buffer;
 use super::{Bytes, DatumRef, Scalar};
 
 const NULL: u8 = 0;
@@ -30,20 +30,48 @@ const SHORT_LENGTHS: usize = 96;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Row(Bytes<30>);
 
+/// A field's length by its tag, or 0 if the length follows the tag.
+const LENGTHS: [u8; 256] = {
+    let (mut lengths, mut tag) = ([0; 256], 0);
+    while tag < lengths.len() {
+        lengths[tag] = match tag as u8 {
+            width @ NULL..=WIDEST_INTEGER => 1 + width,
+            REAL => 9,
+            DECIMAL | DIGEST => 17,
+            LONG_TEXT | LONG_BLOB => 0,
+            tag @ SHORT_BLOB.. => 1 + (tag - SHORT_BLOB),
+            tag @ SHORT_TEXT.. => 1 + (tag - SHORT_TEXT),
+            _ => 1,
+        };
+        tag += 1;
+    }
+    lengths
+};
+
 /// The length of the field that `bytes` start with.
 #[inline]
 fn field_length(bytes: &[u8]) -> usize {
-    match bytes[0] {
-        tag @ NULL..=WIDEST_INTEGER => 1 + usize::from(tag),
-        REAL => 9,
-        DECIMAL | DIGEST => 17,
-        LONG_TEXT | LONG_BLOB => match bytes[1..].first_chunk() {
-            Some(length) => 5 + u32::from_le_bytes(*length) as usize,
-            None => 5,
-        },
-        tag @ SHORT_BLOB.. => 1 + usize::from(tag - SHORT_BLOB),
-        tag @ SHORT_TEXT.. => 1 + usize::from(tag - SHORT_TEXT),
-        _ => 1,
+    match LENGTHS[usize::from(bytes[0])] {
+        0 => 5 + bytes[1..].first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize),
+        length => length.into(),
+    }
+}
+
+/// The value of a packed field.
+fn unpack(field: &[u8]) -> DatumRef<'_> {
+    let body = &field[1..];
+    match field[0] {
+        width @ 1..=WIDEST_INTEGER => {
+            let raw = body.iter().fold(0, |raw, byte| raw >> 8 | u64::from(*byte) << 56);
+            Scalar::Integer(raw as i64 >> (64 - 8 * width))
+        }
+        REAL => Scalar::Real(f64::from_le_bytes(body.try_into().unwrap_or_default())),
+        DECIMAL => Scalar::Decimal(Decimal::deserialize(body.try_into().unwrap_or_default())),
+        LONG_TEXT => Scalar::Text(&body[4..]),
+        LONG_BLOB => Scalar::Blob(&body[4..]),
+        SHORT_BLOB.. => Scalar::Blob(body),
+        SHORT_TEXT.. => Scalar::Text(body),
+        _ => Scalar::Null,
     }
 }
 
@@ -74,14 +102,14 @@ impl Row {
     /// The packed fields from `position` on.
     #[inline]
     pub fn tail(&self, position: usize) -> &[u8] {
-        let mut rest = &*self.0;
+        let (bytes, mut start) = (&*self.0, 0);
         for _ in 0..position {
-            if rest.is_empty() {
+            if start >= bytes.len() {
                 break;
             }
-            rest = &rest[field_length(rest)..];
+            start += field_length(&bytes[start..]);
         }
-        rest
+        bytes.get(start..).unwrap_or_default()
     }
 
     /// One packed field. Equal values of one type pack alike.
@@ -100,26 +128,20 @@ impl Row {
 
     #[inline]
     pub fn get(&self, position: usize) -> DatumRef<'_> {
-        let field = self.field(position);
-        let body = &field[1..];
-        match field[0] {
-            width @ 1..=WIDEST_INTEGER => {
-                let raw = body.iter().fold(0, |raw, byte| raw >> 8 | u64::from(*byte) << 56);
-                Scalar::Integer(raw as i64 >> (64 - 8 * width))
-            }
-            REAL => Scalar::Real(f64::from_le_bytes(body.try_into().unwrap_or_default())),
-            DECIMAL => Scalar::Decimal(Decimal::deserialize(body.try_into().unwrap_or_default())),
-            LONG_TEXT => Scalar::Text(&body[4..]),
-            LONG_BLOB => Scalar::Blob(&body[4..]),
-            SHORT_BLOB.. => Scalar::Blob(body),
-            SHORT_TEXT.. => Scalar::Text(body),
-            _ => Scalar::Null,
+        match *self.tail(position) {
+            [] => Scalar::Null,
+            // The commonest values, without a loop.
+            [1, a, ..] => Scalar::Integer(a.cast_signed().into()),
+            [2, a, b, ..] => Scalar::Integer(i16::from_le_bytes([a, b]).into()),
+            [3, a, b, c, ..] => Scalar::Integer((i32::from_le_bytes([0, a, b, c]) >> 8).into()),
+            [4, a, b, c, d, ..] => Scalar::Integer(i32::from_le_bytes([a, b, c, d]).into()),
+            ref rest => unpack(&rest[..field_length(rest)]),
         }
     }
 }
 
 #[derive(Default)]
-pub struct RowBuilder(SmallVec<[u8; 128]>);
+pub struct RowBuilder(Buffer<96>);
 
 impl RowBuilder {
     #[inline]
@@ -129,8 +151,7 @@ impl RowBuilder {
             Scalar::Integer(integer) => {
                 let width = (64 - (integer ^ integer >> 63).leading_zeros() as usize) / 8 + 1;
                 let [a, b, c, d, e, f, g, h] = integer.to_le_bytes();
-                self.0.extend_from_slice(&[width as u8, a, b, c, d, e, f, g, h]);
-                self.0.truncate(self.0.len() - (8 - width));
+                self.0.push_first(1 + width, [width as u8, a, b, c, d, e, f, g, h]);
             }
             Scalar::Real(real) => self.tagged(REAL, &(real + 0.0).to_le_bytes()),
             Scalar::Decimal(exact) => self.tagged(DECIMAL, &exact.normalize().serialize()),
@@ -152,23 +173,24 @@ impl RowBuilder {
         }
     }
 
+    #[inline]
     pub fn push_unread(&mut self) {
         self.0.push(UNREAD);
     }
 
     /// Adds fields as [`Row::field`] or [`Row::tail`] gave them.
     pub fn push_packed(&mut self, fields: &[u8]) {
-        self.0.extend_from_slice(fields);
+        self.0.extend(fields);
     }
 
     #[inline]
     pub fn finish(&self) -> Row {
-        Row(Bytes::new(&self.0))
+        Row(self.0.finish())
     }
 
     fn tagged(&mut self, tag: u8, body: &[u8]) {
         self.0.push(tag);
-        self.0.extend_from_slice(body);
+        self.0.extend(body);
     }
 
     fn sized(&mut self, short: u8, long: u8, body: &[u8]) {
@@ -176,6 +198,6 @@ impl RowBuilder {
             return self.tagged(short + body.len() as u8, body);
         }
         self.tagged(long, &(body.len() as u32).to_le_bytes());
-        self.0.extend_from_slice(body);
+        self.0.extend(body);
     }
 }

@@ -41,6 +41,9 @@ pub trait Observer {
 pub struct Effects {
     /// Tables of the main database.
     pub written: Vec<String>,
+    /// Whether it updates or deletes, or writes outside the main database. A `replace` does not
+    /// say so.
+    pub changes_rows: bool,
     /// Tables and views that it creates, alters, drops or indexes.
     pub redefined: Vec<String>,
     /// The table of the main database that it drops.
@@ -214,10 +217,10 @@ unsafe extern "C" fn on_authorize(
     let mut effects = state.effects.borrow_mut();
     let Some(effects) = effects.as_mut() else { return ffi::SQLITE_OK };
     match action {
-        ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE
-            if text(schema) == Some(c"main") =>
-        {
-            let table = name(first).filter(|table| !effects.written.contains(table));
+        ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE => {
+            let in_main = text(schema) == Some(c"main");
+            effects.changes_rows |= action != ffi::SQLITE_INSERT || !in_main;
+            let table = name(first).filter(|table| in_main && !effects.written.contains(table));
             effects.written.extend(table);
         }
         ffi::SQLITE_CREATE_INDEX | ffi::SQLITE_DROP_INDEX | ffi::SQLITE_ALTER_TABLE => {

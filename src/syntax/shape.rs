@@ -1,0 +1,67 @@
+//! A rule's text apart from its name and constants, so that rules of one shape can be told.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::lexer::{Kind, Token, tokens};
+use crate::value::Datum;
+use crate::value::decimal::FLOAT_DIGITS;
+
+pub struct Shape {
+    /// The text after the name, with a mark of its type for each constant.
+    pub key: Vec<u8>,
+    pub name: String,
+    pub constants: SmallVec<[Constant; 8]>,
+}
+
+pub struct Constant {
+    pub value: Datum,
+    /// The bytes of the text that spell it.
+    pub at: Range<usize>,
+}
+
+/// A token's value, unless it is no literal, or one that the compiler treats in a way of its own.
+fn value(token: &Token<'_>) -> Option<Datum> {
+    let text = token.text;
+    match token.kind {
+        Kind::Text => Some(token.unquoted())
+            .filter(|text| !text.eq_ignore_ascii_case("now"))
+            .map(|text| Datum::text(&text)),
+        Kind::Number if text.len() >= FLOAT_DIGITS as usize || text.contains(['e', 'E']) => None,
+        Kind::Number if text.contains('.') => text.parse().ok().map(Datum::Real),
+        Kind::Number => text.parse().ok().map(Datum::Integer),
+        _ => None,
+    }
+}
+
+impl Shape {
+    /// The shape of a stored definition.
+    pub fn of(text: &str) -> Option<Self> {
+        let mut tokens = tokens(text);
+        let head = [tokens.next()?, tokens.next()?, tokens.next()?];
+        if !(head[0].is("define") && head[1].is("rule")) {
+            return None;
+        }
+        let name = Some(head[2]).filter(Token::is_name)?;
+        let (mut key, mut constants) = (Vec::with_capacity(text.len()), SmallVec::new());
+        let (mut copied, mut in_priority) = (name.place().end, false);
+        for token in tokens {
+            if let Some(value) = value(&token).filter(|_| !in_priority) {
+                // No text holds these bytes, as they are not UTF-8.
+                let mark = match value {
+                    Datum::Integer(_) => 0xfd,
+                    Datum::Real(_) => 0xfe,
+                    _ => 0xff,
+                };
+                key.extend_from_slice(&text.as_bytes()[copied..token.start]);
+                key.push(mark);
+                copied = token.place().end;
+                constants.push(Constant { value, at: token.start..copied });
+            }
+            in_priority = token.is("priority") || (in_priority && token.is_any(&["-", "+"]));
+        }
+        key.extend_from_slice(&text.as_bytes()[copied..]);
+        Some(Self { key, name: name.unquoted(), constants })
+    }
+}
