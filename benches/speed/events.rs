@@ -62,7 +62,8 @@ fn stream(hundreds: i64, batching: Batching) -> Outcome {
             let stored = ours.database().work().stored_bytes / 1000;
             let unit = if batching == Batching::Bulk { "batch" } else { "event" };
             let workload = format!(
-                "event stream at {hundred}00,000, a transition each {unit}: {stored} KB stored, file {file} KB"
+                "event stream at {} thousand, a transition each {unit}: {stored} KB stored, file {file} KB",
+                hundred * 100
             );
             report(
                 &workload,

@@ -10,8 +10,9 @@ use tempfile::TempDir;
 
 pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
-/// Each side runs this many times, in turn, and its best time counts.
-const ROUNDS: usize = 3;
+/// The sides take turns this many times. The round with the median ratio counts, so a machine whose
+/// speed drifts is as fast for one side as for the other.
+const ROUNDS: usize = 21;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Storage {
@@ -174,13 +175,20 @@ pub fn race<const N: usize>(
     let digests = sides.iter().map(|side| work(side, fewest).and_then(|()| side.text(digest)));
     let digests = digests.collect::<Outcome<Vec<_>>>()?;
     assert!(digests.iter().all(|digest| *digest == digests[0]), "the sides differ: {digests:?}");
-    let mut best = [Duration::MAX; N];
-    for _ in 0..ROUNDS {
-        for index in 0..N {
-            best[index] = best[index].min(timed(|| work(sides[index], counts[index]))?);
+    let mut rounds = [[Nanos(0.0); N]; ROUNDS];
+    for round in &mut rounds {
+        for (index, time) in round.iter_mut().enumerate() {
+            *time = Nanos::each(timed(|| work(sides[index], counts[index]))?, counts[index]);
         }
     }
-    Ok(std::array::from_fn(|index| Nanos::each(best[index], counts[index])))
+    Ok(median(&mut rounds))
+}
+
+/// The round in which the first time's ratio to the second is the median.
+pub fn median<const N: usize>(rounds: &mut [[Nanos; N]]) -> [Nanos; N] {
+    let ratio = |round: &[Nanos; N]| round[0].0 / round.get(1).map_or(1.0, |peer| peer.0);
+    rounds.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+    rounds[rounds.len() / 2]
 }
 
 pub fn report(workload: &str, ours: Nanos, peer: &str, theirs: Nanos) {

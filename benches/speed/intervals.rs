@@ -11,7 +11,7 @@ pub const TABLES: &str =
     "create table emp(id integer primary key, name text, age int, sal int, dno int, jno int);
      create table log(rule int, emp int)";
 pub const DIGEST: &str = "select count(*) || ' ' || sum(rule * (emp % 1000)) from log";
-const ROWS: i64 = 30_000;
+pub const ROWS: i64 = 10_000;
 
 pub fn in_interval(row: &str, rule: i64) -> String {
     format!("{row}.sal > {} and {row}.sal <= {}", 1000 * rule, 1000 * (rule + 1))
@@ -56,12 +56,12 @@ pub fn beside_triggers() -> Outcome {
             for batching in [Batching::RowByRow, Batching::Bulk] {
                 let ours = Side::ariel(storage, &format!("{TABLES}; {}", rules(count)))?;
                 let theirs = Side::sqlite(storage, &format!("{TABLES}; {}", triggers(count)))?;
-                let counts = [ROWS, ROWS.min(1_000_000 / count)];
+                let counts = [ROWS, ROWS.min(400_000 / count)];
                 let [ours, theirs] = race([&ours, &theirs], counts, DIGEST, |side, rows| {
                     insert(side, rows, count, batching)
                 })?;
                 report(
-                    &format!("{count} interval rules, {batching}, {storage}"),
+                    &format!("interval rules: {count}, {batching}, {storage}"),
                     ours,
                     "triggers",
                     theirs,
@@ -96,7 +96,7 @@ pub fn many_rules() -> Outcome {
     for (reached, spread) in [(200, "200 of them"), (MANY, "all of them")] {
         let rules_of = |side: &Side| if std::ptr::eq(side, &many) { reached } else { 200 };
         let digest = "select '' || (count(*) - (select count(*) from emp)) from log";
-        let [ours, theirs] = race([&many, &few], [MANY; 2], digest, |side, rows| {
+        let [ours, theirs] = race([&many, &few], [MANY / 2; 2], digest, |side, rows| {
             insert(side, rows, rules_of(side), Batching::RowByRow)
         })?;
         report(
@@ -136,7 +136,7 @@ pub fn beside_clips() -> Outcome {
             insert(side, rows, count, Batching::RowByRow)
         })?;
         report(
-            &format!("{count} interval rules, row by row, memory"),
+            &format!("interval rules: {count}, row by row, memory"),
             ours,
             "CLIPS",
             Nanos::each(time, rows),

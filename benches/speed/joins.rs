@@ -5,7 +5,7 @@ use ariel::AlphaPolicy;
 use crate::harness::{
     Batching, Nanos, Outcome, Side, Storage, numbers, race, report, report_alone, scatter, timed,
 };
-use crate::intervals::{DIGEST, TABLES, in_interval, insert};
+use crate::intervals::{DIGEST, ROWS, TABLES, in_interval, insert};
 
 const MILLION: i64 = 1_000_000;
 
@@ -53,7 +53,7 @@ pub fn paper() -> Outcome {
                     Nanos::each(timed(|| side.batch(&rules("install", count, variables)))?, count);
                 let activate =
                     Nanos::each(timed(|| side.batch("activate ruleset default_rules"))?, count);
-                let [token] = race([&side], [10_000], DIGEST, |side, rows| {
+                let [token] = race([&side], [ROWS / 5], DIGEST, |side, rows| {
                     insert(side, rows, count, Batching::RowByRow)
                 })?;
                 let workload = format!(
@@ -82,7 +82,7 @@ pub fn three_tables() -> Outcome {
             let ours =
                 Side::ariel(storage, &format!("{}; {}", tables(), rules("define", RULES, 3)))?;
             let theirs = Side::sqlite(storage, &format!("{}; {triggers}", tables()))?;
-            let [ours, theirs] = race([&ours, &theirs], [30_000, 5_000], DIGEST, |side, rows| {
+            let [ours, theirs] = race([&ours, &theirs], [ROWS, ROWS / 5], DIGEST, |side, rows| {
                 insert(side, rows, RULES, batching)
             })?;
             report(

@@ -20,7 +20,7 @@ pub fn run() -> Outcome {
         let theirs = Side::sqlite(storage, &format!("{tables}; {trigger}"))?;
         let [our_time, their_time] = race(
             [&ours, &theirs],
-            [20_000, 500],
+            [5_000, 100],
             "select '' || sum(kg) from box",
             |side, count| {
                 side.in_transaction(|| {
