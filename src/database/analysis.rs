@@ -11,7 +11,8 @@ use crate::error::{Error, Result, suggestion};
 use crate::sqlite::Effects;
 use crate::syntax::ast::{self, CommandKind};
 use crate::syntax::{
-    Class, Parsed, Place, classify, has_word, names_in, parse, place_of_name, token_at,
+    Class, Parsed, Place, classify, clears_table, has_word, names_in, parse, place_of_name,
+    token_at,
 };
 
 /// How many statements `prepare_cached` remembers.
@@ -28,7 +29,13 @@ pub struct Analysis {
     pub effects: RefCell<Effects>,
     /// A copy from `effects`, which every run asks for.
     pub trigger_reads_changes: Cell<bool>,
+    /// Whether it is SQL's `delete` of a whole table, with no other clause.
+    pub clears_table: bool,
+    /// Whether it is SQL that writes, and gives no rows.
+    silent_write: bool,
     reach: Cell<Reach>,
+    /// Whether it is a silent write that no rule or trigger needs us for, and that deletes nothing.
+    bare: Cell<bool>,
     appending: Cell<Appending>,
     /// The generation in which `effects` and `reach` were found.
     checked: Cell<u64>,
@@ -69,6 +76,12 @@ impl Analysis {
         Ok(self.reach.get())
     }
 
+    /// Whether it is known, with no need to ask SQLite, that it can run with no hook.
+    #[inline]
+    pub fn is_bare(&self, db: &Database) -> bool {
+        self.bare.get() && self.checked.get() == db.generation.get()
+    }
+
     /// The table to which it appends a few rows, if that is all that it does and they can be
     /// erased. Ask for its reach first.
     #[inline]
@@ -87,7 +100,7 @@ impl Analysis {
         let is_plain =
             |part: &Part| part.sql.len() <= LONGEST && !has_word(&part.sql, &["from", "replace"]);
         if let [name] = effects.written.as_slice()
-            && !effects.changes_rows
+            && !(effects.updates || effects.deletes || effects.writes_elsewhere)
             && self.parts.iter().all(is_plain)
             && let Some(table) = db.schema.main_table(name)?
             && db.can_erase(&table)?
@@ -111,6 +124,11 @@ impl Analysis {
             .max_by_key(|reach| (*reach == Reach::Watched, *reach))
             .unwrap_or(Reach::Elsewhere);
         self.reach.set(if redefines_catalog { Reach::Catalog } else { written });
+        self.bare.set(
+            self.silent_write
+                && self.reach.get() == Reach::Unwatched
+                && !(effects.deletes || effects.trigger_reads_changes),
+        );
         self.appending.set(Appending::Unknown);
         self.trigger_reads_changes.set(effects.trigger_reads_changes);
         self.checked.set(db.generation.get());
@@ -136,7 +154,13 @@ impl Database {
         let (prepared, effects) = self.prepare_parts(&text, &parts)?;
         let (read_only, translated) =
             (prepared.iter().all(rusqlite::Statement::readonly), self.generation.get());
+        let silent_write = matches!(kind, Kind::Sqlite(Class::Data))
+            && !read_only
+            && prepared[0].column_count() == 0;
         let analysis = Analysis {
+            clears_table: silent_write && effects.deletes && clears_table(&text),
+            silent_write,
+            bare: Cell::new(false),
             text,
             kind,
             parts,

@@ -87,7 +87,13 @@ impl<'db> Statement<'db> {
     /// If the parameters do not fit, the statement fails, or a rule aborts or fails.
     #[inline]
     pub fn execute(&mut self, params: impl Params) -> Result<usize> {
-        if let Kind::Sqlite(Class::Data) = self.analysis.kind
+        let db = self.db;
+        if self.analysis.is_bare(db) && db.is_settled() {
+            let mut rows = self.handles[0].query(params)?;
+            let result = db.hooks.unhooked(|| rows.next().map(drop));
+            db.sqlite.caller_wrote();
+            return Ok(result.map(|()| db.sqlite.connection().changes() as usize)?);
+        } else if let Kind::Sqlite(Class::Data) = self.analysis.kind
             && !self.analysis.read_only
         {
             return self.db.write_rows(&self.analysis, self.handles[0].query(params)?, None);
@@ -297,7 +303,14 @@ impl Database {
         kept: Option<&mut Vec<value::Row>>,
     ) -> Result<usize> {
         self.begin_run(analysis);
-        let run = || step(rows, kept).map(|()| self.sqlite.connection().changes() as usize);
+        let run = || {
+            let connection = self.sqlite.connection();
+            // SQLite frees a table's pages whole only in a statement that was prepared with no hook.
+            if analysis.clears_table && !self.hooks.is_armed() {
+                return Ok(self.hooks.unhooked(|| connection.execute(&analysis.text, []))?);
+            }
+            step(rows, kept).map(|()| connection.changes() as usize)
+        };
         self.write(analysis, false, run).map_err(|error| error.within(&analysis.text, 0))
     }
 

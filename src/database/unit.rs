@@ -360,6 +360,15 @@ impl Database {
         self.known.doubt_clock();
     }
 
+    /// Whether a write that no rule watches needs nothing done before it.
+    #[inline]
+    pub(super) fn is_settled(&self) -> bool {
+        self.session.phase.get() == Phase::Idle
+            && !(self.session.must_roll_back.get() || self.hooks.has_rolled_back())
+            && self.known.is_current()
+            && !self.is_timed()
+    }
+
     /// Catches up with a rollback that SQLite made by itself.
     #[inline]
     pub(super) fn notice_rollback(&self) -> Result<()> {

@@ -13,7 +13,7 @@ pub struct KeyPart {
 }
 
 /// `part comparator value`, where the value does not depend on the row.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Constraint {
     pub part: KeyPart,
     pub comparator: Comparator,
@@ -22,7 +22,7 @@ pub struct Constraint {
 
 /// What an index is asked for: some equalities, and bounds on one more part. The bounds are
 /// inclusive, so the answer may hold more rows than the condition accepts, and never fewer.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Selector {
     pub equal: Vec<Constraint>,
     pub low: Option<Constraint>,

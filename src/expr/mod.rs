@@ -124,6 +124,11 @@ impl Slots {
         Self(1 << slot)
     }
 
+    /// Every slot before this one.
+    pub fn below(slot: Slot) -> Self {
+        Self((1 << slot) - 1)
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }

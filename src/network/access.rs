@@ -2,7 +2,6 @@
 
 use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeMap;
-use std::ops::Bound;
 
 use super::alpha::Alpha;
 use super::context::Charge;
@@ -26,11 +25,10 @@ const SLOT_OVERHEAD: usize = 40;
 /// After so many probes for events that have left memory, none leave any more.
 const LATE_PROBES: u64 = 16;
 
-/// The keys from `low` up to `high`.
-#[derive(Default)]
+/// The keys from `low` up to `high`, or else those that start with `low`.
 pub struct KeyRange {
-    pub low: KeyBuffer,
-    pub high: KeyBuffer,
+    pub low: Key,
+    pub high: Option<Key>,
 }
 
 impl KeyRange {
@@ -38,8 +36,11 @@ impl KeyRange {
         &'a self,
         map: &'a BTreeMap<Key, V>,
     ) -> impl Iterator<Item = (&'a Key, &'a V)> {
-        let from = map.range::<[u8], _>((Bound::Included(&*self.low), Bound::Unbounded));
-        from.take_while(|(key, _)| ***key < *self.high)
+        let from = map.range::<Key, _>(&self.low..);
+        from.take_while(|(key, _)| match &self.high {
+            Some(high) => *key < high,
+            None => key.starts_with(&self.low),
+        })
     }
 }
 

@@ -8,6 +8,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::accumulator::Group;
 use super::context::Charge;
@@ -46,8 +47,8 @@ struct Keys {
 /// The rows that leave and join one group in a step.
 struct Adjustment {
     values: Vec<Datum>,
-    leaving: Vec<Row>,
-    joining: Vec<Row>,
+    leaving: SmallVec<[Row; 1]>,
+    joining: SmallVec<[Row; 1]>,
 }
 
 impl Adjustment {
@@ -99,27 +100,21 @@ impl DerivedNode {
 
     /// This step's changes.
     pub fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
-        let changes = self.query.changes(net, self.is_identified())?;
-        let Some(grouping) = &self.plan.grouping else { return Ok(changes) };
-        let mut adjustments = HashMap::<Key, Adjustment>::new();
-        let sides = |change: DerivedChange| [(change.old, false), (change.new, true)];
-        for (row, joins) in changes.into_iter().flat_map(sides) {
-            let Some(row) = row else { continue };
-            let Some(Keys { encoded, values }) = self.keys_of(net, &row)? else { continue };
-            let adjustment = adjustments.entry(encoded).or_insert(Adjustment {
-                values,
-                leaving: Vec::new(),
-                joining: Vec::new(),
-            });
-            if joins { &mut adjustment.joining } else { &mut adjustment.leaving }.push(row);
-        }
+        let mut changes = Vec::new();
+        let Some(grouping) = &self.plan.grouping else {
+            self.query.changes(net, true, |change| {
+                changes.push(change.into());
+                Ok(())
+            })?;
+            return Ok(changes);
+        };
+        let adjustments = self.adjustments(net)?;
         // A scan reads the rows as they are now, so it must not come between two adjustments.
         let mut is_current = false;
         if !adjustments.is_empty() && !self.cache.borrow().complete && !self.finds_by_key() {
             self.complete(net, relation)?;
             is_current = true;
         }
-        let mut changes = Vec::new();
         for (key, adjustment) in adjustments {
             let cached = self.cached(&key, &adjustment.values);
             let (mut group, kept) = match cached {
@@ -161,6 +156,23 @@ impl DerivedNode {
         Ok(changes)
     }
 
+    /// This step's changes to the query's rows, by group.
+    fn adjustments(&self, net: &Network) -> Result<HashMap<Key, Adjustment>> {
+        let mut adjustments = HashMap::<Key, Adjustment>::new();
+        self.query.changes(net, self.is_identified(), |change| {
+            for (row, joins) in [(change.old, false), (change.new, true)] {
+                let Some(row) = row else { continue };
+                let Some(Keys { encoded, values }) = self.keys_of(net, &row)? else { continue };
+                let (leaving, joining) = Default::default();
+                let adjustment =
+                    adjustments.entry(encoded).or_insert(Adjustment { values, leaving, joining });
+                if joins { &mut adjustment.joining } else { &mut adjustment.leaving }.push(row);
+            }
+            Ok(())
+        })?;
+        Ok(adjustments)
+    }
+
     /// Adds one of the query's rows to its group, or takes it out, if that group is cached.
     pub fn adjust(&self, net: &Network, row: &Row, insert: bool) -> Result<()> {
         let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
@@ -194,8 +206,9 @@ impl DerivedNode {
             if value.is_null() && !key.null_safe {
                 return Ok(None);
             }
-            *value =
-                key.comparison.convert(std::mem::replace(value, Datum::Null), &net.cx.sqlite)?;
+            if key.comparison.converts(value.view()) {
+                *value = key.comparison.convert(value.clone(), &net.cx.sqlite)?;
+            }
             encoded.push(value.view(), &key.comparison.collation);
         }
         Ok(Some(Keys { encoded: encoded.finish(), values }))

@@ -90,10 +90,14 @@ fn indexing(variable: &Variable) -> Option<String> {
 }
 
 /// The routes that probe a join's memories.
-fn routes<'a>(join: &'a Join, keys: Option<&[crate::compile::plan::GroupKey]>) -> Vec<&'a Route> {
+fn routes<'a>(
+    net: &Network,
+    join: &'a Join,
+    keys: Option<&[crate::compile::plan::GroupKey]>,
+) -> Vec<&'a Route> {
     let inline = (0..join.nodes.len()).flat_map(|slot| join.inline_routes(slot));
     let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| join.keyed_route(keys));
-    join.seeds.iter().map(|seed| join.route(seed)).chain(inline).chain(keyed).collect()
+    join.seeds.iter().map(|seed| join.route(net, seed)).chain(inline).chain(keyed).collect()
 }
 
 fn hop_kind(net: &Network, join: &Join, hop: &Hop) -> &'static str {
@@ -132,7 +136,7 @@ impl Explanation<'_> {
     }
 
     fn join(&mut self, join: &Join, owner: Option<&Relation>) {
-        let routes = routes(join, owner.and_then(keys_of));
+        let routes = routes(self.net, join, owner.and_then(keys_of));
         let blocks: Vec<&Block> = join
             .seeds
             .iter()
@@ -202,7 +206,7 @@ impl Explanation<'_> {
                     tests(&hop.tests)
                 )
             };
-            let (route, start) = (join.route(seed), name(seed.slot));
+            let (route, start) = (join.route(self.net, seed), name(seed.slot));
             let start = if seed.alarm.is_some() {
                 format!("deadline of {start}")
             } else {
@@ -279,7 +283,7 @@ impl Graph<'_> {
     }
 
     fn join(&mut self, join: &Join, owner: Option<&Relation>) -> usize {
-        let (routes, mut inputs) = (routes(join, owner.and_then(keys_of)), Vec::new());
+        let (routes, mut inputs) = (routes(self.net, join, owner.and_then(keys_of)), Vec::new());
         for seed in join.seeds.iter().filter(|seed| seed.alarm.is_none()) {
             let alpha = join.alpha(seed.slot);
             let mut input = self.relation(&alpha.relation);

@@ -101,13 +101,19 @@ impl RuleNode {
         let (mut run, mut first) = (Run::new(net, join, None), None::<(Option<SortKey>, Tuple)>);
         for tied in rows.chunk_by(|a, b| a.0 == b.0) {
             for (_, row) in tied {
-                run.follow_from(slot, row.clone(), join.route(&join.seeds[slot]), &mut |run| {
-                    let tuple = run.tuple();
-                    let candidate = (self.order(run, &tuple)?, tuple);
-                    first =
-                        Some(first.take().filter(|first| *first < candidate).unwrap_or(candidate));
-                    Ok(Flow::Continue(()))
-                })?;
+                run.follow_from(
+                    slot,
+                    row.clone(),
+                    join.route(net, &join.seeds[slot]),
+                    &mut |run| {
+                        let tuple = run.tuple();
+                        let candidate = (self.order(run, &tuple)?, tuple);
+                        first = Some(
+                            first.take().filter(|first| *first < candidate).unwrap_or(candidate),
+                        );
+                        Ok(Flow::Continue(()))
+                    },
+                )?;
             }
             if let Some(((_, tuple), unlisted)) = first.take().zip(pnode.unlisted.as_mut()) {
                 unlisted.fired = Some(tuple.clone());

@@ -131,7 +131,10 @@ impl<T> Run<T> {
                 end = middle;
                 continue;
             }
-            self.search(start, middle, search);
+            // Where intervals seldom overlap, all those to the left have ended.
+            if start < middle && self.nodes[start.midpoint(middle)].highest >= head {
+                self.search(start, middle, search);
+            }
             if interval.high.head.cmp(&head).then_with(|| (*interval.high.key).cmp(key)).is_ge() {
                 (search.found)(&interval.value);
             }

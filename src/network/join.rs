@@ -39,7 +39,7 @@ pub struct Seed {
     /// From the root to the block that it belongs to.
     pub path: SmallVec<[Rc<Block>; 1]>,
     pub alarm: Option<Rc<Alarm>>,
-    route: OnceCell<Box<Route>>,
+    route: OnceCell<Rc<Route>>,
 }
 
 pub struct Join {
@@ -67,8 +67,8 @@ pub enum Losses {
 /// The tuples that a step may have made, changed or ended.
 #[derive(Default)]
 pub struct Touched {
-    entries: Vec<EntryId>,
-    known: Vec<Known>,
+    entries: SmallVec<[EntryId; 8]>,
+    known: SmallVec<[Known; 16]>,
 }
 
 impl Touched {
@@ -255,7 +255,7 @@ impl Join {
         seed.path.len() == 1 && seed.alarm.is_none()
     }
 
-    pub fn route<'a>(&self, seed: &'a Seed) -> &'a Route {
+    pub fn route<'a>(&self, net: &Network, seed: &'a Seed) -> &'a Route {
         seed.route.get_or_init(|| {
             let mut start = Start::over(&seed.path, self.bound_with(seed.slot));
             if let Some(Subquery { form: SubqueryForm::Keyed { groups, keys }, .. }) =
@@ -280,7 +280,7 @@ impl Join {
                     plain
                 });
             }
-            Box::new(Route::plan(self, start))
+            net.routes.share(Route::plan(self, start))
         })
     }
 
@@ -292,16 +292,12 @@ impl Join {
 
     /// Follows this step's tokens. A tuple with a changed row is found from the first such row,
     /// so a row joins to itself exactly once.
-    pub fn touched(
-        &self,
-        net: &Network,
-        events: Option<&Events>,
-        losses: Losses,
-    ) -> Result<Touched> {
-        let (mut touched, mut seen) = (Touched::default(), HashSet::<Tuple>::new());
-        let mut run = Run::new(net, self, events);
-        let roots: Slots =
-            self.variables().iter().map(|variable| Slots::of(variable.slot)).collect();
+    pub fn touched(&self, run: &mut Run<'_>, losses: Losses) -> Result<Touched> {
+        let (mut touched, mut seen) = (Touched::default(), None::<HashSet<Tuple>>);
+        let (net, roots) = (
+            run.net,
+            self.variables().iter().map(|variable| Slots::of(variable.slot)).collect::<Slots>(),
+        );
         for seed in &self.seeds {
             let alpha = self.alpha(seed.slot);
             if seed
@@ -311,21 +307,20 @@ impl Join {
             {
                 continue;
             }
-            let (route, exact) = (self.route(seed), Self::is_exact(seed));
+            let (route, exact) = (self.route(net, seed), Self::is_exact(seed));
             let own = exact && roots.meets(Slots::of(seed.slot));
-            run.unchanged =
-                if own { roots & (0..seed.slot).map(Slots::of).collect() } else { roots };
+            run.unchanged = if own { roots & Slots::below(seed.slot) } else { roots };
             let wants_before =
                 losses == Losses::All || !exact || (!own && losses == Losses::OfUnchangedRows);
             for side in [Side::After, Side::Before].into_iter().take(1 + usize::from(wants_before))
             {
                 run.side = side;
-                if side == Side::After && route.is_blocked(&run)? {
+                if side == Side::After && route.is_blocked(run)? {
                     continue;
                 }
                 let mut found = |run: &mut Run<'_>| {
                     let tuple = run.tuple();
-                    match own || seen.insert(tuple.clone()) {
+                    match own || seen.get_or_insert_default().insert(tuple.clone()) {
                         true => touched.push(&tuple, exact.then_some(side)),
                         false => Ok(Flow::Continue(())),
                     }
@@ -350,6 +345,7 @@ impl Join {
             }
             run.pinned = None;
         }
+        run.unchanged = Slots::NONE;
         Ok(touched)
     }
 
@@ -382,7 +378,7 @@ impl Join {
             && run.bind(slot, entry)?
             && run.is_selected(slot)?
         {
-            let _ = run.follow(self.route(seed), &mut |run| {
+            let _ = run.follow(self.route(net, seed), &mut |run| {
                 touched.push(&run.tuple(), Some(Side::After))
             })?;
         }

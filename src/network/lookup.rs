@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 
 use smallvec::SmallVec;
@@ -15,7 +16,7 @@ use crate::expr::{Env, Expr, Selector};
 use crate::syntax::ast::Comparator;
 use crate::time::Instant;
 use crate::transition::{EntryId, Side};
-use crate::value::{Datum, Row, Scalar};
+use crate::value::{Datum, KeyBuffer, Row, Scalar};
 
 /// One value for each of a selector's constraints, with their affinities applied.
 pub type Values = SmallVec<[Datum; 3]>;
@@ -36,6 +37,22 @@ pub struct Lookup {
     /// Whether it needs the rows in order, which only a stored index gives.
     ordered: bool,
     fetch: RefCell<Option<Rc<Fetch>>>,
+}
+
+impl PartialEq for Lookup {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.alpha, &other.alpha)
+            && self.selector == other.selector
+            && self.ordered == other.ordered
+    }
+}
+
+impl Eq for Lookup {}
+
+impl Hash for Lookup {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (Rc::as_ptr(&self.alpha), &self.selector).hash(state);
+    }
 }
 
 impl Lookup {
@@ -88,23 +105,25 @@ impl Lookup {
         Ok(Some(values))
     }
 
+    #[inline]
     pub fn key_range(&self, values: &[Datum]) -> KeyRange {
-        let (Selector { equal, low, high }, mut range) = (&self.selector, KeyRange::default());
-        equal
-            .iter()
-            .zip(values)
-            .for_each(|(equality, value)| range.low.push(value.view(), equality.part.collation()));
-        range.high.clone_from(&range.low);
-        match low {
-            Some(low) => range.low.push(values[equal.len()].view(), low.part.collation()),
-            None if high.is_some() => range.low.push_past_null(),
-            None => {}
+        let (Selector { equal, low, high }, mut start) = (&self.selector, KeyBuffer::default());
+        for (equality, value) in equal.iter().zip(values) {
+            start.push(value.view(), equality.part.collation());
         }
-        high.iter()
-            .zip(values.last())
-            .for_each(|(high, value)| range.high.push(value.view(), high.part.collation()));
-        range.high.push_past_all();
-        range
+        if low.is_none() && high.is_none() {
+            return KeyRange { low: start.finish(), high: None };
+        }
+        let mut end = start.clone();
+        match low {
+            Some(low) => start.push(values[equal.len()].view(), low.part.collation()),
+            None => start.push_past_null(),
+        }
+        if let Some((high, value)) = high.as_ref().zip(values.last()) {
+            end.push(value.view(), high.part.collation());
+        }
+        end.push_past_all();
+        KeyRange { low: start.finish(), high: Some(end.finish()) }
     }
 
     /// Visits at least the current rows that the values select, and says whether they came in order.

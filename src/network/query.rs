@@ -69,10 +69,8 @@ impl QueryNode {
         mut each: impl FnMut(&mut Run<'_>, usize, &[EntryId], Known) -> Result<()>,
     ) -> Result<()> {
         for (number, join) in self.joins.iter().enumerate() {
-            let touched = join.touched(net, events, losses)?;
-            let mut run = None;
-            for (tuple, known) in touched.iter() {
-                let run = run.get_or_insert_with(|| Run::new(net, join, events));
+            let run = &mut Run::new(net, join, events);
+            for (tuple, known) in join.touched(run, losses)?.iter() {
                 // A tuple with a changed row that holds on both sides was found on both.
                 let repeated = known == Some(Side::Before)
                     && join.has_changed_row(tuple)
@@ -85,9 +83,13 @@ impl QueryNode {
         Ok(())
     }
 
-    /// This step's changes to the rows of outputs.
-    pub fn changes(&self, net: &Network, identified: bool) -> Result<Vec<DerivedChange>> {
-        let mut changes = Vec::new();
+    /// Visits this step's changes to the rows of outputs.
+    pub fn changes(
+        &self,
+        net: &Network,
+        identified: bool,
+        mut each: impl FnMut(Change<'_>) -> Result<()>,
+    ) -> Result<()> {
         self.in_step(net, || {
             self.touched(net, None, Losses::All, |run, number, tuple, known| {
                 let mut row = |side| match self.holds(run, tuple, side, known)? {
@@ -97,13 +99,9 @@ impl QueryNode {
                     false => Ok(None),
                 };
                 let (old, new) = (row(Side::Before)?, row(Side::After)?);
-                if old != new {
-                    changes.push(DerivedChange { origin: origin(number, tuple), old, new });
-                }
-                Ok(())
+                if old == new { Ok(()) } else { each(Change { branch: number, tuple, old, new }) }
             })
-        })?;
-        Ok(changes)
+        })
     }
 
     /// Visits every current match, or those of the group whose keys are in a row.
@@ -129,9 +127,20 @@ impl QueryNode {
     }
 }
 
-fn origin(branch: usize, tuple: &[EntryId]) -> Key {
-    let numbers = tuple.iter().map(|entry| entry.number() as u32).chain([branch as u32]);
-    Key::new(&numbers.flat_map(u32::to_le_bytes).collect::<SmallVec<[u8; 32]>>())
+/// What a step did to the row of outputs that one tuple gives.
+pub struct Change<'a> {
+    branch: usize,
+    tuple: &'a [EntryId],
+    pub old: Option<Row>,
+    pub new: Option<Row>,
+}
+
+impl From<Change<'_>> for DerivedChange {
+    fn from(Change { branch, tuple, old, new }: Change<'_>) -> Self {
+        let numbers = tuple.iter().map(|entry| entry.number() as u32).chain([branch as u32]);
+        let origin = Key::new(&numbers.flat_map(u32::to_le_bytes).collect::<SmallVec<[u8; 32]>>());
+        Self { origin, old, new }
+    }
 }
 
 impl Join {

@@ -1,6 +1,9 @@
 //! The join order: from what is bound, which memory to probe next, and with what.
 
+use std::hash::BuildHasher;
 use std::rc::Rc;
+
+use hashbrown::DefaultHashBuilder;
 
 use super::Flow;
 use super::fetch::{Fit, fit};
@@ -10,6 +13,7 @@ use super::run::Run;
 use crate::compile::plan::{Block, Presence};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, Selector, Slot, Slots};
+use crate::weak_map::WeakMap;
 
 /// What a route starts from, and must cover.
 pub struct Start {
@@ -20,18 +24,35 @@ pub struct Start {
     pub streamed: bool,
 }
 
+#[derive(PartialEq, Eq, Hash)]
 pub struct Route {
     /// Those that need nothing more than the start.
     pub tests: Vec<Expr>,
     pub hops: Vec<Hop>,
 }
 
+#[derive(PartialEq, Eq, Hash)]
 pub struct Hop {
     pub slot: Slot,
     pub lookup: Lookup,
     pub streamed: bool,
     /// Those that can be decided once this variable is bound.
     pub tests: Vec<Expr>,
+}
+
+/// Rules that differ only in their seeds' selections follow one route, which so stays in the cache.
+#[derive(Default)]
+pub struct Routes {
+    by_hash: WeakMap<u64, Route>,
+    hasher: DefaultHashBuilder,
+}
+
+impl Routes {
+    pub fn share(&self, route: Route) -> Rc<Route> {
+        let hash = self.hasher.hash_one(&route);
+        let known = self.by_hash.get(&hash).filter(|known| **known == route);
+        known.unwrap_or_else(|| self.by_hash.insert(hash, route))
+    }
 }
 
 impl Start {

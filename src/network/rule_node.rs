@@ -116,7 +116,7 @@ pub struct Matches {
     /// How many rows each has.
     width: usize,
     /// For each match, a row for each variable, and if the rule is dynamic a previous row for each.
-    rows: SmallVec<[Row; 2]>,
+    rows: SmallVec<[Row; 3]>,
     entries: SmallVec<[EntryId; 4]>,
 }
 
@@ -366,7 +366,9 @@ impl RuleNode {
                 .into_iter()
                 .try_for_each(|(tuple, pending)| add(&tuple, pending.cause, pending.rows))?;
         } else {
-            pnode.flat.iter().try_for_each(|tuple| add(tuple, pnode.flat.cause, None))?;
+            for tuple in pnode.flat.iter() {
+                add(tuple, pnode.flat.cause, None)?;
+            }
             pnode.clear();
         }
         matches.sort();
@@ -423,7 +425,7 @@ impl RuleNode {
         net: &Network,
         events: Option<&Events>,
         tuple: &[EntryId],
-        rows: &mut SmallVec<[Row; 2]>,
+        rows: &mut SmallVec<[Row; 3]>,
     ) -> Result<()> {
         if !self.dynamic {
             for (slot, entry) in tuple.iter().enumerate() {

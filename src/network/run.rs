@@ -1,6 +1,6 @@
 //! A join under way: the frame of bound rows, and the walk along a route.
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::accumulator::Group;
 use super::events::Events;
@@ -17,15 +17,18 @@ use crate::time::Instant;
 use crate::transition::{EntryId, Side};
 use crate::value::{Collation, Datum, KeyBuffer, Row, RowBuilder, Scalar};
 
+/// The slots that a frame holds in place.
+const SLOTS: usize = 6;
+
 pub struct Run<'a> {
     pub net: &'a Network,
     pub join: &'a Join,
     /// The rule's dynamic memories.
     pub events: Option<&'a Events>,
     pub side: Side,
-    pub rows: SmallVec<[Row; 8]>,
+    pub rows: SmallVec<[Row; SLOTS]>,
     /// Each row's identity, where it has been needed.
-    entries: SmallVec<[Option<EntryId>; 8]>,
+    entries: SmallVec<[Option<EntryId>; SLOTS]>,
     /// The seed. If it is a subquery, its result is in the frame.
     pub pinned: Option<Slot>,
     /// The variables that range over unchanged rows only.
@@ -34,10 +37,19 @@ pub struct Run<'a> {
 
 pub type Found<'f, 'a> = dyn FnMut(&mut Run<'a>) -> Result<Flow> + 'f;
 
+#[inline]
+fn frame<T: Default>(size: usize) -> SmallVec<[T; SLOTS]> {
+    match size <= SLOTS {
+        true => SmallVec::from_buf_and_len(Default::default(), size),
+        false => std::iter::repeat_with(T::default).take(size).collect::<Vec<_>>().into(),
+    }
+}
+
 impl<'a> Run<'a> {
+    #[inline]
     pub fn new(net: &'a Network, join: &'a Join, events: Option<&'a Events>) -> Self {
         let size = join.key_slot() + 1;
-        let (rows, entries) = (smallvec![Row::default(); size], smallvec![None; size]);
+        let (rows, entries) = (frame(size), frame(size));
         Self {
             net,
             join,
@@ -242,7 +254,10 @@ impl Env for Run<'_> {
                 Ok(self.rows[slot].get(1 + keys.len() + position).owned())
             }
             SubqueryForm::Keyed { keys, .. } => {
-                let values = keys.iter().map(|key| key.eval(self)).collect::<Result<Vec<_>>>()?;
+                let mut values = Vec::with_capacity(keys.len());
+                for key in keys {
+                    values.push(key.eval(self)?);
+                }
                 let relation = &join.alpha(slot).relation;
                 let groups = relation.derived.as_ref().expect("a keyed subquery is derived");
                 let row = groups.group_row(self.net, relation, values, self.side)?;

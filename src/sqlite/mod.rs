@@ -73,6 +73,7 @@ impl Sqlite {
         })
     }
 
+    #[inline]
     pub fn connection(&self) -> &Rc<Connection> {
         &self.connection
     }
@@ -167,6 +168,7 @@ impl Sqlite {
         })
     }
 
+    #[inline]
     pub fn last_write(&self) -> LastWrite {
         let changes = self.callers_changes.get().unwrap_or_else(|| self.connection.changes());
         LastWrite { changes, rowid: self.connection.last_insert_rowid() }
@@ -179,6 +181,7 @@ impl Sqlite {
     }
 
     /// Notes that the latest write was the caller's.
+    #[inline]
     pub fn caller_wrote(&self) {
         self.callers_changes.set(None);
     }

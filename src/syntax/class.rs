@@ -81,6 +81,16 @@ pub fn classify(text: &str) -> Class {
     }
 }
 
+/// Whether a statement is `delete from` and a table's name.
+pub fn clears_table(text: &str) -> bool {
+    let words: Vec<_> = tokens(text).filter(|token| !token.is(";")).take(6).collect();
+    match words.as_slice() {
+        [delete, _, _] => delete.is("delete"),
+        [delete, _, _, dot, _] => delete.is("delete") && dot.is("."),
+        _ => false,
+    }
+}
+
 /// The name that follows the first run of `words` in a statement.
 fn name_after(text: &str, words: &[&str]) -> Option<String> {
     let tokens: Vec<Token<'_>> = tokens(text).collect();

@@ -48,7 +48,11 @@ pub fn spelled(time: Micros) -> Datum {
 
 /// Reads an event's time: a number of seconds, or text as SQLite's date functions take it.
 pub fn parse(value: DatumRef<'_>) -> Result<Micros> {
-    let of_float = |seconds: f64| Some((seconds * SECOND as f64).round() as Micros);
+    let of_float = |seconds: f64| {
+        let micros = seconds * SECOND as f64;
+        // Rounding is a call into the C library, and seldom needed.
+        Some(if micros as Micros as f64 == micros { micros } else { micros.round() } as Micros)
+    };
     let time = match value {
         Scalar::Integer(seconds) => seconds.checked_mul(SECOND),
         Scalar::Real(_) | Scalar::Decimal(_) => value.as_float().and_then(of_float),

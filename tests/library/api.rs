@@ -238,3 +238,19 @@ fn explain_shows_memories_indexes_joins_and_the_modified_action() {
     db.set_alpha_policy(ariel::AlphaPolicy::Virtual);
     shows("pay", &["memory emp virtual"]);
 }
+
+#[test]
+fn a_statement_that_ran_unwatched_is_seen_by_a_later_rule() {
+    let db = database("create table t(v); create table log(what)");
+    let mut insert = db.prepare("insert into t values (1), (2)").unwrap();
+    let mut clear = db.prepare("delete from t").unwrap();
+    let mut both = || [insert.execute([]).unwrap(), clear.execute([]).unwrap()];
+    assert_eq!([both(), both()], [[2, 2]; 2]);
+    db.execute_batch(
+        "define rule came on append t then append log (t.v);
+         define rule went on delete t then append log (-t.v)",
+    )
+    .unwrap();
+    assert_eq!(both(), [2, 2]);
+    assert_eq!(rows(&db, "select what from log"), ["1", "2", "-1", "-2"]);
+}

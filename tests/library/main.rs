@@ -14,5 +14,6 @@ mod limits;
 mod mutations;
 mod programs;
 mod support;
+mod templates;
 mod time;
 mod work;

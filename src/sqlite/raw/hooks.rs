@@ -41,9 +41,10 @@ pub trait Observer {
 pub struct Effects {
     /// Tables of the main database.
     pub written: Vec<String>,
-    /// Whether it updates or deletes, or writes outside the main database. A `replace` does not
-    /// say so.
-    pub changes_rows: bool,
+    pub writes_elsewhere: bool,
+    pub updates: bool,
+    /// A `replace` does not say so.
+    pub deletes: bool,
     /// Tables and views that it creates, alters, drops or indexes.
     pub redefined: Vec<String>,
     /// The table of the main database that it drops.
@@ -68,7 +69,9 @@ struct State {
 
 /// The hooks of one connection, installed for as long as this lives.
 pub struct Hooks {
-    connection: Rc<Connection>,
+    /// Keeps `db` open.
+    _connection: Rc<Connection>,
+    db: *mut ffi::sqlite3,
     state: Rc<State>,
 }
 
@@ -83,7 +86,7 @@ impl Hooks {
             ffi::sqlite3_rollback_hook(db, Some(on_rollback), pointer);
             ffi::sqlite3_set_authorizer(db, Some(on_authorize), pointer);
         }
-        Self { connection, state }
+        Self { _connection: connection, db, state }
     }
 
     /// Says whether the observer hears of changes.
@@ -93,6 +96,37 @@ impl Hooks {
 
     pub fn is_armed(&self) -> bool {
         self.state.armed.get()
+    }
+
+    /// Runs `work` with no pre-update hook, which spares SQLite its part for each row. A delete
+    /// that is prepared meanwhile may never report its rows, so it must not be kept.
+    #[inline]
+    pub fn unhooked<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Rehook<'a>(&'a Hooks);
+
+        impl Drop for Rehook<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                self.0.set_preupdate_hook(true);
+            }
+        }
+
+        self.set_preupdate_hook(false);
+        let _rehook = Rehook(self);
+        work()
+    }
+
+    #[inline]
+    fn set_preupdate_hook(&self, on: bool) {
+        let pointer = Rc::as_ptr(&self.state).cast_mut().cast();
+        // SAFETY: `state` outlives the hook, which `drop` removes.
+        unsafe { ffi::sqlite3_preupdate_hook(self.db, on.then_some(on_preupdate), pointer) };
+    }
+
+    /// Whether a whole transaction was rolled back, and [`Self::take_rolled_back`] has yet to say so.
+    #[inline]
+    pub fn has_rolled_back(&self) -> bool {
+        self.state.rolled_back.get()
     }
 
     /// Whether a whole transaction was rolled back since this was last asked.
@@ -145,7 +179,7 @@ impl State {
 
 impl Drop for Hooks {
     fn drop(&mut self) {
-        let db = handle(&self.connection);
+        let db = self.db;
         // SAFETY: the connection is still open.
         unsafe {
             ffi::sqlite3_preupdate_hook(db, None, null_mut());
@@ -219,7 +253,9 @@ unsafe extern "C" fn on_authorize(
     match action {
         ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE => {
             let in_main = text(schema) == Some(c"main");
-            effects.changes_rows |= action != ffi::SQLITE_INSERT || !in_main;
+            effects.writes_elsewhere |= !in_main;
+            effects.updates |= action == ffi::SQLITE_UPDATE;
+            effects.deletes |= action == ffi::SQLITE_DELETE;
             let table = name(first).filter(|table| in_main && !effects.written.contains(table));
             effects.written.extend(table);
         }

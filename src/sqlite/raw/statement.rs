@@ -1,7 +1,7 @@
 //! Prepared statements that own a share of their connection, so that plans can hold them.
 
 use std::cell::Cell;
-use std::ffi::c_int;
+use std::ffi::{c_int, c_uint};
 use std::hash::{Hash, Hasher};
 use std::ptr::null_mut;
 use std::rc::Rc;
@@ -40,12 +40,17 @@ impl Sql {
     #[inline]
     pub fn start(&self) -> Result<Execution<'_>> {
         let idle = self.idle.replace(null_mut());
-        Ok(Execution { sql: self, statement: if idle.is_null() { self.prepare()? } else { idle } })
+        // Without the flag, the statements that we keep would use up SQLite's pool for small allocations.
+        let statement =
+            if idle.is_null() { self.prepare(ffi::SQLITE_PREPARE_PERSISTENT)? } else { idle };
+        Ok(Execution { sql: self, statement })
     }
 
     /// Prepares the statement against the schema as it is now.
     pub fn validate(&self) -> Result<()> {
-        drop(Execution { sql: self, statement: self.prepare()? });
+        let statement = self.prepare(0)?;
+        // SAFETY: the statement is ours, and has not run.
+        unsafe { ffi::sqlite3_finalize(statement) };
         Ok(())
     }
 
@@ -79,14 +84,15 @@ impl Sql {
         Ok(rows)
     }
 
-    fn prepare(&self) -> Result<*mut ffi::sqlite3_stmt> {
+    #[cold]
+    fn prepare(&self, flags: c_uint) -> Result<*mut ffi::sqlite3_stmt> {
         let db = handle(&self.connection);
         let length = c_int::try_from(self.text.len()).map_err(|_| Error::limit("SQL too long"))?;
         let mut statement = null_mut();
         // SAFETY: the text is valid for `length` bytes, and SQLite copies it.
         let code = unsafe {
             let text = self.text.as_ptr().cast();
-            ffi::sqlite3_prepare_v3(db, text, length, 0, &raw mut statement, null_mut())
+            ffi::sqlite3_prepare_v3(db, text, length, flags, &raw mut statement, null_mut())
         };
         if statement.is_null() { Err(last_error(db, code)) } else { Ok(statement) }
     }
