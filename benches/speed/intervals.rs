@@ -3,14 +3,15 @@
 use ariel::Database;
 
 use crate::harness::{
-    Batching, Nanos, Outcome, Side, Storage, clips, numbers, race, report, report_alone, scatter,
-    timed,
+    Batching, Engine, Nanos, Outcome, Side, Storage, clips, numbers, race, report, report_alone,
+    scatter, timed,
 };
 
 pub const TABLES: &str =
     "create table emp(id integer primary key, name text, age int, sal int, dno int, jno int);
      create table log(rule int, emp int)";
 pub const DIGEST: &str = "select count(*) || ' ' || sum(rule * (emp % 1000)) from log";
+const INSERT: &str = "insert into emp(name, age, sal, dno, jno)";
 pub const ROWS: i64 = 10_000;
 
 pub fn in_interval(row: &str, rule: i64) -> String {
@@ -35,15 +36,14 @@ fn triggers(count: i64) -> String {
 
 /// Inserts rows whose salaries are scattered over the intervals of `rules` rules.
 pub fn insert(side: &Side, rows: i64, rules: i64, batching: Batching) -> Outcome {
-    let head = "insert into emp(name, age, sal, dno, jno)";
     side.in_transaction(|| {
         match batching {
         Batching::RowByRow => side.each(
-            &format!("{head} values ('Someone', 30, ?1, ?2, ?3)"),
+            &format!("{INSERT} values ('Someone', 30, ?1, ?2, ?3)"),
             (1..=rows).map(|n| [scatter(n, rules) * 1000 + 500, n % 7, n % 5]),
         ),
         Batching::Bulk => side.each(&format!(
-            "{head} {} select 'Someone', 30, i * 7919 % {rules} * 1000 + 500, i % 7, i % 5 from n",
+            "{INSERT} {} select 'Someone', 30, i * 7919 % {rules} * 1000 + 500, i % 7, i % 5 from n",
             numbers("?1")
         ), [[rows]]),
     }
@@ -69,6 +69,31 @@ pub fn beside_triggers() -> Outcome {
             }
         }
     }
+    Ok(())
+}
+
+/// The least that any engine can cost whose actions are statements of their own: the application
+/// makes both inserts itself, and nothing is captured or matched.
+pub fn by_hand() -> Outcome {
+    let (ours, theirs) = (
+        Side::sqlite(Storage::Memory, TABLES)?,
+        Side::sqlite(Storage::Memory, &format!("{TABLES}; {}", triggers(1)))?,
+    );
+    let [by_hand, trigger] = race([&ours, &theirs], [ROWS; 2], DIGEST, |side, rows| {
+        let (Engine::Sqlite(db), true) = (&side.engine, std::ptr::eq(side, &ours)) else {
+            return insert(side, rows, 1, Batching::RowByRow);
+        };
+        let mut emp = db.prepare_cached(&format!("{INSERT} values ('Someone', 30, ?1, ?2, ?3)"))?;
+        let mut log = db.prepare_cached("insert into log values (0, ?1)")?;
+        side.in_transaction(|| {
+            for n in 1..=rows {
+                emp.execute([500, n % 7, n % 5])?;
+                log.execute([db.last_insert_rowid()])?;
+            }
+            Ok(())
+        })
+    })?;
+    report("no Ariel: both inserts by hand, row by row, memory", by_hand, "a trigger", trigger);
     Ok(())
 }
 

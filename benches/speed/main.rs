@@ -11,9 +11,10 @@ mod sums;
 type Workload = fn() -> harness::Outcome;
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 10] = [
+    let workloads: [(&str, Workload); 11] = [
         ("plain", plain::run),
         ("intervals", intervals::beside_triggers),
+        ("floor", intervals::by_hand),
         ("many", intervals::many_rules),
         ("paper", joins::paper),
         ("three", joins::three_tables),

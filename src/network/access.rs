@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use super::alpha::Alpha;
 use super::context::Charge;
 use super::fetch::scan;
+use super::stored_rows::StoredRows;
 use super::{AlphaPolicy, Flow, Network};
-use crate::catalog::Table;
+use crate::catalog::{EventTime, Table};
 use crate::error::Result;
 use crate::expr::{Expr, KeyPart, Rows, Selector};
 use crate::sqlite::Sqlite;
@@ -20,7 +21,7 @@ use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row};
 const PROBE_COST: u64 = 4;
 /// The cost at which a virtual memory first tries storing its rows.
 const FIRST_TRIAL: u64 = 64;
-/// A B-tree's nodes are about two thirds full.
+/// B-trees and hash tables are about two thirds full.
 const SLOT_OVERHEAD: usize = 40;
 /// After so many probes for events that have left memory, none leave any more.
 const LATE_PROBES: u64 = 16;
@@ -56,7 +57,7 @@ pub enum Reason {
 }
 
 pub struct Stored {
-    pub rows: BTreeMap<Key, Row>,
+    pub rows: StoredRows,
     reason: Reason,
     charge: Charge,
     /// Events before this have left.
@@ -111,24 +112,39 @@ impl Access {
             && self.range.as_ref() == selector.range()
     }
 
-    /// A row's place in the index. `identity` makes it unique.
+    /// A row's place in an ordered index. `identity` makes it unique.
     pub fn key(&self, sqlite: &Sqlite, row: &Row, identity: DatumRef<'_>) -> Result<Key> {
         let mut key = KeyBuffer::default();
-        self.equal
-            .iter()
-            .chain(&self.range)
-            .try_for_each(|part| part.push(&mut Rows::one(sqlite, row), &mut key))?;
+        self.push_parts(sqlite, row, &mut key)?;
         key.push(identity, &Collation::EXACT);
         Ok(key.finish())
     }
 
+    fn push_parts(&self, sqlite: &Sqlite, row: &Row, key: &mut KeyBuffer) -> Result<()> {
+        let mut parts = self.equal.iter().chain(&self.range);
+        parts.try_for_each(|part| part.push(&mut Rows::one(sqlite, row), key))
+    }
+
+    fn is_hashed(&self) -> bool {
+        self.range.is_none() && !self.equal.is_empty()
+    }
+
+    fn stored_key(&self, sqlite: &Sqlite, row: &Row) -> Result<Key> {
+        if !self.is_hashed() {
+            return self.key(sqlite, row, row.get(0));
+        }
+        let mut key = KeyBuffer::default();
+        self.push_parts(sqlite, row, &mut key).map(|()| key.finish())
+    }
+
     /// The stored rows, read now if `reason` or earlier probes call for it. `None` means that the
     /// probe is virtual. `earliest` is the probe's lower bound, if that is a time.
+    #[inline]
     pub fn stored(
         &self,
         net: &Network,
         alpha: &Alpha,
-        reason: Option<Reason>,
+        reason: impl FnOnce() -> Option<Reason>,
         earliest: Option<Instant>,
     ) -> Result<Option<Ref<'_, Stored>>> {
         self.unprobed_writes.set(0);
@@ -143,7 +159,7 @@ impl Access {
             let earned = net.cx.policy.get() == AlphaPolicy::Auto
                 && self.spent.get() >= self.next_trial.get()
                 && !streams;
-            let reason = reason.or(earned.then_some(Reason::Earned));
+            let reason = reason().or(earned.then_some(Reason::Earned));
             if let Some(reason) =
                 reason.filter(|reason| *reason == Reason::Required || !self.too_large.get())
             {
@@ -169,13 +185,14 @@ impl Access {
     fn demand(&self, table: &Table) -> Demand {
         // A table whose rows expire needs no floor, and its expiry must see them all.
         let event = table.event.as_ref().filter(|event| event.expire_after.is_none());
-        let evicts = self.time().is_some() && self.late_probes.get() < LATE_PROBES;
+        let evicts = |_: &&EventTime| self.time().is_some() && self.late_probes.get() < LATE_PROBES;
         Demand {
             columns: table.columns_read.get(),
-            retention: event.filter(|_| evicts).and_then(|event| event.retention.get()),
+            retention: event.filter(evicts).and_then(|event| event.retention.get()),
         }
     }
 
+    #[cold]
     fn fill(
         &self,
         net: &Network,
@@ -185,20 +202,30 @@ impl Access {
     ) -> Result<Option<Stored>> {
         let (cx, charge) = (&net.cx, Charge::new(&net.cx.budget));
         let floor = demand.retention.map(|retention| net.clock(Side::Before).plus(-retention));
-        let mut stored =
-            Stored { rows: BTreeMap::new(), reason, charge, floor, evict_at: 0, demand };
+        let mut stored = Stored {
+            rows: StoredRows::Ordered(BTreeMap::new()),
+            reason,
+            charge,
+            floor,
+            evict_at: 0,
+            demand,
+        };
         let (mut rows, allowance) =
             (Vec::new(), (reason == Reason::Earned).then(|| self.spent.get()));
         let flow = scan(net, alpha, allowance, &mut |row| {
             if self.is_above(stored.floor, row, &cx.sqlite)? {
-                let key = self.key(&cx.sqlite, row, row.get(0))?;
+                let key = self.stored_key(&cx.sqlite, row)?;
                 stored.charge.add(footprint(&key, row));
                 rows.push((key, row.clone()));
             }
             Ok(if stored.is_too_large(net) { Flow::Break(()) } else { Flow::Continue(()) })
         })?;
         if flow.is_continue() {
-            stored.rows = rows.into_iter().collect();
+            stored.rows = if self.is_hashed() {
+                StoredRows::hashed(rows)
+            } else {
+                StoredRows::Ordered(rows.into_iter().collect())
+            };
             return Ok(Some(stored));
         } else if reason == Reason::Required {
             return Err(cx.budget.refusal(&alpha.label()));
@@ -224,8 +251,8 @@ impl Access {
             self.spent.set(0);
         } else if let Some(retention) =
             stored.demand.retention.filter(|_| stored.rows.len() >= stored.evict_at)
+            && let Stored { rows: StoredRows::Ordered(rows), charge, floor, .. } = stored
         {
-            let Stored { rows, charge, floor, .. } = stored;
             *floor = (*floor).max(Some(net.clock(Side::Before).plus(-retention)));
             rows.retain(|key, row| {
                 let stays = self.is_above(*floor, row, &net.cx.sqlite).unwrap_or(true);
@@ -240,13 +267,13 @@ impl Access {
     pub fn store(&self, net: &Network, row: &Row, insert: bool) -> Result<()> {
         let mut slot = self.stored.borrow_mut();
         let Some(stored) = slot.as_mut() else { return Ok(()) };
-        let key = self.key(&net.cx.sqlite, row, row.get(0))?;
+        let key = self.stored_key(&net.cx.sqlite, row)?;
         let displaced = match insert && self.is_above(stored.floor, row, &net.cx.sqlite)? {
             true => {
                 stored.charge.add(footprint(&key, row));
                 stored.rows.insert(key.clone(), row.clone())
             }
-            false => stored.rows.remove(&key),
+            false => stored.rows.remove(&key, row),
         };
         stored.charge.add(displaced.map_or(0, |displaced| -footprint(&key, &displaced)));
         slot.take_if(|stored| stored.is_too_large(net));
@@ -257,7 +284,7 @@ impl Access {
         self.stored
             .borrow()
             .as_ref()
-            .is_some_and(|stored| stored.rows.is_empty() && stored.floor.is_none())
+            .is_some_and(|stored| stored.rows.len() == 0 && stored.floor.is_none())
     }
 
     pub fn end_step(&self) {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
+use smallvec::SmallVec;
 
 use crate::compile::plan::{Aggregate, Function};
 use crate::error::Result;
@@ -19,7 +20,7 @@ pub struct Group {
     pub keys: Vec<Datum>,
     pub rows: i64,
     pub footprint: isize,
-    accumulators: Vec<Accumulator>,
+    accumulators: SmallVec<[Accumulator; 1]>,
 }
 
 struct Accumulator {
@@ -41,6 +42,10 @@ enum State {
 }
 
 impl Aggregate {
+    pub fn has_input(&self) -> bool {
+        !matches!(self.function, Function::Exists | Function::CountRows)
+    }
+
     /// Whether it needs its rows told apart and in order.
     pub fn is_ordered(&self) -> bool {
         matches!(self.function, Function::Extreme | Function::First | Function::Concat)
@@ -74,11 +79,15 @@ impl Group {
     pub fn add(&mut self, aggregates: &[Aggregate], row: &Row, insert: bool) -> Result<()> {
         let sign = if insert { 1 } else { -1 };
         self.rows += sign;
-        for (accumulator, aggregate) in self.accumulators.iter_mut().zip(aggregates) {
+        for (accumulator, aggregate) in self
+            .accumulators
+            .iter_mut()
+            .zip(aggregates)
+            .filter(|(_, aggregate)| aggregate.has_input())
+        {
             let position = 1 + self.keys.len() + aggregate.input;
             let value = row.get(position);
             match (&mut accumulator.state, aggregate.function) {
-                (_, Function::Exists | Function::CountRows) => {}
                 (_, function) if value.is_null() && function != Function::First => {}
                 (State::Ordered(rows), function) => {
                     let terms = position + 1 + usize::from(function == Function::Concat);

@@ -121,7 +121,7 @@ impl DerivedNode {
                 Some(group) if !is_current => (group, true),
                 cached => {
                     let (mut group, kept) = cached.map_or_else(
-                        || self.compute(net, &adjustment.values),
+                        || self.compute(net, adjustment.values.clone()),
                         |group| Ok((group, true)),
                     )?;
                     adjustment.apply(&mut group, &grouping.aggregates, false)?;
@@ -230,18 +230,22 @@ impl DerivedNode {
     }
 
     /// A group as it is now, and whether it is worth caching.
-    fn compute(&self, net: &Network, values: &[Datum]) -> Result<(Group, bool)> {
+    fn compute(&self, net: &Network, values: Vec<Datum>) -> Result<(Group, bool)> {
         let (Grouping { keys, aggregates, .. }, effort) = (self.grouping(), net.cx.effort());
-        let (mut group, key) =
-            (Group::new(aggregates, values.to_vec()), Row::of(values.iter().map(Datum::view)));
+        let key = Row::of(values.iter().map(Datum::view));
+        let mut group = Group::new(aggregates, values);
+        let reads_rows = aggregates.iter().any(Aggregate::has_input);
         let _ = self.query.matches(
             net,
             (!keys.is_empty()).then_some((keys, &key)),
             &mut |run, number| {
-                let row = run.project(
-                    &self.plan.query.branches[number],
-                    self.is_identified().then_some(number),
-                )?;
+                let row = match reads_rows {
+                    true => run.project(
+                        &self.plan.query.branches[number],
+                        self.is_identified().then_some(number),
+                    )?,
+                    false => Row::default(),
+                };
                 group.add(aggregates, &row, true).map(Flow::Continue)
             },
         )?;
@@ -315,7 +319,7 @@ impl DerivedNode {
             return self.row(net, &encoded, &Group::new(aggregates, values));
         }
         drop(cache);
-        let (group, worth_caching) = self.compute(net, &values)?;
+        let (group, worth_caching) = self.compute(net, values)?;
         let row = self.row(net, &encoded, &group);
         if worth_caching && !net.cx.budget.is_exceeded() {
             self.cache.borrow_mut().keep(encoded, group);

@@ -96,7 +96,10 @@ impl Lookup {
     pub fn values(&self, env: &mut impl Env) -> Result<Option<Values>> {
         let mut values = Values::new();
         for constraint in self.selector.constraints() {
-            let value = constraint.value.eval(env)?;
+            let value = match constraint.value.peek(env) {
+                Some(value) => value.owned(),
+                None => constraint.value.eval(env)?,
+            };
             if value.is_null() && constraint.comparator != Comparator::Is {
                 return Ok(None);
             }
@@ -146,15 +149,12 @@ impl Lookup {
         let earliest =
             timed.and_then(|_| values[self.selector.equal.len()].as_integer()).map(Instant);
         if let Some(stored) =
-            self.access.stored(net, &self.alpha, self.reason_to_store(net), earliest)?
+            self.access.stored(net, &self.alpha, || self.reason_to_store(net), earliest)?
         {
-            for (_, row) in self.key_range(values).of(&stored.rows) {
+            return stored.rows.visit(&self.key_range(values), |row| {
                 net.cx.work.borrow_mut().rows_visited += 1;
-                if each(row, true)?.is_break() {
-                    return Ok(Flow::Break(()));
-                }
-            }
-            return Ok(Flow::Continue(()));
+                each(row, true)
+            });
         }
         let mut meter = Meter::default();
         let flow =

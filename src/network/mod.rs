@@ -26,6 +26,7 @@ mod route;
 mod rule_node;
 mod run;
 mod selection;
+mod stored_rows;
 mod update;
 mod why;
 

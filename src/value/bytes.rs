@@ -56,6 +56,7 @@ impl<const N: usize> Borrow<[u8]> for Bytes<N> {
 }
 
 impl<const N: usize> PartialEq for Bytes<N> {
+    #[inline]
     fn eq(&self, other: &Self) -> bool {
         **self == **other
     }
