@@ -6,11 +6,11 @@ use super::lexer::{Kind, Lexer};
 
 const KEYWORDS: &str = "abort activate add advance after all alter analyze and append as asc \
     attach autoincrement before begin between by call cascade case cast changed check clock \
-    collate column commit conflict constraint create cross deactivate default deferred define \
+    collate column commit conflict constraint create cross deactivate default deferrable deferred define \
     delete desc detach distinct do drop each else end escape event except exists expire explain \
     for foreign from glob group guard halt having if ignore immediate in index inner insert \
-    install intersect into is join key last left like limit loop maintain manual match matched no \
-    not nothing notify null offset on or order outer pragma previous primary priority process \
+    install intersect into is isnull join key last left like limit loop maintain manual match matched no \
+    not nothing notify notnull null offset on or order outer pragma previous primary priority process \
     recursive references reindex release rename replace retrieve returning rollback rule rules \
     ruleset savepoint select set strict system table temp then tick time to transaction trigger \
     union unique unmatched update using vacuum values view virtual when where why with within \
@@ -34,7 +34,7 @@ pub enum Lexeme {
     Symbol,
 }
 
-/// The common words of SQL and the words of the rule language, in lower case.
+/// The words that SQLite reserves, its other common words, and the words of the rule language, in lower case.
 pub fn keywords() -> impl Iterator<Item = &'static str> {
     KEYWORDS.split(' ')
 }

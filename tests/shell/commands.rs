@@ -29,6 +29,25 @@ define rule floor if emp.sal < 0 then abort;
 }
 
 #[test]
+fn the_schema_can_be_replayed() {
+    let schema = "CREATE TABLE ariel_notes(at);
+define event ariel_notes time at expire after 1.5 seconds;
+install rule recent if ariel_notes in last 5 then halt;
+";
+    assert_eq!(script(format!("{schema}.schema\n.tables")).ok(), format!("{schema}ariel_notes\n"));
+}
+
+#[test]
+fn a_table_may_be_named_by_a_word_that_sqlite_reserves() {
+    for name in ["deferrable", "isnull", "notnull", "order"] {
+        let dump = script(format!(
+            "create table \"{name}\"(v); insert into \"{name}\" values (7);\n.dump"
+        ));
+        assert_eq!(script(format!("{}select v from \"{name}\";", dump.ok())).ok(), "7\n");
+    }
+}
+
+#[test]
 fn listings_cover_attached_databases() {
     let run = script("attach '' as \"o'x\"; create table \"o'x\".t(a);\n.tables\n.databases");
     assert_eq!(run.ok(), "o'x.t\nmain: \"\"\no'x: \"\"\n");

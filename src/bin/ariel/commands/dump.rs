@@ -3,7 +3,7 @@
 
 use ariel::Database;
 
-use super::schema::{self, Kind, Object, has_prefix, is_catalog, terminated};
+use super::schema::{self, Kind, Object, has_prefix, terminated};
 use super::words::Arguments;
 use crate::connection::{atomically, collect};
 use crate::error::Result;
@@ -50,7 +50,7 @@ fn chosen_objects(database: &Database, patterns: &[String]) -> Result<Vec<Object
                     && shadows.contains(&object.name)
                     && has_prefix(&object.name, &format!("{}_", table.name))
             };
-            !is_catalog(&object.name)
+            !object.is_ariels()
                 && picked.iter().any(|other| other.name == object.name || stores(other))
         });
     }
@@ -90,7 +90,7 @@ impl Dump<'_> {
 
     fn data(&mut self, objects: &[Object]) -> Result<()> {
         let mut tables = objects.iter().filter(|object| {
-            object.kind == Kind::Table && !is_virtual(object) && !schema::is_internal(&object.name)
+            object.kind == Kind::Table && !is_virtual(object) && !schema::is_internal(&object.table)
         });
         tables.try_for_each(|table| self.rows(&table.name))
     }

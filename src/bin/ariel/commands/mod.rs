@@ -70,7 +70,7 @@ const COMMANDS: &[Command] = {
         command("changes", "on|off", Plain(settings::changes), "Show how many rows statements change"),
         command("databases", "", Plain(schema::databases), "List the attached databases"),
         command("dryrun", "STATEMENT", Verbatim(rules::dry_run), "Show what STATEMENT would do, and undo it"),
-        command("dump", "[PATTERN...]", Plain(dump::dump), "Print a script that restores tables and rules"),
+        command("dump", "[--data-only] [PATTERN...]", Plain(dump::dump), "Print a script that restores tables and rules"),
         command("echo", "on|off", Plain(settings::echo), "Print input before running it"),
         command("exit", "[STATUS]", Steering(exit), "End the shell"),
         command("headers", "on|off", Plain(settings::headers), "Print column names"),

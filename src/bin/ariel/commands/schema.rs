@@ -1,6 +1,7 @@
 //! Commands that describe the schema. Patterns are those of LIKE.
 
-use ariel::Database;
+use ariel::rust_decimal::Decimal;
+use ariel::{Database, RuleState};
 use unicode_width::UnicodeWidthStr;
 
 use super::words::Arguments;
@@ -30,14 +31,20 @@ pub struct Object {
     pub sql: Option<String>,
 }
 
-/// Whether `name` belongs to the catalog of rules.
-pub fn is_catalog(name: &str) -> bool {
-    has_prefix(name, "ariel_")
+const CATALOG: [&str; 5] =
+    ["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"];
+
+/// Whether a table belongs to Ariel or to SQLite, and not to the user.
+pub fn is_internal(table: &str) -> bool {
+    CATALOG.contains(&table) || has_prefix(table, "sqlite_")
 }
 
-/// Whether `name` belongs to Ariel or to SQLite, and not to the user.
-pub fn is_internal(name: &str) -> bool {
-    is_catalog(name) || has_prefix(name, "sqlite_")
+impl Object {
+    /// Whether it belongs to the catalog of rules, or to the guard.
+    pub fn is_ariels(&self) -> bool {
+        CATALOG.contains(&self.table.as_str())
+            || (self.kind == Kind::Trigger && has_prefix(&self.name, "ariel_guard_"))
+    }
 }
 
 pub fn has_prefix(text: &str, prefix: &str) -> bool {
@@ -121,9 +128,8 @@ pub fn schema(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     let pattern = pattern(arguments)?;
     for schema in schemas(&shell.database)? {
         for object in objects(&shell.database, &schema, &pattern)? {
-            let is_hidden = is_catalog(&object.name)
-                || is_catalog(&object.table)
-                || (hides_system_tables && is_internal(&object.name));
+            let is_hidden =
+                object.is_ariels() || (hides_system_tables && is_internal(&object.table));
             if let Some(sql) = object.sql.filter(|_| !is_hidden) {
                 let place =
                     if schema == "main" { String::new() } else { format!(" -- in {schema}") };
@@ -131,12 +137,36 @@ pub fn schema(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
             }
         }
     }
-    for rule in shell.database.rules()? {
+    let rules = shell.database.rules()?;
+    for definition in event_definitions(&shell.database, &pattern)? {
+        shell.output.line(definition)?;
+    }
+    for rule in rules {
         if is_like(&shell.database, &rule.name, &pattern)? {
-            shell.output.line(terminated(&rule.text))?;
+            let verb = if rule.state == RuleState::Inactive { "install" } else { "define" };
+            shell.output.line(terminated(&rule.text.replacen("define", verb, 1)))?;
         }
     }
     Ok(())
+}
+
+fn event_definitions(database: &Database, pattern: &str) -> Result<Vec<String>> {
+    if !objects(database, "main", "ariel_event")?.iter().any(Object::is_ariels) {
+        return Ok(Vec::new());
+    }
+    let select = "select name, time_column, expire_after from main.ariel_event where name like ?1";
+    collect(database, select, [pattern], |row| {
+        let name =
+            |column| row.get::<usize, String>(column).map(|name| quote::name_if_needed(&name));
+        let expiry = match row.get(2)? {
+            None => String::new(),
+            Some(0) => " expire".to_owned(),
+            Some(micros) => {
+                format!(" expire after {} seconds", Decimal::new(micros, 6).normalize())
+            }
+        };
+        Ok(format!("define event {} time {}{expiry};", name(0)?, name(1)?))
+    })
 }
 
 pub fn databases(shell: &mut Shell, arguments: Arguments) -> Result<()> {

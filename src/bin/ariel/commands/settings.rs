@@ -44,9 +44,8 @@ pub fn separator(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
 
 pub fn timeout(shell: &mut Shell, arguments: Arguments) -> Result<()> {
     let word = arguments.last(Arguments::required_name)?;
-    // SQLite takes a C int.
-    let milliseconds: i32 = words::number("a number of milliseconds", &word)?;
-    Ok(shell.database.busy_timeout(Duration::from_millis(milliseconds.unsigned_abs().into()))?)
+    let milliseconds = words::number("a number of milliseconds", &word)?;
+    Ok(shell.database.busy_timeout(Duration::from_millis(milliseconds))?)
 }
 
 pub fn mode(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
