@@ -10,7 +10,7 @@ use super::table::{
     Column, EventTime, Index, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind,
 };
 use crate::error::{Error, Result};
-use crate::sqlite::{Execution, Sqlite};
+use crate::sqlite::{Execution, GUARD_PREFIX, Sqlite};
 use crate::syntax::ast::TableName;
 use crate::syntax::{has_word, quote, quote_text};
 use crate::value::{Affinity, Collation, DatumRef, Encoding, decimal};
@@ -126,12 +126,13 @@ impl Schema {
     /// Whether a trigger, other than the guard, or a foreign key may act when a table is written.
     pub fn has_dependents(&self, table: &Table) -> Result<bool> {
         let select = "select 1 from main.sqlite_schema where type = 'trigger' \
-                and tbl_name = ?1 collate nocase and name not glob 'ariel_guard_*' \
+                and tbl_name = ?1 collate nocase and instr(name, ?2) != 1 \
             union all select 1 from temp.sqlite_schema where type = 'trigger' \
                 and tbl_name = ?1 collate nocase \
             union all select 1 from main.sqlite_schema s, pragma_foreign_key_list(s.name, 'main') \
-                where s.type = 'table' and s.sql like '%references%' and \"table\" = ?1 collate nocase";
-        Ok(!self.sqlite.value(select, &[DatumRef::str(&table.name)])?.is_null())
+                where s.type = 'table' and instr(lower(s.sql), 'references') \
+                and \"table\" = ?1 collate nocase";
+        Ok(!self.sqlite.value(select, &[&table.name, GUARD_PREFIX].map(DatumRef::str))?.is_null())
     }
 
     /// A table or view of the main database.

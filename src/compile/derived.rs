@@ -12,8 +12,8 @@ use crate::catalog::{TableKind, is_catalog_table};
 use crate::error::{Error, ErrorKind, Result};
 use crate::expr::{Comparison, Expr};
 use crate::limits::{self, with_stack};
-use crate::syntax::ast::{self, Compound, Name, Select, TableName};
-use crate::syntax::{Place, view_query};
+use crate::syntax::ast::{self, Compound, ExprKind, Name, Select, TableName};
+use crate::syntax::{Place, free_variables, view_query};
 use crate::value::Affinity;
 
 /// The rows of a query, before they are made a relation.
@@ -97,7 +97,8 @@ impl Binder<'_> {
         self.expanding.pop();
         self.ctes.truncate(ctes);
         (self.scopes, self.next_slot) = (scopes, next_slot);
-        let mut projection = projection?;
+        let mut projection =
+            projection.map_err(|error| self.correlation_in(select).unwrap_or(error))?;
         if !columns.is_empty() && columns.len() != projection.names.len() {
             return Err(Error::definition(
                 format!("{} has the wrong number of columns", name.text),
@@ -107,6 +108,15 @@ impl Binder<'_> {
             projection.names = columns.to_vec();
         }
         Ok(projection.into_relation(name, None, self.volatile_calls > volatile_calls))
+    }
+
+    /// The refusal of a query that should stand alone, if it names a variable from around it.
+    fn correlation_in(&self, select: &Select) -> Option<Error> {
+        let whole = ast::Expr { kind: ExprKind::Exists(Box::new(select.clone())), at: select.at };
+        let outer =
+            free_variables([&whole], &[]).into_iter().find(|name| self.variable(name).is_ok())?;
+        let construct = format!("a query in \"from\" or \"with\" that uses {}", outer.text);
+        Some(cannot_keep_up(&construct, outer.at))
     }
 
     fn compound(&mut self, select: &Select, name: &Name) -> Result<Projection> {

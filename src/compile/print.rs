@@ -18,6 +18,9 @@ use crate::value::Affinity;
 /// The P-node's alias in a query that joins it.
 pub const PNODE: &str = "ariel_p";
 
+/// About how much SQL one term prints as.
+const BYTES_PER_TERM: usize = 8;
+
 /// A variable of the command's own.
 #[derive(Clone)]
 pub struct Local {
@@ -56,6 +59,8 @@ pub struct Usage {
     pub enclosed: bool,
     /// It names the table `pnode`.
     pub pnode: bool,
+    /// Some value in it is money.
+    pub money: bool,
 }
 
 pub struct Printer<'b, 'a> {
@@ -79,6 +84,14 @@ pub struct Printed {
     pub ty: Type,
     /// It is a tagged decimal, which only our own functions understand.
     tagged: bool,
+}
+
+/// The SQL of a subject, and of what it is compared with.
+struct Compared {
+    subject: String,
+    others: Vec<String>,
+    /// Whether one of them is a tagged decimal.
+    exact: bool,
 }
 
 impl Printed {
@@ -154,7 +167,9 @@ impl Printer<'_, '_> {
 
     fn expr(&mut self, expr: &Expr) -> Result<Printed> {
         self.binder.spend(1, expr.at)?;
-        with_stack(|| self.operation(expr))
+        let printed = with_stack(|| self.operation(expr))?;
+        self.usage.money |= printed.ty.decimal;
+        Ok(printed)
     }
 
     fn operation(&mut self, expr: &Expr) -> Result<Printed> {
@@ -182,14 +197,8 @@ impl Printer<'_, '_> {
             }
             ExprKind::And(parts) => format!("({})", self.list(parts, " and ")?),
             ExprKind::Or(parts) => format!("({})", self.list(parts, " or ")?),
-            ExprKind::Between(between) => {
-                let (subject, bounds) =
-                    (self.sql(&between.subject)?, [&between.low, &between.high]);
-                format!("({subject} between {})", self.list(bounds, " and ")?)
-            }
-            ExprKind::InList(subject, list) => {
-                format!("({} in ({}))", self.sql(subject)?, self.list(list, ", ")?)
-            }
+            ExprKind::Between(between) => self.between(between)?,
+            ExprKind::InList(subject, list) => self.in_list(subject, list)?,
             ExprKind::InSelect(subject, select) => {
                 format!("({} in ({}))", self.sql(subject)?, self.select(select)?.sql)
             }
@@ -233,14 +242,49 @@ impl Printer<'_, '_> {
 
     fn operands(&mut self, left: &Expr, right: &Expr) -> Result<[Printed; 2]> {
         let mut pair = [self.expr(left)?, self.expr(right)?];
-        if pair.iter().any(|operand| operand.ty.decimal) {
-            for (operand, syntax) in pair.iter_mut().zip([left, right]) {
-                if let Some(exact) = long_decimal(syntax) {
-                    (operand.sql, operand.tagged) = (format!("ariel_decimal('{exact}')"), true);
-                }
-            }
-        }
+        keep_digits(&mut pair, [left, right]);
         Ok(pair)
+    }
+
+    /// A subject, and then the values that it is compared with.
+    fn compared<'e>(
+        &mut self,
+        subject: &'e Expr,
+        others: impl Iterator<Item = &'e Expr> + Clone,
+    ) -> Result<Compared> {
+        let all = || [subject].into_iter().chain(others.clone());
+        let mut printed = all().map(|expr| self.expr(expr)).collect::<Result<Vec<_>>>()?;
+        keep_digits(&mut printed, all());
+        let exact = printed.iter().any(|value| value.tagged);
+        if exact {
+            // The subject is spelled out for each of the others.
+            self.binder.spend(printed[0].sql.len() * printed.len() / BYTES_PER_TERM, subject.at)?;
+        }
+        let mut sql = printed.into_iter().map(|value| value.sql);
+        Ok(Compared { subject: sql.next().unwrap_or_default(), others: sql.collect(), exact })
+    }
+
+    fn between(&mut self, between: &ast::Between) -> Result<String> {
+        let Compared { subject, others, exact } =
+            self.compared(&between.subject, [&between.low, &between.high].into_iter())?;
+        let (low, high) = (&others[0], &others[1]);
+        Ok(match exact {
+            true => format!(
+                "({} and {})",
+                exactly(&subject, Comparator::GreaterOrEqual, low),
+                exactly(&subject, Comparator::LessOrEqual, high)
+            ),
+            false => format!("({subject} between {low} and {high})"),
+        })
+    }
+
+    fn in_list(&mut self, subject: &Expr, list: &[Expr]) -> Result<String> {
+        let Compared { subject, others, exact } = self.compared(subject, list.iter())?;
+        let orders = || others.iter().map(|item| format!("ariel_compare({subject}, {item})"));
+        Ok(match exact {
+            true => format!("(0 in ({}))", orders().collect::<Vec<_>>().join(", ")),
+            false => format!("({subject} in ({}))", others.join(", ")),
+        })
     }
 
     fn unary(&mut self, operator: Unary, operand: &Expr) -> Result<Printed> {
@@ -261,8 +305,12 @@ impl Printer<'_, '_> {
 
     fn comparison(&mut self, comparator: Comparator, left: &Expr, right: &Expr) -> Result<String> {
         let ([a, b], symbol) = (self.operands(left, right)?, comparator.symbol());
-        if (a.tagged || b.tagged) && !matches!(comparator, Comparator::Is | Comparator::IsNot) {
-            return Ok(format!("(ariel_compare({}, {}) {symbol} 0)", a.sql, b.sql));
+        let tests_truth = matches!(
+            (comparator, &right.kind),
+            (Comparator::Is | Comparator::IsNot, ExprKind::Literal(Literal::Bool(_)))
+        );
+        if (a.tagged || b.tagged) && !tests_truth {
+            return Ok(exactly(&a.sql, comparator, &b.sql));
         }
         // The current match's columns lack a column's rank among collations, so say which wins.
         let collated = |side: &Printed| side.ty.collation.as_ref().is_some_and(|c| !c.is_binary());
@@ -278,11 +326,24 @@ impl Printer<'_, '_> {
     }
 
     fn case(&mut self, case: &ast::Case) -> Result<Printed> {
-        let (mut sql, mut ty) =
-            (format!("case{}", self.clause("", case.subject.as_ref())?), Type::default());
-        let arms = case.arms.iter().map(|arm| (Some(&arm.when), &arm.then));
+        let whens = case.arms.iter().map(|arm| &arm.when);
+        let (mut sql, tests) = match case
+            .subject
+            .as_ref()
+            .map(|subject| self.compared(subject, whens.clone()))
+            .transpose()?
+        {
+            None => ("case".to_owned(), whens.map(|when| self.sql(when)).collect::<Result<_>>()?),
+            Some(Compared { subject, others, exact: false }) => (format!("case {subject}"), others),
+            Some(Compared { subject, others, .. }) => (
+                "case".to_owned(),
+                others.iter().map(|when| exactly(&subject, Comparator::Equal, when)).collect(),
+            ),
+        };
+        let arms = tests.iter().zip(&case.arms).map(|(test, arm)| (Some(test), &arm.then));
+        let mut ty = Type::default();
         for (when, result) in arms.chain(case.otherwise.iter().map(|otherwise| (None, otherwise))) {
-            sql += &self.clause("when", when)?;
+            sql.extend(when.map(|when| format!(" when {when}")));
             let result = self.value(result)?;
             ty.decimal |= result.ty.decimal;
             sql += &format!(" {} {}", if when.is_some() { "then" } else { "else" }, result.sql);
@@ -453,6 +514,26 @@ impl Printer<'_, '_> {
         };
         Printed::new(sql, value.ty)
     }
+}
+
+/// Beside money, a literal keeps all its digits.
+fn keep_digits<'e>(operands: &mut [Printed], syntax: impl IntoIterator<Item = &'e Expr>) {
+    if operands.iter().any(|operand| operand.ty.decimal) {
+        for (operand, exact) in operands.iter_mut().zip(syntax.into_iter().map(long_decimal)) {
+            if let Some(exact) = exact {
+                (operand.sql, operand.tagged) = (format!("ariel_decimal('{exact}')"), true);
+            }
+        }
+    }
+}
+
+/// A comparison of values that may be tagged decimals.
+fn exactly(left: &str, comparator: Comparator, right: &str) -> String {
+    let function = match comparator {
+        Comparator::Is | Comparator::IsNot => "ariel_compare_nulls",
+        _ => "ariel_compare",
+    };
+    format!("({function}({left}, {right}) {} 0)", comparator.symbol())
 }
 
 fn spell(literal: &Literal) -> String {

@@ -333,7 +333,10 @@ impl Printer<'_, '_> {
             .then(|| view_query(&view.sql).ok())??;
         let outer = (take(&mut self.scopes), take(&mut self.ctes), take(&mut self.binder.scopes));
         let preference = std::mem::replace(&mut self.binder.preference, Preference::Main);
+        let had_money = take(&mut self.usage.money);
         let query = self.select(&select);
+        let has_money = self.usage.money;
+        self.usage.money |= had_money;
         (self.scopes, self.ctes, self.binder.scopes) = outer;
         self.binder.preference = preference;
         let PrintedQuery { sql, mut columns } =
@@ -343,7 +346,7 @@ impl Printer<'_, '_> {
             .zip(&view.columns)
             .for_each(|(column, own)| column.name.clone_from(&own.name));
         let list = columns.iter().map(|column| quote(&column.name)).collect::<Vec<_>>().join(", ");
-        let has_money = sql.contains("ariel_") || columns.iter().any(|column| column.ty.decimal);
+
         let sql = format!("(with ariel_view({list}) as ({sql}) select * from ariel_view)");
         has_money.then(|| (sql, Local { name: String::new(), columns, table: None }))
     }

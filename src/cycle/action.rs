@@ -80,7 +80,7 @@ impl Action<'_> {
         stamp_appended(&self.cycle.cx)?;
         let count = if command.each_match { self.matches.len() } else { 1 };
         if matches!(command.effect, Effect::Run) {
-            self.host.before_write(command.appends_to.as_deref(), count)?;
+            self.host.before_write(command.appends_to.as_ref(), count)?;
         }
         match &command.form {
             // SQLite runs several statements, but they count as one.
@@ -123,10 +123,12 @@ impl Action<'_> {
     /// Appends for the first matches, many rows to a statement, and gives how many it has done.
     fn append_in_batches(&self, direct: Direct<'_>, count: usize) -> Result<usize> {
         let (Direct { command, values, .. }, sqlite) = (direct, &self.cycle.cx.sqlite);
-        // A volatile function might see which rows are there already.
+        // A volatile function or a trigger might see which rows are there already.
         let stable =
             !values.iter().chain(direct.filter).any(|value| value.slots().meets(Slots::VOLATILE));
-        let suited = command.appends_to.is_some() && stable && values.len() * BATCH <= PARAMETERS;
+        let plain =
+            command.appends_to.as_ref().map_or(Ok(false), |table| self.host.is_plain(table))?;
+        let suited = plain && stable && values.len() * BATCH <= PARAMETERS;
         let Some(single) = direct.sql.filter(|_| suited) else { return Ok(0) };
         let row = format!(", ({})", vec!["?"; values.len()].join(", "));
         let sql = sqlite.sql(&(single.text().to_owned() + &row.repeat(BATCH - 1)));

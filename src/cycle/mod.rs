@@ -33,7 +33,9 @@ pub trait Host {
         arguments: Vec<rusqlite::types::Value>,
     ) -> Result<()>;
     /// Announces a write that appends at most `rows` rows to a table, or does anything else.
-    fn before_write(&self, appends_to: Option<&Table>, rows: usize) -> Result<()>;
+    fn before_write(&self, appends_to: Option<&Rc<Table>>, rows: usize) -> Result<()>;
+    /// Whether an insert into a table of the main database does nothing but add its row.
+    fn is_plain(&self, table: &Table) -> Result<bool>;
     fn notify(&self, notification: Notification);
     fn active_rule(&self, name: &str) -> Option<Rc<RuleNode>>;
     /// The table that has this one's name now.

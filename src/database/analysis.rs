@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::Database;
 use super::write::Reach;
-use crate::catalog::{TableId, is_catalog_table};
+use crate::catalog::{Table, is_catalog_table};
 use crate::compile::standalone_sql;
 use crate::error::{Error, Result, suggestion};
 use crate::sqlite::Effects;
@@ -36,17 +36,16 @@ pub struct Analysis {
     reach: Cell<Reach>,
     /// Whether it is a silent write that no rule or trigger needs us for, and that deletes nothing.
     bare: Cell<bool>,
-    appending: Cell<Appending>,
+    appending: RefCell<Appending>,
     /// The generation in which `effects` and `reach` were found.
     checked: Cell<u64>,
 }
 
 /// Whether a statement does nothing but append a few rows that can be erased.
-#[derive(Clone, Copy)]
 enum Appending {
     Unknown,
     No,
-    To(TableId),
+    To(Rc<Table>),
 }
 
 pub enum Kind {
@@ -85,11 +84,12 @@ impl Analysis {
     /// The table to which it appends a few rows, if that is all that it does and they can be
     /// erased. Ask for its reach first.
     #[inline]
-    pub fn appends_to(&self, db: &Database) -> Result<Option<TableId>> {
-        if let Appending::Unknown = self.appending.get() {
-            self.appending.set(self.find_appending(db)?);
+    pub fn appends_to(&self, db: &Database) -> Result<Option<Rc<Table>>> {
+        let appending = &mut *self.appending.borrow_mut();
+        if let Appending::Unknown = appending {
+            *appending = self.find_appending(db)?;
         }
-        Ok(if let Appending::To(table) = self.appending.get() { Some(table) } else { None })
+        Ok(if let Appending::To(table) = appending { Some(Rc::clone(table)) } else { None })
     }
 
     #[cold]
@@ -105,7 +105,7 @@ impl Analysis {
             && let Some(table) = db.schema.main_table(name)?
             && db.can_erase(&table)?
         {
-            return Ok(Appending::To(table.id));
+            return Ok(Appending::To(table));
         }
         Ok(Appending::No)
     }
@@ -129,7 +129,7 @@ impl Analysis {
                 && self.reach.get() == Reach::Unwatched
                 && !(effects.deletes || effects.trigger_reads_changes),
         );
-        self.appending.set(Appending::Unknown);
+        self.appending.replace(Appending::Unknown);
         self.trigger_reads_changes.set(effects.trigger_reads_changes);
         self.checked.set(db.generation.get());
     }
@@ -169,7 +169,7 @@ impl Database {
             effects: RefCell::new(effects),
             trigger_reads_changes: Cell::new(false),
             reach: Cell::new(Reach::Elsewhere),
-            appending: Cell::new(Appending::Unknown),
+            appending: RefCell::new(Appending::Unknown),
             checked: Cell::new(0),
         };
         analysis.note_reach(self);

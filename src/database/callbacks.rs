@@ -196,8 +196,12 @@ impl Host for Database {
     }
 
     #[inline]
-    fn before_write(&self, appends_to: Option<&Table>, rows: usize) -> Result<()> {
-        self.prepare_for(appends_to, rows)
+    fn before_write(&self, appends_to: Option<&Rc<Table>>, rows: usize) -> Result<()> {
+        self.keep_undoable(appends_to, rows)
+    }
+
+    fn is_plain(&self, table: &Table) -> Result<bool> {
+        self.can_erase(table)
     }
 
     fn notify(&self, notification: Notification) {

@@ -164,7 +164,7 @@ impl Database {
             unsure.into_iter().filter(|_| self.known.state.get().is_some_and(|state| state.guard))
         {
             match self.rulebook.borrow().watch_of(table) {
-                Some((name, true)) => guard::add(&self.sqlite, name)?,
+                Some((name, true)) => guard::add(&self.schema, name)?,
                 Some((name, false)) => guard::remove(&self.sqlite, name)?,
                 None => {}
             }
@@ -343,7 +343,7 @@ impl Database {
                 .rulebook
                 .borrow()
                 .watched_tables()
-                .try_for_each(|table| guard::add(&self.sqlite, table))?,
+                .try_for_each(|table| guard::add(&self.schema, table))?,
             false => guard::guarded_tables(&self.sqlite)?
                 .iter()
                 .try_for_each(|table| guard::remove(&self.sqlite, table))?,

@@ -55,7 +55,9 @@ impl Database {
         let mut statement = self.prepare(sql)?;
         if matches!(
             statement.analysis().kind,
-            Kind::Sqlite(Class::Control(_) | Class::Vacuum | Class::Attach | Class::Other)
+            Kind::Sqlite(
+                Class::Control(_) | Class::Vacuum | Class::Attach | Class::Pragma(_) | Class::Other
+            )
         ) {
             return Err(Error::refused("a dry run cannot roll this statement back"));
         }

@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::Database;
-use crate::catalog::{Table, TableId};
+use crate::catalog::Table;
 use crate::error::Result;
 use crate::sqlite::Sql;
 use crate::transition::Appended;
@@ -57,20 +57,20 @@ impl Database {
     /// Keeps the transition undoable through a write that appends `rows` rows to a table, or that
     /// does anything else.
     #[inline]
-    pub(super) fn prepare_for(&self, appends_to: Option<&Table>, rows: usize) -> Result<()> {
+    pub(super) fn keep_undoable(&self, appends_to: Option<&Rc<Table>>, rows: usize) -> Result<()> {
         let appends = &self.cx.capture.appends;
         if !appends.is_open() {
             return Ok(());
         }
-        let target: Option<TableId> = match appends_to {
+        let target = match appends_to {
             Some(table)
                 if appends.rows.borrow().len() + rows <= MOST_NOTED && self.can_erase(table)? =>
             {
-                Some(table.id)
+                Some(Rc::clone(table))
             }
             _ => self.sqlite.open_savepoint().map(|()| None)?,
         };
-        appends.target.set(target);
+        appends.target.replace(target);
         Ok(())
     }
 

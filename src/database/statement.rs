@@ -11,7 +11,7 @@ use super::analysis::{Analysis, CACHED_STATEMENTS, Kind};
 use super::rows::{Buffer, Row, Rows};
 use crate::cycle::stamp_appended;
 use crate::error::Result;
-use crate::syntax::Class;
+use crate::syntax::{Class, Pragma};
 use crate::value::{self, Datum, DatumRef};
 
 /// A prepared statement, SQL or ours. It follows later changes to the schema and the rules.
@@ -324,7 +324,7 @@ impl Database {
         match class {
             Class::Control(control) => return self.control(control, run),
             Class::Schema => return self.change_schema(analysis, run),
-            Class::Other if analysis.read_only => {}
+            Class::Pragma(_) | Class::Other if analysis.read_only => {}
             _ => self.require_idle()?,
         }
         let result = run();
@@ -332,14 +332,13 @@ impl Database {
         self.generation.update(|generation| generation + 1);
         self.schema.forget_views();
         self.known.attached.update(|attached| attached || *class == Class::Attach);
-        if crate::syntax::place_of_name(&analysis.text, "journal_mode").is_some() && result.is_ok()
-        {
+        if *class == Class::Pragma(Pragma::JournalMode) && result.is_ok() {
             let mode = self.sqlite.value("pragma main.journal_mode", &[])?;
             self.known.cannot_undo.set(mode == Datum::text("off"));
         }
         // `vacuum` renumbers rowids unseen, and the others can change what names and tests mean.
-        let like = crate::syntax::place_of_name(&analysis.text, "case_sensitive_like");
-        if matches!(class, Class::Vacuum | Class::Attach) || like.is_some() {
+        if matches!(class, Class::Vacuum | Class::Attach | Class::Pragma(Pragma::CaseSensitiveLike))
+        {
             self.forget_rules();
         }
         result

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::Database;
 use super::migration::Migration;
-use crate::catalog::TableId;
+use crate::catalog::Table;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
 use crate::network::{JournalMark, Network};
@@ -96,14 +96,14 @@ impl Unit<'_> {
     /// As [`Self::protect`]. If what follows first only appends to an erasable `table`, the
     /// savepoint can wait: see [`super::erase`].
     #[inline]
-    pub fn protect_appends(&mut self, table: Option<TableId>) -> Result<()> {
+    pub fn protect_appends(&mut self, table: Option<Rc<Table>>) -> Result<()> {
         if self.db.known.cannot_undo.get() && self.db.known.state.get().is_some() {
             return Err(Error::refused("rules cannot undo a write while journal_mode is off"));
         } else if !self.owns_transaction && self.mark.is_none() {
             if table.is_none() {
                 self.db.sqlite.open_savepoint()?;
             }
-            self.db.cx.capture.appends.target.set(table);
+            self.db.cx.capture.appends.target.replace(table);
             self.mark = Some(self.db.mark());
         }
         self.db.hooks.arm(true);

@@ -24,7 +24,11 @@ pub fn register(connection: &Connection) -> Result<()> {
     scalar("ariel_number", 1, |call| Ok(argument(call, 0).to_value()))?;
     scalar("ariel_decimal", 1, |call| Ok(tagged(Datum::Decimal(decimal::of(argument(call, 0))?))))?;
     scalar("ariel_exact", 3, calculate)?;
-    scalar("ariel_compare", 2, compare)?;
+    scalar("ariel_compare", 2, |call| {
+        let has_null = argument(call, 0).is_null() || argument(call, 1).is_null();
+        if has_null { Ok(Value::Null) } else { compare(call) }
+    })?;
+    scalar("ariel_compare_nulls", 2, compare)?;
     scalar("ariel_timeof", 1, |call| match argument(call, 0) {
         Scalar::Null => Ok(Value::Null),
         time => Ok(crate::time::seconds(crate::time::parse(time)?).view().to_value()),
@@ -69,7 +73,7 @@ fn calculate(call: &Context<'_>) -> Result<Value> {
     Ok(tagged(result.map_or(Datum::Null, Datum::Decimal)))
 }
 
-/// -1, 0 or 1, or NULL if either is. Text that spells a number is that number.
+/// -1, 0 or 1, with NULL first. Text that spells a number is that number.
 fn compare(call: &Context<'_>) -> Result<Value> {
     let number = |index| match argument(call, index) {
         text @ Scalar::Text(bytes) if whole_number(bytes).is_some() => {
@@ -78,7 +82,7 @@ fn compare(call: &Context<'_>) -> Result<Value> {
         other => Ok(other),
     };
     let (a, b) = (number(0)?, number(1)?);
-    Ok((!a.is_null() && !b.is_null()).then(|| a.compare(b, &Collation::EXACT) as i64).into())
+    Ok(Value::Integer(a.compare(b, &Collation::EXACT) as i64))
 }
 
 struct Summing(fn(&Sum, bool) -> Result<Datum>);

@@ -13,8 +13,8 @@ use rusqlite::Connection;
 
 pub use functions::{FunctionKind, Functions};
 pub use raw::{
-    Confined, Effects, Execution, Extent, GUARD_FUNCTION, Hooks, MatchRows, Observer, Operation,
-    RowChange, Sql, create_reading_function,
+    Confined, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, MatchRows, Observer,
+    Operation, RowChange, Sql, create_reading_function,
 };
 
 use crate::error::{Error, Result};

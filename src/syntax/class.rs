@@ -16,7 +16,16 @@ pub enum Class {
     /// `attach` and `detach`.
     Attach,
     Explain,
-    /// `pragma`, `analyze` and whatever else SQLite knows.
+    Pragma(Pragma),
+    /// `analyze` and whatever else SQLite knows.
+    Other,
+}
+
+/// The pragmas that concern us.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pragma {
+    JournalMode,
+    CaseSensitiveLike,
     Other,
 }
 
@@ -76,6 +85,14 @@ pub fn classify(text: &str) -> Class {
         Class::Attach
     } else if first.is("explain") {
         Class::Explain
+    } else if first.is("pragma") {
+        let qualified = words.next().is_some_and(|dot| dot.is("."));
+        let name = if qualified { words.next() } else { second };
+        Class::Pragma(match name.map(|name| name.unquoted().to_ascii_lowercase()).as_deref() {
+            Some("journal_mode") => Pragma::JournalMode,
+            Some("case_sensitive_like") => Pragma::CaseSensitiveLike,
+            _ => Pragma::Other,
+        })
     } else {
         Class::Other
     }

@@ -130,6 +130,7 @@ impl<'a> Search<'a> {
     }
 
     fn select(&mut self, select: &'a Select) {
+        select.with.iter().for_each(|cte| self.select(&cte.select));
         for core in &select.cores {
             for range in &core.from {
                 if let Source::Select(inner) = &range.source {

@@ -248,7 +248,7 @@ impl Capture {
 impl Observer for Capture {
     fn observe(&self, name: &[u8], change: &RowChange) {
         self.rows.set(self.rows.get() + 1);
-        self.appends.note(change.new_rowid);
+        self.appends.note(name, change.new_rowid);
         let tables = self.tables.borrow();
         let entry = match name.iter().any(u8::is_ascii_uppercase) {
             true => tables.get(&name.to_ascii_lowercase()),

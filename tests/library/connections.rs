@@ -184,6 +184,10 @@ fn the_guard_of_an_attached_file_holds() {
     let (file, side) = (File::new(guarded), File::new(guarded));
     let db = file.open();
     db.execute("attach ?1 as side", [side.path.to_str()]).unwrap();
+    db.execute_batch(
+        "create temp trigger copy after insert on side.a_b begin insert into a_b values (0); end",
+    )
+    .unwrap();
     for write in
         ["insert into side.a_b values (500)", "update side.a_b set k = 1", "append side.a_b (500)"]
     {

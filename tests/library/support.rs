@@ -42,7 +42,7 @@ pub fn rows(db: &Database, sql: &str) -> Vec<String> {
 pub fn output(db: &Database, script: &str) -> Vec<String> {
     let (mut splitter, mut lines) = (Splitter::new(), Vec::new());
     splitter.push(script);
-    while let Some(statement) = splitter.next_statement() {
+    while let Some(statement) = splitter.next_statement().or_else(|| splitter.finish()) {
         lines.extend(try_rows(db, &statement.text).unwrap_or_else(|error| vec![error.to_string()]));
         lines.extend(db.take_warnings().iter().map(ToString::to_string));
     }

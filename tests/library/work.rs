@@ -149,6 +149,7 @@ fn cost_beside(lines: usize, heads: usize, indexed: bool, condition: &str) -> Co
 
 #[test]
 fn a_one_row_change_costs_the_same_beside_a_thousand_rows_and_a_hundred_thousand() {
+    // The left join is left out: a change to a head affects a match for each of its lines.
     for condition in &SET_RULES[..6] {
         for indexed in [false, true] {
             let small = cost_beside(1_000, 10, indexed, condition);
@@ -163,7 +164,7 @@ fn a_one_row_change_costs_the_same_beside_a_thousand_rows_and_a_hundred_thousand
 }
 
 #[test]
-fn nor_does_the_number_of_groups_matter() {
+fn a_one_row_change_costs_the_same_however_many_groups() {
     for condition in SET_RULES {
         for indexed in [false, true] {
             let (small, large) = (

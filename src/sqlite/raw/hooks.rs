@@ -1,20 +1,16 @@
 //! The pre-update hook, the rollback hook and the authorizer.
 
-use std::cell::{Cell, RefCell};
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use hashbrown::HashSet;
 use rusqlite::{Connection, ffi};
 
+use super::authorizer::{Authorizer, Effects, on_authorize};
 use super::{handle, last_error, read_value};
 use crate::error::Result;
 use crate::value::DatumRef;
-
-/// What guard triggers call. SQLite's refusals quote the name, which is therefore the explanation.
-pub const GUARD_FUNCTION: &str =
-    "this table is guarded by Ariel rules, so write to it through Ariel";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Operation {
@@ -36,35 +32,12 @@ pub trait Observer {
     fn observe(&self, table: &[u8], change: &RowChange);
 }
 
-/// What preparing a statement showed that it may do, through triggers and foreign keys too.
-#[derive(Debug, Default)]
-pub struct Effects {
-    /// Tables of the main database.
-    pub written: Vec<String>,
-    pub writes_elsewhere: bool,
-    pub updates: bool,
-    /// A `replace` does not say so.
-    pub deletes: bool,
-    /// Tables and views that it creates, alters, drops or indexes.
-    pub redefined: Vec<String>,
-    /// The table of the main database that it drops.
-    pub dropped: Option<String>,
-    /// The virtual table that it creates.
-    pub created_virtual: Option<String>,
-    /// Whether it alters a temporary or attached table.
-    pub alters_elsewhere: bool,
-    /// Whether a trigger that it runs calls `changes()`, which there means the trigger's own.
-    pub trigger_reads_changes: bool,
-}
-
 struct State {
     observer: Rc<dyn Observer>,
     /// Whether the observer wants to hear.
     armed: Cell<bool>,
     rolled_back: Cell<bool>,
-    effects: RefCell<Option<Effects>>,
-    /// The tables whose latest write to be prepared was in an attached database.
-    written_elsewhere: RefCell<HashSet<CString>>,
+    authorizer: Authorizer,
 }
 
 /// The hooks of one connection, installed for as long as this lives.
@@ -77,14 +50,18 @@ pub struct Hooks {
 
 impl Hooks {
     pub fn install(connection: Rc<Connection>, observer: Rc<dyn Observer>) -> Self {
-        let (armed, rolled_back, effects, written_elsewhere) = Default::default();
-        let state = Rc::new(State { observer, armed, rolled_back, effects, written_elsewhere });
+        let (armed, rolled_back, authorizer) = Default::default();
+        let state = Rc::new(State { observer, armed, rolled_back, authorizer });
         let (db, pointer) = (handle(&connection), Rc::as_ptr(&state).cast_mut().cast());
         // SAFETY: `state` outlives the hooks, which `drop` removes.
         unsafe {
             ffi::sqlite3_preupdate_hook(db, Some(on_preupdate), pointer);
             ffi::sqlite3_rollback_hook(db, Some(on_rollback), pointer);
-            ffi::sqlite3_set_authorizer(db, Some(on_authorize), pointer);
+            ffi::sqlite3_set_authorizer(
+                db,
+                Some(on_authorize),
+                (&raw const state.authorizer).cast_mut().cast(),
+            );
         }
         Self { _connection: connection, db, state }
     }
@@ -136,44 +113,7 @@ impl Hooks {
 
     /// The effects of the statements that `prepare` prepares.
     pub fn effects_of<T>(&self, prepare: impl FnOnce() -> T) -> (T, Effects) {
-        let outer = self.state.effects.replace(Some(Effects::default()));
-        let prepared = prepare();
-        (prepared, self.state.effects.replace(outer).unwrap_or_default())
-    }
-}
-
-impl State {
-    /// Whether the authorizer is being asked about the guard of an attached file. This connection
-    /// has the guard's function, but would not run that file's rules.
-    fn passes_a_guard(
-        &self,
-        action: c_int,
-        table: Option<&CStr>,
-        function: Option<&CStr>,
-        schema: Option<&CStr>,
-        trigger: Option<&CStr>,
-    ) -> bool {
-        let mut elsewhere = self.written_elsewhere.borrow_mut();
-        match (action, table, trigger) {
-            (ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE, Some(table), _) => {
-                match schema.map(CStr::to_bytes) {
-                    Some(b"main") => elsewhere.remove(table),
-                    Some(b"temp") => false,
-                    _ => elsewhere.insert(table.to_owned()),
-                };
-                false
-            }
-            (ffi::SQLITE_FUNCTION, _, Some(trigger)) => {
-                function.is_some_and(|function| {
-                    function.to_bytes().eq_ignore_ascii_case(GUARD_FUNCTION.as_bytes())
-                }) && elsewhere.iter().any(|table| {
-                    // `ariel_guard_`, the operation, `_` and the table.
-                    trigger.to_bytes().splitn(4, |byte| *byte == b'_').nth(3)
-                        == Some(table.to_bytes())
-                })
-            }
-            _ => false,
-        }
+        self.state.authorizer.effects_of(prepare)
     }
 }
 
@@ -231,61 +171,4 @@ unsafe extern "C" fn on_preupdate(
 unsafe extern "C" fn on_rollback(state: *mut c_void) {
     // SAFETY: `state` is what `install` passed.
     unsafe { &*state.cast::<State>() }.rolled_back.set(true);
-}
-
-unsafe extern "C" fn on_authorize(
-    state: *mut c_void,
-    action: c_int,
-    first: *const c_char,
-    second: *const c_char,
-    schema: *const c_char,
-    trigger: *const c_char,
-) -> c_int {
-    // SAFETY: `state` is what `install` passed, and each argument is null or a C string.
-    let state = unsafe { &*state.cast::<State>() };
-    let text = |text: *const c_char| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) });
-    let name = |name| text(name).map(|name| name.to_string_lossy().into_owned());
-    if state.passes_a_guard(action, text(first), text(second), text(schema), text(trigger)) {
-        return ffi::SQLITE_DENY;
-    }
-    let mut effects = state.effects.borrow_mut();
-    let Some(effects) = effects.as_mut() else { return ffi::SQLITE_OK };
-    match action {
-        ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE => {
-            let in_main = text(schema) == Some(c"main");
-            effects.writes_elsewhere |= !in_main;
-            effects.updates |= action == ffi::SQLITE_UPDATE;
-            effects.deletes |= action == ffi::SQLITE_DELETE;
-            let table = name(first).filter(|table| in_main && !effects.written.contains(table));
-            effects.written.extend(table);
-        }
-        ffi::SQLITE_CREATE_INDEX | ffi::SQLITE_DROP_INDEX | ffi::SQLITE_ALTER_TABLE => {
-            effects.alters_elsewhere |=
-                action == ffi::SQLITE_ALTER_TABLE && text(first) != Some(c"main");
-            effects.redefined.extend(name(second));
-        }
-        ffi::SQLITE_CREATE_TABLE
-        | ffi::SQLITE_CREATE_TEMP_TABLE
-        | ffi::SQLITE_CREATE_VIEW
-        | ffi::SQLITE_CREATE_TEMP_VIEW => effects.redefined.extend(name(first)),
-        ffi::SQLITE_CREATE_VTABLE => {
-            effects.created_virtual = name(first);
-            effects.redefined.extend(name(first));
-        }
-        ffi::SQLITE_DROP_TABLE
-        | ffi::SQLITE_DROP_TEMP_TABLE
-        | ffi::SQLITE_DROP_VIEW
-        | ffi::SQLITE_DROP_TEMP_VIEW
-        | ffi::SQLITE_DROP_VTABLE => {
-            effects.redefined.extend(name(first));
-            if action == ffi::SQLITE_DROP_TABLE && text(schema) == Some(c"main") {
-                effects.dropped = name(first);
-            }
-        }
-        ffi::SQLITE_FUNCTION => {
-            effects.trigger_reads_changes |= !trigger.is_null() && text(second) == Some(c"changes");
-        }
-        _ => {}
-    }
-    ffi::SQLITE_OK
 }

@@ -1,6 +1,7 @@
 //! Everything that calls SQLite's C API directly. No other module may use `unsafe`.
 #![allow(unsafe_code)]
 
+mod authorizer;
 mod hooks;
 mod match_table;
 mod statement;
@@ -11,7 +12,8 @@ use std::ops::Deref;
 use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::{Connection, ffi};
 
-pub use hooks::{Effects, GUARD_FUNCTION, Hooks, Observer, Operation, RowChange};
+pub use authorizer::{Effects, GUARD_FUNCTION, GUARD_PREFIX};
+pub use hooks::{Hooks, Observer, Operation, RowChange};
 pub use match_table::{Extent, MatchRows, create_match_table};
 pub use statement::{Execution, Sql};
 
