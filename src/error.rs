@@ -98,6 +98,14 @@ impl Error {
         }
     }
 
+    /// Whether it says nothing about the rule or rows in hand, so that trying again may work.
+    pub(crate) fn is_transient(&self) -> bool {
+        use rusqlite::ErrorCode::{ConstraintViolation, TooBig, TypeMismatch, Unknown};
+        self.sqlite_error_code().is_some_and(|code| {
+            !matches!(code, Unknown | ConstraintViolation | TypeMismatch | TooBig)
+        })
+    }
+
     pub(crate) fn syntax(message: impl Into<String>, at: Place) -> Self {
         Self::from(ErrorKind::Syntax(message.into())).at(at)
     }

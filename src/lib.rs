@@ -17,7 +17,7 @@
 //!
 //! # The way of one write
 //!
-//! 1. [`Database::execute`] hands the statement to SQLite, inside a savepoint.
+//! 1. [`Database::execute`] hands the statement to SQLite, in such a way that it can be undone.
 //! 2. SQLite's pre-update hook records each row change in a Δ-set, which folds them into net
 //!    changes: [`RowEvent`]s. [`Database::transition`] makes one transition of many statements.
 //! 3. Each becomes tokens ([`TokenKind`]), which a selection index takes to the few α-memories
@@ -25,7 +25,7 @@
 //! 4. Tokens are joined to the other memories, stored or virtual ([`AlphaPolicy`]). Each [`Match`]
 //!    goes to its rule's P-node.
 //! 5. The rule with the highest priority fires ([`Firing`]), and its writes go back to step 2.
-//! 6. When none is pending the savepoint is released. An [`Abort`] or any other [`Error`] undoes
+//! 6. When none is pending the write stands. An [`Abort`] or any other [`Error`] undoes
 //!    it all. After the commit, listeners get their [`Notice`]s.
 //!
 //! [`Database::set_trace`] shows these steps as they happen, and [`Database::dry_run`] shows them
@@ -57,9 +57,10 @@ mod weak_map;
 #[doc = include_str!("../docs/testing.md")]
 struct Manual;
 
+pub use chrono;
 pub use rusqlite::types::{Value, ValueRef};
-pub use rusqlite::{OpenFlags, Params, ToSql, named_params, params, params_from_iter};
-pub use {chrono, rusqlite, rust_decimal};
+pub use rusqlite::{self, OpenFlags, Params, ToSql, named_params, params, params_from_iter};
+pub use rust_decimal;
 
 pub use database::{
     Call, ColumnIndex, Database, DryRun, InterruptHandle, ListenerId, Row, Rows, Statement,

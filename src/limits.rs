@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::syntax::Place;
+use crate::syntax::ast::Micros;
 
 /// Tokens in one of our own statements. Plain SQL has SQLite's limits.
 pub const STATEMENT_TOKENS: usize = 1_000_000;
@@ -27,6 +28,8 @@ pub const ROWS_WRITTEN: u64 = 2_000_000;
 pub const ROWS_PER_CHANGE: u64 = 100;
 /// The default budget for stored memories, in bytes.
 pub const MEMORY_BUDGET: usize = 512 << 20;
+/// The largest duration or time: about 18,000 years, which leaves room to add several.
+pub const MAX_MICROS: Micros = 1 << 59;
 
 /// Refuses a `count` of `what` that is past `limit`.
 pub fn check(count: usize, limit: usize, what: &str, at: Place) -> Result<()> {

@@ -307,7 +307,11 @@ impl fmt::Display for Match {
 
 impl fmt::Display for EventKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["append", "replace", "delete"][*self as usize])
+        f.pad(match self {
+            Self::Append => "append",
+            Self::Replace => "replace",
+            Self::Delete => "delete",
+        })
     }
 }
 
@@ -341,7 +345,12 @@ impl fmt::Display for Firing {
 
 impl fmt::Display for TokenKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["+", "-", "Δ+", "Δ-"][*self as usize])
+        f.pad(match self {
+            Self::Plus => "+",
+            Self::Minus => "-",
+            Self::DeltaPlus => "Δ+",
+            Self::DeltaMinus => "Δ-",
+        })
     }
 }
 
@@ -377,12 +386,23 @@ impl fmt::Display for Warning {
 
 impl fmt::Display for RuleState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["active", "inactive", "asleep", "broken"][*self as usize])
+        f.pad(match self {
+            Self::Active => "active",
+            Self::Inactive => "inactive",
+            Self::Asleep => "asleep",
+            Self::Broken => "broken",
+        })
     }
 }
 
 impl fmt::Display for NodeKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["table", "memory", "derived", "join", "P-node"][*self as usize])
+        f.pad(match self {
+            Self::Table => "table",
+            Self::Memory => "memory",
+            Self::Derived => "derived",
+            Self::Join => "join",
+            Self::PNode => "P-node",
+        })
     }
 }

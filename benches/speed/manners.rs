@@ -1,8 +1,6 @@
 //! Miss Manners with 128 guests.
 
-use std::time::Duration;
-
-use crate::harness::{Nanos, Outcome, Side, Storage, clips, report, report_alone, timed};
+use crate::harness::{Nanos, Outcome, Side, Storage, clips, median, report, report_alone, timed};
 
 const GUESTS: usize = 128;
 
@@ -26,24 +24,22 @@ fn interests() -> Vec<Interest> {
     (0..GUESTS).flat_map(of_guest).collect()
 }
 
-pub fn run() -> Outcome {
+fn in_ariel() -> Outcome<Nanos> {
     let (rules, _) =
         include_str!("../../sql/manners.sql").split_once("-- The guests.").ok_or("no guests")?;
     let row =
         |Interest { guest, sex, hobby }: &Interest| format!("('n{guest}', '{sex}', 'h{hobby}')");
     let rows = interests().iter().map(row).collect::<Vec<_>>().join(", ");
-    let mut best = Duration::MAX;
-    for _ in 0..3 {
-        let side =
-            Side::ariel(Storage::Memory, &format!("{rules} insert into guest values {rows}"))?;
-        best = best.min(timed(|| {
-            side.batch(&format!("insert into search values ('start', 0, {GUESTS})"))
-        })?);
-        let good_neighbours = "select '' || count(distinct a.name) from search, place a, place b, guest x, guest y
+    let side = Side::ariel(Storage::Memory, &format!("{rules} insert into guest values {rows}"))?;
+    let time = timed(|| side.batch(&format!("insert into search values ('start', 0, {GUESTS})")))?;
+    let good_neighbours = "select '' || count(distinct a.name) from search, place a, place b, guest x, guest y
              where state = 'done' and a.seating = seatings and b.seating = seatings and b.seat = a.seat + 1
                and x.name = a.name and y.name = b.name and x.sex != y.sex and x.hobby = y.hobby";
-        assert_eq!(side.text(good_neighbours)?, (GUESTS - 1).to_string());
-    }
+    assert_eq!(side.text(good_neighbours)?, (GUESTS - 1).to_string());
+    Ok(Nanos::each(time, 1))
+}
+
+fn in_clips() -> Outcome<Option<Nanos>> {
     let fact = |Interest { guest, sex, hobby }: &Interest| {
         format!("(assert (guest (name n{guest}) (sex {sex}) (hobby h{hobby})))\n")
     };
@@ -56,13 +52,25 @@ pub fn run() -> Outcome {
         include_str!("manners.clp"),
         interests().iter().map(fact).collect::<String>()
     );
-    match clips(&program)? {
-        Some((time, seated_twice)) => {
-            // Each answer of the query is two facts.
-            assert_eq!(seated_twice, (2 * GUESTS).to_string());
-            report("Miss Manners, 128 guests", Nanos::each(best, 1), "CLIPS", Nanos::each(time, 1));
-        }
-        None => report_alone("Miss Manners, 128 guests", Nanos::each(best, 1)),
+
+    let Some((time, seated_twice)) = clips(&program)? else { return Ok(None) };
+    // Each answer of the query is two facts.
+    assert_eq!(seated_twice, (2 * GUESTS).to_string());
+    Ok(Some(Nanos::each(time, 1)))
+}
+
+pub fn run() -> Outcome {
+    const WORKLOAD: &str = "Miss Manners, 128 guests";
+    let mut rounds = Vec::new();
+    for _ in 0..7 {
+        let ours = in_ariel()?;
+        let Some(theirs) = in_clips()? else {
+            report_alone(WORKLOAD, ours);
+            return Ok(());
+        };
+        rounds.push([ours, theirs]);
     }
+    let [ours, theirs] = median(&mut rounds);
+    report(WORKLOAD, ours, "CLIPS", theirs);
     Ok(())
 }

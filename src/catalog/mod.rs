@@ -8,5 +8,5 @@ mod table;
 
 pub use history::{Change, History};
 pub use schema::{Preference, Schema};
-pub use store::{EventDefinition, State, Store, StoredRule, is_catalog_table};
-pub use table::{Column, EventTime, Locator, Storage, Table, TableId, TableKind};
+pub use store::{EventDefinition, RuleId, State, Store, StoredRule, is_catalog_table};
+pub use table::{Column, EventTime, Home, Locator, Storage, Table, TableId, TableKind};

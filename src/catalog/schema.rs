@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 
 use super::store::{EventDefinition, is_catalog_table};
 use super::table::{
-    Column, EventTime, Index, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind,
+    Column, EventTime, Home, Index, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind,
 };
 use crate::error::{Error, Result};
 use crate::sqlite::{Execution, GUARD_PREFIX, Sqlite};
@@ -34,7 +34,7 @@ pub struct Schema {
 }
 
 struct Listing {
-    schema: String,
+    home: Home,
     name: String,
     kind: TableKind,
     without_rowid: bool,
@@ -123,6 +123,11 @@ impl Schema {
             .pop())
     }
 
+    pub fn has_rows(&self, table: &Table) -> Result<bool> {
+        let first = self.sqlite.sql(&format!("select 1 from {} limit 1", table.qualified()));
+        Ok(!first.value(&[])?.is_null())
+    }
+
     /// Whether a trigger, other than the guard, or a foreign key may act when a table is written.
     pub fn has_dependents(&self, table: &Table) -> Result<bool> {
         let select = "select 1 from main.sqlite_schema where type = 'trigger' \
@@ -159,13 +164,12 @@ impl Schema {
         let listings = self
             .listings(table.schema.as_ref().map(|schema| schema.text.as_str()), name)?
             .into_iter();
-        let listing = match listings.min_by_key(|listing| listing.schema != "temp") {
-            Some(listing) if listing.schema == "main" => return self.main_table(name),
+        let listing = match listings.min_by_key(|listing| listing.home != Home::Temp) {
+            Some(listing) if listing.home == Home::Main => return self.main_table(name),
             Some(listing) => listing,
             None if table.schema.is_some() => return Ok(None),
-            // Perhaps a table that every connection has, like `json_each`.
             None => Listing {
-                schema: String::new(),
+                home: Home::Builtin,
                 name: name.clone(),
                 kind: TableKind::Virtual,
                 without_rowid: false,
@@ -196,7 +200,7 @@ impl Schema {
         let list = self.sqlite.sql(&format!("pragma {schema}table_list({})", quote_text(name)));
         list.rows(&[], |row| {
             Ok(Listing {
-                schema: row.column(0).to_text(),
+                home: Home::named(row.column(0).to_text()),
                 name: row.column(1).to_text(),
                 kind: match row.column(2).to_text().as_str() {
                     "table" => TableKind::Ordinary,
@@ -214,7 +218,7 @@ impl Schema {
         let mut table = Table {
             id,
             columns: self.columns(&listing)?,
-            schema: listing.schema,
+            home: listing.home,
             name: listing.name,
             kind: listing.kind,
             sql: String::new(),
@@ -231,7 +235,7 @@ impl Schema {
         if table.kind == TableKind::Ordinary {
             self.read_keys(&mut table)?;
         }
-        if table.schema == "main" {
+        if table.home == Home::Main {
             let sql = "select sql from sqlite_schema where name = ?1 and type in ('table', 'view')";
             table.sql = self.sqlite.value(sql, &[DatumRef::str(&table.name)])?.view().to_text();
             table.may_replace = has_word(&table.sql, &["replace"]);
@@ -250,7 +254,7 @@ impl Schema {
     }
 
     fn columns(&self, table: &Listing) -> Result<Vec<Column>> {
-        let schema = if table.schema.is_empty() { "main" } else { &table.schema };
+        let schema = table.home.schema().unwrap_or("main");
         let list = "select cid, name, type, \"notnull\", hidden from pragma_table_xinfo(?1, ?2)";
         self.sqlite.rows(list, &[DatumRef::str(&table.name), DatumRef::str(schema)], |row| {
             let (name, declared) = (row.column(1).to_text(), row.column(2).to_text());
@@ -288,7 +292,7 @@ impl Schema {
     }
 
     fn read_keys(&self, table: &mut Table) -> Result<()> {
-        let (name, schema) = (table.name.clone(), table.schema.clone());
+        let (name, schema) = (table.name.clone(), table.home.schema().unwrap_or("main").to_owned());
         let arguments = [DatumRef::str(&name), DatumRef::str(&schema)];
         let own =
             "select 1 from pragma_foreign_key_list(?1, ?2) where \"table\" = ?1 collate nocase";

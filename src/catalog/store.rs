@@ -3,8 +3,8 @@
 use rusqlite::ErrorCode;
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::limits::MAX_MICROS;
 use crate::sqlite::{Execution, Sqlite};
-use crate::syntax::MAX_MICROS;
 use crate::syntax::ast::Micros;
 use crate::time::Instant;
 use crate::value::{DatumRef, Scalar};
@@ -26,10 +26,13 @@ pub struct State {
     pub clock: Instant,
 }
 
+/// A rule's place in definition order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RuleId(i64);
+
 #[derive(Clone, Debug)]
 pub struct StoredRule {
-    /// Its place in definition order.
-    pub id: i64,
+    pub id: RuleId,
     pub name: String,
     pub active: bool,
     pub ever_active: bool,
@@ -128,7 +131,7 @@ impl Store<'_> {
             "select id, name, active, ever_active, definition from main.ariel_rule order by id";
         let rules = self.0.rows(select, &[], |row| {
             Ok(StoredRule {
-                id: integer(row, 0)?,
+                id: RuleId(integer(row, 0)?),
                 name: text(row, 1)?,
                 active: integer(row, 2)? != 0,
                 ever_active: integer(row, 3)? != 0,
@@ -138,13 +141,17 @@ impl Store<'_> {
         rules.map_err(blame_catalog)
     }
 
-    pub fn next_rule_id(self) -> Result<i64> {
+    pub fn next_rule_id(self) -> Result<RuleId> {
         let highest = self.0.value("select max(id) from main.ariel_rule", &[])?.as_integer();
-        highest.unwrap_or(0).checked_add(1).ok_or_else(|| damaged("a rule's id is too large"))
+        highest
+            .unwrap_or(0)
+            .checked_add(1)
+            .map(RuleId)
+            .ok_or_else(|| damaged("a rule's id is too large"))
     }
 
     pub fn save_rule(self, rule: &StoredRule) -> Result<()> {
-        let (id, name) = (Scalar::Integer(rule.id), DatumRef::str(&rule.name));
+        let (id, name) = (Scalar::Integer(rule.id.0), DatumRef::str(&rule.name));
         let (active, ever_active) = (flag(rule.active), flag(rule.ever_active));
         let row = [id, name, active, ever_active, DatumRef::str(&rule.definition)];
         let save = "replace into main.ariel_rule(id, name, active, ever_active, definition) \
@@ -152,8 +159,8 @@ impl Store<'_> {
         self.0.execute(save, &row)
     }
 
-    pub fn delete_rule(self, id: i64) -> Result<()> {
-        self.0.execute("delete from main.ariel_rule where id = ?1", &[Scalar::Integer(id)])
+    pub fn delete_rule(self, id: RuleId) -> Result<()> {
+        self.0.execute("delete from main.ariel_rule where id = ?1", &[Scalar::Integer(id.0)])
     }
 
     pub fn events(self) -> Result<Vec<EventDefinition>> {

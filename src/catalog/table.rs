@@ -3,6 +3,9 @@
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
 
+use smallvec::SmallVec;
+
+use super::is_catalog_table;
 use crate::error::Result;
 use crate::syntax::ast::Micros;
 use crate::syntax::quote;
@@ -20,6 +23,35 @@ pub enum TableKind {
     View,
     /// A virtual table, or one that holds a virtual table's data.
     Virtual,
+}
+
+/// The database that a table is in.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Home {
+    Main,
+    Temp,
+    Attached(String),
+    /// None: every connection has it, as with `json_each`.
+    Builtin,
+}
+
+impl Home {
+    pub fn named(schema: String) -> Self {
+        match schema.as_str() {
+            "main" => Self::Main,
+            "temp" => Self::Temp,
+            _ => Self::Attached(schema),
+        }
+    }
+
+    pub fn schema(&self) -> Option<&str> {
+        match self {
+            Self::Main => Some("main"),
+            Self::Temp => Some("temp"),
+            Self::Attached(schema) => Some(schema),
+            Self::Builtin => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -81,7 +113,7 @@ pub struct EventTime {
 #[derive(Debug)]
 pub struct Table {
     pub id: TableId,
-    pub schema: String,
+    pub home: Home,
     pub name: String,
     pub kind: TableKind,
     pub sql: String,
@@ -111,12 +143,26 @@ pub struct Locator {
 
 const ROWID_NAMES: [&str; 3] = ["rowid", "_rowid_", "oid"];
 
+impl Column {
+    /// Whether a row has a field for its value, other than field 0.
+    pub fn is_captured(&self) -> bool {
+        !matches!(self.storage, Storage::Rowid | Storage::Computed)
+    }
+}
+
+impl Locator {
+    /// A row's values for some locators.
+    pub fn values<'a>(locators: &[Self], row: &'a Row) -> SmallVec<[DatumRef<'a>; 4]> {
+        locators.iter().map(|locator| row.get(locator.position)).collect()
+    }
+}
+
 impl Table {
     /// The name for SQL.
     pub fn qualified(&self) -> String {
-        match self.schema.as_str() {
-            "" => quote(&self.name),
-            schema => format!("{}.{}", quote(schema), quote(&self.name)),
+        match self.home.schema() {
+            None => quote(&self.name),
+            Some(schema) => format!("{}.{}", quote(schema), quote(&self.name)),
         }
     }
 
@@ -129,7 +175,7 @@ impl Table {
         self.has_rowid() && ROWID_NAMES.iter().any(|rowid| rowid.eq_ignore_ascii_case(name))
     }
 
-    pub fn has_rowid(&self) -> bool {
+    fn has_rowid(&self) -> bool {
         !self.without_rowid && self.kind != TableKind::View
     }
 
@@ -174,6 +220,19 @@ impl Table {
             && self.name_at(0).is_some()
     }
 
+    /// Whether it is one of the user's ordinary tables in this file, whose rows can be told apart.
+    pub fn is_watchable(&self) -> bool {
+        self.kind == TableKind::Ordinary
+            && self.home == Home::Main
+            && !is_catalog_table(&self.name)
+            && !self.locators().is_empty()
+    }
+
+    /// The statement that deletes one row, given its locators.
+    pub fn delete_sql(&self) -> String {
+        format!("delete from {} where {}", self.qualified(), self.locate(1))
+    }
+
     pub fn mark_read(&self, column: usize) {
         if !self.columns[column].read.replace(true) {
             self.columns_read.set(self.columns_read.get() + 1);
@@ -209,8 +268,7 @@ impl Table {
             row.push(Scalar::Integer(rowid));
         }
         for (index, column) in self.columns.iter().enumerate() {
-            let stored = !matches!(column.storage, Storage::Rowid | Storage::Computed);
-            match if stored { value(index)? } else { None } {
+            match if column.is_captured() { value(index)? } else { None } {
                 None => row.push_unread(),
                 // The hook gives a whole number in a `real` column as SQLite stores it.
                 Some(Scalar::Integer(whole)) if column.affinity == Affinity::Real => {

@@ -7,7 +7,7 @@ use super::print::{LocalScope, Printer, Usage};
 use super::print_select::names;
 use super::rule::Purpose;
 use super::scope::Binder;
-use crate::catalog::{Preference, Schema, Table, TableId, TableKind, is_catalog_table};
+use crate::catalog::{Home, Preference, Schema, Table, TableId, TableKind, is_catalog_table};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::sqlite::Extent;
@@ -240,7 +240,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             sql,
             values,
             filter,
-            appends_to: table.filter(|table| tail.is_empty() && table.schema == "main"),
+            appends_to: table.filter(|table| tail.is_empty() && table.home == Home::Main),
         }))
     }
 

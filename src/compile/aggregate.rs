@@ -75,11 +75,11 @@ impl Binder<'_> {
         calls
     }
 
-    pub fn has_aggregate<'e>(&self, exprs: impl IntoIterator<Item = &'e ast::Expr>) -> bool {
+    fn has_aggregate<'e>(&self, exprs: impl IntoIterator<Item = &'e ast::Expr>) -> bool {
         !self.aggregate_calls(exprs).is_empty()
     }
 
-    pub fn aggregates(&self, core: &ast::Core) -> bool {
+    pub fn is_aggregating(&self, core: &ast::Core) -> bool {
         !core.group_by.is_empty()
             || core.having.is_some()
             || self.has_aggregate(core.items.iter().filter_map(ast::Item::expr))
@@ -180,7 +180,7 @@ impl Binder<'_> {
     pub fn ordering(&mut self, order_by: &[Order]) -> Result<(Vec<Sorting>, Vec<Expr>)> {
         let term = |order: &Order| {
             let Typed { expr, ty } = self.expr(&order.expr)?;
-            let collation = ty.collation.unwrap_or_else(|| self.binary.clone());
+            let collation = ty.collation_or(&self.binary);
             Ok((
                 Sorting { collation, descending: order.descending, nulls_first: order.nulls_first },
                 expr,
@@ -214,9 +214,7 @@ impl Binder<'_> {
             if let Some(filter) = &call.filter {
                 value = Expr::only_if(binder.expr(filter)?.expr, value);
             }
-            let distinct = call
-                .distinct
-                .then(|| ty.collation.clone().unwrap_or_else(|| binder.binary.clone()));
+            let distinct = call.distinct.then(|| ty.collation_or(&binder.binary));
             if distinct.as_ref().is_some_and(|collation| !collation.has_keys()) {
                 return Err(cannot_keep_up("distinct under the application's collation", whole.at));
             }

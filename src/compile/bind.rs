@@ -10,7 +10,7 @@ use crate::limits::with_stack;
 use crate::syntax::Place;
 use crate::syntax::ast::{self, Arithmetic, Arm, Comparator, ExprKind, Literal, Unary};
 use crate::value::decimal::FLOAT_DIGITS;
-use crate::value::{Bytes, Datum, DatumRef};
+use crate::value::{Bytes, Datum, DatumRef, short_real};
 
 /// The decimal that a literal spells, if a float would lose some of its digits.
 pub fn long_decimal(expr: &ast::Expr) -> Option<rust_decimal::Decimal> {
@@ -46,17 +46,14 @@ impl Binder<'_> {
 
     pub fn expr(&mut self, expr: &ast::Expr) -> Result<Typed> {
         self.spend(1, expr.at)?;
-        match &expr.kind {
-            ExprKind::Literal(literal) => Ok(Expr::Constant(self.literal(literal)?).into()),
-            ExprKind::Column(column) => self.column(column),
-            _ => with_stack(|| self.operation(expr)),
-        }
+        with_stack(|| self.operation(expr))
     }
 
     fn operation(&mut self, expr: &ast::Expr) -> Result<Typed> {
         let at = expr.at;
         Ok(match &expr.kind {
-            ExprKind::Literal(_) | ExprKind::Column(_) => self.expr(expr)?,
+            ExprKind::Literal(literal) => Expr::Constant(self.literal(literal)?).into(),
+            ExprKind::Column(column) => self.column(column)?,
             ExprKind::Parameter(_) => {
                 return Err(Error::definition("no parameter is allowed here", at));
             }
@@ -116,10 +113,8 @@ impl Binder<'_> {
             Literal::Null => Datum::Null,
             Literal::Bool(truth) => Datum::Integer((*truth).into()),
             Literal::Integer(integer) => Datum::Integer(*integer),
-            Literal::Real(text) => match text.parse() {
-                Ok(real) if text.len() <= FLOAT_DIGITS as usize && !text.contains(['e', 'E']) => {
-                    Datum::Real(real)
-                }
+            Literal::Real(text) => match short_real(text) {
+                Some(real) => Datum::Real(real),
                 _ => self.schema.sqlite.value("select cast(?1 as real)", &[DatumRef::str(text)])?,
             },
             Literal::Text(text) => Datum::text(text),

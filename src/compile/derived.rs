@@ -8,7 +8,7 @@ use super::from::{by_ordinal, result_columns};
 use super::plan::{Aggregate, Branch, Derived, Function, GroupKey, Grouping, Query, Source};
 use super::scope::{Binder, Binding, Parts, Relation, Scope};
 use super::types::Type;
-use crate::catalog::{TableKind, is_catalog_table};
+use crate::catalog::{Home, TableKind, is_catalog_table};
 use crate::error::{Error, ErrorKind, Result};
 use crate::expr::{Comparison, Expr};
 use crate::limits::{self, with_stack};
@@ -51,10 +51,10 @@ impl Binder<'_> {
             return self.derive(&cte.select, &cte.name, &columns);
         }
         let table = self.table(table_name)?;
-        let kind = match (table.kind, table.schema.as_str()) {
+        let kind = match (table.kind, &table.home) {
             (TableKind::Virtual, _) => "a virtual table",
-            (_, "temp") => "a temporary table",
-            (_, schema) if schema != "main" => "an attached table",
+            (_, Home::Temp) => "a temporary table",
+            (_, Home::Attached(_)) => "an attached table",
             _ if is_catalog_table(&table.name) || table.name.starts_with("sqlite_") => {
                 "a system table"
             }
@@ -157,7 +157,7 @@ impl Binder<'_> {
         let outputs = result_columns(&core.items, &ranges)?;
         let names = outputs.iter().map(|output| output.name.clone()).collect();
         let results = outputs.iter().map(|output| &output.expr);
-        if !self.aggregates(core) {
+        if !self.is_aggregating(core) {
             let mut types = Vec::new();
             let branches = self.branches(&ranges, core, |binder| {
                 let values = binder.exprs(results.clone())?;
@@ -241,7 +241,7 @@ impl Binder<'_> {
     }
 
     fn group_keys(&self, types: &[Type], at: Place) -> Result<Vec<GroupKey>> {
-        let key = |ty: &Type| match ty.collation.clone().unwrap_or_else(|| self.binary.clone()) {
+        let key = |ty: &Type| match ty.collation_or(&self.binary) {
             collation if collation.has_keys() => Ok(GroupKey {
                 comparison: Comparison { affinity: Affinity::Blob, collation },
                 null_safe: true,
@@ -253,7 +253,7 @@ impl Binder<'_> {
 
     /// The type of a derived column that holds values of this type.
     fn column_result(&self, ty: &Type) -> Type {
-        let collation = Some(ty.collation.clone().unwrap_or_else(|| self.binary.clone()));
+        let collation = Some(ty.collation_or(&self.binary));
         Type { collation, explicit: false, ..ty.clone() }
     }
 }

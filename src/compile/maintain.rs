@@ -6,7 +6,7 @@ use super::from::{Resolved, result_columns};
 use super::plan::{Derived, GroupKey, Grouping, Maintain, Query, Source};
 use super::scope::{Binder, Relation};
 use super::types::Typed;
-use crate::catalog::{Storage, Table, TableKind, is_catalog_table};
+use crate::catalog::{Storage, Table};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr};
 use crate::syntax::ast::{self, CommandKind};
@@ -25,8 +25,7 @@ impl Binder<'_> {
             unreachable!("checked by the caller")
         };
         let (table, at) = (self.table(name)?, name.name.at);
-        let ordinary = table.kind == TableKind::Ordinary && table.schema == "main";
-        if !ordinary || is_catalog_table(&table.name) || table.locators().is_empty() {
+        if !table.is_watchable() {
             return Err(Error::definition(
                 "only an ordinary table of this file can be maintained",
                 at,
@@ -143,7 +142,7 @@ impl Binder<'_> {
                 && table.primary_key.iter().all(|key| columns.contains(&key.column)),
             insert: sql(format!("insert or abort into {target} ({list}) values ({values})")),
             update: sql(format!("update or abort {target} set ({list}) = ({values}) where {row}")),
-            delete: sql(format!("delete from {target} where {}", table.locate(1))),
+            delete: sql(table.delete_sql()),
             table,
             columns,
         })

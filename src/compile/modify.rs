@@ -145,9 +145,9 @@ impl Printer<'_, '_> {
         self.scopes
             .push(LocalScope { open_to_rule: modify.sql.is_none(), ..LocalScope::default() });
         let own_range = |target: &Target| {
-            let (schema, at) = (Name::new(&target.table.schema, target.name.at), target.name.at);
-            let table =
-                ast::TableName { schema: Some(schema), name: Name::new(&target.table.name, at) };
+            let at = target.name.at;
+            let schema = target.table.home.schema().map(|schema| Name::new(schema, at));
+            let table = ast::TableName { schema, name: Name::new(&target.table.name, at) };
             Range::new(Source::Table(table), target.name.clone())
         };
         let deletes = modify.assignments.is_empty();

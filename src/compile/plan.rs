@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use crate::catalog::{Storage, Table, TableId};
 use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::report::{Field, Record};
 use crate::sqlite::Sql;
 use crate::syntax::ast::{EventKind, Micros, When};
 use crate::value::{Collation, Row, Sorting};
@@ -283,6 +284,19 @@ impl Source {
                 .map(|column| (column.name.as_str(), column.position))
                 .collect(),
             Self::Derived(derived) => derived.columns.iter().map(String::as_str).zip(1..).collect(),
+        }
+    }
+
+    /// A row for people to read.
+    pub fn record(&self, name: &str, row: &Row) -> Record {
+        let is_held = |position| !row.bytes().is_empty() && row.holds(position);
+        let field = |(name, position): (&str, usize)| {
+            is_held(position)
+                .then(|| Field { name: name.to_owned(), value: row.get(position).to_value() })
+        };
+        Record {
+            name: name.to_owned(),
+            fields: self.fields().into_iter().filter_map(field).collect(),
         }
     }
 

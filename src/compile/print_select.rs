@@ -4,7 +4,7 @@ use std::mem::take;
 use std::rc::Rc;
 
 use super::print::{Local, LocalColumn, LocalScope, PNODE, Printer};
-use crate::catalog::{Preference, Storage, Table, TableKind};
+use crate::catalog::{Home, Preference, Storage, Table, TableKind};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
 use crate::sqlite::Extent;
@@ -329,7 +329,7 @@ impl Printer<'_, '_> {
 
     /// A view written out, if it works on money: SQLite would evaluate it in floats.
     fn exact_view(&mut self, view: &Table) -> Option<(String, Local)> {
-        let select = (view.kind == TableKind::View && view.schema == "main")
+        let select = (view.kind == TableKind::View && view.home == Home::Main)
             .then(|| view_query(&view.sql).ok())??;
         let outer = (take(&mut self.scopes), take(&mut self.ctes), take(&mut self.binder.scopes));
         let preference = std::mem::replace(&mut self.binder.preference, Preference::Main);

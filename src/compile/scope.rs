@@ -116,7 +116,7 @@ impl Binding {
         Self { name, slot, relation, presence, merged, previous: None, event: None }
     }
 
-    pub fn is_merged(&self, column: &str) -> bool {
+    fn is_merged(&self, column: &str) -> bool {
         self.merged.iter().any(|merged| merged.eq_ignore_ascii_case(column))
     }
 }
@@ -305,7 +305,7 @@ impl<'a> Binder<'a> {
     }
 
     /// A column of the row in `slot`, or its rowid.
-    pub fn column_of(
+    fn column_of(
         &mut self,
         relation: &Relation,
         slot: Slot,

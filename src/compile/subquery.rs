@@ -34,7 +34,7 @@ impl Binder<'_> {
     /// `exists (select …)`. If `strict`, it is NULL while events that would change it may yet come.
     pub fn exists(&mut self, select: &Select, strict: bool) -> Result<Expr> {
         self.any_core(select, |binder, query| {
-            if binder.aggregates(&query.core) {
+            if binder.is_aggregating(&query.core) {
                 let results = query.core.having.iter().collect();
                 let having = binder.one_row(query, results, select.at)?.pop();
                 return Ok(having
@@ -75,7 +75,7 @@ impl Binder<'_> {
                 let pairs = subjects.iter().cloned().zip(values);
                 pairs.map(|(a, b)| binder.compare(Comparator::Equal, a, b).expr).collect()
             };
-            if binder.aggregates(&query.core) {
+            if binder.is_aggregating(&query.core) {
                 let mut values =
                     binder.one_row(query, results.chain(&query.core.having).collect(), at)?;
                 let having = values.split_off(subjects.len()).pop();
@@ -122,7 +122,7 @@ impl Binder<'_> {
         if query.outputs.len() != 1 {
             return Err(wrong_width(&query, 1, select.at));
         }
-        let mut value = if self.aggregates(&query.core) {
+        let mut value = if self.is_aggregating(&query.core) {
             let results = [&query.outputs[0].expr].into_iter().chain(&query.core.having).collect();
             let mut values = self.one_row(&query, results, select.at)?;
             let (mut value, having) = (values.remove(0), values.pop());
@@ -234,13 +234,13 @@ impl Binder<'_> {
         &mut self,
         ranges: &[Resolved],
         core: &Core,
-        waits: bool,
+        strict: bool,
         at: Place,
         mut narrow: impl FnMut(&mut Self) -> Result<()>,
     ) -> Result<Expr> {
         let (slot, volatile_calls) = (self.allocate(at)?, self.volatile_calls);
         let branches = self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
-        let decided = if waits { self.decided(&branches[0].block) } else { None };
+        let decided = if strict { self.decided(&branches[0].block) } else { None };
         if self.add_subquery(
             slot,
             branches,
@@ -314,7 +314,7 @@ impl Binder<'_> {
         aggregates: Vec<Aggregate>,
         volatile_calls: usize,
     ) -> bool {
-        let outside: Slots = (0..slot).map(Slots::of).collect();
+        let outside = Slots::below(slot);
         let ties: Option<Vec<_>> = branches.iter().map(|branch| ties(branch, outside)).collect();
         let alike = |a: &Vec<Tie>, b: &Vec<Tie>| {
             a.iter()

@@ -70,8 +70,8 @@ impl Template {
             copied = constant.at.end;
         }
         marked += &text[copied..];
-        let Statement::Define { rule, .. } = parse(&marked).ok()?.statement else { return None };
-        let template = Self(compile(schema, &rule, &marked, Purpose::Load).ok()?);
+        let Statement::Define(define) = parse(&marked).ok()?.statement else { return None };
+        let template = Self(compile(schema, &define.rule, &marked, Purpose::Load).ok()?);
         let mut shown = vec![false; shape.constants.len()];
         let filled = template.fill_noting(schema, shape, |index| shown[index] = true).ok()?;
         // A history is kept under the rule's name.

@@ -19,6 +19,10 @@ pub struct Typed {
 }
 
 impl Type {
+    pub fn collation_or(&self, binary: &Collation) -> Collation {
+        self.collation.as_ref().unwrap_or(binary).clone()
+    }
+
     /// The type of an operator's or function's result: only a `collate` shows through.
     pub fn over<'a>(operands: impl IntoIterator<Item = &'a Self>) -> Self {
         let collation =

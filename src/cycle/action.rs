@@ -1,16 +1,13 @@
 //! Runs a firing's commands over its matches.
 
-use smallvec::SmallVec;
-
+use super::show::show;
 use super::{Allowed, Cycle, Host, stamp_appended};
-use crate::catalog::{Column, Table};
-use crate::compile::plan::{Command, Effect, Form, Maintain};
+use crate::compile::plan::{Command, Effect, Form};
 use crate::error::{ErrorKind, Result};
 use crate::expr::{Env, Expr, Slot, Slots, to_text};
-use crate::network::{Context, Matches, Repair, RuleNode};
-use crate::report::{Abort, Field, Match, Notification, Record};
+use crate::network::{Matches, RuleNode};
+use crate::report::{Abort, Field, Notification, Record};
 use crate::sqlite::{Execution, Sql, Sqlite};
-use crate::syntax::quote;
 use crate::value::{Datum, DatumRef, Row, RowBuilder};
 
 /// How many matches an abort's error holds.
@@ -260,82 +257,8 @@ impl Action<'_> {
 impl Cycle {
     /// After each of an action's writes.
     #[inline]
-    fn wrote(&self) -> Result<()> {
+    pub(super) fn wrote(&self) -> Result<()> {
         self.cx.check_interrupt()?;
         self.runaway.check_rows(&self.cx)
     }
-
-    pub(super) fn repair(&self, plan: &Maintain, repairs: &[Repair]) -> Result<()> {
-        let locators = plan.table.locators();
-        for repair in repairs {
-            let (sql, values, held) = match repair {
-                Repair::Insert { values } => (&plan.insert, Some(values), None),
-                Repair::Update { held, values } => (&plan.update, Some(values), Some(held)),
-                Repair::Delete { held } => (&plan.delete, None, Some(held)),
-            };
-            let values = values
-                .iter()
-                .flat_map(|row| (1..=plan.columns.len()).map(|position| row.get(position)));
-            let key = held
-                .iter()
-                .flat_map(|row| locators.iter().map(|locator| row.get(locator.position)));
-            self.cx.capture.maintaining.set(Some(plan.table.id));
-            sql.execute(&values.chain(key).collect::<SmallVec<[_; 8]>>())?;
-            self.cx.capture.maintaining.set(None);
-            self.cx.capture.end_statement()?;
-            self.wrote()?;
-        }
-        Ok(())
-    }
-}
-
-/// The first matches, for people to read.
-pub fn show(cx: &Context, rule: &RuleNode, matches: &Matches, most: usize) -> Result<Vec<Match>> {
-    let completed = |index: usize| {
-        let row = |slot: Slot| {
-            let (row, table) =
-                (&matches.rows(index)[slot], rule.plan.variables()[slot].source.table());
-            match table.zip(rule.live_row(slot, matches.entry(index, slot))) {
-                Some((table, live)) => completed(&cx.sqlite, table, row, &live),
-                None => Ok(row.clone()),
-            }
-        };
-        Ok(rule.show(&(0..rule.plan.variables().len()).map(row).collect::<Result<Vec<_>>>()?))
-    };
-    (0..matches.len().min(most)).map(completed).collect()
-}
-
-/// A row with the values that no rule reads fetched from its table, unless they are large.
-fn completed(sqlite: &Sqlite, table: &Table, row: &Row, live: &Row) -> Result<Row> {
-    const LARGEST_SHOWN: usize = 4096;
-    let missing = |column: &&Column| !row.holds(column.position);
-    let fetch = |column: &Column| {
-        format!(
-            "octet_length({0}) > {LARGEST_SHOWN}, iif(octet_length({0}) <= {LARGEST_SHOWN}, {0}, null)",
-            quote(&column.name)
-        )
-    };
-    let list: Vec<_> = table.columns.iter().filter(missing).map(fetch).collect();
-    if list.is_empty() {
-        return Ok(row.clone());
-    }
-    let sql = sqlite.sql(&format!(
-        "select {} from {} where {}",
-        list.join(", "),
-        table.qualified(),
-        table.locate(1)
-    ));
-    sqlite.keep_prepared(&sql);
-    let key: Vec<_> = table.locators().iter().map(|locator| live.get(locator.position)).collect();
-    let (mut fetched, mut whole, mut next) = (sql.start_with(&key)?, RowBuilder::default(), 0);
-    let found = fetched.step()?;
-    whole.push_packed(row.field(0));
-    for (column, position) in table.columns.iter().zip(1..) {
-        match missing(&column) && found && fetched.column(next).as_integer() != Some(1) {
-            true => whole.push(fetched.column(next + 1)),
-            false => whole.push_packed(row.field(position)),
-        }
-        next += 2 * usize::from(missing(&column));
-    }
-    Ok(whole.finish())
 }

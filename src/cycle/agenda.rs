@@ -34,7 +34,7 @@ impl Ord for Item {
     fn cmp(&self, other: &Self) -> Ordering {
         let (a, b) = (&self.0, &other.0);
         (a.plan.maintains().is_some().cmp(&b.plan.maintains().is_some()))
-            .then(b.rank.get().cmp(&a.rank.get()))
+            .then(b.maintenance_depth.get().cmp(&a.maintenance_depth.get()))
             .then(a.plan.priority.total_cmp(&b.plan.priority))
             .then(b.id.cmp(&a.id))
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 
 use super::{Allowed, Cycle, Host, stamp};
-use crate::catalog::Table;
+use crate::catalog::{RuleId, Table};
 use crate::error::Result;
 use crate::network::{Feed, Network, RuleNode, Step};
 use crate::transition::{Logged, Side};
@@ -17,8 +17,7 @@ use crate::transition::{Logged, Side};
 #[derive(Default)]
 pub struct Latecomers {
     networks: Vec<Rc<Network>>,
-    /// By the rule's id.
-    stand_ins: HashMap<i64, StandIn>,
+    stand_ins: HashMap<RuleId, StandIn>,
     /// Whether a change has been read that the newest network has heard.
     changed: bool,
 }
@@ -59,6 +58,12 @@ impl Latecomers {
     fn networks(&self) -> impl Iterator<Item = &Network> {
         self.networks.iter().map(Rc::as_ref)
     }
+}
+
+/// A table as it was logged, and the one that has its name now.
+struct Successor {
+    was: Rc<Table>,
+    now: Rc<Table>,
 }
 
 impl Cycle {
@@ -108,7 +113,7 @@ impl Cycle {
     /// Hands the unread part of the log to the deferred networks, and counts its entries.
     pub(super) fn read_log(&self, host: &dyn Host) -> Result<u64> {
         let (shared, mut latecomers) = (&self.deferred.network, self.latecomers.borrow_mut());
-        let (mut latest, mut count) = (None::<[Rc<Table>; 2]>, 0);
+        let (mut latest, mut count) = (None::<Successor>, 0);
         loop {
             let entry = self.cx.capture.log.borrow_mut().read_next();
             match entry {
@@ -119,10 +124,11 @@ impl Cycle {
                     }
                 }
                 Some(Logged::Change { table, statement, old, new }) => {
-                    if latest.as_ref().is_none_or(|[was, _]| *was != table) {
-                        latest = host.current_table(&table)?.map(|now| [table, now]);
+                    if latest.as_ref().is_none_or(|latest| latest.was != table) {
+                        latest =
+                            host.current_table(&table)?.map(|now| Successor { was: table, now });
                     }
-                    if let Some([was, now]) = &latest {
+                    if let Some(Successor { was, now }) = &latest {
                         let fit =
                             |row| if was == now { row } else { Logged::refit(&row, was, now) };
                         let (old, new) = (old.map(fit), new.map(fit));

@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use hashbrown::{HashMap, HashSet};
 
-use crate::catalog::TableId;
+use crate::catalog::{RuleId, TableId};
 use crate::compile::Write;
 use crate::compile::plan::{Rule, Variable};
 use crate::expr::Expr;
@@ -35,7 +35,7 @@ pub struct Signature {
 
 /// The rules' ids, by a table that wakes them and by their signature.
 #[derive(Default)]
-pub struct Loops(HashMap<TableId, HashMap<Rc<Signature>, BTreeSet<i64>>>);
+pub struct Loops(HashMap<TableId, HashMap<Rc<Signature>, BTreeSet<RuleId>>>);
 
 fn wakes(rule: &Rule, variable: &Variable) -> Vec<Wake> {
     let Some(table) = variable.source.table() else { return Vec::new() };
@@ -95,7 +95,7 @@ impl Signature {
 
 impl Loops {
     /// Adds a rule, and gives what [`Self::remove`] and [`Self::through`] need.
-    pub fn add(&mut self, id: i64, rule: &Rule, writes: Vec<Write>) -> Option<Rc<Signature>> {
+    pub fn add(&mut self, id: RuleId, rule: &Rule, writes: Vec<Write>) -> Option<Rc<Signature>> {
         let signature = Signature::of(rule, writes)?;
         let known = self
             .0
@@ -113,7 +113,7 @@ impl Loops {
         Some(signature)
     }
 
-    pub fn remove(&mut self, id: i64, signature: &Signature) {
+    pub fn remove(&mut self, id: RuleId, signature: &Signature) {
         for nodes in signature.wakes.iter().map(|wake| wake.table) {
             let Some(nodes) = self.0.get_mut(&nodes) else { continue };
             if nodes.get_mut(signature).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
@@ -123,7 +123,7 @@ impl Loops {
     }
 
     /// The ids of the rules in a shortest loop from this rule back to it.
-    pub fn through(&self, id: i64, start: &Rc<Signature>) -> Option<Vec<i64>> {
+    pub fn through(&self, id: RuleId, start: &Rc<Signature>) -> Option<Vec<RuleId>> {
         let (mut queue, mut seen) = (VecDeque::from([(start, false, vec![id])]), HashSet::new());
         while let Some((node, grew, path)) =
             queue.pop_front().filter(|_| seen.len() < MOST_NODES_SEARCHED)

@@ -7,7 +7,9 @@ mod action;
 mod agenda;
 mod deferred;
 mod loops;
+mod repair;
 mod runaway;
+mod show;
 mod stamp;
 
 use std::cell::{Cell, RefCell};
@@ -246,7 +248,7 @@ impl Cycle {
     fn report(&self, rule: &RuleNode, matches: &Matches, cause: Cause) -> Result<()> {
         let firing = Firing {
             rule: rule.plan.name.to_string(),
-            matches: action::show(&self.cx, rule, matches, usize::MAX)?,
+            matches: show::show(&self.cx, rule, matches, usize::MAX)?,
             cause: self.runaway.rule_of(cause),
             depth: cause.depth as usize + 1,
         };

@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
-use crate::catalog::{Column, Table};
+use crate::catalog::{Column, Locator, Table};
 use crate::error::{Error, Result};
 use crate::network::Context;
 use crate::syntax::quote;
 use crate::time;
 use crate::transition::{Side, Watch};
-use crate::value::{DatumRef, Row};
+use crate::value::Row;
 
 /// Stamps the events appended without a time, and refuses any time that is not one.
 #[inline]
@@ -84,10 +84,9 @@ fn write_times(cx: &Context, table: &Table, column: &Column, unstamped: &[Row]) 
     cx.sqlite.keep_prepared(&sql);
     let locators = table.locators();
     for row in unstamped {
-        let key = locators.iter().map(|locator| row.get(locator.position));
-        sql.execute(
-            &[now.view()].into_iter().chain(key).collect::<smallvec::SmallVec<[DatumRef<'_>; 4]>>(),
-        )?;
+        let mut values = Locator::values(&locators, row);
+        values.insert(0, now.view());
+        sql.execute(&values)?;
         cx.capture.end_statement()?;
     }
     Ok(())

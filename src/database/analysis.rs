@@ -6,14 +6,10 @@ use std::rc::Rc;
 use super::Database;
 use super::write::Reach;
 use crate::catalog::{Table, is_catalog_table};
-use crate::compile::standalone_sql;
-use crate::error::{Error, Result, suggestion};
+use crate::error::{Error, Result};
 use crate::sqlite::Effects;
-use crate::syntax::ast::{self, CommandKind};
-use crate::syntax::{
-    Class, Parsed, Place, classify, clears_table, has_word, names_in, parse, place_of_name,
-    token_at,
-};
+use crate::syntax::ast::{self};
+use crate::syntax::{Class, Place, classify, clears_table, has_word, parse};
 
 /// How many statements `prepare_cached` remembers.
 pub const CACHED_STATEMENTS: usize = 64;
@@ -176,78 +172,6 @@ impl Database {
         Ok((analysis, prepared))
     }
 
-    fn translate(
-        &self,
-        text: &str,
-        Parsed { statement, parameters }: Parsed,
-    ) -> Result<(Kind, Vec<Part>)> {
-        let ast::Statement::Transition(commands) = statement else {
-            return match parameters.first() {
-                Some(parameter) => {
-                    Err(Error::syntax("only data commands can have parameters", parameter.at))
-                }
-                None => Ok((Kind::Directive(Box::new(statement)), Vec::new())),
-            };
-        };
-        let spelled = |at: Place| &text[at.start..at.end];
-        let mut parts = Vec::new();
-        if !parameters.is_empty() {
-            // Each parameter once, in order of first use, is numbered as in the statement itself.
-            let mut seen = hashbrown::HashSet::new();
-            let firsts = parameters.iter().filter(|parameter| seen.insert(parameter.index));
-            let rows: Vec<_> = firsts
-                .map(|parameter| format!("({}, {})", parameter.index, spelled(parameter.at)))
-                .collect();
-            parts.push(Part {
-                sql: format!("values {}", rows.join(", ")).into(),
-                at: Some(parameters[0].at),
-            });
-        }
-        let translate = |command: &ast::Command| -> Result<Part> {
-            let (mut sql, mut from) = (String::new(), command.at.start);
-            if matches!(command.kind, CommandKind::Sql) {
-                let first =
-                    parameters.partition_point(|parameter| parameter.at.start < command.at.start);
-                for parameter in parameters[first..]
-                    .iter()
-                    .take_while(|parameter| parameter.at.end <= command.at.end)
-                {
-                    sql += &format!("{}?{}", &text[from..parameter.at.start], parameter.index);
-                    from = parameter.at.end;
-                }
-                sql += &text[from..command.at.end];
-            } else {
-                sql = standalone_sql(&self.schema, command, text)?;
-            }
-            Ok(Part { sql: sql.into(), at: Some(command.at) })
-        };
-        let all = || commands.iter().map(translate).collect::<Result<Vec<_>>>();
-        let needs_schema = commands.iter().any(|command| !matches!(command.kind, CommandKind::Sql));
-        let writes =
-            commands.iter().any(|command| !matches!(command.kind, CommandKind::Retrieve(_)));
-        parts.extend(if needs_schema { self.with_current_schema(writes, all)? } else { all()? });
-        Ok((Kind::Commands { has_parameters: !parameters.is_empty() }, parts))
-    }
-
-    /// Runs `translate` on the tables as they are now. A transaction that has only read would not
-    /// wait for the write lock, so one that is about to write takes that lock first.
-    fn with_current_schema<T>(&self, writes: bool, translate: impl Fn() -> Result<T>) -> Result<T> {
-        self.notice_rollback()?;
-        if self.known.is_current() {
-            return translate();
-        } else if writes && !self.is_autocommit() && !self.sqlite.is_read_only()? {
-            self.sqlite.lock_for_writing()?;
-        }
-        match self.reading(&translate) {
-            // The user's tables stay readable.
-            Err(error) if matches!(error.kind(), crate::ErrorKind::Catalog(_)) => {
-                self.schema.forget_all();
-                translate()
-            }
-            result => result,
-        }
-    }
-
     fn prepare_parts(
         &self,
         text: &str,
@@ -263,78 +187,5 @@ impl Database {
             (Ok(prepared), effects) => Ok((prepared, effects)),
             (Err((error, at, sql)), _) => Err(self.explained(error, text, at, &sql)),
         }
-    }
-
-    /// Adds a place and a suggestion to SQLite's complaint about `sql`, which is the command `at`.
-    fn explained(
-        &self,
-        mut error: rusqlite::Error,
-        text: &str,
-        at: Option<Place>,
-        sql: &str,
-    ) -> Error {
-        let start = at.map_or(0, |at| at.start);
-        let (message, offset) = match &mut error {
-            rusqlite::Error::SqlInputError { msg, offset, .. } => {
-                (msg, usize::try_from(*offset).ok())
-            }
-            rusqlite::Error::SqliteFailure(_, Some(message)) => (message, None),
-            _ => return error.into(),
-        };
-        let mut place = offset
-            .filter(|_| text[start..].starts_with(sql))
-            .map(|offset| token_at(text, start + offset));
-        let missing = message.strip_prefix("no such ").and_then(|rest| rest.split_once(": "));
-        let missing =
-            missing.or_else(|| Some(("column", message.split_once(" has no column named ")?.1)));
-        if let Some((what, name)) = missing {
-            let last = name.rsplit('.').next().unwrap_or(name);
-            place = place.or_else(|| {
-                place_of_name(&text[start..], last).map(|found| token_at(text, start + found.start))
-            });
-            let hint = suggestion(name, self.names_of(what, sql).unwrap_or_default());
-            message.push_str(&hint);
-        }
-        if let Some(word) =
-            message.strip_prefix("near \"").and_then(|rest| rest.strip_suffix("\": syntax error"))
-        {
-            let hint = if word.contains('\u{a0}') {
-                " (it has a no-break space)".to_owned()
-            } else if offset == Some(0) {
-                suggestion(word, crate::keywords())
-            } else {
-                String::new()
-            };
-            message.push_str(&hint);
-        }
-        place.or(at).into_iter().fold(error.into(), Error::at)
-    }
-
-    /// The tables, the functions, or the columns of the tables that `sql` names.
-    fn names_of(&self, what: &str, sql: &str) -> Result<Vec<String>> {
-        const LONGEST_STATEMENT_SEARCHED: usize = 1 << 16;
-        Ok(match what {
-            "table" => self.schema.table_names()?,
-            "function" => self.sqlite.function_names(),
-            "column" => {
-                let named = names_in(&sql[..sql.floor_char_boundary(LONGEST_STATEMENT_SEARCHED)]);
-                let mut columns = Vec::new();
-                for table in self
-                    .schema
-                    .table_names()?
-                    .iter()
-                    .filter(|table| named.iter().any(|name| name.eq_ignore_ascii_case(table)))
-                {
-                    let list = "select name from pragma_table_xinfo(?1)";
-                    columns.extend(self.sqlite.rows(
-                        list,
-                        &[crate::value::DatumRef::str(table)],
-                        |row| Ok(row.column(0).to_text()),
-                    )?);
-                }
-                columns
-            }
-            _ => Vec::new(),
-        })
     }
 }

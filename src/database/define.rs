@@ -5,15 +5,16 @@ use std::rc::Rc;
 use super::Database;
 use super::rulebook::{Entry, Heading, Status};
 use super::unit::Unit;
-use crate::catalog::{History, StoredRule, guard};
+use crate::catalog::{History, RuleId, StoredRule, guard};
 use crate::compile::plan::Effect;
 use crate::compile::{Compiled, Purpose, compile};
 use crate::cycle::Allowed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::RuleNode;
-use crate::syntax::ast::{self, Name, Statement, Verb};
+use crate::syntax::ast::{self, Define, Manage, Name, Statement, Subject, Verb};
 use crate::syntax::{Class, classify, parse, statements};
 use crate::transition::{Barrier, Logged};
+use crate::value::Sign;
 
 /// The syntax tree of a stored rule.
 pub fn parse_stored(rule: &StoredRule) -> Result<Box<ast::Rule>> {
@@ -21,18 +22,12 @@ pub fn parse_stored(rule: &StoredRule) -> Result<Box<ast::Rule>> {
         Error::from(ErrorKind::Catalog(format!("its text in the rule catalog is damaged: {why}")))
     };
     match parse(&rule.definition).map(|parsed| parsed.statement) {
-        Ok(Statement::Define { rule: syntax, .. }) if syntax.name.is(&rule.name) => Ok(syntax),
+        Ok(Statement::Define(define)) if define.rule.name.is(&rule.name) => {
+            Ok(Box::new(define.rule))
+        }
         Ok(_) => Err(damaged("it does not define this rule".to_owned())),
         Err(error) => Err(damaged(error.message())),
     }
-}
-
-/// Whether an error says nothing about the rule or rows in hand, so that trying again may work.
-pub fn is_transient(error: &Error) -> bool {
-    use rusqlite::ErrorCode::{ConstraintViolation, TooBig, TypeMismatch, Unknown};
-    error
-        .sqlite_error_code()
-        .is_some_and(|code| !matches!(code, Unknown | ConstraintViolation | TypeMismatch | TooBig))
 }
 
 fn definition(rule: &ast::Rule, text: &str) -> String {
@@ -48,8 +43,7 @@ impl Database {
     /// If any statement fails. Nothing is changed then.
     pub fn load_rules(&self, script: &str) -> Result<()> {
         self.begin_statement();
-        let mut unit = self.begin_in_time(|| Ok(true))?;
-        unit.protect()?;
+        let unit = self.begin_protected()?;
         for at in statements(script) {
             let text = &script[at.start..at.end];
             self.load_statement(text).map_err(|error| error.within(script, at.start))?;
@@ -63,19 +57,17 @@ impl Database {
                 Err(Error::refused("a rules file runs as one transaction, and cannot control it")
                     .at(crate::syntax::token_at(text, 0)))
             }
-            Class::Ours
-                if let Statement::Define { rule, activate, .. } = parse(text)?.statement =>
-            {
+            Class::Ours if let Statement::Define(define) = parse(text)?.statement => {
                 self.sync()?;
                 let stored = self
                     .rulebook
                     .borrow()
-                    .named(&rule.name.text)
+                    .named(&define.rule.name.text)
                     .map(|entry| entry.stored.definition.clone());
-                if stored == Some(definition(&rule, text)) {
+                if stored == Some(definition(&define.rule, text)) {
                     Ok(())
                 } else {
-                    self.define(&rule, text, true, activate)
+                    self.define(&Define { or_replace: true, ..*define }, text)
                 }
             }
             _ => self.execute(text, []).map(drop),
@@ -98,7 +90,7 @@ impl Database {
     }
 
     /// Puts a rule in the network. Nothing fires yet.
-    pub(super) fn install(&self, id: i64, compiled: Compiled) -> Result<Rc<RuleNode>> {
+    pub(super) fn install(&self, id: RuleId, compiled: Compiled) -> Result<Rc<RuleNode>> {
         let mut rulebook = self.rulebook.borrow_mut();
         rulebook.check_maintenance(&compiled.rule)?;
         let node = RuleNode::new(self.cycle.network(compiled.rule.deferred), compiled.rule, id);
@@ -110,26 +102,26 @@ impl Database {
                 Barrier::Maintained { rule: Rc::clone(&node.plan.name) },
             );
         }
-        self.event_tables.borrow_mut().count_needs(&node.plan, true);
+        self.event_tables.borrow_mut().count_needs(&node.plan, Sign::Plus);
         Ok(node)
     }
 
-    /// Takes a rule out of the network, or lifts what its halt forbade.
-    pub(super) fn uninstall(&self, id: i64) {
+    /// Takes a rule out of the network, or lifts what its suspension forbade.
+    pub(super) fn uninstall(&self, id: RuleId) {
         let mut rulebook = self.rulebook.borrow_mut();
         let (former, name) =
             (rulebook.set_status(id, Status::Inactive), &rulebook.entries[&id].stored.name);
         match former {
             Status::Inactive => {}
-            Status::Halted(halt) => {
-                halt.tables.iter().for_each(|table| self.cx.capture.lower(table, name))
+            Status::Suspended(suspension) => {
+                suspension.tables.iter().for_each(|table| self.cx.capture.lower(table, name))
             }
             Status::Active { node, .. } => {
                 node.plan
                     .maintains()
                     .iter()
                     .for_each(|maintain| self.cx.capture.lower(&maintain.table.name, name));
-                self.event_tables.borrow_mut().count_needs(&node.plan, false);
+                self.event_tables.borrow_mut().count_needs(&node.plan, Sign::Minus);
             }
         }
         self.note_sleep(id, false);
@@ -152,9 +144,7 @@ impl Database {
     pub(super) fn begin_edit(&self) -> Result<Unit<'_>> {
         self.require_idle()?;
         self.read_catalog_edits();
-        let mut unit = self.begin_in_time(|| Ok(true))?;
-        unit.protect()?;
-        Ok(unit)
+        self.begin_protected()
     }
 
     /// Brings the guard and the events' lifetimes into line with the rules, and fires what is pending.
@@ -174,16 +164,11 @@ impl Database {
         self.run_rules(rows_before, Allowed::All)
     }
 
-    pub(super) fn define(
-        &self,
-        rule: &ast::Rule,
-        text: &str,
-        replace: bool,
-        activate: bool,
-    ) -> Result<()> {
+    pub(super) fn define(&self, define: &Define, text: &str) -> Result<()> {
+        let Define { rule, or_replace, activates } = define;
         let (unit, name) = (self.begin_edit()?, &rule.name);
         let former = self.rulebook.borrow().named(&name.text).map(|entry| entry.stored.clone());
-        if former.is_some() && !replace {
+        if former.is_some() && !or_replace {
             return Err(Error::definition(format!("rule {} already exists", name.text), name.at));
         }
         let mut compiled = self.compile(rule, text, Purpose::Define)?;
@@ -210,7 +195,7 @@ impl Database {
             definition: definition(rule, text),
         };
         self.rulebook.borrow_mut().insert(Entry::new(stored, Heading::of(rule)));
-        match activate {
+        match activates {
             true => {
                 warnings.extend(self.activate(id, compiled).map_err(|error| error.or_at(name.at))?)
             }
@@ -223,16 +208,12 @@ impl Database {
     }
 
     /// Activates an inactive rule, and gives a warning if it may loop.
-    fn activate(&self, id: i64, compiled: Compiled) -> Result<Option<String>> {
+    fn activate(&self, id: RuleId, compiled: Compiled) -> Result<Option<String>> {
         let first_time = !self.rulebook.borrow().entries[&id].stored.ever_active;
         let node = self.install(id, compiled)?;
         if let Some(table) =
             node.plan.maintains().filter(|_| first_time).map(|maintain| &maintain.table)
-            && !self
-                .sqlite
-                .sql(&format!("select 1 from {} limit 1", table.qualified()))
-                .value(&[])?
-                .is_null()
+            && self.schema.has_rows(table)?
         {
             return Err(Error::refused(format!(
                 "{} must be empty before a rule can maintain it",
@@ -265,30 +246,21 @@ impl Database {
         History { sqlite: &self.sqlite, rule: &rule.name }.clear()
     }
 
-    pub(super) fn manage(
-        &self,
-        verb: Verb,
-        is_ruleset: bool,
-        name: &Name,
-        if_exists: bool,
-    ) -> Result<()> {
+    pub(super) fn manage(&self, manage: &Manage) -> Result<()> {
+        let &Manage { verb, subject, ref name, if_exists } = manage;
         let unit = self.begin_edit()?;
         let rules: Vec<StoredRule> = {
             let rulebook = self.rulebook.borrow();
-            let entries: Vec<&Entry> = match is_ruleset {
-                true => {
+            let entries: Vec<&Entry> = match subject {
+                Subject::Ruleset => {
                     rulebook.entries.values().filter(|entry| name.is(entry.ruleset())).collect()
                 }
-                false => rulebook.named(&name.text).into_iter().collect(),
+                Subject::Rule => rulebook.named(&name.text).into_iter().collect(),
             };
             entries.into_iter().map(|entry| entry.stored.clone()).collect()
         };
         if rules.is_empty() {
-            return if if_exists {
-                unit.commit()
-            } else {
-                Err(self.unknown_rule(is_ruleset, name))
-            };
+            return if if_exists { unit.commit() } else { Err(self.unknown_rule(subject, name)) };
         }
         self.begin_edition();
         for rule in &rules {
@@ -325,8 +297,8 @@ impl Database {
         Ok(())
     }
 
-    pub(super) fn unknown_rule(&self, is_ruleset: bool, name: &Name) -> Error {
-        let rulebook = self.rulebook.borrow();
+    pub(super) fn unknown_rule(&self, subject: Subject, name: &Name) -> Error {
+        let (rulebook, is_ruleset) = (self.rulebook.borrow(), subject == Subject::Ruleset);
         let known = rulebook
             .entries
             .values()

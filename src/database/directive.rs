@@ -1,6 +1,7 @@
 //! Routes those of our statements that are not data commands.
 
 use super::Database;
+use super::timekeeping::ClockChoice;
 use crate::compile::standalone_sql;
 use crate::cycle::Allowed;
 use crate::error::Result;
@@ -18,7 +19,7 @@ pub fn column_names(statement: &Statement) -> &'static [&'static str] {
 
 impl Database {
     /// Runs a statement that was parsed from `text`, and gives its rows.
-    pub(super) fn direct(&self, statement: &Statement, text: &str) -> Result<Vec<Row>> {
+    pub(super) fn run_directive(&self, statement: &Statement, text: &str) -> Result<Vec<Row>> {
         self.require_idle()?;
         self.read_catalog_edits();
         match statement {
@@ -26,12 +27,8 @@ impl Database {
             Statement::Why(name, pick) => return self.why(name, pick.as_ref()),
             Statement::CheckRules => return self.check_rules(),
             Statement::Transition(_) => unreachable!("data commands run as SQL"),
-            Statement::Define { rule, replace, activate } => {
-                self.define(rule, text, *replace, *activate)?
-            }
-            Statement::Manage { verb, ruleset, name, if_exists } => {
-                self.manage(*verb, *ruleset, name, *if_exists)?
-            }
+            Statement::Define(define) => self.define(define, text)?,
+            Statement::Manage(manage) => self.manage(manage)?,
             Statement::ProcessRules if self.is_autocommit() => {}
             Statement::ProcessRules => {
                 let unit = self.begin_edit()?;
@@ -45,9 +42,10 @@ impl Database {
             }
             Statement::DropEvent { table, if_exists } => self.drop_event(table, *if_exists)?,
             Statement::ManualClock(at) => {
-                self.choose_clock(true, at.as_ref().map(|at| self.time_of(at, text)).transpose()?)?
+                let start = at.as_ref().map(|at| self.time_of(at, text)).transpose()?;
+                self.choose_clock(ClockChoice::Manual { start })?
             }
-            Statement::SystemClock => self.choose_clock(false, None)?,
+            Statement::SystemClock => self.choose_clock(ClockChoice::System)?,
             Statement::AdvanceClock(duration) => self.advance_clock(*duration)?,
             Statement::Tick => self.tick()?,
             Statement::Guard(on) => self.set_guard(*on)?,

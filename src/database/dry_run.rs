@@ -32,7 +32,7 @@ impl Drop for Recorder<'_> {
     fn drop(&mut self) {
         self.0.cycle.recording.take();
         self.0.cx.capture.keep_all.set(false);
-        self.0.generation.update(|generation| generation + 1);
+        self.0.next_generation();
     }
 }
 
@@ -62,8 +62,7 @@ impl Database {
             return Err(Error::refused("a dry run cannot roll this statement back"));
         }
         self.begin_statement();
-        let mut unit = self.begin_in_time(|| Ok(true))?;
-        unit.protect()?;
+        let mut unit = self.begin_protected()?;
         // Every table is watched meanwhile, so that all events show.
         let mut watched = Vec::new();
         for name in self.schema.table_names()? {
@@ -78,13 +77,13 @@ impl Database {
             );
         }
         let (recorder, warnings) = (Recorder(self), self.warnings.borrow().len());
-        self.generation.update(|generation| generation + 1);
+        self.next_generation();
         self.cx.capture.keep_all.set(true);
         self.cycle.recording.replace(Some(Recording::default()));
         let verdict = statement.execute(params).and_then(|_| {
             self.sync()?;
             self.prepare_to_commit(&mut unit)?;
-            self.check_foreign_keys()
+            self.sqlite.check_foreign_keys()
         });
         drop(unit);
         self.warnings.borrow_mut().truncate(warnings);

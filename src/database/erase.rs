@@ -45,8 +45,8 @@ impl Database {
     #[cold]
     fn find_eraser(&self, table: &Table) -> Result<bool> {
         let erasable = table.takes_plain_appends() && !self.schema.has_dependents(table)?;
-        let text = || format!("delete from {} where {}", table.qualified(), table.locate(1));
-        let delete = erasable.then(|| self.sqlite.sql(&text()));
+
+        let delete = erasable.then(|| self.sqlite.sql(&table.delete_sql()));
         let mut erasers = self.erasers.0.borrow_mut();
         let length = erasers.len().max(table.id.0 + 1);
         erasers.resize(length, None);

@@ -7,11 +7,8 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 
 use super::Database;
-use super::define::is_transient;
 use super::unit::Phase;
-use crate::catalog::{
-    EventDefinition, Preference, Storage, Table, TableId, TableKind, is_catalog_table,
-};
+use crate::catalog::{EventDefinition, Locator, Preference, Storage, Table, TableId, TableKind};
 use crate::compile::plan::{Rule, Source};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
@@ -19,7 +16,7 @@ use crate::network::{Relation, Schedule};
 use crate::syntax::ast::{Micros, Name, TableName};
 use crate::syntax::quote;
 use crate::time::{self, Instant, Need};
-use crate::value::Row;
+use crate::value::{Row, Sign};
 
 #[derive(Default)]
 pub struct EventTables {
@@ -48,7 +45,7 @@ struct Expiry {
 
 impl EventTables {
     /// Adds a rule's needs, or takes them away.
-    pub fn count_needs(&mut self, rule: &Rule, add: bool) {
+    pub fn count_needs(&mut self, rule: &Rule, sign: Sign) {
         if self.tables.is_empty() {
             return;
         }
@@ -58,7 +55,7 @@ impl EventTables {
                 Some(horizon) => events.horizons.entry(horizon).or_default(),
                 None => events.unbounded.entry(Rc::clone(&selection)).or_default(),
             };
-            *count = if add { *count + 1 } else { count.saturating_sub(1) };
+            *count = if sign == Sign::Plus { *count + 1 } else { count.saturating_sub(1) };
             if *count == 0 {
                 let _ = horizon.map_or_else(
                     || events.unbounded.remove(&selection),
@@ -138,7 +135,7 @@ impl Database {
         }
     }
 
-    /// A table with a maintain rule, or with a rule that is halted, keeps its rows.
+    /// A table with a maintain rule, or with a rule that is suspended, keeps its rows.
     fn expiries(&self) -> Vec<Rc<Expiry>> {
         self.plan_expiry();
         let tables = self.event_tables.borrow();
@@ -184,7 +181,7 @@ impl Database {
     /// Gives the error that stopped the deletes, unless it must stop the caller too.
     fn try_delete(&self, table: &Rc<Table>, rows: &[Row]) -> Result<Option<Error>> {
         match self.delete_unseen(table, rows) {
-            Err(error) if is_transient(&error) || self.is_autocommit() => Err(error),
+            Err(error) if error.is_transient() || self.is_autocommit() => Err(error),
             outcome => Ok(outcome.err()),
         }
     }
@@ -193,21 +190,12 @@ impl Database {
         let (mut unit, capture) = (self.begin()?, &self.cx.capture);
         unit.protect()?;
         let violated = self.sqlite.has_foreign_key_violations();
-        let sql = self.sqlite.sql(&format!(
-            "delete from {} where {}",
-            table.qualified(),
-            table.locate(1)
-        ));
+        let sql = self.sqlite.sql(&table.delete_sql());
         self.sqlite.keep_prepared(&sql);
         capture.unlogged.set(Some(table.id));
         let locators = table.locators();
         for row in rows {
-            sql.execute(
-                &locators
-                    .iter()
-                    .map(|locator| row.get(locator.position))
-                    .collect::<smallvec::SmallVec<[_; 4]>>(),
-            )?;
+            sql.execute(&Locator::values(&locators, row))?;
         }
         capture.unlogged.set(None);
         capture.end_statement()?;
@@ -218,7 +206,7 @@ impl Database {
         self.cycle.run_expiry(self, table.id, rows.len() as u64)?;
         self.session.phase.set(Phase::Idle);
         if !violated {
-            self.check_foreign_keys()?;
+            self.sqlite.check_foreign_keys()?;
         }
         unit.commit()
     }
@@ -231,11 +219,7 @@ impl Database {
     ) -> Result<()> {
         let unit = self.begin_edit()?;
         let table = self.schema.require(name, Preference::Main)?;
-        if table.kind != TableKind::Ordinary
-            || table.schema != "main"
-            || is_catalog_table(&table.name)
-            || table.locators().is_empty()
-        {
+        if !table.is_watchable() {
             return Err(Error::definition(
                 "only an ordinary table of this file can hold events",
                 name.name.at,
@@ -297,12 +281,7 @@ impl Database {
 
     pub(super) fn has_events(&self) -> Result<bool> {
         for events in self.event_tables.borrow().tables.values() {
-            if !self
-                .sqlite
-                .sql(&format!("select 1 from {} limit 1", events.table.qualified()))
-                .value(&[])?
-                .is_null()
-            {
+            if self.schema.has_rows(&events.table)? {
                 return Ok(true);
             }
         }

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use super::Database;
 use super::define::parse_stored;
-use super::rulebook::{Entry, Status};
+use super::rulebook::{Entry, Status, Suspended};
 use crate::catalog::StoredRule;
 use crate::compile::{Purpose, compile_probe};
 use crate::error::{ErrorKind, Result};
 use crate::network::{self, Feed, Network, RuleNode};
 use crate::report::{NetworkNode, RuleInfo, RuleState};
-use crate::syntax::ast::{Expr, Name, When};
+use crate::syntax::ast::{Expr, Name, Subject, When};
 use crate::time::seconds;
 use crate::value::{DatumRef, Row};
 
@@ -29,8 +29,10 @@ fn info(entry: &Entry) -> RuleInfo {
         state: match &entry.status {
             Status::Inactive => RuleState::Inactive,
             Status::Active { .. } => RuleState::Active,
-            Status::Halted(halt) if halt.asleep => RuleState::Asleep,
-            Status::Halted(_) => RuleState::Broken,
+            Status::Suspended(suspension) if suspension.kind == Suspended::Asleep => {
+                RuleState::Asleep
+            }
+            Status::Suspended(_) => RuleState::Broken,
         },
         text: entry.stored.definition.clone(),
         firings: counts.firings,
@@ -73,7 +75,7 @@ impl Database {
 
     fn stored(&self, name: &Name) -> Result<StoredRule> {
         let stored = self.rulebook.borrow().named(&name.text).map(|entry| entry.stored.clone());
-        stored.ok_or_else(|| self.unknown_rule(false, name))
+        stored.ok_or_else(|| self.unknown_rule(Subject::Rule, name))
     }
 
     fn active_rules(&self, wanted: impl Fn(&RuleNode) -> bool) -> Vec<StoredRule> {
@@ -143,8 +145,8 @@ impl Database {
     pub(super) fn check_rules(&self) -> Result<Vec<Row>> {
         self.reading(|| {
             for entry in self.rulebook.borrow().entries.values() {
-                entry.halt().iter().for_each(|halt| {
-                    self.warn(&entry.stored.name, format!("not checked: {}", halt.why))
+                entry.suspension().iter().for_each(|suspension| {
+                    self.warn(&entry.stored.name, format!("not checked: {}", suspension.why))
                 });
             }
             let is_tested = |rule: &RuleNode| {

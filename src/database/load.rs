@@ -3,9 +3,9 @@
 use hashbrown::HashMap;
 
 use super::Database;
-use super::define::{is_transient, parse_stored};
-use super::rulebook::{Entry, Heading};
-use crate::catalog::{Store, StoredRule};
+use super::define::parse_stored;
+use super::rulebook::{Entry, Heading, Suspended};
+use crate::catalog::{RuleId, Store, StoredRule};
 use crate::compile::{Compiled, Purpose, Template};
 use crate::error::Result;
 use crate::syntax::Shape;
@@ -35,7 +35,7 @@ impl Database {
             let Loaded { heading, compiled } = self.read_among(&stored, &mut families);
             let id = stored.id;
             self.rulebook.borrow_mut().insert(Entry::new(stored, heading));
-            compiled.map_or(Ok(()), |compiled| self.install_or_halt(id, compiled))?;
+            compiled.map_or(Ok(()), |compiled| self.install_or_suspend(id, compiled))?;
         }
         Ok(())
     }
@@ -71,14 +71,15 @@ impl Database {
         Loaded { heading, compiled: stored.active.then(compile) }
     }
 
-    fn install_or_halt(&self, id: i64, compiled: Result<Compiled>) -> Result<()> {
+    fn install_or_suspend(&self, id: RuleId, compiled: Result<Compiled>) -> Result<()> {
         let asleep = (self.session.migration.borrow().as_ref())
             .is_some_and(|migration| migration.asleep.contains(&id));
         if asleep && compiled.is_ok() {
-            return self.halt(id, true, "its tables are being rebuilt".to_owned());
+            return self.suspend(id, Suspended::Asleep, "its tables are being rebuilt".to_owned());
         }
+        let kind = if asleep { Suspended::Asleep } else { Suspended::Broken };
         match compiled.and_then(|compiled| self.install(id, compiled)) {
-            Err(error) if !is_transient(&error) => self.halt(id, asleep, error.message()),
+            Err(error) if !error.is_transient() => self.suspend(id, kind, error.message()),
             installed => installed.map(drop),
         }
     }

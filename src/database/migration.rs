@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 use super::Database;
 use super::analysis::Analysis;
-use super::define::{is_transient, maintained_by, parse_stored};
-use super::rulebook::{Halt, Status};
+use super::define::{maintained_by, parse_stored};
+use super::rulebook::{Status, Suspended, Suspension};
 use super::write::Reach;
-use crate::catalog::guard;
+use crate::catalog::{RuleId, guard};
 use crate::compile::Purpose;
 use crate::compile::plan::Rule;
 use crate::error::{Error, Result};
@@ -21,7 +21,7 @@ use crate::transition::Barrier;
 /// The schema changes of the open transaction that the commit must answer for.
 #[derive(Clone, Default)]
 pub struct Migration {
-    pub asleep: BTreeSet<i64>,
+    pub asleep: BTreeSet<RuleId>,
     copies: Vec<RenamedCopy>,
     /// The tables that it has created, dropped or altered, in lower case.
     redefined: BTreeSet<String>,
@@ -61,8 +61,7 @@ impl Database {
             _ if self.sqlite.is_read_only()? => return run(),
             _ => {}
         }
-        let mut unit = self.begin_in_time(|| Ok(true))?;
-        unit.protect()?;
+        let unit = self.begin_protected()?;
         analysis.reach(self)?;
         let (effects, capture, rows) =
             (analysis.effects.borrow(), &self.cx.capture, self.cx.capture.rows.get());
@@ -108,7 +107,8 @@ impl Database {
         let rulebook = self.rulebook.borrow();
         let is_mentioned =
             |name: &String| rulebook.mentioning(self.schema.id(name)).next().is_some();
-        rulebook.halted.is_empty() && !analysis.effects.borrow().redefined.iter().any(is_mentioned)
+        rulebook.suspended.is_empty()
+            && !analysis.effects.borrow().redefined.iter().any(is_mentioned)
     }
 
     fn with_migration(&self, change: impl FnOnce(&mut Migration)) {
@@ -144,7 +144,7 @@ impl Database {
         });
     }
 
-    pub(super) fn note_sleep(&self, id: i64, asleep: bool) {
+    pub(super) fn note_sleep(&self, id: RuleId, asleep: bool) {
         if asleep {
             self.with_migration(|migration| _ = migration.asleep.insert(id));
         } else if self
@@ -175,29 +175,30 @@ impl Database {
         self.rebind([table], IfBroken::RefuseChange)
     }
 
-    /// Compiles again the rules that name these tables, and those that are halted.
+    /// Compiles again the rules that name these tables, and those that are suspended.
     fn rebind<'a>(
         &self,
         tables: impl IntoIterator<Item = &'a str>,
         if_broken: IfBroken,
     ) -> Result<()> {
-        let (tables, mut ids) = (Vec::from_iter(tables), self.rulebook.borrow().halted.clone());
+        let (tables, mut ids) = (Vec::from_iter(tables), self.rulebook.borrow().suspended.clone());
         self.schema.forget_views();
         for table in tables.iter().map(|table| self.schema.id(table)) {
             self.schema.forget(table);
             ids.extend(self.rulebook.borrow().mentioning(table));
         }
         // Every rule lets go of the old tables before any takes up the new.
-        let was_asleep =
-            |id: i64| (id, self.rulebook.borrow().entries[&id].halt().map(|halt| halt.asleep));
-        let rules: Vec<_> = ids.into_iter().map(was_asleep).collect();
+        let former = |id: RuleId| {
+            (id, self.rulebook.borrow().entries[&id].suspension().map(|suspension| suspension.kind))
+        };
+        let rules: Vec<_> = ids.into_iter().map(former).collect();
         rules.iter().for_each(|(id, _)| self.uninstall(*id));
         tables.iter().try_for_each(|table| self.bind_event_table(table))?;
         let mut refusals = Vec::new();
-        for (id, was_asleep) in rules {
+        for (id, was) in rules {
             let stored = self.rulebook.borrow().entries[&id].stored.clone();
             let installed = self.compile_stored(&stored, Purpose::Recheck).and_then(|compiled| {
-                match self.renamed_copy(&compiled.rule).filter(|_| was_asleep != Some(false)) {
+                match self.renamed_copy(&compiled.rule).filter(|_| was != Some(Suspended::Broken)) {
                     Some(copy) => Err(Error::refused(format!(
                         "{copy}, a renamed copy of its table, is still there"
                     ))),
@@ -207,16 +208,16 @@ impl Database {
             match installed {
                 // A change that breaks nothing may still change what a name or a `*` means.
                 Ok(node) if node.plan.maintains().is_some() => self.test_all_rows(&node),
-                Ok(node)
-                    if was_asleep.is_some() && node.plan.is_check() && !node.plan.is_dynamic() =>
-                {
+                Ok(node) if was.is_some() && node.plan.is_check() && !node.plan.is_dynamic() => {
                     self.test_all_rows(&node)
                 }
                 Ok(_) => {}
-                Err(error) if is_transient(&error) => return Err(error),
-                Err(error) if was_asleep == Some(false) => self.halt(id, false, error.message())?,
+                Err(error) if error.is_transient() => return Err(error),
+                Err(error) if was == Some(Suspended::Broken) => {
+                    self.suspend(id, Suspended::Broken, error.message())?
+                }
                 Err(error) if if_broken == IfBroken::Sleep => {
-                    self.halt(id, true, error.message())?
+                    self.suspend(id, Suspended::Asleep, error.message())?
                 }
                 Err(error) => refusals.push((stored.name, error)),
             }
@@ -252,7 +253,8 @@ impl Database {
     }
 
     /// Keeps an active rule out of the network, and bars the writes that it would have to see.
-    pub(super) fn halt(&self, id: i64, asleep: bool, why: String) -> Result<()> {
+    pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: String) -> Result<()> {
+        let asleep = kind == Suspended::Asleep;
         let mut rulebook = self.rulebook.borrow_mut();
         let stored = &rulebook.entries[&id].stored;
         // It may not even parse, so any name in its condition may be a table's.
@@ -292,7 +294,7 @@ impl Database {
             );
             tables.push(name);
         }
-        rulebook.set_status(id, Status::Halted(Box::new(Halt { asleep, why, tables })));
+        rulebook.set_status(id, Status::Suspended(Box::new(Suspension { kind, why, tables })));
         self.note_sleep(id, asleep);
         Ok(())
     }

@@ -2,7 +2,9 @@
 
 mod analysis;
 mod callbacks;
+mod control;
 mod define;
+mod diagnose;
 mod directive;
 mod dry_run;
 mod erase;
@@ -16,6 +18,7 @@ mod statement;
 mod sync;
 mod timekeeping;
 mod transaction;
+mod translate;
 mod unit;
 mod write;
 
@@ -264,6 +267,10 @@ impl Database {
         Work { stored_bytes: self.cx.budget.used.get() as u64, ..*self.cx.work.borrow() }
     }
 
+    fn next_generation(&self) {
+        self.generation.update(|generation| generation + 1);
+    }
+
     fn drop_caches(&self) {
         self.cycle.networks().into_iter().for_each(Network::drop_caches);
     }
@@ -283,5 +290,11 @@ impl std::fmt::Debug for Database {
         f.debug_struct("Database")
             .field("path", &self.sqlite.connection().path())
             .finish_non_exhaustive()
+    }
+}
+
+impl std::fmt::Debug for InterruptHandle {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("InterruptHandle").finish_non_exhaustive()
     }
 }

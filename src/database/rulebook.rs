@@ -5,14 +5,15 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use crate::catalog::{StoredRule, TableId};
+use crate::catalog::{RuleId, StoredRule, TableId};
 use crate::compile::plan::Rule;
 use crate::cycle::{Loops, Signature};
 use crate::error::{ErrorKind, Result};
 use crate::network::{Counts, RuleNode};
 use crate::syntax::ast;
+use crate::value::Sign;
 
-pub const DEFAULT_RULESET: &str = "default_rules";
+const DEFAULT_RULESET: &str = "default_rules";
 
 pub struct Entry {
     pub stored: StoredRule,
@@ -32,13 +33,20 @@ pub struct Heading {
 pub enum Status {
     Inactive,
     Active { node: Rc<RuleNode>, signature: Option<Rc<Signature>> },
-    Halted(Box<Halt>),
+    Suspended(Box<Suspension>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Suspended {
+    /// This transaction did it, and must mend it.
+    Asleep,
+    /// It came from the file so.
+    Broken,
 }
 
 /// Why an active rule is not in the network.
-pub struct Halt {
-    /// Whether this transaction did it, and must mend it. If not, the rule is broken.
-    pub asleep: bool,
+pub struct Suspension {
+    pub kind: Suspended,
     pub why: String,
     /// The names that may be its tables'.
     pub tables: Vec<String>,
@@ -53,12 +61,12 @@ struct Watchers {
 #[derive(Default)]
 pub struct Rulebook {
     /// By id, which is definition order.
-    pub entries: BTreeMap<i64, Entry>,
-    pub halted: BTreeSet<i64>,
+    pub entries: BTreeMap<RuleId, Entry>,
+    pub suspended: BTreeSet<RuleId>,
     pub loops: Loops,
     /// By name in lower case.
-    ids: HashMap<Box<str>, i64>,
-    mentioners: HashMap<TableId, BTreeSet<i64>>,
+    ids: HashMap<Box<str>, RuleId>,
+    mentioners: HashMap<TableId, BTreeSet<RuleId>>,
     maintainers: HashMap<TableId, Rc<RuleNode>>,
     watchers: HashMap<TableId, Watchers>,
     /// The tables that have gained their first watcher or lost their last.
@@ -85,8 +93,8 @@ impl Entry {
         if let Status::Active { node, .. } = &self.status { Some(node) } else { None }
     }
 
-    pub fn halt(&self) -> Option<&Halt> {
-        if let Status::Halted(halt) = &self.status { Some(halt) } else { None }
+    pub fn suspension(&self) -> Option<&Suspension> {
+        if let Status::Suspended(suspension) = &self.status { Some(suspension) } else { None }
     }
 
     pub fn counts(&self) -> Counts {
@@ -99,7 +107,7 @@ impl Rulebook {
         self.entries.get(self.ids.get(name.to_ascii_lowercase().as_str())?)
     }
 
-    pub fn entry(&mut self, id: i64) -> &mut Entry {
+    pub fn entry(&mut self, id: RuleId) -> &mut Entry {
         self.entries.get_mut(&id).expect("ids come from the rulebook")
     }
 
@@ -113,14 +121,14 @@ impl Rulebook {
         self.entries.insert(entry.stored.id, entry);
     }
 
-    pub fn remove(&mut self, id: i64) {
+    pub fn remove(&mut self, id: RuleId) {
         if let Some(entry) = self.entries.remove(&id) {
             self.ids.remove(entry.stored.name.to_ascii_lowercase().as_str());
         }
     }
 
     /// The active rules that name a table.
-    pub fn mentioning(&self, table: TableId) -> impl Iterator<Item = i64> {
+    pub fn mentioning(&self, table: TableId) -> impl Iterator<Item = RuleId> {
         self.mentioners.get(&table).into_iter().flatten().copied()
     }
 
@@ -137,22 +145,24 @@ impl Rulebook {
     }
 
     /// Changes a rule's status, and gives the former one.
-    pub fn set_status(&mut self, id: i64, status: Status) -> Status {
+    pub fn set_status(&mut self, id: RuleId, status: Status) -> Status {
         let entry = self.entry(id);
         entry.earlier = entry.counts();
         let former = std::mem::replace(&mut entry.status, Status::Inactive);
-        self.index(id, &former, false);
-        self.index(id, &status, true);
+        self.index(id, &former, Sign::Minus);
+        self.index(id, &status, Sign::Plus);
         self.entry(id).status = status;
         former
     }
 
-    fn index(&mut self, id: i64, status: &Status, add: bool) {
-        let toggle = |ids: &mut BTreeSet<i64>| if add { ids.insert(id) } else { ids.remove(&id) };
+    fn index(&mut self, id: RuleId, status: &Status, sign: Sign) {
+        let add = sign == Sign::Plus;
+        let toggle =
+            |ids: &mut BTreeSet<RuleId>| if add { ids.insert(id) } else { ids.remove(&id) };
         let (node, signature) = match status {
             Status::Inactive => return,
-            Status::Halted(_) => {
-                toggle(&mut self.halted);
+            Status::Suspended(_) => {
+                toggle(&mut self.suspended);
                 return;
             }
             Status::Active { node, signature } => (node, signature),
@@ -190,11 +200,14 @@ impl Rulebook {
     fn rank_from(&self, rule: &Rc<RuleNode>) {
         let mut unranked = vec![rule];
         while let Some(rule) = unranked.pop() {
-            let rank =
-                self.suppliers(&rule.plan).map(|supplier| supplier.rank.get()).max().unwrap_or(0)
-                    + 1;
+            let rank = self
+                .suppliers(&rule.plan)
+                .map(|supplier| supplier.maintenance_depth.get())
+                .max()
+                .unwrap_or(0)
+                + 1;
             if let Some(maintain) =
-                rule.plan.maintains().filter(|_| rule.rank.replace(rank) != rank)
+                rule.plan.maintains().filter(|_| rule.maintenance_depth.replace(rank) != rank)
             {
                 let dependents =
                     self.mentioning(maintain.table.id).filter_map(|id| self.entries[&id].node());

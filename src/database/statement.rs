@@ -257,7 +257,7 @@ impl<'db> Statement<'db> {
             Kind::Sqlite(class) => {
                 db.run_other(class, analysis, || step(commands[0].raw_query(), kept)).map(|()| 0)
             }
-            Kind::Directive(directive) => db.direct(directive, &analysis.text).map(|rows| {
+            Kind::Directive(directive) => db.run_directive(directive, &analysis.text).map(|rows| {
                 kept.into_iter().for_each(|kept| kept.clone_from(&rows));
                 0
             }),
@@ -329,7 +329,7 @@ impl Database {
         }
         let result = run();
         // A pragma can switch foreign keys on, and with them what statements write.
-        self.generation.update(|generation| generation + 1);
+        self.next_generation();
         self.schema.forget_views();
         self.known.attached.update(|attached| attached || *class == Class::Attach);
         if *class == Class::Pragma(Pragma::JournalMode) && result.is_ok() {

@@ -108,7 +108,7 @@ impl Database {
     }
 
     fn load(&self) -> Result<()> {
-        self.generation.update(|generation| generation + 1);
+        self.next_generation();
         let counts = self.rulebook.take().into_counts();
         self.event_tables.take();
         self.cx.capture.forget_tables();
@@ -150,7 +150,7 @@ impl Database {
     /// Says that the schema or the catalog is about to change, so that a rollback reads them again.
     pub(super) fn begin_edition(&self) {
         self.session.next_edition(self.is_autocommit());
-        self.generation.update(|generation| generation + 1);
+        self.next_generation();
     }
 
     /// Has the rules read again when they are next needed.

@@ -7,15 +7,22 @@ use std::time::{Duration, SystemTime};
 use rusqlite::OptionalExtension;
 
 use super::Database;
-use super::define::is_transient;
 use super::unit::Unit;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
+use crate::limits::MAX_MICROS;
 use crate::report::{Notice, TraceEvent};
 use crate::sqlite::{Sqlite, create_reading_function};
-use crate::syntax::MAX_MICROS;
 use crate::syntax::ast::Micros;
 use crate::time::{Clock, Instant, seconds};
+
+pub enum ClockChoice {
+    System,
+    /// With no `start`, it starts where the clock stands.
+    Manual {
+        start: Option<Micros>,
+    },
+}
 
 /// Adds `clock()`. Outside a transition it reads the file, which another connection may have changed.
 pub fn register_clock(sqlite: &Sqlite, clock: &Rc<Clock>) -> Result<()> {
@@ -113,6 +120,13 @@ impl Database {
         self.catch_up(unit, watched()?)
     }
 
+    /// Starts a unit that can be undone, for work that may wake rules.
+    pub(super) fn begin_protected(&self) -> Result<Unit<'_>> {
+        let mut unit = self.begin_in_time(|| Ok(true))?;
+        unit.protect()?;
+        Ok(unit)
+    }
+
     fn catch_up<'a>(&'a self, unit: Unit<'a>, watched: bool) -> Result<Unit<'a>> {
         let now = self.cx.clock.now();
         let is_due = |next: Option<Instant>| next.is_some_and(|next| next < now);
@@ -123,7 +137,7 @@ impl Database {
         if meets_deadline || (watched && now > self.cx.clock.get()) || is_due(self.next_expiry()?) {
             let failures = self.pass_time(now, settles)?;
             let separate = meets_deadline || !failures.is_empty();
-            failures.into_iter().for_each(|failure| self.report(failure));
+            failures.into_iter().for_each(|failure| self.report_time_failure(failure));
             if separate {
                 unit.commit()?;
                 return self.begin();
@@ -136,12 +150,12 @@ impl Database {
     fn move_clock(&self, unit: Unit<'_>, target: Instant) -> Result<()> {
         let mut failures = self.pass_time(target, unit.owns_transaction)?.into_iter();
         let first = failures.next();
-        failures.for_each(|failure| self.report(failure));
+        failures.for_each(|failure| self.report_time_failure(failure));
         unit.commit()?;
         first.map_or(Ok(()), Err)
     }
 
-    fn report(&self, failure: Error) {
+    fn report_time_failure(&self, failure: Error) {
         let failure = Arc::new(failure);
         self.cx.trace(|| TraceEvent::TimeFailure(Arc::clone(&failure)));
         self.session.notices.borrow_mut().push(Notice::TimeFailure(failure));
@@ -158,7 +172,7 @@ impl Database {
         {
             let instant = deadline.just_after();
             let try_meet = |allowed| match self.meet(instant, allowed, settles) {
-                Err(error) if is_transient(&error) || self.is_autocommit() => Err(error),
+                Err(error) if error.is_transient() || self.is_autocommit() => Err(error),
                 outcome => Ok(outcome.err()),
             };
             let Some(failure) = try_meet(Allowed::All)? else { continue };
@@ -191,22 +205,9 @@ impl Database {
         self.run_rules(self.cx.capture.rows.get(), allowed)?;
         if settles {
             self.run_deferred_rules(allowed)?;
-            self.check_foreign_keys()?;
+            self.sqlite.check_foreign_keys()?;
         }
         unit.commit()
-    }
-
-    /// Fails now if a deferred foreign key would fail the commit.
-    pub(super) fn check_foreign_keys(&self) -> Result<()> {
-        if self.sqlite.has_foreign_key_violations() {
-            let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CONSTRAINT_FOREIGNKEY);
-            return Err(rusqlite::Error::SqliteFailure(
-                code,
-                Some("FOREIGN KEY constraint failed".to_owned()),
-            )
-            .into());
-        }
-        Ok(())
     }
 
     /// Moves the clock over a stretch with no deadline in it.
@@ -229,8 +230,12 @@ impl Database {
         self.move_clock(unit, Instant::at(clock.get().micros() + duration))
     }
 
-    /// `set clock`. A manual clock starts `at` some time, or else where the clock stands.
-    pub(super) fn choose_clock(&self, manual: bool, at: Option<Micros>) -> Result<()> {
+    /// `set clock`.
+    pub(super) fn choose_clock(&self, choice: ClockChoice) -> Result<()> {
+        let (manual, at) = match choice {
+            ClockChoice::System => (false, None),
+            ClockChoice::Manual { start } => (true, start),
+        };
         let (unit, clock) = (self.begin_in_time(|| Ok(true))?, &self.cx.clock);
         let target = at.map_or_else(|| clock.now(), Instant::at);
         let backwards = target.micros() < clock.get().micros();

@@ -64,7 +64,7 @@ impl Database {
     /// # Errors
     /// If SQLite refuses.
     pub fn savepoint(&mut self) -> Result<Transaction<'_>> {
-        Transaction::begin(self, "savepoint ariel_guard", true)
+        Transaction::begin(self, "savepoint ariel_savepoint", true)
     }
 }
 
@@ -79,7 +79,7 @@ impl<'db> Transaction<'db> {
     /// # Errors
     /// If SQLite refuses.
     pub fn savepoint(&mut self) -> Result<Transaction<'_>> {
-        Transaction::begin(self.db, "savepoint ariel_guard", true)
+        Transaction::begin(self.db, "savepoint ariel_savepoint", true)
     }
 
     /// Keeps the changes. For a whole transaction, deferred rules run first.
@@ -88,7 +88,7 @@ impl<'db> Transaction<'db> {
     /// If a deferred rule or foreign key refuses, or the database stays busy. The guard is then
     /// gone, so the changes are rolled back. To mend them instead, run `process rules` first.
     pub fn commit(mut self) -> Result<()> {
-        self.run(if self.is_savepoint { "release ariel_guard" } else { "commit" })?;
+        self.run(if self.is_savepoint { "release ariel_savepoint" } else { "commit" })?;
         self.finished = true;
         Ok(())
     }
@@ -104,9 +104,9 @@ impl<'db> Transaction<'db> {
     fn undo(&mut self) -> Result<()> {
         match std::mem::replace(&mut self.finished, true) || self.db.is_autocommit() {
             true => Ok(()),
-            false if self.is_savepoint => {
-                self.run("rollback to ariel_guard").and_then(|()| self.run("release ariel_guard"))
-            }
+            false if self.is_savepoint => self
+                .run("rollback to ariel_savepoint")
+                .and_then(|()| self.run("release ariel_savepoint")),
             false => self.run("rollback"),
         }
     }

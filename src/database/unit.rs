@@ -5,14 +5,13 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::Database;
+use super::control::Savepoint;
 use super::migration::Migration;
 use crate::catalog::Table;
-use crate::cycle::Allowed;
 use crate::error::{Error, Result};
 use crate::network::{JournalMark, Network};
-use crate::report::{Notice, TraceEvent};
+use crate::report::Notice;
 use crate::sqlite::LastWrite;
-use crate::syntax::Control;
 use crate::time::Instant;
 use crate::transition::LogMark;
 
@@ -39,13 +38,6 @@ pub struct Mark {
     migration: Option<Rc<Migration>>,
 }
 
-struct Savepoint {
-    name: String,
-    mark: Mark,
-    /// Whether it began the transaction, so that releasing it commits.
-    outermost: bool,
-}
-
 /// The state of the open transaction.
 #[derive(Default)]
 pub struct Session {
@@ -58,7 +50,7 @@ pub struct Session {
     pub deferred_clock: Cell<Option<Instant>>,
     pub migration: RefCell<Option<Rc<Migration>>>,
     start: RefCell<Mark>,
-    savepoints: RefCell<Vec<Savepoint>>,
+    pub savepoints: RefCell<Vec<Savepoint>>,
     /// Set if undoing a transition failed, so that nothing of it can be committed.
     must_roll_back: Cell<bool>,
 }
@@ -135,7 +127,7 @@ impl Unit<'_> {
     }
 
     #[inline]
-    fn finish(&mut self) {
+    pub(super) fn finish(&mut self) {
         let db = self.db;
         self.finished = true;
         db.cx.capture.appends.clear();
@@ -191,7 +183,7 @@ impl Database {
     }
 
     #[inline]
-    fn begin_unchecked(&self) -> Result<Unit<'_>> {
+    pub(super) fn begin_unchecked(&self) -> Result<Unit<'_>> {
         self.require_idle()?;
         self.notice_rollback()?;
         Ok(Unit {
@@ -231,108 +223,8 @@ impl Database {
         }
     }
 
-    /// Runs the rules on what has changed since the count of rows was `rows_before`.
     #[inline]
-    pub(super) fn run_rules(&self, rows_before: u64, allowed: Allowed) -> Result<()> {
-        self.session.phase.set(Phase::Firing);
-        let result = self.cycle.run(self, self.cx.capture.rows.get() - rows_before, allowed);
-        self.session.phase.set(Phase::Idle);
-        result.inspect_err(|_| self.cx.trace(|| TraceEvent::Undone))
-    }
-
-    pub(super) fn run_deferred_rules(&self, allowed: Allowed) -> Result<()> {
-        if self.has_deferred_work() {
-            self.session.phase.set(Phase::Firing);
-            self.cycle
-                .run_deferred(self, allowed)
-                .inspect_err(|_| self.cx.trace(|| TraceEvent::Undone))?;
-            self.session.phase.set(Phase::Idle);
-            self.session.deferred_clock.set(Some(self.cx.clock.get()));
-        }
-        Ok(())
-    }
-
-    pub(super) fn has_deferred_work(&self) -> bool {
-        self.cycle
-            .deferred
-            .network
-            .set_clock(self.session.deferred_clock.get().unwrap_or(self.cx.clock.get()));
-        self.cycle.has_deferred_work()
-    }
-
-    /// Wakes the rules that sleep, and runs the deferred ones.
-    pub(super) fn prepare_to_commit(&self, unit: &mut Unit<'_>) -> Result<()> {
-        if self.session.migration.borrow().is_some() || self.has_deferred_work() {
-            unit.protect()?;
-            self.end_migration()?;
-            self.run_deferred_rules(Allowed::All)?;
-        }
-        Ok(())
-    }
-
-    /// Runs one of the caller's transaction statements.
-    pub(super) fn control(
-        &self,
-        control: &Control,
-        run: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        self.require_idle()?;
-        self.notice_rollback()?;
-        let (savepoints, outermost) = (&self.session.savepoints, self.is_autocommit());
-        let find = |name: &str| {
-            savepoints
-                .borrow()
-                .iter()
-                .rposition(|savepoint| savepoint.name.eq_ignore_ascii_case(name))
-        };
-        match control {
-            Control::Begin | Control::Savepoint(_) => {
-                run()?;
-                if let Control::Savepoint(name) = control {
-                    savepoints.borrow_mut().push(Savepoint {
-                        name: name.clone(),
-                        mark: self.mark(),
-                        outermost,
-                    });
-                }
-            }
-            Control::Commit if !outermost => self.commit(run)?,
-            Control::Release(name) if let Some(index) = find(name) => {
-                let commits = savepoints.borrow()[index].outermost;
-                if commits {
-                    self.commit(run)?
-                } else {
-                    run()?
-                }
-                savepoints.borrow_mut().truncate(index);
-            }
-            Control::RollbackTo(name) if let Some(index) = find(name) => {
-                run()?;
-                savepoints.borrow_mut().truncate(index + 1);
-                self.rewind(&savepoints.borrow()[index].mark);
-            }
-            Control::Rollback => run().map(|()| self.rolled_back())?,
-            // SQLite will say what is wrong.
-            Control::Commit | Control::Release(_) | Control::RollbackTo(_) => run()?,
-        }
-        Ok(())
-    }
-
-    /// If the commit fails, what the deferred rules did for it is undone and the transaction stays open.
-    fn commit(&self, run: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut unit = self.begin_unchecked()?;
-        if self.known.has_synced() {
-            self.sync()?;
-            self.prepare_to_commit(&mut unit)?;
-        }
-        run()?;
-        unit.finish();
-        self.committed();
-        Ok(())
-    }
-
-    #[inline]
-    fn mark(&self) -> Mark {
+    pub(super) fn mark(&self) -> Mark {
         Mark {
             journals: self.cycle.networks().map(Network::mark),
             log: self.cx.capture.log.borrow().mark(),
@@ -343,7 +235,7 @@ impl Database {
         }
     }
 
-    fn rewind(&self, mark: &Mark) {
+    pub(super) fn rewind(&self, mark: &Mark) {
         if mark.edition != self.session.edition.get() {
             self.forget_rules();
             self.drop_caches();
@@ -384,21 +276,21 @@ impl Database {
         Ok(())
     }
 
-    fn rolled_back(&self) {
+    pub(super) fn rolled_back(&self) {
         self.hooks.take_rolled_back();
         let start = self.session.start.borrow().clone();
         self.rewind(&start);
         self.end_transaction();
     }
 
-    fn committed(&self) {
+    pub(super) fn committed(&self) {
         self.known.committed(&self.sqlite);
         self.end_transaction();
         self.deliver(self.session.notices.take());
     }
 
     fn end_transaction(&self) {
-        self.cycle.networks().into_iter().for_each(Network::settle);
+        self.cycle.networks().into_iter().for_each(Network::forget_undo);
         self.cx.capture.log.take();
         self.session.savepoints.borrow_mut().clear();
         self.session.deferred_clock.set(None);

@@ -1,4 +1,4 @@
-//! One write as a transition.
+//! One write as a transition, and the running of rules after it.
 
 use super::Database;
 use super::analysis::Analysis;
@@ -46,8 +46,7 @@ impl Database {
     ) -> Result<T, E> {
         self.require_idle()?;
         self.begin_statement();
-        let mut unit = self.begin_in_time(|| Ok(true))?;
-        unit.protect()?;
+        let unit = self.begin_protected()?;
         let rows = self.cx.capture.rows.get();
         self.session.phase.set(Phase::Collecting);
         let result = body(self)?;
@@ -137,6 +136,45 @@ impl Database {
         }
         self.session.phase.set(Phase::Idle);
         unit.commit_as(callers)
+    }
+
+    /// Runs the rules on what has changed since the count of rows was `rows_before`.
+    #[inline]
+    pub(super) fn run_rules(&self, rows_before: u64, allowed: Allowed) -> Result<()> {
+        self.session.phase.set(Phase::Firing);
+        let result = self.cycle.run(self, self.cx.capture.rows.get() - rows_before, allowed);
+        self.session.phase.set(Phase::Idle);
+        result.inspect_err(|_| self.cx.trace(|| TraceEvent::Undone))
+    }
+
+    pub(super) fn run_deferred_rules(&self, allowed: Allowed) -> Result<()> {
+        if self.has_deferred_work() {
+            self.session.phase.set(Phase::Firing);
+            self.cycle
+                .run_deferred(self, allowed)
+                .inspect_err(|_| self.cx.trace(|| TraceEvent::Undone))?;
+            self.session.phase.set(Phase::Idle);
+            self.session.deferred_clock.set(Some(self.cx.clock.get()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_deferred_work(&self) -> bool {
+        self.cycle
+            .deferred
+            .network
+            .set_clock(self.session.deferred_clock.get().unwrap_or(self.cx.clock.get()));
+        self.cycle.has_deferred_work()
+    }
+
+    /// Wakes the rules that sleep, and runs the deferred ones.
+    pub(super) fn prepare_to_commit(&self, unit: &mut Unit<'_>) -> Result<()> {
+        if self.session.migration.borrow().is_some() || self.has_deferred_work() {
+            unit.protect()?;
+            self.end_migration()?;
+            self.run_deferred_rules(Allowed::All)?;
+        }
+        Ok(())
     }
 
     /// Lets the caller write to the catalog, even a damaged one, so that it can be restored or mended.

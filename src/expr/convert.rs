@@ -3,8 +3,7 @@
 use super::Comparison;
 use crate::error::Result;
 use crate::sqlite::Sqlite;
-use crate::value::decimal::FLOAT_DIGITS;
-use crate::value::{Affinity, Datum, DatumRef, KeyBuffer, Scalar, whole_number};
+use crate::value::{Affinity, Datum, DatumRef, KeyBuffer, Scalar, as_numeral, short_real};
 
 /// `cast(value as text)`.
 pub fn to_text(value: Datum, sqlite: &Sqlite) -> Result<Datum> {
@@ -18,7 +17,7 @@ pub fn to_text(value: Datum, sqlite: &Sqlite) -> Result<Datum> {
 /// Text as the number that it spells. Anything else is unchanged.
 fn to_number(value: Datum, sqlite: &Sqlite) -> Result<Datum> {
     let Scalar::Text(text) = &value else { return Ok(value) };
-    let Some(number) = whole_number(text) else {
+    let Some(number) = as_numeral(text) else {
         // How SQLite reads text with a NUL in it has varied, so ask.
         let ask = "select iif(cast(?1 as numeric) = ?1, cast(?1 as numeric), ?1)";
         return if text.contains(&0) { sqlite.value(ask, &[value.view()]) } else { Ok(value) };
@@ -26,9 +25,8 @@ fn to_number(value: Datum, sqlite: &Sqlite) -> Result<Datum> {
     if let Ok(integer) = number.parse() {
         return Ok(Datum::Integer(integer));
     }
-    let short = number.len() <= FLOAT_DIGITS as usize && !number.contains(['e', 'E']);
-    match number.parse() {
-        Ok(real) if short => Ok(Datum::Real(real)),
+    match short_real(number) {
+        Some(real) => Ok(Datum::Real(real)),
         _ => sqlite.value("select cast(?1 as real)", &[value.view()]),
     }
 }

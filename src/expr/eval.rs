@@ -28,15 +28,15 @@ pub trait Env {
 }
 
 /// Rows by slot, for expressions that need nothing else.
-pub struct Rows<'a>(pub &'a Sqlite, pub &'a [Row]);
+pub struct RowEnv<'a>(pub &'a Sqlite, pub &'a [Row]);
 
-impl<'a> Rows<'a> {
+impl<'a> RowEnv<'a> {
     pub fn one(sqlite: &'a Sqlite, row: &'a Row) -> Self {
         Self(sqlite, std::slice::from_ref(row))
     }
 }
 
-impl Env for Rows<'_> {
+impl Env for RowEnv<'_> {
     fn sqlite(&self) -> &Sqlite {
         self.0
     }

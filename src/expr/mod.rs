@@ -12,7 +12,7 @@ use hashbrown::HashSet;
 
 pub use constraint::{Constraint, KeyPart, Selector};
 pub use convert::{to_stored, to_text};
-pub use eval::{Env, Rows};
+pub use eval::{Env, RowEnv};
 
 use crate::error::Result;
 use crate::sqlite::{Sql, Sqlite};

@@ -10,12 +10,12 @@ use super::stored_rows::StoredRows;
 use super::{AlphaPolicy, Flow, Network};
 use crate::catalog::{EventTime, Table};
 use crate::error::Result;
-use crate::expr::{Expr, KeyPart, Rows, Selector};
+use crate::expr::{Expr, KeyPart, RowEnv, Selector};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::Micros;
 use crate::time::Instant;
 use crate::transition::{EntryId, Side};
-use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row};
+use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
 /// What a query to SQLite costs, in rows read from it.
 const PROBE_COST: u64 = 4;
@@ -122,7 +122,7 @@ impl Access {
 
     fn push_parts(&self, sqlite: &Sqlite, row: &Row, key: &mut KeyBuffer) -> Result<()> {
         let mut parts = self.equal.iter().chain(&self.range);
-        parts.try_for_each(|part| part.push(&mut Rows::one(sqlite, row), key))
+        parts.try_for_each(|part| part.push(&mut RowEnv::one(sqlite, row), key))
     }
 
     fn is_hashed(&self) -> bool {
@@ -237,7 +237,7 @@ impl Access {
 
     fn is_above(&self, floor: Option<Instant>, row: &Row, sqlite: &Sqlite) -> Result<bool> {
         let Some((floor, time)) = floor.zip(self.time()) else { return Ok(true) };
-        Ok(time.eval(&mut Rows::one(sqlite, row))?.as_integer() >= Some(floor.0))
+        Ok(time.eval(&mut RowEnv::one(sqlite, row))?.as_integer() >= Some(floor.0))
     }
 
     /// Before some tokens are stored: lets go of rows that no longer pay their way.
@@ -264,17 +264,18 @@ impl Access {
         }
     }
 
-    pub fn store(&self, net: &Network, row: &Row, insert: bool) -> Result<()> {
+    pub fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
         let mut slot = self.stored.borrow_mut();
         let Some(stored) = slot.as_mut() else { return Ok(()) };
         let key = self.stored_key(&net.cx.sqlite, row)?;
-        let displaced = match insert && self.is_above(stored.floor, row, &net.cx.sqlite)? {
-            true => {
-                stored.charge.add(footprint(&key, row));
-                stored.rows.insert(key.clone(), row.clone())
-            }
-            false => stored.rows.remove(&key, row),
-        };
+        let displaced =
+            match sign == Sign::Plus && self.is_above(stored.floor, row, &net.cx.sqlite)? {
+                true => {
+                    stored.charge.add(footprint(&key, row));
+                    stored.rows.insert(key.clone(), row.clone())
+                }
+                false => stored.rows.remove(&key, row),
+            };
         stored.charge.add(displaced.map_or(0, |displaced| -footprint(&key, &displaced)));
         slot.take_if(|stored| stored.is_too_large(net));
         Ok(())

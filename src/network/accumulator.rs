@@ -10,7 +10,9 @@ use crate::compile::plan::{Aggregate, Function};
 use crate::error::Result;
 use crate::expr::to_text;
 use crate::sqlite::Sqlite;
-use crate::value::{Bytes, Datum, DatumRef, Key, KeyBuffer, Row, Scalar, SortKey, Sorting, Sum};
+use crate::value::{
+    Bytes, Datum, DatumRef, Key, KeyBuffer, Row, Scalar, Sign, SortKey, Sorting, Sum,
+};
 
 /// What a map spends on an entry besides the entry's own data.
 const ENTRY_OVERHEAD: usize = 64;
@@ -76,9 +78,8 @@ impl Group {
     }
 
     /// Adds a row, or takes it out.
-    pub fn add(&mut self, aggregates: &[Aggregate], row: &Row, insert: bool) -> Result<()> {
-        let sign = if insert { 1 } else { -1 };
-        self.rows += sign;
+    pub fn add(&mut self, aggregates: &[Aggregate], row: &Row, sign: Sign) -> Result<()> {
+        self.rows += sign.unit();
         for (accumulator, aggregate) in self
             .accumulators
             .iter_mut()
@@ -98,9 +99,13 @@ impl Group {
                         .zip(terms..)
                         .for_each(|(sorting, term)| key.push(row.get(term).owned(), sorting));
                     key.push(row.get(0).owned(), &Sorting::ASCENDING);
-                    self.footprint += sign as isize
+                    self.footprint += sign.unit() as isize
                         * (key.footprint() + row.footprint() + ENTRY_OVERHEAD) as isize;
-                    let _ = if insert { rows.insert(key, row.clone()) } else { rows.remove(&key) };
+                    let _ = if sign == Sign::Plus {
+                        rows.insert(key, row.clone())
+                    } else {
+                        rows.remove(&key)
+                    };
                 }
                 _ => self.footprint += accumulator.add(aggregate, value, sign)?,
             }
@@ -129,28 +134,28 @@ impl Group {
 
 impl Accumulator {
     /// Gives the change in its footprint.
-    fn add(&mut self, aggregate: &Aggregate, value: DatumRef<'_>, sign: i64) -> Result<isize> {
+    fn add(&mut self, aggregate: &Aggregate, value: DatumRef<'_>, sign: Sign) -> Result<isize> {
         let (mut counted, mut growth) = (value.owned(), 0);
         if let Some((seen, collation)) = self.seen.as_mut().zip(aggregate.distinct.as_ref()) {
             let mut key = KeyBuffer::default();
             key.push(value, collation);
             match seen.entry(key.finish()) {
                 Entry::Vacant(entry) => {
-                    entry.insert(Occurrences { value: counted.clone(), count: sign });
+                    entry.insert(Occurrences { value: counted.clone(), count: sign.unit() });
                 }
-                Entry::Occupied(entry) if entry.get().count + sign == 0 => {
+                Entry::Occupied(entry) if entry.get().count + sign.unit() == 0 => {
                     counted = entry.remove().value
                 }
                 Entry::Occupied(mut entry) => {
-                    entry.get_mut().count += sign;
+                    entry.get_mut().count += sign.unit();
                     return Ok(0);
                 }
             }
-            growth =
-                sign as isize * (key.len() + size_of::<Occurrences>() + ENTRY_OVERHEAD) as isize;
+            growth = sign.unit() as isize
+                * (key.len() + size_of::<Occurrences>() + ENTRY_OVERHEAD) as isize;
         }
         match &mut self.state {
-            State::Count(count) => *count += sign,
+            State::Count(count) => *count += sign.unit(),
             State::Sum(sum) => sum.add(counted.view(), sign, aggregate.exact)?,
             State::Ordered(_) => {}
         }

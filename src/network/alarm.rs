@@ -10,7 +10,7 @@ use super::{Flow, Network};
 use crate::catalog::Table;
 use crate::compile::plan::Source;
 use crate::error::Result;
-use crate::expr::{Comparison, Constraint, Expr, KeyPart, Rows, Selector};
+use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector};
 use crate::syntax::ast::{Comparator, Micros};
 use crate::time::{Instant, time_of};
 use crate::transition::Side;
@@ -45,7 +45,7 @@ impl Schedule {
         let earliest = start.plus(-self.offset);
         let mut visit = |row: &Row, ordered: bool| {
             let time =
-                self.time.eval(&mut Rows::one(&net.cx.sqlite, row))?.as_integer().map(Instant);
+                self.time.eval(&mut RowEnv::one(&net.cx.sqlite, row))?.as_integer().map(Instant);
             let passed_over = time
                 .filter(|time| *time >= earliest)
                 .is_some_and(|time| !wanted(time.plus(self.offset), row));

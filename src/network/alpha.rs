@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::access::Access;
 use super::alarm::Alarm;
 use super::journal::Undo;
-use super::{Network, Relation, RuleNode, record};
+use super::{Network, Relation, RuleNode};
 use crate::compile::Describer;
 use crate::compile::plan::{Presence, Variable};
 use crate::error::{Error, Result};
@@ -19,7 +19,7 @@ use crate::expr::{Expr, Selector};
 use crate::report::{TokenKind, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side};
-use crate::value::Row;
+use crate::value::{Row, Sign};
 
 /// A row's − token, its + token, or both.
 #[derive(Clone, Copy)]
@@ -142,16 +142,17 @@ impl Alpha {
             let (tokens, accesses) = (self.tokens.borrow(), self.accesses.borrow());
             accesses.iter().for_each(|access| access.expect_writes(net, tokens.len()));
             // All leave before any enters, as two rows may have swapped keys.
-            for (side, inserted) in [(Side::Before, false), (Side::After, true)] {
-                for token in
-                    tokens.iter().filter(|token| if inserted { token.enters } else { token.leaves })
+            for (side, sign) in [(Side::Before, Sign::Minus), (Side::After, Sign::Plus)] {
+                for token in tokens
+                    .iter()
+                    .filter(|token| if sign == Sign::Plus { token.enters } else { token.leaves })
                 {
                     let Some(row) = delta.row(token.entry, side) else { continue };
-                    self.store(net, row, inserted)?;
-                    net.journal.push(|| Undo::Stored {
+                    self.store(net, row, sign)?;
+                    net.journal.push(Undo::Stored {
                         alpha: Rc::downgrade(self),
                         row: row.clone(),
-                        inserted,
+                        sign,
                     });
                 }
             }
@@ -160,8 +161,8 @@ impl Alpha {
         Ok(())
     }
 
-    pub fn store(&self, net: &Network, row: &Row, insert: bool) -> Result<()> {
-        self.accesses.borrow().iter().try_for_each(|access| access.store(net, row, insert))
+    pub fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
+        self.accesses.borrow().iter().try_for_each(|access| access.store(net, row, sign))
     }
 
     /// Whether stored rows show it to be empty.
@@ -210,6 +211,6 @@ impl Alpha {
             (_, Side::After) => TokenKind::Plus,
         };
         let source = &self.relation.source;
-        TraceEvent::Token { kind, row: record(source.name(), source, row), memory: self.label() }
+        TraceEvent::Token { kind, row: source.record(source.name(), row), memory: self.label() }
     }
 }

@@ -6,14 +6,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::compile::plan::Source;
 use crate::error::{Error, Result};
 use crate::limits;
-use crate::report::{Field, Record, TraceEvent, Work};
+use crate::report::{TraceEvent, Work};
 use crate::sqlite::Sqlite;
 use crate::time::Clock;
 use crate::transition::Capture;
-use crate::value::Row;
 
 /// Which kind of α-memory joins use. Results never depend on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -134,17 +132,4 @@ impl Drop for Charge {
     fn drop(&mut self) {
         self.add(-(self.bytes as isize));
     }
-}
-
-/// A row for people to read.
-pub fn record(name: &str, source: &Source, row: &Row) -> Record {
-    let held = source
-        .fields()
-        .into_iter()
-        .filter(|(_, position)| !row.bytes().is_empty() && row.holds(*position));
-    let field = |(name, position): (&str, usize)| Field {
-        name: name.to_owned(),
-        value: row.get(position).to_value(),
-    };
-    Record { name: name.to_owned(), fields: held.map(field).collect() }
 }

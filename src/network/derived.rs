@@ -20,7 +20,7 @@ use crate::compile::plan::{Aggregate, Derived, Grouping};
 use crate::error::Result;
 use crate::expr::Slots;
 use crate::transition::{DerivedChange, Side};
-use crate::value::{Datum, Key, KeyBuffer, Row, RowBuilder, Scalar};
+use crate::value::{Datum, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// A group that took this many probes and rows to compute is cached.
 const WORTH_CACHING: u64 = 12;
@@ -52,11 +52,14 @@ struct Adjustment {
 }
 
 impl Adjustment {
-    fn apply(&self, group: &mut Group, aggregates: &[Aggregate], forward: bool) -> Result<()> {
-        let (out, into) =
-            if forward { (&self.leaving, &self.joining) } else { (&self.joining, &self.leaving) };
-        out.iter().try_for_each(|row| group.add(aggregates, row, false))?;
-        into.iter().try_for_each(|row| group.add(aggregates, row, true))
+    /// Makes the adjustment, or takes it back.
+    fn apply(&self, group: &mut Group, aggregates: &[Aggregate], sign: Sign) -> Result<()> {
+        let (out, into) = match sign {
+            Sign::Plus => (&self.leaving, &self.joining),
+            Sign::Minus => (&self.joining, &self.leaving),
+        };
+        out.iter().try_for_each(|row| group.add(aggregates, row, Sign::Minus))?;
+        into.iter().try_for_each(|row| group.add(aggregates, row, Sign::Plus))
     }
 }
 
@@ -124,7 +127,7 @@ impl DerivedNode {
                         || self.compute(net, adjustment.values.clone()),
                         |group| Ok((group, true)),
                     )?;
-                    adjustment.apply(&mut group, &grouping.aggregates, false)?;
+                    adjustment.apply(&mut group, &grouping.aggregates, Sign::Minus)?;
                     (group, kept)
                 }
             };
@@ -132,7 +135,7 @@ impl DerivedNode {
             if group.rows == 0 {
                 group.keys.clone_from(&adjustment.values);
             }
-            adjustment.apply(&mut group, &grouping.aggregates, true)?;
+            adjustment.apply(&mut group, &grouping.aggregates, Sign::Plus)?;
             let after = self.row(net, &key, &group)?;
             if before != after {
                 changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
@@ -143,14 +146,10 @@ impl DerivedNode {
             let rows = adjustment
                 .leaving
                 .into_iter()
-                .map(|row| (row, false))
-                .chain(adjustment.joining.into_iter().map(|row| (row, true)));
-            rows.for_each(|(row, inserted)| {
-                net.journal.push(|| Undo::Grouped {
-                    groups: Rc::downgrade(relation),
-                    row,
-                    inserted,
-                })
+                .map(|row| (row, Sign::Minus))
+                .chain(adjustment.joining.into_iter().map(|row| (row, Sign::Plus)));
+            rows.for_each(|(row, sign)| {
+                net.journal.push(Undo::Grouped { groups: Rc::downgrade(relation), row, sign })
             });
         }
         Ok(changes)
@@ -174,10 +173,10 @@ impl DerivedNode {
     }
 
     /// Adds one of the query's rows to its group, or takes it out, if that group is cached.
-    pub fn adjust(&self, net: &Network, row: &Row, insert: bool) -> Result<()> {
+    pub fn adjust(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
         let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
         let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
-        group.add(&self.grouping().aggregates, row, insert)?;
+        group.add(&self.grouping().aggregates, row, sign)?;
         if group.rows > 0 || group.keys.is_empty() {
             self.cache.borrow_mut().keep(encoded, group);
         }
@@ -246,7 +245,7 @@ impl DerivedNode {
                     )?,
                     false => Row::default(),
                 };
-                group.add(aggregates, &row, true).map(Flow::Continue)
+                group.add(aggregates, &row, Sign::Plus).map(Flow::Continue)
             },
         )?;
         Ok((group, keys.is_empty() || net.cx.effort() - effort >= WORTH_CACHING))
@@ -264,7 +263,7 @@ impl DerivedNode {
                     &self.plan.query.branches[number],
                     self.is_identified().then_some(number),
                 )?,
-                true,
+                Sign::Plus,
             )?;
             if net.cx.budget.is_exceeded() {
                 Err(net.cx.budget.refusal(&self.plan.label))

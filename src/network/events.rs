@@ -3,15 +3,16 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use super::Relation;
 use super::access::Access;
+use super::join::Tuple;
 use super::lookup::Lookup;
 use super::run::Run;
 use crate::compile::plan::Event;
 use crate::error::Result;
-use crate::expr::{Expr, Rows, Slot};
+use crate::expr::{Expr, RowEnv, Slot};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::EventKind;
 use crate::transition::EntryId;
@@ -40,6 +41,54 @@ struct Index {
     arrivals_read: usize,
 }
 
+/// What an event gives its variable. `previous` is empty unless it is a replace.
+#[derive(Default)]
+pub struct EventRows {
+    pub row: Row,
+    pub previous: Row,
+}
+
+/// A dynamic variable's row.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct EventRow {
+    pub slot: Slot,
+    pub entry: EntryId,
+}
+
+/// A row as it stood when a firing began.
+pub struct UsedUp {
+    pub slot: u32,
+    pub entry: EntryId,
+    pub row: Option<Row>,
+}
+
+/// An event of which some matches have fired, under `for each match`.
+#[derive(Default)]
+pub struct Progress {
+    pub baseline: Option<Row>,
+    pub fired: Vec<Tuple>,
+}
+
+/// A rule's events, and how far it has got with each.
+#[derive(Default)]
+pub struct EventMemory {
+    pub events: Events,
+    pub progress: HashMap<EventRow, Progress>,
+    pub fired: HashSet<Tuple>,
+    /// Rows in progress that may have no match left.
+    pub doubtful: Vec<EventRow>,
+}
+
+impl EventMemory {
+    pub fn note_fired(&mut self, tuple: &[EntryId], row: EventRow, baseline: Option<Row>) {
+        let progress = self.progress.entry(row).or_default();
+        progress.baseline = baseline;
+        progress.fired.push(Tuple::from_slice(tuple));
+        self.fired.insert(Tuple::from_slice(tuple));
+        self.doubtful.push(row);
+    }
+}
+
 impl Events {
     pub fn measure_from(&mut self, relation: &Relation, entry: EntryId, baseline: Option<Row>) {
         self.baselines.insert(RowId { relation: relation.rank, entry }, baseline);
@@ -63,7 +112,7 @@ impl Events {
         relation: &Relation,
         event: &Event,
         entry: EntryId,
-    ) -> Result<Option<[Row; 2]>> {
+    ) -> Result<Option<EventRows>> {
         let delta = relation.delta.borrow();
         let own = events
             .and_then(|events| events.baselines.get(&RowId { relation: relation.rank, entry }));
@@ -71,16 +120,16 @@ impl Events {
             match (event.kind, own.map_or(delta.start(entry), Option::as_ref), delta.current(entry))
             {
                 (EventKind::Append, None, Some(row)) | (EventKind::Delete, Some(row), None) => {
-                    Some([row.clone(), Row::default()])
+                    Some(EventRows { row: row.clone(), previous: Row::default() })
                 }
                 (EventKind::Replace, Some(previous), Some(row)) => {
                     let mut differs =
                         event.columns.is_empty() && relation.source.differs(previous, row);
                     for column in &event.columns {
-                        let value = |row| column.eval(&mut Rows::one(sqlite, row));
+                        let value = |row| column.eval(&mut RowEnv::one(sqlite, row));
                         differs = differs || value(previous)? != value(row)?;
                     }
-                    differs.then(|| [row.clone(), previous.clone()])
+                    differs.then(|| EventRows { row: row.clone(), previous: previous.clone() })
                 }
                 _ => None,
             },
@@ -102,11 +151,12 @@ impl Events {
             return Ok(Vec::new());
         };
         let key_now = |entry: EntryId| -> Result<Option<Key>> {
-            let Some([row, _]) = Self::rows(Some(self), sqlite, &alpha.relation, event, entry)?
+            let Some(EventRows { row, .. }) =
+                Self::rows(Some(self), sqlite, &alpha.relation, event, entry)?
             else {
                 return Ok(None);
             };
-            let selected = Expr::all_hold(&alpha.selection, &mut Rows::one(sqlite, &row))?;
+            let selected = Expr::all_hold(&alpha.selection, &mut RowEnv::one(sqlite, &row))?;
             selected
                 .then(|| lookup.access.key(sqlite, &row, Scalar::Integer(entry.number())))
                 .transpose()

@@ -1,17 +1,11 @@
-//! The network for people to read: `explain rule`, and the graph behind `.network`.
+//! The network for people to read: `explain rule`.
 
-use std::rc::Rc;
-
-use hashbrown::HashMap;
-
-use super::alpha::Alpha;
-use super::join::{Join, Node};
+use super::join::Join;
 use super::route::{Hop, Route};
 use super::{Network, Relation, RuleNode};
 use crate::compile::Describer;
 use crate::compile::plan::{Block, Command, Effect, Form, Presence, SubqueryForm, Variable};
 use crate::expr::{Constraint, Expr, Selector, Slot};
-use crate::report::{NetworkNode, NodeKind};
 use crate::time::seconds;
 
 /// One row of `explain rule`.
@@ -53,8 +47,8 @@ pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
 
 fn action(command: &Command) -> String {
     let sql = match &command.form {
-        Form::Query { sql, .. } | Form::Direct { sql: Some(sql), .. } => sql.text(),
-        Form::Direct { sql: None, .. } => "",
+        Form::Query { sql, .. } => sql.text(),
+        Form::Direct { .. } => unreachable!("a rule is compiled to queries to be explained"),
     };
     let effect = match &command.effect {
         Effect::Run => String::new(),
@@ -90,7 +84,7 @@ fn indexing(variable: &Variable) -> Option<String> {
 }
 
 /// The routes that probe a join's memories.
-fn routes<'a>(
+pub(super) fn routes<'a>(
     net: &Network,
     join: &'a Join,
     keys: Option<&[crate::compile::plan::GroupKey]>,
@@ -108,7 +102,7 @@ fn hop_kind(net: &Network, join: &Join, hop: &Hop) -> &'static str {
     }
 }
 
-fn memory_kind(net: &Network, join: &Join, routes: &[&Route], slot: Slot) -> String {
+pub(super) fn memory_kind(net: &Network, join: &Join, routes: &[&Route], slot: Slot) -> String {
     let hops = routes.iter().flat_map(|route| &route.hops).filter(|hop| hop.slot == slot);
     let mut kinds: Vec<_> = hops.map(|hop| hop_kind(net, join, hop)).collect();
     kinds.sort_unstable();
@@ -120,7 +114,7 @@ fn memory_kind(net: &Network, join: &Join, routes: &[&Route], slot: Slot) -> Str
     }
 }
 
-fn keys_of(relation: &Relation) -> Option<&[crate::compile::plan::GroupKey]> {
+pub(super) fn keys_of(relation: &Relation) -> Option<&[crate::compile::plan::GroupKey]> {
     Some(&relation.derived.as_ref()?.plan.grouping.as_ref()?.keys)
 }
 
@@ -233,7 +227,7 @@ impl Explanation<'_> {
 }
 
 /// What a derived relation computes from its joins.
-fn derivation(relation: &Relation) -> String {
+pub(super) fn derivation(relation: &Relation) -> String {
     let Some(plan) = relation.derived.as_ref().map(|derived| &derived.plan) else {
         return String::new();
     };
@@ -256,84 +250,4 @@ fn derivation(relation: &Relation) -> String {
         aggregates => format!("aggregate {aggregates}"),
     };
     if keys.is_empty() { aggregates } else { format!("{aggregates}, grouped by {}", list(keys)) }
-}
-
-struct Graph<'a> {
-    net: &'a Network,
-    nodes: Vec<NetworkNode>,
-    relations: HashMap<u64, usize>,
-    alphas: HashMap<*const Alpha, usize>,
-}
-
-/// The nodes that feed these rules.
-pub fn graph(net: &Network, rules: &[Rc<RuleNode>]) -> Vec<NetworkNode> {
-    let mut graph =
-        Graph { net, nodes: Vec::new(), relations: HashMap::new(), alphas: HashMap::new() };
-    for rule in rules {
-        let inputs = rule.query.joins.iter().map(|join| graph.join(join, None)).collect();
-        graph.add(NodeKind::PNode, rule.plan.name.to_string(), inputs);
-    }
-    graph.nodes
-}
-
-impl Graph<'_> {
-    fn add(&mut self, kind: NodeKind, label: String, inputs: Vec<usize>) -> usize {
-        self.nodes.push(NetworkNode { id: self.nodes.len(), kind, label, inputs });
-        self.nodes.len() - 1
-    }
-
-    fn join(&mut self, join: &Join, owner: Option<&Relation>) -> usize {
-        let (routes, mut inputs) = (routes(self.net, join, owner.and_then(keys_of)), Vec::new());
-        for seed in join.seeds.iter().filter(|seed| seed.alarm.is_none()) {
-            let alpha = join.alpha(seed.slot);
-            let mut input = self.relation(&alpha.relation);
-            if matches!(join.nodes[seed.slot], Node::Variable { .. }) {
-                let label = format!(
-                    "{}: {}",
-                    memory_kind(self.net, join, &routes, seed.slot),
-                    alpha.label()
-                );
-                input = self
-                    .alphas
-                    .get(&Rc::as_ptr(alpha))
-                    .copied()
-                    .unwrap_or_else(|| self.add(NodeKind::Memory, label, vec![input]));
-                self.alphas.insert(Rc::as_ptr(alpha), input);
-            }
-            inputs.push(input);
-        }
-        let conjuncts = &join.branch.block.conjuncts;
-        match inputs.as_slice() {
-            [only] if conjuncts.is_empty() => *only,
-            _ if conjuncts.is_empty() => {
-                self.add(NodeKind::Join, "every combination".to_owned(), inputs)
-            }
-            _ => self.add(
-                NodeKind::Join,
-                Describer::of(&join.branch.block).conjunction(conjuncts),
-                inputs,
-            ),
-        }
-    }
-
-    fn relation(&mut self, relation: &Relation) -> usize {
-        if let Some(id) = self.relations.get(&relation.rank) {
-            return *id;
-        }
-        let name = relation.source.name();
-        let id = match &relation.derived {
-            None => self.add(NodeKind::Table, name.to_owned(), Vec::new()),
-            Some(derived) => {
-                let inputs = derived
-                    .query
-                    .joins
-                    .iter()
-                    .map(|join| self.join(join, Some(relation)))
-                    .collect();
-                self.add(NodeKind::Derived, format!("{name}: {}", derivation(relation)), inputs)
-            }
-        };
-        self.relations.insert(relation.rank, id);
-        id
-    }
 }

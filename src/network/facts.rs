@@ -13,7 +13,7 @@ use super::{Flow, Network};
 use crate::catalog::{Change, History};
 use crate::compile::plan::{Block, Facts, Tracked};
 use crate::error::Result;
-use crate::expr::{Expr, Rows};
+use crate::expr::{Expr, RowEnv};
 use crate::transition::Side;
 use crate::value::{Collation, KeyBuffer, Row, RowBuilder, Scalar};
 
@@ -54,17 +54,20 @@ impl Tracked {
 }
 
 /// A token's rows: the one that leaves and the one that enters.
-fn token_rows(alpha: &Alpha) -> Vec<[Option<Row>; 2]> {
+struct TokenRows {
+    old: Option<Row>,
+    new: Option<Row>,
+}
+
+fn token_rows(alpha: &Alpha) -> Vec<TokenRows> {
     let delta = alpha.relation.delta.borrow();
     let row = |entry, side, present: bool| delta.row(entry, side).filter(|_| present).cloned();
     let tokens = alpha.tokens.borrow();
     tokens
         .iter()
-        .map(|token| {
-            [
-                row(token.entry, Side::Before, token.leaves),
-                row(token.entry, Side::After, token.enters),
-            ]
+        .map(|token| TokenRows {
+            old: row(token.entry, Side::Before, token.leaves),
+            new: row(token.entry, Side::After, token.enters),
         })
         .collect()
 }
@@ -106,7 +109,7 @@ impl FactsNode {
         let changed = self.facts.iter().any(|alpha| !alpha.tokens.borrow().is_empty());
         if changed && history.first_arrival()?.is_some() {
             for (fact, alpha) in self.plan.facts.iter().zip(&self.facts) {
-                for [old, new] in token_rows(alpha) {
+                for TokenRows { old, new } in token_rows(alpha) {
                     let earlier = old.map(|old| fact.condense(&old));
                     let Some(new) = new.filter(|new| earlier != Some(fact.condense(new))) else {
                         continue;
@@ -124,7 +127,7 @@ impl FactsNode {
         let mut now = self.begun.get();
         for (event, alpha) in self.plan.events.iter().zip(&self.events) {
             let mut arrivals = Vec::new();
-            for [old, new] in token_rows(alpha) {
+            for TokenRows { old, new } in token_rows(alpha) {
                 let Some(identity) = new.map(|new| event.identify(&new)) else { continue };
                 let epoch = match old.map(|old| event.identify(&old)) {
                     Some(former) if *former == *identity => continue,
@@ -146,15 +149,14 @@ impl FactsNode {
         let (history, mut any_left) = (self.history(net), false);
         for (event, alpha) in self.plan.events.iter().zip(&self.events).filter(|_| succeeded) {
             let rows = token_rows(alpha);
-            if rows.iter().all(|[old, _]| old.is_none()) {
+            if rows.iter().all(|rows| rows.old.is_none()) {
                 continue;
             }
-            let identities = |side: usize| {
-                rows.iter()
-                    .filter_map(move |rows| Some(event.identify(rows[side].as_ref()?).finish()))
-            };
-            let staying: hashbrown::HashSet<_> = identities(1).collect();
-            for identity in identities(0).filter(|identity| !staying.contains(identity)) {
+            let identity = |row: &Option<Row>| Some(event.identify(row.as_ref()?).finish());
+            let staying: hashbrown::HashSet<_> =
+                rows.iter().filter_map(|rows| identity(&rows.new)).collect();
+            let leaving = rows.iter().filter_map(|rows| identity(&rows.old));
+            for identity in leaving.filter(|identity| !staying.contains(identity)) {
                 history.forget_arrival(event.slot, &identity)?;
                 any_left = true;
             }
@@ -189,7 +191,7 @@ impl FactsNode {
                     *change = latest(fact, identity, epoch)?;
                 }
             }
-            if !Expr::all_hold(&plan.conjuncts, &mut Rows(&run.net.cx.sqlite, &rows))? {
+            if !Expr::all_hold(&plan.conjuncts, &mut RowEnv(&run.net.cx.sqlite, &rows))? {
                 return Ok(false);
             }
         }

@@ -4,9 +4,9 @@ use std::rc::Rc;
 
 use super::alpha::Alpha;
 use super::{Flow, Network};
-use crate::catalog::{Storage, Table};
+use crate::catalog::Table;
 use crate::error::Result;
-use crate::expr::{Constraint, Expr, Rows, Selector};
+use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::sqlite::{Sql, Sqlite};
 use crate::syntax::ast::Comparator;
 use crate::syntax::quote;
@@ -118,7 +118,7 @@ impl Fetch {
             }
         }
         for constraint in Selector::of_selection(selection).constraints() {
-            let value = constraint.value.eval(&mut Rows(sqlite, &[]));
+            let value = constraint.value.eval(&mut RowEnv(sqlite, &[]));
             let value = value.and_then(|value| constraint.part.comparison.convert(value, sqlite));
             if let (Some(term), Ok(value)) = (term(constraint), value) {
                 terms.push(term);
@@ -127,8 +127,7 @@ impl Fetch {
         }
         let mut list = vec![if table.without_rowid { "0".to_owned() } else { name(0) }];
         let mut fetch = |column: &crate::catalog::Column| {
-            let stored = !matches!(column.storage, Storage::Rowid | Storage::Computed);
-            (stored && column.read.get()).then(|| {
+            (column.is_captured() && column.read.get()).then(|| {
                 list.push(quote(&column.name));
                 list.len() - 1
             })
@@ -144,8 +143,8 @@ impl Fetch {
         Self { sql, parameters, columns, columns_read: table.columns_read.get() }
     }
 
-    /// Visits the memory's rows for a probe's `values`, and adds the rows read to `read`. Breaks
-    /// off if those pass `allowance`.
+    /// Visits the memory's rows for a probe's `values`, and counts the rows read on `meter`.
+    /// Breaks off if those pass its allowance.
     pub fn run(
         &self,
         net: &Network,
@@ -180,7 +179,7 @@ impl Fetch {
                 Ok(self.columns[column].map(|index| query.column(index)))
             })?;
             if meter.allowance.is_some_and(|allowance| meter.read > allowance)
-                || (Expr::all_hold(&alpha.selection, &mut Rows::one(&net.cx.sqlite, &row))?
+                || (Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, &row))?
                     && each(&row)?.is_break())
             {
                 return Ok(Flow::Break(()));
@@ -219,7 +218,7 @@ pub fn scan(
         let derived = relation.derived.as_ref().expect("what is no table is derived");
         return derived.scan(net, relation, &mut |row| match Expr::all_hold(
             &alpha.selection,
-            &mut Rows::one(sqlite, row),
+            &mut RowEnv::one(sqlite, row),
         )? {
             true => each(row),
             false => Ok(Flow::Continue(())),

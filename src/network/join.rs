@@ -251,7 +251,7 @@ impl Join {
 
     /// Whether the tuples that a seed leads to satisfy the whole condition. If not, they are only
     /// those that it may affect, found without evaluating any subquery.
-    pub fn is_exact(seed: &Seed) -> bool {
+    fn is_exact(seed: &Seed) -> bool {
         seed.path.len() == 1 && seed.alarm.is_none()
     }
 

@@ -9,7 +9,7 @@ use std::rc::Weak;
 use super::alpha::Alpha;
 use super::{Network, Relation};
 use crate::error::Result;
-use crate::value::Row;
+use crate::value::{Row, Sign};
 
 /// Past this many entries the older ones are forgotten, and rolling back to them drops the caches.
 const CAPACITY: usize = 1 << 17;
@@ -18,12 +18,12 @@ pub enum Undo {
     Stored {
         alpha: Weak<Alpha>,
         row: Row,
-        inserted: bool,
+        sign: Sign,
     },
     Grouped {
         groups: Weak<Relation>,
         row: Row,
-        inserted: bool,
+        sign: Sign,
     },
     /// Rows changed without tokens.
     Unseen,
@@ -40,11 +40,11 @@ pub struct Journal {
 pub struct JournalMark(u64);
 
 impl Journal {
-    pub fn push(&self, undo: impl FnOnce() -> Undo) {
+    pub fn push(&self, undo: Undo) {
         if self.entries.borrow().len() == CAPACITY {
             self.forget();
         }
-        self.entries.borrow_mut().push(undo());
+        self.entries.borrow_mut().push(undo);
     }
 
     fn forget(&self) {
@@ -60,7 +60,7 @@ impl Network {
     }
 
     /// Forgets how to undo, once the transaction has ended.
-    pub fn settle(&self) {
+    pub fn forget_undo(&self) {
         self.journal.forget();
         self.journal.entries.borrow_mut().shrink_to(1024);
     }
@@ -68,7 +68,7 @@ impl Network {
     /// Says that rows have changed which this network will get no tokens for.
     pub fn invalidate(&self) {
         self.drop_caches();
-        self.journal.push(|| Undo::Unseen);
+        self.journal.push(Undo::Unseen);
     }
 
     pub fn rewind(&self, mark: JournalMark) {
@@ -86,15 +86,16 @@ impl Network {
 
     fn undo(&self, undo: &Undo) -> Result<()> {
         match undo {
-            Undo::Stored { alpha, row, inserted } if let Some(alpha) = alpha.upgrade() => {
+            Undo::Stored { alpha, row, sign } if let Some(alpha) = alpha.upgrade() => {
                 if self.has_alarms() {
                     alpha.consumers.wake_alarms(self);
                 }
-                alpha.store(self, row, !inserted)
+                alpha.store(self, row, sign.opposite())
             }
-            Undo::Grouped { groups, row, inserted } if let Some(groups) = groups.upgrade() => {
-                groups.derived.iter().try_for_each(|groups| groups.adjust(self, row, !inserted))
-            }
+            Undo::Grouped { groups, row, sign } if let Some(groups) = groups.upgrade() => groups
+                .derived
+                .iter()
+                .try_for_each(|groups| groups.adjust(self, row, sign.opposite())),
             Undo::Unseen => {
                 self.drop_caches();
                 Ok(())

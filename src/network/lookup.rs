@@ -33,7 +33,7 @@ pub struct Lookup {
     pub alpha: Rc<Alpha>,
     pub selector: Selector,
     pub access: Rc<Access>,
-    pub fit: Fit,
+    fit: Fit,
     /// Whether it needs the rows in order, which only a stored index gives.
     ordered: bool,
     fetch: RefCell<Option<Rc<Fetch>>>,
@@ -129,7 +129,7 @@ impl Lookup {
         KeyRange { low: start.finish(), high: Some(end.finish()) }
     }
 
-    /// Visits at least the current rows that the values select, and says whether they came in order.
+    /// Visits at least the current rows that the values select.
     pub fn current(&self, net: &Network, values: &[Datum], each: &mut Visitor<'_>) -> Result<Flow> {
         self.current_in_order(net, values, &mut |row, _| each(row))
     }

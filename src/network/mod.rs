@@ -14,11 +14,13 @@ mod explain;
 mod facts;
 mod fetch;
 mod first_match;
+mod graph;
 mod intervals;
 mod join;
 mod journal;
 mod lookup;
 mod maintain;
+mod matches;
 mod pnode;
 mod query;
 mod relation;
@@ -35,13 +37,15 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 pub use alarm::Schedule;
-pub use context::{AlphaPolicy, Context, record};
-pub use explain::{explain, graph};
+pub use context::{AlphaPolicy, Context};
+pub use explain::explain;
+pub use graph::graph;
 pub use journal::JournalMark;
 pub use maintain::Repair;
+pub use matches::Matches;
 pub use pnode::Cause;
 pub use relation::Relation;
-pub use rule_node::{Counts, Matches, RuleNode};
+pub use rule_node::{Counts, RuleNode};
 pub use why::why;
 
 use crate::catalog::Table;
@@ -205,13 +209,13 @@ impl Network {
         let tables = self.wave.borrow().relations.len();
         for index in 0..tables {
             let table = Rc::clone(&self.wave.borrow().relations[index]);
-            table.route(self, step.muted)?;
+            table.send_tokens(self, step.muted)?;
         }
         self.alarms.ring(self)?;
         while let Some((_, relation)) = self.next_derived() {
             relation.derive(self).map_err(|error| relation.blame(error))?;
             self.enter(Rc::clone(&relation));
-            relation.route(self, true)?;
+            relation.send_tokens(self, true)?;
         }
         if let Some(fired) = step.fired.filter(|fired| fired.has_events_in_progress()) {
             self.wake_rule(Rc::clone(fired));

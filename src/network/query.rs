@@ -49,7 +49,7 @@ impl QueryNode {
         Ok(satisfies && self.facts_held(run)?)
     }
 
-    pub fn facts_held(&self, run: &Run<'_>) -> Result<bool> {
+    fn facts_held(&self, run: &Run<'_>) -> Result<bool> {
         self.facts.as_ref().map_or(Ok(true), |facts| facts.have_held(run))
     }
 

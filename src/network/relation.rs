@@ -6,10 +6,10 @@ use std::rc::Rc;
 use super::alpha::{Alpha, Consumer};
 use super::derived::DerivedNode;
 use super::selection::SelectionIndex;
-use super::{Feed, Network, record};
+use super::{Feed, Network};
 use crate::compile::plan::Source;
 use crate::error::{Error, Result};
-use crate::expr::{Expr, Rows};
+use crate::expr::{Expr, RowEnv};
 use crate::report::{RowEvent, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side, Watch};
@@ -111,7 +111,7 @@ impl Network {
             let alpha = relation
                 .alphas
                 .insert(key, Alpha::new(Rc::clone(&relation), event, Rc::clone(selection)));
-            let specifier = event.map_or(0, |kind| kind as usize + 1);
+            let specifier = SPECIFIERS.iter().position(|other| *other == event).unwrap_or(0);
             relation.indexes.borrow_mut()[specifier].insert(&alpha, &self.cx.sqlite);
             alpha
         })
@@ -120,7 +120,7 @@ impl Network {
 
 impl Relation {
     /// Makes tokens of this step's changes, and hands them to the memories that they belong in.
-    pub(super) fn route(&self, net: &Network, untraced: bool) -> Result<()> {
+    pub(super) fn send_tokens(&self, net: &Network, untraced: bool) -> Result<()> {
         self.delta.borrow_mut().begin_step();
         let (delta, first_alpha) = (self.delta.borrow(), net.wave.borrow().alphas.len());
         if net.cx.is_tracing() && !untraced {
@@ -154,7 +154,7 @@ impl Relation {
                     offered.reverse();
                     while let Some(alpha) = offered.pop() {
                         let accepted =
-                            Expr::all_hold(&alpha.selection, &mut Rows::one(&net.cx.sqlite, row));
+                            Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row));
                         if accepted.map_err(|error| alpha.blame(error))? {
                             alpha.receive(net, entry, side, row);
                         }
@@ -199,7 +199,7 @@ impl Relation {
             (Some(old), Some(new)) if self.source.differs(old, new) => EventKind::Replace,
             _ => return None,
         };
-        let show = |row: Option<&Row>| row.map(|row| record(self.source.name(), &self.source, row));
+        let show = |row: Option<&Row>| row.map(|row| self.source.record(self.source.name(), row));
         Some(RowEvent {
             table: self.source.name().to_owned(),
             kind,

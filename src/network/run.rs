@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::accumulator::Group;
-use super::events::Events;
+use super::events::{EventRows, Events};
 use super::fetch::scan;
 use super::join::{Join, Tuple};
 use super::lookup::View;
@@ -11,11 +11,11 @@ use super::route::{Hop, Route};
 use super::{Flow, Network};
 use crate::compile::plan::{Aggregate, Branch, Function, Presence, SubqueryForm};
 use crate::error::Result;
-use crate::expr::{Env, Expr, Rows, Slot, Slots};
+use crate::expr::{Env, Expr, RowEnv, Slot, Slots};
 use crate::sqlite::Sqlite;
 use crate::time::Instant;
 use crate::transition::{EntryId, Side};
-use crate::value::{Collation, Datum, KeyBuffer, Row, RowBuilder, Scalar};
+use crate::value::{Collation, Datum, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// The slots that a frame holds in place.
 const SLOTS: usize = 6;
@@ -74,7 +74,7 @@ impl<'a> Run<'a> {
         if let Some((events, event)) =
             self.events.zip(node.variable().and_then(|variable| variable.event.as_ref()))
         {
-            let Some([row, previous]) =
+            let Some(EventRows { row, previous }) =
                 Events::rows(Some(events), &self.net.cx.sqlite, relation, event, entry)?
             else {
                 return Ok(false);
@@ -89,7 +89,7 @@ impl<'a> Run<'a> {
     pub fn is_selected(&self, slot: Slot) -> Result<bool> {
         Expr::all_hold(
             &self.join.alpha(slot).selection,
-            &mut Rows::one(&self.net.cx.sqlite, &self.rows[slot]),
+            &mut RowEnv::one(&self.net.cx.sqlite, &self.rows[slot]),
         )
     }
 
@@ -222,7 +222,7 @@ impl<'a> Run<'a> {
                 group.add(
                     aggregates,
                     &run.project(branch, aggregate.is_ordered().then_some(number))?,
-                    true,
+                    Sign::Plus,
                 )?;
                 Ok(Flow::Continue(()))
             })?;

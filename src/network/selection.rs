@@ -12,7 +12,7 @@ use super::Context;
 use super::alpha::Alpha;
 use super::intervals::Intervals;
 use crate::error::Result;
-use crate::expr::{Constraint, Expr, KeyPart, Rows, Selector, Slots};
+use crate::expr::{Constraint, Expr, KeyPart, RowEnv, Selector, Slots};
 use crate::sqlite::Sqlite;
 use crate::value::{Key, KeyBuffer, Row};
 
@@ -75,8 +75,9 @@ pub fn listed(conjunct: &Expr) -> Option<KeyPart> {
 }
 
 fn push_constant(part: &KeyPart, value: &Expr, key: &mut KeyBuffer, sqlite: &Sqlite) -> Result<()> {
-    value
-        .with_value(&mut Rows(sqlite, &[]), |value, _| part.comparison.push_key(value, key, sqlite))
+    value.with_value(&mut RowEnv(sqlite, &[]), |value, _| {
+        part.comparison.push_key(value, key, sqlite)
+    })
 }
 
 /// Where in the index a selection belongs.
@@ -171,7 +172,7 @@ impl SelectionIndex {
 
     /// Adds to `offered` every memory that may accept the row, each once.
     pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Rc<Alpha>>) {
-        let env = &mut Rows::one(&cx.sqlite, row);
+        let env = &mut RowEnv::one(&cx.sqlite, row);
         let mut offer = |alpha: &Weak<Alpha>| match alpha.upgrade() {
             Some(alpha) => offered.push(alpha),
             None => self.dead_met += 1,

@@ -3,14 +3,14 @@
 
 use std::rc::Rc;
 
-use super::events::Events;
+use super::events::{EventMemory, EventRow, EventRows, Events, UsedUp};
 use super::join::{Known, Losses, Tuple};
 use super::pnode::{Flat, PNode, Pending};
-use super::rule_node::{EventRow, Memory, State, UsedUp};
+use super::rule_node::State;
 use super::run::Run;
 use super::{Flow, Network, RuleNode, Step};
 use crate::error::Result;
-use crate::expr::{Expr, Rows, Slot};
+use crate::expr::{Expr, RowEnv, Slot};
 use crate::syntax::ast::When;
 use crate::transition::{EntryId, Side};
 
@@ -108,14 +108,16 @@ impl Update<'_> {
             let pending = match (&join.variables()[0].event, delta.current(token.entry)) {
                 (Some(event), _) => {
                     match Events::rows(None, sqlite, &alpha.relation, event, token.entry)? {
-                        Some(rows) => Expr::all_hold(conjuncts, &mut Rows(sqlite, &rows))?,
+                        Some(EventRows { row, previous }) => {
+                            Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &[row, previous]))?
+                        }
                         None => false,
                     }
                 }
                 (None, Some(row)) => {
                     let before = delta.row(token.entry, Side::Before).filter(|_| token.leaves);
                     before.is_none_or(|before| alpha.relation.source.differs(before, row))
-                        && Expr::all_hold(conjuncts, &mut Rows::one(sqlite, row))?
+                        && Expr::all_hold(conjuncts, &mut RowEnv::one(sqlite, row))?
                 }
                 (None, None) => false,
             };
@@ -155,7 +157,7 @@ impl Update<'_> {
         Ok(())
     }
 
-    fn follow_tokens(&mut self, memory: Option<&Memory>) -> Result<()> {
+    fn follow_tokens(&mut self, memory: Option<&EventMemory>) -> Result<()> {
         let (rule, events) = (self.rule, memory.map(|memory| &memory.events));
         let unmatched = rule.plan.when == Some(When::Unmatched);
         if !self.pnode.is_empty() && !unmatched {
@@ -381,7 +383,7 @@ impl Update<'_> {
     }
 
     /// Uses up the events that the step has left without a match, of those that have fired.
-    fn use_up_events(&mut self, memory: &mut Memory, just_fired: &[UsedUp]) -> Result<()> {
+    fn use_up_events(&mut self, memory: &mut EventMemory, just_fired: &[UsedUp]) -> Result<()> {
         let rule = self.rule;
         let current =
             |row: EventRow| rule.relation(row.slot).delta.borrow().current(row.entry).cloned();
@@ -434,7 +436,7 @@ impl Update<'_> {
             .any(|slot| self.pnode.has_row(slot, row.entry))
     }
 
-    fn match_anew(&mut self, memory: &mut Memory, row: EventRow) -> Result<()> {
+    fn match_anew(&mut self, memory: &mut EventMemory, row: EventRow) -> Result<()> {
         let rule = self.rule;
         memory.events.arrive(row.slot, [row.entry].into_iter());
         if self.own && rule.plan.no_loop {

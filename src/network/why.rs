@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::join::Join;
 use super::route::{Route, Start};
 use super::run::Run;
-use super::{Flow, Network, record};
+use super::{Flow, Network};
 use crate::compile::plan::{Presence, Variable};
 use crate::compile::{Describer, Probe};
 use crate::error::Result;
@@ -93,7 +93,7 @@ impl<'a> Inquiry<'a> {
         let (block, variables) = (&self.join.branch.block, self.join.variables());
         let picked: Vec<Row> = self.picked.iter().map(|slot| run.rows[*slot].clone()).collect();
         let show = |(slot, row): (&Slot, &Row)| {
-            record(&variables[*slot].name, &variables[*slot].source, row).to_string()
+            variables[*slot].source.record(&variables[*slot].name, row).to_string()
         };
         let rows = self.picked.iter().zip(&picked).map(show).collect::<Vec<_>>().join(", ");
         let (mut verdict, mut progress) =

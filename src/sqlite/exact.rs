@@ -10,7 +10,7 @@ use rust_decimal::Decimal;
 
 use crate::error::Result;
 use crate::syntax::ast::Arithmetic;
-use crate::value::{Collation, Datum, DatumRef, Scalar, Sum, decimal, whole_number};
+use crate::value::{Collation, Datum, DatumRef, Scalar, Sign, Sum, as_numeral, decimal};
 
 const TAG: &[u8] = b"\0ariel decimal\0";
 
@@ -76,7 +76,7 @@ fn calculate(call: &Context<'_>) -> Result<Value> {
 /// -1, 0 or 1, with NULL first. Text that spells a number is that number.
 fn compare(call: &Context<'_>) -> Result<Value> {
     let number = |index| match argument(call, index) {
-        text @ Scalar::Text(bytes) if whole_number(bytes).is_some() => {
+        text @ Scalar::Text(bytes) if as_numeral(bytes).is_some() => {
             decimal::of(text).map(Scalar::Decimal)
         }
         other => Ok(other),
@@ -94,7 +94,7 @@ impl Aggregate<Sum, Value> for Summing {
 
     fn step(&self, call: &mut Context<'_>, sum: &mut Sum) -> rusqlite::Result<()> {
         let value = argument(call, 0);
-        if value.is_null() { Ok(()) } else { reported(sum.add(value, 1, true)) }
+        if value.is_null() { Ok(()) } else { reported(sum.add(value, Sign::Plus, true)) }
     }
 
     fn finalize(&self, _: &mut Context<'_>, sum: Option<Sum>) -> rusqlite::Result<Value> {

@@ -97,7 +97,7 @@ impl Sqlite {
     }
 
     /// A statement that stays prepared for the life of the connection.
-    pub fn fixed(&self, text: &'static str) -> Rc<Sql> {
+    fn fixed(&self, text: &'static str) -> Rc<Sql> {
         Rc::clone(self.fixed.borrow_mut().entry(text).or_insert_with(|| self.sql(text)))
     }
 
@@ -207,6 +207,19 @@ impl Sqlite {
 
     pub fn has_foreign_key_violations(&self) -> bool {
         raw::has_foreign_key_violations(&self.connection)
+    }
+
+    /// Fails now if a deferred foreign key would fail the commit.
+    pub fn check_foreign_keys(&self) -> Result<()> {
+        if self.has_foreign_key_violations() {
+            let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CONSTRAINT_FOREIGNKEY);
+            return Err(rusqlite::Error::SqliteFailure(
+                code,
+                Some("FOREIGN KEY constraint failed".to_owned()),
+            )
+            .into());
+        }
+        Ok(())
     }
 
     /// Takes the write lock inside a transaction, waiting for it. Were we to read first and write

@@ -101,7 +101,13 @@ impl Arithmetic {
         [Self::Add, Self::Subtract, Self::Multiply, Self::Divide, Self::Remainder];
 
     pub fn symbol(self) -> &'static str {
-        ["+", "-", "*", "/", "%"][self as usize]
+        match self {
+            Self::Add => "+",
+            Self::Subtract => "-",
+            Self::Multiply => "*",
+            Self::Divide => "/",
+            Self::Remainder => "%",
+        }
     }
 }
 
@@ -119,7 +125,16 @@ pub enum Comparator {
 
 impl Comparator {
     pub fn symbol(self) -> &'static str {
-        ["=", "!=", "<", "<=", ">", ">=", "is", "is not"][self as usize]
+        match self {
+            Self::Equal => "=",
+            Self::NotEqual => "!=",
+            Self::Less => "<",
+            Self::LessOrEqual => "<=",
+            Self::Greater => ">",
+            Self::GreaterOrEqual => ">=",
+            Self::Is => "is",
+            Self::IsNot => "is not",
+        }
     }
 
     /// The comparator that says the same of swapped operands.
@@ -211,7 +226,12 @@ pub enum Compound {
 
 impl Compound {
     pub fn keyword(self) -> &'static str {
-        ["union all", "union", "intersect", "except"][self as usize]
+        match self {
+            Self::UnionAll => "union all",
+            Self::Union => "union",
+            Self::Intersect => "intersect",
+            Self::Except => "except",
+        }
     }
 }
 
@@ -405,17 +425,8 @@ pub struct Rule {
 pub enum Statement {
     /// A data command, or a block of them.
     Transition(Vec<Command>),
-    Define {
-        rule: Box<Rule>,
-        replace: bool,
-        activate: bool,
-    },
-    Manage {
-        verb: Verb,
-        ruleset: bool,
-        name: Name,
-        if_exists: bool,
-    },
+    Define(Box<Define>),
+    Manage(Manage),
     Explain(Name),
     Why(Name, Option<Expr>),
     CheckRules,
@@ -436,6 +447,28 @@ pub enum Statement {
     AdvanceClock(Micros),
     Tick,
     Guard(bool),
+}
+
+/// `define rule` or `install rule`.
+#[derive(Clone, Debug)]
+pub struct Define {
+    pub rule: Rule,
+    pub or_replace: bool,
+    pub activates: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Manage {
+    pub verb: Verb,
+    pub subject: Subject,
+    pub name: Name,
+    pub if_exists: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Subject {
+    Rule,
+    Ruleset,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -522,6 +555,12 @@ impl Conflict {
         [Self::Rollback, Self::Abort, Self::Fail, Self::Ignore, Self::Replace];
 
     pub fn keyword(self) -> &'static str {
-        ["rollback", "abort", "fail", "ignore", "replace"][self as usize]
+        match self {
+            Self::Rollback => "rollback",
+            Self::Abort => "abort",
+            Self::Fail => "fail",
+            Self::Ignore => "ignore",
+            Self::Replace => "replace",
+        }
     }
 }

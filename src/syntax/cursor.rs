@@ -13,9 +13,6 @@ use super::nesting::nesting;
 use crate::error::{Error, Result};
 use crate::limits;
 
-/// The largest duration or time: about 18,000 years, which leaves room to add several.
-pub const MAX_MICROS: Micros = 1 << 59;
-
 /// A statement's tokens, ending with one of [`Kind::End`].
 pub struct Tokens<'a> {
     pub text: &'a str,
@@ -256,7 +253,7 @@ pub fn duration(tokens: &[Token<'_>]) -> Option<Micros> {
         _ => return None,
     };
     let micros = decimal(amount)?.checked_mul(unit.into())?.round().to_i64()?;
-    (micros <= MAX_MICROS).then_some(micros)
+    (micros <= limits::MAX_MICROS).then_some(micros)
 }
 
 /// Numbers parameters as SQLite does.

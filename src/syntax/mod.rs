@@ -18,7 +18,6 @@ mod splitter;
 mod statement;
 
 pub use class::{Class, Control, Pragma, classify, clears_table, renamed_to};
-pub use cursor::MAX_MICROS;
 pub use highlight::{Lexeme, highlight, keywords};
 pub use lexer::{Place, has_word, names_in, place_of_name, quote, quote_text, token_at};
 pub use names::{Nested, free_variables};

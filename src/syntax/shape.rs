@@ -1,12 +1,12 @@
-//! A rule's text apart from its name and constants, so that rules of one shape can be told.
+//! A rule's text apart from its name and constants, so that rules of one shape can share a template.
 
 use std::ops::Range;
 
 use smallvec::SmallVec;
 
 use super::lexer::{Kind, Token, tokens};
-use crate::value::Datum;
 use crate::value::decimal::FLOAT_DIGITS;
+use crate::value::{Datum, short_real};
 
 pub struct Shape {
     /// The text after the name, with a mark of its type for each constant.
@@ -28,8 +28,9 @@ fn value(token: &Token<'_>) -> Option<Datum> {
         Kind::Text => Some(token.unquoted())
             .filter(|text| !text.eq_ignore_ascii_case("now"))
             .map(|text| Datum::text(&text)),
-        Kind::Number if text.len() >= FLOAT_DIGITS as usize || text.contains(['e', 'E']) => None,
-        Kind::Number if text.contains('.') => text.parse().ok().map(Datum::Real),
+        // It must stay short with a minus sign folded into it.
+        Kind::Number if text.len() >= FLOAT_DIGITS as usize => None,
+        Kind::Number if text.contains('.') => short_real(text).map(Datum::Real),
         Kind::Number => text.parse().ok().map(Datum::Integer),
         _ => None,
     }

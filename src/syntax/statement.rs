@@ -2,7 +2,7 @@
 
 use rust_decimal::prelude::ToPrimitive;
 
-use super::ast::{Name, Statement, Verb};
+use super::ast::{Define, Manage, Name, Statement, Subject, Verb};
 use super::command::Setting;
 use super::cursor::Cursor;
 use super::lexer::{Kind, Place};
@@ -43,10 +43,10 @@ impl Cursor<'_> {
         Ok(if self.eat("define event") {
             self.event()?
         } else if self.peek().is_any(&["define", "install"]) {
-            let activate = self.peek().is("define");
+            let activates = self.peek().is("define");
             self.index += 1;
-            let replace = self.eat("or replace");
-            Statement::Define { rule: Box::new(self.rule()?), replace, activate }
+            let or_replace = self.eat("or replace");
+            Statement::Define(Box::new(Define { rule: self.rule()?, or_replace, activates }))
         } else if self.eat("drop event") {
             let if_exists = self.eat("if exists");
             Statement::DropEvent { table: self.table_name()?.name, if_exists }
@@ -87,12 +87,13 @@ impl Cursor<'_> {
     }
 
     fn manage(&mut self, verb: Verb) -> Result<Statement> {
-        let ruleset = self.eat("ruleset");
-        if !ruleset {
-            self.expect("rule")?;
-        }
+        let subject = if self.eat("ruleset") {
+            Subject::Ruleset
+        } else {
+            self.expect("rule").map(|()| Subject::Rule)?
+        };
         let if_exists = self.eat("if exists");
-        Ok(Statement::Manage { verb, ruleset, name: self.name("a name")?, if_exists })
+        Ok(Statement::Manage(Manage { verb, subject, name: self.name("a name")?, if_exists }))
     }
 
     fn event(&mut self) -> Result<Statement> {

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use chrono::{DateTime, Utc};
 
 use super::Instant;
-use crate::syntax::MAX_MICROS;
+use crate::limits::MAX_MICROS;
 
 pub struct Clock {
     /// The stored reading: every deadline before it has been met.

@@ -3,9 +3,9 @@
 use chrono::{DateTime, NaiveDate};
 
 use crate::error::{Error, Result};
-use crate::syntax::MAX_MICROS;
+use crate::limits::MAX_MICROS;
 use crate::syntax::ast::Micros;
-use crate::value::{Datum, DatumRef, Scalar, whole_number};
+use crate::value::{Datum, DatumRef, Scalar, as_numeral};
 
 const SECOND: Micros = 1_000_000;
 
@@ -56,7 +56,7 @@ pub fn parse(value: DatumRef<'_>) -> Result<Micros> {
     let time = match value {
         Scalar::Integer(seconds) => seconds.checked_mul(SECOND),
         Scalar::Real(_) | Scalar::Decimal(_) => value.as_float().and_then(of_float),
-        Scalar::Text(text) => match whole_number(text) {
+        Scalar::Text(text) => match as_numeral(text) {
             Some(number) => number.parse().ok().and_then(of_float),
             None => str::from_utf8(text).ok().and_then(date_and_time),
         },

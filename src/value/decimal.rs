@@ -75,7 +75,7 @@ pub fn of(value: DatumRef<'_>) -> Result<Decimal> {
             real.to_string().parse().map_err(|_| overflow())
         }
         Scalar::Text(bytes) | Scalar::Blob(bytes) => {
-            let digits = super::sum::numeric_prefix(bytes);
+            let digits = super::numeral::numeric_prefix(bytes);
             digits.parse().or_else(|_| of(Scalar::Real(digits.parse().unwrap_or(0.0))))
         }
     }

@@ -5,6 +5,7 @@ mod bytes;
 mod collation;
 pub mod decimal;
 mod key;
+mod numeral;
 mod row;
 mod sum;
 
@@ -19,8 +20,9 @@ use rust_decimal::prelude::ToPrimitive;
 pub use bytes::Bytes;
 pub use collation::{Collation, Compare, Encoding};
 pub use key::{Key, KeyBuffer, SortKey, Sorting};
+pub use numeral::{as_numeral, leading_real, short_real};
 pub use row::{Row, RowBuilder};
-pub use sum::{Sum, leading_real, whole_number};
+pub use sum::{Sign, Sum};
 
 /// One of SQLite's values, or an exact decimal on its way to becoming one.
 #[derive(Clone, Copy, Debug)]
@@ -62,7 +64,13 @@ impl Affinity {
     }
 
     pub fn type_name(self) -> &'static str {
-        ["blob", "text", "numeric", "integer", "real"][self as usize]
+        match self {
+            Self::Blob => "blob",
+            Self::Text => "text",
+            Self::Numeric => "numeric",
+            Self::Integer => "integer",
+            Self::Real => "real",
+        }
     }
 
     /// The affinity that a comparison applies when one side has this one.

@@ -2,7 +2,7 @@
 
 use rust_decimal::Decimal;
 
-use super::{Datum, DatumRef, Scalar, decimal};
+use super::{Datum, DatumRef, Scalar, as_numeral, decimal, leading_real};
 use crate::error::{Error, Result};
 
 /// Floats this large are summed apart and scaled down, so that no partial sum overflows.
@@ -11,6 +11,24 @@ const HUGE_SCALE: f64 = (1u128 << 100) as f64;
 /// Decimals are summed as whole units and as fractions of this many digits.
 const FRACTION_DIGITS: u32 = 28;
 const UNIT: i128 = 10i128.pow(FRACTION_DIGITS);
+
+/// Whether something comes or goes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sign {
+    Plus,
+    Minus,
+}
+
+impl Sign {
+    /// 1 or -1.
+    pub fn unit(self) -> i64 {
+        if self == Self::Plus { 1 } else { -1 }
+    }
+
+    pub fn opposite(self) -> Self {
+        if self == Self::Plus { Self::Minus } else { Self::Plus }
+    }
+}
 
 /// The exact sum of the values now in it, whatever came and went before.
 #[derive(Debug, Default)]
@@ -26,8 +44,9 @@ pub struct Sum {
 }
 
 impl Sum {
-    /// Adds a value that is not NULL, or takes it out again if `sign` is -1.
-    pub fn add(&mut self, value: DatumRef<'_>, sign: i64, exact: bool) -> Result<()> {
+    /// Adds a value that is not NULL, or takes it out again.
+    pub fn add(&mut self, value: DatumRef<'_>, sign: Sign, exact: bool) -> Result<()> {
+        let sign = sign.unit();
         if exact {
             let amount = decimal::of(value)?;
             let (digits, unit) = (amount.mantissa() * i128::from(sign), 10i128.pow(amount.scale()));
@@ -142,49 +161,10 @@ impl Expansion {
 fn number(value: DatumRef<'_>) -> DatumRef<'static> {
     match value {
         Scalar::Integer(integer) => Scalar::Integer(integer),
-        Scalar::Text(text) if let Some(Ok(integer)) = whole_number(text).map(str::parse) => {
+        Scalar::Text(text) if let Some(Ok(integer)) = as_numeral(text).map(str::parse) => {
             Scalar::Integer(integer)
         }
         Scalar::Text(bytes) | Scalar::Blob(bytes) => Scalar::Real(leading_real(bytes)),
         other => Scalar::Real(other.as_float().unwrap_or(0.0)),
     }
-}
-
-/// `cast(text as real)`, which also reads back SQLite's own spelling of an infinity.
-pub fn leading_real(text: &[u8]) -> f64 {
-    match text {
-        [b'-', rest @ ..] if rest.eq_ignore_ascii_case(b"inf") => f64::NEG_INFINITY,
-        [b'+', rest @ ..] | rest if rest.eq_ignore_ascii_case(b"inf") => f64::INFINITY,
-        _ => numeric_prefix(text).parse().unwrap_or(0.0),
-    }
-}
-
-fn is_space(byte: &u8) -> bool {
-    byte.is_ascii_whitespace() || *byte == 0x0b
-}
-
-/// The number that `text` starts with, after spaces, or "".
-pub fn numeric_prefix(text: &[u8]) -> &str {
-    let text = &text[text.iter().take_while(|byte| is_space(byte)).count()..];
-    let digits =
-        |from: usize| from + text[from..].iter().take_while(|b| b.is_ascii_digit()).count();
-    let sign = |from: usize| from + usize::from(matches!(text.get(from), Some(b'+' | b'-')));
-    let mut end = digits(sign(0));
-    if text.get(end) == Some(&b'.') {
-        end = digits(end + 1);
-    }
-    if !text[..end].iter().any(u8::is_ascii_digit) {
-        return "";
-    }
-    if matches!(text.get(end), Some(b'e' | b'E')) && digits(sign(end + 1)) > sign(end + 1) {
-        end = digits(sign(end + 1));
-    }
-    str::from_utf8(&text[..end]).unwrap_or_default()
-}
-
-/// The number that `text` is, spaces aside: what numeric affinity converts.
-pub fn whole_number(text: &[u8]) -> Option<&str> {
-    let prefix = numeric_prefix(text);
-    let others = text.iter().filter(|byte| !is_space(byte)).count() - prefix.len();
-    (!prefix.is_empty() && others == 0).then_some(prefix)
 }

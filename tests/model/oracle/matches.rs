@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use ariel::rusqlite::{self, types::Value};
+use ariel::rusqlite::types::Value;
+use ariel::rusqlite::{self};
 
 use super::store::{Snapshot, Store, StoredRow, Uid};
 use crate::program::expr::{Bindings, Dialect, Expr, conjunction};

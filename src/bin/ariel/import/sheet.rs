@@ -9,7 +9,7 @@ use super::table::Columns;
 use crate::error::Result;
 
 /// How many records at the top of a file decide its separator and header.
-pub const SAMPLE_RECORDS: usize = 50;
+const SAMPLE_RECORDS: usize = 50;
 const SAMPLE_BYTES: usize = 1 << 20;
 const USUAL_SEPARATORS: [u8; 4] = *b",;\t|";
 
