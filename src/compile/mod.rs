@@ -11,6 +11,7 @@ mod maintain;
 mod modify;
 pub mod plan;
 mod print;
+mod print_compare;
 mod print_select;
 mod rule;
 mod scope;

@@ -1,26 +1,43 @@
 //! Conflict resolution.
 
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
 use std::rc::Rc;
 
+use crate::catalog::RuleId;
 use crate::network::RuleNode;
 
 /// The rules that have been pending since they last fired. Some may no longer be.
 #[derive(Default)]
 pub struct Agenda(BinaryHeap<Item>);
 
-struct Item(Rc<RuleNode>);
+/// A rule, with a copy of what orders it, so that comparing reads no other memory.
+struct Item {
+    rule: Rc<RuleNode>,
+    /// `None` unless it is a maintain rule.
+    maintenance_depth: Option<Reverse<u32>>,
+    priority: f64,
+    id: RuleId,
+}
 
 impl Agenda {
     pub fn push(&mut self, rule: &Rc<RuleNode>) {
         if !rule.queued.replace(true) {
-            self.0.push(Item(Rc::clone(rule)));
+            self.0.push(Item {
+                rule: Rc::clone(rule),
+                maintenance_depth: rule
+                    .plan
+                    .maintains()
+                    .map(|_| Reverse(rule.maintenance_depth.get())),
+                priority: rule.plan.priority,
+                id: rule.id,
+            });
         }
     }
 
+    #[inline]
     pub fn pop(&mut self) -> Option<Rc<RuleNode>> {
-        self.0.pop().map(|Item(rule)| rule).inspect(|rule| rule.queued.set(false))
+        self.0.pop().map(|item| item.rule).inspect(|rule| rule.queued.set(false))
     }
 
     pub fn clear(&mut self) {
@@ -32,11 +49,9 @@ impl Agenda {
 /// then the one defined first.
 impl Ord for Item {
     fn cmp(&self, other: &Self) -> Ordering {
-        let (a, b) = (&self.0, &other.0);
-        (a.plan.maintains().is_some().cmp(&b.plan.maintains().is_some()))
-            .then(b.maintenance_depth.get().cmp(&a.maintenance_depth.get()))
-            .then(a.plan.priority.total_cmp(&b.plan.priority))
-            .then(b.id.cmp(&a.id))
+        (self.maintenance_depth.cmp(&other.maintenance_depth))
+            .then(self.priority.total_cmp(&other.priority))
+            .then(other.id.cmp(&self.id))
     }
 }
 

@@ -89,10 +89,12 @@ impl<'db> Statement<'db> {
     pub fn execute(&mut self, params: impl Params) -> Result<usize> {
         let db = self.db;
         if self.analysis.is_bare(db) && db.is_settled() {
-            let mut rows = self.handles[0].query(params)?;
-            let result = db.hooks.unhooked(|| rows.next().map(drop));
+            let statement = &mut *self.handles[0];
+            // This binds. Dropping the rows would only reset a statement that has not begun.
+            std::mem::forget(statement.query(params)?);
+            let result = db.hooks.unhooked(|| statement.raw_execute());
             db.sqlite.caller_wrote();
-            return Ok(result.map(|()| db.sqlite.connection().changes() as usize)?);
+            return Ok(result?);
         } else if let Kind::Sqlite(Class::Data) = self.analysis.kind
             && !self.analysis.read_only
         {
