@@ -27,10 +27,8 @@ pub struct Analysis {
     pub trigger_reads_changes: Cell<bool>,
     /// Whether it is SQL's `delete` of a whole table, with no other clause.
     pub clears_table: bool,
-    /// Whether it is SQL that writes, and gives no rows.
-    silent_write: bool,
     reach: Cell<Reach>,
-    /// Whether it is a silent write that no rule or trigger needs us for, and that deletes nothing.
+    /// Whether it is SQL that writes only unwatched tables, deletes nothing and gives no rows.
     bare: Cell<bool>,
     appending: RefCell<Appending>,
     /// The generation in which `effects` and `reach` were found.
@@ -65,8 +63,9 @@ impl Analysis {
     #[inline]
     pub fn reach(&self, db: &Database) -> Result<Reach> {
         if self.checked.get() != db.generation.get() {
-            self.effects.replace(db.prepare_parts(&self.text, &self.parts)?.1);
-            self.note_reach(db);
+            let (prepared, effects) = db.prepare_parts(&self.text, &self.parts)?;
+            self.effects.replace(effects);
+            self.note_reach(db, &prepared);
         }
         Ok(self.reach.get())
     }
@@ -106,7 +105,7 @@ impl Analysis {
         Ok(Appending::No)
     }
 
-    fn note_reach(&self, db: &Database) {
+    fn note_reach(&self, db: &Database, prepared: &[rusqlite::Statement<'_>]) {
         let effects = self.effects.borrow();
         // Deciding by table, never by operation: a `replace` that deletes is reported as an insert.
         let reach = |table: &String| match table {
@@ -120,8 +119,10 @@ impl Analysis {
             .max_by_key(|reach| (*reach == Reach::Watched, *reach))
             .unwrap_or(Reach::Elsewhere);
         self.reach.set(if redefines_catalog { Reach::Catalog } else { written });
+        let is_silent =
+            matches!(self.kind, Kind::Sqlite(Class::Data)) && prepared[0].column_count() == 0;
         self.bare.set(
-            self.silent_write
+            is_silent
                 && self.reach.get() == Reach::Unwatched
                 && !(effects.deletes || effects.trigger_reads_changes),
         );
@@ -150,12 +151,10 @@ impl Database {
         let (prepared, effects) = self.prepare_parts(&text, &parts)?;
         let (read_only, translated) =
             (prepared.iter().all(rusqlite::Statement::readonly), self.generation.get());
-        let silent_write = matches!(kind, Kind::Sqlite(Class::Data))
-            && !read_only
-            && prepared[0].column_count() == 0;
         let analysis = Analysis {
-            clears_table: silent_write && effects.deletes && clears_table(&text),
-            silent_write,
+            clears_table: matches!(kind, Kind::Sqlite(Class::Data))
+                && effects.deletes
+                && clears_table(&text),
             bare: Cell::new(false),
             text,
             kind,
@@ -168,7 +167,7 @@ impl Database {
             appending: RefCell::new(Appending::Unknown),
             checked: Cell::new(0),
         };
-        analysis.note_reach(self);
+        analysis.note_reach(self, &prepared);
         Ok((analysis, prepared))
     }
 

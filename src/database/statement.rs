@@ -309,9 +309,12 @@ impl Database {
             let connection = self.sqlite.connection();
             // SQLite frees a table's pages whole only in a statement that was prepared with no hook.
             if analysis.clears_table && !self.hooks.is_armed() {
-                return Ok(self.hooks.unhooked(|| connection.execute(&analysis.text, []))?);
+                self.hooks
+                    .unhooked(|| step(connection.prepare(&analysis.text)?.raw_query(), kept))?;
+            } else {
+                step(rows, kept)?;
             }
-            step(rows, kept).map(|()| connection.changes() as usize)
+            Ok(connection.changes() as usize)
         };
         self.write(analysis, false, run).map_err(|error| error.within(&analysis.text, 0))
     }

@@ -254,3 +254,13 @@ fn a_statement_that_ran_unwatched_is_seen_by_a_later_rule() {
     assert_eq!(both(), [2, 2]);
     assert_eq!(rows(&db, "select what from log"), ["1", "2", "-1", "-2"]);
 }
+
+#[test]
+fn a_write_that_starts_to_give_rows_still_runs() {
+    let db = database("create table t(v)");
+    let mut insert = db.prepare("insert into t values (1)").unwrap();
+    assert_eq!([insert.execute([]).unwrap(), insert.execute([]).unwrap()], [1, 1]);
+    db.execute_batch("pragma count_changes = on").unwrap();
+    assert_eq!([insert.execute([]).unwrap(), insert.execute([]).unwrap()], [1, 1]);
+    assert_eq!(rows(&db, "delete from t"), ["4"]);
+}
