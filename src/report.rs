@@ -236,7 +236,7 @@ pub struct NetworkNode {
 pub struct Work {
     /// Tokens that reached an α-memory.
     pub tokens: u64,
-    /// Tests of a row against a selection that the selection index offered.
+    /// Selections that the selection index offered a row to.
     pub selections_tested: u64,
     /// Nodes of the selection index's interval trees that were visited.
     pub index_nodes_visited: u64,

@@ -53,11 +53,19 @@ pub fn paper() -> Outcome {
                     Nanos::each(timed(|| side.batch(&rules("install", count, variables)))?, count);
                 let activate =
                     Nanos::each(timed(|| side.batch("activate ruleset default_rules"))?, count);
-                let [token] = race([&side], [ROWS / 5], DIGEST, |side, rows| {
+                // Keeping the index costs more as the salaries spread, so that is taken out.
+                let bare = Side::sqlite(Storage::Memory, &format!("{}; {emp}", tables()))?;
+                let digest = "select '' || sum(sal) from emp";
+                let [write, bare] = race([&side, &bare], [ROWS / 5; 2], digest, |side, rows| {
                     insert(side, rows, count, Batching::RowByRow)
                 })?;
+                assert_eq!(
+                    side.text("select '' || count(distinct rule) from log")?,
+                    count.to_string()
+                );
+                let token = Nanos(write.0 - bare.0);
                 let workload = format!(
-                    "{count} rules of {variables} variables, emp at {rows}: install, activate, write"
+                    "{count} rules of {variables} variables, emp at {rows}: install, activate, token"
                 );
                 report_alone(&workload, format!("{install}, {activate}, {token}"));
             }

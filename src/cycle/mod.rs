@@ -192,7 +192,12 @@ impl Cycle {
         fired
     }
 
-    fn act(&self, host: &dyn Host, rule: &RuleNode, network: &Network) -> Result<Option<Cause>> {
+    fn act(
+        &self,
+        host: &dyn Host,
+        rule: &Rc<RuleNode>,
+        network: &Network,
+    ) -> Result<Option<Cause>> {
         if let Some(maintain) = rule.plan.maintains() {
             let (cause, repairs) = (rule.maintenance_cause(), rule.repairs(network)?);
             let firing = self.runaway.admit(rule, cause)?;

@@ -1,7 +1,7 @@
 //! The limits that stop a runaway, and the chains of firings that name its rules.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use hashbrown::HashMap;
 
@@ -20,8 +20,15 @@ pub struct Runaway {
 }
 
 struct Link {
-    rule: Rc<str>,
+    /// Weak, as the links outlast their transition.
+    rule: Weak<RuleNode>,
     cause: Cause,
+}
+
+impl Link {
+    fn name(&self) -> Option<Rc<str>> {
+        self.rule.upgrade().map(|rule| Rc::clone(&rule.plan.name))
+    }
 }
 
 impl Default for Runaway {
@@ -47,8 +54,8 @@ impl Runaway {
 
     /// Counts a firing, and gives it as the cause of what follows.
     #[inline]
-    pub(super) fn admit(&self, rule: &RuleNode, cause: Cause) -> Result<Cause> {
-        self.firings.borrow_mut().push(Link { rule: Rc::clone(&rule.plan.name), cause });
+    pub(super) fn admit(&self, rule: &Rc<RuleNode>, cause: Cause) -> Result<Cause> {
+        self.firings.borrow_mut().push(Link { rule: Rc::downgrade(rule), cause });
         if u64::from(cause.depth) >= self.depth_limit.get() {
             return Err(
                 self.stopped(&format!("a chain of {} firings", self.depth_limit.get()), "depth")
@@ -75,7 +82,9 @@ impl Runaway {
     }
 
     pub(super) fn rule_of(&self, cause: Cause) -> Option<String> {
-        Some(self.firings.borrow().get((cause.firing as usize).checked_sub(1)?)?.rule.to_string())
+        Some(
+            self.firings.borrow().get((cause.firing as usize).checked_sub(1)?)?.name()?.to_string(),
+        )
     }
 
     /// Names the rules that recur in the chain behind the latest firing, or else its last few.
@@ -84,9 +93,9 @@ impl Runaway {
         const MOST_NAMED: usize = 20;
         let firings = self.firings.borrow();
         let earlier = |link: &&Link| firings.get((link.cause.firing as usize).checked_sub(1)?);
-        let mut chain: Vec<&str> =
-            std::iter::successors(firings.last(), earlier).map(|link| &*link.rule).collect();
-        chain.reverse();
+        let names: Vec<_> =
+            std::iter::successors(firings.last(), earlier).filter_map(Link::name).collect();
+        let chain: Vec<&str> = names.iter().rev().map(Rc::as_ref).collect();
         let mut counts = HashMap::<&str, usize>::new();
         let recurring = chain
             .iter()

@@ -49,6 +49,8 @@ pub struct Alpha {
     pub consumers: Consumers,
     /// Whether a join may look rows up here, so that a rollback must know its changes.
     pub probed: Cell<bool>,
+    /// Whether the selection index can tell, with no test, that a row passes.
+    pub indexed_exactly: Cell<bool>,
     accesses: RefCell<Vec<Rc<Access>>>,
 }
 
@@ -106,8 +108,8 @@ impl Consumers {
 
 impl Alpha {
     pub fn new(relation: Rc<Relation>, event: Option<EventKind>, selection: Rc<[Expr]>) -> Self {
-        let (tokens, consumers, probed, accesses) = Default::default();
-        Self { relation, event, selection, tokens, consumers, probed, accesses }
+        let (tokens, consumers, probed, indexed_exactly, accesses) = Default::default();
+        Self { relation, event, selection, tokens, consumers, probed, indexed_exactly, accesses }
     }
 
     /// The one access path for this selector's shape.

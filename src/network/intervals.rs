@@ -34,6 +34,14 @@ struct Run<T> {
     nodes: Vec<Node>,
 }
 
+/// Where in an interval a key lies.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hit {
+    Inside,
+    /// It may equal that end.
+    NearAnEnd,
+}
+
 /// Closed intervals of keys.
 pub struct Intervals<T> {
     runs: Vec<Run<T>>,
@@ -80,7 +88,7 @@ impl<T> Intervals<T> {
     }
 
     /// Calls `found` for each interval that holds `key`, and counts the nodes visited.
-    pub fn stab(&mut self, key: &[u8], found: impl FnMut(&T)) -> u64 {
+    pub fn stab(&mut self, key: &[u8], found: impl FnMut(&T, Hit)) -> u64 {
         if !self.unsorted.is_empty() {
             let mut intervals = std::mem::take(&mut self.unsorted);
             while let Some(run) = self.runs.pop_if(|run| run.intervals.len() <= 4 * intervals.len())
@@ -116,7 +124,12 @@ impl<T> Run<T> {
         Some(highest)
     }
 
-    fn search<F: FnMut(&T)>(&self, mut start: usize, mut end: usize, search: &mut Search<'_, F>) {
+    fn search<F: FnMut(&T, Hit)>(
+        &self,
+        mut start: usize,
+        mut end: usize,
+        search: &mut Search<'_, F>,
+    ) {
         let (head, key) = (search.head, search.key);
         while start < end {
             let middle = start.midpoint(end);
@@ -136,7 +149,8 @@ impl<T> Run<T> {
                 self.search(start, middle, search);
             }
             if interval.high.head.cmp(&head).then_with(|| (*interval.high.key).cmp(key)).is_ge() {
-                (search.found)(&interval.value);
+                let inside = node.low < head && head < interval.high.head;
+                (search.found)(&interval.value, if inside { Hit::Inside } else { Hit::NearAnEnd });
             }
             start = middle + 1;
         }

@@ -82,7 +82,8 @@ impl RuleNode {
     /// out to be none.
     pub fn take(&self, net: &Network) -> Result<Matches> {
         let State { pnode, used_up, searched, memory, .. } = &mut *self.state.borrow_mut();
-        let width = self.plan.variables().len() * (1 + usize::from(self.dynamic));
+        let variables = if self.simple { 1 } else { self.plan.variables().len() };
+        let width = variables * (1 + usize::from(self.dynamic));
         let mut matches = Matches { width, ..Matches::default() };
         let events = memory.as_ref().map(|memory| &memory.events);
         let mut add = |tuple: &[EntryId], cause: Cause, rows: Option<Box<[Row]>>| {

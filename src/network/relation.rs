@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::alpha::{Alpha, Consumer};
 use super::derived::DerivedNode;
-use super::selection::SelectionIndex;
+use super::selection::{Offer, SelectionIndex};
 use super::{Feed, Network};
 use crate::compile::plan::Source;
 use crate::error::{Error, Result};
@@ -36,7 +36,7 @@ pub struct Relation {
     alphas: WeakMap<Selection, Alpha>,
     /// One for each of [`SPECIFIERS`].
     indexes: RefCell<[SelectionIndex; 4]>,
-    offered: Cell<Vec<Rc<Alpha>>>,
+    offered: Cell<Vec<Offer>>,
     subscription: Option<Subscription>,
 }
 
@@ -152,10 +152,11 @@ impl Relation {
                     index.offer(row, &net.cx, &mut offered);
                     net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
                     offered.reverse();
-                    while let Some(alpha) = offered.pop() {
-                        let accepted =
-                            Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row));
-                        if accepted.map_err(|error| alpha.blame(error))? {
+                    while let Some(Offer { alpha, needs_test }) = offered.pop() {
+                        let test = || {
+                            Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row))
+                        };
+                        if !needs_test || test().map_err(|error| alpha.blame(error))? {
                             alpha.receive(net, entry, side, row);
                         }
                     }

@@ -29,6 +29,11 @@ pub struct RuleNode {
     pub(super) maintain: Option<Box<MaintainNode>>,
     pub(super) state: RefCell<State>,
     pub(super) dynamic: bool,
+    /// Whether it has one variable, whose tokens can go straight to the P-node.
+    pub(super) simple: bool,
+    /// Whether, besides, it is a pattern that its selection decides alone.
+    pub(super) selects_only: bool,
+
     /// The most that following one step's tokens has cost, in rows read.
     pub(super) dearest_join: Cell<u64>,
     pub(super) woken: Cell<bool>,
@@ -82,7 +87,15 @@ impl RuleNode {
         let query = QueryNode::new(net, &plan.query, false);
         let maintain = plan.maintains().map(|maintain| Box::new(MaintainNode::new(net, maintain)));
         let dynamic = plan.is_dynamic();
+        let block = &query.joins[0].branch.block;
+        let simple = matches!(&*query.joins, [only] if only.seeds.len() == 1)
+            && block.variables.len() == 1
+            && block.timers.is_empty()
+            && plan.when.is_none();
+        let selects_only = simple && !dynamic && block.conjuncts.is_empty();
         let node = Self {
+            simple,
+            selects_only,
             plan,
             id,
             query,
@@ -146,11 +159,8 @@ impl RuleNode {
     }
 
     pub(super) fn dynamic_slots(&self) -> impl Iterator<Item = Slot> {
-        self.plan
-            .variables()
-            .iter()
-            .filter(|variable| variable.event.is_some())
-            .map(|variable| variable.slot)
+        let variables = if self.dynamic { self.plan.variables() } else { &[] };
+        variables.iter().filter(|variable| variable.event.is_some()).map(|variable| variable.slot)
     }
 
     /// Begins the history of a rule that joins events to facts.

@@ -1,7 +1,8 @@
 //! The selection index: from a row to the α-memories that it may enter.
 //!
 //! Selections with the same indexable shape share a *dimension*: a hash on the equalities, under
-//! which an interval index serves one range. Whatever is offered is tested again.
+//! which an interval index serves one range. What is offered is tested again, unless
+//! the selection only compares columns with numbers, and the row is at no end of its range.
 
 use std::rc::{Rc, Weak};
 
@@ -10,11 +11,11 @@ use smallvec::SmallVec;
 
 use super::Context;
 use super::alpha::Alpha;
-use super::intervals::Intervals;
+use super::intervals::{Hit, Intervals};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, KeyPart, RowEnv, Selector, Slots};
 use crate::sqlite::Sqlite;
-use crate::value::{Key, KeyBuffer, Row};
+use crate::value::{Affinity, Datum, Key, KeyBuffer, Row};
 
 /// The most points that one selection's `in` lists are multiplied out to, past its first list.
 const MOST_POINTS: usize = 1024;
@@ -88,12 +89,29 @@ struct Placement {
     points: Vec<KeyBuffer>,
     low: KeyBuffer,
     high: KeyBuffer,
+    /// Whether it says all that the selection does, but for whether the range holds its ends.
+    exact: bool,
+}
+
+/// A memory that may accept a row.
+pub struct Offer {
+    pub alpha: Rc<Alpha>,
+    pub needs_test: bool,
+}
+
+/// Whether keys order a table's values as the constraint does. Those of text and money may not.
+fn is_numeric(Constraint { part, value, .. }: &Constraint) -> bool {
+    matches!(part.expr, Expr::Column { .. })
+        && part.comparison.affinity != Affinity::Text
+        && matches!(value, Expr::Constant(Datum::Integer(_) | Datum::Real(_)))
 }
 
 impl Placement {
     fn of(selection: &[Expr], sqlite: &Sqlite) -> Result<Self> {
         let selector = Selector::of_selection(selection);
-        let mut placement = Self { range: selector.range().cloned(), ..Self::anywhere() };
+        let exact = selector.constraints().filter(|constraint| is_numeric(constraint)).count()
+            == selection.len();
+        let mut placement = Self { range: selector.range().cloned(), exact, ..Self::anywhere() };
         match &selector.low {
             Some(low) => push_constant(&low.part, &low.value, &mut placement.low, sqlite)?,
             None => placement.low.push_past_null(),
@@ -145,7 +163,8 @@ impl SelectionIndex {
         // A constant that fails to evaluate will fail again, for the row that comes to need it.
         let placement =
             Placement::of(&alpha.selection, sqlite).unwrap_or_else(|_| Placement::anywhere());
-        let Placement { equal, range, points, low, high } = placement;
+        let Placement { equal, range, points, low, high, exact } = placement;
+        alpha.indexed_exactly.set(exact && alpha.relation.derived.is_none());
         let existing =
             self.dimensions.iter().position(|other| other.equal == equal && other.range == range);
         let index = existing.unwrap_or_else(|| {
@@ -171,10 +190,13 @@ impl SelectionIndex {
     }
 
     /// Adds to `offered` every memory that may accept the row, each once.
-    pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Rc<Alpha>>) {
+    pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer>) {
         let env = &mut RowEnv::one(&cx.sqlite, row);
-        let mut offer = |alpha: &Weak<Alpha>| match alpha.upgrade() {
-            Some(alpha) => offered.push(alpha),
+        let mut offer = |alpha: &Weak<Alpha>, hit: Hit| match alpha.upgrade() {
+            Some(alpha) => offered.push(Offer {
+                needs_test: hit != Hit::Inside || !alpha.indexed_exactly.get(),
+                alpha,
+            }),
             None => self.dead_met += 1,
         };
         for Dimension { equal, range, buckets } in &mut self.dimensions {
@@ -189,11 +211,13 @@ impl SelectionIndex {
                     .for_each(|bucket| bucket.for_each(|alpha| all.push(alpha.clone())));
                 all.sort_by_key(Weak::as_ptr);
                 all.dedup_by(|a, b| a.ptr_eq(b));
-                all.iter().for_each(&mut offer);
+                all.iter().for_each(|alpha| offer(alpha, Hit::NearAnEnd));
                 continue;
             }
             match buckets.get_mut(&*point) {
-                Some(Bucket::All(alphas)) => alphas.iter().for_each(&mut offer),
+                Some(Bucket::All(alphas)) => {
+                    alphas.iter().for_each(|alpha| offer(alpha, Hit::Inside))
+                }
                 Some(Bucket::Ranged(intervals)) => {
                     cx.work.borrow_mut().index_nodes_visited +=
                         intervals.stab(&position, &mut offer);

@@ -89,23 +89,20 @@ impl RuleNode {
 impl Update<'_> {
     /// Whether tokens can go straight to the P-node: a simple α-memory's way.
     fn is_simple(&self) -> bool {
-        let (plan, joins) = (&self.rule.plan, &self.rule.query.joins);
-        joins.len() == 1
-            && joins[0].seeds.len() == 1
-            && plan.variables().len() == 1
-            && joins[0].branch.block.timers.is_empty()
-            && plan.when.is_none()
-            && self.pnode.is_empty()
-            && !self.own
-            && !self.step.muted
+        self.rule.simple && self.pnode.is_empty() && !self.own && !self.step.muted
     }
 
     fn simple(&mut self) -> Result<()> {
         let (join, sqlite) = (&self.rule.query.joins[0], &self.net.cx.sqlite);
-        let (alpha, conjuncts) = (join.alpha(0), &join.branch.block.conjuncts);
+        let alpha = join.alpha(0);
+        // Among many rules, each read of the plan is likely to miss the cache.
+        let (event, conjuncts) = match self.rule.selects_only {
+            true => (None, &[][..]),
+            false => (join.variables()[0].event.as_ref(), &join.branch.block.conjuncts[..]),
+        };
         let delta = alpha.relation.delta.borrow();
         for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
-            let pending = match (&join.variables()[0].event, delta.current(token.entry)) {
+            let pending = match (event, delta.current(token.entry)) {
                 (Some(event), _) => {
                     match Events::rows(None, sqlite, &alpha.relation, event, token.entry)? {
                         Some(EventRows { row, previous }) => {
