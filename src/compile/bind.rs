@@ -242,10 +242,10 @@ impl Binder<'_> {
         }
         let (subject, mut items) = (self.expr(subject)?, self.exprs(list)?);
         let mut ty = Type::over([&subject.ty].into_iter().chain(items.iter().map(|item| &item.ty)));
-        // The items' affinities never count, and their collations only for one constant.
+        // The items' affinities and collations never count. SQLite reads one plain constant as `=`.
         if items.is_empty() {
             ty = Type::default();
-        } else if items.len() == 1 && items[0].expr.slots().is_empty() {
+        } else if items.len() == 1 && items[0].expr.slots().is_empty() && !items[0].ty.explicit {
             items[0].ty.affinity = None;
             return Ok(self.compare(Comparator::Equal, subject, items.remove(0)));
         }
