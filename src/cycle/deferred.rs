@@ -18,7 +18,7 @@ use crate::transition::{Logged, Side};
 pub struct Latecomers {
     networks: Vec<Rc<Network>>,
     stand_ins: HashMap<RuleId, StandIn>,
-    /// Whether a change has been read that the newest network has heard.
+    /// Whether the newest network, or else the shared one, has heard a change.
     changed: bool,
 }
 

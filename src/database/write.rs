@@ -60,7 +60,8 @@ impl Database {
         Ok(result)
     }
 
-    /// Runs a data statement and the rules that it wakes. Unless `atomic`, SQLite's own handling of a failure is enough.
+    /// Runs a data statement and the rules that it wakes. Unless `atomic`, SQLite's own handling of
+    /// a failure is enough.
     #[inline]
     pub(super) fn write<T>(
         &self,

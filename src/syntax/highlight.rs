@@ -34,7 +34,8 @@ pub enum Lexeme {
     Symbol,
 }
 
-/// The words that SQLite reserves, its other common words, and the words of the rule language, in lower case.
+/// The words that SQLite reserves, its other common words, and the words of the rule language, in
+/// lower case.
 pub fn keywords() -> impl Iterator<Item = &'static str> {
     KEYWORDS.split(' ')
 }
