@@ -110,11 +110,15 @@ impl Binder<'_> {
         Ok(projection.into_relation(name, None, self.volatile_calls > volatile_calls))
     }
 
+    /// The first variable from around a query that the query names.
+    pub fn outer_variable(&self, select: &Select) -> Option<Name> {
+        let whole = ast::Expr { kind: ExprKind::Exists(Box::new(select.clone())), at: select.at };
+        free_variables([&whole], &[]).into_iter().find(|name| self.variable(name).is_ok())
+    }
+
     /// The refusal of a query that should stand alone, if it names a variable from around it.
     fn correlation_in(&self, select: &Select) -> Option<Error> {
-        let whole = ast::Expr { kind: ExprKind::Exists(Box::new(select.clone())), at: select.at };
-        let outer =
-            free_variables([&whole], &[]).into_iter().find(|name| self.variable(name).is_ok())?;
+        let outer = self.outer_variable(select)?;
         let construct = format!("a query in \"from\" or \"with\" that uses {}", outer.text);
         Some(cannot_keep_up(&construct, outer.at))
     }

@@ -210,10 +210,7 @@ impl Binder<'_> {
         }
         let extras = inner[0].items.len() - core.items.len();
         let inner = Select { cores: inner, at, ..Select::default() };
-        let whole = ast::Expr { kind: ExprKind::Exists(Box::new(inner.clone())), at };
-        if let Some(outer) =
-            free_variables([&whole], &[]).iter().find(|name| self.variable(name).is_ok())
-        {
+        if let Some(outer) = self.outer_variable(&inner) {
             let construct = format!(
                 "a grouped or compound subquery that uses {} other than in an equality",
                 outer.text

@@ -140,9 +140,7 @@ impl Action<'_> {
                 for (place, index) in batch.drain(..).enumerate() {
                     direct.bind(&mut execution, place, &mut self.frame(index, None))?;
                 }
-                execution.finish()?;
-                self.cycle.cx.capture.check_writes()?;
-                self.wrote()?;
+                self.finish_direct(execution)?;
                 done = index + 1;
             }
         }
@@ -182,6 +180,12 @@ impl Action<'_> {
         };
         let mut execution = sql.start()?;
         direct.bind(&mut execution, 0, frame)?;
+        self.finish_direct(execution)
+    }
+
+    /// Runs one of the statements that a direct command is made of, and checks its writes.
+    #[inline]
+    fn finish_direct(&self, execution: Execution<'_>) -> Result<()> {
         execution.finish()?;
         self.cycle.cx.capture.check_writes()?;
         self.wrote()

@@ -98,7 +98,9 @@ impl<'db> Statement<'db> {
         } else if let Kind::Sqlite(Class::Data) = self.analysis.kind
             && !self.analysis.read_only
         {
-            return self.db.write_rows(&self.analysis, self.handles[0].query(params)?, None);
+            let rows = self.handles[0].query(params)?;
+            db.begin_run(&self.analysis);
+            return db.write_rows(&self.analysis, rows, None);
         }
         self.bind(params)?;
         self.run(None)
@@ -304,7 +306,6 @@ impl Database {
         rows: rusqlite::Rows<'_>,
         kept: Option<&mut Vec<value::Row>>,
     ) -> Result<usize> {
-        self.begin_run(analysis);
         let run = || {
             let connection = self.sqlite.connection();
             // SQLite frees a table's pages whole only in a statement that was prepared with no hook.

@@ -96,10 +96,7 @@ impl Lookup {
     pub fn values(&self, env: &mut impl Env) -> Result<Option<Values>> {
         let mut values = Values::new();
         for constraint in self.selector.constraints() {
-            let value = match constraint.value.peek(env) {
-                Some(value) => value.owned(),
-                None => constraint.value.eval(env)?,
-            };
+            let value = constraint.value.eval(env)?;
             if value.is_null() && constraint.comparator != Comparator::Is {
                 return Ok(None);
             }
