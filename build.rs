@@ -1,18 +1,45 @@
-//! Compiles SQLite with the pre-update hook.
+//! Compiles SQLite with the pre-update hook, and finds out which rusqlite is in use.
 //!
 //! rusqlite's own `preupdate_hook` feature needs libclang. Instead we compile the source that
 //! `libsqlite3-sys` ships once more, and link it whole so that ours is the copy in use.
 
+use std::env::var;
+use std::fs;
+use std::path::Path;
+
 fn main() {
     println!("cargo:rerun-if-changed=build.rs");
+    println!("cargo:rustc-check-cfg=cfg(rusqlite_0_43)");
+    if is_rusqlite_0_43() {
+        println!("cargo:rustc-cfg=rusqlite_0_43");
+    }
     #[cfg(feature = "bundled")]
     compile_sqlite();
 }
 
+/// `ToSql` has another signature before rusqlite 0.44. Cargo does not tell a dependency's version,
+/// but each rusqlite has a `libsqlite3-sys` of its own, and that names its source folder.
+fn is_rusqlite_0_43() -> bool {
+    match bundled_sys_version() {
+        Some(version) => version.starts_with("0.40."),
+        None => cfg!(feature = "rusqlite-0-43"),
+    }
+}
+
+/// The version of `libsqlite3-sys`, if it builds SQLite from the source that it ships.
+fn bundled_sys_version() -> Option<String> {
+    let include = var("DEP_SQLITE3_INCLUDE").ok()?;
+    let manifest = fs::read_to_string(Path::new(&include).parent()?.join("Cargo.toml")).ok()?;
+    let package = manifest.split_once("[package]")?.1;
+    let field = |key: &str| {
+        let value = package.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(" = "))?;
+        Some(value.trim_matches('"').to_owned())
+    };
+    if field("name")? == "libsqlite3-sys" { field("version") } else { None }
+}
+
 #[cfg(feature = "bundled")]
 fn compile_sqlite() {
-    use std::env::var;
-
     /// The options of the stock bundled build, so that other users of rusqlite lose nothing.
     const STOCK: &[&str] = &[
         "SQLITE_CORE",

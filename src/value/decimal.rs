@@ -1,6 +1,6 @@
 //! Exact decimal arithmetic, for money.
 
-use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ToSql, ValueRef};
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ValueRef};
 use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
@@ -26,7 +26,13 @@ pub const FLOAT_DIGITS: u32 = 15;
 pub struct Money(pub Decimal);
 
 impl ToSql for Money {
-    fn to_sql(&self, assign: Assign<'_>) -> rusqlite::Result<()> {
+    #[cfg(rusqlite_0_43)]
+    fn to_sql(&self) -> rusqlite::Result<rusqlite::types::ToSqlOutput<'_>> {
+        Ok(rusqlite::types::ToSqlOutput::Borrowed(DatumRef::Decimal(self.0).to_value_ref()))
+    }
+
+    #[cfg(not(rusqlite_0_43))]
+    fn to_sql(&self, assign: rusqlite::types::Assign<'_>) -> rusqlite::Result<()> {
         DatumRef::Decimal(self.0).to_value_ref().to_sql(assign)
     }
 }
