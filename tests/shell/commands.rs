@@ -135,3 +135,13 @@ fn quit_ends_every_script_and_exit_sets_the_status() {
     assert_eq!(script(".exit 7").status, 7);
     assert_eq!(script("select nope;\n.quit").status, 1);
 }
+
+#[test]
+fn help_keeps_its_two_columns_apart() {
+    let help = script(".help").ok();
+    let column = help.find("Copy the database").unwrap();
+    for line in help.lines() {
+        let (usage, summary) = line.split_at(column);
+        assert!(usage.ends_with("  ") && summary.starts_with(char::is_uppercase), "{line}");
+    }
+}

@@ -102,3 +102,27 @@ fn a_partial_dump_says_that_it_has_no_rules() {
     let run = script(format!("{setup}.dump --data-only"));
     assert_eq!(run.warned("rules"), "INSERT INTO a VALUES(1);\n");
 }
+
+#[test]
+fn text_survives_between_encodings() {
+    let values = r"(char(10) || 'C:\new'), ('\n\n1\r' || char(13, 10, 92, 10)), (char(97, 0, 98)),
+        ('\0' || char(0, 10, 0)), ('é' || char(0x1f600, 13))";
+    let count = format!("select count(*) from t where v in (values {values})");
+    for from in ["utf-8", "utf-16le"] {
+        let setup = format!("pragma encoding = '{from}'; create table t(v);");
+        let dump = script(format!("{setup} insert into t values {values};\n.dump")).ok();
+        for to in ["utf-8", "utf-16le", "utf-16be"] {
+            let restored = script(format!("pragma encoding = '{to}';\n{dump}{count}"));
+            assert_eq!(restored.ok(), "5\n", "{from} to {to}");
+        }
+    }
+    let dump = script("create table t as select cast(x'6162e963' as text) v;\n.dump").ok();
+    let restored = script(format!("pragma encoding = 'utf-16le';\n{dump}select v from t"));
+    assert_eq!(restored.ok(), "ab\u{fffd}E9c\n");
+}
+
+#[test]
+fn zero_keeps_its_sign() {
+    let sandbox = restored("create table t(v); insert into t values (-0.0), (0.0);");
+    assert_both_print(&sandbox, "select sign(atan2(v, -1)) from t;", "-1\n1\n");
+}

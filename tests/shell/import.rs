@@ -152,3 +152,71 @@ fn csv_output_imports_to_the_same_rows() {
         select count(*) from (select * from a intersect select * from b);";
     assert_eq!(Sandbox::new().feed(&[], input).ok(), "3\r\n");
 }
+
+#[test]
+fn a_short_western_file_loads() {
+    for name in [
+        "Anaïs",
+        "Zoë",
+        "José",
+        "Søren",
+        "Ångström",
+        "São João",
+        "Niccolò",
+        "Œuvre",
+        "ÉCOLE",
+        "à",
+        "Straße",
+        "äöüß",
+        "£5",
+        "5 €",
+        "20 °C",
+        "3 m²",
+        "l’été",
+        "“Bob”",
+        "¿Qué?",
+        "Nº 1",
+        "naïve – oui",
+    ] {
+        let file = format!("id,name,pay\r\n1,{name},2\r\n");
+        let run = import(encoding_rs::WINDOWS_1252.encode(&file).0);
+        assert_eq!(run.warned("read as windows-1252"), format!("1,'{name}',2.0\n"));
+    }
+}
+
+#[test]
+fn another_code_page_must_be_named_and_none_is_suggested() {
+    for (label, name) in [
+        ("windows-1250", "Wałęsa"),
+        ("windows-1250", "Antonín Dvořák"),
+        ("windows-1251", "Иван"),
+        ("windows-1253", "Αθήνα"),
+        ("windows-1254", "Ayşe Yılmaz"),
+        ("shift_jis", "東京都"),
+    ] {
+        let file = format!("id,name,pay\n1,{name},2\n");
+        let encoding = encoding_rs::Encoding::for_label(label.as_bytes()).unwrap();
+        let bytes = encoding.encode(&file).0;
+        assert_eq!(import(&bytes).failed("saved in with --encoding\n"), "", "{name}");
+        let named = import_after(TABLE, &format!("--encoding {label}"), &bytes);
+        assert_eq!(named.ok(), format!("1,'{name}',2.0\n"));
+    }
+}
+
+#[test]
+fn blanks_and_blank_rows_are_kept_on_request() {
+    let table = "create table p(name text, pay real);";
+    let file = "\nname, pay\r\n a\t, 1\r\n\r\n,\n  \n \"b,\" ,2 \n";
+    for (options, rows) in [
+        ("", "'a',1.0\n'b,',2.0\n"),
+        ("--keep-blanks", "' a\t',1.0\n'b,',2.0\n"),
+        ("--keep-blank-rows", "'a',1.0\n'',NULL\n'',NULL\n'',NULL\n'b,',2.0\n"),
+        ("--keep-blanks --keep-blank-rows", "' a\t',1.0\n'',NULL\n'',NULL\n'  ',NULL\n'b,',2.0\n"),
+    ] {
+        assert_eq!(import_after(table, options, file).ok(), rows, "{options}");
+    }
+    let both = "--keep-blanks --keep-blank-rows";
+    let lines = import_after("create table p(line text);", both, "\nif x:\n\n  y\n \n\n");
+    assert_eq!(lines.ok(), "''\n'if x:'\n''\n'  y'\n' '\n''\n");
+    assert_eq!(import_after("", both, "a,b\n x,1\n\n").ok(), "' x',1\n'',NULL\n");
+}

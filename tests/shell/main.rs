@@ -11,5 +11,6 @@ mod rules;
 mod runner;
 mod sandbox;
 mod scripts;
+mod stray_bytes;
 #[cfg(unix)]
 mod terminal;

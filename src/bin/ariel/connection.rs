@@ -55,9 +55,10 @@ pub fn collect<T>(
 
 /// Runs `work` on one snapshot of the database. If it fails, all that it wrote is undone.
 pub fn atomically<T>(database: &Database, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let undo = match database.is_autocommit() {
-        true => "rollback",
-        false => "rollback to ariel_shell; release ariel_shell",
+    let undo = if database.is_autocommit() {
+        "rollback"
+    } else {
+        "rollback to ariel_shell; release ariel_shell"
     };
     database.execute_batch("savepoint ariel_shell")?;
     let outcome = work().and_then(|value| {

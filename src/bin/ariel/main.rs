@@ -14,6 +14,7 @@ mod interrupt;
 mod options;
 mod output;
 mod quote;
+mod raw_text;
 mod render;
 mod report;
 mod script;

@@ -5,6 +5,8 @@ use std::fmt::Write;
 
 use ariel::{ValueRef, rusqlite};
 
+use crate::raw_text;
+
 /// A name in double quotes.
 pub fn name(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
@@ -30,27 +32,48 @@ pub fn literal(value: ValueRef<'_>) -> String {
         ValueRef::Integer(integer) => integer.to_string(),
         ValueRef::Real(number) => real_literal(number),
         ValueRef::Blob(bytes) => blob(bytes),
-        ValueRef::Text(bytes) => str::from_utf8(bytes)
-            .ok()
-            .and_then(one_line_text)
-            .unwrap_or_else(|| format!("CAST({} AS TEXT)", blob(bytes))),
+        ValueRef::Text(bytes) => match str::from_utf8(bytes) {
+            Ok(content) => one_line_text(content),
+            Err(_) => format!("CAST({} AS TEXT)", blob(bytes)),
+        },
     }
 }
 
-/// Line ends are spelled out, because readers of scripts normalise them. Fails if the text has a
-/// NUL, or already holds the spelling that it needs.
-fn one_line_text(content: &str) -> Option<String> {
+/// Like [`literal`], for a database of any encoding. One in UTF-16 cannot hold bytes that are not
+/// UTF-8, and would take a cast of them for other letters, so it gets them spelled out.
+pub fn portable_literal(value: ValueRef<'_>) -> String {
+    match value {
+        ValueRef::Text(bytes) if str::from_utf8(bytes).is_err() => format!(
+            "CASE CAST('a' AS BLOB) WHEN X'61' THEN {} ELSE {} END",
+            literal(value),
+            one_line_text(&raw_text::spelled(bytes))
+        ),
+        _ => literal(value),
+    }
+}
+
+/// Line ends and NULs are spelled out, because readers of scripts change them or stop at them.
+fn one_line_text(content: &str) -> String {
     let mut expression = text(content);
-    for (line_end, spelling) in [('\n', "\\n"), ('\r', "\\r")] {
-        if content.contains(line_end) {
-            if content.contains(spelling) {
-                return None;
-            }
-            let spelled = expression.replace(line_end, spelling);
-            expression = format!("replace({spelled},'{spelling}',char({}))", u32::from(line_end));
+    for (character, escape) in [('\n', "\\n"), ('\r', "\\r"), ('\0', "\\0")] {
+        if content.contains(character) {
+            let spelling = unused_spelling(escape, content);
+            let spelled = expression.replace(character, &spelling);
+            expression = format!("replace({spelled},'{spelling}',char({}))", u32::from(character));
         }
     }
-    (!content.contains('\0')).then_some(expression)
+    expression
+}
+
+/// `escape`, with a number after it if `content` holds it already.
+fn unused_spelling(escape: &str, content: &str) -> String {
+    let mut spelling = escape.to_owned();
+    let mut number = 1_u64;
+    while content.contains(&spelling) {
+        spelling = format!("{escape}{number}");
+        number += 1;
+    }
+    spelling
 }
 
 fn blob(bytes: &[u8]) -> String {
@@ -74,11 +97,12 @@ pub fn real(number: f64) -> String {
         .unwrap_or_else(|| format!("{number:?}"))
 }
 
-/// A real for SQL or JSON, which spell infinity only by overflow.
+/// A real for SQL or JSON, which spell infinity only by overflow. A cast drops the sign of zero.
 fn real_literal(number: f64) -> String {
     match number {
         f64::INFINITY => "9.0e+999".to_owned(),
         f64::NEG_INFINITY => "-9.0e+999".to_owned(),
+        0.0 if number.is_sign_negative() => "-0.0".to_owned(),
         _ => real(number),
     }
 }

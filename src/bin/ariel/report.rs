@@ -70,7 +70,7 @@ fn headline(style: Style, label: &str, message: &str) -> String {
 fn locate(origin: Origin<'_>, span: Option<Span>) -> String {
     let text = origin.text.trim_end();
     // A dot command's spans are in SQL of the shell's own making.
-    let span = span.filter(|_| !text.trim_start().starts_with('.'));
+    let span = if text.trim_start().starts_with('.') { None } else { span };
     let start = text.floor_char_boundary(span.map_or(0, |span| span.start));
     let end = text.floor_char_boundary(span.map_or(0, |span| span.end)).max(start);
     let line_start = text[..start].rfind('\n').map_or(0, |index| index + 1);
@@ -102,7 +102,8 @@ fn locate(origin: Origin<'_>, span: Option<Span>) -> String {
     if span.is_some() {
         let carets = "^".repeat(marked.width().max(1));
         let carets = Palette::of(&io::stderr()).paint(Style::ERROR, &carets);
-        let (margin, indent) = (" ".repeat(gutter.len()), " ".repeat(before.width()));
+        let margin = " ".repeat(gutter.len());
+        let indent = " ".repeat(before.width());
         located += &format!("  {margin} | {indent}{carets}\n");
     }
     located

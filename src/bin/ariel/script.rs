@@ -60,7 +60,7 @@ impl<'a> Script<'a> {
         if shell.settings.echo
             && let Err(error) = shell.echo(line)
         {
-            return self.settle(shell, Err(error), None);
+            return self.report_failure(shell, Err(error), None);
         }
         if self.is_idle() {
             // Files joined end to end keep their byte-order marks.
@@ -99,12 +99,12 @@ impl<'a> Script<'a> {
             column: statement.column,
         };
         let outcome = shell.step(|shell| shell.execute(&statement.text).map(|()| Flow::Continue));
-        self.settle(shell, outcome, Some(origin))
+        self.report_failure(shell, outcome, Some(origin))
     }
 
     fn run_command(&self, shell: &mut Shell, line: &str) -> Flow {
         let outcome = shell.step(|shell| commands::run(shell, line));
-        self.settle(shell, outcome, Some(self.origin_of_line(line)))
+        self.report_failure(shell, outcome, Some(self.origin_of_line(line)))
     }
 
     fn origin_of_line<'t>(&'t self, text: &'t str) -> Origin<'t> {
@@ -112,7 +112,12 @@ impl<'a> Script<'a> {
     }
 
     /// Reports a failure, and decides whether the script goes on.
-    fn settle(&self, shell: &mut Shell, outcome: Result<Flow>, origin: Option<Origin<'_>>) -> Flow {
+    fn report_failure(
+        &self,
+        shell: &mut Shell,
+        outcome: Result<Flow>,
+        origin: Option<Origin<'_>>,
+    ) -> Flow {
         let error = match outcome {
             Ok(flow) => return flow,
             Err(error) if error.is_closed_pipe() => return Flow::Exit(CLOSED_PIPE_STATUS),

@@ -129,7 +129,8 @@ impl Shell {
             self.output.line(format_args!("Run Time: real {seconds:.3}"))?;
         }
         if self.settings.changes {
-            let (last, total) = (self.database.changes(), self.database.total_changes());
+            let last = self.database.changes();
+            let total = self.database.total_changes();
             self.output.line(format_args!("changes: {last}   total_changes: {total}"))?;
         }
         Ok(())

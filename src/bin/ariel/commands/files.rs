@@ -9,6 +9,7 @@ use crate::error::{Result, ShellError};
 use crate::import::{self, DecimalMark, Request, SeparatorChoice};
 use crate::input::encoding_named;
 use crate::output::Output;
+use crate::raw_text::RawText;
 use crate::script::{self, Flow};
 use crate::shell::{Redirection, Shell};
 
@@ -44,9 +45,9 @@ pub fn backup(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
 }
 
 fn refuse_open_database(shell: &Shell, path: &Path) -> Result<()> {
-    let files: Vec<String> =
+    let files: Vec<RawText> =
         connection::collect(&shell.database, "pragma database_list", [], |row| row.get("file"))?;
-    if files.iter().any(|file| is_same_file(Path::new(file), path)) {
+    if files.into_iter().any(|file| is_same_file(&file.into_path(), path)) {
         let reason = format!("{} is an open database, and would be overwritten", path.display());
         return Err(ShellError::invalid(reason));
     }
@@ -93,6 +94,8 @@ pub fn import(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     let skip = arguments.option("skip")?.map(|word| words::number("a number of lines", &word));
     let request = Request {
         separator,
+        keeps_blanks: arguments.flag("keep-blanks"),
+        keeps_blank_rows: arguments.flag("keep-blank-rows"),
         skipped_lines: skip.transpose()?.unwrap_or(0),
         encoding: arguments.option("encoding")?.as_deref().map(encoding_named).transpose()?,
         decimal_mark: arguments.option("decimal")?.as_deref().map(decimal_mark).transpose()?,

@@ -52,6 +52,8 @@ const IMPORT_HELP: &str = "Load a CSV or TSV file as one transition
 --skip N            ignore the first N lines
 --encoding NAME     such as windows-1250 or shift_jis
 --decimal MARK      point or comma
+--keep-blanks       keep the blanks around text that is not in quotes
+--keep-blank-rows   load a blank row, as empty text and NULLs
 --schema NAME       the database that TABLE is in";
 
 const MODE_HELP: &str = "Set or show the output mode
@@ -143,9 +145,10 @@ fn help(shell: &mut Shell, arguments: Arguments) -> Result<()> {
         let help = command.help.replace('\n', "\n  ");
         return shell.output.line(format_args!("{}\n  {help}", command.usage()));
     }
+    let width = COMMANDS.iter().map(|command| command.usage().len()).max().unwrap_or(0);
     for command in COMMANDS {
         let summary = command.help.lines().next().unwrap_or_default();
-        shell.output.line(format_args!("{:<30}{summary}", command.usage()))?;
+        shell.output.line(format_args!("{:<width$}  {summary}", command.usage()))?;
     }
     Ok(())
 }

@@ -23,8 +23,10 @@ pub fn network(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
         output: &mut shell.output,
     };
     let inputs: HashSet<_> = nodes.iter().flat_map(|node| &node.inputs).collect();
-    let mut roots = nodes.iter().filter(|node| !inputs.contains(&node.id));
-    roots.try_for_each(|root| tree.draw(root, "", ""))
+    for root in nodes.iter().filter(|node| !inputs.contains(&node.id)) {
+        tree.draw(root, "", "")?;
+    }
+    Ok(())
 }
 
 /// Draws each P-node above the nodes that feed it.
@@ -67,7 +69,7 @@ fn print_graphviz(nodes: &[NetworkNode], output: &mut Output) -> Result<()> {
             .replace('"', "\\\"")
             .replace('&', "&amp;")
             .replace('\n', "\\n");
-        let (id, kind) = (node.id, &node.kind);
+        let NetworkNode { id, kind, .. } = node;
         output.line(format_args!("  n{id} [shape={shape}, label=\"{kind}\\n{label}\"];"))?;
         for input in &node.inputs {
             output.line(format_args!("  n{input} -> n{id};"))?;

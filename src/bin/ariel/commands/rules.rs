@@ -20,9 +20,10 @@ pub fn list(shell: &mut Shell, arguments: Arguments) -> Result<()> {
             continue;
         }
         let whole_priority = rule.priority as i64;
-        let priority = match whole_priority as f64 == rule.priority {
-            true => ValueRef::Integer(whole_priority),
-            false => ValueRef::Real(rule.priority),
+        let priority = if whole_priority as f64 == rule.priority {
+            ValueRef::Integer(whole_priority)
+        } else {
+            ValueRef::Real(rule.priority)
         };
         printer.row(&[
             rule.name.as_str().into(),
@@ -37,9 +38,11 @@ pub fn list(shell: &mut Shell, arguments: Arguments) -> Result<()> {
 }
 
 pub fn trace(shell: &mut Shell, arguments: Arguments) -> Result<()> {
-    let detail = arguments.last(|arguments| match arguments.keyword("all") {
-        true => Ok(Some(Detail::Network)),
-        false => Ok(arguments.switch()?.then_some(Detail::Cascade)),
+    let detail = arguments.last(|arguments| {
+        if arguments.keyword("all") {
+            return Ok(Some(Detail::Network));
+        }
+        Ok(arguments.switch()?.then_some(Detail::Cascade))
     })?;
     shell.set_trace(detail);
     Ok(())

@@ -9,6 +9,7 @@ use crate::connection::collect;
 use crate::error::Result;
 use crate::output::Output;
 use crate::quote;
+use crate::raw_text::RawText;
 use crate::shell::Shell;
 
 const SCREEN_WIDTH: usize = 80;
@@ -21,14 +22,26 @@ pub enum Kind {
     Trigger,
 }
 
+impl Kind {
+    /// As `sqlite_schema` has it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Table => "table",
+            Self::Index => "index",
+            Self::View => "view",
+            Self::Trigger => "trigger",
+        }
+    }
+}
+
 /// A row of `sqlite_schema`.
 pub struct Object {
     pub kind: Kind,
-    pub name: String,
+    pub name: RawText,
     /// The table that it is or belongs to.
-    pub table: String,
+    pub table: RawText,
     /// `None` for an index that a constraint made.
-    pub sql: Option<String>,
+    pub sql: Option<RawText>,
 }
 
 const CATALOG: [&str; 5] =
@@ -42,12 +55,25 @@ pub fn is_internal(table: &str) -> bool {
 impl Object {
     /// Whether it belongs to the catalog of rules, or to the guard.
     pub fn is_ariels(&self) -> bool {
-        CATALOG.contains(&self.table.as_str())
-            || (self.kind == Kind::Trigger && has_prefix(&self.name, "ariel_guard_"))
+        CATALOG.contains(&&*self.table.spelled())
+            || (self.kind == Kind::Trigger && self.name.has_prefix("ariel_guard_"))
+    }
+
+    pub fn is_internal(&self) -> bool {
+        is_internal(&self.table.spelled())
+    }
+
+    pub fn is_virtual_table(&self) -> bool {
+        self.sql.as_ref().is_some_and(|sql| sql.has_prefix("CREATE VIRTUAL TABLE"))
+    }
+
+    pub fn is_utf8(&self) -> bool {
+        let mut texts = [&self.name, &self.table].into_iter().chain(&self.sql);
+        texts.all(|text| text.as_utf8().is_some())
     }
 }
 
-pub fn has_prefix(text: &str, prefix: &str) -> bool {
+fn has_prefix(text: &str, prefix: &str) -> bool {
     text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
 }
 
@@ -69,10 +95,14 @@ pub fn objects(database: &Database, schema: &str, pattern: &str) -> Result<Vec<O
     })
 }
 
-/// `sql` and a semicolon, which a comment at its end must not swallow.
+/// The semicolon for `sql`, which a comment at its end must not swallow.
+fn terminator(sql: &str) -> &'static str {
+    let mut endings = [";", "\n;", "*/;"].into_iter();
+    endings.find(|ending| ariel::is_complete(&format!("{sql}{ending}"))).unwrap_or(";")
+}
+
 pub fn terminated(sql: &str) -> String {
-    let mut endings = [";", "\n;", "*/;"].into_iter().map(|ending| format!("{sql}{ending}"));
-    endings.find(|statement| ariel::is_complete(statement)).unwrap_or_else(|| format!("{sql};"))
+    format!("{sql}{}", terminator(sql))
 }
 
 pub fn is_like(database: &Database, text: &str, pattern: &str) -> Result<bool> {
@@ -99,24 +129,26 @@ fn list(shell: &mut Shell, pattern: &str, kinds: &[Kind]) -> Result<()> {
     let mut names = Vec::new();
     for schema in schemas(&shell.database)? {
         let prefix = if schema == "main" { String::new() } else { format!("{schema}.") };
-        let objects = objects(&shell.database, &schema, pattern)?.into_iter();
-        let listed =
-            objects.filter(|object| kinds.contains(&object.kind) && !is_internal(&object.table));
-        names.extend(listed.map(|object| format!("{prefix}{}", object.name)));
+        for object in objects(&shell.database, &schema, pattern)? {
+            if kinds.contains(&object.kind) && !object.is_internal() {
+                names.push(RawText([prefix.as_bytes(), &object.name.0].concat()));
+            }
+        }
     }
     names.sort();
     print_in_columns(&names, &mut shell.output)
 }
 
 /// Down, then across, as `ls` does.
-fn print_in_columns(names: &[String], output: &mut Output) -> Result<()> {
-    let width = names.iter().map(|name| name.width()).max().unwrap_or(0);
+fn print_in_columns(names: &[RawText], output: &mut Output) -> Result<()> {
+    let width_of = |name: &RawText| String::from_utf8_lossy(&name.0).width();
+    let width = names.iter().map(width_of).max().unwrap_or(0);
     let height = names.len().div_ceil((SCREEN_WIDTH / (width + 2)).max(1));
+    let padded = |name: &RawText| [name.0.clone(), vec![b' '; width - width_of(name)]].concat();
     for top in 0..height {
-        let row = names[top..].iter().step_by(height);
-        let cells: Vec<_> =
-            row.map(|name| name.clone() + &" ".repeat(width - name.width())).collect();
-        output.line(cells.join("  "))?;
+        let cells: Vec<_> = names[top..].iter().step_by(height).map(padded).collect();
+        output.write(&cells.join(&b"  "[..]))?;
+        output.line("")?;
     }
     Ok(())
 }
@@ -128,13 +160,13 @@ pub fn schema(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     let pattern = pattern(arguments)?;
     for schema in schemas(&shell.database)? {
         for object in objects(&shell.database, &schema, &pattern)? {
-            let is_hidden =
-                object.is_ariels() || (hides_system_tables && is_internal(&object.table));
-            if let Some(sql) = object.sql.filter(|_| !is_hidden) {
-                let place =
-                    if schema == "main" { String::new() } else { format!(" -- in {schema}") };
-                shell.output.line(terminated(&sql) + &place)?;
+            if object.is_ariels() || (hides_system_tables && object.is_internal()) {
+                continue;
             }
+            let Some(sql) = object.sql else { continue };
+            let place = if schema == "main" { String::new() } else { format!(" -- in {schema}") };
+            shell.output.write(&sql.0)?;
+            shell.output.line(format_args!("{}{place}", terminator(&sql.spelled())))?;
         }
     }
     let rules = shell.database.rules()?;
@@ -172,8 +204,10 @@ fn event_definitions(database: &Database, pattern: &str) -> Result<Vec<String>> 
 pub fn databases(shell: &mut Shell, arguments: Arguments) -> Result<()> {
     arguments.finish()?;
     let lines = collect(&shell.database, "pragma database_list", [], |row| {
-        let (name, file): (String, String) = (row.get("name")?, row.get("file")?);
-        Ok(format!("{name}: {}", if file.is_empty() { "\"\"" } else { &file }))
+        let name: RawText = row.get("name")?;
+        let file: RawText = row.get("file")?;
+        let file: &[u8] = if file.0.is_empty() { b"\"\"" } else { &file.0 };
+        Ok([&name.0[..], b": ", file, b"\n"].concat())
     })?;
-    lines.iter().try_for_each(|line| shell.output.line(line))
+    shell.output.write(&lines.concat())
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use ariel::Database;
+use encoding_rs::{UTF_8, WINDOWS_1252};
 
 use super::number::decimal_mark;
 use super::sheet::{Record, Sheet};
@@ -10,6 +11,7 @@ use super::table::{Column, Columns, Content, Plan, Target, title_warning};
 use super::{Request, cite};
 use crate::connection::collect;
 use crate::error::{Result, did_you_mean};
+use crate::raw_text::RawText;
 
 /// The columns that take values; none if there is no such table.
 pub fn columns(database: &Database, request: &Request) -> Result<Columns> {
@@ -22,9 +24,16 @@ pub fn columns(database: &Database, request: &Request) -> Result<Columns> {
          from {source} where hidden = 0 order by cid"
     );
     collect(database, &sql, ariel::params_from_iter(parameters), |row| {
-        let (declared, is_key): (String, bool) = (row.get(1)?, row.get(2)?);
-        let is_rowid = is_key && declared == "INTEGER";
-        Ok(Column { name: row.get(0)?, content: content(&declared), is_rowid })
+        let name: RawText = row.get(0)?;
+        let declared: RawText = row.get(1)?;
+        let is_key: bool = row.get(2)?;
+        let encoding = if name.as_utf8().is_some() { UTF_8 } else { WINDOWS_1252 };
+        Ok(Column {
+            name: encoding.decode_without_bom_handling(&name.0).0.into_owned(),
+            content: content(&declared.spelled()),
+            is_rowid: is_key && declared.0 == b"INTEGER",
+            is_nameable: name.as_utf8().is_some(),
+        })
     })
     .map(Columns::new)
 }
@@ -131,13 +140,22 @@ fn by_name(
         // With a column still to fill, the name is more likely misspelt than unwanted.
         if !unfilled.is_empty() {
             let hint = did_you_mean(name, unfilled.iter().copied());
-            let (name, unfilled) = (cite(name), unfilled.join(", "));
+            let name = cite(name);
+            let unfilled = unfilled.join(", ");
             let reason =
                 format!("{table} has no column {name}{hint}, and the file lacks {unfilled}");
             return Err(request.fault(header.line, reason));
         }
         let reason = format!("left out {}, which is not a column to fill in {table}", cite(name));
         warnings.push(request.warning(header.line, reason));
+    }
+    if let Some(target) = targets.iter().find(|target| !target.column.is_nameable) {
+        if targets.len() < columns.all.len() {
+            let name = &target.column.name;
+            let reason = format!("the name {name} is not UTF-8, so the file needs every column");
+            return Err(request.fault(header.line, reason));
+        }
+        targets.sort_by_key(|target| columns.find(&target.column.name));
     }
     Ok(targets)
 }

@@ -10,6 +10,7 @@ mod number;
 mod sheet;
 mod table;
 mod text;
+mod western;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -33,6 +34,9 @@ pub struct Request {
     pub table: String,
     pub schema: Option<String>,
     pub separator: SeparatorChoice,
+    /// Whether blanks around a field that has no quotes are part of it.
+    pub keeps_blanks: bool,
+    pub keeps_blank_rows: bool,
     pub skipped_lines: usize,
     pub encoding: Option<&'static Encoding>,
     pub decimal_mark: Option<DecimalMark>,
@@ -79,18 +83,16 @@ pub fn run(database: &Database, request: &Request) -> Result<Vec<String>> {
 
 fn insert(database: &Database, sheet: &Sheet<'_>, plan: &Plan) -> Result<()> {
     let request = sheet.request;
-    let names: Vec<_> =
-        plan.targets.iter().map(|target| quote::name(&target.column.name)).collect();
     let sql = format!(
-        "insert into {} ({}) values ({})",
+        "insert into {} {} values ({})",
         request.quoted_table(),
-        names.join(", "),
-        vec!["?"; names.len()].join(", ")
+        plan.column_list(),
+        vec!["?"; plan.targets.len()].join(", ")
     );
     let progress = progress_bar(sheet.size());
     let outcome = database.transition(|database| {
         let mut statement = database.prepare(&sql)?;
-        for record in sheet.records_from(plan.first_line) {
+        for record in sheet.rows(plan.first_line, plan.width) {
             interrupt::check()?;
             let values = plan.values(&record, request)?;
             statement

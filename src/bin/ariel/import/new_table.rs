@@ -28,7 +28,8 @@ pub fn plan(sheet: &Sheet<'_>, warnings: &mut Vec<String>) -> Result<Plan> {
     let header = &sample[index];
     warnings.extend(title_warning(&sample[..index], header, request));
     let names = names(header, request, warnings)?;
-    let (first_line, width) = (header.line + 1, names.len());
+    let first_line = header.line + 1;
+    let width = names.len();
 
     let survey = |mark| survey(sheet, first_line, width, mark);
     // Where commas separate the fields, one inside a field is more likely a list than a fraction.
@@ -36,7 +37,8 @@ pub fn plan(sheet: &Sheet<'_>, warnings: &mut Vec<String>) -> Result<Plan> {
         Some(mark) => mark,
         None if sheet.separator == b',' => DecimalMark::Point,
         None => {
-            let (point, comma) = (survey(DecimalMark::Point)?, survey(DecimalMark::Comma)?);
+            let point = survey(DecimalMark::Point)?;
+            let comma = survey(DecimalMark::Comma)?;
             let is_numeric =
                 |&field: &usize| point[field].is_numeric() || comma[field].is_numeric();
             let fields: Vec<_> = (0..width).filter(is_numeric).collect();
@@ -46,12 +48,15 @@ pub fn plan(sheet: &Sheet<'_>, warnings: &mut Vec<String>) -> Result<Plan> {
 
     let mut targets = Vec::new();
     for (field, (name, tally)) in names.into_iter().zip(survey(decimal_mark)?).enumerate() {
-        if let Some(stray) = tally.first_text.as_ref().filter(|_| tally.numbers >= tally.texts) {
+        if let Some(stray) = &tally.first_text
+            && tally.numbers >= tally.texts
+        {
             let reason = format!("column {name} is TEXT, because of {}", stray.value);
             warnings.push(request.warning(stray.line, reason));
         }
         let content = if tally.is_numeric() { Content::Number } else { Content::Text };
-        targets.push(Target { column: Column { name, content, is_rowid: false }, field });
+        let column = Column { name, content, is_rowid: false, is_nameable: true };
+        targets.push(Target { column, field });
     }
     Ok(Plan { targets, first_line, width, decimal_mark })
 }
@@ -71,12 +76,12 @@ fn header_index(sample: &[Record], request: &Request) -> Result<usize> {
     if (is_set_apart || has_captions) && !header.filled().any(is_number) {
         return Ok(index);
     }
-    let (first, line) = (&sample[0], header.line);
+    let line = header.line;
     let reason = format!(
         "this line has fewer fields than line {line}; if that is the header, use --skip {}",
         line - 1
     );
-    Err(request.fault(first.line, reason))
+    Err(request.fault(sample[0].line, reason))
 }
 
 fn is_number(text: &str) -> bool {
@@ -153,11 +158,11 @@ fn survey(
     mark: DecimalMark,
 ) -> Result<Vec<Tally>> {
     let mut tallies = vec![Tally::default(); width];
-    for record in sheet.records_from(first_line) {
+    for record in sheet.rows(first_line, width) {
         interrupt::check()?;
         check_width(&record, width, sheet.request)?;
         for (tally, value) in tallies.iter_mut().zip(&record.fields) {
-            if !value.is_empty() {
+            if !value.trim().is_empty() {
                 tally.add(value, record.line, mark);
             }
         }

@@ -66,7 +66,9 @@ pub fn decimal_mark(sheet: &Sheet<'_>, first_line: usize, fields: &[usize]) -> R
     if let Some(mark) = request.decimal_mark {
         return Ok(mark);
     }
-    let (mut for_point, mut for_comma, mut doubtful) = (None, None, None);
+    let mut for_point = None;
+    let mut for_comma = None;
+    let mut doubtful = None;
     for record in sheet.records_from(first_line) {
         let values = fields.iter().filter_map(|&field| record.fields.get(field));
         for value in values.filter(|value| value.contains(['.', ','])) {

@@ -21,7 +21,7 @@ pub enum SeparatorChoice {
     Forced(u8),
 }
 
-/// A row of the file that is not blank.
+/// A row of the file.
 pub struct Record {
     pub line: usize,
     /// Where it starts, between 0 and [`Sheet::size`].
@@ -32,6 +32,11 @@ pub struct Record {
 impl Record {
     pub fn filled(&self) -> impl Iterator<Item = &str> {
         self.fields.iter().filter(|field| !field.is_empty())
+    }
+
+    /// Whether it has nothing but separators and blanks.
+    fn is_blank(&self) -> bool {
+        self.fields.iter().all(|field| field.trim().is_empty())
     }
 
     /// The number of fields, leaving out empty ones at the end.
@@ -86,7 +91,7 @@ impl<'a> Sheet<'a> {
     /// The sheet up to its first malformed field, and what is wrong with that.
     ///
     /// The `csv` crate accepts any quoting, so this pass checks it. It also drops blanks around
-    /// fields, outside quotes, and makes each line end a line feed.
+    /// fields, outside quotes, unless they are wanted, and makes each line end a line feed.
     fn split(
         mut rest: &str,
         separator: u8,
@@ -98,13 +103,22 @@ impl<'a> Sheet<'a> {
         let is_end = |character| matches!(character, '\r' | '\n') || is_separator(character);
         let mut text = String::with_capacity(rest.len());
         let fault = loop {
-            rest = rest.trim_start_matches(is_padding);
-            let length = match rest.starts_with('"') {
-                true => quoted_length(rest),
-                false => Some(rest.find(is_end).unwrap_or(rest.len())),
+            let unpadded = rest.trim_start_matches(is_padding);
+            let is_quoted = unpadded.starts_with('"');
+            let is_trimmed = is_quoted || !request.keeps_blanks;
+            if is_trimmed {
+                rest = unpadded;
+            }
+            let length = if is_quoted {
+                quoted_length(rest)
+            } else {
+                Some(rest.find(is_end).unwrap_or(rest.len()))
             };
             let Some(length) = length else { break Some("a quote opens here and never closes") };
-            let field = rest[..length].trim_end_matches(is_padding);
+            let mut field = &rest[..length];
+            if is_trimmed {
+                field = field.trim_end_matches(is_padding);
+            }
             rest = rest[length..].trim_start_matches(is_padding);
             if !rest.is_empty() && !rest.starts_with(is_end) {
                 break Some("text follows a closing quote; a quote inside a field must be doubled");
@@ -116,6 +130,10 @@ impl<'a> Sheet<'a> {
             } else if rest.is_empty() {
                 break None;
             } else {
+                // The `csv` crate skips a line with nothing on it.
+                if request.keeps_blank_rows && (text.is_empty() || text.ends_with('\n')) {
+                    text += "\"\"";
+                }
                 text.push('\n');
                 rest = after_line(rest);
             }
@@ -127,30 +145,49 @@ impl<'a> Sheet<'a> {
         self.text.len() as u64
     }
 
-    pub fn records(&self) -> impl Iterator<Item = Record> {
+    fn records(&self) -> impl Iterator<Item = Record> {
         let reader = csv::ReaderBuilder::new()
             .delimiter(self.separator)
             .has_headers(false)
             .flexible(true)
             .from_reader(self.text.as_bytes());
         // Flexible records from UTF-8 in memory cannot fail to parse.
-        let records = reader.into_records().flatten().filter_map(|fields| {
+        reader.into_records().flatten().filter_map(|fields| {
             let start = fields.position()?;
             // A position is that of any empty lines before the record.
             let upcoming = self.text.as_bytes().iter().skip(start.byte() as usize);
             let empty_lines = upcoming.take_while(|&&byte| byte == b'\n').count();
             let line = self.first_line + start.line() as usize - 1 + empty_lines;
             Some(Record { line, offset: start.byte(), fields })
-        });
-        records.filter(|record| record.extent() > 0)
+        })
     }
 
     pub fn records_from(&self, line: usize) -> impl Iterator<Item = Record> {
         self.records().skip_while(move |record| record.line < line)
     }
 
+    /// The records to load, from `line` on. A blank one is left out, or else widened to `width`.
+    pub fn rows(&self, line: usize, width: usize) -> impl Iterator<Item = Record> {
+        self.records_from(line).filter_map(move |mut record| {
+            let is_stray_padding = record.fields.len() < width && record.is_blank();
+            if record.extent() > 0 && !is_stray_padding {
+                return Some(record);
+            }
+            if !self.request.keeps_blank_rows {
+                return None;
+            }
+            while record.fields.len() < width {
+                record.fields.push_field("");
+            }
+            Some(record)
+        })
+    }
+
+    /// The first records that have anything to tell.
     pub fn sample(&self) -> Vec<Record> {
-        self.records().take(SAMPLE_RECORDS).collect()
+        let is_padding = |record: &Record| self.request.keeps_blanks && record.is_blank();
+        let telling = self.records().filter(|record| record.extent() > 0 && !is_padding(record));
+        telling.take(SAMPLE_RECORDS).collect()
     }
 
     /// How well the separator explains the top of the file; `None` if it hardly splits it.
@@ -199,7 +236,8 @@ fn best_separator(choice: SeparatorChoice, fit: impl Fn(u8) -> Option<Fit>) -> R
         [(best, fit), (rival, rival_fit), ..]
             if fit == rival_fit && Some(best) != preferred && best != b'\t' =>
         {
-            let (best, rival) = (char::from(best), char::from(rival));
+            let best = char::from(best);
+            let rival = char::from(rival);
             Err(format!("fields could end at {best:?} or at {rival:?}; choose with --separator"))
         }
         [(best, _), ..] => Ok(best),

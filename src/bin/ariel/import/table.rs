@@ -8,6 +8,7 @@ use super::number::DecimalMark;
 use super::sheet::Record;
 use super::{Request, cite};
 use crate::error::Result;
+use crate::quote;
 
 /// What a column accepts.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +25,8 @@ pub struct Column {
     pub content: Content,
     /// Whether it is an `INTEGER PRIMARY KEY`, which SQLite fills.
     pub is_rowid: bool,
+    /// False if its name is not UTF-8, so that no statement can spell it. `name` is then a guess.
+    pub is_nameable: bool,
 }
 
 /// The columns of a table, in order, and by the names that a header may give them.
@@ -64,8 +67,8 @@ impl Column {
     fn value(&self, field: &str, mark: DecimalMark) -> Result<Value, &'static str> {
         match self.content {
             Content::Text => Ok(Value::Text(field.to_owned())),
-            _ if field.trim().is_empty() || field == "NULL" => Ok(Value::Null),
-            Content::Date if is_iso_8601(field) => Ok(Value::Text(field.to_owned())),
+            _ if field.trim().is_empty() || field.trim() == "NULL" => Ok(Value::Null),
+            Content::Date if is_iso_8601(field.trim()) => Ok(Value::Text(field.trim().to_owned())),
             Content::Date => mark.read(field).map(Value::Text).ok_or("a date like 2024-01-31"),
             Content::Number => mark.read(field).map(Value::Text).ok_or("a number"),
         }
@@ -97,6 +100,17 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The columns for an INSERT. If one cannot be named there is no list, and the targets are all
+    /// the table's columns in order.
+    pub fn column_list(&self) -> String {
+        if self.targets.iter().any(|target| !target.column.is_nameable) {
+            return String::new();
+        }
+        let names: Vec<_> =
+            self.targets.iter().map(|target| quote::name(&target.column.name)).collect();
+        format!("({})", names.join(", "))
+    }
+
     pub fn values(&self, record: &Record, request: &Request) -> Result<Vec<Value>> {
         check_width(record, self.width, request)?;
         let value = |Target { column, field }: &Target| {

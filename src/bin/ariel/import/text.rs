@@ -5,7 +5,7 @@ use std::fs;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
-use super::Request;
+use super::{Request, cite, western};
 use crate::error::{Result, ShellError};
 use crate::input::{decode, evident_encoding};
 
@@ -30,21 +30,32 @@ pub fn read(request: &Request, warnings: &mut Vec<String>) -> Result<String> {
     if is_partly_utf8(&bytes) {
         return Err(request.fault(line, "this line is not UTF-8, though other text in the file is"));
     }
-    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    detector.feed(&bytes, true);
-    let guess = detector.guess(None, Utf8Detection::Deny);
-    match decoded(&bytes, WINDOWS_1252) {
-        Ok(text) if decoded(&bytes, guess).is_ok_and(|guessed| guessed == text) => {
-            let reason = "not UTF-8, so read as windows-1252; --encoding names another code page";
-            warnings.push(request.warning(line, reason));
-            Ok(text)
-        }
-        _ => {
-            let name = guess.name().to_lowercase();
-            let reason = format!("not UTF-8; name the encoding, perhaps --encoding {name}");
-            Err(request.fault(line, reason))
-        }
+    if let Ok(text) = decoded(&bytes, WINDOWS_1252)
+        && (western::is_plausible(&text) || is_detected_as(&text, &bytes))
+    {
+        let mut words = text.split(|letter: char| letter.is_ascii() && !letter.is_alphabetic());
+        let example = cite(words.find(|word| !word.is_ascii()).unwrap_or_default());
+        let reason = format!(
+            "not UTF-8, so read as windows-1252, which gives {example}; \
+             --encoding names another code page"
+        );
+        warnings.push(request.warning(line, reason));
+        return Ok(text);
     }
+    // The detector's guess is not offered: where it is wrong, following it garbles the text with
+    // no further warning.
+    Err(request.fault(line, "not UTF-8; name the encoding that it was saved in with --encoding"))
+}
+
+/// Whether the likeliest code page for `bytes` gives `text`.
+fn is_detected_as(text: &str, bytes: &[u8]) -> bool {
+    if western::is_other_script(text) {
+        return false;
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    let guess = detector.guess(None, Utf8Detection::Deny);
+    decoded(bytes, guess).is_ok_and(|guessed| guessed == text)
 }
 
 struct BadLine(usize);
@@ -61,7 +72,8 @@ fn decoded(bytes: &[u8], encoding: &'static Encoding) -> Result<String, BadLine>
 /// Whether the file is UTF-8 with stray bytes: most of its letters beyond ASCII are well formed,
 /// or all those of some line are.
 fn is_partly_utf8(bytes: &[u8]) -> bool {
-    let (mut well_formed, mut malformed) = (0, 0);
+    let mut well_formed = 0;
+    let mut malformed = 0;
     for chunk in bytes.utf8_chunks() {
         well_formed += chunk.valid().chars().filter(|letter| !letter.is_ascii()).count();
         malformed += chunk.invalid().len();

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use ariel::{Database, Lexeme};
+use ariel::{Database, Lexeme, Params};
 use rustyline::completion::{Completer, FilenameCompleter, Pair};
 use rustyline::highlight::{CmdKind, Highlighter};
 use rustyline::hint::Hinter;
@@ -78,16 +78,20 @@ impl<'a> Assistant<'a> {
 
 // Completion offers what it can: a failed look-up offers nothing.
 
+/// The names that `sql` selects, less those that are not UTF-8 and so cannot be typed.
+fn names(database: &Database, sql: &str, parameters: impl Params) -> Vec<String> {
+    let names = collect(database, sql, parameters, |row| Ok(row.get(0).ok()));
+    names.unwrap_or_default().into_iter().flatten().collect()
+}
+
 fn tables(database: &Database) -> Vec<String> {
-    let names = collect(database, "select name from pragma_table_list", [], |row| row.get(0));
-    let mut names: Vec<String> = names.unwrap_or_default();
+    let mut names = names(database, "select name from pragma_table_list", []);
     names.retain(|name| !commands::is_internal(name));
     names
 }
 
 fn columns(database: &Database, table: &str) -> Vec<String> {
-    collect(database, "select name from pragma_table_xinfo(?1)", [table], |row| row.get(0))
-        .unwrap_or_default()
+    names(database, "select name from pragma_table_xinfo(?1)", [table])
 }
 
 fn all_columns(database: &Database) -> Vec<String> {

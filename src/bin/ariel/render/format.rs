@@ -94,7 +94,9 @@ impl Format {
     /// As sqlite3's options do: `-list` keeps the separator, and none changes the row end.
     pub fn set_mode_by_flag(&mut self, mode: Mode) {
         self.mode = Some(mode);
-        if let Some(separator) = mode.separator().filter(|_| mode != Mode::List) {
+        if let Some(separator) = mode.separator()
+            && mode != Mode::List
+        {
             self.separator = Some(separator.to_owned());
         }
     }

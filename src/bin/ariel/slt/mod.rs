@@ -1,4 +1,16 @@
 //! `ariel -test`: runs sqllogictest scripts, each on a new database file.
+//!
+//! The `sqllogictest` crate (0.29) cannot read or judge the scripts that the manual describes:
+//!
+//! - Its records are a closed set. `statement warning` is a parse error, and a database can give
+//!   its runner rows, a count or an error, but no warning.
+//! - It takes a `#` line inside a record for SQL or for an expected row, and ends a record only at
+//!   an empty line, not at one of blanks. We have a comment and an end there.
+//! - It takes the `rowsort` of `query rowsort` for column types, and joins the words of an error's
+//!   pattern with single spaces.
+//! - Under `rowsort` it sorts only the actual rows. We let the expected ones stand in any order.
+//!
+//! Rewriting scripts and results to get round these would take a parser as long as [`parse`].
 
 mod outcome;
 mod parse;

@@ -81,7 +81,8 @@ impl Outcome {
                     .then(|| format!("expected a warning like /{pattern}/, but got: {warnings}"))
             }
             Expectation::Rows { lines, order } => {
-                let (mut expected, mut actual) = (lines.clone(), self.lines.clone());
+                let mut expected = lines.clone();
+                let mut actual = self.lines.clone();
                 if *order == Order::Any {
                     expected.sort();
                     actual.sort();
