@@ -220,3 +220,11 @@ fn blanks_and_blank_rows_are_kept_on_request() {
     assert_eq!(lines.ok(), "''\n'if x:'\n''\n'  y'\n' '\n''\n");
     assert_eq!(import_after("", both, "a,b\n x,1\n\n").ok(), "' x',1\n'',NULL\n");
 }
+
+#[test]
+fn a_path_with_blanks_needs_quotes() {
+    let sandbox = Sandbox::new();
+    sandbox.write("in (1).csv", "a\nx\n");
+    sandbox.feed(&[], ".import in (1).csv p").failed("a name with blanks needs quotes");
+    assert_eq!(sandbox.feed(&[], ".import 'in (1).csv' p\nselect * from p").ok(), "x\n");
+}

@@ -116,7 +116,8 @@ impl Arguments {
     /// Fails if any word is left.
     pub fn finish(self) -> Result<()> {
         match self.words.front() {
-            Some(word) => Err(self.misuse(&format!("unexpected argument {word}"))),
+            Some(word) => Err(self
+                .misuse(&format!("unexpected argument {word} (a name with blanks needs quotes)"))),
             None => Ok(()),
         }
     }
