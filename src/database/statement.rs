@@ -217,7 +217,7 @@ impl<'db> Statement<'db> {
         for command in commands {
             let count = command.parameter_count();
             for (index, value) in values.iter().filter(|(index, _)| *index <= count) {
-                command.raw_bind_parameter(*index, value.view().to_value_ref())?;
+                command.raw_bind_parameter(*index, value.view())?;
             }
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! Exact decimal arithmetic, for money.
 
-use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ValueRef};
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
@@ -24,18 +24,6 @@ pub const FLOAT_DIGITS: u32 = 15;
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Money(pub Decimal);
-
-impl ToSql for Money {
-    #[cfg(rusqlite_0_43)]
-    fn to_sql(&self) -> rusqlite::Result<rusqlite::types::ToSqlOutput<'_>> {
-        Ok(rusqlite::types::ToSqlOutput::Borrowed(DatumRef::Decimal(self.0).to_value_ref()))
-    }
-
-    #[cfg(not(rusqlite_0_43))]
-    fn to_sql(&self, assign: rusqlite::types::Assign<'_>) -> rusqlite::Result<()> {
-        DatumRef::Decimal(self.0).to_value_ref().to_sql(assign)
-    }
-}
 
 impl FromSql for Money {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {

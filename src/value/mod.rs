@@ -8,6 +8,7 @@ mod key;
 mod numeral;
 mod row;
 mod sum;
+mod to_sql;
 
 use std::cmp::Ordering;
 use std::fmt;
