@@ -36,6 +36,9 @@ pub struct Record {
 pub struct Match {
     /// In the order in which the variables first appear in the rule.
     pub rows: Vec<Record>,
+    /// In a [`Firing`] or an [`Abort`], the previous row of each variable that ranges over replaced
+    /// rows, under that variable's name.
+    pub previous: Vec<Record>,
 }
 
 /// A rule's refusal of a transition.
@@ -121,6 +124,14 @@ pub enum TraceEvent {
     /// A pending match stopped being so, without firing.
     #[non_exhaustive]
     MatchLeft {
+        /// The rule.
+        rule: String,
+        /// The match.
+        rows: Match,
+    },
+    /// `no loop` kept a match that the rule's own firing made from becoming pending.
+    #[non_exhaustive]
+    MatchSuppressed {
         /// The rule.
         rule: String,
         /// The match.
@@ -301,7 +312,16 @@ impl fmt::Display for Record {
 
 impl fmt::Display for Match {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        joined(f, &self.rows, ", ")
+        joined(f, &self.rows, ", ")?;
+        for previous in &self.previous {
+            let current = self.rows.iter().find(|row| row.name == previous.name);
+            let mut changed = previous.clone();
+            changed.fields.retain(|field| current.is_none_or(|row| !row.fields.contains(field)));
+            if !changed.fields.is_empty() {
+                write!(f, ", previous {changed}")?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -333,8 +353,11 @@ impl fmt::Display for Firing {
         write!(f, "fire {}", printable(&self.rule))?;
         self.cause.iter().try_for_each(|cause| write!(f, " (after {})", printable(cause)))?;
         if self.matches.iter().any(|rows| !rows.rows.is_empty()) {
-            f.write_str(" on ")?;
-            joined(f, &self.matches[..self.matches.len().min(SHOWN)], "; ")?;
+            // A trace has shown the previous values already, with the event.
+            for (index, shown) in self.matches.iter().take(SHOWN).enumerate() {
+                f.write_str(if index == 0 { " on " } else { "; " })?;
+                joined(f, &shown.rows, ", ")?;
+            }
         }
         match self.matches.len().saturating_sub(SHOWN) {
             0 => Ok(()),
@@ -363,6 +386,9 @@ impl fmt::Display for TraceEvent {
             }
             Self::MatchEntered { rule, rows } => write!(f, "match {}: {rows}", printable(rule)),
             Self::MatchLeft { rule, rows } => write!(f, "unmatch {}: {rows}", printable(rule)),
+            Self::MatchSuppressed { rule, rows } => {
+                write!(f, "no loop {}: {rows}", printable(rule))
+            }
             Self::Firing(firing) => firing.fmt(f),
             Self::TimeFailure(error) => {
                 write!(f, "deadline failed: {}", printable(&error.to_string()))

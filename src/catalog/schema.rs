@@ -259,15 +259,19 @@ impl Schema {
         self.sqlite.rows(list, &[DatumRef::str(&table.name), DatumRef::str(schema)], |row| {
             let (name, declared) = (row.column(1).to_text(), row.column(2).to_text());
             let mut collation = "binary".to_owned();
+            let mut has_type = !declared.is_empty();
             if table.kind == TableKind::Ordinary {
                 let connection = self.sqlite.connection();
                 let metadata = connection.column_metadata(Some(schema), &*table.name, &*name)?;
+                has_type = metadata.0.is_some();
                 collation =
                     metadata.1.map_or(collation, |name| name.to_string_lossy().into_owned());
             }
             let declared = declared.to_ascii_uppercase();
             let affinity = match table.strict && declared == "ANY" {
                 true => Affinity::Blob,
+                // The type `""` is a type, though the pragma shows it as none.
+                false if has_type && declared.is_empty() => Affinity::Numeric,
                 false => Affinity::of(&declared),
             };
             Ok(Column {
@@ -313,6 +317,7 @@ impl Schema {
                     column: column.position - 1,
                     collation: (self.sqlite.collation(&column.collation, table.encoding))
                         .unwrap_or(Collation::EXACT),
+                    collation_name: column.collation.clone(),
                 };
                 primary = Some(columns.iter().map(part).collect());
             }
@@ -325,7 +330,11 @@ impl Schema {
             table.primary_key = primary;
         } else if let Some(column) = self.sqlite.value(key, &arguments)?.as_integer() {
             let column = column as usize;
-            table.primary_key = vec![KeyColumn { column, collation: Collation::EXACT }];
+            table.primary_key = vec![KeyColumn {
+                column,
+                collation: Collation::EXACT,
+                collation_name: "binary".into(),
+            }];
             let alias = &mut table.columns[column];
             (alias.position, alias.storage, alias.nullable) = (0, Storage::Rowid, false);
         }

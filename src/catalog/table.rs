@@ -98,6 +98,8 @@ pub struct Index {
 pub struct KeyColumn {
     pub column: usize,
     pub collation: Collation,
+    /// As declared, which is how SQL must ask for it.
+    pub collation_name: String,
 }
 
 /// What `define event` said of a table.
@@ -139,6 +141,8 @@ pub struct Locator {
     pub name: String,
     pub position: usize,
     pub affinity: Affinity,
+    /// The key's, which need not be the column's. `None` for the rowid.
+    collation: Option<String>,
 }
 
 const ROWID_NAMES: [&str; 3] = ["rowid", "_rowid_", "oid"];
@@ -151,6 +155,14 @@ impl Column {
 }
 
 impl Locator {
+    /// The column as the left side of a comparison that tells rows apart as the key does.
+    pub fn compared(&self) -> String {
+        match &self.collation {
+            Some(collation) => format!("{} collate {}", self.name, quote(collation)),
+            None => self.name.clone(),
+        }
+    }
+
     /// A row's values for some locators.
     pub fn values<'a>(locators: &[Self], row: &'a Row) -> SmallVec<[DatumRef<'a>; 4]> {
         locators.iter().map(|locator| row.get(locator.position)).collect()
@@ -190,20 +202,23 @@ impl Table {
 
     /// Empty if rows cannot be told apart: in a view, or if columns hide all the rowid's names.
     pub fn locators(&self) -> Vec<Locator> {
-        let locator = |position, affinity| {
-            Some(Locator { name: quote(self.name_at(position)?), position, affinity })
+        let locator = |position, affinity, collation| {
+            Some(Locator { name: quote(self.name_at(position)?), position, affinity, collation })
         };
         if !self.without_rowid {
-            return locator(0, Affinity::Integer).into_iter().collect();
+            return locator(0, Affinity::Integer, None).into_iter().collect();
         }
-        let columns = self.primary_key.iter().map(|key| &self.columns[key.column]);
-        columns.filter_map(|column| locator(column.position, column.affinity)).collect()
+        let of_key = |key: &KeyColumn| {
+            let column = &self.columns[key.column];
+            locator(column.position, column.affinity, Some(key.collation_name.clone()))
+        };
+        self.primary_key.iter().filter_map(of_key).collect()
     }
 
     /// A `where` clause that finds one row by its locators, bound in order from parameter `first`.
     pub fn locate(&self, first: usize) -> String {
         let locators = self.locators().into_iter().zip(first..);
-        let tests: Vec<_> = locators.map(|(key, n)| format!("{} = ?{n}", key.name)).collect();
+        let tests: Vec<_> = locators.map(|(key, n)| format!("{} = ?{n}", key.compared())).collect();
         tests.join(" and ")
     }
 

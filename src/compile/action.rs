@@ -3,14 +3,14 @@
 use std::rc::Rc;
 
 use super::plan::{Command, Effect, Form, Notification};
-use super::print::{LocalScope, Printer, Usage};
-use super::print_select::names;
+use super::print::{LocalScope, Printer, Usage, fresh_name};
+use super::print_select::{Role, names};
 use super::rule::Purpose;
 use super::scope::Binder;
 use crate::catalog::{Home, Preference, Schema, Table, TableId, TableKind, is_catalog_table};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
-use crate::sqlite::Extent;
+use crate::sqlite::{Extent, VALUE_FUNCTION};
 use crate::syntax::ast::{
     self, CommandKind, Conflict, Core, EventKind, ExprKind, Insert, Item, Name, Select, TableName,
 };
@@ -147,6 +147,8 @@ impl<'b, 'a> Printer<'b, 'a> {
             scopes: Vec::new(),
             ctes: Vec::new(),
             enclosures: 0,
+            match_reads: Default::default(),
+            pnode_alias: fresh_name(source, "ariel_p"),
         }
     }
 
@@ -160,10 +162,12 @@ impl<'b, 'a> Printer<'b, 'a> {
             Some(Direct { sql, values, filter, .. }) => {
                 let shared = self.usage.shared
                     || values.iter().chain(&filter).any(|e| !e.slots().rows().is_empty());
-                let (sql, filter) = (sql.map(|sql| sqlite.sql(&sql)), filter.map(Box::new));
+                let (sql, filter) = (sql.map(|sql| sqlite.rule_sql(&sql)), filter.map(Box::new));
                 (Form::Direct { sql, values: values.into(), filter }, shared)
             }
-            None => (self.query(kind)?, self.usage.shared && self.extent == Extent::Current),
+            None => {
+                (self.query(kind, purpose)?, self.usage.shared && self.extent == Extent::Current)
+            }
         };
         if let Form::Direct { sql: Some(sql), .. } | Form::Query { sql, .. } = &form {
             let lacks_function = |error: &Error| error.message().starts_with("no such function");
@@ -233,8 +237,11 @@ impl<'b, 'a> Printer<'b, 'a> {
         let Some(mut values) = self.binder.over_match(exprs) else { return Ok(None) };
         self.usage.shared = !named.is_empty();
         let filter = core.filter.and_then(|_| values.pop());
-        let sql = head.map(|(head, _)| {
-            format!("{head} values ({}){tail}", vec!["?"; values.len()].join(", "))
+        let sql = head.map(|(head, table)| {
+            format!(
+                "{head} values ({}){tail}",
+                vec![parameter(&table, "?"); values.len()].join(", ")
+            )
         });
         Ok(Some(Direct {
             sql,
@@ -245,7 +252,7 @@ impl<'b, 'a> Printer<'b, 'a> {
     }
 
     /// Prints the command twice: the first time shows which columns the P-node's table needs.
-    fn query(&mut self, kind: &CommandKind) -> Result<Form> {
+    fn query(&mut self, kind: &CommandKind, purpose: Purpose) -> Result<Form> {
         self.usage = Usage::default();
         self.command(kind)?;
         let ranges_over_matches = match kind {
@@ -256,7 +263,11 @@ impl<'b, 'a> Printer<'b, 'a> {
         };
         self.extent =
             if ranges_over_matches && !self.usage.enclosed { Extent::All } else { Extent::Current };
-        if self.usage.shared || self.usage.pnode {
+        if purpose == Purpose::Explain {
+            // This SQL is only read, so the tables need not exist.
+            self.all_matches = "ariel_pnode_1".to_owned();
+            self.current_match = "ariel_match_1".to_owned();
+        } else if self.usage.shared || self.usage.pnode {
             let definition = |shared: &super::print::Shared| {
                 let affinity = shared.value.ty.affinity.map_or("", Affinity::type_name);
                 let collation = shared
@@ -275,7 +286,7 @@ impl<'b, 'a> Printer<'b, 'a> {
         }
         let sql = self.command(kind)?;
         let columns = self.shared.iter().map(|shared| shared.value.expr.clone()).collect();
-        Ok(Form::Query { sql: self.binder.schema.sqlite.sql(&sql), columns })
+        Ok(Form::Query { sql: self.binder.schema.sqlite.rule_sql(&sql), columns })
     }
 
     fn command(&mut self, kind: &CommandKind) -> Result<String> {
@@ -316,7 +327,9 @@ impl<'b, 'a> Printer<'b, 'a> {
     fn own_query(&mut self, core: &Core, order_by: &[ast::Order]) -> Result<String> {
         let exprs = core.exprs().chain(order_by.iter().map(|order| &order.expr));
         let core = Core { from: self.own_ranges(&core.from, exprs)?, ..core.clone() };
-        Ok(self.core(&core, true)?.sql + &self.order_by(order_by)?)
+        let printed = self.core(&core, Role::Command)?;
+        let order_by = self.result_order(order_by, &printed)?;
+        Ok(printed.sql + &order_by)
     }
 
     fn insert_into(
@@ -345,7 +358,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             insert.prefix.conflict,
         )?;
         let rows = match (single_row(insert), &insert.rows) {
-            (Some(row), _) => self.core(&row, true)?.sql,
+            (Some(row), _) => self.core(&row, Role::Command)?.sql,
             (None, Some(select)) => self.select(select)?.sql,
             (None, None) => "default values".to_owned(),
         };
@@ -408,6 +421,14 @@ impl<'b, 'a> Printer<'b, 'a> {
             settles: false,
         };
         Ok((table.kind == TableKind::Ordinary).then_some(write))
+    }
+}
+
+/// A parameter whose value goes into a table. A virtual table could tell that it was bound.
+pub fn parameter(table: &Table, spelled: &str) -> String {
+    match table.kind {
+        TableKind::Virtual => format!("{VALUE_FUNCTION}({spelled})"),
+        TableKind::Ordinary | TableKind::View => spelled.to_owned(),
     }
 }
 

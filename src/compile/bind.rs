@@ -174,7 +174,24 @@ impl Binder<'_> {
         }
         match (&left.kind, comparator, &bare_right.kind) {
             (ExprKind::Row(lefts), _, ExprKind::Row(rights)) if lefts.len() == rights.len() => {
-                self.row_comparison(comparator, lefts, rights)
+                by_pairs(comparator, |comparator| {
+                    lefts
+                        .iter()
+                        .zip(rights)
+                        .map(|(a, b)| self.comparison(comparator, a, b))
+                        .collect()
+                })
+            }
+            _ if may_be_row(left) && may_be_row(right) => {
+                let lefts = self.row_values(left)?;
+                let rights = self.row_values(right)?;
+                if lefts.len() != rights.len() {
+                    return Err(misused_row(left.at));
+                }
+                by_pairs(comparator, |comparator| {
+                    let pairs = lefts.iter().cloned().zip(rights.iter().cloned());
+                    Ok(pairs.map(|(a, b)| self.compare(comparator, a, b)).collect())
+                })
             }
             (_, Comparator::Is | Comparator::IsNot, ExprKind::Literal(Literal::Bool(truth))) => {
                 let (operand, right) = (self.expr(left)?, self.expr(right)?);
@@ -207,36 +224,8 @@ impl Binder<'_> {
         }
     }
 
-    fn row_comparison(
-        &mut self,
-        comparator: Comparator,
-        lefts: &[ast::Expr],
-        rights: &[ast::Expr],
-    ) -> Result<Typed> {
-        let mut each = |comparator| -> Result<Vec<Typed>> {
-            lefts.iter().zip(rights).map(|(a, b)| self.comparison(comparator, a, b)).collect()
-        };
-        let strict = match comparator {
-            Comparator::Equal | Comparator::Is => {
-                return Ok(combined(each(comparator)?, Expr::And));
-            }
-            Comparator::NotEqual | Comparator::IsNot => {
-                return Ok(combined(each(comparator)?, Expr::Or));
-            }
-            Comparator::Less | Comparator::LessOrEqual => Comparator::Less,
-            Comparator::Greater | Comparator::GreaterOrEqual => Comparator::Greater,
-        };
-        // The first pair that is not equal decides.
-        let pairs = each(Comparator::Equal)?.into_iter().zip(each(strict)?);
-        let arms = pairs.map(|(equal, decision)| Arm {
-            when: Expr::Is(true, Box::new(equal.expr)).negated(),
-            then: decision.expr,
-        });
-        Ok(Expr::Case(arms.collect(), Box::new(Expr::truth(comparator != strict))).into())
-    }
-
     fn in_list(&mut self, subject: &ast::Expr, list: &[ast::Expr]) -> Result<Typed> {
-        if matches!(subject.kind, ExprKind::Row(_)) {
+        if may_be_row(subject) && list.iter().all(may_be_row) {
             let tests = list.iter().map(|row| self.comparison(Comparator::Equal, subject, row));
             return Ok(combined(tests.collect::<Result<_>>()?, Expr::Or));
         }
@@ -296,6 +285,7 @@ impl Binder<'_> {
     pub fn row_values(&mut self, expr: &ast::Expr) -> Result<Vec<Typed>> {
         match &expr.kind {
             ExprKind::Row(parts) => self.exprs(parts),
+            ExprKind::Subquery(select) => self.first_row(select),
             _ => self.exprs([expr]),
         }
     }
@@ -304,4 +294,40 @@ impl Binder<'_> {
 pub fn combined(parts: Vec<Typed>, make: impl FnOnce(Box<[Expr]>) -> Expr) -> Typed {
     let ty = Type::over(parts.iter().map(|part| &part.ty));
     Typed { expr: make(parts.into_iter().map(|part| part.expr).collect()), ty }
+}
+
+/// Whether it is a row value, or a subquery that may give several columns.
+pub fn may_be_row(expr: &ast::Expr) -> bool {
+    match &expr.kind {
+        ExprKind::Row(_) => true,
+        ExprKind::Subquery(select) => match select.cores[0].items.as_slice() {
+            [only] => only.expr().is_none_or(|only| matches!(only.kind, ExprKind::All(_))),
+            _ => true,
+        },
+        _ => false,
+    }
+}
+
+/// Compares two row values. `each` compares them pair by pair.
+fn by_pairs(
+    comparator: Comparator,
+    mut each: impl FnMut(Comparator) -> Result<Vec<Typed>>,
+) -> Result<Typed> {
+    let ordering = match comparator {
+        Comparator::Equal | Comparator::Is => {
+            return Ok(combined(each(comparator)?, Expr::And));
+        }
+        Comparator::NotEqual | Comparator::IsNot => {
+            return Ok(combined(each(comparator)?, Expr::Or));
+        }
+        Comparator::Less | Comparator::LessOrEqual => Comparator::Less,
+        Comparator::Greater | Comparator::GreaterOrEqual => Comparator::Greater,
+    };
+    // The first pair that is not equal decides.
+    let pairs = each(Comparator::Equal)?.into_iter().zip(each(ordering)?);
+    let arms = pairs.map(|(equal, decision)| Arm {
+        when: Expr::Is(true, Box::new(equal.expr)).negated(),
+        then: decision.expr,
+    });
+    Ok(Expr::Case(arms.collect(), Box::new(Expr::truth(comparator != ordering))).into())
 }

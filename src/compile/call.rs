@@ -2,14 +2,15 @@
 
 use super::bind::combined;
 use super::scope::Binder;
+use super::subtype::boxed;
 use super::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
-use crate::sqlite::FunctionKind;
+use crate::sqlite::{FunctionKind, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Arm, Call, ExprKind, Literal};
 use crate::syntax::{Place, quote};
 
-const SELECT: &str = "select ";
+pub const SELECT: &str = "select ";
 const TIME_FUNCTIONS: [&str; 7] =
     ["date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"];
 
@@ -34,9 +35,10 @@ impl Binder<'_> {
         if call.variable().is_some() {
             return Ok(FunctionKind::Deterministic);
         }
-        match self.schema.sqlite.function_kind(&call.name, call.arguments.len()) {
+        match self.schema.sqlite.function(&call.name, call.arguments.len()) {
+            Ok(function) => self.trust.check_function(&call.name, function).map(|()| function.kind),
             Err(_) if self.lenient => Ok(FunctionKind::Deterministic),
-            kind => kind,
+            Err(error) => Err(error),
         }
     }
 
@@ -69,12 +71,23 @@ impl Binder<'_> {
             combined(arguments, conditional)
         } else {
             // These compare by the collation of their first argument that has one.
-            let collation = (arguments.iter().find_map(|argument| argument.ty.collation.clone()))
-                .filter(|_| name.is("min") || name.is("max") || name.is("nullif"))
-                .map(|collation| format!(" collate {}", quote(collation.name())));
+            let compares = name.is("min") || name.is("max") || name.is("nullif");
+            let collation = arguments.iter().find_map(|argument| argument.ty.collation.clone());
+            // The application's function may trust a bound value, which a row's value is not.
+            let function = self.schema.sqlite.function(name, call.arguments.len());
+            let builtin = function.is_ok_and(|function| function.builtin);
             self.by_sqlite(arguments, volatile, |parts| {
-                let suffix = collation.unwrap_or_default();
-                let parts: Vec<_> = parts.iter().map(|part| format!("{part}{suffix}")).collect();
+                // The `collate` that an inner call needed must not show through it.
+                let inner = parts.iter().any(|part| part.contains(" collate "));
+                let suffix = match collation.or(inner.then(|| self.binary.clone())) {
+                    Some(collation) if compares => format!(" collate {}", quote(collation.name())),
+                    _ => String::new(),
+                };
+                let spell = |part: &String| match builtin {
+                    true => format!("{part}{suffix}"),
+                    false => format!("{VALUE_FUNCTION}({part}){suffix}"),
+                };
+                let parts: Vec<_> = parts.iter().map(spell).collect();
                 format!("{}({})", quote(&name.text.to_ascii_lowercase()), parts.join(", "))
             })
         };
@@ -113,13 +126,17 @@ impl Binder<'_> {
                     all_arguments.extend(arguments);
                     volatile |= inner;
                 }
+                value if let Some(boxed) = boxed(&value, &self.schema.sqlite) => {
+                    parts.push(format!("{VALUE_FUNCTION}(?)"));
+                    all_arguments.push(boxed);
+                }
                 value => {
                     parts.push("?".to_owned());
                     all_arguments.push(value);
                 }
             }
         }
-        let sql = self.schema.sqlite.sql(&format!("{SELECT}{}", spell(&parts)));
+        let sql = self.schema.sqlite.rule_sql(&format!("{SELECT}{}", spell(&parts)));
         Typed { expr: Expr::Sql { sql, arguments: all_arguments.into(), volatile }, ty }
     }
 }

@@ -256,7 +256,7 @@ impl Binder<'_> {
     }
 
     /// The type of a derived column that holds values of this type.
-    fn column_result(&self, ty: &Type) -> Type {
+    pub fn column_result(&self, ty: &Type) -> Type {
         let collation = Some(ty.collation_or(&self.binary));
         Type { collation, explicit: false, ..ty.clone() }
     }

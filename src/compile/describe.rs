@@ -2,6 +2,7 @@
 
 use super::plan::{Aggregate, Block, Branch, Function, Presence, Source, SubqueryForm, Variable};
 use crate::expr::{Expr, Slot};
+use crate::sqlite::{BOX_FUNCTION, VALUE_FUNCTION};
 use crate::syntax::ast::{Comparator, Micros};
 use crate::time::seconds;
 
@@ -94,6 +95,8 @@ impl<'a> Describer<'a> {
             Expr::Sql { sql, arguments, .. } => {
                 let mut values = arguments.iter().map(|argument| self.operand(argument, false));
                 let text = sql.text().trim_start_matches("select ").replace('"', "");
+                let text = text.replace(&format!("{VALUE_FUNCTION}(?)"), "?");
+                let text = text.replace(VALUE_FUNCTION, "").replace(BOX_FUNCTION, "");
                 text.split('?')
                     .map(|piece| piece.to_owned() + &values.next().unwrap_or_default())
                     .collect()

@@ -164,6 +164,7 @@ impl Binder<'_> {
                     .map(|test| test.moved_to(0))
                     .collect(),
                 presence: binding.presence,
+                reads_rowid: false,
                 event: (binding.event.clone())
                     .map(|event| Box::new(Event { rivalled: has_rival, ..event })),
             }
@@ -184,6 +185,8 @@ impl Binder<'_> {
 pub struct Output {
     pub name: String,
     pub expr: ast::Expr,
+    /// Whether `as` or `*` gave the name, which `order by` then takes before any column's.
+    pub named: bool,
 }
 
 /// A core's result columns, with `*` and `v.*` spelled out.
@@ -196,14 +199,23 @@ pub fn result_columns(items: &[Item], ranges: &[Resolved]) -> Result<Vec<Output>
             range.relation.column_names().into_iter().filter(|name| !(skip_merged && merged(name)));
         let variable = Name::new(&range.name.text, at);
         let column = |name| ast::Expr::column(Some(variable.clone()), Name::new(name, at));
-        names.map(|name| Output { name: name.to_owned(), expr: column(name) }).collect()
+        names
+            .map(|name| Output { name: name.to_owned(), expr: column(name), named: true })
+            .collect()
     };
     for item in items {
         match item {
             Item::Everything(at) => {
                 outputs.extend(ranges.iter().flat_map(|range| columns(range, true, *at)))
             }
-            Item::Value { expr: ast::Expr { kind: ExprKind::All(name), .. }, .. } => {
+            Item::Value { expr: ast::Expr { kind: ExprKind::All(all), at }, .. } => {
+                let name = &all.variable;
+                if all.previous {
+                    return Err(Error::definition(
+                        "only an action may use \"previous\" with \"all\"",
+                        *at,
+                    ));
+                }
                 let known = ranges.iter().map(|range| &range.name.text);
                 let range = ranges.iter().find(|range| range.name.is(&name.text));
                 let range =
@@ -211,13 +223,14 @@ pub fn result_columns(items: &[Item], ranges: &[Resolved]) -> Result<Vec<Output>
                 outputs.extend(columns(range, false, name.at));
             }
             Item::Value { expr, name } => {
+                let named = name.is_some();
                 let name = match (name, &expr.kind) {
                     (Some(name), _) | (None, ExprKind::Column(ast::Column { name, .. })) => {
                         name.text.clone()
                     }
                     _ => format!("column{}", outputs.len() + 1),
                 };
-                outputs.push(Output { name, expr: expr.clone() });
+                outputs.push(Output { name, expr: expr.clone(), named });
             }
         }
     }

@@ -136,7 +136,7 @@ impl Binder<'_> {
         let list = names.iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ");
         let values = (1..=names.len()).map(|n| format!("?{n}")).collect::<Vec<_>>().join(", ");
         let (target, row) = (table.qualified(), table.locate(names.len() + 1));
-        let sql = |text: String| self.schema.sqlite.sql(&text);
+        let sql = |text: String| self.schema.sqlite.rule_sql(&text);
         Ok(Maintain {
             keyed: !table.primary_key.is_empty()
                 && table.primary_key.iter().all(|key| columns.contains(&key.column)),

@@ -11,13 +11,17 @@ mod maintain;
 mod modify;
 pub mod plan;
 mod print;
+mod print_collation;
 mod print_compare;
+mod print_order;
 mod print_select;
 mod rule;
 mod scope;
 mod subquery;
+mod subtype;
 mod template;
 mod temporal;
+mod trust;
 mod types;
 
 pub use action::{Write, standalone_sql};

@@ -14,9 +14,6 @@ use crate::syntax::ast::{
 };
 use crate::syntax::{Nested, free_variables, quote};
 
-/// The target's alias where the variable itself must be joined in `from`.
-const TARGET: &str = "ariel_target";
-
 /// What a command changes.
 struct Target {
     table: Rc<Table>,
@@ -34,11 +31,16 @@ fn conflict(modify: &Modify) -> String {
 
 /// The columns that locate a row, as columns of `variable`.
 fn located_by(table: &Table, variable: &str) -> String {
-    let column = |locator: Locator| format!("{}.{}", quote(variable), locator.name);
+    let column = |locator: Locator| format!("{}.{}", quote(variable), locator.compared());
     table.locators().into_iter().map(column).collect::<Vec<_>>().join(", ")
 }
 
 impl Printer<'_, '_> {
+    /// The target's alias where the variable itself must be joined in `from`.
+    fn target_alias(&self) -> String {
+        self.fresh_name("ariel_target")
+    }
+
     /// The slot of the rule's variable that the command changes, if it changes one.
     pub fn shared_target(&self, modify: &Modify) -> Result<Option<Slot>> {
         let name = &modify.target.name;
@@ -190,15 +192,20 @@ impl Printer<'_, '_> {
         let (table, name) = (&target.table, &target.name.text);
         let from = self.from(others)?;
         let assignments = self.assignments(table, &modify.assignments)?;
+        let target_alias = self.target_alias();
         let mut tests = Vec::new();
         if joins_target {
-            tests.push(format!("({}) = ({})", located_by(table, TARGET), located_by(table, name)));
+            tests.push(format!(
+                "({}) = ({})",
+                located_by(table, &target_alias),
+                located_by(table, name)
+            ));
         }
         if target.shared {
             tests.push(format!("({}) = ({})", located_by(table, name), self.live_key(table)));
         }
         tests.extend(modify.filter.as_ref().map(|filter| self.sql(filter)).transpose()?);
-        let alias = quote(if joins_target { TARGET } else { name });
+        let alias = quote(if joins_target { &target_alias } else { name });
         let mut sql = format!(
             "update{} {} as {alias} set {assignments}",
             conflict(modify),
@@ -227,9 +234,10 @@ impl Printer<'_, '_> {
                 quote(name)
             ),
             false => {
-                let located = located_by(table, TARGET);
+                let target_alias = self.target_alias();
+                let located = located_by(table, &target_alias);
                 format!(
-                    "delete from {} as {TARGET} where ({located}) in (select {key}{from}{filter})",
+                    "delete from {} as {target_alias} where ({located}) in (select {key}{from}{filter})",
                     table.qualified()
                 )
             }

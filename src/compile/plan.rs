@@ -28,6 +28,8 @@ pub struct Variable {
     pub presence: Presence,
     /// Set if the variable is dynamic.
     pub event: Option<Box<Event>>,
+    /// Whether its rule names its rowid, so that a new rowid alone is a change.
+    pub reads_rowid: bool,
 }
 
 /// A left join is two branches: one has the optional row, and one has no row that could join.
@@ -309,6 +311,12 @@ impl Source {
 }
 
 impl Variable {
+    /// Whether a row has changed, as its rule sees it.
+    #[inline]
+    pub fn differs(&self, a: &Row, b: &Row) -> bool {
+        if self.reads_rowid { a != b } else { self.source.differs(a, b) }
+    }
+
     pub fn event_table(&self) -> Option<&Rc<Table>> {
         self.source.table().filter(|table| table.event.is_some())
     }

@@ -3,19 +3,30 @@
 
 use std::rc::Rc;
 
+use super::print_collation::{MatchReads, pinned};
 use super::scope::{Binder, ambiguous, place_of, spelled};
+use super::subtype::boxed;
 use super::temporal::time_column;
 use super::types::{Type, Typed, carries_money};
 use crate::catalog::Table;
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
-use crate::sqlite::Extent;
-use crate::syntax::ast::{self, Call, Expr, ExprKind, Literal, Name, Order, Unary};
+use crate::sqlite::{Extent, FunctionKind, VALUE_FUNCTION};
+use crate::syntax::ast::{self, Call, Expr, ExprKind, Literal, Name, Unary};
 use crate::syntax::{quote, quote_text};
 use crate::value::Affinity;
 
-/// The P-node's alias in a query that joins it.
-pub const PNODE: &str = "ariel_p";
+/// A name like `base` that the statement does not use, so that neither can capture the other.
+pub fn fresh_name(source: &str, base: &str) -> String {
+    let source = source.to_ascii_lowercase();
+    let mut name = base.to_owned();
+    let mut number = 0;
+    while source.contains(&name) {
+        number += 1;
+        name = format!("{base}{number}");
+    }
+    name
+}
 
 /// A variable of the command's own.
 #[derive(Clone)]
@@ -33,10 +44,30 @@ pub struct LocalColumn {
     pub hidden: bool,
 }
 
+/// A name that `as` gave to a result column.
+#[derive(Clone)]
+pub struct Alias {
+    pub name: String,
+    /// What the column is called in our SQL.
+    pub label: String,
+    /// Its place among the result columns, from 1.
+    pub ordinal: usize,
+    pub ty: Type,
+}
+
+/// What a value's place in an expression lets SQLite see of it.
+#[derive(Clone, Copy, PartialEq)]
+enum Position {
+    /// Its affinity and collation may matter.
+    Compared,
+    /// Only the value and its subtype do.
+    Passed,
+}
+
 #[derive(Default)]
 pub struct LocalScope {
     pub locals: Vec<Local>,
-    pub aliases: Vec<LocalColumn>,
+    pub aliases: Vec<Alias>,
     /// Whether the rule's variables have an equal claim to bare names, as in our own commands.
     pub open_to_rule: bool,
 }
@@ -73,6 +104,9 @@ pub struct Printer<'b, 'a> {
     pub ctes: Vec<Local>,
     /// How many enclosing constructs hide the joined P-node.
     pub enclosures: usize,
+    /// The P-node's alias in a query that joins it.
+    pub pnode_alias: String,
+    pub match_reads: MatchReads,
 }
 
 pub struct Printed {
@@ -130,27 +164,17 @@ impl Printer<'_, '_> {
         expr.map_or(Ok(String::new()), |expr| Ok(format!(" {keyword} {}", self.sql(expr)?)))
     }
 
-    pub fn order_by(&mut self, terms: &[Order]) -> Result<String> {
-        let term = |order: &Order| {
-            let is_alias = |name: &Name| {
-                self.scopes
-                    .last()
-                    .is_some_and(|scope| scope.aliases.iter().any(|alias| name.is(&alias.name)))
-            };
-            let sql = match order.expr.as_name().filter(is_alias) {
-                Some(alias) => quote(&alias.text),
-                None => self.sql(&order.expr)?,
-            };
-            let direction = if order.descending { " desc" } else { "" };
-            let nulls = match (order.descending, order.nulls_first) {
-                (true, true) => " nulls first",
-                (false, false) => " nulls last",
-                _ => "",
-            };
-            Ok(format!("{sql}{direction}{nulls}"))
-        };
-        let terms = terms.iter().map(term).collect::<Result<Vec<_>>>()?;
-        Ok(if terms.is_empty() { String::new() } else { format!(" order by {}", terms.join(", ")) })
+    pub fn fresh_name(&self, base: &str) -> String {
+        fresh_name(self.source, base)
+    }
+
+    /// An operand that is not compared, so that its collation must not show in the result.
+    pub(super) fn passed(&mut self, expr: &Expr) -> Result<Printed> {
+        let ExprKind::Column(column) = &expr.kind else { return self.expr(expr) };
+        self.binder.spend(1, expr.at)?;
+        let printed = self.column(column, Position::Passed)?;
+        self.usage.money |= printed.ty.decimal;
+        Ok(printed)
     }
 
     pub(super) fn expr(&mut self, expr: &Expr) -> Result<Printed> {
@@ -164,7 +188,7 @@ impl Printer<'_, '_> {
         let sql = match &expr.kind {
             ExprKind::Literal(literal) => spell(literal),
             ExprKind::Parameter(index) => format!("?{index}"),
-            ExprKind::Column(column) => return self.column(column),
+            ExprKind::Column(column) => return self.column(column, Position::Compared),
             ExprKind::All(_) => return Err(Error::definition("\"all\" is not one value", expr.at)),
             ExprKind::Unary(operator, operand) => return self.unary(*operator, operand),
             ExprKind::Arithmetic(operator, pair) => {
@@ -179,17 +203,13 @@ impl Printer<'_, '_> {
             ExprKind::Compare(comparator, pair) => {
                 self.comparison(*comparator, &pair[0], &pair[1])?
             }
-            ExprKind::Concat(pair) => format!("({})", self.list(pair.iter(), " || ")?),
-            ExprKind::Operator(symbol, pair) => {
-                format!("({})", self.list(pair.iter(), &format!(" {symbol} "))?)
-            }
+            ExprKind::Concat(pair) => self.infix("||", pair)?,
+            ExprKind::Operator(symbol, pair) => self.infix(symbol, pair)?,
             ExprKind::And(parts) => format!("({})", self.list(parts, " and ")?),
             ExprKind::Or(parts) => format!("({})", self.list(parts, " or ")?),
             ExprKind::Between(between) => self.between(between)?,
             ExprKind::InList(subject, list) => self.in_list(subject, list)?,
-            ExprKind::InSelect(subject, select) => {
-                format!("({} in ({}))", self.sql(subject)?, self.select(select)?.sql)
-            }
+            ExprKind::InSelect(subject, select) => self.in_select(subject, select)?,
             ExprKind::Exists(select) => format!("exists ({})", self.select(select)?.sql),
             ExprKind::Subquery(select) => {
                 let query = self.select(select)?;
@@ -228,6 +248,12 @@ impl Printer<'_, '_> {
         Ok(Printed::new(sql, Type::default()))
     }
 
+    fn infix(&mut self, symbol: &str, [left, right]: &[Expr; 2]) -> Result<String> {
+        let left = self.passed(left)?.plain().sql;
+        let right = self.passed(right)?.plain().sql;
+        Ok(format!("({left} {symbol} {right})"))
+    }
+
     fn unary(&mut self, operator: Unary, operand: &Expr) -> Result<Printed> {
         let Printed { sql, ty, tagged } = self.expr(operand)?;
         let symbol = match operator {
@@ -240,12 +266,16 @@ impl Printer<'_, '_> {
             Unary::BitNot => "~",
         };
         let decimal = ty.decimal && matches!(operator, Unary::Minus | Unary::Plus);
-        let sql = Printed { sql, ty, tagged }.plain().sql;
-        Ok(Printed::new(format!("({symbol} {sql})"), Type { decimal, ..Type::default() }))
+        let Printed { sql, ty, .. } = Printed { sql, ty, tagged }.plain();
+        let ty = match operator {
+            Unary::Plus => Type { affinity: None, ..ty },
+            _ => Type { decimal, ..Type::default() },
+        };
+        Ok(Printed::new(format!("({symbol} {sql})"), ty))
     }
 
     fn call(&mut self, call: &Call) -> Result<Printed> {
-        match call.variable() {
+        let kind = match call.variable() {
             Some(variable) if call.name.is("timeof") => {
                 return Ok(Printed::new(self.time(&variable)?, Type::default()));
             }
@@ -256,12 +286,32 @@ impl Printer<'_, '_> {
             }
             None => self.binder.function_kind(call)?,
         };
+        // An aggregate of a joined P-node's columns would belong to the query that joins it.
+        let in_subquery = self.scopes.last().is_some_and(|scope| !scope.open_to_rule);
+        if kind == FunctionKind::Aggregate && in_subquery {
+            return self.enclosed(|printer| printer.function(call));
+        }
+        self.function(call)
+    }
+
+    fn function(&mut self, call: &Call) -> Result<Printed> {
         let mut name = call.name.text.to_ascii_lowercase();
-        let arguments = call
-            .arguments
-            .iter()
-            .map(|argument| self.expr(argument))
-            .collect::<Result<Vec<_>>>()?;
+        let compares = call.distinct || matches!(name.as_str(), "min" | "max" | "nullif");
+        let before = self.match_reads;
+        let mut arguments = Vec::new();
+        for argument in &call.arguments {
+            arguments.push(if compares { self.expr(argument)? } else { self.passed(argument)? });
+        }
+        // These compare by the collation of their first argument that has one.
+        let mut types = Vec::new();
+        for (expr, argument) in call.arguments.iter().zip(&arguments) {
+            types.push(self.collating(expr, &argument.ty)?);
+        }
+        let pins = compares && self.must_pin(before, &types);
+        if pins && !arguments[0].tagged {
+            let first = types.iter().find_map(|ty| ty.collation.as_ref());
+            arguments[0].sql = pinned(&arguments[0].sql, first.unwrap_or(&self.binder.binary));
+        }
         let decimal = carries_money(&name) && arguments.iter().any(|argument| argument.ty.decimal);
         let tagged =
             decimal && call.window.is_none() && matches!(name.as_str(), "sum" | "total" | "avg");
@@ -278,7 +328,12 @@ impl Printer<'_, '_> {
         if let Some(filter) = &call.filter {
             sql += &format!(" filter (where {})", self.sql(filter)?);
         }
-        sql.extend(call.window.iter().map(|window| format!(" {window}")));
+        if let Some(over) = &call.window {
+            sql += &self.over(over)?;
+        }
+        if pins {
+            self.match_reads.collated += 1;
+        }
         Ok(Printed { sql, ty: Type { decimal, ..Type::default() }, tagged })
     }
 
@@ -294,7 +349,7 @@ impl Printer<'_, '_> {
         self.scopes.iter().rev().flat_map(|scope| &scope.locals).find(|local| name.is(&local.name))
     }
 
-    fn column(&mut self, column: &ast::Column) -> Result<Printed> {
+    fn column(&mut self, column: &ast::Column, position: Position) -> Result<Printed> {
         let name = &column.name;
         let in_rule = |binder: &Binder<'_>| match binder.scopes.is_empty() {
             true => Ok(None),
@@ -342,7 +397,7 @@ impl Printer<'_, '_> {
                 [(_, found)] => return Ok(Printed::new(quote(&found.name), found.ty.clone())),
                 [_, _, ..] => return Err(ambiguous(name)),
                 [] if let Some(alias) = alias => {
-                    return Ok(Printed::new(quote(&alias.name), alias.ty.clone()));
+                    return Ok(Printed::new(quote(&alias.label), alias.ty.clone()));
                 }
                 [] => {}
             }
@@ -353,7 +408,10 @@ impl Printer<'_, '_> {
                 let label =
                     format!("{previous}{}.{}", self.binder.binding(found).name.text, name.text);
                 let value = self.binder.column(column)?;
-                Ok(self.read_shared(label, value))
+                Ok(match position {
+                    Position::Compared => self.read_shared(label, value),
+                    Position::Passed => self.pass_shared(label, value),
+                })
             }
             None if column.double_quoted => {
                 Ok(Printed::new(quote_text(&name.text), Type::default()))
@@ -379,33 +437,51 @@ impl Printer<'_, '_> {
         }
     }
 
-    /// Adds a column to the P-node's table.
-    pub fn share(&mut self, name: &str, value: &Typed) {
-        if !self.shared.iter().any(|shared| shared.name.eq_ignore_ascii_case(name)) {
-            self.shared.push(Shared { name: name.to_owned(), value: value.clone() });
+    /// Adds a column to the P-node's table, and gives its name there.
+    pub fn share(&mut self, name: &str, value: &Typed) -> String {
+        let mut name = name.to_owned();
+        loop {
+            match self.shared.iter().find(|shared| shared.name.eq_ignore_ascii_case(&name)) {
+                Some(shared) if shared.value.expr == value.expr => return name,
+                Some(_) => name.push('_'),
+                None => self.shared.push(Shared { name: name.clone(), value: value.clone() }),
+            }
         }
     }
 
     /// Reads a value of the match.
     pub fn read_shared(&mut self, name: String, value: Typed) -> Printed {
-        self.share(&name, &value);
-        self.usage.shared = true;
-        self.usage.enclosed |= self.enclosures > 0;
-        let sql = match (self.extent, value.ty.collation.as_ref().filter(|c| !c.is_binary())) {
-            (Extent::All, _) => format!("{PNODE}.{}", quote(&name)),
-            (Extent::Current, None) => {
-                format!("(select {} from {})", quote(&name), self.current_match)
+        let mut sql = self.shared_column(&name, &value);
+        if self.extent == Extent::Current {
+            self.match_reads.all += 1;
+            if let Some(collation) = value.ty.collation.as_ref().filter(|c| !c.is_binary()) {
+                self.match_reads.collated += 1;
+                sql = format!("({})", pinned(&sql, collation));
             }
-            (Extent::Current, Some(collation)) => {
-                format!(
-                    "((select {} from {}) collate {})",
-                    quote(&name),
-                    self.current_match,
-                    quote(collation.name())
-                )
+        }
+        Printed::new(sql, value.ty)
+    }
+
+    /// Reads a value of the match with no collation, and with the subtype of a generated column.
+    fn pass_shared(&mut self, name: String, value: Typed) -> Printed {
+        let sql = match boxed(&value.expr, &self.binder.schema.sqlite) {
+            Some(boxed) => {
+                let column = self.shared_column(&format!("boxed {name}"), &boxed.into());
+                format!("{VALUE_FUNCTION}({column})")
             }
+            None => self.shared_column(&name, &value),
         };
         Printed::new(sql, value.ty)
+    }
+
+    fn shared_column(&mut self, name: &str, value: &Typed) -> String {
+        let name = quote(&self.share(name, value));
+        self.usage.shared = true;
+        self.usage.enclosed |= self.enclosures > 0;
+        match self.extent {
+            Extent::All => format!("{}.{name}", self.pnode_alias),
+            Extent::Current => format!("(select {name} from {})", self.current_match),
+        }
     }
 }
 

@@ -1,12 +1,13 @@
 //! Query modification: writes comparisons back as SQL, exact where they are of money.
 
-use super::bind::long_decimal;
+use super::bind::{long_decimal, may_be_row};
 use super::print::{Printed, Printer};
+use super::print_collation::pinned;
 use super::types::Type;
 use crate::error::Result;
-use crate::sqlite::Extent;
+
 use crate::syntax::ast::{self, Comparator, Expr, ExprKind, Literal};
-use crate::syntax::quote;
+use crate::value::Collation;
 
 /// About how much SQL one term prints as.
 const BYTES_PER_TERM: usize = 8;
@@ -17,6 +18,34 @@ struct Compared {
     others: Vec<String>,
     /// Whether one of them is a tagged decimal.
     exact: bool,
+    /// The collation for each of the others, where SQLite must be told.
+    pins: Option<Vec<Collation>>,
+    /// The subject's collation.
+    own: Collation,
+}
+
+impl Compared {
+    /// The subject's comparison with one of the others, on its own.
+    fn test(&self, comparator: Comparator, other: usize) -> String {
+        let right = &self.others[other];
+        let left = match &self.pins {
+            _ if self.exact => return exactly(&self.subject, comparator, right),
+            Some(pins) => &pinned(&self.subject, &pins[other]),
+            None => &self.subject,
+        };
+        format!("({left} {} {right})", comparator.symbol())
+    }
+
+    /// The subject, if one spelling of it serves for all the others.
+    fn common_subject(&self) -> Option<String> {
+        match self.pins.as_deref() {
+            _ if self.exact => None,
+            Some([first, rest @ ..]) => {
+                rest.iter().all(|pin| pin == first).then(|| pinned(&self.subject, first))
+            }
+            _ => Some(self.subject.clone()),
+        }
+    }
 }
 
 impl Printer<'_, '_> {
@@ -33,38 +62,70 @@ impl Printer<'_, '_> {
         others: impl Iterator<Item = &'e Expr> + Clone,
     ) -> Result<Compared> {
         let all = || [subject].into_iter().chain(others.clone());
+        let before = self.match_reads;
         let mut printed = all().map(|expr| self.expr(expr)).collect::<Result<Vec<_>>>()?;
         keep_digits(&mut printed, all());
         let exact = printed.iter().any(|value| value.tagged);
-        if exact {
-            // The subject is spelled out for each of the others.
-            self.binder.spend(printed[0].sql.len() * printed.len() / BYTES_PER_TERM, subject.at)?;
+        let mut pins = None;
+        if self.match_reads.all > before.all && !all().any(may_be_row) {
+            let types = all().zip(&printed).map(|(expr, value)| self.collating(expr, &value.ty));
+            pins = self.pins(before, &types.collect::<Result<Vec<_>>>()?);
         }
+        let own = self.collating(subject, &printed[0].ty)?.collation_or(&self.binder.binary);
+        let size = printed[0].sql.len() * printed.len();
         let mut sql = printed.into_iter().map(|value| value.sql);
-        Ok(Compared { subject: sql.next().unwrap_or_default(), others: sql.collect(), exact })
+        let compared = Compared {
+            subject: sql.next().unwrap_or_default(),
+            others: sql.collect(),
+            exact,
+            pins,
+            own,
+        };
+        if compared.others.len() > 1 && compared.common_subject().is_none() {
+            // The subject is spelled out for each of the others.
+            self.binder.spend(size / BYTES_PER_TERM, subject.at)?;
+        }
+        Ok(compared)
     }
 
     pub(super) fn between(&mut self, between: &ast::Between) -> Result<String> {
-        let Compared { subject, others, exact } =
+        let compared =
             self.compared(&between.subject, [&between.low, &between.high].into_iter())?;
-        let (low, high) = (&others[0], &others[1]);
-        Ok(match exact {
-            true => format!(
+        Ok(match compared.common_subject() {
+            Some(subject) => format!("({subject} between {})", compared.others.join(" and ")),
+            None => format!(
                 "({} and {})",
-                exactly(&subject, Comparator::GreaterOrEqual, low),
-                exactly(&subject, Comparator::LessOrEqual, high)
+                compared.test(Comparator::GreaterOrEqual, 0),
+                compared.test(Comparator::LessOrEqual, 1)
             ),
-            false => format!("({subject} between {low} and {high})"),
         })
     }
 
     pub(super) fn in_list(&mut self, subject: &Expr, list: &[Expr]) -> Result<String> {
-        let Compared { subject, others, exact } = self.compared(subject, list.iter())?;
+        let Compared { mut subject, others, exact, pins, own } =
+            self.compared(subject, list.iter())?;
+        // Only the subject's collation counts here.
+        if pins.is_some() && !exact {
+            subject = pinned(&subject, &own);
+        }
         let orders = || others.iter().map(|item| format!("ariel_compare({subject}, {item})"));
         Ok(match exact {
             true => format!("(0 in ({}))", orders().collect::<Vec<_>>().join(", ")),
             false => format!("({subject} in ({}))", others.join(", ")),
         })
+    }
+
+    pub(super) fn in_select(&mut self, subject: &Expr, select: &ast::Select) -> Result<String> {
+        let before = self.match_reads;
+        let Printed { mut sql, ty, .. } = self.value(subject)?;
+        let query = self.select(select)?;
+        if let [column] = query.columns.as_slice()
+            && let Some(pins) =
+                self.pins(before, &[self.collating(subject, &ty)?, column.ty.clone()])
+        {
+            sql = pinned(&sql, &pins[0]);
+        }
+        Ok(format!("({sql} in ({}))", query.sql))
     }
 
     pub(super) fn comparison(
@@ -73,25 +134,33 @@ impl Printer<'_, '_> {
         left: &Expr,
         right: &Expr,
     ) -> Result<String> {
-        let ([a, b], symbol) = (self.operands(left, right)?, comparator.symbol());
-        let tests_truth = matches!(
-            (comparator, &right.kind),
-            (Comparator::Is | Comparator::IsNot, ExprKind::Literal(Literal::Bool(_)))
-        );
-        if (a.tagged || b.tagged) && !tests_truth {
-            return Ok(exactly(&a.sql, comparator, &b.sql));
+        match (&left.kind, comparator, &right.kind) {
+            (_, Comparator::Is | Comparator::IsNot, ExprKind::Literal(Literal::Bool(truth))) => {
+                Ok(format!("({} {} {truth})", self.sql(left)?, comparator.symbol()))
+            }
+            (ExprKind::Row(lefts), _, ExprKind::Row(rights)) if lefts.len() == rights.len() => {
+                let mut sides = [Vec::new(), Vec::new()];
+                for (left, right) in lefts.iter().zip(rights) {
+                    let mut pair = self.compared(left, [right].into_iter())?;
+                    if pair.exact {
+                        // Their order against zero is their order against each other.
+                        sides[0].push(format!(
+                            "{}({}, {})",
+                            order_function(comparator),
+                            pair.subject,
+                            pair.others[0]
+                        ));
+                        sides[1].push("0".to_owned());
+                    } else {
+                        sides[0].extend(pair.common_subject());
+                        sides[1].append(&mut pair.others);
+                    }
+                }
+                let [lefts, rights] = sides.map(|side| side.join(", "));
+                Ok(format!("(({lefts}) {} ({rights}))", comparator.symbol()))
+            }
+            _ => Ok(self.compared(left, [right].into_iter())?.test(comparator, 0)),
         }
-        // The current match's columns lack a column's rank among collations, so say which wins.
-        let collated = |side: &Printed| side.ty.collation.as_ref().is_some_and(|c| !c.is_binary());
-        let columns = [left, right].iter().all(|side| matches!(side.kind, ExprKind::Column(_)));
-        let mut collation = String::new();
-        if self.extent == Extent::Current && columns && (collated(&a) || collated(&b)) {
-            collation = format!(
-                " collate {}",
-                quote(a.ty.against(&b.ty, &self.binder.binary).collation.name())
-            );
-        }
-        Ok(format!("({}{collation} {symbol} {})", a.plain().sql, b.plain().sql))
     }
 
     pub(super) fn case(&mut self, case: &ast::Case) -> Result<Printed> {
@@ -103,17 +172,20 @@ impl Printer<'_, '_> {
             .transpose()?
         {
             None => ("case".to_owned(), whens.map(|when| self.sql(when)).collect::<Result<_>>()?),
-            Some(Compared { subject, others, exact: false }) => (format!("case {subject}"), others),
-            Some(Compared { subject, others, .. }) => (
-                "case".to_owned(),
-                others.iter().map(|when| exactly(&subject, Comparator::Equal, when)).collect(),
-            ),
+            Some(compared) => match compared.common_subject() {
+                Some(subject) => (format!("case {subject}"), compared.others),
+                None => {
+                    let tests =
+                        (0..case.arms.len()).map(|arm| compared.test(Comparator::Equal, arm));
+                    ("case".to_owned(), tests.collect())
+                }
+            },
         };
         let arms = tests.iter().zip(&case.arms).map(|(test, arm)| (Some(test), &arm.then));
         let mut ty = Type::default();
         for (when, result) in arms.chain(case.otherwise.iter().map(|otherwise| (None, otherwise))) {
             sql.extend(when.map(|when| format!(" when {when}")));
-            let result = self.value(result)?;
+            let result = self.passed(result)?.plain();
             ty.decimal |= result.ty.decimal;
             sql += &format!(" {} {}", if when.is_some() { "then" } else { "else" }, result.sql);
         }
@@ -134,9 +206,13 @@ fn keep_digits<'e>(operands: &mut [Printed], syntax: impl IntoIterator<Item = &'
 
 /// A comparison of values that may be tagged decimals.
 fn exactly(left: &str, comparator: Comparator, right: &str) -> String {
-    let function = match comparator {
+    format!("({}({left}, {right}) {} 0)", order_function(comparator), comparator.symbol())
+}
+
+/// The function that gives -1, 0 or 1 for such values.
+fn order_function(comparator: Comparator) -> &'static str {
+    match comparator {
         Comparator::Is | Comparator::IsNot => "ariel_compare_nulls",
         _ => "ariel_compare",
-    };
-    format!("({function}({left}, {right}) {} 0)", comparator.symbol())
+    }
 }

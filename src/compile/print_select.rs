@@ -3,24 +3,53 @@
 use std::mem::take;
 use std::rc::Rc;
 
-use super::print::{Local, LocalColumn, LocalScope, PNODE, Printer};
+use super::print::{Alias, Local, LocalColumn, LocalScope, Printed, Printer};
 use crate::catalog::{Home, Preference, Storage, Table, TableKind};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
 use crate::sqlite::Extent;
 use crate::syntax::ast::{
-    self, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, Range, Select,
-    Source, TableName,
+    self, AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, Range,
+    Select, Source, TableName,
 };
 use crate::syntax::{Place, free_variables, quote, view_query};
 
+#[derive(Default)]
 pub struct PrintedQuery {
     pub sql: String,
+    /// The SQL of each result column of its first core.
+    pub values: Vec<String>,
     pub columns: Vec<LocalColumn>,
+}
+
+/// What a query is to the statement around it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// One of our commands, which ranges over the P-node too.
+    Command,
+    /// A term of `from` or `with`, whose columns are read by name.
+    Relation,
+    /// Any other.
+    Values,
 }
 
 pub fn names<'n>(names: impl IntoIterator<Item = &'n Name>) -> String {
     names.into_iter().map(|name| quote(&name.text)).collect::<Vec<_>>().join(", ")
+}
+
+fn column_label(column: &ast::Column) -> String {
+    format!("{}{}", if column.previous { "previous " } else { "" }, column.name.text)
+}
+
+/// `name`, numbered as SQLite does it if an earlier column has that name.
+fn unique_label(name: &str, earlier: &[LocalColumn]) -> String {
+    let mut label = name.to_owned();
+    let mut number = 0;
+    while earlier.iter().any(|column| column.name.eq_ignore_ascii_case(&label)) {
+        number += 1;
+        label = format!("{name}:{number}");
+    }
+    label
 }
 
 impl Printer<'_, '_> {
@@ -49,7 +78,7 @@ impl Printer<'_, '_> {
                 let first = self.select(&Select { with, cores, ..Select::default() })?;
                 self.ctes.push(local(first.columns));
             }
-            let query = self.enclosed(|printer| printer.select(&cte.select))?;
+            let query = self.enclosed(|printer| printer.select_as(&cte.select, Role::Relation))?;
             self.ctes.push(local(query.columns));
             let list = if cte.columns.is_empty() {
                 String::new()
@@ -61,9 +90,15 @@ impl Printer<'_, '_> {
         Ok(if printed.is_empty() { String::new() } else { format!("with {} ", printed.join(", ")) })
     }
 
+    /// A query whose columns are read by position.
     pub fn select(&mut self, select: &Select) -> Result<PrintedQuery> {
+        self.select_as(select, Role::Values)
+    }
+
+    fn select_as(&mut self, select: &Select, role: Role) -> Result<PrintedQuery> {
         let (ctes, scopes) = (self.ctes.len(), self.scopes.len());
-        let mut query = PrintedQuery { sql: self.with(&select.with)?, columns: Vec::new() };
+        let mut query = PrintedQuery { sql: self.with(&select.with)?, ..PrintedQuery::default() };
+        let mut ordinals = vec![None; select.order_by.len()];
         let mut in_values = false;
         for (index, core) in select.cores.iter().enumerate() {
             self.scopes.truncate(scopes);
@@ -74,20 +109,27 @@ impl Printer<'_, '_> {
                 _ => format!(" {} ", core.operator.keyword()),
             };
             in_values = core.is_values && (continues || core.operator == Compound::UnionAll);
-            let printed = with_stack(|| self.core(core, false))?;
+            let printed = with_stack(|| self.core(core, role))?;
             query.sql += if continues { &printed.sql["values ".len()..] } else { &printed.sql };
+            if select.cores.len() > 1 {
+                for (ordinal, order) in ordinals.iter_mut().zip(&select.order_by) {
+                    *ordinal = ordinal.or_else(|| self.ordinal_in(&order.expr, &printed));
+                }
+            }
             if index == 0 {
                 query.columns = printed.columns;
+                query.values = printed.values;
             } else {
-                query
-                    .columns
-                    .iter_mut()
-                    .zip(printed.columns)
-                    .for_each(|(a, b)| a.ty.decimal |= b.ty.decimal);
-                self.scopes[scopes].aliases.extend(query.columns.clone());
+                for (column, other) in query.columns.iter_mut().zip(printed.columns) {
+                    column.ty.decimal |= other.ty.decimal;
+                }
             }
         }
-        query.sql += &self.enclosed(|printer| printer.order_by(&select.order_by))?;
+        let order_by = match select.cores.len() {
+            1 => self.enclosed(|printer| printer.result_order(&select.order_by, &query))?,
+            _ => Self::compound_order(&select.order_by, &ordinals, &query)?,
+        };
+        query.sql += &order_by;
         self.scopes.truncate(scopes);
         query.sql += &self.enclosed(|printer| {
             Ok(printer.clause("limit", select.limit.as_ref())?
@@ -97,28 +139,40 @@ impl Printer<'_, '_> {
         Ok(query)
     }
 
-    /// Prints a core and leaves its scope open. If it is a `command`'s own, it ranges over the
-    /// P-node too.
-    pub fn core(&mut self, core: &Core, command: bool) -> Result<PrintedQuery> {
+    /// Prints a core and leaves its scope open.
+    pub fn core(&mut self, core: &Core, role: Role) -> Result<PrintedQuery> {
+        let command = role == Role::Command;
         self.scopes.push(LocalScope { open_to_rule: command, ..LocalScope::default() });
         let from = self.from(&core.from)?;
-        let (mut items, mut columns) = (Vec::new(), Vec::new());
-        for Output { label, expr, named } in self.outputs(&core.items)? {
-            let value = self.value(&expr)?;
-            let labelled = named || command || matches!(expr.kind, ExprKind::Column(_));
-            items.push(if labelled && !core.is_values {
-                format!("{} as {}", value.sql, quote(&label))
-            } else {
-                value.sql
+        let mut query = PrintedQuery::default();
+        let mut items = Vec::new();
+        let mut aliases = Vec::new();
+        for Output { label: name, expr, named } in self.outputs(&core.items)? {
+            let Printed { sql, ty, .. } = self.sort_key(&expr)?;
+            // Only `retrieve` shows its labels, and nothing reads a command's columns by name.
+            let label = if command { name.clone() } else { unique_label(&name, &query.columns) };
+            let is_column = matches!(expr.kind, ExprKind::Column(_));
+            // A local column keeps its name, and a label could capture a bare name.
+            let keeps_name = is_column && sql.ends_with(&quote(&label));
+            let labelled = named || command || (role == Role::Relation && !keeps_name);
+            items.push(match labelled && !core.is_values {
+                true => format!("{sql} as {}", quote(&label)),
+                false => sql.clone(),
             });
-            columns.push(LocalColumn { name: label, ty: value.ty, hidden: false });
+            if named || command {
+                let ordinal = items.len();
+                aliases.push(Alias { name, label: label.clone(), ordinal, ty: ty.clone() });
+            }
+            query.values.push(sql);
+            query.columns.push(LocalColumn { name: label, ty, hidden: false });
         }
         if core.is_values {
-            return Ok(PrintedQuery { sql: format!("values ({})", items.join(", ")), columns });
+            return Ok(PrintedQuery { sql: format!("values ({})", items.join(", ")), ..query });
         }
-        self.innermost().aliases.clone_from(&columns);
+        let windows = self.enclosed(|printer| printer.window_clause(&core.windows))?;
+        self.innermost().aliases = aliases;
         let filter = self.clause("where", core.filter.as_ref())?;
-        let mut grouping = self.enclosed(|printer| printer.list(&core.group_by, ", "))?;
+        let mut grouping = self.enclosed(|printer| printer.sort_keys(&core.group_by))?;
         if !grouping.is_empty() {
             grouping.insert_str(0, " group by ");
         }
@@ -129,8 +183,8 @@ impl Printer<'_, '_> {
         let from = if from.is_empty() { from } else { format!(" from {from}") };
         let (distinct, items) = (if core.distinct { "distinct " } else { "" }, items.join(", "));
         Ok(PrintedQuery {
-            sql: format!("select {distinct}{items}{from}{filter}{grouping}{having}"),
-            columns,
+            sql: format!("select {distinct}{items}{from}{filter}{grouping}{having}{windows}"),
+            ..query
         })
     }
 
@@ -138,8 +192,10 @@ impl Printer<'_, '_> {
     pub fn joined_to_pnode(&self, from: String) -> String {
         match (self.usage.shared && self.extent == Extent::All, from.is_empty()) {
             (false, _) => from,
-            (true, true) => format!("{} as {PNODE}", self.all_matches),
-            (true, false) => format!("{} as {PNODE} cross join {from}", self.all_matches),
+            (true, true) => format!("{} as {}", self.all_matches, self.pnode_alias),
+            (true, false) => {
+                format!("{} as {} cross join {from}", self.all_matches, self.pnode_alias)
+            }
         }
     }
 
@@ -150,65 +206,47 @@ impl Printer<'_, '_> {
     /// The items, with `*` and `v.all` spelled out.
     pub fn outputs(&mut self, items: &[Item]) -> Result<Vec<Output>> {
         let mut outputs = Vec::new();
-        let column = |variable: &str, name: &str, at: Place| Output {
-            label: name.to_owned(),
-            expr: Expr::column(Some(Name::new(variable, at)), Name::new(name, at)),
-            named: false,
+        let column = |variable: &str, name: &str, previous: bool, at: Place| {
+            let column = ast::Column {
+                variable: Some(Name::new(variable, at)),
+                name: Name::new(name, at),
+                previous,
+                double_quoted: false,
+            };
+            Output {
+                label: column_label(&column),
+                expr: Expr { kind: ExprKind::Column(column), at },
+                named: false,
+            }
         };
         for item in items {
             match item {
                 Item::Everything(at) => {
                     for local in &self.innermost().locals {
                         let shown = local.columns.iter().filter(|column| !column.hidden);
-                        outputs.extend(shown.map(|shown| column(&local.name, &shown.name, *at)));
+                        outputs.extend(
+                            shown.map(|shown| column(&local.name, &shown.name, false, *at)),
+                        );
                     }
                 }
-                Item::Value { expr: Expr { kind: ExprKind::All(variable), at }, name: None } => {
+                Item::Value { expr: Expr { kind: ExprKind::All(all), at }, name: None } => {
+                    let AllColumns { variable, previous } = all;
                     let names = match self.local(variable) {
-                        Some(local) => local.listed_columns(),
-                        None => self
+                        Some(local) if !previous => local.listed_columns(),
+                        _ => self
                             .binder
                             .binding(self.binder.variable(variable)?)
                             .relation
                             .column_names(),
                     };
-                    outputs.extend(names.into_iter().map(|name| column(&variable.text, name, *at)));
-                }
-                Item::Value {
-                    expr:
-                        Expr {
-                            kind:
-                                ExprKind::Column(
-                                    all @ ast::Column {
-                                        variable: Some(variable),
-                                        previous: true,
-                                        ..
-                                    },
-                                ),
-                            at,
-                        },
-                    name: None,
-                } if all.name.is("all") => {
-                    for name in
-                        self.binder.binding(self.binder.variable(variable)?).relation.column_names()
-                    {
-                        let kind = ExprKind::Column(ast::Column {
-                            name: Name::new(name, *at),
-                            ..all.clone()
-                        });
-                        outputs.push(Output {
-                            label: format!("previous {name}"),
-                            expr: Expr { kind, at: *at },
-                            named: false,
-                        });
-                    }
+                    outputs.extend(
+                        names.into_iter().map(|name| column(&variable.text, name, *previous, *at)),
+                    );
                 }
                 Item::Value { expr, name } => {
                     let label = match (name, &expr.kind) {
                         (Some(name), _) => name.text.clone(),
-                        (None, ExprKind::Column(ast::Column { name, previous, .. })) => {
-                            format!("{}{}", if *previous { "previous " } else { "" }, name.text)
-                        }
+                        (None, ExprKind::Column(column)) => column_label(column),
                         _ => self.source.get(expr.at.start..expr.at.end).unwrap_or("?").to_owned(),
                     };
                     outputs.push(Output { label, expr: expr.clone(), named: name.is_some() });
@@ -258,6 +296,7 @@ impl Printer<'_, '_> {
         for range in ranges {
             let (sql, mut local) = self.range(range)?;
             for column in &mut local.columns {
+                column.ty = self.binder.column_result(&column.ty);
                 column.hidden |= match &range.constraint {
                     Constraint::Using(merged) => merged.iter().any(|name| name.is(&column.name)),
                     Constraint::Natural => {
@@ -270,7 +309,11 @@ impl Printer<'_, '_> {
             sources.push(sql);
         }
         let mut sql = String::new();
-        for (range, source) in ranges.iter().zip(sources) {
+        for (range, mut source) in ranges.iter().zip(sources) {
+            // A function's arguments see the whole list, the function's own columns included.
+            if let Source::Function(_, arguments) = &range.source {
+                source += &format!("({})", self.list(arguments, ", ")?);
+            }
             let natural =
                 if matches!(range.constraint, Constraint::Natural) { " natural" } else { "" };
             let join = match range.join {
@@ -295,14 +338,10 @@ impl Printer<'_, '_> {
 
     fn range(&mut self, range: &Range) -> Result<(String, Local)> {
         match &range.source {
-            Source::Table(name) => self.named_table(name),
-            Source::Function(name, arguments) => {
-                let (sql, local) = self.named_table(name)?;
-                Ok((format!("{sql}({})", self.list(arguments, ", ")?), local))
-            }
+            Source::Table(name) | Source::Function(name, _) => self.named_table(name),
             Source::Select(select) => {
                 let siblings = std::mem::take(self.innermost());
-                let query = self.enclosed(|printer| printer.select(select))?;
+                let query = self.enclosed(|printer| printer.select_as(select, Role::Relation))?;
                 *self.innermost() = siblings;
                 Ok((
                     format!("({})", query.sql),
@@ -339,7 +378,7 @@ impl Printer<'_, '_> {
         self.usage.money |= had_money;
         (self.scopes, self.ctes, self.binder.scopes) = outer;
         self.binder.preference = preference;
-        let PrintedQuery { sql, mut columns } =
+        let PrintedQuery { sql, mut columns, .. } =
             query.ok().filter(|query| query.columns.len() == view.columns.len())?;
         columns
             .iter_mut()
@@ -388,7 +427,7 @@ impl Printer<'_, '_> {
                 super::scope::spelled(&reference)
             );
             let value = self.binder.column(&reference)?;
-            self.share(&name, &value);
+            let name = self.share(&name, &value);
             columns.push(LocalColumn { name, ty: value.ty, hidden: false });
         }
         Ok(Local { name: String::new(), columns, table: None })

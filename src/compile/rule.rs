@@ -78,6 +78,9 @@ pub fn compile(
         }
         None => Action::Commands(binder.commands(&rule.action, text, purpose, &mut writes)?),
     };
+    if maintain.is_none() {
+        binder.note_rowid_readers(&mut query);
+    }
     let rule = Rule {
         name: rule.name.text.as_str().into(),
         priority: rule.priority,
@@ -194,6 +197,15 @@ impl Binder<'_> {
         let event = Event { kind: on.kind, columns, previous: count + slot, rivalled: false };
         self.scope().bindings[found.binding].event = Some(event);
         Ok(())
+    }
+
+    /// Marks the variables whose rowids the condition or the action has named.
+    fn note_rowid_readers(&mut self, query: &mut Query) {
+        for binding in self.scope().bindings.iter().filter(|binding| binding.reads_rowid) {
+            for branch in &mut query.branches {
+                Rc::make_mut(&mut branch.block).variables[binding.slot].reads_rowid = true;
+            }
+        }
     }
 
     fn check_clauses(&mut self, rule: &ast::Rule, block: &Block) -> Result<()> {

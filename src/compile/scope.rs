@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::aggregate::Collapse;
 use super::plan::{Event, Presence, Source, Subquery, Timer};
+use super::trust::Trust;
 use super::types::{Type, Typed};
 use crate::catalog::{Preference, Schema, Storage, Table, TableId};
 use crate::error::{Error, Result};
@@ -33,6 +34,8 @@ pub struct Binding {
     /// The slot of its previous row, if it is one of the rule's own variables.
     pub previous: Option<Slot>,
     pub event: Option<Event>,
+    /// Whether some expression names its rowid.
+    pub reads_rowid: bool,
 }
 
 /// What binding has added to a block so far.
@@ -57,6 +60,7 @@ pub struct Scope {
 pub struct Binder<'a> {
     pub schema: &'a Schema,
     pub preference: Preference,
+    pub trust: Trust,
     pub binary: Collation,
     /// Whether an unknown function is left to fail when it is called.
     pub lenient: bool,
@@ -112,8 +116,16 @@ impl Relation {
 
 impl Binding {
     pub fn new(name: Name, slot: Slot, relation: Relation) -> Self {
-        let (presence, merged) = (Presence::Required, Vec::new());
-        Self { name, slot, relation, presence, merged, previous: None, event: None }
+        Self {
+            name,
+            slot,
+            relation,
+            presence: Presence::Required,
+            merged: Vec::new(),
+            previous: None,
+            event: None,
+            reads_rowid: false,
+        }
     }
 
     fn is_merged(&self, column: &str) -> bool {
@@ -142,6 +154,10 @@ impl<'a> Binder<'a> {
         Ok(Self {
             schema,
             preference,
+            trust: match preference {
+                Preference::Main => Trust::of_rules(&schema.sqlite),
+                Preference::Temp => Trust::Caller,
+            },
             binary: Collation::Binary(schema.encoding()?),
             lenient: false,
             in_condition: false,
@@ -178,6 +194,7 @@ impl<'a> Binder<'a> {
 
     pub fn table(&mut self, name: &TableName) -> Result<Rc<Table>> {
         let table = self.schema.require(name, self.preference)?;
+        self.trust.check_table(&table, name.name.at)?;
         if !self.mentions.contains(&table.id) {
             self.mentions.push(table.id);
         }
@@ -270,6 +287,7 @@ impl<'a> Binder<'a> {
         let at = place_of(column);
         let slot =
             if column.previous { self.previous_slot(found, at)? } else { self.binding(found).slot };
+        self.scopes[found.depth].bindings[found.binding].reads_rowid |= found.column.is_none();
         let relation = self.binding(found).relation.clone();
         self.column_of(&relation, slot, found.column, at)
     }

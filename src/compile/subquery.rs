@@ -21,6 +21,10 @@ struct Simple {
     ranges: Vec<Resolved>,
     core: Core,
     outputs: Vec<Output>,
+    /// Whether it ranges over a relation made of the query as written.
+    derived: bool,
+    /// For each term of `order by`, the column of that relation that was added to hold it.
+    order_columns: Vec<Option<Name>>,
 }
 
 /// An equality between the inside of a subquery and its outside.
@@ -57,18 +61,20 @@ impl Binder<'_> {
     ) -> Result<Expr> {
         let (subjects, at) = (self.row_values(subject)?, select.at);
         self.spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
-        if let (Some(_), [subject]) = (&select.limit, subjects.as_slice()) {
-            let (first, any) = (self.scalar(select)?, self.exists(select, false)?);
-            return Ok(Expr::And(Box::new([
-                any,
-                self.compare(Comparator::Equal, subject.clone(), first).expr,
-            ])));
-        } else if let Some(limit) = &select.limit {
-            return Err(cannot_keep_up("a limit", limit.at));
+        if select.limit.is_some() {
+            let first = self.first_row(select)?;
+            if first.len() != subjects.len() {
+                return Err(wrong_width(first.len(), subjects.len(), at));
+            }
+            let mut tests = vec![self.exists(select, false)?];
+            for (subject, value) in subjects.into_iter().zip(first) {
+                tests.push(self.compare(Comparator::Equal, subject, value).expr);
+            }
+            return Ok(Expr::And(tests.into()));
         }
         self.any_core(select, |binder, query| {
             if query.outputs.len() != subjects.len() {
-                return Err(wrong_width(query, subjects.len(), at));
+                return Err(wrong_width(query.outputs.len(), subjects.len(), at));
             }
             let results = query.outputs.iter().map(|output| &output.expr);
             let equalities = |binder: &Self, values: Vec<Typed>| -> Vec<Expr> {
@@ -117,28 +123,39 @@ impl Binder<'_> {
 
     /// `(select …)` as a value: that of its first row.
     pub fn scalar(&mut self, select: &Select) -> Result<Typed> {
+        let mut values = self.first_row(select)?;
+        match values.len() {
+            1 => Ok(values.remove(0)),
+            width => Err(wrong_width(width, 1, select.at)),
+        }
+    }
+
+    /// `(select …)` as a row value: its first row, or NULLs.
+    pub fn first_row(&mut self, select: &Select) -> Result<Vec<Typed>> {
         let ctes = self.enter(select)?;
         let query = self.simplify(select, &select.cores)?;
-        if query.outputs.len() != 1 {
-            return Err(wrong_width(&query, 1, select.at));
-        }
-        let mut value = if self.is_aggregating(&query.core) {
-            let results = [&query.outputs[0].expr].into_iter().chain(&query.core.having).collect();
-            let mut values = self.one_row(&query, results, select.at)?;
-            let (mut value, having) = (values.remove(0), values.pop());
-            if let Some(having) = having {
-                value.expr = Expr::only_if(having.expr, value.expr);
+        let mut values;
+        if self.is_aggregating(&query.core) {
+            let outputs = query.outputs.iter().map(|output| &output.expr);
+            values =
+                self.one_row(&query, outputs.chain(&query.core.having).collect(), select.at)?;
+            if let Some(having) = values.split_off(query.outputs.len()).pop() {
+                for value in &mut values {
+                    value.expr = Expr::only_if(having.expr.clone(), value.expr.clone());
+                }
             }
-            value
         } else {
-            self.first_value(&query, select)?
-        };
+            values = self.first_values(&query, select)?;
+        }
         self.ctes.truncate(ctes);
         if self.scopes.len() == 1 && self.expanding.is_empty() && self.in_condition {
-            self.scalars.push(value.expr.clone());
+            self.scalars.extend(values.iter().map(|value| value.expr.clone()));
         }
-        value.ty = value.ty.selected();
-        Ok(value)
+        // SQLite keeps the collations of a row value's columns, but not that of a lone value.
+        if let [only] = values.as_mut_slice() {
+            only.ty = only.ty.selected();
+        }
+        Ok(values)
     }
 
     /// Brings a subquery's CTEs into scope, and gives the count to truncate them to.
@@ -180,9 +197,20 @@ impl Binder<'_> {
         let mut core = cores[0].clone();
         if cores.len() == 1 && core.group_by.is_empty() {
             let ranges = self.resolve(&core.from)?;
-            return Ok(Simple { outputs: result_columns(&core.items, &ranges)?, ranges, core });
+            return Ok(Simple {
+                outputs: result_columns(&core.items, &ranges)?,
+                ranges,
+                core,
+                derived: false,
+                order_columns: Vec::new(),
+            });
         }
-        let (at, name) = (select.at, Name::new("subquery", select.at));
+        let at = select.at;
+        let mut name = Name::new("subquery", at);
+        while self.variable(&name).is_ok() {
+            name.text.push('_');
+        }
+        let mut order_columns = Vec::new();
         let (mut inner, mut ties) = (cores.to_vec(), Vec::new());
         if let [only] = inner.as_mut_slice() {
             // Ordering and ties become extra columns of the derived relation.
@@ -199,12 +227,13 @@ impl Binder<'_> {
                     .expr
                     .as_name()
                     .is_some_and(|name| own.iter().any(|own| own.is(&name.text)));
-                if !by_name && !matches!(order.expr.kind, ExprKind::Literal(_)) {
-                    only.items.push(Item::Value {
-                        expr: order.expr.clone(),
-                        name: Some(order_name(index, at)),
-                    });
+                let is_ordinal = matches!(order.expr.kind, ExprKind::Literal(_));
+                let column = (!by_name && !is_ordinal)
+                    .then(|| unused_name(only, format!("order {index}"), at));
+                if column.is_some() {
+                    only.items.push(Item::Value { expr: order.expr.clone(), name: column.clone() });
                 }
+                order_columns.push(column);
             }
             ties = untie(only, &name);
         }
@@ -223,7 +252,7 @@ impl Binder<'_> {
         let mut outputs = result_columns(&[Item::Everything(at)], &ranges)?;
         outputs.truncate(outputs.len() - extras);
         core = Core::default();
-        Ok(Simple { ranges, core, outputs })
+        Ok(Simple { ranges, core, outputs, derived: true, order_columns })
     }
 
     /// Whether a join has any row. `narrow` may add conjuncts to it.
@@ -272,34 +301,39 @@ impl Binder<'_> {
         Ok(bound.results)
     }
 
-    fn first_value(&mut self, query: &Simple, select: &Select) -> Result<Typed> {
+    fn first_values(&mut self, query: &Simple, select: &Select) -> Result<Vec<Typed>> {
         let (slot, volatile_calls) = (self.allocate(select.at)?, self.volatile_calls);
         let mut order_by = Vec::new();
         for (index, order) in select.order_by.iter().enumerate() {
-            let extra = order_name(index, select.at);
             let named = |name: Name| query.outputs.iter().find(|output| name.is(&output.name));
-            let expr = match order.expr.as_name().and_then(named) {
-                Some(output) => output.expr.clone(),
-                None if query
-                    .ranges
-                    .iter()
-                    .any(|r| r.relation.column_index(&extra.text).is_some()) =>
-                {
-                    ast::Expr::column(None, extra)
-                }
-                None => by_ordinal(&order.expr, &query.outputs)?.clone(),
+            let expr = match (query.order_columns.get(index), order.expr.as_name().and_then(named))
+            {
+                (Some(Some(column)), _) => ast::Expr::column(None, column.clone()),
+                (_, Some(output)) if output.named || query.derived => output.expr.clone(),
+                _ => by_ordinal(&order.expr, &query.outputs)?.clone(),
             };
             order_by.push(Order { expr, ..order.clone() });
         }
-        let (mut first, mut ty) = (Aggregate::simple(Function::First), Default::default());
+        let mut aggregates = Vec::new();
+        let mut types = Vec::new();
         let branches = self.branches(&query.ranges, &query.core, |binder| {
-            let (value, (order, terms)) =
-                (binder.expr(&query.outputs[0].expr)?, binder.ordering(&order_by)?);
-            (first.order, ty) = (order, value.ty);
-            Ok([value.expr].into_iter().chain(terms).collect())
+            let values = binder.exprs(query.outputs.iter().map(|output| &output.expr))?;
+            let (order, terms) = binder.ordering(&order_by)?;
+            let mut inputs = Vec::new();
+            aggregates.clear();
+            types.clear();
+            for Typed { expr, ty } in values {
+                let first = Aggregate::simple(Function::First);
+                aggregates.push(Aggregate { input: inputs.len(), order: order.clone(), ..first });
+                types.push(ty);
+                inputs.push(expr);
+                inputs.extend(terms.iter().cloned());
+            }
+            Ok(inputs)
         })?;
-        self.add_subquery(slot, branches, vec![first], volatile_calls);
-        Ok(Typed { expr: Expr::Subquery { slot, position: 0 }, ty })
+        self.add_subquery(slot, branches, aggregates, volatile_calls);
+        let value = |(position, ty)| Typed { expr: Expr::Subquery { slot, position }, ty };
+        Ok(types.into_iter().enumerate().map(value).collect())
     }
 
     /// Adds a subquery to the open scope, and says whether it is keyed. Every slot below its own
@@ -360,15 +394,23 @@ impl Binder<'_> {
     }
 }
 
-fn wrong_width(query: &Simple, wanted: usize, at: Place) -> Error {
-    Error::definition(
-        format!("the subquery gives {} columns, not {wanted}", query.outputs.len()),
-        at,
-    )
+fn wrong_width(width: usize, wanted: usize, at: Place) -> Error {
+    Error::definition(format!("the subquery gives {width} columns, not {wanted}"), at)
 }
 
-fn order_name(index: usize, at: Place) -> Name {
-    Name::new(format!("order {index}"), at)
+/// A name for an extra result column, which no other column of the core has.
+fn unused_name(core: &Core, mut name: String, at: Place) -> Name {
+    let label = |item: &Item| match item {
+        Item::Value { name: Some(name), .. } => Some(name.clone()),
+        Item::Value { expr: ast::Expr { kind: ExprKind::Column(column), .. }, .. } => {
+            Some(column.name.clone())
+        }
+        _ => None,
+    };
+    while core.items.iter().filter_map(label).any(|label| label.is(&name)) {
+        name.push('_');
+    }
+    Name::new(name, at)
 }
 
 /// The equalities that tie a branch to the `outside`, or `None` if anything else does.
@@ -418,7 +460,7 @@ fn untie(core: &mut Core, name: &Name) -> Vec<ast::Expr> {
                 (0..2).find(|side| is_inner(&pair[*side]) && is_outer(&pair[1 - side]))
         {
             let (mut pair, column) =
-                (pair.clone(), Name::new(format!("tie {}", ties.len()), conjunct.at));
+                (pair.clone(), unused_name(core, format!("tie {}", ties.len()), conjunct.at));
             let key = std::mem::replace(
                 &mut pair[side],
                 ast::Expr::column(Some(name.clone()), column.clone()),

@@ -196,6 +196,7 @@ impl Alpha {
             selection: Rc::clone(&self.selection),
             presence: Presence::Required,
             event: None,
+            reads_rowid: false,
         };
         let event = self.event.map(|kind| format!("on {kind} ")).unwrap_or_default();
         match Describer::alone(&variable).conjunction(&*self.selection) {

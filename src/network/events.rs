@@ -10,7 +10,7 @@ use super::access::Access;
 use super::join::Tuple;
 use super::lookup::Lookup;
 use super::run::Run;
-use crate::compile::plan::Event;
+use crate::compile::plan::Variable;
 use crate::error::Result;
 use crate::expr::{Expr, RowEnv, Slot};
 use crate::sqlite::Sqlite;
@@ -110,9 +110,10 @@ impl Events {
         events: Option<&Self>,
         sqlite: &Sqlite,
         relation: &Relation,
-        event: &Event,
+        variable: &Variable,
         entry: EntryId,
     ) -> Result<Option<EventRows>> {
+        let Some(event) = &variable.event else { return Ok(None) };
         let delta = relation.delta.borrow();
         let own = events
             .and_then(|events| events.baselines.get(&RowId { relation: relation.rank, entry }));
@@ -123,8 +124,7 @@ impl Events {
                     Some(EventRows { row: row.clone(), previous: Row::default() })
                 }
                 (EventKind::Replace, Some(previous), Some(row)) => {
-                    let mut differs =
-                        event.columns.is_empty() && relation.source.differs(previous, row);
+                    let mut differs = event.columns.is_empty() && variable.differs(previous, row);
                     for column in &event.columns {
                         let value = |row| column.eval(&mut RowEnv::one(sqlite, row));
                         differs = differs || value(previous)? != value(row)?;
@@ -145,14 +145,10 @@ impl Events {
         values: &[Datum],
     ) -> Result<Vec<EntryId>> {
         let (sqlite, alpha) = (&run.net.cx.sqlite, &lookup.alpha);
-        let Some(event) =
-            run.join.nodes[slot].variable().and_then(|variable| variable.event.as_ref())
-        else {
-            return Ok(Vec::new());
-        };
+        let Some(variable) = run.join.nodes[slot].variable() else { return Ok(Vec::new()) };
         let key_now = |entry: EntryId| -> Result<Option<Key>> {
             let Some(EventRows { row, .. }) =
-                Self::rows(Some(self), sqlite, &alpha.relation, event, entry)?
+                Self::rows(Some(self), sqlite, &alpha.relation, variable, entry)?
             else {
                 return Ok(None);
             };

@@ -189,7 +189,7 @@ impl RuleNode {
             let (slot, relation) = (variable.slot, self.relation(variable.slot));
             if let Some(event) = &variable.event {
                 EventRows { row: rows[slot], previous: rows[event.previous] } =
-                    Events::rows(events, &net.cx.sqlite, relation, event, entry)?
+                    Events::rows(events, &net.cx.sqlite, relation, variable, entry)?
                         .unwrap_or_default();
             } else if let Some(row) = self.live_row(slot, entry) {
                 rows[slot] = row;

@@ -18,7 +18,7 @@ use crate::compile::plan::{Presence, Rule};
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::report::{Match, TraceEvent};
-use crate::syntax::ast::When;
+use crate::syntax::ast::{EventKind, When};
 use crate::transition::{EntryId, Side};
 use crate::value::{Datum, Row, SortKey, Sorting};
 
@@ -45,6 +45,15 @@ pub struct RuleNode {
     /// Set while another node does its work.
     pub resting: Cell<bool>,
     pub counts: Cell<Counts>,
+}
+
+/// What becomes of a match at the P-node.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Movement {
+    Enters,
+    Leaves,
+    /// `no loop` keeps it out.
+    Suppressed,
 }
 
 /// What a rule has done.
@@ -91,6 +100,7 @@ impl RuleNode {
         let simple = matches!(&*query.joins, [only] if only.seeds.len() == 1)
             && block.variables.len() == 1
             && block.timers.is_empty()
+            && block.subqueries.is_empty()
             && plan.when.is_none();
         let selects_only = simple && !dynamic && block.conjuncts.is_empty();
         let node = Self {
@@ -253,20 +263,26 @@ impl RuleNode {
             .then(|| self.relation(slot).delta.borrow().current(entry).cloned())?
     }
 
-    /// A match for people to read, from its rows by slot.
+    /// A match for people to read, from its rows by slot. Previous rows are shown if they follow.
     pub fn show(&self, rows: &[Row]) -> Match {
-        let variables = self.plan.variables().iter().zip(rows);
-        Match {
-            rows: variables
-                .map(|(variable, row)| variable.source.record(&variable.name, row))
-                .collect(),
+        let mut shown = Match { rows: Vec::new(), previous: Vec::new() };
+        for (variable, row) in self.plan.variables().iter().zip(rows) {
+            shown.rows.push(variable.source.record(&variable.name, row));
+            if let Some(event) = &variable.event
+                && event.kind == EventKind::Replace
+                && let Some(previous) = rows.get(event.previous)
+            {
+                shown.previous.push(variable.source.record(&variable.name, previous));
+            }
         }
+        shown
     }
 
     /// Traces a match's entering or leaving the P-node.
     #[inline]
-    pub(super) fn trace(&self, net: &Network, tuple: &[EntryId], enters: bool) {
+    pub(super) fn trace(&self, net: &Network, tuple: &[EntryId], movement: Movement) {
         net.cx.trace(|| {
+            let enters = movement != Movement::Leaves;
             let sides = if enters == (self.plan.when == Some(When::Unmatched)) {
                 [Side::Before, Side::After]
             } else {
@@ -284,10 +300,10 @@ impl RuleNode {
                 self.plan.name.to_string(),
                 self.show(&tuple.iter().enumerate().map(row).collect::<Vec<_>>()),
             );
-            if enters {
-                TraceEvent::MatchEntered { rule, rows }
-            } else {
-                TraceEvent::MatchLeft { rule, rows }
+            match movement {
+                Movement::Enters => TraceEvent::MatchEntered { rule, rows },
+                Movement::Leaves => TraceEvent::MatchLeft { rule, rows },
+                Movement::Suppressed => TraceEvent::MatchSuppressed { rule, rows },
             }
         });
     }

@@ -71,11 +71,12 @@ impl<'a> Run<'a> {
     pub fn bind(&mut self, slot: Slot, entry: EntryId) -> Result<bool> {
         self.entries[slot] = Some(entry);
         let (node, relation) = (&self.join.nodes[slot], &self.join.alpha(slot).relation);
-        if let Some((events, event)) =
-            self.events.zip(node.variable().and_then(|variable| variable.event.as_ref()))
+        if let Some(events) = self.events
+            && let Some(variable) = node.variable()
+            && let Some(event) = &variable.event
         {
             let Some(EventRows { row, previous }) =
-                Events::rows(Some(events), &self.net.cx.sqlite, relation, event, entry)?
+                Events::rows(Some(events), &self.net.cx.sqlite, relation, variable, entry)?
             else {
                 return Ok(false);
             };

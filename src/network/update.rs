@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::events::{EventMemory, EventRow, EventRows, Events, UsedUp};
 use super::join::{Known, Losses, Tuple};
 use super::pnode::{Flat, PNode, Pending};
-use super::rule_node::State;
+use super::rule_node::{Movement, State};
 use super::run::Run;
 use super::{Flow, Network, RuleNode, Step};
 use crate::error::Result;
@@ -103,8 +103,14 @@ impl Update<'_> {
         let delta = alpha.relation.delta.borrow();
         for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
             let pending = match (event, delta.current(token.entry)) {
-                (Some(event), _) => {
-                    match Events::rows(None, sqlite, &alpha.relation, event, token.entry)? {
+                (Some(_), _) => {
+                    match Events::rows(
+                        None,
+                        sqlite,
+                        &alpha.relation,
+                        &join.variables()[0],
+                        token.entry,
+                    )? {
                         Some(EventRows { row, previous }) => {
                             Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &[row, previous]))?
                         }
@@ -113,14 +119,14 @@ impl Update<'_> {
                 }
                 (None, Some(row)) => {
                     let before = delta.row(token.entry, Side::Before).filter(|_| token.leaves);
-                    before.is_none_or(|before| alpha.relation.source.differs(before, row))
+                    before.is_none_or(|before| join.variables()[0].differs(before, row))
                         && Expr::all_hold(conjuncts, &mut RowEnv::one(sqlite, row))?
                 }
                 (None, None) => false,
             };
             if pending {
                 self.pnode.flat.push(&[token.entry], self.step.cause)?;
-                self.rule.trace(self.net, &[token.entry], true);
+                self.rule.trace(self.net, &[token.entry], Movement::Enters);
             }
         }
         Ok(())
@@ -134,7 +140,7 @@ impl Update<'_> {
         }
         let mut add = |run: &mut Run<'_>, _| {
             let tuple = run.tuple();
-            self.rule.trace(self.net, &tuple, true);
+            self.rule.trace(self.net, &tuple, Movement::Enters);
             self.pnode.flat.push(&tuple, self.step.cause).map(Flow::Continue)
         };
         self.rule.query.matches(self.net, None, &mut add).map(drop)
@@ -191,7 +197,7 @@ impl Update<'_> {
                 {
                     return kept.push(tuple, flat.cause);
                 }
-                rule.trace(net, tuple, false);
+                rule.trace(net, tuple, Movement::Leaves);
                 self.withdrawn.extend(noted.then(|| Tuple::from_slice(tuple)));
                 Ok(())
             })?;
@@ -273,11 +279,6 @@ impl Update<'_> {
             (_, true) => match (when, query.holds(run, tuple, Side::Before, known)?) {
                 (Some(When::Changed), false) => Verdict::NotPending,
                 (_, false) => Verdict::Pending,
-                (Some(When::Matched), true)
-                    if self.own && self.rule.plan.no_loop && self.is_changed(run, tuple)? =>
-                {
-                    Verdict::NotPending
-                }
                 (Some(When::Matched), true) => Verdict::AsItWas,
                 (_, true) if self.is_changed(run, tuple)? => Verdict::Pending,
                 (_, true) => Verdict::AsItWas,
@@ -317,7 +318,7 @@ impl Update<'_> {
                     && delta
                         .row(*entry, Side::Before)
                         .zip(delta.current(*entry))
-                        .is_none_or(|(a, b)| relation.source.differs(a, b))
+                        .is_none_or(|(a, b)| self.rule.plan.variables()[slot].differs(a, b))
             })
     }
 
@@ -339,9 +340,10 @@ impl Update<'_> {
         let (rule, cause) = (self.rule, self.pending(tuple).map(|pending| pending.cause));
         let unmatched = rule.plan.when == Some(When::Unmatched);
         match verdict {
-            Verdict::Pending if self.own && rule.plan.no_loop => {
+            // A match that was pending already is none of this firing's making.
+            Verdict::Pending if self.own && rule.plan.no_loop && cause.is_none() => {
                 self.suppressed.extend(rule.dynamic.then(|| Tuple::from_slice(tuple)));
-                self.remove(tuple);
+                rule.trace(self.net, tuple, Movement::Suppressed);
                 return Ok(());
             }
             Verdict::Pending if !self.step.muted => {}
@@ -354,7 +356,7 @@ impl Update<'_> {
             _ => return Ok(()),
         }
         if cause.is_none() {
-            rule.trace(self.net, tuple, true);
+            rule.trace(self.net, tuple, Movement::Enters);
         }
         let Some(indexed) = &mut self.pnode.indexed else {
             return self.pnode.flat.push(tuple, self.step.cause);
@@ -373,7 +375,7 @@ impl Update<'_> {
 
     fn remove(&mut self, tuple: &[EntryId]) {
         if self.pnode.indexed.as_mut().and_then(|indexed| indexed.remove(tuple)).is_some() {
-            self.rule.trace(self.net, tuple, false);
+            self.rule.trace(self.net, tuple, Movement::Leaves);
             self.withdrawn
                 .extend(self.rule.has_events_in_progress().then(|| Tuple::from_slice(tuple)));
         }
@@ -436,10 +438,12 @@ impl Update<'_> {
     fn match_anew(&mut self, memory: &mut EventMemory, row: EventRow) -> Result<()> {
         let rule = self.rule;
         memory.events.arrive(row.slot, [row.entry].into_iter());
-        if self.own && rule.plan.no_loop {
+        let suppressed = self.own && rule.plan.no_loop;
+        if !suppressed {
+            rule.index(self.net, self.pnode, Some(&memory.events))?;
+        } else if !self.net.cx.is_tracing() {
             return Ok(());
         }
-        rule.index(self.net, self.pnode, Some(&memory.events))?;
         for join in &rule.query.joins {
             let mut run = Run::new(self.net, join, Some(&memory.events));
             for (tuple, known) in
@@ -448,7 +452,10 @@ impl Update<'_> {
                 if !memory.fired.contains(tuple)
                     && rule.query.holds(&mut run, tuple, Side::After, known)?
                 {
-                    self.carry_out(Verdict::Pending, &mut run, tuple)?;
+                    match suppressed {
+                        true => rule.trace(self.net, tuple, Movement::Suppressed),
+                        false => self.carry_out(Verdict::Pending, &mut run, tuple)?,
+                    }
                 }
             }
         }

@@ -3,6 +3,7 @@
 mod exact;
 mod functions;
 mod raw;
+mod subtype;
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
@@ -11,11 +12,12 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use rusqlite::Connection;
 
-pub use functions::{FunctionKind, Functions};
+pub use functions::{Function, FunctionKind, Functions};
 pub use raw::{
     Confined, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, MatchRows, Observer,
     Operation, RowChange, Sql, create_reading_function,
 };
+pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
 
 use crate::error::{Error, Result};
 use crate::value::{Collation, Compare, Datum, DatumRef, Encoding};
@@ -25,6 +27,8 @@ pub struct Sqlite {
     connection: Rc<Connection>,
     /// Statements by their text, so that rules which differ only in constants share one.
     shared: WeakMap<Rc<str>, Sql>,
+    /// The same for the statements that rules are compiled to.
+    of_rules: WeakMap<Rc<str>, Sql>,
     fixed: RefCell<HashMap<&'static str, Rc<Sql>>>,
     savepoint: Sql,
     release: Sql,
@@ -51,6 +55,7 @@ impl Sqlite {
             return Err(Error::refused("this build of SQLite lacks the pre-update hook"));
         }
         exact::register(&connection)?;
+        subtype::register(&connection)?;
         let callers_changes = Rc::new(Cell::new(None));
         let changes = Rc::clone(&callers_changes);
         // SQLite has no setter for `changes()`, so the function is replaced.
@@ -63,6 +68,7 @@ impl Sqlite {
             release: Sql::new(Rc::clone(&connection), "release ariel_unit".into()),
             connection,
             shared: WeakMap::default(),
+            of_rules: WeakMap::default(),
             fixed: RefCell::default(),
             recent: RefCell::default(),
             match_tables: RefCell::default(),
@@ -84,6 +90,21 @@ impl Sqlite {
             let text: Rc<str> = text.into();
             self.shared.insert(Rc::clone(&text), Sql::new(Rc::clone(&self.connection), text))
         })
+    }
+
+    /// As [`Self::sql`], for text that comes from a rule. SQLite allows it what it allows a trigger.
+    pub fn rule_sql(&self, text: &str) -> Rc<Sql> {
+        self.of_rules.get(text).unwrap_or_else(|| {
+            let text: Rc<str> = text.into();
+            let sql = Sql::from_schema(Rc::clone(&self.connection), Rc::clone(&text));
+            self.of_rules.insert(text, sql)
+        })
+    }
+
+    /// Whether `pragma trusted_schema` is on.
+    pub fn trusts_schema(&self) -> bool {
+        use rusqlite::config::DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA;
+        self.connection.db_config(SQLITE_DBCONFIG_TRUSTED_SCHEMA).unwrap_or(false)
     }
 
     /// Keeps a statement alive until a few others have been kept after it.
@@ -126,6 +147,9 @@ impl Sqlite {
     }
 
     /// The name of a table with these column definitions that shows [`Self::matches`].
+    ///
+    /// A real table would hide it. But SQLite reserves names like this one, and only this
+    /// connection writes the schema that qualifies it.
     pub fn match_table(&self, columns: String, extent: Extent) -> Result<String> {
         let mut tables = self.match_tables.borrow_mut();
         let shape = (columns, extent);
@@ -133,7 +157,7 @@ impl Sqlite {
             return Ok(name.clone());
         }
         let kind = if extent == Extent::All { "pnode" } else { "match" };
-        let name = format!("ariel_{kind}_{}", tables.len() + 1);
+        let name = format!("sqlite_ariel_{kind}_{}", tables.len() + 1);
         raw::create_match_table(
             &self.connection,
             &name,
@@ -141,6 +165,7 @@ impl Sqlite {
             Rc::clone(&self.matches),
             extent,
         )?;
+        let name = format!("temp.{name}");
         tables.insert(shape, name.clone());
         Ok(name)
     }

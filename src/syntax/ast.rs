@@ -1,6 +1,7 @@
 //! The syntax tree. Places are byte ranges in the statement.
 
 use super::Place;
+pub use super::window::{Frame, FrameBound, NamedWindow, Over, Window};
 
 #[derive(Clone, Debug)]
 pub struct Name {
@@ -34,8 +35,7 @@ pub enum ExprKind {
     /// SQLite's index for a parameter, from 1.
     Parameter(usize),
     Column(Column),
-    /// `v.all`.
-    All(Name),
+    All(AllColumns),
     Unary(Unary, Box<Expr>),
     Arithmetic(Arithmetic, Box<[Expr; 2]>),
     Compare(Comparator, Box<[Expr; 2]>),
@@ -77,6 +77,13 @@ pub struct Column {
     pub previous: bool,
     /// SQLite reads such a name as text when no column has it.
     pub double_quoted: bool,
+}
+
+/// `v.all`, `v.*` or `previous v.all`.
+#[derive(Clone, Debug)]
+pub struct AllColumns {
+    pub variable: Name,
+    pub previous: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -177,8 +184,7 @@ pub struct Call {
     pub distinct: bool,
     pub order_by: Vec<Order>,
     pub filter: Option<Expr>,
-    /// The `over` clause, as typed.
-    pub window: Option<String>,
+    pub window: Option<Over>,
 }
 
 /// `later after[least, most] earlier`.
@@ -246,6 +252,7 @@ pub struct Core {
     pub filter: Option<Expr>,
     pub group_by: Vec<Expr>,
     pub having: Option<Expr>,
+    pub windows: Vec<NamedWindow>,
 }
 
 /// A result column, or a value of a command.

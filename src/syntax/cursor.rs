@@ -6,7 +6,7 @@ use rust_decimal::prelude::ToPrimitive;
 use sqlparser::parser::{Parser, ParserError};
 
 use super::ast::{Cte, Expr, Micros, Name, Order, Select, TableName};
-use super::dialect::{ArielDialect, translate};
+use super::dialect::{ArielDialect, group_length, translate};
 use super::lexer::{Kind, Place, Token, tokens};
 use super::lower::{Lowering, Quoting};
 use super::nesting::nesting;
@@ -63,8 +63,6 @@ impl<'a> Tokens<'a> {
 
 impl<'a> Cursor<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
-        /// Measured on unoptimised builds, with a margin.
-        const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 512 << 10 } else { 96 << 10 };
         let mut all: Vec<_> = tokens(text).take(limits::STATEMENT_TOKENS + 1).collect();
         let last = all.last().map(Token::place).unwrap_or_default();
         limits::check(all.len(), limits::STATEMENT_TOKENS, "tokens in a statement", last)?;
@@ -72,6 +70,27 @@ impl<'a> Cursor<'a> {
             return Err(Error::syntax("syntax error: this quote is never closed", last));
         }
         while all.pop_if(|token| token.is(";")).is_some() {}
+        let parameters = number_parameters(&all);
+        Self::over(text, all, parameters)
+    }
+
+    /// A cursor of its own over the parenthesised group that starts at a token.
+    pub fn over_group(tokens: &Tokens<'a>, first: usize) -> Result<Self> {
+        let rest = &tokens.all[first..tokens.all.len() - 1];
+        let group = rest[..group_length(rest)].to_vec();
+        let numbered =
+            |token: &Token<'_>| Some((token.start, *tokens.parameters.get(&token.start)?));
+        let parameters = group.iter().filter_map(numbered).collect();
+        Self::over(tokens.text, group, parameters)
+    }
+
+    fn over(
+        text: &'a str,
+        mut all: Vec<Token<'a>>,
+        parameters: HashMap<usize, usize>,
+    ) -> Result<Self> {
+        /// Measured on unoptimised builds, with a margin.
+        const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 512 << 10 } else { 96 << 10 };
         let depth = nesting(&all)?;
         let sql = Parser::new(&ArielDialect)
             .with_recursion_limit(2 * limits::EXPRESSION_DEPTH)
@@ -79,7 +98,7 @@ impl<'a> Cursor<'a> {
         let end = all.last().map_or(0, |token| token.place().end);
         all.push(Token { kind: Kind::End, text: "", start: end });
         let index = all.iter().take_while(|token| token.is(";")).count();
-        let tokens = Tokens { text, parameters: number_parameters(&all), all };
+        let tokens = Tokens { text, parameters, all };
         Ok(Self { tokens, index, sql, stack: (depth + 1) * STACK_PER_LEVEL })
     }
 
@@ -182,8 +201,12 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn order(&mut self) -> Result<Order> {
+        self.order_term(Quoting::Text)
+    }
+
+    pub fn order_term(&mut self, quoting: Quoting) -> Result<Order> {
         self.delegate(Parser::parse_order_by_expr, |tokens, tree| {
-            Lowering { tokens, quoting: Quoting::Text }.order(&tree)
+            Lowering { tokens, quoting }.order(&tree)
         })
     }
 

@@ -7,7 +7,7 @@ use sqlparser::ast::{BinaryOperator, Expr, Ident, ObjectName, UnaryOperator, Val
 use sqlparser::dialect::Dialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::{Location, Span, Token as Sql, TokenWithSpan, Word};
+use sqlparser::tokenizer::{Location, Span, Token as Sql, TokenWithSpan, Whitespace, Word};
 
 use super::lexer::{Kind, Token};
 
@@ -40,19 +40,52 @@ pub fn end_index(span: Span) -> usize {
 
 pub fn translate(tokens: &[Token<'_>]) -> Vec<TokenWithSpan> {
     let location = |index: usize| Location::new(1, index as u64 + 1);
-    (0..tokens.len())
-        .map(|index| {
-            let (token, length) = translate_at(tokens, index);
-            TokenWithSpan::new(token, Span::new(location(index), location(index + length)))
-        })
-        .collect()
+    let translate = |index| {
+        let (token, length) = translate_at(tokens, index);
+        TokenWithSpan::new(token, Span::new(location(index), location(index + length)))
+    };
+    let mut translated: Vec<_> = (0..tokens.len()).map(translate).collect();
+    let mut index = 0;
+    while index < tokens.len() {
+        index += 1;
+        if tokens[index - 1].is("window") && starts_named_window(&tokens[index..]) {
+            translated[index - 1].token = word(Keyword::WINDOW);
+            index += hide_definitions(&tokens[index..], &mut translated[index..]);
+        }
+    }
+    translated
+}
+
+fn word(keyword: Keyword) -> Sql {
+    Sql::Word(Word { value: String::new(), quote_style: None, keyword })
+}
+
+fn starts_named_window(tokens: &[Token<'_>]) -> bool {
+    matches!(tokens, [name, word, open, ..] if name.is_name() && word.is("as") && open.is("("))
+}
+
+/// Shows sqlparser each `name as (…)` of a `window` clause as `name as ()`, since we parse the
+/// definitions. Gives the clause's length.
+fn hide_definitions(tokens: &[Token<'_>], translated: &mut [TokenWithSpan]) -> usize {
+    let mut start = 0;
+    loop {
+        let open = start + 2;
+        let end = open + group_length(&tokens[open..]);
+        for hidden in translated[..end - 1].iter_mut().skip(open + 1) {
+            hidden.token = Sql::Whitespace(Whitespace::Space);
+        }
+        match &tokens[end..] {
+            [comma, rest @ ..] if comma.is(",") && starts_named_window(rest) => start = end + 1,
+            _ => return end,
+        }
+    }
 }
 
 /// The token for sqlparser, and how many of ours it stands for.
 fn translate_at(tokens: &[Token<'_>], index: usize) -> (Sql, usize) {
     let (token, rest) = (&tokens[index], &tokens[index..]);
     let before = index.checked_sub(1).map(|index| &tokens[index]);
-    let word = |keyword| Sql::Word(Word { value: String::new(), quote_style: None, keyword });
+
     let translated = match token.kind {
         Kind::Number | Kind::Blob | Kind::Parameter => Sql::Placeholder(String::new()),
         Kind::Symbol => symbol(token.text),
@@ -93,10 +126,16 @@ fn addition_length(tokens: &[Token<'_>]) -> Option<usize> {
     }
 }
 
-/// The length of the `over (…)` that `tokens` start with, or 0.
+/// The length of the `over (…)` or `over name` that `tokens` start with, or 0.
 pub fn window_length(tokens: &[Token<'_>]) -> usize {
     match tokens {
         [over, open, ..] if over.is("over") && open.is("(") => 1 + group_length(&tokens[1..]),
+        [over, name, ..] if over.is("over") && name.is_name() => {
+            // Before a word that ends the operand, `over` is an alias.
+            let is_alias =
+                !may_be_alias(keyword(&tokens[1..])) || name.is_any(super::command::CLAUSE_WORDS);
+            if is_alias { 0 } else { 2 }
+        }
         _ => 0,
     }
 }
@@ -193,9 +232,20 @@ fn leaf(parser: &mut Parser<'_>, span: Span) -> Parse {
     Ok(Expr::Value(Value::Null.with_span(span)))
 }
 
-fn unary(parser: &mut Parser<'_>, op: UnaryOperator, precedence: u8) -> Parse {
+fn negation(parser: &mut Parser<'_>) -> Parse {
     parser.advance_token();
-    Ok(Expr::UnaryOp { op, expr: Box::new(parser.parse_subexpr(precedence)?) })
+    Ok(Expr::UnaryOp { op: UnaryOperator::Not, expr: Box::new(parser.parse_subexpr(NOT)?) })
+}
+
+/// `-`, `+` or `~`. sqlparser gives a `collate` to the nearest operand, but a sign binds tighter.
+fn signed(parser: &mut Parser<'_>, op: UnaryOperator) -> Parse {
+    parser.advance_token();
+    Ok(match parser.parse_subexpr(UNARY)? {
+        Expr::Collate { expr, collation } => {
+            Expr::Collate { expr: Box::new(Expr::UnaryOp { op, expr }), collation }
+        }
+        operand => Expr::UnaryOp { op, expr: Box::new(operand) },
+    })
 }
 
 fn cast(parser: &mut Parser<'_>) -> Parse {
@@ -250,11 +300,11 @@ fn prefix(parser: &mut Parser<'_>) -> Parse {
     let token = parser.peek_token_ref();
     match (&token.token, keyword_of(token)) {
         (Sql::Placeholder(_), _) => leaf(parser, token.span),
-        (Sql::Minus, _) => unary(parser, UnaryOperator::Minus, UNARY),
-        (Sql::Plus, _) => unary(parser, UnaryOperator::Plus, UNARY),
-        (Sql::Tilde, _) => unary(parser, UnaryOperator::BitwiseNot, UNARY),
+        (Sql::Minus, _) => signed(parser, UnaryOperator::Minus),
+        (Sql::Plus, _) => signed(parser, UnaryOperator::Plus),
+        (Sql::Tilde, _) => signed(parser, UnaryOperator::BitwiseNot),
         (Sql::LParen, _) => parenthesised(parser),
-        (_, Keyword::NOT) => unary(parser, UnaryOperator::Not, NOT),
+        (_, Keyword::NOT) => negation(parser),
         (_, Keyword::CASE) => {
             parser.advance_token();
             parser.parse_case_expr()

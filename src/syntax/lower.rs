@@ -4,10 +4,10 @@ use sqlparser::ast as sql;
 use sqlparser::ast::{BinaryOperator as Op, FunctionArg, FunctionArgExpr, UnaryOperator};
 
 use super::ast::{
-    Arithmetic, Arm, Between, Call, Case, Column, Comparator, Core, Expr, ExprKind, Item, Lag,
-    Literal, Micros, Name, Order, Range, Select, Unary,
+    AllColumns, Arithmetic, Arm, Between, Call, Case, Column, Comparator, Core, Expr, ExprKind,
+    Item, Lag, Literal, Micros, Name, Order, Over, Range, Select, Unary, Window,
 };
-use super::cursor::{Tokens, duration};
+use super::cursor::{Cursor, Tokens, duration};
 use super::dialect::{end_index, first_index, group_length, window_length};
 use super::lexer::{Kind, Place, Token, tokens};
 use crate::error::{Error, ErrorKind, Result};
@@ -65,18 +65,7 @@ impl<'t, 'a> Lowering<'t, 'a> {
             sql::Expr::BinaryOp { left, op, right } => {
                 binary(op, self.expr(left)?, self.expr(right)?)
             }
-            sql::Expr::UnaryOp { op, expr } => match (op, &**expr) {
-                // The parser gives `collate` to the nearest operand, but a sign binds tighter.
-                (UnaryOperator::Minus, sql::Expr::Collate { expr, collation }) => {
-                    let signed = unary(*op, self.expr(expr)?);
-                    let at = signed.at;
-                    Ok(Expr {
-                        kind: ExprKind::Collate(Box::new(signed), self.last_name(collation)?),
-                        at,
-                    })
-                }
-                _ => Ok(unary(*op, self.expr(expr)?)),
-            },
+            sql::Expr::UnaryOp { op, expr } => Ok(unary(*op, self.expr(expr)?)),
             sql::Expr::Tuple(parts) if parts.len() == 1 => self.expr(&parts[0]),
             sql::Expr::Function(function) => self.call(function),
             sql::Expr::IsNull(operand) => self.null_test(Comparator::Is, operand),
@@ -202,9 +191,17 @@ impl<'t, 'a> Lowering<'t, 'a> {
         if call.filter.is_some() {
             next += 1 + group_length(&all[next + 1..]);
         }
-        let length = window_length(&all[next..]);
-        call.window = (length > 0).then(|| self.tokens.source(next, next + length).to_owned());
+        call.window = match window_length(&all[next..]) {
+            0 => None,
+            _ if all[next + 1].is("(") => Some(Over::Defined(self.window(next + 1)?)),
+            _ => Some(Over::Named(self.tokens.name(next + 1))),
+        };
         Ok(Expr { at: call.name.at, kind: ExprKind::Call(Box::new(call)) })
+    }
+
+    /// The window whose definition starts at this token.
+    pub fn window(self, open: usize) -> Result<Window> {
+        Cursor::over_group(self.tokens, open)?.window(self.quoting)
     }
 
     /// Reads a value, a column or one of our additions from the tokens that it stands for.
@@ -216,7 +213,12 @@ impl<'t, 'a> Lowering<'t, 'a> {
         };
         let kind = match &self.tokens.all[first..end] {
             [only] => self.single(only)?,
-            [_, dot, all] if dot.is(".") && all.is("all") => ExprKind::All(name(0)),
+            [_, dot, all] if dot.is(".") && all.is("all") => {
+                ExprKind::All(AllColumns { variable: name(0), previous: false })
+            }
+            [_, _, dot, all] if dot.is(".") && all.is("all") => {
+                ExprKind::All(AllColumns { variable: name(1), previous: true })
+            }
             [_, dot, _] if dot.is(".") => column(Some(name(0)), name(2), false),
             [_, dot, _, _, _] if dot.is(".") => column(Some(name(2)), name(4), false),
             [_, dot, ..] if dot.is(".") => return Err(unsupported("so long a name").at(at)),

@@ -4,8 +4,8 @@ use sqlparser::ast as sql;
 use sqlparser::ast::{JoinConstraint, JoinOperator, SelectItem, SetExpr, TableFactor};
 
 use super::ast::{
-    Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, Range, Select, Source,
-    TableName,
+    AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, NamedWindow,
+    Range, Select, Source, TableName,
 };
 use super::dialect::first_index;
 use super::lexer::Place;
@@ -98,7 +98,13 @@ impl Lowering<'_, '_> {
         for table in &core.from {
             self.ranges(table, &mut from)?;
         }
+        let mut windows = Vec::new();
+        for sql::NamedWindowDefinition(name, _) in &core.named_window {
+            let window = self.window(first_index(name.span) + 2)?;
+            windows.push(NamedWindow { name: self.name(name), window });
+        }
         Ok(Core {
+            windows,
             distinct: core.distinct == Some(sql::Distinct::Distinct),
             items: core.projection.iter().map(|item| self.item(item, at)).collect::<Result<_>>()?,
             from,
@@ -121,7 +127,10 @@ impl Lowering<'_, '_> {
                 _,
             ) => {
                 let name = self.last_name(name)?;
-                Item::unnamed(Expr { at: name.at, kind: ExprKind::All(name) })
+                Item::unnamed(Expr {
+                    at: name.at,
+                    kind: ExprKind::All(AllColumns { variable: name, previous: false }),
+                })
             }
             _ => return Err(unsupported("this result column").at(at)),
         })

@@ -16,6 +16,7 @@ mod schema;
 mod shape;
 mod splitter;
 mod statement;
+mod window;
 
 pub use class::{Class, Control, Pragma, classify, clears_table, renamed_to};
 pub use highlight::{Lexeme, highlight, keywords};

@@ -1,6 +1,8 @@
 //! Walks over the syntax tree.
 
-use super::ast::{Constraint, Core, Expr, ExprKind, Item, Name, Range, Select, Source};
+use super::ast::{
+    Constraint, Core, Expr, ExprKind, Item, Name, Over, Range, Select, Source, Window,
+};
 
 /// A direct part of an expression.
 #[derive(Clone, Copy)]
@@ -39,7 +41,9 @@ impl Expr {
             ExprKind::Call(call) if call.variable().is_some() => return Vec::new(),
             ExprKind::Call(call) => {
                 let order = call.order_by.iter().map(|order| &order.expr);
-                call.arguments.iter().chain(order).chain(&call.filter).collect()
+                let window =
+                    call.window.iter().filter_map(Over::definition).flat_map(Window::exprs);
+                call.arguments.iter().chain(order).chain(&call.filter).chain(window).collect()
             }
         };
         exprs.into_iter().map(Nested::Expr).collect()
@@ -87,6 +91,7 @@ impl Core {
         (self.items.iter().filter_map(Item::expr))
             .chain(self.from.iter().flat_map(Range::exprs))
             .chain(self.filter.iter().chain(&self.group_by).chain(&self.having))
+            .chain(self.windows.iter().flat_map(|named| named.window.exprs()))
     }
 }
 
@@ -116,7 +121,8 @@ impl<'a> Search<'a> {
     fn expr(&mut self, expr: &'a Expr) {
         match &expr.kind {
             ExprKind::Column(column) => column.variable.iter().for_each(|name| self.name(name)),
-            ExprKind::All(name) | ExprKind::InLast(name, _) => self.name(name),
+            ExprKind::All(all) => self.name(&all.variable),
+            ExprKind::InLast(name, _) => self.name(name),
             ExprKind::Lag(lag) => [&lag.later, &lag.earlier].iter().for_each(|n| self.name(n)),
             ExprKind::Call(call) => call.variable().iter().for_each(|name| self.name(name)),
             _ => {}

@@ -14,11 +14,6 @@ pub fn view_query(create_view: &str) -> Result<Select> {
         cursor.index += 1;
     }
     let select = cursor.select()?;
-    if cursor.peek().is("window") {
-        return Err(
-            ErrorKind::Definition("a window function cannot be kept up to date".into()).into()
-        );
-    }
     if cursor.at_end() { Ok(select) } else { Err(cursor.expected("the end of the view")) }
 }
 

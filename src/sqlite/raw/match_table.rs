@@ -99,6 +99,7 @@ unsafe extern "C" fn connect(
     unsafe {
         let code = ffi::sqlite3_declare_vtab(db, (*module).declaration.as_ptr());
         if code == ffi::SQLITE_OK {
+            ffi::sqlite3_vtab_config(db, ffi::SQLITE_VTAB_INNOCUOUS);
             *table = Box::into_raw(Box::new(Table { base: std::mem::zeroed(), module })).cast();
         }
         code

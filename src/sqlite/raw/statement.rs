@@ -20,6 +20,8 @@ pub struct Sql {
     connection: Rc<Connection>,
     /// Null while it is running, so that a nested run prepares its own copy.
     idle: Cell<*mut ffi::sqlite3_stmt>,
+    /// For `sqlite3_prepare_v3`.
+    flags: c_uint,
 }
 
 /// One run of a statement, reset when dropped.
@@ -30,7 +32,14 @@ pub struct Execution<'a> {
 
 impl Sql {
     pub fn new(connection: Rc<Connection>, text: Rc<str>) -> Self {
-        Self { text, connection, idle: Cell::new(null_mut()) }
+        Self { text, connection, idle: Cell::new(null_mut()), flags: 0 }
+    }
+
+    /// A statement whose text the file supplied, which SQLite restricts as it does a trigger.
+    pub fn from_schema(connection: Rc<Connection>, text: Rc<str>) -> Self {
+        /// `SQLITE_PREPARE_FROM_DDL`, which the headers of an older system library lack.
+        const FROM_DDL: c_uint = 0x20;
+        Self { text, connection, idle: Cell::new(null_mut()), flags: FROM_DDL }
     }
 
     pub fn text(&self) -> &str {
@@ -92,7 +101,14 @@ impl Sql {
         // SAFETY: the text is valid for `length` bytes, and SQLite copies it.
         let code = unsafe {
             let text = self.text.as_ptr().cast();
-            ffi::sqlite3_prepare_v3(db, text, length, flags, &raw mut statement, null_mut())
+            ffi::sqlite3_prepare_v3(
+                db,
+                text,
+                length,
+                flags | self.flags,
+                &raw mut statement,
+                null_mut(),
+            )
         };
         if statement.is_null() { Err(last_error(db, code)) } else { Ok(statement) }
     }

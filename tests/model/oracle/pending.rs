@@ -78,7 +78,7 @@ impl Pending {
                     Some(before) => now.differs_from(before, rule).then_some(When::Changed),
                 };
                 let waits = match kind {
-                    Some(_) if counts_as_fired => false,
+                    Some(_) if counts_as_fired => was_waiting.contains_key(id),
                     Some(kind) if rule.when.is_none_or(|when| when == kind) => true,
                     _ => was_waiting.contains_key(id),
                 };
@@ -96,8 +96,8 @@ impl Pending {
             pending.waiting = matcher.matches(&pending.baseline);
             pending.waiting.retain(|id, _| !pending.fired.contains(id));
             if own.is_some() && rule.no_loop {
-                for (id, found) in pending.waiting.clone() {
-                    if waited.get(&id).is_none_or(|before| found.differs_from(before, rule)) {
+                for id in pending.waiting.clone().into_keys() {
+                    if !waited.contains_key(&id) {
                         pending.count_as_fired(rule, id, now);
                     }
                 }

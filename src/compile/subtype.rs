@@ -1,0 +1,38 @@
+//! Keeps a subtype, such as JSON's, through the operators that we evaluate and that pass a value on.
+
+use super::call::SELECT;
+use crate::expr::Expr;
+use crate::sqlite::{BOX_FUNCTION, Sqlite};
+use crate::value::Affinity;
+
+/// The expression with each result that SQLite computes boxed, or `None` if it has none.
+pub fn boxed(expr: &Expr, sqlite: &Sqlite) -> Option<Expr> {
+    if !matches!(expr, Expr::Case(..) | Expr::Coalesce(_)) {
+        return None;
+    }
+    let mut boxed = expr.clone();
+    box_results(&mut boxed, Affinity::Blob, sqlite).then_some(boxed)
+}
+
+/// Says whether it found any. `affinity` is what will be applied to them.
+fn box_results(expr: &mut Expr, affinity: Affinity, sqlite: &Sqlite) -> bool {
+    let results: Vec<&mut Expr> = match expr {
+        Expr::Sql { sql, .. } => {
+            let value = &sql.text()[SELECT.len()..];
+            let numeric = if affinity.for_comparison() == Affinity::Numeric { ", 1" } else { "" };
+            *sql = sqlite.rule_sql(&format!("{SELECT}{BOX_FUNCTION}({value}{numeric})"));
+            return true;
+        }
+        Expr::Stored(affinity, value) => return box_results(value, *affinity, sqlite),
+        Expr::Case(arms, otherwise) => {
+            arms.iter_mut().map(|arm| &mut arm.then).chain([&mut **otherwise]).collect()
+        }
+        Expr::Coalesce(choices) => choices.iter_mut().collect(),
+        _ => return false,
+    };
+    let mut found = false;
+    for result in results {
+        found |= box_results(result, affinity, sqlite);
+    }
+    found
+}
