@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
-use super::from::{Resolved, result_columns};
-use super::plan::{Derived, GroupKey, Grouping, Maintain, Query, Source};
-use super::scope::{Binder, Relation};
-use super::types::Typed;
+use super::bind::from::{Resolved, result_columns};
+use super::bind::scope::{Binder, Relation};
+use super::bind::types::Typed;
 use crate::catalog::{Storage, Table};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr};
+use crate::plan::{Derived, GroupKey, Grouping, Maintain, Query, Source};
 use crate::syntax::ast::{self, CommandKind};
 use crate::syntax::quote;
 
@@ -33,11 +33,11 @@ impl Binder<'_> {
         }
         let values: Vec<_> =
             result_columns(items, ranges)?.into_iter().map(|output| output.expr).collect();
-        let names = super::action::named_columns(items)?;
+        let names = super::emit::action::named_columns(items)?;
         let writable = |index: &usize| {
             matches!(table.columns[*index].storage, Storage::Ordinary | Storage::Rowid)
         };
-        let mut columns = super::action::column_indexes(&table, &names)?;
+        let mut columns = super::emit::action::column_indexes(&table, &names)?;
         if names.is_empty() {
             columns = (0..table.columns.len()).filter(writable).collect();
         }

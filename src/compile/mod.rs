@@ -1,30 +1,24 @@
-//! Syntax tree and schema to plans: variables, selections, joins and modified queries.
+//! A rule's syntax tree and the schema go in, and a [`crate::plan::Rule`] comes out.
+//!
+//! ```text
+//! on append emp if emp.dno = dept.dno and emp.sal > 100 then append log (dept.name)
+//! └──────────────────────── bind ──────────────────────┘    └─────── emit ───────┘
+//! emp: appends where sal > 100;  dept;  emp.dno = dept.dno   insert into log values (?)
+//! ```
+//!
+//! [`bind`] turns the condition into a plan for the network, and [`emit`] turns each command into
+//! SQL for SQLite. [`rule`] drives both. [`maintain`] compiles the one action that is a plan too,
+//! and [`template`] compiles once for many rules that differ only in constants.
+//!
+//! Compiling changes nothing that rules or caches depend on. What a plan needs, such as the columns
+//! that it reads, is part of the plan, and takes effect when a network takes the plan in.
 
-mod action;
-mod aggregate;
 mod bind;
-mod call;
-mod derived;
-mod describe;
-mod from;
+mod emit;
 mod maintain;
-mod modify;
-pub mod plan;
-mod print;
-mod print_collation;
-mod print_compare;
-mod print_order;
-mod print_select;
 mod rule;
-mod scope;
-mod subquery;
-mod subtype;
 mod template;
-mod temporal;
-mod trust;
-mod types;
 
-pub use action::{Write, standalone_sql};
-pub use describe::Describer;
+pub use emit::action::{Write, standalone_sql};
 pub use rule::{Compiled, Probe, Purpose, compile, compile_probe};
 pub use template::Template;

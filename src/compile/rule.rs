@@ -2,14 +2,14 @@
 
 use std::rc::Rc;
 
-use super::action::Write;
-use super::from::{Resolved, branch_count};
-use super::plan::{Action, Block, Branch, Event, Presence, Query, Rule};
-use super::scope::Binder;
-use super::temporal::facts;
+use super::bind::from::{Resolved, branch_count};
+use super::bind::scope::Binder;
+use super::bind::temporal::facts;
+use super::emit::action::Write;
 use crate::catalog::{Preference, Schema};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
+use crate::plan::{Action, Block, Branch, ChangeSpec, Presence, Query, Rule};
 use crate::syntax::ast::{self, CommandKind, Name, Range};
 use crate::syntax::free_variables;
 
@@ -194,7 +194,12 @@ impl Binder<'_> {
                 ast::Expr::column(Some(Name::new(&on.variable.text, name.at)), name.clone());
             columns.push(self.expr(&column)?.expr.moved_to(0));
         }
-        let event = Event { kind: on.kind, columns, previous: count + slot, rivalled: false };
+        let event = ChangeSpec {
+            kind: on.kind,
+            columns,
+            previous: count + slot,
+            has_other_event_kind: false,
+        };
         self.scope().bindings[found.binding].event = Some(event);
         Ok(())
     }

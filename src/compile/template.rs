@@ -5,11 +5,11 @@
 
 use std::rc::Rc;
 
-use super::plan::{Action, Block, Form, Rule};
 use super::{Compiled, Purpose, compile};
 use crate::catalog::Schema;
 use crate::error::Result;
 use crate::expr::{Expr, Set};
+use crate::plan::{Action, Block, Form, Rule};
 use crate::syntax::ast::Statement;
 use crate::syntax::{Shape, parse, quote_text};
 use crate::value::{Datum, Scalar};

@@ -2,10 +2,10 @@
 
 use super::show::show;
 use super::{Allowed, Cycle, Host, stamp_appended};
-use crate::compile::plan::{Command, Effect, Form};
 use crate::error::{ErrorKind, Result};
 use crate::expr::{Env, Expr, Slot, Slots, to_text};
 use crate::network::{Matches, RuleNode};
+use crate::plan::{Command, Effect, Form};
 use crate::report::{Abort, Field, Notification, Record};
 use crate::sqlite::{Execution, Sql, Sqlite};
 use crate::value::{Datum, DatumRef, Row, RowBuilder};

@@ -31,8 +31,8 @@ struct StandIn {
 impl Drop for StandIn {
     fn drop(&mut self) {
         self.rule.counts.update(|counts| counts + self.node.counts.get());
-        self.rule.resting.set(false);
-        self.node.resting.set(true);
+        self.rule.shadowed.set(false);
+        self.node.shadowed.set(true);
     }
 }
 
@@ -51,7 +51,7 @@ impl Latecomers {
         self.stand_ins.remove(&rule.id);
         let node = RuleNode::new(&network, rule.plan.clone(), rule.id);
         node.activate(&network);
-        rule.resting.set(true);
+        rule.shadowed.set(true);
         self.stand_ins.insert(rule.id, StandIn { rule, node, network });
     }
 

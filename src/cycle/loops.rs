@@ -11,8 +11,8 @@ use hashbrown::{HashMap, HashSet};
 
 use crate::catalog::{RuleId, TableId};
 use crate::compile::Write;
-use crate::compile::plan::{Rule, Variable};
 use crate::expr::Expr;
+use crate::plan::{Rule, Variable};
 use crate::syntax::ast::{EventKind, When};
 
 const MOST_NODES_SEARCHED: usize = 1000;

@@ -4,9 +4,9 @@ use smallvec::SmallVec;
 
 use super::Cycle;
 use crate::catalog::Locator;
-use crate::compile::plan::Maintain;
 use crate::error::Result;
 use crate::network::Repair;
+use crate::plan::Maintain;
 
 impl Cycle {
     pub(super) fn repair(&self, plan: &Maintain, repairs: &[Repair]) -> Result<()> {

@@ -7,9 +7,9 @@ use rusqlite::Params;
 use super::Database;
 use super::analysis::Kind;
 use crate::catalog::TableKind;
-use crate::compile::plan::Source;
 use crate::cycle::Recording;
 use crate::error::{Error, Result};
+use crate::plan::Source;
 use crate::report::{Firing, RowEvent};
 use crate::syntax::Class;
 

@@ -9,13 +9,14 @@ use hashbrown::HashMap;
 use super::Database;
 use super::unit::Phase;
 use crate::catalog::{EventDefinition, Locator, Preference, Storage, Table, TableId, TableKind};
-use crate::compile::plan::{Rule, Source};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
 use crate::network::{Relation, Schedule};
+use crate::plan::Need;
+use crate::plan::{Rule, Source};
 use crate::syntax::ast::{Micros, Name, TableName};
 use crate::syntax::quote;
-use crate::time::{self, Instant, Need};
+use crate::time::{self, Instant};
 use crate::value::{Row, Sign};
 
 #[derive(Default)]
@@ -49,7 +50,7 @@ impl EventTables {
         if self.tables.is_empty() {
             return;
         }
-        for Need { table, selection, horizon, .. } in time::needs(rule) {
+        for Need { table, selection, horizon, .. } in crate::plan::needs(rule) {
             let Some(events) = self.tables.get_mut(&table.id) else { continue };
             let count = match horizon {
                 Some(horizon) => events.horizons.entry(horizon).or_default(),

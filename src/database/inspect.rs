@@ -10,7 +10,7 @@ use super::rulebook::{Entry, Status, Suspended};
 use crate::catalog::StoredRule;
 use crate::compile::{Purpose, compile_probe};
 use crate::error::{ErrorKind, Result};
-use crate::network::{self, Feed, Network, RuleNode};
+use crate::network::{Feed, Network, RuleNode};
 use crate::report::{NetworkNode, RuleInfo, RuleState};
 use crate::syntax::ast::{Expr, Name, Subject, When};
 use crate::time::seconds;
@@ -65,7 +65,7 @@ impl Database {
             };
             let network = self.snapshot();
             let nodes = rules.iter().map(|rule| self.rule_in(&network, rule, Purpose::Load));
-            Ok(network::graph(&network, &nodes.collect::<Result<Vec<_>>>()?))
+            Ok(crate::inspect::graph(&network, &nodes.collect::<Result<Vec<_>>>()?))
         })
     }
 
@@ -107,7 +107,7 @@ impl Database {
             let heading = format!("{state} {kind} rule in {ruleset}, priority {priority}{timing}");
             let mut rows = vec![text_row(["rule", &stored.name, &heading])];
             rows.extend(
-                network::explain(&network, &rule)
+                crate::inspect::explain(&network, &rule)
                     .iter()
                     .map(|line| text_row([line.part, &line.subject, &line.detail])),
             );
@@ -128,7 +128,7 @@ impl Database {
         self.reading(|| {
             let stored = self.stored(name)?;
             let probe = compile_probe(&self.schema, &*parse_stored(&stored)?, pick)?;
-            let answers = network::why(&self.snapshot(), &probe)
+            let answers = crate::inspect::why(&self.snapshot(), &probe)
                 .map_err(|error| error.in_rule(&stored.name))?;
             let note = if stored.active { "" } else { " (the rule is not active)" };
             let mut rows: Vec<_> = answers

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 
 use crate::catalog::{RuleId, StoredRule, TableId};
-use crate::compile::plan::Rule;
 use crate::cycle::{Loops, Signature};
 use crate::error::{ErrorKind, Result};
 use crate::network::{Counts, RuleNode};
+use crate::plan::Rule;
 use crate::syntax::ast;
 use crate::value::Sign;
 

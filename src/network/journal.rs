@@ -6,7 +6,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Weak;
 
-use super::alpha::Alpha;
+use super::memories::alpha::Alpha;
 use super::{Network, Relation};
 use crate::error::Result;
 use crate::value::{Row, Sign};

@@ -3,65 +3,44 @@
 //! Each step takes the Δ-sets' changes as tokens through [`Network::step`]. Nodes are shared by
 //! equal plans, and live for as long as a rule holds them.
 
-mod access;
-mod accumulator;
-mod alarm;
-mod alpha;
+mod aggregates;
 mod context;
-mod derived;
-mod events;
-mod explain;
-mod facts;
-mod fetch;
-mod first_match;
-mod graph;
-mod intervals;
-mod join;
+pub mod joins;
 mod journal;
-mod lookup;
-mod maintain;
-mod matches;
-mod pnode;
-mod query;
+pub mod memories;
+mod operators;
 mod relation;
-mod route;
-mod rule_node;
-mod run;
-mod selection;
-mod stored_rows;
-mod update;
-mod why;
+pub mod selection;
+mod temporal;
+mod terminals;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-pub use alarm::Schedule;
 pub use context::{AlphaPolicy, Context};
-pub use explain::explain;
-pub use graph::graph;
 pub use journal::JournalMark;
-pub use maintain::Repair;
-pub use matches::Matches;
-pub use pnode::Cause;
 pub use relation::Relation;
-pub use rule_node::{Counts, RuleNode};
-pub use why::why;
+pub use temporal::alarm::Schedule;
+pub use terminals::maintain::Repair;
+pub use terminals::matches::Matches;
+pub use terminals::pnode::Cause;
+pub use terminals::rule_node::{Counts, RuleNode};
 
 use crate::catalog::Table;
-use crate::compile::plan::Source;
 use crate::error::Result;
+use crate::plan::Source;
 use crate::report::RowEvent;
 use crate::time::Instant;
 use crate::transition::Side;
 use crate::value::Row;
 use crate::weak_map::WeakMap;
-use alarm::Alarms;
-use alpha::{Alpha, Consumer};
 use journal::Journal;
+use memories::alpha::{Alpha, Consumer};
+use temporal::alarm::Alarms;
 
 /// Whether a search goes on.
-type Flow = std::ops::ControlFlow<()>;
+pub type Flow = std::ops::ControlFlow<()>;
 
 /// Where a network's changes come from.
 #[derive(Clone, Copy, PartialEq)]
@@ -86,7 +65,7 @@ pub struct Step<'a> {
 
 /// What the current step has reached.
 #[derive(Default)]
-struct Wave {
+struct Worklist {
     relations: Vec<Rc<Relation>>,
     alphas: Vec<Rc<Alpha>>,
     /// By rank, so that each comes after its inputs.
@@ -94,7 +73,7 @@ struct Wave {
     rules: Vec<Rc<RuleNode>>,
 }
 
-impl Wave {
+impl Worklist {
     #[inline]
     fn is_empty(&self) -> bool {
         self.relations.is_empty() && self.rules.is_empty()
@@ -105,12 +84,12 @@ pub struct Network {
     pub cx: Rc<Context>,
     feed: Feed,
     relations: WeakMap<Source, Relation>,
-    routes: route::Routes,
+    join_plans: joins::plan::JoinPlans,
     next_rank: Cell<u64>,
     clock_before: Cell<Instant>,
     alarms: Alarms,
     journal: Journal,
-    wave: RefCell<Wave>,
+    worklist: RefCell<Worklist>,
     /// What holds state for this transition.
     used_relations: RefCell<Vec<Rc<Relation>>>,
     used_rules: RefCell<Vec<Rc<RuleNode>>>,
@@ -131,11 +110,11 @@ impl Network {
             cx,
             feed,
             relations: WeakMap::default(),
-            routes: route::Routes::default(),
+            join_plans: joins::plan::JoinPlans::default(),
             next_rank: Cell::new(0),
             alarms: Alarms::default(),
             journal: Journal::default(),
-            wave: RefCell::default(),
+            worklist: RefCell::default(),
             used_relations: RefCell::default(),
             used_rules: RefCell::default(),
         }
@@ -176,7 +155,7 @@ impl Network {
     #[inline]
     fn enter(&self, relation: Rc<Relation>) {
         self.use_relation(&relation);
-        self.wave.borrow_mut().relations.push(relation);
+        self.worklist.borrow_mut().relations.push(relation);
     }
 
     /// Takes the changes through to the P-nodes, and tells `pending` of each rule that they leave
@@ -184,7 +163,7 @@ impl Network {
     #[inline]
     pub fn step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
         let in_progress = step.fired.is_some_and(|fired| fired.has_events_in_progress());
-        if self.wave.borrow().is_empty()
+        if self.worklist.borrow().is_empty()
             && !in_progress
             && self.clock_before.get() == self.cx.clock.get()
         {
@@ -206,9 +185,9 @@ impl Network {
 
     fn propagate(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
         // Every table goes first: a memory that is filled later reads the tables as they are now.
-        let tables = self.wave.borrow().relations.len();
+        let tables = self.worklist.borrow().relations.len();
         for index in 0..tables {
-            let table = Rc::clone(&self.wave.borrow().relations[index]);
+            let table = Rc::clone(&self.worklist.borrow().relations[index]);
             table.send_tokens(self, step.muted)?;
         }
         self.alarms.ring(self)?;
@@ -220,10 +199,10 @@ impl Network {
         if let Some(fired) = step.fired.filter(|fired| fired.has_events_in_progress()) {
             self.wake_rule(Rc::clone(fired));
         }
-        let rules = self.wave.borrow().rules.len();
+        let rules = self.worklist.borrow().rules.len();
         for index in 0..rules {
-            let rule = Rc::clone(&self.wave.borrow().rules[index]);
-            if rule.resting.get() {
+            let rule = Rc::clone(&self.worklist.borrow().rules[index]);
+            if rule.shadowed.get() {
                 continue;
             }
             self.cx.work.borrow_mut().rules_touched += 1;
@@ -237,17 +216,17 @@ impl Network {
 
     #[inline]
     fn next_derived(&self) -> Option<(u64, Rc<Relation>)> {
-        let derived = &mut self.wave.borrow_mut().derived;
+        let derived = &mut self.worklist.borrow_mut().derived;
         if derived.is_empty() { None } else { derived.pop_first() }
     }
 
     fn end_step(&self) {
-        let mut wave = self.wave.borrow_mut();
-        empty(&mut wave.alphas, |alpha| alpha.end_step());
-        empty(&mut wave.relations, |relation| relation.delta.borrow_mut().end_step());
-        empty(&mut wave.rules, |rule| rule.woken.set(false));
-        if !wave.derived.is_empty() {
-            wave.derived.clear();
+        let mut worklist = self.worklist.borrow_mut();
+        empty(&mut worklist.alphas, |alpha| alpha.end_step());
+        empty(&mut worklist.relations, |relation| relation.delta.borrow_mut().end_step());
+        empty(&mut worklist.rules, |rule| rule.woken.set(false));
+        if !worklist.derived.is_empty() {
+            worklist.derived.clear();
         }
         self.alarms.silence();
     }
@@ -257,7 +236,7 @@ impl Network {
         match consumer {
             Consumer::Rule(rule) => rule.upgrade().map(|rule| self.wake_rule(rule)),
             Consumer::Derived(relation) => relation.upgrade().map(|relation| {
-                self.wave.borrow_mut().derived.insert(relation.rank, relation);
+                self.worklist.borrow_mut().derived.insert(relation.rank, relation);
             }),
             Consumer::Alarm(alarm) => alarm.upgrade().map(|alarm| self.alarms.reconsider(&alarm)),
         }
@@ -268,7 +247,7 @@ impl Network {
     fn wake_rule(&self, rule: Rc<RuleNode>) {
         if !rule.woken.replace(true) {
             self.use_rule(&rule);
-            self.wave.borrow_mut().rules.push(rule);
+            self.worklist.borrow_mut().rules.push(rule);
         }
     }
 
@@ -293,7 +272,7 @@ impl Network {
 
     /// Empties the Δ-sets, dynamic memories and P-nodes.
     pub fn end_transition(&self) {
-        if !self.wave.borrow().is_empty() || std::thread::panicking() {
+        if !self.worklist.borrow().is_empty() || std::thread::panicking() {
             self.end_step();
         }
         empty(&mut self.used_rules.borrow_mut(), |rule| rule.end_transition());

@@ -3,13 +3,13 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use super::alpha::{Alpha, Consumer};
-use super::derived::DerivedNode;
+use super::memories::alpha::{Alpha, Consumer};
+use super::operators::group::DerivedNode;
 use super::selection::{Offer, SelectionIndex};
 use super::{Feed, Network};
-use crate::compile::plan::Source;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
+use crate::plan::Source;
 use crate::report::{RowEvent, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side, Watch};
@@ -122,7 +122,7 @@ impl Relation {
     /// Makes tokens of this step's changes, and hands them to the memories that they belong in.
     pub(super) fn send_tokens(&self, net: &Network, untraced: bool) -> Result<()> {
         self.delta.borrow_mut().begin_step();
-        let (delta, first_alpha) = (self.delta.borrow(), net.wave.borrow().alphas.len());
+        let (delta, first_alpha) = (self.delta.borrow(), net.worklist.borrow().alphas.len());
         if net.cx.is_tracing() && !untraced {
             let event = |id: &EntryId| self.event(delta.row(*id, Side::Before), delta.current(*id));
             delta
@@ -165,9 +165,9 @@ impl Relation {
         }
         drop(indexes);
         self.offered.set(offered);
-        let reached = net.wave.borrow().alphas.len();
+        let reached = net.worklist.borrow().alphas.len();
         for index in first_alpha..reached {
-            let alpha = Rc::clone(&net.wave.borrow().alphas[index]);
+            let alpha = Rc::clone(&net.worklist.borrow().alphas[index]);
             alpha.pass_on(net, &delta).map_err(|error| alpha.blame(error))?;
         }
         Ok(())

@@ -1,22 +1,14 @@
-//! Times, the bounds between them, and how long events matter.
+//! Times and the clock. Knows nothing of rules.
+//!
+//! A time is a number of microseconds since 1970, which [`parse`] reads from a number of seconds or
+//! from text. An [`Instant`] is a time, or the moment just after one, at which a deadline is met.
+//! The [`Clock`] never runs backwards, and stands still for a whole transition.
+//!
+//! What a rule's condition implies about times is in [`crate::plan`], and deadlines are the
+//! network's.
 
-mod bounds;
 mod clock;
 mod instant;
-mod retention;
 
-pub use bounds::Bounds;
 pub use clock::Clock;
 pub use instant::{Instant, parse, seconds, spelled};
-pub use retention::{Need, needs};
-
-use crate::catalog::Table;
-use crate::expr::{Expr, Slot};
-use crate::syntax::ast::Micros;
-
-/// The time of the row in `slot`, plus an offset. NULL unless the table is an event table.
-pub fn time_of(table: &Table, slot: Slot, offset: Micros) -> Expr {
-    let column = table.event.as_ref().map(|event| table.columns[event.column].position);
-    let time = column.map_or(Expr::NULL, |position| Expr::Column { slot, position });
-    Expr::Time { time: Box::new(time), slot, offset }
-}

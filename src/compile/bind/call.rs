@@ -1,0 +1,155 @@
+//! Binds function calls. Most are left to SQLite, as one small statement for each nest of them.
+
+use super::expr::combined;
+use super::scope::Binder;
+use super::subtype::boxed;
+use super::types::{Type, Typed, carries_money};
+use crate::error::{Error, Result};
+use crate::expr::Expr;
+use crate::sqlite::{FunctionKind, VALUE_FUNCTION};
+use crate::syntax::ast::{self, Arm, Call, ExprKind, Literal};
+use crate::syntax::{Place, quote};
+
+pub const SELECT: &str = "select ";
+const TIME_FUNCTIONS: [&str; 7] =
+    ["date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"];
+
+pub fn cannot_keep_up(construct: &str, at: Place) -> Error {
+    Error::definition(format!("{construct} cannot be kept up to date in a rule's condition"), at)
+}
+
+/// Whether a call reads the time of day, which SQLite's list of functions does not show.
+fn reads_now(call: &Call) -> bool {
+    let is_now = |argument: &ast::Expr| match &argument.kind {
+        ExprKind::Literal(Literal::Text(text)) => text.eq_ignore_ascii_case("now"),
+        ExprKind::Column(column) => column.double_quoted && column.name.is("now"),
+        _ => false,
+    };
+    TIME_FUNCTIONS.iter().any(|name| call.name.is(name))
+        && (call.arguments.len() == usize::from(call.name.is("strftime"))
+            || call.arguments.iter().any(is_now))
+}
+
+impl Binder<'_> {
+    pub fn function_kind(&self, call: &Call) -> Result<FunctionKind> {
+        if call.variable().is_some() {
+            return Ok(FunctionKind::Deterministic);
+        }
+        match self.schema.sqlite.function(&call.name, call.arguments.len()) {
+            Ok(function) => self.trust.check_function(&call.name, function).map(|()| function.kind),
+            Err(_) if self.lenient => Ok(FunctionKind::Deterministic),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn call(&mut self, call: &Call, whole: &ast::Expr) -> Result<Typed> {
+        let name = &call.name;
+        if let Some(variable) = call.variable() {
+            return Ok(match name.is("new") {
+                true => self.variable(&variable).map(|_| Expr::truth(true))?.into(),
+                false => Expr::Seconds(Box::new(self.time(&variable, 0)?)).into(),
+            });
+        } else if call.window.is_some() {
+            return Err(cannot_keep_up(&format!("the window function {}()", name.text), name.at));
+        }
+        let kind = self.function_kind(call)?;
+        if kind == FunctionKind::Aggregate {
+            return self.aggregate(whole);
+        } else if call.distinct || call.filter.is_some() || !call.order_by.is_empty() {
+            return Err(Error::definition(format!("{}() is not an aggregate", name.text), name.at));
+        }
+        let arguments = self.exprs(&call.arguments)?;
+        let decimal =
+            carries_money(&name.text) && arguments.iter().any(|argument| argument.ty.decimal);
+        let volatile = kind == FunctionKind::Volatile || reads_now(call);
+        if volatile {
+            self.note_volatile(call);
+        }
+        let mut result = if arguments.len() >= 2 && (name.is("coalesce") || name.is("ifnull")) {
+            combined(arguments, Expr::Coalesce)
+        } else if arguments.len() >= 2 && (name.is("iif") || name.is("if")) {
+            combined(arguments, conditional)
+        } else {
+            // These compare by the collation of their first argument that has one.
+            let compares = name.is("min") || name.is("max") || name.is("nullif");
+            let collation = arguments.iter().find_map(|argument| argument.ty.collation.clone());
+            // The application's function may trust a bound value, which a row's value is not.
+            let function = self.schema.sqlite.function(name, call.arguments.len());
+            let builtin = function.is_ok_and(|function| function.builtin);
+            self.by_sqlite(arguments, volatile, |parts| {
+                // The `collate` that an inner call needed must not show through it.
+                let inner = parts.iter().any(|part| part.contains(" collate "));
+                let suffix = match collation.or(inner.then(|| self.binary.clone())) {
+                    Some(collation) if compares => format!(" collate {}", quote(collation.name())),
+                    _ => String::new(),
+                };
+                let spell = |part: &String| match builtin {
+                    true => format!("{part}{suffix}"),
+                    false => format!("{VALUE_FUNCTION}({part}){suffix}"),
+                };
+                let parts: Vec<_> = parts.iter().map(spell).collect();
+                format!("{}({})", quote(&name.text.to_ascii_lowercase()), parts.join(", "))
+            })
+        };
+        result.ty.decimal = decimal;
+        Ok(result)
+    }
+
+    fn note_volatile(&mut self, call: &Call) {
+        self.volatile_calls += 1;
+        let name = call.name.text.to_ascii_lowercase();
+        let input = match name.as_str() {
+            _ if reads_now(call) => "reads 'now'".to_owned(),
+            "current_time" | "current_date" | "current_timestamp" => format!("reads {name}"),
+            "random" | "randomblob" | "clock" => format!("calls {name}()"),
+            _ => return,
+        };
+        if self.in_condition {
+            self.unwatched_input.get_or_insert(input);
+        }
+    }
+
+    /// Has SQLite evaluate `spell(operands)`. Operands that SQLite evaluates too join the same
+    /// statement, which keeps JSON's subtypes; the others become parameters.
+    pub fn by_sqlite(
+        &self,
+        operands: Vec<Typed>,
+        mut volatile: bool,
+        spell: impl FnOnce(&[String]) -> String,
+    ) -> Typed {
+        let ty = Type::over(operands.iter().map(|operand| &operand.ty));
+        let (mut parts, mut all_arguments) = (Vec::new(), Vec::new());
+        for operand in operands {
+            match operand.expr {
+                Expr::Sql { sql, arguments, volatile: inner } => {
+                    parts.push(format!("({})", &sql.text()[SELECT.len()..]));
+                    all_arguments.extend(arguments);
+                    volatile |= inner;
+                }
+                value if let Some(boxed) = boxed(&value, &self.schema.sqlite) => {
+                    parts.push(format!("{VALUE_FUNCTION}(?)"));
+                    all_arguments.push(boxed);
+                }
+                value => {
+                    parts.push("?".to_owned());
+                    all_arguments.push(value);
+                }
+            }
+        }
+        let sql = self.schema.sqlite.rule_sql(&format!("{SELECT}{}", spell(&parts)));
+        Typed { expr: Expr::Sql { sql, arguments: all_arguments.into(), volatile }, ty }
+    }
+}
+
+/// `iif(when, then, …, otherwise)`.
+fn conditional(arguments: Box<[Expr]>) -> Expr {
+    let (mut arguments, mut arms) = (arguments.into_iter(), Vec::new());
+    loop {
+        match (arguments.next(), arguments.next()) {
+            (Some(when), Some(then)) => arms.push(Arm { when, then }),
+            (otherwise, _) => {
+                return Expr::Case(arms.into(), Box::new(otherwise.unwrap_or(Expr::NULL)));
+            }
+        }
+    }
+}

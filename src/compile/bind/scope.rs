@@ -1,0 +1,371 @@
+//! The binder's state, and how a name finds its column.
+
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use super::aggregate::AggregateScope;
+use super::trust::Trust;
+use super::types::{Type, Typed};
+use crate::catalog::{Preference, Schema, Storage, Table, TableId};
+use crate::error::{Error, Result};
+use crate::expr::{Comparison, Expr, Slot};
+use crate::limits;
+use crate::plan::{ChangeSpec, Presence, Source, Subquery, Timer};
+use crate::syntax::ast::{self, Comparator, EventKind, Name, TableName};
+use crate::syntax::{Place, generating_expression};
+use crate::value::{Affinity, Collation, Datum};
+
+/// Something to range over, with the types of its columns if it is derived.
+#[derive(Clone)]
+pub struct Relation {
+    pub source: Source,
+    pub types: Rc<[Type]>,
+}
+
+/// A variable in scope.
+pub struct Binding {
+    pub name: Name,
+    pub slot: Slot,
+    pub relation: Relation,
+    pub presence: Presence,
+    /// Columns that `using` merged into an earlier variable's.
+    pub merged: Vec<String>,
+    /// The slot of its previous row, if it is one of the rule's own variables.
+    pub previous: Option<Slot>,
+    pub event: Option<ChangeSpec>,
+    /// Whether some expression names its rowid.
+    pub reads_rowid: bool,
+}
+
+/// What binding has added to a block so far.
+#[derive(Default)]
+pub struct Parts {
+    pub conjuncts: Vec<Expr>,
+    pub subqueries: Vec<Subquery>,
+    pub timers: Vec<Timer>,
+}
+
+#[derive(Default)]
+pub struct Scope {
+    pub bindings: Vec<Binding>,
+    pub parts: Parts,
+    /// The result columns, whose names the other clauses may use.
+    pub items: Vec<ast::Item>,
+    /// Set while binding the results of a query that aggregates.
+    pub aggregating: Option<AggregateScope>,
+}
+
+/// Turns syntax into plans, resolving every name.
+pub struct Binder<'a> {
+    pub schema: &'a Schema,
+    pub preference: Preference,
+    pub trust: Trust,
+    pub binary: Collation,
+    /// Whether an unknown function is left to fail when it is called.
+    pub lenient: bool,
+    /// Whether `previous` may still make a variable dynamic.
+    pub in_condition: bool,
+    /// Whether arithmetic on money is exact here.
+    pub exact: bool,
+    pub scopes: Vec<Scope>,
+    pub ctes: Vec<ast::Cte>,
+    /// The views and CTEs being expanded, outermost first.
+    pub expanding: Vec<Name>,
+    pub next_slot: Slot,
+    pub terms: usize,
+    pub volatile_calls: usize,
+    /// The values of the scalar subqueries directly in the rule's condition.
+    pub scalars: Vec<Expr>,
+    pub mentions: SmallVec<[TableId; 2]>,
+    /// What makes the condition depend on chance or on the time of day.
+    pub unwatched_input: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+/// A column of a variable in scope.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub depth: usize,
+    pub binding: usize,
+    /// `None` is the rowid.
+    pub column: Option<usize>,
+}
+
+impl Relation {
+    pub fn table(table: Rc<Table>) -> Self {
+        Self { source: Source::Table(table), types: Rc::default() }
+    }
+
+    pub fn column_names(&self) -> Vec<&str> {
+        match &self.source {
+            Source::Table(table) => table.columns.iter().map(|column| &*column.name).collect(),
+            Source::Derived(derived) => derived.columns.iter().map(String::as_str).collect(),
+        }
+    }
+
+    pub fn column_index(&self, name: &str) -> Option<usize> {
+        match &self.source {
+            Source::Table(table) => table.column_index(name),
+            Source::Derived(derived) => {
+                derived.columns.iter().position(|column| column.eq_ignore_ascii_case(name))
+            }
+        }
+    }
+}
+
+impl Binding {
+    pub fn new(name: Name, slot: Slot, relation: Relation) -> Self {
+        Self {
+            name,
+            slot,
+            relation,
+            presence: Presence::Required,
+            merged: Vec::new(),
+            previous: None,
+            event: None,
+            reads_rowid: false,
+        }
+    }
+
+    fn is_merged(&self, column: &str) -> bool {
+        self.merged.iter().any(|merged| merged.eq_ignore_ascii_case(column))
+    }
+}
+
+pub fn spelled(column: &ast::Column) -> String {
+    match &column.variable {
+        Some(variable) => format!("{}.{}", variable.text, column.name.text),
+        None => column.name.text.clone(),
+    }
+}
+
+pub fn place_of(column: &ast::Column) -> Place {
+    let start = column.variable.as_ref().unwrap_or(&column.name).at.start;
+    Place { start, end: column.name.at.end }
+}
+
+pub fn ambiguous(name: &Name) -> Error {
+    Error::definition(format!("ambiguous column name: {}", name.text), name.at)
+}
+
+impl<'a> Binder<'a> {
+    pub fn new(schema: &'a Schema, preference: Preference) -> Result<Self> {
+        Ok(Self {
+            schema,
+            preference,
+            trust: match preference {
+                Preference::Main => Trust::of_rules(&schema.sqlite),
+                Preference::Temp => Trust::Caller,
+            },
+            binary: Collation::Binary(schema.encoding()?),
+            lenient: false,
+            in_condition: false,
+            exact: true,
+            scopes: Vec::new(),
+            ctes: Vec::new(),
+            expanding: Vec::new(),
+            next_slot: 0,
+            terms: 0,
+            volatile_calls: 0,
+            scalars: Vec::new(),
+            mentions: SmallVec::new(),
+            unwatched_input: None,
+            warnings: Vec::new(),
+        })
+    }
+
+    pub fn scope(&mut self) -> &mut Scope {
+        self.scopes.last_mut().expect("expressions are bound within a scope")
+    }
+
+    pub fn allocate(&mut self, at: Place) -> Result<Slot> {
+        self.next_slot += 1;
+        let what = "variables and subqueries in a rule, where the rule's own variables count twice";
+        limits::check(self.next_slot, limits::VARIABLES, what, at)?;
+        Ok(self.next_slot - 1)
+    }
+
+    /// Counts terms against the limit, which bounds what expansion can make of a short text.
+    pub fn spend(&mut self, terms: usize, at: Place) -> Result<()> {
+        self.terms += terms;
+        limits::check(self.terms, limits::EXPANDED_TERMS, "terms in a rule, once expanded", at)
+    }
+
+    pub fn table(&mut self, name: &TableName) -> Result<Rc<Table>> {
+        let table = self.schema.require(name, self.preference)?;
+        self.trust.check_table(&table, name.name.at)?;
+        if !self.mentions.contains(&table.id) {
+            self.mentions.push(table.id);
+        }
+        Ok(table)
+    }
+
+    pub fn collation(&self, name: &str, at: Place) -> Result<Collation> {
+        let collation = self.schema.sqlite.collation(name, self.schema.encoding()?);
+        collation
+            .ok_or_else(|| Error::unknown("collation", name, ["binary", "nocase", "rtrim"], at))
+    }
+
+    pub fn variable(&self, name: &Name) -> Result<Found> {
+        let found = self.scopes.iter().enumerate().rev().find_map(|(depth, scope)| {
+            let binding = scope.bindings.iter().position(|binding| binding.name.is(&name.text))?;
+            Some(Found { depth, binding, column: None })
+        });
+        let bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
+        found.ok_or_else(|| {
+            Error::unknown("variable", &name.text, bindings.map(|b| &b.name.text), name.at)
+        })
+    }
+
+    pub fn binding(&self, found: Found) -> &Binding {
+        &self.scopes[found.depth].bindings[found.binding]
+    }
+
+    /// The column that a name means in the scope at `depth`.
+    pub fn find_at(&self, depth: usize, column: &ast::Column) -> Result<Option<Found>> {
+        let name = &column.name.text;
+        let candidates = || {
+            self.scopes[depth].bindings.iter().enumerate().filter(|(_, binding)| {
+                match &column.variable {
+                    Some(variable) => binding.name.is(&variable.text),
+                    None => !binding.is_merged(name),
+                }
+            })
+        };
+        let mut columns = candidates().filter_map(|(binding, candidate)| {
+            Some(Found { depth, binding, column: Some(candidate.relation.column_index(name)?) })
+        });
+        let mut rowids = candidates().filter_map(|(binding, candidate)| {
+            let is_rowid = candidate.relation.source.table()?.is_rowid_name(name);
+            is_rowid.then_some(Found { depth, binding, column: None })
+        });
+        match (columns.next(), columns.next()) {
+            (Some(_), Some(_)) => Err(ambiguous(&column.name)),
+            (None, _) => Ok(rowids.next().filter(|_| rowids.next().is_none())),
+            (found, None) => Ok(found),
+        }
+    }
+
+    pub fn column(&mut self, column: &ast::Column) -> Result<Typed> {
+        for depth in (0..self.scopes.len()).rev() {
+            if let Some(found) = self.find_at(depth, column)? {
+                return match self.scopes[depth].aggregating.is_some() {
+                    true => self.aggregated_column(depth, column),
+                    false => self.found_column(found, column),
+                };
+            }
+            let named = |item: &ast::Item| matches!(item, ast::Item::Value { name: Some(name), .. } if name.is(&column.name.text));
+            let alias = self.scopes[depth].items.iter().position(named);
+            if let Some(alias) = alias.filter(|_| column.variable.is_none() && !column.previous) {
+                // Hiding the names meanwhile keeps an alias from meaning itself.
+                let items = std::mem::take(&mut self.scopes[depth].items);
+                let value = items[alias].expr().map(|expr| self.expr(expr));
+                self.scopes[depth].items = items;
+                return value.expect("a named item has a value");
+            }
+        }
+        if column.double_quoted {
+            return Ok(Expr::Constant(Datum::text(&column.name.text)).into());
+        }
+        Err(self.unknown_column(column))
+    }
+
+    pub fn unknown_column(&self, column: &ast::Column) -> Error {
+        if let Some(Err(error)) = column.variable.as_ref().map(|name| self.variable(name)) {
+            return error;
+        }
+        let known = (self.scopes.iter().flat_map(|scope| &scope.bindings))
+            .filter(|binding| {
+                column.variable.as_ref().is_none_or(|name| name.is(&binding.name.text))
+            })
+            .flat_map(|binding| binding.relation.column_names());
+        Error::unknown("column", &spelled(column), known, place_of(column))
+    }
+
+    fn found_column(&mut self, found: Found, column: &ast::Column) -> Result<Typed> {
+        let at = place_of(column);
+        let slot =
+            if column.previous { self.previous_slot(found, at)? } else { self.binding(found).slot };
+        self.scopes[found.depth].bindings[found.binding].reads_rowid |= found.column.is_none();
+        let relation = self.binding(found).relation.clone();
+        self.column_of(&relation, slot, found.column, at)
+    }
+
+    fn previous_slot(&mut self, found: Found, at: Place) -> Result<Slot> {
+        let binding = &mut self.scopes[found.depth].bindings[found.binding];
+        let why = match (&binding.event, binding.previous) {
+            (Some(event), _) if event.kind == EventKind::Replace => return Ok(event.previous),
+            (Some(event), _) if event.kind == EventKind::Append => "its rows are new",
+            (Some(_), _) => "its rows are deleted ones, which already have their last values",
+            (None, None) => "it belongs to a subquery",
+            _ if binding.presence != Presence::Required => "it is the optional side of a left join",
+            _ if !self.in_condition => "neither \"on replace\" nor the condition makes it dynamic",
+            (None, Some(previous)) => {
+                binding.event = Some(ChangeSpec {
+                    kind: EventKind::Replace,
+                    columns: Vec::new(),
+                    previous,
+                    has_other_event_kind: false,
+                });
+                return Ok(previous);
+            }
+        };
+        Err(Error::definition(format!("{} has no previous values: {why}", binding.name.text), at))
+    }
+
+    pub fn column_type(&self, table: &Table, column: usize, at: Place) -> Result<Type> {
+        let column = &table.columns[column];
+        let collation =
+            (column.storage != Storage::Rowid).then(|| self.collation(&column.collation, at));
+        let (affinity, collation) = (Some(column.affinity), collation.transpose()?);
+        Ok(Type { affinity, collation, explicit: false, decimal: column.decimal })
+    }
+
+    /// A column of the row in `slot`, or its rowid.
+    fn column_of(
+        &mut self,
+        relation: &Relation,
+        slot: Slot,
+        column: Option<usize>,
+        at: Place,
+    ) -> Result<Typed> {
+        let field = |position| Expr::Column { slot, position };
+        let Some(index) = column else {
+            let ty = Type { affinity: Some(Affinity::Integer), ..Type::default() };
+            return Ok(Typed { expr: field(0), ty });
+        };
+        let Source::Table(table) = &relation.source else {
+            return Ok(Typed { expr: field(index + 1), ty: relation.types[index].clone() });
+        };
+        table.mark_read(index);
+        let (column, ty) = (&table.columns[index], self.column_type(table, index, at)?);
+        if column.storage != Storage::Computed {
+            return Ok(Typed { expr: field(column.position), ty });
+        }
+        let value = self.generated(relation, table, slot, index).map_err(|error| error.at(at))?;
+        let has_row = Expr::compare(Comparator::IsNot, Comparison::EXACT, field(0), Expr::NULL);
+        Ok(Typed {
+            expr: Expr::only_if(has_row, Expr::Stored(column.affinity, Box::new(value))),
+            ty,
+        })
+    }
+
+    /// Computes a virtual generated column from the stored ones, as SQLite would: never as money.
+    fn generated(
+        &mut self,
+        relation: &Relation,
+        table: &Table,
+        slot: Slot,
+        column: usize,
+    ) -> Result<Expr> {
+        let definition = generating_expression(&table.sql, column)?;
+        let binding = Binding::new(Name::new(&table.name, definition.at), slot, relation.clone());
+        let scope = Scope { bindings: vec![binding], ..Scope::default() };
+        let outer = std::mem::replace(&mut self.scopes, vec![scope]);
+        let was_exact = std::mem::replace(&mut self.exact, false);
+        let value = self.expr(&definition);
+        (self.scopes, self.exact) = (outer, was_exact);
+        Ok(value?.expr)
+    }
+}

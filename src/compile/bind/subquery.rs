@@ -1,0 +1,503 @@
+//! Binds subqueries. Each becomes some aggregates over a join, keyed if it can be.
+
+use std::rc::Rc;
+
+use super::aggregate::{Clauses, Results};
+use super::call::cannot_keep_up;
+use super::from::{Output, Resolved, by_ordinal, result_columns};
+use super::scope::Binder;
+use super::types::Typed;
+use crate::error::{Error, Result};
+use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::plan::{
+    Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Query, Subquery, SubqueryForm,
+};
+use crate::syntax::ast::{self, Comparator, Core, ExprKind, Item, Literal, Name, Order, Select};
+use crate::syntax::{Nested, Place, free_variables};
+use crate::value::Affinity;
+
+/// A subquery with one core and no `group by`.
+struct Simple {
+    ranges: Vec<Resolved>,
+    core: Core,
+    outputs: Vec<Output>,
+    /// Whether it ranges over a relation made of the query as written.
+    derived: bool,
+    /// For each term of `order by`, the column of that relation that was added to hold it.
+    order_columns: Vec<Option<Name>>,
+}
+
+/// An equality between the inside of a subquery and its outside.
+struct Correlation {
+    inner: Expr,
+    outer: Expr,
+    key: GroupKey,
+}
+
+impl Binder<'_> {
+    /// `exists (select …)`. If `strict`, it is NULL while events that would change it may yet come.
+    pub fn exists(&mut self, select: &Select, strict: bool) -> Result<Expr> {
+        self.any_core(select, |binder, query| {
+            if binder.is_aggregating(&query.core) {
+                let results = query.core.having.iter().collect();
+                let having = binder.one_row(query, results, select.at)?.pop();
+                return Ok(having
+                    .map_or(Expr::truth(true), |having| Expr::Is(true, Box::new(having.expr))));
+            }
+            binder.any_row(&query.ranges, &query.core, strict, select.at, |binder| {
+                // Unused, but its names must resolve.
+                let listed = query.core.items.iter().filter_map(Item::expr);
+                binder.exprs(listed.filter(|expr| !matches!(expr.kind, ExprKind::All(_)))).map(drop)
+            })
+        })
+    }
+
+    /// `subject in (select …)`. Unless `strict`, false may stand for NULL.
+    pub fn membership(
+        &mut self,
+        subject: &ast::Expr,
+        select: &Select,
+        strict: bool,
+    ) -> Result<Expr> {
+        let (subjects, at) = (self.row_values(subject)?, select.at);
+        self.spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
+        if select.limit.is_some() {
+            let first = self.first_row(select)?;
+            if first.len() != subjects.len() {
+                return Err(wrong_width(first.len(), subjects.len(), at));
+            }
+            let mut tests = vec![self.exists(select, false)?];
+            for (subject, value) in subjects.into_iter().zip(first) {
+                tests.push(self.compare(Comparator::Equal, subject, value).expr);
+            }
+            return Ok(Expr::And(tests.into()));
+        }
+        self.any_core(select, |binder, query| {
+            if query.outputs.len() != subjects.len() {
+                return Err(wrong_width(query.outputs.len(), subjects.len(), at));
+            }
+            let results = query.outputs.iter().map(|output| &output.expr);
+            let equalities = |binder: &Self, values: Vec<Typed>| -> Vec<Expr> {
+                let pairs = subjects.iter().cloned().zip(values);
+                pairs.map(|(a, b)| binder.compare(Comparator::Equal, a, b).expr).collect()
+            };
+            if binder.is_aggregating(&query.core) {
+                let mut values =
+                    binder.one_row(query, results.chain(&query.core.having).collect(), at)?;
+                let having = values.split_off(subjects.len()).pop();
+                let having = having.map(|having| Expr::Is(true, Box::new(having.expr)));
+                return Ok(Expr::And(
+                    having.into_iter().chain(equalities(binder, values)).collect(),
+                ));
+            }
+            let mut any = |strict, tests: &dyn Fn(&Self, Vec<Typed>) -> Vec<Expr>| {
+                binder.any_row(&query.ranges, &query.core, strict, at, |binder| {
+                    let values = binder.exprs(results.clone())?;
+                    let tests = tests(binder, values);
+                    binder.scope().parts.conjuncts.extend(tests);
+                    Ok(())
+                })
+            };
+            let found = any(strict, &equalities)?;
+            let is_null = |value: &Typed| {
+                let how = Comparison {
+                    affinity: value.ty.affinity.map_or(Affinity::Blob, Affinity::for_comparison),
+                    ..Comparison::EXACT
+                };
+                vec![Expr::compare(Comparator::Is, how, value.expr.clone(), Expr::NULL)]
+            };
+            let undecided = match subjects.as_slice() {
+                _ if !strict => return Ok(found),
+                [subject] => Expr::Or(Box::new([
+                    any(false, &|_, values| is_null(&values[0]))?,
+                    any(false, &|_, _| is_null(subject))?,
+                ])),
+                _ => any(false, &|binder, values| {
+                    let not_false = |test| Expr::Is(false, Box::new(test)).negated();
+                    equalities(binder, values).into_iter().map(not_false).collect()
+                })?,
+            };
+            Ok(Expr::Or(Box::new([found, Expr::only_if(undecided.negated(), Expr::truth(false))])))
+        })
+    }
+
+    /// `(select …)` as a value: that of its first row.
+    pub fn scalar(&mut self, select: &Select) -> Result<Typed> {
+        let mut values = self.first_row(select)?;
+        match values.len() {
+            1 => Ok(values.remove(0)),
+            width => Err(wrong_width(width, 1, select.at)),
+        }
+    }
+
+    /// `(select …)` as a row value: its first row, or NULLs.
+    pub fn first_row(&mut self, select: &Select) -> Result<Vec<Typed>> {
+        let ctes = self.enter(select)?;
+        let query = self.simplify(select, &select.cores)?;
+        let mut values;
+        if self.is_aggregating(&query.core) {
+            let outputs = query.outputs.iter().map(|output| &output.expr);
+            values =
+                self.one_row(&query, outputs.chain(&query.core.having).collect(), select.at)?;
+            if let Some(having) = values.split_off(query.outputs.len()).pop() {
+                for value in &mut values {
+                    value.expr = Expr::only_if(having.expr.clone(), value.expr.clone());
+                }
+            }
+        } else {
+            values = self.first_values(&query, select)?;
+        }
+        self.ctes.truncate(ctes);
+        if self.scopes.len() == 1 && self.expanding.is_empty() && self.in_condition {
+            self.scalars.extend(values.iter().map(|value| value.expr.clone()));
+        }
+        // SQLite keeps the collations of a row value's columns, but not that of a lone value.
+        if let [only] = values.as_mut_slice() {
+            only.ty = only.ty.selected();
+        }
+        Ok(values)
+    }
+
+    /// Brings a subquery's CTEs into scope, and gives the count to truncate them to.
+    fn enter(&mut self, select: &Select) -> Result<usize> {
+        let is_one =
+            |limit: &ast::Expr| matches!(limit.kind, ExprKind::Literal(Literal::Integer(1)));
+        if let Some(term) =
+            select.limit.as_ref().filter(|limit| !is_one(limit)).or(select.offset.as_ref())
+        {
+            return Err(cannot_keep_up("an offset, or a limit other than 1,", term.at));
+        }
+        self.ctes.extend(select.with.iter().cloned());
+        Ok(self.ctes.len() - select.with.len())
+    }
+
+    /// The `or` of a test over each part of a union.
+    fn any_core(
+        &mut self,
+        select: &Select,
+        mut test: impl FnMut(&mut Self, &Simple) -> Result<Expr>,
+    ) -> Result<Expr> {
+        const MOST_PARTS_TESTED_APART: usize = 8;
+        let ctes = self.enter(select)?;
+        let is_union =
+            |core: &Core| matches!(core.operator, ast::Compound::Union | ast::Compound::UnionAll);
+        let apart =
+            select.cores.iter().all(is_union) && select.cores.len() <= MOST_PARTS_TESTED_APART;
+        let mut tests = Vec::new();
+        for cores in select.cores.chunks(if apart { 1 } else { usize::MAX }) {
+            let query = self.simplify(&Select { at: select.at, ..Select::default() }, cores)?;
+            tests.push(test(self, &query)?);
+        }
+        self.ctes.truncate(ctes);
+        Ok(if tests.len() == 1 { tests.remove(0) } else { Expr::Or(tests.into()) })
+    }
+
+    /// Turns a compound or grouped subquery into a plain one over a derived relation.
+    fn simplify(&mut self, select: &Select, cores: &[Core]) -> Result<Simple> {
+        let mut core = cores[0].clone();
+        if cores.len() == 1 && core.group_by.is_empty() {
+            let ranges = self.resolve(&core.from)?;
+            return Ok(Simple {
+                outputs: result_columns(&core.items, &ranges)?,
+                ranges,
+                core,
+                derived: false,
+                order_columns: Vec::new(),
+            });
+        }
+        let at = select.at;
+        let mut name = Name::new("subquery", at);
+        while self.variable(&name).is_ok() {
+            name.text.push('_');
+        }
+        let mut order_columns = Vec::new();
+        let (mut inner, mut correlations) = (cores.to_vec(), Vec::new());
+        if let [only] = inner.as_mut_slice() {
+            // Ordering and ties become extra columns of the derived relation.
+            let own: Vec<_> = only
+                .items
+                .iter()
+                .filter_map(|item| match item {
+                    Item::Value { name, .. } => name.clone(),
+                    Item::Everything(_) => None,
+                })
+                .collect();
+            for (index, order) in select.order_by.iter().enumerate() {
+                let by_name = order
+                    .expr
+                    .as_name()
+                    .is_some_and(|name| own.iter().any(|own| own.is(&name.text)));
+                let is_ordinal = matches!(order.expr.kind, ExprKind::Literal(_));
+                let column = (!by_name && !is_ordinal)
+                    .then(|| unused_name(only, format!("order {index}"), at));
+                if column.is_some() {
+                    only.items.push(Item::Value { expr: order.expr.clone(), name: column.clone() });
+                }
+                order_columns.push(column);
+            }
+            correlations = decorrelate(only, &name);
+        }
+        let extras = inner[0].items.len() - core.items.len();
+        let inner = Select { cores: inner, at, ..Select::default() };
+        if let Some(outer) = self.outer_variable(&inner) {
+            let construct = format!(
+                "a grouped or compound subquery that uses {} other than in an equality",
+                outer.text
+            );
+            return Err(cannot_keep_up(&construct, outer.at));
+        }
+        let relation = self.derive(&inner, &name, &[])?;
+        let ranges = vec![Resolved {
+            name,
+            relation,
+            optional: false,
+            on: correlations,
+            merged: Vec::new(),
+        }];
+        let mut outputs = result_columns(&[Item::Everything(at)], &ranges)?;
+        outputs.truncate(outputs.len() - extras);
+        core = Core::default();
+        Ok(Simple { ranges, core, outputs, derived: true, order_columns })
+    }
+
+    /// Whether a join has any row. `narrow` may add conjuncts to it.
+    pub fn any_row(
+        &mut self,
+        ranges: &[Resolved],
+        core: &Core,
+        strict: bool,
+        at: Place,
+        mut narrow: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<Expr> {
+        let (slot, volatile_calls) = (self.allocate(at)?, self.volatile_calls);
+        let branches = self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
+        let decided = if strict { self.decided(&branches[0].block) } else { None };
+        if self.add_subquery(
+            slot,
+            branches,
+            vec![Aggregate::simple(Function::Exists)],
+            volatile_calls,
+        ) {
+            self.next_slot = slot + 1;
+        }
+        let found = Expr::Subquery { slot, position: 0 };
+        Ok(match decided {
+            Some(decided) => {
+                Expr::Or(Box::new([found, Expr::only_if(decided, Expr::truth(false))]))
+            }
+            None => found,
+        })
+    }
+
+    /// The results of a query that aggregates all its rows into one.
+    fn one_row(
+        &mut self,
+        query: &Simple,
+        results: Vec<&ast::Expr>,
+        at: Place,
+    ) -> Result<Vec<Typed>> {
+        let (slot, volatile_calls) = (self.allocate(at)?, self.volatile_calls);
+        let clauses = Clauses { core: &query.core, group_by: Vec::new(), results };
+        let bound = self.aggregation(&query.ranges, &clauses, Results::Subquery(slot))?;
+        self.add_subquery(slot, bound.branches, bound.aggregates, volatile_calls);
+        let parts = &mut self.scope().parts;
+        parts.subqueries.extend(bound.parts.subqueries);
+        parts.timers.extend(bound.parts.timers);
+        Ok(bound.results)
+    }
+
+    fn first_values(&mut self, query: &Simple, select: &Select) -> Result<Vec<Typed>> {
+        let (slot, volatile_calls) = (self.allocate(select.at)?, self.volatile_calls);
+        let mut order_by = Vec::new();
+        for (index, order) in select.order_by.iter().enumerate() {
+            let named = |name: Name| query.outputs.iter().find(|output| name.is(&output.name));
+            let expr = match (query.order_columns.get(index), order.expr.as_name().and_then(named))
+            {
+                (Some(Some(column)), _) => ast::Expr::column(None, column.clone()),
+                (_, Some(output)) if output.named || query.derived => output.expr.clone(),
+                _ => by_ordinal(&order.expr, &query.outputs)?.clone(),
+            };
+            order_by.push(Order { expr, ..order.clone() });
+        }
+        let mut aggregates = Vec::new();
+        let mut types = Vec::new();
+        let branches = self.branches(&query.ranges, &query.core, |binder| {
+            let values = binder.exprs(query.outputs.iter().map(|output| &output.expr))?;
+            let (order, terms) = binder.ordering(&order_by)?;
+            let mut inputs = Vec::new();
+            aggregates.clear();
+            types.clear();
+            for Typed { expr, ty } in values {
+                let first = Aggregate::simple(Function::First);
+                aggregates.push(Aggregate { input: inputs.len(), order: order.clone(), ..first });
+                types.push(ty);
+                inputs.push(expr);
+                inputs.extend(terms.iter().cloned());
+            }
+            Ok(inputs)
+        })?;
+        self.add_subquery(slot, branches, aggregates, volatile_calls);
+        let value = |(position, ty)| Typed { expr: Expr::Subquery { slot, position }, ty };
+        Ok(types.into_iter().enumerate().map(value).collect())
+    }
+
+    /// Adds a subquery to the open scope, and says whether it is keyed. Every slot below its own
+    /// is outside it.
+    fn add_subquery(
+        &mut self,
+        slot: Slot,
+        branches: Vec<Branch>,
+        aggregates: Vec<Aggregate>,
+        volatile_calls: usize,
+    ) -> bool {
+        let outside = Slots::below(slot);
+        let correlations: Option<Vec<_>> =
+            branches.iter().map(|branch| correlations(branch, outside)).collect();
+        let alike = |a: &Vec<Correlation>, b: &Vec<Correlation>| {
+            a.iter()
+                .map(|correlation| (&correlation.outer, &correlation.key))
+                .eq(b.iter().map(|correlation| (&correlation.outer, &correlation.key)))
+        };
+        let Some(correlations) = correlations
+            .filter(|correlations| correlations.iter().all(|other| alike(other, &correlations[0])))
+        else {
+            let reach = |Branch { block, outputs }: &Branch| -> Slots {
+                let nested = block.subqueries.iter().map(|subquery| subquery.needs);
+                block.conjuncts.iter().chain(outputs).map(Expr::slots).chain(nested).collect()
+            };
+            let needs = branches.iter().map(reach).collect::<Slots>() & outside;
+            let form = SubqueryForm::Correlated { branches, aggregates };
+            self.scope().parts.subqueries.push(Subquery { slot, needs, form });
+            return false;
+        };
+        let (keys, group_keys): (Vec<_>, Vec<_>) = correlations[0]
+            .iter()
+            .map(|correlation| (correlation.outer.clone(), correlation.key.clone()))
+            .unzip();
+        let decorrelated = |(branch, correlations): (Branch, Vec<Correlation>)| {
+            let mut block: Block = Rc::into_inner(branch.block).expect("a new block has one owner");
+            block.conjuncts.retain(|conjunct| !conjunct.slots().meets(outside));
+            let outputs = correlations
+                .into_iter()
+                .map(|correlation| correlation.inner)
+                .chain(branch.outputs)
+                .collect();
+            Branch { block: Rc::new(block), outputs }
+        };
+        let key_names = (1..=keys.len()).map(|n| format!("key{n}"));
+        let sources: Vec<_> = branches[0].block.variables.iter().map(|v| v.source.name()).collect();
+        let groups = Rc::new(Derived {
+            label: format!("subquery over {}", sources.join(", ")),
+            columns: key_names
+                .chain(aggregates.iter().map(|a| a.function.name().to_owned()))
+                .collect(),
+            query: Query {
+                branches: branches.into_iter().zip(correlations).map(decorrelated).collect(),
+                facts: None,
+            },
+            grouping: Some(Grouping { keys: group_keys, aggregates, total: true }),
+            volatile: self.volatile_calls > volatile_calls,
+        });
+        let needs = keys.iter().map(Expr::slots).collect();
+        self.scope().parts.subqueries.push(Subquery {
+            slot,
+            needs,
+            form: SubqueryForm::Decorrelated { groups, keys },
+        });
+        true
+    }
+}
+
+fn wrong_width(width: usize, wanted: usize, at: Place) -> Error {
+    Error::definition(format!("the subquery gives {width} columns, not {wanted}"), at)
+}
+
+/// A name for an extra result column, which no other column of the core has.
+fn unused_name(core: &Core, mut name: String, at: Place) -> Name {
+    let label = |item: &Item| match item {
+        Item::Value { name: Some(name), .. } => Some(name.clone()),
+        Item::Value { expr: ast::Expr { kind: ExprKind::Column(column), .. }, .. } => {
+            Some(column.name.clone())
+        }
+        _ => None,
+    };
+    while core.items.iter().filter_map(label).any(|label| label.is(&name)) {
+        name.push('_');
+    }
+    Name::new(name, at)
+}
+
+/// The equalities that tie a branch to the `outside`, or `None` if anything else does.
+fn correlations(Branch { block, outputs }: &Branch, outside: Slots) -> Option<Vec<Correlation>> {
+    let leaks = outputs.iter().any(|output| output.slots().meets(outside))
+        || block.subqueries.iter().any(|subquery| subquery.needs.meets(outside));
+    let correlation = |conjunct: &Expr| {
+        if let Expr::Compare(comparator @ (Comparator::Equal | Comparator::Is), how, pair) =
+            conjunct
+            && how.collation.has_keys()
+            && let Some(side) = (0..2).find(|side| !pair[*side].slots().meets(outside))
+            && pair[1 - side].slots().within(outside)
+        {
+            let key =
+                GroupKey { comparison: how.clone(), null_safe: *comparator == Comparator::Is };
+            return Some(Correlation {
+                inner: pair[side].clone(),
+                outer: pair[1 - side].clone(),
+                key,
+            });
+        }
+        // A test on the outside alone is a key too: it must equal true.
+        conjunct.slots().within(outside).then(|| Correlation {
+            inner: Expr::truth(true),
+            outer: Expr::Is(true, Box::new(conjunct.clone())),
+            key: GroupKey { comparison: Comparison::EXACT, null_safe: false },
+        })
+    };
+    let tied = block.conjuncts.iter().filter(|conjunct| conjunct.slots().meets(outside));
+    if leaks { None } else { tied.map(correlation).collect() }
+}
+
+/// Takes the equalities with the outside out of a grouped core, and groups by their inner sides
+/// instead. Gives those equalities, restated for the core's result under `name`.
+fn decorrelate(core: &mut Core, name: &Name) -> Vec<ast::Expr> {
+    let Some(filter) = core.filter.take() else { return Vec::new() };
+    let is_inner = |expr: &ast::Expr| free_variables([expr], &core.from).is_empty();
+    let is_outer = |expr: &ast::Expr| {
+        !is_inner(expr)
+            && !expr.any(&mut |part| match part {
+                Nested::Expr(leaf @ ast::Expr { kind: ExprKind::Column(_), .. }) => is_inner(leaf),
+                Nested::Expr(_) => false,
+                Nested::Select(_) => true,
+            })
+    };
+    let (mut kept, mut correlations, mut keys) = (Vec::new(), Vec::new(), Vec::new());
+    for conjunct in filter.conjuncts() {
+        if let ExprKind::Compare(comparator @ (Comparator::Equal | Comparator::Is), pair) =
+            &conjunct.kind
+            && let Some(side) =
+                (0..2).find(|side| is_inner(&pair[*side]) && is_outer(&pair[1 - side]))
+        {
+            let (mut pair, column) = (
+                pair.clone(),
+                unused_name(core, format!("tie {}", correlations.len()), conjunct.at),
+            );
+            let key = std::mem::replace(
+                &mut pair[side],
+                ast::Expr::column(Some(name.clone()), column.clone()),
+            );
+            keys.push((key, column));
+            correlations
+                .push(ast::Expr { kind: ExprKind::Compare(*comparator, pair), at: conjunct.at });
+        } else if is_outer(conjunct) {
+            correlations.push(conjunct.clone());
+        } else {
+            kept.push(conjunct.clone());
+        }
+    }
+    for (key, column) in keys {
+        core.group_by.push(key.clone());
+        core.items.push(Item::Value { expr: key, name: Some(column) });
+    }
+    core.filter = Some(ast::Expr { kind: ExprKind::And(kept), at: filter.at });
+    correlations
+}

@@ -1,0 +1,175 @@
+//! Binds what conditions say about time.
+
+use super::scope::Binder;
+use crate::error::{Error, Result};
+use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::plan::Bounds;
+use crate::plan::{Block, HeldSince, Presence, Source, Timer, Tracked, Variable};
+use crate::syntax::Place;
+use crate::syntax::ast::{self, Comparator, EventKind, Micros, Name};
+
+fn compare(comparator: Comparator, left: Expr, right: Expr) -> Expr {
+    Expr::compare(comparator, Comparison::EXACT, left, right)
+}
+
+const CLOCK: Expr = Expr::Clock { offset: 0 };
+
+impl Binder<'_> {
+    /// An event's time, plus an offset.
+    pub fn time(&mut self, event: &Name, offset: Micros) -> Result<Expr> {
+        let found = self.variable(event)?;
+        let (slot, column) = (self.binding(found).slot, self.time_column(event)?);
+        if self.scopes[found.depth].aggregating.is_some() {
+            let time = self.expr(&ast::Expr::column(Some(event.clone()), column))?.expr;
+            return Ok(Expr::Time { time: Box::new(time), slot, offset });
+        }
+        let table = self.binding(found).relation.source.table().expect("it has a time column");
+        Ok(crate::plan::time_of(table, slot, offset))
+    }
+
+    pub fn time_column(&self, event: &Name) -> Result<Name> {
+        let source = &self.binding(self.variable(event)?).relation.source;
+        time_column(source.table().map(|table| &**table), event)
+    }
+
+    pub fn lag(&mut self, lag: &ast::Lag) -> Result<Expr> {
+        let later = self.time(&lag.later, 0)?;
+        self.time(&lag.earlier, 0)?;
+        let mut tests = Vec::new();
+        for (comparator, bound) in
+            [(Comparator::GreaterOrEqual, lag.least), (Comparator::LessOrEqual, lag.most)]
+        {
+            if let Some(bound) = bound {
+                tests.push(compare(comparator, later.clone(), self.time(&lag.earlier, bound)?));
+            }
+        }
+        Ok(Expr::And(tests.into()))
+    }
+
+    pub fn in_last(&mut self, event: &Name, duration: Micros) -> Result<Expr> {
+        let found = self.variable(event)?;
+        if self.scopes[found.depth].aggregating.is_some() {
+            return Err(super::call::cannot_keep_up(
+                "\"in last\" on a row that is aggregated away",
+                event.at,
+            ));
+        }
+        let timer = Timer { slot: self.binding(found).slot, offset: duration };
+        self.scope().parts.timers.push(timer);
+        Ok(compare(Comparator::GreaterOrEqual, self.time(event, duration)?, CLOCK))
+    }
+
+    /// `within`: no event of the rule is more than `span` after another.
+    pub fn require_within(&mut self, span: Micros, at: Place) -> Result<()> {
+        let is_event = |source: &Source| source.table().is_some_and(|table| table.event.is_some());
+        let events =
+            self.scope().bindings.iter().filter(|binding| is_event(&binding.relation.source));
+        let events: Vec<_> =
+            events.map(|binding| (binding.name.clone(), binding.presence)).collect();
+        if events.is_empty() {
+            return Err(Error::definition("\"within\" needs variables over event tables", at));
+        }
+        let present = || events.iter().filter(|(_, presence)| *presence != Presence::Absent);
+        for (a, _) in present() {
+            for (b, _) in present().filter(|(b, _)| !b.is(&a.text)) {
+                let test = compare(Comparator::LessOrEqual, self.time(a, 0)?, self.time(b, span)?);
+                self.scope().parts.conjuncts.push(test);
+            }
+        }
+        Ok(())
+    }
+
+    /// A test that the clock has passed the latest time that a subquery's events could have, if
+    /// the events around it bound that time.
+    pub fn decided(&mut self, subquery: &Block) -> Option<Expr> {
+        let bounds = Bounds::of(&subquery.conjuncts);
+        let bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
+        let outer: Vec<_> =
+            bindings.filter_map(|b| Some((b.slot, b.relation.source.table()?.clone()))).collect();
+        let mut all_passed = Vec::new();
+        for inner in &subquery.variables {
+            let mut any_passed = Vec::new();
+            for (slot, table) in &outer {
+                if let Some(offset) = bounds.most(inner.slot, *slot) {
+                    self.scope().parts.timers.push(Timer { slot: *slot, offset });
+                    any_passed.push(compare(
+                        Comparator::Less,
+                        crate::plan::time_of(table, *slot, offset),
+                        CLOCK,
+                    ));
+                }
+            }
+            all_passed.extend((!any_passed.is_empty()).then(|| Expr::Or(any_passed.into())));
+        }
+        (!all_passed.is_empty()).then(|| Expr::And(all_passed.into()))
+    }
+}
+
+/// The name of the time column of the table that `event` ranges over.
+pub fn time_column(table: Option<&crate::catalog::Table>, event: &Name) -> Result<Name> {
+    let column = table.and_then(|table| Some(&table.columns[table.event.as_ref()?.column]));
+    let message = || format!("{} is not an event: use \"define event\" on its table", event.text);
+    column
+        .map(|column| Name::new(&column.name, event.at))
+        .ok_or_else(|| Error::definition(message(), event.at))
+}
+
+/// What a rule must track, if its condition has both events and facts. A dynamic variable is no
+/// fact: the rule is about its change.
+pub fn facts(rule: &str, block: &Block) -> Option<HeldSince> {
+    let required =
+        block.variables.iter().filter(|variable| variable.presence == Presence::Required);
+    let (events, mut facts): (Vec<_>, Vec<_>) =
+        required.partition(|variable| variable.event_table().is_some());
+    facts.retain(|fact| fact.event.is_none());
+    if events.is_empty() || facts.is_empty() {
+        return None;
+    }
+    let slots =
+        |variables: &[&Variable]| variables.iter().map(|v| Slots::of(v.slot)).collect::<Slots>();
+    let about_facts = |conjunct: &&Expr| {
+        conjunct.slots().meets(slots(&facts))
+            && conjunct.slots().within(slots(&facts) | slots(&events))
+    };
+    let conjuncts: Vec<Expr> = block.conjuncts.iter().filter(about_facts).cloned().collect();
+    let just_arrived =
+        |event: &&Variable| event.event.as_ref().is_some_and(|e| e.kind == EventKind::Append);
+    let needs_history =
+        events.len() > 1 || !events.iter().all(just_arrived) || !block.subqueries.is_empty();
+    let track = |variable: &&Variable| Tracked {
+        slot: variable.slot,
+        identity: if needs_history { lasting_identity(&variable.source) } else { Vec::new() },
+        read: positions_read(&conjuncts, variable.slot),
+    };
+    let (events, facts) = (events.iter().map(track).collect(), facts.iter().map(track).collect());
+    Some(HeldSince { rule: rule.to_owned(), events, facts, conjuncts, needs_history })
+}
+
+/// The declared primary key, or else all the values.
+fn lasting_identity(source: &Source) -> Vec<usize> {
+    if let Some(table) = source.table() {
+        if !table.primary_key.is_empty() {
+            return table
+                .primary_key
+                .iter()
+                .map(|key| table.columns[key.column].position)
+                .collect();
+        }
+        (0..table.columns.len()).for_each(|column| table.mark_read(column));
+    }
+    source.fields().into_iter().map(|(_, position)| position).collect()
+}
+
+/// In order of first use, which a change to the table's columns does not alter.
+fn positions_read(conjuncts: &[Expr], of: Slot) -> Vec<usize> {
+    let mut positions = Vec::new();
+    for conjunct in conjuncts {
+        conjunct.visit(&mut |expr| match expr {
+            Expr::Column { slot, position } if *slot == of && !positions.contains(position) => {
+                positions.push(*position);
+            }
+            _ => {}
+        });
+    }
+    positions
+}

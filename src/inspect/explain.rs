@@ -1,0 +1,271 @@
+//! The network for people to read: `explain rule`.
+
+use crate::expr::{Constraint, Expr, Selector, Slot};
+use crate::network::joins::join::Join;
+use crate::network::joins::plan::{JoinPlan, JoinStep};
+use crate::network::{Network, Relation, RuleNode};
+use crate::plan::Describer;
+use crate::plan::{Block, Command, Effect, Form, Presence, SubqueryForm, Variable};
+use crate::time::seconds;
+
+/// One row of `explain rule`.
+pub struct Line {
+    pub part: &'static str,
+    pub subject: String,
+    pub detail: String,
+}
+
+struct Explanation<'a> {
+    net: &'a Network,
+    lines: Vec<Line>,
+    described: Vec<u64>,
+}
+
+/// Describes a rule's memories, joins and action.
+pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
+    let mut explanation = Explanation { net, lines: Vec::new(), described: Vec::new() };
+    rule.query.joins.iter().for_each(|join| explanation.join(join, None));
+    for need in crate::plan::needs(&rule.plan) {
+        let kept = need.horizon.map_or("for ever: no time bound".to_owned(), |horizon| {
+            format!("for {} seconds", seconds(horizon).view())
+        });
+        explanation.line(
+            "event",
+            &need.variable,
+            format!("rows of {} are kept {kept}", need.table.name),
+        );
+    }
+    for (command, number) in rule.plan.commands().iter().zip(1..) {
+        explanation.line("action", &format!("{number}"), action(command));
+    }
+    if let Some(maintain) = rule.plan.maintains() {
+        let writes = [&maintain.insert, &maintain.update, &maintain.delete].map(|sql| sql.text());
+        explanation.line("action", "maintain", writes.join("; "));
+    }
+    explanation.lines
+}
+
+fn action(command: &Command) -> String {
+    let sql = match &command.form {
+        Form::Query { sql, .. } => sql.text(),
+        Form::Direct { .. } => unreachable!("a rule is compiled to queries to be explained"),
+    };
+    let effect = match &command.effect {
+        Effect::Run => String::new(),
+        Effect::Halt => return "halt".to_owned(),
+        Effect::Abort => "abort with ".to_owned(),
+        Effect::Call(name) => format!("call {name} with "),
+        Effect::Notify(notification) => format!("notify {} with ", notification.name),
+    };
+    format!(
+        "{}{effect}{sql}",
+        if command.each_match { "for each match in the P-node: " } else { "" }
+    )
+}
+
+/// What the selection index can do with a selection.
+fn indexing(variable: &Variable) -> Option<String> {
+    let (describer, selector) =
+        (Describer::alone(variable), Selector::of_selection(&variable.selection));
+    let points = selector
+        .equal
+        .iter()
+        .map(|equality| format!("point on {}", describer.expr(&equality.part.expr)));
+    let lists = variable
+        .selection
+        .iter()
+        .filter_map(crate::network::selection::listed)
+        .map(|part| format!("points on {}", describer.expr(&part.expr)));
+    let shape = if selector.low.is_some() && selector.high.is_some() { "closed" } else { "open" };
+    let interval =
+        selector.range().map(|part| format!("{shape} interval on {}", describer.expr(&part.expr)));
+    let parts: Vec<_> = points.chain(lists).chain(interval).collect();
+    (!parts.is_empty()).then(|| parts.join(", "))
+}
+
+/// The plans that probe a join's memories.
+pub(super) fn join_plans<'a>(
+    net: &Network,
+    join: &'a Join,
+    keys: Option<&[crate::plan::GroupKey]>,
+) -> Vec<&'a JoinPlan> {
+    let inline = (0..join.nodes.len()).flat_map(|slot| join.subquery_plans(slot));
+    let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| join.keyed_plan(keys));
+    join.delta_inputs
+        .iter()
+        .map(|delta_input| join.join_plan(net, delta_input))
+        .chain(inline)
+        .chain(keyed)
+        .collect()
+}
+
+fn step_kind(net: &Network, join: &Join, step: &JoinStep) -> &'static str {
+    match join.nodes[step.slot].variable() {
+        Some(Variable { event: Some(_), .. }) => "dynamic",
+        _ if step.lookup.reason_to_store(net).is_some() => "stored",
+        _ => "virtual",
+    }
+}
+
+pub(super) fn memory_kind(
+    net: &Network,
+    join: &Join,
+    join_plans: &[&JoinPlan],
+    slot: Slot,
+) -> String {
+    let steps =
+        join_plans.iter().flat_map(|join_plan| &join_plan.steps).filter(|step| step.slot == slot);
+    let mut kinds: Vec<_> = steps.map(|step| step_kind(net, join, step)).collect();
+    kinds.sort_unstable();
+    kinds.dedup();
+    match join.nodes[slot].variable() {
+        Some(Variable { event: Some(_), .. }) if kinds.is_empty() => "simple dynamic".to_owned(),
+        _ if kinds.is_empty() => "simple".to_owned(),
+        _ => kinds.join(" and "),
+    }
+}
+
+pub(super) fn keys_of(relation: &Relation) -> Option<&[crate::plan::GroupKey]> {
+    Some(&relation.derived.as_ref()?.plan.grouping.as_ref()?.keys)
+}
+
+impl Explanation<'_> {
+    fn line(&mut self, part: &'static str, subject: &str, detail: String) {
+        if !self
+            .lines
+            .iter()
+            .any(|line| (line.part, &*line.subject, &line.detail) == (part, subject, &detail))
+        {
+            self.lines.push(Line { part, subject: subject.to_owned(), detail });
+        }
+    }
+
+    fn join(&mut self, join: &Join, owner: Option<&Relation>) {
+        let join_plans = join_plans(self.net, join, owner.and_then(keys_of));
+        let blocks: Vec<&Block> = join
+            .delta_inputs
+            .iter()
+            .flat_map(|delta_input| &delta_input.path)
+            .map(|block| &**block)
+            .chain([&*join.branch.block])
+            .collect();
+        let describer = blocks
+            .into_iter()
+            .fold(Describer::default(), |describer, block| describer.inside(block));
+        let result = |slot| describer.expr(&Expr::Subquery { slot, position: 0 });
+        for (slot, node) in join.nodes.iter().enumerate() {
+            node.alpha().iter().for_each(|alpha| self.derived(&alpha.relation));
+            match (node.variable(), node.subquery().map(|subquery| &subquery.form)) {
+                (Some(variable), _) if variable.presence != Presence::Absent => {
+                    let (kind, label) =
+                        (memory_kind(self.net, join, &join_plans, slot), join.alpha(slot).label());
+                    self.line("memory", &variable.name, format!("{kind}: {label}"));
+                    indexing(variable)
+                        .into_iter()
+                        .for_each(|indexed| self.line("index", &variable.name, indexed));
+                }
+                (_, Some(SubqueryForm::Decorrelated { groups, .. }))
+                    if groups.columns.len()
+                        > keys_of(&join.alpha(slot).relation).map_or(0, <[_]>::len) =>
+                {
+                    self.line("subquery", "keyed", result(slot));
+                }
+                (_, Some(SubqueryForm::Correlated { aggregates, .. }))
+                    if !aggregates.is_empty() =>
+                {
+                    self.line("subquery", "inline", result(slot))
+                }
+                _ => {}
+            }
+        }
+        for delta_input in &join.delta_inputs {
+            let name = |slot: Slot| {
+                join.nodes[slot]
+                    .variable()
+                    .map_or(join.alpha(slot).relation.source.name(), |variable| &variable.name)
+            };
+            let tests = |tests: &[Expr]| {
+                if tests.is_empty() {
+                    String::new()
+                } else {
+                    format!(" where {}", describer.conjunction(tests))
+                }
+            };
+            let step = |step: &JoinStep| {
+                let variable =
+                    join.nodes[step.slot].variable().map(Describer::alone).unwrap_or_default();
+                let mut keys: Vec<_> = step
+                    .lookup
+                    .selector
+                    .constraints()
+                    .map(|key: &Constraint| variable.expr(&key.part.expr))
+                    .collect();
+                keys.dedup();
+                let by = if keys.is_empty() {
+                    "scan".to_owned()
+                } else {
+                    format!("by {}", keys.join(", "))
+                };
+                format!(
+                    " -> {} ({}, {by}){}",
+                    name(step.slot),
+                    step_kind(self.net, join, step),
+                    tests(&step.tests)
+                )
+            };
+            let (join_plan, start) =
+                (join.join_plan(self.net, delta_input), name(delta_input.slot));
+            let start = if delta_input.alarm.is_some() {
+                format!("deadline of {start}")
+            } else {
+                start.to_owned()
+            };
+            let (steps, end) = (
+                join_plan.steps.iter().map(step).collect::<String>(),
+                owner.map_or("P-node", |owner| owner.source.name()),
+            );
+            self.line(
+                "join",
+                &start,
+                format!("{start}{}{steps} -> {end}", tests(&join_plan.tests)),
+            );
+        }
+    }
+
+    fn derived(&mut self, relation: &Relation) {
+        let Some(derived) =
+            relation.derived.as_ref().filter(|_| !self.described.contains(&relation.rank))
+        else {
+            return;
+        };
+        self.described.push(relation.rank);
+        derived.query.joins.iter().for_each(|join| self.join(join, Some(relation)));
+        self.line("derived", &derived.plan.label, derivation(relation));
+    }
+}
+
+/// What a derived relation computes from its joins.
+pub(super) fn derivation(relation: &Relation) -> String {
+    let Some(plan) = relation.derived.as_ref().map(|derived| &derived.plan) else {
+        return String::new();
+    };
+    let branch = &plan.query.branches[0];
+    let describer = Describer::of(&branch.block);
+    let list = |exprs: &[Expr]| {
+        exprs.iter().map(|expr| describer.expr(expr)).collect::<Vec<_>>().join(", ")
+    };
+    let Some(grouping) = &plan.grouping else {
+        return format!("rows of {}", list(&branch.outputs));
+    };
+    let (keys, inputs) = branch.outputs.split_at(grouping.keys.len());
+    let aggregates: Vec<_> = grouping
+        .aggregates
+        .iter()
+        .map(|aggregate| describer.aggregate(aggregate, inputs))
+        .collect();
+    let aggregates = match aggregates.join(", ") {
+        none if none.is_empty() || none == "1" => "whether any row exists".to_owned(),
+        aggregates => format!("aggregate {aggregates}"),
+    };
+    if keys.is_empty() { aggregates } else { format!("{aggregates}, grouped by {}", list(keys)) }
+}

@@ -1,0 +1,3 @@
+//! Aggregates.
+
+pub mod group;

@@ -1,0 +1,278 @@
+//! A join under way: the frame of bound rows, and the walk along a plan.
+
+use smallvec::SmallVec;
+
+use super::join::{Join, Tuple};
+use super::plan::{JoinPlan, JoinStep};
+use crate::error::Result;
+use crate::expr::{Env, Expr, RowEnv, Slot, Slots};
+use crate::network::aggregates::group::Group;
+use crate::network::memories::dynamic::{DynamicMemory, OldNew};
+use crate::network::memories::fetch::scan;
+use crate::network::memories::lookup::View;
+use crate::network::{Flow, Network};
+use crate::plan::{Aggregate, Branch, Function, Presence, SubqueryForm};
+use crate::sqlite::Sqlite;
+use crate::time::Instant;
+use crate::transition::{EntryId, Side};
+use crate::value::{Collation, Datum, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+
+/// The slots that a frame holds in place.
+const SLOTS: usize = 6;
+
+pub struct JoinExecutor<'a> {
+    pub net: &'a Network,
+    pub join: &'a Join,
+    /// The rule's dynamic memories.
+    pub events: Option<&'a DynamicMemory>,
+    pub side: Side,
+    pub rows: SmallVec<[Row; SLOTS]>,
+    /// Each row's identity, where it has been needed.
+    entries: SmallVec<[Option<EntryId>; SLOTS]>,
+    /// The delta input. If it is a subquery, its result is in the frame.
+    pub pinned: Option<Slot>,
+    /// The variables that range over unchanged rows only.
+    pub unchanged: Slots,
+}
+
+pub type Found<'f, 'a> = dyn FnMut(&mut JoinExecutor<'a>) -> Result<Flow> + 'f;
+
+#[inline]
+fn frame<T: Default>(size: usize) -> SmallVec<[T; SLOTS]> {
+    match size <= SLOTS {
+        true => SmallVec::from_buf_and_len(Default::default(), size),
+        false => std::iter::repeat_with(T::default).take(size).collect::<Vec<_>>().into(),
+    }
+}
+
+impl<'a> JoinExecutor<'a> {
+    #[inline]
+    pub fn new(net: &'a Network, join: &'a Join, events: Option<&'a DynamicMemory>) -> Self {
+        let size = join.key_slot() + 1;
+        let (rows, entries) = (frame(size), frame(size));
+        Self {
+            net,
+            join,
+            events,
+            side: Side::After,
+            rows,
+            entries,
+            pinned: None,
+            unchanged: Slots::NONE,
+        }
+    }
+
+    pub fn is_dynamic(&self, slot: Slot) -> bool {
+        self.events.is_some()
+            && self.join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some())
+    }
+
+    /// Binds an entry's row on this side, if it has one. A dynamic variable needs it to have an event.
+    pub fn bind(&mut self, slot: Slot, entry: EntryId) -> Result<bool> {
+        self.entries[slot] = Some(entry);
+        let (node, relation) = (&self.join.nodes[slot], &self.join.alpha(slot).relation);
+        if let Some(events) = self.events
+            && let Some(variable) = node.variable()
+            && let Some(event) = &variable.event
+        {
+            let Some(OldNew { row, previous }) =
+                DynamicMemory::rows(Some(events), &self.net.cx.sqlite, relation, variable, entry)?
+            else {
+                return Ok(false);
+            };
+            (self.rows[slot], self.rows[event.previous]) = (row, previous);
+            return Ok(true);
+        }
+        let row = relation.delta.borrow().row(entry, self.side).cloned();
+        Ok(row.map(|row| self.rows[slot] = row).is_some())
+    }
+
+    pub fn is_selected(&self, slot: Slot) -> Result<bool> {
+        Expr::all_hold(
+            &self.join.alpha(slot).selection,
+            &mut RowEnv::one(&self.net.cx.sqlite, &self.rows[slot]),
+        )
+    }
+
+    /// Binds a tuple's rows on one side, if they all exist there.
+    pub fn load(&mut self, tuple: &[EntryId], side: Side) -> Result<bool> {
+        self.side = side;
+        for (variable, entry) in self.join.variables().iter().zip(tuple) {
+            if variable.presence != Presence::Absent && !self.bind(variable.slot, *entry)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether a tuple satisfies the condition on one side. If so, its rows are left bound.
+    pub fn satisfies(&mut self, tuple: &[EntryId], side: Side) -> Result<bool> {
+        if !self.load(tuple, side)? {
+            return Ok(false);
+        }
+        for variable in self.join.variables() {
+            if !self.is_selected(variable.slot)? {
+                return Ok(false);
+            }
+        }
+        Expr::all_hold(&self.join.branch.block.conjuncts, self)
+    }
+
+    /// The identities of the root's rows.
+    pub fn tuple(&mut self) -> Tuple {
+        let mut tuple = Tuple::new();
+        for variable in self.join.variables() {
+            tuple.push(match variable.presence {
+                Presence::Absent => EntryId::ABSENT,
+                _ => *self.entries[variable.slot].get_or_insert_with(|| {
+                    self.join
+                        .alpha(variable.slot)
+                        .relation
+                        .track(self.net, &self.rows[variable.slot])
+                }),
+            });
+        }
+        tuple
+    }
+
+    /// A row of a branch's outputs. If `identity` gives the branch's number, field 0 is made from
+    /// that and its rows' identities.
+    pub fn project(&mut self, branch: &Branch, identity: Option<usize>) -> Result<Row> {
+        let (mut key, mut row) = (KeyBuffer::default(), RowBuilder::default());
+        if let Some(number) = identity {
+            key.push_count(number);
+            branch
+                .block
+                .variables
+                .iter()
+                .for_each(|variable| key.push(self.rows[variable.slot].get(0), &Collation::EXACT));
+        }
+        row.push(Scalar::Blob(&key));
+        for output in &branch.outputs {
+            output.with_value(self, |value, _| {
+                row.push(value);
+                Ok(())
+            })?;
+        }
+        Ok(row.finish())
+    }
+
+    pub fn follow_from(
+        &mut self,
+        slot: Slot,
+        row: Row,
+        join_plan: &JoinPlan,
+        found: &mut Found<'_, 'a>,
+    ) -> Result<()> {
+        (self.rows[slot], self.entries[slot]) = (row, None);
+        self.follow(join_plan, found).map(drop)
+    }
+
+    /// Calls `found` with the frame bound to each combination that passes the plan's tests.
+    pub fn follow(&mut self, join_plan: &JoinPlan, found: &mut Found<'_, 'a>) -> Result<Flow> {
+        self.walk(&join_plan.tests, &join_plan.steps, found)
+    }
+
+    fn walk(
+        &mut self,
+        tests: &[Expr],
+        steps: &[JoinStep],
+        found: &mut Found<'_, 'a>,
+    ) -> Result<Flow> {
+        if !Expr::all_hold(tests, self)? {
+            return Ok(Flow::Continue(()));
+        }
+        let Some((step, rest)) = steps.split_first() else { return found(self) };
+        let Some(values) = step.lookup.values(self)? else { return Ok(Flow::Continue(())) };
+        let (net, slot) = (self.net, step.slot);
+        let unchanged = self.unchanged.meets(Slots::of(slot));
+        if let Some(events) = self.events.filter(|_| self.is_dynamic(slot)) {
+            for entry in events.probe(self, slot, &step.lookup, &values)? {
+                let excluded =
+                    unchanged && step.lookup.alpha.relation.delta.borrow().is_changed(entry);
+                if !excluded
+                    && self.bind(slot, entry)?
+                    && self.walk(&step.tests, rest, found)?.is_break()
+                {
+                    return Ok(Flow::Break(()));
+                }
+            }
+            return Ok(Flow::Continue(()));
+        }
+        let view = if unchanged { View::Unchanged } else { View::Whole(self.side) };
+        let mut visit = |row: &Row, entry| {
+            self.rows[slot].clone_from(row);
+            self.entries[slot] = entry;
+            self.walk(&step.tests, rest, found)
+        };
+        match step.streamed {
+            true => scan(net, &step.lookup.alpha, None, &mut |row| visit(row, None)),
+            false => step.lookup.probe(net, &values, view, &mut visit),
+        }
+    }
+
+    /// Evaluates a correlated subquery, for the rows that are bound around it.
+    fn aggregate(
+        &mut self,
+        join_plans: &[JoinPlan],
+        branches: &[Branch],
+        aggregate: &Aggregate,
+    ) -> Result<Datum> {
+        let aggregates = std::slice::from_ref(aggregate);
+        let mut group = Group::new(aggregates, Vec::new());
+        for (number, (join_plan, branch)) in join_plans.iter().zip(branches).enumerate() {
+            let flow = self.follow(join_plan, &mut |executor| {
+                if aggregate.function == Function::Exists {
+                    return Ok(Flow::Break(()));
+                }
+                group.add(
+                    aggregates,
+                    &executor.project(branch, aggregate.is_ordered().then_some(number))?,
+                    Sign::Plus,
+                )?;
+                Ok(Flow::Continue(()))
+            })?;
+            if flow.is_break() {
+                return Ok(Datum::Integer(1));
+            }
+        }
+        group.value(0, aggregate, &self.net.cx.sqlite)
+    }
+}
+
+impl Env for JoinExecutor<'_> {
+    fn sqlite(&self) -> &Sqlite {
+        &self.net.cx.sqlite
+    }
+
+    #[inline]
+    fn row(&self, slot: Slot) -> &Row {
+        &self.rows[slot]
+    }
+
+    fn subquery(&mut self, slot: Slot, position: usize) -> Result<Datum> {
+        let (join, node) = (self.join, &self.join.nodes[slot]);
+        match &node.subquery().expect("the slot is a subquery's").form {
+            SubqueryForm::Correlated { branches, aggregates } => {
+                self.aggregate(join.subquery_plans(slot), branches, &aggregates[position])
+            }
+            SubqueryForm::Decorrelated { keys, .. } if self.pinned == Some(slot) => {
+                Ok(self.rows[slot].get(1 + keys.len() + position).owned())
+            }
+            SubqueryForm::Decorrelated { keys, .. } => {
+                let mut values = Vec::with_capacity(keys.len());
+                for key in keys {
+                    values.push(key.eval(self)?);
+                }
+                let relation = &join.alpha(slot).relation;
+                let groups = relation.derived.as_ref().expect("a keyed subquery is derived");
+                let row = groups.group_row(self.net, relation, values, self.side)?;
+                Ok(row.map_or(Datum::Null, |row| row.get(1 + keys.len() + position).owned()))
+            }
+        }
+    }
+
+    fn clock(&self) -> Result<Instant> {
+        Ok(self.net.clock(self.side))
+    }
+}

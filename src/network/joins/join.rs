@@ -1,0 +1,400 @@
+//! TREAT joins. Nothing is kept between the α-memories and the P-node: each token is joined to the
+//! other memories as they stand.
+//!
+//! Whatever can change a block's matches is a *delta input*: a variable, a decorrelated subquery, a variable of
+//! a correlated subquery, or a timer. A step follows each delta input's tokens to the tuples they touch.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use hashbrown::HashSet;
+use smallvec::SmallVec;
+
+use super::executor::JoinExecutor;
+use super::plan::{JoinPlan, Start};
+use crate::error::Result;
+use crate::expr::{Expr, Slot, Slots};
+use crate::network::memories::alpha::{Alpha, Consumer, Token};
+use crate::network::memories::dynamic::DynamicMemory;
+use crate::network::temporal::alarm::{Alarm, Schedule};
+use crate::network::{Flow, Network};
+use crate::plan::{Block, Branch, Presence, Source, Subquery, SubqueryForm, Variable};
+use crate::syntax::ast::Comparator;
+use crate::transition::{EntryId, Side};
+use crate::value::Row;
+
+/// One entry for each of a block's variables.
+pub type Tuple = SmallVec<[EntryId; 4]>;
+
+/// What a slot of the frame holds.
+pub enum Node {
+    Unused,
+    Variable { alpha: Rc<Alpha>, block: Rc<Block>, index: usize },
+    Decorrelated { alpha: Rc<Alpha>, block: Rc<Block>, index: usize },
+    Correlated { block: Rc<Block>, index: usize, join_plans: OnceCell<Vec<JoinPlan>> },
+}
+
+pub struct DeltaInput {
+    pub slot: Slot,
+    /// From the root to the block that it belongs to.
+    pub path: SmallVec<[Rc<Block>; 1]>,
+    pub alarm: Option<Rc<Alarm>>,
+    join_plan: OnceCell<Rc<JoinPlan>>,
+}
+
+pub struct Join {
+    pub branch: Branch,
+    pub nodes: Vec<Node>,
+    /// The root's variables come first.
+    pub delta_inputs: Vec<DeltaInput>,
+    /// The plans that start from nothing, and from a group's key.
+    whole: OnceCell<Box<JoinPlan>>,
+    keyed: OnceCell<Box<JoinPlan>>,
+}
+
+/// On which side a touched tuple is known to satisfy the condition.
+pub type VerifiedSide = Option<Side>;
+
+/// Which tuples that held before the step are wanted, besides those that may hold after it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Losses {
+    None,
+    /// Those that a subquery or the clock ended.
+    OfUnchangedRows,
+    All,
+}
+
+/// The tuples that a step may have made, changed or ended.
+#[derive(Default)]
+pub struct Touched {
+    entries: SmallVec<[EntryId; 8]>,
+    verified: SmallVec<[VerifiedSide; 16]>,
+}
+
+impl Touched {
+    pub fn iter(&self) -> impl Iterator<Item = (&[EntryId], VerifiedSide)> {
+        let width = self.entries.len() / self.verified.len().max(1);
+        self.verified
+            .iter()
+            .enumerate()
+            .map(move |(index, verified)| (&self.entries[index * width..][..width], *verified))
+    }
+
+    fn push(&mut self, tuple: &[EntryId], verified: VerifiedSide) -> Result<Flow> {
+        crate::network::terminals::pnode::check_size(self.verified.len())?;
+        tuple.iter().for_each(|entry| self.entries.push(*entry));
+        self.verified.push(verified);
+        Ok(Flow::Continue(()))
+    }
+}
+
+impl Node {
+    pub fn alpha(&self) -> Option<&Rc<Alpha>> {
+        match self {
+            Self::Variable { alpha, .. } | Self::Decorrelated { alpha, .. } => Some(alpha),
+            Self::Unused | Self::Correlated { .. } => None,
+        }
+    }
+
+    pub fn variable(&self) -> Option<&Variable> {
+        if let Self::Variable { block, index, .. } = self {
+            Some(&block.variables[*index])
+        } else {
+            None
+        }
+    }
+
+    pub fn subquery(&self) -> Option<&Subquery> {
+        match self {
+            Self::Decorrelated { block, index, .. } | Self::Correlated { block, index, .. } => {
+                Some(&block.subqueries[*index])
+            }
+            Self::Unused | Self::Variable { .. } => None,
+        }
+    }
+}
+
+impl Join {
+    /// `probed` says that even a lone variable's rows will be looked up.
+    pub fn new(net: &Network, branch: &Branch, probed: bool) -> Self {
+        let (nodes, delta_inputs, whole, keyed) = Default::default();
+        let mut join = Self { branch: branch.clone(), nodes, delta_inputs, whole, keyed };
+        join.add_block(net, &[Rc::clone(&branch.block)]);
+        if probed || join.delta_inputs.len() > 1 {
+            let variables = join.nodes.iter().filter(|node| node.variable().is_some());
+            variables.filter_map(Node::alpha).for_each(|alpha| alpha.probed.set(true));
+        }
+        join.nodes.shrink_to_fit();
+        join.delta_inputs.shrink_to_fit();
+        join
+    }
+
+    fn add_block(&mut self, net: &Network, path: &[Rc<Block>]) {
+        let block = &path[path.len() - 1];
+        let delta_input = |slot, alarm| DeltaInput {
+            slot,
+            path: path.iter().cloned().collect(),
+            alarm,
+            join_plan: OnceCell::new(),
+        };
+        for (index, variable) in block.variables.iter().enumerate() {
+            let event = variable
+                .event
+                .as_ref()
+                .filter(|event| !event.has_other_event_kind)
+                .map(|event| event.kind);
+            let alpha = net.alpha(&variable.source, event, &variable.selection);
+            self.set(variable.slot, Node::Variable { alpha, block: Rc::clone(block), index });
+            self.delta_inputs.extend(
+                (variable.presence != Presence::Absent).then(|| delta_input(variable.slot, None)),
+            );
+        }
+        for (index, subquery) in block.subqueries.iter().enumerate() {
+            let block = Rc::clone(block);
+            match &subquery.form {
+                SubqueryForm::Decorrelated { groups, .. } => {
+                    let alpha =
+                        net.alpha(&Source::Derived(Rc::clone(groups)), None, &Rc::default());
+                    self.set(subquery.slot, Node::Decorrelated { alpha, block, index });
+                    self.delta_inputs.push(delta_input(subquery.slot, None));
+                }
+                SubqueryForm::Correlated { branches, .. } => {
+                    self.set(
+                        subquery.slot,
+                        Node::Correlated { block, index, join_plans: OnceCell::new() },
+                    );
+                    for branch in branches {
+                        self.add_block(net, &[path, &[Rc::clone(&branch.block)]].concat());
+                    }
+                }
+            }
+        }
+        for timer in &block.timers {
+            let lasting = |variable: &&Variable| {
+                variable.event.is_none() && variable.presence != Presence::Absent
+            };
+            if let Some(variable) = self.nodes[timer.slot].variable().filter(lasting)
+                && let Some(table) = variable.event_table()
+            {
+                let alarm =
+                    net.alarms.alarm(Schedule::new(net, table, &variable.selection, timer.offset));
+                self.delta_inputs.push(delta_input(timer.slot, Some(alarm)));
+            }
+        }
+    }
+
+    fn set(&mut self, slot: Slot, node: Node) {
+        self.nodes.resize_with(self.nodes.len().max(slot + 1), || Node::Unused);
+        self.nodes[slot] = node;
+    }
+
+    pub fn subscribe(&self, consumer: &Consumer) {
+        for delta_input in &self.delta_inputs {
+            match &delta_input.alarm {
+                Some(alarm) => alarm.consumers.add(consumer),
+                None => self.alpha(delta_input.slot).consumers.add(consumer),
+            }
+        }
+    }
+
+    pub fn variables(&self) -> &[Variable] {
+        &self.branch.block.variables
+    }
+
+    #[inline]
+    pub fn alpha(&self, slot: Slot) -> &Rc<Alpha> {
+        self.nodes[slot].alpha().expect("the slot is a variable's or a keyed subquery's")
+    }
+
+    /// The slot, past all others, in which a group's key is given.
+    pub fn key_slot(&self) -> Slot {
+        let previous = self
+            .variables()
+            .iter()
+            .filter_map(|variable| Some(variable.event.as_ref()?.previous + 1));
+        previous.fold(self.nodes.len(), usize::max)
+    }
+
+    pub fn whole_plan(&self) -> &JoinPlan {
+        self.whole.get_or_init(|| {
+            let block = std::slice::from_ref(&self.branch.block);
+            Box::new(JoinPlan::plan(
+                self,
+                Start { streamed: true, ..Start::over(block, Slots::NONE) },
+            ))
+        })
+    }
+
+    /// The plan to the tuples whose first outputs are the keys in [`Self::key_slot`].
+    pub fn keyed_plan(&self, keys: &[crate::plan::GroupKey]) -> &JoinPlan {
+        self.keyed.get_or_init(|| {
+            let slot = self.key_slot();
+            let mut start = Start::over(std::slice::from_ref(&self.branch.block), Slots::of(slot));
+            start.conjuncts.extend(keys.iter().zip(&self.branch.outputs).zip(0..).map(
+                |((key, output), position)| {
+                    Expr::compare(
+                        Comparator::Is,
+                        key.comparison.clone(),
+                        output.clone(),
+                        Expr::Column { slot, position },
+                    )
+                },
+            ));
+            Box::new(JoinPlan::plan(self, start))
+        })
+    }
+
+    /// For a correlated subquery, a plan through each branch from the rows around it.
+    pub fn subquery_plans(&self, slot: Slot) -> &[JoinPlan] {
+        let Node::Correlated { block, index, join_plans } = &self.nodes[slot] else { return &[] };
+        join_plans.get_or_init(|| {
+            let outside = (0..slot)
+                .filter(|slot| self.nodes[*slot].subquery().is_none())
+                .map(Slots::of)
+                .collect();
+            let plan = |branch: &Branch| {
+                JoinPlan::plan(self, Start::over(std::slice::from_ref(&branch.block), outside))
+            };
+            block.subqueries[*index].branches().iter().map(plan).collect()
+        })
+    }
+
+    /// Whether the tuples that a delta input leads to satisfy the whole condition. If not, they are only
+    /// those that it may affect, found without evaluating any subquery.
+    fn is_exact(delta_input: &DeltaInput) -> bool {
+        delta_input.path.len() == 1 && delta_input.alarm.is_none()
+    }
+
+    pub fn join_plan<'a>(&self, net: &Network, delta_input: &'a DeltaInput) -> &'a JoinPlan {
+        delta_input.join_plan.get_or_init(|| {
+            let mut start = Start::over(&delta_input.path, self.bound_with(delta_input.slot));
+            if let Some(Subquery { form: SubqueryForm::Decorrelated { groups, keys }, .. }) =
+                self.nodes[delta_input.slot].subquery()
+            {
+                let group_keys = groups.grouping.iter().flat_map(|grouping| &grouping.keys);
+                let correlations = group_keys.zip(keys).zip(1..).map(|((key, outer), position)| {
+                    let comparator = if key.null_safe { Comparator::Is } else { Comparator::Equal };
+                    Expr::compare(
+                        comparator,
+                        key.comparison.clone(),
+                        outer.clone(),
+                        Expr::Column { slot: delta_input.slot, position },
+                    )
+                });
+                start.conjuncts.splice(..0, correlations);
+            }
+            if !Self::is_exact(delta_input) {
+                start.conjuncts.retain(|conjunct| {
+                    let mut plain = !conjunct.slots().meets(Slots::CLOCK | Slots::VOLATILE);
+                    conjunct.visit(&mut |expr| plain &= !matches!(expr, Expr::Subquery { .. }));
+                    plain
+                });
+            }
+            net.join_plans.share(JoinPlan::plan(self, start))
+        })
+    }
+
+    /// A slot, and the one for its previous row.
+    pub fn bound_with(&self, slot: Slot) -> Slots {
+        let event = self.nodes[slot].variable().and_then(|variable| variable.event.as_ref());
+        Slots::of(slot) | event.map_or(Slots::NONE, |event| Slots::of(event.previous))
+    }
+
+    /// Follows this step's tokens. A tuple with a changed row is found from the first such row,
+    /// so a row joins to itself exactly once.
+    pub fn touched(&self, executor: &mut JoinExecutor<'_>, losses: Losses) -> Result<Touched> {
+        let (mut touched, mut seen) = (Touched::default(), None::<HashSet<Tuple>>);
+        let (net, roots) = (
+            executor.net,
+            self.variables().iter().map(|variable| Slots::of(variable.slot)).collect::<Slots>(),
+        );
+        for delta_input in &self.delta_inputs {
+            let alpha = self.alpha(delta_input.slot);
+            if delta_input
+                .alarm
+                .as_ref()
+                .map_or_else(|| alpha.tokens.borrow().is_empty(), |alarm| !alarm.ringing.get())
+            {
+                continue;
+            }
+            let (join_plan, exact) =
+                (self.join_plan(net, delta_input), Self::is_exact(delta_input));
+            let own = exact && roots.meets(Slots::of(delta_input.slot));
+            executor.unchanged = if own { roots & Slots::below(delta_input.slot) } else { roots };
+            let wants_before =
+                losses == Losses::All || !exact || (!own && losses == Losses::OfUnchangedRows);
+            for side in [Side::After, Side::Before].into_iter().take(1 + usize::from(wants_before))
+            {
+                executor.side = side;
+                if side == Side::After && join_plan.is_blocked(executor)? {
+                    continue;
+                }
+                let mut found = |executor: &mut JoinExecutor<'_>| {
+                    let tuple = executor.tuple();
+                    match own || seen.get_or_insert_default().insert(tuple.clone()) {
+                        true => touched.push(&tuple, exact.then_some(side)),
+                        false => Ok(Flow::Continue(())),
+                    }
+                };
+                if let Some(alarm) = &delta_input.alarm {
+                    for row in self.fallen_due(net, alarm, delta_input.slot)? {
+                        executor.follow_from(delta_input.slot, row, join_plan, &mut found)?;
+                    }
+                    continue;
+                }
+                for token in alpha.tokens.borrow().iter() {
+                    let arrived = if side == Side::After {
+                        self.brings(delta_input.slot, token)
+                    } else {
+                        token.leaves
+                    };
+                    if arrived && executor.bind(delta_input.slot, token.entry)? {
+                        executor.pinned = Some(delta_input.slot);
+                        let _ = executor.follow(join_plan, &mut found)?;
+                    }
+                }
+            }
+            executor.pinned = None;
+        }
+        executor.unchanged = Slots::NONE;
+        Ok(touched)
+    }
+
+    /// Whether a token may bring a variable a row. A dynamic variable that hears of every change
+    /// may get one from a delete.
+    pub fn brings(&self, slot: Slot, token: &Token) -> bool {
+        let is_dynamic =
+            || self.nodes[slot].variable().is_some_and(|variable| variable.event.is_some());
+        token.enters || (self.alpha(slot).event.is_none() && is_dynamic())
+    }
+
+    /// The unchanged events whose deadlines the clock has passed in this step.
+    fn fallen_due(&self, net: &Network, alarm: &Alarm, slot: Slot) -> Result<Vec<Row>> {
+        let mut rows = alarm.schedule.due(net, net.clock(Side::Before)..net.clock(Side::After))?;
+        let delta = self.alpha(slot).relation.delta.borrow();
+        rows.retain(|row| delta.find(row.field(0)).is_none_or(|entry| !delta.is_changed(entry)));
+        Ok(rows)
+    }
+
+    /// The tuples that hold now with this entry as one of the root's variables.
+    pub fn tuples_with(
+        &self,
+        net: &Network,
+        events: Option<&DynamicMemory>,
+        slot: Slot,
+        entry: EntryId,
+    ) -> Result<Touched> {
+        let (mut touched, mut executor) =
+            (Touched::default(), JoinExecutor::new(net, self, events));
+        if let Some(delta_input) =
+            self.delta_inputs.iter().find(|delta_input| delta_input.slot == slot)
+            && executor.bind(slot, entry)?
+            && executor.is_selected(slot)?
+        {
+            let _ = executor.follow(self.join_plan(net, delta_input), &mut |executor| {
+                touched.push(&executor.tuple(), Some(Side::After))
+            })?;
+        }
+        Ok(touched)
+    }
+}

@@ -1,0 +1,168 @@
+//! The join order: from what is bound, which memory to probe next, and with what.
+
+use std::hash::BuildHasher;
+use std::rc::Rc;
+
+use hashbrown::DefaultHashBuilder;
+
+use super::executor::JoinExecutor;
+use super::join::Join;
+use crate::error::Result;
+use crate::expr::{Constraint, Expr, Selector, Slot, Slots};
+use crate::network::Flow;
+use crate::network::memories::fetch::{Fit, fit};
+use crate::network::memories::lookup::Lookup;
+use crate::plan::{Block, Presence};
+use crate::weak_map::WeakMap;
+
+/// What a plan starts from, and must cover.
+pub struct Start {
+    pub bound: Slots,
+    pub variables: Vec<Slot>,
+    pub conjuncts: Vec<Expr>,
+    /// Whether the plan runs once, so that its first memory is not worth storing.
+    pub streamed: bool,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct JoinPlan {
+    /// Those that need nothing more than the start.
+    pub tests: Vec<Expr>,
+    pub steps: Vec<JoinStep>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct JoinStep {
+    pub slot: Slot,
+    pub lookup: Lookup,
+    pub streamed: bool,
+    /// Those that can be decided once this variable is bound.
+    pub tests: Vec<Expr>,
+}
+
+/// Rules that differ only in their delta inputs' selections follow one plan, which so stays in the cache.
+#[derive(Default)]
+pub struct JoinPlans {
+    by_hash: WeakMap<u64, JoinPlan>,
+    hasher: DefaultHashBuilder,
+}
+
+impl JoinPlans {
+    pub fn share(&self, join_plan: JoinPlan) -> Rc<JoinPlan> {
+        let hash = self.hasher.hash_one(&join_plan);
+        let known = self.by_hash.get(&hash).filter(|known| **known == join_plan);
+        known.unwrap_or_else(|| self.by_hash.insert(hash, join_plan))
+    }
+}
+
+impl Start {
+    /// The variables and conjuncts of some nested blocks.
+    pub fn over(blocks: &[Rc<Block>], mut bound: Slots) -> Self {
+        let mut variables = Vec::new();
+        for variable in blocks.iter().flat_map(|block| &block.variables) {
+            match variable.presence {
+                Presence::Absent => bound |= Slots::of(variable.slot),
+                _ if bound.meets(Slots::of(variable.slot)) => {}
+                _ => variables.push(variable.slot),
+            }
+        }
+        let conjuncts = blocks.iter().flat_map(|block| &block.conjuncts).cloned().collect();
+        Self { bound, variables, conjuncts, streamed: false }
+    }
+}
+
+impl Join {
+    /// Whether everything in `slots` is bound, or is a subquery whose own needs are.
+    pub fn is_known(&self, slots: Slots, bound: Slots) -> bool {
+        (slots - bound).iter().all(|slot| {
+            let subquery = self.nodes.get(slot).and_then(|node| node.subquery());
+            subquery.is_some_and(|subquery| self.is_known(subquery.needs, bound))
+        })
+    }
+}
+
+impl JoinPlan {
+    /// Takes next the variable that is best tied to those bound so far.
+    pub fn plan(join: &Join, start: Start) -> Self {
+        let Start { mut bound, mut variables, mut conjuncts, streamed } = start;
+        let decidable = |conjuncts: &mut Vec<Expr>, bound: Slots| {
+            let mut tests: Vec<_> =
+                conjuncts.extract_if(.., |test| join.is_known(test.slots(), bound)).collect();
+            // Subqueries cost the most, so they go last.
+            tests.sort_by_key(|test| !test.slots().rows().within(bound));
+            tests
+        };
+        let mut join_plan = Self { tests: decidable(&mut conjuncts, bound), steps: Vec::new() };
+        while !variables.is_empty() {
+            let option = |(index, &slot): (usize, &Slot)| {
+                let is_known = |value: &Expr| join.is_known(value.slots(), bound);
+                let selector = Selector::new(
+                    conjuncts.iter().filter_map(|test| Constraint::of(test, slot, &is_known)),
+                );
+                (merit(join, slot, &selector), index, selector)
+            };
+            let best =
+                variables.iter().enumerate().rev().map(option).max_by_key(|(merit, ..)| *merit);
+            let Some((_, index, selector)) = best else { break };
+            let slot = variables.remove(index);
+            bound |= join.bound_with(slot);
+            let streamed =
+                streamed && join_plan.steps.is_empty() && selector.constraints().next().is_none();
+            let lookup = Lookup::new(Rc::clone(join.alpha(slot)), selector);
+            join_plan.steps.push(JoinStep {
+                slot,
+                lookup,
+                streamed,
+                tests: decidable(&mut conjuncts, bound),
+            });
+        }
+        join_plan
+    }
+
+    /// Whether some memory on the way is empty now, so that no token can get through.
+    pub fn is_blocked(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
+        for (index, step) in self.steps.iter().enumerate() {
+            let alpha = &step.lookup.alpha;
+            let empty = match executor.events.filter(|_| executor.is_dynamic(step.slot)) {
+                Some(events) => events.has_had_none(step.slot),
+                // Nothing ties this one to the others, so it would be reached last, and often.
+                None if index > 0
+                    && step.lookup.selector.constraints().next().is_none()
+                    && !alpha.selection.is_empty() =>
+                {
+                    step.lookup
+                        .current(executor.net, &[], &mut |_| Ok(Flow::Break(())))?
+                        .is_continue()
+                }
+                None => alpha.is_known_empty(),
+            };
+            if empty {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// Higher where a probe is likely to find fewer rows.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Merit {
+    unique: bool,
+    dynamic: bool,
+    equalities: bool,
+    bounds: usize,
+    selective: bool,
+}
+
+fn merit(join: &Join, slot: Slot, selector: &Selector) -> Merit {
+    let alpha = join.alpha(slot);
+    let dynamic = join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some());
+    let table = alpha.relation.source.table();
+    Merit {
+        unique: table.is_some_and(|table| fit(table, selector, &alpha.selection) == Fit::Unique),
+        dynamic: dynamic && !selector.equal.is_empty(),
+        equalities: !selector.equal.is_empty(),
+        bounds: selector.low.iter().chain(&selector.high).count(),
+        selective: dynamic || !alpha.selection.is_empty(),
+    }
+}

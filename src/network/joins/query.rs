@@ -1,0 +1,169 @@
+//! A query's joins, one for each branch, under the test that its facts have held.
+
+use smallvec::SmallVec;
+
+use super::executor::JoinExecutor;
+use super::join::{Join, Losses, VerifiedSide};
+use crate::error::Result;
+use crate::network::memories::alpha::Consumer;
+use crate::network::memories::dynamic::DynamicMemory;
+use crate::network::temporal::held_since::HeldSinceNode;
+use crate::network::{Flow, Network};
+use crate::plan::{GroupKey, Query};
+use crate::transition::{DerivedChange, EntryId, Side};
+use crate::value::{Key, Row};
+
+pub struct QueryNode {
+    pub joins: Box<[Join]>,
+    pub facts: Option<Box<HeldSinceNode>>,
+}
+
+/// Visits a match, with the number of its branch.
+pub type MatchVisitor<'v> = dyn FnMut(&mut JoinExecutor<'_>, usize) -> Result<Flow> + 'v;
+
+impl QueryNode {
+    pub fn new(net: &Network, query: &Query, probed: bool) -> Self {
+        let facts = query.facts.as_ref().filter(|facts| facts.needs_history);
+        Self {
+            joins: query.branches.iter().map(|branch| Join::new(net, branch, probed)).collect(),
+            facts: facts
+                .map(|facts| Box::new(HeldSinceNode::new(net, facts, &query.branches[0].block))),
+        }
+    }
+
+    pub fn subscribe(&self, consumer: &Consumer) {
+        self.joins.iter().for_each(|join| join.subscribe(consumer));
+        self.facts.iter().for_each(|facts| facts.subscribe(consumer));
+    }
+
+    /// Whether a tuple is a match on one side. If so, its rows are left bound in `executor`.
+    pub fn holds(
+        &self,
+        executor: &mut JoinExecutor<'_>,
+        tuple: &[EntryId],
+        side: Side,
+        verified: VerifiedSide,
+    ) -> Result<bool> {
+        let satisfies = if verified == Some(side) {
+            executor.load(tuple, side)?
+        } else {
+            executor.satisfies(tuple, side)?
+        };
+        Ok(satisfies && self.facts_held(executor)?)
+    }
+
+    fn facts_held(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
+        self.facts.as_ref().map_or(Ok(true), |facts| facts.have_held(executor))
+    }
+
+    /// Runs one step's work between the recording of its history and the pruning of it.
+    pub fn in_step<T>(&self, net: &Network, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let Some(facts) = &self.facts else { return work() };
+        let result = facts.record(net).and_then(|()| work());
+        facts.end_step(net, result.is_ok()).and(result)
+    }
+
+    /// Visits each tuple that this step touched, once.
+    pub fn touched(
+        &self,
+        net: &Network,
+        events: Option<&DynamicMemory>,
+        losses: Losses,
+        mut each: impl FnMut(&mut JoinExecutor<'_>, usize, &[EntryId], VerifiedSide) -> Result<()>,
+    ) -> Result<()> {
+        for (number, join) in self.joins.iter().enumerate() {
+            let executor = &mut JoinExecutor::new(net, join, events);
+            for (tuple, verified) in join.touched(executor, losses)?.iter() {
+                // A tuple with a changed row that holds on both sides was found on both.
+                let repeated = verified == Some(Side::Before)
+                    && join.has_changed_row(tuple)
+                    && executor.satisfies(tuple, Side::After)?;
+                if !repeated {
+                    each(executor, number, tuple, verified)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits this step's changes to the rows of outputs.
+    pub fn changes(
+        &self,
+        net: &Network,
+        identified: bool,
+        mut each: impl FnMut(Change<'_>) -> Result<()>,
+    ) -> Result<()> {
+        self.in_step(net, || {
+            self.touched(net, None, Losses::All, |executor, number, tuple, verified| {
+                let mut row = |side| match self.holds(executor, tuple, side, verified)? {
+                    true => executor
+                        .project(&self.joins[number].branch, identified.then_some(number))
+                        .map(Some),
+                    false => Ok(None),
+                };
+                let (old, new) = (row(Side::Before)?, row(Side::After)?);
+                if old == new { Ok(()) } else { each(Change { branch: number, tuple, old, new }) }
+            })
+        })
+    }
+
+    /// Visits every current match, or those of the group whose keys are in a row.
+    pub fn matches(
+        &self,
+        net: &Network,
+        group: Option<(&[GroupKey], &Row)>,
+        each: &mut MatchVisitor<'_>,
+    ) -> Result<Flow> {
+        for (number, join) in self.joins.iter().enumerate() {
+            let mut executor = JoinExecutor::new(net, join, None);
+            let join_plan =
+                group.map_or_else(|| join.whole_plan(), |(keys, _)| join.keyed_plan(keys));
+            executor.rows[join.key_slot()] = group.map(|(_, key)| key.clone()).unwrap_or_default();
+            let mut found = |executor: &mut JoinExecutor<'_>| {
+                if self.facts_held(executor)? {
+                    each(executor, number)
+                } else {
+                    Ok(Flow::Continue(()))
+                }
+            };
+            if executor.follow(join_plan, &mut found)?.is_break() {
+                return Ok(Flow::Break(()));
+            }
+        }
+        Ok(Flow::Continue(()))
+    }
+}
+
+/// What a step did to the row of outputs that one tuple gives.
+pub struct Change<'a> {
+    branch: usize,
+    tuple: &'a [EntryId],
+    pub old: Option<Row>,
+    pub new: Option<Row>,
+}
+
+impl From<Change<'_>> for DerivedChange {
+    fn from(Change { branch, tuple, old, new }: Change<'_>) -> Self {
+        let numbers = tuple.iter().map(|entry| entry.number() as u32).chain([branch as u32]);
+        let origin = Key::new(&numbers.flat_map(u32::to_le_bytes).collect::<SmallVec<[u8; 32]>>());
+        Self { origin, old, new }
+    }
+}
+
+impl Join {
+    /// Whether a row that is not dynamic has just left its memory.
+    pub fn has_lost_row(&self, tuple: &[EntryId]) -> bool {
+        self.variables().iter().zip(tuple).any(|(variable, entry)| {
+            let tokens = self.alpha(variable.slot).tokens.borrow();
+            variable.event.is_none()
+                && matches!(**tokens, [only] if only.entry == *entry && !only.enters)
+        })
+    }
+
+    pub fn has_changed_row(&self, tuple: &[EntryId]) -> bool {
+        self.variables().iter().zip(tuple).any(|(variable, entry)| {
+            *entry != EntryId::ABSENT
+                && self.alpha(variable.slot).relation.delta.borrow().is_changed(*entry)
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! α-memories: the rows of a relation that pass a selection.
+//!
+//! A memory itself holds only the current step's tokens. Whether its rows are stored or virtual is
+//! up to each of its [`Access`] paths; a simple memory has none.
+
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
+
+use smallvec::SmallVec;
+
+use super::access::Access;
+use crate::error::{Error, Result};
+use crate::expr::{Expr, Selector};
+use crate::network::journal::Undo;
+use crate::network::temporal::alarm::Alarm;
+use crate::network::{Network, Relation, RuleNode};
+use crate::plan::Describer;
+use crate::plan::{Presence, Variable};
+use crate::report::{TokenKind, TraceEvent};
+use crate::syntax::ast::EventKind;
+use crate::transition::{DeltaSet, EntryId, Side};
+use crate::value::{Row, Sign};
+
+/// A row's − token, its + token, or both.
+#[derive(Clone, Copy)]
+pub struct Token {
+    pub entry: EntryId,
+    pub leaves: bool,
+    pub enters: bool,
+}
+
+#[derive(Clone)]
+pub enum Consumer {
+    Rule(Weak<RuleNode>),
+    Derived(Weak<Relation>),
+    Alarm(Weak<Alarm>),
+}
+
+/// Those to wake. The dead drop out when met.
+#[derive(Default)]
+pub struct Consumers(RefCell<SmallVec<[Consumer; 1]>>);
+
+pub struct Alpha {
+    pub relation: Rc<Relation>,
+    /// Set for a dynamic memory.
+    pub event: Option<EventKind>,
+    pub selection: Rc<[Expr]>,
+    pub tokens: RefCell<SmallVec<[Token; 2]>>,
+    pub consumers: Consumers,
+    /// Whether a join may look rows up here, so that a rollback must know its changes.
+    pub probed: Cell<bool>,
+    /// Whether the selection index can tell, with no test, that a row passes.
+    pub indexed_exactly: Cell<bool>,
+    accesses: RefCell<Vec<Rc<Access>>>,
+}
+
+impl Consumer {
+    fn is_live(&self) -> bool {
+        match self {
+            Self::Rule(rule) => rule.strong_count() > 0,
+            Self::Derived(relation) => relation.strong_count() > 0,
+            Self::Alarm(alarm) => alarm.strong_count() > 0,
+        }
+    }
+}
+
+impl Consumers {
+    pub fn add(&self, consumer: &Consumer) {
+        let mut consumers = self.0.borrow_mut();
+        if consumers.len() == consumers.capacity() {
+            consumers.retain(|consumer| consumer.is_live());
+        }
+        consumers.push(consumer.clone());
+    }
+
+    pub fn wake(&self, net: &Network) {
+        let mut consumers = self.0.borrow_mut();
+        if consumers.iter().filter(|consumer| !net.wake(consumer)).count() > 0 {
+            consumers.retain(|consumer| consumer.is_live());
+        }
+    }
+
+    pub fn wake_alarms(&self, net: &Network) {
+        let consumers = self.0.borrow();
+        consumers
+            .iter()
+            .filter(|consumer| matches!(consumer, Consumer::Alarm(_)))
+            .for_each(|alarm| _ = net.wake(alarm));
+    }
+
+    /// Names a rule that is waiting on these.
+    pub fn blame(&self, error: Error) -> Error {
+        self.0.borrow().iter().fold(error, |error, consumer| match consumer {
+            _ if error.rule().is_some() => error,
+            Consumer::Rule(rule) if let Some(rule) = rule.upgrade() => {
+                error.in_rule(&rule.plan.name)
+            }
+            Consumer::Derived(relation) if let Some(relation) = relation.upgrade() => {
+                relation.blame(error)
+            }
+            Consumer::Alarm(alarm) if let Some(alarm) = alarm.upgrade() => {
+                alarm.consumers.blame(error)
+            }
+            _ => error,
+        })
+    }
+}
+
+impl Alpha {
+    pub fn new(relation: Rc<Relation>, event: Option<EventKind>, selection: Rc<[Expr]>) -> Self {
+        let (tokens, consumers, probed, indexed_exactly, accesses) = Default::default();
+        Self { relation, event, selection, tokens, consumers, probed, indexed_exactly, accesses }
+    }
+
+    /// The one access path for this selector's shape.
+    pub fn access(&self, selector: &Selector) -> Rc<Access> {
+        let mut accesses = self.accesses.borrow_mut();
+        accesses.iter().find(|access| access.serves(selector)).cloned().unwrap_or_else(|| {
+            let access = Rc::new(Access::new(selector));
+            accesses.push(Rc::clone(&access));
+            access
+        })
+    }
+
+    /// Takes a token for a row as it was before the step, or as it is after.
+    #[inline]
+    pub fn receive(self: Rc<Self>, net: &Network, entry: EntryId, side: Side, row: &Row) {
+        net.cx.work.borrow_mut().tokens += 1;
+        net.cx.trace(|| self.traced(side, row));
+        let (mut tokens, enters) = (self.tokens.borrow_mut(), side == Side::After);
+        match tokens.last_mut() {
+            Some(last) if last.entry == entry => last.enters = true,
+            _ => tokens.push(Token { entry, leaves: !enters, enters }),
+        }
+        if tokens.len() == 1 && !(tokens[0].leaves && enters) {
+            drop(tokens);
+            net.worklist.borrow_mut().alphas.push(self);
+        }
+    }
+
+    /// Brings the stored rows up to date with the tokens, and wakes the consumers.
+    pub fn pass_on(self: &Rc<Self>, net: &Network, delta: &DeltaSet) -> Result<()> {
+        if self.probed.get() && self.event.is_none() {
+            let (tokens, accesses) = (self.tokens.borrow(), self.accesses.borrow());
+            accesses.iter().for_each(|access| access.expect_writes(net, tokens.len()));
+            // All leave before any enters, as two rows may have swapped keys.
+            for (side, sign) in [(Side::Before, Sign::Minus), (Side::After, Sign::Plus)] {
+                for token in tokens
+                    .iter()
+                    .filter(|token| if sign == Sign::Plus { token.enters } else { token.leaves })
+                {
+                    let Some(row) = delta.row(token.entry, side) else { continue };
+                    self.store(net, row, sign)?;
+                    net.journal.push(Undo::Stored {
+                        alpha: Rc::downgrade(self),
+                        row: row.clone(),
+                        sign,
+                    });
+                }
+            }
+        }
+        self.consumers.wake(net);
+        Ok(())
+    }
+
+    pub fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
+        self.accesses.borrow().iter().try_for_each(|access| access.store(net, row, sign))
+    }
+
+    /// Whether stored rows show it to be empty.
+    pub fn is_known_empty(&self) -> bool {
+        self.accesses.borrow().iter().any(|access| access.is_known_empty())
+    }
+
+    #[inline]
+    pub fn end_step(&self) {
+        self.tokens.take();
+        self.accesses.borrow().iter().for_each(|access| access.end_step());
+    }
+
+    pub fn drop_caches(&self) {
+        self.accesses.borrow().iter().for_each(|access| access.drop_rows());
+    }
+
+    pub fn blame(&self, error: Error) -> Error {
+        self.consumers.blame(error)
+    }
+
+    /// The relation, the event and the selection, for people to read.
+    pub fn label(&self) -> String {
+        let name = self.relation.source.name();
+        let variable = Variable {
+            slot: 0,
+            name: name.to_owned(),
+            source: self.relation.source.clone(),
+            selection: Rc::clone(&self.selection),
+            presence: Presence::Required,
+            event: None,
+            reads_rowid: false,
+        };
+        let event = self.event.map(|kind| format!("on {kind} ")).unwrap_or_default();
+        match Describer::alone(&variable).conjunction(&*self.selection) {
+            selection if selection.is_empty() => format!("{event}{name}"),
+            selection => format!("{event}{name} where {selection}"),
+        }
+    }
+
+    #[cold]
+    fn traced(&self, side: Side, row: &Row) -> TraceEvent {
+        let kind = match (self.event, side) {
+            (Some(EventKind::Replace), Side::After) => TokenKind::DeltaPlus,
+            (Some(EventKind::Replace), Side::Before) => TokenKind::DeltaMinus,
+            (Some(EventKind::Delete), _) | (_, Side::Before) => TokenKind::Minus,
+            (_, Side::After) => TokenKind::Plus,
+        };
+        let source = &self.relation.source;
+        TraceEvent::Token { kind, row: source.record(source.name(), row), memory: self.label() }
+    }
+}

@@ -1,0 +1,233 @@
+//! Virtual α-memories: reading a memory's rows from its table, with a probe's values bound.
+
+use std::rc::Rc;
+
+use super::alpha::Alpha;
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::expr::{Constraint, Expr, RowEnv, Selector};
+use crate::network::{Flow, Network};
+use crate::sqlite::{Sql, Sqlite};
+use crate::syntax::ast::Comparator;
+use crate::syntax::quote;
+use crate::time::Instant;
+use crate::value::{Affinity, Datum, Row};
+
+pub type Visitor<'a> = dyn FnMut(&Row) -> Result<Flow> + 'a;
+
+/// A query for the rows that may satisfy a selector and a selection. SQLite applies the
+/// constraints that it would judge as we do, or more leniently; the selection is then tested here.
+pub struct Fetch {
+    sql: Rc<Sql>,
+    parameters: Vec<Parameter>,
+    /// For each of the table's columns, its place in the result, if it is read.
+    columns: Vec<Option<usize>>,
+    pub columns_read: usize,
+}
+
+enum Parameter {
+    /// The probe's value with this index.
+    Probe(usize),
+    /// The same, as whole seconds a little earlier.
+    Earliest(usize),
+    Constant(Datum),
+}
+
+/// How well one of SQLite's indexes serves a look-up.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
+pub enum Fit {
+    None,
+    /// For the selection, but not for the probe.
+    Selection,
+    Probe,
+    /// It finds one row at most.
+    Unique,
+}
+
+fn affinity_at(table: &Table, position: usize) -> Affinity {
+    let column = table.columns.iter().find(|column| column.position == position);
+    column.map_or(Affinity::Numeric, |column| column.affinity.for_comparison())
+}
+
+/// The position of the column that a constraint is on, if SQLite can apply it to a parameter.
+fn pushable(table: &Table, constraint: &Constraint) -> Option<usize> {
+    let Expr::Column { position, .. } = constraint.part.expr else { return None };
+    let affinity = constraint.part.comparison.affinity;
+    (affinity == affinity_at(table, position)
+        || (affinity == Affinity::Blob && constraint.is_equality()))
+    .then_some(position)
+}
+
+pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
+    let constants = Selector::of_selection(selection);
+    let best = table.indexes.iter().map(|index| {
+        let serves = |constraint: &Constraint, depth: usize| {
+            index.columns.get(depth).is_some_and(|column| {
+                let collation = constraint.part.collation().name();
+                pushable(table, constraint) == Some(column.position)
+                    && (column.position == 0 || column.collation.eq_ignore_ascii_case(collation))
+            })
+        };
+        let equal = |selector: &Selector, depth| {
+            selector.equal.iter().any(|equality| serves(equality, depth))
+        };
+        let ranged = |selector: &Selector, depth| {
+            selector.low.iter().chain(&selector.high).any(|bound| serves(bound, depth))
+        };
+        let depth = (0..index.columns.len())
+            .take_while(|depth| equal(probe, *depth) || equal(&constants, *depth))
+            .count();
+        match () {
+            () if index.unique && depth == index.columns.len() => Fit::Unique,
+            () if (0..depth).any(|depth| equal(probe, depth)) => Fit::Probe,
+            () if probe.equal.is_empty() && ranged(probe, depth) => Fit::Probe,
+            () if depth > 0 || ranged(&constants, 0) => Fit::Selection,
+            () => Fit::None,
+        }
+    });
+    best.max().unwrap_or(Fit::None)
+}
+
+impl Fetch {
+    pub fn new(sqlite: &Sqlite, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
+        let (mut terms, mut parameters) = (Vec::new(), Vec::new());
+        let name = |position| quote(table.name_at(position).unwrap_or_default());
+        // The plus keeps SQLite from planning again for each value once `analyze` has run.
+        let term = |constraint: &Constraint| {
+            let symbol = match constraint.comparator {
+                Comparator::Less | Comparator::LessOrEqual => "<=",
+                Comparator::Greater | Comparator::GreaterOrEqual => ">=",
+                _ => "is",
+            };
+            let collation = quote(constraint.part.collation().name());
+            Some(format!("{} collate {collation} {symbol} +?", name(pushable(table, constraint)?)))
+        };
+        for (index, constraint) in probe.constraints().enumerate() {
+            if let Some(term) = term(constraint) {
+                terms.push(term);
+                parameters.push(Parameter::Probe(index));
+            } else if let Expr::Time { time, .. } = &constraint.part.expr
+                && let Expr::Column { position, .. } = **time
+                && index == probe.equal.len()
+                && probe.low.is_some()
+                && affinity_at(table, position) != Affinity::Text
+            {
+                // Times in text sort after every number, so they all pass.
+                terms.push(format!("{} >= +?", name(position)));
+                parameters.push(Parameter::Earliest(index));
+            }
+        }
+        for constraint in Selector::of_selection(selection).constraints() {
+            let value = constraint.value.eval(&mut RowEnv(sqlite, &[]));
+            let value = value.and_then(|value| constraint.part.comparison.convert(value, sqlite));
+            if let (Some(term), Ok(value)) = (term(constraint), value) {
+                terms.push(term);
+                parameters.push(Parameter::Constant(comparable(value)));
+            }
+        }
+        let mut list = vec![if table.without_rowid { "0".to_owned() } else { name(0) }];
+        let mut fetch = |column: &crate::catalog::Column| {
+            (column.is_captured() && column.read.get()).then(|| {
+                list.push(quote(&column.name));
+                list.len() - 1
+            })
+        };
+        let columns = table.columns.iter().map(&mut fetch).collect();
+        let filter = if terms.is_empty() {
+            String::new()
+        } else {
+            format!(" where {}", terms.join(" and "))
+        };
+        let sql =
+            sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
+        Self { sql, parameters, columns, columns_read: table.columns_read.get() }
+    }
+
+    /// Visits the memory's rows for a probe's `values`, and counts the rows read on `meter`.
+    /// Breaks off if those pass its allowance.
+    pub fn run(
+        &self,
+        net: &Network,
+        alpha: &Alpha,
+        values: &[Datum],
+        meter: &mut Meter,
+        each: &mut Visitor<'_>,
+    ) -> Result<Flow> {
+        let table = alpha.relation.source.table().expect("only tables are fetched");
+        let mut query = self.sql.start()?;
+        for (index, parameter) in self.parameters.iter().enumerate() {
+            let value = match parameter {
+                Parameter::Probe(index) => comparable(values[*index].clone()),
+                Parameter::Earliest(index) => Datum::Integer(
+                    Instant(values[*index].as_integer().unwrap_or(i64::MIN)).micros() / 1_000_000
+                        - 2,
+                ),
+                Parameter::Constant(value) => value.clone(),
+            };
+            query.bind(index + 1, value.view())?;
+        }
+        loop {
+            let more = query.step()?;
+            let read = query.rows_scanned().max(more.into());
+            net.cx.work.borrow_mut().rows_visited += read;
+            meter.read += read;
+            if !more {
+                return Ok(Flow::Continue(()));
+            }
+            let rowid = query.column(0).as_integer().unwrap_or(0);
+            let row = table.row(rowid, true, |column| {
+                Ok(self.columns[column].map(|index| query.column(index)))
+            })?;
+            if meter.allowance.is_some_and(|allowance| meter.read > allowance)
+                || (Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, &row))?
+                    && each(&row)?.is_break())
+            {
+                return Ok(Flow::Break(()));
+            }
+        }
+    }
+}
+
+/// Counts the rows that a query steps over.
+#[derive(Default)]
+pub struct Meter {
+    pub read: u64,
+    pub allowance: Option<u64>,
+}
+
+/// A decimal as the float that keys use for it, rather than rounded for storing.
+fn comparable(value: Datum) -> Datum {
+    match value {
+        Datum::Decimal(exact) if crate::value::decimal::whole(exact).is_none() => {
+            value.as_float().map_or(value, Datum::Real)
+        }
+        other => other,
+    }
+}
+
+/// Visits all of a memory's rows without storing them, unless that takes reading more than
+/// `allowance`.
+pub fn scan(
+    net: &Network,
+    alpha: &Alpha,
+    allowance: Option<u64>,
+    each: &mut Visitor<'_>,
+) -> Result<Flow> {
+    let (relation, sqlite, all) = (&alpha.relation, &net.cx.sqlite, Selector::default());
+    let Some(table) = relation.source.table() else {
+        let derived = relation.derived.as_ref().expect("what is no table is derived");
+        return derived.scan(net, relation, &mut |row| match Expr::all_hold(
+            &alpha.selection,
+            &mut RowEnv::one(sqlite, row),
+        )? {
+            true => each(row),
+            false => Ok(Flow::Continue(())),
+        });
+    };
+    // SQLite cannot be stopped while it skips rows, so with an allowance it must show us all.
+    let skips = allowance.is_none() || fit(table, &all, &alpha.selection) != Fit::None;
+    let fetch = Fetch::new(sqlite, table, &all, if skips { &alpha.selection } else { &[] });
+    // Defining many rules of one shape scans with one statement.
+    net.cx.sqlite.keep_prepared(&fetch.sql);
+    fetch.run(net, alpha, &[], &mut Meter { read: 0, allowance }, each)
+}

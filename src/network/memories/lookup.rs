@@ -1,0 +1,225 @@
+//! One join step's look-up in an α-memory, whether stored or virtual, before the step or after.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use super::access::{Access, KeyRange, Reason};
+use super::alpha::Alpha;
+use super::fetch::{Fetch, Fit, Meter, Visitor, fit};
+use crate::error::Result;
+use crate::expr::{Env, Expr, Selector};
+use crate::network::{AlphaPolicy, Flow, Network};
+use crate::syntax::ast::Comparator;
+use crate::time::Instant;
+use crate::transition::{EntryId, Side};
+use crate::value::{Datum, KeyBuffer, Row, Scalar};
+
+/// One value for each of a selector's constraints, with their affinities applied.
+pub type Values = SmallVec<[Datum; 3]>;
+
+/// Which state of a memory a join sees.
+#[derive(Clone, Copy, PartialEq)]
+pub enum View {
+    Whole(Side),
+    /// The rows that this step has not changed.
+    Unchanged,
+}
+
+pub struct Lookup {
+    pub alpha: Rc<Alpha>,
+    pub selector: Selector,
+    pub access: Rc<Access>,
+    fit: Fit,
+    /// Whether it needs the rows in order, which only a stored index gives.
+    ordered: bool,
+    fetch: RefCell<Option<Rc<Fetch>>>,
+}
+
+impl PartialEq for Lookup {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.alpha, &other.alpha)
+            && self.selector == other.selector
+            && self.ordered == other.ordered
+    }
+}
+
+impl Eq for Lookup {}
+
+impl Hash for Lookup {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (Rc::as_ptr(&self.alpha), &self.selector).hash(state);
+    }
+}
+
+impl Lookup {
+    pub fn new(alpha: Rc<Alpha>, selector: Selector) -> Self {
+        let fit = alpha
+            .relation
+            .source
+            .table()
+            .map_or(Fit::None, |table| fit(table, &selector, &alpha.selection));
+        Self {
+            access: alpha.access(&selector),
+            alpha,
+            selector,
+            fit,
+            ordered: false,
+            fetch: RefCell::default(),
+        }
+    }
+
+    pub fn ordered(alpha: Rc<Alpha>, selector: Selector) -> Self {
+        Self { ordered: true, ..Self::new(alpha, selector) }
+    }
+
+    /// The planner's choice: why the rows are stored from the first probe on, if they are.
+    pub fn reason_to_store(&self, net: &Network) -> Option<Reason> {
+        match net.cx.policy.get() {
+            _ if self.alpha.relation.derived.is_some() => Some(Reason::Required),
+            _ if self.ordered => Some(Reason::NoIndex),
+            AlphaPolicy::Stored => Some(Reason::Required),
+            AlphaPolicy::Auto
+                if self.fit < Fit::Probe && self.selector.constraints().next().is_some() =>
+            {
+                Some(Reason::NoIndex)
+            }
+            AlphaPolicy::Auto | AlphaPolicy::Virtual => None,
+        }
+    }
+
+    /// The probe's values, or `None` if a NULL among them means that no row can match.
+    #[inline]
+    pub fn values(&self, env: &mut impl Env) -> Result<Option<Values>> {
+        let mut values = Values::new();
+        for constraint in self.selector.constraints() {
+            let value = constraint.value.eval(env)?;
+            if value.is_null() && constraint.comparator != Comparator::Is {
+                return Ok(None);
+            }
+            values.push(constraint.part.comparison.convert(value, env.sqlite())?);
+        }
+        Ok(Some(values))
+    }
+
+    #[inline]
+    pub fn key_range(&self, values: &[Datum]) -> KeyRange {
+        let (Selector { equal, low, high }, mut start) = (&self.selector, KeyBuffer::default());
+        for (equality, value) in equal.iter().zip(values) {
+            start.push(value.view(), equality.part.collation());
+        }
+        if low.is_none() && high.is_none() {
+            return KeyRange { low: start.finish(), high: None };
+        }
+        let mut end = start.clone();
+        match low {
+            Some(low) => start.push(values[equal.len()].view(), low.part.collation()),
+            None => start.push_past_null(),
+        }
+        if let Some((high, value)) = high.as_ref().zip(values.last()) {
+            end.push(value.view(), high.part.collation());
+        }
+        end.push_past_all();
+        KeyRange { low: start.finish(), high: Some(end.finish()) }
+    }
+
+    /// Visits at least the current rows that the values select.
+    pub fn current(&self, net: &Network, values: &[Datum], each: &mut Visitor<'_>) -> Result<Flow> {
+        self.current_in_order(net, values, &mut |row, _| each(row))
+    }
+
+    /// As [`Self::current`]. `each` is also told whether the rows come in the order of the range.
+    #[inline]
+    pub fn current_in_order(
+        &self,
+        net: &Network,
+        values: &[Datum],
+        each: &mut dyn FnMut(&Row, bool) -> Result<Flow>,
+    ) -> Result<Flow> {
+        net.cx.check_interrupt()?;
+        net.cx.work.borrow_mut().probes += 1;
+        let timed =
+            self.selector.low.as_ref().filter(|low| matches!(low.part.expr, Expr::Time { .. }));
+        let earliest =
+            timed.and_then(|_| values[self.selector.equal.len()].as_integer()).map(Instant);
+        if let Some(stored) =
+            self.access.stored(net, &self.alpha, || self.reason_to_store(net), earliest)?
+        {
+            return stored.rows.visit(&self.key_range(values), |row| {
+                net.cx.work.borrow_mut().rows_visited += 1;
+                each(row, true)
+            });
+        }
+        let mut meter = Meter::default();
+        let flow =
+            self.fetch(net).run(net, &self.alpha, values, &mut meter, &mut |row| each(row, false));
+        self.access.spend(meter.read);
+        flow
+    }
+
+    fn fetch(&self, net: &Network) -> Rc<Fetch> {
+        let table = self.alpha.relation.source.table().expect("derived rows are always stored");
+        let mut fetch = self.fetch.borrow_mut();
+        fetch.take_if(|fetch| fetch.columns_read != table.columns_read.get());
+        let new =
+            || Rc::new(Fetch::new(&net.cx.sqlite, table, &self.selector, &self.alpha.selection));
+        Rc::clone(fetch.get_or_insert_with(new))
+    }
+
+    /// Visits at least the rows in `view` that the values select. The state before the step is the
+    /// current one, less the rows that changed, plus those that left.
+    pub fn probe(
+        &self,
+        net: &Network,
+        values: &[Datum],
+        view: View,
+        each: &mut dyn FnMut(&Row, Option<EntryId>) -> Result<Flow>,
+    ) -> Result<Flow> {
+        let delta = &self.alpha.relation.delta;
+        if view == View::Whole(Side::After) || self.alpha.tokens.borrow().is_empty() {
+            return self.current_in_order(net, values, &mut |row, _| each(row, None));
+        }
+        let flow = self.current(net, values, &mut |row| {
+            let entry = delta.borrow().find(row.field(0));
+            let changed = entry.is_some_and(|entry| delta.borrow().is_changed(entry));
+            if changed { Ok(Flow::Continue(())) } else { each(row, entry) }
+        })?;
+        if flow.is_break() || view == View::Unchanged {
+            return Ok(flow);
+        }
+        for entry in self.departed(net, values)? {
+            let row = delta.borrow().row(entry, Side::Before).cloned().unwrap_or_default();
+            if each(&row, Some(entry))?.is_break() {
+                return Ok(Flow::Break(()));
+            }
+        }
+        Ok(Flow::Continue(()))
+    }
+
+    fn departed(&self, net: &Network, values: &[Datum]) -> Result<Vec<EntryId>> {
+        let mut departed = self.access.departed.borrow_mut();
+        if departed.is_none() {
+            let (delta, mut index) = (self.alpha.relation.delta.borrow(), BTreeMap::new());
+            for entry in self
+                .alpha
+                .tokens
+                .borrow()
+                .iter()
+                .filter(|token| token.leaves)
+                .map(|token| token.entry)
+            {
+                let Some(row) = delta.row(entry, Side::Before) else { continue };
+                index.insert(
+                    self.access.key(&net.cx.sqlite, row, Scalar::Integer(entry.number()))?,
+                    entry,
+                );
+            }
+            *departed = Some(index);
+        }
+        let range = self.key_range(values);
+        Ok(departed.iter().flat_map(|index| range.of(index)).map(|(_, entry)| *entry).collect())
+    }
+}

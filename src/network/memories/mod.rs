@@ -1,0 +1,16 @@
+//! α-memories: the rows of a relation that pass a selection. Tokens go in, and probes read rows out.
+//!
+//! An [`alpha::Alpha`] itself holds only the current step's tokens. A join reads it through a
+//! [`lookup::Lookup`], whose [`access::Access`] path is *virtual*, a query on the table ([`fetch`]),
+//! or *stored* ([`stored_rows`]). A variable with `on` reads a [`dynamic`] memory instead.
+//!
+//! - A probe may give too many rows, and never too few: the join tests each again.
+//! - Stored rows are a cache of the state after the step, and may be dropped between probes.
+//! - The state before the step is that, less the rows that changed, plus those that left.
+
+pub mod access;
+pub mod alpha;
+pub mod dynamic;
+pub mod fetch;
+pub mod lookup;
+mod stored_rows;

@@ -1,0 +1,148 @@
+//! The rows of a stored α-memory, indexed for one kind of probe.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+
+use super::access::KeyRange;
+use crate::error::Result;
+use crate::network::Flow;
+use crate::value::{Key, Row};
+
+/// Up to so many rows with one key are kept in a list.
+const FEW: usize = 12;
+
+pub enum StoredRows {
+    /// For probes by equalities alone. A key holds just their values.
+    Hashed { buckets: HashMap<Key, Bucket>, rows: usize },
+    /// A key ends with its row's identity.
+    Ordered(BTreeMap<Key, Row>),
+}
+
+pub enum Bucket {
+    One(Row),
+    Few(Vec<Row>),
+    /// By identity, as it is packed.
+    Many(BTreeMap<Key, Row>),
+}
+
+fn identity(row: &Row) -> Key {
+    Key::new(row.field(0))
+}
+
+fn is_same(a: &Row, b: &Row) -> bool {
+    a.field(0) == b.field(0)
+}
+
+impl Bucket {
+    fn insert(&mut self, row: Row) -> Option<Row> {
+        match self {
+            Self::One(held) if is_same(held, &row) => return Some(std::mem::replace(held, row)),
+            Self::One(held) => *self = Self::Few(vec![std::mem::take(held), row]),
+            Self::Few(rows) => match rows.iter().position(|held| is_same(held, &row)) {
+                Some(index) => return Some(std::mem::replace(&mut rows[index], row)),
+                None if rows.len() < FEW => rows.push(row),
+                None => {
+                    let all = rows.drain(..).chain([row]);
+                    *self = Self::Many(all.map(|row| (identity(&row), row)).collect());
+                }
+            },
+            Self::Many(rows) => return rows.insert(identity(&row), row),
+        }
+        None
+    }
+
+    fn remove(&mut self, row: &Row) -> Option<Row> {
+        match self {
+            Self::One(held) => {
+                let held = is_same(held, row).then(|| std::mem::take(held))?;
+                *self = Self::Few(Vec::new());
+                Some(held)
+            }
+            Self::Few(rows) => Some(rows.remove(rows.iter().position(|held| is_same(held, row))?)),
+            Self::Many(rows) => rows.remove(row.field(0)),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        match self {
+            Self::One(_) => false,
+            Self::Few(rows) => rows.is_empty(),
+            Self::Many(rows) => rows.is_empty(),
+        }
+    }
+}
+
+impl StoredRows {
+    pub fn hashed(rows: Vec<(Key, Row)>) -> Self {
+        let mut stored = Self::Hashed { buckets: HashMap::new(), rows: 0 };
+        rows.into_iter().for_each(|(key, row)| _ = stored.insert(key, row));
+        stored
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Hashed { rows, .. } => *rows,
+            Self::Ordered(rows) => rows.len(),
+        }
+    }
+
+    /// Gives the row that had its key and identity.
+    pub fn insert(&mut self, key: Key, row: Row) -> Option<Row> {
+        let (buckets, rows) = match self {
+            Self::Hashed { buckets, rows } => (buckets, rows),
+            Self::Ordered(rows) => return rows.insert(key, row),
+        };
+        let displaced = match buckets.entry(key) {
+            Entry::Occupied(mut bucket) => bucket.get_mut().insert(row),
+            Entry::Vacant(room) => {
+                room.insert(Bucket::One(row));
+                None
+            }
+        };
+        *rows += usize::from(displaced.is_none());
+        displaced
+    }
+
+    /// Takes out the row that has this one's key and identity.
+    pub fn remove(&mut self, key: &Key, row: &Row) -> Option<Row> {
+        let (buckets, rows) = match self {
+            Self::Hashed { buckets, rows } => (buckets, rows),
+            Self::Ordered(rows) => return rows.remove(key),
+        };
+        let Entry::Occupied(mut bucket) = buckets.entry(key.clone()) else { return None };
+        let removed = bucket.get_mut().remove(row)?;
+        if bucket.get().is_empty() {
+            bucket.remove();
+        }
+        *rows -= 1;
+        Some(removed)
+    }
+
+    #[inline]
+    pub fn visit(&self, range: &KeyRange, each: impl FnMut(&Row) -> Result<Flow>) -> Result<Flow> {
+        match self {
+            Self::Ordered(rows) => visit_all(range.of(rows).map(|(_, row)| row), each),
+            Self::Hashed { buckets, .. } => match buckets.get(&range.low) {
+                None => Ok(Flow::Continue(())),
+                Some(Bucket::One(row)) => visit_all([row], each),
+                Some(Bucket::Few(rows)) => visit_all(rows, each),
+                Some(Bucket::Many(rows)) => visit_all(rows.values(), each),
+            },
+        }
+    }
+}
+
+#[inline]
+fn visit_all<'a>(
+    rows: impl IntoIterator<Item = &'a Row>,
+    mut each: impl FnMut(&Row) -> Result<Flow>,
+) -> Result<Flow> {
+    for row in rows {
+        if each(row)?.is_break() {
+            return Ok(Flow::Break(()));
+        }
+    }
+    Ok(Flow::Continue(()))
+}

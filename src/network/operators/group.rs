@@ -1,0 +1,367 @@
+//! Derived relations: they take tokens and give tokens. Views, `select`s in `from`, keyed
+//! subqueries and maintained rows are all of this one kind.
+//!
+//! A grouped relation caches its groups. Any group can be computed again from its key, so only
+//! those that were costly are kept, until a scan has paid for them all.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use crate::error::Result;
+use crate::expr::Slots;
+use crate::network::aggregates::group::Group;
+use crate::network::context::Charge;
+use crate::network::joins::query::QueryNode;
+use crate::network::journal::Undo;
+use crate::network::memories::fetch::Visitor;
+use crate::network::{Flow, Network, Relation};
+use crate::plan::{Aggregate, Derived, Grouping};
+use crate::transition::{DerivedChange, Side};
+use crate::value::{Datum, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+
+/// A group that took this many probes and rows to compute is cached.
+const WORTH_CACHING: u64 = 12;
+
+pub struct DerivedNode {
+    pub plan: Rc<Derived>,
+    pub query: QueryNode,
+    cache: RefCell<Cache>,
+}
+
+struct Cache {
+    groups: HashMap<Key, Group>,
+    /// Whether every group with rows is here.
+    complete: bool,
+    charge: Charge,
+}
+
+/// A group's key, encoded and as values.
+struct Keys {
+    encoded: Key,
+    values: Vec<Datum>,
+}
+
+/// The rows that leave and join one group in a step.
+struct Adjustment {
+    values: Vec<Datum>,
+    leaving: SmallVec<[Row; 1]>,
+    joining: SmallVec<[Row; 1]>,
+}
+
+impl Adjustment {
+    /// Makes the adjustment, or takes it back.
+    fn apply(&self, group: &mut Group, aggregates: &[Aggregate], sign: Sign) -> Result<()> {
+        let (out, into) = match sign {
+            Sign::Plus => (&self.leaving, &self.joining),
+            Sign::Minus => (&self.joining, &self.leaving),
+        };
+        out.iter().try_for_each(|row| group.add(aggregates, row, Sign::Minus))?;
+        into.iter().try_for_each(|row| group.add(aggregates, row, Sign::Plus))
+    }
+}
+
+impl Cache {
+    fn take(&mut self, key: &Key) -> Option<Group> {
+        self.groups.remove(key).inspect(|group| self.charge.add(-group.footprint))
+    }
+
+    fn keep(&mut self, key: Key, group: Group) {
+        self.charge.add(group.footprint);
+        self.groups.insert(key, group);
+    }
+}
+
+impl DerivedNode {
+    pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
+        let cache =
+            Cache { groups: HashMap::new(), complete: false, charge: Charge::new(&net.cx.budget) };
+        let query = QueryNode::new(net, &plan.query, plan.grouping.is_some());
+        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache) }
+    }
+
+    pub fn drop_caches(&self) {
+        let mut cache = self.cache.borrow_mut();
+        let bytes = cache.charge.bytes() as isize;
+        cache.charge.add(-bytes);
+        (cache.groups, cache.complete) = (HashMap::new(), false);
+    }
+
+    fn grouping(&self) -> &Grouping {
+        self.plan.grouping.as_ref().expect("the relation is grouped")
+    }
+
+    /// Whether the query's rows need identities.
+    fn is_identified(&self) -> bool {
+        self.plan
+            .grouping
+            .as_ref()
+            .is_none_or(|grouping| grouping.aggregates.iter().any(Aggregate::is_ordered))
+    }
+
+    /// This step's changes.
+    pub fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
+        let mut changes = Vec::new();
+        let Some(grouping) = &self.plan.grouping else {
+            self.query.changes(net, true, |change| {
+                changes.push(change.into());
+                Ok(())
+            })?;
+            return Ok(changes);
+        };
+        let adjustments = self.adjustments(net)?;
+        // A scan reads the rows as they are now, so it must not come between two adjustments.
+        let mut is_current = false;
+        if !adjustments.is_empty() && !self.cache.borrow().complete && !self.finds_by_key() {
+            self.complete(net, relation)?;
+            is_current = true;
+        }
+        for (key, adjustment) in adjustments {
+            let cached = self.cached(&key, &adjustment.values);
+            let (mut group, kept) = match cached {
+                Some(group) if !is_current => (group, true),
+                cached => {
+                    let (mut group, kept) = cached.map_or_else(
+                        || self.compute(net, adjustment.values.clone()),
+                        |group| Ok((group, true)),
+                    )?;
+                    adjustment.apply(&mut group, &grouping.aggregates, Sign::Minus)?;
+                    (group, kept)
+                }
+            };
+            let before = self.row(net, &key, &group)?;
+            if group.rows == 0 {
+                group.keys.clone_from(&adjustment.values);
+            }
+            adjustment.apply(&mut group, &grouping.aggregates, Sign::Plus)?;
+            let after = self.row(net, &key, &group)?;
+            if before != after {
+                changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
+            }
+            if kept && (group.rows > 0 || group.keys.is_empty()) {
+                self.cache.borrow_mut().keep(key, group);
+            }
+            let rows = adjustment
+                .leaving
+                .into_iter()
+                .map(|row| (row, Sign::Minus))
+                .chain(adjustment.joining.into_iter().map(|row| (row, Sign::Plus)));
+            rows.for_each(|(row, sign)| {
+                net.journal.push(Undo::Grouped { groups: Rc::downgrade(relation), row, sign })
+            });
+        }
+        Ok(changes)
+    }
+
+    /// This step's changes to the query's rows, by group.
+    fn adjustments(&self, net: &Network) -> Result<HashMap<Key, Adjustment>> {
+        let mut adjustments = HashMap::<Key, Adjustment>::new();
+        self.query.changes(net, self.is_identified(), |change| {
+            for (row, joins) in [(change.old, false), (change.new, true)] {
+                let Some(row) = row else { continue };
+                let Some(Keys { encoded, values }) = self.keys_of(net, &row)? else { continue };
+                let (leaving, joining) = Default::default();
+                let adjustment =
+                    adjustments.entry(encoded).or_insert(Adjustment { values, leaving, joining });
+                if joins { &mut adjustment.joining } else { &mut adjustment.leaving }.push(row);
+            }
+            Ok(())
+        })?;
+        Ok(adjustments)
+    }
+
+    /// Adds one of the query's rows to its group, or takes it out, if that group is cached.
+    pub fn adjust(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
+        let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
+        let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
+        group.add(&self.grouping().aggregates, row, sign)?;
+        if group.rows > 0 || group.keys.is_empty() {
+            self.cache.borrow_mut().keep(encoded, group);
+        }
+        Ok(())
+    }
+
+    /// Takes a group out of the cache, if the cache knows it.
+    fn cached(&self, key: &Key, values: &[Datum]) -> Option<Group> {
+        let mut cache = self.cache.borrow_mut();
+        cache.take(key).or_else(|| {
+            cache.complete.then(|| Group::new(&self.grouping().aggregates, values.to_vec()))
+        })
+    }
+
+    fn keys_of(&self, net: &Network, row: &Row) -> Result<Option<Keys>> {
+        self.keys(
+            net,
+            (1..=self.grouping().keys.len()).map(|position| row.get(position).owned()).collect(),
+        )
+    }
+
+    /// `None` if a NULL puts the values in no group.
+    fn keys(&self, net: &Network, mut values: Vec<Datum>) -> Result<Option<Keys>> {
+        let mut encoded = KeyBuffer::default();
+        for (key, value) in self.grouping().keys.iter().zip(&mut values) {
+            if value.is_null() && !key.null_safe {
+                return Ok(None);
+            }
+            if key.comparison.converts(value.view()) {
+                *value = key.comparison.convert(value.clone(), &net.cx.sqlite)?;
+            }
+            encoded.push(value.view(), &key.comparison.collation);
+        }
+        Ok(Some(Keys { encoded: encoded.finish(), values }))
+    }
+
+    /// Whether one group's rows can be found without joining them all.
+    fn finds_by_key(&self) -> bool {
+        let keys = &self.grouping().keys;
+        keys.is_empty()
+            || self.query.joins.iter().all(|join| {
+                let uses_key = |value: &crate::expr::Constraint| {
+                    value.value.slots().meets(Slots::of(join.key_slot()))
+                };
+                join.keyed_plan(keys)
+                    .steps
+                    .first()
+                    .is_none_or(|step| step.lookup.selector.constraints().any(uses_key))
+            })
+    }
+
+    /// A group as it is now, and whether it is worth caching.
+    fn compute(&self, net: &Network, values: Vec<Datum>) -> Result<(Group, bool)> {
+        let (Grouping { keys, aggregates, .. }, effort) = (self.grouping(), net.cx.effort());
+        let key = Row::of(values.iter().map(Datum::view));
+        let mut group = Group::new(aggregates, values);
+        let reads_rows = aggregates.iter().any(Aggregate::has_input);
+        let _ = self.query.matches(
+            net,
+            (!keys.is_empty()).then_some((keys, &key)),
+            &mut |executor, number| {
+                let row = match reads_rows {
+                    true => executor.project(
+                        &self.plan.query.branches[number],
+                        self.is_identified().then_some(number),
+                    )?,
+                    false => Row::default(),
+                };
+                group.add(aggregates, &row, Sign::Plus).map(Flow::Continue)
+            },
+        )?;
+        Ok((group, keys.is_empty() || net.cx.effort() - effort >= WORTH_CACHING))
+    }
+
+    /// Computes every group in one scan.
+    fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
+        net.use_relation(relation);
+        self.drop_caches();
+        self.cache.borrow_mut().complete = true;
+        let scanned = self.query.matches(net, None, &mut |executor, number| {
+            self.adjust(
+                net,
+                &executor.project(
+                    &self.plan.query.branches[number],
+                    self.is_identified().then_some(number),
+                )?,
+                Sign::Plus,
+            )?;
+            if net.cx.budget.is_exceeded() {
+                Err(net.cx.budget.refusal(&self.plan.label))
+            } else {
+                Ok(Flow::Continue(()))
+            }
+        });
+        scanned.map(drop).inspect_err(|_| self.drop_caches())
+    }
+
+    fn row(&self, net: &Network, key: &[u8], group: &Group) -> Result<Option<Row>> {
+        let (grouping, mut row) = (self.grouping(), RowBuilder::default());
+        if group.rows <= 0 && !grouping.total {
+            return Ok(None);
+        }
+        row.push(Scalar::Blob(key));
+        group.keys.iter().for_each(|key| row.push(key.view()));
+        for (index, aggregate) in grouping.aggregates.iter().enumerate() {
+            row.push(group.value(index, aggregate, &net.cx.sqlite)?.view());
+        }
+        Ok(Some(row.finish()))
+    }
+
+    /// The row of the group with these keys. For the state before the step, the relation must be
+    /// total.
+    pub fn group_row(
+        &self,
+        net: &Network,
+        relation: &Rc<Relation>,
+        values: Vec<Datum>,
+        side: Side,
+    ) -> Result<Option<Row>> {
+        let (aggregates, width) = (&self.grouping().aggregates, values.len());
+        let Some(Keys { encoded, values }) = self.keys(net, values)? else {
+            return self.row(net, &[], &Group::new(aggregates, vec![Datum::Null; width]));
+        };
+        let delta = relation.delta.borrow();
+        if let Some(entry) = delta.find(Row::of([Scalar::Blob(&*encoded)]).bytes()) {
+            return Ok(delta.row(entry, side).cloned());
+        }
+        drop(delta);
+        if self.plan.volatile {
+            net.use_relation(relation);
+        }
+        if !self.cache.borrow().complete && !self.finds_by_key() {
+            self.complete(net, relation)?;
+        }
+        let cache = self.cache.borrow();
+        if let Some(group) = cache.groups.get(&encoded) {
+            return self.row(net, &encoded, group);
+        } else if cache.complete {
+            return self.row(net, &encoded, &Group::new(aggregates, values));
+        }
+        drop(cache);
+        let (group, worth_caching) = self.compute(net, values)?;
+        let row = self.row(net, &encoded, &group);
+        if worth_caching && !net.cx.budget.is_exceeded() {
+            self.cache.borrow_mut().keep(encoded, group);
+        }
+        row
+    }
+
+    /// Visits every row as it is now.
+    pub fn scan(
+        &self,
+        net: &Network,
+        relation: &Rc<Relation>,
+        each: &mut Visitor<'_>,
+    ) -> Result<Flow> {
+        net.use_relation(relation);
+        let rows = match &self.plan.grouping {
+            None => {
+                let branches = &self.plan.query.branches;
+                return self.query.matches(net, None, &mut |executor, number| {
+                    each(&executor.project(&branches[number], Some(number))?)
+                });
+            }
+            Some(grouping) if grouping.keys.is_empty() => {
+                vec![self.group_row(net, relation, Vec::new(), Side::After)?]
+            }
+            Some(_) => {
+                if !self.cache.borrow().complete {
+                    self.complete(net, relation)?;
+                }
+                self.cache
+                    .borrow()
+                    .groups
+                    .iter()
+                    .map(|(key, group)| self.row(net, key, group))
+                    .collect::<Result<_>>()?
+            }
+        };
+        net.cx.work.borrow_mut().rows_visited += rows.len() as u64;
+        for row in rows.iter().flatten() {
+            if each(row)?.is_break() {
+                return Ok(Flow::Break(()));
+            }
+        }
+        Ok(Flow::Continue(()))
+    }
+}

@@ -1,0 +1,3 @@
+//! Derived relations.
+
+pub mod group;

@@ -1,0 +1,263 @@
+//! The selection index: from a row to the α-memories that it may enter.
+//!
+//! Selections with the same indexable shape share a *dimension*: a hash on the equalities, under
+//! which an interval index serves one range. What is offered is tested again, unless
+//! the selection only compares columns with numbers, and the row is at no end of its range.
+
+use std::rc::{Rc, Weak};
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use super::intervals::{Hit, Intervals};
+use crate::error::Result;
+use crate::expr::{Constraint, Expr, KeyPart, RowEnv, Selector, Slots};
+use crate::network::Context;
+use crate::network::memories::alpha::Alpha;
+use crate::sqlite::Sqlite;
+use crate::value::{Affinity, Datum, Key, KeyBuffer, Row};
+
+/// The most points that one selection's `in` lists are multiplied out to, past its first list.
+const MOST_POINTS: usize = 1024;
+
+#[derive(Default)]
+pub struct SelectionIndex {
+    dimensions: Vec<Dimension>,
+    inserted: usize,
+    /// How many memories were there at the last sweep for those that no rule holds any more.
+    survivors: usize,
+    dead_met: usize,
+}
+
+struct Dimension {
+    equal: Vec<KeyPart>,
+    range: Option<KeyPart>,
+    buckets: HashMap<Key, Bucket>,
+}
+
+enum Bucket {
+    All(SmallVec<[Weak<Alpha>; 1]>),
+    Ranged(Box<Intervals<Weak<Alpha>>>),
+}
+
+/// A part that must equal one of some constants.
+struct Choice {
+    part: KeyPart,
+    values: Vec<Expr>,
+}
+
+/// An `in` list, or equalities on one expression joined by `or`.
+fn choice(conjunct: &Expr) -> Option<Choice> {
+    match conjunct {
+        Expr::InSet(subject, set) if subject.slots() == Slots::of(0) => Some(Choice {
+            part: KeyPart { expr: (**subject).clone(), comparison: set.comparison.clone() },
+            values: set.values.iter().cloned().map(Expr::Constant).collect(),
+        }),
+        Expr::Or(parts) => {
+            let equality = |part| {
+                Constraint::of(part, 0, &|value| value.slots().is_empty())
+                    .filter(Constraint::is_equality)
+            };
+            let equalities = parts.iter().map(equality).collect::<Option<Vec<_>>>()?;
+            let part = equalities.first()?.part.clone();
+            let alike = equalities.iter().all(|equality| equality.part == part);
+            alike.then(|| Choice {
+                part,
+                values: equalities.into_iter().map(|equality| equality.value).collect(),
+            })
+        }
+        _ => None,
+    }
+}
+
+/// What an `in` list or its like is indexed on.
+pub fn listed(conjunct: &Expr) -> Option<KeyPart> {
+    choice(conjunct).map(|choice| choice.part)
+}
+
+fn push_constant(part: &KeyPart, value: &Expr, key: &mut KeyBuffer, sqlite: &Sqlite) -> Result<()> {
+    value.with_value(&mut RowEnv(sqlite, &[]), |value, _| {
+        part.comparison.push_key(value, key, sqlite)
+    })
+}
+
+/// Where in the index a selection belongs.
+#[derive(Default)]
+struct Placement {
+    equal: Vec<KeyPart>,
+    range: Option<KeyPart>,
+    points: Vec<KeyBuffer>,
+    low: KeyBuffer,
+    high: KeyBuffer,
+    /// Whether it says all that the selection does, but for whether the range holds its ends.
+    exact: bool,
+}
+
+/// A memory that may accept a row.
+pub struct Offer {
+    pub alpha: Rc<Alpha>,
+    pub needs_test: bool,
+}
+
+/// Whether keys order a table's values as the constraint does. Those of text and money may not.
+fn is_numeric(Constraint { part, value, .. }: &Constraint) -> bool {
+    matches!(part.expr, Expr::Column { .. })
+        && part.comparison.affinity != Affinity::Text
+        && matches!(value, Expr::Constant(Datum::Integer(_) | Datum::Real(_)))
+}
+
+impl Placement {
+    fn of(selection: &[Expr], sqlite: &Sqlite) -> Result<Self> {
+        let selector = Selector::of_selection(selection);
+        let exact = selector.constraints().filter(|constraint| is_numeric(constraint)).count()
+            == selection.len();
+        let mut placement = Self { range: selector.range().cloned(), exact, ..Self::anywhere() };
+        match &selector.low {
+            Some(low) => push_constant(&low.part, &low.value, &mut placement.low, sqlite)?,
+            None => placement.low.push_past_null(),
+        }
+        match &selector.high {
+            Some(high) => push_constant(&high.part, &high.value, &mut placement.high, sqlite)?,
+            None => placement.high.push_past_all(),
+        }
+        let single =
+            |equality: Constraint| Choice { part: equality.part, values: vec![equality.value] };
+        for Choice { part, values } in
+            selector.equal.into_iter().map(single).chain(selection.iter().filter_map(choice))
+        {
+            if placement.points.len() > 1 && placement.points.len() * values.len() > MOST_POINTS {
+                continue;
+            }
+            let mut longer = Vec::new();
+            for (point, value) in placement
+                .points
+                .iter()
+                .flat_map(|point| values.iter().map(move |value| (point, value)))
+            {
+                longer.push(point.clone());
+                longer.last_mut().map_or(Ok(()), |key| push_constant(&part, value, key, sqlite))?;
+            }
+            longer.sort_by(|a, b| (**a).cmp(b));
+            longer.dedup_by(|a, b| **a == **b);
+            placement.points = longer;
+            placement.equal.push(part);
+        }
+        Ok(placement)
+    }
+
+    fn anywhere() -> Self {
+        Self { points: vec![KeyBuffer::default()], ..Self::default() }
+    }
+}
+
+impl SelectionIndex {
+    pub fn is_empty(&self) -> bool {
+        self.dimensions.is_empty()
+    }
+
+    pub fn insert(&mut self, alpha: &Rc<Alpha>, sqlite: &Sqlite) {
+        self.inserted += 1;
+        if self.inserted > self.survivors.max(64) {
+            self.sweep();
+        }
+        // A constant that fails to evaluate will fail again, for the row that comes to need it.
+        let placement =
+            Placement::of(&alpha.selection, sqlite).unwrap_or_else(|_| Placement::anywhere());
+        let Placement { equal, range, points, low, high, exact } = placement;
+        alpha.indexed_exactly.set(exact && alpha.relation.derived.is_none());
+        let existing =
+            self.dimensions.iter().position(|other| other.equal == equal && other.range == range);
+        let index = existing.unwrap_or_else(|| {
+            self.dimensions.push(Dimension { equal, range, buckets: HashMap::new() });
+            self.dimensions.len() - 1
+        });
+        let Dimension { range, buckets, .. } = &mut self.dimensions[index];
+        for point in points {
+            let empty = || {
+                if range.is_some() {
+                    Bucket::Ranged(Box::default())
+                } else {
+                    Bucket::All(SmallVec::new())
+                }
+            };
+            match buckets.entry(point.finish()).or_insert_with(empty) {
+                Bucket::All(alphas) => alphas.push(Rc::downgrade(alpha)),
+                Bucket::Ranged(intervals) => {
+                    intervals.insert(low.finish(), high.finish(), Rc::downgrade(alpha))
+                }
+            }
+        }
+    }
+
+    /// Adds to `offered` every memory that may accept the row, each once.
+    pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer>) {
+        let env = &mut RowEnv::one(&cx.sqlite, row);
+        let mut offer = |alpha: &Weak<Alpha>, hit: Hit| match alpha.upgrade() {
+            Some(alpha) => offered.push(Offer {
+                needs_test: hit != Hit::Inside || !alpha.indexed_exactly.get(),
+                alpha,
+            }),
+            None => self.dead_met += 1,
+        };
+        for Dimension { equal, range, buckets } in &mut self.dimensions {
+            let (mut point, mut position) = (KeyBuffer::default(), KeyBuffer::default());
+            let keyed = equal.iter().all(|part| part.push(env, &mut point).is_ok())
+                && range.iter().all(|part| part.push(env, &mut position).is_ok());
+            if !keyed {
+                // An earlier conjunct may guard the expression that failed, so let each decide.
+                let mut all = Vec::new();
+                buckets
+                    .values()
+                    .for_each(|bucket| bucket.for_each(|alpha| all.push(alpha.clone())));
+                all.sort_by_key(Weak::as_ptr);
+                all.dedup_by(|a, b| a.ptr_eq(b));
+                all.iter().for_each(|alpha| offer(alpha, Hit::NearAnEnd));
+                continue;
+            }
+            match buckets.get_mut(&*point) {
+                Some(Bucket::All(alphas)) => {
+                    alphas.iter().for_each(|alpha| offer(alpha, Hit::Inside))
+                }
+                Some(Bucket::Ranged(intervals)) => {
+                    cx.work.borrow_mut().index_nodes_visited +=
+                        intervals.stab(&position, &mut offer);
+                }
+                None => {}
+            }
+        }
+        if self.dead_met > self.survivors + self.inserted {
+            self.sweep();
+        }
+    }
+
+    fn sweep(&mut self) {
+        let is_live = |alpha: &Weak<Alpha>| alpha.strong_count() > 0;
+        (self.inserted, self.survivors, self.dead_met) = (0, 0, 0);
+        self.dimensions.retain_mut(|dimension| {
+            dimension.buckets.retain(|_, bucket| {
+                let live = match bucket {
+                    Bucket::All(alphas) => {
+                        alphas.retain(|alpha| is_live(alpha));
+                        alphas.len()
+                    }
+                    Bucket::Ranged(intervals) => {
+                        intervals.retain(is_live);
+                        intervals.len()
+                    }
+                };
+                self.survivors += live;
+                live > 0
+            });
+            !dimension.buckets.is_empty()
+        });
+    }
+}
+
+impl Bucket {
+    fn for_each(&self, each: impl FnMut(&Weak<Alpha>)) {
+        match self {
+            Self::All(alphas) => alphas.iter().for_each(each),
+            Self::Ranged(intervals) => intervals.values().for_each(each),
+        }
+    }
+}

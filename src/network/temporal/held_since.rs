@@ -1,0 +1,204 @@
+//! Facts must hold throughout: from the arrival of a match's first event until now.
+//!
+//! That cannot be worked out from the user's tables, so each such rule records when its events
+//! arrive and what its facts were before each change.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use crate::catalog::{Change, History};
+use crate::error::Result;
+use crate::expr::{Expr, RowEnv};
+use crate::network::joins::executor::JoinExecutor;
+use crate::network::memories::alpha::{Alpha, Consumer};
+use crate::network::memories::fetch::scan;
+use crate::network::{Flow, Network};
+use crate::plan::{Block, HeldSince, Tracked};
+use crate::transition::Side;
+use crate::value::{Collation, KeyBuffer, Row, RowBuilder, Scalar};
+
+pub struct HeldSinceNode {
+    plan: Rc<HeldSince>,
+    events: Vec<Rc<Alpha>>,
+    facts: Vec<Rc<Alpha>>,
+    /// The epoch that the current step began, if it changed a fact.
+    begun: Cell<Option<i64>>,
+}
+
+impl Tracked {
+    fn identify(&self, row: &Row) -> KeyBuffer {
+        let mut key = KeyBuffer::default();
+        self.identity.iter().for_each(|position| key.push(row.get(*position), &Collation::EXACT));
+        key
+    }
+
+    /// The identity, and the values that the condition reads.
+    fn condense(&self, row: &Row) -> Row {
+        let identity = self.identify(row);
+        Row::of(
+            [Scalar::Blob(&*identity)]
+                .into_iter()
+                .chain(self.read.iter().map(|position| row.get(*position))),
+        )
+    }
+
+    /// A row with those values in their places.
+    fn expand(&self, condensed: &Row) -> Row {
+        let mut row = RowBuilder::default();
+        for position in 0..self.read.iter().max().map_or(0, |last| last + 1) {
+            let index = self.read.iter().position(|read| *read == position);
+            row.push(index.map_or(Scalar::Null, |index| condensed.get(1 + index)));
+        }
+        row.finish()
+    }
+}
+
+/// A token's rows: the one that leaves and the one that enters.
+struct TokenRows {
+    old: Option<Row>,
+    new: Option<Row>,
+}
+
+fn token_rows(alpha: &Alpha) -> Vec<TokenRows> {
+    let delta = alpha.relation.delta.borrow();
+    let row = |entry, side, present: bool| delta.row(entry, side).filter(|_| present).cloned();
+    let tokens = alpha.tokens.borrow();
+    tokens
+        .iter()
+        .map(|token| TokenRows {
+            old: row(token.entry, Side::Before, token.leaves),
+            new: row(token.entry, Side::After, token.enters),
+        })
+        .collect()
+}
+
+impl HeldSinceNode {
+    pub fn new(net: &Network, plan: &Rc<HeldSince>, block: &Block) -> Self {
+        let alpha = |tracked: &Tracked| {
+            let variable = &block.variables[tracked.slot];
+            net.alpha(&variable.source, None, &variable.selection)
+        };
+        let (events, facts) =
+            (plan.events.iter().map(alpha).collect(), plan.facts.iter().map(alpha).collect());
+        Self { plan: Rc::clone(plan), events, facts, begun: Cell::new(None) }
+    }
+
+    pub fn subscribe(&self, consumer: &Consumer) {
+        self.events.iter().chain(&self.facts).for_each(|alpha| alpha.consumers.add(consumer));
+    }
+
+    fn history<'a>(&'a self, net: &'a Network) -> History<'a> {
+        History { sqlite: &net.cx.sqlite, rule: &self.plan.rule }
+    }
+
+    /// Takes the events that exist to have just arrived.
+    pub fn start(&self, net: &Network) -> Result<()> {
+        let history = self.history(net);
+        let epoch = history.epoch()?;
+        for (event, alpha) in self.plan.events.iter().zip(&self.events) {
+            let _ = scan(net, alpha, None, &mut |row| {
+                history.record_arrival(event.slot, &event.identify(row), epoch).map(Flow::Continue)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Records this step. Its changes to facts come before its events.
+    pub fn record(&self, net: &Network) -> Result<()> {
+        let history = self.history(net);
+        let changed = self.facts.iter().any(|alpha| !alpha.tokens.borrow().is_empty());
+        if changed && history.first_arrival()?.is_some() {
+            for (fact, alpha) in self.plan.facts.iter().zip(&self.facts) {
+                for TokenRows { old, new } in token_rows(alpha) {
+                    let earlier = old.map(|old| fact.condense(&old));
+                    let Some(new) = new.filter(|new| earlier != Some(fact.condense(new))) else {
+                        continue;
+                    };
+                    let epoch = self.begun.get().map_or_else(|| history.begin_epoch(), Ok)?;
+                    self.begun.set(Some(epoch));
+                    history.record_change(
+                        fact.slot,
+                        &fact.identify(&new),
+                        &Change { epoch, earlier },
+                    )?;
+                }
+            }
+        }
+        let mut now = self.begun.get();
+        for (event, alpha) in self.plan.events.iter().zip(&self.events) {
+            let mut arrivals = Vec::new();
+            for TokenRows { old, new } in token_rows(alpha) {
+                let Some(identity) = new.map(|new| event.identify(&new)) else { continue };
+                let epoch = match old.map(|old| event.identify(&old)) {
+                    Some(former) if *former == *identity => continue,
+                    Some(former) => history.arrival(event.slot, &former)?.unwrap_or(0),
+                    None => *now.insert(now.map_or_else(|| history.epoch(), Ok)?),
+                };
+                arrivals.push((identity.finish(), epoch));
+            }
+            arrivals.iter().try_for_each(|(identity, epoch)| {
+                history.record_arrival(event.slot, identity, *epoch)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Forgets the events that left in this step, and the history that only they needed.
+    pub fn end_step(&self, net: &Network, succeeded: bool) -> Result<()> {
+        self.begun.set(None);
+        let (history, mut any_left) = (self.history(net), false);
+        for (event, alpha) in self.plan.events.iter().zip(&self.events).filter(|_| succeeded) {
+            let rows = token_rows(alpha);
+            if rows.iter().all(|rows| rows.old.is_none()) {
+                continue;
+            }
+            let identity = |row: &Option<Row>| Some(event.identify(row.as_ref()?).finish());
+            let staying: hashbrown::HashSet<_> =
+                rows.iter().filter_map(|rows| identity(&rows.new)).collect();
+            let leaving = rows.iter().filter_map(|rows| identity(&rows.old));
+            for identity in leaving.filter(|identity| !staying.contains(identity)) {
+                history.forget_arrival(event.slot, &identity)?;
+                any_left = true;
+            }
+        }
+        if any_left { history.prune() } else { Ok(()) }
+    }
+
+    /// Whether the facts that `executor` has bound satisfied the condition at every moment since the
+    /// first of its events arrived.
+    pub fn have_held(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
+        let (plan, history) = (&self.plan, self.history(executor.net));
+        let mut first = i64::MAX;
+        for event in &plan.events {
+            first = first.min(
+                history
+                    .arrival(event.slot, &event.identify(&executor.rows[event.slot]))?
+                    .unwrap_or(0),
+            );
+        }
+        let end = self.begun.get().filter(|_| executor.side == Side::Before).unwrap_or(i64::MAX);
+        let latest = |fact: &Tracked, identity: &[u8], end| {
+            history.latest_change(fact.slot, identity, first.saturating_add(1)..end)
+        };
+        let changes = plan
+            .facts
+            .iter()
+            .map(|fact| latest(fact, &fact.identify(&executor.rows[fact.slot]), end));
+        let (mut changes, mut rows) = (changes.collect::<Result<Vec<_>>>()?, executor.rows.clone());
+        // Undo the changes, latest first, and test each earlier state.
+        while let Some(epoch) = changes.iter().flatten().map(|change| change.epoch).max() {
+            for (fact, change) in plan.facts.iter().zip(&mut changes) {
+                let Some(undone) = change.take_if(|change| change.epoch == epoch) else { continue };
+                let Some(earlier) = undone.earlier else { return Ok(false) };
+                rows[fact.slot] = fact.expand(&earlier);
+                if let Scalar::Blob(identity) = earlier.get(0) {
+                    *change = latest(fact, identity, epoch)?;
+                }
+            }
+            if !Expr::all_hold(&plan.conjuncts, &mut RowEnv(&executor.net.cx.sqlite, &rows))? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,200 @@
+//! Takes a firing's matches out of its P-node.
+
+use std::cmp::Ordering;
+
+use smallvec::SmallVec;
+
+use super::pnode::{Cause, PNode, Pending};
+use super::rule_node::State;
+use crate::error::Result;
+use crate::expr::Slot;
+use crate::network::joins::join::Tuple;
+use crate::network::memories::dynamic::{DynamicMemory, OldNew, SlotEntry, UsedUp};
+use crate::network::{Network, RuleNode};
+use crate::transition::{EntryId, Side};
+use crate::value::{Collation, Row, SortKey};
+
+/// The matches of one firing, in order, with their rows as they stood when it began.
+#[derive(Default)]
+pub struct Matches {
+    pub cause: Cause,
+    count: usize,
+    variables: usize,
+    /// How many rows each has.
+    width: usize,
+    /// For each match, a row for each variable, and if the rule is dynamic a previous row for each.
+    rows: SmallVec<[Row; 3]>,
+    entries: SmallVec<[EntryId; 4]>,
+}
+
+impl Matches {
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    /// By slot.
+    #[inline]
+    pub fn rows(&self, index: usize) -> &[Row] {
+        &self.rows[index * self.width..][..self.width]
+    }
+
+    pub fn entry(&self, index: usize, slot: Slot) -> EntryId {
+        self.entries[index * self.variables + slot]
+    }
+
+    #[inline]
+    fn push(&mut self, tuple: &[EntryId], rows: impl IntoIterator<Item = Row>) {
+        tuple.iter().for_each(|entry| self.entries.push(*entry));
+        rows.into_iter().for_each(|row| self.rows.push(row));
+        (self.count, self.variables) = (self.count + 1, tuple.len());
+    }
+
+    /// Puts them in the order of their rows' keys.
+    #[inline]
+    fn sort(&mut self) {
+        if self.count < 2 {
+            return;
+        }
+        let compare = |a: usize, b: usize| {
+            let pairs = self.rows(a).iter().zip(self.rows(b)).take(self.variables);
+            let mut orders = pairs.map(|(a, b)| a.get(0).compare(b.get(0), &Collation::EXACT));
+            orders.find(|order| order.is_ne()).unwrap_or_else(|| self.tuple(a).cmp(self.tuple(b)))
+        };
+        if (1..self.count).all(|index| compare(index - 1, index) != Ordering::Greater) {
+            return;
+        }
+        let mut order: Vec<usize> = (0..self.count).collect();
+        order.sort_by(|a, b| compare(*a, *b));
+        let mut sorted = Self { cause: self.cause, width: self.width, ..Self::default() };
+        order
+            .into_iter()
+            .for_each(|index| sorted.push(self.tuple(index), self.rows(index).iter().cloned()));
+        *self = sorted;
+    }
+
+    fn tuple(&self, index: usize) -> &[EntryId] {
+        &self.entries[index * self.variables..][..self.variables]
+    }
+}
+
+impl RuleNode {
+    /// Takes the matches for a firing out of the P-node, and uses up their events. There may turn
+    /// out to be none.
+    pub fn take(&self, net: &Network) -> Result<Matches> {
+        let State { pnode, used_up, searched, memory, .. } = &mut *self.state.borrow_mut();
+        let variables = if self.simple { 1 } else { self.plan.variables().len() };
+        let width = variables * (1 + usize::from(self.dynamic));
+        let mut matches = Matches { width, ..Matches::default() };
+        let events = memory.as_ref().map(|memory| &memory.events);
+        let mut add = |tuple: &[EntryId], cause: Cause, rows: Option<Box<[Row]>>| {
+            matches.cause = matches.cause.max(cause);
+            match rows {
+                Some(rows) => matches.push(tuple, rows),
+                None => {
+                    matches.push(tuple, []);
+                    self.push_current_rows(net, events, tuple, &mut matches.rows)?;
+                }
+            }
+            Ok::<_, crate::Error>(())
+        };
+        let found = if pnode.lazy.is_some() { self.search_first(net, pnode)? } else { None };
+        if let Some((tuple, cause)) = found {
+            add(&tuple, cause, None)?;
+        } else if self.plan.for_each.is_some() && !pnode.is_empty() {
+            // Even with no event used up, a dynamic variable must be bound as one.
+            let unused = DynamicMemory::default();
+            let events = events.unwrap_or(&unused);
+            if std::mem::replace(searched, true) && pnode.flat.len() > 1 {
+                self.index(net, pnode, Some(events))?;
+            }
+            let (tuple, Pending { cause, rows, .. }) = self.take_first(net, pnode, events)?;
+            add(&tuple, cause, rows)?;
+        } else if let Some(indexed) = pnode.indexed.take() {
+            indexed
+                .matches
+                .into_iter()
+                .try_for_each(|(tuple, pending)| add(&tuple, pending.cause, pending.rows))?;
+        } else {
+            for tuple in pnode.flat.iter() {
+                add(tuple, pnode.flat.cause, None)?;
+            }
+            pnode.clear();
+        }
+        matches.sort();
+        for slot in self.dynamic_slots() {
+            let delta = self.relation(slot).delta.borrow();
+            for index in 0..matches.count {
+                let entry = matches.entry(index, slot);
+                let row = delta.current(entry).cloned();
+                match self.plan.for_each {
+                    Some(_) => memory.get_or_insert_default().note_fired(
+                        matches.tuple(index),
+                        SlotEntry { slot, entry },
+                        row,
+                    ),
+                    None => used_up.push(UsedUp { slot: slot as u32, entry, row }),
+                }
+            }
+        }
+        Ok(matches)
+    }
+
+    fn take_first(
+        &self,
+        net: &Network,
+        pnode: &mut PNode,
+        events: &DynamicMemory,
+    ) -> Result<(Tuple, Pending)> {
+        if let Some(indexed) = &mut pnode.indexed
+            && let Some(tuple) = indexed.first().cloned()
+            && let Some(pending) = indexed.remove(&tuple)
+        {
+            return Ok((tuple, pending));
+        }
+        let mut first = None::<(Option<SortKey>, usize)>;
+        if pnode.flat.len() > 1 {
+            self.each_flat(net, &pnode.flat, Some(events), |executor, index, tuple| {
+                executor.load(tuple, Side::After)?;
+                let candidate = (self.order(executor, tuple)?, index);
+                first = Some(first.take().filter(|first| *first < candidate).unwrap_or(candidate));
+                Ok(())
+            })?;
+        }
+        let cause = pnode.flat.cause;
+        Ok((
+            pnode.flat.swap_remove(first.map_or(0, |(_, index)| index)),
+            Pending { cause, rows: None, order: None },
+        ))
+    }
+
+    /// Appends a tuple's rows by slot, and if the rule is dynamic its previous rows.
+    #[inline]
+    fn push_current_rows(
+        &self,
+        net: &Network,
+        events: Option<&DynamicMemory>,
+        tuple: &[EntryId],
+        rows: &mut SmallVec<[Row; 3]>,
+    ) -> Result<()> {
+        if !self.dynamic {
+            for (slot, entry) in tuple.iter().enumerate() {
+                rows.push(self.live_row(slot, *entry).unwrap_or_default());
+            }
+            return Ok(());
+        }
+        let first = rows.len();
+        (0..2 * tuple.len()).for_each(|_| rows.push(Row::default()));
+        let rows = &mut rows[first..];
+        for (variable, &entry) in self.plan.variables().iter().zip(tuple) {
+            let (slot, relation) = (variable.slot, self.relation(variable.slot));
+            if let Some(event) = &variable.event {
+                OldNew { row: rows[slot], previous: rows[event.previous] } =
+                    DynamicMemory::rows(events, &net.cx.sqlite, relation, variable, entry)?
+                        .unwrap_or_default();
+            } else if let Some(row) = self.live_row(slot, entry) {
+                rows[slot] = row;
+            }
+        }
+        Ok(())
+    }
+}

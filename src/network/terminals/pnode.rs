@@ -1,0 +1,161 @@
+//! P-nodes: a rule's pending matches.
+//!
+//! Most are filled by one step and emptied by the next firing, so matches start in a flat list.
+//! They are indexed only if they must outlive further tokens.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use super::lazy::LazyMatches;
+use crate::error::{Error, Result};
+use crate::expr::Slot;
+use crate::limits;
+use crate::network::joins::join::Tuple;
+use crate::transition::EntryId;
+use crate::value::{Row, SortKey};
+
+/// The firing that made a match pending. The default is the transition itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cause {
+    /// The length of the chain of firings that ends with it.
+    pub depth: u32,
+    /// Its number in the transition, from 1.
+    pub firing: u32,
+}
+
+pub struct Pending {
+    pub cause: Cause,
+    /// For `when unmatched`: the rows as they were.
+    pub rows: Option<Box<[Row]>>,
+    /// For `for each match`: its place in the queue.
+    pub order: Option<SortKey>,
+}
+
+/// Tuples of one width, end to end.
+#[derive(Default)]
+pub struct Flat {
+    entries: SmallVec<[EntryId; 4]>,
+    count: usize,
+    width: usize,
+    pub cause: Cause,
+}
+
+#[derive(Default)]
+pub struct Indexed {
+    pub matches: HashMap<Tuple, Pending>,
+    by_row: BTreeSet<(Slot, EntryId, Tuple)>,
+    queue: BTreeMap<SortKey, Tuple>,
+}
+
+/// Its matches are all flat, all indexed, or all unlisted.
+#[derive(Default)]
+pub struct PNode {
+    pub flat: Flat,
+    pub indexed: Option<Box<Indexed>>,
+    pub lazy: Option<Box<LazyMatches>>,
+}
+
+#[inline]
+pub fn check_size(matches: usize) -> Result<()> {
+    match matches < limits::PENDING_MATCHES {
+        true => Ok(()),
+        false => Err(Error::limit(format!(
+            "past the limit of {} matches at once",
+            limits::PENDING_MATCHES
+        ))),
+    }
+}
+
+impl Flat {
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> &[EntryId] {
+        &self.entries[index * self.width..][..self.width]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[EntryId]> {
+        (0..self.count).map(|index| self.get(index))
+    }
+
+    /// Adds a tuple that is not here yet.
+    #[inline]
+    pub fn push(&mut self, tuple: &[EntryId], cause: Cause) -> Result<()> {
+        tuple.iter().for_each(|entry| self.entries.push(*entry));
+        self.width = tuple.len();
+        (self.count, self.cause) = (self.count + 1, self.cause.max(cause));
+        check_size(self.count)
+    }
+
+    pub fn swap_remove(&mut self, index: usize) -> Tuple {
+        let (tuple, last) = (Tuple::from_slice(self.get(index)), self.entries.len() - self.width);
+        self.entries.copy_within(last.., index * tuple.len());
+        self.entries.truncate(last);
+        self.count -= 1;
+        tuple
+    }
+}
+
+impl Indexed {
+    /// Adds a match, or replaces it.
+    pub fn insert(&mut self, tuple: &[EntryId], pending: Pending) -> Result<()> {
+        let tuple = Tuple::from_slice(tuple);
+        let order = pending.order.clone();
+        match self.matches.insert(tuple.clone(), pending) {
+            Some(former) => drop(former.order.and_then(|order| self.queue.remove(&order))),
+            None => self.by_row.extend(
+                tuple.iter().enumerate().map(|(slot, entry)| (slot, *entry, tuple.clone())),
+            ),
+        }
+        self.queue.extend(order.map(|order| (order, tuple)));
+        check_size(self.matches.len())
+    }
+
+    pub fn remove(&mut self, tuple: &[EntryId]) -> Option<Pending> {
+        let (tuple, pending) = self.matches.remove_entry(tuple)?;
+        tuple
+            .iter()
+            .enumerate()
+            .for_each(|(slot, entry)| _ = self.by_row.remove(&(slot, *entry, tuple.clone())));
+        pending.order.as_ref().and_then(|order| self.queue.remove(order));
+        Some(pending)
+    }
+
+    pub fn with_row(&self, slot: Slot, entry: EntryId) -> impl Iterator<Item = &Tuple> {
+        let from = self.by_row.range((slot, entry, Tuple::new())..);
+        from.take_while(move |found| (found.0, found.1) == (slot, entry)).map(|(_, _, tuple)| tuple)
+    }
+
+    /// The first in the order of `for each match`.
+    pub fn first(&self) -> Option<&Tuple> {
+        self.queue.values().next()
+    }
+}
+
+impl PNode {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.flat = Flat::default();
+        if self.indexed.is_some() || self.lazy.is_some() {
+            (self.indexed, self.lazy) = (None, None);
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.flat.count == 0
+            && self.lazy.is_none()
+            && self.indexed.as_ref().is_none_or(|indexed| indexed.matches.is_empty())
+    }
+
+    pub fn has_row(&self, slot: Slot, entry: EntryId) -> bool {
+        match &self.indexed {
+            Some(indexed) => indexed.with_row(slot, entry).next().is_some(),
+            None => self.flat.iter().any(|tuple| tuple[slot] == entry),
+        }
+    }
+}

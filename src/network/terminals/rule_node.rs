@@ -1,0 +1,314 @@
+//! A rule's end of the network: its joins, its dynamic memories and its P-node.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use super::maintain::MaintainNode;
+use super::pnode::{PNode, Pending};
+use crate::catalog::RuleId;
+use crate::error::Result;
+use crate::expr::Slot;
+use crate::network::joins::executor::JoinExecutor;
+use crate::network::joins::join::Join;
+use crate::network::joins::query::QueryNode;
+use crate::network::memories::alpha::Consumer;
+use crate::network::memories::dynamic::{DynamicMemory, EventMemory, UsedUp};
+use crate::network::{Flow, Network, Relation};
+use crate::plan::{Presence, Rule};
+use crate::report::{Match, TraceEvent};
+use crate::syntax::ast::{EventKind, When};
+use crate::transition::{EntryId, Side};
+use crate::value::{Datum, Row, SortKey, Sorting};
+
+pub struct RuleNode {
+    pub plan: Rule,
+    pub id: RuleId,
+    pub query: QueryNode,
+    pub(in crate::network) maintain: Option<Box<MaintainNode>>,
+    pub(in crate::network) state: RefCell<State>,
+    pub(in crate::network) dynamic: bool,
+    /// Whether it has one variable, whose tokens can go straight to the P-node.
+    pub(in crate::network) simple: bool,
+    /// Whether, besides, it is a pattern that its selection decides alone.
+    pub(in crate::network) selects_only: bool,
+
+    /// The most that following one step's tokens has cost, in rows read.
+    pub(in crate::network) max_join_cost: Cell<u64>,
+    pub(in crate::network) woken: Cell<bool>,
+    pub(in crate::network) used: Cell<bool>,
+    /// For the agenda's use.
+    pub queued: Cell<bool>,
+    /// The length of the longest chain of maintain rules that ends with it.
+    pub maintenance_depth: Cell<u32>,
+    /// Set while another node does its work.
+    pub shadowed: Cell<bool>,
+    pub counts: Cell<Counts>,
+}
+
+/// What becomes of a match at the P-node.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Movement {
+    Enters,
+    Leaves,
+    /// `no loop` keeps it out.
+    Suppressed,
+}
+
+/// What a rule has done.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Counts {
+    pub firings: u64,
+    pub matches: u64,
+    pub nanoseconds: u64,
+}
+
+impl std::ops::Add for Counts {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            firings: self.firings + other.firings,
+            matches: self.matches + other.matches,
+            nanoseconds: self.nanoseconds.saturating_add(other.nanoseconds),
+        }
+    }
+}
+
+/// What a rule holds during a transition.
+#[derive(Default)]
+pub struct State {
+    pub pnode: PNode,
+    /// The last firing's events. They are entered in `memory` only if more tokens come.
+    pub used_up: SmallVec<[UsedUp; 1]>,
+    /// Whether the flat P-node has been searched for its first match already.
+    pub searched: bool,
+    /// Whether the next step must test all rows instead of tokens.
+    pub tests_all: bool,
+    pub memory: Option<Box<EventMemory>>,
+}
+
+impl RuleNode {
+    pub fn new(net: &Network, plan: Rule, id: RuleId) -> Rc<Self> {
+        let (state, max_join_cost, woken, used, queued, maintenance_depth, shadowed, counts) =
+            Default::default();
+        let query = QueryNode::new(net, &plan.query, false);
+        let maintain = plan.maintains().map(|maintain| Box::new(MaintainNode::new(net, maintain)));
+        let dynamic = plan.is_dynamic();
+        let block = &query.joins[0].branch.block;
+        let simple = matches!(&*query.joins, [only] if only.delta_inputs.len() == 1)
+            && block.variables.len() == 1
+            && block.timers.is_empty()
+            && block.subqueries.is_empty()
+            && plan.when.is_none();
+        let selects_only = simple && !dynamic && block.conjuncts.is_empty();
+        let node = Self {
+            simple,
+            selects_only,
+            plan,
+            id,
+            query,
+            maintain,
+            state,
+            dynamic,
+            max_join_cost,
+            woken,
+            used,
+            queued,
+            maintenance_depth,
+            shadowed,
+            counts,
+        };
+        let node = Rc::new(node);
+        node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)));
+        node
+    }
+
+    #[inline]
+    pub fn is_pending(&self) -> bool {
+        !self.state.borrow().pnode.is_empty()
+            || self.maintain.as_ref().is_some_and(|maintain| maintain.is_pending())
+    }
+
+    pub(in crate::network) fn has_events_in_progress(&self) -> bool {
+        self.dynamic && self.plan.for_each.is_some()
+    }
+
+    pub(in crate::network) fn end_transition(&self) {
+        self.used.set(false);
+        self.queued.set(false);
+        let State { pnode, used_up, searched, tests_all, memory } = &mut *self.state.borrow_mut();
+        pnode.clear();
+        if !used_up.is_empty() {
+            *used_up = SmallVec::new();
+        }
+        (*searched, *tests_all, *memory) = (false, false, None);
+        self.maintain.iter().for_each(|maintain| maintain.clear());
+    }
+
+    pub(in crate::network) fn relation(&self, slot: Slot) -> &Rc<Relation> {
+        &self.query.joins[0].alpha(slot).relation
+    }
+
+    /// The branch that a tuple belongs to, by which of its optional rows are absent.
+    pub(in crate::network) fn join_of(&self, tuple: &[EntryId]) -> &Join {
+        if let [only] = &*self.query.joins {
+            return only;
+        }
+        let optional = self
+            .plan
+            .variables()
+            .iter()
+            .zip(tuple)
+            .filter(|(variable, _)| variable.presence != Presence::Required);
+        &self.query.joins[optional
+            .enumerate()
+            .map(|(bit, (_, entry))| usize::from(*entry == EntryId::ABSENT) << bit)
+            .sum::<usize>()]
+    }
+
+    pub(in crate::network) fn dynamic_slots(&self) -> impl Iterator<Item = Slot> {
+        let variables = if self.dynamic { self.plan.variables() } else { &[] };
+        variables.iter().filter(|variable| variable.event.is_some()).map(|variable| variable.slot)
+    }
+
+    /// Begins the history of a rule that joins events to facts.
+    pub fn start_history(&self, net: &Network) -> Result<()> {
+        let rows = self.maintain.as_ref().and_then(|_| self.relation(0).derived.as_ref());
+        rows.map_or(&self.query, |rows| &rows.query)
+            .facts
+            .iter()
+            .try_for_each(|facts| facts.start(net))
+    }
+
+    /// Has the next step make a pattern rule pending for the matches that exist. The network must
+    /// hold no earlier change, as the rule would take it for an event.
+    pub fn activate(self: &Rc<Self>, net: &Network) {
+        self.state.borrow_mut().tests_all = !self.dynamic;
+        net.wake_rule(Rc::clone(self));
+    }
+
+    /// How many matches a pattern rule has now, or how many rows its maintained table is off by.
+    pub fn count_matches(&self, net: &Network) -> Result<u64> {
+        if let Some(maintain) = &self.maintain {
+            maintain.refresh();
+            return Ok(self.repairs(net)?.len() as u64);
+        }
+        let mut count = 0;
+        let _ = self.query.matches(net, None, &mut |_, _| {
+            count += 1;
+            Ok(Flow::Continue(()))
+        })?;
+        Ok(count)
+    }
+
+    /// The place in the queue of the tuple that `executor` has bound.
+    pub(in crate::network) fn order(
+        &self,
+        executor: &mut JoinExecutor<'_>,
+        tuple: &[EntryId],
+    ) -> Result<Option<SortKey>> {
+        let Some(sortings) = &self.plan.for_each else { return Ok(None) };
+        let mut key = SortKey::with_capacity(sortings.len() + tuple.len());
+        for (sorting, term) in sortings.iter().zip(&executor.join.branch.outputs) {
+            key.push(term.eval(executor)?, sorting);
+        }
+        (0..tuple.len())
+            .for_each(|slot| key.push(executor.rows[slot].get(0).owned(), &Sorting::ASCENDING));
+        // A deleted row may have had the key that another has now.
+        if self.dynamic || self.plan.when == Some(When::Unmatched) {
+            tuple
+                .iter()
+                .for_each(|entry| key.push(Datum::Integer(entry.number()), &Sorting::ASCENDING));
+        }
+        Ok(Some(key))
+    }
+
+    /// Calls `each` with every flat match bound.
+    pub(in crate::network) fn each_flat(
+        &self,
+        net: &Network,
+        flat: &super::pnode::Flat,
+        events: Option<&DynamicMemory>,
+        mut each: impl FnMut(&mut JoinExecutor<'_>, usize, &[EntryId]) -> Result<()>,
+    ) -> Result<()> {
+        for join in &self.query.joins {
+            let mut executor = JoinExecutor::new(net, join, events);
+            for (index, tuple) in
+                flat.iter().enumerate().filter(|(_, tuple)| std::ptr::eq(self.join_of(tuple), join))
+            {
+                each(&mut executor, index, tuple)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves the flat matches to the index.
+    pub(in crate::network) fn index(
+        &self,
+        net: &Network,
+        pnode: &mut PNode,
+        events: Option<&DynamicMemory>,
+    ) -> Result<()> {
+        let (flat, indexed) =
+            (std::mem::take(&mut pnode.flat), pnode.indexed.get_or_insert_default());
+        self.each_flat(net, &flat, events, |executor, _, tuple| {
+            let queued = self.plan.for_each.is_some() && executor.load(tuple, Side::After)?;
+            let order = if queued { self.order(executor, tuple)? } else { None };
+            indexed.insert(tuple, Pending { cause: flat.cause, rows: None, order })
+        })
+    }
+
+    /// A matched row as it is now, unless it is gone.
+    #[inline]
+    pub fn live_row(&self, slot: Slot, entry: EntryId) -> Option<Row> {
+        (entry != EntryId::ABSENT)
+            .then(|| self.relation(slot).delta.borrow().current(entry).cloned())?
+    }
+
+    /// A match for people to read, from its rows by slot. Previous rows are shown if they follow.
+    pub fn show(&self, rows: &[Row]) -> Match {
+        let mut shown = Match { rows: Vec::new(), previous: Vec::new() };
+        for (variable, row) in self.plan.variables().iter().zip(rows) {
+            shown.rows.push(variable.source.record(&variable.name, row));
+            if let Some(event) = &variable.event
+                && event.kind == EventKind::Replace
+                && let Some(previous) = rows.get(event.previous)
+            {
+                shown.previous.push(variable.source.record(&variable.name, previous));
+            }
+        }
+        shown
+    }
+
+    /// Traces a match's entering or leaving the P-node.
+    #[inline]
+    pub(in crate::network) fn trace(&self, net: &Network, tuple: &[EntryId], movement: Movement) {
+        net.cx.trace(|| {
+            let enters = movement != Movement::Leaves;
+            let sides = if enters == (self.plan.when == Some(When::Unmatched)) {
+                [Side::Before, Side::After]
+            } else {
+                [Side::After, Side::Before]
+            };
+            let row = |(slot, entry): (Slot, &EntryId)| {
+                let delta = self.relation(slot).delta.borrow();
+                let rows = sides
+                    .into_iter()
+                    .filter(|_| *entry != EntryId::ABSENT)
+                    .map(|side| delta.row(*entry, side).or(delta.start(*entry)));
+                rows.flatten().next().cloned().unwrap_or_default()
+            };
+            let (rule, rows) = (
+                self.plan.name.to_string(),
+                self.show(&tuple.iter().enumerate().map(row).collect::<Vec<_>>()),
+            );
+            match movement {
+                Movement::Enters => TraceEvent::MatchEntered { rule, rows },
+                Movement::Leaves => TraceEvent::MatchLeft { rule, rows },
+                Movement::Suppressed => TraceEvent::MatchSuppressed { rule, rows },
+            }
+        });
+    }
+}

@@ -1,0 +1,470 @@
+//! What one step does to a rule's P-node: the meaning of matched, changed and unmatched, of
+//! `no loop`, and of using up an event.
+
+use std::rc::Rc;
+
+use super::pnode::{Flat, PNode, Pending};
+use super::rule_node::{Movement, State};
+use crate::error::Result;
+use crate::expr::{Expr, RowEnv, Slot};
+use crate::network::joins::executor::JoinExecutor;
+use crate::network::joins::join::{Losses, Tuple, VerifiedSide};
+use crate::network::memories::dynamic::{DynamicMemory, EventMemory, OldNew, SlotEntry, UsedUp};
+use crate::network::{Flow, Network, RuleNode, Step};
+use crate::syntax::ast::When;
+use crate::transition::{EntryId, Side};
+
+/// What a step means for one tuple that it touched.
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    Pending,
+    NotPending,
+    /// Pending only if it was.
+    AsItWas,
+}
+
+/// One rule's view of one step.
+struct Update<'a> {
+    rule: &'a RuleNode,
+    net: &'a Network,
+    step: Step<'a>,
+    /// Whether the step is this rule's own firing.
+    own: bool,
+    pnode: &'a mut PNode,
+    /// The matches that left the P-node, and those that `no loop` kept out of it.
+    withdrawn: Vec<Tuple>,
+    suppressed: Vec<Tuple>,
+}
+
+impl RuleNode {
+    pub(in crate::network) fn update(self: &Rc<Self>, net: &Network, step: Step<'_>) -> Result<()> {
+        let State { pnode, used_up, searched, tests_all, memory } = &mut *self.state.borrow_mut();
+        let tests_all = std::mem::take(tests_all);
+        if let Some(maintain) = &self.maintain {
+            maintain.note(self.query.joins[0].alpha(0), tests_all, step.cause);
+            return Ok(());
+        }
+        if pnode.is_empty() {
+            pnode.clear();
+            *searched = false;
+        }
+        let own = step.fired.is_some_and(|fired| Rc::ptr_eq(fired, self));
+        let mut update = Update {
+            rule: self,
+            net,
+            step,
+            own,
+            pnode,
+            withdrawn: Vec::new(),
+            suppressed: Vec::new(),
+        };
+        if tests_all {
+            return self.query.in_step(net, || update.test_all());
+        } else if used_up.is_empty() && memory.is_none() && update.is_simple() {
+            return update.simple();
+        } else if !self.dynamic {
+            return self.query.in_step(net, || update.pattern());
+        }
+        let (memory, used_up) = (memory.get_or_insert_default(), std::mem::take(used_up));
+        for UsedUp { slot, entry, row } in &used_up {
+            memory.events.measure_from(self.relation(*slot as Slot), *entry, row.clone());
+        }
+        for slot in self.dynamic_slots().filter(|_| self.query.joins[0].delta_inputs.len() > 1) {
+            let tokens = self.query.joins[0].alpha(slot).tokens.borrow();
+            memory.events.arrive(
+                slot,
+                tokens
+                    .iter()
+                    .filter(|token| self.query.joins[0].brings(slot, token))
+                    .map(|token| token.entry),
+            );
+        }
+        self.query.in_step(net, || {
+            update.follow_tokens(Some(memory))?;
+            update.use_up_events(memory, if own { &used_up } else { &[] })
+        })
+    }
+}
+
+impl Update<'_> {
+    /// Whether tokens can go straight to the P-node: a simple α-memory's way.
+    fn is_simple(&self) -> bool {
+        self.rule.simple && self.pnode.is_empty() && !self.own && !self.step.muted
+    }
+
+    fn simple(&mut self) -> Result<()> {
+        let (join, sqlite) = (&self.rule.query.joins[0], &self.net.cx.sqlite);
+        let alpha = join.alpha(0);
+        // Among many rules, each read of the plan is likely to miss the cache.
+        let (event, conjuncts) = match self.rule.selects_only {
+            true => (None, &[][..]),
+            false => (join.variables()[0].event.as_ref(), &join.branch.block.conjuncts[..]),
+        };
+        let delta = alpha.relation.delta.borrow();
+        for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
+            let pending = match (event, delta.current(token.entry)) {
+                (Some(_), _) => {
+                    match DynamicMemory::rows(
+                        None,
+                        sqlite,
+                        &alpha.relation,
+                        &join.variables()[0],
+                        token.entry,
+                    )? {
+                        Some(OldNew { row, previous }) => {
+                            Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &[row, previous]))?
+                        }
+                        None => false,
+                    }
+                }
+                (None, Some(row)) => {
+                    let before = delta.row(token.entry, Side::Before).filter(|_| token.leaves);
+                    before.is_none_or(|before| join.variables()[0].differs(before, row))
+                        && Expr::all_hold(conjuncts, &mut RowEnv::one(sqlite, row))?
+                }
+                (None, None) => false,
+            };
+            if pending {
+                self.pnode.flat.push(&[token.entry], self.step.cause)?;
+                self.rule.trace(self.net, &[token.entry], Movement::Enters);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes every match that exists a matched one.
+    fn test_all(&mut self) -> Result<()> {
+        *self.pnode = PNode::default();
+        if matches!(self.rule.plan.when, Some(When::Changed | When::Unmatched)) {
+            return Ok(());
+        }
+        let mut add = |executor: &mut JoinExecutor<'_>, _| {
+            let tuple = executor.tuple();
+            self.rule.trace(self.net, &tuple, Movement::Enters);
+            self.pnode.flat.push(&tuple, self.step.cause).map(Flow::Continue)
+        };
+        self.rule.query.matches(self.net, None, &mut add).map(drop)
+    }
+
+    fn pattern(&mut self) -> Result<()> {
+        let (rule, net) = (self.rule, self.net);
+        if let Some(lazy) = rule.all_are_new(net, self.step.cause)?.filter(|_| !self.step.muted) {
+            *self.pnode = PNode { lazy: Some(Box::new(lazy)), ..PNode::default() };
+            return Ok(());
+        }
+        let effort = net.cx.effort();
+        rule.list_matches(net, self.pnode)?;
+        self.follow_tokens(None)?;
+        rule.max_join_cost.update(|most| most.max(net.cx.effort() - effort));
+        Ok(())
+    }
+
+    fn follow_tokens(&mut self, memory: Option<&EventMemory>) -> Result<()> {
+        let (rule, events) = (self.rule, memory.map(|memory| &memory.events));
+        let unmatched = rule.plan.when == Some(When::Unmatched);
+        if !self.pnode.is_empty() && !unmatched {
+            self.withdraw(events)?;
+        }
+        if !self.pnode.is_empty() || unmatched {
+            rule.index(self.net, self.pnode, events)?;
+        }
+        let losses = match self.pnode.is_empty() {
+            _ if unmatched => Losses::All,
+            true => Losses::None,
+            false => Losses::OfUnchangedRows,
+        };
+        rule.query.touched(self.net, events, losses, |executor, _, tuple, verified| {
+            let verdict = match memory {
+                Some(memory) if memory.fired.contains(tuple) => return Ok(()),
+                Some(_) => self.judge_event(executor, tuple, verified)?,
+                None => self.judge_pattern(executor, tuple, verified)?,
+            };
+            self.carry_out(verdict, executor, tuple)
+        })
+    }
+
+    /// Removes the pending matches that a changed row has ended.
+    fn withdraw(&mut self, events: Option<&DynamicMemory>) -> Result<()> {
+        let (rule, net) = (self.rule, self.net);
+        let Some(indexed) = &mut self.pnode.indexed else {
+            let (flat, mut kept) = (std::mem::take(&mut self.pnode.flat), Flat::default());
+            let noted = net.cx.is_tracing() || rule.has_events_in_progress();
+            rule.each_flat(net, &flat, events, |executor, _, tuple| {
+                if !executor.join.has_changed_row(tuple)
+                    || (!executor.join.has_lost_row(tuple)
+                        && rule.query.holds(executor, tuple, Side::After, None)?)
+                {
+                    return kept.push(tuple, flat.cause);
+                }
+                rule.trace(net, tuple, Movement::Leaves);
+                self.withdrawn.extend(noted.then(|| Tuple::from_slice(tuple)));
+                Ok(())
+            })?;
+            self.pnode.flat = kept;
+            return Ok(());
+        };
+        let mut suspects = Vec::new();
+        for slot in 0..rule.plan.variables().len() {
+            // Branches may select differently, and so have different memories.
+            for (index, join) in rule.query.joins.iter().enumerate() {
+                if !rule.query.joins[..index]
+                    .iter()
+                    .any(|earlier| Rc::ptr_eq(earlier.alpha(slot), join.alpha(slot)))
+                {
+                    let tokens = join.alpha(slot).tokens.borrow();
+                    suspects.extend(
+                        tokens
+                            .iter()
+                            .flat_map(|token| indexed.with_row(slot, token.entry))
+                            .cloned(),
+                    );
+                }
+            }
+        }
+        for tuple in suspects {
+            if !rule.query.holds(
+                &mut JoinExecutor::new(net, rule.join_of(&tuple), events),
+                &tuple,
+                Side::After,
+                None,
+            )? {
+                self.remove(&tuple);
+            }
+        }
+        Ok(())
+    }
+
+    fn pending(&self, tuple: &[EntryId]) -> Option<&Pending> {
+        self.pnode.indexed.as_ref()?.matches.get(tuple)
+    }
+
+    fn judge_event(
+        &mut self,
+        executor: &mut JoinExecutor<'_>,
+        tuple: &[EntryId],
+        verified: VerifiedSide,
+    ) -> Result<Verdict> {
+        if !self.rule.query.holds(executor, tuple, Side::After, verified)? {
+            return Ok(Verdict::NotPending);
+        }
+        // Where there is a history of the facts, it has already had its say.
+        let is_news = match self.pending(tuple) {
+            Some(_) => self.is_changed(executor, tuple)?,
+            None => {
+                self.rule.query.facts.is_some()
+                    || !self.has_written_fact(tuple)
+                    || self.rows_differ(tuple, |slot| !self.is_fact(slot))
+            }
+        };
+        Ok(if is_news { Verdict::Pending } else { Verdict::AsItWas })
+    }
+
+    fn judge_pattern(
+        &mut self,
+        executor: &mut JoinExecutor<'_>,
+        tuple: &[EntryId],
+        verified: VerifiedSide,
+    ) -> Result<Verdict> {
+        let (query, when) = (&self.rule.query, self.rule.plan.when);
+        let holds = (verified == Some(Side::After) && query.facts.is_none())
+            || query.holds(executor, tuple, Side::After, verified)?;
+        let verdict = match (when, holds) {
+            (Some(When::Unmatched), false)
+                if query.holds(executor, tuple, Side::Before, verified)? =>
+            {
+                Verdict::Pending
+            }
+            (Some(When::Unmatched), false) => Verdict::AsItWas,
+            (Some(When::Unmatched), true) | (_, false) => Verdict::NotPending,
+            (None, true) if self.rows_differ(tuple, |slot| !self.is_fact(slot)) => Verdict::Pending,
+            (_, true) => match (when, query.holds(executor, tuple, Side::Before, verified)?) {
+                (Some(When::Changed), false) => Verdict::NotPending,
+                (_, false) => Verdict::Pending,
+                (Some(When::Matched), true) => Verdict::AsItWas,
+                (_, true) if self.is_changed(executor, tuple)? => Verdict::Pending,
+                (_, true) => Verdict::AsItWas,
+            },
+        };
+        Ok(verdict)
+    }
+
+    /// A change to a fact never makes a match with earlier events pending.
+    fn is_fact(&self, slot: Slot) -> bool {
+        self.rule
+            .plan
+            .query
+            .facts
+            .as_ref()
+            .is_some_and(|facts| facts.facts.iter().any(|fact| fact.slot == slot))
+    }
+
+    /// Whether this step wrote one of the tuple's facts, even if it only gave it another rowid.
+    fn has_written_fact(&self, tuple: &[EntryId]) -> bool {
+        tuple.iter().enumerate().any(|(slot, &entry)| {
+            self.is_fact(slot)
+                && entry != EntryId::ABSENT
+                && self.rule.relation(slot).delta.borrow().is_changed(entry)
+        })
+    }
+
+    fn rows_differ(&self, tuple: &[EntryId], counts: impl Fn(Slot) -> bool) -> bool {
+        tuple
+            .iter()
+            .enumerate()
+            .filter(|(slot, entry)| **entry != EntryId::ABSENT && counts(*slot))
+            .any(|(slot, entry)| {
+                let relation = self.rule.relation(slot);
+                let delta = relation.delta.borrow();
+                delta.is_changed(*entry)
+                    && delta
+                        .row(*entry, Side::Before)
+                        .zip(delta.current(*entry))
+                        .is_none_or(|(a, b)| self.rule.plan.variables()[slot].differs(a, b))
+            })
+    }
+
+    /// Whether one of the rows, or the value of a scalar subquery, differs in a match that held and holds.
+    fn is_changed(&self, executor: &mut JoinExecutor<'_>, tuple: &[EntryId]) -> Result<bool> {
+        let scalars =
+            &executor.join.branch.outputs[self.rule.plan.for_each.as_ref().map_or(0, Vec::len)..];
+        if self.rows_differ(tuple, |slot| !self.is_fact(slot)) {
+            return Ok(true);
+        }
+        let mut values = |side| {
+            executor.load(tuple, side)?;
+            scalars.iter().map(|scalar| scalar.eval(executor)).collect::<Result<Vec<_>>>()
+        };
+        Ok(!scalars.is_empty() && values(Side::Before)? != values(Side::After)?)
+    }
+
+    fn carry_out(
+        &mut self,
+        verdict: Verdict,
+        executor: &mut JoinExecutor<'_>,
+        tuple: &[EntryId],
+    ) -> Result<()> {
+        let (rule, cause) = (self.rule, self.pending(tuple).map(|pending| pending.cause));
+        let unmatched = rule.plan.when == Some(When::Unmatched);
+        match verdict {
+            // A match that was pending already is none of this firing's making.
+            Verdict::Pending if self.own && rule.plan.no_loop && cause.is_none() => {
+                self.suppressed.extend(rule.dynamic.then(|| Tuple::from_slice(tuple)));
+                rule.trace(self.net, tuple, Movement::Suppressed);
+                return Ok(());
+            }
+            Verdict::Pending if !self.step.muted => {}
+            Verdict::NotPending => {
+                self.remove(tuple);
+                return Ok(());
+            }
+            // It stays, but its place in the queue may have moved.
+            _ if cause.is_some() && rule.plan.for_each.is_some() && !unmatched => {}
+            _ => return Ok(()),
+        }
+        if cause.is_none() {
+            rule.trace(self.net, tuple, Movement::Enters);
+        }
+        let Some(indexed) = &mut self.pnode.indexed else {
+            return self.pnode.flat.push(tuple, self.step.cause);
+        };
+        executor.load(tuple, if unmatched { Side::Before } else { Side::After })?;
+        let rows = unmatched.then(|| executor.rows[..tuple.len()].into());
+        indexed.insert(
+            tuple,
+            Pending {
+                cause: cause.unwrap_or(self.step.cause),
+                rows,
+                order: rule.order(executor, tuple)?,
+            },
+        )
+    }
+
+    fn remove(&mut self, tuple: &[EntryId]) {
+        if self.pnode.indexed.as_mut().and_then(|indexed| indexed.remove(tuple)).is_some() {
+            self.rule.trace(self.net, tuple, Movement::Leaves);
+            self.withdrawn
+                .extend(self.rule.has_events_in_progress().then(|| Tuple::from_slice(tuple)));
+        }
+    }
+
+    /// Uses up the events that the step has left without a match, of those that have fired.
+    fn use_up_events(&mut self, memory: &mut EventMemory, just_fired: &[UsedUp]) -> Result<()> {
+        let rule = self.rule;
+        let current =
+            |row: SlotEntry| rule.relation(row.slot).delta.borrow().current(row.entry).cloned();
+        let rows_of = |tuple: &Tuple| {
+            rule.dynamic_slots()
+                .map(|slot| SlotEntry { slot, entry: tuple[slot] })
+                .collect::<Vec<_>>()
+        };
+        for tuple in std::mem::take(&mut self.suppressed) {
+            rows_of(&tuple)
+                .into_iter()
+                .for_each(|row| memory.note_fired(&tuple, row, current(row)));
+        }
+        memory.doubtful.extend(self.withdrawn.drain(..).flat_map(|tuple| rows_of(&tuple)));
+        let fired_rows =
+            just_fired.iter().map(|used| SlotEntry { slot: used.slot as Slot, entry: used.entry });
+        let mut changed: Vec<_> = fired_rows
+            .filter(|row| rule.relation(row.slot).delta.borrow().is_changed(row.entry))
+            .collect();
+        if !self.pnode.is_empty() && changed.len() + memory.doubtful.len() > 1 {
+            rule.index(self.net, self.pnode, Some(&memory.events))?;
+        }
+        let mut finished = std::mem::take(&mut memory.doubtful);
+        finished.retain(|row| !self.has_match(*row));
+        let mut renewed = Vec::new();
+        for row in finished {
+            let Some(progress) = memory.progress.remove(&row) else { continue };
+            progress.fired.iter().for_each(|tuple| _ = memory.fired.remove(tuple));
+            renewed.extend((progress.baseline != current(row)).then_some(row));
+            memory.events.measure_from(rule.relation(row.slot), row.entry, progress.baseline);
+        }
+        // What has changed since the last firing began is a new event.
+        for row in renewed {
+            self.match_anew(memory, row)?;
+            changed.push(row);
+        }
+        for row in changed.into_iter().filter(|row| !self.has_match(*row)) {
+            memory.events.measure_from(rule.relation(row.slot), row.entry, current(row));
+        }
+        Ok(())
+    }
+
+    /// Whether a pending match has this row as any dynamic variable.
+    fn has_match(&self, row: SlotEntry) -> bool {
+        let same_relation =
+            |slot: &Slot| Rc::ptr_eq(self.rule.relation(*slot), self.rule.relation(row.slot));
+        self.rule
+            .dynamic_slots()
+            .filter(same_relation)
+            .any(|slot| self.pnode.has_row(slot, row.entry))
+    }
+
+    fn match_anew(&mut self, memory: &mut EventMemory, row: SlotEntry) -> Result<()> {
+        let rule = self.rule;
+        memory.events.arrive(row.slot, [row.entry].into_iter());
+        let suppressed = self.own && rule.plan.no_loop;
+        if !suppressed {
+            rule.index(self.net, self.pnode, Some(&memory.events))?;
+        } else if !self.net.cx.is_tracing() {
+            return Ok(());
+        }
+        for join in &rule.query.joins {
+            let mut executor = JoinExecutor::new(self.net, join, Some(&memory.events));
+            for (tuple, verified) in
+                join.tuples_with(self.net, Some(&memory.events), row.slot, row.entry)?.iter()
+            {
+                if !memory.fired.contains(tuple)
+                    && rule.query.holds(&mut executor, tuple, Side::After, verified)?
+                {
+                    match suppressed {
+                        true => rule.trace(self.net, tuple, Movement::Suppressed),
+                        false => self.carry_out(Verdict::Pending, &mut executor, tuple)?,
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,134 @@
+//! How long a rule's answers can depend on each of its events, given that new events are dated
+//! now or later. The idea is from Berstel, "Extending the RETE algorithm for event management".
+
+use std::rc::Rc;
+
+use super::Bounds;
+use super::{Block, Query, Rule, Source, SubqueryForm, Variable};
+use crate::catalog::Table;
+use crate::expr::{Expr, Slot};
+use crate::syntax::ast::{EventKind, Micros};
+
+/// One variable's need for the rows that it selects.
+pub struct Need {
+    pub table: Rc<Table>,
+    pub variable: String,
+    pub selection: Rc<[Expr]>,
+    /// How long past their time. `None` is for ever.
+    pub horizon: Option<Micros>,
+}
+
+/// A block, with the blocks around it in the same frame.
+type Path<'a> = Vec<&'a Block>;
+
+pub fn needs(rule: &Rule) -> Vec<Need> {
+    let mut needs = Vec::new();
+    if rule.watched().iter().any(|table| table.event.is_some()) {
+        gather(&rule.query, true, &mut needs);
+    }
+    needs
+}
+
+/// Unless `fires`, the query's rows stand for as long as they hold, so only a window ends them.
+fn gather(query: &Query, fires: bool, needs: &mut Vec<Need>) {
+    for branch in &query.branches {
+        let mut paths = Vec::new();
+        inline_paths(vec![&branch.block], &mut paths);
+        let frame = Frame { paths: &paths };
+        for path in &paths {
+            let block = path[path.len() - 1];
+            for variable in &block.variables {
+                if let Source::Derived(derived) = &variable.source {
+                    gather(&derived.query, false, needs);
+                } else if let Some(table) = variable.event_table() {
+                    let window = bounds(path).window(variable.slot);
+                    let joined = if fires { frame.horizon(variable, path) } else { None };
+                    needs.push(Need {
+                        table: Rc::clone(table),
+                        variable: variable.name.clone(),
+                        selection: Rc::clone(&variable.selection),
+                        horizon: window
+                            .into_iter()
+                            .chain(joined)
+                            .min()
+                            .map(|horizon| horizon.max(0)),
+                    });
+                }
+            }
+            for subquery in &block.subqueries {
+                if let SubqueryForm::Decorrelated { groups, .. } = &subquery.form {
+                    gather(&groups.query, false, needs);
+                }
+            }
+        }
+    }
+}
+
+fn inline_paths<'a>(path: Path<'a>, paths: &mut Vec<Path<'a>>) {
+    let block = path[path.len() - 1];
+    paths.push(path.clone());
+    for subquery in &block.subqueries {
+        if let SubqueryForm::Correlated { branches, .. } = &subquery.form {
+            for branch in branches {
+                inline_paths(path.iter().copied().chain([&*branch.block]).collect(), paths);
+            }
+        }
+    }
+}
+
+fn bounds(path: &Path<'_>) -> Bounds {
+    Bounds::of(path.iter().flat_map(|block| &block.conjuncts))
+}
+
+fn events(block: &Block) -> impl Iterator<Item = &Variable> {
+    block.variables.iter().filter(|variable| variable.event_table().is_some())
+}
+
+struct Frame<'a> {
+    paths: &'a [Path<'a>],
+}
+
+impl Frame<'_> {
+    /// How long past the event's time something can still happen that makes a match with it.
+    fn horizon(&self, event: &Variable, own: &Path<'_>) -> Option<Micros> {
+        let root = self.paths[0][0];
+        let appended = |variable: &&Variable| {
+            variable.event.as_ref().is_some_and(|e| e.kind == EventKind::Append)
+        };
+        // Two rows of subqueries bear on one match without being joined, so only the match's own
+        // events tie their times together.
+        let reach = |other: Slot, path: &Path<'_>| {
+            let (to_other, to_event) = (bounds(path), bounds(own));
+            let through = |via: Slot| {
+                Some(to_other.most(other, via)?.saturating_add(to_event.most(via, event.slot)?))
+            };
+            events(root).filter_map(|via| through(via.slot)).min()
+        };
+        // A rule with a dynamic variable matches only as that variable's rows arrive.
+        if root.variables.iter().any(|variable| variable.event.is_some()) {
+            return events(root)
+                .filter(appended)
+                .filter_map(|arrival| reach(arrival.slot, own))
+                .min();
+        }
+        let (mut horizon, mut timed) = (0, false);
+        for path in self.paths {
+            let block = path[path.len() - 1];
+            let keyed = block
+                .subqueries
+                .iter()
+                .any(|subquery| matches!(subquery.form, SubqueryForm::Decorrelated { .. }));
+            if keyed || events(block).next().is_none() {
+                return None;
+            }
+            for other in events(block).filter(|other| other.slot != event.slot || own.len() > 1) {
+                (horizon, timed) = (horizon.max(reach(other.slot, path)?), true);
+            }
+            for timer in &block.timers {
+                (horizon, timed) =
+                    (horizon.max(reach(timer.slot, path)?.saturating_add(timer.offset)), true);
+            }
+        }
+        timed.then_some(horizon)
+    }
+}
