@@ -85,7 +85,7 @@ impl Case {
                 .collect()
         };
         let mut answers: Vec<Option<Picks>> =
-            self.probes.iter().map(|_| Some(Vec::new())).collect();
+            self.probes.iter().map(|probe| (!self.may_be_rounded(probe)).then(Vec::new)).collect();
         for step in self.observed_steps() {
             sqlite.execute_batch("delete from old; insert into old select * from t")?;
             sqlite.execute_batch(step.map_or("", |step| &self.writes[step]))?;
@@ -97,6 +97,15 @@ impl Case {
             }
         }
         Ok(answers)
+    }
+
+    /// Before 3.55, SQLite rounds a large integer to a float to look it up in a subquery of reals.
+    /// Ariel compares exactly, as later versions do.
+    fn may_be_rounded(&self, probe: &Probe) -> bool {
+        let is_large = |write: &String| write.contains("9007199") || write.contains("9223372");
+        rusqlite::version_number() < 3_055_000
+            && probe.definition().contains("in (select")
+            && self.writes.iter().any(is_large)
     }
 
     /// `None` for the definition of the rules, and then each later write.
