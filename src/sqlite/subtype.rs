@@ -5,7 +5,7 @@
 
 use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags, SqlFnOutput, SubType};
-use rusqlite::types::{Assign, ToSql, ValueRef};
+use rusqlite::types::{self, ValueRef};
 
 use crate::error::Result;
 use crate::value::{Datum, DatumRef, Scalar, as_numeral};
@@ -25,8 +25,14 @@ struct Output {
 }
 
 impl SqlFnOutput for Output {
-    fn to_sql(&self, result: Assign) -> rusqlite::Result<SubType> {
-        ToSql::to_sql(&self.value.view().to_value_ref(), result).map(|()| self.subtype)
+    #[cfg(not(rusqlite_0_43))]
+    fn to_sql(&self, result: types::Assign) -> rusqlite::Result<SubType> {
+        types::ToSql::to_sql(&self.value.view(), result).map(|()| self.subtype)
+    }
+
+    #[cfg(rusqlite_0_43)]
+    fn to_sql(&self) -> rusqlite::Result<(types::ToSqlOutput<'_>, SubType)> {
+        Ok((types::ToSqlOutput::Borrowed(self.value.view().to_value_ref()), self.subtype))
     }
 }
 
