@@ -103,8 +103,10 @@ impl Case {
     /// Ariel compares exactly, as later versions do.
     fn may_be_rounded(&self, probe: &Probe) -> bool {
         let is_large = |write: &String| write.contains("9007199") || write.contains("9223372");
+        let rule = probe.definition();
         rusqlite::version_number() < 3_055_000
-            && probe.definition().contains("in (select")
+            && rule.contains("in (select")
+            && [&rule, &self.t_layout, &self.u_layout].iter().any(|text| text.contains(" real"))
             && self.writes.iter().any(is_large)
     }
 
