@@ -34,10 +34,11 @@
 #[cfg(not(any(feature = "bundled", feature = "system")))]
 compile_error!("enable the `bundled` feature, or `system` to use the SQLite that rusqlite links");
 
+mod api;
 mod catalog;
 mod compile;
 mod cycle;
-mod database;
+mod engine;
 mod error;
 mod expr;
 mod inspect;
@@ -45,9 +46,12 @@ mod limits;
 mod network;
 mod plan;
 mod report;
+mod rules;
+mod session;
 mod sqlite;
 mod syntax;
 mod time;
+mod timekeeper;
 mod transition;
 mod value;
 mod weak_map;
@@ -64,9 +68,8 @@ pub use rusqlite::types::{Value, ValueRef};
 pub use rusqlite::{self, OpenFlags, Params, ToSql, named_params, params, params_from_iter};
 pub use rust_decimal;
 
-pub use database::{
-    Call, ColumnIndex, Database, DryRun, InterruptHandle, ListenerId, Row, Rows, Statement,
-    Transaction,
+pub use api::{
+    Call, ColumnIndex, Database, DryRun, InterruptHandle, Row, Rows, Statement, Transaction,
 };
 pub use error::{Error, ErrorKind, OptionalExtension, Result, Span};
 pub use network::AlphaPolicy;
@@ -74,6 +77,7 @@ pub use report::{
     Abort, Field, Firing, Match, NetworkNode, NodeKind, Notice, Notification, Record, RowEvent,
     RuleInfo, RuleState, TokenKind, TraceEvent, Warning, Work,
 };
+pub use session::ListenerId;
 pub use syntax::ast::EventKind;
 pub use syntax::{Lexeme, SourceStatement, Splitter, highlight, is_complete, keywords};
 pub use value::decimal::Money;

@@ -1,8 +1,11 @@
 //! The stated limits. `docs/guarantees.md` lists them for users.
 
+use std::cell::Cell;
+
 use crate::error::{Error, Result};
 use crate::syntax::Place;
 use crate::syntax::ast::Micros;
+use crate::value::DatumRef;
 
 /// Tokens in one of our own statements. Plain SQL has SQLite's limits.
 pub const STATEMENT_TOKENS: usize = 1_000_000;
@@ -37,6 +40,48 @@ pub fn check(count: usize, limit: usize, what: &str, at: Place) -> Result<()> {
         return Err(Error::limit(format!("past the limit of {limit} {what}")).at(at));
     }
     Ok(())
+}
+
+/// `set limit bytes`: what one transition's changes, with those that the transaction keeps for
+/// deferred rules, may take in memory.
+pub struct ByteLimit(Cell<usize>);
+
+impl Default for ByteLimit {
+    fn default() -> Self {
+        Self(Cell::new(1 << 30))
+    }
+}
+
+impl ByteLimit {
+    #[inline]
+    pub fn get(&self) -> usize {
+        self.0.get()
+    }
+
+    pub fn set(&self, bytes: usize) {
+        self.0.set(bytes);
+    }
+
+    /// A value is copied several times on its way, so it may take only a part of the limit.
+    #[inline]
+    pub fn check_value(&self, value: DatumRef<'_>) -> Result<()> {
+        match value {
+            DatumRef::Text(bytes) | DatumRef::Blob(bytes) => self.check_length(bytes.len()),
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub fn check_length(&self, bytes: usize) -> Result<()> {
+        let largest = self.get() / 8;
+        if bytes > largest {
+            return Err(Error::limit(format!(
+                "a value of {bytes} bytes is past the limit of {largest} for one that rules read or make \
+(\"set limit bytes\" changes it)"
+            )));
+        }
+        Ok(())
+    }
 }
 
 /// Runs one level of a recursion over a syntax tree, on a new stack segment if this one is short.

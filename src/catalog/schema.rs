@@ -10,7 +10,7 @@ use super::table::{
     Column, EventTime, Home, Index, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind,
 };
 use crate::error::{Error, Result};
-use crate::sqlite::{Execution, GUARD_PREFIX, Sqlite};
+use crate::sqlite::{Execution, Sqlite};
 use crate::syntax::ast::TableName;
 use crate::syntax::{has_word, quote, quote_text};
 use crate::value::{Affinity, Collation, DatumRef, Encoding, decimal};
@@ -128,18 +128,6 @@ impl Schema {
         Ok(!first.value(&[])?.is_null())
     }
 
-    /// Whether a trigger, other than the guard, or a foreign key may act when a table is written.
-    pub fn has_dependents(&self, table: &Table) -> Result<bool> {
-        let select = "select 1 from main.sqlite_schema where type = 'trigger' \
-                and tbl_name = ?1 collate nocase and instr(name, ?2) != 1 \
-            union all select 1 from temp.sqlite_schema where type = 'trigger' \
-                and tbl_name = ?1 collate nocase \
-            union all select 1 from main.sqlite_schema s, pragma_foreign_key_list(s.name, 'main') \
-                where s.type = 'table' and instr(lower(s.sql), 'references') \
-                and \"table\" = ?1 collate nocase";
-        Ok(!self.sqlite.value(select, &[&table.name, GUARD_PREFIX].map(DatumRef::str))?.is_null())
-    }
-
     /// A table or view of the main database.
     pub fn main_table(&self, name: &str) -> Result<Option<Rc<Table>>> {
         let id = self.id(name);
@@ -228,7 +216,7 @@ impl Schema {
             indexes: Vec::new(),
             references_itself: false,
             may_replace: false,
-            autoincrement: false,
+
             event: None,
             columns_read: Cell::new(0),
         };
@@ -239,7 +227,7 @@ impl Schema {
             let sql = "select sql from sqlite_schema where name = ?1 and type in ('table', 'view')";
             table.sql = self.sqlite.value(sql, &[DatumRef::str(&table.name)])?.view().to_text();
             table.may_replace = has_word(&table.sql, &["replace"]);
-            table.autoincrement = has_word(&table.sql, &["autoincrement"]);
+
             table.event = self.event(id).and_then(|event| {
                 let column = table.column_index(&event.column)?;
                 table.mark_read(column);

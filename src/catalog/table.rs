@@ -129,7 +129,7 @@ pub struct Table {
     pub references_itself: bool,
     /// Whether a constraint may say `on conflict replace`.
     pub may_replace: bool,
-    pub autoincrement: bool,
+
     pub event: Option<EventTime>,
     /// How many columns are read, which tells caches that they lack one.
     pub columns_read: Cell<usize>,
@@ -226,13 +226,6 @@ impl Table {
     pub fn rowid_is_incidental(&self) -> bool {
         !self.without_rowid
             && self.primary_key.iter().any(|key| self.columns[key.column].position != 0)
-    }
-
-    /// Whether an insert only adds a row, which its rowid finds again.
-    pub fn takes_plain_appends(&self) -> bool {
-        self.kind == TableKind::Ordinary
-            && !(self.without_rowid || self.may_replace || self.autoincrement)
-            && self.name_at(0).is_some()
     }
 
     /// Whether it is one of the user's ordinary tables in this file, whose rows can be told apart.

@@ -13,6 +13,9 @@ use crate::value::{Datum, DatumRef, Row, RowBuilder};
 /// How many matches an abort's error holds.
 const MATCHES_REPORTED: usize = 100;
 
+/// What a notice takes besides its values.
+const NOTICE_BYTES: usize = 256;
+
 /// How many rows one statement appends when there are many, and how many parameters it may have.
 const BATCH: usize = 24;
 const PARAMETERS: usize = 999;
@@ -76,9 +79,6 @@ impl Action<'_> {
     pub fn run(&self, command: &Command) -> Result<()> {
         stamp_appended(&self.cycle.cx)?;
         let count = if command.each_match { self.matches.len() } else { 1 };
-        if matches!(command.effect, Effect::Run) {
-            self.host.before_write(command.appends_to.as_ref(), count)?;
-        }
         match &command.form {
             // SQLite runs several statements, but they count as one.
             Form::Direct { sql, values, filter } => {
@@ -119,18 +119,18 @@ impl Action<'_> {
 
     /// Appends for the first matches, many rows to a statement, and gives how many it has done.
     fn append_in_batches(&self, direct: Direct<'_>, count: usize) -> Result<usize> {
-        let (Direct { command, values, .. }, sqlite) = (direct, &self.cycle.cx.sqlite);
-        // A volatile function or a trigger might see which rows are there already.
+        let Direct { command, values, .. } = direct;
+        let sqlite = &self.cycle.cx.sqlite;
+        // A volatile function might see which rows are there already.
         let stable =
             !values.iter().chain(direct.filter).any(|value| value.slots().meets(Slots::VOLATILE));
-        let plain =
-            command.appends_to.as_ref().map_or(Ok(false), |table| self.host.is_plain(table))?;
-        let suited = plain && stable && values.len() * BATCH <= PARAMETERS;
-        let Some(single) = direct.sql.filter(|_| suited) else { return Ok(0) };
+        let suited = command.appends_to.is_some() && stable && values.len() * BATCH <= PARAMETERS;
+        let (Some(single), true) = (direct.sql, suited) else { return Ok(0) };
         let row = format!(", ({})", vec!["?"; values.len()].join(", "));
         let sql = sqlite.sql(&(single.text().to_owned() + &row.repeat(BATCH - 1)));
         sqlite.keep_prepared(&sql);
-        let (mut batch, mut done) = (Vec::with_capacity(BATCH), 0);
+        let mut batch = Vec::with_capacity(BATCH);
+        let mut done = 0;
         for index in 0..count {
             if direct.accepts(&mut self.frame(index, None))? {
                 batch.push(index);
@@ -193,8 +193,8 @@ impl Action<'_> {
 
     /// A match as a row of the P-node's table.
     fn table_row(&self, command: &Command, columns: &[Expr], index: usize) -> Result<Row> {
-        let (frame, mut row) =
-            (&mut self.frame(index, self.live_row(command, index)), RowBuilder::default());
+        let frame = &mut self.frame(index, self.live_row(command, index));
+        let mut row = RowBuilder::default();
         for column in columns {
             row.push(column.eval(frame)?.view());
         }
@@ -207,7 +207,8 @@ impl Action<'_> {
             self.cycle.cx.capture.end_statement()?;
             return self.wrote();
         }
-        let (mut execution, mut rows) = (sql.start()?, Vec::new());
+        let mut execution = sql.start()?;
+        let mut rows = Vec::new();
         let aborts = matches!(command.effect, Effect::Abort);
         while !(aborts && rows.len() == 1) && execution.step()? {
             rows.push(execution.columns().map(DatumRef::owned).collect());
@@ -227,13 +228,17 @@ impl Action<'_> {
     }
 
     fn effect(&self, effect: &Effect, values: Vec<Datum>) -> Result<()> {
-        let (cx, rule) = (&self.cycle.cx, &*self.rule.plan.name);
+        let cx = &self.cycle.cx;
+        let rule = &*self.rule.plan.name;
         let plain = values.iter().map(|value| value.view().to_value());
         match effect {
             Effect::Run => {}
             Effect::Halt => self.cycle.allowed.set(Allowed::ChecksAndMaintenance),
             Effect::Call(procedure) => self.host.call(rule, procedure, plain.collect())?,
             Effect::Notify(notification) => {
+                let bytes: usize =
+                    values.iter().map(|value| Row::of([value.view()]).footprint()).sum();
+                cx.capture.charge((NOTICE_BYTES + bytes) as isize)?;
                 let fields = notification
                     .fields
                     .iter()

@@ -6,9 +6,9 @@ use hashbrown::HashMap;
 
 use super::{Allowed, Cycle, Host, stamp};
 use crate::catalog::{RuleId, Table};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::network::{Feed, Network, RuleNode, Step};
-use crate::transition::{Logged, Side};
+use crate::transition::{Change, Logged, Side};
 
 /// The deferred rules that became active after the transaction had logged changes.
 ///
@@ -123,15 +123,18 @@ impl Cycle {
                         latecomers.activate(rule, shared);
                     }
                 }
-                Some(Logged::Change { table, statement, old, new }) => {
+                Some(Logged::Change(Change { table, statement, old, new })) => {
                     if latest.as_ref().is_none_or(|latest| latest.was != table) {
                         latest =
                             host.current_table(&table)?.map(|now| Successor { was: table, now });
                     }
                     if let Some(Successor { was, now }) = &latest {
-                        let fit =
-                            |row| if was == now { row } else { Logged::refit(&row, was, now) };
-                        let (old, new) = (old.map(fit), new.map(fit));
+                        if was != now && was.sql != now.sql {
+                            return Err(Error::refused(format!(
+                                "{} was redefined unseen while deferred rules had yet to see its changes",
+                                now.name
+                            )));
+                        }
                         for network in latecomers.networks() {
                             network.record(now, statement, old.clone(), new.clone());
                         }

@@ -6,7 +6,7 @@
 mod action;
 mod agenda;
 mod deferred;
-mod loops;
+
 mod repair;
 mod runaway;
 mod show;
@@ -15,7 +15,6 @@ mod stamp;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-pub use loops::{Loops, Signature};
 pub use stamp::stamp_appended;
 
 use crate::catalog::{Table, TableId};
@@ -34,10 +33,6 @@ pub trait Host {
         procedure: &str,
         arguments: Vec<rusqlite::types::Value>,
     ) -> Result<()>;
-    /// Announces a write that appends at most `rows` rows to a table, or does anything else.
-    fn before_write(&self, appends_to: Option<&Rc<Table>>, rows: usize) -> Result<()>;
-    /// Whether an insert into a table of the main database does nothing but add its row.
-    fn is_plain(&self, table: &Table) -> Result<bool>;
     fn notify(&self, notification: Notification);
     fn active_rule(&self, name: &str) -> Option<Rc<RuleNode>>;
     /// The table that has this one's name now.
@@ -169,6 +164,7 @@ impl Cycle {
             recording.events.extend(self.immediate.network.events());
         }
         self.immediate.end_transition();
+        self.cx.capture.end_transition();
     }
 
     /// Forgets a transition that is being undone.
@@ -202,7 +198,7 @@ impl Cycle {
             let (cause, repairs) = (rule.maintenance_cause(), rule.repairs(network)?);
             let firing = self.runaway.admit(rule, cause)?;
             self.announce(rule, &Matches::default(), cause)?;
-            host.before_write(None, repairs.len())?;
+
             return self
                 .counted(rule, repairs.len(), || self.repair(maintain, &repairs))
                 .map(|()| Some(firing));

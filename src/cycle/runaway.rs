@@ -33,10 +33,13 @@ impl Link {
 
 impl Default for Runaway {
     fn default() -> Self {
-        let (rows_at_start, rows_allowed, firings) = Default::default();
-        let (depth_limit, row_limit) =
-            (Cell::new(limits::CHAIN_DEPTH), Cell::new(limits::ROWS_WRITTEN));
-        Self { depth_limit, row_limit, rows_at_start, rows_allowed, firings }
+        Self {
+            depth_limit: Cell::new(limits::CHAIN_DEPTH),
+            row_limit: Cell::new(limits::ROWS_WRITTEN),
+            rows_at_start: Cell::new(0),
+            rows_allowed: Cell::new(0),
+            firings: RefCell::default(),
+        }
     }
 }
 
@@ -44,7 +47,7 @@ impl Runaway {
     /// Starts counting for a transition that changed `rows` rows.
     #[inline]
     pub(super) fn begin(&self, cx: &Context, rows: u64) {
-        self.rows_at_start.set(cx.capture.rows.get());
+        self.rows_at_start.set(cx.capture.tally().all);
         self.rows_allowed
             .set(self.row_limit.get().saturating_add(rows.saturating_mul(limits::ROWS_PER_CHANGE)));
         let mut firings = self.firings.borrow_mut();
@@ -72,7 +75,7 @@ impl Runaway {
 
     #[inline]
     pub(super) fn check_rows(&self, cx: &Context) -> Result<()> {
-        match cx.capture.rows.get() - self.rows_at_start.get() > self.rows_allowed.get() {
+        match cx.capture.tally().all - self.rows_at_start.get() > self.rows_allowed.get() {
             true => {
                 Err(self
                     .stopped(&format!("{} rows written by rules", self.rows_allowed.get()), "rows"))

@@ -116,7 +116,12 @@ impl Expr {
                 for (index, argument) in arguments.iter().enumerate() {
                     argument.with_value(env, |value, _| execution.bind(index + 1, value))?;
                 }
-                execution.value()
+                if !execution.step()? {
+                    return Ok(Datum::Null);
+                }
+                let value = execution.column(0);
+                env.sqlite().byte_limit.check_value(value)?;
+                Ok(value.owned())
             }
         }
     }
@@ -257,6 +262,7 @@ fn concatenate(a: Datum, b: Datum, sqlite: &Sqlite) -> Result<Datum> {
     let (Scalar::Text(a), Scalar::Text(b)) = (to_text(a, sqlite)?, to_text(b, sqlite)?) else {
         return Ok(Datum::Null);
     };
+    sqlite.byte_limit.check_length(a.len() + b.len())?;
     let mut joined = SmallVec::<[u8; 128]>::from_slice(&a);
     joined.extend_from_slice(&b);
     Ok(Datum::Text(Bytes::new(&joined)))

@@ -14,12 +14,13 @@ use rusqlite::Connection;
 
 pub use functions::{Function, FunctionKind, Functions};
 pub use raw::{
-    Confined, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, MatchRows, Observer,
-    Operation, RowChange, Sql, create_reading_function,
+    Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, MatchRows,
+    Observer, Operation, Pragma, Prepared, RowChange, Sql, Version, create_reading_function,
 };
 pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
 
 use crate::error::{Error, Result};
+use crate::limits::ByteLimit;
 use crate::value::{Collation, Compare, Datum, DatumRef, Encoding};
 use crate::weak_map::WeakMap;
 
@@ -36,9 +37,12 @@ pub struct Sqlite {
     match_tables: RefCell<HashMap<(String, Extent), String>>,
     pub matches: Rc<MatchRows>,
     pub functions: Functions,
+    pub byte_limit: Rc<ByteLimit>,
     collations: RefCell<HashMap<String, Rc<Compare>>>,
     /// What `changes()` should say, while our own writes are what SQLite remembers.
     callers_changes: Rc<Cell<Option<u64>>>,
+    /// How many of the changes that SQLite has counted were in statements that we undid.
+    undone_changes: Rc<Cell<u64>>,
 }
 
 /// What SQLite remembers of the caller's last write.
@@ -62,6 +66,11 @@ impl Sqlite {
         create_reading_function(&connection, "changes", move |connection| {
             Ok((changes.get().unwrap_or_else(|| connection.changes()) as i64).into())
         })?;
+        let undone_changes = Rc::new(Cell::new(0));
+        let undone = Rc::clone(&undone_changes);
+        create_reading_function(&connection, "total_changes", move |connection| {
+            Ok(((connection.total_changes() - undone.get()) as i64).into())
+        })?;
         let connection = Rc::new(connection);
         Ok(Self {
             savepoint: Sql::new(Rc::clone(&connection), "savepoint ariel_unit".into()),
@@ -74,8 +83,10 @@ impl Sqlite {
             match_tables: RefCell::default(),
             matches: Rc::default(),
             functions: Functions::default(),
+            byte_limit: Rc::default(),
             collations: RefCell::default(),
             callers_changes,
+            undone_changes,
         })
     }
 
@@ -203,6 +214,22 @@ impl Sqlite {
     pub fn restore_last_write(&self, last: LastWrite) {
         self.callers_changes.set(Some(last.changes).filter(|n| *n != self.connection.changes()));
         raw::set_last_insert_rowid(&self.connection, last.rowid);
+    }
+
+    /// The rows changed on this connection, less those of the statements that we undid.
+    #[inline]
+    pub fn total_changes(&self) -> u64 {
+        self.connection.total_changes() - self.undone_changes.get()
+    }
+
+    /// Takes the changes that came after `total` out of [`Self::total_changes`].
+    pub fn restore_total_changes(&self, total: u64) {
+        self.undone_changes.set(self.connection.total_changes() - total);
+    }
+
+    #[inline]
+    pub fn is_autocommit(&self) -> bool {
+        self.connection.is_autocommit()
     }
 
     /// Notes that the latest write was the caller's.

@@ -440,6 +440,7 @@ pub enum Statement {
     ProcessRules,
     SetDepthLimit(u64),
     SetRowLimit(u64),
+    SetByteLimit(u64),
     DefineEvent {
         table: TableName,
         column: Name,

@@ -2,7 +2,8 @@
 
 use super::lexer::{Token, tokens};
 
-#[derive(Clone, Debug, PartialEq)]
+/// What the first words say. What one of SQLite's statements does, its authorizer tells.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Class {
     /// Nothing but blanks and comments.
     Empty,
@@ -11,32 +12,15 @@ pub enum Class {
     Data,
     /// `create`, `drop` and `alter`.
     Schema,
-    Control(Control),
+    /// `begin`, `commit` and their like.
+    Control,
     Vacuum,
     /// `attach` and `detach`.
     Attach,
     Explain,
-    Pragma(Pragma),
+    Pragma,
     /// `analyze` and whatever else SQLite knows.
     Other,
-}
-
-/// The pragmas that concern us.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Pragma {
-    JournalMode,
-    CaseSensitiveLike,
-    Other,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Control {
-    Begin,
-    Commit,
-    Rollback,
-    Savepoint(String),
-    Release(String),
-    RollbackTo(String),
 }
 
 #[rustfmt::skip]
@@ -50,10 +34,6 @@ pub fn classify(text: &str) -> Class {
     let Some(first) = words.next() else { return Class::Empty };
     let second = words.next();
     let second_is = |words: &[&str]| second.is_some_and(|token| token.is_any(words));
-    let last_name = || {
-        let last = tokens(text).filter(|token| !token.is(";")).last();
-        last.map(|token| token.unquoted()).unwrap_or_default()
-    };
     if first.is_any(&["insert", "select", "update", "with", "values"])
         || (first.is("replace") && second_is(&["into"]))
         || (first.is("delete") && second_is(&["from"]))
@@ -67,18 +47,8 @@ pub fn classify(text: &str) -> Class {
         Class::Ours
     } else if first.is_any(&["create", "drop", "alter"]) {
         Class::Schema
-    } else if first.is("begin") {
-        Class::Control(Control::Begin)
-    } else if first.is_any(&["commit", "end"]) {
-        Class::Control(Control::Commit)
-    } else if first.is("savepoint") {
-        Class::Control(Control::Savepoint(last_name()))
-    } else if first.is("release") {
-        Class::Control(Control::Release(last_name()))
-    } else if first.is("rollback") && tokens(text).any(|token| token.is("to")) {
-        Class::Control(Control::RollbackTo(last_name()))
-    } else if first.is("rollback") {
-        Class::Control(Control::Rollback)
+    } else if first.is_any(&["begin", "commit", "end", "savepoint", "release", "rollback"]) {
+        Class::Control
     } else if first.is("vacuum") {
         Class::Vacuum
     } else if first.is_any(&["attach", "detach"]) {
@@ -86,13 +56,7 @@ pub fn classify(text: &str) -> Class {
     } else if first.is("explain") {
         Class::Explain
     } else if first.is("pragma") {
-        let qualified = words.next().is_some_and(|dot| dot.is("."));
-        let name = if qualified { words.next() } else { second };
-        Class::Pragma(match name.map(|name| name.unquoted().to_ascii_lowercase()).as_deref() {
-            Some("journal_mode") => Pragma::JournalMode,
-            Some("case_sensitive_like") => Pragma::CaseSensitiveLike,
-            _ => Pragma::Other,
-        })
+        Class::Pragma
     } else {
         Class::Other
     }

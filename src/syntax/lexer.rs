@@ -140,8 +140,9 @@ impl<'a> Iterator for Lexer<'a> {
     type Item = Token<'a>;
 
     fn next(&mut self) -> Option<Token<'a>> {
-        let rest = self.text[self.position..]
-            .trim_start_matches(|c: char| c.is_ascii_whitespace() || c == '\u{feff}');
+        let rest = self.text[self.position..].trim_start_matches(|c: char| {
+            c.is_ascii_whitespace() || matches!(c, '\u{b}' | '\u{feff}')
+        });
         let start = self.text.len() - rest.len();
         let (kind, length) = match rest.as_bytes() {
             [] => return None,

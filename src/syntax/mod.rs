@@ -18,7 +18,7 @@ mod splitter;
 mod statement;
 mod window;
 
-pub use class::{Class, Control, Pragma, classify, clears_table, renamed_to};
+pub use class::{Class, classify, clears_table, renamed_to};
 pub use highlight::{Lexeme, highlight, keywords};
 pub use lexer::{Place, has_word, names_in, place_of_name, quote, quote_text, token_at};
 pub use names::{Nested, free_variables};

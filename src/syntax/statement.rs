@@ -112,12 +112,16 @@ impl Cursor<'_> {
             Statement::SetDepthLimit(self.count()?)
         } else if self.eat("limit rows") {
             Statement::SetRowLimit(self.count()?)
+        } else if self.eat("limit bytes") {
+            Statement::SetByteLimit(self.count()?)
         } else if self.eat("clock system") {
             Statement::SystemClock
         } else if self.eat("clock manual") {
             Statement::ManualClock(self.eat("at").then(|| self.expr(Quoting::Text)).transpose()?)
         } else {
-            return Err(self.expected("limit depth, limit rows, clock manual or clock system"));
+            return Err(
+                self.expected("limit depth, limit rows, limit bytes, clock manual or clock system")
+            );
         })
     }
 

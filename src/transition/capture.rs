@@ -1,14 +1,16 @@
 //! Hears of every row change from the pre-update hook. No SQL may run there, so it only records.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::{Appends, DeltaSet, Log, Logged};
+use super::{Barrier, Change, DeltaSet, Log, Logged};
 use crate::catalog::{Table, TableId};
 use crate::error::{Error, Result};
-use crate::sqlite::{Observer, Operation, RowChange};
+use crate::limits::ByteLimit;
+use crate::sqlite::{Observer, Operation, RowChange, Version};
+use crate::value::Row;
 
 /// What becomes of the changes to one table.
 pub struct Watch {
@@ -23,27 +25,34 @@ pub struct Watch {
     listed: Cell<bool>,
 }
 
-/// Why writes to a table are refused.
-#[derive(Clone, Debug)]
-pub enum Barrier {
-    Maintained {
-        rule: Rc<str>,
-    },
-    /// `inserts` says that those pass, so that the table can be rebuilt.
-    Asleep {
-        rule: Rc<str>,
-        inserts: bool,
-    },
-    Broken {
-        rule: Rc<str>,
-        why: String,
-    },
+/// Who is writing, where that changes what a write means.
+#[derive(Default, PartialEq)]
+pub enum Writer {
+    #[default]
+    Anyone,
+    /// The rule that maintains this table, which passes its barrier.
+    Maintainer(TableId),
+    /// The expiry of this table's rows, which deferred rules must not see.
+    Expiry(TableId),
+    /// The dropping of this table, whose deletes are no events.
+    Drop(String),
 }
 
 #[derive(Default)]
 struct Entry {
     watch: Option<Rc<Watch>>,
     barriers: Vec<Barrier>,
+}
+
+/// Running counts of row changes.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    /// All that were made inside transitions.
+    pub all: u64,
+    /// Those that were recorded or refused.
+    pub watched: u64,
+    /// Those of event tables.
+    pub events: u64,
 }
 
 #[derive(Default)]
@@ -53,45 +62,42 @@ pub struct Capture {
     /// The tables whose Δ-sets have changes that no step has taken.
     written: RefCell<Vec<Rc<Watch>>>,
     pub log: RefCell<Log>,
-    pub appends: Appends,
     statement: Cell<u64>,
-    /// Every row change heard, watched or not.
-    pub rows: Cell<u64>,
-    /// Those that something took note of.
-    pub rows_watched: Cell<u64>,
+    tally: Cell<Tally>,
     failure: RefCell<Option<Error>>,
-    /// A table that is being dropped, whose deletes are no events.
-    pub ignored: RefCell<Option<String>>,
-    /// The table that a maintain rule is writing.
-    pub maintaining: Cell<Option<TableId>>,
-    /// A table whose rows are expiring, which deferred rules must not see.
-    pub unlogged: Cell<Option<TableId>>,
+    writer: RefCell<Writer>,
+    /// How many transitions are open, one within the other.
+    open: Cell<usize>,
+    /// A watched table that changed while none was.
+    unjudged: RefCell<Option<String>>,
+    /// Whether the transaction has put a rule to sleep, or has otherwise more to answer for.
+    commit_held: Cell<bool>,
+    /// What the transition holds, and the most that it may.
+    bytes: Cell<usize>,
+    byte_limit: Rc<ByteLimit>,
     /// Whether to copy large values that no rule reads, for someone to look at.
-    pub keep_all: Cell<bool>,
+    keep_all: Cell<bool>,
     /// Whether to copy the small ones at least.
     pub traced: Cell<bool>,
 }
 
-impl Barrier {
-    fn rule(&self) -> &Rc<str> {
-        let (Self::Maintained { rule } | Self::Asleep { rule, .. } | Self::Broken { rule, .. }) =
-            self;
-        rule
-    }
+/// While this lives, a transition is open: changes are recorded, for rules to judge.
+pub struct Open<'a>(&'a Capture);
 
-    fn refusal(&self, table: &str) -> Error {
-        let message = match self {
-            Self::Maintained { .. } => {
-                format!("{table} is maintained by this rule, so nothing else may write to it")
-            }
-            Self::Asleep { .. } => format!(
-                "it sleeps while its tables are rebuilt, and would miss this change to {table}"
-            ),
-            Self::Broken { why, .. } => {
-                format!("{table} cannot be written until this rule is mended or dropped: {why}")
-            }
-        };
-        Error::refused(message).in_rule(self.rule())
+impl Drop for Open<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.open.update(|open| open - 1);
+    }
+}
+
+/// Runs a closure when it is dropped.
+struct Restore<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for Restore<F> {
+    #[inline]
+    fn drop(&mut self) {
+        (self.0)();
     }
 }
 
@@ -101,25 +107,38 @@ impl Watch {
     }
 }
 
+impl Entry {
+    fn wanted(&self) -> Option<&Rc<Watch>> {
+        self.watch.as_ref().filter(|watch| watch.is_wanted())
+    }
+
+    fn matters(&self) -> bool {
+        !self.barriers.is_empty() || self.wanted().is_some()
+    }
+}
+
 fn key(name: &str) -> Vec<u8> {
     name.as_bytes().to_ascii_lowercase()
 }
 
 impl Capture {
+    pub fn new(byte_limit: Rc<ByteLimit>) -> Self {
+        Self { byte_limit, ..Self::default() }
+    }
+
     /// The watch on a table. It records nothing until it has readers.
     pub fn watch(&self, table: &Rc<Table>) -> Rc<Watch> {
         let mut tables = self.tables.borrow_mut();
         let slot = &mut tables.entry(key(&table.name)).or_default().watch;
         slot.take_if(|watch| watch.table != *table);
-        let (delta, readers, deferred_readers, stamped, listed) = Default::default();
         let new = || {
             Rc::new(Watch {
                 table: Rc::clone(table),
-                delta,
-                readers,
-                deferred_readers,
-                stamped,
-                listed,
+                delta: Rc::default(),
+                readers: Cell::new(0),
+                deferred_readers: Cell::new(0),
+                stamped: Cell::new(0),
+                listed: Cell::new(false),
             })
         };
         Rc::clone(slot.get_or_insert_with(new))
@@ -127,10 +146,7 @@ impl Capture {
 
     /// Whether a write to this table needs our attention.
     pub fn cares_about(&self, table: &str) -> bool {
-        self.tables.borrow().get(&key(table)).is_some_and(|entry| {
-            !entry.barriers.is_empty()
-                || entry.watch.as_ref().is_some_and(|watch| watch.is_wanted())
-        })
+        self.tables.borrow().get(&key(table)).is_some_and(Entry::matters)
     }
 
     /// Fails if something bars deletes from the table.
@@ -155,10 +171,70 @@ impl Capture {
         self.tables.borrow_mut().clear();
     }
 
+    #[inline]
+    pub fn open(&self) -> Open<'_> {
+        self.open.update(|open| open + 1);
+        Open(self)
+    }
+
+    /// Takes the writes to be `writer`'s, until the guard is dropped.
+    #[inline]
+    pub fn write_as(&self, writer: Writer) -> impl Drop {
+        let mut outer = self.writer.replace(writer);
+        Restore(move || *self.writer.borrow_mut() = std::mem::take(&mut outer))
+    }
+
+    /// Copies whole rows, until the guard is dropped.
+    pub fn keep_whole_rows(&self) -> impl Drop {
+        let outer = self.keep_all.replace(true);
+        Restore(move || self.keep_all.set(outer))
+    }
+
+    #[inline]
+    pub fn tally(&self) -> Tally {
+        self.tally.get()
+    }
+
+    /// Says whether the transaction has work to do before it may commit, besides its log.
+    pub fn hold_commit(&self, held: bool) {
+        self.commit_held.set(held);
+    }
+
+    /// Whether a watched table has changed outside every transition.
+    #[inline]
+    pub fn has_unjudged(&self) -> bool {
+        self.unjudged.borrow().is_some()
+    }
+
+    /// The name of that table, which is then forgotten. The transaction must be rolled back.
+    pub fn take_unjudged(&self) -> Option<String> {
+        self.unjudged.take()
+    }
+
+    /// Counts memory that the transition has taken or given back, and fails if it holds too much.
+    #[inline]
+    pub fn charge(&self, bytes: isize) -> Result<()> {
+        self.bytes.update(|held| held.saturating_add_signed(bytes));
+        let limit = self.byte_limit.get();
+        if self.bytes.get() + self.log.borrow().bytes() > limit {
+            return Err(Error::limit(format!(
+                "the changes that rules must see are past the limit of {limit} bytes: \
+                 make them in smaller parts (\"set limit bytes\" changes it)"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Says that the Δ-sets have been emptied.
+    #[inline]
+    pub fn end_transition(&self) {
+        self.bytes.set(0);
+    }
+
     /// Ends one statement, and checks its writes.
     #[inline]
     pub fn end_statement(&self) -> Result<()> {
-        self.statement.set(self.statement.get() + 1);
+        self.statement.update(|statement| statement + 1);
         self.check_writes()
     }
 
@@ -170,7 +246,7 @@ impl Capture {
 
     /// The tables written since the last step.
     #[inline]
-    pub fn written(&self) -> std::cell::Ref<'_, Vec<Rc<Watch>>> {
+    pub fn written(&self) -> Ref<'_, Vec<Rc<Watch>>> {
         self.written.borrow()
     }
 
@@ -190,76 +266,120 @@ impl Capture {
     pub fn discard(&self) {
         self.take_written(|_| true, |watch| watch.delta.borrow_mut().clear());
         self.failure.take();
-        self.maintaining.set(None);
-        self.unlogged.set(None);
-        self.ignored.take();
     }
 
-    fn record(&self, entry: &Entry, name: &[u8], change: &RowChange) -> Result<()> {
-        let own = |watch: &Rc<Watch>| self.maintaining.get() == Some(watch.table.id);
+    fn count(&self, count: impl FnOnce(&mut Tally)) {
+        let mut tally = self.tally.get();
+        count(&mut tally);
+        self.tally.set(tally);
+    }
+
+    fn check_barriers(&self, entry: &Entry, name: &[u8], operation: Operation) -> Result<()> {
+        let is_maintainer =
+            |watch: &Rc<Watch>| *self.writer.borrow() == Writer::Maintainer(watch.table.id);
         let refusing = entry.barriers.iter().find(|barrier| match barrier {
-            Barrier::Maintained { .. } => !entry.watch.as_ref().is_some_and(own),
-            Barrier::Asleep { inserts, .. } => !inserts || change.operation != Operation::Insert,
+            Barrier::Maintained { .. } => !entry.watch.as_ref().is_some_and(is_maintainer),
+            Barrier::Asleep { inserts, .. } => !inserts || operation != Operation::Insert,
             Barrier::Broken { .. } => true,
         });
-        if let Some(barrier) = refusing {
-            self.rows_watched.set(self.rows_watched.get() + 1);
-            return Err(barrier.refusal(&String::from_utf8_lossy(name)));
-        }
-        let Some(watch) = entry.watch.as_ref().filter(|watch| watch.is_wanted()) else {
-            return Ok(());
+        let Some(barrier) = refusing else { return Ok(()) };
+        self.count(|tally| tally.watched += 1);
+        Err(barrier.refusal(&String::from_utf8_lossy(name)))
+    }
+
+    #[inline]
+    fn pack(&self, watch: &Watch, change: &RowChange, version: Version) -> Result<Option<Row>> {
+        let rowid = match (version, change.operation) {
+            (Version::Old, Operation::Insert) | (Version::New, Operation::Delete) => {
+                return Ok(None);
+            }
+            (Version::Old, _) => change.old_rowid,
+            (Version::New, _) => change.new_rowid,
         };
-        self.rows_watched.set(self.rows_watched.get() + 1);
-        let (table, statement) = (&watch.table, self.statement.get());
+        let keep_all = self.keep_all.get();
         // The values that no rule reads serve only to tell whether a row has changed. A new row has
         // nothing to differ from, unless it replaces one, or the log must remember it.
-        let keep_all = self.keep_all.get();
         let sparing = change.operation == Operation::Insert
             && !keep_all
             && !self.traced.get()
             && watch.deferred_readers.get() == 0
             && !watch.delta.borrow().has_deletes();
-        let row = |rowid, after| {
-            table.row(rowid, keep_all, |column| {
-                let wanted = !sparing || table.columns[column].read.get();
-                wanted.then(|| change.value(column, after)).transpose()
-            })
-        };
-        let old = (change.operation != Operation::Insert)
-            .then(|| row(change.old_rowid, false))
-            .transpose()?;
-        let new = (change.operation != Operation::Delete)
-            .then(|| row(change.new_rowid, true))
-            .transpose()?;
-        if watch.deferred_readers.get() > 0 && self.unlogged.get() != Some(table.id) {
-            let (table, old, new) = (Rc::clone(table), old.clone(), new.clone());
-            self.log.borrow_mut().push(Logged::Change { table, statement, old, new });
+
+        let row = watch.table.row(rowid, keep_all, |column| {
+            let copied = keep_all || watch.table.columns[column].read.get();
+            if sparing && !copied {
+                return Ok(None);
+            }
+            let value = change.value(column, version)?;
+            if copied {
+                self.byte_limit.check_value(value)?;
+            }
+            Ok(Some(value))
+        });
+        row.map(Some)
+    }
+
+    fn record(&self, entry: &Entry, name: &[u8], change: &RowChange) -> Result<()> {
+        self.check_barriers(entry, name, change.operation)?;
+        let Some(watch) = entry.wanted() else { return Ok(()) };
+        let table = &watch.table;
+        self.count(|tally| {
+            tally.watched += 1;
+            tally.events += u64::from(table.event.is_some());
+        });
+        let statement = self.statement.get();
+        let old = self.pack(watch, change, Version::Old)?;
+        let new = self.pack(watch, change, Version::New)?;
+        if watch.deferred_readers.get() > 0 && *self.writer.borrow() != Writer::Expiry(table.id) {
+            let change =
+                Change { table: Rc::clone(table), statement, old: old.clone(), new: new.clone() };
+            self.log.borrow_mut().push(Logged::Change(change));
         }
+        let mut growth = 0;
         if watch.readers.get() > 0 {
-            watch.delta.borrow_mut().record(table, statement, old, new);
+            let mut delta = watch.delta.borrow_mut();
+            let held = delta.bytes();
+            delta.record(table, statement, old, new);
+            growth = delta.bytes() as isize - held as isize;
             if !watch.listed.replace(true) {
                 self.written.borrow_mut().push(Rc::clone(watch));
             }
         }
-        Ok(())
+        self.charge(growth)
     }
 }
 
 impl Observer for Capture {
     fn observe(&self, name: &[u8], change: &RowChange) {
-        self.rows.set(self.rows.get() + 1);
-        self.appends.note(name, change.new_rowid);
+        let open = self.open.get() > 0;
+        self.count(|tally| tally.all += u64::from(open));
         let tables = self.tables.borrow();
         let entry = match name.iter().any(u8::is_ascii_uppercase) {
             true => tables.get(&name.to_ascii_lowercase()),
             false => tables.get(name),
         };
-        if let Some(entry) = entry
-            && self.ignored.borrow().as_ref().is_none_or(|ignored| ignored.as_bytes() != name)
+        let Some(entry) = entry else { return };
+        if !open {
+            if entry.matters() {
+                self.unjudged.replace(Some(String::from_utf8_lossy(name).into_owned()));
+            }
+            return;
+        }
+        let is_dropped =
+            matches!(&*self.writer.borrow(), Writer::Drop(table) if table.as_bytes() == name);
+        if !is_dropped
             && self.failure.borrow().is_none()
             && let Err(error) = self.record(entry, name, change)
         {
             self.failure.replace(Some(error));
         }
+    }
+
+    fn may_commit(&self) -> bool {
+        !self.has_unjudged()
+            && !self.commit_held.get()
+            && self.written.borrow().is_empty()
+            && self.failure.borrow().is_none()
+            && !self.log.borrow().has_unread()
     }
 }

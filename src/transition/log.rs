@@ -2,17 +2,23 @@
 
 use std::rc::Rc;
 
+use super::delta::{ENTRY_BYTES, heap_bytes};
 use crate::catalog::Table;
-use crate::value::{Row, RowBuilder};
+use crate::value::Row;
+
+/// One change to one row.
+#[derive(Clone)]
+pub struct Change {
+    /// The table, in the shape that the rows have.
+    pub table: Rc<Table>,
+    pub statement: u64,
+    pub old: Option<Row>,
+    pub new: Option<Row>,
+}
 
 #[derive(Clone)]
 pub enum Logged {
-    Change {
-        table: Rc<Table>,
-        statement: u64,
-        old: Option<Row>,
-        new: Option<Row>,
-    },
+    Change(Change),
     /// A deferred rule became active here.
     Activated {
         rule: Rc<str>,
@@ -24,21 +30,36 @@ pub enum Logged {
 pub struct Log {
     entries: Vec<Logged>,
     read: usize,
+    bytes: usize,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LogMark {
     length: usize,
     read: usize,
+    bytes: usize,
 }
 
 impl Log {
     pub fn push(&mut self, entry: Logged) {
+        if let Logged::Change(Change { old, new, .. }) = &entry {
+            self.bytes += ENTRY_BYTES + heap_bytes(old.as_ref()) + heap_bytes(new.as_ref());
+        }
         self.entries.push(entry);
+    }
+
+    /// The memory that it holds, estimated.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn has_unread(&self) -> bool {
         self.read < self.entries.len()
+    }
+
+    pub fn unread(&self) -> &[Logged] {
+        &self.entries[self.read..]
     }
 
     pub fn read_next(&mut self) -> Option<Logged> {
@@ -47,34 +68,22 @@ impl Log {
         Some(entry)
     }
 
+    /// Passes over the unread entries, and has these read in their place.
+    pub fn supersede(&mut self, entries: Vec<Logged>) {
+        self.read = self.entries.len();
+        for entry in entries {
+            self.push(entry);
+        }
+    }
+
     pub fn mark(&self) -> LogMark {
-        LogMark { length: self.entries.len(), read: self.read }
+        LogMark { length: self.entries.len(), read: self.read, bytes: self.bytes }
     }
 
     pub fn rewind(&mut self, mark: LogMark) {
+        debug_assert!(mark.length <= self.entries.len(), "a mark is from this transaction's past");
         self.entries.truncate(mark.length);
         self.read = mark.read;
-    }
-}
-
-impl Logged {
-    /// A row of `was`, laid out for the table that has its name now. New columns are NULL.
-    pub fn refit(row: &Row, was: &Table, now: &Table) -> Row {
-        let source = |index: usize| {
-            let renamed = (was.columns.len() == now.columns.len()).then_some(index);
-            was.column_index(&now.columns[index].name)
-                .or(renamed)
-                .map(|index| was.columns[index].position)
-        };
-        let mut refitted = RowBuilder::default();
-        let rowid = now.columns.iter().position(|column| column.position == 0).and_then(source);
-        refitted.push_packed(row.field(rowid.unwrap_or(0)));
-        for (index, column) in now.columns.iter().enumerate() {
-            match source(index).filter(|_| column.position != 0) {
-                Some(position) => refitted.push_packed(row.field(position)),
-                None => refitted.push_unread(),
-            }
-        }
-        refitted.finish()
+        self.bytes = mark.bytes;
     }
 }

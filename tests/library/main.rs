@@ -14,6 +14,7 @@ mod limits;
 mod mutations;
 mod programs;
 mod reports;
+mod routing;
 mod support;
 mod templates;
 mod time;

@@ -176,7 +176,10 @@ impl Fetch {
             }
             let rowid = query.column(0).as_integer().unwrap_or(0);
             let row = table.row(rowid, true, |column| {
-                Ok(self.columns[column].map(|index| query.column(index)))
+                let Some(index) = self.columns[column] else { return Ok(None) };
+                let value = query.column(index);
+                net.cx.sqlite.byte_limit.check_value(value)?;
+                Ok(Some(value))
             })?;
             if meter.allowance.is_some_and(|allowance| meter.read > allowance)
                 || (Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, &row))?

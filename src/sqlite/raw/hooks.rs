@@ -1,4 +1,4 @@
-//! The pre-update hook, the rollback hook and the authorizer.
+//! The pre-update hook, the commit and rollback hooks, and the authorizer's callback.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use rusqlite::{Connection, ffi};
 
-use super::authorizer::{Authorizer, Effects, on_authorize};
+use super::authorizer::{Authorizer, Effects, Request};
 use super::{handle, last_error, read_value};
 use crate::error::Result;
 use crate::value::DatumRef;
@@ -27,77 +27,112 @@ pub struct RowChange {
     pub new_rowid: i64,
 }
 
+/// Which values of a changing row are meant.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Version {
+    Old,
+    New,
+}
+
 /// Hears of the changes to tables of the main database. It must run no SQL, and must not panic.
 pub trait Observer {
     fn observe(&self, table: &[u8], change: &RowChange);
+
+    /// Asked as a transaction commits. If the answer is no, SQLite rolls back instead.
+    fn may_commit(&self) -> bool;
 }
 
 struct State {
+    db: *mut ffi::sqlite3,
     observer: Rc<dyn Observer>,
-    /// Whether the observer wants to hear.
-    armed: Cell<bool>,
-    rolled_back: Cell<bool>,
     authorizer: Authorizer,
+    /// Whether the pre-update hook is off until SQLite next prepares a statement.
+    lifted: Cell<bool>,
+    rolled_back: Cell<bool>,
 }
 
 /// The hooks of one connection, installed for as long as this lives.
 pub struct Hooks {
-    /// Keeps `db` open.
+    /// Keeps the handle open.
     _connection: Rc<Connection>,
-    db: *mut ffi::sqlite3,
     state: Rc<State>,
+}
+
+/// Puts the pre-update hook back when it is dropped.
+struct Unhooked<'a>(&'a State);
+
+impl Drop for Unhooked<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.hook();
+    }
+}
+
+impl State {
+    fn pointer(&self) -> *mut c_void {
+        std::ptr::from_ref(self).cast_mut().cast()
+    }
+
+    #[inline]
+    fn hook(&self) {
+        self.lifted.set(false);
+        // SAFETY: this outlives the hook, which `Hooks::drop` removes.
+        unsafe { ffi::sqlite3_preupdate_hook(self.db, Some(on_preupdate), self.pointer()) };
+    }
+
+    #[inline]
+    fn unhook(&self) -> Unhooked<'_> {
+        // SAFETY: the connection is open.
+        unsafe { ffi::sqlite3_preupdate_hook(self.db, None, null_mut()) };
+        Unhooked(self)
+    }
 }
 
 impl Hooks {
     pub fn install(connection: Rc<Connection>, observer: Rc<dyn Observer>) -> Self {
-        let (armed, rolled_back, authorizer) = Default::default();
-        let state = Rc::new(State { observer, armed, rolled_back, authorizer });
-        let (db, pointer) = (handle(&connection), Rc::as_ptr(&state).cast_mut().cast());
+        let db = handle(&connection);
+        let state = Rc::new(State {
+            db,
+            observer,
+            authorizer: Authorizer::default(),
+            lifted: Cell::new(false),
+            rolled_back: Cell::new(false),
+        });
+        state.hook();
         // SAFETY: `state` outlives the hooks, which `drop` removes.
         unsafe {
-            ffi::sqlite3_preupdate_hook(db, Some(on_preupdate), pointer);
-            ffi::sqlite3_rollback_hook(db, Some(on_rollback), pointer);
-            ffi::sqlite3_set_authorizer(
-                db,
-                Some(on_authorize),
-                (&raw const state.authorizer).cast_mut().cast(),
-            );
+            ffi::sqlite3_commit_hook(db, Some(on_commit), state.pointer());
+            ffi::sqlite3_rollback_hook(db, Some(on_rollback), state.pointer());
+            ffi::sqlite3_set_authorizer(db, Some(on_authorize), state.pointer());
         }
-        Self { _connection: connection, db, state }
+        Self { _connection: connection, state }
     }
 
-    /// Says whether the observer hears of changes.
-    pub fn arm(&self, armed: bool) {
-        self.state.armed.set(armed);
-    }
-
-    pub fn is_armed(&self) -> bool {
-        self.state.armed.get()
-    }
-
-    /// Runs `work` with no pre-update hook, which spares SQLite its part for each row. A delete
-    /// that is prepared meanwhile may never report its rows, so it must not be kept.
+    /// Runs a prepared statement with no pre-update hook, which spares SQLite its part for each row.
+    /// If SQLite prepares anything meanwhile, nothing is known of it, so the hook comes back at once.
     #[inline]
-    pub fn unhooked<T>(&self, work: impl FnOnce() -> T) -> T {
-        struct Rehook<'a>(&'a Hooks);
-
-        impl Drop for Rehook<'_> {
-            #[inline]
-            fn drop(&mut self) {
-                self.0.set_preupdate_hook(true);
-            }
-        }
-
-        self.set_preupdate_hook(false);
-        let _rehook = Rehook(self);
-        work()
+    pub fn run_unhooked<T>(&self, run: impl FnOnce() -> T) -> T {
+        let _unhooked = self.state.unhook();
+        self.state.lifted.set(true);
+        run()
     }
 
-    #[inline]
-    fn set_preupdate_hook(&self, on: bool) {
-        let pointer = Rc::as_ptr(&self.state).cast_mut().cast();
-        // SAFETY: `state` outlives the hook, which `drop` removes.
-        unsafe { ffi::sqlite3_preupdate_hook(self.db, on.then_some(on_preupdate), pointer) };
+    /// As [`Self::effects_of`], with no pre-update hook. A delete that is prepared so may never
+    /// report its rows, and must not be kept.
+    pub fn prepare_unhooked<T>(&self, prepare: impl FnOnce() -> T) -> (T, Effects) {
+        let _unhooked = self.state.unhook();
+        self.effects_of(prepare)
+    }
+
+    /// The effects of the statements that `prepare` prepares.
+    pub fn effects_of<T>(&self, prepare: impl FnOnce() -> T) -> (T, Effects) {
+        self.state.authorizer.effects_of(prepare)
+    }
+
+    /// Runs a statement that should write nothing in the main database. Gives `None`, with nothing
+    /// done, if SQLite prepares it again for a newer schema and then it would.
+    pub fn outside_main<T>(&self, run: impl FnOnce() -> T) -> Option<T> {
+        self.state.authorizer.outside_main(run)
     }
 
     /// Whether a whole transaction was rolled back, and [`Self::take_rolled_back`] has yet to say so.
@@ -110,19 +145,15 @@ impl Hooks {
     pub fn take_rolled_back(&self) -> bool {
         self.state.rolled_back.take()
     }
-
-    /// The effects of the statements that `prepare` prepares.
-    pub fn effects_of<T>(&self, prepare: impl FnOnce() -> T) -> (T, Effects) {
-        self.state.authorizer.effects_of(prepare)
-    }
 }
 
 impl Drop for Hooks {
     fn drop(&mut self) {
-        let db = self.db;
+        let db = self.state.db;
         // SAFETY: the connection is still open.
         unsafe {
             ffi::sqlite3_preupdate_hook(db, None, null_mut());
+            ffi::sqlite3_commit_hook(db, None, null_mut());
             ffi::sqlite3_rollback_hook(db, None, null_mut());
             ffi::sqlite3_set_authorizer(db, None, null_mut());
         }
@@ -130,20 +161,27 @@ impl Drop for Hooks {
 }
 
 impl RowChange {
-    /// A column's value before the change, or after it. Not for virtual generated columns.
+    /// A column's value. Not for virtual generated columns.
     #[inline]
-    pub fn value(&self, column: usize, after: bool) -> Result<DatumRef<'_>> {
-        let read = if after { ffi::sqlite3_preupdate_new } else { ffi::sqlite3_preupdate_old };
+    pub fn value(&self, column: usize, version: Version) -> Result<DatumRef<'_>> {
+        let read = match version {
+            Version::Old => ffi::sqlite3_preupdate_old,
+            Version::New => ffi::sqlite3_preupdate_new,
+        };
         let mut value = null_mut();
         // SAFETY: this is inside the hook, and the value lasts until the hook returns.
         unsafe {
-            match read(self.db, column as c_int, &raw mut value) {
-                ffi::SQLITE_OK => Ok(read_value(value)),
-                code => Err(last_error(self.db, code)),
+            let code = read(self.db, column as c_int, &raw mut value);
+            if code != ffi::SQLITE_OK {
+                return Err(last_error(self.db, code));
             }
+            Ok(read_value(value))
         }
     }
 }
+
+// SAFETY, for every function below: `state` is what `install` passed, and each text that SQLite
+// gives is null or a C string.
 
 unsafe extern "C" fn on_preupdate(
     state: *mut c_void,
@@ -154,9 +192,8 @@ unsafe extern "C" fn on_preupdate(
     old_rowid: i64,
     new_rowid: i64,
 ) {
-    // SAFETY: `state` is what `install` passed, and SQLite gives two C strings.
     let state = unsafe { &*state.cast::<State>() };
-    if !state.armed.get() || unsafe { CStr::from_ptr(schema) } != c"main" {
+    if unsafe { CStr::from_ptr(schema) } != c"main" {
         return;
     }
     let operation = match operation {
@@ -168,7 +205,28 @@ unsafe extern "C" fn on_preupdate(
     state.observer.observe(table, &RowChange { db, operation, old_rowid, new_rowid });
 }
 
+unsafe extern "C" fn on_commit(state: *mut c_void) -> c_int {
+    c_int::from(!unsafe { &*state.cast::<State>() }.observer.may_commit())
+}
+
 unsafe extern "C" fn on_rollback(state: *mut c_void) {
-    // SAFETY: `state` is what `install` passed.
     unsafe { &*state.cast::<State>() }.rolled_back.set(true);
+}
+
+unsafe extern "C" fn on_authorize(
+    state: *mut c_void,
+    action: c_int,
+    first: *const c_char,
+    second: *const c_char,
+    schema: *const c_char,
+    trigger: *const c_char,
+) -> c_int {
+    let state = unsafe { &*state.cast::<State>() };
+    if state.lifted.get() {
+        state.hook();
+    }
+    let [first, second, schema, trigger] = [first, second, schema, trigger]
+        .map(|text| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }));
+    let allowed = state.authorizer.allows(Request { action, first, second, schema, trigger });
+    if allowed { ffi::SQLITE_OK } else { ffi::SQLITE_DENY }
 }

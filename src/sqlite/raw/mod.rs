@@ -4,6 +4,7 @@
 mod authorizer;
 mod hooks;
 mod match_table;
+mod prepared;
 mod statement;
 
 use std::ffi::{CStr, c_int};
@@ -12,9 +13,10 @@ use std::ops::Deref;
 use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::{Connection, ffi};
 
-pub use authorizer::{Effects, GUARD_FUNCTION, GUARD_PREFIX};
-pub use hooks::{Hooks, Observer, Operation, RowChange};
+pub use authorizer::{Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, Pragma};
+pub use hooks::{Hooks, Observer, Operation, RowChange, Version};
 pub use match_table::{Extent, MatchRows, create_match_table};
+pub use prepared::Prepared;
 pub use statement::{Execution, Sql};
 
 use crate::error::{Error, Result};

@@ -1,0 +1,255 @@
+//! The connection.
+
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags, Params};
+
+use super::statement::StatementCache;
+use super::{Row, Statement};
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::session::{Session, Sharing};
+use crate::syntax::statements;
+
+/// A connection to a SQLite file and its rules.
+///
+/// It is `Send` and not `Sync`. As in rusqlite's bundled build, foreign keys start on, and a busy
+/// database is waited for for five seconds.
+///
+/// ```
+/// let db = ariel::Database::open_in_memory()?;
+/// db.execute_batch(
+///     "create table account(id integer primary key, balance int);
+///      define rule solvent if account.balance < 0 then abort 'overdrawn';",
+/// )?;
+/// let error = db.execute("insert into account values (1, ?1)", [-5]).unwrap_err();
+/// assert_eq!(error.rule(), Some("solvent"));
+/// # Ok::<(), ariel::Error>(())
+/// ```
+pub struct Database {
+    pub(super) cache: Rc<StatementCache>,
+    pub(super) session: Rc<Session>,
+}
+
+/// Stops a [`Database`]'s running statement from another thread.
+pub struct InterruptHandle {
+    sqlite: rusqlite::InterruptHandle,
+    flag: Arc<AtomicBool>,
+}
+
+impl InterruptHandle {
+    /// Makes the running statement fail, and undoes its transition. As in SQLite, interrupting a
+    /// write may roll back the whole transaction.
+    pub fn interrupt(&self) {
+        self.flag.store(true, Ordering::Relaxed);
+        self.sqlite.interrupt();
+    }
+}
+
+impl Database {
+    /// Opens a file, creating it if need be. Opening changes nothing and fires nothing; the rules
+    /// are read when they are first needed.
+    ///
+    /// ```no_run
+    /// let db = ariel::Database::open("shop.db")?;
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If SQLite cannot open the file.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with_flags(path, OpenFlags::default())
+    }
+
+    /// Opens a new database in memory.
+    ///
+    /// # Errors
+    /// If SQLite is out of memory, or was built without the pre-update hook.
+    pub fn open_in_memory() -> Result<Self> {
+        Self::open(":memory:")
+    }
+
+    /// As [`Self::open`], with SQLite's flags, such as `SQLITE_OPEN_READ_ONLY`.
+    ///
+    /// # Errors
+    /// If SQLite cannot open the file.
+    pub fn open_with_flags(path: impl AsRef<Path>, flags: OpenFlags) -> Result<Self> {
+        let path = path.as_ref();
+        let is_private = path.as_os_str().is_empty() || path == Path::new(":memory:");
+        let sharing = if is_private { Sharing::Private } else { Sharing::Shared };
+        let session = Session::new(Connection::open_with_flags(path, flags)?, sharing)?;
+        Ok(Self { cache: Rc::default(), session: Rc::new(session) })
+    }
+
+    /// Runs one statement, SQL or ours, and the rules that it wakes. Gives the number of rows that
+    /// the statement itself changed. Any rows that it returns are ignored.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute("create table t(v)", [])?;
+    /// assert_eq!(db.execute("insert into t values (?1), (?2)", [1, 2])?, 2);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`ErrorKind::Abort`](crate::ErrorKind::Abort) if a rule refuses it, or another kind if the
+    /// statement or a rule fails. The transition is then undone.
+    pub fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
+        self.prepare(sql)?.execute(params)
+    }
+
+    /// Runs the statements of a script in turn, each as its own transition.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// let error = db.execute_batch("create table t(v);\ninsert into u values (1);").unwrap_err();
+    /// assert_eq!(error.span().unwrap().line, 2);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// At the first that fails, with its place in the script. Those before it stand.
+    pub fn execute_batch(&self, script: &str) -> Result<()> {
+        statements(script).try_for_each(|at| {
+            self.execute(&script[at.start..at.end], [])
+                .map(drop)
+                .map_err(|error| error.within(script, at.start))
+        })
+    }
+
+    /// Runs a statement and maps its first row.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// let sum: i64 = db.query_row("select ?1 + ?2", [2, 3], |row| row.get(0))?;
+    /// assert_eq!(sum, 5);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::execute`], or if there is no row, or `map` fails.
+    pub fn query_row<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        map: impl FnOnce(&Row<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.prepare(sql)?.query_row(params, map)
+    }
+
+    /// Prepares one statement, to run many times.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute("create table t(v)", [])?;
+    /// let mut insert = db.prepare("insert into t values (?1)")?;
+    /// for v in 0..3 {
+    ///     insert.execute([v])?;
+    /// }
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the text is not one statement, or names what does not exist.
+    pub fn prepare(&self, sql: &str) -> Result<Statement<'_>> {
+        Statement::new(self, sql)
+    }
+
+    /// As [`Self::prepare`], reusing the work done for recent statements with the same text.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute("create table t(v)", [])?;
+    /// for v in 0..3 {
+    ///     db.prepare_cached("insert into t values (?1)")?.execute([v])?;
+    /// }
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::prepare`].
+    pub fn prepare_cached(&self, sql: &str) -> Result<Statement<'_>> {
+        Statement::cached(self, sql)
+    }
+
+    /// Sets how many statements [`Self::prepare_cached`] remembers: 64 at first.
+    pub fn set_prepared_statement_cache_capacity(&self, capacity: usize) {
+        self.cache.set_capacity(capacity);
+    }
+
+    /// The number of rows that the caller's last write changed, whatever rules did.
+    pub fn changes(&self) -> u64 {
+        self.engine().sqlite.last_write().changes
+    }
+
+    /// The number of rows changed on this connection, by rules and triggers too. A statement that was
+    /// undone counts for none.
+    pub fn total_changes(&self) -> u64 {
+        self.engine().sqlite.total_changes()
+    }
+
+    /// The rowid of the caller's last insert, whatever rules did.
+    pub fn last_insert_rowid(&self) -> i64 {
+        self.engine().sqlite.last_write().rowid
+    }
+
+    /// Whether no transaction is open.
+    pub fn is_autocommit(&self) -> bool {
+        self.engine().sqlite.connection().is_autocommit()
+    }
+
+    /// Sets how long to wait for another connection's lock.
+    ///
+    /// # Errors
+    /// If SQLite refuses.
+    pub fn busy_timeout(&self, timeout: Duration) -> Result<()> {
+        Ok(self
+            .engine()
+            .sqlite
+            .connection()
+            .busy_timeout(timeout.min(Duration::from_millis(i32::MAX as u64)))?)
+    }
+
+    /// A handle with which another thread can stop a statement.
+    pub fn get_interrupt_handle(&self) -> InterruptHandle {
+        InterruptHandle {
+            sqlite: self.engine().sqlite.connection().get_interrupt_handle(),
+            flag: Arc::clone(&self.engine().cx.interrupted),
+        }
+    }
+
+    /// Copies the database, rules and clock included, to the file at `path`.
+    ///
+    /// # Errors
+    /// If either file is busy, or cannot be read or written.
+    pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
+        Ok(self.engine().sqlite.connection().backup(
+            rusqlite::MAIN_DB,
+            path,
+            None::<fn(rusqlite::backup::Progress)>,
+        )?)
+    }
+
+    #[inline]
+    pub(super) fn engine(&self) -> &Engine {
+        &self.session.engine
+    }
+}
+
+impl std::fmt::Debug for Database {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Database")
+            .field("path", &self.engine().sqlite.connection().path())
+            .finish_non_exhaustive()
+    }
+}
+
+impl std::fmt::Debug for InterruptHandle {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("InterruptHandle").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,19 @@
+//! What applications call: a facade over the session, in rusqlite's words.
+//!
+//! Nothing here decides anything about rules. It owns the caller's prepared statements, binds their
+//! parameters, hands them to the session to run, and gives back their rows.
+
+mod callbacks;
+mod database;
+mod dry_run;
+mod rows;
+mod rules;
+mod statement;
+mod transaction;
+
+pub use callbacks::Call;
+pub use database::{Database, InterruptHandle};
+pub use dry_run::DryRun;
+pub use rows::{ColumnIndex, Row, Rows};
+pub use statement::Statement;
+pub use transaction::Transaction;

@@ -1,0 +1,164 @@
+//! The methods that rusqlite has no word for: transitions, rules and time.
+
+use std::time::{Duration, SystemTime};
+
+use super::Database;
+use crate::error::{Error, Result};
+use crate::network::AlphaPolicy;
+use crate::report::{NetworkNode, RuleInfo, Warning, Work};
+
+impl Database {
+    /// Runs every statement in `body` as one transition: rules see their net changes when it
+    /// returns, and all of it stands or falls together.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute_batch(
+    ///     "create table account(id integer primary key, balance int);
+    ///      insert into account values (1, 10);
+    ///      define rule solvent if account.balance < 0 then abort;",
+    /// )?;
+    /// db.transition(|db| {
+    ///     db.execute("update account set balance = balance - 15", [])?;
+    ///     db.execute("update account set balance = balance + 20", [])
+    /// })?;
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If `body` fails, or a rule aborts or fails. Only data statements may run in `body`. If one
+    /// fails after changing rows that rules watch, the transition fails even if `body` goes on.
+    pub fn transition<T, E: From<Error>>(
+        &self,
+        body: impl FnOnce(&Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.session.transition(|| body(self))
+    }
+
+    /// Runs a file of rules, as an application does at each start. A rule that is stored with the
+    /// same text is left alone, and does not fire again; one whose text differs is replaced. Other
+    /// statements run as usual. Rules that the file lacks stay.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// let file = "create table if not exists t(v); define rule positive if t.v < 0 then abort;";
+    /// db.load_rules(file)?;
+    /// db.load_rules(file)?;
+    /// assert_eq!(db.rules()?.len(), 1);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If any statement fails. Nothing is changed then.
+    pub fn load_rules(&self, script: &str) -> Result<()> {
+        self.session.load_rules(script, |text| self.execute(text, []).map(drop))
+    }
+
+    /// The stored rules, in the order in which they were defined.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute_batch(
+    ///     "create table t(v);
+    ///      define rule tidy if t.v < 0 then delete t;
+    ///      insert into t values (-1), (-2), (3);",
+    /// )?;
+    /// let tidy = &db.rules()?[0];
+    /// assert_eq!((tidy.firings, tidy.matches), (1, 2));
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`ErrorKind::Catalog`](crate::ErrorKind::Catalog) if the catalog cannot be read.
+    pub fn rules(&self) -> Result<Vec<RuleInfo>> {
+        self.session.reading(|| Ok(self.session.rules.list()))
+    }
+
+    /// The network of one rule, or of all the active ones.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute_batch("create table t(v); define rule positive if t.v < 0 then abort")?;
+    /// let labels: Vec<_> = db.network(None)?.into_iter().map(|node| node.label).collect();
+    /// assert_eq!(labels, ["t", "simple: t where t.v < 0", "positive"]);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`ErrorKind::Definition`](crate::ErrorKind::Definition) if there is no such rule, or it does
+    /// not compile.
+    pub fn network(&self, rule: Option<&str>) -> Result<Vec<NetworkNode>> {
+        self.session.reading(|| self.session.rules.network(rule))
+    }
+
+    /// The warnings that defining rules has given since this was last called.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute_batch("create table t(v); define rule again on append t then append t (t.v)")?;
+    /// assert_eq!(db.take_warnings()[0].message, "it may start a loop: again -> again");
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    pub fn take_warnings(&self) -> Vec<Warning> {
+        self.session.rules.take_warnings(0)
+    }
+
+    /// Catches up with the system clock: meets the deadlines that have passed, and deletes the
+    /// events that have expired. Every write does so first; Ariel starts no thread to do it.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// while let Some(wait) = db.next_deadline()? {
+    ///     std::thread::sleep(wait);
+    ///     db.tick()?;
+    /// }
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the database is busy. Or with the first deadline that failed: that instant is undone and
+    /// passed over, the rest stand, and any further failures go to the listeners.
+    pub fn tick(&self) -> Result<()> {
+        self.session.tick()
+    }
+
+    /// How long until [`Self::tick`] has work, so that an application can sleep until then. `None`
+    /// if it never will, unless more is written, or if the clock is manual.
+    ///
+    /// # Errors
+    /// If the database cannot be read.
+    pub fn next_deadline(&self) -> Result<Option<Duration>> {
+        self.session.next_deadline()
+    }
+
+    /// Has this connection read `source` instead of the system's time, as a test may want.
+    ///
+    /// ```
+    /// # use std::time::{Duration, SystemTime};
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.set_clock_source(|| SystemTime::UNIX_EPOCH + Duration::from_secs(60));
+    /// assert_eq!(db.query_row("select clock()", [], |row| row.get::<_, i64>(0))?, 60);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    pub fn set_clock_source(&self, source: impl Fn() -> SystemTime + Send + 'static) {
+        *self.engine().cx.clock.source.borrow_mut() = Box::new(source);
+    }
+
+    /// Forces stored or virtual α-memories, or leaves the choice to the planner.
+    pub fn set_alpha_policy(&self, policy: AlphaPolicy) {
+        self.engine().cx.policy.set(policy);
+        self.engine().drop_caches();
+    }
+
+    /// Sets the bytes that stored memories and groups may hold: 512 MiB at first.
+    pub fn set_memory_budget(&self, bytes: usize) {
+        self.engine().cx.budget.limit.set(bytes);
+        self.engine().drop_caches();
+    }
+
+    /// Counts of the work done on this connection.
+    pub fn work(&self) -> Work {
+        let cx = &self.engine().cx;
+        Work { stored_bytes: cx.budget.used.get() as u64, ..*cx.work.borrow() }
+    }
+}

@@ -1,0 +1,216 @@
+//! Prepared statements, and the cache of them.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use hashlink::LruCache;
+use rusqlite::Params;
+
+use super::Database;
+use super::rows::{Buffer, Row, Rows};
+use crate::error::Result;
+use crate::session::Analysis;
+use crate::sqlite::Prepared;
+
+/// A prepared statement, SQL or ours. It follows later changes to the schema and the rules.
+pub struct Statement<'db> {
+    db: &'db Database,
+    /// `None` only while it is dropped.
+    compiled: Option<Box<Compiled>>,
+    /// Whether it then goes to the cache.
+    cached: bool,
+}
+
+/// What a text is, and the SQL that it runs as.
+struct Compiled {
+    analysis: Analysis,
+    parts: Vec<Prepared>,
+}
+
+/// The statements of `prepare_cached` that are not in use, by their text.
+pub struct StatementCache(RefCell<LruCache<Rc<str>, Box<Compiled>>>);
+
+impl Default for StatementCache {
+    fn default() -> Self {
+        Self(RefCell::new(LruCache::new(64)))
+    }
+}
+
+impl StatementCache {
+    pub fn set_capacity(&self, capacity: usize) {
+        self.0.borrow_mut().set_capacity(capacity);
+    }
+}
+
+impl Compiled {
+    fn new(db: &Database, text: &str) -> Result<Box<Self>> {
+        let connection = db.engine().sqlite.connection();
+        let (analysis, parts) = db.session.analyse(text, |sql| Prepared::new(connection, sql))?;
+        Ok(Box::new(Self { analysis, parts }))
+    }
+
+    /// The part whose rows are the statement's.
+    fn result(&self) -> Option<&Prepared> {
+        self.parts[self.analysis.first_command()..].iter().rfind(|part| part.column_count() > 0)
+    }
+
+    fn column_names(&self) -> Vec<String> {
+        let Some(part) = self.result() else {
+            return self.analysis.own_columns().iter().map(|name| (*name).to_owned()).collect();
+        };
+        let name = |index| String::from_utf8_lossy(part.column_name(index)).into_owned();
+        (0..part.column_count()).map(name).collect()
+    }
+
+    /// Gives the commands of a block the parameters that its first part has received.
+    fn pass_parameters_on(&mut self) -> Result<()> {
+        let [carrier, commands @ ..] = self.parts.as_mut_slice() else { return Ok(()) };
+        while carrier.step()? {
+            let index = carrier.column(0).as_integer().unwrap_or(0) as usize;
+            for command in commands.iter_mut().filter(|command| index <= command.parameter_count())
+            {
+                if let Err(error) = command.bind_one(index, carrier.column(1)) {
+                    carrier.reset();
+                    return Err(error);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Statement<'_> {
+    fn drop(&mut self) {
+        if self.cached
+            && let Some(mut compiled) = self.compiled.take()
+        {
+            for part in &mut compiled.parts {
+                part.clear_bindings();
+            }
+            self.db.cache.0.borrow_mut().insert(Rc::clone(&compiled.analysis.text), compiled);
+        }
+    }
+}
+
+impl<'db> Statement<'db> {
+    pub(super) fn new(db: &'db Database, text: &str) -> Result<Self> {
+        Ok(Self { db, compiled: Some(Compiled::new(db, text)?), cached: false })
+    }
+
+    pub(super) fn cached(db: &'db Database, text: &str) -> Result<Self> {
+        let known = db.cache.0.borrow_mut().remove(text);
+        let compiled = match known {
+            Some(compiled) if !db.session.is_outdated(&compiled.analysis) => compiled,
+            _ => Compiled::new(db, text)?,
+        };
+        Ok(Self { db, compiled: Some(compiled), cached: true })
+    }
+
+    /// Runs the statement and the rules that it wakes. Gives the number of rows that the statement
+    /// itself changed. Any rows that it returns are ignored.
+    ///
+    /// # Errors
+    /// If the parameters do not fit, the statement fails, or a rule aborts or fails.
+    #[inline]
+    pub fn execute(&mut self, params: impl Params) -> Result<usize> {
+        let session = &self.db.session;
+        let Compiled { analysis, parts } = self.bind(params)?;
+        Ok(session.run(analysis, parts, None)? as usize)
+    }
+
+    /// Runs the statement for its rows. A statement that writes has finished, rules and all, by the
+    /// time this returns.
+    ///
+    /// # Errors
+    /// As [`Self::execute`].
+    #[inline]
+    pub fn query(&mut self, params: impl Params) -> Result<Rows<'_>> {
+        let session = &self.db.session;
+        let compiled = self.bind(params)?;
+        if compiled.analysis.streams() {
+            let last = compiled.parts.len() - 1;
+            return Ok(Rows::streamed(&mut compiled.parts[last]));
+        }
+        let mut rows = Vec::new();
+        session.run(&compiled.analysis, &mut compiled.parts, Some(&mut rows))?;
+        Ok(Rows::buffered(Buffer { names: compiled.column_names(), rows }))
+    }
+
+    /// Runs the statement and maps each row.
+    ///
+    /// # Errors
+    /// As [`Self::execute`]. Each item fails if reading or mapping its row does.
+    pub fn query_map<T, P: Params, F: FnMut(&Row<'_>) -> Result<T>>(
+        &mut self,
+        params: P,
+        mut map: F,
+    ) -> Result<impl Iterator<Item = Result<T>> + use<'_, 'db, T, P, F>> {
+        let mut rows = self.query(params)?;
+        Ok(std::iter::from_fn(move || rows.next().transpose().map(|row| map(&row?))))
+    }
+
+    /// Runs the statement and maps its first row.
+    ///
+    /// # Errors
+    /// As [`Self::execute`], or if there is no row, or `map` fails.
+    #[inline]
+    pub fn query_row<T>(
+        &mut self,
+        params: impl Params,
+        map: impl FnOnce(&Row<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut rows = self.query(params)?;
+        rows.next()?
+            .map_or_else(|| Err(rusqlite::Error::QueryReturnedNoRows.into()), |row| map(&row))
+    }
+
+    /// The names of its result columns. For a block, those of its last command that has any. Bytes
+    /// that are not UTF-8 are replaced.
+    pub fn column_names(&self) -> Vec<String> {
+        self.compiled().column_names()
+    }
+
+    /// The number of its result columns.
+    pub fn column_count(&self) -> usize {
+        self.compiled().result().map_or(self.analysis().own_columns().len(), Prepared::column_count)
+    }
+
+    /// The highest index among its parameters.
+    pub fn parameter_count(&self) -> usize {
+        self.compiled().parts.first().map_or(0, Prepared::parameter_count)
+    }
+
+    pub(super) fn analysis(&self) -> &Analysis {
+        &self.compiled().analysis
+    }
+
+    fn compiled(&self) -> &Compiled {
+        self.compiled.as_ref().expect("it is there until the statement is dropped")
+    }
+
+    #[inline]
+    fn bind(&mut self, params: impl Params) -> Result<&mut Compiled> {
+        let db = self.db;
+        let compiled = self.compiled.as_mut().expect("it is there until the statement is dropped");
+        if db.session.is_outdated(&compiled.analysis) {
+            *compiled = Compiled::new(db, &compiled.analysis.text)?;
+        }
+        match compiled.parts.first_mut() {
+            Some(first) => first.bind(params)?,
+            // With nothing to bind to, this still refuses parameters.
+            None => {
+                drop(db.engine().sqlite.connection().prepare_cached("select 1")?.query(params)?)
+            }
+        }
+        if compiled.analysis.first_command() > 0 {
+            compiled.pass_parameters_on()?;
+        }
+        Ok(compiled)
+    }
+}
+
+impl std::fmt::Debug for Statement<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Statement").field(&self.analysis().text).finish()
+    }
+}

@@ -1,0 +1,168 @@
+//! Looking at rules without changing anything. Each look builds a network of its own, so it sees
+//! the rows as they are and disturbs no cache.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::Rules;
+use super::define::parse_stored;
+use super::rulebook::{Entry, Status, Suspended};
+use crate::catalog::StoredRule;
+use crate::compile::{Purpose, compile_probe};
+use crate::error::{ErrorKind, Result};
+use crate::network::{Feed, Network, RuleNode};
+use crate::report::{NetworkNode, RuleInfo, RuleState};
+use crate::syntax::ast::{Expr, Name, Subject, When};
+use crate::time::seconds;
+use crate::value::{DatumRef, Row};
+
+fn text_row<const N: usize>(texts: [&str; N]) -> Row {
+    Row::of(texts.map(DatumRef::str))
+}
+
+fn info(entry: &Entry) -> RuleInfo {
+    let counts = entry.counts();
+    RuleInfo {
+        name: entry.stored.name.clone(),
+        ruleset: entry.ruleset().to_owned(),
+        priority: entry.heading.priority,
+        state: match &entry.status {
+            Status::Inactive => RuleState::Inactive,
+            Status::Active { .. } => RuleState::Active,
+            Status::Suspended(suspension) if suspension.kind == Suspended::Asleep => {
+                RuleState::Asleep
+            }
+            Status::Suspended(_) => RuleState::Broken,
+        },
+        text: entry.stored.definition.clone(),
+        firings: counts.firings,
+        matches: counts.matches,
+        time: Duration::from_nanos(counts.nanoseconds),
+    }
+}
+
+impl Rules {
+    /// The stored rules, in the order in which they were defined.
+    pub fn list(&self) -> Vec<RuleInfo> {
+        self.book.borrow().entries.values().map(info).collect()
+    }
+
+    /// The network of one rule, or of all the active ones.
+    pub fn network(&self, rule: Option<&str>) -> Result<Vec<NetworkNode>> {
+        let rules = match rule {
+            Some(name) => vec![
+                self.stored(&Name::new(name, Default::default()))
+                    .map_err(crate::Error::unplaced)?,
+            ],
+            None => self.active_rules(|_| true),
+        };
+        let network = self.snapshot();
+        let nodes = rules.iter().map(|rule| self.rule_in(&network, rule, Purpose::Load));
+        Ok(crate::inspect::graph(&network, &nodes.collect::<Result<Vec<_>>>()?))
+    }
+
+    fn snapshot(&self) -> Network {
+        Network::new(Rc::clone(&self.engine.cx), Feed::Snapshot)
+    }
+
+    fn stored(&self, name: &Name) -> Result<StoredRule> {
+        let stored = self.book.borrow().named(&name.text).map(|entry| entry.stored.clone());
+        stored.ok_or_else(|| self.unknown(Subject::Rule, name))
+    }
+
+    fn active_rules(&self, wanted: impl Fn(&RuleNode) -> bool) -> Vec<StoredRule> {
+        let rulebook = self.book.borrow();
+        let entries =
+            rulebook.entries.values().filter(|entry| entry.node().is_some_and(|node| wanted(node)));
+        entries.map(|entry| entry.stored.clone()).collect()
+    }
+
+    fn rule_in(
+        &self,
+        network: &Network,
+        rule: &StoredRule,
+        purpose: Purpose,
+    ) -> Result<Rc<RuleNode>> {
+        let compiled =
+            self.compile_stored(rule, purpose).map_err(|error| error.in_rule(&rule.name))?;
+        Ok(RuleNode::new(network, compiled.rule, rule.id))
+    }
+
+    pub fn explain(&self, name: &Name) -> Result<Vec<Row>> {
+        let network = self.snapshot();
+        let stored = self.stored(name)?;
+        let rule = self.rule_in(&network, &stored, Purpose::Explain)?;
+        let RuleInfo { state, ruleset, priority, .. } =
+            info(&self.book.borrow().entries[&stored.id]);
+        let kind = if rule.plan.is_dynamic() { "dynamic" } else { "pattern" };
+        let timing = if rule.plan.deferred { ", deferred" } else { "" };
+        let heading = format!("{state} {kind} rule in {ruleset}, priority {priority}{timing}");
+        let mut rows = vec![text_row(["rule", &stored.name, &heading])];
+        rows.extend(
+            crate::inspect::explain(&network, &rule)
+                .iter()
+                .map(|line| text_row([line.part, &line.subject, &line.detail])),
+        );
+        for table in rule.plan.watched() {
+            if let Some(after) = table.event.as_ref().and_then(|event| event.expire_after) {
+                let detail = format!(
+                    "rows are deleted {} seconds after no rule needs them",
+                    seconds(after).view()
+                );
+                rows.push(text_row(["expiry", &table.name, &detail]));
+            }
+        }
+        Ok(rows)
+    }
+
+    pub fn why(&self, name: &Name, pick: Option<&Expr>) -> Result<Vec<Row>> {
+        let stored = self.stored(name)?;
+        let probe = compile_probe(&self.engine.schema, &*parse_stored(&stored)?, pick)?;
+        let answers = crate::inspect::why(&self.snapshot(), &probe)
+            .map_err(|error| error.in_rule(&stored.name))?;
+        let note = if stored.active { "" } else { " (the rule is not active)" };
+        let mut rows: Vec<_> = answers
+            .iter()
+            .map(|answer| text_row([&answer.rows, &format!("{}{note}", answer.verdict)]))
+            .collect();
+        if rows.is_empty() {
+            rows.push(text_row(["", "no rows are picked"]));
+        }
+        Ok(rows)
+    }
+
+    pub fn check_rules(&self) -> Result<Vec<Row>> {
+        for entry in self.book.borrow().entries.values() {
+            if let Some(suspension) = entry.suspension() {
+                self.warn(&entry.stored.name, format!("not checked: {}", suspension.why));
+            }
+        }
+        let is_tested = |rule: &RuleNode| {
+            let is_standing =
+                !rule.plan.is_dynamic() && matches!(rule.plan.when, None | Some(When::Matched));
+            (rule.plan.is_check() && is_standing) || rule.plan.maintains().is_some()
+        };
+        let network = self.snapshot();
+        let mut rows = Vec::new();
+        for stored in self.active_rules(is_tested) {
+            let rule = self.rule_in(&network, &stored, Purpose::Load)?;
+            let count = match rule.count_matches(&network) {
+                // Two of its rows have one key.
+                Err(error)
+                    if rule.plan.maintains().is_some()
+                        && matches!(error.kind(), ErrorKind::Value(_)) =>
+                {
+                    1
+                }
+                count => count.map_err(|error| error.in_rule(&stored.name))?,
+            };
+            network.end_transition();
+            rows.extend(
+                (count > 0).then(|| {
+                    Row::of([DatumRef::str(&stored.name), DatumRef::Integer(count as i64)])
+                }),
+            );
+        }
+        Ok(rows)
+    }
+}

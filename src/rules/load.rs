@@ -1,0 +1,107 @@
+//! Takes in the rules that the catalog holds.
+
+use hashbrown::HashMap;
+
+use super::Rules;
+use super::define::parse_stored;
+use super::rulebook::{Entry, Heading, Suspended};
+use crate::catalog::{RuleId, StoredRule};
+use crate::compile::{Compiled, Purpose, Template};
+use crate::error::Result;
+use crate::syntax::Shape;
+
+/// What is known of the rules of one shape.
+enum Family {
+    /// One has been met, which is too few for a template.
+    Single,
+    Alike(Box<Template>, Heading),
+    /// Each must be compiled by itself.
+    Unlike,
+}
+
+/// A stored rule, read.
+struct Loaded {
+    heading: Heading,
+    /// `None` if it is inactive.
+    compiled: Option<Result<Compiled>>,
+}
+
+impl Rules {
+    /// Forgets the rules and the schema, and reads them again. A rule that does not compile is
+    /// broken, not fatal.
+    pub fn load(&self, has_catalog: bool) -> Result<()> {
+        let engine = &self.engine;
+        engine.change_plans();
+        let counts = self.book.take().into_counts();
+        self.time.forget_tables();
+        engine.capture().forget_tables();
+        engine.schema.forget_all();
+        if has_catalog {
+            for event in engine.store().events()? {
+                engine.schema.set_event(engine.schema.id(&event.table), Some(event.clone()));
+                self.time.bind(&event.table)?;
+            }
+            self.load_rules()?;
+        }
+        self.book.borrow_mut().loaded(counts);
+        Ok(())
+    }
+
+    fn load_rules(&self) -> Result<()> {
+        let rules = self.engine.store().rules()?;
+        let mut families = HashMap::new();
+        self.book.borrow_mut().reserve(rules.len());
+        for stored in rules {
+            let Loaded { heading, compiled } = self.read_among(&stored, &mut families);
+            let id = stored.id;
+            self.book.borrow_mut().insert(Entry::new(stored, heading));
+            if let Some(compiled) = compiled {
+                self.install_or_suspend(id, compiled)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_among(&self, stored: &StoredRule, families: &mut HashMap<Vec<u8>, Family>) -> Loaded {
+        let shape = stored.active.then(|| Shape::of(&stored.definition)).flatten();
+        let Some(shape) = shape.filter(|shape| shape.name.eq_ignore_ascii_case(&stored.name))
+        else {
+            return self.read_alone(stored);
+        };
+        let Some(family) = families.get_mut(&shape.key) else {
+            families.insert(shape.key, Family::Single);
+            return self.read_alone(stored);
+        };
+        if let Family::Alike(template, heading) = family {
+            let compiled = Some(template.fill(&self.engine.schema, &shape));
+            return Loaded { heading: heading.clone(), compiled };
+        }
+        let loaded = self.read_alone(stored);
+        if let (Family::Single, Some(Ok(sample))) = (&family, &loaded.compiled) {
+            *family = match Template::new(&self.engine.schema, &shape, &stored.definition, sample) {
+                Some(template) => Family::Alike(Box::new(template), loaded.heading.clone()),
+                None => Family::Unlike,
+            };
+        }
+        loaded
+    }
+
+    fn read_alone(&self, stored: &StoredRule) -> Loaded {
+        let syntax = parse_stored(stored);
+        let heading = syntax.as_deref().map(Heading::of).unwrap_or_default();
+        let compile = || self.compile(&*syntax?, &stored.definition, Purpose::Load);
+        Loaded { heading, compiled: stored.active.then(compile) }
+    }
+
+    fn install_or_suspend(&self, id: RuleId, compiled: Result<Compiled>) -> Result<()> {
+        let asleep = self.is_asleep(id);
+        if asleep && compiled.is_ok() {
+            return self.suspend(id, Suspended::Asleep, "its tables are being rebuilt".to_owned());
+        }
+        let kind = if asleep { Suspended::Asleep } else { Suspended::Broken };
+        match compiled.and_then(|compiled| self.install(id, compiled)) {
+            Err(error) if !error.is_transient() => self.suspend(id, kind, error.message()),
+            installed => installed.map(drop),
+        }
+    }
+}

@@ -1,0 +1,348 @@
+//! Schema changes. Rules are bound by name: one that a change breaks refuses it, or, inside a
+//! transaction, sleeps until its tables are back.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use super::Rules;
+use super::define::{maintained_by, parse_stored};
+use super::rulebook::{Status, Suspended, Suspension};
+use crate::catalog::{EventDefinition, RuleId, Table};
+use crate::compile::Purpose;
+use crate::error::{Error, Result};
+use crate::network::RuleNode;
+use crate::plan::Rule;
+use crate::sqlite::Effects;
+use crate::syntax::ast::EventKind;
+use crate::syntax::names_in;
+use crate::transition::{Barrier, ColumnMatch, Logged, Restatement};
+
+/// The schema changes of the open transaction that the commit must answer for.
+#[derive(Clone, Default)]
+pub struct Migration {
+    asleep: BTreeSet<RuleId>,
+    copies: Vec<RenamedCopy>,
+    /// The tables that it has created, dropped or altered, in lower case.
+    redefined: BTreeSet<String>,
+}
+
+/// A table that was renamed, perhaps to be copied back and dropped.
+#[derive(Clone)]
+struct RenamedCopy {
+    name: String,
+    original: String,
+}
+
+/// A `create`, `drop` or `alter` that SQLite has just run.
+pub struct SchemaChange<'a> {
+    pub effects: &'a Effects,
+    /// The name that it gave a table of the main database.
+    pub new_name: Option<String>,
+    pub setting: Setting,
+}
+
+/// Whether more statements may follow before the commit.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Setting {
+    Alone,
+    InTransaction,
+}
+
+/// What becomes of a rule that does not compile.
+#[derive(Clone, Copy, PartialEq)]
+enum IfBroken {
+    Sleep,
+    RefuseChange,
+    RefuseCommit,
+}
+
+struct Refusal {
+    rule: String,
+    error: Error,
+}
+
+impl Migration {
+    fn note(&mut self, change: &SchemaChange<'_>) {
+        let effects = change.effects;
+        self.redefined.extend(
+            effects.redefined.iter().chain(&change.new_name).map(|name| name.to_ascii_lowercase()),
+        );
+        let renamed = change.new_name.as_ref().and(effects.altered.as_ref());
+        let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
+        let earlier = self.copies.iter().position(|copy| copy.name.eq_ignore_ascii_case(subject));
+        let original =
+            earlier.map_or_else(|| subject.clone(), |index| self.copies.remove(index).original);
+        if let Some(name) = &change.new_name
+            && !name.eq_ignore_ascii_case(&original)
+        {
+            self.copies.push(RenamedCopy { name: name.clone(), original });
+        }
+    }
+
+    fn copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
+        let copies =
+            self.copies.iter().filter(move |copy| copy.original.eq_ignore_ascii_case(table));
+        copies.map(|copy| &copy.name)
+    }
+}
+
+impl Rules {
+    #[inline]
+    pub fn migration(&self) -> Option<Rc<Migration>> {
+        self.migration.borrow().clone()
+    }
+
+    /// Goes back to what [`Self::migration`] gave, or at the end of a transaction to none.
+    pub fn restore_migration(&self, migration: Option<Rc<Migration>>) {
+        self.engine.capture().hold_commit(migration.is_some());
+        self.migration.replace(migration);
+    }
+
+    fn edit_migration(&self, edit: impl FnOnce(&mut Migration)) {
+        self.engine.capture().hold_commit(true);
+        edit(Rc::make_mut(self.migration.borrow_mut().get_or_insert_default()));
+    }
+
+    pub(super) fn is_asleep(&self, id: RuleId) -> bool {
+        self.migration.borrow().as_ref().is_some_and(|migration| migration.asleep.contains(&id))
+    }
+
+    pub(super) fn note_awake(&self, id: RuleId) {
+        if self.is_asleep(id) {
+            self.edit_migration(|migration| _ = migration.asleep.remove(&id));
+        }
+    }
+
+    /// Whether redefining these names can matter to a rule.
+    pub fn are_concerned_by(&self, names: &[String]) -> bool {
+        let book = self.book.borrow();
+        let is_mentioned =
+            |name: &String| book.mentioning(self.engine.schema.id(name)).next().is_some();
+        !book.suspended.is_empty() || names.iter().any(is_mentioned)
+    }
+
+    /// Binds the rules to the schema as a change has left it.
+    pub fn follow_schema(&self, change: &SchemaChange<'_>) -> Result<()> {
+        let effects = change.effects;
+        let mut if_broken = IfBroken::RefuseChange;
+        if change.setting == Setting::InTransaction {
+            self.edit_migration(|migration| migration.note(change));
+            if_broken = IfBroken::Sleep;
+        }
+        let mut tables = effects.redefined.clone();
+        tables.extend(change.new_name.clone());
+        if let Some(name) = &effects.created_virtual {
+            tables.extend(self.claimable_by(name));
+        }
+        self.rebind(&tables, if_broken)?;
+        // Foreign keys may have changed a table of a rule that has just gone to sleep.
+        let capture = self.engine.capture();
+        capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
+        self.restate_log(if change.new_name.is_none() { effects.altered.as_deref() } else { None })
+    }
+
+    /// The watched tables that SQLite may take for a virtual table's own, going by their names.
+    fn claimable_by(&self, virtual_table: &str) -> Vec<String> {
+        let is_claimable = |table: &&str| {
+            table.rsplit_once('_').is_some_and(|(stem, _)| stem.eq_ignore_ascii_case(virtual_table))
+        };
+        self.book.borrow().watched_tables().filter(is_claimable).map(str::to_owned).collect()
+    }
+
+    /// Before a commit: wakes every rule that sleeps, or fails naming one that cannot. Says whether
+    /// any slept.
+    pub fn end_migration(&self) -> Result<bool> {
+        let Some(migration) = self.migration() else { return Ok(false) };
+        self.restore_migration(None);
+        self.time.check_time_columns()?;
+        if migration.asleep.is_empty() {
+            return Ok(false);
+        }
+        self.engine.change_catalog();
+        self.rebind(&[], IfBroken::RefuseCommit)?;
+        self.restate_log(None)?;
+        Ok(true)
+    }
+
+    /// Makes a table's rows events, or with `None` ordinary rows again.
+    pub fn set_event(&self, table: &str, event: Option<EventDefinition>) -> Result<()> {
+        let engine = &self.engine;
+        engine.change_catalog();
+        match &event {
+            Some(event) => engine.store().save_event(event)?,
+            None => engine.store().delete_event(table)?,
+        }
+        engine.schema.set_event(engine.schema.id(table), event);
+        self.rebind(&[table.to_owned()], IfBroken::RefuseChange)
+    }
+
+    /// Restates what deferred rules have yet to see of the tables that have been redefined, unless
+    /// their rebuilding is still under way. `altered` has just had a column changed.
+    fn restate_log(&self, altered: Option<&str>) -> Result<()> {
+        let log = &self.engine.capture().log;
+        let mut logged = Vec::<Rc<Table>>::new();
+        for entry in log.borrow().unread() {
+            if let Logged::Change(change) = entry
+                && !logged.contains(&change.table)
+            {
+                logged.push(Rc::clone(&change.table));
+            }
+        }
+        let mut restated = BTreeSet::new();
+        for was in logged {
+            let Some(now) = self.engine.schema.main_table(&was.name)? else { continue };
+            let has_copy = self
+                .migration()
+                .is_some_and(|migration| migration.copies_of(&was.name).next().is_some());
+            if now == was || has_copy || !restated.insert(was.id) {
+                continue;
+            }
+            let renames = altered.is_some_and(|name| name.eq_ignore_ascii_case(&was.name))
+                && now.columns.len() == was.columns.len();
+            let columns = if renames { ColumnMatch::ByPosition } else { ColumnMatch::ByName };
+            let mut entries = log.borrow().unread().to_vec();
+            if self.engine.capture().cares_about(&now.name) && now.is_watchable() {
+                entries =
+                    Restatement { schema: &self.engine.schema, was: was.id, now: &now, columns }
+                        .of(&entries)?;
+            } else {
+                entries.retain(
+                    |entry| !matches!(entry, Logged::Change(change) if change.table.id == was.id),
+                );
+            }
+            log.borrow_mut().supersede(entries);
+        }
+        Ok(())
+    }
+
+    /// Compiles again the rules that name these tables, and those that are suspended.
+    fn rebind(&self, tables: &[String], if_broken: IfBroken) -> Result<()> {
+        let schema = &self.engine.schema;
+        let mut ids = self.book.borrow().suspended.clone();
+        schema.forget_views();
+        for table in tables.iter().map(|table| schema.id(table)) {
+            schema.forget(table);
+            ids.extend(self.book.borrow().mentioning(table));
+        }
+        // Every rule lets go of the old tables before any takes up the new.
+        let mut suspensions = Vec::new();
+        for &id in &ids {
+            suspensions.push(
+                self.book.borrow().entries[&id].suspension().map(|suspension| suspension.kind),
+            );
+            self.uninstall(id);
+        }
+        tables.iter().try_for_each(|table| self.time.bind(table))?;
+        let mut refusals = Vec::new();
+        for (id, was) in ids.into_iter().zip(suspensions) {
+            match self.reinstall(id, was) {
+                // A change that breaks nothing may still change what a name or a `*` means.
+                Ok(node) if node.plan.maintains().is_some() => self.test_all_rows(&node),
+                Ok(node) if was.is_some() && node.plan.is_check() && !node.plan.is_dynamic() => {
+                    self.test_all_rows(&node)
+                }
+                Ok(_) => {}
+                Err(error) if error.is_transient() => return Err(error),
+                Err(error) if was == Some(Suspended::Broken) => {
+                    self.suspend(id, Suspended::Broken, error.message())?
+                }
+                Err(error) if if_broken == IfBroken::Sleep => {
+                    self.suspend(id, Suspended::Asleep, error.message())?
+                }
+                Err(error) => refusals.push(Refusal {
+                    rule: self.book.borrow().entries[&id].stored.name.clone(),
+                    error,
+                }),
+            }
+        }
+        refuse(&refusals, if_broken)?;
+        if if_broken == IfBroken::RefuseChange {
+            self.time.check_time_columns()?;
+        }
+        Ok(())
+    }
+
+    fn reinstall(&self, id: RuleId, was: Option<Suspended>) -> Result<Rc<RuleNode>> {
+        let stored = self.book.borrow().entries[&id].stored.clone();
+        let compiled = self.compile_stored(&stored, Purpose::Recheck)?;
+        if was != Some(Suspended::Broken)
+            && let Some(copy) = self.renamed_copy(&compiled.rule)
+        {
+            return Err(Error::refused(format!(
+                "{copy}, a renamed copy of its table, is still there"
+            )));
+        }
+        self.install(id, compiled)
+    }
+
+    fn renamed_copy(&self, rule: &Rule) -> Option<String> {
+        let migration = self.migration()?;
+        let mut tables = rule.watched();
+        tables.extend(rule.maintains().map(|maintain| &maintain.table));
+        tables.iter().find_map(|table| migration.copies_of(&table.name).next().cloned())
+    }
+
+    /// Keeps an active rule out of the network, and bars the writes that it would have to see.
+    pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: String) -> Result<()> {
+        let migration = self.migration().unwrap_or_default();
+        let mut book = self.book.borrow_mut();
+        let stored = &book.entries[&id].stored;
+        // It may not even parse, so any name in its condition may be a table's.
+        let syntax = parse_stored(stored).ok();
+        let condition = syntax.as_ref().map_or(0..stored.definition.len(), |rule| {
+            rule.name.at.end..rule.action.first().map_or(rule.at.end, |command| command.at.start)
+        });
+        let mut unvisited = names_in(&stored.definition[condition]);
+        unvisited.extend(syntax.as_deref().and_then(maintained_by));
+        let on = syntax.and_then(|rule| rule.on);
+        let rule = Rc::<str>::from(stored.name.as_str());
+        let barrier = |inserts| match kind {
+            Suspended::Asleep => Barrier::Asleep { rule: Rc::clone(&rule), inserts },
+            Suspended::Broken => Barrier::Broken { rule: Rc::clone(&rule), why: why.clone() },
+        };
+        let mut tables = Vec::<String>::new();
+        let mut copies = Vec::new();
+        while let Some(name) = unvisited.pop() {
+            if tables.iter().any(|table| table.eq_ignore_ascii_case(&name)) {
+                continue;
+            }
+            unvisited.extend(
+                self.engine.schema.view_text(&name)?.iter().flat_map(|view| names_in(view)),
+            );
+            // An append that the rule would miss is let in only to fill a table that is being rebuilt.
+            let misses_appends = on
+                .as_ref()
+                .is_some_and(|on| on.kind == EventKind::Append && on.table.name.is(&name));
+            let is_rebuilt = migration.redefined.contains(&name.to_ascii_lowercase());
+            self.engine.capture().raise(&name, barrier(is_rebuilt || !misses_appends));
+            // A renamed copy may be given its name back.
+            for copy in migration.copies_of(&name) {
+                self.engine.capture().raise(copy, barrier(!misses_appends));
+                copies.push(copy.clone());
+            }
+            tables.push(name);
+        }
+        tables.append(&mut copies);
+        book.set_status(id, Status::Suspended(Box::new(Suspension { kind, why, tables })));
+        if kind == Suspended::Asleep {
+            drop(migration);
+            self.edit_migration(|migration| _ = migration.asleep.insert(id));
+        }
+        Ok(())
+    }
+}
+
+/// Fails if a change has broken rules, naming the first few.
+fn refuse(refusals: &[Refusal], if_broken: IfBroken) -> Result<()> {
+    let Some((first, others)) = refusals.split_first() else { return Ok(()) };
+    let what = match if_broken {
+        IfBroken::RefuseCommit => "it must be mended or dropped before the commit",
+        IfBroken::RefuseChange | IfBroken::Sleep => "this change would break it",
+    };
+    let mut message = format!("{what}: {}", first.error.message());
+    if !others.is_empty() {
+        let names: Vec<_> = others.iter().take(10).map(|other| other.rule.as_str()).collect();
+        message += &format!(" (likewise {})", names.join(", "));
+    }
+    Err(Error::refused(message).in_rule(&first.rule))
+}

@@ -1,0 +1,271 @@
+//! The stored rules as this connection holds them, and the indexes over them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+
+use super::loops::{Loops, Signature};
+use crate::catalog::{RuleId, StoredRule, TableId};
+
+use crate::error::{ErrorKind, Result};
+use crate::network::{Counts, RuleNode};
+use crate::plan::Rule;
+use crate::syntax::ast;
+use crate::value::Sign;
+
+const DEFAULT_RULESET: &str = "default_rules";
+
+pub struct Entry {
+    pub stored: StoredRule,
+    pub heading: Heading,
+    pub status: Status,
+    /// From before it was last compiled.
+    earlier: Counts,
+}
+
+/// What is known of a rule without compiling it.
+#[derive(Clone, Default)]
+pub struct Heading {
+    ruleset: Option<Rc<str>>,
+    pub priority: f64,
+}
+
+pub enum Status {
+    Inactive,
+    Active { node: Rc<RuleNode>, signature: Option<Rc<Signature>> },
+    Suspended(Box<Suspension>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Suspended {
+    /// This transaction did it, and must mend it.
+    Asleep,
+    /// It came from the file so.
+    Broken,
+}
+
+/// Why an active rule is not in the network.
+pub struct Suspension {
+    pub kind: Suspended,
+    pub why: String,
+    /// The names that may be its tables'.
+    pub tables: Vec<String>,
+}
+
+/// How many active rules watch or maintain a table.
+struct Watchers {
+    name: String,
+    count: usize,
+}
+
+#[derive(Default)]
+pub struct Rulebook {
+    /// By id, which is definition order.
+    pub entries: BTreeMap<RuleId, Entry>,
+    pub suspended: BTreeSet<RuleId>,
+    pub loops: Loops,
+    /// By name in lower case.
+    ids: HashMap<Box<str>, RuleId>,
+    mentioners: HashMap<TableId, BTreeSet<RuleId>>,
+    maintainers: HashMap<TableId, Rc<RuleNode>>,
+    watchers: HashMap<TableId, Watchers>,
+    /// The tables that have gained their first watcher or lost their last.
+    pub unsure_guards: BTreeSet<TableId>,
+}
+
+impl Heading {
+    pub fn of(rule: &ast::Rule) -> Self {
+        let ruleset = rule.ruleset.as_ref().map(|name| name.text.as_str().into());
+        Self { ruleset, priority: rule.priority }
+    }
+}
+
+impl Entry {
+    pub fn new(stored: StoredRule, heading: Heading) -> Self {
+        Self { stored, heading, status: Status::Inactive, earlier: Counts::default() }
+    }
+
+    pub fn ruleset(&self) -> &str {
+        self.heading.ruleset.as_deref().unwrap_or(DEFAULT_RULESET)
+    }
+
+    pub fn node(&self) -> Option<&Rc<RuleNode>> {
+        if let Status::Active { node, .. } = &self.status { Some(node) } else { None }
+    }
+
+    pub fn suspension(&self) -> Option<&Suspension> {
+        if let Status::Suspended(suspension) = &self.status { Some(suspension) } else { None }
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.node().map_or(self.earlier, |node| self.earlier + node.counts.get())
+    }
+}
+
+impl Rulebook {
+    pub fn named(&self, name: &str) -> Option<&Entry> {
+        self.entries.get(self.ids.get(name.to_ascii_lowercase().as_str())?)
+    }
+
+    pub fn entry(&mut self, id: RuleId) -> &mut Entry {
+        self.entries.get_mut(&id).expect("ids come from the rulebook")
+    }
+
+    pub fn reserve(&mut self, rules: usize) {
+        self.ids.reserve(rules);
+    }
+
+    /// Adds an inactive rule, in place of any with its id.
+    pub fn insert(&mut self, entry: Entry) {
+        self.ids.insert(entry.stored.name.to_ascii_lowercase().into(), entry.stored.id);
+        self.entries.insert(entry.stored.id, entry);
+    }
+
+    pub fn remove(&mut self, id: RuleId) {
+        if let Some(entry) = self.entries.remove(&id) {
+            self.ids.remove(entry.stored.name.to_ascii_lowercase().as_str());
+        }
+    }
+
+    /// The active rules that name a table.
+    pub fn mentioning(&self, table: TableId) -> impl Iterator<Item = RuleId> {
+        self.mentioners.get(&table).into_iter().flatten().copied()
+    }
+
+    /// A table that has been watched, and whether it is now.
+    pub fn watch_of(&self, table: TableId) -> Option<(&str, bool)> {
+        self.watchers.get(&table).map(|watchers| (watchers.name.as_str(), watchers.count > 0))
+    }
+
+    pub fn watched_tables(&self) -> impl Iterator<Item = &str> {
+        self.watchers
+            .values()
+            .filter(|watchers| watchers.count > 0)
+            .map(|watchers| watchers.name.as_str())
+    }
+
+    /// Changes a rule's status, and gives the former one.
+    pub fn set_status(&mut self, id: RuleId, status: Status) -> Status {
+        let entry = self.entry(id);
+        entry.earlier = entry.counts();
+        let former = std::mem::replace(&mut entry.status, Status::Inactive);
+        self.index(id, &former, Sign::Minus);
+        self.index(id, &status, Sign::Plus);
+        self.entry(id).status = status;
+        former
+    }
+
+    fn index(&mut self, id: RuleId, status: &Status, sign: Sign) {
+        let add = sign == Sign::Plus;
+        let toggle =
+            |ids: &mut BTreeSet<RuleId>| if add { ids.insert(id) } else { ids.remove(&id) };
+        let (node, signature) = match status {
+            Status::Inactive => return,
+            Status::Suspended(_) => {
+                toggle(&mut self.suspended);
+                return;
+            }
+            Status::Active { node, signature } => (node, signature),
+        };
+        for table in &node.plan.mentions {
+            toggle(self.mentioners.entry(*table).or_default());
+        }
+        if !add && let Some(signature) = signature {
+            self.loops.remove(id, signature);
+        }
+        let maintained = node.plan.maintains().map(|maintain| &maintain.table);
+        for table in node.plan.watched().into_iter().chain(maintained) {
+            let watchers = self
+                .watchers
+                .entry(table.id)
+                .or_insert_with(|| Watchers { name: table.name.clone(), count: 0 });
+            watchers.count = if add { watchers.count + 1 } else { watchers.count - 1 };
+            self.unsure_guards.extend((watchers.count == usize::from(add)).then_some(table.id));
+        }
+        match maintained {
+            Some(table) if add => {
+                self.maintainers.insert(table.id, Rc::clone(node));
+                self.rank_from(node);
+            }
+            Some(table) => drop(self.maintainers.remove(&table.id)),
+            None => {}
+        }
+    }
+
+    /// The maintain rules whose tables a rule watches.
+    fn suppliers<'a>(&'a self, rule: &'a Rule) -> impl Iterator<Item = &'a Rc<RuleNode>> {
+        rule.watched().into_iter().filter_map(|table| self.maintainers.get(&table.id))
+    }
+
+    /// Ranks a maintain rule above those that it depends on, and those that depend on it above it.
+    fn rank_from(&self, rule: &Rc<RuleNode>) {
+        let mut unranked = vec![rule];
+        while let Some(rule) = unranked.pop() {
+            let rank = self
+                .suppliers(&rule.plan)
+                .map(|supplier| supplier.maintenance_depth.get())
+                .max()
+                .unwrap_or(0)
+                + 1;
+            let former_rank = rule.maintenance_depth.replace(rank);
+            if former_rank != rank
+                && let Some(maintain) = rule.plan.maintains()
+            {
+                let dependents =
+                    self.mentioning(maintain.table.id).filter_map(|id| self.entries[&id].node());
+                unranked.extend(dependents.filter(|other| other.plan.maintains().is_some()));
+            }
+        }
+    }
+
+    /// Refuses a maintain rule whose table has one already, or that depends on its own table.
+    pub fn check_maintenance(&self, rule: &Rule) -> Result<()> {
+        let Some(table) = rule.maintains().map(|maintain| &maintain.table) else { return Ok(()) };
+        let refusal = |message| Err(ErrorKind::Definition(message).into());
+        if let Some(other) = self.maintainers.get(&table.id) {
+            return refusal(format!(
+                "{} is already maintained by rule {}",
+                table.name, other.plan.name
+            ));
+        }
+        let mut upstream = vec![rule];
+        let mut seen = BTreeSet::new();
+        while let Some(next) = upstream.pop() {
+            if next.watched().iter().any(|watched| watched.id == table.id) {
+                let through = if next.name == rule.name {
+                    String::new()
+                } else {
+                    format!(", through rule {}", next.name)
+                };
+                return refusal(format!(
+                    "a maintain rule cannot depend on its own table {}{through}",
+                    table.name
+                ));
+            }
+            upstream.extend(
+                self.suppliers(next)
+                    .filter(|supplier| seen.insert(supplier.id))
+                    .map(|supplier| &supplier.plan),
+            );
+        }
+        Ok(())
+    }
+
+    /// What the rules have done, by name, to carry over to the next reading of the catalog.
+    pub fn into_counts(self) -> Vec<(String, Counts)> {
+        let counted =
+            self.entries.into_values().filter(|entry| entry.counts() != Counts::default());
+        counted.map(|entry| (entry.stored.name.clone(), entry.counts())).collect()
+    }
+
+    /// Ends a reading of the catalog, which leaves the guards as the file has them.
+    pub fn loaded(&mut self, counts: Vec<(String, Counts)>) {
+        self.unsure_guards.clear();
+        for (name, counts) in counts {
+            if let Some(id) = self.named(&name).map(|entry| entry.stored.id) {
+                self.entry(id).earlier = counts;
+            }
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! What a statement is, and what it may write.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+
+use super::diagnose::explained;
+use super::strategy::Footprint;
+use super::{Session, Step};
+use crate::engine::Epoch;
+use crate::error::{Error, Result};
+use crate::sqlite::Effects;
+use crate::syntax::{Class, Place, ast, classify, clears_table, parse};
+
+pub struct Analysis {
+    pub text: Rc<str>,
+    pub kind: Kind,
+    pub read_only: bool,
+    /// The SQL that it runs as. For our commands with parameters, the first only receives those.
+    pub(super) parts: Vec<Part>,
+    /// Whether it looks like SQL's `delete` of a whole table, with no other clause.
+    pub(super) clears_table: bool,
+    /// When our commands were turned into SQL.
+    translated: Epoch,
+    /// When `effects` and `footprint` were found.
+    checked: Cell<Epoch>,
+    effects: RefCell<Effects>,
+    footprint: Cell<Footprint>,
+}
+
+pub enum Kind {
+    Sqlite(Class),
+    /// A data command of ours, or a block.
+    Commands {
+        has_parameters: bool,
+    },
+    Directive(Box<ast::Statement>),
+    Empty,
+}
+
+pub struct Part {
+    pub sql: Rc<str>,
+    /// The command that it comes from, if it is not the statement's own text.
+    pub at: Option<Place>,
+}
+
+impl Analysis {
+    /// The index of the first part that does more than receive the parameters.
+    #[inline]
+    pub fn first_command(&self) -> usize {
+        usize::from(matches!(self.kind, Kind::Commands { has_parameters: true }))
+    }
+
+    /// Whether it only reads, as its last part alone, so that its rows can be read as they come.
+    #[inline]
+    pub fn streams(&self) -> bool {
+        match self.kind {
+            Kind::Sqlite(Class::Explain) => true,
+            Kind::Sqlite(Class::Data) => self.read_only,
+            Kind::Commands { .. } => self.read_only && self.parts.len() == 1 + self.first_command(),
+            _ => false,
+        }
+    }
+
+    /// The result columns of a statement that has no parts.
+    pub fn own_columns(&self) -> &'static [&'static str] {
+        match &self.kind {
+            Kind::Directive(directive) => super::directive::column_names(directive),
+            _ => &[],
+        }
+    }
+
+    /// What SQLite reported when it was last asked: see [`Session::footprint`].
+    #[inline]
+    pub(super) fn effects(&self) -> Ref<'_, Effects> {
+        self.effects.borrow()
+    }
+}
+
+impl Session {
+    /// Analyses one statement, and gives its parts as `prepare` has prepared them.
+    pub fn analyse<S: Step>(
+        &self,
+        text: &str,
+        prepare: impl FnMut(&str) -> rusqlite::Result<S>,
+    ) -> Result<(Analysis, Vec<S>)> {
+        self.analyse_unplaced(text, prepare).map_err(|error| error.within(text, 0))
+    }
+
+    fn analyse_unplaced<S: Step>(
+        &self,
+        text: &str,
+        prepare: impl FnMut(&str) -> rusqlite::Result<S>,
+    ) -> Result<(Analysis, Vec<S>)> {
+        if let Some(start) = text.find('\0') {
+            // SQLite would take it for the end, and might lose a `where`.
+            return Err(Error::syntax(
+                "a statement cannot hold a NUL character",
+                Place { start, end: start + 1 },
+            ));
+        }
+        let text: Rc<str> = text.into();
+        let (kind, parts) = match classify(&text) {
+            Class::Empty => (Kind::Empty, Vec::new()),
+            Class::Ours => self.translate(&text, parse(&text)?)?,
+            class => (Kind::Sqlite(class), vec![Part { sql: Rc::clone(&text), at: None }]),
+        };
+        let (prepared, effects) = self.prepare_parts(&text, &parts, prepare)?;
+        let commands =
+            parts.len() - usize::from(matches!(kind, Kind::Commands { has_parameters: true }));
+        let analysis = Analysis {
+            read_only: prepared.iter().all(Step::is_read_only),
+            clears_table: matches!(kind, Kind::Sqlite(Class::Data))
+                && effects.deletes
+                && clears_table(&text),
+            translated: self.engine.plan_epoch(),
+            checked: Cell::new(self.engine.plan_epoch()),
+            footprint: Cell::new(Footprint::of(&effects, commands, self.engine.capture())),
+            effects: RefCell::new(effects),
+            text,
+            kind,
+            parts,
+        };
+        Ok((analysis, prepared))
+    }
+
+    /// Whether a statement of ours must be analysed again, as its SQL may no longer fit the schema.
+    #[inline]
+    pub fn is_outdated(&self, analysis: &Analysis) -> bool {
+        matches!(analysis.kind, Kind::Commands { .. })
+            && analysis.translated != self.engine.plan_epoch()
+    }
+
+    /// What a statement may write, by the schema and the rules now in memory.
+    #[inline]
+    pub(super) fn footprint(&self, analysis: &Analysis) -> Result<Footprint> {
+        if analysis.checked.get() != self.engine.plan_epoch() {
+            self.reanalyse(analysis)?;
+        }
+        Ok(analysis.footprint.get())
+    }
+
+    /// Asks SQLite again what a statement may do.
+    #[cold]
+    pub(super) fn reanalyse(&self, analysis: &Analysis) -> Result<()> {
+        let connection = self.sqlite().connection();
+        let (_, effects) =
+            self.prepare_parts(&analysis.text, &analysis.parts, |sql| connection.prepare(sql))?;
+        let commands = analysis.parts.len() - analysis.first_command();
+        analysis.footprint.set(Footprint::of(&effects, commands, self.engine.capture()));
+        analysis.effects.replace(effects);
+        analysis.checked.set(self.engine.plan_epoch());
+        Ok(())
+    }
+
+    fn prepare_parts<S>(
+        &self,
+        text: &str,
+        parts: &[Part],
+        mut prepare: impl FnMut(&str) -> rusqlite::Result<S>,
+    ) -> Result<(Vec<S>, Effects)> {
+        match self.hooks.effects_of(|| {
+            parts.iter().map(|part| prepare(&part.sql).map_err(|error| (error, part))).collect()
+        }) {
+            (Ok(prepared), effects) => Ok((prepared, effects)),
+            (Err((error, part)), _) => Err(explained(&self.engine.schema, error, text, part)),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Makes SQLite's complaints about a statement more helpful.
+
+use super::analysis::Part;
+use crate::catalog::Schema;
+use crate::error::{Error, Result, suggestion};
+use crate::syntax::{names_in, place_of_name, token_at};
+
+/// What SQLite says that there is no such thing as.
+#[derive(Clone, Copy)]
+enum Missing {
+    Table,
+    Column,
+    Function,
+    Other,
+}
+
+impl Missing {
+    /// What is missing, and its name.
+    fn of(message: &str) -> Option<(Self, &str)> {
+        if let Some((_, name)) = message.split_once(" has no column named ") {
+            return Some((Self::Column, name));
+        }
+        let (what, name) = message.strip_prefix("no such ")?.split_once(": ")?;
+        let what = match what {
+            "table" => Self::Table,
+            "column" => Self::Column,
+            "function" => Self::Function,
+            _ => Self::Other,
+        };
+        Some((what, name))
+    }
+}
+
+/// Adds a place and a suggestion to SQLite's complaint about a part of the statement `text`.
+pub fn explained(schema: &Schema, mut error: rusqlite::Error, text: &str, part: &Part) -> Error {
+    let at = part.at;
+    let sql = &*part.sql;
+    let start = at.map_or(0, |at| at.start);
+    let (message, offset) = match &mut error {
+        rusqlite::Error::SqlInputError { msg, offset, .. } => (msg, usize::try_from(*offset).ok()),
+        rusqlite::Error::SqliteFailure(_, Some(message)) => (message, None),
+        _ => return error.into(),
+    };
+    let mut place = offset
+        .and_then(|offset| text[start..].starts_with(sql).then(|| token_at(text, start + offset)));
+    if let Some((what, name)) = Missing::of(message) {
+        let last = name.rsplit('.').next().unwrap_or(name);
+        place = place.or_else(|| {
+            place_of_name(&text[start..], last).map(|found| token_at(text, start + found.start))
+        });
+        let hint = suggestion(name, names_of(schema, what, sql).unwrap_or_default());
+        message.push_str(&hint);
+    }
+    if let Some(word) =
+        message.strip_prefix("near \"").and_then(|rest| rest.strip_suffix("\": syntax error"))
+    {
+        let hint = if word.contains('\u{a0}') {
+            " (it has a no-break space)".to_owned()
+        } else if offset == Some(0) {
+            suggestion(word, crate::keywords())
+        } else {
+            String::new()
+        };
+        message.push_str(&hint);
+    }
+    place.or(at).into_iter().fold(error.into(), Error::at)
+}
+
+/// The tables, the functions, or the columns of the tables that `sql` names.
+fn names_of(schema: &Schema, missing: Missing, sql: &str) -> Result<Vec<String>> {
+    const LONGEST_STATEMENT_SEARCHED: usize = 1 << 16;
+    Ok(match missing {
+        Missing::Table => schema.table_names()?,
+        Missing::Function => schema.sqlite.function_names(),
+        Missing::Column => {
+            let named = names_in(&sql[..sql.floor_char_boundary(LONGEST_STATEMENT_SEARCHED)]);
+            let mut columns = Vec::new();
+            for table in schema
+                .table_names()?
+                .iter()
+                .filter(|table| named.iter().any(|name| name.eq_ignore_ascii_case(table)))
+            {
+                let list = "select name from pragma_table_xinfo(?1)";
+                columns.extend(schema.sqlite.rows(
+                    list,
+                    &[crate::value::DatumRef::str(table)],
+                    |row| Ok(row.column(0).to_text()),
+                )?);
+            }
+            columns
+        }
+        Missing::Other => Vec::new(),
+    })
+}

@@ -1,0 +1,157 @@
+//! Those of our statements that are not data commands.
+
+use super::Session;
+use super::time::ClockChoice;
+use super::txn::Intent;
+use crate::compile::standalone_sql;
+use crate::cycle::Allowed;
+use crate::error::{Error, Result};
+use crate::syntax::ast::{
+    self, Command, CommandKind, Core, Define, Item, Micros, Name, Select, Statement,
+};
+use crate::syntax::{Class, classify, parse, statements, token_at};
+use crate::value::Row;
+
+pub fn column_names(statement: &Statement) -> &'static [&'static str] {
+    match statement {
+        Statement::Explain(_) => &["part", "subject", "detail"],
+        Statement::Why(..) => &["rows", "verdict"],
+        Statement::CheckRules => &["rule", "matches"],
+        _ => &[],
+    }
+}
+
+impl Session {
+    /// Runs a statement that was parsed from `text`, and gives its rows.
+    pub(super) fn run_directive(&self, statement: &Statement, text: &str) -> Result<Vec<Row>> {
+        self.state.require_idle()?;
+        self.file.read_catalog_edits();
+        let rules = &self.rules;
+        let runaway = &self.engine.cycle.runaway;
+        match statement {
+            Statement::Explain(name) => return self.reading(|| rules.explain(name)),
+            Statement::Why(name, pick) => return self.reading(|| rules.why(name, pick.as_ref())),
+            Statement::CheckRules => return self.reading(|| rules.check_rules()),
+            Statement::Transition(_) => unreachable!("data commands run as SQL"),
+            Statement::Define(define) => self.define(define, text)?,
+            Statement::Manage(manage) => self.edit(|| rules.manage(manage))?,
+            Statement::ProcessRules if self.sqlite().is_autocommit() => {}
+            Statement::ProcessRules => self.atomically(|| self.run_deferred_rules(Allowed::All))?,
+            Statement::SetDepthLimit(limit) => runaway.depth_limit.set(*limit),
+            Statement::SetRowLimit(limit) => runaway.row_limit.set(*limit),
+            Statement::SetByteLimit(limit) => {
+                self.sqlite().byte_limit.set(usize::try_from(*limit).unwrap_or(usize::MAX))
+            }
+            Statement::DefineEvent { table, column, expire_after } => self.edit(|| {
+                let Some(event) = self.time.resolve(table, column, *expire_after)? else {
+                    return Ok(());
+                };
+                self.set_clock(self.engine.cx.clock.now())?;
+                rules.set_event(&event.table.clone(), Some(event))
+            })?,
+            Statement::DropEvent { table, if_exists } => {
+                self.edit(|| self.drop_event(table, *if_exists))?
+            }
+            Statement::ManualClock(at) => {
+                let start = at.as_ref().map(|at| self.time_of(at, text)).transpose()?;
+                self.choose_clock(ClockChoice::Manual { start })?;
+            }
+            Statement::SystemClock => self.choose_clock(ClockChoice::System)?,
+            Statement::AdvanceClock(duration) => self.advance_clock(*duration)?,
+            Statement::Tick => self.tick()?,
+            Statement::Guard(on) => self.edit(|| {
+                self.file.require_catalog(&self.time)?;
+                rules.set_guard(*on)
+            })?,
+        }
+        Ok(Vec::new())
+    }
+
+    /// Runs work that may wake rules, whole or not at all. If it fails, its warnings go with it.
+    fn atomically(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let warnings = self.rules.warnings().len();
+        let mut txn = self.begin(Intent::Write)?;
+        txn.open_transition()?;
+        work().and_then(|()| txn.commit()).inspect_err(|_| _ = self.rules.take_warnings(warnings))
+    }
+
+    /// Changes the rules or the events, and fires what that leaves pending.
+    fn edit(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.atomically(|| {
+            change()?;
+            self.finish_edit(self.engine.capture().tally().all)
+        })
+    }
+
+    /// Brings the guard and the events' lifetimes into line with the rules, and fires what is pending.
+    pub(super) fn finish_edit(&self, rows_before: u64) -> Result<()> {
+        self.rules.update_guards(self.file.is_guarded())?;
+        self.time.save_clock()?;
+        self.file.note_own_changes(&self.time)?;
+        self.time.plan_expiry();
+        self.run_rules(rows_before, Allowed::All)
+    }
+
+    fn define(&self, define: &Define, text: &str) -> Result<()> {
+        self.edit(|| {
+            self.file.require_catalog(&self.time)?;
+            self.rules.define(define, text, &|name| self.callbacks.has_procedure(name))
+        })
+    }
+
+    fn drop_event(&self, table: &Name, if_exists: bool) -> Result<()> {
+        let schema = &self.engine.schema;
+        match schema.event(schema.id(&table.text)) {
+            Some(_) => self.rules.set_event(&table.text, None),
+            None if if_exists => Ok(()),
+            None => Err(Error::unknown(
+                "event",
+                &table.text,
+                schema.events().iter().map(|event| &event.table),
+                table.at,
+            )),
+        }
+    }
+
+    fn time_of(&self, expr: &ast::Expr, text: &str) -> Result<Micros> {
+        let cores = vec![Core { items: vec![Item::unnamed(expr.clone())], ..Core::default() }];
+        let query = Command {
+            kind: CommandKind::Retrieve(Box::new(Select { cores, ..Select::default() })),
+            at: expr.at,
+        };
+        let value =
+            self.sqlite().sql(&standalone_sql(&self.engine.schema, &query, text)?).value(&[])?;
+        crate::time::parse(value.view()).map_err(|error| error.at(expr.at))
+    }
+
+    /// Runs a file of rules as one transaction. `execute` runs the statements that define none.
+    pub fn load_rules(&self, script: &str, execute: impl Fn(&str) -> Result<()>) -> Result<()> {
+        self.forget_interrupt();
+        self.atomically(|| {
+            for at in statements(script) {
+                let text = &script[at.start..at.end];
+                self.load_statement(text, &execute)
+                    .map_err(|error| error.within(script, at.start))?;
+            }
+            Ok(())
+        })
+    }
+
+    fn load_statement(&self, text: &str, execute: impl Fn(&str) -> Result<()>) -> Result<()> {
+        match classify(text) {
+            Class::Control => {
+                Err(Error::refused("a rules file runs as one transaction, and cannot control it")
+                    .at(token_at(text, 0)))
+            }
+            Class::Ours if let Statement::Define(define) = parse(text)?.statement => {
+                self.file.read_catalog_edits();
+                self.sync()?;
+                if self.rules.is_stored(&define.rule, text) {
+                    return Ok(());
+                }
+                self.define(&Define { or_replace: true, ..*define }, text)
+            }
+            _ => execute(text),
+        }
+    }
+}

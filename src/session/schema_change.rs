@@ -1,0 +1,61 @@
+//! SQLite's `create`, `drop` and `alter`.
+
+use super::strategy::Reach;
+use super::txn::Intent;
+use super::{Analysis, Session};
+use crate::catalog::guard;
+use crate::error::Result;
+use crate::rules::{SchemaChange, Setting};
+use crate::syntax::renamed_to;
+use crate::transition::Writer;
+
+impl Session {
+    pub(super) fn change_schema(
+        &self,
+        analysis: &Analysis,
+        run: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<()> {
+        self.state.require_idle()?;
+        self.recover()?;
+        if self.footprint(analysis)?.reach == Reach::Elsewhere
+            && !self.rules.are_concerned_by(&analysis.effects().redefined)
+        {
+            self.engine.change_catalog();
+            // SQLite may not have seen the table yet: `drop … if exists` then shows no effects.
+            if let Some(result) = self.hooks.outside_main(&mut *run) {
+                return result;
+            }
+        }
+        if self.sqlite().is_read_only()? {
+            // SQLite refuses it, unless there is nothing to do.
+            return run();
+        }
+        if self.footprint(analysis)?.edits_catalog {
+            let txn = self.begin(Intent::Mend)?;
+            self.file.note_catalog_edit();
+            run()?;
+            return txn.commit();
+        }
+        let mut txn = self.begin(Intent::Write)?;
+        txn.open_transition()?;
+        self.footprint(analysis)?;
+        let effects = analysis.effects();
+        let capture = self.engine.capture();
+        let rows = capture.tally().all;
+        let writer = capture.write_as(effects.dropped.clone().map_or(Writer::Anyone, Writer::Drop));
+        run()?;
+        drop(writer);
+        capture.end_statement()?;
+        self.engine.change_catalog();
+        let new_name = effects.altered.as_ref().and_then(|_| renamed_to(&analysis.text));
+        if self.file.is_guarded()
+            && let Some(new_name) = &new_name
+        {
+            guard::remove(self.sqlite(), new_name)?;
+        }
+        let setting = if txn.owns_transaction() { Setting::Alone } else { Setting::InTransaction };
+        self.rules.follow_schema(&SchemaChange { effects: &effects, new_name, setting })?;
+        self.finish_edit(rows)?;
+        txn.commit()
+    }
+}

@@ -1,0 +1,269 @@
+//! The passing of time: deadline by deadline, each instant a transition.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Session;
+use super::state::Phase;
+use super::txn::{Intent, StatementTxn};
+use crate::catalog::{Locator, Table};
+use crate::cycle::Allowed;
+use crate::error::{Error, Result};
+use crate::limits::MAX_MICROS;
+use crate::report::{Notice, TraceEvent};
+use crate::syntax::ast::Micros;
+use crate::time::Instant;
+use crate::timekeeper::Deadlines;
+use crate::transition::Writer;
+use crate::value::Row;
+
+pub enum ClockChoice {
+    System,
+    /// With no `start`, it starts where the clock stands.
+    Manual {
+        start: Option<Micros>,
+    },
+}
+
+impl Session {
+    pub fn tick(&self) -> Result<()> {
+        self.state.require_idle()?;
+        self.file.read_catalog_edits();
+        let clock = &self.engine.cx.clock;
+        let is_idle = || Ok(self.next_work()?.is_none_or(|next| next >= clock.now()));
+        if self.sqlite().is_autocommit() && self.reading(is_idle)? {
+            return Ok(());
+        }
+        let txn = self.begin(Intent::Lock)?;
+        self.move_clock(txn, clock.now())
+    }
+
+    /// How long until [`Self::tick`] has work.
+    pub fn next_deadline(&self) -> Result<Option<Duration>> {
+        /// The step in which the system clock is read.
+        const MILLISECOND: Micros = 1000;
+        self.state.require_idle()?;
+        let clock = &self.engine.cx.clock;
+        let next = self.reading(|| if clock.manual.get() { Ok(None) } else { self.next_work() })?;
+        Ok(next.map(|next| {
+            let wait =
+                next.micros().saturating_add(MILLISECOND).saturating_sub(clock.system().micros());
+            Duration::from_micros(wait.max(0) as u64)
+        }))
+    }
+
+    fn next_work(&self) -> Result<Option<Instant>> {
+        self.time.next_work(self.known_deadlines(Deadlines::All))
+    }
+
+    fn known_deadlines(&self, wanted: Deadlines) -> Deadlines {
+        if self.has_deferred_work() { Deadlines::Immediate } else { wanted }
+    }
+
+    /// Catches up with the system clock before a write. Deadlines are committed first, so that the
+    /// write's failure cannot undo them.
+    pub(super) fn catch_up<'a>(&'a self, txn: StatementTxn<'a>) -> Result<StatementTxn<'a>> {
+        let clock = &self.engine.cx.clock;
+        let now = clock.now();
+        let is_due = |next: Option<Instant>| next.is_some_and(|next| next < now);
+        // If the transaction has given deferred rules nothing yet, they judge each instant by itself,
+        // so that its failure cannot fail the caller's commit.
+        let whose = match self.sqlite().has_foreign_key_violations() {
+            true => Deadlines::Immediate,
+            false => self.known_deadlines(Deadlines::All),
+        };
+        // Deferred rules may meet a deadline at the commit, which must find the clock stored.
+        let is_hidden =
+            whose == Deadlines::Immediate && self.engine.cycle.deferred.network.has_alarms();
+        if self.time.is_quiet(now) || !(is_hidden || is_due(self.time.next_work(whose)?)) {
+            self.time.move_clock(now);
+            if whose == Deadlines::All {
+                self.state.deferred_clock.set(Some(now));
+            }
+            return Ok(txn);
+        }
+        let meets_deadline = is_due(self.time.next_deadline(whose)?);
+        let failures = self.pass_time(now, whose)?;
+        if !meets_deadline && failures.is_empty() {
+            return Ok(txn);
+        }
+        for failure in failures {
+            self.report_time_failure(failure);
+        }
+        txn.commit()?;
+        self.begin(Intent::Lock)
+    }
+
+    /// Moves the clock and commits, then gives the first deadline that failed.
+    fn move_clock(&self, txn: StatementTxn<'_>, target: Instant) -> Result<()> {
+        let whose = if txn.owns_transaction() { Deadlines::All } else { Deadlines::Immediate };
+        let mut failures = self.pass_time(target, whose)?.into_iter();
+        let first = failures.next();
+        for failure in failures {
+            self.report_time_failure(failure);
+        }
+        txn.commit()?;
+        first.map_or(Ok(()), Err)
+    }
+
+    fn report_time_failure(&self, failure: Error) {
+        let failure = Arc::new(failure);
+        self.engine.cx.trace(|| TraceEvent::TimeFailure(Arc::clone(&failure)));
+        self.state.notify(Notice::TimeFailure(failure));
+    }
+
+    /// The error of a part of the work that may be passed over. Any other stops the caller too.
+    pub(super) fn failure_of(&self, outcome: Result<()>) -> Result<Option<Error>> {
+        match outcome {
+            Err(error) if error.is_transient() || self.sqlite().is_autocommit() => Err(error),
+            outcome => Ok(outcome.err()),
+        }
+    }
+
+    /// Meets every deadline before `target`, and gives the failures.
+    fn pass_time(&self, target: Instant, whose: Deadlines) -> Result<Vec<Error>> {
+        let mut failures = Vec::new();
+        if !self.time.keeps_time() {
+            return Ok(failures);
+        }
+        while let Some(deadline) = self.time.next_deadline(self.known_deadlines(whose))?
+            && deadline < target
+        {
+            let instant = deadline.just_after();
+            let Some(failure) = self.failure_of(self.meet(instant, Allowed::All, whose))? else {
+                continue;
+            };
+            failures.push(failure);
+            // Maintained tables must still follow the clock.
+            if self.failure_of(self.meet(instant, Allowed::Maintenance, whose))?.is_some() {
+                self.sync()?;
+                self.set_clock(instant)?;
+                self.state.deferred_clock.set(Some(instant));
+                for network in self.engine.cycle.networks() {
+                    network.invalidate();
+                }
+            }
+        }
+        if target > self.engine.cx.clock.get() {
+            let deferred_saw_all = self.known_deadlines(whose) == Deadlines::All;
+            self.set_clock(target)?;
+            if deferred_saw_all {
+                self.state.deferred_clock.set(Some(target));
+            }
+        }
+        failures.extend(self.expire()?);
+        self.sync()?;
+        Ok(failures)
+    }
+
+    /// One instant's transition. With deferred rules, foreign keys have their say too.
+    fn meet(&self, instant: Instant, allowed: Allowed, whose: Deadlines) -> Result<()> {
+        let mut txn = self.begin(Intent::Lock)?;
+        txn.open_transition()?;
+        self.time.move_clock_to_deadline(instant)?;
+        self.run_rules(self.engine.capture().tally().all, allowed)?;
+        if whose == Deadlines::All {
+            self.run_deferred_rules(allowed)?;
+            self.sqlite().check_foreign_keys()?;
+        }
+        txn.commit()
+    }
+
+    /// Moves the clock over a stretch with no deadline in it, and stores it.
+    pub(super) fn set_clock(&self, reading: Instant) -> Result<()> {
+        self.file.require_catalog(&self.time)?;
+        self.time.move_clock(reading);
+        self.time.save_clock()
+    }
+
+    pub(super) fn advance_clock(&self, duration: Micros) -> Result<()> {
+        let txn = self.begin(Intent::Lock)?;
+        let clock = &self.engine.cx.clock;
+        let target = clock.get().micros() + duration;
+        if !clock.manual.get() {
+            return Err(Error::refused(
+                "only a manual clock can be advanced: \"set clock manual\" first",
+            ));
+        } else if target > MAX_MICROS {
+            return Err(Error::value("the clock cannot go that far"));
+        }
+        self.move_clock(txn, Instant::at(target))
+    }
+
+    /// `set clock`.
+    pub(super) fn choose_clock(&self, choice: ClockChoice) -> Result<()> {
+        let txn = self.begin(Intent::Write)?;
+        let clock = &self.engine.cx.clock;
+        let target = match choice {
+            ClockChoice::Manual { start: Some(start) } => Instant::at(start),
+            _ => clock.now(),
+        };
+        let backwards = target.micros() < clock.get().micros();
+        let has_alarms = self.engine.cycle.networks().iter().any(|network| network.has_alarms());
+        if backwards && has_alarms && self.time.has_events()? {
+            return Err(Error::refused(
+                "the clock cannot go backwards while there are events, as deadlines would be met twice",
+            ));
+        }
+        self.engine.change_catalog();
+        self.file.require_catalog(&self.time)?;
+        clock.manual.set(matches!(choice, ClockChoice::Manual { .. }));
+        self.set_clock(if backwards || !self.time.has_event_tables() {
+            target
+        } else {
+            clock.get()
+        })?;
+        if backwards {
+            self.state.deferred_clock.set(Some(target));
+            self.engine.drop_caches();
+        }
+        if clock.manual.get() { self.move_clock(txn, target) } else { txn.commit() }
+    }
+
+    /// Deletes the rows that have expired, and gives the errors of those that something holds on to.
+    fn expire(&self) -> Result<Vec<Error>> {
+        let mut failures = Vec::new();
+        for expiry in self.time.expiries() {
+            let now = self.engine.cx.clock.get();
+            let rows = expiry.due(&self.engine)?;
+            if rows.is_empty()
+                || self.failure_of(self.delete_unseen(&expiry.table, &rows))?.is_none()
+            {
+                continue;
+            }
+            for row in rows.chunks(1) {
+                failures.extend(self.failure_of(self.delete_unseen(&expiry.table, row))?);
+            }
+            expiry.pass_over(now);
+        }
+        Ok(failures)
+    }
+
+    fn delete_unseen(&self, table: &Rc<Table>, rows: &[Row]) -> Result<()> {
+        let mut txn = self.begin(Intent::Lock)?;
+        txn.open_transition()?;
+        let sqlite = self.sqlite();
+        let capture = self.engine.capture();
+        let violated = sqlite.has_foreign_key_violations();
+        let sql = sqlite.sql(&table.delete_sql());
+        sqlite.keep_prepared(&sql);
+        let locators = table.locators();
+        let writer = capture.write_as(Writer::Expiry(table.id));
+        for row in rows {
+            sql.execute(&Locator::values(&locators, row))?;
+        }
+        drop(writer);
+        capture.end_statement()?;
+        if capture.watch(table).deferred_readers.get() > 0 {
+            self.engine.cycle.deferred.network.invalidate();
+        }
+        let firing = self.state.enter(Phase::Firing);
+        self.engine.cycle.run_expiry(self, table.id, rows.len() as u64)?;
+        drop(firing);
+        if !violated {
+            sqlite.check_foreign_keys()?;
+        }
+        txn.commit()
+    }
+}

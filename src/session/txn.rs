@@ -1,0 +1,222 @@
+//! A statement's own transaction, or its savepoint within the caller's.
+
+use std::sync::atomic::Ordering;
+
+use super::Session;
+use super::state::Phase;
+use super::undo::Undo;
+use crate::engine::Epoch;
+use crate::error::{Error, ErrorKind, Result};
+use crate::sqlite::LastWrite;
+use crate::transition::Open;
+
+/// What some work needs before it starts.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intent {
+    /// Nothing: it leaves the main database alone, or ends the caller's transaction.
+    Unlocked,
+    /// The current rules, and one state of the rows.
+    Read,
+    /// Those, under the write lock. It moves the clock itself, if at all.
+    Lock,
+    /// As `Lock`, but a damaged catalog is no obstacle, so that it can be restored or mended.
+    Mend,
+    /// As `Lock`, once every deadline that has passed is met.
+    Write,
+}
+
+/// Work that stands or falls together. Dropping it undoes it.
+pub struct StatementTxn<'a> {
+    session: &'a Session,
+    /// `None` once it has ended.
+    undo: Option<Undo>,
+    /// Set while changes to watched rows are recorded.
+    transition: Option<Open<'a>>,
+    /// What to show the caller afterwards as its last write.
+    pub last_write: LastWrite,
+    total_changes: u64,
+    /// What could give time new work, as it was at the start.
+    event_changes: u64,
+    catalog_epoch: Epoch,
+    was_frozen: bool,
+}
+
+impl Session {
+    #[inline]
+    pub(super) fn begin(&self, intent: Intent) -> Result<StatementTxn<'_>> {
+        self.state.require_idle()?;
+        self.recover()?;
+        let sqlite = self.sqlite();
+        let owns_transaction = sqlite.is_autocommit();
+        let txn = StatementTxn {
+            session: self,
+            undo: Some(if owns_transaction { Undo::Transaction } else { Undo::Nothing }),
+            transition: None,
+            last_write: sqlite.last_write(),
+            total_changes: sqlite.total_changes(),
+            event_changes: self.engine.capture().tally().events,
+            catalog_epoch: self.engine.catalog_epoch(),
+            was_frozen: self.engine.cx.clock.frozen.get(),
+        };
+        let locks = matches!(intent, Intent::Lock | Intent::Mend | Intent::Write);
+        if owns_transaction {
+            self.mark_start();
+            // A reader that asks for the write lock is refused at once, with no wait.
+            let immediate = locks && self.file.locks_all_cheaply();
+            sqlite.execute(if immediate { "begin immediate" } else { "begin" }, &[])?;
+        }
+        match intent {
+            Intent::Unlocked => return Ok(txn),
+            Intent::Read => sqlite.execute("select 1 from main.sqlite_schema limit 1", &[])?,
+            _ if self.file.is_shared() => sqlite.lock_for_writing()?,
+            _ => {}
+        }
+        match self.sync() {
+            Err(error)
+                if intent == Intent::Mend && matches!(error.kind(), ErrorKind::Catalog(_)) => {}
+            synced => synced?,
+        }
+        if intent == Intent::Write && self.time.is_running() { self.catch_up(txn) } else { Ok(txn) }
+    }
+
+    /// Brings the rules, the caches and the clock up to date. A lock must be held.
+    #[inline]
+    pub(super) fn sync(&self) -> Result<()> {
+        if !self.file.is_in_sync() {
+            self.file.sync(&self.rules, &self.time)?;
+            let clock = self.engine.cx.clock.get();
+            self.state.deferred_clock.update(|seen| seen.or(Some(clock)));
+        }
+        Ok(())
+    }
+
+    /// Runs `read` on the current rules and one state of the rows, taking no write lock.
+    pub fn reading<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        if self.state.phase() != Phase::Idle {
+            return read();
+        }
+        self.forget_interrupt();
+        let _txn = self.begin(Intent::Read)?;
+        read()
+    }
+
+    /// Forgets an interrupt that was meant for an earlier statement.
+    #[inline]
+    pub(super) fn forget_interrupt(&self) {
+        if self.state.phase() == Phase::Idle {
+            self.engine.cx.interrupted.store(false, Ordering::Relaxed);
+        }
+    }
+}
+
+impl StatementTxn<'_> {
+    #[inline]
+    pub fn owns_transaction(&self) -> bool {
+        matches!(self.undo, Some(Undo::Transaction))
+    }
+
+    /// Makes what follows undoable. One that owns its transaction is so already.
+    #[inline]
+    pub fn make_undoable(&mut self) -> Result<()> {
+        if let Some(Undo::Nothing) = self.undo {
+            self.session.sqlite().open_savepoint()?;
+            self.undo = Some(Undo::Savepoint(self.session.mark()));
+        }
+        Ok(())
+    }
+
+    /// Makes what follows undoable, records its changes to watched rows, and stops the clock.
+    #[inline]
+    pub fn open_transition(&mut self) -> Result<()> {
+        let session = self.session;
+        if session.file.lacks_journal() {
+            return Err(Error::refused("rules cannot undo a write while journal_mode is off"));
+        }
+        self.make_undoable()?;
+        self.transition = Some(session.engine.capture().open());
+        session.engine.cx.clock.frozen.set(session.time.keeps_time());
+        Ok(())
+    }
+
+    /// Wakes the rules that sleep, and runs the deferred ones.
+    pub fn prepare_to_commit(&mut self) -> Result<()> {
+        let session = self.session;
+        if session.rules.migration().is_some() || session.has_deferred_work() {
+            self.open_transition()?;
+            if session.rules.end_migration()? {
+                session.finish_edit(session.engine.capture().tally().all)?;
+            }
+            session.run_deferred_rules(crate::cycle::Allowed::All)?;
+        }
+        self.save_clock()
+    }
+
+    /// An event that arrives past its deadline, or a new rule, must not meet that deadline later.
+    #[inline]
+    fn save_clock(&self) -> Result<()> {
+        let engine = &self.session.engine;
+        let concerns_time = engine.capture().tally().events != self.event_changes
+            || engine.catalog_epoch() != self.catalog_epoch;
+        if concerns_time { self.session.time.save_clock() } else { Ok(()) }
+    }
+
+    pub fn commit(self) -> Result<()> {
+        let last_write = self.last_write;
+        self.commit_as(last_write)
+    }
+
+    /// Commits, and shows the caller `last_write` as its last write.
+    #[inline]
+    pub fn commit_as(mut self, last_write: LastWrite) -> Result<()> {
+        let session = self.session;
+        let owns_transaction = self.owns_transaction();
+        if owns_transaction {
+            self.prepare_to_commit()?;
+            session.sqlite().execute("commit", &[])?;
+        } else {
+            self.save_clock()?;
+            if let Some(Undo::Savepoint(_)) = self.undo {
+                session.sqlite().release_savepoint()?;
+            }
+        }
+        self.last_write = last_write;
+        self.end();
+        if owns_transaction {
+            session.committed();
+        }
+        Ok(())
+    }
+
+    /// Ends it with nothing undone. On its own, this is for when the caller's commit has succeeded.
+    #[inline]
+    pub fn end(&mut self) {
+        self.undo = None;
+        self.transition = None;
+        self.session.engine.cx.clock.frozen.set(self.was_frozen);
+        self.session.sqlite().restore_last_write(self.last_write);
+    }
+}
+
+impl Drop for StatementTxn<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let Some(undo) = self.undo.take() else { return };
+        let session = self.session;
+        session.engine.cycle.abandon();
+        if std::thread::panicking() {
+            session.engine.drop_caches();
+        }
+        session.state.must_roll_back.set(undo.carry_out(session).is_err());
+        if !matches!(undo, Undo::Nothing) {
+            session.sqlite().restore_total_changes(self.total_changes);
+        }
+        self.end();
+        // A write that went past its rules is left for `recover` to report.
+        if !session.engine.capture().has_unjudged()
+            && session.recover().is_ok()
+            && session.sqlite().is_autocommit()
+        {
+            session.rolled_back();
+        }
+    }
+}

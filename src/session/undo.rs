@@ -1,0 +1,147 @@
+//! Going back: in SQLite by a rollback, and in memory to a [`Mark`].
+
+use std::rc::Rc;
+
+use super::Session;
+use crate::engine::Epoch;
+use crate::error::{Error, Result};
+use crate::network::{JournalMark, Network};
+use crate::rules::Migration;
+use crate::time::Instant;
+use crate::transition::LogMark;
+
+/// What of ours must go back when SQLite rolls back to some point.
+#[derive(Clone, Default)]
+pub struct Mark {
+    journals: [JournalMark; 2],
+    log: LogMark,
+    notices: usize,
+    catalog_epoch: Epoch,
+    deferred_clock: Option<Instant>,
+    migration: Option<Rc<Migration>>,
+}
+
+/// How a statement's work is undone.
+pub enum Undo {
+    /// It has written nothing that SQLite would not undo by itself.
+    Nothing,
+    /// It runs in a transaction of its own.
+    Transaction,
+    /// It runs under a savepoint, inside the caller's transaction.
+    Savepoint(Mark),
+}
+
+impl Undo {
+    /// Carries it out, unless `or rollback`, an interrupt or a full disk has ended the transaction.
+    pub fn carry_out(&self, session: &Session) -> Result<()> {
+        let sqlite = session.sqlite();
+        match self {
+            _ if sqlite.is_autocommit() => Ok(()),
+            Self::Nothing => Ok(()),
+            Self::Transaction => sqlite.execute("rollback", &[]),
+            Self::Savepoint(mark) => {
+                sqlite.undo_savepoint()?;
+                session.rewind(mark);
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Session {
+    #[inline]
+    pub(super) fn mark(&self) -> Mark {
+        Mark {
+            journals: self.engine.cycle.networks().map(Network::mark),
+            log: self.engine.capture().log.borrow().mark(),
+            notices: self.state.notice_count(),
+            catalog_epoch: self.engine.catalog_epoch(),
+            deferred_clock: self.state.deferred_clock.get(),
+            migration: self.rules.migration(),
+        }
+    }
+
+    /// Notes that a transaction is about to begin, so that its rollback keeps what came before.
+    #[inline]
+    pub(super) fn mark_start(&self) {
+        self.state.start.replace(self.mark());
+    }
+
+    pub(super) fn rewind(&self, mark: &Mark) {
+        if mark.catalog_epoch != self.engine.catalog_epoch() {
+            self.forget_rules();
+            self.engine.drop_caches();
+        }
+        for (network, journal) in self.engine.cycle.networks().into_iter().zip(mark.journals) {
+            network.rewind(journal);
+        }
+        self.engine.capture().log.borrow_mut().rewind(mark.log);
+        self.state.take_notices(mark.notices);
+        self.state.deferred_clock.set(mark.deferred_clock);
+        self.rules.restore_migration(mark.migration.clone());
+        self.file.doubt_clock();
+    }
+
+    /// Whether [`Self::recover`] has nothing to do.
+    #[inline]
+    pub(super) fn is_sound(&self) -> bool {
+        !(self.state.must_roll_back.get()
+            || self.hooks.has_rolled_back()
+            || self.engine.capture().has_unjudged())
+    }
+
+    /// Catches up with a rollback that SQLite made by itself, and makes one if the transaction holds
+    /// what must not commit. Fails if that is a write which its rules never saw.
+    #[inline]
+    pub(super) fn recover(&self) -> Result<()> {
+        if self.is_sound() { Ok(()) } else { self.roll_back_unsound() }
+    }
+
+    #[cold]
+    fn roll_back_unsound(&self) -> Result<()> {
+        let capture = self.engine.capture();
+        if (self.state.must_roll_back.get() || capture.has_unjudged())
+            && !self.sqlite().is_autocommit()
+        {
+            self.sqlite().execute("rollback", &[])?;
+        }
+        self.state.must_roll_back.set(false);
+        self.rolled_back();
+        match capture.take_unjudged() {
+            Some(table) => Err(Error::refused(format!(
+                "a write to {table} went past its rules, so the transaction is rolled back"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn rolled_back(&self) {
+        self.hooks.take_rolled_back();
+        let start = self.state.start.borrow().clone();
+        self.rewind(&start);
+        self.end_transaction();
+    }
+
+    pub(super) fn committed(&self) {
+        debug_assert!(
+            !self.engine.capture().log.borrow().has_unread(),
+            "deferred rules saw it all"
+        );
+        self.file.committed();
+        let notices = self.state.take_notices(0);
+        self.end_transaction();
+        self.callbacks.deliver(&notices);
+    }
+
+    fn end_transaction(&self) {
+        for network in self.engine.cycle.networks() {
+            network.forget_undo();
+        }
+        self.engine.capture().log.take();
+        self.state.savepoints.borrow_mut().clear();
+        self.state.deferred_clock.set(None);
+        self.rules.restore_migration(None);
+        self.file.end_transaction();
+        self.mark_start();
+    }
+}

@@ -1,0 +1,201 @@
+//! Carries out a write's strategy, and runs the rules after it.
+
+use super::state::Phase;
+use super::strategy::{Reach, Standing, Strategy};
+use super::txn::{Intent, StatementTxn};
+use super::{Analysis, Session};
+use crate::cycle::{Allowed, stamp_appended};
+use crate::error::{Error, Result};
+use crate::report::TraceEvent;
+
+impl Session {
+    /// Runs a data statement, or a block of them, and the rules that it wakes.
+    #[inline]
+    pub(super) fn write(
+        &self,
+        analysis: &Analysis,
+        mut statement: impl FnMut() -> Result<u64>,
+    ) -> Result<u64> {
+        let mut run = || {
+            let result = statement();
+            self.sqlite().caller_wrote();
+            result
+        };
+        if self.state.phase() != Phase::Idle {
+            return self.join_transition(analysis, &mut run);
+        }
+        self.recover()?;
+        let changes = match self.footprint(analysis)?.strategy(self.standing()) {
+            Strategy::Bare => self.hooks.run_unhooked(run)?,
+            Strategy::Unwatched => run()?,
+            Strategy::Elsewhere => self.write_elsewhere(analysis, &mut run)?,
+            Strategy::SyncFirst | Strategy::Transition => self.write_locked(analysis, &mut run)?,
+        };
+        self.recover()?;
+        Ok(changes)
+    }
+
+    #[inline]
+    fn standing(&self) -> Standing {
+        let time = &self.time;
+        let is_in_time = || {
+            !time.is_running()
+                || (self.file.is_clock_sure() && time.is_quiet(self.engine.cx.clock.now()))
+        };
+        if self.file.is_current() && is_in_time() { Standing::Current } else { Standing::Unsure }
+    }
+
+    fn write_elsewhere(
+        &self,
+        analysis: &Analysis,
+        run: &mut dyn FnMut() -> Result<u64>,
+    ) -> Result<u64> {
+        let mut block = None;
+        if self.footprint(analysis)?.is_block {
+            block.insert(self.begin(Intent::Unlocked)?).make_undoable()?;
+        }
+        let Some(result) = self.hooks.outside_main(&mut *run) else {
+            drop(block);
+            self.reanalyse(analysis)?;
+            return self.write_locked(analysis, run);
+        };
+        let changes = result?;
+        if let Some(block) = block {
+            block.commit_as(self.sqlite().last_write())?;
+        }
+        Ok(changes)
+    }
+
+    #[inline]
+    fn write_locked(
+        &self,
+        analysis: &Analysis,
+        run: &mut dyn FnMut() -> Result<u64>,
+    ) -> Result<u64> {
+        let capture = self.engine.capture();
+        let mends = self.footprint(analysis)?.reach == Reach::Catalog;
+        let mut txn = self.begin(if mends { Intent::Mend } else { Intent::Write })?;
+        // Only now are the rules known to be the file's.
+        let footprint = self.footprint(analysis)?;
+        if footprint.is_block || footprint.strategy(Standing::Current) == Strategy::Transition {
+            txn.open_transition()?;
+        }
+        if footprint.edits_catalog {
+            self.file.note_catalog_edit();
+        }
+        let before = capture.tally();
+        let collecting = self.state.enter(Phase::Collecting);
+        let result = run();
+        let result = capture.end_statement().and(result);
+        drop(collecting);
+        match result {
+            Ok(changes) => self.conclude(txn, before.all).map(|()| changes),
+            // No watched row changed, so what `or fail` leaves may stand.
+            Err(error)
+                if !footprint.is_block
+                    && capture.tally().watched == before.watched
+                    && !self.sqlite().is_autocommit() =>
+            {
+                drop(self.conclude(txn, before.all));
+                Err(error)
+            }
+            Err(error) => {
+                txn.last_write.changes = 0;
+                self.engine.cx.trace(|| TraceEvent::Undone);
+                Err(error)
+            }
+        }
+    }
+
+    /// Runs a write as part of the transition that is being collected.
+    fn join_transition(
+        &self,
+        analysis: &Analysis,
+        run: &mut dyn FnMut() -> Result<u64>,
+    ) -> Result<u64> {
+        if self.state.phase() == Phase::Spoiled {
+            return Err(Error::refused("an earlier statement of this transition failed half way"));
+        }
+        let footprint = self.footprint(analysis)?;
+        if self.state.phase() == Phase::Firing || footprint.edits_catalog {
+            self.state.require_idle()?;
+        }
+        let capture = self.engine.capture();
+        let watched = capture.tally().watched;
+        let result = run();
+        let result = capture
+            .end_statement()
+            .and(result)
+            .and_then(|changes| stamp_appended(&self.engine.cx).map(|()| changes));
+        let left_traces = footprint.is_block
+            || capture.tally().watched != watched
+            || self.sqlite().is_autocommit();
+        if result.is_err() && left_traces {
+            self.state.spoil();
+        }
+        result
+    }
+
+    /// Runs the writes that `body` makes as one transition.
+    pub fn transition<T, E: From<Error>>(
+        &self,
+        body: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.forget_interrupt();
+        let mut txn = self.begin(Intent::Write)?;
+        txn.open_transition()?;
+        let rows = self.engine.capture().tally().all;
+        let collecting = self.state.enter(Phase::Collecting);
+        let result = body()?;
+        if self.state.phase() == Phase::Spoiled {
+            return Err(Error::refused(
+                "the transition is undone, as one of its statements failed half way",
+            )
+            .into());
+        }
+        drop(collecting);
+        self.conclude(txn, rows)?;
+        Ok(result)
+    }
+
+    /// Runs the rules on the caller's statements, and commits.
+    #[inline]
+    fn conclude(&self, mut txn: StatementTxn<'_>, rows_before: u64) -> Result<()> {
+        let callers = self.sqlite().last_write();
+        txn.last_write.changes = 0;
+        if !self.engine.capture().written().is_empty() {
+            self.run_rules(rows_before, Allowed::All)?;
+        }
+        txn.commit_as(callers)
+    }
+
+    /// Runs the rules on what has changed since the count of rows was `rows_before`.
+    #[inline]
+    pub(super) fn run_rules(&self, rows_before: u64, allowed: Allowed) -> Result<()> {
+        let _firing = self.state.enter(Phase::Firing);
+        let rows = self.engine.capture().tally().all - rows_before;
+        self.engine
+            .cycle
+            .run(self, rows, allowed)
+            .inspect_err(|_| self.engine.cx.trace(|| TraceEvent::Undone))
+    }
+
+    pub(super) fn run_deferred_rules(&self, allowed: Allowed) -> Result<()> {
+        if self.has_deferred_work() {
+            let cx = &self.engine.cx;
+            let _firing = self.state.enter(Phase::Firing);
+            self.engine
+                .cycle
+                .run_deferred(self, allowed)
+                .inspect_err(|_| cx.trace(|| TraceEvent::Undone))?;
+            self.state.deferred_clock.set(Some(cx.clock.get()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_deferred_work(&self) -> bool {
+        let seen = self.state.deferred_clock.get().unwrap_or(self.engine.cx.clock.get());
+        self.engine.cycle.deferred.network.set_clock(seen);
+        self.engine.cycle.has_deferred_work()
+    }
+}

@@ -1,0 +1,44 @@
+//! Why writes to a table are refused.
+
+use std::rc::Rc;
+
+use crate::error::Error;
+
+#[derive(Clone, Debug)]
+pub enum Barrier {
+    Maintained {
+        rule: Rc<str>,
+    },
+    /// `inserts` says that those pass, so that the table can be rebuilt.
+    Asleep {
+        rule: Rc<str>,
+        inserts: bool,
+    },
+    Broken {
+        rule: Rc<str>,
+        why: String,
+    },
+}
+
+impl Barrier {
+    pub(super) fn rule(&self) -> &Rc<str> {
+        let (Self::Maintained { rule } | Self::Asleep { rule, .. } | Self::Broken { rule, .. }) =
+            self;
+        rule
+    }
+
+    pub(super) fn refusal(&self, table: &str) -> Error {
+        let message = match self {
+            Self::Maintained { .. } => {
+                format!("{table} is maintained by this rule, so nothing else may write to it")
+            }
+            Self::Asleep { .. } => format!(
+                "it sleeps while its tables are rebuilt, and would miss this change to {table}"
+            ),
+            Self::Broken { why, .. } => {
+                format!("{table} cannot be written until this rule is mended or dropped: {why}")
+            }
+        };
+        Error::refused(message).in_rule(self.rule())
+    }
+}

@@ -1,0 +1,366 @@
+//! Δ-sets: what has become of each row since the transition began, and since the last step.
+
+use std::cell::RefCell;
+use std::hash::BuildHasher;
+
+use hashbrown::hash_table::OccupiedEntry;
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+
+use crate::catalog::Table;
+use crate::value::{Key, Row};
+
+/// A row's identity for one transition. It survives a change of key, and is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct EntryId(u32);
+
+impl EntryId {
+    /// The missing row of a left join.
+    pub const ABSENT: Self = Self(u32::MAX);
+
+    pub fn number(self) -> i64 {
+        self.0.into()
+    }
+}
+
+/// The state before the current step, or after it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Side {
+    Before,
+    After,
+}
+
+/// What one step did to a row of a derived relation.
+pub struct DerivedChange {
+    /// Its group's key, or the entries that it joins. Their keys will not do: another row may
+    /// have taken one.
+    pub origin: Key,
+    pub old: Option<Row>,
+    pub new: Option<Row>,
+}
+
+/// Where to find a row as it was before the current step.
+#[derive(Clone, Copy, PartialEq)]
+enum Earlier {
+    /// Tracked only because it is in a match: it has never changed.
+    Never,
+    Current,
+    Start,
+    At(u32),
+}
+
+struct Entry {
+    start: Option<Row>,
+    current: Option<Row>,
+    earlier: Earlier,
+}
+
+/// The rows of one relation that have changed in this transition, or that a match refers to.
+#[derive(Default)]
+pub struct DeltaSet {
+    entries: Vec<Entry>,
+    live: RefCell<Live>,
+    changed: Vec<EntryId>,
+    earlier: Vec<Option<Row>>,
+    /// Deleted entries that an insert of the same key takes up again.
+    revivable: HashMap<Key, EntryId>,
+    /// The latest statement's deletes, not yet in `revivable`: most statements insert nothing.
+    deleted: Vec<Deleted>,
+    statement: u64,
+    /// What its entries and their rows take, estimated.
+    bytes: usize,
+}
+
+/// The entries that have a current row, by its field 0. New entries are added when it is next
+/// searched, as most appended rows are never looked for.
+#[derive(Default)]
+struct Live {
+    ids: HashTable<EntryId>,
+    hasher: DefaultHashBuilder,
+    /// How many entries it covers.
+    covered: usize,
+}
+
+impl Live {
+    fn insert(&mut self, entries: &[Entry], id: EntryId) {
+        let hash = |id: &EntryId| {
+            entries[id.0 as usize].current.as_ref().map(|row| self.hasher.hash_one(row.field(0)))
+        };
+        if let Some(own) = hash(&id) {
+            self.ids.insert_unique(own, id, |other| hash(other).unwrap_or(0));
+        }
+    }
+
+    #[inline]
+    fn find(&mut self, entries: &[Entry], identity: &[u8]) -> Option<OccupiedEntry<'_, EntryId>> {
+        for index in std::mem::replace(&mut self.covered, entries.len())..entries.len() {
+            self.insert(entries, EntryId(index as u32));
+        }
+        let is_it = |id: &EntryId| {
+            entries[id.0 as usize].current.as_ref().is_some_and(|row| row.field(0) == identity)
+        };
+        self.ids.find_entry(self.hasher.hash_one(identity), is_it).ok()
+    }
+}
+
+struct Deleted {
+    entry: EntryId,
+    /// Its last value, unless that is its first.
+    row: Option<Box<Row>>,
+}
+
+/// What an entry takes besides its rows' allocations, with its share of tokens and matches.
+pub const ENTRY_BYTES: usize = 160;
+
+/// What a row takes outside its entry.
+#[inline]
+pub fn heap_bytes(row: Option<&Row>) -> usize {
+    row.map_or(0, |row| row.footprint() - size_of::<Row>())
+}
+
+/// Buffers larger than this are freed when the transition ends, and smaller ones are reused.
+const KEPT_CAPACITY: usize = 1024;
+
+impl DeltaSet {
+    /// Those that differ from before this step. Exact only after [`Self::begin_step`].
+    pub fn changed(&self) -> &[EntryId] {
+        &self.changed
+    }
+
+    /// The memory that it holds, estimated.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Whether the next insert may turn out to replace a row.
+    pub fn has_deletes(&self) -> bool {
+        !self.deleted.is_empty() || !self.revivable.is_empty()
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = EntryId> + use<> {
+        (0..self.entries.len() as u32).map(EntryId)
+    }
+
+    pub fn is_changed(&self, id: EntryId) -> bool {
+        matches!(self.entry(id).earlier, Earlier::Start | Earlier::At(_))
+    }
+
+    /// Whether this step is the first to change the row.
+    pub fn is_first_change(&self, id: EntryId) -> bool {
+        self.entry(id).earlier == Earlier::Start
+    }
+
+    pub fn start(&self, id: EntryId) -> Option<&Row> {
+        self.entry(id).start.as_ref()
+    }
+
+    pub fn current(&self, id: EntryId) -> Option<&Row> {
+        self.entry(id).current.as_ref()
+    }
+
+    pub fn row(&self, id: EntryId, side: Side) -> Option<&Row> {
+        let entry = self.entry(id);
+        match (side, entry.earlier) {
+            (Side::Before, Earlier::Start) => entry.start.as_ref(),
+            (Side::Before, Earlier::At(index)) => self.earlier[index as usize].as_ref(),
+            _ => entry.current.as_ref(),
+        }
+    }
+
+    /// The entry whose current row has this packed identity.
+    pub fn find(&self, identity: &[u8]) -> Option<EntryId> {
+        self.live.borrow_mut().find(&self.entries, identity).map(|found| *found.get())
+    }
+
+    /// The identity of a row that is in the relation now.
+    pub fn track(&mut self, row: &Row) -> EntryId {
+        self.find(row.field(0)).unwrap_or_else(|| {
+            self.add(Entry {
+                start: Some(row.clone()),
+                current: Some(row.clone()),
+                earlier: Earlier::Never,
+            })
+        })
+    }
+
+    /// Records a change to a table. Within one `statement`, a delete and then an insert of the
+    /// same declared key are one row's change. Gives the row's entry.
+    pub fn record(
+        &mut self,
+        table: &Table,
+        statement: u64,
+        old: Option<Row>,
+        new: Option<Row>,
+    ) -> EntryId {
+        if std::mem::replace(&mut self.statement, statement) != statement {
+            self.deleted.clear();
+            if !self.revivable.is_empty() {
+                self.revivable = HashMap::new();
+            }
+        }
+        match (old, new) {
+            (Some(old), Some(new)) => {
+                let id = self.detach(old);
+                self.attach(id, new);
+                id
+            }
+            (Some(old), None) => {
+                let entry = self.detach(old.clone());
+                if !table.primary_key.is_empty() {
+                    let row = (self.start(entry) != Some(&old)).then(|| Box::new(old));
+                    self.deleted.push(Deleted { entry, row });
+                }
+                entry
+            }
+            (None, Some(new)) => {
+                while let Some(Deleted { entry, row }) = self.deleted.pop() {
+                    let key = row
+                        .as_deref()
+                        .or(self.start(entry))
+                        .and_then(|row| table.declared_key(row));
+                    self.revivable.extend(key.map(|key| (key, entry)));
+                }
+                let key = if self.revivable.is_empty() { None } else { table.declared_key(&new) };
+                self.insert(key.as_deref(), new)
+            }
+            (None, None) => unreachable!("a change has an old row or a new one"),
+        }
+    }
+
+    /// Records at once all that has become of a row which has no entry yet.
+    pub fn record_net(&mut self, start: Option<Row>, current: Option<Row>) {
+        self.add(Entry { start, current, earlier: Earlier::Start });
+    }
+
+    /// Records a derived relation's changes, which happen all at once. A row that comes back in a
+    /// later step from the same origin is the row that it was.
+    pub fn record_derived(&mut self, changes: Vec<DerivedChange>) {
+        let mut replaced = Vec::new();
+        let mut inserted = Vec::new();
+        for DerivedChange { origin, old, new } in changes {
+            match (old.map(|old| self.detach(old)), new) {
+                (Some(id), Some(new)) => replaced.push((id, new)),
+                (Some(id), None) => drop(self.revivable.insert(origin, id)),
+                (None, new) => inserted.extend(new.map(|new| (origin, new))),
+            }
+        }
+        for (id, new) in replaced {
+            self.attach(id, new);
+        }
+        for (origin, new) in inserted {
+            self.insert(Some(&origin), new);
+        }
+    }
+
+    /// Drops from this step the rows that are as they were.
+    pub fn begin_step(&mut self) {
+        let is_new =
+            |id: &EntryId| self.row(*id, Side::Before).is_none() && self.current(*id).is_some();
+        if self.changed.iter().all(is_new) {
+            return;
+        }
+        let mut changed = std::mem::take(&mut self.changed);
+        changed.retain(|id| {
+            let differs = self.row(*id, Side::Before) != self.current(*id);
+            if !differs {
+                self.entries[id.0 as usize].earlier = Earlier::Current;
+            }
+            differs
+        });
+        self.changed = changed;
+    }
+
+    pub fn end_step(&mut self) {
+        for id in self.changed.drain(..) {
+            self.entries[id.0 as usize].earlier = Earlier::Current;
+        }
+        self.earlier.clear();
+    }
+
+    pub fn clear(&mut self) {
+        if self.entries.capacity() > KEPT_CAPACITY {
+            *self = Self::default();
+        }
+        self.bytes = 0;
+        self.entries.clear();
+        self.changed.clear();
+        self.earlier.clear();
+        if std::mem::take(&mut self.live.get_mut().covered) > 0 {
+            self.live.get_mut().ids.clear();
+        }
+        if self.has_deletes() {
+            self.revivable.clear();
+            self.deleted.clear();
+        }
+    }
+
+    fn entry(&self, id: EntryId) -> &Entry {
+        &self.entries[id.0 as usize]
+    }
+
+    #[inline]
+    fn add(&mut self, entry: Entry) -> EntryId {
+        let id = EntryId(self.entries.len() as u32);
+        if entry.earlier == Earlier::Start {
+            self.changed.push(id);
+        }
+        self.bytes +=
+            ENTRY_BYTES + heap_bytes(entry.start.as_ref()) + heap_bytes(entry.current.as_ref());
+        self.entries.push(entry);
+        id
+    }
+
+    #[inline]
+    fn insert(&mut self, key: Option<&[u8]>, row: Row) -> EntryId {
+        let revived = key.and_then(|key| self.revivable.remove(key));
+        match revived {
+            Some(id) => {
+                self.mark_changed(id, None);
+                self.attach(id, row);
+                id
+            }
+            None => self.add(Entry { start: None, current: Some(row), earlier: Earlier::Start }),
+        }
+    }
+
+    /// Takes away an entry's current row, which is `old`.
+    fn detach(&mut self, old: Row) -> EntryId {
+        let Some(found) = self.live.get_mut().find(&self.entries, old.field(0)) else {
+            return self.add(Entry { start: Some(old), current: None, earlier: Earlier::Start });
+        };
+        let (id, _) = found.remove();
+        let former = self.entries[id.0 as usize].current.take();
+        self.bytes -= heap_bytes(former.as_ref());
+        self.mark_changed(id, Some(old));
+        id
+    }
+
+    fn mark_changed(&mut self, id: EntryId, before: Option<Row>) {
+        let entry = &mut self.entries[id.0 as usize];
+        entry.earlier = match entry.earlier {
+            Earlier::Start | Earlier::At(_) => return,
+            // The row that a probe gave may lack columns that this one has.
+            Earlier::Never => {
+                entry.start = before;
+                Earlier::Start
+            }
+            Earlier::Current => {
+                self.earlier.push(before);
+                Earlier::At(self.earlier.len() as u32 - 1)
+            }
+        };
+        self.changed.push(id);
+    }
+
+    fn attach(&mut self, id: EntryId, row: Row) {
+        debug_assert!(self.current(id).is_none(), "an entry has one current row");
+        self.bytes += heap_bytes(Some(&row));
+        self.entries[id.0 as usize].current = Some(row);
+        if (id.0 as usize) < self.live.get_mut().covered {
+            self.live.get_mut().insert(&self.entries, id);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;
