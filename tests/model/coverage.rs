@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::generate::Profile;
 use crate::outcome::{Outcome, Verdict};
+use crate::program::change::{Detour, SchemaChange};
 use crate::program::command::{Change, Command, Conflict, Write};
 use crate::program::expr::Expr;
 use crate::program::query::{Derived, Pick};
 use crate::program::rule::{Batch, Event, Join, Rule, RuleName, Source, When};
 use crate::program::schema::Column;
-use crate::program::{Control, FaultKind, Operation, SchemaChange};
+use crate::program::{Control, FaultKind, Operation};
 
 /// Declares [`Feature`], and which profiles must show each one.
 macro_rules! features {
@@ -44,6 +45,12 @@ features! {
     Profile::Trust | Profile::Time | Profile::Expiry => [Reopen, SwitchConnection],
     Profile::Time | Profile::Expiry => [Gap, Window, Within, Absence, Facts, DeadlineMet, FailedInstant],
     Profile::Expiry => [Expired],
+    Profile::Migration => [
+        RebuildInTransaction, RebuildWhileDeferred, RenumberedRows, AddedColumn, DroppedColumn,
+        DropColumnWhileDeferred, RenamedTable, RenamedColumn, RenameWhileDeferred,
+        DeleteWhileRenamed, EditedSchema, OutsideAlter, StaleSchema, NewTrigger, DroppedParent,
+        Pragma, CollatedTarget, CaseBlindReplace, VirtualTarget, Money, MoneySum,
+    ],
 }
 
 #[derive(Debug, Default)]
@@ -74,7 +81,8 @@ impl Coverage {
         let mut missing = required(profile);
         missing.retain(|&feature| self.times(feature) == 0);
         assert!(missing.is_empty(), "no {profile:?} program showed {missing:?}");
-        let (undecided, run) = (self.times(Feature::UndecidedStep), self.times(Feature::Step));
+        let undecided = self.times(Feature::UndecidedStep);
+        let run = self.times(Feature::Step);
         assert!(undecided * 5 < run, "{undecided} steps were left out, and only {run} were run");
     }
 
@@ -107,8 +115,21 @@ impl Coverage {
             Verdict::Aborted { .. } => self.count(Feature::Aborted),
             Verdict::Failed { rule: None } => self.count(Feature::FailedStatement),
             Verdict::Failed { rule: Some(_) } => self.count(Feature::FailedAction),
+            Verdict::Refused
+                if matches!(operation, Operation::Migrate(SchemaChange::DeleteWhileRenamed(_))) =>
+            {
+                self.count(Feature::DeleteWhileRenamed)
+            }
             Verdict::Refused => self.count(Feature::Refused),
             Verdict::Runaway => self.count(Feature::Runaway),
+        }
+        if let Operation::Detour(detour, _) = operation
+            && !effects.firings.is_empty()
+        {
+            self.count(match detour {
+                Detour::NewTrigger => Feature::NewTrigger,
+                Detour::DroppedParent => Feature::DroppedParent,
+            });
         }
         self.count_if(Feature::Cascade, effects.firings.len() > 2);
         self.count_if(Feature::DeadlineMet, is_advance && !effects.firings.is_empty());
@@ -131,6 +152,16 @@ impl Coverage {
             Operation::Control(Control::RollbackTo(_)) => Feature::RollbackTo,
             Operation::ProcessRules => Feature::ProcessRules,
             Operation::Alter(RebuildBeside(_) | RebuildInPlace(_)) => Feature::Rebuild,
+            Operation::Migrate(change) => match change {
+                SchemaChange::AddColumn(..) => Feature::AddedColumn,
+                SchemaChange::DropColumn(..) => Feature::DroppedColumn,
+                SchemaChange::RenameTableAndBack(_) => Feature::RenamedTable,
+                SchemaChange::RenameColumnAndBack(..) => Feature::RenamedColumn,
+                SchemaChange::ReplaceOnConflict(..) => Feature::EditedSchema,
+                _ => return,
+            },
+            Operation::OutsideAlter(_) => Feature::OutsideAlter,
+            Operation::Set(..) => Feature::Pragma,
             Operation::OutsideWrite(_) => Feature::OutsideWrite,
             Operation::Reopen => Feature::Reopen,
             Operation::SwitchConnection => Feature::SwitchConnection,
@@ -205,6 +236,8 @@ impl Coverage {
             Expr::In { negated: false, .. } => Feature::In,
             Expr::In { negated: true, .. } => Feature::NotIn,
             Expr::Scalar { pick: Pick::First | Pick::Greatest(_), .. } => Feature::FirstRow,
+            Expr::Scalar { pick: Pick::MoneySum, .. } => Feature::MoneySum,
+            Expr::Money(..) => Feature::Money,
             Expr::Scalar { .. } => Feature::Aggregate,
             Expr::After(_) | Expr::Before(_) => Feature::Gap,
             Expr::InLast(..) => Feature::Window,

@@ -48,7 +48,8 @@ fn check_program(profile: Profile, seed: u64, coverage: &mut Coverage) -> Result
 }
 
 fn check(profile: Profile) {
-    let (seeds, mut coverage) = (seeds::chosen(DEFAULT_PROGRAMS), Coverage::default());
+    let seeds = seeds::chosen(DEFAULT_PROGRAMS);
+    let mut coverage = Coverage::default();
     let reports =
         seeds.clone().filter_map(|seed| check_program(profile, seed, &mut coverage).err());
     let failures =
@@ -84,4 +85,9 @@ fn time_with_late_and_changing_events() {
 #[test]
 fn expiry_changes_no_firing() {
     check(Profile::Expiry);
+}
+
+#[test]
+fn migrations_pragmas_collated_keys_virtual_tables_and_money() {
+    check(Profile::Migration);
 }

@@ -33,7 +33,8 @@ fn json_and_line_modes() {
 #[test]
 fn aligned_modes_count_display_width() {
     let rows = [r#"| 1  | a,"b" | 2.0 |"#, "| 20 | 漢    |     |"];
-    let (header, rule) = ("| id | note  |  r  |", "+----+-------+-----+");
+    let header = "| id | note  |  r  |";
+    let rule = "+----+-------+-----+";
     assert_mode("table", &[rule, header, rule, rows[0], rows[1], rule]);
     assert_mode("markdown", &[header, "|----|-------|-----|", rows[0], rows[1]]);
     assert_mode(

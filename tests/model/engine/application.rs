@@ -8,8 +8,11 @@ use ariel::{Database, InterruptHandle, Notice, TraceEvent, Value, rusqlite};
 
 use crate::outcome::{Effects, Tally};
 use crate::program::rule::RuleName;
-use crate::program::schema::Table;
+use crate::program::schema::{Table, tag};
 use crate::program::{Fault, FaultKind};
+
+/// So that the schema and the rules may call a function under `trusted_schema = off`.
+const HARMLESS: FunctionFlags = FunctionFlags::SQLITE_UTF8.union(FunctionFlags::SQLITE_INNOCUOUS);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Callback {
@@ -25,6 +28,7 @@ pub struct Shared {
     pub effects: Effects,
     /// What the stand-in for the system clock shows, in seconds.
     pub time: u64,
+    tags_made: u32,
 }
 
 /// One for all the connections of a run.
@@ -44,16 +48,21 @@ impl Application {
     }
 
     pub fn attach(&self, database: &Database, traced: bool) -> ariel::Result<()> {
-        let (application, handle) = (self.clone(), database.get_interrupt_handle());
-        let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+        let application = self.clone();
+        let handle = database.get_interrupt_handle();
+        let flags = HARMLESS | FunctionFlags::SQLITE_DETERMINISTIC;
         database.create_scalar_function("tripwire", 1, flags, move |context| {
             application.step(Callback::Function, &handle)?;
             context.get::<Value>(0)
         })?;
-        let (application, handle) = (self.clone(), database.get_interrupt_handle());
+        let application = self.clone();
+        let handle = database.get_interrupt_handle();
         database.create_procedure("stumble", move |_| {
             Ok(application.step(Callback::Procedure, &handle)?)
         });
+        let application = self.clone();
+        database
+            .create_scalar_function("next_tag", 0, HARMLESS, move |_| Ok(application.next_tag()))?;
         let application = self.clone();
         database.set_clock_source(move || {
             SystemTime::UNIX_EPOCH + Duration::from_secs(application.lock().time)
@@ -67,17 +76,28 @@ impl Application {
         Ok(())
     }
 
-    /// Gives a plain SQLite connection the function, without its faults.
-    pub fn attach_plain(connection: &rusqlite::Connection) -> rusqlite::Result<()> {
-        let flags = FunctionFlags::SQLITE_UTF8;
-        connection.create_scalar_function("tripwire", 1, flags, |context| context.get::<Value>(0))
+    /// Gives a plain SQLite connection the functions, without their faults.
+    pub fn attach_plain(&self, connection: &rusqlite::Connection) -> rusqlite::Result<()> {
+        let application = self.clone();
+        connection
+            .create_scalar_function("next_tag", 0, HARMLESS, move |_| Ok(application.next_tag()))?;
+        connection
+            .create_scalar_function("tripwire", 1, HARMLESS, |context| context.get::<Value>(0))
+    }
+
+    fn next_tag(&self) -> String {
+        let mut shared = self.lock();
+        shared.tags_made += 1;
+        tag(shared.tags_made)
     }
 
     /// One call of the function or the procedure, at which the fault may strike.
     fn step(&self, callback: Callback, handle: &InterruptHandle) -> rusqlite::Result<()> {
         let mut shared = self.lock();
         let struck = shared.fault.take_if(|fault| fault.after_calls == 0);
-        shared.fault.iter_mut().for_each(|fault| fault.after_calls -= 1);
+        if let Some(fault) = &mut shared.fault {
+            fault.after_calls -= 1;
+        }
         shared.struck = shared.struck.or(struck.and(Some(callback)));
         drop(shared);
         match struck.map(|fault| fault.kind) {

@@ -15,7 +15,7 @@ use crate::coverage::{Coverage, Feature};
 use crate::oracle::Prediction;
 use crate::outcome::{Contents, Effects, Outcome, Verdict};
 use crate::program::schema::{Column, Values};
-use crate::program::{FaultKind, Operation, Program, Step};
+use crate::program::{FaultKind, Program, Step};
 
 /// Where Ariel first parted from the oracle, and how.
 pub struct Disagreement {
@@ -72,8 +72,7 @@ impl Replay<'_> {
         agree("the verdicts", &expected.verdict, &verdict).map_err(|how| how + &message)?;
         self.check_effects(expected)?;
         // The next operation must notice such things by itself, with no read to prompt it.
-        use Operation::{OutsideWrite, Reopen, SwitchConnection};
-        if matches!(step.operation, OutsideWrite(_) | Reopen | SwitchConnection) {
+        if step.operation.is_unseen() {
             return Ok(());
         }
         self.check_contents(expected)
@@ -113,7 +112,8 @@ impl Replay<'_> {
     }
 
     fn check_effects(&self, expected: &Outcome) -> Result<(), String> {
-        let (actual, wanted) = (self.take_effects(), &expected.effects);
+        let actual = self.take_effects();
+        let wanted = &expected.effects;
         if self.program.traced && expected.verdict == Verdict::Accepted {
             agree("the firings", &wanted.firings, &actual.firings)?;
         }

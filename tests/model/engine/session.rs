@@ -7,15 +7,18 @@ use tempfile::TempDir;
 use super::application::Application;
 use crate::oracle::MOST_FIRINGS;
 use crate::outcome::{Contents, Tally, Verdict};
+use crate::program::change::Detour;
 use crate::program::{Clock, Operation, Program, START_TIME};
 
 /// Nothing here outlives the process, so nothing need reach the disk.
-const NO_SYNC: &str = "pragma synchronous = off";
+const FIRST_PRAGMAS: &str = "pragma synchronous = off; pragma foreign_keys = on";
 
 pub struct Session<'a> {
     program: &'a Program,
     policy: AlphaPolicy,
     pub application: Application,
+    /// What a new connection runs first.
+    pragmas: String,
     /// The one in use is the last.
     connections: Vec<Database>,
     /// `None` for a database in memory. Declared last, to be removed after the connections close.
@@ -45,7 +48,14 @@ impl<'a> Session<'a> {
         let folder = program.needs_file().then(|| TempDir::new().expect("a temporary folder"));
         let application = Application::default();
         application.lock().time = START_TIME.unsigned_abs();
-        let mut session = Session { program, policy, application, connections: Vec::new(), folder };
+        let mut session = Session {
+            program,
+            policy,
+            application,
+            pragmas: FIRST_PRAGMAS.to_owned(),
+            connections: Vec::new(),
+            folder,
+        };
         session.connect()?;
         session.database().execute_batch(&program.setup().join("; "))?;
         Ok(session)
@@ -61,7 +71,7 @@ impl<'a> Session<'a> {
             database.set_memory_budget(bytes);
         }
         self.application.attach(&database, self.program.traced)?;
-        database.execute_batch(&format!("{NO_SYNC}; {}", limit_statement()))?;
+        database.execute_batch(&format!("{}; {}", self.pragmas, limit_statement()))?;
         self.connections.push(database);
         Ok(())
     }
@@ -83,12 +93,28 @@ impl<'a> Session<'a> {
                 self.application.lock().time += seconds.unsigned_abs();
                 self.database().execute_batch(&text)?;
             }
-            Operation::OutsideWrite(_) => {
-                let folder = self.folder.as_ref().expect("the database is a file");
-                let outsider = Connection::open(folder.path().join("model.db"))?;
-                outsider.execute_batch(&format!("{NO_SYNC}; pragma foreign_keys = on"))?;
-                Application::attach_plain(&outsider)?;
-                outsider.execute_batch(&text)?;
+            Operation::OutsideWrite(_) | Operation::OutsideAlter(_) => self.run_outside(&text)?,
+            Operation::Migrate(_) => {
+                let result = self.database().execute_batch(&text);
+                if result.is_err() && !self.database().is_autocommit() {
+                    self.database().execute_batch("rollback to migration; release migration")?;
+                }
+                result?;
+            }
+            Operation::Detour(detour, write) => {
+                // Whatever the connection remembers of the statement is from when it was harmless.
+                let mut statement = self.database().prepare_cached(detour.statement())?;
+                statement.execute([])?;
+                self.run_outside(&detour.preparation(write))?;
+                let result = statement.execute([]);
+                self.run_outside(Detour::REMOVAL)?;
+                result?;
+            }
+            Operation::Set(..) => {
+                for database in &self.connections {
+                    database.execute_batch(&text)?;
+                }
+                self.pragmas += &format!("; {text}");
             }
             Operation::Reopen => {
                 self.connections.pop();
@@ -99,6 +125,15 @@ impl<'a> Session<'a> {
             _ => self.database().execute_batch(&text)?,
         }
         Ok(())
+    }
+
+    /// Runs statements on a new connection of plain SQLite.
+    fn run_outside(&self, text: &str) -> ariel::Result<()> {
+        let folder = self.folder.as_ref().expect("the database is a file");
+        let outsider = Connection::open(folder.path().join("model.db"))?;
+        outsider.execute_batch(&self.pragmas)?;
+        self.application.attach_plain(&outsider)?;
+        Ok(outsider.execute_batch(text)?)
     }
 
     fn check_rules(&self, text: &str) -> ariel::Result<()> {
@@ -113,7 +148,8 @@ impl<'a> Session<'a> {
     }
 
     pub fn contents(&self) -> ariel::Result<Contents> {
-        let (database, mut rows) = (self.database(), Vec::new());
+        let database = self.database();
+        let mut rows = Vec::new();
         for shape in &self.program.schema.tables {
             let select = format!("select id, k, v from {} order by {}", shape.table, shape.order());
             let mut statement = database.prepare_cached(&select)?;
@@ -123,7 +159,8 @@ impl<'a> Session<'a> {
                 rows.push((shape.table, values?));
             }
         }
-        let mut statement = database.prepare_cached("select line from log order by rowid")?;
+        let mut statement =
+            database.prepare_cached("select cast(line as text) from log order by rowid")?;
         let log = statement.query_map([], |row| row.get(0))?.collect::<ariel::Result<_>>()?;
         Ok(Contents::new(rows, log, !database.is_autocommit()))
     }

@@ -51,6 +51,13 @@ impl Generator {
     /// Mostly a bare column, which is what indexes and hashes can serve.
     pub(super) fn operand(&mut self, scope: &[Visible]) -> Expr {
         let column = self.column(scope);
+        if let Expr::Column(var, _) | Expr::Previous(var, _) = column
+            && self.has_exact_money()
+            && !self.derived_variables.contains(&var)
+            && self.chance(40)
+        {
+            return Expr::Money(Box::new(column), var);
+        }
         match self.rng.u8(..20) {
             0 => column.with(Operator::Add, Expr::number(1)),
             1 => column.with(Operator::Remainder, Expr::number(2)),
@@ -61,10 +68,14 @@ impl Generator {
         }
     }
 
+    fn has_exact_money(&self) -> bool {
+        self.money && self.is_in_rule
+    }
+
     pub(super) fn comparison(&mut self, left: Expr, right: Expr) -> Expr {
         use Operator::*;
-        let (strict, lenient) =
-            ([Equal, Is, Less, Greater], [NotEqual, IsNot, LessOrEqual, GreaterOrEqual]);
+        let strict = [Equal, Is, Less, Greater];
+        let lenient = [NotEqual, IsNot, LessOrEqual, GreaterOrEqual];
         let operators = if self.chance(35) { strict } else { lenient };
         let operator = self.pick(&operators);
         if self.chance(80) { left.with(operator, right) } else { right.with(operator, left) }
@@ -72,7 +83,8 @@ impl Generator {
 
     /// A test of one variable.
     pub(super) fn selection(&mut self, visible: Visible) -> Expr {
-        let (value, bound) = (self.operand(&[visible]), self.small());
+        let value = self.operand(&[visible]);
+        let bound = self.small();
         match self.rng.u8(..12) {
             0 => Expr::Between(Box::new(value), bound - 1, bound + 1),
             1 => Expr::InList(Box::new(value), vec![self.cell(), self.cell(), self.cell()]),
@@ -89,7 +101,8 @@ impl Generator {
 
     /// A test that ties one variable to another.
     pub(super) fn link(&mut self, visible: Visible, others: &[Visible]) -> Expr {
-        let (left, right) = (self.operand(&[visible]), self.operand(others));
+        let left = self.operand(&[visible]);
+        let right = self.operand(others);
         match self.rng.u8(..12) {
             0..3 => self.comparison(left, right),
             3 => left.with(Operator::Equal, right).with(Operator::Or, self.selection(visible)),
@@ -101,8 +114,8 @@ impl Generator {
     fn query(&mut self, tables: &[Table], outer: &[Visible], may_nest: bool) -> Query {
         let mut query = Query { from: Vec::new(), filter: Vec::new() };
         for _ in 0..self.pick(&[1, 1, 1, 2]) {
-            let (range, earlier) =
-                (Range { var: self.alias(), table: self.pick(tables) }, scope_of(&query));
+            let range = Range { var: self.alias(), table: self.pick(tables) };
+            let earlier = scope_of(&query);
             if self.chance(35) {
                 query.filter.push(self.selection(range.var.into()));
             }
@@ -130,7 +143,8 @@ impl Generator {
         may_nest: bool,
     ) -> Expr {
         let query = self.query(tables, scope, may_nest);
-        let (negated, selected) = (self.chance(55), Box::new(self.operand(&scope_of(&query))));
+        let negated = self.chance(55);
+        let selected = Box::new(self.operand(&scope_of(&query)));
         let test = match self.rng.u8(..10) {
             0..3 => Expr::Exists { negated, query },
             3..5 => Expr::In { needle: Box::new(self.operand(scope)), negated, selected, query },
@@ -160,6 +174,7 @@ impl Generator {
             2 => Pick::Greatest(self.any_column()),
             3 => Pick::Aggregate(Aggregate::Total),
             4 => Pick::Aggregate(Aggregate::Avg),
+            5..10 if self.has_exact_money() => Pick::MoneySum,
             _ => Pick::Aggregate(self.integer_aggregate()),
         }
     }

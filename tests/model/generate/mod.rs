@@ -2,6 +2,7 @@
 //!
 //! Values come from a handful of small integers, so that rows meet, collide and change back often.
 
+mod change;
 mod condition;
 mod rule;
 mod schema;
@@ -28,6 +29,9 @@ pub enum Profile {
     Time,
     /// Event tables that expire. Events are never late, so expiry must not show in any firing.
     Expiry,
+    /// Like `Sets`, while the schema, the pragmas and the connection change, in transactions too.
+    /// Tables may have collated keys and money, and the log may be a virtual table.
+    Migration,
 }
 
 impl Profile {
@@ -54,15 +58,24 @@ struct Generator {
     views: bool,
     maintained_tables: bool,
     faults: bool,
+    /// Whether tables have the column `dime`.
+    money: bool,
+    /// Whether a rule is being made. Plain SQL has no exact arithmetic.
+    is_in_rule: bool,
+    /// The variables that range over derived relations, which have no `dime`.
+    derived_variables: Vec<Var>,
 }
 
 pub fn program(profile: Profile, seed: u64) -> Program {
     let mut rng = Rng::with_seed(seed ^ ((profile as u64) << 56));
     let mut generator = Generator {
         facts: FACTS_IN_USE[rng.usize(..FACTS_IN_USE.len())],
-        views: rng.bool(),
+        views: rng.bool() && (profile != Profile::Migration || rng.u8(..3) == 0),
         maintained_tables: profile != Profile::Core && rng.u8(..3) == 0,
         faults: profile == Profile::Trust || (profile.has_time() && rng.u8(..4) == 0),
+        money: profile == Profile::Migration && rng.u8(..3) == 0,
+        is_in_rule: false,
+        derived_variables: Vec::new(),
         rng,
         profile,
         names_made: 0,

@@ -40,7 +40,8 @@ impl Generator {
         rule.priority = self.pick(&[-1, 0, 0, 0, 1, 2]);
         rule.no_loop = self.chance(25);
         if self.profile != Profile::Core {
-            rule.deferred = !self.profile.has_time() && self.chance(18);
+            let percent = if self.profile == Profile::Migration { 45 } else { 18 };
+            rule.deferred = !self.profile.has_time() && self.chance(percent);
             if rule.is_pattern() && self.chance(40) {
                 // A change to facts alone makes nothing pending.
                 let kinds = [When::Matched, When::Changed, When::Unmatched, When::Unmatched];
@@ -68,7 +69,8 @@ impl Generator {
     /// A check that the first rows pass, and that a later write by an outsider may well break.
     pub(super) fn id_check(&mut self, name: RuleName) -> Rule {
         let table = self.facts[0];
-        let (var, rule) = (Var::Own(table), blank(name));
+        let var = Var::Own(table);
+        let rule = blank(name);
         Rule {
             variables: vec![Variable { var, source: Source::Table(table), join: Join::Comma }],
             condition: vec![Expr::Between(Box::new(Expr::Column(var, Column::Id)), 6, 8)],
@@ -120,7 +122,8 @@ impl Generator {
     }
 
     fn untimed_condition(&mut self, rule: &mut Rule) {
-        let (tables, sets) = (self.readable_by(rule.name), self.profile != Profile::Core);
+        let tables = self.readable_by(rule.name);
+        let sets = self.profile != Profile::Core;
         let count = if sets && self.chance(6) { 0 } else { self.pick(&[1, 1, 1, 1, 2, 2, 2, 3]) };
         for _ in 0..count {
             self.add_variable(rule, &tables, sets);
@@ -148,7 +151,8 @@ impl Generator {
     }
 
     fn add_variable(&mut self, rule: &mut Rule, tables: &[Table], sets: bool) {
-        let (table, earlier) = (self.pick(tables), scope_of(rule));
+        let table = self.pick(tables);
+        let earlier = scope_of(rule);
         let (var, source) = if earlier.is_empty() && self.chance(45) {
             (self.name_for(table, rule), Source::On(self.event(), table))
         } else if sets && self.chance(22) {
@@ -158,6 +162,9 @@ impl Generator {
         } else {
             (self.name_for(table, rule), Source::Table(table))
         };
+        if matches!(source, Source::View(_) | Source::Subquery(_)) {
+            self.derived_variables.push(var);
+        }
         let declared = rule.variables.last().filter(|last| !matches!(last.source, Source::On(..)));
         let join = match declared {
             Some(last) if sets && self.chance(45) => {

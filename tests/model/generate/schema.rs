@@ -17,7 +17,13 @@ impl Generator {
             tables.push(TableShape::plain(Table::Upper, Key::WithoutRowid));
             tables.push(TableShape::plain(Table::Loose, Key::None));
         }
-        Schema { tables, native_trigger: self.chance(10) }
+        for shape in &mut tables {
+            shape.money = self.money;
+            // A strict table cannot declare a decimal.
+            shape.strict &= !self.money;
+        }
+        let virtual_log = self.profile == Profile::Migration && self.chance(30);
+        Schema { tables, native_trigger: self.chance(10), virtual_log }
     }
 
     fn fact_table(&mut self, table: Table) -> TableShape {
@@ -25,13 +31,26 @@ impl Generator {
         // `a` may be the parent of a foreign key, and so needs a key.
         let key = self.pick(if table == Table::A { &keys[..4] } else { &keys });
         let refers = table == Table::B && self.chance(15);
-        TableShape {
+        let mut shape = TableShape {
             unique_k: self.chance(12),
             checked: self.chance(12),
             reference: refers.then(|| self.pick(&[Reference::Cascade, Reference::SetNull])),
             strict: self.chance(15),
             generated: self.chance(15),
             ..TableShape::plain(table, key)
+        };
+        if self.profile == Profile::Migration {
+            shape.padded = self.chance(60);
+            shape.unique_k |= self.chance(15);
+            if table != Table::A && self.chance(35) {
+                shape.key = self.pick(&[
+                    Key::Collated,
+                    Key::Collated,
+                    Key::CollatedBesideRowid,
+                    Key::CaseBlind,
+                ]);
+            }
         }
+        shape
     }
 }

@@ -3,12 +3,11 @@
 use std::rc::Rc;
 
 use super::{Generator, Profile};
+use crate::program::change::SchemaChange;
 use crate::program::command::Conflict;
 use crate::program::rule::RuleName;
 use crate::program::schema::{Schema, Table};
-use crate::program::{
-    Control, Definition, Fault, FaultKind, Operation, SavepointName, SchemaChange, Step,
-};
+use crate::program::{Control, Definition, Fault, FaultKind, Operation, SavepointName, Step};
 
 /// For each level of the open transaction, its savepoint's name.
 type Nesting = Vec<Option<SavepointName>>;
@@ -49,8 +48,13 @@ impl Generator {
             operations.push(Operation::Transition(vec![self.event_write(), self.event_write()]));
         }
 
-        let (opening, mut progress) = (operations.len(), Progress { names, ..Progress::default() });
+        let opening = operations.len();
+        let mut progress = Progress { names, ..Progress::default() };
         for _ in 0..self.rng.u8(length) {
+            if self.profile == Profile::Migration && self.chance(35) {
+                operations.extend(self.upheaval(schema, !progress.nesting.is_empty()));
+                continue;
+            }
             let operation = self.operation(schema, &mut progress);
             let checks = matches!(operation, Operation::OutsideWrite(_)) && self.chance(50);
             operations.push(operation);
@@ -78,10 +82,12 @@ impl Generator {
     }
 
     fn definition(&mut self, definition: Definition, name: RuleName) -> Operation {
+        self.is_in_rule = true;
         let rule = match name {
             RuleName::Maintainer(table) => self.maintainer(table),
             _ => self.rule(name),
         };
+        self.is_in_rule = false;
         Operation::Define(definition, Rc::new(rule))
     }
 
@@ -90,7 +96,8 @@ impl Generator {
         if let Some(name) = inactive.pop_if(|_| self.chance(30)) {
             return Operation::Activate(name);
         }
-        let (trust, time) = (self.profile == Profile::Trust, self.profile.has_time());
+        let trust = self.profile == Profile::Trust;
+        let time = self.profile.has_time();
         match self.rng.u8(..100) {
             0..14 => Operation::Control(self.control(nesting)),
             14..21 => self.catalog_change(names, inactive),
@@ -126,7 +133,8 @@ impl Generator {
             nesting.push(Some(name));
             return Control::Savepoint(name);
         }
-        let (depth, undo) = (self.rng.usize(..nesting.len()), self.chance(55));
+        let depth = self.rng.usize(..nesting.len());
+        let undo = self.chance(55);
         let name = nesting[depth];
         nesting.truncate(depth + usize::from(undo && name.is_some()));
         match (name, undo) {
@@ -154,7 +162,8 @@ impl Generator {
     }
 
     fn schema_change(&mut self, schema: &Schema) -> SchemaChange {
-        let (table, column) = (self.watchable(), self.any_column());
+        let table = self.watchable();
+        let column = self.any_column();
         let may_rebuild = !self.views && !schema.has_side_effects();
         match self.rng.u8(..10) {
             0..2 if may_rebuild => SchemaChange::RebuildBeside(table),

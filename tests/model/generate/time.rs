@@ -35,7 +35,8 @@ impl Generator {
     }
 
     fn grouped_window(&mut self, rule: &mut Rule) {
-        let (var, window) = (self.alias(), self.window());
+        let var = self.alias();
+        let window = self.window();
         declare(rule, var, Source::Subquery(Box::new(Derived::Grouped(self.grouping(window)))));
         if self.chance(40) {
             rule.condition.push(self.selection(var.into()));
@@ -135,7 +136,8 @@ impl Generator {
     fn gap_test(&mut self, earlier: Var, later: Var) -> Expr {
         let low = self.rng.i64(-2..3);
         let high = low + self.rng.i64(0..7);
-        let (low, high) = (self.chance(90).then_some(low), self.chance(90).then_some(high));
+        let low = self.chance(90).then_some(low);
+        let high = self.chance(90).then_some(high);
         self.spell(Gap { earlier, later, low, high })
     }
 
@@ -146,7 +148,8 @@ impl Generator {
     /// The events near `anchor`, and how long after it the last of them may be.
     fn neighbours(&mut self, anchor: Var) -> (Query, i64) {
         let range = Range { var: self.alias(), table: self.pick(&Table::EVENTS) };
-        let (low, high) = (self.pick(&[-2, 0, 0, 1]), self.span());
+        let low = self.pick(&[-2, 0, 0, 1]);
+        let high = self.span();
         let gap = Gap { earlier: anchor, later: range.var, low: Some(low), high: Some(high) };
         let mut filter = vec![self.spell(gap)];
         if self.chance(70) {

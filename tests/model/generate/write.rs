@@ -97,8 +97,8 @@ impl Generator {
         let column = if self.chance(15) { Column::Id } else { self.pick(&[Column::K, Column::V]) };
         let value = match self.rng.u8(..3) {
             0 => {
-                let (step, modulus) =
-                    (self.rng.i64(1..5), if column == Column::Id { 9 } else { 5 });
+                let step = self.rng.i64(1..5);
+                let modulus = if column == Column::Id { 9 } else { 5 };
                 let moved =
                     Expr::Column(target.var, column).with(Operator::Add, Expr::number(step));
                 moved.with(Operator::Remainder, Expr::number(modulus))
@@ -137,7 +137,8 @@ impl Generator {
     }
 
     pub(super) fn event_write(&mut self) -> Write {
-        let (table, sql) = (self.pick(&Table::EVENTS), Spelling::Sql(Conflict::Abort));
+        let table = self.pick(&Table::EVENTS);
+        let sql = Spelling::Sql(Conflict::Abort);
         if self.profile == Profile::Expiry || self.chance(85) {
             let rows = (0..self.pick(&[1, 1, 2, 3])).map(|_| self.event_row()).collect();
             return insert(table, sql, Change::Insert(rows));

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::matches::{Match, Matches};
 use super::store::{Store, Uid, Violation};
 use super::{Oracle, Stop};
+use crate::coverage::Feature;
 use crate::outcome::Verdict;
 use crate::program::command::{Change, Command, Write};
 use crate::program::expr::{Bindings, Dialect, conjunction};
@@ -21,12 +22,19 @@ impl Oracle<'_> {
             let dialects = bindings.iter().map(Dialect::Sqlite);
             match command {
                 Command::Write(write) => {
+                    let key = self.schema.shape(write.target.table).key;
+                    self.coverage
+                        .count_if(Feature::CollatedTarget, write.shared && key == Key::Collated);
                     for sql in statements(write, rule, acted_on) {
                         self.store.write(&sql).map_err(|Violation| Stop::failure_of(rule))?;
                         self.require_tractable_rows()?;
                     }
                 }
-                Command::Log(report) => dialects.for_each(|dialect| self.log(&report.sql(dialect))),
+                Command::Log(report) => {
+                    for dialect in dialects {
+                        self.log(&report.sql(dialect));
+                    }
+                }
                 Command::CountMatches => self.log(&matches.len().to_string()),
                 Command::Notify(report) => {
                     let lines = dialects.map(|dialect| self.store.evaluate(&report.sql(dialect)));
@@ -36,7 +44,8 @@ impl Oracle<'_> {
                 Command::Halt => self.halted = true,
                 Command::Abort(report) => {
                     let message = self.store.evaluate(&report.sql(Dialect::Sqlite(&bindings[0])));
-                    let (rule, matches) = (rule.name.to_string(), matches.len());
+                    let rule = rule.name.to_string();
+                    let matches = matches.len();
                     return Err(Stop::Error(Verdict::Aborted { rule, message, matches }));
                 }
                 Command::Maintain(..) => unreachable!("a maintain rule has no pending matches"),
@@ -45,7 +54,8 @@ impl Oracle<'_> {
         Ok(())
     }
 
-    fn log(&self, line: &str) {
+    fn log(&mut self, line: &str) {
+        self.coverage.count_if(Feature::VirtualTarget, self.schema.virtual_log);
         self.store.run(&format!("insert into log values ({line})"));
     }
 
@@ -55,7 +65,7 @@ impl Oracle<'_> {
         table: Table,
         wanted: &BTreeSet<Values>,
     ) -> Result<(), Violation> {
-        let keyed = self.schema.shape(table).key != Key::None;
+        let keyed = self.schema.shape(table).key.is_id();
         let key = |row: &Values| row[Column::Id as usize];
         let keys: BTreeSet<_> = wanted.iter().map(key).collect();
         if keyed && keys.len() < wanted.len() {
@@ -93,11 +103,14 @@ pub fn overdue_rows(rule: &Rule, matches: &Matches, store: &Store<'_>) -> Option
 
 /// The SQL for one command. `append` and `delete` are one statement; the rest, one for each match.
 fn statements(write: &Write, rule: &Rule, matches: &[Match]) -> Vec<String> {
-    let (var, table) = (write.target.var, write.target.table);
+    let var = write.target.var;
+    let table = write.target.table;
     let target = rule.variables.iter().position(|variable| variable.var == var);
-    let reach = |found: &Match| match target.filter(|_| write.shared) {
-        Some(index) => format!("uid = {}", literal(found.rows[index].uid.map(|Uid(uid)| uid))),
-        None => "1".to_owned(),
+    let reach = |found: &Match| match target {
+        Some(index) if write.shared => {
+            format!("uid = {}", literal(found.rows[index].uid.map(|Uid(uid)| uid)))
+        }
+        _ => "1".to_owned(),
     };
     let mut bindings: Vec<Bindings> = matches.iter().map(|found| found.bindings(rule)).collect();
     if matches!(write.change, Change::Update(..)) {
@@ -117,7 +130,8 @@ fn statements(write: &Write, rule: &Rule, matches: &[Match]) -> Vec<String> {
         }
         Change::Update(column, value) => each
             .map(|(found, dialect)| {
-                let (conflict, value) = (write.conflict(), value.sql(dialect));
+                let conflict = write.conflict();
+                let value = value.sql(dialect);
                 let filter = filter(found, dialect);
                 format!("update{conflict} {table} as {var} set {column} = {value} where {filter}")
             })

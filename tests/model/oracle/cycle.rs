@@ -48,7 +48,8 @@ impl Installed {
 
     /// The matches of the next firing, in order.
     fn next_matches(&self, store: &Store<'_>) -> Vec<Match> {
-        let (rule, order) = (&self.rule, self.rule.text_order());
+        let rule = &self.rule;
+        let order = self.rule.text_order();
         let mut matches: Vec<Match> = self.pending.waiting.values().cloned().collect();
         matches.sort_by_cached_key(|found| {
             order.iter().map(|&index| found.rows[index].place).collect::<Vec<Cell>>()
@@ -162,7 +163,8 @@ impl Oracle<'_> {
         self.watch_for_runaway()?;
 
         let installed = &mut self.state.rules[index];
-        let (rule, matches) = (Rc::clone(&installed.rule), installed.next_matches(&self.store));
+        let rule = Rc::clone(&installed.rule);
+        let matches = installed.next_matches(&self.store);
         require(matches.len() <= MOST_MATCHES)?;
         installed.pending.take(&rule, &matches, self.store.snapshot());
         self.effects.firings.push(Tally { rule: rule.name.to_string(), matches: matches.len() });

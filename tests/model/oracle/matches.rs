@@ -18,6 +18,8 @@ pub struct BoundRow {
     pub place: Cell,
     pub values: Values,
     pub previous: Values,
+    /// As in [`StoredRow`].
+    pub spelling: i64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -50,7 +52,11 @@ impl Match {
     /// Whether the match has *changed*. Beside events, a change to a fact does not count.
     pub fn differs_from(&self, earlier: &Match, rule: &Rule) -> bool {
         let counts = |index: usize| !rule.has_facts() || rule.variables[index].is_event();
-        let differs = |index: usize| self.rows[index].values != earlier.rows[index].values;
+        let differs = |index: usize| {
+            let now = &self.rows[index];
+            let then = &earlier.rows[index];
+            now.values != then.values || now.spelling != then.spelling
+        };
         self.scalars != earlier.scalars || (0..self.rows.len()).any(|i| counts(i) && differs(i))
     }
 }
@@ -74,11 +80,14 @@ impl Matcher<'_, '_> {
 
     /// `None` if a dynamic variable has no rows.
     fn select(&self, baseline: &Snapshot) -> Option<String> {
-        let (rule, unbound) = (self.rule, Bindings::default());
+        let rule = self.rule;
+        let unbound = Bindings::default();
         let dialect = Dialect::Sqlite(&unbound);
-        let (mut columns, mut from) = ("0".to_owned(), "(select 1)".to_owned());
+        let mut columns = "0".to_owned();
+        let mut from = "(select 1)".to_owned();
         for variable in &rule.variables {
-            let (var, event) = (variable.var, rule.event_of(variable));
+            let var = variable.var;
+            let event = rule.event_of(variable);
             columns += &format!(", {var}.uid, {var}.place, {var}.id, {var}.k, {var}.v");
             for column in Column::ALL {
                 columns += &match event {
@@ -113,16 +122,21 @@ impl Matcher<'_, '_> {
         let values = |at: usize| {
             Ok::<_, rusqlite::Error>([row.get(at)?, row.get(at + 1)?, row.get(at + 2)?])
         };
-        let bound_row = |at: usize| {
+        let bound_row = |(variable, at): (&Variable, usize)| {
+            let uid = row.get::<_, Cell>(at)?.map(Uid);
+            // A derived row's uid is not that of a stored row.
+            let stored = variable.table().and(uid).and_then(|uid| self.store.snapshot().get(&uid));
             Ok(BoundRow {
-                uid: row.get::<_, Cell>(at)?.map(Uid),
+                uid,
+                spelling: stored.map_or(0, |stored| stored.spelling),
                 place: row.get(at + 1)?,
                 values: values(at + 2)?,
                 previous: values(at + 5)?,
             })
         };
         let end = 1 + WIDTH * self.rule.variables.len();
-        let rows = (1..end).step_by(WIDTH).map(bound_row).collect::<rusqlite::Result<_>>()?;
+        let starts = self.rule.variables.iter().zip((1..end).step_by(WIDTH));
+        let rows = starts.map(bound_row).collect::<rusqlite::Result<_>>()?;
         let scalars = (end..row.as_ref().column_count()).map(|at| row.get(at));
         Ok(Match { rows, scalars: scalars.collect::<rusqlite::Result<_>>()? })
     }
@@ -178,6 +192,8 @@ fn event_rows(table: Table, event: &Event, baseline: &Snapshot, now: &Snapshot) 
 }
 
 fn differs(old: &StoredRow, new: &StoredRow, columns: &[Column]) -> bool {
-    let columns = if columns.is_empty() { &Column::ALL } else { columns };
+    if columns.is_empty() {
+        return old.values != new.values || old.spelling != new.spelling;
+    }
     columns.iter().any(|&column| old.values[column as usize] != new.values[column as usize])
 }

@@ -5,12 +5,15 @@
 //! is ever forgotten.
 
 mod action;
+mod change;
 mod cycle;
 mod matches;
 mod operations;
 mod pending;
 mod store;
 mod transaction;
+
+use std::collections::BTreeSet;
 
 use ariel::rusqlite::Connection;
 pub use cycle::MOST_FIRINGS;
@@ -21,7 +24,7 @@ use transaction::Mark;
 use crate::coverage::Coverage;
 use crate::outcome::{Effects, Outcome, Verdict};
 use crate::program::rule::Rule;
-use crate::program::schema::Schema;
+use crate::program::schema::{Schema, Table};
 use crate::program::{Clock, Operation, Program};
 
 /// Why an operation does not run to its end.
@@ -37,6 +40,9 @@ impl Stop {
     }
 }
 
+const FAILED: Stop = Stop::Error(Verdict::Failed { rule: None });
+const REFUSED: Stop = Stop::Error(Verdict::Refused);
+
 /// What a rollback restores, besides the tables.
 #[derive(Clone, Default)]
 struct State {
@@ -45,6 +51,8 @@ struct State {
     /// Notifications that wait for the commit.
     outbox: Vec<String>,
     guarded: bool,
+    /// The numbers of the columns `extraN` that Ariel's tables have. Ours do without those added.
+    extra_columns: BTreeSet<(Table, u32)>,
 }
 
 struct Oracle<'c> {
@@ -55,6 +63,10 @@ struct Oracle<'c> {
     /// The open transaction and its savepoints, outermost first.
     marks: Vec<Mark>,
     halted: bool,
+    /// Whether the connection in use has yet to learn of a schema change.
+    is_schema_stale: bool,
+    /// The same for the other connection, once there is one.
+    is_other_schema_stale: Option<bool>,
     /// Of the operation under way, one for each firing.
     situations: Vec<Situation>,
     effects: Effects,
@@ -77,10 +89,15 @@ pub fn predict(program: &Program) -> Prediction {
         state: State::default(),
         marks: Vec::new(),
         halted: false,
+        is_schema_stale: false,
+        is_other_schema_stale: None,
         situations: Vec::new(),
         effects: Effects::default(),
         coverage: Coverage::default(),
     };
+    for shape in program.schema.tables.iter().filter(|shape| shape.padded) {
+        oracle.state.extra_columns.insert((shape.table, 0));
+    }
     let mut coverage = Coverage::default();
     let mut outcomes = Vec::new();
     for step in &program.steps {
@@ -101,6 +118,7 @@ impl Oracle<'_> {
             Err(Stop::Error(verdict)) => verdict,
             Err(Stop::Undecided) => return None,
         };
+        self.follow_staleness(operation);
         let mut effects = std::mem::take(&mut self.effects);
         if verdict != Verdict::Accepted {
             effects = Effects::default();

@@ -4,16 +4,14 @@ use std::rc::Rc;
 
 use super::cycle::{Installed, Timing};
 use super::store::Violation;
-use super::{Oracle, Stop, require};
-use crate::outcome::{Tally, Verdict};
+use super::{FAILED, Oracle, REFUSED, Stop, require};
+use crate::coverage::Feature;
+use crate::outcome::Tally;
 use crate::program::command::{Change, Conflict, Spelling, Write};
 use crate::program::expr::{Bindings, Dialect};
 use crate::program::rule::{Rule, RuleName, When};
-use crate::program::schema::{Column, Table};
-use crate::program::{Clock, Control, Definition, Operation, SchemaChange};
-
-const FAILED: Stop = Stop::Error(Verdict::Failed { rule: None });
-const REFUSED: Stop = Stop::Error(Verdict::Refused);
+use crate::program::schema::Table;
+use crate::program::{Clock, Control, Definition, Operation};
 
 impl Oracle<'_> {
     pub(super) fn perform(&mut self, operation: &Operation) -> Result<(), Stop> {
@@ -46,6 +44,14 @@ impl Oracle<'_> {
             }
             Operation::Advance(seconds) => self.advance(*seconds),
             Operation::Alter(change) => self.alter(*change),
+            Operation::Migrate(change) => self.migrate(*change),
+            Operation::OutsideAlter(change) => self.outside_alter(*change),
+            Operation::Detour(detour, write) => self.detour(*detour, write),
+            Operation::Set(pragma, on) => {
+                require(self.marks.is_empty())?;
+                self.store.run(&pragma.sql(*on));
+                Ok(())
+            }
             Operation::Guard(on) => {
                 self.state.guarded = *on;
                 Ok(())
@@ -62,7 +68,7 @@ impl Oracle<'_> {
         names.position(|other| other == name).ok_or(Stop::Undecided)
     }
 
-    fn any_rule(&self, test: impl Fn(&Rule) -> bool) -> bool {
+    pub(super) fn any_rule(&self, test: impl Fn(&Rule) -> bool) -> bool {
         self.active_rules().any(|installed| test(&installed.rule))
     }
 
@@ -70,7 +76,7 @@ impl Oracle<'_> {
         self.store.write(&write.sql(Dialect::Sqlite(&Bindings::default())))
     }
 
-    fn transition(&mut self, writes: &[Write]) -> Result<(), Stop> {
+    pub(super) fn transition(&mut self, writes: &[Write]) -> Result<(), Stop> {
         for write in writes {
             let table = write.target.table;
             // On an unwatched table, OR FAIL keeps its own meaning.
@@ -87,7 +93,12 @@ impl Oracle<'_> {
         }
         self.statement(|oracle| {
             for write in writes {
+                let before = Rc::clone(oracle.store.snapshot());
                 let changes = oracle.write(write).map_err(|Violation| FAILED)?;
+                let is_respelled = oracle.store.snapshot().iter().any(|(uid, row)| {
+                    before.get(uid).is_some_and(|old| old.spelling != row.spelling)
+                });
+                oracle.coverage.count_if(Feature::CaseBlindReplace, is_respelled);
                 let is_lone_sql = writes.len() == 1 && write.spelling != Spelling::Ariel;
                 oracle.effects.changes = is_lone_sql.then_some(changes);
             }
@@ -120,7 +131,7 @@ impl Oracle<'_> {
     }
 
     /// The rows of `check rules`.
-    fn violations(&self) -> Result<Vec<Tally>, Stop> {
+    pub(super) fn violations(&self) -> Result<Vec<Tally>, Stop> {
         let mut violations = Vec::new();
         for Installed { rule, pending, .. } in self.active_rules() {
             if rule.is_check() && rule.is_pattern() {
@@ -158,28 +169,6 @@ impl Oracle<'_> {
             Ok(())
         })?;
         first_failure.map_or(Ok(()), |verdict| Err(Stop::Error(verdict)))
-    }
-
-    fn alter(&mut self, change: SchemaChange) -> Result<(), Stop> {
-        // Indexes are copied because they decide in which order a statement meets its conflicts.
-        let copy =
-            |oracle: &Self, change: SchemaChange| oracle.store.run(&change.sql(&oracle.schema));
-        match change {
-            SchemaChange::CreateIndex(..) | SchemaChange::DropIndex(..) => copy(self, change),
-            SchemaChange::AddColumn(..) => {}
-            SchemaChange::DropTable(table) => {
-                require(self.marks.is_empty() && self.any_rule(|rule| rule.watches(table)))?;
-                return Err(REFUSED);
-            }
-            SchemaChange::RebuildBeside(table) | SchemaChange::RebuildInPlace(table) => {
-                require(self.marks.is_empty() && self.violations()?.is_empty())?;
-                for column in Column::ALL {
-                    copy(self, SchemaChange::DropIndex(table, column));
-                }
-            }
-            SchemaChange::Vacuum => require(self.marks.is_empty())?,
-        }
-        Ok(())
     }
 
     fn outside_write(&mut self, write: &Write) -> Result<(), Stop> {

@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU32, Ordering};
 
 use ariel::rusqlite::functions::FunctionFlags;
 use ariel::rusqlite::types::FromSql;
@@ -14,7 +14,7 @@ use ariel::rusqlite::{self, Connection, ErrorCode, Statement};
 
 use crate::outcome::Contents;
 use crate::program::START_TIME;
-use crate::program::schema::{Column, Key, Schema, Table, Values};
+use crate::program::schema::{Column, Key, Schema, Table, Values, tag};
 
 /// Names a row, through updates of its key too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,6 +25,8 @@ pub struct StoredRow {
     pub table: Table,
     pub place: i64,
     pub values: Values,
+    /// Stands for the tag of a [`Key::CaseBlind`] row. In any other it is 0.
+    pub spelling: i64,
 }
 
 /// Every row of every table.
@@ -43,10 +45,17 @@ pub struct Store<'c> {
 
 impl<'c> Store<'c> {
     pub fn new(connection: &'c Connection, schema: &Schema) -> Store<'c> {
+        let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
         let last_uid = AtomicI64::new(0);
         connection
-            .create_scalar_function("next_uid", 0, FunctionFlags::SQLITE_UTF8, move |_| {
+            .create_scalar_function("next_uid", 0, flags, move |_| {
                 Ok(last_uid.fetch_add(1, Ordering::Relaxed) + 1)
+            })
+            .expect("the function registers");
+        let tags_made = AtomicU32::new(0);
+        connection
+            .create_scalar_function("next_tag", 0, flags, move |_| {
+                Ok(tag(tags_made.fetch_add(1, Ordering::Relaxed)))
             })
             .expect("the function registers");
         let mut setup = vec![
@@ -55,11 +64,17 @@ impl<'c> Store<'c> {
         ];
         let mut selects = Vec::new();
         for (index, shape) in schema.tables.iter().enumerate() {
-            let (table, order) = (shape.table, shape.order());
+            let table = shape.table;
+            // Tags and uids are both handed out in order.
+            let order = if shape.key == Key::Collated { "uid" } else { shape.order() };
             let columns = format!("uid, {order} as place, id, k, v from {table}");
-            setup.push(shape.create(table, ", uid int default (next_uid())"));
+            setup.push(shape.create(
+                table,
+                ", uid int default (next_uid()), spelling int default (next_uid())",
+            ));
             setup.push(format!("create view {table}_rows as select {columns}"));
-            selects.push(format!("select {index}, {columns}"));
+            let spelling = if shape.key == Key::CaseBlind { "spelling" } else { "0" };
+            selects.push(format!("select {index}, {spelling}, {columns}"));
         }
         setup.extend(schema.fittings());
         let select_all = selects.join(" union all ");
@@ -126,7 +141,8 @@ impl<'c> Store<'c> {
     fn mends_since(&self, before: &Snapshot) -> Vec<String> {
         let mut mends = Vec::new();
         for (Uid(new), row) in self.snapshot.iter().filter(|(uid, _)| !before.contains_key(uid)) {
-            let (table, id) = (row.table, row.values[Column::Id as usize]);
+            let table = row.table;
+            let id = row.values[Column::Id as usize];
             if table.is_event() && row.values[Column::V as usize].is_none() {
                 mends.push(format!(
                     "update {table} set v = (select now from clock) where uid = {new}"
@@ -138,7 +154,7 @@ impl<'c> Store<'c> {
                     && old.values[Column::Id as usize] == id
             });
             if let Some((Uid(old), _)) = replaced
-                && self.schema.shape(table).key != Key::None
+                && self.schema.shape(table).key.is_id()
             {
                 mends.push(format!("update {table} set uid = {old} where uid = {new}"));
             }
@@ -149,8 +165,11 @@ impl<'c> Store<'c> {
     pub fn refresh(&mut self) {
         let rows = self.select(&self.select_all, |row| {
             let table = self.schema.tables[row.get::<_, u8>(0)? as usize].table;
-            let values = [row.get(3)?, row.get(4)?, row.get(5)?];
-            Ok((Uid(row.get(1)?), StoredRow { table, place: row.get(2)?, values }))
+            let values = [row.get(4)?, row.get(5)?, row.get(6)?];
+            Ok((
+                Uid(row.get(2)?),
+                StoredRow { table, place: row.get(3)?, values, spelling: row.get(1)? },
+            ))
         });
         self.snapshot = Rc::new(rows.into_iter().collect());
     }
@@ -167,7 +186,8 @@ impl<'c> Store<'c> {
     pub fn contents(&self) -> Contents {
         let mut rows: Vec<&StoredRow> = self.snapshot.values().collect();
         rows.sort_by_key(|row| row.place);
-        let log = self.select("select line from log order by rowid", |row| row.get(0));
+        let log =
+            self.select("select cast(line as text) from log order by rowid", |row| row.get(0));
         Contents::new(rows.iter().map(|row| (row.table, row.values)), log, self.in_transaction())
     }
 }

@@ -95,7 +95,8 @@ impl Write {
         } else {
             format!("{table} as {var}")
         };
-        let (conflict, filter) = (self.conflict(), where_clause(&self.filter, dialect));
+        let conflict = self.conflict();
+        let filter = where_clause(&self.filter, dialect);
         match &self.change {
             Change::Insert(_) => self.insert_for_all(&[dialect]),
             Change::Upsert(row) => format!(
@@ -120,7 +121,8 @@ impl Write {
             .iter()
             .flat_map(|&dialect| rows.iter().map(move |row| tuple(row, dialect)))
             .collect();
-        let (conflict, table) = (self.conflict(), self.target.table);
+        let conflict = self.conflict();
+        let table = self.target.table;
         format!("insert{conflict} into {table} (id, k, v) values {}", tuples.join(", "))
     }
 

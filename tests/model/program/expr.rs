@@ -78,7 +78,8 @@ impl Gap {
 
     fn arithmetic(&self, dialect: Dialect<'_>) -> String {
         let [earlier, later] = [self.earlier, self.later].map(|var| time(var, dialect));
-        let (low, high) = (self.low.unwrap_or(-i64::MAX), self.high.unwrap_or(i64::MAX));
+        let low = self.low.unwrap_or(-i64::MAX);
+        let high = self.high.unwrap_or(i64::MAX);
         format!("({later} - {earlier} between {low} and {high})")
     }
 }
@@ -95,6 +96,9 @@ pub enum Expr {
     InList(Box<Expr>, Vec<Cell>),
     /// The identity function, which a test can make fail.
     Tripwire(Box<Expr>),
+    /// An integer, by way of tenths that come from the variable's column `dime`. Decimal arithmetic
+    /// gives it back exactly, and floats do not.
+    Money(Box<Expr>, Var),
     New(Var),
     Exists {
         negated: bool,
@@ -179,15 +183,22 @@ impl Expr {
                 format!("({} in ({}))", sql(value), list.join(", "))
             }
             (Expr::Tripwire(value), Ariel) => format!("tripwire({})", sql(value)),
+            (Expr::Money(value, var), Ariel) => {
+                format!("(({} * {var}.dime + 0.2) * 10 - 2)", sql(value))
+            }
             // Like a call, `+` hides a column's affinity and indexes.
-            (Expr::Tripwire(value), Sqlite(_)) => format!("(+{})", sql(value)),
+            (Expr::Tripwire(value) | Expr::Money(value, _), Sqlite(_)) => {
+                format!("(+{})", sql(value))
+            }
             (Expr::New(var), Ariel) => format!("new({var})"),
             (Expr::New(_), Sqlite(_)) => "1".to_owned(),
             (Expr::Exists { negated, query }, _) => {
                 format!("({}exists (select 1 {}))", not(negated), query.sql(dialect))
             }
             (Expr::In { needle, negated, selected, query }, _) => {
-                let (needle, selected, query) = (sql(needle), sql(selected), query.sql(dialect));
+                let needle = sql(needle);
+                let selected = sql(selected);
+                let query = query.sql(dialect);
                 format!("({needle} {}in (select {selected} {query}))", not(negated))
             }
             (Expr::Scalar { pick, selected, query }, _) => pick.subquery(selected, query, dialect),
@@ -210,7 +221,8 @@ impl Expr {
                 format!("not exists (select 1 {})", query.sql(dialect))
             }
             (Expr::Absent { query, anchor, wait }, Sqlite(_)) => {
-                let (anchor, query) = (time(*anchor, dialect), query.sql(dialect));
+                let anchor = time(*anchor, dialect);
+                let query = query.sql(dialect);
                 format!("({anchor} + {wait} < {HORIZON} and not exists (select 1 {query}))")
             }
         }
@@ -225,6 +237,7 @@ impl Expr {
             | Expr::Between(value, ..)
             | Expr::InList(value, _)
             | Expr::Tripwire(value)
+            | Expr::Money(value, _)
             | Expr::In { needle: value, .. } => [Some(value), None],
             _ => [None, None],
         };

@@ -2,6 +2,7 @@
 //!
 //! Any sublist of a program's steps is a program too, which is what shrinking relies on.
 
+pub mod change;
 pub mod command;
 pub mod expr;
 pub mod query;
@@ -10,9 +11,10 @@ pub mod schema;
 
 use std::rc::Rc;
 
+use change::{Detour, Pragma, SchemaChange};
 use command::{Write, block};
 use rule::{Rule, RuleName};
-use schema::{Column, Schema, Table};
+use schema::Schema;
 
 /// What the clock shows at first, in seconds.
 pub const START_TIME: i64 = 100;
@@ -58,53 +60,6 @@ impl Control {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub enum SchemaChange {
-    CreateIndex(Table, Column),
-    DropIndex(Table, Column),
-    /// The number makes the column's name unique.
-    AddColumn(Table, u32),
-    /// Run only where a rule stands in its way.
-    DropTable(Table),
-    /// Create, copy, drop, rename.
-    RebuildBeside(Table),
-    /// Rename, create, copy, drop.
-    RebuildInPlace(Table),
-    Vacuum,
-}
-
-impl SchemaChange {
-    pub fn sql(self, schema: &Schema) -> String {
-        let copy = |table: Table, from: &str, to: &str| {
-            let order = schema.shape(table).order();
-            format!("insert into {to} (id, k, v) select id, k, v from {from} order by {order}")
-        };
-        match self {
-            SchemaChange::CreateIndex(table, column) => {
-                format!("create index if not exists {table}_{column} on {table}({column})")
-            }
-            SchemaChange::DropIndex(table, column) => {
-                format!("drop index if exists {table}_{column}")
-            }
-            SchemaChange::AddColumn(table, number) => {
-                format!("alter table {table} add column extra{number} int default 7")
-            }
-            SchemaChange::DropTable(table) => format!("drop table {table}"),
-            SchemaChange::RebuildBeside(table) => format!(
-                "begin; {}; {}; drop table {table}; alter table spare rename to {table}; commit",
-                schema.shape(table).create("spare", ""),
-                copy(table, &table.to_string(), "spare"),
-            ),
-            SchemaChange::RebuildInPlace(table) => format!(
-                "begin; alter table {table} rename to spare; {}; {}; drop table spare; commit",
-                schema.shape(table).create(table, ""),
-                copy(table, "spare", &table.to_string()),
-            ),
-            SchemaChange::Vacuum => "vacuum".to_owned(),
-        }
-    }
-}
-
 #[derive(Clone, Debug)]
 pub enum Operation {
     /// One data statement, or a block of several.
@@ -119,6 +74,12 @@ pub enum Operation {
     /// Moves the clock on by so many seconds.
     Advance(i64),
     Alter(SchemaChange),
+    /// A schema change under a savepoint of its own, and so in a transaction, open already or not.
+    Migrate(SchemaChange),
+    /// A schema change by a program that knows only SQLite.
+    OutsideAlter(SchemaChange),
+    Detour(Detour, Box<Write>),
+    Set(Pragma, bool),
     Guard(bool),
     /// A write by a program that knows only SQLite.
     OutsideWrite(Box<Write>),
@@ -126,6 +87,14 @@ pub enum Operation {
     Reopen,
     /// Goes on with the other of two open Ariel connections.
     SwitchConnection,
+}
+
+impl Operation {
+    /// Whether the connection that goes on may know nothing yet of the file's latest state.
+    pub fn is_unseen(&self) -> bool {
+        use Operation::{OutsideAlter, OutsideWrite, Reopen, SwitchConnection};
+        matches!(self, OutsideAlter(_) | OutsideWrite(_) | Reopen | SwitchConnection)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -171,9 +140,9 @@ impl Program {
     }
 
     pub fn needs_file(&self) -> bool {
-        use Operation::{OutsideWrite, Reopen, SwitchConnection};
         let mut operations = self.steps.iter().map(|step| &step.operation);
-        operations.any(|operation| matches!(operation, OutsideWrite(_) | Reopen | SwitchConnection))
+        operations
+            .any(|operation| operation.is_unseen() || matches!(operation, Operation::Detour(..)))
     }
 
     /// The statements that Ariel runs before the steps.
@@ -182,6 +151,9 @@ impl Program {
         let mut statements: Vec<String> =
             tables.iter().map(|shape| shape.create(shape.table, "")).collect();
         statements.extend(self.schema.fittings());
+        if self.steps.iter().any(|step| matches!(step.operation, Operation::Detour(..))) {
+            statements.push("create table relay(x)".to_owned());
+        }
         statements.extend(self.rules().flat_map(|rule| rule.views()));
         if self.clock == Clock::Manual {
             statements.push(format!("set clock manual at {START_TIME}"));
@@ -217,6 +189,23 @@ impl Program {
             }
             Operation::Advance(seconds) => format!("advance clock {seconds}"),
             Operation::Alter(change) => change.sql(&self.schema),
+            Operation::Migrate(change) => {
+                format!(
+                    "savepoint migration; {}; release migration",
+                    change.statements(&self.schema)
+                )
+            }
+            Operation::OutsideAlter(change) => {
+                format!("/* in plain SQLite */ {}", change.sql(&self.schema))
+            }
+            Operation::Detour(detour, write) => {
+                format!(
+                    "/* after, in plain SQLite: {} */ {}",
+                    detour.preparation(write),
+                    detour.statement()
+                )
+            }
+            Operation::Set(pragma, on) => pragma.sql(*on),
             Operation::Guard(on) => format!("guard {}", if *on { "on" } else { "off" }),
             Operation::OutsideWrite(write) => format!("/* in plain SQLite */ {}", write.text()),
             Operation::Reopen => "-- reopen".to_owned(),

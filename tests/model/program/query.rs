@@ -63,6 +63,8 @@ impl Aggregate {
 #[derive(Clone, Copy, Debug)]
 pub enum Pick {
     Aggregate(Aggregate),
+    /// `sum`, which Ariel takes of tenths and multiplies by ten: see [`Expr::Money`].
+    MoneySum,
     /// `group_concat`, in key order.
     Concatenation,
     /// The first row in key order.
@@ -73,13 +75,18 @@ pub enum Pick {
 
 impl Pick {
     pub fn subquery(self, selected: &Expr, query: &Query, dialect: Dialect<'_>) -> String {
-        let (value, body, place) =
-            (selected.sql(dialect), query.sql(dialect), query.packed("place"));
+        let value = selected.sql(dialect);
+        let body = query.sql(dialect);
+        let place = query.packed("place");
         let first = query.from[0].var;
         match (self, dialect) {
             (Pick::Aggregate(aggregate), _) => {
                 format!("(select {} {body})", aggregate.call(selected, dialect))
             }
+            (Pick::MoneySum, Dialect::Ariel) => {
+                format!("((select sum({value} * {first}.dime) {body}) * 10)")
+            }
+            (Pick::MoneySum, _) => format!("(select sum({value}) {body})"),
             (Pick::Concatenation, Dialect::Ariel) => {
                 format!("(select group_concat({value}) {body})")
             }
@@ -128,7 +135,8 @@ pub struct Grouping {
 
 impl Grouping {
     fn sql(&self, dialect: Dialect<'_>) -> String {
-        let (key, body) = (self.key.sql(dialect), self.query.sql(dialect));
+        let key = self.key.sql(dialect);
+        let body = self.query.sql(dialect);
         let value = self.aggregate.call(&self.argument, dialect);
         let hidden = hidden_columns(dialect, |_| format!("coalesce({key}, -500000)"));
         let having = self.least_size.map(|size| format!(" having count(*) >= {size}"));

@@ -74,7 +74,35 @@ pub enum Key {
     /// A declared key beside an implicit rowid.
     Separate,
     WithoutRowid,
+    /// No rowid, and the key is the column `tag`, not `id`. The column ignores letter case and the
+    /// key does not, and all tags differ in case alone: see [`tag`].
+    Collated,
+    /// The same key, beside an implicit rowid.
+    CollatedBesideRowid,
+    /// No rowid, and the key is `id` and `tag`. Here it is the key that ignores letter case, so
+    /// `id` alone decides, though a row that replaces another differs from it in its tag.
+    CaseBlind,
     None,
+}
+
+impl Key {
+    pub fn is_id(self) -> bool {
+        !matches!(self, Key::Collated | Key::CollatedBesideRowid | Key::None)
+    }
+
+    pub fn is_collated(self) -> bool {
+        matches!(self, Key::Collated | Key::CollatedBesideRowid | Key::CaseBlind)
+    }
+
+    /// Whether a copy of the table numbers its rows afresh.
+    pub fn has_implicit_rowid(self) -> bool {
+        matches!(self, Key::Separate | Key::CollatedBesideRowid | Key::None)
+    }
+}
+
+/// What `next_tag()` gives at its `number`th call: as bytes, each sorts after the one before.
+pub fn tag(number: u32) -> String {
+    (0..u32::BITS).rev().map(|bit| if number >> bit & 1 == 0 { 'A' } else { 'a' }).collect()
 }
 
 /// What a foreign key from `k` to `a(id)` does when the parent changes.
@@ -95,6 +123,10 @@ pub struct TableShape {
     pub strict: bool,
     /// Whether a virtual generated column sits between the stored ones.
     pub generated: bool,
+    /// Whether the column `extra0`, which no rule reads, stands before `k` and `v`.
+    pub padded: bool,
+    /// Whether it has the decimal column `dime`, which is always 0.1.
+    pub money: bool,
     /// For an event table that expires, its `after` duration.
     pub expire_after: Option<i64>,
 }
@@ -109,13 +141,24 @@ impl TableShape {
             reference: None,
             strict: false,
             generated: false,
+            padded: false,
+            money: false,
             expire_after: None,
         }
     }
 
     /// The column that orders the rows: "rowid, else primary key".
     pub fn order(&self) -> &'static str {
-        if self.key == Key::WithoutRowid { "id" } else { "rowid" }
+        match self.key {
+            Key::WithoutRowid | Key::CaseBlind => "id",
+            Key::Collated => "tag collate binary",
+            _ => "rowid",
+        }
+    }
+
+    /// The columns that a rebuild copies.
+    pub fn copied_columns(&self) -> &'static str {
+        if self.key.is_collated() { "id, k, v, tag" } else { "id, k, v" }
     }
 
     /// `CREATE TABLE` under the given name, with `more_columns` after the usual ones.
@@ -124,9 +167,21 @@ impl TableShape {
             Key::Rowid => "integer primary key",
             Key::Autoincrement => "integer primary key autoincrement",
             Key::Separate | Key::WithoutRowid => "int not null primary key",
-            Key::None => "int",
+            Key::CaseBlind => "int not null",
+            Key::Collated | Key::CollatedBesideRowid | Key::None => "int",
         };
         let generated = if self.generated { " g int as (k + v)," } else { "" };
+        let padding = if self.padded { " extra0 int default 7," } else { "" };
+        let dime = if self.money { ", dime decimal(4, 2) default 0.1" } else { "" };
+        let tag = match self.key {
+            Key::Collated | Key::CollatedBesideRowid => {
+                ", tag text collate nocase default (next_tag()), primary key (tag collate binary)"
+            }
+            Key::CaseBlind => {
+                ", tag text default (next_tag()), primary key (id, tag collate nocase)"
+            }
+            _ => "",
+        };
         let unique = if self.unique_k { " unique" } else { "" };
         let reference = match self.reference {
             Some(Reference::Cascade) => " references a on delete cascade on update cascade",
@@ -134,15 +189,15 @@ impl TableShape {
             None => "",
         };
         let check = if self.checked { " check (v != 4)" } else { "" };
-        let options = match (self.key == Key::WithoutRowid, self.strict) {
+        let options = match (self.order() != "rowid", self.strict) {
             (true, true) => " strict, without rowid",
             (true, false) => " without rowid",
             (false, true) => " strict",
             (false, false) => "",
         };
         format!(
-            "create table {name}(id {id},{generated} k int{unique}{reference}, \
-             v int{check}{more_columns}){options}"
+            "create table {name}(id {id},{padding}{generated} k int{unique}{reference}, \
+             v int{check}{dime}{more_columns}{tag}){options}"
         )
     }
 }
@@ -152,6 +207,8 @@ pub struct Schema {
     pub tables: Vec<TableShape>,
     /// Whether a SQLite trigger carries deletes from `a` over to `c`.
     pub native_trigger: bool,
+    /// Whether the table `log` is an FTS5 virtual table.
+    pub virtual_log: bool,
 }
 
 impl Schema {
@@ -161,7 +218,12 @@ impl Schema {
 
     /// The statements that follow the creation of the tables, in Ariel and in the oracle alike.
     pub fn fittings(&self) -> Vec<String> {
-        let mut statements = vec!["create table log(line text)".to_owned()];
+        let log = if self.virtual_log {
+            "create virtual table log using fts5(line)"
+        } else {
+            "create table log(line text)"
+        };
+        let mut statements = vec![log.to_owned()];
         if self.native_trigger {
             statements.push(
                 "create trigger carry after delete on a \
