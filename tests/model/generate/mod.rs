@@ -81,9 +81,10 @@ pub fn program(profile: Profile, seed: u64) -> Program {
         names_made: 0,
     };
     let schema = generator.schema();
-    let clock = match profile.has_time() {
-        true => generator.pick(&[Clock::Manual, Clock::Manual, Clock::System]),
-        false => Clock::Unused,
+    let clock = if profile.has_time() {
+        generator.pick(&[Clock::Manual, Clock::Manual, Clock::System])
+    } else {
+        Clock::Unused
     };
     Program {
         steps: generator.steps(&schema),

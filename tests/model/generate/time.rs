@@ -166,9 +166,10 @@ impl Generator {
             let event = Expr::Column(self.pick(events), Column::K);
             let column = Expr::Column(fact, self.any_column());
             let is_equality = self.chance(70);
-            rule.condition.push(match is_equality {
-                true => column.with(Operator::Equal, event),
-                false => self.comparison(column, event),
+            rule.condition.push(if is_equality {
+                column.with(Operator::Equal, event)
+            } else {
+                self.comparison(column, event)
             });
         }
         if self.chance(50) {

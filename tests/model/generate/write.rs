@@ -156,9 +156,10 @@ impl Generator {
 
     fn event_row(&mut self) -> [Expr; 3] {
         let earliest = if self.profile == Profile::Expiry { 0 } else { -5 };
-        let time = match self.chance(65) {
-            true => Expr::Literal(None),
-            false => Expr::Clock.with(Operator::Add, Expr::number(self.rng.i64(earliest..3))),
+        let time = if self.chance(65) {
+            Expr::Literal(None)
+        } else {
+            Expr::Clock.with(Operator::Add, Expr::number(self.rng.i64(earliest..3)))
         };
         [Expr::Literal(None), Expr::number(self.pick(&[1, 1, 2, 2, 3])), time]
     }

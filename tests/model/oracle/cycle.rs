@@ -58,9 +58,10 @@ impl Installed {
             let key = |found: &Match| -> Cell {
                 store.evaluate(&key.sql(Dialect::Sqlite(&found.bindings(rule))))
             };
-            match descending {
-                true => matches.sort_by_cached_key(|found| Reverse(key(found))),
-                false => matches.sort_by_cached_key(key),
+            if *descending {
+                matches.sort_by_cached_key(|found| Reverse(key(found)))
+            } else {
+                matches.sort_by_cached_key(key)
             }
         }
         if !matches!(rule.batch, Batch::AllMatches) {

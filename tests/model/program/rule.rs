@@ -224,9 +224,10 @@ impl Rule {
                 Source::Subquery(derived) => format!("({})", derived.sql(Dialect::Ariel)),
                 Source::View(_) => format!("view_{var}"),
             };
-            Some(match has_joins {
-                true => variable.joined(&relation, Dialect::Ariel),
-                false => format!(", {var} in {relation}"),
+            Some(if has_joins {
+                variable.joined(&relation, Dialect::Ariel)
+            } else {
+                format!(", {var} in {relation}")
             })
         };
         let list: String = self.variables.iter().filter_map(declare).collect();
