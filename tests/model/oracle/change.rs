@@ -8,6 +8,7 @@ use crate::coverage::Feature;
 use crate::program::Operation;
 use crate::program::change::{Detour, SchemaChange, abort_on_conflict};
 use crate::program::command::Write;
+use crate::program::rule::{Event, When};
 use crate::program::schema::{Column, Table};
 
 impl Oracle<'_> {
@@ -28,6 +29,7 @@ impl Oracle<'_> {
         require(!self.active_rules().any(has_old_matches))?;
         match change {
             RebuildBeside(table) | RebuildInPlace(table) => {
+                require(!self.has_unplaced_rows(table))?;
                 self.coverage.count_if(Feature::RebuildInTransaction, !self.marks.is_empty());
                 self.coverage.count_if(Feature::RebuildWhileDeferred, self.is_deferring(table));
                 self.coverage.count_if(Feature::RenumberedRows, self.has_rowid_gaps(table));
@@ -37,6 +39,15 @@ impl Oracle<'_> {
             }
             RenameTableAndBack(table) | RenameColumnAndBack(table, _) => {
                 self.coverage.count_if(Feature::RenameWhileDeferred, self.is_deferring(table));
+            }
+            // Ariel refuses to judge changes that were made under a definition which it saw no
+            // statement replace.
+            ReplaceOnConflict(table, _) => {
+                let mut rules = self.state.rules.iter().map(|installed| &installed.rule);
+                require(
+                    self.marks.is_empty()
+                        || !rules.any(|rule| rule.deferred && rule.watches(table)),
+                )?;
             }
             _ => {}
         }
@@ -119,6 +130,22 @@ impl Oracle<'_> {
             pending.observe(&Matcher { rule, store: &self.store, history: &[] }, None);
             !pending.waiting.is_empty()
         })
+    }
+
+    /// Whether a deferred rule may yet fire on a deleted row of a table whose rowids are about to
+    /// be renumbered. Such a row has no key among the new ones, so the order of matches is open.
+    fn has_unplaced_rows(&self, table: Table) -> bool {
+        let is_unplaced = |Installed { rule, pending, .. }: &Installed| {
+            let mut events = rule.variables.iter().map(|variable| rule.event_of(variable));
+            let sees_deleted_rows = rule.when == Some(When::Unmatched)
+                || events.any(|event| event == Some(Event::Delete));
+            let mut rows = pending.baseline().iter().filter(|(_, row)| row.table == table);
+            rule.deferred
+                && sees_deleted_rows
+                && rule.watches(table)
+                && rows.any(|(uid, _)| !self.store.snapshot().contains_key(uid))
+        };
+        self.schema.shape(table).key.has_implicit_rowid() && self.active_rules().any(is_unplaced)
     }
 
     fn places(&self, table: Table) -> Vec<i64> {

@@ -33,6 +33,11 @@ impl Pending {
         &self.held
     }
 
+    /// The rows as they stood when this rule's events began.
+    pub fn baseline(&self) -> &Snapshot {
+        &self.baseline
+    }
+
     /// Ends a transition: nothing waits, and events are measured from `now`.
     pub fn restart(&mut self, rule: &Rule, now: &Rc<Snapshot>) {
         let held = if rule.is_pattern() { std::mem::take(&mut self.held) } else { Matches::new() };
