@@ -69,13 +69,15 @@ impl Migration {
         );
         let renamed = change.new_name.as_ref().and(effects.altered.as_ref());
         let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
-        let earlier = self.copies.iter().position(|copy| copy.name.eq_ignore_ascii_case(subject));
-        let original =
-            earlier.map_or_else(|| subject.clone(), |index| self.copies.remove(index).original);
-        if let Some(name) = &change.new_name
-            && !name.eq_ignore_ascii_case(&original)
-        {
-            self.copies.push(RenamedCopy { name: name.clone(), original });
+        // It is a copy of each table whose name it has had.
+        let earlier = self.copies.extract_if(.., |copy| copy.name.eq_ignore_ascii_case(subject));
+        let mut originals: Vec<_> = earlier.map(|copy| copy.original).collect();
+        originals.push(subject.clone());
+        let Some(name) = &change.new_name else { return };
+        for original in originals {
+            if !name.eq_ignore_ascii_case(&original) {
+                self.copies.push(RenamedCopy { name: name.clone(), original });
+            }
         }
     }
 

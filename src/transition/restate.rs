@@ -138,7 +138,15 @@ impl Restatement<'_> {
             if let Some(position) = self.position(&last, column)
                 && last.row.holds(position)
             {
-                tests.push(format!("{} is ?", quote(&now.columns[column].name)));
+                // The column's own collation may take two keys, or two unequal rows, for one.
+                let mut parts = last.table.primary_key.iter();
+                let part = parts.find(|part| last.table.columns[part.column].position == position);
+                let collation = part.map_or("binary", |part| &part.collation_name);
+                tests.push(format!(
+                    "{} is ? collate {}",
+                    quote(&now.columns[column].name),
+                    quote(collation)
+                ));
                 values.push(last.row.get(position));
             }
         }
