@@ -9,4 +9,4 @@ mod table;
 pub use history::{Change, History};
 pub use schema::{Preference, Schema};
 pub use store::{EventDefinition, RuleId, State, Store, StoredRule, is_catalog_table};
-pub use table::{Column, EventTime, Home, Locator, Storage, Table, TableId, TableKind};
+pub use table::{Column, Home, Locator, Storage, Table, TableId, TableKind};

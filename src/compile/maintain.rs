@@ -8,7 +8,7 @@ use super::bind::types::Typed;
 use crate::catalog::{Storage, Table};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr};
-use crate::plan::{Derived, GroupKey, Grouping, Maintain, Query, Source};
+use crate::plan::{Derived, GroupKey, Grouping, Maintain, Operator, Query, Source};
 use crate::syntax::ast::{self, CommandKind};
 use crate::syntax::quote;
 
@@ -46,7 +46,9 @@ impl Binder<'_> {
             let message = format!("these values do not fit the columns of {}", table.name);
             return Err(Error::definition(message, command.at));
         }
-        columns.iter().for_each(|column| table.mark_read(*column));
+        for column in &columns {
+            self.read(&table, *column);
+        }
         Ok(Target { table, columns, values })
     }
 
@@ -117,7 +119,7 @@ impl Binder<'_> {
             label: format!("rows for {}", table.name),
             columns: names.clone(),
             query: query.clone(),
-            grouping: Some(Grouping {
+            operator: Operator::Group(Grouping {
                 keys: columns.iter().map(key).collect(),
                 aggregates: Vec::new(),
                 total: false,

@@ -4,12 +4,12 @@ use std::rc::Rc;
 
 use super::bind::from::{Resolved, branch_count};
 use super::bind::scope::Binder;
-use super::bind::temporal::facts;
+use super::bind::temporal::held_since;
 use super::emit::action::Write;
 use crate::catalog::{Preference, Schema};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
-use crate::plan::{Action, Block, Branch, ChangeSpec, Presence, Query, Rule};
+use crate::plan::{Action, Block, Branch, ChangeSpec, ColumnRead, Presence, Query, Rule};
 use crate::syntax::ast::{self, CommandKind, Name, Range};
 use crate::syntax::free_variables;
 
@@ -67,7 +67,7 @@ pub fn compile(
         branches.push(Branch { block: Rc::new(binder.take_block()), outputs });
     }
     binder.check_clauses(rule, &branches[0].block)?;
-    let facts = facts(&rule.name.text, &branches[0].block).map(Rc::new);
+    let facts = held_since(&mut binder, &rule.name.text, &branches[0].block).map(Rc::new);
     branches.shrink_to_fit();
     let mut query = Query { branches, facts };
     let mut writes = Vec::new();
@@ -91,6 +91,7 @@ pub fn compile(
         for_each,
         action,
         mentions: binder.mentions,
+        reads: binder.reads.into(),
     };
     binder.warnings.dedup();
     Ok(Compiled { rule, writes, warnings: binder.warnings })
@@ -103,6 +104,7 @@ pub struct Probe {
     pub picks: Vec<Vec<Expr>>,
     /// The variables that the picks name.
     pub picked: Slots,
+    pub reads: Vec<ColumnRead>,
 }
 
 pub fn compile_probe(schema: &Schema, rule: &ast::Rule, pick: Option<&ast::Expr>) -> Result<Probe> {
@@ -120,7 +122,7 @@ pub fn compile_probe(schema: &Schema, rule: &ast::Rule, pick: Option<&ast::Expr>
         picks.push(tests);
         branches.push(Branch { block: Rc::new(block), outputs: Vec::new() });
     }
-    Ok(Probe { query: Query { branches, facts: None }, picks, picked })
+    Ok(Probe { query: Query { branches, facts: None }, picks, picked, reads: binder.reads })
 }
 
 impl Binder<'_> {
@@ -219,7 +221,9 @@ impl Binder<'_> {
             let message = "\"when\" is for pattern rules: this one has \"on\" or \"previous\"";
             return Err(Error::definition(message, rule.name.at));
         }
-        if let Some(input) = self.unwatched_input.take().filter(|_| !dynamic) {
+        if let Some(input) = self.unwatched_input.take()
+            && !dynamic
+        {
             self.warnings
                 .push(format!("its condition {input}, but is tested only when rows change"));
         }

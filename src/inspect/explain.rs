@@ -5,7 +5,7 @@ use crate::network::joins::join::Join;
 use crate::network::joins::plan::{JoinPlan, JoinStep};
 use crate::network::{Network, Relation, RuleNode};
 use crate::plan::Describer;
-use crate::plan::{Block, Command, Effect, Form, Presence, SubqueryForm, Variable};
+use crate::plan::{Block, Command, Effect, Form, Operator, Presence, SubqueryForm, Variable};
 use crate::time::seconds;
 
 /// One row of `explain rule`.
@@ -126,7 +126,7 @@ pub(super) fn memory_kind(
 }
 
 pub(super) fn keys_of(relation: &Relation) -> Option<&[crate::plan::GroupKey]> {
-    Some(&relation.derived.as_ref()?.plan.grouping.as_ref()?.keys)
+    Some(&relation.source.derived()?.grouping()?.keys)
 }
 
 impl Explanation<'_> {
@@ -233,20 +233,19 @@ impl Explanation<'_> {
     }
 
     fn derived(&mut self, relation: &Relation) {
-        let Some(derived) =
-            relation.derived.as_ref().filter(|_| !self.described.contains(&relation.rank))
-        else {
+        let Some(operator) = &relation.operator else { return };
+        if self.described.contains(&relation.rank) {
             return;
-        };
+        }
         self.described.push(relation.rank);
-        derived.query.joins.iter().for_each(|join| self.join(join, Some(relation)));
-        self.line("derived", &derived.plan.label, derivation(relation));
+        operator.input().joins.iter().for_each(|join| self.join(join, Some(relation)));
+        self.line("derived", relation.source.name(), derivation(relation));
     }
 }
 
 /// What a derived relation computes from its joins.
 pub(super) fn derivation(relation: &Relation) -> String {
-    let Some(plan) = relation.derived.as_ref().map(|derived| &derived.plan) else {
+    let Some(plan) = relation.source.derived() else {
         return String::new();
     };
     let branch = &plan.query.branches[0];
@@ -254,8 +253,9 @@ pub(super) fn derivation(relation: &Relation) -> String {
     let list = |exprs: &[Expr]| {
         exprs.iter().map(|expr| describer.expr(expr)).collect::<Vec<_>>().join(", ")
     };
-    let Some(grouping) = &plan.grouping else {
-        return format!("rows of {}", list(&branch.outputs));
+    let grouping = match &plan.operator {
+        Operator::Project => return format!("rows of {}", list(&branch.outputs)),
+        Operator::Group(grouping) => grouping,
     };
     let (keys, inputs) = branch.outputs.split_at(grouping.keys.len());
     let aggregates: Vec<_> = grouping

@@ -77,11 +77,11 @@ impl Graph<'_> {
             return *id;
         }
         let name = relation.source.name();
-        let id = match &relation.derived {
+        let id = match &relation.operator {
             None => self.add(NodeKind::Table, name.to_owned(), Vec::new()),
-            Some(derived) => {
-                let inputs = derived
-                    .query
+            Some(operator) => {
+                let inputs = operator
+                    .input()
                     .joins
                     .iter()
                     .map(|join| self.join(join, Some(relation)))

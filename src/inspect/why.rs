@@ -26,6 +26,7 @@ pub struct Answer {
 }
 
 pub fn why(net: &Network, probe: &Probe) -> Result<Vec<Answer>> {
+    net.hold_columns(&probe.reads);
     let mut answers: Vec<Answer> = Vec::new();
     for (branch, picks) in probe.query.branches.iter().zip(&probe.picks) {
         let join = Join::new(net, branch, true);

@@ -20,8 +20,9 @@ pub enum Undo {
         row: Row,
         sign: Sign,
     },
-    Grouped {
-        groups: Weak<Relation>,
+    /// A row of an operator's input, which its cache has taken in or given up.
+    Input {
+        relation: Weak<Relation>,
         row: Row,
         sign: Sign,
     },
@@ -92,10 +93,12 @@ impl Network {
                 }
                 alpha.store(self, row, sign.opposite())
             }
-            Undo::Grouped { groups, row, sign } if let Some(groups) = groups.upgrade() => groups
-                .derived
-                .iter()
-                .try_for_each(|groups| groups.adjust(self, row, sign.opposite())),
+            Undo::Input { relation, row, sign }
+                if let Some(relation) = relation.upgrade()
+                    && let Some(operator) = &relation.operator =>
+            {
+                operator.adjust(self, row, sign.opposite())
+            }
             Undo::Unseen => {
                 self.drop_caches();
                 Ok(())

@@ -1,7 +1,23 @@
-//! The A-TREAT network: selection index, α-memories, joins and P-nodes.
+//! The A-TREAT network: changed rows go in, and each rule's pending matches come out.
 //!
-//! Each step takes the Δ-sets' changes as tokens through [`Network::step`]. Nodes are shared by
-//! equal plans, and live for as long as a rule holds them.
+//! ```text
+//! Δ-set ─▶ selection ─▶ memories ─▶ joins ─▶ terminals
+//!              ▲                      │
+//!              └───── operators ◀─────┘
+//! ```
+//!
+//! One [`Network::step`] takes a batch of changes all the way. Tables send their tokens first. Then
+//! each derived relation that they reach works out its own changes and sends those. Last, each rule
+//! that was reached updates its P-node.
+//!
+//! The folders import one way: [`aggregates`], [`memories`], [`selection`], [`temporal`], [`joins`],
+//! [`operators`], [`terminals`]. A stage reaches a later one only through the files beside this
+//! one: a [`Relation`] holds its operator, and the [`worklist`] wakes a memory's consumers.
+//!
+//! - Equal plans share a node, which lives for as long as some rule holds it.
+//! - A relation's rank is above those of its inputs, and relations are derived in order of rank.
+//! - During a step SQLite's tables are already as they will be after it.
+//! - Stored rows and groups are only caches. The [`journal`] takes them back on a rollback.
 
 mod aggregates;
 mod context;
@@ -13,9 +29,10 @@ mod relation;
 pub mod selection;
 mod temporal;
 mod terminals;
+mod worklist;
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+
 use std::rc::Rc;
 
 pub use context::{AlphaPolicy, Context};
@@ -29,15 +46,16 @@ pub use terminals::rule_node::{Counts, RuleNode};
 
 use crate::catalog::Table;
 use crate::error::Result;
-use crate::plan::Source;
+use crate::plan::{ColumnRead, Source};
 use crate::report::RowEvent;
 use crate::time::Instant;
 use crate::transition::Side;
 use crate::value::Row;
 use crate::weak_map::WeakMap;
 use journal::Journal;
-use memories::alpha::{Alpha, Consumer};
+
 use temporal::alarm::Alarms;
+use worklist::{Consumer, Worklist};
 
 /// Whether a search goes on.
 pub type Flow = std::ops::ControlFlow<()>;
@@ -63,23 +81,6 @@ pub struct Step<'a> {
     pub muted: bool,
 }
 
-/// What the current step has reached.
-#[derive(Default)]
-struct Worklist {
-    relations: Vec<Rc<Relation>>,
-    alphas: Vec<Rc<Alpha>>,
-    /// By rank, so that each comes after its inputs.
-    derived: BTreeMap<u64, Rc<Relation>>,
-    rules: Vec<Rc<RuleNode>>,
-}
-
-impl Worklist {
-    #[inline]
-    fn is_empty(&self) -> bool {
-        self.relations.is_empty() && self.rules.is_empty()
-    }
-}
-
 pub struct Network {
     pub cx: Rc<Context>,
     feed: Feed,
@@ -93,6 +94,8 @@ pub struct Network {
     /// What holds state for this transition.
     used_relations: RefCell<Vec<Rc<Relation>>>,
     used_rules: RefCell<Vec<Rc<RuleNode>>>,
+    /// The columns that a snapshot reads, whether or not any active rule does.
+    own_columns: RefCell<Vec<ColumnRead>>,
 }
 
 /// Takes every item out of a list. For the usual one or two, `drain` costs several times as much.
@@ -117,7 +120,30 @@ impl Network {
             worklist: RefCell::default(),
             used_relations: RefCell::default(),
             used_rules: RefCell::default(),
+            own_columns: RefCell::default(),
         }
+    }
+
+    /// Has rows hold these columns from now on. Stored memories that lack one are read again, but
+    /// a snapshot keeps its needs to itself.
+    pub fn hold_columns(&self, reads: &[ColumnRead]) {
+        if self.feed == Feed::Snapshot {
+            return self.own_columns.borrow_mut().extend_from_slice(reads);
+        }
+        for read in reads {
+            read.table.mark_read(read.column);
+        }
+    }
+
+    fn holds_column(&self, table: &Table, column: usize) -> bool {
+        let is_it = |read: &ColumnRead| *read.table == *table && read.column == column;
+        table.columns[column].read.get() || self.own_columns.borrow().iter().any(is_it)
+    }
+
+    /// A number that grows whenever a table's rows must hold another column.
+    #[inline]
+    fn columns_held(&self, table: &Table) -> usize {
+        table.columns_read.get() + self.own_columns.borrow().len()
     }
 
     pub fn clock(&self, side: Side) -> Instant {
@@ -191,7 +217,10 @@ impl Network {
             table.send_tokens(self, step.muted)?;
         }
         self.alarms.ring(self)?;
-        while let Some((_, relation)) = self.next_derived() {
+        let mut last_rank = None;
+        while let Some((rank, relation)) = self.next_derived() {
+            debug_assert!(last_rank < Some(rank), "a relation is derived once, after its inputs");
+            last_rank = Some(rank);
             relation.derive(self).map_err(|error| relation.blame(error))?;
             self.enter(Rc::clone(&relation));
             relation.send_tokens(self, true)?;

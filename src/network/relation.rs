@@ -3,9 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use super::memories::alpha::{Alpha, Consumer};
-use super::operators::group::DerivedNode;
+use super::memories::alpha::Alpha;
+use super::operators::{self, Operator};
 use super::selection::{Offer, SelectionIndex};
+use super::worklist::Consumer;
 use super::{Feed, Network};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
@@ -13,7 +14,7 @@ use crate::plan::Source;
 use crate::report::{RowEvent, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side, Watch};
-use crate::value::Row;
+use crate::value::{Datum, Row};
 use crate::weak_map::WeakMap;
 
 /// The event specifiers that a memory can ask for. `None` is any row, whatever made it.
@@ -31,7 +32,8 @@ pub struct Relation {
     /// Higher than that of every relation it is derived from.
     pub rank: u64,
     pub delta: Rc<RefCell<DeltaSet>>,
-    pub derived: Option<DerivedNode>,
+    /// Set if it is derived.
+    pub operator: Option<Box<dyn Operator>>,
     pub(super) used: Cell<bool>,
     alphas: WeakMap<Selection, Alpha>,
     /// One for each of [`SPECIFIERS`].
@@ -68,9 +70,9 @@ impl Network {
         if let Some(relation) = self.relations.get(source) {
             return relation;
         }
-        let (mut derived, mut subscription) = (None, None);
+        let (mut operator, mut subscription) = (None, None);
         match source {
-            Source::Derived(plan) => derived = Some(DerivedNode::new(self, plan)),
+            Source::Derived(plan) => operator = Some(operators::build(self, plan)),
             Source::Table(_) if self.feed == Feed::Snapshot => {}
             Source::Table(table) => {
                 let new = Subscription { watch: self.cx.capture.watch(table), feed: self.feed };
@@ -78,13 +80,17 @@ impl Network {
                 subscription = Some(new);
             }
         }
-        let hooked = subscription.as_ref().filter(|_| self.feed == Feed::Immediate);
+        let delta = match &subscription {
+            Some(subscription) if self.feed == Feed::Immediate => {
+                Rc::clone(&subscription.watch.delta)
+            }
+            _ => Rc::default(),
+        };
         let relation = Relation {
             source: source.clone(),
             rank: self.next_rank.replace(self.next_rank.get() + 1),
-            delta: hooked
-                .map_or_else(Rc::default, |subscription| Rc::clone(&subscription.watch.delta)),
-            derived,
+            delta,
+            operator,
             used: Cell::new(false),
             alphas: WeakMap::default(),
             indexes: RefCell::default(),
@@ -92,8 +98,8 @@ impl Network {
             subscription,
         };
         let relation = self.relations.insert(source.clone(), relation);
-        if let Some(derived) = &relation.derived {
-            derived.query.subscribe(&Consumer::Derived(Rc::downgrade(&relation)));
+        if let Some(operator) = &relation.operator {
+            operator.input().subscribe(&Consumer::Derived(Rc::downgrade(&relation)));
         }
         relation
     }
@@ -141,10 +147,11 @@ impl Relation {
                     (delta.row(entry, Side::Before), delta.start(entry), delta.current(entry));
                 let (leaving, entering) = match (specifier, start) {
                     (None, _) | (Some(EventKind::Append), None) => (before, current),
-                    (Some(EventKind::Replace), Some(_)) => {
-                        (before.filter(|_| !delta.is_first_change(entry)), current)
+                    (Some(EventKind::Replace), Some(_)) if delta.is_first_change(entry) => {
+                        (None, current)
                     }
-                    (Some(EventKind::Delete), _) => (None, start.filter(|_| current.is_none())),
+                    (Some(EventKind::Replace), Some(_)) => (before, current),
+                    (Some(EventKind::Delete), _) if current.is_none() => (None, start),
                     _ => continue,
                 };
                 for (row, side) in [(leaving, Side::Before), (entering, Side::After)] {
@@ -175,11 +182,22 @@ impl Relation {
 
     /// Works out a derived relation's changes from its inputs' tokens.
     pub(super) fn derive(self: &Rc<Self>, net: &Network) -> Result<()> {
-        if let Some(derived) = &self.derived {
-            let changes = derived.changes(net, self)?;
+        if let Some(operator) = &self.operator {
+            let changes = operator.changes(net, self)?;
             self.delta.borrow_mut().record_derived(changes);
         }
         Ok(())
+    }
+
+    /// The row with these keys, of a relation whose plan gives it keys.
+    pub(super) fn row_by_key(
+        self: &Rc<Self>,
+        net: &Network,
+        keys: Vec<Datum>,
+        side: Side,
+    ) -> Result<Option<Row>> {
+        let keyed = self.operator.as_ref().and_then(|operator| operator.keyed());
+        keyed.expect("the relation has keys").row_by_key(net, self, keys, side)
     }
 
     /// The identity of a row that is in the relation now.
@@ -211,21 +229,25 @@ impl Relation {
 
     /// A table's net events since the transition began.
     pub(super) fn events(&self) -> Vec<RowEvent> {
+        if self.subscription.is_none() {
+            return Vec::new();
+        }
         let delta = self.delta.borrow();
-        let all = delta.all().filter(|_| self.subscription.is_some());
-        all.filter_map(|id| self.event(delta.start(id), delta.current(id))).collect()
+        delta.all().filter_map(|id| self.event(delta.start(id), delta.current(id))).collect()
     }
 
     pub(super) fn end_transition(&self) {
         self.used.set(false);
         self.delta.borrow_mut().clear();
-        if self.derived.as_ref().is_some_and(|derived| derived.plan.volatile) {
+        if self.source.derived().is_some_and(|plan| plan.volatile) {
             self.drop_caches();
         }
     }
 
     pub(super) fn drop_caches(&self) {
         self.alphas.values().iter().for_each(|alpha| alpha.drop_caches());
-        self.derived.iter().for_each(DerivedNode::drop_caches);
+        if let Some(operator) = &self.operator {
+            operator.drop_caches();
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! Writes bound expressions for people to read.
 
-use super::{Aggregate, Block, Branch, Function, Presence, Source, SubqueryForm, Variable};
+use super::{
+    Aggregate, Block, Branch, Function, Presence, RowLayout, Source, SubqueryForm, Variable,
+};
 use crate::expr::{Expr, Slot};
 use crate::sqlite::{BOX_FUNCTION, VALUE_FUNCTION};
 use crate::syntax::ast::{Comparator, Micros};
@@ -147,9 +149,9 @@ impl<'a> Describer<'a> {
         let Some(variable) = self.variable(slot) else { return format!("key{position}") };
         let column = match &variable.source {
             Source::Table(table) => table.name_at(position),
-            Source::Derived(derived) => {
-                position.checked_sub(1).and_then(|n| derived.columns.get(n)).map(String::as_str)
-            }
+            Source::Derived(derived) => RowLayout::column_at(position)
+                .and_then(|n| derived.columns.get(n))
+                .map(String::as_str),
         };
         let previous = if self.alone.is_none() && variable.slot != slot { "previous " } else { "" };
         format!("{previous}{}.{}", variable.name, column.unwrap_or("key"))
@@ -166,10 +168,8 @@ impl<'a> Describer<'a> {
                 (self.inside(&branch.block), &aggregates[position], Vec::new(), &branch.outputs[..])
             }
             SubqueryForm::Decorrelated { groups, keys } => {
-                let (inner, grouping) = (
-                    Self::of(&branch.block),
-                    groups.grouping.as_ref().expect("a keyed subquery groups"),
-                );
+                let (inner, grouping) =
+                    (Self::of(&branch.block), groups.grouping().expect("a keyed subquery groups"));
                 let correlation = |index: usize| {
                     let comparator = if grouping.keys[index].null_safe {
                         Comparator::Is

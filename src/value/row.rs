@@ -25,8 +25,8 @@ const SHORT_TEXT: u8 = 64;
 const SHORT_BLOB: u8 = 160;
 const SHORT_LENGTHS: usize = 96;
 
-/// Field 0 identifies the row within its relation, and gives its place in key order. Fields past
-/// the end are NULL, so the empty row is the absent row of a left join.
+/// Field 0 identifies the row within its relation, and gives its place in key order. The empty row
+/// is the absent row of a left join, whose every field is NULL. No other row has fields past its end.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Row(Bytes<30>);
 
@@ -99,6 +99,23 @@ impl Row {
         self.0.footprint()
     }
 
+    /// How many fields it has.
+    pub fn width(&self) -> usize {
+        let mut rest = self.bytes();
+        let mut width = 0;
+        while !rest.is_empty() {
+            rest = &rest[field_length(rest)..];
+            width += 1;
+        }
+        width
+    }
+
+    /// A wrong position must not pass for NULL, or a rule would go silently wrong.
+    #[inline]
+    fn assert_absent(&self, position: usize) {
+        assert!(self.0.is_empty(), "no field {position} in a row of {}", self.width());
+    }
+
     /// The packed fields from `position` on.
     #[inline]
     pub fn tail(&self, position: usize) -> &[u8] {
@@ -116,7 +133,10 @@ impl Row {
     #[inline]
     pub fn field(&self, position: usize) -> &[u8] {
         match self.tail(position) {
-            [] => &[NULL],
+            [] => {
+                self.assert_absent(position);
+                &[NULL]
+            }
             rest => &rest[..field_length(rest)],
         }
     }
@@ -129,7 +149,10 @@ impl Row {
     #[inline]
     pub fn get(&self, position: usize) -> DatumRef<'_> {
         match *self.tail(position) {
-            [] => Scalar::Null,
+            [] => {
+                self.assert_absent(position);
+                Scalar::Null
+            }
             // The commonest values, without a loop.
             [1, a, ..] => Scalar::Integer(a.cast_signed().into()),
             [2, a, b, ..] => Scalar::Integer(i16::from_le_bytes([a, b]).into()),

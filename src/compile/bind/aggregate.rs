@@ -6,7 +6,7 @@ use super::scope::{Binder, Parts};
 use super::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
-use crate::plan::{Aggregate, Branch, Function};
+use crate::plan::{Aggregate, Branch, Function, RowLayout};
 use crate::sqlite::FunctionKind;
 use crate::syntax::Nested;
 use crate::syntax::ast::{self, Call, ExprKind, Order};
@@ -50,12 +50,6 @@ pub struct Clauses<'a> {
     pub core: &'a ast::Core,
     pub group_by: Vec<&'a ast::Expr>,
     pub results: Vec<&'a ast::Expr>,
-}
-
-impl Aggregate {
-    pub fn simple(function: Function) -> Self {
-        Self { function, input: 0, order: Vec::new(), distinct: None, exact: false }
-    }
 }
 
 impl Binder<'_> {
@@ -197,15 +191,12 @@ impl Binder<'_> {
             let message = format!("misuse of aggregate {name}(): put it in a subquery");
             return Err(Error::definition(message, whole.at));
         }
-        let function = match name.as_str() {
-            "count" if call.arguments.is_empty() && call.filter.is_none() => Function::CountRows,
-            "count" => Function::Count,
-            "sum" => Function::Sum,
-            "total" => Function::Total,
-            "avg" => Function::Average,
-            "min" | "max" => Function::Extreme,
-            "group_concat" | "string_agg" => Function::Concat,
-            _ => return Err(cannot_keep_up(&format!("the aggregate {name}()"), whole.at)),
+        let function = match Function::named(&name) {
+            Some(Function::Count) if call.arguments.is_empty() && call.filter.is_none() => {
+                Function::CountRows
+            }
+            Some(function) => function,
+            None => return Err(cannot_keep_up(&format!("the aggregate {name}()"), whole.at)),
         };
         self.in_input_scope(self.scopes.len() - 1, |binder, aggregating| {
             let mut arguments = binder.exprs(&call.arguments)?.into_iter();
@@ -223,8 +214,7 @@ impl Binder<'_> {
                 Function::Concat => binder.ordering(&call.order_by)?,
                 _ => Default::default(),
             };
-            let mut inputs: Vec<_> =
-                (function != Function::CountRows).then_some(value).into_iter().collect();
+            let mut inputs: Vec<_> = function.has_input().then_some(value).into_iter().collect();
             if function == Function::Concat {
                 inputs.push(
                     arguments.next().map_or(Expr::Constant(Datum::text(",")), |given| given.expr),
@@ -248,13 +238,17 @@ fn extreme_order(call: &Call) -> Vec<Order> {
 }
 
 impl AggregateScope {
+    fn layout(&self) -> RowLayout {
+        RowLayout::with_keys(self.keys.len())
+    }
+
     /// The key that `value` is, if all the rows of a group spell it alike.
     fn key(&self, value: Typed) -> Option<Typed> {
         let is_value = |key: &Typed| {
             key.expr == value.expr
                 && key.ty.collation.as_ref().is_none_or(|collation| collation.is_binary())
         };
-        let position = 1 + self.keys.iter().position(is_value)?;
+        let position = self.layout().key(self.keys.iter().position(is_value)?);
         Some(Typed { expr: Expr::Column { slot: 0, position }, ty: value.ty })
     }
 
@@ -265,7 +259,7 @@ impl AggregateScope {
         self.requests.push(request);
         match self.results {
             Results::Subquery(slot) => Expr::Subquery { slot, position: index },
-            Results::Group => Expr::Column { slot: 0, position: 1 + self.keys.len() + index },
+            Results::Group => Expr::Column { slot: 0, position: self.layout().value(index) },
         }
     }
 }

@@ -11,7 +11,9 @@ use crate::catalog::{Home, TableKind, is_catalog_table};
 use crate::error::{Error, ErrorKind, Result};
 use crate::expr::{Comparison, Expr};
 use crate::limits::{self, with_stack};
-use crate::plan::{Aggregate, Branch, Derived, Function, GroupKey, Grouping, Query, Source};
+use crate::plan::{
+    Aggregate, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, RowLayout, Source,
+};
 use crate::syntax::ast::{self, Compound, ExprKind, Name, Select, TableName};
 use crate::syntax::{Place, free_variables, view_query};
 use crate::value::Affinity;
@@ -107,7 +109,7 @@ impl Binder<'_> {
         } else if !columns.is_empty() {
             projection.names = columns.to_vec();
         }
-        Ok(projection.into_relation(name, None, self.volatile_calls > volatile_calls))
+        Ok(projection.into_relation(name, Operator::Project, self.volatile_calls > volatile_calls))
     }
 
     /// The first variable from around a query that the query names.
@@ -187,8 +189,11 @@ impl Binder<'_> {
         let groups =
             Projection { branches: bound.branches, names: columns.collect(), types: Vec::new() };
         let grouping = Grouping { total: keys.is_empty(), keys, aggregates: bound.aggregates };
-        let groups =
-            groups.into_relation(name, Some(grouping), self.volatile_calls > volatile_calls);
+        let groups = groups.into_relation(
+            name,
+            Operator::Group(grouping),
+            self.volatile_calls > volatile_calls,
+        );
         let types = bound.results.iter().map(|result| self.column_result(&result.ty)).collect();
         let outputs = bound.results.into_iter().map(|result| result.expr).collect();
         Ok(Projection {
@@ -219,11 +224,12 @@ impl Binder<'_> {
         let (names, types) = (rows.names.clone(), rows.types.clone());
         let keys = self.group_keys(&types, name.at)?;
         let (mut aggregates, mut outputs) = (Vec::new(), Vec::new());
+        let layout = RowLayout::with_keys(keys.len());
         for (index, key) in keys.iter().enumerate() {
-            let mut position = 1 + index;
+            let mut position = layout.key(index);
             if !key.comparison.collation.is_binary() {
                 let input = aggregates.len();
-                position = 1 + keys.len() + input;
+                position = layout.value(input);
                 aggregates.push(Aggregate { input, ..Aggregate::simple(Function::First) });
                 rows.names.push(names[index].clone());
                 rows.branches
@@ -234,7 +240,7 @@ impl Binder<'_> {
         }
         let groups = rows.into_relation(
             name,
-            Some(Grouping { keys, aggregates, total: false }),
+            Operator::Group(Grouping { keys, aggregates, total: false }),
             self.volatile_calls > 0,
         );
         Ok(Projection {
@@ -272,11 +278,13 @@ fn unite(ty: &mut Type, other: &Type) {
 }
 
 impl Projection {
-    fn into_relation(self, name: &Name, grouping: Option<Grouping>, volatile: bool) -> Relation {
-        let label =
-            if grouping.is_some() { format!("groups of {}", name.text) } else { name.text.clone() };
+    fn into_relation(self, name: &Name, operator: Operator, volatile: bool) -> Relation {
+        let label = match operator {
+            Operator::Project => name.text.clone(),
+            Operator::Group(_) => format!("groups of {}", name.text),
+        };
         let query = Query { branches: self.branches, facts: None };
-        let derived = Derived { label, columns: self.names, query, grouping, volatile };
+        let derived = Derived { label, columns: self.names, query, operator, volatile };
         Relation { source: Source::Derived(Rc::new(derived)), types: self.types.into() }
     }
 }

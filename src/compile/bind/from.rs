@@ -148,10 +148,6 @@ impl Binder<'_> {
                         && other.event.as_ref().is_some_and(|other| other.kind != event.kind)
                 })
             });
-            // Such a rule may compare a new row with a later version, in every column.
-            if let Some(table) = binding.relation.source.table().filter(|_| has_other_event_kind) {
-                (0..table.columns.len()).for_each(|column| table.mark_read(column));
-            }
             let selects = binding.presence != Presence::Absent && !has_other_event_kind;
             let own = |conjunct: &mut Expr| selects && conjunct.slots() == Slots::of(binding.slot);
             Variable {
@@ -172,6 +168,14 @@ impl Binder<'_> {
         };
         let mut variables: Vec<_> = bindings.iter().map(&mut variable).collect();
         variables.sort_by_key(|variable| variable.slot);
+        for variable in &variables {
+            // Such a rule may compare a new row with a later version, in every column.
+            if variable.event.as_ref().is_some_and(|event| event.has_other_event_kind)
+                && let Some(table) = variable.source.table()
+            {
+                self.read_all(table);
+            }
+        }
         parts.conjuncts.shrink_to_fit();
         Block {
             variables,

@@ -11,7 +11,7 @@ use crate::catalog::{Preference, Schema, Storage, Table, TableId};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::limits;
-use crate::plan::{ChangeSpec, Presence, Source, Subquery, Timer};
+use crate::plan::{ChangeSpec, ColumnRead, Presence, RowLayout, Source, Subquery, Timer};
 use crate::syntax::ast::{self, Comparator, EventKind, Name, TableName};
 use crate::syntax::{Place, generating_expression};
 use crate::value::{Affinity, Collation, Datum};
@@ -78,6 +78,7 @@ pub struct Binder<'a> {
     /// The values of the scalar subqueries directly in the rule's condition.
     pub scalars: Vec<Expr>,
     pub mentions: SmallVec<[TableId; 2]>,
+    pub reads: Vec<ColumnRead>,
     /// What makes the condition depend on chance or on the time of day.
     pub unwatched_input: Option<String>,
     pub warnings: Vec<String>,
@@ -170,6 +171,7 @@ impl<'a> Binder<'a> {
             volatile_calls: 0,
             scalars: Vec::new(),
             mentions: SmallVec::new(),
+            reads: Vec::new(),
             unwatched_input: None,
             warnings: Vec::new(),
         })
@@ -199,6 +201,20 @@ impl<'a> Binder<'a> {
             self.mentions.push(table.id);
         }
         Ok(table)
+    }
+
+    /// Notes that the plan needs a column's values.
+    pub fn read(&mut self, table: &Rc<Table>, column: usize) {
+        let read = ColumnRead { table: Rc::clone(table), column };
+        if !self.reads.contains(&read) {
+            self.reads.push(read);
+        }
+    }
+
+    pub fn read_all(&mut self, table: &Rc<Table>) {
+        for column in 0..table.columns.len() {
+            self.read(table, column);
+        }
     }
 
     pub fn collation(&self, name: &str, at: Place) -> Result<Collation> {
@@ -242,7 +258,10 @@ impl<'a> Binder<'a> {
         });
         match (columns.next(), columns.next()) {
             (Some(_), Some(_)) => Err(ambiguous(&column.name)),
-            (None, _) => Ok(rowids.next().filter(|_| rowids.next().is_none())),
+            (None, _) => Ok(match (rowids.next(), rowids.next()) {
+                (only, None) => only,
+                _ => None,
+            }),
             (found, None) => Ok(found),
         }
     }
@@ -257,7 +276,10 @@ impl<'a> Binder<'a> {
             }
             let named = |item: &ast::Item| matches!(item, ast::Item::Value { name: Some(name), .. } if name.is(&column.name.text));
             let alias = self.scopes[depth].items.iter().position(named);
-            if let Some(alias) = alias.filter(|_| column.variable.is_none() && !column.previous) {
+            if let Some(alias) = alias
+                && column.variable.is_none()
+                && !column.previous
+            {
                 // Hiding the names meanwhile keeps an alias from meaning itself.
                 let items = std::mem::take(&mut self.scopes[depth].items);
                 let value = items[alias].expr().map(|expr| self.expr(expr));
@@ -336,9 +358,12 @@ impl<'a> Binder<'a> {
             return Ok(Typed { expr: field(0), ty });
         };
         let Source::Table(table) = &relation.source else {
-            return Ok(Typed { expr: field(index + 1), ty: relation.types[index].clone() });
+            return Ok(Typed {
+                expr: field(RowLayout::column(index)),
+                ty: relation.types[index].clone(),
+            });
         };
-        table.mark_read(index);
+        self.read(table, index);
         let (column, ty) = (&table.columns[index], self.column_type(table, index, at)?);
         if column.storage != Storage::Computed {
             return Ok(Typed { expr: field(column.position), ty });

@@ -10,7 +10,8 @@ use super::types::Typed;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::plan::{
-    Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Query, Subquery, SubqueryForm,
+    Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, Subquery,
+    SubqueryForm,
 };
 use crate::syntax::ast::{self, Comparator, Core, ExprKind, Item, Literal, Name, Order, Select};
 use crate::syntax::{Nested, Place, free_variables};
@@ -395,7 +396,7 @@ impl Binder<'_> {
                 branches: branches.into_iter().zip(correlations).map(decorrelated).collect(),
                 facts: None,
             },
-            grouping: Some(Grouping { keys: group_keys, aggregates, total: true }),
+            operator: Operator::Group(Grouping { keys: group_keys, aggregates, total: true }),
             volatile: self.volatile_calls > volatile_calls,
         });
         let needs = keys.iter().map(Expr::slots).collect();

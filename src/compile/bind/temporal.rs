@@ -116,7 +116,7 @@ pub fn time_column(table: Option<&crate::catalog::Table>, event: &Name) -> Resul
 
 /// What a rule must track, if its condition has both events and facts. A dynamic variable is no
 /// fact: the rule is about its change.
-pub fn facts(rule: &str, block: &Block) -> Option<HeldSince> {
+pub fn held_since(binder: &mut Binder<'_>, rule: &str, block: &Block) -> Option<HeldSince> {
     let required =
         block.variables.iter().filter(|variable| variable.presence == Presence::Required);
     let (events, mut facts): (Vec<_>, Vec<_>) =
@@ -136,17 +136,22 @@ pub fn facts(rule: &str, block: &Block) -> Option<HeldSince> {
         |event: &&Variable| event.event.as_ref().is_some_and(|e| e.kind == EventKind::Append);
     let needs_history =
         events.len() > 1 || !events.iter().all(just_arrived) || !block.subqueries.is_empty();
-    let track = |variable: &&Variable| Tracked {
+    let mut track = |variable: &&Variable| Tracked {
         slot: variable.slot,
-        identity: if needs_history { lasting_identity(&variable.source) } else { Vec::new() },
+        identity: if needs_history {
+            lasting_identity(binder, &variable.source)
+        } else {
+            Vec::new()
+        },
         read: positions_read(&conjuncts, variable.slot),
     };
-    let (events, facts) = (events.iter().map(track).collect(), facts.iter().map(track).collect());
+    let events = events.iter().map(&mut track).collect();
+    let facts = facts.iter().map(&mut track).collect();
     Some(HeldSince { rule: rule.to_owned(), events, facts, conjuncts, needs_history })
 }
 
 /// The declared primary key, or else all the values.
-fn lasting_identity(source: &Source) -> Vec<usize> {
+fn lasting_identity(binder: &mut Binder<'_>, source: &Source) -> Vec<usize> {
     if let Some(table) = source.table() {
         if !table.primary_key.is_empty() {
             return table
@@ -155,7 +160,7 @@ fn lasting_identity(source: &Source) -> Vec<usize> {
                 .map(|key| table.columns[key.column].position)
                 .collect();
         }
-        (0..table.columns.len()).for_each(|column| table.mark_read(column));
+        binder.read_all(table);
     }
     source.fields().into_iter().map(|(_, position)| position).collect()
 }

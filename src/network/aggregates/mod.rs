@@ -1,3 +1,65 @@
-//! Aggregates.
+//! Aggregates that rows can join and leave.
+//!
+//! A [`Group`] has an [`Accumulator`] for each of its aggregates. Taking a row out must leave an
+//! accumulator as if the row had never come, in whatever order rows come and go.
+//!
+//! A new aggregate is a variant of [`Function`], a file here, and an arm of [`accumulator`].
 
-pub mod group;
+mod count;
+mod distinct;
+mod group;
+mod ordered;
+mod sum;
+
+pub use group::Group;
+
+use crate::error::Result;
+use crate::plan::{Aggregate, Function};
+use crate::sqlite::Sqlite;
+use crate::value::{Datum, DatumRef, Row, Sign, Sum};
+
+/// What a map spends on an entry besides the entry's own data.
+const ENTRY_OVERHEAD: usize = 64;
+
+/// One row, as one aggregate sees it.
+#[derive(Clone, Copy)]
+struct Input<'a> {
+    aggregate: &'a Aggregate,
+    /// Its first argument, which is NULL too if the row fails the aggregate's `filter`.
+    value: DatumRef<'a>,
+    /// The row, in which further arguments and then the terms of `order by` follow `position`.
+    row: &'a Row,
+    position: usize,
+}
+
+/// What an accumulator is told when it is asked for its result.
+#[derive(Clone, Copy)]
+struct Reading<'a> {
+    aggregate: &'a Aggregate,
+    /// As in each [`Input`].
+    position: usize,
+    /// How many rows the group has.
+    rows: i64,
+    sqlite: &'a Sqlite,
+}
+
+trait Accumulator {
+    /// Adds a row or takes it out, and gives the change in the bytes held.
+    fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize>;
+
+    fn value(&self, reading: Reading<'_>) -> Result<Datum>;
+}
+
+fn accumulator(aggregate: &Aggregate) -> Box<dyn Accumulator> {
+    match aggregate.function {
+        Function::Exists => Box::new(count::Exists),
+        Function::CountRows => Box::new(count::CountRows),
+        Function::Count => distinct::if_asked(aggregate, count::Count::default()),
+        Function::Sum => distinct::if_asked(aggregate, sum::Summing::new(Sum::sum)),
+        Function::Total => distinct::if_asked(aggregate, sum::Summing::new(Sum::total)),
+        Function::Average => distinct::if_asked(aggregate, sum::Summing::new(Sum::average)),
+        Function::Extreme => Box::<ordered::Extreme>::default(),
+        Function::First => Box::<ordered::First>::default(),
+        Function::Concat => Box::<ordered::Concat>::default(),
+    }
+}

@@ -6,12 +6,12 @@ use super::join::{Join, Tuple};
 use super::plan::{JoinPlan, JoinStep};
 use crate::error::Result;
 use crate::expr::{Env, Expr, RowEnv, Slot, Slots};
-use crate::network::aggregates::group::Group;
+use crate::network::aggregates::Group;
 use crate::network::memories::dynamic::{DynamicMemory, OldNew};
 use crate::network::memories::fetch::scan;
 use crate::network::memories::lookup::View;
 use crate::network::{Flow, Network};
-use crate::plan::{Aggregate, Branch, Function, Presence, SubqueryForm};
+use crate::plan::{Aggregate, Branch, Function, Presence, RowLayout, SubqueryForm};
 use crate::sqlite::Sqlite;
 use crate::time::Instant;
 use crate::transition::{EntryId, Side};
@@ -96,6 +96,7 @@ impl<'a> JoinExecutor<'a> {
 
     /// Binds a tuple's rows on one side, if they all exist there.
     pub fn load(&mut self, tuple: &[EntryId], side: Side) -> Result<bool> {
+        debug_assert_eq!(tuple.len(), self.join.variables().len());
         self.side = side;
         for (variable, entry) in self.join.variables().iter().zip(tuple) {
             if variable.presence != Presence::Absent && !self.bind(variable.slot, *entry)? {
@@ -186,8 +187,11 @@ impl<'a> JoinExecutor<'a> {
         let Some(values) = step.lookup.values(self)? else { return Ok(Flow::Continue(())) };
         let (net, slot) = (self.net, step.slot);
         let unchanged = self.unchanged.meets(Slots::of(slot));
-        if let Some(events) = self.events.filter(|_| self.is_dynamic(slot)) {
-            for entry in events.probe(self, slot, &step.lookup, &values)? {
+        if let Some(events) = self.events
+            && let Some(variable) = self.join.nodes[slot].variable()
+            && variable.event.is_some()
+        {
+            for entry in events.probe(net, variable, &step.lookup, &values)? {
                 let excluded =
                     unchanged && step.lookup.alpha.relation.delta.borrow().is_changed(entry);
                 if !excluded
@@ -227,7 +231,7 @@ impl<'a> JoinExecutor<'a> {
                 }
                 group.add(
                     aggregates,
-                    &executor.project(branch, aggregate.is_ordered().then_some(number))?,
+                    &executor.project(branch, aggregate.function.is_ordered().then_some(number))?,
                     Sign::Plus,
                 )?;
                 Ok(Flow::Continue(()))
@@ -257,17 +261,17 @@ impl Env for JoinExecutor<'_> {
                 self.aggregate(join.subquery_plans(slot), branches, &aggregates[position])
             }
             SubqueryForm::Decorrelated { keys, .. } if self.pinned == Some(slot) => {
-                Ok(self.rows[slot].get(1 + keys.len() + position).owned())
+                Ok(self.rows[slot].get(RowLayout::with_keys(keys.len()).value(position)).owned())
             }
             SubqueryForm::Decorrelated { keys, .. } => {
                 let mut values = Vec::with_capacity(keys.len());
                 for key in keys {
                     values.push(key.eval(self)?);
                 }
-                let relation = &join.alpha(slot).relation;
-                let groups = relation.derived.as_ref().expect("a keyed subquery is derived");
-                let row = groups.group_row(self.net, relation, values, self.side)?;
-                Ok(row.map_or(Datum::Null, |row| row.get(1 + keys.len() + position).owned()))
+                let row = join.alpha(slot).relation.row_by_key(self.net, values, self.side)?;
+                Ok(row.map_or(Datum::Null, |row| {
+                    row.get(RowLayout::with_keys(keys.len()).value(position)).owned()
+                }))
             }
         }
     }

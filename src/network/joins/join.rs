@@ -12,13 +12,15 @@ use smallvec::SmallVec;
 
 use super::executor::JoinExecutor;
 use super::plan::{JoinPlan, Start};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
-use crate::network::memories::alpha::{Alpha, Consumer, Token};
+use crate::limits;
+use crate::network::memories::alpha::{Alpha, Token};
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::temporal::alarm::{Alarm, Schedule};
+use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
-use crate::plan::{Block, Branch, Presence, Source, Subquery, SubqueryForm, Variable};
+use crate::plan::{Block, Branch, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable};
 use crate::syntax::ast::Comparator;
 use crate::transition::{EntryId, Side};
 use crate::value::Row;
@@ -71,6 +73,18 @@ pub struct Touched {
     verified: SmallVec<[VerifiedSide; 16]>,
 }
 
+/// Refuses to hold more matches than the limit.
+#[inline]
+pub fn check_size(matches: usize) -> Result<()> {
+    match matches < limits::PENDING_MATCHES {
+        true => Ok(()),
+        false => Err(Error::limit(format!(
+            "past the limit of {} matches at once",
+            limits::PENDING_MATCHES
+        ))),
+    }
+}
+
 impl Touched {
     pub fn iter(&self) -> impl Iterator<Item = (&[EntryId], VerifiedSide)> {
         let width = self.entries.len() / self.verified.len().max(1);
@@ -81,7 +95,7 @@ impl Touched {
     }
 
     fn push(&mut self, tuple: &[EntryId], verified: VerifiedSide) -> Result<Flow> {
-        crate::network::terminals::pnode::check_size(self.verified.len())?;
+        check_size(self.verified.len())?;
         tuple.iter().for_each(|entry| self.entries.push(*entry));
         self.verified.push(verified);
         Ok(Flow::Continue(()))
@@ -117,8 +131,13 @@ impl Node {
 impl Join {
     /// `probed` says that even a lone variable's rows will be looked up.
     pub fn new(net: &Network, branch: &Branch, probed: bool) -> Self {
-        let (nodes, delta_inputs, whole, keyed) = Default::default();
-        let mut join = Self { branch: branch.clone(), nodes, delta_inputs, whole, keyed };
+        let mut join = Self {
+            branch: branch.clone(),
+            nodes: Vec::new(),
+            delta_inputs: Vec::new(),
+            whole: OnceCell::new(),
+            keyed: OnceCell::new(),
+        };
         join.add_block(net, &[Rc::clone(&branch.block)]);
         if probed || join.delta_inputs.len() > 1 {
             let variables = join.nodes.iter().filter(|node| node.variable().is_some());
@@ -271,16 +290,20 @@ impl Join {
             if let Some(Subquery { form: SubqueryForm::Decorrelated { groups, keys }, .. }) =
                 self.nodes[delta_input.slot].subquery()
             {
-                let group_keys = groups.grouping.iter().flat_map(|grouping| &grouping.keys);
-                let correlations = group_keys.zip(keys).zip(1..).map(|((key, outer), position)| {
-                    let comparator = if key.null_safe { Comparator::Is } else { Comparator::Equal };
-                    Expr::compare(
-                        comparator,
-                        key.comparison.clone(),
-                        outer.clone(),
-                        Expr::Column { slot: delta_input.slot, position },
-                    )
-                });
+                let group_keys = groups.grouping().into_iter().flat_map(|grouping| &grouping.keys);
+                let correlations = group_keys
+                    .zip(keys)
+                    .zip(RowLayout::with_keys(keys.len()).keys())
+                    .map(|((key, outer), position)| {
+                        let comparator =
+                            if key.null_safe { Comparator::Is } else { Comparator::Equal };
+                        Expr::compare(
+                            comparator,
+                            key.comparison.clone(),
+                            outer.clone(),
+                            Expr::Column { slot: delta_input.slot, position },
+                        )
+                    });
                 start.conjuncts.splice(..0, correlations);
             }
             if !Self::is_exact(delta_input) {

@@ -116,6 +116,7 @@ impl JoinPlan {
                 tests: decidable(&mut conjuncts, bound),
             });
         }
+        debug_assert!(variables.is_empty(), "every variable has its step");
         join_plan
     }
 
@@ -123,10 +124,10 @@ impl JoinPlan {
     pub fn is_blocked(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
         for (index, step) in self.steps.iter().enumerate() {
             let alpha = &step.lookup.alpha;
-            let empty = match executor.events.filter(|_| executor.is_dynamic(step.slot)) {
-                Some(events) => events.has_had_none(step.slot),
+            let empty = match executor.events {
+                Some(events) if executor.is_dynamic(step.slot) => events.has_had_none(step.slot),
                 // Nothing ties this one to the others, so it would be reached last, and often.
-                None if index > 0
+                _ if index > 0
                     && step.lookup.selector.constraints().next().is_none()
                     && !alpha.selection.is_empty() =>
                 {
@@ -134,7 +135,7 @@ impl JoinPlan {
                         .current(executor.net, &[], &mut |_| Ok(Flow::Break(())))?
                         .is_continue()
                 }
-                None => alpha.is_known_empty(),
+                _ => alpha.is_known_empty(),
             };
             if empty {
                 return Ok(true);

@@ -5,9 +5,9 @@ use smallvec::SmallVec;
 use super::executor::JoinExecutor;
 use super::join::{Join, Losses, VerifiedSide};
 use crate::error::Result;
-use crate::network::memories::alpha::Consumer;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::temporal::held_since::HeldSinceNode;
+use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{GroupKey, Query};
 use crate::transition::{DerivedChange, EntryId, Side};
@@ -53,7 +53,9 @@ impl QueryNode {
     }
 
     fn facts_held(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
-        self.facts.as_ref().map_or(Ok(true), |facts| facts.have_held(executor))
+        self.facts
+            .as_ref()
+            .map_or(Ok(true), |facts| facts.have_held(executor.net, &executor.rows, executor.side))
     }
 
     /// Runs one step's work between the recording of its history and the pruning of it.

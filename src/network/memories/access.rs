@@ -4,17 +4,17 @@ use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeMap;
 
 use super::alpha::Alpha;
+use super::eviction::{Eviction, Floor, Retention};
 use super::fetch::scan;
 use super::stored_rows::StoredRows;
-use crate::catalog::{EventTime, Table};
+use crate::catalog::Table;
 use crate::error::Result;
-use crate::expr::{Expr, KeyPart, RowEnv, Selector};
+use crate::expr::{KeyPart, RowEnv, Selector};
 use crate::network::context::Charge;
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::sqlite::Sqlite;
-use crate::syntax::ast::Micros;
-use crate::time::Instant;
-use crate::transition::{EntryId, Side};
+
+use crate::transition::EntryId;
 use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
 /// What a query to SQLite costs, in rows read from it.
@@ -23,9 +23,6 @@ const PROBE_COST: u64 = 4;
 const FIRST_TRIAL: u64 = 64;
 /// B-trees and hash tables are about two thirds full.
 const SLOT_OVERHEAD: usize = 40;
-/// After so many probes for events that have left memory, none leave any more.
-const LATE_PROBES: u64 = 16;
-
 /// The keys from `low` up to `high`, or else those that start with `low`.
 pub struct KeyRange {
     pub low: Key,
@@ -60,8 +57,7 @@ pub struct Stored {
     pub rows: StoredRows,
     reason: Reason,
     charge: Charge,
-    /// Events before this have left.
-    floor: Option<Instant>,
+    floor: Floor,
     evict_at: usize,
     /// What the table's rules asked of its rows when this was filled.
     demand: Demand,
@@ -70,7 +66,7 @@ pub struct Stored {
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Demand {
     columns: usize,
-    retention: Option<Micros>,
+    retention: Retention,
 }
 
 /// Rows by some equalities, then by one range, then by identity.
@@ -85,7 +81,7 @@ pub struct Access {
     next_trial: Cell<u64>,
     too_large: Cell<bool>,
     unprobed_writes: Cell<usize>,
-    late_probes: Cell<u64>,
+    eviction: Eviction,
 }
 
 fn footprint(key: &Key, row: &Row) -> isize {
@@ -103,7 +99,7 @@ impl Access {
             next_trial: Cell::new(FIRST_TRIAL),
             too_large: Cell::new(false),
             unprobed_writes: Cell::new(0),
-            late_probes: Cell::new(0),
+            eviction: Eviction::new(selector.range()),
         }
     }
 
@@ -138,24 +134,24 @@ impl Access {
     }
 
     /// The stored rows, read now if `reason` or earlier probes call for it. `None` means that the
-    /// probe is virtual. `earliest` is the probe's lower bound, if that is a time.
+    /// probe is virtual. `earliest` is how far down the probe reaches.
     #[inline]
     pub fn stored(
         &self,
         net: &Network,
         alpha: &Alpha,
         reason: impl FnOnce() -> Option<Reason>,
-        earliest: Option<Instant>,
+        earliest: Floor,
     ) -> Result<Option<Ref<'_, Stored>>> {
         self.unprobed_writes.set(0);
         let table = alpha.relation.source.table();
-        let demand = table.map(|table| self.demand(table)).unwrap_or_default();
+        let demand = table.map(|table| self.demand(net, table)).unwrap_or_default();
         // While an outer probe is reading the rows, they stay.
         if let Ok(mut stored) = self.stored.try_borrow_mut() {
             stored.take_if(|stored| stored.demand != demand);
         }
         if self.stored.borrow().is_none() {
-            let streams = table.is_some_and(|table| table.event.is_some()) && self.time().is_none();
+            let streams = table.is_some_and(|table| self.eviction.is_unbounded(table));
             let earned = net.cx.policy.get() == AlphaPolicy::Auto
                 && self.spent.get() >= self.next_trial.get()
                 && !streams;
@@ -167,10 +163,11 @@ impl Access {
             }
         }
         let stored = Ref::filter_map(self.stored.borrow(), Option::as_ref).ok();
-        let late =
-            stored.as_ref().is_some_and(|stored| stored.floor.is_some() && earliest < stored.floor);
-        self.late_probes.update(|probes| probes + u64::from(late));
-        Ok(stored.filter(|_| !late))
+        if stored.as_ref().is_some_and(|stored| earliest < stored.floor) {
+            self.eviction.note_late_probe();
+            return Ok(None);
+        }
+        Ok(stored)
     }
 
     /// Notes the rows that a virtual probe read.
@@ -178,18 +175,8 @@ impl Access {
         self.spent.update(|spent| spent + PROBE_COST + rows);
     }
 
-    fn time(&self) -> Option<&Expr> {
-        self.range.as_ref().map(|part| &part.expr).filter(|expr| matches!(expr, Expr::Time { .. }))
-    }
-
-    fn demand(&self, table: &Table) -> Demand {
-        // A table whose rows expire needs no floor, and its expiry must see them all.
-        let event = table.event.as_ref().filter(|event| event.expire_after.is_none());
-        let evicts = |_: &&EventTime| self.time().is_some() && self.late_probes.get() < LATE_PROBES;
-        Demand {
-            columns: table.columns_read.get(),
-            retention: event.filter(evicts).and_then(|event| event.retention.get()),
-        }
+    fn demand(&self, net: &Network, table: &Table) -> Demand {
+        Demand { columns: net.columns_held(table), retention: self.eviction.retention(table) }
     }
 
     #[cold]
@@ -201,7 +188,7 @@ impl Access {
         demand: Demand,
     ) -> Result<Option<Stored>> {
         let (cx, charge) = (&net.cx, Charge::new(&net.cx.budget));
-        let floor = demand.retention.map(|retention| net.clock(Side::Before).plus(-retention));
+        let floor = demand.retention.floor(net);
         let mut stored = Stored {
             rows: StoredRows::Ordered(BTreeMap::new()),
             reason,
@@ -213,7 +200,7 @@ impl Access {
         let (mut rows, allowance) =
             (Vec::new(), (reason == Reason::Earned).then(|| self.spent.get()));
         let flow = scan(net, alpha, allowance, &mut |row| {
-            if self.is_above(stored.floor, row, &cx.sqlite)? {
+            if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;
                 stored.charge.add(footprint(&key, row));
                 rows.push((key, row.clone()));
@@ -235,11 +222,6 @@ impl Access {
         Ok(None)
     }
 
-    fn is_above(&self, floor: Option<Instant>, row: &Row, sqlite: &Sqlite) -> Result<bool> {
-        let Some((floor, time)) = floor.zip(self.time()) else { return Ok(true) };
-        Ok(time.eval(&mut RowEnv::one(sqlite, row))?.as_integer() >= Some(floor.0))
-    }
-
     /// Before some tokens are stored: lets go of rows that no longer pay their way.
     pub fn expect_writes(&self, net: &Network, writes: usize) {
         let mut slot = self.stored.borrow_mut();
@@ -249,18 +231,18 @@ impl Access {
         if stored.reason == Reason::Earned && idle {
             *slot = None;
             self.spent.set(0);
-        } else if let Some(retention) =
-            stored.demand.retention.filter(|_| stored.rows.len() >= stored.evict_at)
-            && let Stored { rows: StoredRows::Ordered(rows), charge, floor, .. } = stored
+        } else if !stored.demand.retention.is_for_ever()
+            && stored.rows.len() >= stored.evict_at
+            && let Stored { rows: StoredRows::Ordered(rows), charge, floor, demand, .. } = stored
         {
-            *floor = (*floor).max(Some(net.clock(Side::Before).plus(-retention)));
+            *floor = (*floor).max(demand.retention.floor(net));
             rows.retain(|key, row| {
-                let stays = self.is_above(*floor, row, &net.cx.sqlite).unwrap_or(true);
+                let stays = self.eviction.keeps(*floor, row, &net.cx.sqlite).unwrap_or(true);
                 charge.add(if stays { 0 } else { -footprint(key, row) });
                 stays
             });
             stored.evict_at = 2 * stored.rows.len() + 256;
-            self.late_probes.update(|probes| probes.saturating_sub(1));
+            self.eviction.note_sweep();
         }
     }
 
@@ -269,7 +251,7 @@ impl Access {
         let Some(stored) = slot.as_mut() else { return Ok(()) };
         let key = self.stored_key(&net.cx.sqlite, row)?;
         let displaced =
-            match sign == Sign::Plus && self.is_above(stored.floor, row, &net.cx.sqlite)? {
+            match sign == Sign::Plus && self.eviction.keeps(stored.floor, row, &net.cx.sqlite)? {
                 true => {
                     stored.charge.add(footprint(&key, row));
                     stored.rows.insert(key.clone(), row.clone())
@@ -285,7 +267,7 @@ impl Access {
         self.stored
             .borrow()
             .as_ref()
-            .is_some_and(|stored| stored.rows.len() == 0 && stored.floor.is_none())
+            .is_some_and(|stored| stored.rows.len() == 0 && stored.floor.keeps_all())
     }
 
     pub fn end_step(&self) {

@@ -4,7 +4,7 @@
 //! up to each of its [`Access`] paths; a simple memory has none.
 
 use std::cell::{Cell, RefCell};
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 
 use smallvec::SmallVec;
 
@@ -12,8 +12,8 @@ use super::access::Access;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Selector};
 use crate::network::journal::Undo;
-use crate::network::temporal::alarm::Alarm;
-use crate::network::{Network, Relation, RuleNode};
+use crate::network::worklist::Consumers;
+use crate::network::{Network, Relation};
 use crate::plan::Describer;
 use crate::plan::{Presence, Variable};
 use crate::report::{TokenKind, TraceEvent};
@@ -29,17 +29,6 @@ pub struct Token {
     pub enters: bool,
 }
 
-#[derive(Clone)]
-pub enum Consumer {
-    Rule(Weak<RuleNode>),
-    Derived(Weak<Relation>),
-    Alarm(Weak<Alarm>),
-}
-
-/// Those to wake. The dead drop out when met.
-#[derive(Default)]
-pub struct Consumers(RefCell<SmallVec<[Consumer; 1]>>);
-
 pub struct Alpha {
     pub relation: Rc<Relation>,
     /// Set for a dynamic memory.
@@ -54,62 +43,18 @@ pub struct Alpha {
     accesses: RefCell<Vec<Rc<Access>>>,
 }
 
-impl Consumer {
-    fn is_live(&self) -> bool {
-        match self {
-            Self::Rule(rule) => rule.strong_count() > 0,
-            Self::Derived(relation) => relation.strong_count() > 0,
-            Self::Alarm(alarm) => alarm.strong_count() > 0,
-        }
-    }
-}
-
-impl Consumers {
-    pub fn add(&self, consumer: &Consumer) {
-        let mut consumers = self.0.borrow_mut();
-        if consumers.len() == consumers.capacity() {
-            consumers.retain(|consumer| consumer.is_live());
-        }
-        consumers.push(consumer.clone());
-    }
-
-    pub fn wake(&self, net: &Network) {
-        let mut consumers = self.0.borrow_mut();
-        if consumers.iter().filter(|consumer| !net.wake(consumer)).count() > 0 {
-            consumers.retain(|consumer| consumer.is_live());
-        }
-    }
-
-    pub fn wake_alarms(&self, net: &Network) {
-        let consumers = self.0.borrow();
-        consumers
-            .iter()
-            .filter(|consumer| matches!(consumer, Consumer::Alarm(_)))
-            .for_each(|alarm| _ = net.wake(alarm));
-    }
-
-    /// Names a rule that is waiting on these.
-    pub fn blame(&self, error: Error) -> Error {
-        self.0.borrow().iter().fold(error, |error, consumer| match consumer {
-            _ if error.rule().is_some() => error,
-            Consumer::Rule(rule) if let Some(rule) = rule.upgrade() => {
-                error.in_rule(&rule.plan.name)
-            }
-            Consumer::Derived(relation) if let Some(relation) = relation.upgrade() => {
-                relation.blame(error)
-            }
-            Consumer::Alarm(alarm) if let Some(alarm) = alarm.upgrade() => {
-                alarm.consumers.blame(error)
-            }
-            _ => error,
-        })
-    }
-}
-
 impl Alpha {
     pub fn new(relation: Rc<Relation>, event: Option<EventKind>, selection: Rc<[Expr]>) -> Self {
-        let (tokens, consumers, probed, indexed_exactly, accesses) = Default::default();
-        Self { relation, event, selection, tokens, consumers, probed, indexed_exactly, accesses }
+        Self {
+            relation,
+            event,
+            selection,
+            tokens: RefCell::default(),
+            consumers: Consumers::default(),
+            probed: Cell::new(false),
+            indexed_exactly: Cell::new(false),
+            accesses: RefCell::default(),
+        }
     }
 
     /// The one access path for this selector's shape.
@@ -129,7 +74,10 @@ impl Alpha {
         net.cx.trace(|| self.traced(side, row));
         let (mut tokens, enters) = (self.tokens.borrow_mut(), side == Side::After);
         match tokens.last_mut() {
-            Some(last) if last.entry == entry => last.enters = true,
+            Some(last) if last.entry == entry => {
+                debug_assert!(enters && !last.enters, "a row leaves once, and then enters once");
+                last.enters = true;
+            }
             _ => tokens.push(Token { entry, leaves: !enters, enters }),
         }
         if tokens.len() == 1 && !(tokens[0].leaves && enters) {

@@ -3,15 +3,14 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 
 use super::access::Access;
 use super::lookup::Lookup;
 use crate::error::Result;
 use crate::expr::{Expr, RowEnv, Slot};
-use crate::network::Relation;
-use crate::network::joins::executor::JoinExecutor;
-use crate::network::joins::join::Tuple;
+use crate::network::{Network, Relation};
+
 use crate::plan::Variable;
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::EventKind;
@@ -46,47 +45,6 @@ struct Index {
 pub struct OldNew {
     pub row: Row,
     pub previous: Row,
-}
-
-/// A dynamic variable's row.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct SlotEntry {
-    pub slot: Slot,
-    pub entry: EntryId,
-}
-
-/// A row as it stood when a firing began.
-pub struct UsedUp {
-    pub slot: u32,
-    pub entry: EntryId,
-    pub row: Option<Row>,
-}
-
-/// An event of which some matches have fired, under `for each match`.
-#[derive(Default)]
-pub struct Progress {
-    pub baseline: Option<Row>,
-    pub fired: Vec<Tuple>,
-}
-
-/// A rule's events, and how far it has got with each.
-#[derive(Default)]
-pub struct EventMemory {
-    pub events: DynamicMemory,
-    pub progress: HashMap<SlotEntry, Progress>,
-    pub fired: HashSet<Tuple>,
-    /// Rows in progress that may have no match left.
-    pub doubtful: Vec<SlotEntry>,
-}
-
-impl EventMemory {
-    pub fn note_fired(&mut self, tuple: &[EntryId], row: SlotEntry, baseline: Option<Row>) {
-        let progress = self.progress.entry(row).or_default();
-        progress.baseline = baseline;
-        progress.fired.push(Tuple::from_slice(tuple));
-        self.fired.insert(Tuple::from_slice(tuple));
-        self.doubtful.push(row);
-    }
 }
 
 impl DynamicMemory {
@@ -139,13 +97,13 @@ impl DynamicMemory {
     /// The entries with events that a probe's values select.
     pub fn probe(
         &self,
-        executor: &JoinExecutor<'_>,
-        slot: Slot,
+        net: &Network,
+        variable: &Variable,
         lookup: &Lookup,
         values: &[Datum],
     ) -> Result<Vec<EntryId>> {
-        let (sqlite, alpha) = (&executor.net.cx.sqlite, &lookup.alpha);
-        let Some(variable) = executor.join.nodes[slot].variable() else { return Ok(Vec::new()) };
+        let (sqlite, alpha) = (&net.cx.sqlite, &lookup.alpha);
+        let slot = variable.slot;
         let key_now = |entry: EntryId| -> Result<Option<Key>> {
             let Some(OldNew { row, .. }) =
                 Self::rows(Some(self), sqlite, &alpha.relation, variable, entry)?
@@ -174,7 +132,7 @@ impl DynamicMemory {
             }
         }
         stale.iter().for_each(|key| _ = index.entries.remove(key));
-        let mut work = executor.net.cx.work.borrow_mut();
+        let mut work = net.cx.work.borrow_mut();
         (work.probes, work.rows_visited) =
             (work.probes + 1, work.rows_visited + found.len() as u64);
         Ok(found)

@@ -7,7 +7,7 @@ use crate::catalog::Table;
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
-use crate::sqlite::{Sql, Sqlite};
+use crate::sqlite::Sql;
 use crate::syntax::ast::Comparator;
 use crate::syntax::quote;
 use crate::time::Instant;
@@ -89,7 +89,8 @@ pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
 }
 
 impl Fetch {
-    pub fn new(sqlite: &Sqlite, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
+    pub fn new(net: &Network, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
+        let sqlite = &net.cx.sqlite;
         let (mut terms, mut parameters) = (Vec::new(), Vec::new());
         let name = |position| quote(table.name_at(position).unwrap_or_default());
         // The plus keeps SQLite from planning again for each value once `analyze` has run.
@@ -126,13 +127,13 @@ impl Fetch {
             }
         }
         let mut list = vec![if table.without_rowid { "0".to_owned() } else { name(0) }];
-        let mut fetch = |column: &crate::catalog::Column| {
-            (column.is_captured() && column.read.get()).then(|| {
+        let mut fetch = |(index, column): (usize, &crate::catalog::Column)| {
+            (column.is_captured() && net.holds_column(table, index)).then(|| {
                 list.push(quote(&column.name));
                 list.len() - 1
             })
         };
-        let columns = table.columns.iter().map(&mut fetch).collect();
+        let columns = table.columns.iter().enumerate().map(&mut fetch).collect();
         let filter = if terms.is_empty() {
             String::new()
         } else {
@@ -140,7 +141,7 @@ impl Fetch {
         };
         let sql =
             sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
-        Self { sql, parameters, columns, columns_read: table.columns_read.get() }
+        Self { sql, parameters, columns, columns_read: net.columns_held(table) }
     }
 
     /// Visits the memory's rows for a probe's `values`, and counts the rows read on `meter`.
@@ -218,8 +219,8 @@ pub fn scan(
 ) -> Result<Flow> {
     let (relation, sqlite, all) = (&alpha.relation, &net.cx.sqlite, Selector::default());
     let Some(table) = relation.source.table() else {
-        let derived = relation.derived.as_ref().expect("what is no table is derived");
-        return derived.scan(net, relation, &mut |row| match Expr::all_hold(
+        let operator = relation.operator.as_ref().expect("what is no table is derived");
+        return operator.scan(net, relation, &mut |row| match Expr::all_hold(
             &alpha.selection,
             &mut RowEnv::one(sqlite, row),
         )? {
@@ -229,7 +230,7 @@ pub fn scan(
     };
     // SQLite cannot be stopped while it skips rows, so with an allowance it must show us all.
     let skips = allowance.is_none() || fit(table, &all, &alpha.selection) != Fit::None;
-    let fetch = Fetch::new(sqlite, table, &all, if skips { &alpha.selection } else { &[] });
+    let fetch = Fetch::new(net, table, &all, if skips { &alpha.selection } else { &[] });
     // Defining many rules of one shape scans with one statement.
     net.cx.sqlite.keep_prepared(&fetch.sql);
     fetch.run(net, alpha, &[], &mut Meter { read: 0, allowance }, each)

@@ -9,12 +9,12 @@ use smallvec::SmallVec;
 
 use super::access::{Access, KeyRange, Reason};
 use super::alpha::Alpha;
+use super::eviction::earliest_time;
 use super::fetch::{Fetch, Fit, Meter, Visitor, fit};
 use crate::error::Result;
-use crate::expr::{Env, Expr, Selector};
+use crate::expr::{Env, Selector};
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::syntax::ast::Comparator;
-use crate::time::Instant;
 use crate::transition::{EntryId, Side};
 use crate::value::{Datum, KeyBuffer, Row, Scalar};
 
@@ -79,7 +79,7 @@ impl Lookup {
     /// The planner's choice: why the rows are stored from the first probe on, if they are.
     pub fn reason_to_store(&self, net: &Network) -> Option<Reason> {
         match net.cx.policy.get() {
-            _ if self.alpha.relation.derived.is_some() => Some(Reason::Required),
+            _ if self.alpha.relation.operator.is_some() => Some(Reason::Required),
             _ if self.ordered => Some(Reason::NoIndex),
             AlphaPolicy::Stored => Some(Reason::Required),
             AlphaPolicy::Auto
@@ -141,10 +141,7 @@ impl Lookup {
     ) -> Result<Flow> {
         net.cx.check_interrupt()?;
         net.cx.work.borrow_mut().probes += 1;
-        let timed =
-            self.selector.low.as_ref().filter(|low| matches!(low.part.expr, Expr::Time { .. }));
-        let earliest =
-            timed.and_then(|_| values[self.selector.equal.len()].as_integer()).map(Instant);
+        let earliest = earliest_time(&self.selector, values);
         if let Some(stored) =
             self.access.stored(net, &self.alpha, || self.reason_to_store(net), earliest)?
         {
@@ -163,9 +160,8 @@ impl Lookup {
     fn fetch(&self, net: &Network) -> Rc<Fetch> {
         let table = self.alpha.relation.source.table().expect("derived rows are always stored");
         let mut fetch = self.fetch.borrow_mut();
-        fetch.take_if(|fetch| fetch.columns_read != table.columns_read.get());
-        let new =
-            || Rc::new(Fetch::new(&net.cx.sqlite, table, &self.selector, &self.alpha.selection));
+        fetch.take_if(|fetch| fetch.columns_read != net.columns_held(table));
+        let new = || Rc::new(Fetch::new(net, table, &self.selector, &self.alpha.selection));
         Rc::clone(fetch.get_or_insert_with(new))
     }
 

@@ -11,6 +11,7 @@
 pub mod access;
 pub mod alpha;
 pub mod dynamic;
+mod eviction;
 pub mod fetch;
 pub mod lookup;
 mod stored_rows;

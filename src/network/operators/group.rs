@@ -1,5 +1,5 @@
-//! Derived relations: they take tokens and give tokens. Views, `select`s in `from`, keyed
-//! subqueries and maintained rows are all of this one kind.
+//! The operator that gives a row for each group: `group by`, `distinct`, decorrelated subqueries
+//! and maintained rows.
 //!
 //! A grouped relation caches its groups. Any group can be computed again from its key, so only
 //! those that were costly are kept, until a scan has paid for them all.
@@ -10,9 +10,10 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::{KeyedOperator, Operator};
 use crate::error::Result;
 use crate::expr::Slots;
-use crate::network::aggregates::group::Group;
+use crate::network::aggregates::Group;
 use crate::network::context::Charge;
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
@@ -25,9 +26,9 @@ use crate::value::{Datum, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 /// A group that took this many probes and rows to compute is cached.
 const WORTH_CACHING: u64 = 12;
 
-pub struct DerivedNode {
-    pub plan: Rc<Derived>,
-    pub query: QueryNode,
+pub struct GroupBy {
+    plan: Rc<Derived>,
+    query: QueryNode,
     cache: RefCell<Cache>,
 }
 
@@ -74,85 +75,21 @@ impl Cache {
     }
 }
 
-impl DerivedNode {
+impl GroupBy {
     pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
         let cache =
             Cache { groups: HashMap::new(), complete: false, charge: Charge::new(&net.cx.budget) };
-        let query = QueryNode::new(net, &plan.query, plan.grouping.is_some());
+        let query = QueryNode::new(net, &plan.query, true);
         Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache) }
     }
 
-    pub fn drop_caches(&self) {
-        let mut cache = self.cache.borrow_mut();
-        let bytes = cache.charge.bytes() as isize;
-        cache.charge.add(-bytes);
-        (cache.groups, cache.complete) = (HashMap::new(), false);
-    }
-
     fn grouping(&self) -> &Grouping {
-        self.plan.grouping.as_ref().expect("the relation is grouped")
+        self.plan.grouping().expect("the relation is grouped")
     }
 
     /// Whether the query's rows need identities.
     fn is_identified(&self) -> bool {
-        self.plan
-            .grouping
-            .as_ref()
-            .is_none_or(|grouping| grouping.aggregates.iter().any(Aggregate::is_ordered))
-    }
-
-    /// This step's changes.
-    pub fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
-        let mut changes = Vec::new();
-        let Some(grouping) = &self.plan.grouping else {
-            self.query.changes(net, true, |change| {
-                changes.push(change.into());
-                Ok(())
-            })?;
-            return Ok(changes);
-        };
-        let adjustments = self.adjustments(net)?;
-        // A scan reads the rows as they are now, so it must not come between two adjustments.
-        let mut is_current = false;
-        if !adjustments.is_empty() && !self.cache.borrow().complete && !self.finds_by_key() {
-            self.complete(net, relation)?;
-            is_current = true;
-        }
-        for (key, adjustment) in adjustments {
-            let cached = self.cached(&key, &adjustment.values);
-            let (mut group, kept) = match cached {
-                Some(group) if !is_current => (group, true),
-                cached => {
-                    let (mut group, kept) = cached.map_or_else(
-                        || self.compute(net, adjustment.values.clone()),
-                        |group| Ok((group, true)),
-                    )?;
-                    adjustment.apply(&mut group, &grouping.aggregates, Sign::Minus)?;
-                    (group, kept)
-                }
-            };
-            let before = self.row(net, &key, &group)?;
-            if group.rows == 0 {
-                group.keys.clone_from(&adjustment.values);
-            }
-            adjustment.apply(&mut group, &grouping.aggregates, Sign::Plus)?;
-            let after = self.row(net, &key, &group)?;
-            if before != after {
-                changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
-            }
-            if kept && (group.rows > 0 || group.keys.is_empty()) {
-                self.cache.borrow_mut().keep(key, group);
-            }
-            let rows = adjustment
-                .leaving
-                .into_iter()
-                .map(|row| (row, Sign::Minus))
-                .chain(adjustment.joining.into_iter().map(|row| (row, Sign::Plus)));
-            rows.for_each(|(row, sign)| {
-                net.journal.push(Undo::Grouped { groups: Rc::downgrade(relation), row, sign })
-            });
-        }
-        Ok(changes)
+        self.grouping().aggregates.iter().any(|aggregate| aggregate.function.is_ordered())
     }
 
     /// This step's changes to the query's rows, by group.
@@ -162,25 +99,17 @@ impl DerivedNode {
             for (row, joins) in [(change.old, false), (change.new, true)] {
                 let Some(row) = row else { continue };
                 let Some(Keys { encoded, values }) = self.keys_of(net, &row)? else { continue };
-                let (leaving, joining) = Default::default();
-                let adjustment =
-                    adjustments.entry(encoded).or_insert(Adjustment { values, leaving, joining });
-                if joins { &mut adjustment.joining } else { &mut adjustment.leaving }.push(row);
+                let empty =
+                    Adjustment { values, leaving: SmallVec::new(), joining: SmallVec::new() };
+                let adjustment = adjustments.entry(encoded).or_insert(empty);
+                match joins {
+                    true => adjustment.joining.push(row),
+                    false => adjustment.leaving.push(row),
+                }
             }
             Ok(())
         })?;
         Ok(adjustments)
-    }
-
-    /// Adds one of the query's rows to its group, or takes it out, if that group is cached.
-    pub fn adjust(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
-        let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
-        let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
-        group.add(&self.grouping().aggregates, row, sign)?;
-        if group.rows > 0 || group.keys.is_empty() {
-            self.cache.borrow_mut().keep(encoded, group);
-        }
-        Ok(())
     }
 
     /// Takes a group out of the cache, if the cache knows it.
@@ -194,7 +123,7 @@ impl DerivedNode {
     fn keys_of(&self, net: &Network, row: &Row) -> Result<Option<Keys>> {
         self.keys(
             net,
-            (1..=self.grouping().keys.len()).map(|position| row.get(position).owned()).collect(),
+            self.grouping().layout().keys().map(|position| row.get(position).owned()).collect(),
         )
     }
 
@@ -233,7 +162,7 @@ impl DerivedNode {
         let (Grouping { keys, aggregates, .. }, effort) = (self.grouping(), net.cx.effort());
         let key = Row::of(values.iter().map(Datum::view));
         let mut group = Group::new(aggregates, values);
-        let reads_rows = aggregates.iter().any(Aggregate::has_input);
+        let reads_rows = aggregates.iter().any(|aggregate| aggregate.function.has_input());
         let _ = self.query.matches(
             net,
             (!keys.is_empty()).then_some((keys, &key)),
@@ -286,10 +215,10 @@ impl DerivedNode {
         }
         Ok(Some(row.finish()))
     }
+}
 
-    /// The row of the group with these keys. For the state before the step, the relation must be
-    /// total.
-    pub fn group_row(
+impl KeyedOperator for GroupBy {
+    fn row_by_key(
         &self,
         net: &Network,
         relation: &Rc<Relation>,
@@ -300,6 +229,7 @@ impl DerivedNode {
         let Some(Keys { encoded, values }) = self.keys(net, values)? else {
             return self.row(net, &[], &Group::new(aggregates, vec![Datum::Null; width]));
         };
+        debug_assert!(side == Side::After || self.grouping().total);
         let delta = relation.delta.borrow();
         if let Some(entry) = delta.find(Row::of([Scalar::Blob(&*encoded)]).bytes()) {
             return Ok(delta.row(entry, side).cloned());
@@ -325,26 +255,86 @@ impl DerivedNode {
         }
         row
     }
+}
 
-    /// Visits every row as it is now.
-    pub fn scan(
-        &self,
-        net: &Network,
-        relation: &Rc<Relation>,
-        each: &mut Visitor<'_>,
-    ) -> Result<Flow> {
+impl Operator for GroupBy {
+    fn input(&self) -> &QueryNode {
+        &self.query
+    }
+
+    fn keyed(&self) -> Option<&dyn KeyedOperator> {
+        Some(self)
+    }
+
+    fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
+        let mut changes = Vec::new();
+        let grouping = self.grouping();
+        let adjustments = self.adjustments(net)?;
+        // A scan reads the rows as they are now, so it must not come between two adjustments.
+        let mut is_current = false;
+        if !adjustments.is_empty() && !self.cache.borrow().complete && !self.finds_by_key() {
+            self.complete(net, relation)?;
+            is_current = true;
+        }
+        for (key, adjustment) in adjustments {
+            let cached = self.cached(&key, &adjustment.values);
+            let (mut group, kept) = match cached {
+                Some(group) if !is_current => (group, true),
+                cached => {
+                    let (mut group, kept) = cached.map_or_else(
+                        || self.compute(net, adjustment.values.clone()),
+                        |group| Ok((group, true)),
+                    )?;
+                    adjustment.apply(&mut group, &grouping.aggregates, Sign::Minus)?;
+                    (group, kept)
+                }
+            };
+            let before = self.row(net, &key, &group)?;
+            if group.rows == 0 {
+                group.keys.clone_from(&adjustment.values);
+            }
+            adjustment.apply(&mut group, &grouping.aggregates, Sign::Plus)?;
+            debug_assert!(group.rows >= 0, "only a row that is in a group leaves it");
+            let after = self.row(net, &key, &group)?;
+            if before != after {
+                changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
+            }
+            if kept && (group.rows > 0 || group.keys.is_empty()) {
+                self.cache.borrow_mut().keep(key, group);
+            }
+            for (rows, sign) in
+                [(adjustment.leaving, Sign::Minus), (adjustment.joining, Sign::Plus)]
+            {
+                for row in rows {
+                    net.journal.push(Undo::Input { relation: Rc::downgrade(relation), row, sign });
+                }
+            }
+        }
+        Ok(changes)
+    }
+
+    fn adjust(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
+        let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
+        let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
+        group.add(&self.grouping().aggregates, row, sign)?;
+        if group.rows > 0 || group.keys.is_empty() {
+            self.cache.borrow_mut().keep(encoded, group);
+        }
+        Ok(())
+    }
+
+    fn drop_caches(&self) {
+        let mut cache = self.cache.borrow_mut();
+        let bytes = cache.charge.bytes() as isize;
+        cache.charge.add(-bytes);
+        (cache.groups, cache.complete) = (HashMap::new(), false);
+    }
+
+    fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
-        let rows = match &self.plan.grouping {
-            None => {
-                let branches = &self.plan.query.branches;
-                return self.query.matches(net, None, &mut |executor, number| {
-                    each(&executor.project(&branches[number], Some(number))?)
-                });
-            }
-            Some(grouping) if grouping.keys.is_empty() => {
-                vec![self.group_row(net, relation, Vec::new(), Side::After)?]
-            }
-            Some(_) => {
+        let rows = match self.grouping().keys.is_empty() {
+            true => vec![self.row_by_key(net, relation, Vec::new(), Side::After)?],
+            false => {
                 if !self.cache.borrow().complete {
                     self.complete(net, relation)?;
                 }

@@ -164,7 +164,7 @@ impl SelectionIndex {
         let placement =
             Placement::of(&alpha.selection, sqlite).unwrap_or_else(|_| Placement::anywhere());
         let Placement { equal, range, points, low, high, exact } = placement;
-        alpha.indexed_exactly.set(exact && alpha.relation.derived.is_none());
+        alpha.indexed_exactly.set(exact && alpha.relation.operator.is_none());
         let existing =
             self.dimensions.iter().position(|other| other.equal == equal && other.range == range);
         let index = existing.unwrap_or_else(|| {

@@ -7,8 +7,9 @@ use std::rc::{Rc, Weak};
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector};
-use crate::network::memories::alpha::{Alpha, Consumer, Consumers};
+use crate::network::memories::alpha::Alpha;
 use crate::network::memories::lookup::Lookup;
+use crate::network::worklist::{Consumer, Consumers};
 use crate::network::{Flow, Network};
 use crate::plan::Source;
 use crate::plan::time_of;
@@ -108,10 +109,18 @@ impl Alarms {
     pub fn alarm(&self, schedule: Schedule) -> Rc<Alarm> {
         let key = AlarmKey { alpha: Rc::as_ptr(&schedule.lookup.alpha), offset: schedule.offset };
         self.all.get(&key).unwrap_or_else(|| {
-            let (consumers, ringing, next, stale) = Default::default();
             let id = self.created.replace(self.created.get() + 1);
-            let alarm =
-                self.all.insert(key, Alarm { schedule, consumers, ringing, id, next, stale });
+            let alarm = self.all.insert(
+                key,
+                Alarm {
+                    schedule,
+                    consumers: Consumers::default(),
+                    ringing: Cell::new(false),
+                    id,
+                    next: Cell::new(None),
+                    stale: Cell::new(false),
+                },
+            );
             alarm.schedule.lookup.alpha.consumers.add(&Consumer::Alarm(Rc::downgrade(&alarm)));
             self.reconsider(&alarm);
             alarm

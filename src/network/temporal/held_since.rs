@@ -7,11 +7,12 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use crate::catalog::{Change, History};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
-use crate::network::joins::executor::JoinExecutor;
-use crate::network::memories::alpha::{Alpha, Consumer};
+
+use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::scan;
+use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{Block, HeldSince, Tracked};
 use crate::transition::Side;
@@ -61,7 +62,8 @@ struct TokenRows {
 
 fn token_rows(alpha: &Alpha) -> Vec<TokenRows> {
     let delta = alpha.relation.delta.borrow();
-    let row = |entry, side, present: bool| delta.row(entry, side).filter(|_| present).cloned();
+    let row =
+        |entry, side, present: bool| if present { delta.row(entry, side).cloned() } else { None };
     let tokens = alpha.tokens.borrow();
     tokens
         .iter()
@@ -146,8 +148,11 @@ impl HeldSinceNode {
     /// Forgets the events that left in this step, and the history that only they needed.
     pub fn end_step(&self, net: &Network, succeeded: bool) -> Result<()> {
         self.begun.set(None);
+        if !succeeded {
+            return Ok(());
+        }
         let (history, mut any_left) = (self.history(net), false);
-        for (event, alpha) in self.plan.events.iter().zip(&self.events).filter(|_| succeeded) {
+        for (event, alpha) in self.plan.events.iter().zip(&self.events) {
             let rows = token_rows(alpha);
             if rows.iter().all(|rows| rows.old.is_none()) {
                 continue;
@@ -164,38 +169,43 @@ impl HeldSinceNode {
         if any_left { history.prune() } else { Ok(()) }
     }
 
-    /// Whether the facts that `executor` has bound satisfied the condition at every moment since the
+    /// Whether the facts among these rows, by slot, satisfied the condition at every moment since the
     /// first of its events arrived.
-    pub fn have_held(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
-        let (plan, history) = (&self.plan, self.history(executor.net));
+    pub fn have_held(&self, net: &Network, bound: &[Row], side: Side) -> Result<bool> {
+        let (plan, history) = (&self.plan, self.history(net));
         let mut first = i64::MAX;
         for event in &plan.events {
             first = first.min(
-                history
-                    .arrival(event.slot, &event.identify(&executor.rows[event.slot]))?
-                    .unwrap_or(0),
+                history.arrival(event.slot, &event.identify(&bound[event.slot]))?.unwrap_or(0),
             );
         }
-        let end = self.begun.get().filter(|_| executor.side == Side::Before).unwrap_or(i64::MAX);
+        let end = match (side, self.begun.get()) {
+            (Side::Before, Some(begun)) => begun,
+            _ => i64::MAX,
+        };
         let latest = |fact: &Tracked, identity: &[u8], end| {
             history.latest_change(fact.slot, identity, first.saturating_add(1)..end)
         };
-        let changes = plan
-            .facts
-            .iter()
-            .map(|fact| latest(fact, &fact.identify(&executor.rows[fact.slot]), end));
-        let (mut changes, mut rows) = (changes.collect::<Result<Vec<_>>>()?, executor.rows.clone());
+        let changes =
+            plan.facts.iter().map(|fact| latest(fact, &fact.identify(&bound[fact.slot]), end));
+        let (mut changes, mut rows) = (changes.collect::<Result<Vec<_>>>()?, bound.to_vec());
         // Undo the changes, latest first, and test each earlier state.
         while let Some(epoch) = changes.iter().flatten().map(|change| change.epoch).max() {
             for (fact, change) in plan.facts.iter().zip(&mut changes) {
                 let Some(undone) = change.take_if(|change| change.epoch == epoch) else { continue };
                 let Some(earlier) = undone.earlier else { return Ok(false) };
+                if earlier.width() != 1 + fact.read.len() {
+                    return Err(Error::refused(format!(
+                        "the history of rule {} is damaged: activate the rule afresh",
+                        plan.rule
+                    )));
+                }
                 rows[fact.slot] = fact.expand(&earlier);
                 if let Scalar::Blob(identity) = earlier.get(0) {
                     *change = latest(fact, identity, epoch)?;
                 }
             }
-            if !Expr::all_hold(&plan.conjuncts, &mut RowEnv(&executor.net.cx.sqlite, &rows))? {
+            if !Expr::all_hold(&plan.conjuncts, &mut RowEnv(&net.cx.sqlite, &rows))? {
                 return Ok(false);
             }
         }

@@ -38,8 +38,10 @@ impl RuleNode {
     /// The one join of a rule for which a newly matched tuple is all that matters.
     fn searchable_join(&self, net: &Network) -> Option<&Join> {
         let plan = &self.plan;
-        let plain =
-            plan.when.is_none() && !plan.no_loop && !self.dynamic && plan.query.facts.is_none();
+        let plain = plan.when.is_none()
+            && !plan.no_loop
+            && !self.is_dynamic()
+            && plan.query.facts.is_none();
         let worthwhile = plan.for_each.is_some() && self.max_join_cost.get() >= WORTH_SEARCHING;
         match &*self.query.joins {
             [only] if worthwhile && plain && !net.cx.is_tracing() => Some(only),
@@ -62,7 +64,7 @@ impl RuleNode {
                 rows += 1;
                 Ok(if rows > 1 { Flow::Break(()) } else { Flow::Continue(()) })
             };
-            let is_table = alpha.relation.derived.is_none();
+            let is_table = alpha.relation.operator.is_none();
             if !token.leaves
                 && is_table
                 && scan(net, alpha, Some(ROWS_READ_FOR_ONE), &mut count)?.is_continue()
@@ -76,15 +78,15 @@ impl RuleNode {
     /// Replaces the P-node's note that all are pending by the matches themselves, of which there
     /// are none if their common row has left.
     pub(in crate::network) fn list_matches(&self, net: &Network, pnode: &mut PNode) -> Result<()> {
-        let Some(LazyMatches { cause, fired, slot, entry }) = pnode.lazy.take().map(|lazy| *lazy)
-        else {
-            return Ok(());
-        };
+        let PNode::Lazy(lazy) = pnode else { return Ok(()) };
+        let LazyMatches { cause, slot, entry, .. } = **lazy;
+        let fired = lazy.fired.take();
+        pnode.clear();
         let effort = net.cx.effort();
         let all = self.query.joins[0].tuples_with(net, None, slot, entry)?;
         self.max_join_cost.update(|most| most.max(net.cx.effort() - effort));
         let mut unfired = all.iter().filter(|(tuple, _)| fired.as_deref() != Some(tuple));
-        unfired.try_for_each(|(tuple, _)| pnode.flat.push(tuple, cause))
+        unfired.try_for_each(|(tuple, _)| pnode.flat().push(tuple, cause))
     }
 
     /// Searches for the first of all matches. Gives `None` if there is none, or if the search would
@@ -95,7 +97,7 @@ impl RuleNode {
         pnode: &mut PNode,
     ) -> Result<Option<(Tuple, Cause)>> {
         let join = &self.query.joins[0];
-        let fresh = pnode.lazy.as_ref().is_some_and(|lazy| lazy.fired.is_none());
+        let fresh = matches!(pnode, PNode::Lazy(lazy) if lazy.fired.is_none());
         let Some(Leading { slot, rows }) =
             fresh.then(|| self.leading_rows(net, join)).transpose()?.flatten()
         else {
@@ -119,12 +121,14 @@ impl RuleNode {
                     },
                 )?;
             }
-            if let Some(((_, tuple), lazy)) = first.take().zip(pnode.lazy.as_mut()) {
+            if let Some((_, tuple)) = first.take()
+                && let PNode::Lazy(lazy) = pnode
+            {
                 lazy.fired = Some(tuple.clone());
                 return Ok(Some((tuple, lazy.cause)));
             }
         }
-        pnode.lazy = None;
+        pnode.clear();
         Ok(None)
     }
 
@@ -134,7 +138,7 @@ impl RuleNode {
         let (sorting, term) = first.unwrap_or((&Sorting::ASCENDING, &by_key));
         let slot =
             (0..join.variables().len()).find(|slot| term.slots() == crate::expr::Slots::of(*slot));
-        let Some(slot) = slot.filter(|slot| join.alpha(*slot).relation.derived.is_none()) else {
+        let Some(slot) = slot.filter(|slot| join.alpha(*slot).relation.operator.is_none()) else {
             return Ok(None);
         };
         let (mut executor, mut rows) = (JoinExecutor::new(net, join, None), Vec::new());

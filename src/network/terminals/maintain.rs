@@ -4,13 +4,14 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::rule_node::Terminal;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Constraint, Expr, KeyPart, Selector};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::scan;
 use crate::network::memories::lookup::Lookup;
 use crate::network::{Cause, Flow, Network, RuleNode};
-use crate::plan::{Maintain, Source};
+use crate::plan::{Maintain, RowLayout, Source};
 use crate::syntax::ast::Comparator;
 use crate::transition::Side;
 use crate::value::{Collation, Datum, DatumRef, Key, KeyBuffer, Row, Scalar};
@@ -69,8 +70,14 @@ impl MaintainNode {
         }
         let alpha = net.alpha(&Source::Table(Rc::clone(table)), None, &Rc::default());
         alpha.probed.set(true);
-        let (touched, refresh, cause) = Default::default();
-        Self { holders: Lookup::new(alpha, Selector::new(equal)), key, touched, refresh, cause }
+
+        Self {
+            holders: Lookup::new(alpha, Selector::new(equal)),
+            key,
+            touched: RefCell::default(),
+            refresh: Cell::new(false),
+            cause: Cell::default(),
+        }
     }
 
     pub fn is_pending(&self) -> bool {
@@ -108,7 +115,7 @@ impl MaintainNode {
     }
 
     fn key_values(&self, row: &Row) -> Vec<Datum> {
-        self.key.iter().map(|index| row.get(1 + index).owned()).collect()
+        self.key.iter().map(|index| row.get(RowLayout::column(*index)).owned()).collect()
     }
 
     fn encoded(&self, key: &[Datum]) -> Key {
@@ -132,12 +139,15 @@ fn as_derived(plan: &Maintain, held: &Row) -> Row {
 impl RuleNode {
     /// The firing that made a maintain rule pending.
     pub fn maintenance_cause(&self) -> Cause {
-        self.maintain.as_ref().map(|node| node.cause.take()).unwrap_or_default()
+        match &self.terminal {
+            Terminal::Maintain(node) => node.cause.take(),
+            Terminal::Pattern | Terminal::Event => Cause::default(),
+        }
     }
 
     /// The writes that bring the maintained table up to date: deletes, then updates, then inserts.
     pub fn repairs(&self, net: &Network) -> Result<Vec<Repair>> {
-        let Some((node, plan)) = self.maintain.as_ref().zip(self.plan.maintains()) else {
+        let (Terminal::Maintain(node), Some(plan)) = (&self.terminal, self.plan.maintains()) else {
             return Ok(Vec::new());
         };
         if node.refresh.take() {
@@ -207,8 +217,10 @@ impl RuleNode {
     /// Whether the rule's matches give this row.
     fn derives(&self, net: &Network, row: &Row, plan: &Maintain) -> Result<bool> {
         let relation = self.relation(0);
-        let values = (1..=plan.columns.len()).map(|position| row.get(position).owned()).collect();
-        let rows = relation.derived.as_ref().expect("maintained rows are derived");
-        Ok(rows.group_row(net, relation, values, Side::After)?.is_some())
+        let values = RowLayout::with_keys(plan.columns.len())
+            .keys()
+            .map(|position| row.get(position).owned())
+            .collect();
+        Ok(relation.row_by_key(net, values, Side::After)?.is_some())
     }
 }

@@ -6,10 +6,11 @@ use smallvec::SmallVec;
 
 use super::pnode::{Cause, PNode, Pending};
 use super::rule_node::State;
+use super::used_events::{SlotEntry, UsedUp};
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::joins::join::Tuple;
-use crate::network::memories::dynamic::{DynamicMemory, OldNew, SlotEntry, UsedUp};
+use crate::network::memories::dynamic::{DynamicMemory, OldNew};
 use crate::network::{Network, RuleNode};
 use crate::transition::{EntryId, Side};
 use crate::value::{Collation, Row, SortKey};
@@ -83,7 +84,7 @@ impl RuleNode {
     pub fn take(&self, net: &Network) -> Result<Matches> {
         let State { pnode, used_up, searched, memory, .. } = &mut *self.state.borrow_mut();
         let variables = if self.simple { 1 } else { self.plan.variables().len() };
-        let width = variables * (1 + usize::from(self.dynamic));
+        let width = variables * (1 + usize::from(self.is_dynamic()));
         let mut matches = Matches { width, ..Matches::default() };
         let events = memory.as_ref().map(|memory| &memory.events);
         let mut add = |tuple: &[EntryId], cause: Cause, rows: Option<Box<[Row]>>| {
@@ -97,28 +98,30 @@ impl RuleNode {
             }
             Ok::<_, crate::Error>(())
         };
-        let found = if pnode.lazy.is_some() { self.search_first(net, pnode)? } else { None };
+        let found =
+            if matches!(pnode, PNode::Lazy(_)) { self.search_first(net, pnode)? } else { None };
         if let Some((tuple, cause)) = found {
             add(&tuple, cause, None)?;
         } else if self.plan.for_each.is_some() && !pnode.is_empty() {
             // Even with no event used up, a dynamic variable must be bound as one.
             let unused = DynamicMemory::default();
             let events = events.unwrap_or(&unused);
-            if std::mem::replace(searched, true) && pnode.flat.len() > 1 {
+            if std::mem::replace(searched, true)
+                && matches!(pnode, PNode::Flat(flat) if flat.len() > 1)
+            {
                 self.index(net, pnode, Some(events))?;
             }
             let (tuple, Pending { cause, rows, .. }) = self.take_first(net, pnode, events)?;
             add(&tuple, cause, rows)?;
-        } else if let Some(indexed) = pnode.indexed.take() {
-            indexed
-                .matches
-                .into_iter()
-                .try_for_each(|(tuple, pending)| add(&tuple, pending.cause, pending.rows))?;
-        } else {
-            for tuple in pnode.flat.iter() {
-                add(tuple, pnode.flat.cause, None)?;
+        } else if let PNode::Flat(flat) = pnode {
+            for tuple in flat.iter() {
+                add(tuple, flat.cause, None)?;
             }
             pnode.clear();
+        } else if let PNode::Indexed(indexed) = std::mem::take(pnode) {
+            for (tuple, pending) in indexed.matches {
+                add(&tuple, pending.cause, pending.rows)?;
+            }
         }
         matches.sort();
         for slot in self.dynamic_slots() {
@@ -145,24 +148,24 @@ impl RuleNode {
         pnode: &mut PNode,
         events: &DynamicMemory,
     ) -> Result<(Tuple, Pending)> {
-        if let Some(indexed) = &mut pnode.indexed
-            && let Some(tuple) = indexed.first().cloned()
-            && let Some(pending) = indexed.remove(&tuple)
-        {
+        if let PNode::Indexed(indexed) = pnode {
+            let tuple = indexed.first().cloned().expect("a pending match is in the queue");
+            let pending = indexed.remove(&tuple).expect("a match in the queue is pending");
             return Ok((tuple, pending));
         }
+        let flat = pnode.flat();
         let mut first = None::<(Option<SortKey>, usize)>;
-        if pnode.flat.len() > 1 {
-            self.each_flat(net, &pnode.flat, Some(events), |executor, index, tuple| {
+        if flat.len() > 1 {
+            self.each_flat(net, flat, Some(events), |executor, index, tuple| {
                 executor.load(tuple, Side::After)?;
                 let candidate = (self.order(executor, tuple)?, index);
                 first = Some(first.take().filter(|first| *first < candidate).unwrap_or(candidate));
                 Ok(())
             })?;
         }
-        let cause = pnode.flat.cause;
+        let cause = flat.cause;
         Ok((
-            pnode.flat.swap_remove(first.map_or(0, |(_, index)| index)),
+            flat.swap_remove(first.map_or(0, |(_, index)| index)),
             Pending { cause, rows: None, order: None },
         ))
     }
@@ -176,7 +179,7 @@ impl RuleNode {
         tuple: &[EntryId],
         rows: &mut SmallVec<[Row; 3]>,
     ) -> Result<()> {
-        if !self.dynamic {
+        if !self.is_dynamic() {
             for (slot, entry) in tuple.iter().enumerate() {
                 rows.push(self.live_row(slot, *entry).unwrap_or_default());
             }

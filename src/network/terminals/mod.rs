@@ -14,3 +14,4 @@ pub mod matches;
 pub mod pnode;
 pub mod rule_node;
 mod update;
+mod used_events;

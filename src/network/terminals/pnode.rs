@@ -9,10 +9,10 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::lazy::LazyMatches;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::expr::Slot;
-use crate::limits;
-use crate::network::joins::join::Tuple;
+
+use crate::network::joins::join::{Tuple, check_size};
 use crate::transition::EntryId;
 use crate::value::{Row, SortKey};
 
@@ -49,22 +49,18 @@ pub struct Indexed {
     queue: BTreeMap<SortKey, Tuple>,
 }
 
-/// Its matches are all flat, all indexed, or all unlisted.
-#[derive(Default)]
-pub struct PNode {
-    pub flat: Flat,
-    pub indexed: Option<Box<Indexed>>,
-    pub lazy: Option<Box<LazyMatches>>,
+pub enum PNode {
+    /// In the order found. Nothing is looked up in it.
+    Flat(Flat),
+    /// By tuple, by row and in the order of `for each match`.
+    Indexed(Box<Indexed>),
+    /// Not listed: every current match is pending.
+    Lazy(Box<LazyMatches>),
 }
 
-#[inline]
-pub fn check_size(matches: usize) -> Result<()> {
-    match matches < limits::PENDING_MATCHES {
-        true => Ok(()),
-        false => Err(Error::limit(format!(
-            "past the limit of {} matches at once",
-            limits::PENDING_MATCHES
-        ))),
+impl Default for PNode {
+    fn default() -> Self {
+        Self::Flat(Flat::default())
     }
 }
 
@@ -85,6 +81,12 @@ impl Flat {
     /// Adds a tuple that is not here yet.
     #[inline]
     pub fn push(&mut self, tuple: &[EntryId], cause: Cause) -> Result<()> {
+        debug_assert!(self.count == 0 || self.width == tuple.len(), "tuples have one width");
+        // Searching a long list would make debug builds quadratic.
+        debug_assert!(
+            self.count > 64 || self.iter().all(|held| held != tuple),
+            "a match is pending once"
+        );
         tuple.iter().for_each(|entry| self.entries.push(*entry));
         self.width = tuple.len();
         (self.count, self.cause) = (self.count + 1, self.cause.max(cause));
@@ -112,6 +114,7 @@ impl Indexed {
             ),
         }
         self.queue.extend(order.map(|order| (order, tuple)));
+        debug_assert!(self.queue.len() <= self.matches.len(), "a match has one place in the queue");
         check_size(self.matches.len())
     }
 
@@ -139,23 +142,32 @@ impl Indexed {
 impl PNode {
     #[inline]
     pub fn clear(&mut self) {
-        self.flat = Flat::default();
-        if self.indexed.is_some() || self.lazy.is_some() {
-            (self.indexed, self.lazy) = (None, None);
-        }
+        *self = Self::default();
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.flat.count == 0
-            && self.lazy.is_none()
-            && self.indexed.as_ref().is_none_or(|indexed| indexed.matches.is_empty())
+        match self {
+            Self::Flat(flat) => flat.count == 0,
+            Self::Indexed(indexed) => indexed.matches.is_empty(),
+            Self::Lazy(_) => false,
+        }
+    }
+
+    /// The list of a P-node that is known to be flat.
+    #[inline]
+    pub fn flat(&mut self) -> &mut Flat {
+        match self {
+            Self::Flat(flat) => flat,
+            Self::Indexed(_) | Self::Lazy(_) => unreachable!("the P-node is flat"),
+        }
     }
 
     pub fn has_row(&self, slot: Slot, entry: EntryId) -> bool {
-        match &self.indexed {
-            Some(indexed) => indexed.with_row(slot, entry).next().is_some(),
-            None => self.flat.iter().any(|tuple| tuple[slot] == entry),
+        match self {
+            Self::Flat(flat) => flat.iter().any(|tuple| tuple[slot] == entry),
+            Self::Indexed(indexed) => indexed.with_row(slot, entry).next().is_some(),
+            Self::Lazy(_) => unreachable!("only a pattern rule's matches are lazy"),
         }
     }
 }

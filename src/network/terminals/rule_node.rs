@@ -6,17 +6,18 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::maintain::MaintainNode;
-use super::pnode::{PNode, Pending};
+use super::pnode::{Indexed, PNode, Pending};
+use super::used_events::{EventMemory, UsedUp};
 use crate::catalog::RuleId;
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
-use crate::network::joins::join::Join;
+use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
-use crate::network::memories::alpha::Consumer;
-use crate::network::memories::dynamic::{DynamicMemory, EventMemory, UsedUp};
+use crate::network::memories::dynamic::DynamicMemory;
+use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network, Relation};
-use crate::plan::{Presence, Rule};
+use crate::plan::{Presence, Rule, RuleKind};
 use crate::report::{Match, TraceEvent};
 use crate::syntax::ast::{EventKind, When};
 use crate::transition::{EntryId, Side};
@@ -26,16 +27,16 @@ pub struct RuleNode {
     pub plan: Rule,
     pub id: RuleId,
     pub query: QueryNode,
-    pub(in crate::network) maintain: Option<Box<MaintainNode>>,
-    pub(in crate::network) state: RefCell<State>,
-    pub(in crate::network) dynamic: bool,
+    pub(super) terminal: Terminal,
+    pub(super) state: RefCell<State>,
+
     /// Whether it has one variable, whose tokens can go straight to the P-node.
-    pub(in crate::network) simple: bool,
+    pub(super) simple: bool,
     /// Whether, besides, it is a pattern that its selection decides alone.
-    pub(in crate::network) selects_only: bool,
+    pub(super) selects_only: bool,
 
     /// The most that following one step's tokens has cost, in rows read.
-    pub(in crate::network) max_join_cost: Cell<u64>,
+    pub(super) max_join_cost: Cell<u64>,
     pub(in crate::network) woken: Cell<bool>,
     pub(in crate::network) used: Cell<bool>,
     /// For the agenda's use.
@@ -45,6 +46,13 @@ pub struct RuleNode {
     /// Set while another node does its work.
     pub shadowed: Cell<bool>,
     pub counts: Cell<Counts>,
+}
+
+/// The node for each [`RuleKind`].
+pub enum Terminal {
+    Pattern,
+    Event,
+    Maintain(Box<MaintainNode>),
 }
 
 /// What becomes of a match at the P-node.
@@ -91,34 +99,37 @@ pub struct State {
 
 impl RuleNode {
     pub fn new(net: &Network, plan: Rule, id: RuleId) -> Rc<Self> {
-        let (state, max_join_cost, woken, used, queued, maintenance_depth, shadowed, counts) =
-            Default::default();
+        net.hold_columns(&plan.reads);
         let query = QueryNode::new(net, &plan.query, false);
-        let maintain = plan.maintains().map(|maintain| Box::new(MaintainNode::new(net, maintain)));
-        let dynamic = plan.is_dynamic();
+        let terminal = match plan.kind() {
+            RuleKind::Pattern => Terminal::Pattern,
+            RuleKind::Event => Terminal::Event,
+            RuleKind::Maintain(maintain) => {
+                Terminal::Maintain(Box::new(MaintainNode::new(net, maintain)))
+            }
+        };
         let block = &query.joins[0].branch.block;
         let simple = matches!(&*query.joins, [only] if only.delta_inputs.len() == 1)
             && block.variables.len() == 1
             && block.timers.is_empty()
             && block.subqueries.is_empty()
             && plan.when.is_none();
-        let selects_only = simple && !dynamic && block.conjuncts.is_empty();
+        let selects_only = simple && !plan.is_dynamic() && block.conjuncts.is_empty();
         let node = Self {
             simple,
             selects_only,
             plan,
             id,
             query,
-            maintain,
-            state,
-            dynamic,
-            max_join_cost,
-            woken,
-            used,
-            queued,
-            maintenance_depth,
-            shadowed,
-            counts,
+            terminal,
+            state: RefCell::default(),
+            max_join_cost: Cell::new(0),
+            woken: Cell::new(false),
+            used: Cell::new(false),
+            queued: Cell::new(false),
+            maintenance_depth: Cell::new(0),
+            shadowed: Cell::new(false),
+            counts: Cell::default(),
         };
         let node = Rc::new(node);
         node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)));
@@ -127,12 +138,19 @@ impl RuleNode {
 
     #[inline]
     pub fn is_pending(&self) -> bool {
-        !self.state.borrow().pnode.is_empty()
-            || self.maintain.as_ref().is_some_and(|maintain| maintain.is_pending())
+        match &self.terminal {
+            Terminal::Pattern | Terminal::Event => !self.state.borrow().pnode.is_empty(),
+            Terminal::Maintain(maintain) => maintain.is_pending(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_dynamic(&self) -> bool {
+        matches!(self.terminal, Terminal::Event)
     }
 
     pub(in crate::network) fn has_events_in_progress(&self) -> bool {
-        self.dynamic && self.plan.for_each.is_some()
+        self.is_dynamic() && self.plan.for_each.is_some()
     }
 
     pub(in crate::network) fn end_transition(&self) {
@@ -144,15 +162,17 @@ impl RuleNode {
             *used_up = SmallVec::new();
         }
         (*searched, *tests_all, *memory) = (false, false, None);
-        self.maintain.iter().for_each(|maintain| maintain.clear());
+        if let Terminal::Maintain(maintain) = &self.terminal {
+            maintain.clear();
+        }
     }
 
-    pub(in crate::network) fn relation(&self, slot: Slot) -> &Rc<Relation> {
+    pub(super) fn relation(&self, slot: Slot) -> &Rc<Relation> {
         &self.query.joins[0].alpha(slot).relation
     }
 
     /// The branch that a tuple belongs to, by which of its optional rows are absent.
-    pub(in crate::network) fn join_of(&self, tuple: &[EntryId]) -> &Join {
+    pub(super) fn join_of(&self, tuple: &[EntryId]) -> &Join {
         if let [only] = &*self.query.joins {
             return only;
         }
@@ -168,30 +188,33 @@ impl RuleNode {
             .sum::<usize>()]
     }
 
-    pub(in crate::network) fn dynamic_slots(&self) -> impl Iterator<Item = Slot> {
-        let variables = if self.dynamic { self.plan.variables() } else { &[] };
+    pub(super) fn dynamic_slots(&self) -> impl Iterator<Item = Slot> {
+        let variables = if self.is_dynamic() { self.plan.variables() } else { &[] };
         variables.iter().filter(|variable| variable.event.is_some()).map(|variable| variable.slot)
     }
 
     /// Begins the history of a rule that joins events to facts.
     pub fn start_history(&self, net: &Network) -> Result<()> {
-        let rows = self.maintain.as_ref().and_then(|_| self.relation(0).derived.as_ref());
-        rows.map_or(&self.query, |rows| &rows.query)
-            .facts
-            .iter()
-            .try_for_each(|facts| facts.start(net))
+        let query = match (&self.terminal, self.query.joins[0].nodes.first().and_then(Node::alpha))
+        {
+            (Terminal::Maintain(_), Some(rows)) if let Some(operator) = &rows.relation.operator => {
+                operator.input()
+            }
+            _ => &self.query,
+        };
+        query.facts.as_ref().map_or(Ok(()), |facts| facts.start(net))
     }
 
     /// Has the next step make a pattern rule pending for the matches that exist. The network must
     /// hold no earlier change, as the rule would take it for an event.
     pub fn activate(self: &Rc<Self>, net: &Network) {
-        self.state.borrow_mut().tests_all = !self.dynamic;
+        self.state.borrow_mut().tests_all = !self.is_dynamic();
         net.wake_rule(Rc::clone(self));
     }
 
     /// How many matches a pattern rule has now, or how many rows its maintained table is off by.
     pub fn count_matches(&self, net: &Network) -> Result<u64> {
-        if let Some(maintain) = &self.maintain {
+        if let Terminal::Maintain(maintain) = &self.terminal {
             maintain.refresh();
             return Ok(self.repairs(net)?.len() as u64);
         }
@@ -204,7 +227,7 @@ impl RuleNode {
     }
 
     /// The place in the queue of the tuple that `executor` has bound.
-    pub(in crate::network) fn order(
+    pub(super) fn order(
         &self,
         executor: &mut JoinExecutor<'_>,
         tuple: &[EntryId],
@@ -217,7 +240,7 @@ impl RuleNode {
         (0..tuple.len())
             .for_each(|slot| key.push(executor.rows[slot].get(0).owned(), &Sorting::ASCENDING));
         // A deleted row may have had the key that another has now.
-        if self.dynamic || self.plan.when == Some(When::Unmatched) {
+        if self.is_dynamic() || self.plan.when == Some(When::Unmatched) {
             tuple
                 .iter()
                 .for_each(|entry| key.push(Datum::Integer(entry.number()), &Sorting::ASCENDING));
@@ -226,7 +249,7 @@ impl RuleNode {
     }
 
     /// Calls `each` with every flat match bound.
-    pub(in crate::network) fn each_flat(
+    pub(super) fn each_flat(
         &self,
         net: &Network,
         flat: &super::pnode::Flat,
@@ -245,19 +268,24 @@ impl RuleNode {
     }
 
     /// Moves the flat matches to the index.
-    pub(in crate::network) fn index(
+    pub(super) fn index(
         &self,
         net: &Network,
         pnode: &mut PNode,
         events: Option<&DynamicMemory>,
     ) -> Result<()> {
-        let (flat, indexed) =
-            (std::mem::take(&mut pnode.flat), pnode.indexed.get_or_insert_default());
+        if matches!(pnode, PNode::Indexed(_)) {
+            return Ok(());
+        }
+        let flat = std::mem::take(pnode.flat());
+        let mut indexed = Box::<Indexed>::default();
         self.each_flat(net, &flat, events, |executor, _, tuple| {
             let queued = self.plan.for_each.is_some() && executor.load(tuple, Side::After)?;
             let order = if queued { self.order(executor, tuple)? } else { None };
             indexed.insert(tuple, Pending { cause: flat.cause, rows: None, order })
-        })
+        })?;
+        *pnode = PNode::Indexed(indexed);
+        Ok(())
     }
 
     /// A matched row as it is now, unless it is gone.
@@ -293,11 +321,12 @@ impl RuleNode {
                 [Side::After, Side::Before]
             };
             let row = |(slot, entry): (Slot, &EntryId)| {
+                if *entry == EntryId::ABSENT {
+                    return Row::default();
+                }
                 let delta = self.relation(slot).delta.borrow();
-                let rows = sides
-                    .into_iter()
-                    .filter(|_| *entry != EntryId::ABSENT)
-                    .map(|side| delta.row(*entry, side).or(delta.start(*entry)));
+                let rows =
+                    sides.into_iter().map(|side| delta.row(*entry, side).or(delta.start(*entry)));
                 rows.flatten().next().cloned().unwrap_or_default()
             };
             let (rule, rows) = (

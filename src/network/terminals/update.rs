@@ -1,22 +1,23 @@
-//! What one step does to a rule's P-node: the meaning of matched, changed and unmatched, of
-//! `no loop`, and of using up an event.
+//! What one step does to a rule's P-node: the meaning of matched, changed and unmatched, and of
+//! `no loop`.
 
 use std::rc::Rc;
 
 use super::pnode::{Flat, PNode, Pending};
-use super::rule_node::{Movement, State};
+use super::rule_node::{Movement, State, Terminal};
+use super::used_events::{EventMemory, UsedUp};
 use crate::error::Result;
 use crate::expr::{Expr, RowEnv, Slot};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Losses, Tuple, VerifiedSide};
-use crate::network::memories::dynamic::{DynamicMemory, EventMemory, OldNew, SlotEntry, UsedUp};
+use crate::network::memories::dynamic::{DynamicMemory, OldNew};
 use crate::network::{Flow, Network, RuleNode, Step};
 use crate::syntax::ast::When;
 use crate::transition::{EntryId, Side};
 
 /// What a step means for one tuple that it touched.
 #[derive(Clone, Copy, PartialEq)]
-enum Verdict {
+pub enum Verdict {
     Pending,
     NotPending,
     /// Pending only if it was.
@@ -24,23 +25,23 @@ enum Verdict {
 }
 
 /// One rule's view of one step.
-struct Update<'a> {
-    rule: &'a RuleNode,
-    net: &'a Network,
+pub struct Update<'a> {
+    pub rule: &'a RuleNode,
+    pub net: &'a Network,
     step: Step<'a>,
     /// Whether the step is this rule's own firing.
-    own: bool,
-    pnode: &'a mut PNode,
+    pub own: bool,
+    pub pnode: &'a mut PNode,
     /// The matches that left the P-node, and those that `no loop` kept out of it.
-    withdrawn: Vec<Tuple>,
-    suppressed: Vec<Tuple>,
+    pub withdrawn: Vec<Tuple>,
+    pub suppressed: Vec<Tuple>,
 }
 
 impl RuleNode {
     pub(in crate::network) fn update(self: &Rc<Self>, net: &Network, step: Step<'_>) -> Result<()> {
         let State { pnode, used_up, searched, tests_all, memory } = &mut *self.state.borrow_mut();
         let tests_all = std::mem::take(tests_all);
-        if let Some(maintain) = &self.maintain {
+        if let Terminal::Maintain(maintain) = &self.terminal {
             maintain.note(self.query.joins[0].alpha(0), tests_all, step.cause);
             return Ok(());
         }
@@ -62,22 +63,25 @@ impl RuleNode {
             return self.query.in_step(net, || update.test_all());
         } else if used_up.is_empty() && memory.is_none() && update.is_simple() {
             return update.simple();
-        } else if !self.dynamic {
+        } else if !self.is_dynamic() {
             return self.query.in_step(net, || update.pattern());
         }
         let (memory, used_up) = (memory.get_or_insert_default(), std::mem::take(used_up));
         for UsedUp { slot, entry, row } in &used_up {
             memory.events.measure_from(self.relation(*slot as Slot), *entry, row.clone());
         }
-        for slot in self.dynamic_slots().filter(|_| self.query.joins[0].delta_inputs.len() > 1) {
-            let tokens = self.query.joins[0].alpha(slot).tokens.borrow();
-            memory.events.arrive(
-                slot,
-                tokens
-                    .iter()
-                    .filter(|token| self.query.joins[0].brings(slot, token))
-                    .map(|token| token.entry),
-            );
+        // A lone input is never probed.
+        if self.query.joins[0].delta_inputs.len() > 1 {
+            for slot in self.dynamic_slots() {
+                let tokens = self.query.joins[0].alpha(slot).tokens.borrow();
+                memory.events.arrive(
+                    slot,
+                    tokens
+                        .iter()
+                        .filter(|token| self.query.joins[0].brings(slot, token))
+                        .map(|token| token.entry),
+                );
+            }
         }
         self.query.in_step(net, || {
             update.follow_tokens(Some(memory))?;
@@ -118,14 +122,15 @@ impl Update<'_> {
                     }
                 }
                 (None, Some(row)) => {
-                    let before = delta.row(token.entry, Side::Before).filter(|_| token.leaves);
+                    let before =
+                        if token.leaves { delta.row(token.entry, Side::Before) } else { None };
                     before.is_none_or(|before| join.variables()[0].differs(before, row))
                         && Expr::all_hold(conjuncts, &mut RowEnv::one(sqlite, row))?
                 }
                 (None, None) => false,
             };
             if pending {
-                self.pnode.flat.push(&[token.entry], self.step.cause)?;
+                self.pnode.flat().push(&[token.entry], self.step.cause)?;
                 self.rule.trace(self.net, &[token.entry], Movement::Enters);
             }
         }
@@ -141,15 +146,17 @@ impl Update<'_> {
         let mut add = |executor: &mut JoinExecutor<'_>, _| {
             let tuple = executor.tuple();
             self.rule.trace(self.net, &tuple, Movement::Enters);
-            self.pnode.flat.push(&tuple, self.step.cause).map(Flow::Continue)
+            self.pnode.flat().push(&tuple, self.step.cause).map(Flow::Continue)
         };
         self.rule.query.matches(self.net, None, &mut add).map(drop)
     }
 
     fn pattern(&mut self) -> Result<()> {
         let (rule, net) = (self.rule, self.net);
-        if let Some(lazy) = rule.all_are_new(net, self.step.cause)?.filter(|_| !self.step.muted) {
-            *self.pnode = PNode { lazy: Some(Box::new(lazy)), ..PNode::default() };
+        if let Some(lazy) = rule.all_are_new(net, self.step.cause)?
+            && !self.step.muted
+        {
+            *self.pnode = PNode::Lazy(Box::new(lazy));
             return Ok(());
         }
         let effort = net.cx.effort();
@@ -159,6 +166,7 @@ impl Update<'_> {
         Ok(())
     }
 
+    /// Withdraws the matches that the step has ended, and judges each tuple that it touched.
     fn follow_tokens(&mut self, memory: Option<&EventMemory>) -> Result<()> {
         let (rule, events) = (self.rule, memory.map(|memory| &memory.events));
         let unmatched = rule.plan.when == Some(When::Unmatched);
@@ -186,8 +194,9 @@ impl Update<'_> {
     /// Removes the pending matches that a changed row has ended.
     fn withdraw(&mut self, events: Option<&DynamicMemory>) -> Result<()> {
         let (rule, net) = (self.rule, self.net);
-        let Some(indexed) = &mut self.pnode.indexed else {
-            let (flat, mut kept) = (std::mem::take(&mut self.pnode.flat), Flat::default());
+        let PNode::Indexed(indexed) = self.pnode else {
+            let flat = std::mem::take(self.pnode.flat());
+            let mut kept = Flat::default();
             let noted = net.cx.is_tracing() || rule.has_events_in_progress();
             rule.each_flat(net, &flat, events, |executor, _, tuple| {
                 if !executor.join.has_changed_row(tuple)
@@ -200,7 +209,7 @@ impl Update<'_> {
                 self.withdrawn.extend(noted.then(|| Tuple::from_slice(tuple)));
                 Ok(())
             })?;
-            self.pnode.flat = kept;
+            *self.pnode = PNode::Flat(kept);
             return Ok(());
         };
         let mut suspects = Vec::new();
@@ -235,9 +244,11 @@ impl Update<'_> {
     }
 
     fn pending(&self, tuple: &[EntryId]) -> Option<&Pending> {
-        self.pnode.indexed.as_ref()?.matches.get(tuple)
+        let PNode::Indexed(indexed) = &*self.pnode else { return None };
+        indexed.matches.get(tuple)
     }
 
+    /// A tuple of a rule with dynamic variables is pending if it holds, and something in it is new.
     fn judge_event(
         &mut self,
         executor: &mut JoinExecutor<'_>,
@@ -259,6 +270,15 @@ impl Update<'_> {
         Ok(if is_news { Verdict::Pending } else { Verdict::AsItWas })
     }
 
+    /// The meaning of `when`, by whether the tuple held before the step and holds after it:
+    ///
+    /// | Before | After | no `when` | `matched` | `changed` | `unmatched` |
+    /// |---|---|---|---|---|---|
+    /// | no | yes | pending | pending | not | not |
+    /// | yes | yes, and differs | pending | as it was | pending | not |
+    /// | yes | yes, the same | as it was | as it was | as it was | not |
+    /// | yes | no | not | not | not | pending |
+    /// | no | no | not | not | not | as it was |
     fn judge_pattern(
         &mut self,
         executor: &mut JoinExecutor<'_>,
@@ -337,7 +357,8 @@ impl Update<'_> {
         Ok(!scalars.is_empty() && values(Side::Before)? != values(Side::After)?)
     }
 
-    fn carry_out(
+    /// Enters a tuple in the P-node, or takes it out.
+    pub fn carry_out(
         &mut self,
         verdict: Verdict,
         executor: &mut JoinExecutor<'_>,
@@ -348,7 +369,7 @@ impl Update<'_> {
         match verdict {
             // A match that was pending already is none of this firing's making.
             Verdict::Pending if self.own && rule.plan.no_loop && cause.is_none() => {
-                self.suppressed.extend(rule.dynamic.then(|| Tuple::from_slice(tuple)));
+                self.suppressed.extend(rule.is_dynamic().then(|| Tuple::from_slice(tuple)));
                 rule.trace(self.net, tuple, Movement::Suppressed);
                 return Ok(());
             }
@@ -364,8 +385,8 @@ impl Update<'_> {
         if cause.is_none() {
             rule.trace(self.net, tuple, Movement::Enters);
         }
-        let Some(indexed) = &mut self.pnode.indexed else {
-            return self.pnode.flat.push(tuple, self.step.cause);
+        let PNode::Indexed(indexed) = self.pnode else {
+            return self.pnode.flat().push(tuple, self.step.cause);
         };
         executor.load(tuple, if unmatched { Side::Before } else { Side::After })?;
         let rows = unmatched.then(|| executor.rows[..tuple.len()].into());
@@ -380,91 +401,12 @@ impl Update<'_> {
     }
 
     fn remove(&mut self, tuple: &[EntryId]) {
-        if self.pnode.indexed.as_mut().and_then(|indexed| indexed.remove(tuple)).is_some() {
+        if let PNode::Indexed(indexed) = self.pnode
+            && indexed.remove(tuple).is_some()
+        {
             self.rule.trace(self.net, tuple, Movement::Leaves);
             self.withdrawn
                 .extend(self.rule.has_events_in_progress().then(|| Tuple::from_slice(tuple)));
         }
-    }
-
-    /// Uses up the events that the step has left without a match, of those that have fired.
-    fn use_up_events(&mut self, memory: &mut EventMemory, just_fired: &[UsedUp]) -> Result<()> {
-        let rule = self.rule;
-        let current =
-            |row: SlotEntry| rule.relation(row.slot).delta.borrow().current(row.entry).cloned();
-        let rows_of = |tuple: &Tuple| {
-            rule.dynamic_slots()
-                .map(|slot| SlotEntry { slot, entry: tuple[slot] })
-                .collect::<Vec<_>>()
-        };
-        for tuple in std::mem::take(&mut self.suppressed) {
-            rows_of(&tuple)
-                .into_iter()
-                .for_each(|row| memory.note_fired(&tuple, row, current(row)));
-        }
-        memory.doubtful.extend(self.withdrawn.drain(..).flat_map(|tuple| rows_of(&tuple)));
-        let fired_rows =
-            just_fired.iter().map(|used| SlotEntry { slot: used.slot as Slot, entry: used.entry });
-        let mut changed: Vec<_> = fired_rows
-            .filter(|row| rule.relation(row.slot).delta.borrow().is_changed(row.entry))
-            .collect();
-        if !self.pnode.is_empty() && changed.len() + memory.doubtful.len() > 1 {
-            rule.index(self.net, self.pnode, Some(&memory.events))?;
-        }
-        let mut finished = std::mem::take(&mut memory.doubtful);
-        finished.retain(|row| !self.has_match(*row));
-        let mut renewed = Vec::new();
-        for row in finished {
-            let Some(progress) = memory.progress.remove(&row) else { continue };
-            progress.fired.iter().for_each(|tuple| _ = memory.fired.remove(tuple));
-            renewed.extend((progress.baseline != current(row)).then_some(row));
-            memory.events.measure_from(rule.relation(row.slot), row.entry, progress.baseline);
-        }
-        // What has changed since the last firing began is a new event.
-        for row in renewed {
-            self.match_anew(memory, row)?;
-            changed.push(row);
-        }
-        for row in changed.into_iter().filter(|row| !self.has_match(*row)) {
-            memory.events.measure_from(rule.relation(row.slot), row.entry, current(row));
-        }
-        Ok(())
-    }
-
-    /// Whether a pending match has this row as any dynamic variable.
-    fn has_match(&self, row: SlotEntry) -> bool {
-        let same_relation =
-            |slot: &Slot| Rc::ptr_eq(self.rule.relation(*slot), self.rule.relation(row.slot));
-        self.rule
-            .dynamic_slots()
-            .filter(same_relation)
-            .any(|slot| self.pnode.has_row(slot, row.entry))
-    }
-
-    fn match_anew(&mut self, memory: &mut EventMemory, row: SlotEntry) -> Result<()> {
-        let rule = self.rule;
-        memory.events.arrive(row.slot, [row.entry].into_iter());
-        let suppressed = self.own && rule.plan.no_loop;
-        if !suppressed {
-            rule.index(self.net, self.pnode, Some(&memory.events))?;
-        } else if !self.net.cx.is_tracing() {
-            return Ok(());
-        }
-        for join in &rule.query.joins {
-            let mut executor = JoinExecutor::new(self.net, join, Some(&memory.events));
-            for (tuple, verified) in
-                join.tuples_with(self.net, Some(&memory.events), row.slot, row.entry)?.iter()
-            {
-                if !memory.fired.contains(tuple)
-                    && rule.query.holds(&mut executor, tuple, Side::After, verified)?
-                {
-                    match suppressed {
-                        true => rule.trace(self.net, tuple, Movement::Suppressed),
-                        false => self.carry_out(Verdict::Pending, &mut executor, tuple)?,
-                    }
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -1,0 +1,45 @@
+//! `exists`, `count(*)` and `count(x)`.
+
+use super::{Accumulator, Input, Reading};
+use crate::error::Result;
+use crate::value::{Datum, Sign};
+
+pub struct Exists;
+
+pub struct CountRows;
+
+#[derive(Default)]
+pub struct Count(i64);
+
+impl Accumulator for Exists {
+    fn add(&mut self, _: Input<'_>, _: Sign) -> Result<isize> {
+        Ok(0)
+    }
+
+    fn value(&self, reading: Reading<'_>) -> Result<Datum> {
+        Ok(Datum::truth(Some(reading.rows > 0)))
+    }
+}
+
+impl Accumulator for CountRows {
+    fn add(&mut self, _: Input<'_>, _: Sign) -> Result<isize> {
+        Ok(0)
+    }
+
+    fn value(&self, reading: Reading<'_>) -> Result<Datum> {
+        Ok(Datum::Integer(reading.rows))
+    }
+}
+
+impl Accumulator for Count {
+    fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize> {
+        if !input.value.is_null() {
+            self.0 += sign.unit();
+        }
+        Ok(0)
+    }
+
+    fn value(&self, _: Reading<'_>) -> Result<Datum> {
+        Ok(Datum::Integer(self.0))
+    }
+}

@@ -1,0 +1,97 @@
+//! What a step has yet to do, and how a node tells later stages that it has tokens for them.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
+
+use smallvec::SmallVec;
+
+use super::memories::alpha::Alpha;
+use super::temporal::alarm::Alarm;
+use super::{Network, Relation, RuleNode};
+use crate::error::Error;
+
+/// What the current step has reached.
+#[derive(Default)]
+pub struct Worklist {
+    pub relations: Vec<Rc<Relation>>,
+    pub alphas: Vec<Rc<Alpha>>,
+    /// By rank, so that each comes after its inputs.
+    pub derived: BTreeMap<u64, Rc<Relation>>,
+    pub rules: Vec<Rc<RuleNode>>,
+}
+
+impl Worklist {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.relations.is_empty() && self.rules.is_empty()
+    }
+}
+
+/// A node that reads a memory. Nodes own what they read, so this way round the link is weak.
+#[derive(Clone)]
+pub enum Consumer {
+    Rule(Weak<RuleNode>),
+    Derived(Weak<Relation>),
+    Alarm(Weak<Alarm>),
+}
+
+/// Those to wake. The dead drop out when met.
+#[derive(Default)]
+pub struct Consumers(RefCell<SmallVec<[Consumer; 1]>>);
+
+impl Consumer {
+    fn is_live(&self) -> bool {
+        match self {
+            Self::Rule(rule) => rule.strong_count() > 0,
+            Self::Derived(relation) => relation.strong_count() > 0,
+            Self::Alarm(alarm) => alarm.strong_count() > 0,
+        }
+    }
+}
+
+impl Consumers {
+    pub fn add(&self, consumer: &Consumer) {
+        let mut consumers = self.0.borrow_mut();
+        if consumers.len() == consumers.capacity() {
+            consumers.retain(|consumer| consumer.is_live());
+        }
+        consumers.push(consumer.clone());
+    }
+
+    pub fn wake(&self, net: &Network) {
+        let mut consumers = self.0.borrow_mut();
+        let mut all_live = true;
+        for consumer in consumers.iter() {
+            all_live &= net.wake(consumer);
+        }
+        if !all_live {
+            consumers.retain(|consumer| consumer.is_live());
+        }
+    }
+
+    pub fn wake_alarms(&self, net: &Network) {
+        let consumers = self.0.borrow();
+        consumers
+            .iter()
+            .filter(|consumer| matches!(consumer, Consumer::Alarm(_)))
+            .for_each(|alarm| _ = net.wake(alarm));
+    }
+
+    /// Names a rule that is waiting on these.
+    pub fn blame(&self, error: Error) -> Error {
+        self.0.borrow().iter().fold(error, |error, consumer| match consumer {
+            _ if error.rule().is_some() => error,
+            Consumer::Rule(rule) if let Some(rule) = rule.upgrade() => {
+                error.in_rule(&rule.plan.name)
+            }
+            Consumer::Derived(relation) if let Some(relation) = relation.upgrade() => {
+                relation.blame(error)
+            }
+            Consumer::Alarm(alarm) if let Some(alarm) = alarm.upgrade() => {
+                alarm.consumers.blame(error)
+            }
+            _ => error,
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! Joins, and the subqueries within them.
+
+use std::rc::Rc;
+
+use super::{Aggregate, Derived, HeldSince, RowLayout, Timer};
+use crate::catalog::{Storage, Table};
+use crate::expr::{Expr, Slot, Slots};
+use crate::report::{Field, Record};
+use crate::syntax::ast::EventKind;
+use crate::value::Row;
+
+/// What a variable ranges over.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Source {
+    Table(Rc<Table>),
+    Derived(Rc<Derived>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Variable {
+    pub slot: Slot,
+    pub name: String,
+    pub source: Source,
+    /// The conjuncts on this variable alone, with its row in slot 0.
+    pub selection: Rc<[Expr]>,
+    pub presence: Presence,
+    /// Set if the variable is dynamic.
+    pub event: Option<Box<ChangeSpec>>,
+    /// Whether its rule names its rowid, so that a new rowid alone is a change.
+    pub reads_rowid: bool,
+}
+
+/// A left join is two branches: one has the optional row, and one has no row that could join.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Presence {
+    Required,
+    Present,
+    Absent,
+}
+
+/// The changes that a dynamic variable ranges over.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ChangeSpec {
+    pub kind: EventKind,
+    /// Of which one must differ, over slot 0. Empty for any.
+    pub columns: Vec<Expr>,
+    pub previous: Slot,
+    /// Whether another variable sees the same rows under another kind of event. Where the rule
+    /// measures a row from then depends on what it has used up, so no shared memory can select for
+    /// it, and it must hear of every change.
+    pub has_other_event_kind: bool,
+}
+
+/// A join: the combinations of its variables' rows for which the conjuncts hold.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Block {
+    pub variables: Vec<Variable>,
+    pub conjuncts: Vec<Expr>,
+    /// Those that its conjuncts and its branch's outputs use.
+    pub subqueries: Vec<Subquery>,
+    pub timers: Vec<Timer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Branch {
+    pub block: Rc<Block>,
+    pub outputs: Vec<Expr>,
+}
+
+/// The union of some branches, which read nothing from outside.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Query {
+    pub branches: Vec<Branch>,
+    pub facts: Option<Rc<HeldSince>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Subquery {
+    pub slot: Slot,
+    /// What its result depends on outside itself.
+    pub needs: Slots,
+    pub form: SubqueryForm,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum SubqueryForm {
+    /// Tied to its surroundings by equalities alone: a lookup in a grouped relation.
+    Decorrelated { groups: Rc<Derived>, keys: Vec<Expr> },
+    /// Tied in some other way: joined anew, in its surroundings' frame, for each row affected.
+    Correlated { branches: Vec<Branch>, aggregates: Vec<Aggregate> },
+}
+
+impl Source {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Table(table) => &table.name,
+            Self::Derived(derived) => &derived.label,
+        }
+    }
+
+    pub fn table(&self) -> Option<&Rc<Table>> {
+        if let Self::Table(table) = self { Some(table) } else { None }
+    }
+
+    pub fn derived(&self) -> Option<&Rc<Derived>> {
+        if let Self::Derived(derived) = self { Some(derived) } else { None }
+    }
+
+    /// The name and position of each column that rows hold.
+    pub fn fields(&self) -> Vec<(&str, usize)> {
+        match self {
+            Self::Table(table) => (table.columns.iter())
+                .filter(|column| column.storage != Storage::Computed)
+                .map(|column| (column.name.as_str(), column.position))
+                .collect(),
+            Self::Derived(derived) => derived
+                .columns
+                .iter()
+                .enumerate()
+                .map(|(index, name)| (name.as_str(), RowLayout::column(index)))
+                .collect(),
+        }
+    }
+
+    /// A row for people to read.
+    pub fn record(&self, name: &str, row: &Row) -> Record {
+        let is_held = |position| !row.bytes().is_empty() && row.holds(position);
+        let field = |(name, position): (&str, usize)| {
+            is_held(position)
+                .then(|| Field { name: name.to_owned(), value: row.get(position).to_value() })
+        };
+        Record {
+            name: name.to_owned(),
+            fields: self.fields().into_iter().filter_map(field).collect(),
+        }
+    }
+
+    /// Whether some value differs. A change of identity alone counts only where it is a column's,
+    /// or the table's only key.
+    pub fn differs(&self, a: &Row, b: &Row) -> bool {
+        let first = self.table().is_none_or(|table| table.rowid_is_incidental());
+        a.tail(first.into()) != b.tail(first.into())
+    }
+}
+
+impl Variable {
+    /// Whether a row has changed, as its rule sees it.
+    #[inline]
+    pub fn differs(&self, a: &Row, b: &Row) -> bool {
+        if self.reads_rowid { a != b } else { self.source.differs(a, b) }
+    }
+
+    pub fn event_table(&self) -> Option<&Rc<Table>> {
+        self.source.table().filter(|table| table.event.is_some())
+    }
+}
+
+impl Block {
+    /// The slots that `expr` reads, and those that this block's subqueries read for it.
+    pub fn reach(&self, expr: &Expr) -> Slots {
+        let slots = expr.slots();
+        let used = self.subqueries.iter().filter(|subquery| slots.meets(Slots::of(subquery.slot)));
+        slots | used.map(|subquery| subquery.needs).collect()
+    }
+
+    /// Visits this block and all beneath it: its subqueries' and its derived variables'.
+    pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
+        visitor(self);
+        let derived = self.variables.iter().filter_map(|variable| match &variable.source {
+            Source::Derived(derived) => Some(derived.query.branches.as_slice()),
+            Source::Table(_) => None,
+        });
+        for branch in derived.chain(self.subqueries.iter().map(Subquery::branches)).flatten() {
+            branch.block.visit(visitor);
+        }
+    }
+}
+
+impl Subquery {
+    pub fn branches(&self) -> &[Branch] {
+        match &self.form {
+            SubqueryForm::Decorrelated { groups, .. } => &groups.query.branches,
+            SubqueryForm::Correlated { branches, .. } => branches,
+        }
+    }
+}
