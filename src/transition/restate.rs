@@ -232,6 +232,12 @@ impl Restatement<'_> {
         let alias = now.columns.iter().position(|column| column.position == 0);
         let rowid = match (alias.and_then(|column| fields.get(column).as_integer()), fate) {
             (Some(declared), _) => declared,
+            // A row that was not renumbered keeps the rowids that it had before `replace` moved it.
+            (None, Fate::Kept { last, found })
+                if last.row.field(0) == found.field(0) && !taken.contains(version.row.field(0)) =>
+            {
+                version.row.get(0).as_integer().unwrap_or(0)
+            }
             (None, Fate::Kept { found, .. }) => found.get(0).as_integer().unwrap_or(0),
             // A deleted row must not be taken for the one that has its number now.
             (None, _) => match version.row.get(0).as_integer() {
