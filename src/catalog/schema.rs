@@ -47,8 +47,13 @@ fn is_set(row: &Execution<'_>, column: usize) -> bool {
 
 impl Schema {
     pub fn new(sqlite: Rc<Sqlite>) -> Self {
-        let (ids, tables, events, encoding) = Default::default();
-        Self { sqlite, ids, tables, events, encoding }
+        Self {
+            sqlite,
+            ids: RefCell::default(),
+            tables: RefCell::default(),
+            events: RefCell::default(),
+            encoding: Cell::new(None),
+        }
     }
 
     pub fn id(&self, name: &str) -> TableId {
@@ -245,7 +250,8 @@ impl Schema {
         let schema = table.home.schema().unwrap_or("main");
         let list = "select cid, name, type, \"notnull\", hidden from pragma_table_xinfo(?1, ?2)";
         self.sqlite.rows(list, &[DatumRef::str(&table.name), DatumRef::str(schema)], |row| {
-            let (name, declared) = (row.column(1).to_text(), row.column(2).to_text());
+            let name = row.column(1).to_text();
+            let declared = row.column(2).to_text();
             let mut collation = "binary".to_owned();
             let mut has_type = !declared.is_empty();
             if table.kind == TableKind::Ordinary {
@@ -284,7 +290,8 @@ impl Schema {
     }
 
     fn read_keys(&self, table: &mut Table) -> Result<()> {
-        let (name, schema) = (table.name.clone(), table.home.schema().unwrap_or("main").to_owned());
+        let name = table.name.clone();
+        let schema = table.home.schema().unwrap_or("main").to_owned();
         let arguments = [DatumRef::str(&name), DatumRef::str(&schema)];
         let own =
             "select 1 from pragma_foreign_key_list(?1, ?2) where \"table\" = ?1 collate nocase";
@@ -324,13 +331,17 @@ impl Schema {
                 collation_name: "binary".into(),
             }];
             let alias = &mut table.columns[column];
-            (alias.position, alias.storage, alias.nullable) = (0, Storage::Rowid, false);
+            alias.position = 0;
+            alias.storage = Storage::Rowid;
+            alias.nullable = false;
         }
         if !table.without_rowid {
             let columns = vec![IndexColumn { position: 0, collation: "binary".into() }];
             table.indexes.push(Index { columns, unique: true });
         }
-        table.primary_key.iter().for_each(|key| table.mark_read(key.column));
+        for key in &table.primary_key {
+            table.mark_read(key.column);
+        }
         Ok(())
     }
 }

@@ -195,8 +195,10 @@ impl Table {
     pub fn name_at(&self, position: usize) -> Option<&str> {
         let column = self.columns.iter().find(|column| column.position == position);
         column.map(|column| column.name.as_str()).or_else(|| {
-            let mut free = ROWID_NAMES.into_iter().filter(|name| self.column_index(name).is_none());
-            free.next().filter(|_| position == 0 && self.has_rowid())
+            if position != 0 || !self.has_rowid() {
+                return None;
+            }
+            ROWID_NAMES.into_iter().find(|name| self.column_index(name).is_none())
         })
     }
 

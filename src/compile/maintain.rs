@@ -24,7 +24,8 @@ impl Binder<'_> {
         let CommandKind::Maintain(name, items) = &command.kind else {
             unreachable!("checked by the caller")
         };
-        let (table, at) = (self.table(name)?, name.name.at);
+        let table = self.table(name)?;
+        let at = name.name.at;
         if !table.is_watchable() {
             return Err(Error::definition(
                 "only an ordinary table of this file can be maintained",
@@ -73,8 +74,8 @@ impl Binder<'_> {
             let message = format!("maintain is a pattern rule's whole action: it cannot {why}");
             return Err(Error::definition(message, command.at));
         }
-        let (Target { table, columns, values }, volatile_calls) =
-            (self.maintain_target(command, ranges)?, self.volatile_calls);
+        let Target { table, columns, values } = self.maintain_target(command, ranges)?;
+        let volatile_calls = self.volatile_calls;
         let values = self.exprs(&values)?;
         if self.volatile_calls > volatile_calls {
             let message = "a maintained value must follow from rows alone, and this calls a function that may not";
@@ -137,7 +138,8 @@ impl Binder<'_> {
 
         let list = names.iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ");
         let values = (1..=names.len()).map(|n| format!("?{n}")).collect::<Vec<_>>().join(", ");
-        let (target, row) = (table.qualified(), table.locate(names.len() + 1));
+        let target = table.qualified();
+        let row = table.locate(names.len() + 1);
         let sql = |text: String| self.schema.sqlite.rule_sql(&text);
         Ok(Maintain {
             keyed: !table.primary_key.is_empty()

@@ -19,6 +19,6 @@ mod maintain;
 mod rule;
 mod template;
 
-pub use emit::action::{Write, standalone_sql};
+pub use emit::action::{Tendency, Write, standalone_sql};
 pub use rule::{Compiled, Probe, Purpose, compile, compile_probe};
 pub use template::Template;

@@ -50,14 +50,16 @@ pub fn compile(
     let variables = binder.variables(rule)?;
     let maintain =
         rule.action.iter().find(|command| matches!(command.kind, CommandKind::Maintain(..)));
-    let (mut branches, mut for_each) = (Vec::new(), None);
+    let mut branches = Vec::new();
+    let mut for_each = None;
     for branch in 0..branch_count(&variables.ranges) {
         binder.open_condition(rule, &variables, branch)?;
-        let order =
-            rule.for_each.as_deref().map(|order_by| binder.ordering(order_by)).transpose()?;
-        let mut outputs;
-        (for_each, outputs) =
-            order.map_or((None, Vec::new()), |(order, terms)| (Some(order), terms));
+        let mut outputs = Vec::new();
+        if let Some(order_by) = &rule.for_each {
+            let (sortings, terms) = binder.ordering(order_by)?;
+            for_each = Some(sortings);
+            outputs = terms;
+        }
         match maintain {
             Some(command) => {
                 outputs = binder.maintained_values(rule, command, &variables.ranges)?
@@ -110,11 +112,15 @@ pub struct Probe {
 pub fn compile_probe(schema: &Schema, rule: &ast::Rule, pick: Option<&ast::Expr>) -> Result<Probe> {
     let mut binder = Binder::new(schema, Preference::Main)?;
     let variables = binder.variables(rule).map_err(Error::unplaced)?;
-    let (mut branches, mut picks, mut picked) = (Vec::new(), Vec::new(), Slots::NONE);
+    let mut branches = Vec::new();
+    let mut picks = Vec::new();
+    let mut picked = Slots::NONE;
     for branch in 0..branch_count(&variables.ranges) {
         binder.open_condition(rule, &variables, branch).map_err(Error::unplaced)?;
         let conjuncts = std::mem::take(&mut binder.scope().parts.conjuncts);
-        pick.iter().try_for_each(|pick| binder.require(pick))?;
+        if let Some(pick) = pick {
+            binder.require(pick)?;
+        }
         let tests = std::mem::take(&mut binder.scope().parts.conjuncts);
         let mut block = Block { conjuncts, ..binder.take_block() };
         block.timers.clear();
@@ -164,7 +170,8 @@ impl Binder<'_> {
         branch: usize,
     ) -> Result<()> {
         let count = variables.ranges.len();
-        (self.next_slot, self.in_condition) = (2 * count, true);
+        self.next_slot = 2 * count;
+        self.in_condition = true;
         self.allocate(rule.name.at)?;
         self.scopes.clear();
         self.scalars.clear();
@@ -176,8 +183,12 @@ impl Binder<'_> {
             self.bind_event(on, count)?;
         }
         self.require_joins(&variables.ranges)?;
-        rule.condition.iter().try_for_each(|condition| self.require(condition))?;
-        rule.within.iter().try_for_each(|span| self.require_within(*span, rule.name.at))?;
+        if let Some(condition) = &rule.condition {
+            self.require(condition)?;
+        }
+        if let Some(span) = &rule.within {
+            self.require_within(*span, rule.name.at)?;
+        }
         self.in_condition = false;
         Ok(())
     }
@@ -185,7 +196,8 @@ impl Binder<'_> {
     fn bind_event(&mut self, on: &ast::On, count: usize) -> Result<()> {
         let found = self.variable(&on.variable)?;
         let binding = self.binding(found);
-        let (slot, relation) = (binding.slot, binding.relation.clone());
+        let slot = binding.slot;
+        let relation = binding.relation.clone();
         if binding.presence != Presence::Required || !on.table.name.is(relation.source.name()) {
             let message = format!("\"on\" and \"from\" disagree about {}", on.variable.text);
             return Err(Error::definition(message, on.variable.at));

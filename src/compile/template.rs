@@ -63,7 +63,8 @@ impl Marker {
 impl Template {
     /// The template for the shape of `text`, which compiles to `sample`, if one will serve.
     pub fn new(schema: &Schema, shape: &Shape, text: &str, sample: &Compiled) -> Option<Self> {
-        let (mut marked, mut copied) = (String::new(), 0);
+        let mut marked = String::new();
+        let mut copied = 0;
         for (index, constant) in shape.constants.iter().enumerate() {
             marked += &text[copied..constant.at.start];
             marked += &spell_marker(index, &constant.value);
@@ -97,13 +98,16 @@ impl Template {
                 *value = marker.value(shape);
             }
         };
-        let (mut rule, mut outcome) = (self.0.rule.clone(), Ok(()));
+        let mut rule = self.0.rule.clone();
+        let mut outcome = Ok(());
         rule.name = shape.name.as_str().into();
         visit_exprs(&mut rule, &mut |expr| match expr {
             Expr::Constant(value) => fill(value),
             Expr::InSet(_, set) => {
                 let mut values = set.values.clone();
-                values.iter_mut().for_each(&mut fill);
+                for value in &mut values {
+                    fill(value);
+                }
                 values.extend(set.has_null.then_some(Datum::Null));
                 match Set::new(set.comparison.clone(), values, &schema.sqlite) {
                     Ok(filled) => *set = Rc::new(filled),
@@ -118,7 +122,11 @@ impl Template {
 
 /// Visits the expressions of a rule's own conjuncts and commands. Subqueries and views are left.
 fn visit_exprs(rule: &mut Rule, visitor: &mut impl FnMut(&mut Expr)) {
-    let mut visit = |exprs: &mut [Expr]| exprs.iter_mut().for_each(|expr| expr.visit_mut(visitor));
+    let mut visit = |exprs: &mut [Expr]| {
+        for expr in exprs {
+            expr.visit_mut(visitor);
+        }
+    };
     for branch in &mut rule.query.branches {
         let Block { variables, conjuncts, .. } = Rc::make_mut(&mut branch.block);
         for variable in variables.iter_mut().filter(|variable| !variable.selection.is_empty()) {
@@ -131,7 +139,9 @@ fn visit_exprs(rule: &mut Rule, visitor: &mut impl FnMut(&mut Expr)) {
     for command in commands {
         if let Form::Direct { values, filter, .. } = &mut command.form {
             visit(values);
-            filter.iter_mut().for_each(|filter| visit(std::slice::from_mut(filter)));
+            for filter in filter.iter_mut() {
+                visit(std::slice::from_mut(filter));
+            }
         }
     }
 }

@@ -57,7 +57,8 @@ impl Constraint {
         if !usable {
             return None;
         }
-        let (mut expr, mut value) = (key.clone().moved_to(0), value.clone());
+        let mut expr = key.clone().moved_to(0);
+        let mut value = value.clone();
         // Moving the offset across lets every bound on one event's time use one index.
         if let Expr::Time { offset: moved, .. } = &mut expr
             && let Expr::Time { offset, .. } | Expr::Clock { offset, .. } = &mut value
@@ -79,7 +80,8 @@ impl Constraint {
 impl Selector {
     /// Takes every equality, and the part with the most bounds, an event's time first.
     pub fn new(constraints: impl IntoIterator<Item = Constraint>) -> Self {
-        let (mut selector, mut bounds) = (Self::default(), Vec::new());
+        let mut selector = Self::default();
+        let mut bounds = Vec::new();
         for constraint in constraints {
             if !constraint.is_equality() {
                 bounds.push(constraint);
@@ -95,8 +97,8 @@ impl Selector {
             (matches!(part.expr, Expr::Time { .. }), closed)
         };
         if let Some(part) = bounds.iter().rev().map(|bound| &bound.part).max_by_key(merit) {
-            (selector.low, selector.high) =
-                (bound(part, true).cloned(), bound(part, false).cloned());
+            selector.low = bound(part, true).cloned();
+            selector.high = bound(part, false).cloned();
         }
         selector
     }

@@ -92,11 +92,13 @@ impl Expr {
             | Self::Compare(..)
             | Self::InSet(..) => self.test(env).map(Datum::truth),
             Self::Arithmetic { operator, exact, operands } => {
-                let (a, b) = (operands[0].eval(env)?, operands[1].eval(env)?);
+                let a = operands[0].eval(env)?;
+                let b = operands[1].eval(env)?;
                 calculate(*operator, *exact, a.view(), b.view(), env.sqlite())
             }
             Self::Concat(operands) => {
-                let (a, b) = (operands[0].eval(env)?, operands[1].eval(env)?);
+                let a = operands[0].eval(env)?;
+                let b = operands[1].eval(env)?;
                 concatenate(a, b, env.sqlite())
             }
             Self::Case(arms, otherwise) => {
@@ -199,8 +201,10 @@ fn compare(
         (Some(a), Some(b)) if !how.converts(a) && !how.converts(b) => return Ok(decide(a, b)),
         _ => {}
     }
-    let (a, b) = (left.eval(env)?, right.eval(env)?);
-    let (a, b) = (how.convert(a, env.sqlite())?, how.convert(b, env.sqlite())?);
+    let a = left.eval(env)?;
+    let b = right.eval(env)?;
+    let a = how.convert(a, env.sqlite())?;
+    let b = how.convert(b, env.sqlite())?;
     Ok(decide(a.view(), b.view()))
 }
 

@@ -1,4 +1,11 @@
 //! Expressions with their names resolved, and their evaluation.
+//!
+//! `emp.sal > 100` is a [`Expr::Compare`] of a column, by slot and position, with a constant. It
+//! carries the affinity and collation that SQLite would apply. An [`Env`] gives the row in each slot.
+//!
+//! A value is always the one that SQLite would give. Common operators are evaluated here. Functions,
+//! and conversions whose rounding is subtle, go to small prepared statements ([`Expr::Sql`]).
+//! [`Selector`] finds the parts of a condition that an index can serve.
 
 mod constraint;
 mod convert;
@@ -287,7 +294,11 @@ impl Expr {
     /// Adds the operands of the outermost `and`s to `conjuncts`, leaving out constant truths.
     pub fn split_into(self, conjuncts: &mut Vec<Self>) {
         match self {
-            Self::And(parts) => parts.into_iter().for_each(|part| part.split_into(conjuncts)),
+            Self::And(parts) => {
+                for part in parts {
+                    part.split_into(conjuncts);
+                }
+            }
             Self::Constant(Datum::Integer(1)) => {}
             other => conjuncts.push(other),
         }

@@ -24,7 +24,9 @@ struct Explanation<'a> {
 /// Describes a rule's memories, joins and action.
 pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
     let mut explanation = Explanation { net, lines: Vec::new(), described: Vec::new() };
-    rule.query.joins.iter().for_each(|join| explanation.join(join, None));
+    for join in &rule.query.joins {
+        explanation.join(join, None);
+    }
     for need in crate::plan::needs(&rule.plan) {
         let kept = need.horizon.map_or("for ever: no time bound".to_owned(), |horizon| {
             format!("for {} seconds", seconds(horizon).view())
@@ -65,8 +67,8 @@ fn action(command: &Command) -> String {
 
 /// What the selection index can do with a selection.
 fn indexing(variable: &Variable) -> Option<String> {
-    let (describer, selector) =
-        (Describer::alone(variable), Selector::of_selection(&variable.selection));
+    let describer = Describer::alone(variable);
+    let selector = Selector::of_selection(&variable.selection);
     let points = selector
         .equal
         .iter()
@@ -154,15 +156,17 @@ impl Explanation<'_> {
             .fold(Describer::default(), |describer, block| describer.inside(block));
         let result = |slot| describer.expr(&Expr::Subquery { slot, position: 0 });
         for (slot, node) in join.nodes.iter().enumerate() {
-            node.alpha().iter().for_each(|alpha| self.derived(&alpha.relation));
+            if let Some(alpha) = node.alpha() {
+                self.derived(&alpha.relation);
+            }
             match (node.variable(), node.subquery().map(|subquery| &subquery.form)) {
                 (Some(variable), _) if variable.presence != Presence::Absent => {
-                    let (kind, label) =
-                        (memory_kind(self.net, join, &join_plans, slot), join.alpha(slot).label());
+                    let kind = memory_kind(self.net, join, &join_plans, slot);
+                    let label = join.alpha(slot).label();
                     self.line("memory", &variable.name, format!("{kind}: {label}"));
-                    indexing(variable)
-                        .into_iter()
-                        .for_each(|indexed| self.line("index", &variable.name, indexed));
+                    if let Some(indexed) = indexing(variable) {
+                        self.line("index", &variable.name, indexed);
+                    }
                 }
                 (_, Some(SubqueryForm::Decorrelated { groups, .. }))
                     if groups.columns.len()
@@ -213,17 +217,15 @@ impl Explanation<'_> {
                     tests(&step.tests)
                 )
             };
-            let (join_plan, start) =
-                (join.join_plan(self.net, delta_input), name(delta_input.slot));
+            let join_plan = join.join_plan(self.net, delta_input);
+            let start = name(delta_input.slot);
             let start = if delta_input.alarm.is_some() {
                 format!("deadline of {start}")
             } else {
                 start.to_owned()
             };
-            let (steps, end) = (
-                join_plan.steps.iter().map(step).collect::<String>(),
-                owner.map_or("P-node", |owner| owner.source.name()),
-            );
+            let steps = join_plan.steps.iter().map(step).collect::<String>();
+            let end = owner.map_or("P-node", |owner| owner.source.name());
             self.line(
                 "join",
                 &start,
@@ -238,7 +240,9 @@ impl Explanation<'_> {
             return;
         }
         self.described.push(relation.rank);
-        operator.input().joins.iter().for_each(|join| self.join(join, Some(relation)));
+        for join in operator.input().joins.iter() {
+            self.join(join, Some(relation));
+        }
         self.line("derived", relation.source.name(), derivation(relation));
     }
 }

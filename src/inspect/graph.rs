@@ -36,8 +36,8 @@ impl Graph<'_> {
     }
 
     fn join(&mut self, join: &Join, owner: Option<&Relation>) -> usize {
-        let (join_plans, mut inputs) =
-            (join_plans(self.net, join, owner.and_then(keys_of)), Vec::new());
+        let join_plans = join_plans(self.net, join, owner.and_then(keys_of));
+        let mut inputs = Vec::new();
         for delta_input in
             join.delta_inputs.iter().filter(|delta_input| delta_input.alarm.is_none())
         {

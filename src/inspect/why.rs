@@ -68,8 +68,8 @@ struct Inquiry<'a> {
 impl<'a> Inquiry<'a> {
     fn new(join: &'a Join, picked: &'a [Slot]) -> Self {
         let mut inquiry = Self { join, picked, prefixes: Vec::new() };
-        let (block, bound) =
-            (&join.branch.block, picked.iter().map(|slot| Slots::of(*slot)).collect());
+        let block = &join.branch.block;
+        let bound = picked.iter().map(|slot| Slots::of(*slot)).collect();
         for length in 0..=block.conjuncts.len() {
             let needed = match length < block.conjuncts.len() {
                 true => block.conjuncts[..=length].iter().map(|part| block.reach(part)).collect(),
@@ -96,15 +96,16 @@ impl<'a> Inquiry<'a> {
     }
 
     fn answer(&self, executor: &mut JoinExecutor<'_>) -> Result<Answer> {
-        let (block, variables) = (&self.join.branch.block, self.join.variables());
+        let block = &self.join.branch.block;
+        let variables = self.join.variables();
         let picked: Vec<Row> =
             self.picked.iter().map(|slot| executor.rows[*slot].clone()).collect();
         let show = |(slot, row): (&Slot, &Row)| {
             variables[*slot].source.record(&variables[*slot].name, row).to_string()
         };
         let rows = self.picked.iter().zip(&picked).map(show).collect::<Vec<_>>().join(", ");
-        let (mut verdict, mut progress) =
-            ("another variable of the rule has no rows".to_owned(), 0);
+        let mut verdict = "another variable of the rule has no rows".to_owned();
+        let mut progress = 0;
         for (length, join_plan) in self.prefixes.iter().enumerate() {
             let mut witness = |executor: &mut JoinExecutor<'_>| {
                 (verdict, progress) = match block.conjuncts.get(length) {
@@ -148,7 +149,8 @@ impl<'a> Inquiry<'a> {
 
     /// A part, and the values that it saw.
     fn failure(&self, executor: &mut JoinExecutor<'_>, part: &Expr) -> Result<String> {
-        let (describer, mut leaves) = (Describer::of(&self.join.branch.block), Vec::new());
+        let describer = Describer::of(&self.join.branch.block);
+        let mut leaves = Vec::new();
         part.visit(&mut |expr| {
             if matches!(expr, Expr::Column { .. } | Expr::Subquery { .. })
                 && !leaves.contains(&expr)

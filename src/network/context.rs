@@ -57,8 +57,16 @@ impl Context {
     pub fn new(sqlite: Rc<Sqlite>, capture: Rc<Capture>) -> Self {
         let budget =
             Rc::new(Budget { limit: Cell::new(limits::MEMORY_BUDGET), used: Cell::new(0) });
-        let (clock, interrupted, policy, work, tracer) = Default::default();
-        Self { sqlite, capture, clock, interrupted, policy, budget, work, tracer }
+        Self {
+            sqlite,
+            capture,
+            clock: Rc::default(),
+            interrupted: Arc::default(),
+            policy: Cell::default(),
+            budget,
+            work: RefCell::default(),
+            tracer: RefCell::default(),
+        }
     }
 
     pub fn set_tracer(&self, tracer: Option<Tracer>) {

@@ -313,7 +313,9 @@ impl Network {
 
     /// Forgets every stored row and group. Each is read again when it is next needed.
     pub fn drop_caches(&self) {
-        self.relations.values().iter().for_each(|relation| relation.drop_caches());
+        for relation in self.relations.values() {
+            relation.drop_caches();
+        }
         self.alarms.forget();
     }
 

@@ -70,7 +70,8 @@ impl Network {
         if let Some(relation) = self.relations.get(source) {
             return relation;
         }
-        let (mut operator, mut subscription) = (None, None);
+        let mut operator = None;
+        let mut subscription = None;
         match source {
             Source::Derived(plan) => operator = Some(operators::build(self, plan)),
             Source::Table(_) if self.feed == Feed::Snapshot => {}
@@ -128,14 +129,13 @@ impl Relation {
     /// Makes tokens of this step's changes, and hands them to the memories that they belong in.
     pub(super) fn send_tokens(&self, net: &Network, untraced: bool) -> Result<()> {
         self.delta.borrow_mut().begin_step();
-        let (delta, first_alpha) = (self.delta.borrow(), net.worklist.borrow().alphas.len());
+        let delta = self.delta.borrow();
+        let first_alpha = net.worklist.borrow().alphas.len();
         if net.cx.is_tracing() && !untraced {
             let event = |id: &EntryId| self.event(delta.row(*id, Side::Before), delta.current(*id));
-            delta
-                .changed()
-                .iter()
-                .filter_map(event)
-                .for_each(|event| net.cx.trace(|| TraceEvent::Event(event)));
+            for event in delta.changed().iter().filter_map(event) {
+                net.cx.trace(|| TraceEvent::Event(event));
+            }
         }
         let mut offered = self.offered.take();
         let mut indexes = self.indexes.borrow_mut();
@@ -143,8 +143,9 @@ impl Relation {
             indexes.iter_mut().zip(SPECIFIERS).filter(|(index, _)| !index.is_empty())
         {
             for &entry in delta.changed() {
-                let (before, start, current) =
-                    (delta.row(entry, Side::Before), delta.start(entry), delta.current(entry));
+                let before = delta.row(entry, Side::Before);
+                let start = delta.start(entry);
+                let current = delta.current(entry);
                 let (leaving, entering) = match (specifier, start) {
                     (None, _) | (Some(EventKind::Append), None) => (before, current),
                     (Some(EventKind::Replace), Some(_)) if delta.is_first_change(entry) => {
@@ -245,7 +246,9 @@ impl Relation {
     }
 
     pub(super) fn drop_caches(&self) {
-        self.alphas.values().iter().for_each(|alpha| alpha.drop_caches());
+        for alpha in self.alphas.values() {
+            alpha.drop_caches();
+        }
         if let Some(operator) = &self.operator {
             operator.drop_caches();
         }

@@ -72,10 +72,9 @@ impl Consumers {
 
     pub fn wake_alarms(&self, net: &Network) {
         let consumers = self.0.borrow();
-        consumers
-            .iter()
-            .filter(|consumer| matches!(consumer, Consumer::Alarm(_)))
-            .for_each(|alarm| _ = net.wake(alarm));
+        for alarm in consumers.iter().filter(|consumer| matches!(consumer, Consumer::Alarm(_))) {
+            net.wake(alarm);
+        }
     }
 
     /// Names a rule that is waiting on these.

@@ -22,7 +22,9 @@ impl Bounds {
     /// What follows if every one of `tests` has this `truth`.
     fn of_all<'a>(tests: impl IntoIterator<Item = &'a Expr>, truth: bool) -> Self {
         let mut bounds = Self::default();
-        tests.into_iter().for_each(|test| bounds.read(test, truth));
+        for test in tests {
+            bounds.read(test, truth);
+        }
         let mut events: Vec<Slot> = bounds.most.keys().flatten().copied().collect();
         events.sort_unstable();
         events.dedup();
@@ -56,7 +58,9 @@ impl Bounds {
         match (test, truth) {
             (Expr::Not(inner), _) => self.read(inner, !truth),
             (Expr::And(parts), true) | (Expr::Or(parts), false) => {
-                parts.iter().for_each(|part| self.read(part, truth))
+                for part in parts.iter() {
+                    self.read(part, truth);
+                }
             }
             (Expr::And(parts) | Expr::Or(parts), _) => {
                 let either = parts
@@ -64,11 +68,12 @@ impl Bounds {
                     .map(|part| Self::of_all([part], truth))
                     .reduce(Self::loosest)
                     .unwrap_or_default();
-                either
-                    .most
-                    .into_iter()
-                    .for_each(|([later, earlier], most)| self.tighten(later, earlier, most));
-                either.windows.into_iter().for_each(|(event, window)| self.narrow(event, window));
+                for ([later, earlier], most) in either.most {
+                    self.tighten(later, earlier, most);
+                }
+                for (event, window) in either.windows {
+                    self.narrow(event, window);
+                }
             }
             (
                 Expr::Compare(

@@ -168,8 +168,8 @@ impl<'a> Describer<'a> {
                 (self.inside(&branch.block), &aggregates[position], Vec::new(), &branch.outputs[..])
             }
             SubqueryForm::Decorrelated { groups, keys } => {
-                let (inner, grouping) =
-                    (Self::of(&branch.block), groups.grouping().expect("a keyed subquery groups"));
+                let inner = Self::of(&branch.block);
+                let grouping = groups.grouping().expect("a keyed subquery groups");
                 let correlation = |index: usize| {
                     let comparator = if grouping.keys[index].null_safe {
                         Comparator::Is

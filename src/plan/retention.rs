@@ -98,7 +98,8 @@ impl Frame<'_> {
         // Two rows of subqueries bear on one match without being joined, so only the match's own
         // events tie their times together.
         let reach = |other: Slot, path: &Path<'_>| {
-            let (to_other, to_event) = (bounds(path), bounds(own));
+            let to_other = bounds(path);
+            let to_event = bounds(own);
             let through = |via: Slot| {
                 Some(to_other.most(other, via)?.saturating_add(to_event.most(via, event.slot)?))
             };
@@ -111,7 +112,8 @@ impl Frame<'_> {
                 .filter_map(|arrival| reach(arrival.slot, own))
                 .min();
         }
-        let (mut horizon, mut timed) = (0, false);
+        let mut horizon = 0;
+        let mut timed = false;
         for path in self.paths {
             let block = path[path.len() - 1];
             let keyed = block
@@ -122,11 +124,12 @@ impl Frame<'_> {
                 return None;
             }
             for other in events(block).filter(|other| other.slot != event.slot || own.len() > 1) {
-                (horizon, timed) = (horizon.max(reach(other.slot, path)?), true);
+                horizon = horizon.max(reach(other.slot, path)?);
+                timed = true;
             }
             for timer in &block.timers {
-                (horizon, timed) =
-                    (horizon.max(reach(timer.slot, path)?.saturating_add(timer.offset)), true);
+                horizon = horizon.max(reach(timer.slot, path)?.saturating_add(timer.offset));
+                timed = true;
             }
         }
         timed.then_some(horizon)

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use hashbrown::{HashMap, HashSet};
 
 use crate::catalog::{RuleId, TableId};
-use crate::compile::Write;
+use crate::compile::{Tendency, Write};
 use crate::expr::Expr;
 use crate::plan::{Rule, Variable};
 use crate::syntax::ast::{EventKind, When};
@@ -82,7 +82,8 @@ impl Signature {
             );
         }
         let settles = |write: &Write| {
-            write.settles || (write.kind == EventKind::Append && tested.contains(&write.table))
+            write.tendency == Tendency::SelfDisabling
+                || (write.kind == EventKind::Append && tested.contains(&write.table))
         };
         let wakes = rule.variables().iter().flat_map(|variable| wakes(rule, variable)).collect();
         (!writes.is_empty() && !writes.iter().any(settles)).then_some(Self {
@@ -138,7 +139,7 @@ impl Loops {
             && let Some(Trail { node, grew, path }) = queue.pop_front()
         {
             for write in &node.writes {
-                let grew = grew || write.grows;
+                let grew = grew || write.tendency == Tendency::Grows;
                 for (next, ids) in self
                     .0
                     .get(&write.table)

@@ -64,11 +64,14 @@ fn tagged(value: Datum) -> Value {
 
 /// `ariel_exact(a, '+', b)`.
 fn calculate(call: &Context<'_>) -> Result<Value> {
-    let (a, symbol, b) = (argument(call, 0), argument(call, 1).to_text(), argument(call, 2));
+    let a = argument(call, 0);
+    let symbol = argument(call, 1).to_text();
+    let b = argument(call, 2);
     let operator = Arithmetic::ALL.into_iter().find(|operator| operator.symbol() == symbol);
-    let Some(operator) = operator.filter(|_| !a.is_null() && !b.is_null()) else {
+    let Some(operator) = operator else { return Ok(Value::Null) };
+    if a.is_null() || b.is_null() {
         return Ok(Value::Null);
-    };
+    }
     let result = decimal::calculate(operator, decimal::of(a)?, decimal::of(b)?)?;
     Ok(tagged(result.map_or(Datum::Null, Datum::Decimal)))
 }
@@ -81,7 +84,8 @@ fn compare(call: &Context<'_>) -> Result<Value> {
         }
         other => Ok(other),
     };
-    let (a, b) = (number(0)?, number(1)?);
+    let a = number(0)?;
+    let b = number(1)?;
     Ok(Value::Integer(a.compare(b, &Collation::EXACT) as i64))
 }
 

@@ -376,10 +376,29 @@ pub struct Modify {
     pub sql: Option<SqlPrefix>,
     pub target: TableName,
     pub alias: Option<Name>,
-    /// Empty for a delete.
-    pub assignments: Vec<Assignment>,
+    pub change: Change,
     pub from: Vec<Range>,
     pub filter: Option<Expr>,
+}
+
+/// What a [`Modify`] does to each row.
+#[derive(Clone, Debug)]
+pub enum Change {
+    Delete,
+    Assign(Vec<Assignment>),
+}
+
+impl Modify {
+    pub fn deletes(&self) -> bool {
+        matches!(self.change, Change::Delete)
+    }
+
+    pub fn assignments(&self) -> &[Assignment] {
+        match &self.change {
+            Change::Delete => &[],
+            Change::Assign(assignments) => assignments,
+        }
+    }
 }
 
 /// A row's net change.

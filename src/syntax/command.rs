@@ -1,8 +1,8 @@
 //! Data commands, ours and SQL's, and blocks of them.
 
 use super::ast::{
-    Append, Assignment, Command, CommandKind, Conflict, Constraint, Core, Expr, ExprKind, Insert,
-    Item, JoinKind, Modify, Name, Range, Select, Source, SqlPrefix, Upsert,
+    Append, Assignment, Change, Command, CommandKind, Conflict, Constraint, Core, Expr, ExprKind,
+    Insert, Item, JoinKind, Modify, Name, Range, Select, Source, SqlPrefix, Upsert,
 };
 use super::cursor::Cursor;
 use super::dialect::group_length;
@@ -45,7 +45,8 @@ impl Cursor<'_> {
     }
 
     fn command(&mut self, setting: Setting) -> Result<Command> {
-        let (first, word) = (self.index, self.peek());
+        let first = self.index;
+        let word = self.peek();
         let is_sql = word.is_any(&["insert", "update", "select", "values", "with"])
             || (word.is("replace") && self.ahead(1).is("into"))
             || (word.is("delete") && self.ahead(1).is("from"));
@@ -60,12 +61,12 @@ impl Cursor<'_> {
             CommandKind::Append(Box::new(Append { table, rows: self.rows()? }))
         } else if self.eat("replace") || self.eat("delete") {
             let target = self.table_name()?;
-            let assignments = match word.is("replace") {
-                true => self.group(|cursor| cursor.assignment(Quoting::Text))?,
-                false => Vec::new(),
+            let change = match word.is("replace") {
+                true => Change::Assign(self.group(|cursor| cursor.assignment(Quoting::Text))?),
+                false => Change::Delete,
             };
             let Core { from, filter, .. } = self.qualification(Quoting::Text)?;
-            let modify = Modify { sql: None, target, alias: None, assignments, from, filter };
+            let modify = Modify { sql: None, target, alias: None, change, from, filter };
             CommandKind::Modify(Box::new(modify))
         } else if self.eat("retrieve") {
             let distinct = self.eat("unique");
@@ -265,7 +266,9 @@ impl Cursor<'_> {
 
     fn insert(&mut self, prefix: SqlPrefix) -> Result<CommandKind> {
         self.expect("into")?;
-        let (table, alias, columns) = (self.table_name()?, self.alias()?, self.columns()?);
+        let table = self.table_name()?;
+        let alias = self.alias()?;
+        let columns = self.columns()?;
         let rows = (!self.eat("default values")).then(|| self.select()).transpose()?;
         let mut upserts = Vec::new();
         while self.eat("on conflict") {
@@ -300,18 +303,19 @@ impl Cursor<'_> {
             true => prefix.conflict = self.conflict()?,
             false => self.expect("delete from")?,
         }
-        let (target, alias) = (self.table_name()?, self.alias()?);
+        let target = self.table_name()?;
+        let alias = self.alias()?;
         if self.eat("indexed by") {
             self.name("an index")?;
         }
         self.eat("not indexed");
-        let mut assignments = Vec::new();
+        let mut change = Change::Delete;
         if is_update {
             self.expect("set")?;
-            assignments = self.list(|cursor| cursor.assignment(Quoting::Name))?;
+            change = Change::Assign(self.list(|cursor| cursor.assignment(Quoting::Name))?);
         }
         let Core { from, filter, .. } = self.qualification(Quoting::Name)?;
-        let modify = Modify { sql: Some(prefix), target, alias, assignments, from, filter };
+        let modify = Modify { sql: Some(prefix), target, alias, change, from, filter };
         Ok(CommandKind::Modify(Box::new(modify)))
     }
 }

@@ -83,7 +83,8 @@ fn hide_definitions(tokens: &[Token<'_>], translated: &mut [TokenWithSpan]) -> u
 
 /// The token for sqlparser, and how many of ours it stands for.
 fn translate_at(tokens: &[Token<'_>], index: usize) -> (Sql, usize) {
-    let (token, rest) = (&tokens[index], &tokens[index..]);
+    let token = &tokens[index];
+    let rest = &tokens[index..];
     let before = index.checked_sub(1).map(|index| &tokens[index]);
 
     let translated = match token.kind {

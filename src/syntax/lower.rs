@@ -99,9 +99,10 @@ impl<'t, 'a> Lowering<'t, 'a> {
                 sql::InTarget::List(list) => ExprKind::InList(boxed(expr)?, self.exprs(list)?),
                 sql::InTarget::Subquery(query) => ExprKind::InSelect(boxed(expr)?, select(query)?),
                 sql::InTarget::Table { name, args } => {
-                    let (source, name) =
-                        (self.source(name, args.as_deref())?, self.last_name(name)?);
-                    let (at, from) = (name.at, vec![Range::new(source, name)]);
+                    let source = self.source(name, args.as_deref())?;
+                    let name = self.last_name(name)?;
+                    let at = name.at;
+                    let from = vec![Range::new(source, name)];
                     let core = Core { items: vec![Item::Everything(at)], from, ..Core::default() };
                     let select = Select { cores: vec![core], at, ..Select::default() };
                     ExprKind::InSelect(boxed(expr)?, Box::new(select))
@@ -193,7 +194,7 @@ impl<'t, 'a> Lowering<'t, 'a> {
         }
         call.window = match window_length(&all[next..]) {
             0 => None,
-            _ if all[next + 1].is("(") => Some(Over::Defined(self.window(next + 1)?)),
+            _ if all[next + 1].is("(") => Some(Over::Defined(Box::new(self.window(next + 1)?))),
             _ => Some(Over::Named(self.tokens.name(next + 1))),
         };
         Ok(Expr { at: call.name.at, kind: ExprKind::Call(Box::new(call)) })
@@ -231,7 +232,8 @@ impl<'t, 'a> Lowering<'t, 'a> {
             [_, word, bounds, _] => {
                 let [least, most] = lag_bounds(bounds)?;
                 let (later, earlier) = if word.is("after") { (0, 3) } else { (3, 0) };
-                let (later, earlier) = (name(later), name(earlier));
+                let later = name(later);
+                let earlier = name(earlier);
                 ExprKind::Lag(Box::new(Lag { later, earlier, least, most }))
             }
             _ => return Err(self.tokens.expected("an expression", first)),
@@ -347,7 +349,8 @@ fn bad_duration(at: Place) -> Error {
 
 /// Reads `[least, most]`, which SQLite's lexical rules take for one quoted name.
 fn lag_bounds(bounds: &Token<'_>) -> Result<[Option<Micros>; 2]> {
-    let (inner, at) = (bounds.unquoted(), bounds.place());
+    let inner = bounds.unquoted();
+    let at = bounds.place();
     let Some((least, most)) = inner.split_once(',') else {
         return Err(Error::syntax("syntax error: expected two bounds, as in [0, 5]", at));
     };

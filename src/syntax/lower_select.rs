@@ -42,7 +42,8 @@ impl Lowering<'_, '_> {
             }
             None => (None, None),
         };
-        (select.limit, select.offset) = (self.optional(limit)?, self.optional(offset)?);
+        select.limit = self.optional(limit)?;
+        select.offset = self.optional(offset)?;
         Ok(select)
     }
 

@@ -1,4 +1,14 @@
-//! Text to syntax trees. Knows no database.
+//! Text goes in, and syntax trees ([`ast`]) come out. Knows no database.
+//!
+//! The lexer follows SQLite's rules. From its tokens, [`classify`] tells plain SQL, which goes to
+//! SQLite as typed, from our statements, which [`parse`] reads by recursive descent.
+//!
+//! Wherever an expression or a query stands, the cursor hands over to sqlparser, whose *dialect*
+//! gives it SQLite's keywords and precedence, and then *lowers* its tree to ours. Window definitions
+//! are parsed by hand.
+//!
+//! - Every name and expression keeps its [`Place`] in the text, for errors.
+//! - No text makes a tree too tall to walk: nesting is measured on the tokens first.
 
 pub mod ast;
 mod class;
@@ -23,6 +33,6 @@ pub use highlight::{Lexeme, highlight, keywords};
 pub use lexer::{Place, has_word, names_in, place_of_name, quote, quote_text, token_at};
 pub use names::{Nested, free_variables};
 pub use schema::{generating_expression, view_query};
-pub use shape::Shape;
+pub use shape::{Shape, is_now};
 pub use splitter::{SourceStatement, Splitter, is_complete, statements};
 pub use statement::{Parsed, parse};

@@ -102,7 +102,9 @@ pub fn free_variables<'a>(
     declared: &'a [Range],
 ) -> Vec<Name> {
     let mut search = Search { declared: declared.iter().map(|r| &r.name).collect(), free: vec![] };
-    exprs.into_iter().for_each(|expr| search.expr(expr));
+    for expr in exprs {
+        search.expr(expr);
+    }
     search.free
 }
 
@@ -120,11 +122,14 @@ impl<'a> Search<'a> {
 
     fn expr(&mut self, expr: &'a Expr) {
         match &expr.kind {
-            ExprKind::Column(column) => column.variable.iter().for_each(|name| self.name(name)),
+            ExprKind::Column(column) if let Some(name) = &column.variable => self.name(name),
             ExprKind::All(all) => self.name(&all.variable),
             ExprKind::InLast(name, _) => self.name(name),
-            ExprKind::Lag(lag) => [&lag.later, &lag.earlier].iter().for_each(|n| self.name(n)),
-            ExprKind::Call(call) => call.variable().iter().for_each(|name| self.name(name)),
+            ExprKind::Lag(lag) => {
+                self.name(&lag.later);
+                self.name(&lag.earlier);
+            }
+            ExprKind::Call(call) if let Some(name) = call.variable() => self.name(&name),
             _ => {}
         }
         for part in expr.parts() {
@@ -136,7 +141,9 @@ impl<'a> Search<'a> {
     }
 
     fn select(&mut self, select: &'a Select) {
-        select.with.iter().for_each(|cte| self.select(&cte.select));
+        for cte in &select.with {
+            self.select(&cte.select);
+        }
         for core in &select.cores {
             for range in &core.from {
                 if let Source::Select(inner) = &range.source {
@@ -145,8 +152,10 @@ impl<'a> Search<'a> {
             }
             let outer = self.declared.len();
             self.declared.extend(core.from.iter().map(|range| &range.name));
-            let order = select.order_by.iter().filter(|_| select.cores.len() == 1);
-            core.exprs().chain(order.map(|order| &order.expr)).for_each(|expr| self.expr(expr));
+            let order = if select.cores.len() == 1 { select.order_by.iter() } else { [].iter() };
+            for expr in core.exprs().chain(order.map(|order| &order.expr)) {
+                self.expr(expr);
+            }
             self.declared.truncate(outer);
         }
     }

@@ -37,14 +37,16 @@ impl Height {
 impl Level {
     fn read(&mut self, token: &Token<'_>) {
         if token.is_any(&[",", ";", "when", "then", "else", "where", "select"]) {
-            (self.own, self.inner) = Default::default();
+            self.own = Height::default();
+            self.inner = Height::default();
         } else if token.is("between") {
             self.betweens += 1;
             self.own.operators += 1;
         } else if self.betweens > 0 && token.is("and") {
             self.betweens -= 1;
         } else if self.betweens == 0 && token.is_any(&["and", "or"]) {
-            (self.own.operators, self.inner.operators) = (0, 0);
+            self.own.operators = 0;
+            self.inner.operators = 0;
             self.own.connectives += 1;
         } else if token.kind == Kind::Symbol || token.is_any(WORD_OPERATORS) {
             self.own.operators += 1;
@@ -67,8 +69,10 @@ pub fn nesting(tokens: &[Token<'_>]) -> Result<usize> {
     if tokens.len() <= SURELY_SHALLOW {
         return Ok(tokens.iter().filter(|token| token.is("(") || token.is("case")).count() + 1);
     }
-    let (mut enclosing, mut level) = (Vec::<Level>::new(), Level::default());
-    let (mut compounds, mut deepest) = (0, 0);
+    let mut enclosing = Vec::<Level>::new();
+    let mut level = Level::default();
+    let mut compounds = 0;
+    let mut deepest = 0;
     for token in tokens.iter().filter(|token| matches!(token.kind, Kind::Word | Kind::Symbol)) {
         if token.is("(") || token.is("case") {
             enclosing.push(std::mem::take(&mut level));
@@ -81,9 +85,10 @@ pub fn nesting(tokens: &[Token<'_>]) -> Result<usize> {
         } else if !token.is(".") {
             level.read(token);
         }
-        let (height, at) = (level.measure(), token.place());
-        let (depth, chain) =
-            (height.operators + enclosing.len(), height.connectives.max(compounds));
+        let height = level.measure();
+        let at = token.place();
+        let depth = height.operators + enclosing.len();
+        let chain = height.connectives.max(compounds);
         limits::check(depth, limits::EXPRESSION_DEPTH, "levels in an expression", at)?;
         limits::check(chain, limits::CONNECTIVES, "terms joined by and, or or union", at)?;
         deepest = deepest.max(enclosing.len() + level.own.operators / 4 + chain / 32);

@@ -21,13 +21,19 @@ pub struct Constant {
     pub at: Range<usize>,
 }
 
+/// Whether this text has a date function read the time of day. The compiler looks for it, so it is
+/// part of a rule's shape and not one of its constants.
+pub fn is_now(text: &str) -> bool {
+    text.eq_ignore_ascii_case("now")
+}
+
 /// A token's value, unless it is no literal, or one that the compiler treats in a way of its own.
 fn value(token: &Token<'_>) -> Option<Datum> {
     let text = token.text;
     match token.kind {
-        Kind::Text => Some(token.unquoted())
-            .filter(|text| !text.eq_ignore_ascii_case("now"))
-            .map(|text| Datum::text(&text)),
+        Kind::Text => {
+            Some(token.unquoted()).filter(|text| !is_now(text)).map(|text| Datum::text(&text))
+        }
         // It must stay short with a minus sign folded into it.
         Kind::Number if text.len() >= FLOAT_DIGITS as usize => None,
         Kind::Number if text.contains('.') => short_real(text).map(Datum::Real),
@@ -45,10 +51,14 @@ impl Shape {
             return None;
         }
         let name = Some(head[2]).filter(Token::is_name)?;
-        let (mut key, mut constants) = (Vec::with_capacity(text.len()), SmallVec::new());
-        let (mut copied, mut in_priority) = (name.place().end, false);
+        let mut key = Vec::with_capacity(text.len());
+        let mut constants = SmallVec::new();
+        let mut copied = name.place().end;
+        let mut in_priority = false;
         for token in tokens {
-            if let Some(value) = value(&token).filter(|_| !in_priority) {
+            if let Some(value) = value(&token)
+                && !in_priority
+            {
                 // No text holds these bytes, as they are not UTF-8.
                 let mark = match value {
                     Datum::Integer(_) => 0xfd,

@@ -9,7 +9,7 @@ use crate::error::Result;
 #[derive(Clone, Debug)]
 pub enum Over {
     Named(Name),
-    Defined(Window),
+    Defined(Box<Window>),
 }
 
 /// One term of a `window` clause.

@@ -19,8 +19,12 @@ pub struct Clock {
 
 impl Default for Clock {
     fn default() -> Self {
-        let (reading, manual, frozen) = Default::default();
-        Self { reading, manual, frozen, source: RefCell::new(Box::new(SystemTime::now)) }
+        Self {
+            reading: Cell::default(),
+            manual: Cell::new(false),
+            frozen: Cell::new(false),
+            source: RefCell::new(Box::new(SystemTime::now)),
+        }
     }
 }
 

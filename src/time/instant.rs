@@ -85,12 +85,15 @@ fn field(text: &mut &str, separator: char, most: u32) -> Option<u32> {
 fn date_and_time(text: &str) -> Option<Micros> {
     let mut rest = text.trim();
     // As in SQLite, a time alone is on the first day of 2000, and 31 February is in March.
-    let (mut year, mut month, mut day) = (2000, 1, 1);
+    let mut year = 2000;
+    let mut month = 1;
+    let mut day = 1;
     if rest.as_bytes().get(2) != Some(&b':') {
         let sign = if rest.starts_with('-') { -1 } else { 1 };
         rest = rest.strip_prefix('-').unwrap_or(rest);
         year = sign * digits(&mut rest, 4, 9999)? as i32;
-        (month, day) = (field(&mut rest, '-', 12)?, field(&mut rest, '-', 31)?);
+        month = field(&mut rest, '-', 12)?;
+        day = field(&mut rest, '-', 31)?;
         rest = rest.trim_start_matches([' ', 'T']);
     }
     let first = NaiveDate::from_ymd_opt(year, month, 1)?.and_hms_opt(0, 0, 0)?;

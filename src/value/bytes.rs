@@ -74,14 +74,16 @@ impl<const N: usize> Ord for Bytes<N> {
     /// As slices compare. Keys are short, so a word at a time is quicker than a call to `memcmp`.
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        let (mut own, mut other) = (&**self, &**other);
+        let mut own = &**self;
+        let mut other = &**other;
         while let Some(((a, own_rest), (b, other_rest))) =
             own.split_first_chunk().zip(other.split_first_chunk())
         {
             if a != b {
                 return u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b));
             }
-            (own, other) = (own_rest, other_rest);
+            own = own_rest;
+            other = other_rest;
         }
         own.iter().cmp(other)
     }

@@ -177,3 +177,74 @@ impl PartialEq for SortKey {
 }
 
 impl Eq for SortKey {}
+
+#[cfg(test)]
+mod tests {
+    use super::{Collation, DatumRef, KeyBuffer, Scalar};
+
+    /// In SQLite's order. Those in one list are equal.
+    const ASCENDING: &[&[DatumRef<'static>]] = &[
+        &[Scalar::Null],
+        &[Scalar::Real(f64::NEG_INFINITY)],
+        &[Scalar::Integer(i64::MIN), Scalar::Real(i64::MIN as f64)],
+        &[Scalar::Integer(i64::MIN + 1)],
+        &[Scalar::Integer(-(1 << 53) - 1)],
+        &[Scalar::Integer(-(1 << 53))],
+        &[Scalar::Real(-0.5)],
+        &[Scalar::Integer(0), Scalar::Real(0.0), Scalar::Real(-0.0)],
+        &[Scalar::Real(f64::MIN_POSITIVE)],
+        &[Scalar::Integer(1), Scalar::Real(1.0)],
+        &[Scalar::Integer(1 << 53), Scalar::Real((1u64 << 53) as f64)],
+        &[Scalar::Integer((1 << 53) + 1)],
+        &[Scalar::Integer(i64::MAX - 1)],
+        &[Scalar::Integer(i64::MAX)],
+        &[Scalar::Real(i64::MAX as f64)],
+        &[Scalar::Real(f64::INFINITY)],
+        &[Scalar::Text(b"")],
+        &[Scalar::Text(b"B")],
+        &[Scalar::Text(b"a")],
+        &[Scalar::Text(b"a\0")],
+        &[Scalar::Text(b"a\x01")],
+        &[Scalar::Text(b"a\x02")],
+        &[Scalar::Blob(b"")],
+        &[Scalar::Blob(b"\0")],
+        &[Scalar::Blob(b"\xff")],
+    ];
+
+    fn key(values: &[DatumRef<'_>], collation: &Collation) -> Vec<u8> {
+        let mut key = KeyBuffer::default();
+        for value in values {
+            key.push(*value, collation);
+        }
+        key.to_vec()
+    }
+
+    fn ranked() -> impl Iterator<Item = (usize, DatumRef<'static>)> {
+        let ranks = ASCENDING.iter().enumerate();
+        ranks.flat_map(|(rank, equal)| equal.iter().map(move |value| (rank, *value)))
+    }
+
+    #[test]
+    fn keys_sort_as_their_values_do_whatever_follows() {
+        let exact = &Collation::EXACT;
+        for (rank, a) in ranked() {
+            for (other, b) in ranked() {
+                let expected = rank.cmp(&other);
+                assert_eq!(a.compare(b, exact), expected, "{a} and {b}");
+                assert_eq!(key(&[a], exact).cmp(&key(&[b], exact)), expected, "{a} and {b}");
+                let longer =
+                    key(&[a, Scalar::Blob(b"\xff")], exact).cmp(&key(&[b, Scalar::Null], exact));
+                assert_eq!(longer, expected.then(std::cmp::Ordering::Greater), "{a} and {b}");
+            }
+        }
+    }
+
+    #[test]
+    fn collations_fold_text_and_not_blobs() {
+        let same = |a, b, collation| key(&[a], collation) == key(&[b], collation);
+        assert!(same(Scalar::Text(b"Ab"), Scalar::Text(b"aB"), &Collation::NoCase));
+        assert!(!same(Scalar::Blob(b"A"), Scalar::Blob(b"a"), &Collation::NoCase));
+        assert!(same(Scalar::Text(b"a  "), Scalar::Text(b"a"), &Collation::RTrim));
+        assert!(!same(Scalar::Text(b" a"), Scalar::Text(b"a"), &Collation::RTrim));
+    }
+}

@@ -1,4 +1,11 @@
 //! Values, rows and keys, with SQLite's meaning.
+//!
+//! | Type | Is | Promises |
+//! |---|---|---|
+//! | [`Datum`], [`DatumRef`] | one value, owned or borrowed | `compare` is SQLite's order; `==` is identity, so 1 is not 1.0 |
+//! | [`Row`] | values packed into bytes | equal values of one type pack alike |
+//! | [`Key`] | values encoded for a map | the order of the bytes is the order of the values |
+//! | [`Sum`] | a sum that values can leave | it is exact, whatever came and went |
 
 mod buffer;
 mod bytes;
@@ -265,7 +272,9 @@ impl fmt::Display for DatumRef<'_> {
             }
             Self::Blob(bytes) => {
                 f.write_str("x'")?;
-                bytes.iter().take(LONGEST / 2).try_for_each(|byte| write!(f, "{byte:02x}"))?;
+                for byte in bytes.iter().take(LONGEST / 2) {
+                    write!(f, "{byte:02x}")?;
+                }
                 write!(f, "{}'", ellipsis(bytes, LONGEST / 2))
             }
         }

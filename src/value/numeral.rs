@@ -5,7 +5,7 @@ use super::decimal::FLOAT_DIGITS;
 /// The float that a numeral spells, if it is so short that SQLite is sure to read the same one.
 pub fn short_real(numeral: &str) -> Option<f64> {
     let is_short = numeral.len() <= FLOAT_DIGITS as usize && !numeral.contains(['e', 'E']);
-    numeral.parse().ok().filter(|_| is_short)
+    if is_short { numeral.parse().ok() } else { None }
 }
 
 /// `cast(text as real)`, which also reads back SQLite's own spelling of an infinity.

@@ -32,7 +32,8 @@ pub struct Row(Bytes<30>);
 
 /// A field's length by its tag, or 0 if the length follows the tag.
 const LENGTHS: [u8; 256] = {
-    let (mut lengths, mut tag) = ([0; 256], 0);
+    let mut lengths = [0; 256];
+    let mut tag = 0;
     while tag < lengths.len() {
         lengths[tag] = match tag as u8 {
             width @ NULL..=WIDEST_INTEGER => 1 + width,
@@ -78,7 +79,9 @@ fn unpack(field: &[u8]) -> DatumRef<'_> {
 impl Row {
     pub fn of<'a>(values: impl IntoIterator<Item = DatumRef<'a>>) -> Self {
         let mut builder = RowBuilder::default();
-        values.into_iter().for_each(|value| builder.push(value));
+        for value in values {
+            builder.push(value);
+        }
         builder.finish()
     }
 
@@ -119,7 +122,8 @@ impl Row {
     /// The packed fields from `position` on.
     #[inline]
     pub fn tail(&self, position: usize) -> &[u8] {
-        let (bytes, mut start) = (&*self.0, 0);
+        let bytes = &*self.0;
+        let mut start = 0;
         for _ in 0..position {
             if start >= bytes.len() {
                 break;
@@ -222,5 +226,36 @@ impl RowBuilder {
         }
         self.tagged(long, &(body.len() as u32).to_le_bytes());
         self.0.extend(body);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Row, Scalar};
+
+    #[test]
+    fn every_value_comes_back() {
+        let long = [b'x'; 300];
+        let mut values = vec![Scalar::Null, Scalar::Real(-1.5), Scalar::Blob(&long[..])];
+        values.extend([0, 95, 96].map(|length| Scalar::Text(&long[..length])));
+        for bits in 0..63 {
+            values.extend([1 << bits, (1 << bits) - 1, -(1 << bits) - 1].map(Scalar::Integer));
+        }
+        let row = Row::of(values.iter().copied());
+        assert_eq!(row.width(), values.len());
+        for (position, value) in values.iter().enumerate() {
+            assert_eq!(row.get(position).owned(), value.owned());
+        }
+    }
+
+    #[test]
+    fn the_absent_row_is_all_nulls() {
+        assert!(Row::default().get(7).is_null());
+    }
+
+    #[test]
+    #[should_panic(expected = "no field 1 in a row of 1")]
+    fn a_field_past_the_end_is_not_null() {
+        Row::of([Scalar::Integer(1)]).get(1);
     }
 }

@@ -49,7 +49,8 @@ impl Sum {
         let sign = sign.unit();
         if exact {
             let amount = decimal::of(value)?;
-            let (digits, unit) = (amount.mantissa() * i128::from(sign), 10i128.pow(amount.scale()));
+            let digits = amount.mantissa() * i128::from(sign);
+            let unit = 10i128.pow(amount.scale());
             let fractions = self.fractions + digits % unit * (UNIT / unit);
             self.integers += digits / unit + fractions / UNIT;
             self.fractions = fractions % UNIT;
@@ -166,5 +167,60 @@ fn number(value: DatumRef<'_>) -> DatumRef<'static> {
         }
         Scalar::Text(bytes) | Scalar::Blob(bytes) => Scalar::Real(leading_real(bytes)),
         other => Scalar::Real(other.as_float().unwrap_or(0.0)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Datum, DatumRef, Scalar, Sign, Sum};
+
+    fn sum_of(values: &[DatumRef<'_>], exact: bool) -> Sum {
+        let mut sum = Sum::default();
+        for value in values {
+            sum.add(*value, Sign::Plus, exact).unwrap();
+        }
+        sum
+    }
+
+    #[test]
+    fn a_value_that_leaves_takes_all_its_effect_along() {
+        let passing = [1e300, f64::MAX, -1e17, 1e-300, 0.1, f64::INFINITY].map(Scalar::Real);
+        let mut sum = sum_of(&[Scalar::Integer(1), Scalar::Text(b"2")], false);
+        for sign in [Sign::Plus, Sign::Minus] {
+            for value in passing {
+                sum.add(value, sign, false).unwrap();
+            }
+        }
+        assert_eq!(sum.sum(false).unwrap(), Datum::Integer(3));
+        assert_eq!(sum.average(false).unwrap(), Datum::Real(1.5));
+    }
+
+    #[test]
+    fn floats_give_the_nearest_sum_in_any_order() {
+        let mut values = [1e16, 1.0, -1e16, 0.25, 1e-30, 3e200, -3e200].map(Scalar::Real);
+        let mut rng = fastrand::Rng::with_seed(0);
+        for _ in 0..100 {
+            rng.shuffle(&mut values);
+            assert_eq!(sum_of(&values, false).sum(false).unwrap(), Datum::Real(1.25));
+        }
+    }
+
+    #[test]
+    fn only_the_result_can_overflow() {
+        let mut sum = sum_of(&[Scalar::Integer(i64::MAX), Scalar::Integer(1)], false);
+        assert!(sum.sum(false).is_err());
+        sum.add(Scalar::Integer(-2), Sign::Plus, false).unwrap();
+        assert_eq!(sum.sum(false).unwrap(), Datum::Integer(i64::MAX - 1));
+    }
+
+    #[test]
+    fn money_is_exact_and_an_empty_sum_is_null() {
+        let amounts = [0.1, 0.2, -1.15].map(Scalar::Real);
+        let mut sum = sum_of(&amounts, true);
+        assert_eq!(sum.sum(true).unwrap(), Datum::Decimal("-0.85".parse().unwrap()));
+        for amount in amounts {
+            sum.add(amount, Sign::Minus, true).unwrap();
+        }
+        assert_eq!(sum.sum(true).unwrap(), Datum::Null);
     }
 }

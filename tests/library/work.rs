@@ -228,3 +228,23 @@ fn events_leave_memory_even_if_their_rows_stay() {
     assert!(peak(80) <= early + early / 4);
     assert_eq!(rows(&db, "select count(*) from late"), ["98"]);
 }
+
+#[test]
+fn looking_at_rules_drops_no_stored_memory() {
+    let db = database(&format!(
+        "create table dept(dno int, name text, floor int); create table emp(dno int); create table log(v);
+         insert into dept {} select i, 'd' || i, i from n;
+         define rule r on append emp if emp.dno = dept.dno then append log (dept.dno);
+         install rule idle if dept.floor < 0 then abort;
+         insert into emp values (1)",
+        numbers(2_000)
+    ));
+    let write = cost_of(&db, "insert into emp values (2)");
+    assert!(write.reads < 10, "{write:?}");
+
+    let answer = rows(&db, "why rule idle where dept.name = 'd7'");
+    assert_eq!(answer.len(), 1);
+    assert!(answer[0].contains("dept.floor is 7"), "{answer:?}");
+    db.execute_batch("explain rule idle").unwrap();
+    assert_eq!(cost_of(&db, "insert into emp values (3)"), write);
+}

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::expr::Expr;
 use crate::sqlite::{FunctionKind, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Arm, Call, ExprKind, Literal};
-use crate::syntax::{Place, quote};
+use crate::syntax::{Place, is_now, quote};
 
 pub const SELECT: &str = "select ";
 const TIME_FUNCTIONS: [&str; 7] =
@@ -20,14 +20,14 @@ pub fn cannot_keep_up(construct: &str, at: Place) -> Error {
 
 /// Whether a call reads the time of day, which SQLite's list of functions does not show.
 fn reads_now(call: &Call) -> bool {
-    let is_now = |argument: &ast::Expr| match &argument.kind {
-        ExprKind::Literal(Literal::Text(text)) => text.eq_ignore_ascii_case("now"),
-        ExprKind::Column(column) => column.double_quoted && column.name.is("now"),
+    let says_now = |argument: &ast::Expr| match &argument.kind {
+        ExprKind::Literal(Literal::Text(text)) => is_now(text),
+        ExprKind::Column(column) => column.double_quoted && is_now(&column.name.text),
         _ => false,
     };
     TIME_FUNCTIONS.iter().any(|name| call.name.is(name))
         && (call.arguments.len() == usize::from(call.name.is("strftime"))
-            || call.arguments.iter().any(is_now))
+            || call.arguments.iter().any(says_now))
 }
 
 impl Binder<'_> {
@@ -118,7 +118,8 @@ impl Binder<'_> {
         spell: impl FnOnce(&[String]) -> String,
     ) -> Typed {
         let ty = Type::over(operands.iter().map(|operand| &operand.ty));
-        let (mut parts, mut all_arguments) = (Vec::new(), Vec::new());
+        let mut parts = Vec::new();
+        let mut all_arguments = Vec::new();
         for operand in operands {
             match operand.expr {
                 Expr::Sql { sql, arguments, volatile: inner } => {
@@ -143,7 +144,8 @@ impl Binder<'_> {
 
 /// `iif(when, then, …, otherwise)`.
 fn conditional(arguments: Box<[Expr]>) -> Expr {
-    let (mut arguments, mut arms) = (arguments.into_iter(), Vec::new());
+    let mut arguments = arguments.into_iter();
+    let mut arms = Vec::new();
     loop {
         match (arguments.next(), arguments.next()) {
             (Some(when), Some(then)) => arms.push(Arm { when, then }),

@@ -90,15 +90,17 @@ impl Binder<'_> {
             name.at,
         )?;
         self.spend(1, name.at)?;
-        let (scopes, next_slot, ctes) =
-            (std::mem::take(&mut self.scopes), self.next_slot, self.ctes.len());
+        let scopes = std::mem::take(&mut self.scopes);
+        let next_slot = self.next_slot;
+        let ctes = self.ctes.len();
         let volatile_calls = self.volatile_calls;
         self.ctes.extend(select.with.iter().cloned());
         self.expanding.push(name.clone());
         let projection = with_stack(|| self.compound(select, name));
         self.expanding.pop();
         self.ctes.truncate(ctes);
-        (self.scopes, self.next_slot) = (scopes, next_slot);
+        self.scopes = scopes;
+        self.next_slot = next_slot;
         let mut projection =
             projection.map_err(|error| self.correlation_in(select).unwrap_or(error))?;
         if !columns.is_empty() && columns.len() != projection.names.len() {
@@ -145,7 +147,9 @@ impl Binder<'_> {
                 let message = "the parts of a union have different numbers of columns";
                 return Err(Error::definition(message, select.at));
             }
-            all.types.iter_mut().zip(&rows.types).for_each(|(ty, other)| unite(ty, other));
+            for (ty, other) in all.types.iter_mut().zip(&rows.types) {
+                unite(ty, other);
+            }
             all.branches.extend(rows.branches);
             let last_union =
                 select.cores.get(index + 1).is_none_or(|next| next.operator != Compound::Union);
@@ -221,9 +225,11 @@ impl Binder<'_> {
     /// Groups by every column. Where equal values may be spelled differently, the first row's
     /// spelling stands for them.
     fn distinct(&mut self, mut rows: Projection, name: &Name) -> Result<Projection> {
-        let (names, types) = (rows.names.clone(), rows.types.clone());
+        let names = rows.names.clone();
+        let types = rows.types.clone();
         let keys = self.group_keys(&types, name.at)?;
-        let (mut aggregates, mut outputs) = (Vec::new(), Vec::new());
+        let mut aggregates = Vec::new();
+        let mut outputs = Vec::new();
         let layout = RowLayout::with_keys(keys.len());
         for (index, key) in keys.iter().enumerate() {
             let mut position = layout.key(index);
@@ -232,9 +238,9 @@ impl Binder<'_> {
                 position = layout.value(input);
                 aggregates.push(Aggregate { input, ..Aggregate::simple(Function::First) });
                 rows.names.push(names[index].clone());
-                rows.branches
-                    .iter_mut()
-                    .for_each(|branch| branch.outputs.push(branch.outputs[index].clone()));
+                for branch in rows.branches.iter_mut() {
+                    branch.outputs.push(branch.outputs[index].clone());
+                }
             }
             outputs.push(Expr::Column { slot: 0, position });
         }

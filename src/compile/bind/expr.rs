@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::scope::{Binder, spelled};
+use super::subquery::Unknown;
 use super::types::{Type, Typed};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Set};
@@ -28,8 +29,10 @@ impl Binder<'_> {
         for conjunct in condition.conjuncts() {
             // Where NULL is as good as false, these need only look for a row.
             let test = match &conjunct.kind {
-                ExprKind::Exists(select) => self.exists(select, false)?,
-                ExprKind::InSelect(subject, select) => self.membership(subject, select, false)?,
+                ExprKind::Exists(select) => self.exists(select, Unknown::MayBeFalse)?,
+                ExprKind::InSelect(subject, select) => {
+                    self.membership(subject, select, Unknown::MayBeFalse)?
+                }
                 _ => self.expr(conjunct)?.expr,
             };
             test.split_into(&mut self.scope().parts.conjuncts);
@@ -88,8 +91,10 @@ impl Binder<'_> {
                 combined(vec![low, high], Expr::And)
             }
             ExprKind::InList(subject, list) => self.in_list(subject, list)?,
-            ExprKind::InSelect(subject, select) => self.membership(subject, select, true)?.into(),
-            ExprKind::Exists(select) => self.exists(select, true)?.into(),
+            ExprKind::InSelect(subject, select) => {
+                self.membership(subject, select, Unknown::Null)?.into()
+            }
+            ExprKind::Exists(select) => self.exists(select, Unknown::Null)?.into(),
             ExprKind::Subquery(select) => self.scalar(select)?,
             ExprKind::Case(case) => self.case(case)?,
             ExprKind::Cast(operand, type_name) => {
@@ -137,7 +142,8 @@ impl Binder<'_> {
 
     fn arithmetic(&self, operator: Arithmetic, [a, b]: [Typed; 2]) -> Typed {
         let ty = Type::carrying([&a.ty, &b.ty]);
-        let (exact, operands) = (ty.decimal && self.exact, Box::new([a.expr, b.expr]));
+        let exact = ty.decimal && self.exact;
+        let operands = Box::new([a.expr, b.expr]);
         Typed { expr: Expr::Arithmetic { operator, exact, operands }, ty }
     }
 
@@ -194,7 +200,8 @@ impl Binder<'_> {
                 })
             }
             (_, Comparator::Is | Comparator::IsNot, ExprKind::Literal(Literal::Bool(truth))) => {
-                let (operand, right) = (self.expr(left)?, self.expr(right)?);
+                let operand = self.expr(left)?;
+                let right = self.expr(right)?;
                 let test = Expr::Is(*truth, Box::new(operand.expr));
                 let expr = if comparator == Comparator::Is { test } else { test.negated() };
                 Ok(Typed { expr, ty: Type::over([&operand.ty, &right.ty]) })
@@ -229,7 +236,8 @@ impl Binder<'_> {
             let tests = list.iter().map(|row| self.comparison(Comparator::Equal, subject, row));
             return Ok(combined(tests.collect::<Result<_>>()?, Expr::Or));
         }
-        let (subject, mut items) = (self.expr(subject)?, self.exprs(list)?);
+        let subject = self.expr(subject)?;
+        let mut items = self.exprs(list)?;
         let mut ty = Type::over([&subject.ty].into_iter().chain(items.iter().map(|item| &item.ty)));
         // The items' affinities and collations never count. SQLite reads one plain constant as `=`.
         if items.is_empty() {
@@ -262,7 +270,9 @@ impl Binder<'_> {
     }
 
     fn case(&mut self, case: &ast::Case) -> Result<Typed> {
-        let (mut arms, mut types, mut decimal) = (Vec::new(), Vec::new(), false);
+        let mut arms = Vec::new();
+        let mut types = Vec::new();
+        let mut decimal = false;
         for arm in &case.arms {
             let when = match &case.subject {
                 Some(subject) => self.comparison(Comparator::Equal, subject, &arm.when)?,

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::call::cannot_keep_up;
 use super::scope::{Binder, Binding, Relation, Scope};
+use super::subquery::Unknown;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
 use crate::limits;
@@ -30,7 +31,8 @@ impl Binder<'_> {
     pub fn resolve(&mut self, from: &[ast::Range]) -> Result<Vec<Resolved>> {
         let mut ranges: Vec<Resolved> = Vec::new();
         for range in from {
-            let (name, at) = (range.name.clone(), range.name.at);
+            let name = range.name.clone();
+            let at = range.name.at;
             limits::check(ranges.len() + 1, limits::VARIABLES, "variables in a rule", at)?;
             if ranges.iter().any(|earlier| earlier.name.is(&name.text)) {
                 return Err(Error::definition(format!("{} is declared twice", name.text), at));
@@ -41,7 +43,8 @@ impl Binder<'_> {
             let owner = |column: &str| {
                 ranges.iter().find(|earlier| earlier.relation.column_index(column).is_some())
             };
-            let (mut on, mut merged) = (Vec::new(), Vec::new());
+            let mut on = Vec::new();
+            let mut merged = Vec::new();
             match &range.constraint {
                 Constraint::None => {}
                 Constraint::On(condition) => on.push(condition.clone()),
@@ -97,13 +100,18 @@ impl Binder<'_> {
         for (index, range) in ranges.iter().enumerate() {
             if self.scope().bindings[index].presence == Presence::Absent {
                 let partner = Resolved { optional: false, merged: Vec::new(), ..range.clone() };
-                let joins =
-                    self.any_row(&[partner], &ast::Core::default(), false, range.name.at, |_| {
-                        Ok(())
-                    })?;
+                let joins = self.any_row(
+                    &[partner],
+                    &ast::Core::default(),
+                    Unknown::MayBeFalse,
+                    range.name.at,
+                    |_| Ok(()),
+                )?;
                 self.scope().parts.conjuncts.push(joins.negated());
             } else {
-                range.on.iter().try_for_each(|on| self.require(on))?;
+                for on in &range.on {
+                    self.require(on)?;
+                }
             }
         }
         Ok(())
@@ -129,7 +137,9 @@ impl Binder<'_> {
                 core.items.iter().filter(|item| matches!(item, Item::Value { name: Some(_), .. }));
             self.scope().items = named.cloned().collect();
             self.require_joins(ranges)?;
-            core.filter.iter().try_for_each(|filter| self.require(filter))?;
+            if let Some(filter) = &core.filter {
+                self.require(filter)?;
+            }
             let outputs = outputs(self)?;
             branches.push(Branch { block: Rc::new(self.take_block()), outputs });
             self.scopes.pop();
@@ -161,9 +171,8 @@ impl Binder<'_> {
                     .collect(),
                 presence: binding.presence,
                 reads_rowid: false,
-                event: (binding.event.clone()).map(|event| {
-                    Box::new(ChangeSpec { has_other_event_kind: has_other_event_kind, ..event })
-                }),
+                event: (binding.event.clone())
+                    .map(|event| Box::new(ChangeSpec { has_other_event_kind, ..event })),
             }
         };
         let mut variables: Vec<_> = bindings.iter().map(&mut variable).collect();

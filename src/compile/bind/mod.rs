@@ -17,6 +17,7 @@
 
 pub mod aggregate;
 pub mod call;
+mod decorrelate;
 pub mod derived;
 pub mod expr;
 pub mod from;

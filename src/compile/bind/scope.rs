@@ -340,7 +340,8 @@ impl<'a> Binder<'a> {
         let column = &table.columns[column];
         let collation =
             (column.storage != Storage::Rowid).then(|| self.collation(&column.collation, at));
-        let (affinity, collation) = (Some(column.affinity), collation.transpose()?);
+        let affinity = Some(column.affinity);
+        let collation = collation.transpose()?;
         Ok(Type { affinity, collation, explicit: false, decimal: column.decimal })
     }
 
@@ -364,7 +365,8 @@ impl<'a> Binder<'a> {
             });
         };
         self.read(table, index);
-        let (column, ty) = (&table.columns[index], self.column_type(table, index, at)?);
+        let column = &table.columns[index];
+        let ty = self.column_type(table, index, at)?;
         if column.storage != Storage::Computed {
             return Ok(Typed { expr: field(column.position), ty });
         }
@@ -390,7 +392,8 @@ impl<'a> Binder<'a> {
         let outer = std::mem::replace(&mut self.scopes, vec![scope]);
         let was_exact = std::mem::replace(&mut self.exact, false);
         let value = self.expr(&definition);
-        (self.scopes, self.exact) = (outer, was_exact);
+        self.scopes = outer;
+        self.exact = was_exact;
         Ok(value?.expr)
     }
 }

@@ -1,21 +1,25 @@
-//! Binds subqueries. Each becomes some aggregates over a join, keyed if it can be.
-
-use std::rc::Rc;
+//! Binds subqueries. Each becomes some aggregates over a join, decorrelated if it can be.
 
 use super::aggregate::{Clauses, Results};
 use super::call::cannot_keep_up;
+use super::decorrelate::{decorrelate, unused_name};
 use super::from::{Output, Resolved, by_ordinal, result_columns};
 use super::scope::Binder;
 use super::types::Typed;
 use crate::error::{Error, Result};
-use crate::expr::{Comparison, Expr, Slot, Slots};
-use crate::plan::{
-    Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, Subquery,
-    SubqueryForm,
-};
+use crate::expr::{Comparison, Expr};
+use crate::plan::{Aggregate, Function};
+use crate::syntax::Place;
 use crate::syntax::ast::{self, Comparator, Core, ExprKind, Item, Literal, Name, Order, Select};
-use crate::syntax::{Nested, Place, free_variables};
 use crate::value::Affinity;
+
+/// What a test gives when its answer is unknown.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unknown {
+    Null,
+    /// Where only truth matters, false will do, and is cheaper to tell.
+    MayBeFalse,
+}
 
 /// A subquery with one core and no `group by`.
 struct Simple {
@@ -28,16 +32,9 @@ struct Simple {
     order_columns: Vec<Option<Name>>,
 }
 
-/// An equality between the inside of a subquery and its outside.
-struct Correlation {
-    inner: Expr,
-    outer: Expr,
-    key: GroupKey,
-}
-
 impl Binder<'_> {
-    /// `exists (select …)`. If `strict`, it is NULL while events that would change it may yet come.
-    pub fn exists(&mut self, select: &Select, strict: bool) -> Result<Expr> {
+    /// `exists (select …)`. With [`Unknown::Null`], it is NULL while events that would change it may yet come.
+    pub fn exists(&mut self, select: &Select, unknown: Unknown) -> Result<Expr> {
         self.any_core(select, |binder, query| {
             if binder.is_aggregating(&query.core) {
                 let results = query.core.having.iter().collect();
@@ -45,7 +42,7 @@ impl Binder<'_> {
                 return Ok(having
                     .map_or(Expr::truth(true), |having| Expr::Is(true, Box::new(having.expr))));
             }
-            binder.any_row(&query.ranges, &query.core, strict, select.at, |binder| {
+            binder.any_row(&query.ranges, &query.core, unknown, select.at, |binder| {
                 // Unused, but its names must resolve.
                 let listed = query.core.items.iter().filter_map(Item::expr);
                 binder.exprs(listed.filter(|expr| !matches!(expr.kind, ExprKind::All(_)))).map(drop)
@@ -53,21 +50,22 @@ impl Binder<'_> {
         })
     }
 
-    /// `subject in (select …)`. Unless `strict`, false may stand for NULL.
+    /// `subject in (select …)`.
     pub fn membership(
         &mut self,
         subject: &ast::Expr,
         select: &Select,
-        strict: bool,
+        unknown: Unknown,
     ) -> Result<Expr> {
-        let (subjects, at) = (self.row_values(subject)?, select.at);
+        let subjects = self.row_values(subject)?;
+        let at = select.at;
         self.spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
         if select.limit.is_some() {
             let first = self.first_row(select)?;
             if first.len() != subjects.len() {
                 return Err(wrong_width(first.len(), subjects.len(), at));
             }
-            let mut tests = vec![self.exists(select, false)?];
+            let mut tests = vec![self.exists(select, Unknown::MayBeFalse)?];
             for (subject, value) in subjects.into_iter().zip(first) {
                 tests.push(self.compare(Comparator::Equal, subject, value).expr);
             }
@@ -91,15 +89,15 @@ impl Binder<'_> {
                     having.into_iter().chain(equalities(binder, values)).collect(),
                 ));
             }
-            let mut any = |strict, tests: &dyn Fn(&Self, Vec<Typed>) -> Vec<Expr>| {
-                binder.any_row(&query.ranges, &query.core, strict, at, |binder| {
+            let mut any = |unknown, tests: &dyn Fn(&Self, Vec<Typed>) -> Vec<Expr>| {
+                binder.any_row(&query.ranges, &query.core, unknown, at, |binder| {
                     let values = binder.exprs(results.clone())?;
                     let tests = tests(binder, values);
                     binder.scope().parts.conjuncts.extend(tests);
                     Ok(())
                 })
             };
-            let found = any(strict, &equalities)?;
+            let found = any(unknown, &equalities)?;
             let is_null = |value: &Typed| {
                 let how = Comparison {
                     affinity: value.ty.affinity.map_or(Affinity::Blob, Affinity::for_comparison),
@@ -108,12 +106,12 @@ impl Binder<'_> {
                 vec![Expr::compare(Comparator::Is, how, value.expr.clone(), Expr::NULL)]
             };
             let undecided = match subjects.as_slice() {
-                _ if !strict => return Ok(found),
+                _ if unknown == Unknown::MayBeFalse => return Ok(found),
                 [subject] => Expr::Or(Box::new([
-                    any(false, &|_, values| is_null(&values[0]))?,
-                    any(false, &|_, _| is_null(subject))?,
+                    any(Unknown::MayBeFalse, &|_, values| is_null(&values[0]))?,
+                    any(Unknown::MayBeFalse, &|_, _| is_null(subject))?,
                 ])),
-                _ => any(false, &|binder, values| {
+                _ => any(Unknown::MayBeFalse, &|binder, values| {
                     let not_false = |test| Expr::Is(false, Box::new(test)).negated();
                     equalities(binder, values).into_iter().map(not_false).collect()
                 })?,
@@ -212,7 +210,8 @@ impl Binder<'_> {
             name.text.push('_');
         }
         let mut order_columns = Vec::new();
-        let (mut inner, mut correlations) = (cores.to_vec(), Vec::new());
+        let mut inner = cores.to_vec();
+        let mut correlations = Vec::new();
         if let [only] = inner.as_mut_slice() {
             // Ordering and ties become extra columns of the derived relation.
             let own: Vec<_> = only
@@ -266,13 +265,15 @@ impl Binder<'_> {
         &mut self,
         ranges: &[Resolved],
         core: &Core,
-        strict: bool,
+        unknown: Unknown,
         at: Place,
         mut narrow: impl FnMut(&mut Self) -> Result<()>,
     ) -> Result<Expr> {
-        let (slot, volatile_calls) = (self.allocate(at)?, self.volatile_calls);
+        let slot = self.allocate(at)?;
+        let volatile_calls = self.volatile_calls;
         let branches = self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
-        let decided = if strict { self.decided(&branches[0].block) } else { None };
+        let decided =
+            if unknown == Unknown::Null { self.decided(&branches[0].block) } else { None };
         if self.add_subquery(
             slot,
             branches,
@@ -297,7 +298,8 @@ impl Binder<'_> {
         results: Vec<&ast::Expr>,
         at: Place,
     ) -> Result<Vec<Typed>> {
-        let (slot, volatile_calls) = (self.allocate(at)?, self.volatile_calls);
+        let slot = self.allocate(at)?;
+        let volatile_calls = self.volatile_calls;
         let clauses = Clauses { core: &query.core, group_by: Vec::new(), results };
         let bound = self.aggregation(&query.ranges, &clauses, Results::Subquery(slot))?;
         self.add_subquery(slot, bound.branches, bound.aggregates, volatile_calls);
@@ -308,7 +310,8 @@ impl Binder<'_> {
     }
 
     fn first_values(&mut self, query: &Simple, select: &Select) -> Result<Vec<Typed>> {
-        let (slot, volatile_calls) = (self.allocate(select.at)?, self.volatile_calls);
+        let slot = self.allocate(select.at)?;
+        let volatile_calls = self.volatile_calls;
         let mut order_by = Vec::new();
         for (index, order) in select.order_by.iter().enumerate() {
             let named = |name: Name| query.outputs.iter().find(|output| name.is(&output.name));
@@ -341,164 +344,8 @@ impl Binder<'_> {
         let value = |(position, ty)| Typed { expr: Expr::Subquery { slot, position }, ty };
         Ok(types.into_iter().enumerate().map(value).collect())
     }
-
-    /// Adds a subquery to the open scope, and says whether it is keyed. Every slot below its own
-    /// is outside it.
-    fn add_subquery(
-        &mut self,
-        slot: Slot,
-        branches: Vec<Branch>,
-        aggregates: Vec<Aggregate>,
-        volatile_calls: usize,
-    ) -> bool {
-        let outside = Slots::below(slot);
-        let correlations: Option<Vec<_>> =
-            branches.iter().map(|branch| correlations(branch, outside)).collect();
-        let alike = |a: &Vec<Correlation>, b: &Vec<Correlation>| {
-            a.iter()
-                .map(|correlation| (&correlation.outer, &correlation.key))
-                .eq(b.iter().map(|correlation| (&correlation.outer, &correlation.key)))
-        };
-        let Some(correlations) = correlations
-            .filter(|correlations| correlations.iter().all(|other| alike(other, &correlations[0])))
-        else {
-            let reach = |Branch { block, outputs }: &Branch| -> Slots {
-                let nested = block.subqueries.iter().map(|subquery| subquery.needs);
-                block.conjuncts.iter().chain(outputs).map(Expr::slots).chain(nested).collect()
-            };
-            let needs = branches.iter().map(reach).collect::<Slots>() & outside;
-            let form = SubqueryForm::Correlated { branches, aggregates };
-            self.scope().parts.subqueries.push(Subquery { slot, needs, form });
-            return false;
-        };
-        let (keys, group_keys): (Vec<_>, Vec<_>) = correlations[0]
-            .iter()
-            .map(|correlation| (correlation.outer.clone(), correlation.key.clone()))
-            .unzip();
-        let decorrelated = |(branch, correlations): (Branch, Vec<Correlation>)| {
-            let mut block: Block = Rc::into_inner(branch.block).expect("a new block has one owner");
-            block.conjuncts.retain(|conjunct| !conjunct.slots().meets(outside));
-            let outputs = correlations
-                .into_iter()
-                .map(|correlation| correlation.inner)
-                .chain(branch.outputs)
-                .collect();
-            Branch { block: Rc::new(block), outputs }
-        };
-        let key_names = (1..=keys.len()).map(|n| format!("key{n}"));
-        let sources: Vec<_> = branches[0].block.variables.iter().map(|v| v.source.name()).collect();
-        let groups = Rc::new(Derived {
-            label: format!("subquery over {}", sources.join(", ")),
-            columns: key_names
-                .chain(aggregates.iter().map(|a| a.function.name().to_owned()))
-                .collect(),
-            query: Query {
-                branches: branches.into_iter().zip(correlations).map(decorrelated).collect(),
-                facts: None,
-            },
-            operator: Operator::Group(Grouping { keys: group_keys, aggregates, total: true }),
-            volatile: self.volatile_calls > volatile_calls,
-        });
-        let needs = keys.iter().map(Expr::slots).collect();
-        self.scope().parts.subqueries.push(Subquery {
-            slot,
-            needs,
-            form: SubqueryForm::Decorrelated { groups, keys },
-        });
-        true
-    }
 }
 
 fn wrong_width(width: usize, wanted: usize, at: Place) -> Error {
     Error::definition(format!("the subquery gives {width} columns, not {wanted}"), at)
-}
-
-/// A name for an extra result column, which no other column of the core has.
-fn unused_name(core: &Core, mut name: String, at: Place) -> Name {
-    let label = |item: &Item| match item {
-        Item::Value { name: Some(name), .. } => Some(name.clone()),
-        Item::Value { expr: ast::Expr { kind: ExprKind::Column(column), .. }, .. } => {
-            Some(column.name.clone())
-        }
-        _ => None,
-    };
-    while core.items.iter().filter_map(label).any(|label| label.is(&name)) {
-        name.push('_');
-    }
-    Name::new(name, at)
-}
-
-/// The equalities that tie a branch to the `outside`, or `None` if anything else does.
-fn correlations(Branch { block, outputs }: &Branch, outside: Slots) -> Option<Vec<Correlation>> {
-    let leaks = outputs.iter().any(|output| output.slots().meets(outside))
-        || block.subqueries.iter().any(|subquery| subquery.needs.meets(outside));
-    let correlation = |conjunct: &Expr| {
-        if let Expr::Compare(comparator @ (Comparator::Equal | Comparator::Is), how, pair) =
-            conjunct
-            && how.collation.has_keys()
-            && let Some(side) = (0..2).find(|side| !pair[*side].slots().meets(outside))
-            && pair[1 - side].slots().within(outside)
-        {
-            let key =
-                GroupKey { comparison: how.clone(), null_safe: *comparator == Comparator::Is };
-            return Some(Correlation {
-                inner: pair[side].clone(),
-                outer: pair[1 - side].clone(),
-                key,
-            });
-        }
-        // A test on the outside alone is a key too: it must equal true.
-        conjunct.slots().within(outside).then(|| Correlation {
-            inner: Expr::truth(true),
-            outer: Expr::Is(true, Box::new(conjunct.clone())),
-            key: GroupKey { comparison: Comparison::EXACT, null_safe: false },
-        })
-    };
-    let tied = block.conjuncts.iter().filter(|conjunct| conjunct.slots().meets(outside));
-    if leaks { None } else { tied.map(correlation).collect() }
-}
-
-/// Takes the equalities with the outside out of a grouped core, and groups by their inner sides
-/// instead. Gives those equalities, restated for the core's result under `name`.
-fn decorrelate(core: &mut Core, name: &Name) -> Vec<ast::Expr> {
-    let Some(filter) = core.filter.take() else { return Vec::new() };
-    let is_inner = |expr: &ast::Expr| free_variables([expr], &core.from).is_empty();
-    let is_outer = |expr: &ast::Expr| {
-        !is_inner(expr)
-            && !expr.any(&mut |part| match part {
-                Nested::Expr(leaf @ ast::Expr { kind: ExprKind::Column(_), .. }) => is_inner(leaf),
-                Nested::Expr(_) => false,
-                Nested::Select(_) => true,
-            })
-    };
-    let (mut kept, mut correlations, mut keys) = (Vec::new(), Vec::new(), Vec::new());
-    for conjunct in filter.conjuncts() {
-        if let ExprKind::Compare(comparator @ (Comparator::Equal | Comparator::Is), pair) =
-            &conjunct.kind
-            && let Some(side) =
-                (0..2).find(|side| is_inner(&pair[*side]) && is_outer(&pair[1 - side]))
-        {
-            let (mut pair, column) = (
-                pair.clone(),
-                unused_name(core, format!("tie {}", correlations.len()), conjunct.at),
-            );
-            let key = std::mem::replace(
-                &mut pair[side],
-                ast::Expr::column(Some(name.clone()), column.clone()),
-            );
-            keys.push((key, column));
-            correlations
-                .push(ast::Expr { kind: ExprKind::Compare(*comparator, pair), at: conjunct.at });
-        } else if is_outer(conjunct) {
-            correlations.push(conjunct.clone());
-        } else {
-            kept.push(conjunct.clone());
-        }
-    }
-    for (key, column) in keys {
-        core.group_by.push(key.clone());
-        core.items.push(Item::Value { expr: key, name: Some(column) });
-    }
-    core.filter = Some(ast::Expr { kind: ExprKind::And(kept), at: filter.at });
-    correlations
 }

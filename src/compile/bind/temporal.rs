@@ -18,7 +18,8 @@ impl Binder<'_> {
     /// An event's time, plus an offset.
     pub fn time(&mut self, event: &Name, offset: Micros) -> Result<Expr> {
         let found = self.variable(event)?;
-        let (slot, column) = (self.binding(found).slot, self.time_column(event)?);
+        let slot = self.binding(found).slot;
+        let column = self.time_column(event)?;
         if self.scopes[found.depth].aggregating.is_some() {
             let time = self.expr(&ast::Expr::column(Some(event.clone()), column))?.expr;
             return Ok(Expr::Time { time: Box::new(time), slot, offset });

@@ -24,10 +24,18 @@ pub struct Write {
     pub kind: EventKind,
     /// The positions that a replace assigns.
     pub positions: Vec<usize>,
-    /// Whether doing it again changes something again: an append, or `n = n + 1`.
-    pub grows: bool,
-    /// Whether it is likely to end its own match: it deletes a matched row, or sets a constant.
-    pub settles: bool,
+    pub tendency: Tendency,
+}
+
+/// What comes of doing a write again and again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Tendency {
+    /// It changes something each time: an append, or `n = n + 1`.
+    Grows,
+    /// The second time is likely to change nothing.
+    Idempotent,
+    /// It is likely to end its own match: it deletes a matched row, or sets a constant.
+    SelfDisabling,
 }
 
 /// A command in its direct form, before its SQL is prepared.
@@ -162,7 +170,8 @@ impl<'b, 'a> Printer<'b, 'a> {
             Some(Direct { sql, values, filter, .. }) => {
                 let shared = self.usage.shared
                     || values.iter().chain(&filter).any(|e| !e.slots().rows().is_empty());
-                let (sql, filter) = (sql.map(|sql| sqlite.rule_sql(&sql)), filter.map(Box::new));
+                let sql = sql.map(|sql| sqlite.rule_sql(&sql));
+                let filter = filter.map(Box::new);
                 (Form::Direct { sql, values: values.into(), filter }, shared)
             }
             None => {
@@ -257,7 +266,7 @@ impl<'b, 'a> Printer<'b, 'a> {
         self.command(kind)?;
         let ranges_over_matches = match kind {
             CommandKind::Insert(insert) => single_row(insert).is_some(),
-            CommandKind::Modify(modify) => modify.assignments.is_empty(),
+            CommandKind::Modify(modify) => modify.deletes(),
             CommandKind::Select(_) => false,
             _ => true,
         };
@@ -395,7 +404,7 @@ impl<'b, 'a> Printer<'b, 'a> {
     }
 
     fn write(&mut self, kind: &CommandKind) -> Result<Option<Write>> {
-        let (name, settles) = match kind {
+        let (name, guarded) = match kind {
             CommandKind::Modify(modify) => return self.modification(modify).map(Some),
             CommandKind::Append(append) => {
                 (&append.table, append.rows.filter.as_ref().is_some_and(ast::Expr::has_subquery))
@@ -417,8 +426,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             table: table.id,
             kind: EventKind::Append,
             positions: Vec::new(),
-            grows: !settles,
-            settles: false,
+            tendency: if guarded { Tendency::Idempotent } else { Tendency::Grows },
         };
         Ok((table.kind == TableKind::Ordinary).then_some(write))
     }

@@ -198,7 +198,8 @@ fn keep_digits<'e>(operands: &mut [Printed], syntax: impl IntoIterator<Item = &'
     if operands.iter().any(|operand| operand.ty.decimal) {
         for (operand, exact) in operands.iter_mut().zip(syntax.into_iter().map(long_decimal)) {
             if let Some(exact) = exact {
-                (operand.sql, operand.tagged) = (format!("ariel_decimal('{exact}')"), true);
+                operand.sql = format!("ariel_decimal('{exact}')");
+                operand.tagged = true;
             }
         }
     }

@@ -4,15 +4,15 @@
 use std::rc::Rc;
 
 use super::collation::{MatchReads, pinned};
+use super::column::Position;
 use crate::catalog::Table;
-use crate::compile::bind::scope::{Binder, ambiguous, place_of, spelled};
-use crate::compile::bind::subtype::boxed;
+use crate::compile::bind::scope::Binder;
 use crate::compile::bind::temporal::time_column;
 use crate::compile::bind::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
-use crate::sqlite::{Extent, FunctionKind, VALUE_FUNCTION};
-use crate::syntax::ast::{self, Call, Expr, ExprKind, Literal, Name, Unary};
+use crate::sqlite::{Extent, FunctionKind};
+use crate::syntax::ast::{Call, Expr, ExprKind, Literal, Name, Unary};
 use crate::syntax::{quote, quote_text};
 use crate::value::Affinity;
 
@@ -53,15 +53,6 @@ pub struct Alias {
     /// Its place among the result columns, from 1.
     pub ordinal: usize,
     pub ty: Type,
-}
-
-/// What a value's place in an expression lets SQLite see of it.
-#[derive(Clone, Copy, PartialEq)]
-enum Position {
-    /// Its affinity and collation may matter.
-    Compared,
-    /// Only the value and its subtype do.
-    Passed,
 }
 
 #[derive(Default)]
@@ -192,7 +183,8 @@ impl Printer<'_, '_> {
             ExprKind::All(_) => return Err(Error::definition("\"all\" is not one value", expr.at)),
             ExprKind::Unary(operator, operand) => return self.unary(*operator, operand),
             ExprKind::Arithmetic(operator, pair) => {
-                let ([a, b], symbol) = (self.operands(&pair[0], &pair[1])?, operator.symbol());
+                let [a, b] = self.operands(&pair[0], &pair[1])?;
+                let symbol = operator.symbol();
                 let ty = Type::carrying([&a.ty, &b.ty]);
                 let sql = match ty.decimal {
                     true => format!("ariel_exact({}, '{symbol}', {})", a.sql, b.sql),
@@ -322,8 +314,8 @@ impl Printer<'_, '_> {
         if tagged {
             name.insert_str(0, "ariel_");
         }
-        let (distinct, order) =
-            (if call.distinct { "distinct " } else { "" }, self.order_by(&call.order_by)?);
+        let distinct = if call.distinct { "distinct " } else { "" };
+        let order = self.order_by(&call.order_by)?;
         let mut sql = format!("{}({distinct}{}{order})", quote(&name), arguments.join(", "));
         if let Some(filter) = &call.filter {
             sql += &format!(" filter (where {})", self.sql(filter)?);
@@ -343,145 +335,6 @@ impl Printer<'_, '_> {
             None => self.binder.time_column(event)?,
         };
         Ok(format!("ariel_timeof({})", self.sql(&Expr::column(Some(event.clone()), column))?))
-    }
-
-    pub fn local(&self, name: &Name) -> Option<&Local> {
-        self.scopes.iter().rev().flat_map(|scope| &scope.locals).find(|local| name.is(&local.name))
-    }
-
-    fn column(&mut self, column: &ast::Column, position: Position) -> Result<Printed> {
-        let name = &column.name;
-        let in_rule = |binder: &Binder<'_>| match binder.scopes.is_empty() {
-            true => Ok(None),
-            false => binder.find_at(0, column),
-        };
-        for scope in self.scopes.iter().rev().filter(|_| !column.previous) {
-            let named = |local: &&Local| {
-                column.variable.as_ref().is_none_or(|variable| variable.is(&local.name))
-            };
-            let mut found: Vec<_> = (scope.locals.iter().filter(named))
-                .filter_map(|local| Some((local, local.column(&name.text)?)))
-                .collect();
-            if found.iter().any(|(_, column)| !column.hidden) {
-                found.retain(|(_, column)| !column.hidden);
-            }
-            let rival = match in_rule(self.binder) {
-                Ok(Some(rival)) => {
-                    rival.column.is_some() && self.local(&self.binder.binding(rival).name).is_none()
-                }
-                _ => false,
-            };
-            let alias = scope
-                .aliases
-                .iter()
-                .find(|alias| column.variable.is_none() && name.is(&alias.name));
-            match found.as_slice() {
-                [_] if scope.open_to_rule && column.variable.is_none() && rival => {
-                    return Err(ambiguous(name));
-                }
-                // Left bare, a column that `using` merged is SQLite's to resolve.
-                [(local, found)]
-                    if column.variable.is_some()
-                        || !scope.locals.iter().any(|other| {
-                            other
-                                .columns
-                                .iter()
-                                .any(|merged| merged.hidden && name.is(&merged.name))
-                        }) =>
-                {
-                    return Ok(Printed::new(
-                        format!("{}.{}", quote(&local.name), quote(&found.name)),
-                        found.ty.clone(),
-                    ));
-                }
-                [(_, found)] => return Ok(Printed::new(quote(&found.name), found.ty.clone())),
-                [_, _, ..] => return Err(ambiguous(name)),
-                [] if let Some(alias) = alias => {
-                    return Ok(Printed::new(quote(&alias.label), alias.ty.clone()));
-                }
-                [] => {}
-            }
-        }
-        match in_rule(self.binder)? {
-            Some(found) => {
-                let previous = if column.previous { "previous " } else { "" };
-                let label =
-                    format!("{previous}{}.{}", self.binder.binding(found).name.text, name.text);
-                let value = self.binder.column(column)?;
-                Ok(match position {
-                    Position::Compared => self.read_shared(label, value),
-                    Position::Passed => self.pass_shared(label, value),
-                })
-            }
-            None if column.double_quoted => {
-                Ok(Printed::new(quote_text(&name.text), Type::default()))
-            }
-            None => Err(self.unknown_column(column)),
-        }
-    }
-
-    fn unknown_column(&self, column: &ast::Column) -> Error {
-        let named = |local: &&Local| {
-            column.variable.as_ref().is_none_or(|variable| variable.is(&local.name))
-        };
-        let locals = self.scopes.iter().flat_map(|scope| &scope.locals).filter(named);
-        let known: Vec<_> =
-            locals.flat_map(|local| &local.columns).map(|column| &column.name).collect();
-        match known.is_empty() {
-            _ if column.previous && !known.is_empty() => Error::definition(
-                "\"previous\" needs a dynamic variable of a rule",
-                place_of(column),
-            ),
-            true => self.binder.unknown_column(column),
-            false => Error::unknown("column", &spelled(column), known, place_of(column)),
-        }
-    }
-
-    /// Adds a column to the P-node's table, and gives its name there.
-    pub fn share(&mut self, name: &str, value: &Typed) -> String {
-        let mut name = name.to_owned();
-        loop {
-            match self.shared.iter().find(|shared| shared.name.eq_ignore_ascii_case(&name)) {
-                Some(shared) if shared.value.expr == value.expr => return name,
-                Some(_) => name.push('_'),
-                None => self.shared.push(Shared { name: name.clone(), value: value.clone() }),
-            }
-        }
-    }
-
-    /// Reads a value of the match.
-    pub fn read_shared(&mut self, name: String, value: Typed) -> Printed {
-        let mut sql = self.shared_column(&name, &value);
-        if self.extent == Extent::Current {
-            self.match_reads.all += 1;
-            if let Some(collation) = value.ty.collation.as_ref().filter(|c| !c.is_binary()) {
-                self.match_reads.collated += 1;
-                sql = format!("({})", pinned(&sql, collation));
-            }
-        }
-        Printed::new(sql, value.ty)
-    }
-
-    /// Reads a value of the match with no collation, and with the subtype of a generated column.
-    fn pass_shared(&mut self, name: String, value: Typed) -> Printed {
-        let sql = match boxed(&value.expr, &self.binder.schema.sqlite) {
-            Some(boxed) => {
-                let column = self.shared_column(&format!("boxed {name}"), &boxed.into());
-                format!("{VALUE_FUNCTION}({column})")
-            }
-            None => self.shared_column(&name, &value),
-        };
-        Printed::new(sql, value.ty)
-    }
-
-    fn shared_column(&mut self, name: &str, value: &Typed) -> String {
-        let name = quote(&self.share(name, value));
-        self.usage.shared = true;
-        self.usage.enclosed |= self.enclosures > 0;
-        match self.extent {
-            Extent::All => format!("{}.{name}", self.pnode_alias),
-            Extent::Current => format!("(select {name} from {})", self.current_match),
-        }
     }
 }
 

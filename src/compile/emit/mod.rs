@@ -14,6 +14,7 @@
 
 pub mod action;
 mod collation;
+mod column;
 mod compare;
 mod expr;
 mod modify;

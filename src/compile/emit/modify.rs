@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::action::{Direct, Write, check_columns, or_conflict};
+use super::action::{Direct, Tendency, Write, check_columns, or_conflict};
 use super::expr::{LocalScope, Printer};
 use super::select::names;
 use crate::catalog::{Locator, Table};
@@ -22,7 +22,7 @@ struct Target {
 }
 
 fn exprs(modify: &Modify) -> impl Iterator<Item = &ast::Expr> + Clone {
-    modify.assignments.iter().map(|assignment| &assignment.value).chain(&modify.filter)
+    modify.assignments().iter().map(|assignment| &assignment.value).chain(&modify.filter)
 }
 
 fn conflict(modify: &Modify) -> String {
@@ -45,11 +45,8 @@ impl Printer<'_, '_> {
     pub fn shared_target(&self, modify: &Modify) -> Result<Option<Slot>> {
         let name = &modify.target.name;
         let own = self.binder.variable(modify.alias.as_ref().unwrap_or(name)).ok();
-        let Some(binding) =
-            own.filter(|_| modify.target.schema.is_none()).map(|found| self.binder.binding(found))
-        else {
-            return Ok(None);
-        };
+        let (Some(found), None) = (own, &modify.target.schema) else { return Ok(None) };
+        let binding = self.binder.binding(found);
         match binding.relation.source.table() {
             Some(table) => {
                 Ok((modify.alias.is_none() || name.is(&table.name)).then_some(binding.slot))
@@ -91,10 +88,11 @@ impl Printer<'_, '_> {
     /// The form that binds one match's values, if the command reads nothing else.
     pub fn direct_modify(&mut self, modify: &Modify, slot: Slot) -> Result<Option<Direct>> {
         let Target { table, name, .. } = self.target(modify)?;
-        let (deletes, live) = (modify.assignments.is_empty(), self.live_slot());
+        let deletes = modify.deletes();
+        let live = self.live_slot();
         let simple = modify.from.is_empty()
             && modify.sql.as_ref().is_none_or(|prefix| prefix.with.is_empty())
-            && modify.assignments.iter().all(|assignment| assignment.columns.len() == 1)
+            && modify.assignments().iter().all(|assignment| assignment.columns.len() == 1)
             && !(deletes && table.references_itself);
         let all_shared = free_variables(exprs(modify), &[])
             .iter()
@@ -112,7 +110,7 @@ impl Printer<'_, '_> {
         values.extend(
             table.locators().iter().map(|key| Expr::Column { slot: live, position: key.position }),
         );
-        let columns = || modify.assignments.iter().flat_map(|assignment| &assignment.columns);
+        let columns = || modify.assignments().iter().flat_map(|assignment| &assignment.columns);
         check_columns(&table, columns())?;
         let assignments: Vec<_> =
             columns().zip(1..).map(|(name, n)| format!("{} = ?{n}", quote(&name.text))).collect();
@@ -152,7 +150,7 @@ impl Printer<'_, '_> {
             let table = ast::TableName { schema, name: Name::new(&target.table.name, at) };
             Range::new(Source::Table(table), target.name.clone())
         };
-        let deletes = modify.assignments.is_empty();
+        let deletes = modify.deletes();
         let joins_target =
             if deletes { !target.shared && !target.table.locators().is_empty() } else { joined };
         if joins_target && !(joined && declared) {
@@ -189,9 +187,10 @@ impl Printer<'_, '_> {
         others: &[Range],
         joins_target: bool,
     ) -> Result<String> {
-        let (table, name) = (&target.table, &target.name.text);
+        let table = &target.table;
+        let name = &target.name.text;
         let from = self.from(others)?;
-        let assignments = self.assignments(table, &modify.assignments)?;
+        let assignments = self.assignments(table, modify.assignments())?;
         let target_alias = self.target_alias();
         let mut tests = Vec::new();
         if joins_target {
@@ -221,7 +220,8 @@ impl Printer<'_, '_> {
     }
 
     fn delete(&mut self, modify: &Modify, target: &Target, others: &[Range]) -> Result<String> {
-        let (table, name) = (&target.table, &target.name.text);
+        let table = &target.table;
+        let name = &target.name.text;
         let from = self.from(others)?;
         let filter = self.clause("where", modify.filter.as_ref())?;
         let key = if target.shared { self.live_key(table) } else { located_by(table, name) };
@@ -257,7 +257,7 @@ impl Printer<'_, '_> {
         let is_own = |column: &ast::Column| {
             column.variable.as_ref().is_none_or(|variable| variable.is(&name.text))
         };
-        let assigned = || modify.assignments.iter().flat_map(|assignment| &assignment.columns);
+        let assigned = || modify.assignments().iter().flat_map(|assignment| &assignment.columns);
         let reads_assigned = |assignment: &Assignment| {
             matches!(assignment.value.kind, ExprKind::Arithmetic(..) | ExprKind::Concat(_))
                 && assignment.value.any(&mut |part| {
@@ -267,14 +267,20 @@ impl Printer<'_, '_> {
         };
         let is_constant =
             |assignment: &Assignment| matches!(assignment.value.kind, ExprKind::Literal(_));
-        let deletes = modify.assignments.is_empty();
+        let deletes = modify.deletes();
         let columns = assigned().filter_map(|name| table.column_index(&name.text));
+        let tendency = if shared && (deletes || modify.assignments().iter().any(is_constant)) {
+            Tendency::SelfDisabling
+        } else if modify.assignments().iter().any(reads_assigned) {
+            Tendency::Grows
+        } else {
+            Tendency::Idempotent
+        };
         Ok(Write {
             table: table.id,
             kind: if deletes { EventKind::Delete } else { EventKind::Replace },
             positions: columns.map(|column| table.columns[column].position).collect(),
-            grows: modify.assignments.iter().any(reads_assigned),
-            settles: shared && (deletes || modify.assignments.iter().any(is_constant)),
+            tendency,
         })
     }
 }

@@ -66,15 +66,15 @@ impl Printer<'_, '_> {
         let mut printed = Vec::new();
         for cte in ctes {
             let local = |mut columns: Vec<LocalColumn>| {
-                columns
-                    .iter_mut()
-                    .zip(&cte.columns)
-                    .for_each(|(column, name)| column.name = name.text.clone());
+                for (column, name) in columns.iter_mut().zip(&cte.columns) {
+                    column.name = name.text.clone();
+                }
                 Local { name: cte.name.text.clone(), columns, table: None }
             };
             // A recursive one has the columns of its first part.
             if cte.select.cores.len() > 1 {
-                let (with, cores) = (cte.select.with.clone(), cte.select.cores[..1].to_vec());
+                let with = cte.select.with.clone();
+                let cores = cte.select.cores[..1].to_vec();
                 let first = self.select(&Select { with, cores, ..Select::default() })?;
                 self.ctes.push(local(first.columns));
             }
@@ -96,7 +96,8 @@ impl Printer<'_, '_> {
     }
 
     fn select_as(&mut self, select: &Select, role: Role) -> Result<PrintedQuery> {
-        let (ctes, scopes) = (self.ctes.len(), self.scopes.len());
+        let ctes = self.ctes.len();
+        let scopes = self.scopes.len();
         let mut query = PrintedQuery { sql: self.with(&select.with)?, ..PrintedQuery::default() };
         let mut ordinals = vec![None; select.order_by.len()];
         let mut in_values = false;
@@ -181,7 +182,8 @@ impl Printer<'_, '_> {
         // An upsert after a `from` needs a `where` between them.
         let filter = if filter.is_empty() && !from.is_empty() { " where true" } else { &filter };
         let from = if from.is_empty() { from } else { format!(" from {from}") };
-        let (distinct, items) = (if core.distinct { "distinct " } else { "" }, items.join(", "));
+        let distinct = if core.distinct { "distinct " } else { "" };
+        let items = items.join(", ");
         Ok(PrintedQuery {
             sql: format!("select {distinct}{items}{from}{filter}{grouping}{having}{windows}"),
             ..query
@@ -380,10 +382,9 @@ impl Printer<'_, '_> {
         self.binder.preference = preference;
         let PrintedQuery { sql, mut columns, .. } =
             query.ok().filter(|query| query.columns.len() == view.columns.len())?;
-        columns
-            .iter_mut()
-            .zip(&view.columns)
-            .for_each(|(column, own)| column.name.clone_from(&own.name));
+        for (column, own) in columns.iter_mut().zip(&view.columns) {
+            column.name.clone_from(&own.name);
+        }
         let list = columns.iter().map(|column| quote(&column.name)).collect::<Vec<_>>().join(", ");
 
         let sql = format!("(with ariel_view({list}) as ({sql}) select * from ariel_view)");

@@ -80,7 +80,8 @@ fn concatenate<'r>(
     aggregate: &Aggregate,
     sqlite: &Sqlite,
 ) -> Result<Datum> {
-    let (mut text, mut seen) = (None::<Vec<u8>>, hashbrown::HashSet::new());
+    let mut text = None::<Vec<u8>>;
+    let mut seen = hashbrown::HashSet::new();
     for row in rows {
         if let Some(collation) = &aggregate.distinct {
             let mut key = KeyBuffer::default();

@@ -49,7 +49,8 @@ impl<'a> JoinExecutor<'a> {
     #[inline]
     pub fn new(net: &'a Network, join: &'a Join, events: Option<&'a DynamicMemory>) -> Self {
         let size = join.key_slot() + 1;
-        let (rows, entries) = (frame(size), frame(size));
+        let rows = frame(size);
+        let entries = frame(size);
         Self {
             net,
             join,
@@ -70,7 +71,8 @@ impl<'a> JoinExecutor<'a> {
     /// Binds an entry's row on this side, if it has one. A dynamic variable needs it to have an event.
     pub fn bind(&mut self, slot: Slot, entry: EntryId) -> Result<bool> {
         self.entries[slot] = Some(entry);
-        let (node, relation) = (&self.join.nodes[slot], &self.join.alpha(slot).relation);
+        let node = &self.join.nodes[slot];
+        let relation = &self.join.alpha(slot).relation;
         if let Some(events) = self.events
             && let Some(variable) = node.variable()
             && let Some(event) = &variable.event
@@ -80,7 +82,8 @@ impl<'a> JoinExecutor<'a> {
             else {
                 return Ok(false);
             };
-            (self.rows[slot], self.rows[event.previous]) = (row, previous);
+            self.rows[slot] = row;
+            self.rows[event.previous] = previous;
             return Ok(true);
         }
         let row = relation.delta.borrow().row(entry, self.side).cloned();
@@ -139,14 +142,13 @@ impl<'a> JoinExecutor<'a> {
     /// A row of a branch's outputs. If `identity` gives the branch's number, field 0 is made from
     /// that and its rows' identities.
     pub fn project(&mut self, branch: &Branch, identity: Option<usize>) -> Result<Row> {
-        let (mut key, mut row) = (KeyBuffer::default(), RowBuilder::default());
+        let mut key = KeyBuffer::default();
+        let mut row = RowBuilder::default();
         if let Some(number) = identity {
             key.push_count(number);
-            branch
-                .block
-                .variables
-                .iter()
-                .for_each(|variable| key.push(self.rows[variable.slot].get(0), &Collation::EXACT));
+            for variable in &branch.block.variables {
+                key.push(self.rows[variable.slot].get(0), &Collation::EXACT);
+            }
         }
         row.push(Scalar::Blob(&key));
         for output in &branch.outputs {
@@ -165,7 +167,8 @@ impl<'a> JoinExecutor<'a> {
         join_plan: &JoinPlan,
         found: &mut Found<'_, 'a>,
     ) -> Result<()> {
-        (self.rows[slot], self.entries[slot]) = (row, None);
+        self.rows[slot] = row;
+        self.entries[slot] = None;
         self.follow(join_plan, found).map(drop)
     }
 
@@ -185,7 +188,8 @@ impl<'a> JoinExecutor<'a> {
         }
         let Some((step, rest)) = steps.split_first() else { return found(self) };
         let Some(values) = step.lookup.values(self)? else { return Ok(Flow::Continue(())) };
-        let (net, slot) = (self.net, step.slot);
+        let net = self.net;
+        let slot = step.slot;
         let unchanged = self.unchanged.meets(Slots::of(slot));
         if let Some(events) = self.events
             && let Some(variable) = self.join.nodes[slot].variable()
@@ -255,7 +259,8 @@ impl Env for JoinExecutor<'_> {
     }
 
     fn subquery(&mut self, slot: Slot, position: usize) -> Result<Datum> {
-        let (join, node) = (self.join, &self.join.nodes[slot]);
+        let join = self.join;
+        let node = &self.join.nodes[slot];
         match &node.subquery().expect("the slot is a subquery's").form {
             SubqueryForm::Correlated { branches, aggregates } => {
                 self.aggregate(join.subquery_plans(slot), branches, &aggregates[position])

@@ -96,7 +96,9 @@ impl Touched {
 
     fn push(&mut self, tuple: &[EntryId], verified: VerifiedSide) -> Result<Flow> {
         check_size(self.verified.len())?;
-        tuple.iter().for_each(|entry| self.entries.push(*entry));
+        for entry in tuple {
+            self.entries.push(*entry);
+        }
         self.verified.push(verified);
         Ok(Flow::Continue(()))
     }
@@ -141,7 +143,9 @@ impl Join {
         join.add_block(net, &[Rc::clone(&branch.block)]);
         if probed || join.delta_inputs.len() > 1 {
             let variables = join.nodes.iter().filter(|node| node.variable().is_some());
-            variables.filter_map(Node::alpha).for_each(|alpha| alpha.probed.set(true));
+            for alpha in variables.filter_map(Node::alpha) {
+                alpha.probed.set(true);
+            }
         }
         join.nodes.shrink_to_fit();
         join.delta_inputs.shrink_to_fit();
@@ -326,11 +330,11 @@ impl Join {
     /// Follows this step's tokens. A tuple with a changed row is found from the first such row,
     /// so a row joins to itself exactly once.
     pub fn touched(&self, executor: &mut JoinExecutor<'_>, losses: Losses) -> Result<Touched> {
-        let (mut touched, mut seen) = (Touched::default(), None::<HashSet<Tuple>>);
-        let (net, roots) = (
-            executor.net,
-            self.variables().iter().map(|variable| Slots::of(variable.slot)).collect::<Slots>(),
-        );
+        let mut touched = Touched::default();
+        let mut seen = None::<HashSet<Tuple>>;
+        let net = executor.net;
+        let roots =
+            self.variables().iter().map(|variable| Slots::of(variable.slot)).collect::<Slots>();
         for delta_input in &self.delta_inputs {
             let alpha = self.alpha(delta_input.slot);
             if delta_input
@@ -340,8 +344,8 @@ impl Join {
             {
                 continue;
             }
-            let (join_plan, exact) =
-                (self.join_plan(net, delta_input), Self::is_exact(delta_input));
+            let join_plan = self.join_plan(net, delta_input);
+            let exact = Self::is_exact(delta_input);
             let own = exact && roots.meets(Slots::of(delta_input.slot));
             executor.unchanged = if own { roots & Slots::below(delta_input.slot) } else { roots };
             let wants_before =
@@ -407,8 +411,8 @@ impl Join {
         slot: Slot,
         entry: EntryId,
     ) -> Result<Touched> {
-        let (mut touched, mut executor) =
-            (Touched::default(), JoinExecutor::new(net, self, events));
+        let mut touched = Touched::default();
+        let mut executor = JoinExecutor::new(net, self, events);
         if let Some(delta_input) =
             self.delta_inputs.iter().find(|delta_input| delta_input.slot == slot)
             && executor.bind(slot, entry)?

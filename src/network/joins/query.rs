@@ -32,8 +32,12 @@ impl QueryNode {
     }
 
     pub fn subscribe(&self, consumer: &Consumer) {
-        self.joins.iter().for_each(|join| join.subscribe(consumer));
-        self.facts.iter().for_each(|facts| facts.subscribe(consumer));
+        for join in &self.joins {
+            join.subscribe(consumer);
+        }
+        if let Some(facts) = &self.facts {
+            facts.subscribe(consumer);
+        }
     }
 
     /// Whether a tuple is a match on one side. If so, its rows are left bound in `executor`.
@@ -103,7 +107,8 @@ impl QueryNode {
                         .map(Some),
                     false => Ok(None),
                 };
-                let (old, new) = (row(Side::Before)?, row(Side::After)?);
+                let old = row(Side::Before)?;
+                let new = row(Side::After)?;
                 if old == new { Ok(()) } else { each(Change { branch: number, tuple, old, new }) }
             })
         })

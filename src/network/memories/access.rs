@@ -117,8 +117,10 @@ impl Access {
     }
 
     fn push_parts(&self, sqlite: &Sqlite, row: &Row, key: &mut KeyBuffer) -> Result<()> {
-        let mut parts = self.equal.iter().chain(&self.range);
-        parts.try_for_each(|part| part.push(&mut RowEnv::one(sqlite, row), key))
+        for part in self.equal.iter().chain(&self.range) {
+            part.push(&mut RowEnv::one(sqlite, row), key)?;
+        }
+        Ok(())
     }
 
     fn is_hashed(&self) -> bool {
@@ -187,7 +189,8 @@ impl Access {
         reason: Reason,
         demand: Demand,
     ) -> Result<Option<Stored>> {
-        let (cx, charge) = (&net.cx, Charge::new(&net.cx.budget));
+        let cx = &net.cx;
+        let charge = Charge::new(&net.cx.budget);
         let floor = demand.retention.floor(net);
         let mut stored = Stored {
             rows: StoredRows::Ordered(BTreeMap::new()),
@@ -197,8 +200,8 @@ impl Access {
             evict_at: 0,
             demand,
         };
-        let (mut rows, allowance) =
-            (Vec::new(), (reason == Reason::Earned).then(|| self.spent.get()));
+        let mut rows = Vec::new();
+        let allowance = (reason == Reason::Earned).then(|| self.spent.get());
         let flow = scan(net, alpha, allowance, &mut |row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;

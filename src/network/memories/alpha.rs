@@ -72,7 +72,8 @@ impl Alpha {
     pub fn receive(self: Rc<Self>, net: &Network, entry: EntryId, side: Side, row: &Row) {
         net.cx.work.borrow_mut().tokens += 1;
         net.cx.trace(|| self.traced(side, row));
-        let (mut tokens, enters) = (self.tokens.borrow_mut(), side == Side::After);
+        let mut tokens = self.tokens.borrow_mut();
+        let enters = side == Side::After;
         match tokens.last_mut() {
             Some(last) if last.entry == entry => {
                 debug_assert!(enters && !last.enters, "a row leaves once, and then enters once");
@@ -89,8 +90,11 @@ impl Alpha {
     /// Brings the stored rows up to date with the tokens, and wakes the consumers.
     pub fn pass_on(self: &Rc<Self>, net: &Network, delta: &DeltaSet) -> Result<()> {
         if self.probed.get() && self.event.is_none() {
-            let (tokens, accesses) = (self.tokens.borrow(), self.accesses.borrow());
-            accesses.iter().for_each(|access| access.expect_writes(net, tokens.len()));
+            let tokens = self.tokens.borrow();
+            let accesses = self.accesses.borrow();
+            for access in accesses.iter() {
+                access.expect_writes(net, tokens.len());
+            }
             // All leave before any enters, as two rows may have swapped keys.
             for (side, sign) in [(Side::Before, Sign::Minus), (Side::After, Sign::Plus)] {
                 for token in tokens
@@ -112,7 +116,10 @@ impl Alpha {
     }
 
     pub fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
-        self.accesses.borrow().iter().try_for_each(|access| access.store(net, row, sign))
+        for access in self.accesses.borrow().iter() {
+            access.store(net, row, sign)?;
+        }
+        Ok(())
     }
 
     /// Whether stored rows show it to be empty.
@@ -123,11 +130,15 @@ impl Alpha {
     #[inline]
     pub fn end_step(&self) {
         self.tokens.take();
-        self.accesses.borrow().iter().for_each(|access| access.end_step());
+        for access in self.accesses.borrow().iter() {
+            access.end_step();
+        }
     }
 
     pub fn drop_caches(&self) {
-        self.accesses.borrow().iter().for_each(|access| access.drop_rows());
+        for access in self.accesses.borrow().iter() {
+            access.drop_rows();
+        }
     }
 
     pub fn blame(&self, error: Error) -> Error {

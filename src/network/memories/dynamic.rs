@@ -102,7 +102,8 @@ impl DynamicMemory {
         lookup: &Lookup,
         values: &[Datum],
     ) -> Result<Vec<EntryId>> {
-        let (sqlite, alpha) = (&net.cx.sqlite, &lookup.alpha);
+        let sqlite = &net.cx.sqlite;
+        let alpha = &lookup.alpha;
         let slot = variable.slot;
         let key_now = |entry: EntryId| -> Result<Option<Key>> {
             let Some(OldNew { row, .. }) =
@@ -123,7 +124,8 @@ impl DynamicMemory {
             index.entries.extend(key_now(*entry)?.map(|key| (key, *entry)));
             index.arrivals_read += 1;
         }
-        let (mut found, mut stale) = (Vec::new(), Vec::new());
+        let mut found = Vec::new();
+        let mut stale = Vec::new();
         for (key, entry) in lookup.key_range(values).of(&index.entries) {
             if key_now(*entry)?.as_ref() == Some(key) {
                 found.push(*entry)
@@ -131,10 +133,12 @@ impl DynamicMemory {
                 stale.push(key.clone())
             }
         }
-        stale.iter().for_each(|key| _ = index.entries.remove(key));
+        for key in &stale {
+            index.entries.remove(key);
+        }
         let mut work = net.cx.work.borrow_mut();
-        (work.probes, work.rows_visited) =
-            (work.probes + 1, work.rows_visited + found.len() as u64);
+        work.probes += 1;
+        work.rows_visited += found.len() as u64;
         Ok(found)
     }
 }

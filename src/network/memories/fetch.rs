@@ -91,7 +91,8 @@ pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
 impl Fetch {
     pub fn new(net: &Network, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
         let sqlite = &net.cx.sqlite;
-        let (mut terms, mut parameters) = (Vec::new(), Vec::new());
+        let mut terms = Vec::new();
+        let mut parameters = Vec::new();
         let name = |position| quote(table.name_at(position).unwrap_or_default());
         // The plus keeps SQLite from planning again for each value once `analyze` has run.
         let term = |constraint: &Constraint| {
@@ -217,7 +218,9 @@ pub fn scan(
     allowance: Option<u64>,
     each: &mut Visitor<'_>,
 ) -> Result<Flow> {
-    let (relation, sqlite, all) = (&alpha.relation, &net.cx.sqlite, Selector::default());
+    let relation = &alpha.relation;
+    let sqlite = &net.cx.sqlite;
+    let all = Selector::default();
     let Some(table) = relation.source.table() else {
         let operator = relation.operator.as_ref().expect("what is no table is derived");
         return operator.scan(net, relation, &mut |row| match Expr::all_hold(

@@ -107,7 +107,8 @@ impl Lookup {
 
     #[inline]
     pub fn key_range(&self, values: &[Datum]) -> KeyRange {
-        let (Selector { equal, low, high }, mut start) = (&self.selector, KeyBuffer::default());
+        let Selector { equal, low, high } = &self.selector;
+        let mut start = KeyBuffer::default();
         for (equality, value) in equal.iter().zip(values) {
             start.push(value.view(), equality.part.collation());
         }
@@ -198,7 +199,8 @@ impl Lookup {
     fn departed(&self, net: &Network, values: &[Datum]) -> Result<Vec<EntryId>> {
         let mut departed = self.access.departed.borrow_mut();
         if departed.is_none() {
-            let (delta, mut index) = (self.alpha.relation.delta.borrow(), BTreeMap::new());
+            let delta = self.alpha.relation.delta.borrow();
+            let mut index = BTreeMap::new();
             for entry in self
                 .alpha
                 .tokens

@@ -77,7 +77,9 @@ impl Bucket {
 impl StoredRows {
     pub fn hashed(rows: Vec<(Key, Row)>) -> Self {
         let mut stored = Self::Hashed { buckets: HashMap::new(), rows: 0 };
-        rows.into_iter().for_each(|(key, row)| _ = stored.insert(key, row));
+        for (key, row) in rows {
+            stored.insert(key, row);
+        }
         stored
     }
 

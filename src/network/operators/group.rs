@@ -59,8 +59,13 @@ impl Adjustment {
             Sign::Plus => (&self.leaving, &self.joining),
             Sign::Minus => (&self.joining, &self.leaving),
         };
-        out.iter().try_for_each(|row| group.add(aggregates, row, Sign::Minus))?;
-        into.iter().try_for_each(|row| group.add(aggregates, row, Sign::Plus))
+        for row in out {
+            group.add(aggregates, row, Sign::Minus)?;
+        }
+        for row in into {
+            group.add(aggregates, row, Sign::Plus)?;
+        }
+        Ok(())
     }
 }
 
@@ -159,7 +164,8 @@ impl GroupBy {
 
     /// A group as it is now, and whether it is worth caching.
     fn compute(&self, net: &Network, values: Vec<Datum>) -> Result<(Group, bool)> {
-        let (Grouping { keys, aggregates, .. }, effort) = (self.grouping(), net.cx.effort());
+        let Grouping { keys, aggregates, .. } = self.grouping();
+        let effort = net.cx.effort();
         let key = Row::of(values.iter().map(Datum::view));
         let mut group = Group::new(aggregates, values);
         let reads_rows = aggregates.iter().any(|aggregate| aggregate.function.has_input());
@@ -204,12 +210,15 @@ impl GroupBy {
     }
 
     fn row(&self, net: &Network, key: &[u8], group: &Group) -> Result<Option<Row>> {
-        let (grouping, mut row) = (self.grouping(), RowBuilder::default());
+        let grouping = self.grouping();
+        let mut row = RowBuilder::default();
         if group.rows <= 0 && !grouping.total {
             return Ok(None);
         }
         row.push(Scalar::Blob(key));
-        group.keys.iter().for_each(|key| row.push(key.view()));
+        for key in &group.keys {
+            row.push(key.view());
+        }
         for (index, aggregate) in grouping.aggregates.iter().enumerate() {
             row.push(group.value(index, aggregate, &net.cx.sqlite)?.view());
         }
@@ -225,7 +234,8 @@ impl KeyedOperator for GroupBy {
         values: Vec<Datum>,
         side: Side,
     ) -> Result<Option<Row>> {
-        let (aggregates, width) = (&self.grouping().aggregates, values.len());
+        let aggregates = &self.grouping().aggregates;
+        let width = values.len();
         let Some(Keys { encoded, values }) = self.keys(net, values)? else {
             return self.row(net, &[], &Group::new(aggregates, vec![Datum::Null; width]));
         };
@@ -327,7 +337,8 @@ impl Operator for GroupBy {
         let mut cache = self.cache.borrow_mut();
         let bytes = cache.charge.bytes() as isize;
         cache.charge.add(-bytes);
-        (cache.groups, cache.complete) = (HashMap::new(), false);
+        cache.groups = HashMap::new();
+        cache.complete = false;
     }
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {

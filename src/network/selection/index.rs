@@ -200,23 +200,28 @@ impl SelectionIndex {
             None => self.dead_met += 1,
         };
         for Dimension { equal, range, buckets } in &mut self.dimensions {
-            let (mut point, mut position) = (KeyBuffer::default(), KeyBuffer::default());
+            let mut point = KeyBuffer::default();
+            let mut position = KeyBuffer::default();
             let keyed = equal.iter().all(|part| part.push(env, &mut point).is_ok())
                 && range.iter().all(|part| part.push(env, &mut position).is_ok());
             if !keyed {
                 // An earlier conjunct may guard the expression that failed, so let each decide.
                 let mut all = Vec::new();
-                buckets
-                    .values()
-                    .for_each(|bucket| bucket.for_each(|alpha| all.push(alpha.clone())));
+                for bucket in buckets.values() {
+                    bucket.for_each(|alpha| all.push(alpha.clone()));
+                }
                 all.sort_by_key(Weak::as_ptr);
                 all.dedup_by(|a, b| a.ptr_eq(b));
-                all.iter().for_each(|alpha| offer(alpha, Hit::NearAnEnd));
+                for alpha in &all {
+                    offer(alpha, Hit::NearAnEnd);
+                }
                 continue;
             }
             match buckets.get_mut(&*point) {
                 Some(Bucket::All(alphas)) => {
-                    alphas.iter().for_each(|alpha| offer(alpha, Hit::Inside))
+                    for alpha in alphas.iter() {
+                        offer(alpha, Hit::Inside);
+                    }
                 }
                 Some(Bucket::Ranged(intervals)) => {
                     cx.work.borrow_mut().index_nodes_visited +=
@@ -232,7 +237,9 @@ impl SelectionIndex {
 
     fn sweep(&mut self) {
         let is_live = |alpha: &Weak<Alpha>| alpha.strong_count() > 0;
-        (self.inserted, self.survivors, self.dead_met) = (0, 0, 0);
+        self.inserted = 0;
+        self.survivors = 0;
+        self.dead_met = 0;
         self.dimensions.retain_mut(|dimension| {
             dimension.buckets.retain(|_, bucket| {
                 let live = match bucket {

@@ -98,7 +98,9 @@ impl<T> Intervals<T> {
             self.runs.push(Run::new(intervals));
         }
         let mut search = Search { head: head(key), key, found, visited: 0 };
-        self.runs.iter().for_each(|run| run.search(0, run.nodes.len(), &mut search));
+        for run in &self.runs {
+            run.search(0, run.nodes.len(), &mut search);
+        }
         search.visited
     }
 }
@@ -119,7 +121,8 @@ impl<T> Run<T> {
             [self.summarise(start, middle), Some(middle), self.summarise(middle + 1, end)];
         let highest =
             candidates.into_iter().flatten().max_by_key(|index| &self.intervals[*index].high)?;
-        let (low, high) = (&self.intervals[middle].low, &self.intervals[highest].high);
+        let low = &self.intervals[middle].low;
+        let high = &self.intervals[highest].high;
         self.nodes[middle] = Node { low: low.head, highest: high.head, highest_at: highest as u32 };
         Some(highest)
     }
@@ -130,10 +133,12 @@ impl<T> Run<T> {
         mut end: usize,
         search: &mut Search<'_, F>,
     ) {
-        let (head, key) = (search.head, search.key);
+        let head = search.head;
+        let key = search.key;
         while start < end {
             let middle = start.midpoint(end);
-            let (node, interval) = (self.nodes[middle], &self.intervals[middle]);
+            let node = self.nodes[middle];
+            let interval = &self.intervals[middle];
             search.visited += 1;
             let highest = || (*self.intervals[node.highest_at as usize].high.key).cmp(key);
             if node.highest.cmp(&head).then_with(highest) == Ordering::Less {
@@ -153,6 +158,67 @@ impl<T> Run<T> {
                 (search.found)(&interval.value, if inside { Hit::Inside } else { Hit::NearAnEnd });
             }
             start = middle + 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Hit, Intervals};
+    use crate::value::Key;
+
+    /// Few letters, and a long common start, so that keys tie in their first eight bytes.
+    fn key(rng: &mut fastrand::Rng) -> Vec<u8> {
+        let mut key = vec![7; rng.choice([0, 0, 6, 9]).unwrap()];
+        key.extend((0..rng.usize(..4)).map(|_| rng.u8(..4)));
+        key
+    }
+
+    #[test]
+    fn a_stab_finds_what_a_scan_does() {
+        for seed in 0..40 {
+            let rng = &mut fastrand::Rng::with_seed(seed);
+            let mut index = Intervals::default();
+            let mut all = Vec::new();
+            for id in 0..150 {
+                let mut ends = [key(rng), key(rng)];
+                ends.sort();
+                index.insert(Key::new(&ends[0]), Key::new(&ends[1]), id);
+                all.push((id, ends));
+                if rng.u32(..40) == 0 {
+                    index.retain(|kept| kept % 3 != id % 3);
+                    all.retain(|(kept, _)| kept % 3 != id % 3);
+                }
+                if rng.bool() {
+                    continue;
+                }
+                let point = key(rng);
+                let mut found = Vec::new();
+                index.stab(&point, |id, hit| {
+                    let (_, ends) = all.iter().find(|(other, _)| other == id).unwrap();
+                    assert!(hit == Hit::NearAnEnd || !ends.contains(&point), "seed {seed}");
+                    found.push(*id);
+                });
+                found.sort_unstable();
+                let holding = all.iter().filter(|(_, [low, high])| *low <= point && point <= *high);
+                assert_eq!(found, holding.map(|(id, _)| *id).collect::<Vec<_>>(), "seed {seed}");
+                assert_eq!(index.len(), all.len());
+            }
+        }
+    }
+
+    #[test]
+    fn a_stab_among_disjoint_intervals_follows_one_path() {
+        let key = |number: u64| Key::new(&number.to_be_bytes());
+        let mut index = Intervals::default();
+        for number in 0..4096 {
+            index.insert(key(10 * number), key(10 * number + 5), number);
+        }
+        for number in [0, 1234, 4095] {
+            let mut found = Vec::new();
+            let visited = index.stab(&key(10 * number + 3), |id, _| found.push(*id));
+            assert_eq!(found, [number]);
+            assert!(visited <= 14, "{visited} nodes");
         }
     }
 }

@@ -138,7 +138,9 @@ impl Alarms {
     }
 
     pub fn forget(&self) {
-        self.all.values().iter().for_each(|alarm| self.reconsider(alarm));
+        for alarm in self.all.values() {
+            self.reconsider(&alarm);
+        }
     }
 
     /// The earliest deadline that had not passed at the last step.

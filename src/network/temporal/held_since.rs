@@ -29,7 +29,9 @@ pub struct HeldSinceNode {
 impl Tracked {
     fn identify(&self, row: &Row) -> KeyBuffer {
         let mut key = KeyBuffer::default();
-        self.identity.iter().for_each(|position| key.push(row.get(*position), &Collation::EXACT));
+        for position in &self.identity {
+            key.push(row.get(*position), &Collation::EXACT);
+        }
         key
     }
 
@@ -80,13 +82,15 @@ impl HeldSinceNode {
             let variable = &block.variables[tracked.slot];
             net.alpha(&variable.source, None, &variable.selection)
         };
-        let (events, facts) =
-            (plan.events.iter().map(alpha).collect(), plan.facts.iter().map(alpha).collect());
+        let events = plan.events.iter().map(alpha).collect();
+        let facts = plan.facts.iter().map(alpha).collect();
         Self { plan: Rc::clone(plan), events, facts, begun: Cell::new(None) }
     }
 
     pub fn subscribe(&self, consumer: &Consumer) {
-        self.events.iter().chain(&self.facts).for_each(|alpha| alpha.consumers.add(consumer));
+        for alpha in self.events.iter().chain(&self.facts) {
+            alpha.consumers.add(consumer);
+        }
     }
 
     fn history<'a>(&'a self, net: &'a Network) -> History<'a> {
@@ -138,9 +142,9 @@ impl HeldSinceNode {
                 };
                 arrivals.push((identity.finish(), epoch));
             }
-            arrivals.iter().try_for_each(|(identity, epoch)| {
-                history.record_arrival(event.slot, identity, *epoch)
-            })?;
+            for (identity, epoch) in &arrivals {
+                history.record_arrival(event.slot, identity, *epoch)?;
+            }
         }
         Ok(())
     }
@@ -151,7 +155,8 @@ impl HeldSinceNode {
         if !succeeded {
             return Ok(());
         }
-        let (history, mut any_left) = (self.history(net), false);
+        let history = self.history(net);
+        let mut any_left = false;
         for (event, alpha) in self.plan.events.iter().zip(&self.events) {
             let rows = token_rows(alpha);
             if rows.iter().all(|rows| rows.old.is_none()) {
@@ -172,7 +177,8 @@ impl HeldSinceNode {
     /// Whether the facts among these rows, by slot, satisfied the condition at every moment since the
     /// first of its events arrived.
     pub fn have_held(&self, net: &Network, bound: &[Row], side: Side) -> Result<bool> {
-        let (plan, history) = (&self.plan, self.history(net));
+        let plan = &self.plan;
+        let history = self.history(net);
         let mut first = i64::MAX;
         for event in &plan.events {
             first = first.min(
@@ -188,7 +194,8 @@ impl HeldSinceNode {
         };
         let changes =
             plan.facts.iter().map(|fact| latest(fact, &fact.identify(&bound[fact.slot]), end));
-        let (mut changes, mut rows) = (changes.collect::<Result<Vec<_>>>()?, bound.to_vec());
+        let mut changes = changes.collect::<Result<Vec<_>>>()?;
+        let mut rows = bound.to_vec();
         // Undo the changes, latest first, and test each earlier state.
         while let Some(epoch) = changes.iter().flatten().map(|change| change.epoch).max() {
             for (fact, change) in plan.facts.iter().zip(&mut changes) {

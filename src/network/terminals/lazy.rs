@@ -85,8 +85,12 @@ impl RuleNode {
         let effort = net.cx.effort();
         let all = self.query.joins[0].tuples_with(net, None, slot, entry)?;
         self.max_join_cost.update(|most| most.max(net.cx.effort() - effort));
-        let mut unfired = all.iter().filter(|(tuple, _)| fired.as_deref() != Some(tuple));
-        unfired.try_for_each(|(tuple, _)| pnode.flat().push(tuple, cause))
+        for (tuple, _) in all.iter() {
+            if fired.as_deref() != Some(tuple) {
+                pnode.flat().push(tuple, cause)?;
+            }
+        }
+        Ok(())
     }
 
     /// Searches for the first of all matches. Gives `None` if there is none, or if the search would
@@ -103,8 +107,8 @@ impl RuleNode {
         else {
             return self.list_matches(net, pnode).map(|()| None);
         };
-        let (mut executor, mut first) =
-            (JoinExecutor::new(net, join, None), None::<(Option<SortKey>, Tuple)>);
+        let mut executor = JoinExecutor::new(net, join, None);
+        let mut first = None::<(Option<SortKey>, Tuple)>;
         for tied in rows.chunk_by(|a, b| a.0 == b.0) {
             for (_, row) in tied {
                 executor.follow_from(
@@ -141,7 +145,8 @@ impl RuleNode {
         let Some(slot) = slot.filter(|slot| join.alpha(*slot).relation.operator.is_none()) else {
             return Ok(None);
         };
-        let (mut executor, mut rows) = (JoinExecutor::new(net, join, None), Vec::new());
+        let mut executor = JoinExecutor::new(net, join, None);
+        let mut rows = Vec::new();
         let flow = scan(net, join.alpha(slot), Some(2 * self.max_join_cost.get()), &mut |row| {
             executor.rows[slot].clone_from(row);
             let mut key = SortKey::with_capacity(1);

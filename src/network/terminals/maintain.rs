@@ -42,13 +42,16 @@ pub enum Repair {
 
 fn key_of<'a>(values: impl Iterator<Item = (DatumRef<'a>, &'a Collation)>) -> Key {
     let mut key = KeyBuffer::default();
-    values.for_each(|(value, collation)| key.push(value, collation));
+    for (value, collation) in values {
+        key.push(value, collation);
+    }
     key.finish()
 }
 
 impl MaintainNode {
     pub fn new(net: &Network, plan: &Maintain) -> Self {
-        let (table, binary) = (&plan.table, Collation::Binary(plan.table.encoding));
+        let table = &plan.table;
+        let binary = Collation::Binary(plan.table.encoding);
         let collation =
             |column: usize| match table.primary_key.iter().find(|key| key.column == column) {
                 Some(key) if plan.keyed => Some(if key.collation.has_keys() {
@@ -58,7 +61,8 @@ impl MaintainNode {
                 }),
                 _ => (!plan.keyed).then(|| binary.clone()),
             };
-        let (mut key, mut equal) = (Vec::new(), Vec::new());
+        let mut key = Vec::new();
+        let mut equal = Vec::new();
         for (index, &column) in plan.columns.iter().enumerate() {
             let Some(collation) = collation(column) else { continue };
             let column = &table.columns[column];
@@ -102,7 +106,9 @@ impl MaintainNode {
         let delta = rows.relation.delta.borrow();
         for token in rows.tokens.borrow().iter() {
             let side = if token.enters { Side::After } else { Side::Before };
-            delta.row(token.entry, side).iter().for_each(|row| self.want(row, token.enters));
+            if let Some(row) = delta.row(token.entry, side) {
+                self.want(row, token.enters);
+            }
         }
     }
 
@@ -161,11 +167,13 @@ impl RuleNode {
             })?;
         }
         let touched = node.touched.take();
-        let (mut claimed, mut repairs) = (hashbrown::HashSet::new(), Vec::new());
+        let mut claimed = hashbrown::HashSet::new();
+        let mut repairs = Vec::new();
         for present in [true, false] {
             for Wanted { row, .. } in touched.values().filter(|wanted| wanted.present == present) {
                 let key = node.key_values(row);
-                let (encoded, mut holders) = (node.encoded(&key), Vec::new());
+                let encoded = node.encoded(&key);
+                let mut holders = Vec::new();
                 let _ = node.holders.current(net, &key, &mut |held| {
                     holders.extend(
                         (node.encoded(&node.key_values(&as_derived(plan, held))) == encoded)

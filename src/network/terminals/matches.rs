@@ -45,9 +45,14 @@ impl Matches {
 
     #[inline]
     fn push(&mut self, tuple: &[EntryId], rows: impl IntoIterator<Item = Row>) {
-        tuple.iter().for_each(|entry| self.entries.push(*entry));
-        rows.into_iter().for_each(|row| self.rows.push(row));
-        (self.count, self.variables) = (self.count + 1, tuple.len());
+        for entry in tuple {
+            self.entries.push(*entry);
+        }
+        for row in rows {
+            self.rows.push(row);
+        }
+        self.count += 1;
+        self.variables = tuple.len();
     }
 
     /// Puts them in the order of their rows' keys.
@@ -67,9 +72,9 @@ impl Matches {
         let mut order: Vec<usize> = (0..self.count).collect();
         order.sort_by(|a, b| compare(*a, *b));
         let mut sorted = Self { cause: self.cause, width: self.width, ..Self::default() };
-        order
-            .into_iter()
-            .for_each(|index| sorted.push(self.tuple(index), self.rows(index).iter().cloned()));
+        for index in order {
+            sorted.push(self.tuple(index), self.rows(index).iter().cloned());
+        }
         *self = sorted;
     }
 
@@ -186,10 +191,13 @@ impl RuleNode {
             return Ok(());
         }
         let first = rows.len();
-        (0..2 * tuple.len()).for_each(|_| rows.push(Row::default()));
+        for _ in 0..2 * tuple.len() {
+            rows.push(Row::default());
+        }
         let rows = &mut rows[first..];
         for (variable, &entry) in self.plan.variables().iter().zip(tuple) {
-            let (slot, relation) = (variable.slot, self.relation(variable.slot));
+            let slot = variable.slot;
+            let relation = self.relation(variable.slot);
             if let Some(event) = &variable.event {
                 OldNew { row: rows[slot], previous: rows[event.previous] } =
                     DynamicMemory::rows(events, &net.cx.sqlite, relation, variable, entry)?

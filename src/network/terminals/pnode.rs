@@ -87,14 +87,18 @@ impl Flat {
             self.count > 64 || self.iter().all(|held| held != tuple),
             "a match is pending once"
         );
-        tuple.iter().for_each(|entry| self.entries.push(*entry));
+        for entry in tuple {
+            self.entries.push(*entry);
+        }
         self.width = tuple.len();
-        (self.count, self.cause) = (self.count + 1, self.cause.max(cause));
+        self.count += 1;
+        self.cause = self.cause.max(cause);
         check_size(self.count)
     }
 
     pub fn swap_remove(&mut self, index: usize) -> Tuple {
-        let (tuple, last) = (Tuple::from_slice(self.get(index)), self.entries.len() - self.width);
+        let tuple = Tuple::from_slice(self.get(index));
+        let last = self.entries.len() - self.width;
         self.entries.copy_within(last.., index * tuple.len());
         self.entries.truncate(last);
         self.count -= 1;
@@ -120,10 +124,9 @@ impl Indexed {
 
     pub fn remove(&mut self, tuple: &[EntryId]) -> Option<Pending> {
         let (tuple, pending) = self.matches.remove_entry(tuple)?;
-        tuple
-            .iter()
-            .enumerate()
-            .for_each(|(slot, entry)| _ = self.by_row.remove(&(slot, *entry, tuple.clone())));
+        for (slot, entry) in tuple.iter().enumerate() {
+            self.by_row.remove(&(slot, *entry, tuple.clone()));
+        }
         pending.order.as_ref().and_then(|order| self.queue.remove(order));
         Some(pending)
     }

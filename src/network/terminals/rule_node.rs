@@ -161,7 +161,9 @@ impl RuleNode {
         if !used_up.is_empty() {
             *used_up = SmallVec::new();
         }
-        (*searched, *tests_all, *memory) = (false, false, None);
+        *searched = false;
+        *tests_all = false;
+        *memory = None;
         if let Terminal::Maintain(maintain) = &self.terminal {
             maintain.clear();
         }
@@ -237,13 +239,14 @@ impl RuleNode {
         for (sorting, term) in sortings.iter().zip(&executor.join.branch.outputs) {
             key.push(term.eval(executor)?, sorting);
         }
-        (0..tuple.len())
-            .for_each(|slot| key.push(executor.rows[slot].get(0).owned(), &Sorting::ASCENDING));
+        for slot in 0..tuple.len() {
+            key.push(executor.rows[slot].get(0).owned(), &Sorting::ASCENDING);
+        }
         // A deleted row may have had the key that another has now.
         if self.is_dynamic() || self.plan.when == Some(When::Unmatched) {
-            tuple
-                .iter()
-                .for_each(|entry| key.push(Datum::Integer(entry.number()), &Sorting::ASCENDING));
+            for entry in tuple {
+                key.push(Datum::Integer(entry.number()), &Sorting::ASCENDING);
+            }
         }
         Ok(Some(key))
     }
@@ -329,10 +332,8 @@ impl RuleNode {
                     sides.into_iter().map(|side| delta.row(*entry, side).or(delta.start(*entry)));
                 rows.flatten().next().cloned().unwrap_or_default()
             };
-            let (rule, rows) = (
-                self.plan.name.to_string(),
-                self.show(&tuple.iter().enumerate().map(row).collect::<Vec<_>>()),
-            );
+            let rule = self.plan.name.to_string();
+            let rows = self.show(&tuple.iter().enumerate().map(row).collect::<Vec<_>>());
             match movement {
                 Movement::Enters => TraceEvent::MatchEntered { rule, rows },
                 Movement::Leaves => TraceEvent::MatchLeft { rule, rows },

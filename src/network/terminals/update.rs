@@ -66,7 +66,8 @@ impl RuleNode {
         } else if !self.is_dynamic() {
             return self.query.in_step(net, || update.pattern());
         }
-        let (memory, used_up) = (memory.get_or_insert_default(), std::mem::take(used_up));
+        let memory = memory.get_or_insert_default();
+        let used_up = std::mem::take(used_up);
         for UsedUp { slot, entry, row } in &used_up {
             memory.events.measure_from(self.relation(*slot as Slot), *entry, row.clone());
         }
@@ -97,7 +98,8 @@ impl Update<'_> {
     }
 
     fn simple(&mut self) -> Result<()> {
-        let (join, sqlite) = (&self.rule.query.joins[0], &self.net.cx.sqlite);
+        let join = &self.rule.query.joins[0];
+        let sqlite = &self.net.cx.sqlite;
         let alpha = join.alpha(0);
         // Among many rules, each read of the plan is likely to miss the cache.
         let (event, conjuncts) = match self.rule.selects_only {
@@ -152,7 +154,8 @@ impl Update<'_> {
     }
 
     fn pattern(&mut self) -> Result<()> {
-        let (rule, net) = (self.rule, self.net);
+        let rule = self.rule;
+        let net = self.net;
         if let Some(lazy) = rule.all_are_new(net, self.step.cause)?
             && !self.step.muted
         {
@@ -168,7 +171,8 @@ impl Update<'_> {
 
     /// Withdraws the matches that the step has ended, and judges each tuple that it touched.
     fn follow_tokens(&mut self, memory: Option<&EventMemory>) -> Result<()> {
-        let (rule, events) = (self.rule, memory.map(|memory| &memory.events));
+        let rule = self.rule;
+        let events = memory.map(|memory| &memory.events);
         let unmatched = rule.plan.when == Some(When::Unmatched);
         if !self.pnode.is_empty() && !unmatched {
             self.withdraw(events)?;
@@ -193,7 +197,8 @@ impl Update<'_> {
 
     /// Removes the pending matches that a changed row has ended.
     fn withdraw(&mut self, events: Option<&DynamicMemory>) -> Result<()> {
-        let (rule, net) = (self.rule, self.net);
+        let rule = self.rule;
+        let net = self.net;
         let PNode::Indexed(indexed) = self.pnode else {
             let flat = std::mem::take(self.pnode.flat());
             let mut kept = Flat::default();
@@ -285,7 +290,8 @@ impl Update<'_> {
         tuple: &[EntryId],
         verified: VerifiedSide,
     ) -> Result<Verdict> {
-        let (query, when) = (&self.rule.query, self.rule.plan.when);
+        let query = &self.rule.query;
+        let when = self.rule.plan.when;
         let holds = (verified == Some(Side::After) && query.facts.is_none())
             || query.holds(executor, tuple, Side::After, verified)?;
         let verdict = match (when, holds) {
@@ -364,7 +370,8 @@ impl Update<'_> {
         executor: &mut JoinExecutor<'_>,
         tuple: &[EntryId],
     ) -> Result<()> {
-        let (rule, cause) = (self.rule, self.pending(tuple).map(|pending| pending.cause));
+        let rule = self.rule;
+        let cause = self.pending(tuple).map(|pending| pending.cause);
         let unmatched = rule.plan.when == Some(When::Unmatched);
         match verdict {
             // A match that was pending already is none of this firing's making.

@@ -69,9 +69,9 @@ impl Update<'_> {
                 .collect::<Vec<_>>()
         };
         for tuple in std::mem::take(&mut self.suppressed) {
-            rows_of(&tuple)
-                .into_iter()
-                .for_each(|row| memory.note_fired(&tuple, row, current(row)));
+            for row in rows_of(&tuple) {
+                memory.note_fired(&tuple, row, current(row));
+            }
         }
         memory.doubtful.extend(self.withdrawn.drain(..).flat_map(|tuple| rows_of(&tuple)));
         let fired_rows =
@@ -87,7 +87,9 @@ impl Update<'_> {
         let mut renewed = Vec::new();
         for row in finished {
             let Some(progress) = memory.progress.remove(&row) else { continue };
-            progress.fired.iter().for_each(|tuple| _ = memory.fired.remove(tuple));
+            for tuple in &progress.fired {
+                memory.fired.remove(tuple);
+            }
             renewed.extend((progress.baseline != current(row)).then_some(row));
             memory.events.measure_from(rule.relation(row.slot), row.entry, progress.baseline);
         }

@@ -68,7 +68,8 @@ pub fn create_match_table(
     extent: Extent,
 ) -> Result<()> {
     let c_string = |text: &str| CString::new(text).map_err(rusqlite::Error::NulError);
-    let (name, declaration) = (c_string(name)?, c_string(&format!("create table x({columns})"))?);
+    let name = c_string(name)?;
+    let declaration = c_string(&format!("create table x({columns})"))?;
     let module = Box::into_raw(Box::new(Module { declaration, matches, extent }));
     let db = handle(connection);
     // SAFETY: SQLite owns `module` from here, and frees it through `destroy` after its tables.
@@ -125,7 +126,8 @@ unsafe extern "C" fn open(
     cursor: *mut *mut ffi::sqlite3_vtab_cursor,
 ) -> c_int {
     unsafe {
-        let (base, module) = (std::mem::zeroed(), (*table.cast::<Table>()).module);
+        let base = std::mem::zeroed();
+        let module = (*table.cast::<Table>()).module;
         *cursor = Box::into_raw(Box::new(Cursor { base, module, rows: 0..0 })).cast();
     }
     ffi::SQLITE_OK
@@ -145,7 +147,8 @@ unsafe extern "C" fn filter(
 ) -> c_int {
     let cursor = unsafe { &mut *cursor.cast::<Cursor>() };
     let module = unsafe { &*cursor.module };
-    let (count, current) = (module.matches.rows.borrow().len(), module.matches.current.get());
+    let count = module.matches.rows.borrow().len();
+    let current = module.matches.current.get();
     cursor.rows = match module.extent {
         Extent::All => 0..count,
         Extent::Current => current..count.min(current + 1),
@@ -177,7 +180,8 @@ unsafe extern "C" fn column(
             ValueRef::Integer(integer) => ffi::sqlite3_result_int64(context, integer),
             ValueRef::Real(real) => ffi::sqlite3_result_double(context, real),
             ValueRef::Text(text) => {
-                let (start, length) = (text.as_ptr().cast(), text.len() as u64);
+                let start = text.as_ptr().cast();
+                let length = text.len() as u64;
                 ffi::sqlite3_result_text64(context, start, length, copy, ffi::SQLITE_UTF8 as u8);
             }
             ValueRef::Blob(blob) => {

@@ -1,0 +1,179 @@
+//! Turns a subquery that is correlated by equalities alone into a look-up in a grouping.
+//!
+//! `(select sum(sal) from emp where emp.dno = dept.dno)` becomes the row for `dept.dno` of
+//! `select dno, sum(sal) from emp group by dno`, which can be adjusted as rows come and go.
+
+use std::rc::Rc;
+
+use super::scope::Binder;
+use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::plan::{
+    Aggregate, Block, Branch, Derived, GroupKey, Grouping, Operator, Query, Subquery, SubqueryForm,
+};
+use crate::syntax::ast::{self, Comparator, Core, ExprKind, Item, Name};
+use crate::syntax::{Nested, Place, free_variables};
+
+/// An equality between the inside of a subquery and its outside.
+struct Correlation {
+    inner: Expr,
+    outer: Expr,
+    key: GroupKey,
+}
+
+impl Binder<'_> {
+    /// Adds a subquery to the open scope, and says whether it is decorrelated. Every slot below its own
+    /// is outside it.
+    pub fn add_subquery(
+        &mut self,
+        slot: Slot,
+        branches: Vec<Branch>,
+        aggregates: Vec<Aggregate>,
+        volatile_calls: usize,
+    ) -> bool {
+        let outside = Slots::below(slot);
+        let correlations: Option<Vec<_>> =
+            branches.iter().map(|branch| correlations(branch, outside)).collect();
+        let alike = |a: &Vec<Correlation>, b: &Vec<Correlation>| {
+            a.iter()
+                .map(|correlation| (&correlation.outer, &correlation.key))
+                .eq(b.iter().map(|correlation| (&correlation.outer, &correlation.key)))
+        };
+        let Some(correlations) = correlations
+            .filter(|correlations| correlations.iter().all(|other| alike(other, &correlations[0])))
+        else {
+            let reach = |Branch { block, outputs }: &Branch| -> Slots {
+                let nested = block.subqueries.iter().map(|subquery| subquery.needs);
+                block.conjuncts.iter().chain(outputs).map(Expr::slots).chain(nested).collect()
+            };
+            let needs = branches.iter().map(reach).collect::<Slots>() & outside;
+            let form = SubqueryForm::Correlated { branches, aggregates };
+            self.scope().parts.subqueries.push(Subquery { slot, needs, form });
+            return false;
+        };
+        let (keys, group_keys): (Vec<_>, Vec<_>) = correlations[0]
+            .iter()
+            .map(|correlation| (correlation.outer.clone(), correlation.key.clone()))
+            .unzip();
+        let decorrelated = |(branch, correlations): (Branch, Vec<Correlation>)| {
+            let mut block: Block = Rc::into_inner(branch.block).expect("a new block has one owner");
+            block.conjuncts.retain(|conjunct| !conjunct.slots().meets(outside));
+            let outputs = correlations
+                .into_iter()
+                .map(|correlation| correlation.inner)
+                .chain(branch.outputs)
+                .collect();
+            Branch { block: Rc::new(block), outputs }
+        };
+        let key_names = (1..=keys.len()).map(|n| format!("key{n}"));
+        let sources: Vec<_> = branches[0].block.variables.iter().map(|v| v.source.name()).collect();
+        let groups = Rc::new(Derived {
+            label: format!("subquery over {}", sources.join(", ")),
+            columns: key_names
+                .chain(aggregates.iter().map(|a| a.function.name().to_owned()))
+                .collect(),
+            query: Query {
+                branches: branches.into_iter().zip(correlations).map(decorrelated).collect(),
+                facts: None,
+            },
+            operator: Operator::Group(Grouping { keys: group_keys, aggregates, total: true }),
+            volatile: self.volatile_calls > volatile_calls,
+        });
+        let needs = keys.iter().map(Expr::slots).collect();
+        self.scope().parts.subqueries.push(Subquery {
+            slot,
+            needs,
+            form: SubqueryForm::Decorrelated { groups, keys },
+        });
+        true
+    }
+}
+
+/// A name for an extra result column, which no other column of the core has.
+pub fn unused_name(core: &Core, mut name: String, at: Place) -> Name {
+    let label = |item: &Item| match item {
+        Item::Value { name: Some(name), .. } => Some(name.clone()),
+        Item::Value { expr: ast::Expr { kind: ExprKind::Column(column), .. }, .. } => {
+            Some(column.name.clone())
+        }
+        _ => None,
+    };
+    while core.items.iter().filter_map(label).any(|label| label.is(&name)) {
+        name.push('_');
+    }
+    Name::new(name, at)
+}
+
+/// The equalities that tie a branch to the `outside`, or `None` if anything else does.
+fn correlations(Branch { block, outputs }: &Branch, outside: Slots) -> Option<Vec<Correlation>> {
+    let leaks = outputs.iter().any(|output| output.slots().meets(outside))
+        || block.subqueries.iter().any(|subquery| subquery.needs.meets(outside));
+    let correlation = |conjunct: &Expr| {
+        if let Expr::Compare(comparator @ (Comparator::Equal | Comparator::Is), how, pair) =
+            conjunct
+            && how.collation.has_keys()
+            && let Some(side) = (0..2).find(|side| !pair[*side].slots().meets(outside))
+            && pair[1 - side].slots().within(outside)
+        {
+            let key =
+                GroupKey { comparison: how.clone(), null_safe: *comparator == Comparator::Is };
+            return Some(Correlation {
+                inner: pair[side].clone(),
+                outer: pair[1 - side].clone(),
+                key,
+            });
+        }
+        // A test on the outside alone is a key too: it must equal true.
+        conjunct.slots().within(outside).then(|| Correlation {
+            inner: Expr::truth(true),
+            outer: Expr::Is(true, Box::new(conjunct.clone())),
+            key: GroupKey { comparison: Comparison::EXACT, null_safe: false },
+        })
+    };
+    let tied = block.conjuncts.iter().filter(|conjunct| conjunct.slots().meets(outside));
+    if leaks { None } else { tied.map(correlation).collect() }
+}
+
+/// Takes the equalities with the outside out of a grouped core, and groups by their inner sides
+/// instead. Gives those equalities, restated for the core's result under `name`.
+pub fn decorrelate(core: &mut Core, name: &Name) -> Vec<ast::Expr> {
+    let Some(filter) = core.filter.take() else { return Vec::new() };
+    let is_inner = |expr: &ast::Expr| free_variables([expr], &core.from).is_empty();
+    let is_outer = |expr: &ast::Expr| {
+        !is_inner(expr)
+            && !expr.any(&mut |part| match part {
+                Nested::Expr(leaf @ ast::Expr { kind: ExprKind::Column(_), .. }) => is_inner(leaf),
+                Nested::Expr(_) => false,
+                Nested::Select(_) => true,
+            })
+    };
+    let mut kept = Vec::new();
+    let mut correlations = Vec::new();
+    let mut keys = Vec::new();
+    for conjunct in filter.conjuncts() {
+        if let ExprKind::Compare(comparator @ (Comparator::Equal | Comparator::Is), pair) =
+            &conjunct.kind
+            && let Some(side) =
+                (0..2).find(|side| is_inner(&pair[*side]) && is_outer(&pair[1 - side]))
+        {
+            let mut pair = pair.clone();
+            let column = unused_name(core, format!("tie {}", correlations.len()), conjunct.at);
+            let key = std::mem::replace(
+                &mut pair[side],
+                ast::Expr::column(Some(name.clone()), column.clone()),
+            );
+            keys.push((key, column));
+            correlations
+                .push(ast::Expr { kind: ExprKind::Compare(*comparator, pair), at: conjunct.at });
+        } else if is_outer(conjunct) {
+            correlations.push(conjunct.clone());
+        } else {
+            kept.push(conjunct.clone());
+        }
+    }
+    for (key, column) in keys {
+        core.group_by.push(key.clone());
+        core.items.push(Item::Value { expr: key, name: Some(column) });
+    }
+    core.filter = Some(ast::Expr { kind: ExprKind::And(kept), at: filter.at });
+    correlations
+}
