@@ -157,8 +157,10 @@ impl Binder<'_> {
                 .min()
         };
         let seen: Vec<_> = ranges.iter().map(first_seen).collect();
-        let slots =
-            seen.iter().map(|own| seen.iter().filter(|other| *other < own).count()).collect();
+        let slots = seen
+            .iter()
+            .map(|own| Slot::at(seen.iter().filter(|other| *other < own).count()))
+            .collect();
         Ok(Variables { ranges, slots })
     }
 
@@ -170,14 +172,14 @@ impl Binder<'_> {
         branch: usize,
     ) -> Result<()> {
         let count = variables.ranges.len();
-        self.next_slot = 2 * count;
+        self.next_slot = Slot::at(2 * count);
         self.in_condition = true;
         self.allocate(rule.name.at)?;
         self.scopes.clear();
         self.scalars.clear();
         self.open(&variables.ranges, &variables.slots, branch);
         for binding in &mut self.scope().bindings {
-            binding.previous = Some(count + binding.slot);
+            binding.previous = Some(binding.slot.plus(count));
         }
         if let Some(on) = &rule.on {
             self.bind_event(on, count)?;
@@ -206,12 +208,12 @@ impl Binder<'_> {
         for name in &on.columns {
             let column =
                 ast::Expr::column(Some(Name::new(&on.variable.text, name.at)), name.clone());
-            columns.push(self.expr(&column)?.expr.moved_to(0));
+            columns.push(self.expr(&column)?.expr.moved_to(Slot::FIRST));
         }
         let event = ChangeSpec {
             kind: on.kind,
             columns,
-            previous: count + slot,
+            previous: slot.plus(count),
             has_other_event_kind: false,
         };
         self.scope().bindings[found.binding].event = Some(event);

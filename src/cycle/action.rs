@@ -41,7 +41,7 @@ impl Env for Frame<'_> {
 
     #[inline]
     fn row(&self, slot: Slot) -> &Row {
-        self.rows.get(slot).unwrap_or(&self.live)
+        self.rows.get(slot.index()).unwrap_or(&self.live)
     }
 }
 

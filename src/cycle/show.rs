@@ -20,7 +20,8 @@ pub fn show(cx: &Context, rule: &RuleNode, matches: &Matches, most: usize) -> Re
                 None => Ok(row.clone()),
             }
         };
-        let mut rows = (0..rule.plan.variables().len()).map(row).collect::<Result<Vec<_>>>()?;
+        let mut rows =
+            Slot::first(rule.plan.variables().len()).map(row).collect::<Result<Vec<_>>>()?;
         rows.extend_from_slice(&matches.rows(index)[rows.len()..]);
         Ok(rule.show(&rows))
     };

@@ -57,7 +57,7 @@ impl Constraint {
         if !usable {
             return None;
         }
-        let mut expr = key.clone().moved_to(0);
+        let mut expr = key.clone().moved_to(Slot::FIRST);
         let mut value = value.clone();
         // Moving the offset across lets every bound on one event's time use one index.
         if let Expr::Time { offset: moved, .. } = &mut expr
@@ -106,7 +106,9 @@ impl Selector {
     /// The constant constraints of a selection, whose row is in slot 0.
     pub fn of_selection(selection: &[Expr]) -> Self {
         let is_constant = |value: &Expr| value.slots().is_empty();
-        Self::new(selection.iter().filter_map(|test| Constraint::of(test, 0, &is_constant)))
+        Self::new(
+            selection.iter().filter_map(|test| Constraint::of(test, Slot::FIRST, &is_constant)),
+        )
     }
 
     pub fn range(&self) -> Option<&KeyPart> {

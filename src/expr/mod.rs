@@ -10,9 +10,10 @@
 mod constraint;
 mod convert;
 mod eval;
+mod slot;
 
 use std::hash::{Hash, Hasher};
-use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
+
 use std::rc::Rc;
 
 use hashbrown::HashSet;
@@ -20,14 +21,12 @@ use hashbrown::HashSet;
 pub use constraint::{Constraint, KeyPart, Selector};
 pub use convert::{to_stored, to_text};
 pub use eval::{Env, RowEnv};
+pub use slot::{Slot, Slots};
 
 use crate::error::Result;
 use crate::sqlite::{Sql, Sqlite};
 use crate::syntax::ast::{Arithmetic, Arm, Comparator, Micros};
 use crate::value::{Affinity, Collation, Datum, Key, KeyBuffer};
-
-/// The place of a variable's row, or of a subquery's result, in a frame.
-pub type Slot = usize;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Expr {
@@ -116,87 +115,6 @@ impl Hash for Set {
 
 impl Comparison {
     pub const EXACT: Self = Self { affinity: Affinity::Blob, collation: Collation::EXACT };
-}
-
-/// A set of slots, and of the two other things that an expression can depend on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Slots(u128);
-
-impl Slots {
-    pub const NONE: Self = Self(0);
-    pub const CLOCK: Self = Self(1 << 127);
-    pub const VOLATILE: Self = Self(1 << 126);
-
-    pub fn of(slot: Slot) -> Self {
-        Self(1 << slot)
-    }
-
-    /// Every slot before this one.
-    pub fn below(slot: Slot) -> Self {
-        Self((1 << slot) - 1)
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    pub fn meets(self, other: Self) -> bool {
-        self.0 & other.0 != 0
-    }
-
-    pub fn within(self, other: Self) -> bool {
-        (self - other).is_empty()
-    }
-
-    /// The slots alone.
-    pub fn rows(self) -> Self {
-        self - Self::CLOCK - Self::VOLATILE
-    }
-
-    pub fn iter(self) -> impl Iterator<Item = Slot> {
-        let mut rest = self.rows().0;
-        std::iter::from_fn(move || {
-            let slot = (rest != 0).then(|| rest.trailing_zeros() as Slot)?;
-            rest &= rest - 1;
-            Some(slot)
-        })
-    }
-}
-
-impl BitOr for Slots {
-    type Output = Self;
-
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
-impl BitOrAssign for Slots {
-    fn bitor_assign(&mut self, other: Self) {
-        self.0 |= other.0;
-    }
-}
-
-impl BitAnd for Slots {
-    type Output = Self;
-
-    fn bitand(self, other: Self) -> Self {
-        Self(self.0 & other.0)
-    }
-}
-
-impl Sub for Slots {
-    type Output = Self;
-
-    fn sub(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
-    }
-}
-
-impl FromIterator<Slots> for Slots {
-    fn from_iter<I: IntoIterator<Item = Slots>>(sets: I) -> Self {
-        sets.into_iter().fold(Self::NONE, BitOr::bitor)
-    }
 }
 
 /// Calls `$visit` on each operand, by whichever kind of reference `$expr` is.

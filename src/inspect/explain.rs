@@ -91,7 +91,7 @@ pub(super) fn join_plans<'a>(
     join: &'a Join,
     keys: Option<&[crate::plan::GroupKey]>,
 ) -> Vec<&'a JoinPlan> {
-    let inline = (0..join.nodes.len()).flat_map(|slot| join.subquery_plans(slot));
+    let inline = Slot::first(join.nodes.len()).flat_map(|slot| join.subquery_plans(slot));
     let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| join.keyed_plan(keys));
     join.delta_inputs
         .iter()
@@ -155,7 +155,7 @@ impl Explanation<'_> {
             .into_iter()
             .fold(Describer::default(), |describer, block| describer.inside(block));
         let result = |slot| describer.expr(&Expr::Subquery { slot, position: 0 });
-        for (slot, node) in join.nodes.iter().enumerate() {
+        for (slot, node) in Slot::each(&join.nodes) {
             if let Some(alpha) = node.alpha() {
                 self.derived(&alpha.relation);
             }

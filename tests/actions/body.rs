@@ -163,8 +163,7 @@ impl Generator<'_> {
 
     /// A query with two columns.
     fn query(&mut self, depth: u32) -> String {
-        match self.rng.u32(..7) {
-            0 => self.ordered(2, depth) + self.pick(&[" limit 2", " limit 1 offset 1", " limit NEW.id"]),
+        match self.rng.u32(..8) { 0 => self.ordered(2, depth) + self.pick(&[" limit 2", " limit 1 offset 1", " limit NEW.id"]),
             1 => self.select(|g, from, _| {
                 let alias = g.pick(&ALIASES);
                 let key = g.number(1);
@@ -188,6 +187,11 @@ impl Generator<'_> {
                 format!("{first} {operator} {second} order by {term} desc, 1, 2 limit 3")
             }
             5 => format!("select * from ({})", self.ordered(2, 1)),
+6 => {
+    let join = self.pick(&["join", "left join", "right join", "full join"]);
+    let left = "(select c, id from u where id > NEW.a)";
+    format!("select * from {left} {join} (select c from w where id <> OLD.b) using (c)")
+}
             _ => self.select(|g, from, _| {
                 format!("select distinct {}, {} {from} where {}", g.value(depth), g.value(1), g.test(1))
             }),

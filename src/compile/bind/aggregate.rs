@@ -249,7 +249,7 @@ impl AggregateScope {
                 && key.ty.collation.as_ref().is_none_or(|collation| collation.is_binary())
         };
         let position = self.layout().key(self.keys.iter().position(is_value)?);
-        Some(Typed { expr: Expr::Column { slot: 0, position }, ty: value.ty })
+        Some(Typed { expr: Expr::Column { slot: Slot::FIRST, position }, ty: value.ty })
     }
 
     fn add(&mut self, request: ast::Expr, aggregate: Aggregate, inputs: Vec<Expr>) -> Expr {
@@ -259,7 +259,9 @@ impl AggregateScope {
         self.requests.push(request);
         match self.results {
             Results::Subquery(slot) => Expr::Subquery { slot, position: index },
-            Results::Group => Expr::Column { slot: 0, position: self.layout().value(index) },
+            Results::Group => {
+                Expr::Column { slot: Slot::FIRST, position: self.layout().value(index) }
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use super::scope::{Binder, Binding, Parts, Relation, Scope};
 use super::types::Type;
 use crate::catalog::{Home, TableKind, is_catalog_table};
 use crate::error::{Error, ErrorKind, Result};
-use crate::expr::{Comparison, Expr};
+use crate::expr::{Comparison, Expr, Slot};
 use crate::limits::{self, with_stack};
 use crate::plan::{
     Aggregate, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, RowLayout, Source,
@@ -215,7 +215,7 @@ impl Binder<'_> {
         parts: Parts,
         outputs: Vec<Expr>,
     ) -> Branch {
-        let bindings = vec![Binding::new(name.clone(), 0, relation)];
+        let bindings = vec![Binding::new(name.clone(), Slot::FIRST, relation)];
         self.scopes.push(Scope { bindings, parts, ..Scope::default() });
         let block = Rc::new(self.take_block());
         self.scopes.pop();
@@ -242,7 +242,7 @@ impl Binder<'_> {
                     branch.outputs.push(branch.outputs[index].clone());
                 }
             }
-            outputs.push(Expr::Column { slot: 0, position });
+            outputs.push(Expr::Column { slot: Slot::FIRST, position });
         }
         let groups = rows.into_relation(
             name,

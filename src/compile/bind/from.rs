@@ -128,7 +128,7 @@ impl Binder<'_> {
         for branch in 0..branch_count(ranges) {
             // With no enclosing scope, each branch has a frame of its own.
             if self.scopes.is_empty() {
-                self.next_slot = 1;
+                self.next_slot = Slot::FIRST.plus(1);
             }
             let slots: Result<Vec<_>> =
                 ranges.iter().map(|range| self.allocate(range.name.at)).collect();
@@ -167,7 +167,7 @@ impl Binder<'_> {
                 selection: parts
                     .conjuncts
                     .extract_if(.., own)
-                    .map(|test| test.moved_to(0))
+                    .map(|test| test.moved_to(Slot::FIRST))
                     .collect(),
                 presence: binding.presence,
                 reads_rowid: false,

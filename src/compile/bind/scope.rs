@@ -166,7 +166,7 @@ impl<'a> Binder<'a> {
             scopes: Vec::new(),
             ctes: Vec::new(),
             expanding: Vec::new(),
-            next_slot: 0,
+            next_slot: Slot::FIRST,
             terms: 0,
             volatile_calls: 0,
             scalars: Vec::new(),
@@ -182,10 +182,11 @@ impl<'a> Binder<'a> {
     }
 
     pub fn allocate(&mut self, at: Place) -> Result<Slot> {
-        self.next_slot += 1;
+        let slot = self.next_slot;
+        self.next_slot = slot.plus(1);
         let what = "variables and subqueries in a rule, where the rule's own variables count twice";
-        limits::check(self.next_slot, limits::VARIABLES, what, at)?;
-        Ok(self.next_slot - 1)
+        limits::check(self.next_slot.index(), limits::VARIABLES, what, at)?;
+        Ok(slot)
     }
 
     /// Counts terms against the limit, which bounds what expansion can make of a short text.

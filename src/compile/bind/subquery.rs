@@ -280,7 +280,7 @@ impl Binder<'_> {
             vec![Aggregate::simple(Function::Exists)],
             volatile_calls,
         ) {
-            self.next_slot = slot + 1;
+            self.next_slot = slot.plus(1);
         }
         let found = Expr::Subquery { slot, position: 0 };
         Ok(match decided {

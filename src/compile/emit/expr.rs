@@ -59,6 +59,8 @@ pub struct Alias {
 pub struct LocalScope {
     pub locals: Vec<Local>,
     pub aliases: Vec<Alias>,
+    /// The columns that a right or full join merged, whose values may come from either side.
+    pub coalesced: Vec<String>,
     /// Whether the rule's variables have an equal claim to bare names, as in our own commands.
     pub open_to_rule: bool,
 }

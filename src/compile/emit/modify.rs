@@ -82,7 +82,7 @@ impl Printer<'_, '_> {
 
     /// The slot that holds the target's live row.
     fn live_slot(&self) -> Slot {
-        2 * self.binder.scopes[0].bindings.len()
+        Slot::at(2 * self.binder.scopes[0].bindings.len())
     }
 
     /// The form that binds one match's values, if the command reads nothing else.

@@ -224,11 +224,15 @@ impl Printer<'_, '_> {
         for item in items {
             match item {
                 Item::Everything(at) => {
-                    for local in &self.innermost().locals {
-                        let shown = local.columns.iter().filter(|column| !column.hidden);
-                        outputs.extend(
-                            shown.map(|shown| column(&local.name, &shown.name, false, *at)),
-                        );
+                    let LocalScope { locals, coalesced, .. } = self.innermost();
+                    for local in locals {
+                        for shown in local.columns.iter().filter(|column| !column.hidden) {
+                            let mut output = column(&local.name, &shown.name, false, *at);
+                            if coalesced.iter().any(|name| name.eq_ignore_ascii_case(&shown.name)) {
+                                output.expr = Expr::column(None, Name::new(&shown.name, *at));
+                            }
+                            outputs.push(output);
+                        }
                     }
                 }
                 Item::Value { expr: Expr { kind: ExprKind::All(all), at }, name: None } => {
@@ -299,13 +303,17 @@ impl Printer<'_, '_> {
             let (sql, mut local) = self.range(range)?;
             for column in &mut local.columns {
                 column.ty = self.binder.column_result(&column.ty);
-                column.hidden |= match &range.constraint {
+                let merged = match &range.constraint {
                     Constraint::Using(merged) => merged.iter().any(|name| name.is(&column.name)),
                     Constraint::Natural => {
                         self.innermost().locals.iter().any(|l| l.column(&column.name).is_some())
                     }
                     Constraint::On(_) | Constraint::None => false,
                 };
+                column.hidden |= merged;
+                if merged && matches!(range.join, JoinKind::Right | JoinKind::Full) {
+                    self.innermost().coalesced.push(column.name.clone());
+                }
             }
             self.innermost().locals.push(Local { name: range.name.text.clone(), ..local });
             sources.push(sql);

@@ -48,7 +48,7 @@ fn frame<T: Default>(size: usize) -> SmallVec<[T; SLOTS]> {
 impl<'a> JoinExecutor<'a> {
     #[inline]
     pub fn new(net: &'a Network, join: &'a Join, events: Option<&'a DynamicMemory>) -> Self {
-        let size = join.key_slot() + 1;
+        let size = join.key_slot().index() + 1;
         let rows = frame(size);
         let entries = frame(size);
         Self {

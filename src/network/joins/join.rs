@@ -207,7 +207,7 @@ impl Join {
     }
 
     fn set(&mut self, slot: Slot, node: Node) {
-        self.nodes.resize_with(self.nodes.len().max(slot + 1), || Node::Unused);
+        self.nodes.resize_with(self.nodes.len().max(slot.index() + 1), || Node::Unused);
         self.nodes[slot] = node;
     }
 
@@ -234,8 +234,8 @@ impl Join {
         let previous = self
             .variables()
             .iter()
-            .filter_map(|variable| Some(variable.event.as_ref()?.previous + 1));
-        previous.fold(self.nodes.len(), usize::max)
+            .filter_map(|variable| Some(variable.event.as_ref()?.previous.plus(1)));
+        previous.fold(Slot::at(self.nodes.len()), Slot::max)
     }
 
     pub fn whole_plan(&self) -> &JoinPlan {
@@ -271,7 +271,7 @@ impl Join {
     pub fn subquery_plans(&self, slot: Slot) -> &[JoinPlan] {
         let Node::Correlated { block, index, join_plans } = &self.nodes[slot] else { return &[] };
         join_plans.get_or_init(|| {
-            let outside = (0..slot)
+            let outside = Slot::first(slot.index())
                 .filter(|slot| self.nodes[*slot].subquery().is_none())
                 .map(Slots::of)
                 .collect();

@@ -75,7 +75,7 @@ impl Join {
     /// Whether everything in `slots` is bound, or is a subquery whose own needs are.
     pub fn is_known(&self, slots: Slots, bound: Slots) -> bool {
         (slots - bound).iter().all(|slot| {
-            let subquery = self.nodes.get(slot).and_then(|node| node.subquery());
+            let subquery = self.nodes.get(slot.index()).and_then(|node| node.subquery());
             subquery.is_some_and(|subquery| self.is_known(subquery.needs, bound))
         })
     }

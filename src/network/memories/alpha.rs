@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::access::Access;
 use crate::error::{Error, Result};
-use crate::expr::{Expr, Selector};
+use crate::expr::{Expr, Selector, Slot};
 use crate::network::journal::Undo;
 use crate::network::worklist::Consumers;
 use crate::network::{Network, Relation};
@@ -149,7 +149,7 @@ impl Alpha {
     pub fn label(&self) -> String {
         let name = self.relation.source.name();
         let variable = Variable {
-            slot: 0,
+            slot: Slot::FIRST,
             name: name.to_owned(),
             source: self.relation.source.clone(),
             selection: Rc::clone(&self.selection),

@@ -53,12 +53,12 @@ impl DynamicMemory {
     }
 
     pub fn arrive(&mut self, slot: Slot, entries: impl Iterator<Item = EntryId>) {
-        self.arrivals.resize_with(self.arrivals.len().max(slot + 1), Vec::new);
+        self.arrivals.resize_with(self.arrivals.len().max(slot.index() + 1), Vec::new);
         self.arrivals[slot].extend(entries);
     }
 
     pub fn has_had_none(&self, slot: Slot) -> bool {
-        self.arrivals.get(slot).is_none_or(Vec::is_empty)
+        self.arrivals.get(slot.index()).is_none_or(Vec::is_empty)
     }
 
     /// The row and the previous row that an entry gives a variable, if it has that event. A rule
@@ -118,8 +118,10 @@ impl DynamicMemory {
         };
         let mut indexes = self.indexes.borrow_mut();
         let index = indexes.entry((slot, std::rc::Rc::as_ptr(&lookup.access))).or_default();
-        for entry in
-            self.arrivals.get(slot).map_or(&[][..], |arrivals| &arrivals[index.arrivals_read..])
+        for entry in self
+            .arrivals
+            .get(slot.index())
+            .map_or(&[][..], |arrivals| &arrivals[index.arrivals_read..])
         {
             index.entries.extend(key_now(*entry)?.map(|key| (key, *entry)));
             index.arrivals_read += 1;

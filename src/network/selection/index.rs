@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::intervals::{Hit, Intervals};
 use crate::error::Result;
-use crate::expr::{Constraint, Expr, KeyPart, RowEnv, Selector, Slots};
+use crate::expr::{Constraint, Expr, KeyPart, RowEnv, Selector, Slot, Slots};
 use crate::network::Context;
 use crate::network::memories::alpha::Alpha;
 use crate::sqlite::Sqlite;
@@ -49,13 +49,13 @@ struct Choice {
 /// An `in` list, or equalities on one expression joined by `or`.
 fn choice(conjunct: &Expr) -> Option<Choice> {
     match conjunct {
-        Expr::InSet(subject, set) if subject.slots() == Slots::of(0) => Some(Choice {
+        Expr::InSet(subject, set) if subject.slots() == Slots::of(Slot::FIRST) => Some(Choice {
             part: KeyPart { expr: (**subject).clone(), comparison: set.comparison.clone() },
             values: set.values.iter().cloned().map(Expr::Constant).collect(),
         }),
         Expr::Or(parts) => {
             let equality = |part| {
-                Constraint::of(part, 0, &|value| value.slots().is_empty())
+                Constraint::of(part, Slot::FIRST, &|value| value.slots().is_empty())
                     .filter(Constraint::is_equality)
             };
             let equalities = parts.iter().map(equality).collect::<Option<Vec<_>>>()?;

@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 
 use crate::catalog::Table;
 use crate::error::Result;
-use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector};
+use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector, Slot};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::lookup::Lookup;
 use crate::network::worklist::{Consumer, Consumers};
@@ -30,7 +30,7 @@ impl Schedule {
     pub fn new(net: &Network, table: &Rc<Table>, selection: &Rc<[Expr]>, offset: Micros) -> Self {
         let alpha = net.alpha(&Source::Table(Rc::clone(table)), None, selection);
         alpha.probed.set(true);
-        let time = time_of(table, 0, 0);
+        let time = time_of(table, Slot::FIRST, 0);
         let part = KeyPart { expr: time.clone(), comparison: Comparison::EXACT };
         let low = Constraint { part, comparator: Comparator::GreaterOrEqual, value: Expr::NULL };
         Self { lookup: Lookup::ordered(alpha, Selector::new([low])), time, offset }

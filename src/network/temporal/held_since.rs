@@ -103,7 +103,9 @@ impl HeldSinceNode {
         let epoch = history.epoch()?;
         for (event, alpha) in self.plan.events.iter().zip(&self.events) {
             let _ = scan(net, alpha, None, &mut |row| {
-                history.record_arrival(event.slot, &event.identify(row), epoch).map(Flow::Continue)
+                history
+                    .record_arrival(event.slot.index(), &event.identify(row), epoch)
+                    .map(Flow::Continue)
             })?;
         }
         Ok(())
@@ -123,7 +125,7 @@ impl HeldSinceNode {
                     let epoch = self.begun.get().map_or_else(|| history.begin_epoch(), Ok)?;
                     self.begun.set(Some(epoch));
                     history.record_change(
-                        fact.slot,
+                        fact.slot.index(),
                         &fact.identify(&new),
                         &Change { epoch, earlier },
                     )?;
@@ -137,13 +139,13 @@ impl HeldSinceNode {
                 let Some(identity) = new.map(|new| event.identify(&new)) else { continue };
                 let epoch = match old.map(|old| event.identify(&old)) {
                     Some(former) if *former == *identity => continue,
-                    Some(former) => history.arrival(event.slot, &former)?.unwrap_or(0),
+                    Some(former) => history.arrival(event.slot.index(), &former)?.unwrap_or(0),
                     None => *now.insert(now.map_or_else(|| history.epoch(), Ok)?),
                 };
                 arrivals.push((identity.finish(), epoch));
             }
             for (identity, epoch) in &arrivals {
-                history.record_arrival(event.slot, identity, *epoch)?;
+                history.record_arrival(event.slot.index(), identity, *epoch)?;
             }
         }
         Ok(())
@@ -167,7 +169,7 @@ impl HeldSinceNode {
                 rows.iter().filter_map(|rows| identity(&rows.new)).collect();
             let leaving = rows.iter().filter_map(|rows| identity(&rows.old));
             for identity in leaving.filter(|identity| !staying.contains(identity)) {
-                history.forget_arrival(event.slot, &identity)?;
+                history.forget_arrival(event.slot.index(), &identity)?;
                 any_left = true;
             }
         }
@@ -182,7 +184,9 @@ impl HeldSinceNode {
         let mut first = i64::MAX;
         for event in &plan.events {
             first = first.min(
-                history.arrival(event.slot, &event.identify(&bound[event.slot]))?.unwrap_or(0),
+                history
+                    .arrival(event.slot.index(), &event.identify(&bound[event.slot]))?
+                    .unwrap_or(0),
             );
         }
         let end = match (side, self.begun.get()) {
@@ -190,7 +194,7 @@ impl HeldSinceNode {
             _ => i64::MAX,
         };
         let latest = |fact: &Tracked, identity: &[u8], end| {
-            history.latest_change(fact.slot, identity, first.saturating_add(1)..end)
+            history.latest_change(fact.slot.index(), identity, first.saturating_add(1)..end)
         };
         let changes =
             plan.facts.iter().map(|fact| latest(fact, &fact.identify(&bound[fact.slot]), end));

@@ -56,7 +56,7 @@ impl RuleNode {
         cause: Cause,
     ) -> Result<Option<LazyMatches>> {
         let Some(join) = self.searchable_join(net) else { return Ok(None) };
-        for slot in 0..join.variables().len() {
+        for slot in Slot::first(join.variables().len()) {
             let alpha = join.alpha(slot);
             let [token] = **alpha.tokens.borrow() else { continue };
             let mut rows = 0;
@@ -137,11 +137,11 @@ impl RuleNode {
     }
 
     fn leading_rows(&self, net: &Network, join: &Join) -> Result<Option<Leading>> {
-        let by_key = Expr::Column { slot: 0, position: 0 };
+        let by_key = Expr::Column { slot: Slot::FIRST, position: 0 };
         let first = self.plan.for_each.iter().flatten().zip(&join.branch.outputs).next();
         let (sorting, term) = first.unwrap_or((&Sorting::ASCENDING, &by_key));
-        let slot =
-            (0..join.variables().len()).find(|slot| term.slots() == crate::expr::Slots::of(*slot));
+        let slot = Slot::first(join.variables().len())
+            .find(|slot| term.slots() == crate::expr::Slots::of(*slot));
         let Some(slot) = slot.filter(|slot| join.alpha(*slot).relation.operator.is_none()) else {
             return Ok(None);
         };

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::rule_node::Terminal;
 use crate::error::{Error, Result};
-use crate::expr::{Comparison, Constraint, Expr, KeyPart, Selector};
+use crate::expr::{Comparison, Constraint, Expr, KeyPart, Selector, Slot};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::scan;
 use crate::network::memories::lookup::Lookup;
@@ -67,8 +67,10 @@ impl MaintainNode {
             let Some(collation) = collation(column) else { continue };
             let column = &table.columns[column];
             let comparison = Comparison { affinity: column.affinity.for_comparison(), collation };
-            let part =
-                KeyPart { expr: Expr::Column { slot: 0, position: column.position }, comparison };
+            let part = KeyPart {
+                expr: Expr::Column { slot: Slot::FIRST, position: column.position },
+                comparison,
+            };
             equal.push(Constraint { part, comparator: Comparator::Is, value: Expr::NULL });
             key.push(index);
         }
@@ -161,7 +163,7 @@ impl RuleNode {
                 node.want(&as_derived(plan, held), false);
                 Ok(Flow::Continue(()))
             })?;
-            let _ = scan(net, self.query.joins[0].alpha(0), None, &mut |row| {
+            let _ = scan(net, self.query.joins[0].alpha(Slot::FIRST), None, &mut |row| {
                 node.want(row, true);
                 Ok(Flow::Continue(()))
             })?;
@@ -224,7 +226,7 @@ impl RuleNode {
 
     /// Whether the rule's matches give this row.
     fn derives(&self, net: &Network, row: &Row, plan: &Maintain) -> Result<bool> {
-        let relation = self.relation(0);
+        let relation = self.relation(Slot::FIRST);
         let values = RowLayout::with_keys(plan.columns.len())
             .keys()
             .map(|position| row.get(position).owned())

@@ -40,7 +40,7 @@ impl Matches {
     }
 
     pub fn entry(&self, index: usize, slot: Slot) -> EntryId {
-        self.entries[index * self.variables + slot]
+        self.entries[index * self.variables + slot.index()]
     }
 
     #[inline]
@@ -140,7 +140,7 @@ impl RuleNode {
                         SlotEntry { slot, entry },
                         row,
                     ),
-                    None => used_up.push(UsedUp { slot: slot as u32, entry, row }),
+                    None => used_up.push(UsedUp { slot, entry, row }),
                 }
             }
         }
@@ -185,7 +185,7 @@ impl RuleNode {
         rows: &mut SmallVec<[Row; 3]>,
     ) -> Result<()> {
         if !self.is_dynamic() {
-            for (slot, entry) in tuple.iter().enumerate() {
+            for (slot, entry) in Slot::each(tuple) {
                 rows.push(self.live_row(slot, *entry).unwrap_or_default());
             }
             return Ok(());

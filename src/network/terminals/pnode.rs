@@ -113,9 +113,9 @@ impl Indexed {
         let order = pending.order.clone();
         match self.matches.insert(tuple.clone(), pending) {
             Some(former) => drop(former.order.and_then(|order| self.queue.remove(&order))),
-            None => self.by_row.extend(
-                tuple.iter().enumerate().map(|(slot, entry)| (slot, *entry, tuple.clone())),
-            ),
+            None => self
+                .by_row
+                .extend(Slot::each(&tuple).map(|(slot, entry)| (slot, *entry, tuple.clone()))),
         }
         self.queue.extend(order.map(|order| (order, tuple)));
         debug_assert!(self.queue.len() <= self.matches.len(), "a match has one place in the queue");
@@ -124,7 +124,7 @@ impl Indexed {
 
     pub fn remove(&mut self, tuple: &[EntryId]) -> Option<Pending> {
         let (tuple, pending) = self.matches.remove_entry(tuple)?;
-        for (slot, entry) in tuple.iter().enumerate() {
+        for (slot, entry) in Slot::each(&tuple) {
             self.by_row.remove(&(slot, *entry, tuple.clone()));
         }
         pending.order.as_ref().and_then(|order| self.queue.remove(order));

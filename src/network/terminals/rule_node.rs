@@ -239,7 +239,7 @@ impl RuleNode {
         for (sorting, term) in sortings.iter().zip(&executor.join.branch.outputs) {
             key.push(term.eval(executor)?, sorting);
         }
-        for slot in 0..tuple.len() {
+        for slot in Slot::first(tuple.len()) {
             key.push(executor.rows[slot].get(0).owned(), &Sorting::ASCENDING);
         }
         // A deleted row may have had the key that another has now.
@@ -305,7 +305,7 @@ impl RuleNode {
             shown.rows.push(variable.source.record(&variable.name, row));
             if let Some(event) = &variable.event
                 && event.kind == EventKind::Replace
-                && let Some(previous) = rows.get(event.previous)
+                && let Some(previous) = rows.get(event.previous.index())
             {
                 shown.previous.push(variable.source.record(&variable.name, previous));
             }
@@ -333,7 +333,7 @@ impl RuleNode {
                 rows.flatten().next().cloned().unwrap_or_default()
             };
             let rule = self.plan.name.to_string();
-            let rows = self.show(&tuple.iter().enumerate().map(row).collect::<Vec<_>>());
+            let rows = self.show(&Slot::each(tuple).map(row).collect::<Vec<_>>());
             match movement {
                 Movement::Enters => TraceEvent::MatchEntered { rule, rows },
                 Movement::Leaves => TraceEvent::MatchLeft { rule, rows },

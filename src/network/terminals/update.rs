@@ -42,7 +42,7 @@ impl RuleNode {
         let State { pnode, used_up, searched, tests_all, memory } = &mut *self.state.borrow_mut();
         let tests_all = std::mem::take(tests_all);
         if let Terminal::Maintain(maintain) = &self.terminal {
-            maintain.note(self.query.joins[0].alpha(0), tests_all, step.cause);
+            maintain.note(self.query.joins[0].alpha(Slot::FIRST), tests_all, step.cause);
             return Ok(());
         }
         if pnode.is_empty() {
@@ -69,7 +69,7 @@ impl RuleNode {
         let memory = memory.get_or_insert_default();
         let used_up = std::mem::take(used_up);
         for UsedUp { slot, entry, row } in &used_up {
-            memory.events.measure_from(self.relation(*slot as Slot), *entry, row.clone());
+            memory.events.measure_from(self.relation(*slot), *entry, row.clone());
         }
         // A lone input is never probed.
         if self.query.joins[0].delta_inputs.len() > 1 {
@@ -100,7 +100,7 @@ impl Update<'_> {
     fn simple(&mut self) -> Result<()> {
         let join = &self.rule.query.joins[0];
         let sqlite = &self.net.cx.sqlite;
-        let alpha = join.alpha(0);
+        let alpha = join.alpha(Slot::FIRST);
         // Among many rules, each read of the plan is likely to miss the cache.
         let (event, conjuncts) = match self.rule.selects_only {
             true => (None, &[][..]),
@@ -218,7 +218,7 @@ impl Update<'_> {
             return Ok(());
         };
         let mut suspects = Vec::new();
-        for slot in 0..rule.plan.variables().len() {
+        for slot in Slot::first(rule.plan.variables().len()) {
             // Branches may select differently, and so have different memories.
             for (index, join) in rule.query.joins.iter().enumerate() {
                 if !rule.query.joins[..index]
@@ -326,7 +326,7 @@ impl Update<'_> {
 
     /// Whether this step wrote one of the tuple's facts, even if it only gave it another rowid.
     fn has_written_fact(&self, tuple: &[EntryId]) -> bool {
-        tuple.iter().enumerate().any(|(slot, &entry)| {
+        Slot::each(tuple).any(|(slot, &entry)| {
             self.is_fact(slot)
                 && entry != EntryId::ABSENT
                 && self.rule.relation(slot).delta.borrow().is_changed(entry)
@@ -334,11 +334,8 @@ impl Update<'_> {
     }
 
     fn rows_differ(&self, tuple: &[EntryId], counts: impl Fn(Slot) -> bool) -> bool {
-        tuple
-            .iter()
-            .enumerate()
-            .filter(|(slot, entry)| **entry != EntryId::ABSENT && counts(*slot))
-            .any(|(slot, entry)| {
+        Slot::each(tuple).filter(|(slot, entry)| **entry != EntryId::ABSENT && counts(*slot)).any(
+            |(slot, entry)| {
                 let relation = self.rule.relation(slot);
                 let delta = relation.delta.borrow();
                 delta.is_changed(*entry)
@@ -346,7 +343,8 @@ impl Update<'_> {
                         .row(*entry, Side::Before)
                         .zip(delta.current(*entry))
                         .is_none_or(|(a, b)| self.rule.plan.variables()[slot].differs(a, b))
-            })
+            },
+        )
     }
 
     /// Whether one of the rows, or the value of a scalar subquery, differs in a match that held and holds.

@@ -25,7 +25,7 @@ pub struct SlotEntry {
 
 /// A row as it stood when a firing began.
 pub struct UsedUp {
-    pub slot: u32,
+    pub slot: Slot,
     pub entry: EntryId,
     pub row: Option<Row>,
 }
@@ -75,7 +75,7 @@ impl Update<'_> {
         }
         memory.doubtful.extend(self.withdrawn.drain(..).flat_map(|tuple| rows_of(&tuple)));
         let fired_rows =
-            just_fired.iter().map(|used| SlotEntry { slot: used.slot as Slot, entry: used.entry });
+            just_fired.iter().map(|used| SlotEntry { slot: used.slot, entry: used.entry });
         let mut changed: Vec<_> = fired_rows
             .filter(|row| rule.relation(row.slot).delta.borrow().is_changed(row.entry))
             .collect();
