@@ -3,6 +3,10 @@
 //! rusqlite's own `preupdate_hook` feature needs libclang. Instead we compile the source that
 //! `libsqlite3-sys` ships once more, and link it whole so that ours is the copy in use.
 
+#[cfg(feature = "bundled")]
+#[path = "src/drivers/patch.rs"]
+mod patch;
+
 use std::env::var;
 use std::fs;
 use std::path::Path;
@@ -70,16 +74,39 @@ fn compile_sqlite() {
         "SQLITE_ENABLE_SESSION",
         "SQLITE_ENABLE_UNLOCK_NOTIFY",
     ];
+    /// What programs that were built against a system's SQLite may count on.
+    const STAND_IN: &[&str] = &[
+        "ARIEL_STAND_IN",
+        "SQLITE_ENABLE_CARRAY",
+        "SQLITE_ENABLE_NORMALIZE",
+        "SQLITE_ENABLE_SNAPSHOT",
+        "SQLITE_MAX_VARIABLE_NUMBER=250000",
+    ];
 
     let include = var("DEP_SQLITE3_INCLUDE").expect("libsqlite3-sys names its source folder");
     let mut build = cc::Build::new();
-    build.file(format!("{include}/sqlite3.c")).warnings(false);
+    build.warnings(false);
+    let source = format!("{include}/sqlite3.c");
+    if cfg!(feature = "drivers") {
+        let patched = format!("{}/sqlite3.c", var("OUT_DIR").expect("Cargo names a folder"));
+        let source = fs::read_to_string(source).expect("libsqlite3-sys ships SQLite");
+        fs::write(&patched, patch::with_room_for_rules(&source)).expect("that folder is writable");
+        build.file(patched).flag("-DSQLITE_EXTRA_AUTOEXT=ariel_internal_opened");
+    } else {
+        build.file(source);
+    }
     // Unoptimised, SQLite makes tests several times slower.
     if var("OPT_LEVEL").as_deref() == Ok("0") {
         build.opt_level(1);
     }
     for option in STOCK.iter().chain(ADDED) {
         build.flag(format!("-D{option}"));
+    }
+    if cfg!(feature = "stand-in") {
+        build.flag("-USQLITE_DEFAULT_FOREIGN_KEYS");
+        for option in STAND_IN {
+            build.flag(format!("-D{option}"));
+        }
     }
     match var("CARGO_CFG_TARGET_OS").as_deref() {
         Ok("windows") => &mut build,

@@ -38,6 +38,8 @@ mod api;
 mod catalog;
 mod compile;
 mod cycle;
+#[cfg(feature = "drivers")]
+pub mod drivers;
 mod engine;
 mod error;
 mod expr;

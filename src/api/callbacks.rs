@@ -1,10 +1,12 @@
 //! The application's code: functions, collations, procedures, listeners and the trace.
 
 use std::cmp::Ordering;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::rc::Rc;
 use std::sync::mpsc;
 
-use rusqlite::functions::{Context, FunctionFlags, SqlFnOutput};
+use rusqlite::Connection;
+use rusqlite::functions::{Aggregate, Context, FunctionFlags, SqlFnOutput, WindowAggregate};
 use rusqlite::types::{FromSql, Value};
 
 use super::Database;
@@ -71,15 +73,60 @@ impl Database {
         flags: FunctionFlags,
         function: impl Fn(&mut Context<'_>) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<()> {
-        self.engine().sqlite.connection().create_scalar_function(
-            name,
-            argument_count,
-            flags,
-            function,
-        )?;
+        self.define_functions(|connection| {
+            connection.create_scalar_function(name, argument_count, flags, function)
+        })
+    }
+
+    /// Registers an aggregate function, as rusqlite does.
+    ///
+    /// # Errors
+    /// As [`Self::create_scalar_function`].
+    pub fn create_aggregate_function<A: RefUnwindSafe + UnwindSafe + Send, T: SqlFnOutput>(
+        &self,
+        name: &str,
+        argument_count: i32,
+        flags: FunctionFlags,
+        aggregate: impl Aggregate<A, T> + Send + 'static,
+    ) -> Result<()> {
+        self.define_functions(|connection| {
+            connection.create_aggregate_function(name, argument_count, flags, aggregate)
+        })
+    }
+
+    /// Registers an aggregate function that also works over a window, as rusqlite does.
+    ///
+    /// # Errors
+    /// As [`Self::create_scalar_function`].
+    pub fn create_window_function<A: RefUnwindSafe + UnwindSafe + Send, T: SqlFnOutput>(
+        &self,
+        name: &str,
+        argument_count: i32,
+        flags: FunctionFlags,
+        aggregate: impl WindowAggregate<A, T> + Send + 'static,
+    ) -> Result<()> {
+        self.define_functions(|connection| {
+            connection.create_window_function(name, argument_count, flags, aggregate)
+        })
+    }
+
+    /// Removes a function. Writes that wake a rule which calls it then fail.
+    ///
+    /// # Errors
+    /// As [`Self::create_scalar_function`].
+    pub fn remove_function(&self, name: &str, argument_count: i32) -> Result<()> {
+        self.define_functions(|connection| connection.remove_function(name, argument_count))
+    }
+
+    /// Changes the connection's functions, and has the rules compiled again for them.
+    pub(crate) fn define_functions(
+        &self,
+        define: impl FnOnce(&Connection) -> rusqlite::Result<()>,
+    ) -> Result<()> {
+        let outcome = define(self.engine().sqlite.connection());
         self.engine().sqlite.functions.forget();
         self.session.forget_rules();
-        Ok(())
+        Ok(outcome?)
     }
 
     /// Registers a collation, as rusqlite does, for statements, conditions and actions.

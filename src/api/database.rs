@@ -6,14 +6,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use rusqlite::{Connection, OpenFlags, Params};
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, OpenFlags, Params, ToSql};
 
 use super::statement::StatementCache;
 use super::{Row, Statement};
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::session::{Session, Sharing};
-use crate::syntax::statements;
+use crate::sqlite::on_our_own_behalf;
+use crate::syntax::{quote, quote_text, statements};
 
 /// A connection to a SQLite file and its rules.
 ///
@@ -81,8 +83,12 @@ impl Database {
         let path = path.as_ref();
         let is_private = path.as_os_str().is_empty() || path == Path::new(":memory:");
         let sharing = if is_private { Sharing::Private } else { Sharing::Shared };
-        let session = Session::new(Connection::open_with_flags(path, flags)?, sharing)?;
-        Ok(Self { cache: Rc::default(), session: Rc::new(session) })
+        let connection = on_our_own_behalf(|| Connection::open_with_flags(path, flags))?;
+        Ok(Self::over(Rc::new(Session::new(connection, sharing)?)))
+    }
+
+    pub(crate) fn over(session: Rc<Session>) -> Self {
+        Self { cache: Rc::default(), session }
     }
 
     /// Runs one statement, SQL or ours, and the rules that it wakes. Gives the number of rows that
@@ -181,6 +187,69 @@ impl Database {
         self.cache.set_capacity(capacity);
     }
 
+    /// Forgets the statements that [`Self::prepare_cached`] remembers.
+    pub fn flush_prepared_statement_cache(&self) {
+        self.cache.clear();
+    }
+
+    /// Sets a pragma, of the database `schema` or by default of `main`.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.pragma_update(None, "user_version", 7)?;
+    /// assert_eq!(db.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))?, 7);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If SQLite refuses, or the value is neither a number nor text.
+    pub fn pragma_update(&self, schema: Option<&str>, name: &str, value: impl ToSql) -> Result<()> {
+        self.execute(&self.pragma_assignment(schema, name, value)?, []).map(drop)
+    }
+
+    /// Sets a pragma that answers with its new value, as `journal_mode` does, and maps the answer.
+    ///
+    /// # Errors
+    /// As [`Self::pragma_update`], or if there is no answer, or `map` fails.
+    pub fn pragma_update_and_check<T>(
+        &self,
+        schema: Option<&str>,
+        name: &str,
+        value: impl ToSql,
+        map: impl FnOnce(&Row<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.query_row(&self.pragma_assignment(schema, name, value)?, [], map)
+    }
+
+    /// Maps a pragma's value.
+    ///
+    /// # Errors
+    /// If SQLite refuses, the pragma has no value, or `map` fails.
+    pub fn pragma_query_value<T>(
+        &self,
+        schema: Option<&str>,
+        name: &str,
+        map: impl FnOnce(&Row<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.query_row(&pragma(schema, name), [], map)
+    }
+
+    /// A pragma takes no parameter, so its value must be spelled out.
+    fn pragma_assignment(
+        &self,
+        schema: Option<&str>,
+        name: &str,
+        value: impl ToSql,
+    ) -> Result<String> {
+        let literal = self.query_row("select ?1", [value], |row| match row.get_ref(0)? {
+            ValueRef::Integer(integer) => Ok(integer.to_string()),
+            ValueRef::Real(real) => Ok(real.to_string()),
+            ValueRef::Text(text) => Ok(quote_text(&String::from_utf8_lossy(text))),
+            _ => Err(Error::value(format!("pragma {name} takes a number or text"))),
+        })?;
+        Ok(format!("{} = {literal}", pragma(schema, name)))
+    }
+
     /// The number of rows that the caller's last write changed, whatever rules did.
     pub fn changes(&self) -> u64 {
         self.engine().sqlite.last_write().changes
@@ -227,16 +296,21 @@ impl Database {
     /// # Errors
     /// If either file is busy, or cannot be read or written.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
-        Ok(self.engine().sqlite.connection().backup(
-            rusqlite::MAIN_DB,
-            path,
-            None::<fn(rusqlite::backup::Progress)>,
-        )?)
+        let connection = self.engine().sqlite.connection();
+        let progress = None::<fn(rusqlite::backup::Progress)>;
+        Ok(on_our_own_behalf(|| connection.backup(rusqlite::MAIN_DB, path, progress))?)
     }
 
     #[inline]
     pub(super) fn engine(&self) -> &Engine {
         &self.session.engine
+    }
+}
+
+fn pragma(schema: Option<&str>, name: &str) -> String {
+    match schema {
+        Some(schema) => format!("pragma {}.{}", quote(schema), quote(name)),
+        None => format!("pragma {}", quote(name)),
     }
 }
 

@@ -10,7 +10,7 @@ use super::Database;
 use super::rows::{Buffer, Row, Rows};
 use crate::error::Result;
 use crate::session::Analysis;
-use crate::sqlite::Prepared;
+use crate::sqlite::{Prepared, on_our_own_behalf};
 
 /// A prepared statement, SQL or ours. It follows later changes to the schema and the rules.
 pub struct Statement<'db> {
@@ -37,6 +37,10 @@ impl Default for StatementCache {
 }
 
 impl StatementCache {
+    pub fn clear(&self) {
+        self.0.borrow_mut().clear();
+    }
+
     pub fn set_capacity(&self, capacity: usize) {
         self.0.borrow_mut().set_capacity(capacity);
     }
@@ -199,7 +203,8 @@ impl<'db> Statement<'db> {
             Some(first) => first.bind(params)?,
             // With nothing to bind to, this still refuses parameters.
             None => {
-                drop(db.engine().sqlite.connection().prepare_cached("select 1")?.query(params)?)
+                let connection = db.engine().sqlite.connection();
+                drop(on_our_own_behalf(|| connection.prepare_cached("select 1"))?.query(params)?);
             }
         }
         if compiled.analysis.first_command() > 0 {

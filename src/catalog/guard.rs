@@ -30,7 +30,7 @@ pub fn add(schema: &Schema, name: &str) -> Result<()> {
         let trigger = quote(&format!("{GUARD_PREFIX}{operation}_{name}"));
         let (table, function) = (quote(name), quote(GUARD_FUNCTION));
         // Reading the key shows our authorizer which file the trigger is in.
-        schema.sqlite.connection().execute_batch(&format!(
+        schema.sqlite.execute_batch(&format!(
             "create trigger if not exists main.{trigger} after {operation} on {table} \
              when {row}.{} and {function}() begin select null; end",
             key.name
@@ -44,7 +44,7 @@ pub fn remove(sqlite: &Sqlite, table: &str) -> Result<()> {
         where type = 'trigger' and instr(name, ?1) = 1 and tbl_name = ?2";
     let names = [GUARD_PREFIX, table].map(DatumRef::str);
     for trigger in sqlite.rows(select, &names, |row| Ok(row.column(0).to_text()))? {
-        sqlite.connection().execute_batch(&format!("drop trigger main.{}", quote(&trigger)))?;
+        sqlite.execute_batch(&format!("drop trigger main.{}", quote(&trigger)))?;
     }
     Ok(())
 }

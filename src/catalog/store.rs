@@ -98,7 +98,7 @@ impl Store<'_> {
     /// Creates the catalog, or brings it up to date.
     pub fn migrate(self) -> Result<()> {
         let pending = &MIGRATIONS[self.format()?..];
-        pending.iter().try_for_each(|script| Ok(self.0.connection().execute_batch(script)?))
+        pending.iter().try_for_each(|script| self.0.execute_batch(script))
     }
 
     pub fn state(self) -> Result<State> {

@@ -8,7 +8,7 @@ use super::strategy::Footprint;
 use super::{Session, Step};
 use crate::engine::Epoch;
 use crate::error::{Error, Result};
-use crate::sqlite::Effects;
+use crate::sqlite::{Effects, on_our_own_behalf};
 use crate::syntax::{Class, Place, ast, classify, clears_table, parse};
 
 pub struct Analysis {
@@ -105,10 +105,36 @@ impl Session {
             class => (Kind::Sqlite(class), vec![Part { sql: Rc::clone(&text), at: None }]),
         };
         let (prepared, effects) = self.prepare_parts(&text, &parts, prepare)?;
+        let read_only = prepared.iter().all(Step::is_read_only);
+        Ok((self.analysis_of(text, kind, parts, read_only, effects), prepared))
+    }
+
+    /// Analyses one of SQLite's statements that has just been prepared, with these effects.
+    #[cfg(feature = "drivers")]
+    pub fn analyse_prepared(
+        &self,
+        text: &str,
+        class: Class,
+        read_only: bool,
+        effects: Effects,
+    ) -> Analysis {
+        let text: Rc<str> = text.into();
+        let parts = vec![Part { sql: Rc::clone(&text), at: None }];
+        self.analysis_of(text, Kind::Sqlite(class), parts, read_only, effects)
+    }
+
+    fn analysis_of(
+        &self,
+        text: Rc<str>,
+        kind: Kind,
+        parts: Vec<Part>,
+        read_only: bool,
+        effects: Effects,
+    ) -> Analysis {
         let commands =
             parts.len() - usize::from(matches!(kind, Kind::Commands { has_parameters: true }));
-        let analysis = Analysis {
-            read_only: prepared.iter().all(Step::is_read_only),
+        Analysis {
+            read_only,
             clears_table: matches!(kind, Kind::Sqlite(Class::Data))
                 && effects.deletes
                 && clears_table(&text),
@@ -119,8 +145,7 @@ impl Session {
             text,
             kind,
             parts,
-        };
-        Ok((analysis, prepared))
+        }
     }
 
     /// Whether a statement of ours must be analysed again, as its SQL may no longer fit the schema.
@@ -143,8 +168,9 @@ impl Session {
     #[cold]
     pub(super) fn reanalyse(&self, analysis: &Analysis) -> Result<()> {
         let connection = self.sqlite().connection();
-        let (_, effects) =
-            self.prepare_parts(&analysis.text, &analysis.parts, |sql| connection.prepare(sql))?;
+        let (_, effects) = self.prepare_parts(&analysis.text, &analysis.parts, |sql| {
+            on_our_own_behalf(|| connection.prepare(sql))
+        })?;
         let commands = analysis.parts.len() - analysis.first_command();
         analysis.footprint.set(Footprint::of(&effects, commands, self.engine.capture()));
         analysis.effects.replace(effects);

@@ -28,6 +28,8 @@ mod diagnose;
 mod directive;
 mod dry_run;
 mod file;
+#[cfg(feature = "drivers")]
+mod guest;
 mod run;
 mod schema_change;
 mod state;
@@ -46,6 +48,8 @@ pub use analysis::{Analysis, Kind};
 pub use callbacks::{Callbacks, Failure, ListenerId};
 pub use run::Step;
 use rusqlite::Connection;
+#[cfg(feature = "drivers")]
+pub use write::OpenTransition;
 
 use crate::catalog::guard;
 use crate::engine::Engine;

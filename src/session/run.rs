@@ -72,7 +72,7 @@ impl Session {
                     Some(mut delete) => delete.run(rows.as_deref_mut())?,
                     None => commands[0].run(rows.as_deref_mut())?,
                 }
-                Ok(sqlite.connection().changes())
+                Ok(sqlite.changes())
             }),
             Kind::Commands { .. } if !analysis.read_only => self.write(analysis, || {
                 let mut changes = 0;
@@ -82,7 +82,7 @@ impl Session {
                     self.engine.capture().end_statement()?;
                     if !command.is_read_only() {
                         sqlite.caller_wrote();
-                        changes += sqlite.connection().changes();
+                        changes += sqlite.changes();
                     }
                 }
                 Ok(changes)
@@ -112,7 +112,10 @@ impl Session {
         let is_unwatched = |effects: &crate::sqlite::Effects| {
             !effects.written.iter().any(|table| self.engine.capture().cares_about(table))
         };
-        if !analysis.clears_table || !is_unwatched(&analysis.effects()) {
+        if !analysis.clears_table
+            || !self.hooks.allows_substitutes()
+            || !is_unwatched(&analysis.effects())
+        {
             return None;
         }
         let (prepared, effects) = self

@@ -1,12 +1,19 @@
 //! Carries out a write's strategy, and runs the rules after it.
 
-use super::state::Phase;
+use super::state::{Busy, Phase};
 use super::strategy::{Reach, Standing, Strategy};
 use super::txn::{Intent, StatementTxn};
 use super::{Analysis, Session};
 use crate::cycle::{Allowed, stamp_appended};
 use crate::error::{Error, Result};
 use crate::report::TraceEvent;
+
+/// A transition that the caller's writes are joining. Dropping it undoes them.
+pub struct OpenTransition<'a> {
+    collecting: Busy<'a>,
+    txn: StatementTxn<'a>,
+    rows_before: u64,
+}
 
 impl Session {
     /// Runs a data statement, or a block of them, and the rules that it wakes.
@@ -141,21 +148,30 @@ impl Session {
         &self,
         body: impl FnOnce() -> Result<T, E>,
     ) -> Result<T, E> {
+        let transition = self.open_transition()?;
+        let result = body()?;
+        self.close_transition(transition)?;
+        Ok(result)
+    }
+
+    /// Has the writes that follow join one transition.
+    pub fn open_transition(&self) -> Result<OpenTransition<'_>> {
         self.forget_interrupt();
         let mut txn = self.begin(Intent::Write)?;
         txn.open_transition()?;
-        let rows = self.engine.capture().tally().all;
-        let collecting = self.state.enter(Phase::Collecting);
-        let result = body()?;
+        let rows_before = self.engine.capture().tally().all;
+        Ok(OpenTransition { collecting: self.state.enter(Phase::Collecting), txn, rows_before })
+    }
+
+    /// Runs the rules on it, and commits.
+    pub fn close_transition(&self, transition: OpenTransition<'_>) -> Result<()> {
         if self.state.phase() == Phase::Spoiled {
             return Err(Error::refused(
                 "the transition is undone, as one of its statements failed half way",
-            )
-            .into());
+            ));
         }
-        drop(collecting);
-        self.conclude(txn, rows)?;
-        Ok(result)
+        drop(transition.collecting);
+        self.conclude(transition.txn, transition.rows_before)
     }
 
     /// Runs the rules on the caller's statements, and commits.

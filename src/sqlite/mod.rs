@@ -13,10 +13,13 @@ use hashbrown::HashMap;
 use rusqlite::Connection;
 
 pub use functions::{Function, FunctionKind, Functions};
+pub use raw::on_our_own_behalf;
 pub use raw::{
     Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, MatchRows,
     Observer, Operation, Pragma, Prepared, RowChange, Sql, Version, create_reading_function,
 };
+#[cfg(feature = "drivers")]
+pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};
 pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
 
 use crate::error::{Error, Result};
@@ -64,12 +67,12 @@ impl Sqlite {
         let changes = Rc::clone(&callers_changes);
         // SQLite has no setter for `changes()`, so the function is replaced.
         create_reading_function(&connection, "changes", move |connection| {
-            Ok((changes.get().unwrap_or_else(|| connection.changes()) as i64).into())
+            Ok((changes.get().unwrap_or_else(|| raw::changes(connection)) as i64).into())
         })?;
         let undone_changes = Rc::new(Cell::new(0));
         let undone = Rc::clone(&undone_changes);
         create_reading_function(&connection, "total_changes", move |connection| {
-            Ok(((connection.total_changes() - undone.get()) as i64).into())
+            Ok(((raw::total_changes(connection) - undone.get()) as i64).into())
         })?;
         let connection = Rc::new(connection);
         Ok(Self {
@@ -90,6 +93,7 @@ impl Sqlite {
         })
     }
 
+    /// To prepare or run SQL on it, see [`on_our_own_behalf`].
     #[inline]
     pub fn connection(&self) -> &Rc<Connection> {
         &self.connection
@@ -135,6 +139,11 @@ impl Sqlite {
 
     pub fn execute(&self, text: &'static str, parameters: &[DatumRef<'_>]) -> Result<()> {
         self.fixed(text).execute(parameters)
+    }
+
+    /// Runs a script of ours, once.
+    pub fn execute_batch(&self, script: &str) -> Result<()> {
+        Ok(on_our_own_behalf(|| self.connection.execute_batch(script))?)
     }
 
     pub fn value(&self, text: &'static str, parameters: &[DatumRef<'_>]) -> Result<Datum> {
@@ -189,8 +198,17 @@ impl Sqlite {
         let compare = Rc::new(Compare { name: name.to_owned(), function: Box::new(compare) });
         let shared = Confined(Rc::clone(&compare));
         self.connection.create_collation(name, move |a, b| (shared.function)(a, b))?;
-        self.collations.borrow_mut().insert(name.to_ascii_lowercase(), compare);
+        self.note_collation(name, Some(compare));
         Ok(())
+    }
+
+    /// Notes that SQLite has been given a collation, or has lost one.
+    pub fn note_collation(&self, name: &str, compare: Option<Rc<Compare>>) {
+        let mut collations = self.collations.borrow_mut();
+        match compare {
+            Some(compare) => collations.insert(name.to_ascii_lowercase(), compare),
+            None => collations.remove(&name.to_ascii_lowercase()),
+        };
     }
 
     pub fn collation(&self, name: &str, encoding: Encoding) -> Option<Collation> {
@@ -204,27 +222,33 @@ impl Sqlite {
         })
     }
 
+    /// The rows that the last write changed, whoever made it.
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        raw::changes(&self.connection)
+    }
+
     #[inline]
     pub fn last_write(&self) -> LastWrite {
-        let changes = self.callers_changes.get().unwrap_or_else(|| self.connection.changes());
+        let changes = self.callers_changes.get().unwrap_or_else(|| self.changes());
         LastWrite { changes, rowid: self.connection.last_insert_rowid() }
     }
 
     /// Hides our own writes from `changes()` and `last_insert_rowid()`.
     pub fn restore_last_write(&self, last: LastWrite) {
-        self.callers_changes.set(Some(last.changes).filter(|n| *n != self.connection.changes()));
+        self.callers_changes.set(Some(last.changes).filter(|n| *n != self.changes()));
         raw::set_last_insert_rowid(&self.connection, last.rowid);
     }
 
     /// The rows changed on this connection, less those of the statements that we undid.
     #[inline]
     pub fn total_changes(&self) -> u64 {
-        self.connection.total_changes() - self.undone_changes.get()
+        raw::total_changes(&self.connection) - self.undone_changes.get()
     }
 
     /// Takes the changes that came after `total` out of [`Self::total_changes`].
     pub fn restore_total_changes(&self, total: u64) {
-        self.undone_changes.set(self.connection.total_changes() - total);
+        self.undone_changes.set(raw::total_changes(&self.connection) - total);
     }
 
     #[inline]
@@ -274,10 +298,14 @@ impl Sqlite {
         Ok(())
     }
 
+    pub fn holds_write_lock(&self) -> bool {
+        raw::holds_write_lock(&self.connection)
+    }
+
     /// Takes the write lock inside a transaction, waiting for it. Were we to read first and write
     /// later, SQLite would give up at once instead.
     pub fn lock_for_writing(&self) -> Result<()> {
-        if raw::holds_write_lock(&self.connection) {
+        if self.holds_write_lock() {
             return Ok(());
         }
         // The one write that needs no table. At most it returns one free page to the system.

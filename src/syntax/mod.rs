@@ -30,6 +30,8 @@ mod window;
 
 pub use class::{Class, classify, clears_table, renamed_to};
 pub use highlight::{Lexeme, highlight, keywords};
+#[cfg(feature = "drivers")]
+pub use lexer::tokens;
 pub use lexer::{Place, has_word, names_in, place_of_name, quote, quote_text, token_at};
 pub use names::{Nested, free_variables};
 pub use schema::{generating_expression, view_query};

@@ -1,5 +1,6 @@
 //! Random programs, run by Ariel and by a slow, obvious evaluator, which must agree on verdicts,
-//! firings and table contents under each α-memory policy in turn.
+//! firings and table contents under each α-memory policy in turn. With the `drivers` feature, every
+//! other program goes through SQLite's C API.
 //!
 //! [`generate`] makes a [`program`] from a seed, the [`oracle`] predicts each step's [`outcome`],
 //! and [`engine`] holds Ariel to that. A failure prints its seed and a script, cut down by
@@ -21,8 +22,8 @@ mod program;
 mod seeds;
 mod shrink;
 
-use ariel::AlphaPolicy;
 use coverage::Coverage;
+use engine::Setting;
 use generate::Profile;
 
 const DEFAULT_PROGRAMS: u64 = 100;
@@ -30,16 +31,15 @@ const DEFAULT_PROGRAMS: u64 = 100;
 /// A test goes on after a disagreement, until it has printed this many.
 const MOST_REPORTS: usize = 4;
 
-/// Runs one program, under the policy whose turn it is. The error is a report for people.
+/// Runs one program, in the setting whose turn it is. The error is a report for people.
 fn check_program(profile: Profile, seed: u64, coverage: &mut Coverage) -> Result<(), String> {
-    let policy =
-        [AlphaPolicy::Auto, AlphaPolicy::Stored, AlphaPolicy::Virtual][(seed % 3) as usize];
+    let setting = Setting::of(seed);
     let program = generate::program(profile, seed);
     let prediction = oracle::predict(&program);
-    let counted = engine::replay(&program, &prediction, policy).map_err(|found| {
+    let counted = engine::replay(&program, &prediction, setting).map_err(|found| {
         format!(
-            "ARIEL_SEED={seed} fails under {policy:?}:\n{}",
-            shrink::report(program, found, policy)
+            "ARIEL_SEED={seed} fails under {setting:?}:\n{}",
+            shrink::report(program, found, setting)
         )
     })?;
     coverage.add(counted);

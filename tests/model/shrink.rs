@@ -3,24 +3,22 @@
 use std::fmt::Write;
 use std::rc::Rc;
 
-use ariel::AlphaPolicy;
-
-use crate::engine::{Disagreement, limit_statement, replay};
+use crate::engine::{Disagreement, Setting, limit_statement, replay};
 use crate::oracle::predict;
 use crate::program::expr::Expr;
 use crate::program::rule::{Batch, Rule};
 use crate::program::{Operation, Program, Step};
 
-fn disagreement(program: &Program, policy: AlphaPolicy) -> Option<Disagreement> {
-    replay(program, &predict(program), policy).err()
+fn disagreement(program: &Program, setting: Setting) -> Option<Disagreement> {
+    replay(program, &predict(program), setting).err()
 }
 
 /// A short script on which Ariel and the oracle disagree, and how they do.
-pub fn report(mut program: Program, mut found: Disagreement, policy: AlphaPolicy) -> String {
+pub fn report(mut program: Program, mut found: Disagreement, setting: Setting) -> String {
     loop {
         program.steps.truncate(found.step + 1);
         let mut failing = smaller_programs(&program)
-            .filter_map(|smaller| Some((disagreement(&smaller, policy)?, smaller)));
+            .filter_map(|smaller| Some((disagreement(&smaller, setting)?, smaller)));
         let Some(next) = failing.next() else { break };
         drop(failing);
         (found, program) = next;

@@ -108,6 +108,15 @@ impl Authorizer {
         if tripped { None } else { Some(outcome) }
     }
 
+    /// Runs other statements in the midst of [`Self::outside_main`], which is not about them.
+    #[cfg(feature = "drivers")]
+    pub fn apart<T>(&self, work: impl FnOnce() -> T) -> T {
+        let outer = self.tripwire.take();
+        let outcome = work();
+        self.tripwire.set(outer);
+        outcome
+    }
+
     /// Takes note of a request, and says whether it is allowed.
     pub fn allows(&self, request: Request<'_>) -> bool {
         if let Some(effects) = self.effects.borrow_mut().as_mut() {

@@ -1,14 +1,14 @@
 //! The pre-update hook, the commit and rollback hooks, and the authorizer's callback.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use rusqlite::{Connection, ffi};
+use rusqlite::Connection;
 
 use super::authorizer::{Authorizer, Effects, Request};
-use super::{handle, last_error, read_value};
+use super::{ffi, handle, last_error, read_value};
 use crate::error::Result;
 use crate::value::DatumRef;
 
@@ -42,9 +42,29 @@ pub trait Observer {
     fn may_commit(&self) -> bool;
 }
 
+/// An application's own hooks, which SQLite has no second place for. Each is called after ours.
+#[cfg_attr(not(feature = "drivers"), allow(dead_code))]
+pub trait Guest {
+    /// `SQLITE_OK`, `SQLITE_DENY` or `SQLITE_IGNORE`.
+    fn authorize(&self, request: Request<'_>) -> c_int;
+
+    fn observe(&self, schema: &CStr, table: &CStr, operation: c_int, rowids: [i64; 2]);
+
+    fn may_commit(&self) -> bool;
+
+    fn rolled_back(&self);
+
+    /// Whether the pre-update hook must stay on for it.
+    fn observes_rows(&self) -> bool;
+
+    /// Whether it would notice another statement run in place of its own.
+    fn observes_statements(&self) -> bool;
+}
+
 struct State {
     db: *mut ffi::sqlite3,
     observer: Rc<dyn Observer>,
+    guest: OnceCell<Rc<dyn Guest>>,
     authorizer: Authorizer,
     /// Whether the pre-update hook is off until SQLite next prepares a statement.
     lifted: Cell<bool>,
@@ -94,6 +114,7 @@ impl Hooks {
         let state = Rc::new(State {
             db,
             observer,
+            guest: OnceCell::new(),
             authorizer: Authorizer::default(),
             lifted: Cell::new(false),
             rolled_back: Cell::new(false),
@@ -112,9 +133,17 @@ impl Hooks {
     /// If SQLite prepares anything meanwhile, nothing is known of it, so the hook comes back at once.
     #[inline]
     pub fn run_unhooked<T>(&self, run: impl FnOnce() -> T) -> T {
+        if self.state.guest.get().is_some_and(|guest| guest.observes_rows()) {
+            return run();
+        }
         let _unhooked = self.state.unhook();
         self.state.lifted.set(true);
         run()
+    }
+
+    /// Whether a copy of the caller's statement may run in its place.
+    pub fn allows_substitutes(&self) -> bool {
+        self.state.guest.get().is_none_or(|guest| !guest.observes_statements())
     }
 
     /// As [`Self::effects_of`], with no pre-update hook. A delete that is prepared so may never
@@ -144,6 +173,34 @@ impl Hooks {
     /// Whether a whole transaction was rolled back since this was last asked.
     pub fn take_rolled_back(&self) -> bool {
         self.state.rolled_back.take()
+    }
+}
+
+#[cfg(feature = "drivers")]
+impl Hooks {
+    /// Only the first guest is taken.
+    pub fn invite(&self, guest: Rc<dyn Guest>) {
+        self.state.guest.get_or_init(|| guest);
+    }
+
+    /// Runs what the application prepares or steps in the midst of another statement.
+    pub fn apart<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.state.authorizer.apart(work)
+    }
+
+    /// Brings the pre-update hook back, if [`Self::run_unhooked`] has lifted it.
+    pub fn resume(&self) {
+        if self.state.lifted.get() {
+            self.state.hook();
+        }
+    }
+
+    /// Has SQLite prepare every statement again before it next runs, so that it is authorized anew.
+    pub fn expire_statements(&self) {
+        // SAFETY: as in `install`.
+        unsafe {
+            ffi::sqlite3_set_authorizer(self.state.db, Some(on_authorize), self.state.pointer());
+        }
     }
 }
 
@@ -193,24 +250,36 @@ unsafe extern "C" fn on_preupdate(
     new_rowid: i64,
 ) {
     let state = unsafe { &*state.cast::<State>() };
-    if unsafe { CStr::from_ptr(schema) } != c"main" {
-        return;
+    let schema = unsafe { CStr::from_ptr(schema) };
+    let table = unsafe { CStr::from_ptr(table) };
+    if schema == c"main" {
+        let operation = match operation {
+            ffi::SQLITE_INSERT => Operation::Insert,
+            ffi::SQLITE_UPDATE => Operation::Update,
+            _ => Operation::Delete,
+        };
+        state
+            .observer
+            .observe(table.to_bytes(), &RowChange { db, operation, old_rowid, new_rowid });
     }
-    let operation = match operation {
-        ffi::SQLITE_INSERT => Operation::Insert,
-        ffi::SQLITE_UPDATE => Operation::Update,
-        _ => Operation::Delete,
-    };
-    let table = unsafe { CStr::from_ptr(table) }.to_bytes();
-    state.observer.observe(table, &RowChange { db, operation, old_rowid, new_rowid });
+    if let Some(guest) = state.guest.get() {
+        guest.observe(schema, table, operation, [old_rowid, new_rowid]);
+    }
 }
 
 unsafe extern "C" fn on_commit(state: *mut c_void) -> c_int {
-    c_int::from(!unsafe { &*state.cast::<State>() }.observer.may_commit())
+    let state = unsafe { &*state.cast::<State>() };
+    let allowed =
+        state.observer.may_commit() && state.guest.get().is_none_or(|guest| guest.may_commit());
+    c_int::from(!allowed)
 }
 
 unsafe extern "C" fn on_rollback(state: *mut c_void) {
-    unsafe { &*state.cast::<State>() }.rolled_back.set(true);
+    let state = unsafe { &*state.cast::<State>() };
+    state.rolled_back.set(true);
+    if let Some(guest) = state.guest.get() {
+        guest.rolled_back();
+    }
 }
 
 unsafe extern "C" fn on_authorize(
@@ -227,6 +296,9 @@ unsafe extern "C" fn on_authorize(
     }
     let [first, second, schema, trigger] = [first, second, schema, trigger]
         .map(|text| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }));
-    let allowed = state.authorizer.allows(Request { action, first, second, schema, trigger });
-    if allowed { ffi::SQLITE_OK } else { ffi::SQLITE_DENY }
+    let request = Request { action, first, second, schema, trigger };
+    if !state.authorizer.allows(request) {
+        return ffi::SQLITE_DENY;
+    }
+    state.guest.get().map_or(ffi::SQLITE_OK, |guest| guest.authorize(request))
 }

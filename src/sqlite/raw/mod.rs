@@ -1,23 +1,28 @@
-//! Everything that calls SQLite's C API directly. No other module may use `unsafe`.
+//! Our own calls of SQLite's C API. Only `crate::drivers`, which implements that API, may use
+//! `unsafe` as well.
 #![allow(unsafe_code)]
 
 mod authorizer;
+pub mod ffi;
 mod hooks;
 mod match_table;
 mod prepared;
 mod statement;
 
-use std::ffi::{CStr, c_int};
+use std::cell::Cell;
+use std::ffi::{CStr, CString, c_int};
 use std::ops::Deref;
 
+use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
-use rusqlite::{Connection, ffi};
 
 pub use authorizer::{Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, Pragma};
 pub use hooks::{Hooks, Observer, Operation, RowChange, Version};
 pub use match_table::{Extent, MatchRows, create_match_table};
 pub use prepared::Prepared;
 pub use statement::{Execution, Sql};
+#[cfg(feature = "drivers")]
+pub use {authorizer::Request, hooks::Guest};
 
 use crate::error::{Error, Result};
 use crate::value::{DatumRef, Scalar};
@@ -41,6 +46,32 @@ impl<T> Deref for Confined<T> {
     }
 }
 
+thread_local! {
+    static ON_OUR_OWN_BEHALF: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs calls of rusqlite that open a connection or prepare a statement for Ariel itself. Without
+/// this, `crate::drivers` would take them for an application's, and run rules around them.
+#[inline]
+pub fn on_our_own_behalf<T>(calls: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            ON_OUR_OWN_BEHALF.set(self.0);
+        }
+    }
+
+    let _restore = cfg!(feature = "drivers").then(|| Restore(ON_OUR_OWN_BEHALF.replace(true)));
+    calls()
+}
+
+#[cfg(feature = "drivers")]
+pub fn is_on_our_own_behalf() -> bool {
+    ON_OUR_OWN_BEHALF.get()
+}
+
+#[inline]
 fn handle(connection: &Connection) -> *mut ffi::sqlite3 {
     // SAFETY: the handle is used only while the connection is borrowed or shared, and never closed.
     unsafe { connection.handle() }
@@ -48,6 +79,10 @@ fn handle(connection: &Connection) -> *mut ffi::sqlite3 {
 
 /// The error that the last call on `db` left.
 fn last_error(db: *mut ffi::sqlite3, code: c_int) -> Error {
+    // An application may have switched extended codes off.
+    // SAFETY: `db` is open.
+    let extended = unsafe { ffi::sqlite3_extended_errcode(db) };
+    let code = if extended & 0xff == code { extended } else { code };
     // SAFETY: `db` is open, and the message is copied before any other call.
     let message = unsafe { CStr::from_ptr(ffi::sqlite3_errmsg(db)) }.to_string_lossy().into_owned();
     rusqlite::Error::SqliteFailure(ffi::Error::new(code), Some(message)).into()
@@ -58,7 +93,7 @@ fn last_error(db: *mut ffi::sqlite3, code: c_int) -> Error {
 /// # Safety
 /// `value` must be valid, and unchanged for `'a`.
 #[inline]
-unsafe fn read_value<'a>(value: *mut ffi::sqlite3_value) -> DatumRef<'a> {
+pub unsafe fn read_value<'a>(value: *mut ffi::sqlite3_value) -> DatumRef<'a> {
     // SAFETY: the caller vouches for `value`. The length is asked after the pointer, as SQLite says.
     unsafe {
         let bytes = |start: *const u8| match start.is_null() {
@@ -73,6 +108,20 @@ unsafe fn read_value<'a>(value: *mut ffi::sqlite3_value) -> DatumRef<'a> {
             _ => Scalar::Null,
         }
     }
+}
+
+/// The rows that the last write changed, whoever made it.
+#[inline]
+pub fn changes(connection: &Connection) -> u64 {
+    // SAFETY: the connection is open.
+    unsafe { ffi::sqlite3_changes64(handle(connection)) as u64 }
+}
+
+/// The rows changed on this connection, those of undone statements too.
+#[inline]
+pub fn total_changes(connection: &Connection) -> u64 {
+    // SAFETY: the connection is open.
+    unsafe { ffi::sqlite3_total_changes64(handle(connection)) as u64 }
 }
 
 pub fn set_last_insert_rowid(connection: &Connection, rowid: i64) {
@@ -119,6 +168,51 @@ pub fn create_reading_function(
     Ok(connection.create_scalar_function(name, 0, flags, move |context: &mut Context<'_>| {
         // SAFETY: the reference is used on this thread, within this call.
         let connection = unsafe { context.get_connection() }?;
-        (*function)(&connection).map_err(|error| rusqlite::Error::UserFunctionError(error.into()))
+        on_our_own_behalf(|| (*function)(&connection))
+            .map_err(|error| rusqlite::Error::UserFunctionError(error.into()))
     })?)
+}
+
+impl crate::Database {
+    /// Loads a SQLite extension. Its functions serve statements, conditions and actions. With no
+    /// `entry_point`, SQLite works one out from the file's name. SQL's own `load_extension()` stays
+    /// off.
+    ///
+    /// # Safety
+    /// The library's code runs in this process, with all of its rights.
+    ///
+    /// # Errors
+    /// If the library cannot be loaded, or its entry point fails.
+    pub unsafe fn load_extension(
+        &self,
+        path: impl AsRef<std::path::Path>,
+        entry_point: Option<&str>,
+    ) -> Result<()> {
+        let c_string = |text: &[u8]| CString::new(text).map_err(rusqlite::Error::NulError);
+        let path = c_string(path.as_ref().as_os_str().as_encoded_bytes())?;
+        let entry_point = entry_point.map(|name| c_string(name.as_bytes())).transpose()?;
+        self.define_functions(|connection| {
+            let db = handle(connection);
+            let entry_point = entry_point.as_deref().map_or(std::ptr::null(), CStr::as_ptr);
+            let option = ffi::SQLITE_DBCONFIG_ENABLE_LOAD_EXTENSION;
+            let mut was_allowed: c_int = 0;
+            let mut message = std::ptr::null_mut();
+            // SAFETY: the connection is open, the option takes an int and a pointer to one, and the
+            // message is SQLite's to give and ours to free. The caller vouches for the library.
+            unsafe {
+                ffi::sqlite3_db_config(db, option, -1, &raw mut was_allowed);
+                ffi::sqlite3_db_config(db, option, 1, std::ptr::null_mut::<c_int>());
+                let code =
+                    ffi::sqlite3_load_extension(db, path.as_ptr(), entry_point, &raw mut message);
+                ffi::sqlite3_db_config(db, option, was_allowed, std::ptr::null_mut::<c_int>());
+                let text = (!message.is_null())
+                    .then(|| CStr::from_ptr(message).to_string_lossy().into_owned());
+                ffi::sqlite3_free(message.cast());
+                match code {
+                    ffi::SQLITE_OK => Ok(()),
+                    _ => Err(rusqlite::Error::SqliteFailure(ffi::Error::new(code), text)),
+                }
+            }
+        })
+    }
 }

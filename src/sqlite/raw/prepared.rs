@@ -5,9 +5,9 @@ use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use rusqlite::{Connection, Params, ffi};
+use rusqlite::{Connection, Params};
 
-use super::{handle, last_error, read_value};
+use super::{ffi, handle, last_error, read_value};
 use crate::error::Result;
 use crate::value::DatumRef;
 
@@ -25,7 +25,7 @@ impl Prepared {
         // SAFETY: the connection stays where it is while we hold a share of it, and the reference
         // never leaves this value.
         let borrowed: &'static Connection = unsafe { &*Rc::as_ptr(&connection) };
-        let statement = borrowed.prepare(sql)?;
+        let statement = super::on_our_own_behalf(|| borrowed.prepare(sql))?;
         let db = handle(&connection);
         // SQLite lists the newest first. Those that virtual tables prepared meanwhile may lead.
         let is_it = |raw| {

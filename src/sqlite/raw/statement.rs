@@ -6,10 +6,10 @@ use std::hash::{Hash, Hasher};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
+use rusqlite::Connection;
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, ffi};
 
-use super::{handle, last_error, read_value};
+use super::{ffi, handle, last_error, read_value};
 use crate::error::{Error, Result};
 use crate::value::{Datum, DatumRef};
 

@@ -4,8 +4,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
 use ariel::rusqlite::functions::FunctionFlags;
-use ariel::{Database, InterruptHandle, Notice, TraceEvent, Value, rusqlite};
+use ariel::{Database, Notice, TraceEvent, Value, rusqlite};
 
+use super::client::Interrupt;
 use crate::outcome::{Effects, Tally};
 use crate::program::rule::RuleName;
 use crate::program::schema::{Table, tag};
@@ -47,18 +48,23 @@ impl Application {
         shared.struck.take()
     }
 
-    pub fn attach(&self, database: &Database, traced: bool) -> ariel::Result<()> {
+    pub fn attach(
+        &self,
+        database: &Database,
+        interrupt: &Interrupt,
+        traced: bool,
+    ) -> ariel::Result<()> {
         let application = self.clone();
-        let handle = database.get_interrupt_handle();
+        let stop = Arc::clone(interrupt);
         let flags = HARMLESS | FunctionFlags::SQLITE_DETERMINISTIC;
         database.create_scalar_function("tripwire", 1, flags, move |context| {
-            application.step(Callback::Function, &handle)?;
+            application.step(Callback::Function, &stop)?;
             context.get::<Value>(0)
         })?;
         let application = self.clone();
-        let handle = database.get_interrupt_handle();
+        let stop = Arc::clone(interrupt);
         database.create_procedure("stumble", move |_| {
-            Ok(application.step(Callback::Procedure, &handle)?)
+            Ok(application.step(Callback::Procedure, &stop)?)
         });
         let application = self.clone();
         database
@@ -92,7 +98,7 @@ impl Application {
     }
 
     /// One call of the function or the procedure, at which the fault may strike.
-    fn step(&self, callback: Callback, handle: &InterruptHandle) -> rusqlite::Result<()> {
+    fn step(&self, callback: Callback, interrupt: &Interrupt) -> rusqlite::Result<()> {
         let mut shared = self.lock();
         let struck = shared.fault.take_if(|fault| fault.after_calls == 0);
         if let Some(fault) = &mut shared.fault {
@@ -106,7 +112,7 @@ impl Application {
             }
             // Unlike `panic!`, this prints nothing.
             Some(FaultKind::Panic) => std::panic::resume_unwind(Box::new("injected")),
-            Some(FaultKind::Interrupt) => handle.interrupt(),
+            Some(FaultKind::Interrupt) => interrupt(),
             None => {}
         }
         Ok(())

@@ -1,13 +1,14 @@
 //! Holds Ariel to the oracle's prediction, step by step.
 
 mod application;
+mod client;
 mod session;
 
 use std::fmt::Debug;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use application::Callback;
-use ariel::AlphaPolicy;
+pub use client::Setting;
 pub use session::limit_statement;
 use session::{Session, verdict_of};
 
@@ -27,9 +28,9 @@ pub struct Disagreement {
 pub fn replay(
     program: &Program,
     prediction: &Prediction,
-    policy: AlphaPolicy,
+    setting: Setting,
 ) -> Result<Coverage, Disagreement> {
-    let session = Session::start(program, policy)
+    let session = Session::start(program, setting)
         .map_err(|error| Disagreement { step: 0, description: format!("setup failed: {error}") })?;
     let mut replay = Replay { program, session, coverage: Coverage::default() };
     let mut before = None;

@@ -1,10 +1,13 @@
 //! Runs operations on Ariel, and reads back what they did.
 
-use ariel::rusqlite::Connection;
-use ariel::{AlphaPolicy, Database, ErrorKind};
+use std::path::PathBuf;
+
+use ariel::rusqlite::types::{FromSql, ValueRef};
+use ariel::{AlphaPolicy, ErrorKind, Value};
 use tempfile::TempDir;
 
 use super::application::Application;
+use super::client::{Client, Setting, open_plain};
 use crate::oracle::MOST_FIRINGS;
 use crate::outcome::{Contents, Tally, Verdict};
 use crate::program::change::Detour;
@@ -15,12 +18,12 @@ const FIRST_PRAGMAS: &str = "pragma synchronous = off; pragma foreign_keys = on"
 
 pub struct Session<'a> {
     program: &'a Program,
-    policy: AlphaPolicy,
+    setting: Setting,
     pub application: Application,
     /// What a new connection runs first.
     pragmas: String,
     /// The one in use is the last.
-    connections: Vec<Database>,
+    connections: Vec<Box<dyn Client>>,
     /// `None` for a database in memory. Declared last, to be removed after the connections close.
     folder: Option<TempDir>,
 }
@@ -44,13 +47,13 @@ pub fn limit_statement() -> String {
 }
 
 impl<'a> Session<'a> {
-    pub fn start(program: &'a Program, policy: AlphaPolicy) -> ariel::Result<Session<'a>> {
+    pub fn start(program: &'a Program, setting: Setting) -> ariel::Result<Session<'a>> {
         let folder = program.needs_file().then(|| TempDir::new().expect("a temporary folder"));
         let application = Application::default();
         application.lock().time = START_TIME.unsigned_abs();
         let mut session = Session {
             program,
-            policy,
+            setting,
             application,
             pragmas: FIRST_PRAGMAS.to_owned(),
             connections: Vec::new(),
@@ -62,22 +65,27 @@ impl<'a> Session<'a> {
     }
 
     fn connect(&mut self) -> ariel::Result<()> {
-        let database = match &self.folder {
-            Some(folder) => Database::open(folder.path().join("model.db"))?,
-            None => Database::open_in_memory()?,
-        };
-        database.set_alpha_policy(self.policy);
-        if let (Some(bytes), AlphaPolicy::Auto) = (self.program.memory_budget, self.policy) {
-            database.set_memory_budget(bytes);
-        }
-        self.application.attach(&database, self.program.traced)?;
+        let Setting { policy, facade } = self.setting;
+        let database = facade.open(&self.path())?;
+        let interrupt = database.interrupt();
+        database.configure(&|database| {
+            database.set_alpha_policy(policy);
+            if let (Some(bytes), AlphaPolicy::Auto) = (self.program.memory_budget, policy) {
+                database.set_memory_budget(bytes);
+            }
+            self.application.attach(database, &interrupt, self.program.traced)
+        })?;
         database.execute_batch(&format!("{}; {}", self.pragmas, limit_statement()))?;
         self.connections.push(database);
         Ok(())
     }
 
-    pub fn database(&self) -> &Database {
-        self.connections.last().expect("a connection is open")
+    fn path(&self) -> PathBuf {
+        self.folder.as_ref().map_or(":memory:".into(), |folder| folder.path().join("model.db"))
+    }
+
+    pub fn database(&self) -> &dyn Client {
+        &**self.connections.last().expect("a connection is open")
     }
 
     /// Runs an operation. Its effects gather in the application.
@@ -85,7 +93,7 @@ impl<'a> Session<'a> {
         let text = self.program.text(operation);
         match operation {
             Operation::Transition(_) => {
-                let changes = self.database().execute(&text, [])?;
+                let changes = self.database().execute(&text)?;
                 self.application.lock().effects.changes = Some(changes);
             }
             Operation::CheckRules => self.check_rules(&text)?,
@@ -103,10 +111,9 @@ impl<'a> Session<'a> {
             }
             Operation::Detour(detour, write) => {
                 // Whatever the connection remembers of the statement is from when it was harmless.
-                let mut statement = self.database().prepare_cached(detour.statement())?;
-                statement.execute([])?;
+                self.database().execute(detour.statement())?;
                 self.run_outside(&detour.preparation(write))?;
-                let result = statement.execute([]);
+                let result = self.database().execute(detour.statement());
                 self.run_outside(Detour::REMOVAL)?;
                 result?;
             }
@@ -129,19 +136,19 @@ impl<'a> Session<'a> {
 
     /// Runs statements on a new connection of plain SQLite.
     fn run_outside(&self, text: &str) -> ariel::Result<()> {
-        let folder = self.folder.as_ref().expect("the database is a file");
-        let outsider = Connection::open(folder.path().join("model.db"))?;
+        assert!(self.folder.is_some(), "the database is a file");
+        let outsider = open_plain(&self.path())?;
         outsider.execute_batch(&self.pragmas)?;
         self.application.attach_plain(&outsider)?;
         Ok(outsider.execute_batch(text)?)
     }
 
     fn check_rules(&self, text: &str) -> ariel::Result<()> {
-        let mut statement = self.database().prepare(text)?;
-        let rows = statement.query_map([], |row| {
-            Ok(Tally { rule: row.get(0)?, matches: row.get::<_, u32>(1)? as usize })
-        })?;
-        let mut violations = rows.collect::<ariel::Result<Vec<Tally>>>()?;
+        let tally = |row: &Vec<Value>| Tally {
+            rule: read(&row[0]),
+            matches: read::<u32>(&row[1]) as usize,
+        };
+        let mut violations: Vec<_> = self.database().rows(text)?.iter().map(tally).collect();
         violations.sort();
         self.application.lock().effects.violations = violations;
         Ok(())
@@ -152,16 +159,16 @@ impl<'a> Session<'a> {
         let mut rows = Vec::new();
         for shape in &self.program.schema.tables {
             let select = format!("select id, k, v from {} order by {}", shape.table, shape.order());
-            let mut statement = database.prepare_cached(&select)?;
-            for values in
-                statement.query_map([], |row| Ok([row.get(0)?, row.get(1)?, row.get(2)?]))?
-            {
-                rows.push((shape.table, values?));
+            for row in database.rows(&select)? {
+                rows.push((shape.table, [read(&row[0]), read(&row[1]), read(&row[2])]));
             }
         }
-        let mut statement =
-            database.prepare_cached("select cast(line as text) from log order by rowid")?;
-        let log = statement.query_map([], |row| row.get(0))?.collect::<ariel::Result<_>>()?;
+        let log = database.rows("select cast(line as text) from log order by rowid")?;
+        let log = log.iter().map(|row| read(&row[0])).collect();
         Ok(Contents::new(rows, log, !database.is_autocommit()))
     }
+}
+
+fn read<T: FromSql>(value: &Value) -> T {
+    T::column_result(ValueRef::from(value)).expect("the value has its column's type")
 }

@@ -1,0 +1,76 @@
+/* What Ariel adds to SQLite's C API. Everything else is in sqlite3.h, and runs rules.
+**
+** Each function returns one of SQLite's result codes, unless it says otherwise. Text is UTF-8. What
+** a callback is passed lasts until it returns. */
+#ifndef ARIEL_H
+#define ARIEL_H
+
+#include <sqlite3.h>
+#include <stddef.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct ariel_value {
+  const char *name; /* Its column. Empty for a procedure's argument. */
+  int type;         /* SQLITE_INTEGER, SQLITE_FLOAT, SQLITE_TEXT, SQLITE_BLOB or SQLITE_NULL. */
+  sqlite3_int64 integer;
+  double real;
+  const char *bytes; /* Of text or a blob, with a NUL after them. */
+  size_t length;
+} ariel_value;
+
+/* A row, under the name of its variable or notification. */
+typedef struct ariel_record {
+  const char *name;
+  const ariel_value *values;
+  size_t count;
+} ariel_record;
+
+/* Runs inside the transition, and may read through the connection. It returns NULL, or a message
+** that fails the write. The message is copied at once. */
+typedef const char *(*ariel_procedure)(void *data, const char *rule, const ariel_record *arguments);
+
+/* Registers what `call name (...)` runs. `destroy`, which may be NULL, is called with `data` when
+** the procedure is replaced, the connection closes, or this call fails. */
+int ariel_create_procedure(sqlite3 *db, const char *name, ariel_procedure procedure, void *data,
+                           void (*destroy)(void *));
+
+/* Runs after the commit, with what a rule's `notify` said. If what a deadline set off has failed,
+** `failure` says why and `notification` is NULL. It may read through the connection. */
+typedef void (*ariel_listener)(void *data, const char *rule, const ariel_record *notification,
+                               const char *failure);
+
+/* Sets the listener with this name. A NULL `listener` removes it. `destroy` is as above. */
+int ariel_set_listener(sqlite3 *db, const char *name, ariel_listener listener, void *data,
+                       void (*destroy)(void *));
+
+/* How long until the statement `tick` has work, or -1 if it never will unless more is written. */
+int ariel_next_deadline(sqlite3 *db, sqlite3_int64 *milliseconds);
+
+/* One row for each of a rule's variables. */
+typedef struct ariel_match {
+  const ariel_record *rows;
+  size_t count;
+  const ariel_record *previous; /* For the variables that range over replaced rows. */
+  size_t previous_count;
+} ariel_match;
+
+typedef struct ariel_abort {
+  const char *rule;
+  const char *message;        /* NULL if the rule gives none. */
+  const ariel_match *matches; /* The first 100. */
+  size_t count;
+  size_t total;
+} ariel_abort;
+
+/* The details of the connection's last failed write, or NULL unless a rule aborted it. They are the
+** caller's until it frees them. */
+ariel_abort *ariel_last_abort(sqlite3 *db);
+void ariel_free_abort(ariel_abort *details);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

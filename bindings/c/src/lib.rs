@@ -1,0 +1,150 @@
+//! The functions of `ariel.h`. SQLite's own come with the `ariel` crate.
+//!
+//! Each has the contract that the header gives it, and the caller's keeping to that is what makes
+//! every `unsafe` block here sound.
+
+mod views;
+
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::{null, null_mut};
+
+use ariel::drivers::Handle;
+use ariel::rusqlite::ffi::{self, sqlite3};
+use ariel::{Database, ListenerId, Notice};
+use views::{Abort, Record, Storage};
+
+type Destroy = unsafe extern "C" fn(*mut c_void);
+type Procedure = unsafe extern "C" fn(*mut c_void, *const c_char, *const Record) -> *const c_char;
+type Listener = unsafe extern "C" fn(*mut c_void, *const c_char, *const Record, *const c_char);
+
+/// What the application passed for its callback.
+struct Data {
+    pointer: *mut c_void,
+    destroy: Option<Destroy>,
+}
+
+// SAFETY: as with SQLite's own callbacks, it is used by whichever thread uses the connection.
+unsafe impl Send for Data {}
+
+impl Data {
+    fn get(&self) -> *mut c_void {
+        self.pointer
+    }
+}
+
+impl Drop for Data {
+    fn drop(&mut self) {
+        if let Some(destroy) = self.destroy {
+            unsafe { destroy(self.pointer) };
+        }
+    }
+}
+
+/// Runs `work`, and gives its result code.
+unsafe fn with(db: *mut sqlite3, work: impl FnOnce(&Database) -> ariel::Result<()>) -> c_int {
+    let Some(handle) = (unsafe { Handle::from_raw(db) }) else { return ffi::SQLITE_MISUSE };
+    match catch_unwind(AssertUnwindSafe(|| handle.with(work))) {
+        Ok(Ok(())) => ffi::SQLITE_OK,
+        Ok(Err(error)) => handle.report(error),
+        Err(_) => ffi::SQLITE_INTERNAL,
+    }
+}
+
+unsafe fn text(text: *const c_char) -> Option<String> {
+    (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned())
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_create_procedure(
+    db: *mut sqlite3,
+    name: *const c_char,
+    procedure: Option<Procedure>,
+    pointer: *mut c_void,
+    destroy: Option<Destroy>,
+) -> c_int {
+    let data = Data { pointer, destroy };
+    let Some(name) = (unsafe { text(name) }) else { return ffi::SQLITE_MISUSE };
+    let Some(procedure) = procedure else { return ffi::SQLITE_MISUSE };
+    let register = |database: &Database| {
+        database.create_procedure(&name.clone(), move |call| {
+            let mut storage = Storage::default();
+            let arguments = storage.arguments(&name, call.arguments());
+            let rule = storage.text(call.rule());
+            let failure = unsafe { text(procedure(data.get(), rule, &raw const arguments)) };
+            failure.map_or(Ok(()), |message| Err(message.into()))
+        });
+        Ok(())
+    };
+    unsafe { with(db, register) }
+}
+
+fn tell(listener: Listener, data: &Data, notice: &Notice) {
+    let mut storage = Storage::default();
+    match notice {
+        Notice::Notification(notification) => {
+            let record = storage.record(&notification.record);
+            let rule = storage.text(&notification.rule);
+            unsafe { listener(data.get(), rule, &raw const record, null()) };
+        }
+        Notice::TimeFailure(error) => {
+            let rule = storage.text(error.rule().unwrap_or_default());
+            unsafe { listener(data.get(), rule, null(), storage.text(error.message())) };
+        }
+        _ => {}
+    }
+}
+
+unsafe extern "C" fn free_listener_id(id: *mut c_void) {
+    drop(unsafe { Box::from_raw(id.cast::<ListenerId>()) });
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_set_listener(
+    db: *mut sqlite3,
+    name: *const c_char,
+    listener: Option<Listener>,
+    pointer: *mut c_void,
+    destroy: Option<Destroy>,
+) -> c_int {
+    let data = Data { pointer, destroy };
+    let Some(name) = (unsafe { text(name) }) else { return ffi::SQLITE_MISUSE };
+    // The connection itself keeps each listener's id, under this key.
+    let key = CString::new(format!("ariel.listener.{name}")).unwrap_or_default();
+    let register = |database: &Database| {
+        let earlier = unsafe { ffi::sqlite3_get_clientdata(db, key.as_ptr()) };
+        if let Some(id) = unsafe { earlier.cast::<ListenerId>().as_ref() } {
+            database.unlisten(*id);
+        }
+        let id = listener.map_or(null_mut(), |listener| {
+            Box::into_raw(Box::new(database.listen(move |notice| tell(listener, &data, notice))))
+        });
+        unsafe { ffi::sqlite3_set_clientdata(db, key.as_ptr(), id.cast(), Some(free_listener_id)) };
+        Ok(())
+    };
+    unsafe { with(db, register) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_next_deadline(db: *mut sqlite3, milliseconds: *mut i64) -> c_int {
+    let Some(milliseconds) = (unsafe { milliseconds.as_mut() }) else { return ffi::SQLITE_MISUSE };
+    let ask = |database: &Database| {
+        let wait = database.next_deadline()?;
+        *milliseconds = wait.map_or(-1, |wait| wait.as_micros().div_ceil(1000) as i64);
+        Ok(())
+    };
+    unsafe { with(db, ask) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_last_abort(db: *mut sqlite3) -> *mut Abort {
+    let abort = unsafe { Handle::from_raw(db) }.and_then(Handle::last_abort);
+    abort.map_or(null_mut(), |abort| Box::into_raw(Box::new(Abort::from(&abort))))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_free_abort(details: *mut Abort) {
+    if !details.is_null() {
+        drop(unsafe { Box::from_raw(details) });
+    }
+}

@@ -1,0 +1,148 @@
+//! Our side of a connection that the application has opened.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::ffi::c_int;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use hashbrown::HashMap;
+
+use super::callbacks::{Callbacks, Turn};
+use super::failure::Failure;
+use super::handles::{Db, Mutex, Stmt};
+use super::statement::Statement;
+use crate::Database;
+use crate::error::{Error, Result};
+use crate::session::{OpenTransition, Session};
+
+pub struct Connection {
+    /// How many statements SQLite would give wrong answers about. Read without the lock.
+    pub diverted: AtomicUsize,
+    /// The session's flag. Set without the lock.
+    pub interrupted: Arc<AtomicBool>,
+    pub mutex: Mutex,
+    pub db: Db,
+    /// It borrows `session`, and so is declared before it.
+    pub transition: RefCell<Option<OpenTransition<'static>>>,
+    /// All of the application's, and none of ours.
+    pub statements: RefCell<HashMap<Stmt, Entry>>,
+    database: OnceCell<Database>,
+    pub session: Rc<Session>,
+    pub callbacks: Rc<Callbacks>,
+    /// Whether the session is at work further up the stack.
+    in_session: Cell<bool>,
+    /// Set by `sqlite3_close_v2` while statements are left.
+    pub closing: Cell<bool>,
+    /// The last failure that came from the session.
+    pub last_error: RefCell<Option<Error>>,
+}
+
+#[derive(Clone)]
+pub enum Entry {
+    /// A query, which SQLite runs with no help.
+    Query,
+    /// The same, for as long as `sqlite3_stmt_explain` does not make it the statement explained.
+    Explain,
+    Managed(Rc<Statement>),
+}
+
+/// While this lives, the session is at work, and the application's callbacks hear nothing of it.
+pub struct InSession<'a> {
+    connection: &'a Connection,
+    was_in_session: bool,
+    outer_turn: Turn,
+}
+
+impl Drop for InSession<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.connection.in_session.set(self.was_in_session);
+        self.connection.callbacks.turn.set(self.outer_turn);
+    }
+}
+
+impl Connection {
+    pub fn new(db: Db) -> Result<Self> {
+        let session = Rc::new(Session::new(db.borrowed()?, db.sharing())?);
+        let callbacks = Rc::new(Callbacks::new(db));
+        session.hooks().invite(callbacks.clone());
+        Ok(Self {
+            diverted: AtomicUsize::new(0),
+            interrupted: Arc::clone(&session.engine.cx.interrupted),
+            mutex: db.mutex(),
+            db,
+            transition: RefCell::default(),
+            statements: RefCell::default(),
+            database: OnceCell::new(),
+            session,
+            callbacks,
+            in_session: Cell::new(false),
+            closing: Cell::new(false),
+            last_error: RefCell::default(),
+        })
+    }
+
+    /// The other facade over the same session.
+    pub fn database(&self) -> &Database {
+        self.database.get_or_init(|| Database::over(Rc::clone(&self.session)))
+    }
+
+    #[inline]
+    pub fn enter_session(&self, turn: Turn) -> InSession<'_> {
+        InSession {
+            connection: self,
+            was_in_session: self.in_session.replace(true),
+            outer_turn: self.callbacks.turn.replace(turn),
+        }
+    }
+
+    /// Whether the application is calling from a callback of the session's work.
+    #[inline]
+    pub fn is_in_session(&self) -> bool {
+        self.in_session.get()
+    }
+
+    /// Whether it may close.
+    pub fn is_unused(&self) -> bool {
+        self.statements.borrow().is_empty() && !self.is_in_session()
+    }
+
+    #[inline]
+    pub fn entry(&self, handle: Stmt) -> Option<Entry> {
+        self.statements.borrow().get(&handle).cloned()
+    }
+
+    #[inline]
+    pub fn managed(&self, handle: Stmt) -> Option<Rc<Statement>> {
+        match self.entry(handle)? {
+            Entry::Managed(statement) => Some(statement),
+            Entry::Query | Entry::Explain => None,
+        }
+    }
+
+    /// The application's statement that follows `handle` in SQLite's list.
+    pub fn next_statement(&self, handle: Stmt) -> Stmt {
+        let statements = self.statements.borrow();
+        let mut later = self.db.statements_after(handle);
+        later.find(|handle| statements.contains_key(handle)).unwrap_or(Stmt::NONE)
+    }
+
+    /// Has the rules compiled again, after a change to what their text may mean.
+    pub fn forget_definitions(&self) {
+        self.session.engine.sqlite.functions.forget();
+        self.session.forget_rules();
+    }
+
+    /// Keeps an error for its details, and gives it as C sees it.
+    pub fn failure_of(&self, error: Error) -> Failure {
+        let failure = Failure::from(&error);
+        self.last_error.replace(Some(error));
+        failure
+    }
+
+    /// Makes an error the connection's last, and gives the code that a call should return.
+    pub fn report(&self, error: Error) -> c_int {
+        self.db.report(&self.failure_of(error))
+    }
+}

@@ -1,0 +1,229 @@
+//! Opening and closing, counts of changes, and the ways to write without a statement.
+
+use std::ffi::{CStr, c_char, c_int, c_uint};
+use std::panic::catch_unwind;
+use std::ptr::null_mut;
+
+use crate::drivers::callbacks::Turn;
+use crate::drivers::connection::Connection;
+use crate::drivers::failure::Failure;
+use crate::drivers::handles::{Db, Locked};
+use crate::sqlite::ffi::{self, sqlite3, sqlite3_backup, sqlite3_blob};
+use crate::sqlite::is_on_our_own_behalf;
+
+unsafe extern "C" {
+    fn ariel_internal_backup_destination(backup: *mut sqlite3_backup) -> *mut sqlite3;
+}
+
+/// SQLite calls this as it opens any connection, before the application's extensions.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_internal_opened(db: *mut sqlite3) -> c_int {
+    if !crate::drivers::is_enabled() || is_on_our_own_behalf() {
+        return ffi::SQLITE_OK;
+    }
+    let db = unsafe { Db::new(db) };
+    match catch_unwind(|| Connection::new(db).map(|connection| db.attach(connection))) {
+        Ok(Ok(())) => ffi::SQLITE_OK,
+        Ok(Err(error)) => db.report(&Failure::from(&error)),
+        Err(_) => db.report(&Failure::panic()),
+    }
+}
+
+/// `internals.c` calls this once `sqlite3_db_config` has set an option.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_internal_configured(db: *mut sqlite3) {
+    if let Some(connection) = unsafe { Db::new(db) }.lock() {
+        connection.session.forget_rules();
+    }
+}
+
+/// Has virtual tables finalise their statements, as SQLite does before it looks for any others.
+fn start_closing(connection: &Locked) {
+    connection.callbacks.trace_close();
+    let _turn = connection.callbacks.take_turn(Turn::Inspection);
+    if connection.statements.borrow().is_empty() || connection.is_in_session() {
+        return;
+    }
+    // SAFETY: a statement is left, so this fails. But the last may be a virtual table's.
+    if let Ok(_one_is_left) = connection.db.prepare("select null", 0) {
+        unsafe { ffi::sqlite3_close(connection.db.pointer()) };
+    }
+}
+
+/// Closes a connection on which the application has no statement left.
+pub unsafe fn finish_closing(connection: Locked) -> c_int {
+    let db = connection.db;
+    connection.callbacks.turn.set(Turn::Inspection);
+    drop(connection);
+    unsafe {
+        ffi::sqlite3_trace_v2(db.pointer(), 0, None, null_mut());
+        ffi::sqlite3_profile(db.pointer(), None, null_mut());
+        ffi::sqlite3_progress_handler(db.pointer(), 0, None, null_mut());
+        ffi::sqlite3_update_hook(db.pointer(), None, null_mut());
+        db.detach();
+        ffi::sqlite3_close_v2(db.pointer())
+    }
+}
+
+#[unsafe(export_name = "ariel_sqlite3_close")]
+unsafe extern "C" fn sqlite3_close(db: *mut sqlite3) -> c_int {
+    let Some(connection) = unsafe { Db::new(db) }.lock() else {
+        return unsafe { ffi::sqlite3_close(db) };
+    };
+    start_closing(&connection);
+    if connection.is_unused() && !connection.db.has_blob_or_backup() {
+        return unsafe { finish_closing(connection) };
+    }
+    let why = "unable to close due to unfinalized statements or unfinished backups";
+    connection.db.report(&Failure::new(ffi::SQLITE_BUSY, why))
+}
+
+#[unsafe(export_name = "ariel_sqlite3_close_v2")]
+unsafe extern "C" fn sqlite3_close_v2(db: *mut sqlite3) -> c_int {
+    let Some(connection) = unsafe { Db::new(db) }.lock() else {
+        return unsafe { ffi::sqlite3_close_v2(db) };
+    };
+    start_closing(&connection);
+    if connection.is_unused() {
+        return unsafe { finish_closing(connection) };
+    }
+    connection.closing.set(true);
+    ffi::SQLITE_OK
+}
+
+#[unsafe(export_name = "ariel_sqlite3_interrupt")]
+unsafe extern "C" fn sqlite3_interrupt(db: *mut sqlite3) {
+    unsafe { Db::new(db) }.interrupt();
+}
+
+#[unsafe(export_name = "ariel_sqlite3_changes64")]
+unsafe extern "C" fn sqlite3_changes64(db: *mut sqlite3) -> i64 {
+    match unsafe { Db::new(db) }.lock() {
+        Some(connection) => connection.session.engine.sqlite.last_write().changes as i64,
+        None => unsafe { ffi::sqlite3_changes64(db) },
+    }
+}
+
+#[unsafe(export_name = "ariel_sqlite3_changes")]
+unsafe extern "C" fn sqlite3_changes(db: *mut sqlite3) -> c_int {
+    unsafe { sqlite3_changes64(db) as c_int }
+}
+
+#[unsafe(export_name = "ariel_sqlite3_total_changes64")]
+unsafe extern "C" fn sqlite3_total_changes64(db: *mut sqlite3) -> i64 {
+    match unsafe { Db::new(db) }.lock() {
+        Some(connection) => connection.session.engine.sqlite.total_changes() as i64,
+        None => unsafe { ffi::sqlite3_total_changes64(db) },
+    }
+}
+
+#[unsafe(export_name = "ariel_sqlite3_total_changes")]
+unsafe extern "C" fn sqlite3_total_changes(db: *mut sqlite3) -> c_int {
+    unsafe { sqlite3_total_changes64(db) as c_int }
+}
+
+/// Whether a schema's name means the main database, as no name does.
+unsafe fn is_main(schema: *const c_char) -> bool {
+    schema.is_null() || unsafe { CStr::from_ptr(schema) }.to_bytes().eq_ignore_ascii_case(b"main")
+}
+
+#[unsafe(export_name = "ariel_sqlite3_blob_open")]
+unsafe extern "C" fn sqlite3_blob_open(
+    db: *mut sqlite3,
+    schema: *const c_char,
+    table: *const c_char,
+    column: *const c_char,
+    row: i64,
+    writes: c_int,
+    out: *mut *mut sqlite3_blob,
+) -> c_int {
+    let connection = unsafe { Db::new(db) }.lock();
+    let code = unsafe { ffi::sqlite3_blob_open(db, schema, table, column, row, writes, out) };
+    let Some(connection) = connection else { return code };
+    if code != ffi::SQLITE_OK || writes == 0 || !unsafe { is_main(schema) } {
+        return code;
+    }
+    let table = unsafe { CStr::from_ptr(table) }.to_string_lossy();
+    let code = connection.catching(|connection| {
+        let _session = connection.enter_session(Turn::Inspection);
+        let admitted = connection.session.admit_blob_write(&table);
+        admitted.map_or_else(|error| connection.report(error), |()| ffi::SQLITE_OK)
+    });
+    if code != ffi::SQLITE_OK {
+        let failure = connection.db.last_failure();
+        unsafe { ffi::sqlite3_blob_close(out.replace(null_mut())) };
+        connection.db.report(&failure);
+    }
+    code
+}
+
+fn admit_replacement(connection: &Locked, source: Option<&Connection>) -> c_int {
+    connection.catching(|connection| {
+        let admitted = connection.admit_replacement(source);
+        admitted.map_or_else(|error| connection.report(error), |()| ffi::SQLITE_OK)
+    })
+}
+
+#[unsafe(export_name = "ariel_sqlite3_backup_init")]
+unsafe extern "C" fn sqlite3_backup_init(
+    to: *mut sqlite3,
+    to_schema: *const c_char,
+    from: *mut sqlite3,
+    from_schema: *const c_char,
+) -> *mut sqlite3_backup {
+    // In the order in which SQLite takes the two locks.
+    let source = unsafe { Db::new(from) }.lock();
+    let connection = unsafe { Db::new(to) }.lock();
+    let backup = unsafe { ffi::sqlite3_backup_init(to, to_schema, from, from_schema) };
+    let Some(connection) = connection else { return backup };
+    if backup.is_null() || !unsafe { is_main(to_schema) } {
+        return backup;
+    }
+    let source = if unsafe { is_main(from_schema) } { source.as_deref() } else { None };
+    if admit_replacement(&connection, source) == ffi::SQLITE_OK {
+        connection.session.forget_file();
+        return backup;
+    }
+    let failure = connection.db.last_failure();
+    unsafe { ffi::sqlite3_backup_finish(backup) };
+    connection.db.report(&failure);
+    null_mut()
+}
+
+#[unsafe(export_name = "ariel_sqlite3_backup_finish")]
+unsafe extern "C" fn sqlite3_backup_finish(backup: *mut sqlite3_backup) -> c_int {
+    if !backup.is_null()
+        && let Some(connection) =
+            unsafe { Db::new(ariel_internal_backup_destination(backup)) }.lock()
+    {
+        connection.session.forget_rules();
+    }
+    unsafe { ffi::sqlite3_backup_finish(backup) }
+}
+
+#[unsafe(export_name = "ariel_sqlite3_deserialize")]
+unsafe extern "C" fn sqlite3_deserialize(
+    db: *mut sqlite3,
+    schema: *const c_char,
+    image: *mut u8,
+    length: i64,
+    capacity: i64,
+    flags: c_uint,
+) -> c_int {
+    let deserialize =
+        || unsafe { ffi::sqlite3_deserialize(db, schema, image, length, capacity, flags) };
+    let Some(connection) = unsafe { Db::new(db) }.lock() else { return deserialize() };
+    if !unsafe { is_main(schema) } {
+        connection.session.forget_rules();
+        return deserialize();
+    }
+    let code = admit_replacement(&connection, None);
+    if code == ffi::SQLITE_OK {
+        connection.session.forget_file();
+        return deserialize();
+    }
+    if flags & ffi::SQLITE_DESERIALIZE_FREEONCLOSE != 0 {
+        unsafe { ffi::sqlite3_free(image.cast()) };
+    }
+    code
+}

@@ -1,0 +1,403 @@
+//! SQLite's connections and statements, with SQLite's own functions as safe methods.
+//!
+//! Whoever makes a [`Db`] or a [`Stmt`] vouches that it stays open while it is used. Every block
+//! below rests on that.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::ops::Deref;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::null_mut;
+use std::sync::atomic::Ordering;
+
+use rusqlite::types::ValueRef;
+
+use super::connection::Connection;
+use super::failure::{Failure, sqlite_error};
+use crate::session::Sharing;
+use crate::sqlite::{ffi, read_value};
+use crate::value::DatumRef;
+
+unsafe extern "C" {
+    fn ariel_internal_is_private(db: *mut ffi::sqlite3) -> c_int;
+    fn ariel_internal_is_writing(db: *mut ffi::sqlite3) -> c_int;
+    fn ariel_internal_is_in_backup(db: *mut ffi::sqlite3) -> c_int;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Db(*mut ffi::sqlite3);
+
+/// May be null, which SQLite treats as a statement with no columns.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Stmt(*mut ffi::sqlite3_stmt);
+
+/// A statement that is finalised when this is dropped.
+pub struct OwnedStmt(Stmt);
+
+/// Our side of a connection, held under SQLite's mutex for it.
+pub struct Locked {
+    connection: *const Connection,
+    mutex: *mut ffi::sqlite3_mutex,
+}
+
+/// SQL that the application has passed, and that SQLite can read where it is.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    start: *const c_char,
+    /// Negative if only a NUL ends it.
+    bytes: c_int,
+    _text: std::marker::PhantomData<&'a [u8]>,
+}
+
+/// What SQLite made of the first statement of a [`Source`].
+pub struct Compiled {
+    pub code: c_int,
+    pub statement: Option<OwnedStmt>,
+    /// How many bytes it read.
+    pub length: usize,
+}
+
+impl<'a> Source<'a> {
+    /// # Safety
+    /// `start` must be readable for `'a`, up to a NUL or for `bytes` bytes if that is not negative.
+    pub unsafe fn new(start: *const c_char, bytes: c_int) -> Self {
+        Self { start, bytes, _text: std::marker::PhantomData }
+    }
+
+    pub fn of(text: &'a str) -> Self {
+        let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
+        // What is cut off is past SQLite's limit anyway.
+        unsafe { Self::new(start, c_int::try_from(text.len()).unwrap_or(c_int::MAX)) }
+    }
+
+    /// At most its first `limit` bytes. A script may be long, so it is never measured whole.
+    pub fn prefix(self, limit: usize) -> &'a [u8] {
+        let limit = usize::try_from(self.bytes).map_or(limit, |bytes| bytes.min(limit));
+        let length = (0..limit).take_while(|at| unsafe { *self.start.add(*at) } != 0).count();
+        unsafe { std::slice::from_raw_parts(self.start.cast(), length) }
+    }
+}
+
+impl Db {
+    /// # Safety
+    /// `db` must be open for as long as the result is used, or null if only [`Self::lock`] and
+    /// [`Self::interrupt`] are.
+    #[inline]
+    pub unsafe fn new(db: *mut ffi::sqlite3) -> Self {
+        Self(db)
+    }
+
+    #[inline]
+    pub fn pointer(self) -> *mut ffi::sqlite3 {
+        self.0
+    }
+
+    /// The field that `patch.rs` puts first in SQLite's connection.
+    #[inline]
+    fn slot(self) -> *mut *mut Connection {
+        self.0.cast()
+    }
+
+    #[inline]
+    fn ours(self) -> Option<*const Connection> {
+        let connection = if self.0.is_null() { null_mut() } else { unsafe { *self.slot() } };
+        (!connection.is_null()).then_some(connection)
+    }
+
+    /// Whether it is more than plain SQLite.
+    #[inline]
+    pub fn has_rules(self) -> bool {
+        self.ours().is_some()
+    }
+
+    /// `None` if this connection is plain SQLite.
+    #[inline]
+    pub fn lock(self) -> Option<Locked> {
+        let connection = self.ours()?;
+        let mutex = unsafe { (*connection).mutex.0 };
+        if !mutex.is_null() {
+            unsafe { ffi::sqlite3_mutex_enter(mutex) };
+        }
+        Some(Locked { connection, mutex })
+    }
+
+    pub fn mutex(self) -> Mutex {
+        Mutex(unsafe { ffi::sqlite3_db_mutex(self.0) })
+    }
+
+    pub fn attach(self, connection: Connection) {
+        unsafe { *self.slot() = Box::into_raw(Box::new(connection)) };
+    }
+
+    /// Drops our side, and leaves plain SQLite.
+    ///
+    /// # Safety
+    /// No [`Locked`] of it may be left, and no other thread may be using the connection.
+    pub unsafe fn detach(self) {
+        let connection = unsafe { self.slot().replace(null_mut()) };
+        let dropped = AssertUnwindSafe(|| drop(unsafe { Box::from_raw(connection) }));
+        drop(catch_unwind(dropped));
+    }
+
+    /// Takes no lock, as another thread or a signal handler calls it while a statement runs.
+    pub fn interrupt(self) {
+        if let Some(connection) = self.ours() {
+            unsafe { &(*connection).interrupted }.store(true, Ordering::Relaxed);
+        }
+        unsafe { ffi::sqlite3_interrupt(self.0) };
+    }
+
+    /// rusqlite's view of it, which does not close it.
+    pub fn borrowed(self) -> rusqlite::Result<rusqlite::Connection> {
+        unsafe { rusqlite::Connection::from_handle(self.0) }
+    }
+
+    pub fn sharing(self) -> Sharing {
+        let is_private = unsafe { ariel_internal_is_private(self.0) } != 0;
+        if is_private { Sharing::Private } else { Sharing::Shared }
+    }
+
+    #[inline]
+    pub fn is_writing(self) -> bool {
+        unsafe { ariel_internal_is_writing(self.0) != 0 }
+    }
+
+    /// Whether a backup is reading it, or a blob is open. SQLite lists a blob as a statement with no
+    /// text.
+    pub fn has_blob_or_backup(self) -> bool {
+        let in_backup = unsafe { ariel_internal_is_in_backup(self.0) } != 0;
+        in_backup || self.statements_after(Stmt::NONE).any(|statement| statement.sql().is_none())
+    }
+
+    /// Every statement, ours too.
+    pub fn statements_after(self, mut statement: Stmt) -> impl Iterator<Item = Stmt> {
+        std::iter::from_fn(move || {
+            statement = Stmt(unsafe { ffi::sqlite3_next_stmt(self.0, statement.0) });
+            (statement != Stmt::NONE).then_some(statement)
+        })
+    }
+
+    pub fn compile(self, source: Source<'_>, flags: c_uint) -> Compiled {
+        let Source { start, bytes, .. } = source;
+        let mut statement = null_mut();
+        let mut tail = start;
+        let code = unsafe {
+            ffi::sqlite3_prepare_v3(self.0, start, bytes, flags, &raw mut statement, &raw mut tail)
+        };
+        let statement = (!statement.is_null()).then(|| OwnedStmt(Stmt(statement)));
+        Compiled { code, statement, length: tail.addr().saturating_sub(start.addr()) }
+    }
+
+    pub fn prepare(self, sql: &str, flags: c_uint) -> rusqlite::Result<OwnedStmt> {
+        self.compile(Source::of(sql), flags).statement.ok_or_else(|| self.last_error())
+    }
+
+    pub fn last_error(self) -> rusqlite::Error {
+        let message = unsafe { CStr::from_ptr(ffi::sqlite3_errmsg(self.0)) }.to_string_lossy();
+        sqlite_error(unsafe { ffi::sqlite3_extended_errcode(self.0) }, message)
+    }
+
+    pub fn last_failure(self) -> Failure {
+        let message = unsafe { CStr::from_ptr(ffi::sqlite3_errmsg(self.0)) }.to_owned();
+        Failure { code: unsafe { ffi::sqlite3_extended_errcode(self.0) }, message }
+    }
+
+    /// Makes a failure the connection's last error, and gives the code that a call should return.
+    pub fn report(self, failure: &Failure) -> c_int {
+        unsafe {
+            ffi::sqlite3_set_errmsg(self.0, failure.code, failure.message.as_ptr());
+            ffi::sqlite3_errcode(self.0)
+        }
+    }
+}
+
+/// SQLite's mutex for a connection. Null unless the connection is in serialized mode.
+pub struct Mutex(*mut ffi::sqlite3_mutex);
+
+impl Locked {
+    /// Runs `work`, and reports a panic as SQLite's internal error. The session has undone its work
+    /// by then.
+    #[inline]
+    pub fn catching(&self, work: impl FnOnce(&Connection) -> c_int) -> c_int {
+        catch_unwind(AssertUnwindSafe(|| work(self)))
+            .unwrap_or_else(|_| self.db.report(&Failure::panic()))
+    }
+
+    /// The connection's address, which lasts until it closes.
+    pub fn as_data(&self) -> *mut c_void {
+        self.connection.cast_mut().cast()
+    }
+}
+
+impl Deref for Locked {
+    type Target = Connection;
+
+    #[inline]
+    fn deref(&self) -> &Connection {
+        unsafe { &*self.connection }
+    }
+}
+
+impl Drop for Locked {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.mutex.is_null() {
+            unsafe { ffi::sqlite3_mutex_leave(self.mutex) };
+        }
+    }
+}
+
+impl Stmt {
+    pub const NONE: Self = Self(null_mut());
+
+    /// # Safety
+    /// `statement` must be null, or not be finalised for as long as the result is used.
+    #[inline]
+    pub unsafe fn new(statement: *mut ffi::sqlite3_stmt) -> Self {
+        Self(statement)
+    }
+
+    #[inline]
+    pub fn pointer(self) -> *mut ffi::sqlite3_stmt {
+        self.0
+    }
+
+    /// SQLite's first field, as `internals.c` checks.
+    #[inline]
+    pub fn db(self) -> Db {
+        Db(if self.0.is_null() { null_mut() } else { unsafe { *self.0.cast() } })
+    }
+
+    /// Whether SQLite is wrong about any statement of its connection. Most calls end here, without
+    /// the lock.
+    #[inline]
+    pub fn may_be_diverted(self) -> bool {
+        let count = |ours: *const Connection| unsafe { &(*ours).diverted }.load(Ordering::Relaxed);
+        self.db().ours().is_some_and(|ours| count(ours) > 0)
+    }
+
+    /// Our side of its connection, unless SQLite's own answers about it are sure to be right.
+    #[inline]
+    pub fn lock_if_diverted(self) -> Option<Locked> {
+        if self.may_be_diverted() && !self.is_busy() { self.db().lock() } else { None }
+    }
+
+    #[inline]
+    pub fn step(self) -> c_int {
+        unsafe { ffi::sqlite3_step(self.0) }
+    }
+
+    #[inline]
+    pub fn reset(self) -> c_int {
+        unsafe { ffi::sqlite3_reset(self.0) }
+    }
+
+    /// Moves to the next row. After an error, the statement is reset.
+    #[inline]
+    pub fn next_row(self) -> rusqlite::Result<bool> {
+        match self.step() {
+            ffi::SQLITE_ROW => Ok(true),
+            ffi::SQLITE_DONE => Ok(false),
+            _ => {
+                let error = self.db().last_error();
+                self.reset();
+                Err(error)
+            }
+        }
+    }
+
+    #[inline]
+    pub fn is_busy(self) -> bool {
+        unsafe { ffi::sqlite3_stmt_busy(self.0) != 0 }
+    }
+
+    pub fn is_read_only(self) -> bool {
+        unsafe { ffi::sqlite3_stmt_readonly(self.0) != 0 }
+    }
+
+    #[inline]
+    pub fn is_explain(self) -> bool {
+        unsafe { ffi::sqlite3_stmt_isexplain(self.0) != 0 }
+    }
+
+    pub fn sql(&self) -> Option<&CStr> {
+        let text = unsafe { ffi::sqlite3_sql(self.0) };
+        (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) })
+    }
+
+    /// Its text, with the parameters' values written in.
+    pub fn expanded_sql(self) -> Option<String> {
+        let text = unsafe { ffi::sqlite3_expanded_sql(self.0) };
+        let copy = (!text.is_null())
+            .then(|| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned());
+        unsafe { ffi::sqlite3_free(text.cast()) };
+        copy
+    }
+
+    pub fn column_count(self) -> usize {
+        unsafe { ffi::sqlite3_column_count(self.0) as usize }
+    }
+
+    /// Reads the current row, whose values last only for the call.
+    pub fn read_row<T>(self, read: impl FnOnce(&[DatumRef<'_>]) -> T) -> T {
+        let column =
+            |index| unsafe { read_value(ffi::sqlite3_column_value(self.0, index as c_int)) };
+        let values: smallvec::SmallVec<[_; 8]> = (0..self.column_count()).map(column).collect();
+        read(&values)
+    }
+
+    pub fn parameter_count(self) -> usize {
+        unsafe { ffi::sqlite3_bind_parameter_count(self.0) as usize }
+    }
+
+    /// Binds a copy of `value`. Indexes start at 1.
+    pub fn bind(self, index: usize, value: DatumRef<'_>) -> rusqlite::Result<()> {
+        let index = index as c_int;
+        let copy = ffi::SQLITE_TRANSIENT();
+        let code = unsafe {
+            match value.to_value_ref() {
+                ValueRef::Null => ffi::sqlite3_bind_null(self.0, index),
+                ValueRef::Integer(integer) => ffi::sqlite3_bind_int64(self.0, index, integer),
+                ValueRef::Real(real) => ffi::sqlite3_bind_double(self.0, index, real),
+                ValueRef::Text(text) => {
+                    let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
+                    let encoding = ffi::SQLITE_UTF8 as u8;
+                    ffi::sqlite3_bind_text64(
+                        self.0,
+                        index,
+                        start,
+                        text.len() as u64,
+                        copy,
+                        encoding,
+                    )
+                }
+                ValueRef::Blob(blob) => {
+                    let start = blob.as_ptr().cast();
+                    ffi::sqlite3_bind_blob64(self.0, index, start, blob.len() as u64, copy)
+                }
+            }
+        };
+        if code == ffi::SQLITE_OK { Ok(()) } else { Err(self.db().last_error()) }
+    }
+}
+
+impl OwnedStmt {
+    /// Leaves it to the application to finalise.
+    pub fn hand_over(self) -> Stmt {
+        std::mem::ManuallyDrop::new(self).0
+    }
+}
+
+impl Deref for OwnedStmt {
+    type Target = Stmt;
+
+    fn deref(&self) -> &Stmt {
+        &self.0
+    }
+}
+
+impl Drop for OwnedStmt {
+    fn drop(&mut self) {
+        unsafe { ffi::sqlite3_finalize(self.0.0) };
+    }
+}

@@ -1,0 +1,336 @@
+//! The application's statements that are more than queries.
+//!
+//! The session runs one to its end at its first step. Its rows, if any, are then shown one by one
+//! through a statement that only selects its parameters.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{CStr, CString, c_int};
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+
+use super::callbacks::{Callbacks, Turn};
+use super::connection::{Connection, Entry};
+use super::failure::{Failure, sqlite_error};
+use super::handles::{OwnedStmt, Stmt};
+use crate::error::Result;
+use crate::session::{Analysis, Kind, Step};
+use crate::sqlite::{LastWrite, ffi};
+use crate::syntax::Class;
+use crate::value::{DatumRef, Row};
+
+pub struct Statement {
+    /// What the application holds. For one of our statements, this only receives the parameters.
+    pub handle: Stmt,
+    /// The text of one of our statements.
+    pub own_text: Option<CString>,
+    pub read_only: bool,
+    /// Borrowed while it runs.
+    plan: RefCell<Plan>,
+    /// The statement that has its result columns.
+    columns: Cell<Stmt>,
+    /// The statement that has its current row, if it is at one.
+    row: Cell<Stmt>,
+    pending: RefCell<std::vec::IntoIter<Row>>,
+    echo: RefCell<Option<OwnedStmt>>,
+    /// What its last step failed with, which `sqlite3_reset` repeats.
+    failure: RefCell<Option<Failure>>,
+    /// Whether it counts in [`Connection::diverted`].
+    diverted: Cell<bool>,
+}
+
+/// What a text is, and the SQL that it runs as.
+pub struct Plan {
+    pub analysis: Analysis,
+    pub parts: Vec<Part>,
+}
+
+pub struct Part {
+    statement: Stmt,
+    /// `None` if it is the application's handle.
+    _owner: Option<OwnedStmt>,
+    callbacks: Rc<Callbacks>,
+    turn: Turn,
+}
+
+impl Part {
+    pub fn of_application(statement: Stmt, connection: &Connection) -> Self {
+        let callbacks = Rc::clone(&connection.callbacks);
+        Self { statement, _owner: None, callbacks, turn: Turn::Application }
+    }
+
+    pub fn translated(owner: OwnedStmt, connection: &Connection) -> Self {
+        let callbacks = Rc::clone(&connection.callbacks);
+        Self { statement: *owner, _owner: Some(owner), callbacks, turn: Turn::Translation }
+    }
+
+    pub fn sql(&self) -> Option<&CStr> {
+        self.statement.sql()
+    }
+}
+
+impl Step for Part {
+    fn is_read_only(&self) -> bool {
+        self.statement.is_read_only()
+    }
+
+    /// A statement that has run to its end holds nothing, so it is left for the application to reset.
+    #[inline]
+    fn run(&mut self, mut rows: Option<&mut Vec<Row>>) -> Result<()> {
+        let _turn = self.callbacks.take_turn(self.turn);
+        while self.statement.next_row()? {
+            if let Some(rows) = &mut rows {
+                rows.push(self.statement.read_row(|values| Row::of(values.iter().copied())));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Plan {
+    /// The part whose rows are the statement's.
+    fn result(&self) -> Option<Stmt> {
+        let commands = self.parts[self.analysis.first_command()..].iter();
+        commands.map(|part| part.statement).rfind(|statement| statement.column_count() > 0)
+    }
+
+    /// Gives the commands the parameters that `carrier` has received.
+    fn take_parameters(&self, carrier: Stmt) -> Result<()> {
+        let commands = &self.parts[self.analysis.first_command()..];
+        for command in commands {
+            command.statement.reset();
+        }
+        let pass_on = |values: &[DatumRef<'_>]| {
+            let index = values[0].as_integer().unwrap_or(0) as usize;
+            let mut takers = commands.iter().map(|command| command.statement);
+            takers.try_for_each(|taker| {
+                if index <= taker.parameter_count() { taker.bind(index, values[1]) } else { Ok(()) }
+            })
+        };
+        while self.analysis.first_command() > 0 && carrier.next_row()? {
+            carrier.read_row(pass_on).inspect_err(|_| _ = carrier.reset())?;
+        }
+        Ok(())
+    }
+}
+
+impl Statement {
+    pub fn new(handle: Stmt, plan: Plan, connection: &Connection) -> Rc<Self> {
+        let analysis = &plan.analysis;
+        let has_own_columns = !analysis.own_columns().is_empty();
+        let is_ours = !matches!(analysis.kind, Kind::Sqlite(_));
+        let columns =
+            if is_ours && !has_own_columns { plan.result().unwrap_or(Stmt::NONE) } else { handle };
+        let statement = Rc::new(Self {
+            handle,
+            own_text: is_ours.then(|| CString::new(&*analysis.text).unwrap_or_default()),
+            read_only: match analysis.kind {
+                Kind::Directive(_) => has_own_columns,
+                _ => analysis.read_only,
+            },
+            plan: RefCell::new(plan),
+            columns: Cell::new(columns),
+            row: Cell::new(Stmt::NONE),
+            pending: RefCell::default(),
+            echo: RefCell::default(),
+            failure: RefCell::default(),
+            diverted: Cell::new(false),
+        });
+        statement.divert(is_ours, connection);
+        statement
+    }
+
+    pub fn columns(&self) -> Stmt {
+        self.columns.get()
+    }
+
+    pub fn row(&self) -> Option<Stmt> {
+        Some(self.row.get()).filter(|row| *row != Stmt::NONE)
+    }
+
+    #[inline]
+    fn divert(&self, diverted: bool, connection: &Connection) {
+        match (self.diverted.replace(diverted), diverted) {
+            (false, true) => _ = connection.diverted.fetch_add(1, Ordering::Relaxed),
+            (true, false) => _ = connection.diverted.fetch_sub(1, Ordering::Relaxed),
+            _ => {}
+        }
+    }
+
+    #[inline]
+    fn step(&self, connection: &Connection) -> c_int {
+        if self.diverted.get() {
+            self.failure.take();
+        }
+        let outcome = match self.row() {
+            Some(_) => self.next_row(connection),
+            None => self.start(connection),
+        };
+        match outcome {
+            Ok(true) => {
+                self.divert(true, connection);
+                ffi::SQLITE_ROW
+            }
+            Ok(false) => {
+                self.row.set(Stmt::NONE);
+                self.divert(self.own_text.is_some(), connection);
+                ffi::SQLITE_DONE
+            }
+            Err(error) => {
+                self.drop_rows(connection);
+                self.divert(true, connection);
+                let failure = connection.failure_of(error);
+                let code = connection.db.report(&failure);
+                self.failure.replace(Some(failure));
+                code
+            }
+        }
+    }
+
+    /// Runs it, and says whether it has a first row.
+    #[inline]
+    fn start(&self, connection: &Connection) -> Result<bool> {
+        let Ok(mut plan) = self.plan.try_borrow_mut() else {
+            return Err(sqlite_error(ffi::SQLITE_MISUSE, "the statement is running already").into());
+        };
+        match &self.own_text {
+            None => self.run(&mut plan, connection),
+            Some(text) => connection
+                .callbacks
+                .tracing(self.handle, text, || self.start_own(&mut plan, connection)),
+        }
+    }
+
+    fn start_own(&self, plan: &mut Plan, connection: &Connection) -> Result<bool> {
+        if connection.session.is_outdated(&plan.analysis) {
+            *plan = connection.translate(&plan.analysis.text)?;
+            self.columns.set(plan.result().unwrap_or(Stmt::NONE));
+        }
+        if let Kind::Directive(_) = plan.analysis.kind {
+            connection.callbacks.authorize_directive(&plan.analysis)?;
+        }
+        let turn = connection.callbacks.take_turn(Turn::Inspection);
+        plan.take_parameters(self.handle)?;
+        drop(turn);
+        if plan.analysis.streams() {
+            self.row.set(self.columns.get());
+            return self.next_row(connection);
+        }
+        self.run(plan, connection)
+    }
+
+    #[inline]
+    fn run(&self, plan: &mut Plan, connection: &Connection) -> Result<bool> {
+        let Plan { analysis, parts } = plan;
+        let session = &connection.session;
+        let is_control = matches!(analysis.kind, Kind::Sqlite(Class::Control));
+        let within_write = connection.db.is_writing();
+        // A transaction may begin or roll back while a blob is open for writing.
+        let is_nested = connection.is_in_session() || (within_write && !is_control);
+        let turn = if self.read_only && !is_control { Turn::Inspection } else { Turn::Rules };
+        let in_session = connection.enter_session(turn);
+        let mut rows = Vec::new();
+        if is_nested {
+            session.hooks().apart(|| {
+                session.admit_nested(analysis, within_write)?;
+                let mut commands = parts[analysis.first_command()..].iter_mut();
+                commands.try_for_each(|command| command.run(Some(&mut rows)))
+            })?;
+            if !analysis.read_only {
+                session.engine.sqlite.caller_wrote();
+            }
+        } else {
+            let changes = session.run(analysis, parts, Some(&mut rows))?;
+            // A driver has no other way to learn what a whole block changed.
+            if parts.len() > 1 && !analysis.read_only {
+                let sqlite = &session.engine.sqlite;
+                sqlite.restore_last_write(LastWrite { changes, ..sqlite.last_write() });
+            }
+        }
+        drop(in_session);
+        if rows.is_empty() {
+            return Ok(false);
+        }
+        self.pending.replace(rows.into_iter());
+        self.next_row(connection)
+    }
+
+    fn next_row(&self, connection: &Connection) -> Result<bool> {
+        if self.row() == Some(self.columns.get()) {
+            let _turn = connection.callbacks.take_turn(Turn::Translation);
+            return Ok(self.columns.get().next_row()?);
+        }
+        let _turn = connection.callbacks.take_turn(Turn::Inspection);
+        let Some(row) = self.pending.borrow_mut().next() else {
+            self.row.get().reset();
+            return Ok(false);
+        };
+        let echo = self.echo(connection)?;
+        echo.reset();
+        for index in 0..echo.parameter_count() {
+            // An earlier command of a block may have given fewer columns than the last.
+            let is_absent = row.tail(index).is_empty();
+            echo.bind(index + 1, if is_absent { DatumRef::Null } else { row.get(index) })?;
+        }
+        self.row.set(echo);
+        Ok(echo.next_row()?)
+    }
+
+    /// A statement that selects as many parameters as this has columns.
+    fn echo(&self, connection: &Connection) -> Result<Stmt> {
+        let width = self.columns.get().column_count().max(1);
+        let mut echo = self.echo.borrow_mut();
+        match &*echo {
+            Some(echo) if echo.parameter_count() == width => Ok(**echo),
+            _ => {
+                let sql = format!("select {}", vec!["?"; width].join(", "));
+                Ok(**echo.insert(connection.db.prepare(&sql, 0)?))
+            }
+        }
+    }
+
+    fn drop_rows(&self, connection: &Connection) {
+        let _turn = connection.callbacks.take_turn(Turn::Inspection);
+        self.row.replace(Stmt::NONE).reset();
+        self.pending.take();
+    }
+
+    /// Ends its run, and gives what that failed with.
+    fn end_run(&self, connection: &Connection) -> Option<Failure> {
+        self.drop_rows(connection);
+        self.divert(self.own_text.is_some(), connection);
+        self.failure.take()
+    }
+}
+
+impl Connection {
+    /// `sqlite3_step`, for a statement that SQLite has not started.
+    #[inline]
+    pub fn step(&self, handle: Stmt) -> c_int {
+        match self.entry(handle) {
+            Some(Entry::Managed(statement)) if !handle.is_explain() => statement.step(self),
+            Some(Entry::Explain) if !handle.is_explain() => self.db.report(&Failure::new(
+                ffi::SQLITE_MISUSE,
+                "a statement that was prepared with explain cannot run: prepare it without",
+            )),
+            Some(_) => {
+                let _turn = self.callbacks.take_turn(Turn::Application);
+                handle.step()
+            }
+            None => handle.step(),
+        }
+    }
+
+    pub fn reset(&self, handle: Stmt) -> c_int {
+        let failure = self.managed(handle).and_then(|statement| statement.end_run(self));
+        let code = handle.reset();
+        failure.map_or(code, |failure| self.db.report(&failure))
+    }
+
+    /// Forgets a statement that has been reset, and is about to be finalised.
+    pub fn forget(&self, handle: Stmt) {
+        let entry = self.statements.borrow_mut().remove(&handle);
+        if let Some(Entry::Managed(statement)) = entry {
+            statement.divert(false, self);
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! What the session offers an application that holds SQLite's own handles, and so can do more than
+//! run one statement after another.
+
+use super::state::Phase;
+use super::strategy::Reach;
+use super::{Analysis, Kind, Session};
+use crate::catalog::is_catalog_table;
+use crate::error::{Error, Result};
+use crate::sqlite::Hooks;
+use crate::syntax::Class;
+
+impl Session {
+    pub fn hooks(&self) -> &Hooks {
+        &self.hooks
+    }
+
+    pub fn is_firing(&self) -> bool {
+        self.state.phase() == Phase::Firing
+    }
+
+    /// Forgets all about the file, after its contents were replaced whole.
+    pub fn forget_file(&self) {
+        self.forget_rules();
+        self.engine.drop_caches();
+    }
+
+    /// Fails unless a statement may run in the midst of another, as one does that a function, a hook
+    /// or a virtual table starts. Nothing could undo it apart from that other, so it must be
+    /// something that no rule cares about. `within_write` says whether SQLite has a write under way.
+    pub fn admit_nested(&self, analysis: &Analysis, within_write: bool) -> Result<()> {
+        let is_control = analysis.effects().control.is_some();
+        if analysis.read_only && !is_control && !matches!(analysis.kind, Kind::Directive(_)) {
+            return Ok(());
+        }
+        if self.is_firing() && !within_write {
+            self.state.require_idle()?;
+        }
+        if !matches!(analysis.kind, Kind::Sqlite(Class::Data | Class::Schema)) {
+            return Err(Error::refused("this statement cannot run while another is under way"));
+        }
+        self.hooks.resume();
+        if self.footprint(analysis)?.reach == Reach::Elsewhere
+            && analysis.effects().redefined.is_empty()
+        {
+            return Ok(());
+        }
+        self.with_current_rules(|| {
+            self.footprint(analysis)?;
+            let effects = analysis.effects();
+            for table in effects.written.iter().chain(&effects.redefined) {
+                self.require_unwatched(table, "while another statement is under way")?;
+            }
+            if effects.redefined.is_empty() {
+                return Ok(());
+            }
+            // A virtual table makes and drops tables of its own while rules sleep, too.
+            if !within_write && self.rules.are_concerned_by(&effects.redefined) {
+                return Err(Error::refused(
+                    "what rules use cannot be redefined while another statement is under way",
+                ));
+            }
+            self.engine.change_catalog();
+            Ok(())
+        })
+    }
+
+    /// Fails unless a blob of this table may be written in place. Its handle must be open already,
+    /// so that no one can add a rule meanwhile.
+    pub fn admit_blob_write(&self, table: &str) -> Result<()> {
+        self.with_current_rules(|| self.require_unwatched(table, "through a blob handle"))
+    }
+
+    fn require_unwatched(&self, table: &str, how: &str) -> Result<()> {
+        if is_catalog_table(table) || self.engine.capture().cares_about(table) {
+            return Err(Error::refused(format!(
+                "rules watch {table}, so it cannot be written {how}"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Runs `check` on the file's rules, under a write lock that the statement under way keeps.
+    fn with_current_rules(&self, check: impl FnOnce() -> Result<()>) -> Result<()> {
+        if self.state.phase() == Phase::Idle && !self.sqlite().holds_write_lock() {
+            self.recover()?;
+        }
+        if self.file.is_current() {
+            return check();
+        }
+        self.sqlite().lock_for_writing()?;
+        let outcome = self.sync().and_then(|()| check());
+        // SQLite will commit by itself, and not tell us.
+        if self.sqlite().is_autocommit() {
+            self.file.end_transaction();
+        }
+        outcome
+    }
+}
