@@ -80,6 +80,6 @@ pub use report::{
     RuleInfo, RuleState, TokenKind, TraceEvent, Warning, Work,
 };
 pub use session::ListenerId;
-pub use syntax::ast::EventKind;
+pub use syntax::ast::{EventKind, RuleForm};
 pub use syntax::{Lexeme, SourceStatement, Splitter, highlight, is_complete, keywords};
 pub use value::decimal::Money;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rusqlite::types::{FromSql, Value, ValueRef};
 
 use crate::error::{Error, Result};
-use crate::syntax::ast::EventKind;
+use crate::syntax::ast::{EventKind, RuleForm};
 use crate::value::{DatumRef, printable};
 
 /// A named value.
@@ -199,9 +199,11 @@ pub struct RuleInfo {
     pub ruleset: String,
     /// Its priority.
     pub priority: f64,
+    /// How it is written.
+    pub form: RuleForm,
     /// Its state.
     pub state: RuleState,
-    /// Its `define rule` statement, without the `;`.
+    /// The statement that defines it, without the `;`.
     pub text: String,
     /// How often it fired.
     pub firings: u64,

@@ -145,6 +145,18 @@ impl Schema {
         Ok(Some(table))
     }
 
+    /// Has the table `actual` answer to `name` too, until that is forgotten. It serves only to
+    /// resolve names: SQL that is written with it will not run.
+    pub fn pretend(&self, name: &str, actual: &str) -> Result<()> {
+        if let Some(listing) = self.listings(Some("main"), actual)?.pop() {
+            let id = self.id(name);
+            let mut table = Table { id, name: name.to_owned(), ..self.read(listing)? };
+            self.bind_event(&mut table);
+            self.tables.borrow_mut().insert(id, Rc::new(table));
+        }
+        Ok(())
+    }
+
     pub fn find(&self, table: &TableName, preference: Preference) -> Result<Option<Rc<Table>>> {
         let name = &table.name.text;
         let wanted = |schema: &str| table.schema.as_ref().is_none_or(|wanted| wanted.is(schema));
@@ -233,17 +245,17 @@ impl Schema {
             table.sql = self.sqlite.value(sql, &[DatumRef::str(&table.name)])?.view().to_text();
             table.may_replace = has_word(&table.sql, &["replace"]);
 
-            table.event = self.event(id).and_then(|event| {
-                let column = table.column_index(&event.column)?;
-                table.mark_read(column);
-                Some(EventTime {
-                    column,
-                    expire_after: event.expire_after,
-                    retention: Cell::new(None),
-                })
-            });
+            self.bind_event(&mut table);
         }
         Ok(table)
+    }
+
+    fn bind_event(&self, table: &mut Table) {
+        table.event = self.event(table.id).and_then(|event| {
+            let column = table.column_index(&event.column)?;
+            table.mark_read(column);
+            Some(EventTime { column, expire_after: event.expire_after, retention: Cell::new(None) })
+        });
     }
 
     fn columns(&self, table: &Listing) -> Result<Vec<Column>> {

@@ -249,6 +249,44 @@ impl Table {
         }
     }
 
+    /// The columns of each index that no two rows can share values of, the rowid's included.
+    fn unique_indexes(&self) -> impl Iterator<Item = &[IndexColumn]> {
+        let on_columns = |index: &&Index| {
+            index.unique && index.columns.iter().all(|column| column.position <= self.columns.len())
+        };
+        self.indexes.iter().filter(on_columns).map(|index| index.columns.as_slice())
+    }
+
+    /// Whether two versions of a row differ in some unique key.
+    #[inline]
+    pub fn keys_differ(&self, a: &Row, b: &Row) -> bool {
+        self.unique_indexes()
+            .flatten()
+            .any(|column| a.field(column.position) != b.field(column.position))
+    }
+
+    /// A row's key in each unique index, unless it holds a NULL.
+    pub fn unique_keys(&self, row: &Row) -> impl Iterator<Item = Key> {
+        self.unique_indexes().enumerate().filter_map(move |(number, columns)| {
+            let mut key = KeyBuffer::default();
+            key.push_count(number);
+            for IndexColumn { position, collation } in columns {
+                // The `integer primary key` has no field of its own.
+                let position =
+                    position.checked_sub(1).map_or(0, |column| self.columns[column].position);
+                let value = Some(row)
+                    .filter(|row| row.holds(position))
+                    .map(|row| row.get(position))
+                    .filter(|value| !value.is_null())?;
+                let folded = [Collation::NoCase, Collation::RTrim]
+                    .into_iter()
+                    .find(|known| known.name().eq_ignore_ascii_case(collation));
+                key.push(value, &folded.unwrap_or(Collation::EXACT));
+            }
+            Some(key.finish())
+        })
+    }
+
     /// The declared primary key of a row, unless there is none or it holds a NULL.
     pub fn declared_key(&self, row: &Row) -> Option<Key> {
         let mut key = KeyBuffer::default();

@@ -35,6 +35,7 @@ impl Binder<'_> {
         let values: Vec<_> =
             result_columns(items, ranges)?.into_iter().map(|output| output.expr).collect();
         let names = super::emit::action::named_columns(items)?;
+        self.refer_to_columns(&names, &table);
         let writable = |index: &usize| {
             matches!(table.columns[*index].storage, Storage::Ordinary | Storage::Rowid)
         };
@@ -136,12 +137,20 @@ impl Binder<'_> {
         );
         *query = Query { branches: vec![branch], facts: None };
 
-        let list = names.iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ");
+        Ok(self.writes_to(table, columns))
+    }
+
+    /// The statements that keep some columns of a table.
+    pub fn writes_to(&self, table: Rc<Table>, columns: Vec<usize>) -> Maintain {
+        let names: Vec<_> =
+            columns.iter().map(|column| quote(&table.columns[*column].name)).collect();
+        let list = names.join(", ");
         let values = (1..=names.len()).map(|n| format!("?{n}")).collect::<Vec<_>>().join(", ");
         let target = table.qualified();
         let row = table.locate(names.len() + 1);
         let sql = |text: String| self.schema.sqlite.rule_sql(&text);
-        Ok(Maintain {
+        Maintain {
+            lookup: Vec::new(),
             keyed: !table.primary_key.is_empty()
                 && table.primary_key.iter().all(|key| columns.contains(&key.column)),
             insert: sql(format!("insert or abort into {target} ({list}) values ({values})")),
@@ -149,6 +158,6 @@ impl Binder<'_> {
             delete: sql(table.delete_sql()),
             table,
             columns,
-        })
+        }
     }
 }

@@ -7,18 +7,28 @@
 //! ```
 //!
 //! [`bind`] turns the condition into a plan for the network, and [`emit`] turns each command into
-//! SQL for SQLite. [`rule`] drives both. [`maintain`] compiles the one action that is a plan too,
-//! and [`template`] compiles once for many rules that differ only in constants.
+//! SQL for SQLite. [`production`] drives both for a `define rule`, and [`forms`] for the other three
+//! forms. [`maintain`] compiles the one action that is a plan too, and [`template`] compiles once
+//! for many rules that differ only in constants.
 //!
 //! Compiling changes nothing that rules or caches depend on. What a plan needs, such as the columns
 //! that it reads, is part of the plan, and takes effect when a network takes the plan in.
 
 mod bind;
 mod emit;
+mod forms;
 mod maintain;
+mod production;
+mod references;
 mod rule;
 mod template;
+mod traps;
 
 pub use emit::action::{Tendency, Write, standalone_sql};
-pub use rule::{Compiled, Probe, Purpose, compile, compile_probe};
+pub use forms::NEW;
+pub use production::Probe;
+pub use references::Reference;
+pub use rule::{
+    Compiled, Purpose, check_view, compile, compile_probes, references, view_key_columns,
+};
 pub use template::Template;

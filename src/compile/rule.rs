@@ -1,17 +1,14 @@
-//! Compiles a whole rule.
+//! Compiles a rule of any form.
 
-use std::rc::Rc;
-
-use super::bind::from::{Resolved, branch_count};
 use super::bind::scope::Binder;
-use super::bind::temporal::held_since;
 use super::emit::action::Write;
+use super::production::{self, Probe};
+use super::references::Reference;
+use super::{forms, traps};
 use crate::catalog::{Preference, Schema};
 use crate::error::{Error, Result};
-use crate::expr::{Expr, Slot, Slots};
-use crate::plan::{Action, Block, Branch, ChangeSpec, ColumnRead, Presence, Query, Rule};
-use crate::syntax::ast::{self, CommandKind, Name, Range};
-use crate::syntax::free_variables;
+use crate::plan::Rule;
+use crate::syntax::ast::{self, Definition, RuleForm, View};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -21,7 +18,7 @@ pub enum Purpose {
     Recheck,
     /// The rule is stored: what only SQLite can check waits until it is needed.
     Load,
-    /// As `Load`, with every command as a query over the P-node.
+    /// As `Load`, with every command as SQL for people to read.
     Explain,
 }
 
@@ -31,228 +28,108 @@ pub struct Compiled {
     pub warnings: Vec<String>,
 }
 
-/// The variables of a rule.
-struct Variables {
-    ranges: Vec<Resolved>,
-    /// For each range: its place among the variables as they first appear.
-    slots: Vec<Slot>,
-}
-
-/// Compiles a rule that was parsed from `text`.
+/// Compiles a rule that was parsed from `text`. Only an assertion has several parts.
 pub fn compile(
     schema: &Schema,
-    rule: &ast::Rule,
+    definition: &Definition,
     text: &str,
     purpose: Purpose,
-) -> Result<Compiled> {
-    let mut binder = Binder::new(schema, Preference::Main)?;
+) -> Result<Vec<Compiled>> {
+    let mut binder = Binder::of_form(schema, definition.form())?;
     binder.lenient = purpose != Purpose::Define;
-    let variables = binder.variables(rule)?;
-    let maintain =
-        rule.action.iter().find(|command| matches!(command.kind, CommandKind::Maintain(..)));
-    let mut branches = Vec::new();
-    let mut for_each = None;
-    for branch in 0..branch_count(&variables.ranges) {
-        binder.open_condition(rule, &variables, branch)?;
-        let mut outputs = Vec::new();
-        if let Some(order_by) = &rule.for_each {
-            let (sortings, terms) = binder.ordering(order_by)?;
-            for_each = Some(sortings);
-            outputs = terms;
-        }
-        match maintain {
-            Some(command) => {
-                outputs = binder.maintained_values(rule, command, &variables.ranges)?
-            }
-            None => outputs.append(&mut binder.scalars),
-        }
-        branches.push(Branch { block: Rc::new(binder.take_block()), outputs });
-    }
-    binder.check_clauses(rule, &branches[0].block)?;
-    let facts = held_since(&mut binder, &rule.name.text, &branches[0].block).map(Rc::new);
-    branches.shrink_to_fit();
-    let mut query = Query { branches, facts };
-    let mut writes = Vec::new();
-    let action = match maintain {
-        Some(command) => {
-            let maintain = binder.maintain(command, &variables.ranges, &mut query)?;
-            Action::Maintain(Box::new(maintain))
-        }
-        None => Action::Commands(binder.commands(&rule.action, text, purpose, &mut writes)?),
-    };
-    if maintain.is_none() {
-        binder.note_rowid_readers(&mut query);
-    }
-    let rule = Rule {
-        name: rule.name.text.as_str().into(),
-        priority: rule.priority,
-        deferred: rule.deferred,
-        no_loop: rule.no_loop,
-        when: rule.when,
-        query,
-        for_each,
-        action,
-        mentions: binder.mentions,
-        reads: binder.reads.into(),
-    };
-    binder.warnings.dedup();
-    Ok(Compiled { rule, writes, warnings: binder.warnings })
+    binder.definition(definition, text, purpose)
 }
 
-/// A rule's condition, taken apart for `why rule`. No variable has a selection or is dynamic.
-pub struct Probe {
-    pub query: Query,
-    /// For each branch, the tests that pick rows. Its conjuncts are in the order written.
-    pub picks: Vec<Vec<Expr>>,
-    /// The variables that the picks name.
-    pub picked: Slots,
-    pub reads: Vec<ColumnRead>,
+/// What the names in a rule's text mean.
+pub fn references(schema: &Schema, definition: &Definition, text: &str) -> Result<Vec<Reference>> {
+    let mut binder = Binder::of_form(schema, definition.form())?;
+    binder.lenient = true;
+    binder.references = Some(Default::default());
+    binder.definition(definition, text, Purpose::Explain)?;
+    Ok(binder.references.unwrap_or_default().into_inner())
 }
 
-pub fn compile_probe(schema: &Schema, rule: &ast::Rule, pick: Option<&ast::Expr>) -> Result<Probe> {
-    let mut binder = Binder::new(schema, Preference::Main)?;
-    let variables = binder.variables(rule).map_err(Error::unplaced)?;
-    let mut branches = Vec::new();
-    let mut picks = Vec::new();
-    let mut picked = Slots::NONE;
-    for branch in 0..branch_count(&variables.ranges) {
-        binder.open_condition(rule, &variables, branch).map_err(Error::unplaced)?;
-        let conjuncts = std::mem::take(&mut binder.scope().parts.conjuncts);
-        if let Some(pick) = pick {
-            binder.require(pick)?;
+/// The condition of each part, for `why rule`.
+pub fn compile_probes(
+    schema: &Schema,
+    definition: &Definition,
+    text: &str,
+    pick: Option<&ast::Expr>,
+) -> Result<Vec<Probe>> {
+    let binder = || Binder::of_form(schema, definition.form());
+    match definition {
+        Definition::Production(rule) => Ok(vec![production::compile_probe(binder()?, rule, pick)?]),
+        Definition::Assertion(assertion) => {
+            let parts = forms::assertion_parts(&binder()?, assertion, text);
+            parts.iter().map(|part| production::compile_probe(binder()?, part, pick)).collect()
         }
-        let tests = std::mem::take(&mut binder.scope().parts.conjuncts);
-        let mut block = Block { conjuncts, ..binder.take_block() };
-        block.timers.clear();
-        picked |= tests.iter().map(|test| block.reach(test)).collect();
-        picks.push(tests);
-        branches.push(Branch { block: Rc::new(block), outputs: Vec::new() });
+        Definition::Row(_) | Definition::View(_) => {
+            let message = "\"why\" tests rows against a condition, which only assertions and \"define rule\"s have: try a dry run, or tracing";
+            Err(Error::refused(message).in_rule(&definition.name().text))
+        }
     }
-    Ok(Probe { query: Query { branches, facts: None }, picks, picked, reads: binder.reads })
 }
 
-impl Binder<'_> {
-    fn variables(&mut self, rule: &ast::Rule) -> Result<Variables> {
-        let declares = |name: &Name| rule.from.iter().any(|range| range.name.is(&name.text));
-        let exprs = || rule.condition.iter().chain(rule.from.iter().flat_map(Range::exprs));
-        let mut from = Vec::new();
-        if let Some(on) = rule.on.as_ref().filter(|on| !declares(&on.variable)) {
-            from.push(Range::new(ast::Source::Table(on.table.clone()), on.variable.clone()));
-        }
-        let mut appearances = free_variables(exprs(), &[]);
-        for name in &appearances {
-            if !declares(name) && from.iter().all(|range| !range.name.is(&name.text)) {
-                from.push(Range::implicit(name.clone()));
-            }
-        }
-        from.extend(rule.from.iter().cloned());
-        appearances.extend(from.iter().map(|range| range.name.clone()));
-        appearances.extend(rule.on.iter().map(|on| on.variable.clone()));
-        let ranges = self.resolve(&from)?;
-        let first_seen = |range: &Resolved| {
-            appearances
-                .iter()
-                .filter(|name| name.is(&range.name.text))
-                .map(|name| name.at.start)
-                .min()
-        };
-        let seen: Vec<_> = ranges.iter().map(first_seen).collect();
-        let slots = seen
-            .iter()
-            .map(|own| Slot::at(seen.iter().filter(|other| *other < own).count()))
-            .collect();
-        Ok(Variables { ranges, slots })
+/// Fails if a view's query does not compile.
+pub fn check_view(schema: &Schema, view: &View) -> Result<()> {
+    Binder::of_form(schema, RuleForm::MaterializedView)?
+        .derive(&view.select, &view.name, &[])
+        .map(drop)
+}
+
+/// The columns that tell the rows of a view with `group by` apart, if it has them all.
+pub fn view_key_columns(schema: &Schema, view: &View) -> Result<Option<Vec<usize>>> {
+    Ok(forms::view_key_columns(&mut Binder::of_form(schema, RuleForm::MaterializedView)?, view))
+}
+
+impl<'a> Binder<'a> {
+    fn of_form(schema: &'a Schema, form: RuleForm) -> Result<Self> {
+        Ok(Self { form, ..Self::new(schema, Preference::Main)? })
     }
 
-    /// Opens the rule's scope for one branch, and binds the condition in it.
-    fn open_condition(
+    fn definition(
         &mut self,
-        rule: &ast::Rule,
-        variables: &Variables,
-        branch: usize,
-    ) -> Result<()> {
-        let count = variables.ranges.len();
-        self.next_slot = Slot::at(2 * count);
-        self.in_condition = true;
-        self.allocate(rule.name.at)?;
-        self.scopes.clear();
-        self.scalars.clear();
-        self.open(&variables.ranges, &variables.slots, branch);
-        for binding in &mut self.scope().bindings {
-            binding.previous = Some(binding.slot.plus(count));
-        }
-        if let Some(on) = &rule.on {
-            self.bind_event(on, count)?;
-        }
-        self.require_joins(&variables.ranges)?;
-        if let Some(condition) = &rule.condition {
-            self.require(condition)?;
-        }
-        if let Some(span) = &rule.within {
-            self.require_within(*span, rule.name.at)?;
-        }
-        self.in_condition = false;
-        Ok(())
+        definition: &Definition,
+        text: &str,
+        purpose: Purpose,
+    ) -> Result<Vec<Compiled>> {
+        Ok(match definition {
+            Definition::Production(rule) => {
+                let mut compiled = production::compile(self, rule, text, purpose)
+                    .map_err(|error| traps::with_hint(error, text))?;
+                if purpose == Purpose::Define {
+                    compiled.warnings.extend(traps::warnings(
+                        rule,
+                        &compiled.rule,
+                        &compiled.writes,
+                        text,
+                    ));
+                }
+                vec![compiled]
+            }
+            Definition::Assertion(assertion) => {
+                let parts = forms::assertion_parts(self, assertion, text);
+                return parts
+                    .iter()
+                    .map(|part| production::compile(self, part, text, purpose))
+                    .collect();
+            }
+            Definition::Row(rule) => vec![forms::compile_row_rule(self, rule, text, purpose)?],
+            Definition::View(view) => vec![forms::compile_view(self, view)?],
+        })
     }
 
-    fn bind_event(&mut self, on: &ast::On, count: usize) -> Result<()> {
-        let found = self.variable(&on.variable)?;
-        let binding = self.binding(found);
-        let slot = binding.slot;
-        let relation = binding.relation.clone();
-        if binding.presence != Presence::Required || !on.table.name.is(relation.source.name()) {
-            let message = format!("\"on\" and \"from\" disagree about {}", on.variable.text);
-            return Err(Error::definition(message, on.variable.at));
-        }
-        let mut columns = Vec::new();
-        for name in &on.columns {
-            let column =
-                ast::Expr::column(Some(Name::new(&on.variable.text, name.at)), name.clone());
-            columns.push(self.expr(&column)?.expr.moved_to(Slot::FIRST));
-        }
-        let event = ChangeSpec {
-            kind: on.kind,
-            columns,
-            previous: slot.plus(count),
-            has_other_event_kind: false,
-        };
-        self.scope().bindings[found.binding].event = Some(event);
-        Ok(())
-    }
-
-    /// Marks the variables whose rowids the condition or the action has named.
-    fn note_rowid_readers(&mut self, query: &mut Query) {
-        for binding in self.scope().bindings.iter().filter(|binding| binding.reads_rowid) {
-            for branch in &mut query.branches {
-                Rc::make_mut(&mut branch.block).variables[binding.slot].reads_rowid = true;
+    /// Adds what binding has gathered to a plan, and starts afresh.
+    pub(super) fn finish(&mut self, plan: Rule, writes: Vec<Write>) -> Compiled {
+        let mut warnings = Vec::new();
+        for warning in self.warnings.drain(..) {
+            if !warnings.contains(&warning) {
+                warnings.push(warning);
             }
         }
-    }
-
-    fn check_clauses(&mut self, rule: &ast::Rule, block: &Block) -> Result<()> {
-        let dynamic = block.variables.iter().any(|variable| variable.event.is_some());
-        if dynamic && rule.when.is_some() {
-            let message = "\"when\" is for pattern rules: this one has \"on\" or \"previous\"";
-            return Err(Error::definition(message, rule.name.at));
-        }
-        if let Some(input) = self.unwatched_input.take()
-            && !dynamic
-        {
-            self.warnings
-                .push(format!("its condition {input}, but is tested only when rows change"));
-        }
-        let mut waits = false;
-        for conjunct in &block.conjuncts {
-            conjunct.visit(&mut |expr| {
-                waits |= matches!(expr, Expr::Compare(ast::Comparator::Less, _, pair)
-                    if matches!(**pair, [Expr::Time { offset: 0.., .. }, Expr::Clock { .. }]));
-            });
-        }
-        if dynamic && waits {
-            let warning =
-                "an absence waits for the clock, but events end with their transition: drop \"on\"";
-            self.warnings.push(warning.to_owned());
-        }
-        Ok(())
+        self.volatile_calls = 0;
+        let mentions = std::mem::take(&mut self.mentions);
+        let reads = std::mem::take(&mut self.reads).into();
+        Compiled { rule: Rule { mentions, reads, ..plan }, writes, warnings }
     }
 }

@@ -72,7 +72,8 @@ impl Template {
         }
         marked += &text[copied..];
         let Statement::Define(define) = parse(&marked).ok()?.statement else { return None };
-        let template = Self(compile(schema, &define.rule, &marked, Purpose::Load).ok()?);
+        let template =
+            Self(compile(schema, &define.definition, &marked, Purpose::Load).ok()?.pop()?);
         let mut shown = vec![false; shape.constants.len()];
         let filled = template.fill_noting(schema, shape, |index| shown[index] = true).ok()?;
         // A history is kept under the rule's name.

@@ -2,7 +2,7 @@
 
 use super::show::show;
 use super::{Allowed, Cycle, Host, stamp_appended};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::expr::{Env, Expr, Slot, Slots, to_text};
 use crate::network::{Matches, RuleNode};
 use crate::plan::{Command, Effect, Form};
@@ -93,6 +93,39 @@ impl Action<'_> {
         }
     }
 
+    /// Runs one statement of a row rule's body, which the next may ask `changes()` about.
+    pub fn run_in_body(&self, command: &Command) -> Result<()> {
+        let cx = &self.cycle.cx;
+        let rows = cx.capture.tally().all;
+        if let Err(error) = self.run(command) {
+            // SQLite has undone the statement's changes, which in a trigger would stand.
+            if cx.capture.tally().all != rows && cx.sqlite.take_ignore() {
+                return Err(Error::refused(
+                    "raise(ignore) came after its statement had changed rows: give it a statement of its own",
+                ));
+            }
+            return Err(error);
+        }
+        if command.writes {
+            cx.sqlite.caller_wrote();
+        }
+        Ok(())
+    }
+
+    /// Whether a row rule's query has a result.
+    pub fn gives_row(&self, command: &Command) -> Result<bool> {
+        let Form::Direct { sql: Some(sql), values, .. } = &command.form else {
+            unreachable!("a row rule's queries take its values as parameters")
+        };
+        let mut execution = sql.start()?;
+        Direct { command, sql: Some(sql), values, filter: None }.bind(
+            &mut execution,
+            0,
+            &mut self.frame(0, None),
+        )?;
+        execution.step()
+    }
+
     /// Runs a query `count` times over the P-node's table.
     fn over_pnode(
         &self,
@@ -180,7 +213,10 @@ impl Action<'_> {
         };
         let mut execution = sql.start()?;
         direct.bind(&mut execution, 0, frame)?;
-        self.finish_direct(execution)
+        match command.effect {
+            Effect::Run => self.finish_direct(execution),
+            _ => self.effects(&command.effect, execution),
+        }
     }
 
     /// Runs one of the statements that a direct command is made of, and checks its writes.
@@ -207,14 +243,18 @@ impl Action<'_> {
             self.cycle.cx.capture.end_statement()?;
             return self.wrote();
         }
-        let mut execution = sql.start()?;
+        self.effects(&command.effect, sql.start()?)
+    }
+
+    /// Has an effect for each row of a query.
+    fn effects(&self, effect: &Effect, mut execution: Execution<'_>) -> Result<()> {
         let mut rows = Vec::new();
-        let aborts = matches!(command.effect, Effect::Abort);
+        let aborts = matches!(effect, Effect::Abort);
         while !(aborts && rows.len() == 1) && execution.step()? {
             rows.push(execution.columns().map(DatumRef::owned).collect());
         }
         drop(execution);
-        rows.into_iter().try_for_each(|values| self.effect(&command.effect, values))
+        rows.into_iter().try_for_each(|values| self.effect(effect, values))
     }
 
     #[inline]
@@ -248,18 +288,22 @@ impl Action<'_> {
                 let record = Record { name: notification.name.clone(), fields: fields.collect() };
                 self.host.notify(Notification { rule: rule.to_owned(), record });
             }
-            Effect::Abort => {
-                let message = to_text(values.first().cloned().unwrap_or(Datum::Null), &cx.sqlite)?;
-                return Err(ErrorKind::Abort(Abort {
-                    rule: rule.to_owned(),
-                    message: (!message.is_null()).then(|| message.view().to_text()),
-                    matches: show(cx, self.rule, self.matches, MATCHES_REPORTED)?,
-                    match_count: self.matches.len(),
-                })
-                .into());
-            }
+            Effect::Abort => return self.abort(values.first().cloned().unwrap_or(Datum::Null)),
         }
         Ok(())
+    }
+
+    /// Fails with the rule's refusal.
+    pub fn abort(&self, message: Datum) -> Result<()> {
+        let cx = &self.cycle.cx;
+        let message = to_text(message, &cx.sqlite)?;
+        Err(ErrorKind::Abort(Abort {
+            rule: self.rule.plan.name.to_string(),
+            message: (!message.is_null()).then(|| message.view().to_text()),
+            matches: show(cx, self.rule, self.matches, MATCHES_REPORTED)?,
+            match_count: self.matches.len(),
+        })
+        .into())
     }
 }
 

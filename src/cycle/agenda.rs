@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use crate::catalog::RuleId;
 use crate::network::RuleNode;
+use crate::syntax::ast::RuleForm;
 
 /// The rules that have been pending since they last fired. Some may no longer be.
 #[derive(Default)]
@@ -14,21 +15,43 @@ pub struct Agenda(BinaryHeap<Item>);
 /// A rule, with a copy of what orders it, so that comparing reads no other memory.
 struct Item {
     rule: Rc<RuleNode>,
-    /// `None` unless it is a maintain rule.
-    maintenance_depth: Option<Reverse<u32>>,
+    tier: Tier,
     priority: f64,
     id: RuleId,
 }
 
+/// The greater fires first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    Assertion,
+    Rule,
+    /// Each after those that it depends on.
+    Maintenance(Reverse<u32>),
+}
+
+impl Tier {
+    fn of(rule: &RuleNode) -> Self {
+        match rule.plan.form {
+            _ if rule.plan.maintains().is_some() => {
+                Self::Maintenance(Reverse(rule.maintenance_depth.get()))
+            }
+            RuleForm::Assertion => Self::Assertion,
+            _ => Self::Rule,
+        }
+    }
+}
+
 impl Agenda {
+    #[inline]
+    pub fn first_tier(&self) -> Option<Tier> {
+        self.0.peek().map(|item| item.tier)
+    }
+
     pub fn push(&mut self, rule: &Rc<RuleNode>) {
         if !rule.queued.replace(true) {
             self.0.push(Item {
                 rule: Rc::clone(rule),
-                maintenance_depth: rule
-                    .plan
-                    .maintains()
-                    .map(|_| Reverse(rule.maintenance_depth.get())),
+                tier: Tier::of(rule),
                 priority: rule.plan.priority,
                 id: rule.id,
             });
@@ -45,11 +68,10 @@ impl Agenda {
     }
 }
 
-/// The greater fires first: maintain rules, each after those it depends on; then by priority;
-/// then the one defined first.
+/// The greater fires first: by tier, then by priority, then the one defined first.
 impl Ord for Item {
     fn cmp(&self, other: &Self) -> Ordering {
-        (self.maintenance_depth.cmp(&other.maintenance_depth))
+        (self.tier.cmp(&other.tier))
             .then(self.priority.total_cmp(&other.priority))
             .then(other.id.cmp(&self.id))
     }

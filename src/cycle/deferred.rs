@@ -2,68 +2,16 @@
 
 use std::rc::Rc;
 
-use hashbrown::HashMap;
-
 use super::{Allowed, Cycle, Host, stamp};
-use crate::catalog::{RuleId, Table};
+use crate::catalog::Table;
 use crate::error::{Error, Result};
-use crate::network::{Feed, Network, RuleNode, Step};
+use crate::network::Step;
 use crate::transition::{Change, Logged, Side};
 
-/// The deferred rules that became active after the transaction had logged changes.
-///
-/// They must measure rows from that point, but the rules of a network share its Δ-sets. So for this
-/// one run each has a stand-in, in a network that hears the log from there on.
-#[derive(Default)]
-pub struct Latecomers {
-    networks: Vec<Rc<Network>>,
-    stand_ins: HashMap<RuleId, StandIn>,
-    /// Whether the newest network, or else the shared one, has heard a change.
-    changed: bool,
-}
-
-struct StandIn {
-    rule: Rc<RuleNode>,
-    node: Rc<RuleNode>,
-    network: Rc<Network>,
-}
-
-impl Drop for StandIn {
-    fn drop(&mut self) {
-        self.rule.counts.update(|counts| counts + self.node.counts.get());
-        self.rule.shadowed.set(false);
-        self.node.shadowed.set(true);
-    }
-}
-
-impl Latecomers {
-    /// The network of a rule's stand-in, if it has one.
-    pub fn network_of(&self, rule: &RuleNode) -> Option<Rc<Network>> {
-        self.stand_ins.get(&rule.id).map(|stand_in| Rc::clone(&stand_in.network))
-    }
-
-    fn activate(&mut self, rule: Rc<RuleNode>, shared: &Network) {
-        if std::mem::take(&mut self.changed) {
-            self.networks.push(Rc::new(Network::new(Rc::clone(&shared.cx), Feed::Deferred)));
-        }
-        let Some(network) = self.networks.last().cloned() else { return rule.activate(shared) };
-        // Only its last activation counts.
-        self.stand_ins.remove(&rule.id);
-        let node = RuleNode::new(&network, rule.plan.clone(), rule.id);
-        node.activate(&network);
-        rule.shadowed.set(true);
-        self.stand_ins.insert(rule.id, StandIn { rule, node, network });
-    }
-
-    fn networks(&self) -> impl Iterator<Item = &Network> {
-        self.networks.iter().map(Rc::as_ref)
-    }
-}
-
-/// A table as it was logged, and the one that has its name now.
+/// A table as it was logged, and as it has been read from the schema since.
 struct Successor {
     was: Rc<Table>,
-    now: Rc<Table>,
+    now: Option<Rc<Table>>,
 }
 
 impl Cycle {
@@ -79,12 +27,13 @@ impl Cycle {
         self.runaway.begin(&self.cx, self.read_log(host)?);
         self.allowed.set(allowed);
         self.step_deferred(Step::default())?;
-        while let Some(rule) = self.deferred.next(&self.allowed) {
-            let Some(cause) = self.fire(host, &rule)? else { continue };
+        while let Some(choice) = self.choose(&self.deferred)? {
+            let rule = &choice.rule;
+            let Some(cause) = self.fire(host, &choice)? else { continue };
             stamp::check_and_stamp(&self.cx).map_err(|error| error.in_rule(&rule.plan.name))?;
             self.read_log(host)?;
-            self.step_deferred(Step { cause, fired: Some(&rule), muted: false })?;
-            self.settle(host, cause)?;
+            self.step_deferred(Step { cause, fired: Some(rule), muted: false })?;
+            self.run_to_quiescence(host, cause)?;
             // A `halt` ends with its transition.
             self.allowed.set(allowed);
             self.read_log(host)?;
@@ -95,55 +44,72 @@ impl Cycle {
     }
 
     fn step_deferred(&self, step: Step<'_>) -> Result<()> {
-        let latecomers = self.latecomers.borrow();
-        let own = step.fired.and_then(|fired| latecomers.network_of(fired));
-        let own = own.as_deref().unwrap_or(&self.deferred.network);
-        for network in [&self.deferred.network].into_iter().chain(latecomers.networks()) {
-            let fired = step.fired.filter(|_| std::ptr::eq(network, own));
-            self.deferred.step_in(network, Step { fired, ..step })?;
+        let mut latecomers = self.latecomers.borrow_mut();
+        let fired_in = step.fired.and_then(|fired| latecomers.home_of(fired));
+        if let Some(home) = &fired_in {
+            latecomers.stir(home);
+        }
+        let unfired = Step { fired: None, ..step };
+        self.deferred.step(if fired_in.is_none() { step } else { unfired })?;
+        for home in latecomers.take_stirred() {
+            let is_home = fired_in.as_ref().is_some_and(|fired_in| Rc::ptr_eq(fired_in, &home));
+            self.deferred.step_in(&home.network, if is_home { step } else { unfired })?;
+            if home.network.has_queued_rows() {
+                self.deferred.shadow_queues.borrow_mut().push_back(home);
+            }
         }
         Ok(())
     }
 
     pub(super) fn end_deferred(&self) {
         self.deferred.end_transition();
-        self.latecomers.take().networks().for_each(Network::end_transition);
+        for home in self.latecomers.take().networks() {
+            home.network.end_transition();
+        }
     }
 
     /// Hands the unread part of the log to the deferred networks, and counts its entries.
     pub(super) fn read_log(&self, host: &dyn Host) -> Result<u64> {
-        let (shared, mut latecomers) = (&self.deferred.network, self.latecomers.borrow_mut());
-        let (mut latest, mut count) = (None::<Successor>, 0);
+        let shared = &self.deferred.network;
+        let mut latecomers = self.latecomers.borrow_mut();
+        let mut latest = None::<Successor>;
+        let mut count = 0;
         loop {
             let entry = self.cx.capture.log.borrow_mut().read_next();
             match entry {
                 None => return Ok(count),
                 Some(Logged::Activated { rule }) => {
-                    if let Some(rule) = host.active_rule(&rule).filter(|rule| rule.plan.deferred) {
-                        latecomers.activate(rule, shared);
+                    for node in
+                        host.active_nodes(&rule).into_iter().filter(|node| node.plan.deferred)
+                    {
+                        latecomers.activate(node, shared);
                     }
                 }
-                Some(Logged::Change(Change { table, statement, old, new })) => {
-                    if latest.as_ref().is_none_or(|latest| latest.was != table) {
-                        latest =
-                            host.current_table(&table)?.map(|now| Successor { was: table, now });
+                Some(Logged::Change(change)) => {
+                    if latest.as_ref().is_none_or(|latest| latest.was != change.table) {
+                        latest = Some(Successor::of(&change.table, host)?);
                     }
-                    if let Some(Successor { was, now }) = &latest {
-                        if was != now && was.sql != now.sql {
-                            return Err(Error::refused(format!(
-                                "{} was redefined unseen while deferred rules had yet to see its changes",
-                                now.name
-                            )));
-                        }
-                        for network in latecomers.networks() {
-                            network.record(now, statement, old.clone(), new.clone());
-                        }
-                        shared.record(now, statement, old, new);
-                        latecomers.changed = true;
+                    if let Some(table) = latest.as_ref().and_then(|latest| latest.now.clone()) {
+                        let change = Change { table, ..change };
+                        latecomers.record(&change, shared);
+                        shared.record(change);
                     }
                 }
             }
             count += 1;
         }
+    }
+}
+
+impl Successor {
+    fn of(was: &Rc<Table>, host: &dyn Host) -> Result<Self> {
+        let now = host.current_table(was)?;
+        if now.as_ref().is_some_and(|now| now.sql != was.sql) {
+            let table = &was.name;
+            return Err(Error::refused(format!(
+                "{table} was redefined unseen while deferred rules had yet to see its changes"
+            )));
+        }
+        Ok(Self { was: Rc::clone(was), now })
     }
 }

@@ -1,18 +1,32 @@
 //! The recognise-act cycle: pick a rule, fire it, take its writes through the network, and repeat.
 //!
+//! A transition's Δ-sets come in. One step of the network leaves some rules pending, on the
+//! [`agenda`], and some rows in the row queue. The cycle fires the first of these ([`action`],
+//! [`row_firing`], [`repair`]), and takes another step with what that wrote. It ends when nothing
+//! is pending, or with an error that has the whole transition undone.
+//!
 //! Immediate and deferred rules have a network and an agenda each. The first is fed by the hook.
-//! The second is fed the transaction's log at commit, as one long transition.
+//! The second is fed the transaction's log at commit, as one long transition ([`deferred`]).
+//!
+//! What always holds:
+//!
+//! - No rule fires between a write and the step that takes it in.
+//! - Maintain rules fire first, then row rules, then `define rule`s by priority, then assertions.
+//! - Every firing knows the ones that caused it, so [`runaway`] can stop a chain and name its rules.
 
 mod action;
 mod agenda;
 mod deferred;
 
+mod latecomers;
 mod repair;
+mod row_firing;
 mod runaway;
 mod show;
 mod stamp;
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 pub use stamp::stamp_appended;
@@ -20,9 +34,11 @@ pub use stamp::stamp_appended;
 use crate::catalog::{Table, TableId};
 use crate::error::Result;
 use crate::network::{Cause, Context, Counts, Feed, Matches, Network, RuleNode, Step};
+use crate::plan::Rule;
 use crate::report::{Firing, Notification, RowEvent, TraceEvent};
-use agenda::Agenda;
-use deferred::Latecomers;
+use agenda::{Agenda, Tier};
+use latecomers::{Latecomers, ShadowNetwork};
+use row_firing::{Hearers, Turn};
 use runaway::Runaway;
 
 /// What the cycle needs from the database that runs it.
@@ -34,7 +50,7 @@ pub trait Host {
         arguments: Vec<rusqlite::types::Value>,
     ) -> Result<()>;
     fn notify(&self, notification: Notification);
-    fn active_rule(&self, name: &str) -> Option<Rc<RuleNode>>;
+    fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>>;
     /// The table that has this one's name now.
     fn current_table(&self, table: &Rc<Table>) -> Result<Option<Rc<Table>>>;
 }
@@ -42,6 +58,16 @@ pub trait Host {
 pub struct Layer {
     pub network: Network,
     agenda: RefCell<Agenda>,
+    hearers: RefCell<Hearers>,
+    /// The shadow networks that have rows in their queues.
+    shadow_queues: RefCell<VecDeque<Rc<ShadowNetwork>>>,
+}
+
+/// What fires next.
+struct Choice {
+    rule: Rc<RuleNode>,
+    /// For a row rule, the change that it is to hear.
+    turn: Option<Rc<Turn>>,
 }
 
 /// Which rules may fire.
@@ -81,28 +107,32 @@ impl Layer {
         network.step(step, &mut |rule| self.agenda.borrow_mut().push(rule))
     }
 
-    fn next(&self, allowed: &Cell<Allowed>) -> Option<Rc<RuleNode>> {
-        std::iter::from_fn(|| self.agenda.borrow_mut().pop()).find(|rule| {
-            self.network.cx.work.borrow_mut().rules_touched += 1;
-            rule.is_pending()
-                && match allowed.get() {
-                    Allowed::All => true,
-                    Allowed::ChecksAndMaintenance if rule.plan.is_check() => true,
-                    _ => rule.plan.maintains().is_some(),
-                }
-        })
-    }
-
     fn end_transition(&self) {
         self.agenda.borrow_mut().clear();
+        self.hearers.borrow_mut().clear();
+        self.shadow_queues.borrow_mut().clear();
         self.network.end_transition();
+    }
+}
+
+impl Allowed {
+    fn permits(self, rule: &Rule) -> bool {
+        match self {
+            Self::All => true,
+            Self::ChecksAndMaintenance if rule.is_check() => true,
+            _ => rule.maintains().is_some(),
+        }
     }
 }
 
 impl Cycle {
     pub fn new(cx: &Rc<Context>) -> Self {
-        let layer =
-            |feed| Layer { network: Network::new(Rc::clone(cx), feed), agenda: RefCell::default() };
+        let layer = |feed| Layer {
+            network: Network::new(Rc::clone(cx), feed),
+            agenda: RefCell::default(),
+            hearers: RefCell::default(),
+            shadow_queues: RefCell::default(),
+        };
         Self {
             cx: Rc::clone(cx),
             immediate: layer(Feed::Immediate),
@@ -126,7 +156,7 @@ impl Cycle {
     pub fn run(&self, host: &dyn Host, rows: u64, allowed: Allowed) -> Result<()> {
         self.runaway.begin(&self.cx, rows);
         self.allowed.set(allowed);
-        self.settle(host, Cause::default())
+        self.run_to_quiescence(host, Cause::default())
     }
 
     /// As [`Self::run`], for a transition in which rows of `table` expired, unseen by rules.
@@ -135,20 +165,60 @@ impl Cycle {
         self.immediate.step(Step { muted: true, ..Step::default() })?;
         // Foreign keys and triggers changed other tables too, which that step may have read early.
         if !self.cx.capture.written().is_empty() {
-            self.immediate.network.invalidate();
+            self.immediate.network.drop_caches();
         }
         self.run(host, rows, Allowed::All)
     }
 
-    fn settle(&self, host: &dyn Host, cause: Cause) -> Result<()> {
+    fn run_to_quiescence(&self, host: &dyn Host, cause: Cause) -> Result<()> {
         self.step_immediate(Step { cause, ..Step::default() })?;
-        while let Some(rule) = self.immediate.next(&self.allowed) {
-            let Some(cause) = self.fire(host, &rule)? else { continue };
-            let step = Step { cause, fired: Some(&rule), muted: false };
+        while let Some(choice) = self.choose(&self.immediate)? {
+            let rule = &choice.rule;
+            let Some(cause) = self.fire(host, &choice)? else { continue };
+            let step = Step { cause, fired: Some(rule), muted: false };
             self.step_immediate(step).map_err(|error| error.in_rule(&rule.plan.name))?;
         }
         self.end_immediate();
         Ok(())
+    }
+
+    /// Conflict resolution: maintain rules first, then row rules, then the rest of the agenda.
+    #[inline]
+    fn choose(&self, layer: &Layer) -> Result<Option<Choice>> {
+        loop {
+            let maintains =
+                matches!(layer.agenda.borrow().first_tier(), Some(Tier::Maintenance(_)));
+            let choice = if !maintains && let Some((rule, turn)) = self.next_hearer(layer)? {
+                Choice { rule, turn: Some(turn) }
+            } else {
+                let Some(rule) = layer.agenda.borrow_mut().pop() else { return Ok(None) };
+                Choice { rule, turn: None }
+            };
+            self.cx.work.borrow_mut().rules_touched += 1;
+            if (choice.turn.is_some() || choice.rule.is_pending())
+                && self.allowed.get().permits(&choice.rule.plan)
+            {
+                return Ok(Some(choice));
+            }
+        }
+    }
+
+    #[inline]
+    fn next_hearer(&self, layer: &Layer) -> Result<Option<(Rc<RuleNode>, Rc<Turn>)>> {
+        let mut hearers = layer.hearers.borrow_mut();
+        if let Some(next) = hearers.next() {
+            return Ok(Some(next));
+        }
+        if layer.network.has_queued_rows() && hearers.refill(self, &layer.network)? {
+            return Ok(hearers.next());
+        }
+        let mut shadows = layer.shadow_queues.borrow_mut();
+        while let Some(shadow) = shadows.front()
+            && !hearers.refill(self, &shadow.network)?
+        {
+            shadows.pop_front();
+        }
+        Ok(hearers.next())
     }
 
     fn step_immediate(&self, step: Step<'_>) -> Result<()> {
@@ -175,12 +245,15 @@ impl Cycle {
     }
 
     /// Fires a rule, unless its matches turn out to be none. Gives the firing as a cause.
-    fn fire(&self, host: &dyn Host, rule: &Rc<RuleNode>) -> Result<Option<Cause>> {
+    fn fire(&self, host: &dyn Host, Choice { rule, turn }: &Choice) -> Result<Option<Cause>> {
         let layer = if rule.plan.deferred { &self.deferred } else { &self.immediate };
-        let late = rule.plan.deferred.then(|| self.latecomers.borrow().network_of(rule)).flatten();
-        let fired = self
-            .act(host, rule, late.as_deref().unwrap_or(&layer.network))
-            .map_err(|error| error.in_rule(&rule.plan.name));
+        let shadow = if rule.plan.deferred { self.latecomers.borrow().home_of(rule) } else { None };
+        let network = shadow.as_ref().map_or(&layer.network, |shadow| &shadow.network);
+        let fired = match turn {
+            Some(turn) => self.hear(host, rule, turn, network),
+            None => self.act(host, rule, network),
+        };
+        let fired = fired.map_err(|error| error.in_rule(&rule.plan.name));
         // Under `for each match`, the rest are still pending.
         if rule.plan.for_each.is_some() && rule.is_pending() {
             layer.agenda.borrow_mut().push(rule);
@@ -195,8 +268,9 @@ impl Cycle {
         network: &Network,
     ) -> Result<Option<Cause>> {
         if let Some(maintain) = rule.plan.maintains() {
-            let (cause, repairs) = (rule.maintenance_cause(), rule.repairs(network)?);
-            let firing = self.runaway.admit(rule, cause)?;
+            let cause = rule.maintenance_cause();
+            let repairs = rule.repairs(network)?;
+            let firing = self.runaway.admit(rule, &rule.take_causes(cause), None)?;
             self.announce(rule, &Matches::default(), cause)?;
 
             return self
@@ -207,7 +281,7 @@ impl Cycle {
         if matches.len() == 0 {
             return Ok(None);
         }
-        let firing = self.runaway.admit(rule, matches.cause)?;
+        let firing = self.runaway.admit(rule, &rule.take_causes(matches.cause), None)?;
         self.announce(rule, &matches, matches.cause)?;
         let action = action::Action { cycle: self, host, rule, matches: &matches };
         let run = || rule.plan.commands().iter().try_for_each(|command| action.run(command));
@@ -231,8 +305,8 @@ impl Cycle {
         if number >= SAMPLE && !number.is_multiple_of(SAMPLE) {
             return action();
         }
-        let (started, weight) =
-            (std::time::Instant::now(), if number < SAMPLE { 1 } else { SAMPLE });
+        let weight = if number < SAMPLE { 1 } else { SAMPLE };
+        let started = std::time::Instant::now();
         let result = action();
         let nanoseconds = started.elapsed().as_nanos() as u64 * weight;
         rule.counts.update(|counts| counts + Counts { nanoseconds, ..Counts::default() });
@@ -253,10 +327,9 @@ impl Cycle {
             cause: self.runaway.rule_of(cause),
             depth: cause.depth as usize + 1,
         };
-        self.recording
-            .borrow_mut()
-            .iter_mut()
-            .for_each(|recording| recording.firings.push(firing.clone()));
+        if let Some(recording) = self.recording.borrow_mut().as_mut() {
+            recording.firings.push(firing.clone());
+        }
         self.cx.trace(|| TraceEvent::Firing(firing));
         Ok(())
     }

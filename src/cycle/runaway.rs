@@ -3,11 +3,14 @@
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
+use smallvec::SmallVec;
 
+use crate::catalog::{RuleId, TableId};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::network::{Cause, Context, RuleNode};
+use crate::transition::EntryId;
 
 pub struct Runaway {
     pub depth_limit: Cell<u64>,
@@ -22,7 +25,17 @@ pub struct Runaway {
 struct Link {
     /// Weak, as the links outlast their transition.
     rule: Weak<RuleNode>,
+    /// The deepest of the firings that caused it, and the others.
     cause: Cause,
+    others: Box<[Cause]>,
+    row: Option<HeardRow>,
+}
+
+/// The row that a row rule fires for.
+#[derive(Clone, Copy, PartialEq)]
+pub struct HeardRow {
+    pub table: TableId,
+    pub entry: EntryId,
 }
 
 impl Link {
@@ -57,14 +70,46 @@ impl Runaway {
 
     /// Counts a firing, and gives it as the cause of what follows.
     #[inline]
-    pub(super) fn admit(&self, rule: &Rc<RuleNode>, cause: Cause) -> Result<Cause> {
-        self.firings.borrow_mut().push(Link { rule: Rc::downgrade(rule), cause });
+    pub(super) fn admit(
+        &self,
+        rule: &Rc<RuleNode>,
+        causes: &[Cause],
+        row: Option<HeardRow>,
+    ) -> Result<Cause> {
+        let cause = causes.iter().copied().max().unwrap_or_default();
+        let others = if causes.len() > 1 { causes.into() } else { Box::default() };
+        self.firings.borrow_mut().push(Link { rule: Rc::downgrade(rule), cause, others, row });
         if u64::from(cause.depth) >= self.depth_limit.get() {
             return Err(
                 self.stopped(&format!("a chain of {} firings", self.depth_limit.get()), "depth")
             );
         }
         Ok(self.latest())
+    }
+
+    /// The rules that fired for `row` on the way to `causes`. None of the first `since` firings did.
+    pub(super) fn rules_behind(
+        &self,
+        causes: &[Cause],
+        row: HeardRow,
+        since: u32,
+    ) -> SmallVec<[RuleId; 2]> {
+        let firings = self.firings.borrow();
+        let mut rules = SmallVec::new();
+        let mut unvisited = SmallVec::<[Cause; 4]>::from_slice(causes);
+        let mut seen = HashSet::new();
+        while let Some(Cause { firing, .. }) = unvisited.pop() {
+            if firing <= since || !seen.insert(firing) {
+                continue;
+            }
+            let link = &firings[firing as usize - 1];
+            if link.row == Some(row) {
+                rules.extend(link.rule.upgrade().map(|rule| rule.id));
+            }
+            unvisited.push(link.cause);
+            unvisited.extend_from_slice(&link.others);
+        }
+        rules
     }
 
     pub(super) fn latest(&self) -> Cause {

@@ -13,12 +13,12 @@ impl Slot {
     pub const FIRST: Self = Self(0);
 
     #[inline]
-    pub fn at(index: usize) -> Self {
+    pub const fn at(index: usize) -> Self {
         Self(index as u32)
     }
 
     #[inline]
-    pub fn index(self) -> usize {
+    pub const fn index(self) -> usize {
         self.0 as usize
     }
 
@@ -35,7 +35,7 @@ impl Slot {
     }
 
     /// The slot that is `count` further on.
-    pub fn plus(self, count: usize) -> Self {
+    pub const fn plus(self, count: usize) -> Self {
         Self::at(self.index() + count)
     }
 }

@@ -5,7 +5,10 @@ use crate::network::joins::join::Join;
 use crate::network::joins::plan::{JoinPlan, JoinStep};
 use crate::network::{Network, Relation, RuleNode};
 use crate::plan::Describer;
-use crate::plan::{Block, Command, Effect, Form, Operator, Presence, SubqueryForm, Variable};
+use crate::plan::{
+    Block, Command, Effect, Form, Operator, Presence, RowSpec, Rule, SubqueryForm, Variable,
+};
+use crate::syntax::ast::EventKind;
 use crate::time::seconds;
 
 /// One row of `explain rule`.
@@ -26,6 +29,9 @@ pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
     let mut explanation = Explanation { net, lines: Vec::new(), described: Vec::new() };
     for join in &rule.query.joins {
         explanation.join(join, None);
+    }
+    if let Some(spec) = &rule.plan.row {
+        explanation.row_rule(&rule.plan, spec);
     }
     for need in crate::plan::needs(&rule.plan) {
         let kept = need.horizon.map_or("for ever: no time bound".to_owned(), |horizon| {
@@ -49,8 +55,8 @@ pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
 
 fn action(command: &Command) -> String {
     let sql = match &command.form {
-        Form::Query { sql, .. } => sql.text(),
-        Form::Direct { .. } => unreachable!("a rule is compiled to queries to be explained"),
+        Form::Query { sql, .. } | Form::Direct { sql: Some(sql), .. } => sql.text(),
+        Form::Direct { .. } => unreachable!("a rule is compiled to SQL to be explained"),
     };
     let effect = match &command.effect {
         Effect::Run => String::new(),
@@ -63,6 +69,27 @@ fn action(command: &Command) -> String {
         "{}{effect}{sql}",
         if command.each_match { "for each match in the P-node: " } else { "" }
     )
+}
+
+/// A row rule's events, and the part of its `when` that we evaluate.
+pub(super) fn hearing(rule: &Rule, spec: &RowSpec) -> String {
+    let word = |event: &EventKind| match event {
+        EventKind::Append => "insert",
+        EventKind::Replace => "update",
+        EventKind::Delete => "delete",
+    };
+    let events: Vec<_> = spec.events.iter().map(word).collect();
+    let block = &rule.query.branches[0].block;
+    let mut tests: Vec<_> = block
+        .variables
+        .iter()
+        .map(|variable| Describer::alone(variable).conjunction(&*variable.selection))
+        .collect();
+    tests.push(Describer::of(block).conjunction(&block.conjuncts));
+    tests.retain(|test| !test.is_empty());
+    let when =
+        if tests.is_empty() { String::new() } else { format!(" when {}", tests.join(" and ")) };
+    format!("after {} on {}{when}", events.join(" or "), spec.table.name)
 }
 
 /// What the selection index can do with a selection.
@@ -139,6 +166,17 @@ impl Explanation<'_> {
             .any(|line| (line.part, &*line.subject, &line.detail) == (part, subject, &detail))
         {
             self.lines.push(Line { part, subject: subject.to_owned(), detail });
+        }
+    }
+
+    fn row_rule(&mut self, rule: &Rule, spec: &RowSpec) {
+        self.line("queue", &spec.table.name, hearing(rule, spec));
+        let indexed = rule.indexed_row();
+        if let Some(indexing) = indexing(indexed) {
+            self.line("index", &indexed.name, indexing);
+        }
+        if let Some(guard) = &spec.guard {
+            self.line("test", "by SQLite", action(guard));
         }
     }
 

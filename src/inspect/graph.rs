@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::explain::{derivation, join_plans, keys_of, memory_kind};
+use super::explain::{derivation, hearing, join_plans, keys_of, memory_kind};
 use crate::network::joins::join::{Join, Node};
 use crate::network::memories::alpha::Alpha;
 use crate::network::{Network, Relation, RuleNode};
-use crate::plan::Describer;
+use crate::plan::{Describer, Source};
 use crate::report::{NetworkNode, NodeKind};
 
 struct Graph<'a> {
@@ -23,7 +23,16 @@ pub fn graph(net: &Network, rules: &[Rc<RuleNode>]) -> Vec<NetworkNode> {
     let mut graph =
         Graph { net, nodes: Vec::new(), relations: HashMap::new(), alphas: HashMap::new() };
     for rule in rules {
-        let inputs = rule.query.joins.iter().map(|join| graph.join(join, None)).collect();
+        let mut inputs: Vec<_> =
+            rule.query.joins.iter().map(|join| graph.join(join, None)).collect();
+        if let Some(spec) = &rule.plan.row {
+            let table = graph.relation(&net.relation(&Source::Table(Rc::clone(&spec.table))));
+            inputs.push(graph.add(
+                NodeKind::Memory,
+                format!("queue: {}", hearing(&rule.plan, spec)),
+                vec![table],
+            ));
+        }
         graph.add(NodeKind::PNode, rule.plan.name.to_string(), inputs);
     }
     graph.nodes

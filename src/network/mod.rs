@@ -11,7 +11,7 @@
 //! that was reached updates its P-node.
 //!
 //! The folders import one way: [`aggregates`], [`memories`], [`selection`], [`temporal`], [`joins`],
-//! [`operators`], [`terminals`]. A stage reaches a later one only through the files beside this
+//! [`operators`], [`terminals`], [`rows`]. A stage reaches a later one only through the files beside this
 //! one: a [`Relation`] holds its operator, and the [`worklist`] wakes a memory's consumers.
 //!
 //! - Equal plans share a node, which lives for as long as some rule holds it.
@@ -26,6 +26,7 @@ mod journal;
 pub mod memories;
 mod operators;
 mod relation;
+mod rows;
 pub mod selection;
 mod temporal;
 mod terminals;
@@ -38,6 +39,7 @@ use std::rc::Rc;
 pub use context::{AlphaPolicy, Context};
 pub use journal::JournalMark;
 pub use relation::Relation;
+pub use rows::Hearing;
 pub use temporal::alarm::Schedule;
 pub use terminals::maintain::Repair;
 pub use terminals::matches::Matches;
@@ -49,10 +51,11 @@ use crate::error::Result;
 use crate::plan::{ColumnRead, Source};
 use crate::report::RowEvent;
 use crate::time::Instant;
-use crate::transition::Side;
+use crate::transition::{Change, DeltaSet, EntryId, KeyChange, SequencedChange, Side};
 use crate::value::Row;
 use crate::weak_map::WeakMap;
 use journal::Journal;
+use rows::{Audience, RowQueue};
 
 use temporal::alarm::Alarms;
 use worklist::{Consumer, Worklist};
@@ -85,6 +88,8 @@ pub struct Network {
     pub cx: Rc<Context>,
     feed: Feed,
     relations: WeakMap<Source, Relation>,
+    audiences: WeakMap<Rc<Table>, Audience>,
+    queue: RefCell<RowQueue>,
     join_plans: joins::plan::JoinPlans,
     next_rank: Cell<u64>,
     clock_before: Cell<Instant>,
@@ -113,6 +118,8 @@ impl Network {
             cx,
             feed,
             relations: WeakMap::default(),
+            audiences: WeakMap::default(),
+            queue: RefCell::default(),
             join_plans: joins::plan::JoinPlans::default(),
             next_rank: Cell::new(0),
             alarms: Alarms::default(),
@@ -158,18 +165,37 @@ impl Network {
     }
 
     /// Adds a change from the log to the next step.
-    pub fn record(&self, table: &Rc<Table>, statement: u64, old: Option<Row>, new: Option<Row>) {
-        if let Some(relation) = self.relations.get(&Source::Table(Rc::clone(table))) {
-            let first = relation.delta.borrow().changed().is_empty();
-            relation.delta.borrow_mut().record(table, statement, old, new);
-            if first {
-                self.enter(relation);
-            }
+    pub fn record(&self, Change { table, statement, old, new }: Change) {
+        let keys = KeyChange::of(&table, old.as_ref(), new.as_ref());
+        self.record_with(&table, keys, |delta| delta.record(&table, statement, old, new));
+    }
+
+    /// As [`Self::record`], for all that has become of a row which is new to this network.
+    pub fn record_net(&self, table: &Rc<Table>, start: Option<Row>, current: Option<Row>) {
+        let keys = KeyChange::of(table, start.as_ref(), current.as_ref());
+        self.record_with(table, keys, |delta| delta.record_net(start, current));
+    }
+
+    fn record_with(
+        &self,
+        table: &Rc<Table>,
+        keys: KeyChange,
+        record: impl FnOnce(&mut DeltaSet) -> EntryId,
+    ) {
+        let Some(relation) = self.relations.get(&Source::Table(Rc::clone(table))) else { return };
+        let first = relation.delta.borrow().changed().is_empty();
+        let entry = record(&mut relation.delta.borrow_mut());
+        if first {
+            self.enter(relation);
         }
+        self.enqueue(table, entry, keys);
     }
 
     /// Adds to the next step what the hook has recorded, in the tables that `wanted` accepts.
     pub fn gather(&self, wanted: impl Fn(&Table) -> bool) {
+        self.cx.capture.take_sequence(|SequencedChange { table, entry, keys }| {
+            self.enqueue(&table, entry, keys)
+        });
         self.cx.capture.take_written(wanted, |watch| {
             match self.relations.get(&Source::Table(Rc::clone(&watch.table))) {
                 Some(relation) => self.enter(relation),
@@ -199,6 +225,7 @@ impl Network {
     }
 
     fn take_step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
+        self.queue.borrow_mut().attribute(step.cause);
         let result = self.propagate(step, pending);
         if result.is_err() {
             // Some memories have had the tokens, and some have not.
@@ -228,6 +255,8 @@ impl Network {
         if let Some(fired) = step.fired.filter(|fired| fired.has_events_in_progress()) {
             self.wake_rule(Rc::clone(fired));
         }
+        // Only row rules ask what a firing descends from.
+        let traces_descent = step.cause != Cause::default() && self.queue.borrow().has_been_used();
         let rules = self.worklist.borrow().rules.len();
         for index in 0..rules {
             let rule = Rc::clone(&self.worklist.borrow().rules[index]);
@@ -235,7 +264,11 @@ impl Network {
                 continue;
             }
             self.cx.work.borrow_mut().rules_touched += 1;
+            let pending_before = traces_descent.then(|| rule.pending_count());
             rule.update(self, step).map_err(|error| error.in_rule(&rule.plan.name))?;
+            if pending_before.is_some_and(|before| rule.pending_count() > before) {
+                rule.note_cause(step.cause);
+            }
             if rule.is_pending() {
                 pending(&rule);
             }
@@ -304,6 +337,7 @@ impl Network {
         if !self.worklist.borrow().is_empty() || std::thread::panicking() {
             self.end_step();
         }
+        self.queue.borrow_mut().clear();
         empty(&mut self.used_rules.borrow_mut(), |rule| rule.end_transition());
         empty(&mut self.used_relations.borrow_mut(), |relation| relation.end_transition());
         if self.cx.budget.is_exceeded() {

@@ -37,8 +37,8 @@ pub struct Relation {
     pub(super) used: Cell<bool>,
     alphas: WeakMap<Selection, Alpha>,
     /// One for each of [`SPECIFIERS`].
-    indexes: RefCell<[SelectionIndex; 4]>,
-    offered: Cell<Vec<Offer>>,
+    indexes: RefCell<[SelectionIndex<Alpha>; 4]>,
+    offered: Cell<Vec<Offer<Alpha>>>,
     subscription: Option<Subscription>,
 }
 
@@ -119,7 +119,9 @@ impl Network {
                 .alphas
                 .insert(key, Alpha::new(Rc::clone(&relation), event, Rc::clone(selection)));
             let specifier = SPECIFIERS.iter().position(|other| *other == event).unwrap_or(0);
-            relation.indexes.borrow_mut()[specifier].insert(&alpha, &self.cx.sqlite);
+            let exact =
+                relation.indexes.borrow_mut()[specifier].insert(&alpha, selection, &self.cx.sqlite);
+            alpha.indexed_exactly.set(exact && relation.operator.is_none());
             alpha
         })
     }
@@ -160,7 +162,8 @@ impl Relation {
                     index.offer(row, &net.cx, &mut offered);
                     net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
                     offered.reverse();
-                    while let Some(Offer { alpha, needs_test }) = offered.pop() {
+                    while let Some(Offer { member: alpha, is_borderline }) = offered.pop() {
+                        let needs_test = is_borderline || !alpha.indexed_exactly.get();
                         let test = || {
                             Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row))
                         };

@@ -33,5 +33,8 @@ pub use query::{
     Block, Branch, ChangeSpec, Presence, Query, Source, Subquery, SubqueryForm, Variable,
 };
 pub use retention::{Need, needs};
-pub use rule::{Action, ColumnRead, Command, Effect, Form, Maintain, Notification, Rule, RuleKind};
+pub use rule::{
+    Action, ColumnRead, Command, Effect, Form, Maintain, Notification, RowSpec, Rule, RuleKind,
+    Selected,
+};
 pub use temporal::{HeldSince, Timer, Tracked, time_of};

@@ -23,7 +23,14 @@ type Path<'a> = Vec<&'a Block>;
 
 pub fn needs(rule: &Rule) -> Vec<Need> {
     let mut needs = Vec::new();
-    if rule.watched().iter().any(|table| table.event.is_some()) {
+    if let Some(spec) = &rule.row {
+        needs.extend(spec.table.event.is_some().then(|| Need {
+            table: Rc::clone(&spec.table),
+            variable: spec.table.name.clone(),
+            selection: Rc::default(),
+            horizon: (spec.events == [EventKind::Append]).then_some(0),
+        }));
+    } else if rule.watched().iter().any(|table| table.event.is_some()) {
         gather(&rule.query, true, &mut needs);
     }
     needs

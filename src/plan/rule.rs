@@ -6,9 +6,9 @@ use smallvec::SmallVec;
 
 use super::{Query, Variable};
 use crate::catalog::{Table, TableId};
-use crate::expr::{Expr, Slot};
+use crate::expr::{Expr, Selector, Slot};
 use crate::sqlite::Sql;
-use crate::syntax::ast::When;
+use crate::syntax::ast::{EventKind, RuleForm, When};
 use crate::value::Sorting;
 
 /// A rule's variables have slots from 0, in order of appearance. Their previous rows follow, and
@@ -16,6 +16,7 @@ use crate::value::Sorting;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
     pub name: Rc<str>,
+    pub form: RuleForm,
     pub priority: f64,
     pub deferred: bool,
     pub no_loop: bool,
@@ -24,11 +25,32 @@ pub struct Rule {
     /// terms of `order by`, and then the condition's scalar subqueries.
     pub query: Query,
     pub for_each: Option<Vec<Sorting>>,
+    pub row: Option<Box<RowSpec>>,
     pub action: Action,
     /// Every table and view that it names.
     pub mentions: SmallVec<[TableId; 2]>,
     /// The columns whose values the network must hold for it.
     pub reads: Box<[ColumnRead]>,
+}
+
+/// What a row rule has besides its query, whose two variables are `new` and `old`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RowSpec {
+    pub table: Rc<Table>,
+    pub events: Vec<EventKind>,
+    /// The values of which one must differ in an update. None means any.
+    pub columns: Vec<Expr>,
+    /// A query that has a row if the part of `when` that SQLite tests is true.
+    pub guard: Option<Command>,
+    pub reads_rowid: bool,
+    /// Whether it has a `raise(…)`.
+    pub raises: bool,
+}
+
+/// The rows of a table that pass some tests.
+pub struct Selected {
+    pub table: TableId,
+    pub selection: Rc<[Expr]>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -46,6 +68,10 @@ pub enum RuleKind<'a> {
     Event,
     /// A difference between its rows and its table's.
     Maintain(&'a Maintain),
+    /// The same, where duplicates count.
+    View(&'a Maintain),
+    /// Nothing: the row queue puts changes to it.
+    Row(&'a RowSpec),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -59,6 +85,10 @@ pub struct Command {
     pub effect: Effect,
     pub form: Form,
     pub each_match: bool,
+    /// Whether it reads the matches at all.
+    pub is_shared: bool,
+    /// Whether it is an insert, an update or a delete.
+    pub writes: bool,
     /// The shared variable whose matched rows it changes.
     pub target: Option<Slot>,
     /// Set if its form is direct, and its SQL an insert into the main database that ends with its one
@@ -84,7 +114,7 @@ pub struct Notification {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Form {
-    /// It reads nothing but the match, so we compute its values and bind them.
+    /// It reads nothing but the match, or is a row rule's: we compute its values and bind them.
     Direct { sql: Option<Rc<Sql>>, values: Box<[Expr]>, filter: Option<Box<Expr>> },
     /// A query over the P-node, whose table has these columns.
     Query { sql: Rc<Sql>, columns: Box<[Expr]> },
@@ -98,6 +128,8 @@ pub struct Maintain {
     pub columns: Vec<usize>,
     /// Whether the primary key is among them.
     pub keyed: bool,
+    /// For a materialized view, the columns by which a row is found again.
+    pub lookup: Vec<usize>,
     /// These take the values, then the row's locators.
     pub insert: Rc<Sql>,
     pub update: Rc<Sql>,
@@ -106,8 +138,30 @@ pub struct Maintain {
 }
 
 impl Rule {
+    /// A rule with no clauses, which has yet to learn what it names and reads.
+    pub fn new(name: &str, form: RuleForm, query: Query, action: Action) -> Self {
+        Self {
+            name: name.into(),
+            form,
+            priority: 0.0,
+            deferred: false,
+            no_loop: false,
+            when: None,
+            query,
+            for_each: None,
+            row: None,
+            action,
+            mentions: SmallVec::new(),
+            reads: Box::default(),
+        }
+    }
+
     pub fn kind(&self) -> RuleKind<'_> {
         match &self.action {
+            _ if let Some(spec) = &self.row => RuleKind::Row(spec),
+            Action::Maintain(view) if self.form == RuleForm::MaterializedView => {
+                RuleKind::View(view)
+            }
             Action::Maintain(maintain) => RuleKind::Maintain(maintain),
             Action::Commands(_) if self.is_dynamic() => RuleKind::Event,
             Action::Commands(_) => RuleKind::Pattern,
@@ -119,7 +173,44 @@ impl Rule {
     }
 
     pub fn is_dynamic(&self) -> bool {
-        self.variables().iter().any(|variable| variable.event.is_some())
+        self.row.is_some() || self.variables().iter().any(|variable| variable.event.is_some())
+    }
+
+    /// Of a row rule's `new` and `old`, the one whose selection an index can do most with.
+    pub fn indexed_row(&self) -> &Variable {
+        let worth = |variable: &&Variable| {
+            (
+                Selector::of_selection(&variable.selection).constraints().count(),
+                variable.selection.len(),
+            )
+        };
+        self.variables().iter().rev().max_by_key(worth).expect("a row rule has two variables")
+    }
+
+    /// A change can matter to it only if the row passes one of these, before or after.
+    pub fn selections(&self) -> Vec<Selected> {
+        if let Some(spec) = &self.row {
+            // A test of the side that does not exist says nothing of the row.
+            let selection = match spec.events[..] {
+                [_] => Rc::clone(&self.indexed_row().selection),
+                _ => Rc::default(),
+            };
+            return vec![Selected { table: spec.table.id, selection }];
+        }
+        let mut all = Vec::new();
+        for branch in &self.query.branches {
+            branch.block.visit(&mut |block| {
+                for variable in &block.variables {
+                    if let Some(table) = variable.source.table() {
+                        all.push(Selected {
+                            table: table.id,
+                            selection: Rc::clone(&variable.selection),
+                        });
+                    }
+                }
+            });
+        }
+        all
     }
 
     pub fn commands(&self) -> &[Command] {
@@ -131,7 +222,8 @@ impl Rule {
     }
 
     pub fn is_check(&self) -> bool {
-        self.commands().iter().any(|command| matches!(command.effect, Effect::Abort))
+        self.row.as_ref().is_some_and(|spec| spec.raises)
+            || self.commands().iter().any(|command| matches!(command.effect, Effect::Abort))
     }
 
     /// The tables whose changes it notices.

@@ -3,81 +3,82 @@
 use std::rc::Rc;
 
 use super::Rules;
-use super::rulebook::{Entry, Heading, Status};
+use super::Setting;
+use super::interplay::{Clash, roles};
+use super::rulebook::{Active, Entry, Heading, Nodes, Status};
 use crate::catalog::{History, RuleId, StoredRule};
 use crate::compile::{Compiled, Purpose, compile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::RuleNode;
 use crate::plan::Effect;
-use crate::syntax::ast::{self, Define, Manage, Name, Statement, Subject, Verb};
+use crate::syntax::ast::{
+    Define, Definition, IfExists, Manage, Name, RuleForm, Statement, Subject, Verb,
+};
 use crate::syntax::parse;
 use crate::transition::{Barrier, Logged};
 use crate::value::Sign;
 
 /// The syntax tree of a stored rule.
-pub fn parse_stored(rule: &StoredRule) -> Result<Box<ast::Rule>> {
+pub fn parse_stored(rule: &StoredRule) -> Result<Definition> {
     let damaged = |why| {
         Error::from(ErrorKind::Catalog(format!("its text in the rule catalog is damaged: {why}")))
     };
     match parse(&rule.definition).map(|parsed| parsed.statement) {
-        Ok(Statement::Define(define)) if define.rule.name.is(&rule.name) => {
-            Ok(Box::new(define.rule))
+        Ok(Statement::Define(define)) if define.definition.name().is(&rule.name) => {
+            Ok(define.definition)
         }
         Ok(_) => Err(damaged("it does not define this rule".to_owned())),
         Err(error) => Err(damaged(error.message())),
     }
 }
 
-/// The text that is stored for a rule which was parsed from `text`.
-fn definition(rule: &ast::Rule, text: &str) -> String {
-    format!("define {}", &text[rule.at.start..rule.at.end])
-}
-
-/// The table that a rule maintains, in lower case.
-pub fn maintained_by(rule: &ast::Rule) -> Option<String> {
-    rule.action.iter().find_map(|command| match &command.kind {
-        ast::CommandKind::Maintain(table, _) => Some(table.name.text.to_ascii_lowercase()),
-        _ => None,
-    })
-}
-
 impl Rules {
     /// Whether a rule is stored with this very text.
-    pub fn is_stored(&self, rule: &ast::Rule, text: &str) -> bool {
+    pub fn is_stored(&self, definition: &Definition, text: &str) -> bool {
         let book = self.book.borrow();
-        book.named(&rule.name.text)
-            .is_some_and(|entry| entry.stored.definition == definition(rule, text))
+        book.named(&definition.name().text)
+            .is_some_and(|entry| entry.stored.definition == definition.stored_text(text))
     }
 
     pub(super) fn compile(
         &self,
-        rule: &ast::Rule,
+        definition: &Definition,
         text: &str,
         purpose: Purpose,
-    ) -> Result<Compiled> {
+    ) -> Result<Vec<Compiled>> {
         self.engine.cx.work.borrow_mut().rules_compiled += 1;
-        compile(&self.engine.schema, rule, text, purpose)
+        compile(&self.engine.schema, definition, text, purpose)
     }
 
     /// Compiles a stored rule. An error has no place, as the text is not the caller's.
-    pub(super) fn compile_stored(&self, rule: &StoredRule, purpose: Purpose) -> Result<Compiled> {
-        self.compile(&*parse_stored(rule)?, &rule.definition, purpose).map_err(Error::unplaced)
+    pub(super) fn compile_stored(
+        &self,
+        rule: &StoredRule,
+        purpose: Purpose,
+    ) -> Result<Vec<Compiled>> {
+        self.compile(&parse_stored(rule)?, &rule.definition, purpose).map_err(Error::unplaced)
     }
 
-    /// Puts a rule in the network. Nothing fires yet.
-    pub(super) fn install(&self, id: RuleId, compiled: Compiled) -> Result<Rc<RuleNode>> {
+    /// Puts a rule's parts in the network. Nothing fires yet.
+    pub(super) fn install(&self, id: RuleId, parts: Vec<Compiled>) -> Result<Nodes> {
         let mut book = self.book.borrow_mut();
-        book.check_maintenance(&compiled.rule)?;
-        let node =
-            RuleNode::new(self.engine.cycle.network(compiled.rule.deferred), compiled.rule, id);
-        let signature = book.loops.add(id, &node.plan, compiled.writes);
-        book.set_status(id, Status::Active { node: Rc::clone(&node), signature });
-        if let Some(maintain) = node.plan.maintains() {
-            let barrier = Barrier::Maintained { rule: Rc::clone(&node.plan.name) };
-            self.engine.capture().raise(&maintain.table.name, barrier);
+        parts.iter().try_for_each(|part| book.check_maintenance(&part.rule))?;
+        let mut active = Active { nodes: Nodes::new(), signature: None, roles: Box::default() };
+        for Compiled { rule, writes, .. } in parts {
+            let node = RuleNode::new(self.engine.cycle.network(rule.deferred), rule, id);
+            // Only a rule of one part writes.
+            active.roles = roles(&node.plan, &writes);
+            active.signature = book.loops.add(id, &node.plan, writes);
+            if let Some(maintain) = node.plan.maintains() {
+                let barrier = Barrier::Maintained { rule: Rc::clone(&node.plan.name) };
+                self.engine.capture().raise(&maintain.table.name, barrier);
+            }
+            self.time.count_needs(&node.plan, Sign::Plus);
+            active.nodes.push(node);
         }
-        self.time.count_needs(&node.plan, Sign::Plus);
-        Ok(node)
+        let nodes = active.nodes.clone();
+        book.set_status(id, Status::Active(active));
+        Ok(nodes)
     }
 
     /// Takes a rule out of the network, or lifts what its suspension forbade.
@@ -93,52 +94,70 @@ impl Rules {
                     capture.lower(table, name);
                 }
             }
-            Status::Active { node, .. } => {
-                if let Some(maintain) = node.plan.maintains() {
-                    capture.lower(&maintain.table.name, name);
+            Status::Active(active) => {
+                for node in &active.nodes {
+                    if let Some(maintain) = node.plan.maintains() {
+                        capture.lower(&maintain.table.name, name);
+                    }
+                    self.time.count_needs(&node.plan, Sign::Minus);
                 }
-                self.time.count_needs(&node.plan, Sign::Minus);
             }
         }
         self.note_awake(id);
     }
 
     /// Makes a rule pending for the matches that exist: now, or at the commit if it is deferred.
-    pub(super) fn test_all_rows(&self, node: &Rc<RuleNode>) {
-        if node.plan.deferred {
+    pub(super) fn test_all_rows(&self, nodes: &[Rc<RuleNode>]) {
+        if let Some(node) = nodes.first()
+            && node.plan.deferred
+        {
             let activated = Logged::Activated { rule: Rc::clone(&node.plan.name) };
-            self.engine.capture().log.borrow_mut().push(activated);
-        } else {
+            return self.engine.capture().log.borrow_mut().push(activated);
+        }
+        for node in nodes {
             node.activate(&self.engine.cycle.immediate.network);
         }
     }
 
-    /// `define rule` and `install rule`. The file must have a catalog.
+    /// Stores a rule of any form, and activates it. The file must have a catalog.
     pub fn define(
         &self,
         define: &Define,
         text: &str,
         has_procedure: &dyn Fn(&str) -> bool,
     ) -> Result<()> {
-        let Define { rule, or_replace, activates } = define;
-        let name = &rule.name;
-        let former = self.book.borrow().named(&name.text).map(|entry| entry.stored.clone());
-        if former.is_some() && !or_replace {
-            return Err(Error::definition(format!("rule {} already exists", name.text), name.at));
-        }
-        let mut compiled = self.compile(rule, text, Purpose::Define)?;
-        for warning in std::mem::take(&mut compiled.warnings) {
-            self.warn(&name.text, warning);
-        }
-        for command in compiled.rule.commands() {
-            if let Effect::Call(procedure) = &command.effect
-                && !has_procedure(procedure)
-            {
-                let warning = format!(
-                    "procedure {procedure} is not registered on this connection, so firing here will fail"
-                );
-                self.warn(&name.text, warning);
+        let Define { definition, if_exists, activates } = define;
+        let name = definition.name();
+        let former = self
+            .book
+            .borrow()
+            .named(&name.text)
+            .map(|entry| (entry.stored.clone(), entry.heading.form));
+        if let Some((_, form)) = &former {
+            let is_view = |form| form == RuleForm::MaterializedView;
+            match if_exists {
+                IfExists::Keep => return Ok(()),
+                IfExists::Replace if is_view(*form) == is_view(definition.form()) => {}
+                _ => {
+                    return Err(Error::definition(
+                        format!("{} {} already exists", form.noun(), name.text),
+                        name.at,
+                    ));
+                }
             }
+        }
+        let former = former.map(|(stored, _)| stored);
+        if let Definition::View(view) = definition {
+            self.engine.change_catalog();
+            if let Some(former) = &former {
+                self.deactivate(former)?;
+                self.drop_view_table(&name.text, Setting::InTransaction)?;
+            }
+            self.create_view_table(view, text)?;
+        }
+        let parts = self.compile(definition, text, Purpose::Define)?;
+        for part in &parts {
+            self.warn_of(part, has_procedure);
         }
         self.engine.change_catalog();
         let store = self.engine.store();
@@ -146,9 +165,8 @@ impl Rules {
         let id = match &former {
             None => store.next_rule_id()?,
             Some(former) => {
-                let maintained =
-                    parse_stored(former).ok().and_then(|former| maintained_by(&former));
-                ever_active = former.ever_active && maintained == maintained_by(rule);
+                let maintained = parse_stored(former).ok().and_then(|former| former.maintained());
+                ever_active = former.ever_active && maintained == definition.maintained();
                 self.deactivate(former)?;
                 former.id
             }
@@ -158,42 +176,71 @@ impl Rules {
             name: name.text.clone(),
             active: false,
             ever_active,
-            definition: definition(rule, text),
+            definition: definition.stored_text(text),
         };
-        self.book.borrow_mut().insert(Entry::new(stored, Heading::of(rule)));
+        self.book.borrow_mut().insert(Entry::new(stored, Heading::of(definition)));
         if *activates {
-            self.activate(id, compiled).map_err(|error| error.or_at(name.at))
+            self.activate(id, parts).map_err(|error| error.or_at(name.at))
         } else {
             store.save_rule(&self.book.borrow().entries[&id].stored)
         }
     }
 
-    /// Activates an inactive rule, and warns if it may loop.
-    fn activate(&self, id: RuleId, compiled: Compiled) -> Result<()> {
-        let first_time = !self.book.borrow().entries[&id].stored.ever_active;
-        let node = self.install(id, compiled)?;
-        if first_time
-            && let Some(maintain) = node.plan.maintains()
-            && self.engine.schema.has_rows(&maintain.table)?
-        {
-            let table = &maintain.table.name;
-            return Err(Error::refused(format!(
-                "{table} must be empty before a rule can maintain it"
-            )));
+    fn warn_of(&self, compiled: &Compiled, has_procedure: &dyn Fn(&str) -> bool) {
+        let rule = &compiled.rule;
+        for warning in &compiled.warnings {
+            self.warn(&rule.name, warning.clone());
         }
+        for command in rule.commands() {
+            if let Effect::Call(procedure) = &command.effect
+                && !has_procedure(procedure)
+            {
+                let warning = format!(
+                    "procedure {procedure} is not registered on this connection, so firing here will fail"
+                );
+                self.warn(&rule.name, warning);
+            }
+        }
+    }
+
+    /// Activates an inactive rule, and warns of what it may do together with others.
+    fn activate(&self, id: RuleId, parts: Vec<Compiled>) -> Result<()> {
+        let first_time = !self.book.borrow().entries[&id].stored.ever_active;
+        let nodes = self.install(id, parts)?;
+        for node in &nodes {
+            if first_time
+                && let Some(maintain) = node.plan.maintains()
+                && self.engine.schema.has_rows(&maintain.table)?
+            {
+                let table = &maintain.table.name;
+                return Err(Error::refused(format!(
+                    "{table} must be empty before a rule can maintain it"
+                )));
+            }
+            node.start_history(self.engine.cycle.network(node.plan.deferred))?;
+        }
+        self.test_all_rows(&nodes);
         let mut book = self.book.borrow_mut();
         let stored = &mut book.entry(id).stored;
         stored.active = true;
         stored.ever_active = true;
         self.engine.store().save_rule(stored)?;
-        node.start_history(self.engine.cycle.network(node.plan.deferred))?;
-        self.test_all_rows(&node);
-        if let Status::Active { signature: Some(signature), .. } = &book.entries[&id].status
+        let name = |id: &RuleId| book.entries[id].stored.name.as_str();
+        let Status::Active(active) = &book.entries[&id].status else { return Ok(()) };
+        if let Some(signature) = &active.signature
             && let Some(ids) = book.loops.through(id, signature)
         {
-            let names: Vec<_> =
-                ids.iter().chain([&id]).map(|id| book.entries[id].stored.name.as_str()).collect();
-            self.warn(&node.plan.name, format!("it may start a loop: {}", names.join(" -> ")));
+            let names: Vec<_> = ids.iter().chain([&id]).map(name).collect();
+            self.warn(name(&id), format!("it may start a loop: {}", names.join(" -> ")));
+        }
+        if let Some(Clash { on_append, on_change, editor }) =
+            book.interplay.clash(id, &active.roles)
+        {
+            let [on_append, on_change, editor] = [&on_append, &on_change, &editor].map(name);
+            self.warn(name(&id), format!(
+"{on_append} and {on_change} keep one table, and may hear different stories of a row that {editor} edits: \
+write those two with \"create rule\", or keep the table as a materialized view"
+));
         }
         Ok(())
     }
@@ -205,7 +252,7 @@ impl Rules {
     }
 
     /// `activate`, `deactivate` and `drop`.
-    pub fn manage(&self, manage: &Manage) -> Result<()> {
+    pub fn manage(&self, manage: &Manage, setting: Setting) -> Result<()> {
         let &Manage { verb, subject, ref name, if_exists } = manage;
         let rules: Vec<StoredRule> = {
             let book = self.book.borrow();
@@ -213,8 +260,11 @@ impl Rules {
                 Subject::Ruleset => {
                     book.entries.values().filter(|entry| name.is(entry.ruleset())).collect()
                 }
-                Subject::Rule => book.named(&name.text).into_iter().collect(),
+                Subject::Rule | Subject::Only(_) => book.named(&name.text).into_iter().collect(),
             };
+            if let [entry] = entries[..] {
+                check_form(manage, entry.heading.form)?;
+            }
             entries.into_iter().map(|entry| entry.stored.clone()).collect()
         };
         if rules.is_empty() {
@@ -235,6 +285,20 @@ impl Rules {
                     self.deactivate(rule)?;
                     self.book.borrow_mut().remove(rule.id);
                     store.delete_rule(rule.id)?;
+                    if subject == Subject::Only(RuleForm::MaterializedView) {
+                        self.drop_view_table(&rule.name, setting)?;
+                    }
+                }
+                Verb::Refresh => {
+                    let nodes = self.active(&rule.name);
+                    if nodes.is_empty() {
+                        return Err(Error::refused(
+                            "it is not active: \"activate rule\" brings it up to date",
+                        )
+                        .in_rule(&rule.name));
+                    }
+                    self.engine.drop_caches();
+                    self.test_all_rows(&nodes);
                 }
             }
         }
@@ -242,9 +306,10 @@ impl Rules {
     }
 
     fn activate_stored(&self, rule: &StoredRule) -> Result<()> {
-        if let Some(node) = self.active(&rule.name) {
+        let nodes = self.active(&rule.name);
+        if let Some(node) = nodes.first() {
             if node.plan.maintains().is_some() {
-                self.test_all_rows(&node);
+                self.test_all_rows(&nodes);
             }
             return Ok(());
         }
@@ -263,6 +328,39 @@ impl Rules {
             Subject::Rule => {
                 Error::unknown("rule", &name.text, entries.map(|entry| &entry.stored.name), name.at)
             }
+            Subject::Only(form) => {
+                let alike = entries.filter(|entry| entry.heading.form == form);
+                Error::unknown(
+                    form.noun(),
+                    &name.text,
+                    alike.map(|entry| &entry.stored.name),
+                    name.at,
+                )
+            }
         }
     }
+}
+
+/// Refuses a statement that is for another form of rule than the one that it names.
+fn check_form(manage: &Manage, form: RuleForm) -> Result<()> {
+    let fits = match manage.subject {
+        Subject::Only(wanted) => wanted == form,
+        // That would leave its table behind.
+        Subject::Rule => manage.verb != Verb::Drop || form != RuleForm::MaterializedView,
+        Subject::Ruleset => true,
+    };
+    if fits {
+        return Ok(());
+    }
+    let Name { text, at } = &manage.name;
+    let noun = form.noun();
+    let hint = if manage.verb == Verb::Drop {
+        format!(": use \"drop {noun} {text}\"")
+    } else {
+        String::new()
+    };
+    Err(Error::definition(
+        format!("{text} is {} {noun}{hint}", if form == RuleForm::Assertion { "an" } else { "a" }),
+        *at,
+    ))
 }

@@ -8,11 +8,11 @@ use super::Rules;
 use super::define::parse_stored;
 use super::rulebook::{Entry, Status, Suspended};
 use crate::catalog::StoredRule;
-use crate::compile::{Purpose, compile_probe};
+use crate::compile::{Purpose, compile_probes};
 use crate::error::{ErrorKind, Result};
 use crate::network::{Feed, Network, RuleNode};
 use crate::report::{NetworkNode, RuleInfo, RuleState};
-use crate::syntax::ast::{Expr, Name, Subject, When};
+use crate::syntax::ast::{Expr, Name, RuleForm, Subject, When};
 use crate::time::seconds;
 use crate::value::{DatumRef, Row};
 
@@ -26,9 +26,10 @@ fn info(entry: &Entry) -> RuleInfo {
         name: entry.stored.name.clone(),
         ruleset: entry.ruleset().to_owned(),
         priority: entry.heading.priority,
+        form: entry.heading.form,
         state: match &entry.status {
             Status::Inactive => RuleState::Inactive,
-            Status::Active { .. } => RuleState::Active,
+            Status::Active(_) => RuleState::Active,
             Status::Suspended(suspension) if suspension.kind == Suspended::Asleep => {
                 RuleState::Asleep
             }
@@ -57,8 +58,11 @@ impl Rules {
             None => self.active_rules(|_| true),
         };
         let network = self.snapshot();
-        let nodes = rules.iter().map(|rule| self.rule_in(&network, rule, Purpose::Load));
-        Ok(crate::inspect::graph(&network, &nodes.collect::<Result<Vec<_>>>()?))
+        let mut nodes = Vec::new();
+        for rule in &rules {
+            nodes.extend(self.nodes_in(&network, rule, Purpose::Load)?);
+        }
+        Ok(crate::inspect::graph(&network, &nodes))
     }
 
     fn snapshot(&self) -> Network {
@@ -73,43 +77,50 @@ impl Rules {
     fn active_rules(&self, wanted: impl Fn(&RuleNode) -> bool) -> Vec<StoredRule> {
         let rulebook = self.book.borrow();
         let entries =
-            rulebook.entries.values().filter(|entry| entry.node().is_some_and(|node| wanted(node)));
+            rulebook.entries.values().filter(|entry| entry.nodes().iter().any(|node| wanted(node)));
         entries.map(|entry| entry.stored.clone()).collect()
     }
 
-    fn rule_in(
+    fn nodes_in(
         &self,
         network: &Network,
         rule: &StoredRule,
         purpose: Purpose,
-    ) -> Result<Rc<RuleNode>> {
-        let compiled =
+    ) -> Result<Vec<Rc<RuleNode>>> {
+        let parts =
             self.compile_stored(rule, purpose).map_err(|error| error.in_rule(&rule.name))?;
-        Ok(RuleNode::new(network, compiled.rule, rule.id))
+        Ok(parts.into_iter().map(|part| RuleNode::new(network, part.rule, rule.id)).collect())
     }
 
     pub fn explain(&self, name: &Name) -> Result<Vec<Row>> {
         let network = self.snapshot();
         let stored = self.stored(name)?;
-        let rule = self.rule_in(&network, &stored, Purpose::Explain)?;
-        let RuleInfo { state, ruleset, priority, .. } =
+        let nodes = self.nodes_in(&network, &stored, Purpose::Explain)?;
+        let RuleInfo { state, ruleset, priority, form, .. } =
             info(&self.book.borrow().entries[&stored.id]);
-        let kind = if rule.plan.is_dynamic() { "dynamic" } else { "pattern" };
-        let timing = if rule.plan.deferred { ", deferred" } else { "" };
-        let heading = format!("{state} {kind} rule in {ruleset}, priority {priority}{timing}");
-        let mut rows = vec![text_row(["rule", &stored.name, &heading])];
-        rows.extend(
-            crate::inspect::explain(&network, &rule)
-                .iter()
-                .map(|line| text_row([line.part, &line.subject, &line.detail])),
-        );
-        for table in rule.plan.watched() {
-            if let Some(after) = table.event.as_ref().and_then(|event| event.expire_after) {
-                let detail = format!(
-                    "rows are deleted {} seconds after no rule needs them",
-                    seconds(after).view()
-                );
-                rows.push(text_row(["expiry", &table.name, &detail]));
+        let plan = &nodes[0].plan;
+        let kind = match form {
+            RuleForm::Production if plan.is_dynamic() => {
+                format!("dynamic rule in {ruleset}, priority {priority}")
+            }
+            RuleForm::Production => format!("pattern rule in {ruleset}, priority {priority}"),
+            RuleForm::Row => format!("row rule in {ruleset}"),
+            RuleForm::Assertion | RuleForm::MaterializedView => form.noun().to_owned(),
+        };
+        let timing = if plan.deferred { ", deferred" } else { "" };
+        let mut rows = vec![text_row(["rule", &stored.name, &format!("{state} {kind}{timing}")])];
+        for node in &nodes {
+            for line in crate::inspect::explain(&network, node) {
+                rows.push(text_row([line.part, &line.subject, &line.detail]));
+            }
+            for table in node.plan.watched() {
+                if let Some(after) = table.event.as_ref().and_then(|event| event.expire_after) {
+                    let detail = format!(
+                        "rows are deleted {} seconds after no rule needs them",
+                        seconds(after).view()
+                    );
+                    rows.push(text_row(["expiry", &table.name, &detail]));
+                }
             }
         }
         Ok(rows)
@@ -117,9 +128,15 @@ impl Rules {
 
     pub fn why(&self, name: &Name, pick: Option<&Expr>) -> Result<Vec<Row>> {
         let stored = self.stored(name)?;
-        let probe = compile_probe(&self.engine.schema, &*parse_stored(&stored)?, pick)?;
-        let answers = crate::inspect::why(&self.snapshot(), &probe)
-            .map_err(|error| error.in_rule(&stored.name))?;
+        let mut answers = Vec::new();
+        for probe in
+            compile_probes(&self.engine.schema, &parse_stored(&stored)?, &stored.definition, pick)?
+        {
+            answers.extend(
+                crate::inspect::why(&self.snapshot(), &probe)
+                    .map_err(|error| error.in_rule(&stored.name))?,
+            );
+        }
         let note = if stored.active { "" } else { " (the rule is not active)" };
         let mut rows: Vec<_> = answers
             .iter()
@@ -145,17 +162,19 @@ impl Rules {
         let network = self.snapshot();
         let mut rows = Vec::new();
         for stored in self.active_rules(is_tested) {
-            let rule = self.rule_in(&network, &stored, Purpose::Load)?;
-            let count = match rule.count_matches(&network) {
-                // Two of its rows have one key.
-                Err(error)
-                    if rule.plan.maintains().is_some()
-                        && matches!(error.kind(), ErrorKind::Value(_)) =>
-                {
-                    1
-                }
-                count => count.map_err(|error| error.in_rule(&stored.name))?,
-            };
+            let mut count = 0;
+            for rule in self.nodes_in(&network, &stored, Purpose::Load)? {
+                count += match rule.count_matches(&network) {
+                    // Two of its rows have one key.
+                    Err(error)
+                        if rule.plan.maintains().is_some()
+                            && matches!(error.kind(), ErrorKind::Value(_)) =>
+                    {
+                        1
+                    }
+                    count => count.map_err(|error| error.in_rule(&stored.name))?,
+                };
+            }
             network.end_transition();
             rows.extend(
                 (count > 0).then(|| {

@@ -23,7 +23,7 @@ enum Family {
 struct Loaded {
     heading: Heading,
     /// `None` if it is inactive.
-    compiled: Option<Result<Compiled>>,
+    compiled: Option<Result<Vec<Compiled>>>,
 }
 
 impl Rules {
@@ -73,11 +73,14 @@ impl Rules {
             return self.read_alone(stored);
         };
         if let Family::Alike(template, heading) = family {
-            let compiled = Some(template.fill(&self.engine.schema, &shape));
+            let compiled =
+                Some(template.fill(&self.engine.schema, &shape).map(|filled| vec![filled]));
             return Loaded { heading: heading.clone(), compiled };
         }
         let loaded = self.read_alone(stored);
-        if let (Family::Single, Some(Ok(sample))) = (&family, &loaded.compiled) {
+        if let (Family::Single, Some(Ok(parts))) = (&family, &loaded.compiled)
+            && let [sample] = parts.as_slice()
+        {
             *family = match Template::new(&self.engine.schema, &shape, &stored.definition, sample) {
                 Some(template) => Family::Alike(Box::new(template), loaded.heading.clone()),
                 None => Family::Unlike,
@@ -88,12 +91,12 @@ impl Rules {
 
     fn read_alone(&self, stored: &StoredRule) -> Loaded {
         let syntax = parse_stored(stored);
-        let heading = syntax.as_deref().map(Heading::of).unwrap_or_default();
-        let compile = || self.compile(&*syntax?, &stored.definition, Purpose::Load);
+        let heading = syntax.as_ref().map(Heading::of).unwrap_or_default();
+        let compile = || self.compile(&syntax?, &stored.definition, Purpose::Load);
         Loaded { heading, compiled: stored.active.then(compile) }
     }
 
-    fn install_or_suspend(&self, id: RuleId, compiled: Result<Compiled>) -> Result<()> {
+    fn install_or_suspend(&self, id: RuleId, compiled: Result<Vec<Compiled>>) -> Result<()> {
         let asleep = self.is_asleep(id);
         if asleep && compiled.is_ok() {
             return self.suspend(id, Suspended::Asleep, "its tables are being rebuilt".to_owned());

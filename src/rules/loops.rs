@@ -69,6 +69,9 @@ fn wakes(rule: &Rule, variable: &Variable) -> Vec<Wake> {
 impl Signature {
     /// `None` for a rule that is in no loop worth a warning.
     fn of(rule: &Rule, writes: Vec<Write>) -> Option<Self> {
+        if rule.row.is_some() {
+            return None;
+        }
         let mut tested = Vec::new();
         for branch in
             rule.query.branches[0].block.subqueries.iter().flat_map(|subquery| subquery.branches())

@@ -5,15 +5,16 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::Rules;
-use super::define::{maintained_by, parse_stored};
-use super::rulebook::{Status, Suspended, Suspension};
+use super::define::parse_stored;
+use super::rename::ColumnRename;
+use super::rulebook::{Nodes, Status, Suspended, Suspension};
 use crate::catalog::{EventDefinition, RuleId, Table};
 use crate::compile::Purpose;
 use crate::error::{Error, Result};
-use crate::network::RuleNode;
+
 use crate::plan::Rule;
 use crate::sqlite::Effects;
-use crate::syntax::ast::EventKind;
+
 use crate::syntax::names_in;
 use crate::transition::{Barrier, ColumnMatch, Logged, Restatement};
 
@@ -28,9 +29,9 @@ pub struct Migration {
 
 /// A table that was renamed, perhaps to be copied back and dropped.
 #[derive(Clone)]
-struct RenamedCopy {
-    name: String,
-    original: String,
+pub struct RenamedCopy {
+    pub name: String,
+    pub original: String,
 }
 
 /// A `create`, `drop` or `alter` that SQLite has just run.
@@ -38,6 +39,7 @@ pub struct SchemaChange<'a> {
     pub effects: &'a Effects,
     /// The name that it gave a table of the main database.
     pub new_name: Option<String>,
+    pub column_rename: Option<ColumnRename>,
     pub setting: Setting,
 }
 
@@ -126,13 +128,21 @@ impl Rules {
     /// Binds the rules to the schema as a change has left it.
     pub fn follow_schema(&self, change: &SchemaChange<'_>) -> Result<()> {
         let effects = change.effects;
-        let mut if_broken = IfBroken::RefuseChange;
-        if change.setting == Setting::InTransaction {
-            self.edit_migration(|migration| migration.note(change));
-            if_broken = IfBroken::Sleep;
-        }
         let mut tables = effects.redefined.clone();
         tables.extend(change.new_name.clone());
+        if let Some(rename) = &change.column_rename {
+            self.follow_column_rename(rename)?;
+        }
+        self.edit_migration(|migration| migration.note(change));
+        let mut if_broken = IfBroken::Sleep;
+        if change.setting == Setting::Alone {
+            for table in &tables {
+                self.engine.schema.forget(self.engine.schema.id(table));
+            }
+            tables.extend(self.follow_table_renames()?);
+            self.restore_migration(None);
+            if_broken = IfBroken::RefuseChange;
+        }
         if let Some(name) = &effects.created_virtual {
             tables.extend(self.claimable_by(name));
         }
@@ -140,7 +150,10 @@ impl Rules {
         // Foreign keys may have changed a table of a rule that has just gone to sleep.
         let capture = self.engine.capture();
         capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
-        self.restate_log(if change.new_name.is_none() { effects.altered.as_deref() } else { None })
+        self.restate_log(
+            if change.new_name.is_none() { effects.altered.as_deref() } else { None },
+            &[],
+        )
     }
 
     /// The watched tables that SQLite may take for a virtual table's own, going by their names.
@@ -155,15 +168,38 @@ impl Rules {
     /// any slept.
     pub fn end_migration(&self) -> Result<bool> {
         let Some(migration) = self.migration() else { return Ok(false) };
+        let renamed = self.renamed_tables()?;
+        let tables = self.follow_table_renames()?;
         self.restore_migration(None);
         self.time.check_time_columns()?;
-        if migration.asleep.is_empty() {
+        if migration.asleep.is_empty() && tables.is_empty() {
             return Ok(false);
         }
         self.engine.change_catalog();
-        self.rebind(&[], IfBroken::RefuseCommit)?;
-        self.restate_log(None)?;
+        self.rebind(&tables, IfBroken::RefuseCommit)?;
+        self.restate_log(None, &renamed)?;
         Ok(true)
+    }
+
+    /// Wakes the rules that sleep and can. Says whether any slept.
+    pub fn wake(&self) -> Result<bool> {
+        if self.migration().is_none_or(|migration| migration.asleep.is_empty()) {
+            return Ok(false);
+        }
+        self.rebind(&[], IfBroken::Sleep)?;
+        self.restate_log(None, &[])?;
+        Ok(true)
+    }
+
+    /// The tables that this transaction has renamed, and whose old names nothing has taken.
+    pub(super) fn renamed_tables(&self) -> Result<Vec<RenamedCopy>> {
+        let mut renamed = Vec::new();
+        for copy in self.migration().iter().flat_map(|migration| &migration.copies) {
+            if self.engine.schema.main_table(&copy.original)?.is_none() {
+                renamed.push(copy.clone());
+            }
+        }
+        Ok(renamed)
     }
 
     /// Makes a table's rows events, or with `None` ordinary rows again.
@@ -180,7 +216,7 @@ impl Rules {
 
     /// Restates what deferred rules have yet to see of the tables that have been redefined, unless
     /// their rebuilding is still under way. `altered` has just had a column changed.
-    fn restate_log(&self, altered: Option<&str>) -> Result<()> {
+    fn restate_log(&self, altered: Option<&str>, renamed: &[RenamedCopy]) -> Result<()> {
         let log = &self.engine.capture().log;
         let mut logged = Vec::<Rc<Table>>::new();
         for entry in log.borrow().unread() {
@@ -192,7 +228,12 @@ impl Rules {
         }
         let mut restated = BTreeSet::new();
         for was in logged {
-            let Some(now) = self.engine.schema.main_table(&was.name)? else { continue };
+            let moved = renamed.iter().find(|table| table.original.eq_ignore_ascii_case(&was.name));
+            let Some(now) =
+                self.engine.schema.main_table(moved.map_or(&was.name, |table| &table.name))?
+            else {
+                continue;
+            };
             let has_copy = self
                 .migration()
                 .is_some_and(|migration| migration.copies_of(&was.name).next().is_some());
@@ -239,9 +280,11 @@ impl Rules {
         for (id, was) in ids.into_iter().zip(suspensions) {
             match self.reinstall(id, was) {
                 // A change that breaks nothing may still change what a name or a `*` means.
-                Ok(node) if node.plan.maintains().is_some() => self.test_all_rows(&node),
-                Ok(node) if was.is_some() && node.plan.is_check() && !node.plan.is_dynamic() => {
-                    self.test_all_rows(&node)
+                Ok(nodes) if nodes[0].plan.maintains().is_some() => self.test_all_rows(&nodes),
+                Ok(nodes)
+                    if was.is_some() && nodes[0].plan.is_check() && !nodes[0].plan.is_dynamic() =>
+                {
+                    self.test_all_rows(&nodes)
                 }
                 Ok(_) => {}
                 Err(error) if error.is_transient() => return Err(error),
@@ -264,11 +307,11 @@ impl Rules {
         Ok(())
     }
 
-    fn reinstall(&self, id: RuleId, was: Option<Suspended>) -> Result<Rc<RuleNode>> {
+    fn reinstall(&self, id: RuleId, was: Option<Suspended>) -> Result<Nodes> {
         let stored = self.book.borrow().entries[&id].stored.clone();
         let compiled = self.compile_stored(&stored, Purpose::Recheck)?;
         if was != Some(Suspended::Broken)
-            && let Some(copy) = self.renamed_copy(&compiled.rule)
+            && let Some(copy) = compiled.iter().find_map(|part| self.renamed_copy(&part.rule))
         {
             return Err(Error::refused(format!(
                 "{copy}, a renamed copy of its table, is still there"
@@ -291,12 +334,11 @@ impl Rules {
         let stored = &book.entries[&id].stored;
         // It may not even parse, so any name in its condition may be a table's.
         let syntax = parse_stored(stored).ok();
-        let condition = syntax.as_ref().map_or(0..stored.definition.len(), |rule| {
-            rule.name.at.end..rule.action.first().map_or(rule.at.end, |command| command.at.start)
-        });
-        let mut unvisited = names_in(&stored.definition[condition]);
-        unvisited.extend(syntax.as_deref().and_then(maintained_by));
-        let on = syntax.and_then(|rule| rule.on);
+        let watching = syntax.as_ref().map(|syntax| syntax.watching());
+        let mut unvisited = names_in(
+            watching.map_or(&stored.definition, |at| &stored.definition[at.start..at.end]),
+        );
+        unvisited.extend(syntax.as_ref().and_then(|syntax| syntax.maintained()));
         let rule = Rc::<str>::from(stored.name.as_str());
         let barrier = |inserts| match kind {
             Suspended::Asleep => Barrier::Asleep { rule: Rc::clone(&rule), inserts },
@@ -312,9 +354,8 @@ impl Rules {
                 self.engine.schema.view_text(&name)?.iter().flat_map(|view| names_in(view)),
             );
             // An append that the rule would miss is let in only to fill a table that is being rebuilt.
-            let misses_appends = on
-                .as_ref()
-                .is_some_and(|on| on.kind == EventKind::Append && on.table.name.is(&name));
+            let misses_appends =
+                syntax.as_ref().is_some_and(|syntax| syntax.hears_inserts_into(&name));
             let is_rebuilt = migration.redefined.contains(&name.to_ascii_lowercase());
             self.engine.capture().raise(&name, barrier(is_rebuilt || !misses_appends));
             // A renamed copy may be given its name back.

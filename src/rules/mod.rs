@@ -13,10 +13,13 @@
 
 mod define;
 mod inspect;
+mod interplay;
 mod load;
 mod loops;
 mod migration;
+mod rename;
 mod rulebook;
+mod views;
 
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
@@ -51,8 +54,9 @@ impl Rules {
         }
     }
 
-    pub fn active(&self, name: &str) -> Option<Rc<RuleNode>> {
-        self.book.borrow().named(name)?.node().cloned()
+    /// The nodes of an active rule: one, or for an assertion one for each of its parts.
+    pub fn active(&self, name: &str) -> Vec<Rc<RuleNode>> {
+        self.book.borrow().named(name).map(|entry| entry.nodes().to_vec()).unwrap_or_default()
     }
 
     pub fn warnings(&self) -> Ref<'_, Vec<Warning>> {

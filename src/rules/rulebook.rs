@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
+use super::interplay::{Interplay, Role};
 use super::loops::{Loops, Signature};
 use crate::catalog::{RuleId, StoredRule, TableId};
 
 use crate::error::{ErrorKind, Result};
 use crate::network::{Counts, RuleNode};
 use crate::plan::Rule;
-use crate::syntax::ast;
+use crate::syntax::ast::{Definition, RuleForm};
 use crate::value::Sign;
 
 const DEFAULT_RULESET: &str = "default_rules";
@@ -29,13 +31,24 @@ pub struct Entry {
 pub struct Heading {
     ruleset: Option<Rc<str>>,
     pub priority: f64,
+    pub form: RuleForm,
 }
 
 pub enum Status {
     Inactive,
-    Active { node: Rc<RuleNode>, signature: Option<Rc<Signature>> },
+    Active(Active),
     Suspended(Box<Suspension>),
 }
+
+/// A rule in a network.
+pub struct Active {
+    /// One, or for an assertion one for each of its parts.
+    pub nodes: Nodes,
+    pub signature: Option<Rc<Signature>>,
+    pub roles: Box<[Role]>,
+}
+
+pub type Nodes = SmallVec<[Rc<RuleNode>; 1]>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Suspended {
@@ -65,6 +78,7 @@ pub struct Rulebook {
     pub entries: BTreeMap<RuleId, Entry>,
     pub suspended: BTreeSet<RuleId>,
     pub loops: Loops,
+    pub interplay: Interplay,
     /// By name in lower case.
     ids: HashMap<Box<str>, RuleId>,
     mentioners: HashMap<TableId, BTreeSet<RuleId>>,
@@ -74,10 +88,17 @@ pub struct Rulebook {
     pub unsure_guards: BTreeSet<TableId>,
 }
 
+fn toggle(ids: &mut BTreeSet<RuleId>, id: RuleId, sign: Sign) {
+    match sign {
+        Sign::Plus => ids.insert(id),
+        Sign::Minus => ids.remove(&id),
+    };
+}
+
 impl Heading {
-    pub fn of(rule: &ast::Rule) -> Self {
-        let ruleset = rule.ruleset.as_ref().map(|name| name.text.as_str().into());
-        Self { ruleset, priority: rule.priority }
+    pub fn of(definition: &Definition) -> Self {
+        let ruleset = definition.ruleset().map(|name| name.text.as_str().into());
+        Self { ruleset, priority: definition.priority(), form: definition.form() }
     }
 }
 
@@ -90,8 +111,8 @@ impl Entry {
         self.heading.ruleset.as_deref().unwrap_or(DEFAULT_RULESET)
     }
 
-    pub fn node(&self) -> Option<&Rc<RuleNode>> {
-        if let Status::Active { node, .. } = &self.status { Some(node) } else { None }
+    pub fn nodes(&self) -> &[Rc<RuleNode>] {
+        if let Status::Active(active) = &self.status { &active.nodes } else { &[] }
     }
 
     pub fn suspension(&self) -> Option<&Suspension> {
@@ -99,7 +120,7 @@ impl Entry {
     }
 
     pub fn counts(&self) -> Counts {
-        self.node().map_or(self.earlier, |node| self.earlier + node.counts.get())
+        self.nodes().iter().fold(self.earlier, |sum, node| sum + node.counts.get())
     }
 }
 
@@ -157,22 +178,29 @@ impl Rulebook {
     }
 
     fn index(&mut self, id: RuleId, status: &Status, sign: Sign) {
-        let add = sign == Sign::Plus;
-        let toggle =
-            |ids: &mut BTreeSet<RuleId>| if add { ids.insert(id) } else { ids.remove(&id) };
-        let (node, signature) = match status {
-            Status::Inactive => return,
-            Status::Suspended(_) => {
-                toggle(&mut self.suspended);
-                return;
+        match status {
+            Status::Inactive => {}
+            Status::Suspended(_) => toggle(&mut self.suspended, id, sign),
+            Status::Active(Active { nodes, signature, roles }) => {
+                if sign == Sign::Plus {
+                    self.interplay.add(id, roles);
+                } else {
+                    self.interplay.remove(id, roles);
+                    if let Some(signature) = signature {
+                        self.loops.remove(id, signature);
+                    }
+                }
+                for node in nodes {
+                    self.index_node(node, sign);
+                }
             }
-            Status::Active { node, signature } => (node, signature),
-        };
-        for table in &node.plan.mentions {
-            toggle(self.mentioners.entry(*table).or_default());
         }
-        if !add && let Some(signature) = signature {
-            self.loops.remove(id, signature);
+    }
+
+    fn index_node(&mut self, node: &Rc<RuleNode>, sign: Sign) {
+        let add = sign == Sign::Plus;
+        for table in &node.plan.mentions {
+            toggle(self.mentioners.entry(*table).or_default(), node.id, sign);
         }
         let maintained = node.plan.maintains().map(|maintain| &maintain.table);
         for table in node.plan.watched().into_iter().chain(maintained) {
@@ -213,7 +241,7 @@ impl Rulebook {
                 && let Some(maintain) = rule.plan.maintains()
             {
                 let dependents =
-                    self.mentioning(maintain.table.id).filter_map(|id| self.entries[&id].node());
+                    self.mentioning(maintain.table.id).flat_map(|id| self.entries[&id].nodes());
                 unranked.extend(dependents.filter(|other| other.plan.maintains().is_some()));
             }
         }

@@ -105,7 +105,7 @@ impl Host for Session {
         self.state.notify(Notice::Notification(notification));
     }
 
-    fn active_rule(&self, name: &str) -> Option<Rc<RuleNode>> {
+    fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>> {
         self.rules.active(name)
     }
 

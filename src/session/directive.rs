@@ -6,8 +6,9 @@ use super::txn::Intent;
 use crate::compile::standalone_sql;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
+use crate::rules::Setting;
 use crate::syntax::ast::{
-    self, Command, CommandKind, Core, Define, Item, Micros, Name, Select, Statement,
+    self, Command, CommandKind, Core, Define, IfExists, Item, Micros, Name, Select, Statement,
 };
 use crate::syntax::{Class, classify, parse, statements, token_at};
 use crate::value::Row;
@@ -34,7 +35,14 @@ impl Session {
             Statement::CheckRules => return self.reading(|| rules.check_rules()),
             Statement::Transition(_) => unreachable!("data commands run as SQL"),
             Statement::Define(define) => self.define(define, text)?,
-            Statement::Manage(manage) => self.edit(|| rules.manage(manage))?,
+            Statement::Manage(manage) => {
+                let setting = if self.sqlite().is_autocommit() {
+                    Setting::Alone
+                } else {
+                    Setting::InTransaction
+                };
+                self.edit(|| rules.manage(manage, setting))?;
+            }
             Statement::ProcessRules if self.sqlite().is_autocommit() => {}
             Statement::ProcessRules => self.atomically(|| self.run_deferred_rules(Allowed::All))?,
             Statement::SetDepthLimit(limit) => runaway.depth_limit.set(*limit),
@@ -93,9 +101,16 @@ impl Session {
     }
 
     fn define(&self, define: &Define, text: &str) -> Result<()> {
-        self.edit(|| {
+        self.atomically(|| {
+            let rows = self.engine.capture().tally().all;
             self.file.require_catalog(&self.time)?;
-            self.rules.define(define, text, &|name| self.callbacks.has_procedure(name))
+            self.rules.define(define, text, &|name| self.callbacks.has_procedure(name))?;
+            self.finish_edit(rows)?;
+            // Those that slept while a view was made anew must not hear it being filled.
+            if define.definition.maintained().is_some() && self.rules.wake()? {
+                self.finish_edit(rows)?;
+            }
+            Ok(())
         })
     }
 
@@ -146,10 +161,15 @@ impl Session {
             Class::Ours if let Statement::Define(define) = parse(text)?.statement => {
                 self.file.read_catalog_edits();
                 self.sync()?;
-                if self.rules.is_stored(&define.rule, text) {
+                if self.rules.is_stored(&define.definition, text) {
                     return Ok(());
                 }
-                self.define(&Define { or_replace: true, ..*define }, text)
+                let if_exists = if define.if_exists == IfExists::Keep {
+                    IfExists::Keep
+                } else {
+                    IfExists::Replace
+                };
+                self.define(&Define { if_exists, ..*define }, text)
             }
             _ => execute(text),
         }

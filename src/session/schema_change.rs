@@ -6,7 +6,7 @@ use super::{Analysis, Session};
 use crate::catalog::guard;
 use crate::error::Result;
 use crate::rules::{SchemaChange, Setting};
-use crate::syntax::renamed_to;
+use crate::syntax::{renamed_column, renamed_to};
 use crate::transition::Writer;
 
 impl Session {
@@ -42,6 +42,12 @@ impl Session {
         let effects = analysis.effects();
         let capture = self.engine.capture();
         let rows = capture.tally().all;
+        let mut column_rename = None;
+        if let Some(table) = &effects.altered
+            && let Some([old, new]) = renamed_column(&analysis.text)
+        {
+            column_rename = Some(self.rules.plan_column_rename(table, old, new)?);
+        }
         let writer = capture.write_as(effects.dropped.clone().map_or(Writer::Anyone, Writer::Drop));
         run()?;
         drop(writer);
@@ -54,7 +60,12 @@ impl Session {
             guard::remove(self.sqlite(), new_name)?;
         }
         let setting = if txn.owns_transaction() { Setting::Alone } else { Setting::InTransaction };
-        self.rules.follow_schema(&SchemaChange { effects: &effects, new_name, setting })?;
+        self.rules.follow_schema(&SchemaChange {
+            effects: &effects,
+            new_name,
+            column_rename,
+            setting,
+        })?;
         self.finish_edit(rows)?;
         txn.commit()
     }

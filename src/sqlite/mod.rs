@@ -2,6 +2,7 @@
 
 mod exact;
 mod functions;
+mod raise;
 mod raw;
 mod subtype;
 
@@ -13,6 +14,7 @@ use hashbrown::HashMap;
 use rusqlite::Connection;
 
 pub use functions::{Function, FunctionKind, Functions};
+pub use raise::Raised;
 pub use raw::on_our_own_behalf;
 pub use raw::{
     Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, MatchRows,
@@ -41,6 +43,7 @@ pub struct Sqlite {
     pub matches: Rc<MatchRows>,
     pub functions: Functions,
     pub byte_limit: Rc<ByteLimit>,
+    raised: Rc<RefCell<Option<Raised>>>,
     collations: RefCell<HashMap<String, Rc<Compare>>>,
     /// What `changes()` should say, while our own writes are what SQLite remembers.
     callers_changes: Rc<Cell<Option<u64>>>,
@@ -62,6 +65,8 @@ impl Sqlite {
             return Err(Error::refused("this build of SQLite lacks the pre-update hook"));
         }
         exact::register(&connection)?;
+        let raised = Rc::default();
+        raise::register(&connection, &raised)?;
         subtype::register(&connection)?;
         let callers_changes = Rc::new(Cell::new(None));
         let changes = Rc::clone(&callers_changes);
@@ -87,6 +92,7 @@ impl Sqlite {
             matches: Rc::default(),
             functions: Functions::default(),
             byte_limit: Rc::default(),
+            raised,
             collations: RefCell::default(),
             callers_changes,
             undone_changes,
@@ -254,6 +260,17 @@ impl Sqlite {
     #[inline]
     pub fn is_autocommit(&self) -> bool {
         self.connection.is_autocommit()
+    }
+
+    /// The last `raise(…)` since this was last asked.
+    #[inline]
+    pub fn take_raised(&self) -> Option<Raised> {
+        self.raised.take()
+    }
+
+    /// As [`Self::take_raised`], for `raise(ignore)` alone.
+    pub fn take_ignore(&self) -> bool {
+        self.raised.borrow_mut().take_if(|raised| matches!(raised, Raised::Ignore)).is_some()
     }
 
     /// Notes that the latest write was the caller's.

@@ -1,6 +1,8 @@
 //! The syntax tree. Places are byte ranges in the statement.
 
 use super::Place;
+pub use super::definition::{Assertion, Definition, RowRule, RuleForm, View};
+use super::shape::is_now;
 pub use super::window::{Frame, FrameBound, NamedWindow, Over, Window};
 
 #[derive(Clone, Debug)]
@@ -476,12 +478,21 @@ pub enum Statement {
     Guard(bool),
 }
 
-/// `define rule` or `install rule`.
+/// A statement that stores a rule.
 #[derive(Clone, Debug)]
 pub struct Define {
-    pub rule: Rule,
-    pub or_replace: bool,
+    pub definition: Definition,
+    pub if_exists: IfExists,
+    /// False for `install rule`.
     pub activates: bool,
+}
+
+/// What to do if the name is taken.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum IfExists {
+    Fail,
+    Replace,
+    Keep,
 }
 
 #[derive(Clone, Debug)]
@@ -494,8 +505,10 @@ pub struct Manage {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Subject {
+    /// One of any form.
     Rule,
     Ruleset,
+    Only(RuleForm),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -503,6 +516,28 @@ pub enum Verb {
     Activate,
     Deactivate,
     Drop,
+    Refresh,
+}
+
+impl Rule {
+    /// A rule with no clause and no action.
+    pub fn named(name: Name, at: Place) -> Self {
+        Self {
+            name,
+            ruleset: None,
+            priority: 0.0,
+            deferred: false,
+            no_loop: false,
+            on: None,
+            when: None,
+            condition: None,
+            from: Vec::new(),
+            within: None,
+            for_each: None,
+            action: Vec::new(),
+            at,
+        }
+    }
 }
 
 impl Expr {
@@ -539,6 +574,27 @@ impl Expr {
 impl Call {
     pub fn plain(name: Name, arguments: Vec<Expr>) -> Self {
         Self { name, arguments, distinct: false, order_by: Vec::new(), filter: None, window: None }
+    }
+
+    /// Whether it is a date function that reads the time of day, which SQLite's list of functions
+    /// does not show.
+    pub fn reads_now(&self) -> bool {
+        const TIME_FUNCTIONS: [&str; 7] =
+            ["date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"];
+        let says_now = |argument: &Expr| match &argument.kind {
+            ExprKind::Literal(Literal::Text(text)) => is_now(text),
+            ExprKind::Column(column) => column.double_quoted && is_now(&column.name.text),
+            _ => false,
+        };
+        TIME_FUNCTIONS.iter().any(|name| self.name.is(name))
+            && (self.arguments.len() == usize::from(self.name.is("strftime"))
+                || self.arguments.iter().any(says_now))
+    }
+
+    pub fn reads_time_or_chance(&self) -> bool {
+        const NAMES: [&str; 6] =
+            ["current_time", "current_date", "current_timestamp", "clock", "random", "randomblob"];
+        self.reads_now() || NAMES.iter().any(|name| self.name.is(name))
     }
 
     /// The variable of `new(v)` or `timeof(v)`.

@@ -27,6 +27,7 @@ pub enum Class {
 const OUR_FIRST_WORDS: &[&str] = &[
     "append", "retrieve", "do", "define", "install", "activate", "deactivate", "check", "process",
     "set", "advance", "tick", "guard", "why", "abort", "halt", "call", "notify", "maintain",
+    "refresh",
 ];
 
 pub fn classify(text: &str) -> Class {
@@ -41,7 +42,9 @@ pub fn classify(text: &str) -> Class {
         Class::Data
     } else if first.is_any(OUR_FIRST_WORDS)
         || first.is_any(&["replace", "delete"])
-        || (first.is("drop") && second_is(&["rule", "ruleset", "event"]))
+        || (first.is("drop")
+            && second_is(&["rule", "ruleset", "event", "assertion", "materialized"]))
+        || (first.is("create") && names_a_form(second.into_iter().chain(words)))
         || (first.is("explain") && second_is(&["rule"]))
     {
         Class::Ours
@@ -60,6 +63,12 @@ pub fn classify(text: &str) -> Class {
     } else {
         Class::Other
     }
+}
+
+/// Whether the words after `create` are those of a form of rule.
+fn names_a_form<'a>(mut words: impl Iterator<Item = Token<'a>>) -> bool {
+    let noun = words.find(|word| !word.is_any(&["or", "replace"]));
+    noun.is_some_and(|noun| noun.is_any(&["rule", "assertion", "materialized"]))
 }
 
 /// Whether a statement is `delete from` and a table's name.
@@ -84,4 +93,17 @@ fn name_after(text: &str, words: &[&str]) -> Option<String> {
 pub fn renamed_to(text: &str) -> Option<String> {
     tokens(text).next().filter(|first| first.is("alter"))?;
     name_after(text, &["rename", "to"])
+}
+
+/// The old and the new name in `alter table … rename column`.
+pub fn renamed_column(text: &str) -> Option<[String; 2]> {
+    let tokens: Vec<Token<'_>> = tokens(text).filter(|token| !token.is(";")).collect();
+    match tokens.as_slice() {
+        [alter, _, _, .., before, old, to, new]
+            if alter.is("alter") && before.is_any(&["rename", "column"]) && to.is("to") =>
+        {
+            Some([old.unquoted(), new.unquoted()])
+        }
+        _ => None,
+    }
 }

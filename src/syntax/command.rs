@@ -44,7 +44,7 @@ impl Cursor<'_> {
         }
     }
 
-    fn command(&mut self, setting: Setting) -> Result<Command> {
+    pub fn command(&mut self, setting: Setting) -> Result<Command> {
         let first = self.index;
         let word = self.peek();
         let is_sql = word.is_any(&["insert", "update", "select", "values", "with"])

@@ -8,7 +8,7 @@ use sqlparser::parser::{Parser, ParserError};
 use super::ast::{Cte, Expr, Micros, Name, Order, Select, TableName};
 use super::dialect::{ArielDialect, group_length, translate};
 use super::lexer::{Kind, Place, Token, tokens};
-use super::lower::{Lowering, Quoting};
+use super::lower::{Dialect, Lowering, Quoting};
 use super::nesting::nesting;
 use crate::error::{Error, Result};
 use crate::limits;
@@ -19,6 +19,7 @@ pub struct Tokens<'a> {
     pub all: Vec<Token<'a>>,
     /// SQLite's index for each parameter, by the offset of its token.
     pub parameters: HashMap<usize, usize>,
+    pub dialect: Dialect,
 }
 
 pub struct Cursor<'a> {
@@ -81,7 +82,9 @@ impl<'a> Cursor<'a> {
         let numbered =
             |token: &Token<'_>| Some((token.start, *tokens.parameters.get(&token.start)?));
         let parameters = group.iter().filter_map(numbered).collect();
-        Self::over(tokens.text, group, parameters)
+        let mut cursor = Self::over(tokens.text, group, parameters)?;
+        cursor.tokens.dialect = tokens.dialect;
+        Ok(cursor)
     }
 
     fn over(
@@ -98,7 +101,7 @@ impl<'a> Cursor<'a> {
         let end = all.last().map_or(0, |token| token.place().end);
         all.push(Token { kind: Kind::End, text: "", start: end });
         let index = all.iter().take_while(|token| token.is(";")).count();
-        let tokens = Tokens { text, parameters, all };
+        let tokens = Tokens { text, parameters, all, dialect: Dialect::Ours };
         Ok(Self { tokens, index, sql, stack: (depth + 1) * STACK_PER_LEVEL })
     }
 

@@ -204,3 +204,9 @@ fn number(bytes: &[u8]) -> usize {
     }
     run(bytes, end, is_word_byte)
 }
+
+/// The greatest `n` of any `?n` in a text, or 0.
+pub fn highest_parameter(text: &str) -> usize {
+    let parameters = tokens(text).filter(|token| token.kind == Kind::Parameter);
+    parameters.filter_map(|token| token.text[1..].parse().ok()).max().unwrap_or(0)
+}

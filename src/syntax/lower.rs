@@ -20,6 +20,19 @@ pub enum Quoting {
     Name,
 }
 
+/// Whose habits a statement follows.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    Ours,
+    /// `"Bob"` is a name everywhere.
+    Sql,
+    /// As `Sql`, with `raise(…)`.
+    Trigger,
+}
+
+/// What `raise(…)` is lowered to. With no argument it is `raise(ignore)`.
+pub const RAISE_FUNCTION: &str = "ariel_raise";
+
 #[derive(Clone, Copy)]
 pub struct Lowering<'t, 'a> {
     pub tokens: &'t Tokens<'a>,
@@ -178,6 +191,9 @@ impl<'t, 'a> Lowering<'t, 'a> {
             return Err(unsupported("this call").at(name.at));
         };
         let mut call = Call::plain(name, self.arguments(&list.args)?);
+        if call.name.is("raise") && self.tokens.dialect == Dialect::Trigger {
+            return raise(call);
+        }
         call.distinct = list.duplicate_treatment == Some(sql::DuplicateTreatment::Distinct);
         call.filter = self.optional(function.filter.as_deref())?;
         for clause in &list.clauses {
@@ -252,7 +268,12 @@ impl<'t, 'a> Lowering<'t, 'a> {
             Kind::Number => number(token.text).ok_or_else(malformed)?,
             Kind::Blob => blob(&token.text[2..token.text.len() - 1]).ok_or_else(malformed)?,
             Kind::Text => Literal::Text(token.unquoted()),
-            _ if double_quoted && self.quoting == Quoting::Text => Literal::Text(token.unquoted()),
+            _ if double_quoted
+                && self.quoting == Quoting::Text
+                && self.tokens.dialect == Dialect::Ours =>
+            {
+                Literal::Text(token.unquoted())
+            }
             _ if token.is("null") => Literal::Null,
             _ if token.is_any(&["true", "false"]) => Literal::Bool(token.is("true")),
             _ if token.is_any(&["current_time", "current_date", "current_timestamp"]) => {
@@ -265,6 +286,23 @@ impl<'t, 'a> Lowering<'t, 'a> {
             }
         }))
     }
+}
+
+fn raise(Call { name, mut arguments, .. }: Call) -> Result<Expr> {
+    let how = arguments.first().and_then(Expr::as_name);
+    let fits = |words: &[&str], count| {
+        arguments.len() == count
+            && how.as_ref().is_some_and(|how| words.iter().any(|word| how.is(word)))
+    };
+    if !fits(&["ignore"], 1) && !fits(&["abort", "fail", "rollback"], 2) {
+        return Err(Error::syntax(
+            "syntax error: expected raise(ignore) or raise(abort, MESSAGE)",
+            name.at,
+        ));
+    }
+    arguments.remove(0);
+    let call = Call::plain(Name::new(RAISE_FUNCTION, name.at), arguments);
+    Ok(Expr { kind: ExprKind::Call(Box::new(call)), at: name.at })
 }
 
 fn operator_call(function: &str, arguments: Vec<Expr>) -> ExprKind {

@@ -14,6 +14,7 @@ pub mod ast;
 mod class;
 mod command;
 mod cursor;
+mod definition;
 mod dialect;
 mod highlight;
 mod lexer;
@@ -21,20 +22,26 @@ mod lower;
 mod lower_select;
 mod names;
 mod nesting;
+mod respell;
 mod rule;
 mod schema;
 mod shape;
 mod splitter;
+mod sql_forms;
 mod statement;
 mod window;
 
-pub use class::{Class, classify, clears_table, renamed_to};
+pub use class::{Class, classify, clears_table, renamed_column, renamed_to};
 pub use highlight::{Lexeme, highlight, keywords};
 #[cfg(feature = "drivers")]
 pub use lexer::tokens;
-pub use lexer::{Place, has_word, names_in, place_of_name, quote, quote_text, token_at};
+pub use lexer::{
+    Place, has_word, highest_parameter, names_in, place_of_name, quote, quote_text, token_at,
+};
+pub use lower::RAISE_FUNCTION;
 pub use names::{Nested, free_variables};
+pub use respell::{conflict_targets, quote_if_needed, respelled, words_in};
 pub use schema::{generating_expression, view_query};
-pub use shape::{Shape, is_now};
+pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, statements};
 pub use statement::{Parsed, parse};

@@ -14,21 +14,7 @@ impl Cursor<'_> {
     pub fn rule(&mut self) -> Result<Rule> {
         let first = self.index;
         self.expect("rule")?;
-        let mut rule = Rule {
-            name: self.name("the rule's name")?,
-            ruleset: None,
-            priority: 0.0,
-            deferred: false,
-            no_loop: false,
-            on: None,
-            when: None,
-            condition: None,
-            from: Vec::new(),
-            within: None,
-            for_each: None,
-            action: Vec::new(),
-            at: self.place_from(first),
-        };
+        let mut rule = Rule::named(self.name("the rule's name")?, self.place_from(first));
         let mut seen: Vec<&str> = Vec::new();
         while !self.eat("then") {
             let word = self.peek();

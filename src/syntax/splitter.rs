@@ -9,7 +9,10 @@ enum Phase {
     Start,
     /// After `explain`, `create` or `temp`: this may yet be a trigger.
     Prefix,
+    /// After a first word `create`: this may yet be a trigger or a row rule.
+    Create,
     Plain,
+    /// Or a row rule.
     Trigger,
     /// A rule, up to its action.
     Rule,
@@ -50,7 +53,10 @@ impl Scanner {
             Phase::Plain => {}
             Phase::Start if token.is("do") => *self = Self::in_block(),
             Phase::Start if token.is_any(&["define", "install"]) => self.phase = Phase::Rule,
-            Phase::Start | Phase::Prefix => {
+            Phase::Start if token.is("create") => self.phase = Phase::Create,
+            Phase::Create if token.is_any(&["or", "replace"]) => {}
+            Phase::Create if token.is_any(&["rule", "trigger"]) => self.phase = Phase::Trigger,
+            Phase::Start | Phase::Prefix | Phase::Create => {
                 let prefixes = ["explain", "query", "plan", "create", "temp", "temporary"];
                 self.phase = match self.phase {
                     Phase::Prefix if token.is("trigger") => Phase::Trigger,

@@ -2,7 +2,7 @@
 
 use rust_decimal::prelude::ToPrimitive;
 
-use super::ast::{Define, Manage, Name, Statement, Subject, Verb};
+use super::ast::{Define, Definition, IfExists, Manage, Name, RuleForm, Statement, Subject, Verb};
 use super::command::Setting;
 use super::cursor::Cursor;
 use super::lexer::{Kind, Place};
@@ -45,8 +45,13 @@ impl Cursor<'_> {
         } else if self.peek().is_any(&["define", "install"]) {
             let activates = self.peek().is("define");
             self.index += 1;
-            let or_replace = self.eat("or replace");
-            Statement::Define(Box::new(Define { rule: self.rule()?, or_replace, activates }))
+            let if_exists = if self.eat("or replace") { IfExists::Replace } else { IfExists::Fail };
+            let definition = Definition::Production(Box::new(self.rule()?));
+            Statement::Define(Box::new(Define { definition, if_exists, activates }))
+        } else if self.eat("create") {
+            Statement::Define(Box::new(self.create()?))
+        } else if self.eat("refresh") {
+            self.manage(Verb::Refresh)?
         } else if self.eat("drop event") {
             let if_exists = self.eat("if exists");
             Statement::DropEvent { table: self.table_name()?.name, if_exists }
@@ -87,7 +92,12 @@ impl Cursor<'_> {
     }
 
     fn manage(&mut self, verb: Verb) -> Result<Statement> {
-        let subject = if self.eat("ruleset") {
+        let subject = if verb == Verb::Refresh || self.peek().is("materialized") {
+            self.expect("materialized view")?;
+            Subject::Only(RuleForm::MaterializedView)
+        } else if self.eat("assertion") {
+            Subject::Only(RuleForm::Assertion)
+        } else if self.eat("ruleset") {
             Subject::Ruleset
         } else {
             self.expect("rule").map(|()| Subject::Rule)?

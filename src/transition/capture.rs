@@ -5,12 +5,15 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::{Barrier, Change, DeltaSet, Log, Logged};
+use super::{Barrier, Change, DeltaSet, KeyChange, Log, Logged, SequencedChange};
 use crate::catalog::{Table, TableId};
 use crate::error::{Error, Result};
 use crate::limits::ByteLimit;
 use crate::sqlite::{Observer, Operation, RowChange, Version};
 use crate::value::Row;
+
+/// What a change takes in the sequence, and then in the row queue.
+const SEQUENCE_BYTES: isize = 160;
 
 /// What becomes of the changes to one table.
 pub struct Watch {
@@ -20,6 +23,8 @@ pub struct Watch {
     pub readers: Cell<usize>,
     /// How many want them in the log.
     pub deferred_readers: Cell<usize>,
+    /// How many want their order too.
+    pub(super) sequence_readers: Cell<usize>,
     /// How many of the step's changed rows have been looked at for a missing time.
     pub stamped: Cell<usize>,
     listed: Cell<bool>,
@@ -61,6 +66,8 @@ pub struct Capture {
     tables: RefCell<HashMap<Vec<u8>, Entry>>,
     /// The tables whose Δ-sets have changes that no step has taken.
     written: RefCell<Vec<Rc<Watch>>>,
+    /// Their changes in order, where that is wanted.
+    sequence: RefCell<Vec<SequencedChange>>,
     pub log: RefCell<Log>,
     statement: Cell<u64>,
     tally: Cell<Tally>,
@@ -137,6 +144,7 @@ impl Capture {
                 delta: Rc::default(),
                 readers: Cell::new(0),
                 deferred_readers: Cell::new(0),
+                sequence_readers: Cell::new(0),
                 stamped: Cell::new(0),
                 listed: Cell::new(false),
             })
@@ -262,8 +270,21 @@ impl Capture {
         });
     }
 
+    /// Hands over the changes whose order is wanted.
+    #[inline]
+    pub fn take_sequence(&self, mut each: impl FnMut(SequencedChange)) {
+        let mut sequence = self.sequence.borrow_mut();
+        if !sequence.is_empty() {
+            for change in sequence.drain(..) {
+                each(change);
+            }
+            sequence.shrink_to(1024);
+        }
+    }
+
     /// Forgets the changes that no step has taken.
     pub fn discard(&self) {
+        self.take_sequence(drop);
         self.take_written(|_| true, |watch| watch.delta.borrow_mut().clear());
         self.failure.take();
     }
@@ -298,11 +319,12 @@ impl Capture {
         };
         let keep_all = self.keep_all.get();
         // The values that no rule reads serve only to tell whether a row has changed. A new row has
-        // nothing to differ from, unless it replaces one, or the log must remember it.
+        // nothing to differ from, unless it replaces one, or the log or the row queue must
+        // remember it.
         let sparing = change.operation == Operation::Insert
             && !keep_all
             && !self.traced.get()
-            && watch.deferred_readers.get() == 0
+            && watch.deferred_readers.get() + watch.sequence_readers.get() == 0
             && !watch.delta.borrow().has_deletes();
 
         let row = watch.table.row(rowid, keep_all, |column| {
@@ -330,7 +352,8 @@ impl Capture {
         let statement = self.statement.get();
         let old = self.pack(watch, change, Version::Old)?;
         let new = self.pack(watch, change, Version::New)?;
-        if watch.deferred_readers.get() > 0 && *self.writer.borrow() != Writer::Expiry(table.id) {
+        let is_seen = *self.writer.borrow() != Writer::Expiry(table.id);
+        if watch.deferred_readers.get() > 0 && is_seen {
             let change =
                 Change { table: Rc::clone(table), statement, old: old.clone(), new: new.clone() };
             self.log.borrow_mut().push(Logged::Change(change));
@@ -339,8 +362,18 @@ impl Capture {
         if watch.readers.get() > 0 {
             let mut delta = watch.delta.borrow_mut();
             let held = delta.bytes();
-            delta.record(table, statement, old, new);
-            growth = delta.bytes() as isize - held as isize;
+            let is_sequenced = watch.sequence_readers.get() > 0 && is_seen;
+            let keys = is_sequenced.then(|| KeyChange::of(table, old.as_ref(), new.as_ref()));
+            let entry = delta.record(table, statement, old, new);
+            if let Some(keys) = keys {
+                self.sequence.borrow_mut().push(SequencedChange {
+                    table: Rc::clone(table),
+                    entry,
+                    keys,
+                });
+                growth += SEQUENCE_BYTES;
+            }
+            growth += delta.bytes() as isize - held as isize;
             if !watch.listed.replace(true) {
                 self.written.borrow_mut().push(Rc::clone(watch));
             }

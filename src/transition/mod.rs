@@ -19,9 +19,11 @@ mod capture;
 mod delta;
 mod log;
 mod restate;
+mod sequence;
 
 pub use barrier::Barrier;
 pub use capture::{Capture, Open, Watch, Writer};
 pub use delta::{DeltaSet, DerivedChange, EntryId, Side};
 pub use log::{Change, Log, LogMark, Logged};
 pub use restate::{ColumnMatch, Restatement};
+pub use sequence::{KeyChange, Sequenced, SequencedChange};

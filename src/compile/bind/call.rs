@@ -7,27 +7,13 @@ use super::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
 use crate::sqlite::{FunctionKind, VALUE_FUNCTION};
-use crate::syntax::ast::{self, Arm, Call, ExprKind, Literal};
-use crate::syntax::{Place, is_now, quote};
+use crate::syntax::ast::{self, Arm, Call};
+use crate::syntax::{Place, quote};
 
 pub const SELECT: &str = "select ";
-const TIME_FUNCTIONS: [&str; 7] =
-    ["date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"];
 
 pub fn cannot_keep_up(construct: &str, at: Place) -> Error {
     Error::definition(format!("{construct} cannot be kept up to date in a rule's condition"), at)
-}
-
-/// Whether a call reads the time of day, which SQLite's list of functions does not show.
-fn reads_now(call: &Call) -> bool {
-    let says_now = |argument: &ast::Expr| match &argument.kind {
-        ExprKind::Literal(Literal::Text(text)) => is_now(text),
-        ExprKind::Column(column) => column.double_quoted && is_now(&column.name.text),
-        _ => false,
-    };
-    TIME_FUNCTIONS.iter().any(|name| call.name.is(name))
-        && (call.arguments.len() == usize::from(call.name.is("strftime"))
-            || call.arguments.iter().any(says_now))
 }
 
 impl Binder<'_> {
@@ -44,7 +30,9 @@ impl Binder<'_> {
 
     pub fn call(&mut self, call: &Call, whole: &ast::Expr) -> Result<Typed> {
         let name = &call.name;
-        if let Some(variable) = call.variable() {
+        if let Some(event) = self.rule_event(call) {
+            return Ok(event.into());
+        } else if let Some(variable) = call.variable() {
             return Ok(match name.is("new") {
                 true => self.variable(&variable).map(|_| Expr::truth(true))?.into(),
                 false => Expr::Seconds(Box::new(self.time(&variable, 0)?)).into(),
@@ -61,7 +49,7 @@ impl Binder<'_> {
         let arguments = self.exprs(&call.arguments)?;
         let decimal =
             carries_money(&name.text) && arguments.iter().any(|argument| argument.ty.decimal);
-        let volatile = kind == FunctionKind::Volatile || reads_now(call);
+        let volatile = kind == FunctionKind::Volatile || call.reads_now();
         if volatile {
             self.note_volatile(call);
         }
@@ -99,7 +87,7 @@ impl Binder<'_> {
         self.volatile_calls += 1;
         let name = call.name.text.to_ascii_lowercase();
         let input = match name.as_str() {
-            _ if reads_now(call) => "reads 'now'".to_owned(),
+            _ if call.reads_now() => "reads 'now'".to_owned(),
             "current_time" | "current_date" | "current_timestamp" => format!("reads {name}"),
             "random" | "randomblob" | "clock" => format!("calls {name}()"),
             _ => return,

@@ -40,6 +40,9 @@ impl Binder<'_> {
                 return Err(cannot_keep_up("a right or full join", at));
             }
             let relation = self.relation(range)?;
+            if let Some(table) = relation.source.table() {
+                self.refer_to_table(&name, table);
+            }
             let owner = |column: &str| {
                 ranges.iter().find(|earlier| earlier.relation.column_index(column).is_some())
             };

@@ -1,5 +1,6 @@
 //! The binder's state, and how a name finds its column.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use smallvec::SmallVec;
@@ -8,11 +9,12 @@ use super::aggregate::AggregateScope;
 use super::trust::Trust;
 use super::types::{Type, Typed};
 use crate::catalog::{Preference, Schema, Storage, Table, TableId};
+use crate::compile::Reference;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::limits;
 use crate::plan::{ChangeSpec, ColumnRead, Presence, RowLayout, Source, Subquery, Timer};
-use crate::syntax::ast::{self, Comparator, EventKind, Name, TableName};
+use crate::syntax::ast::{self, Comparator, EventKind, Name, RuleForm, TableName};
 use crate::syntax::{Place, generating_expression};
 use crate::value::{Affinity, Collation, Datum};
 
@@ -36,6 +38,9 @@ pub struct Binding {
     pub event: Option<ChangeSpec>,
     /// Whether some expression names its rowid.
     pub reads_rowid: bool,
+    /// Whether it is a row rule's `new` or `old`. As in a trigger, no bare name means one of its
+    /// columns, and they have no affinity.
+    pub is_changed_row: bool,
 }
 
 /// What binding has added to a block so far.
@@ -61,6 +66,11 @@ pub struct Binder<'a> {
     pub schema: &'a Schema,
     pub preference: Preference,
     pub trust: Trust,
+    pub form: RuleForm,
+    /// The one of `new` and `old` that no event of the row rule has.
+    pub missing_row: Option<Slot>,
+    /// Set if the caller wants to know what each name means.
+    pub references: Option<RefCell<Vec<Reference>>>,
     pub binary: Collation,
     /// Whether an unknown function is left to fail when it is called.
     pub lenient: bool,
@@ -126,6 +136,7 @@ impl Binding {
             previous: None,
             event: None,
             reads_rowid: false,
+            is_changed_row: false,
         }
     }
 
@@ -160,6 +171,9 @@ impl<'a> Binder<'a> {
                 Preference::Temp => Trust::Caller,
             },
             binary: Collation::Binary(schema.encoding()?),
+            form: RuleForm::Production,
+            missing_row: None,
+            references: None,
             lenient: false,
             in_condition: false,
             exact: true,
@@ -198,6 +212,7 @@ impl<'a> Binder<'a> {
     pub fn table(&mut self, name: &TableName) -> Result<Rc<Table>> {
         let table = self.schema.require(name, self.preference)?;
         self.trust.check_table(&table, name.name.at)?;
+        self.refer_to_table(&name.name, &table);
         if !self.mentions.contains(&table.id) {
             self.mentions.push(table.id);
         }
@@ -229,6 +244,9 @@ impl<'a> Binder<'a> {
             let binding = scope.bindings.iter().position(|binding| binding.name.is(&name.text))?;
             Some(Found { depth, binding, column: None })
         });
+        if let Some(table) = found.and_then(|found| self.binding(found).relation.source.table()) {
+            self.refer_to_table(name, table);
+        }
         let bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
         found.ok_or_else(|| {
             Error::unknown("variable", &name.text, bindings.map(|b| &b.name.text), name.at)
@@ -246,7 +264,7 @@ impl<'a> Binder<'a> {
             self.scopes[depth].bindings.iter().enumerate().filter(|(_, binding)| {
                 match &column.variable {
                     Some(variable) => binding.name.is(&variable.text),
-                    None => !binding.is_merged(name),
+                    None => !binding.is_merged(name) && !binding.is_changed_row,
                 }
             })
         };
@@ -289,9 +307,20 @@ impl<'a> Binder<'a> {
             }
         }
         if column.double_quoted {
+            self.warn_of_quoted_text(&column.name);
             return Ok(Expr::Constant(Datum::text(&column.name.text)).into());
         }
         Err(self.unknown_column(column))
+    }
+
+    /// Where double quotes make a name, one that names nothing may be misspelt.
+    pub fn warn_of_quoted_text(&mut self, word: &Name) {
+        if self.form != RuleForm::Production {
+            let word = &word.text;
+            self.warnings.push(format!(
+                "\"{word}\" names no column, so it is text: write '{word}' if that is meant"
+            ));
+        }
     }
 
     pub fn unknown_column(&self, column: &ast::Column) -> Error {
@@ -311,8 +340,24 @@ impl<'a> Binder<'a> {
         let slot =
             if column.previous { self.previous_slot(found, at)? } else { self.binding(found).slot };
         self.scopes[found.depth].bindings[found.binding].reads_rowid |= found.column.is_none();
-        let relation = self.binding(found).relation.clone();
-        self.column_of(&relation, slot, found.column, at)
+        let Binding { relation, is_changed_row, .. } = self.binding(found);
+        let relation = relation.clone();
+        let is_changed_row = *is_changed_row;
+        if is_changed_row && self.missing_row == Some(slot) {
+            let event = if self.binding(found).name.is("old") { "an insert" } else { "a delete" };
+            return Err(Error::definition(
+                format!("no such column: {}, as {event} has no such row", spelled(column)),
+                at,
+            ));
+        }
+        if let Some(table) = relation.source.table() {
+            self.refer_to_column(column, table);
+        }
+        let mut value = self.column_of(&relation, slot, found.column, at)?;
+        if is_changed_row && !matches!(value.expr, Expr::Column { position: 0, .. }) {
+            value.ty.affinity = None;
+        }
+        Ok(value)
     }
 
     fn previous_slot(&mut self, found: Found, at: Place) -> Result<Slot> {
@@ -392,9 +437,11 @@ impl<'a> Binder<'a> {
         let scope = Scope { bindings: vec![binding], ..Scope::default() };
         let outer = std::mem::replace(&mut self.scopes, vec![scope]);
         let was_exact = std::mem::replace(&mut self.exact, false);
+        let references = self.references.take();
         let value = self.expr(&definition);
         self.scopes = outer;
         self.exact = was_exact;
+        self.references = references;
         Ok(value?.expr)
     }
 }

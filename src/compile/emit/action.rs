@@ -12,7 +12,8 @@ use crate::expr::{Expr, Slot};
 use crate::plan::{Command, Effect, Form, Notification};
 use crate::sqlite::{Extent, VALUE_FUNCTION};
 use crate::syntax::ast::{
-    self, CommandKind, Conflict, Core, EventKind, ExprKind, Insert, Item, Name, Select, TableName,
+    self, CommandKind, Conflict, Core, EventKind, ExprKind, Insert, Item, Name, RuleForm, Select,
+    TableName,
 };
 use crate::syntax::{Nested, free_variables, quote};
 use crate::value::Affinity;
@@ -148,6 +149,8 @@ impl<'b, 'a> Printer<'b, 'a> {
             binder,
             source,
             extent: Extent::All,
+            parameters: None,
+
             all_matches: String::new(),
             current_match: String::new(),
             shared: Vec::new(),
@@ -163,7 +166,12 @@ impl<'b, 'a> Printer<'b, 'a> {
     fn compile(&mut self, kind: &CommandKind, purpose: Purpose) -> Result<Command> {
         let target =
             if let CommandKind::Modify(modify) = kind { self.shared_target(modify)? } else { None };
-        let direct = if purpose == Purpose::Explain { None } else { self.direct(kind, target)? };
+        let in_row_rule = self.binder.form == RuleForm::Row;
+        let direct = if purpose == Purpose::Explain || in_row_rule {
+            None
+        } else {
+            self.direct(kind, target)?
+        };
         let sqlite = &self.binder.schema.sqlite;
         let appends_to = direct.as_ref().and_then(|direct| direct.appends_to.clone());
         let (form, each_match) = match direct {
@@ -174,6 +182,7 @@ impl<'b, 'a> Printer<'b, 'a> {
                 let filter = filter.map(Box::new);
                 (Form::Direct { sql, values: values.into(), filter }, shared)
             }
+            None if in_row_rule => (self.with_parameters(kind, purpose)?, false),
             None => {
                 (self.query(kind, purpose)?, self.usage.shared && self.extent == Extent::Current)
             }
@@ -198,7 +207,12 @@ impl<'b, 'a> Printer<'b, 'a> {
             }
             _ => Effect::Run,
         };
-        Ok(Command { effect, form, each_match, target, appends_to })
+        let is_shared = each_match || self.usage.shared || self.usage.pnode;
+        let writes = matches!(
+            kind,
+            CommandKind::Append(_) | CommandKind::Insert(_) | CommandKind::Modify(_)
+        );
+        Ok(Command { effect, form, each_match, is_shared, writes, target, appends_to })
     }
 
     fn direct(&mut self, kind: &CommandKind, target: Option<Slot>) -> Result<Option<Direct>> {
@@ -298,7 +312,7 @@ impl<'b, 'a> Printer<'b, 'a> {
         Ok(Form::Query { sql: self.binder.schema.sqlite.rule_sql(&sql), columns })
     }
 
-    fn command(&mut self, kind: &CommandKind) -> Result<String> {
+    pub(super) fn command(&mut self, kind: &CommandKind) -> Result<String> {
         self.ctes.clear();
         let sql = match kind {
             CommandKind::Append(append) => {
@@ -350,6 +364,8 @@ impl<'b, 'a> Printer<'b, 'a> {
     ) -> Result<(String, Rc<Table>)> {
         let table = self.binder.written_table(name)?;
         check_columns(&table, columns)?;
+        self.binder.refer_to_columns(columns, &table);
+        self.usage.foreign_code |= table.kind == TableKind::Virtual;
         let mut sql = format!("insert{} into {}", or_conflict(conflict), table.qualified());
         sql.extend(alias.map(|alias| format!(" as {}", quote(&alias.text))));
         if !columns.is_empty() {
@@ -367,9 +383,9 @@ impl<'b, 'a> Printer<'b, 'a> {
             insert.prefix.conflict,
         )?;
         let rows = match (single_row(insert), &insert.rows) {
-            (Some(row), _) => self.core(&row, Role::Command)?.sql,
-            (None, Some(select)) => self.select(select)?.sql,
-            (None, None) => "default values".to_owned(),
+            (Some(row), _) if self.parameters.is_none() => self.core(&row, Role::Command)?.sql,
+            (_, Some(select)) => self.select(select)?.sql,
+            (_, None) => "default values".to_owned(),
         };
         self.scopes.clear();
         Ok(format!("{with}{head} {rows}{}", self.upserts(insert)?))
@@ -386,9 +402,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             let table = self.binder.table(&insert.table)?;
             let target =
                 self.local_table(&table, insert.alias.as_ref().unwrap_or(&insert.table.name));
-            let mut excluded =
-                self.local_table(&table, &Name::new("excluded", insert.table.name.at));
-            excluded.table = None;
+            let excluded = self.local_table(&table, &Name::new("excluded", insert.table.name.at));
             let scope = |local| LocalScope { locals: vec![local], ..LocalScope::default() };
             self.scopes = vec![scope(excluded), scope(target)];
             sql += &self.enclosed(|printer| {

@@ -22,7 +22,12 @@ pub enum Position {
 
 impl Printer<'_, '_> {
     pub fn local(&self, name: &Name) -> Option<&Local> {
-        self.scopes.iter().rev().flat_map(|scope| &scope.locals).find(|local| name.is(&local.name))
+        let mut locals = self.scopes.iter().rev().flat_map(|scope| &scope.locals);
+        let local = locals.find(|local| name.is(&local.name))?;
+        if let Some(table) = &local.table {
+            self.binder.refer_to_table(name, table);
+        }
+        Some(local)
     }
 
     pub fn column(&mut self, column: &ast::Column, position: Position) -> Result<Printed> {
@@ -53,6 +58,9 @@ impl Printer<'_, '_> {
                 .aliases
                 .iter()
                 .find(|alias| column.variable.is_none() && name.is(&alias.name));
+            if let [(Local { table: Some(table), .. }, _)] = found.as_slice() {
+                self.binder.refer_to_column(column, table);
+            }
             match found.as_slice() {
                 [_] if scope.open_to_rule && column.variable.is_none() && rival => {
                     return Err(ambiguous(name));
@@ -92,6 +100,7 @@ impl Printer<'_, '_> {
                 })
             }
             None if column.double_quoted => {
+                self.binder.warn_of_quoted_text(name);
                 Ok(Printed::new(quote_text(&name.text), Type::default()))
             }
             None => Err(self.unknown_column(column)),
@@ -153,7 +162,11 @@ impl Printer<'_, '_> {
     }
 
     fn shared_column(&mut self, name: &str, value: &Typed) -> String {
-        let name = quote(&self.share(name, value));
+        let name = self.share(name, value);
+        if let Some(spelling) = self.parameters {
+            return self.parameter(&name, spelling);
+        }
+        let name = quote(&name);
         self.usage.shared = true;
         self.usage.enclosed |= self.enclosures > 0;
         match self.extent {

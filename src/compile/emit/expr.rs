@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::collation::{MatchReads, pinned};
 use super::column::Position;
+use super::parameters::Spelling;
 use crate::catalog::Table;
 use crate::compile::bind::scope::Binder;
 use crate::compile::bind::temporal::time_column;
@@ -81,6 +82,8 @@ pub struct Usage {
     pub pnode: bool,
     /// Some value in it is money.
     pub money: bool,
+    /// It has a function or a virtual table that could tell a bound value from a row's.
+    pub foreign_code: bool,
 }
 
 pub struct Printer<'b, 'a> {
@@ -89,6 +92,8 @@ pub struct Printer<'b, 'a> {
     pub source: &'b str,
     /// Whether shared variables range over every match, or hold the current one.
     pub extent: Extent,
+    /// Set in a row rule, where the current match is bound as parameters.
+    pub parameters: Option<Spelling>,
     pub all_matches: String,
     pub current_match: String,
     pub shared: Vec<Shared>,
@@ -269,6 +274,9 @@ impl Printer<'_, '_> {
     }
 
     fn call(&mut self, call: &Call) -> Result<Printed> {
+        if let Some(event) = self.binder.rule_event(call) {
+            return Ok(self.read_shared("rule_event()".to_owned(), event.into()));
+        }
         let kind = match call.variable() {
             Some(variable) if call.name.is("timeof") => {
                 return Ok(Printed::new(self.time(&variable)?, Type::default()));
@@ -290,6 +298,8 @@ impl Printer<'_, '_> {
 
     fn function(&mut self, call: &Call) -> Result<Printed> {
         let mut name = call.name.text.to_ascii_lowercase();
+        let function = self.binder.schema.sqlite.function(&call.name, call.arguments.len());
+        self.usage.foreign_code |= !function.is_ok_and(|function| function.builtin);
         let compares = call.distinct || matches!(name.as_str(), "min" | "max" | "nullif");
         let before = self.match_reads;
         let mut arguments = Vec::new();

@@ -19,4 +19,5 @@ mod compare;
 mod expr;
 mod modify;
 mod order;
+mod parameters;
 mod select;

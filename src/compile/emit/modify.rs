@@ -5,12 +5,12 @@ use std::rc::Rc;
 use super::action::{Direct, Tendency, Write, check_columns, or_conflict};
 use super::expr::{LocalScope, Printer};
 use super::select::names;
-use crate::catalog::{Locator, Table};
+use crate::catalog::{Locator, Table, TableKind};
 use crate::compile::bind::types::{Type, Typed};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::syntax::ast::{
-    self, Assignment, Constraint, EventKind, ExprKind, Modify, Name, Range, Source,
+    self, Assignment, Constraint, EventKind, ExprKind, Modify, Name, Range, RuleForm, Source,
 };
 use crate::syntax::{Nested, free_variables, quote};
 
@@ -43,6 +43,9 @@ impl Printer<'_, '_> {
 
     /// The slot of the rule's variable that the command changes, if it changes one.
     pub fn shared_target(&self, modify: &Modify) -> Result<Option<Slot>> {
+        if self.binder.form == RuleForm::Row {
+            return Ok(None);
+        }
         let name = &modify.target.name;
         let own = self.binder.variable(modify.alias.as_ref().unwrap_or(name)).ok();
         let (Some(found), None) = (own, &modify.target.schema) else { return Ok(None) };
@@ -151,6 +154,17 @@ impl Printer<'_, '_> {
             Range::new(Source::Table(table), target.name.clone())
         };
         let deletes = modify.deletes();
+        self.usage.foreign_code |= target.table.kind == TableKind::Virtual;
+        if deletes && others.is_empty() && self.parameters.is_some() {
+            let local = self.local_table(&target.table, &target.name);
+            self.innermost().locals.push(local);
+            let filter = self.clause("where", modify.filter.as_ref())?;
+            return Ok(format!(
+                "{with}delete from {} as {}{filter}",
+                target.table.qualified(),
+                quote(&target.name.text)
+            ));
+        }
         let joins_target =
             if deletes { !target.shared && !target.table.locators().is_empty() } else { joined };
         if joins_target && !(joined && declared) {
@@ -247,6 +261,7 @@ impl Printer<'_, '_> {
     pub fn assignments(&mut self, table: &Table, assignments: &[Assignment]) -> Result<String> {
         let assignment = |assignment: &Assignment| {
             check_columns(table, &assignment.columns)?;
+            self.binder.refer_to_columns(&assignment.columns, table);
             Ok(format!("({}) = {}", names(&assignment.columns), self.sql(&assignment.value)?))
         };
         Ok(assignments.iter().map(assignment).collect::<Result<Vec<_>>>()?.join(", "))

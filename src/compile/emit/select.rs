@@ -279,7 +279,7 @@ impl Printer<'_, '_> {
     pub fn unshared(&self, declared: &[Range]) -> Result<Vec<Range>> {
         let mut ranges = Vec::new();
         for range in declared {
-            let Ok(found) = self.binder.variable(&range.name) else {
+            let (Ok(found), None) = (self.binder.variable(&range.name), self.parameters) else {
                 ranges.push(range.clone());
                 continue;
             };
@@ -314,6 +314,9 @@ impl Printer<'_, '_> {
                 if merged && matches!(range.join, JoinKind::Right | JoinKind::Full) {
                     self.innermost().coalesced.push(column.name.clone());
                 }
+            }
+            if let Some(table) = &local.table {
+                self.binder.refer_to_table(&range.name, table);
             }
             self.innermost().locals.push(Local { name: range.name.text.clone(), ..local });
             sources.push(sql);
@@ -367,10 +370,16 @@ impl Printer<'_, '_> {
             self.ctes.iter().rfind(|cte| table.schema.is_none() && name.is(&cte.name))
         {
             return Ok((quote(&cte.name), cte.clone()));
-        } else if table.schema.is_none() && name.is("pnode") && !self.binder.scopes.is_empty() {
+        } else if table.schema.is_none()
+            && name.is("pnode")
+            && self.parameters.is_none()
+            && !self.binder.scopes.is_empty()
+        {
             return Ok((self.all_matches.clone(), self.pnode(name.at)?));
         }
         let table = self.binder.table(table)?;
+        self.usage.foreign_code |= table.kind != TableKind::Ordinary;
+
         Ok(self
             .exact_view(&table)
             .unwrap_or_else(|| (table.qualified(), self.local_table(&table, name))))
@@ -406,6 +415,7 @@ impl Printer<'_, '_> {
             ty: self.binder.column_type(table, index, name.at).unwrap_or_default(),
             hidden: column.storage == Storage::Hidden,
         };
+        self.binder.refer_to_table(name, table);
         let columns = table.columns.iter().enumerate().map(column).collect();
         Local { name: name.text.clone(), columns, table: Some(Rc::clone(table)) }
     }

@@ -1,4 +1,4 @@
-//! The selection index: from a row to the α-memories that it may enter.
+//! The selection index: from a row to the members, such as α-memories, that may accept it.
 //!
 //! Selections with the same indexable shape share a *dimension*: a hash on the equalities, under
 //! which an interval index serves one range. What is offered is tested again, unless
@@ -13,31 +13,29 @@ use super::intervals::{Hit, Intervals};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, KeyPart, RowEnv, Selector, Slot, Slots};
 use crate::network::Context;
-use crate::network::memories::alpha::Alpha;
 use crate::sqlite::Sqlite;
 use crate::value::{Affinity, Datum, Key, KeyBuffer, Row};
 
 /// The most points that one selection's `in` lists are multiplied out to, past its first list.
 const MOST_POINTS: usize = 1024;
 
-#[derive(Default)]
-pub struct SelectionIndex {
-    dimensions: Vec<Dimension>,
+pub struct SelectionIndex<T> {
+    dimensions: Vec<Dimension<T>>,
     inserted: usize,
-    /// How many memories were there at the last sweep for those that no rule holds any more.
+    /// How many members were there at the last sweep for those that no rule holds any more.
     survivors: usize,
     dead_met: usize,
 }
 
-struct Dimension {
+struct Dimension<T> {
     equal: Vec<KeyPart>,
     range: Option<KeyPart>,
-    buckets: HashMap<Key, Bucket>,
+    buckets: HashMap<Key, Bucket<T>>,
 }
 
-enum Bucket {
-    All(SmallVec<[Weak<Alpha>; 1]>),
-    Ranged(Box<Intervals<Weak<Alpha>>>),
+enum Bucket<T> {
+    All(SmallVec<[Weak<T>; 1]>),
+    Ranged(Box<Intervals<Weak<T>>>),
 }
 
 /// A part that must equal one of some constants.
@@ -93,10 +91,11 @@ struct Placement {
     exact: bool,
 }
 
-/// A memory that may accept a row.
-pub struct Offer {
-    pub alpha: Rc<Alpha>,
-    pub needs_test: bool,
+/// A member that may accept a row.
+pub struct Offer<T> {
+    pub member: Rc<T>,
+    /// Whether the row may be at an end of its range.
+    pub is_borderline: bool,
 }
 
 /// Whether keys order a table's values as the constraint does. Those of text and money may not.
@@ -150,21 +149,26 @@ impl Placement {
     }
 }
 
-impl SelectionIndex {
+impl<T> Default for SelectionIndex<T> {
+    fn default() -> Self {
+        Self { dimensions: Vec::new(), inserted: 0, survivors: 0, dead_met: 0 }
+    }
+}
+
+impl<T> SelectionIndex<T> {
     pub fn is_empty(&self) -> bool {
         self.dimensions.is_empty()
     }
 
-    pub fn insert(&mut self, alpha: &Rc<Alpha>, sqlite: &Sqlite) {
+    /// Says whether a table's row that is offered, and is not borderline, needs no further test.
+    pub fn insert(&mut self, member: &Rc<T>, selection: &[Expr], sqlite: &Sqlite) -> bool {
         self.inserted += 1;
         if self.inserted > self.survivors.max(64) {
             self.sweep();
         }
         // A constant that fails to evaluate will fail again, for the row that comes to need it.
-        let placement =
-            Placement::of(&alpha.selection, sqlite).unwrap_or_else(|_| Placement::anywhere());
+        let placement = Placement::of(selection, sqlite).unwrap_or_else(|_| Placement::anywhere());
         let Placement { equal, range, points, low, high, exact } = placement;
-        alpha.indexed_exactly.set(exact && alpha.relation.operator.is_none());
         let existing =
             self.dimensions.iter().position(|other| other.equal == equal && other.range == range);
         let index = existing.unwrap_or_else(|| {
@@ -181,22 +185,20 @@ impl SelectionIndex {
                 }
             };
             match buckets.entry(point.finish()).or_insert_with(empty) {
-                Bucket::All(alphas) => alphas.push(Rc::downgrade(alpha)),
+                Bucket::All(members) => members.push(Rc::downgrade(member)),
                 Bucket::Ranged(intervals) => {
-                    intervals.insert(low.finish(), high.finish(), Rc::downgrade(alpha))
+                    intervals.insert(low.finish(), high.finish(), Rc::downgrade(member))
                 }
             }
         }
+        exact
     }
 
-    /// Adds to `offered` every memory that may accept the row, each once.
-    pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer>) {
+    /// Adds to `offered` every member that may accept the row, each once.
+    pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer<T>>) {
         let env = &mut RowEnv::one(&cx.sqlite, row);
-        let mut offer = |alpha: &Weak<Alpha>, hit: Hit| match alpha.upgrade() {
-            Some(alpha) => offered.push(Offer {
-                needs_test: hit != Hit::Inside || !alpha.indexed_exactly.get(),
-                alpha,
-            }),
+        let mut offer = |member: &Weak<T>, hit: Hit| match member.upgrade() {
+            Some(member) => offered.push(Offer { is_borderline: hit != Hit::Inside, member }),
             None => self.dead_met += 1,
         };
         for Dimension { equal, range, buckets } in &mut self.dimensions {
@@ -208,19 +210,19 @@ impl SelectionIndex {
                 // An earlier conjunct may guard the expression that failed, so let each decide.
                 let mut all = Vec::new();
                 for bucket in buckets.values() {
-                    bucket.for_each(|alpha| all.push(alpha.clone()));
+                    bucket.for_each(|member| all.push(member.clone()));
                 }
                 all.sort_by_key(Weak::as_ptr);
                 all.dedup_by(|a, b| a.ptr_eq(b));
-                for alpha in &all {
-                    offer(alpha, Hit::NearAnEnd);
+                for member in &all {
+                    offer(member, Hit::NearAnEnd);
                 }
                 continue;
             }
             match buckets.get_mut(&*point) {
-                Some(Bucket::All(alphas)) => {
-                    for alpha in alphas.iter() {
-                        offer(alpha, Hit::Inside);
+                Some(Bucket::All(members)) => {
+                    for member in members.iter() {
+                        offer(member, Hit::Inside);
                     }
                 }
                 Some(Bucket::Ranged(intervals)) => {
@@ -236,16 +238,16 @@ impl SelectionIndex {
     }
 
     fn sweep(&mut self) {
-        let is_live = |alpha: &Weak<Alpha>| alpha.strong_count() > 0;
+        let is_live = |member: &Weak<T>| member.strong_count() > 0;
         self.inserted = 0;
         self.survivors = 0;
         self.dead_met = 0;
         self.dimensions.retain_mut(|dimension| {
             dimension.buckets.retain(|_, bucket| {
                 let live = match bucket {
-                    Bucket::All(alphas) => {
-                        alphas.retain(|alpha| is_live(alpha));
-                        alphas.len()
+                    Bucket::All(members) => {
+                        members.retain(|member| is_live(member));
+                        members.len()
                     }
                     Bucket::Ranged(intervals) => {
                         intervals.retain(is_live);
@@ -260,10 +262,10 @@ impl SelectionIndex {
     }
 }
 
-impl Bucket {
-    fn for_each(&self, each: impl FnMut(&Weak<Alpha>)) {
+impl<T> Bucket<T> {
+    fn for_each(&self, each: impl FnMut(&Weak<T>)) {
         match self {
-            Self::All(alphas) => alphas.iter().for_each(each),
+            Self::All(members) => members.iter().for_each(each),
             Self::Ranged(intervals) => intervals.values().for_each(each),
         }
     }

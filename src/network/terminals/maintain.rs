@@ -40,6 +40,17 @@ pub enum Repair {
     Insert { values: Row },
 }
 
+impl Repair {
+    /// The write that makes a row of the table into one with these values.
+    pub(super) fn of(held: Option<Row>, values: Option<Row>) -> Option<Self> {
+        match (held, values) {
+            (Some(held), Some(values)) => Some(Self::Update { held, values }),
+            (Some(held), None) => Some(Self::Delete { held }),
+            (None, values) => values.map(|values| Self::Insert { values }),
+        }
+    }
+}
+
 fn key_of<'a>(values: impl Iterator<Item = (DatumRef<'a>, &'a Collation)>) -> Key {
     let mut key = KeyBuffer::default();
     for (value, collation) in values {
@@ -86,8 +97,9 @@ impl MaintainNode {
         }
     }
 
-    pub fn is_pending(&self) -> bool {
-        self.refresh.get() || !self.touched.borrow().is_empty()
+    /// How many rows have come or gone, with one more for a refresh.
+    pub fn pending_count(&self) -> usize {
+        usize::from(self.refresh.get()) + self.touched.borrow().len()
     }
 
     pub fn clear(&self) {
@@ -149,15 +161,32 @@ impl RuleNode {
     pub fn maintenance_cause(&self) -> Cause {
         match &self.terminal {
             Terminal::Maintain(node) => node.cause.take(),
-            Terminal::Pattern | Terminal::Event => Cause::default(),
+            Terminal::View(node) => node.cause.take(),
+            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => Cause::default(),
         }
     }
 
     /// The writes that bring the maintained table up to date: deletes, then updates, then inserts.
     pub fn repairs(&self, net: &Network) -> Result<Vec<Repair>> {
-        let (Terminal::Maintain(node), Some(plan)) = (&self.terminal, self.plan.maintains()) else {
-            return Ok(Vec::new());
+        let mut repairs = match (&self.terminal, self.plan.maintains()) {
+            (Terminal::Maintain(node), Some(plan)) => self.distinct_repairs(net, node, plan)?,
+            (Terminal::View(node), Some(plan)) => node.repairs(net, plan, &self.query.joins[0])?,
+            _ => Vec::new(),
         };
+        repairs.sort_by_key(|repair| match repair {
+            Repair::Delete { .. } => 0,
+            Repair::Update { .. } => 1,
+            Repair::Insert { .. } => 2,
+        });
+        Ok(repairs)
+    }
+
+    fn distinct_repairs(
+        &self,
+        net: &Network,
+        node: &MaintainNode,
+        plan: &Maintain,
+    ) -> Result<Vec<Repair>> {
         if node.refresh.take() {
             let _ = scan(net, &node.holders.alpha, None, &mut |held| {
                 node.want(&as_derived(plan, held), false);
@@ -216,11 +245,6 @@ impl RuleNode {
                 repairs.extend(holders.into_iter().map(|held| Repair::Delete { held }));
             }
         }
-        repairs.sort_by_key(|repair| match repair {
-            Repair::Delete { .. } => 0,
-            Repair::Update { .. } => 1,
-            Repair::Insert { .. } => 2,
-        });
         Ok(repairs)
     }
 

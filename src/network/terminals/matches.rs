@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::joins::join::Tuple;
 use crate::network::memories::dynamic::{DynamicMemory, OldNew};
-use crate::network::{Network, RuleNode};
+use crate::network::{Hearing, Network, RuleNode};
 use crate::transition::{EntryId, Side};
 use crate::value::{Collation, Row, SortKey};
 
@@ -29,6 +29,14 @@ pub struct Matches {
 }
 
 impl Matches {
+    /// A row rule's one match: `new` and `old`.
+    pub fn of_hearing(hearing: &Hearing) -> Self {
+        let cause = hearing.causes.iter().copied().max().unwrap_or_default();
+        let mut matches = Self { cause, width: hearing.rows.len(), ..Self::default() };
+        matches.push(&[hearing.entry, EntryId::ABSENT], hearing.rows.iter().cloned());
+        matches
+    }
+
     pub fn len(&self) -> usize {
         self.count
     }

@@ -2,7 +2,7 @@
 //!
 //! [`update`] judges each tuple that a step touched, and keeps the pending ones in the rule's
 //! [`pnode::PNode`]. A firing takes them out as [`matches::Matches`]. A maintain rule has no matches:
-//! [`maintain`] gives the writes that its table needs.
+//! [`maintain`] gives the writes that its table needs, and [`view`] those of a materialized view.
 //!
 //! - A match is in a P-node at most once.
 //! - Between steps, every pending match satisfies its condition, or under `when unmatched` fails it.
@@ -15,3 +15,4 @@ pub mod pnode;
 pub mod rule_node;
 mod update;
 mod used_events;
+mod view;

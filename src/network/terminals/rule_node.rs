@@ -6,8 +6,9 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::maintain::MaintainNode;
-use super::pnode::{Indexed, PNode, Pending};
+use super::pnode::{Cause, Indexed, PNode, Pending};
 use super::used_events::{EventMemory, UsedUp};
+use super::view::ViewNode;
 use crate::catalog::RuleId;
 use crate::error::Result;
 use crate::expr::Slot;
@@ -15,6 +16,7 @@ use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::dynamic::DynamicMemory;
+use crate::network::rows::Audience;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{Presence, Rule, RuleKind};
@@ -53,6 +55,9 @@ pub enum Terminal {
     Pattern,
     Event,
     Maintain(Box<MaintainNode>),
+    View(Box<ViewNode>),
+    /// Its query has no joins.
+    Row(Rc<Audience>),
 }
 
 /// What becomes of a match at the P-node.
@@ -95,20 +100,27 @@ pub struct State {
     /// Whether the next step must test all rows instead of tokens.
     pub tests_all: bool,
     pub memory: Option<Box<EventMemory>>,
+    /// The firings that have added to what is pending, where row rules will ask.
+    causes: Vec<Cause>,
 }
 
 impl RuleNode {
     pub fn new(net: &Network, plan: Rule, id: RuleId) -> Rc<Self> {
         net.hold_columns(&plan.reads);
-        let query = QueryNode::new(net, &plan.query, false);
+        let query = match plan.row {
+            Some(_) => QueryNode { joins: Box::default(), facts: None },
+            None => QueryNode::new(net, &plan.query, false),
+        };
         let terminal = match plan.kind() {
             RuleKind::Pattern => Terminal::Pattern,
             RuleKind::Event => Terminal::Event,
             RuleKind::Maintain(maintain) => {
                 Terminal::Maintain(Box::new(MaintainNode::new(net, maintain)))
             }
+            RuleKind::View(view) => Terminal::View(Box::new(ViewNode::new(net, view))),
+            RuleKind::Row(spec) => Terminal::Row(net.audience(&spec.table)),
         };
-        let block = &query.joins[0].branch.block;
+        let block = &plan.query.branches[0].block;
         let simple = matches!(&*query.joins, [only] if only.delta_inputs.len() == 1)
             && block.variables.len() == 1
             && block.timers.is_empty()
@@ -133,6 +145,10 @@ impl RuleNode {
         };
         let node = Rc::new(node);
         node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)));
+        if let (Terminal::Row(audience), Some(spec)) = (&node.terminal, &node.plan.row) {
+            audience.add(net, &node, spec);
+        }
+
         node
     }
 
@@ -140,8 +156,40 @@ impl RuleNode {
     pub fn is_pending(&self) -> bool {
         match &self.terminal {
             Terminal::Pattern | Terminal::Event => !self.state.borrow().pnode.is_empty(),
-            Terminal::Maintain(maintain) => maintain.is_pending(),
+            _ => self.pending_count() > 0,
         }
+    }
+
+    /// A number that grows when a step gives the rule more to do.
+    pub(in crate::network) fn pending_count(&self) -> usize {
+        match &self.terminal {
+            Terminal::Pattern | Terminal::Event => match &self.state.borrow().pnode {
+                PNode::Flat(flat) => flat.len(),
+                PNode::Indexed(indexed) => indexed.matches.len(),
+                PNode::Lazy(_) => usize::MAX,
+            },
+            Terminal::Maintain(maintain) => maintain.pending_count(),
+            Terminal::View(view) => view.pending_count(),
+            Terminal::Row(_) => 0,
+        }
+    }
+
+    pub(in crate::network) fn note_cause(&self, cause: Cause) {
+        // Such a firing takes one match, which knows its own cause.
+        if self.plan.for_each.is_none() {
+            self.state.borrow_mut().causes.push(cause);
+        }
+    }
+
+    /// The firings that one of this rule descends from, given the deepest.
+    #[inline]
+    pub fn take_causes(&self, deepest: Cause) -> SmallVec<[Cause; 1]> {
+        let mut causes = SmallVec::from_buf([deepest]);
+        let noted = &mut self.state.borrow_mut().causes;
+        if !noted.is_empty() {
+            causes.extend(noted.drain(..).filter(|cause| *cause != deepest));
+        }
+        causes
     }
 
     #[inline]
@@ -156,7 +204,9 @@ impl RuleNode {
     pub(in crate::network) fn end_transition(&self) {
         self.used.set(false);
         self.queued.set(false);
-        let State { pnode, used_up, searched, tests_all, memory } = &mut *self.state.borrow_mut();
+        let State { pnode, used_up, searched, tests_all, memory, causes } =
+            &mut *self.state.borrow_mut();
+        causes.clear();
         pnode.clear();
         if !used_up.is_empty() {
             *used_up = SmallVec::new();
@@ -164,13 +214,18 @@ impl RuleNode {
         *searched = false;
         *tests_all = false;
         *memory = None;
-        if let Terminal::Maintain(maintain) = &self.terminal {
-            maintain.clear();
+        match &self.terminal {
+            Terminal::Maintain(maintain) => maintain.clear(),
+            Terminal::View(view) => view.clear(),
+            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
         }
     }
 
     pub(super) fn relation(&self, slot: Slot) -> &Rc<Relation> {
-        &self.query.joins[0].alpha(slot).relation
+        match &self.terminal {
+            Terminal::Row(audience) => &audience.relation,
+            _ => &self.query.joins[0].alpha(slot).relation,
+        }
     }
 
     /// The branch that a tuple belongs to, by which of its optional rows are absent.
@@ -197,8 +252,10 @@ impl RuleNode {
 
     /// Begins the history of a rule that joins events to facts.
     pub fn start_history(&self, net: &Network) -> Result<()> {
-        let query = match (&self.terminal, self.query.joins[0].nodes.first().and_then(Node::alpha))
-        {
+        let query = match (
+            &self.terminal,
+            self.query.joins.first().and_then(|join| join.nodes.first()).and_then(Node::alpha),
+        ) {
             (Terminal::Maintain(_), Some(rows)) if let Some(operator) = &rows.relation.operator => {
                 operator.input()
             }
@@ -210,14 +267,21 @@ impl RuleNode {
     /// Has the next step make a pattern rule pending for the matches that exist. The network must
     /// hold no earlier change, as the rule would take it for an event.
     pub fn activate(self: &Rc<Self>, net: &Network) {
+        if self.plan.row.is_some() {
+            return;
+        }
         self.state.borrow_mut().tests_all = !self.is_dynamic();
         net.wake_rule(Rc::clone(self));
     }
 
     /// How many matches a pattern rule has now, or how many rows its maintained table is off by.
     pub fn count_matches(&self, net: &Network) -> Result<u64> {
-        if let Terminal::Maintain(maintain) = &self.terminal {
-            maintain.refresh();
+        match &self.terminal {
+            Terminal::Maintain(maintain) => maintain.refresh(),
+            Terminal::View(view) => view.refresh(),
+            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
+        }
+        if self.plan.maintains().is_some() {
             return Ok(self.repairs(net)?.len() as u64);
         }
         let mut count = 0;
@@ -302,6 +366,9 @@ impl RuleNode {
     pub fn show(&self, rows: &[Row]) -> Match {
         let mut shown = Match { rows: Vec::new(), previous: Vec::new() };
         for (variable, row) in self.plan.variables().iter().zip(rows) {
+            if self.plan.row.is_some() && row.bytes().is_empty() {
+                continue;
+            }
             shown.rows.push(variable.source.record(&variable.name, row));
             if let Some(event) = &variable.event
                 && event.kind == EventKind::Replace

@@ -39,11 +39,17 @@ pub struct Update<'a> {
 
 impl RuleNode {
     pub(in crate::network) fn update(self: &Rc<Self>, net: &Network, step: Step<'_>) -> Result<()> {
-        let State { pnode, used_up, searched, tests_all, memory } = &mut *self.state.borrow_mut();
+        let State { pnode, used_up, searched, tests_all, memory, .. } =
+            &mut *self.state.borrow_mut();
         let tests_all = std::mem::take(tests_all);
         if let Terminal::Maintain(maintain) = &self.terminal {
             maintain.note(self.query.joins[0].alpha(Slot::FIRST), tests_all, step.cause);
             return Ok(());
+        } else if let Terminal::View(view) = &self.terminal {
+            if tests_all {
+                view.refresh();
+            }
+            return view.note(net, &self.query.joins[0], step.cause);
         }
         if pnode.is_empty() {
             pnode.clear();

@@ -228,8 +228,8 @@ impl DeltaSet {
     }
 
     /// Records at once all that has become of a row which has no entry yet.
-    pub fn record_net(&mut self, start: Option<Row>, current: Option<Row>) {
-        self.add(Entry { start, current, earlier: Earlier::Start });
+    pub fn record_net(&mut self, start: Option<Row>, current: Option<Row>) -> EntryId {
+        self.add(Entry { start, current, earlier: Earlier::Start })
     }
 
     /// Records a derived relation's changes, which happen all at once. A row that comes back in a

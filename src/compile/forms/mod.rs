@@ -1,0 +1,15 @@
+//! The three forms in SQL's own words, as plans for the one network.
+//!
+//! | Form | Becomes |
+//! |---|---|
+//! | [`row_rule`] | two variables, `new` and `old`, that the row queue binds, and commands with their values as parameters |
+//! | [`assertion`] | for each of its conjuncts, a pattern rule that matches where it is false, and aborts |
+//! | [`view`] | a maintain rule over its query, whose table holds duplicates too |
+
+mod assertion;
+mod row_rule;
+mod view;
+
+pub use assertion::parts as assertion_parts;
+pub use row_rule::{NEW, compile as compile_row_rule};
+pub use view::{compile as compile_view, key_columns as view_key_columns};

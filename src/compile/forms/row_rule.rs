@@ -1,0 +1,147 @@
+//! Compiles `create rule`.
+
+use std::rc::Rc;
+
+use crate::catalog::Table;
+use crate::compile::bind::scope::{Binder, Binding, Scope};
+use crate::compile::rule::{Compiled, Purpose};
+use crate::error::{Error, Result};
+use crate::expr::{Comparison, Expr, Slot};
+use crate::plan::{Action, Branch, Query, RowSpec, Rule};
+use crate::syntax::ast::{
+    self, Arm, Command, CommandKind, Comparator, Core, EventKind, ExprKind, Item, Literal, Name,
+    Range, RowRule, RuleForm, Select,
+};
+use crate::syntax::has_word;
+use crate::value::Datum;
+
+pub const NEW: Slot = Slot::FIRST;
+const OLD: Slot = NEW.plus(1);
+
+pub fn compile(
+    binder: &mut Binder<'_>,
+    rule: &RowRule,
+    text: &str,
+    purpose: Purpose,
+) -> Result<Compiled> {
+    let at = rule.table.name.at;
+    let relation = binder
+        .relation(&Range::new(ast::Source::Table(rule.table.clone()), rule.table.name.clone()))?;
+    let Some(table) = relation.source.table().cloned() else {
+        let message = format!(
+            "{} is a view: keep its \"instead of\" triggers, or put the rule on its tables",
+            rule.table.name.text
+        );
+        return Err(Error::definition(message, at));
+    };
+    let binding = |name, slot| Binding {
+        is_changed_row: true,
+        ..Binding::new(Name::new(name, at), slot, relation.clone())
+    };
+    binder.scopes.push(Scope {
+        bindings: vec![binding("new", NEW), binding("old", OLD)],
+        ..Scope::default()
+    });
+    binder.next_slot = OLD.plus(1);
+    let mut columns = Vec::new();
+    for name in &rule.columns {
+        columns.push(
+            binder.expr(&ast::Expr::column(Some(Name::new("new", name.at)), name.clone()))?.expr,
+        );
+    }
+    read_keys(binder, &table);
+    binder.missing_row = match rule.events[..] {
+        [EventKind::Append] => Some(OLD),
+        [EventKind::Delete] => Some(NEW),
+        _ => None,
+    };
+    let mut rest = Vec::new();
+    for conjunct in rule.condition.iter().flat_map(ast::Expr::conjuncts) {
+        // What follows a part that SQLite tests may count on that part.
+        match if rest.is_empty() || !can_fail(conjunct) {
+            binder.over_match([conjunct].into_iter())
+        } else {
+            None
+        } {
+            Some(mut test) => test.remove(0).split_into(&mut binder.scope().parts.conjuncts),
+            None => rest.push(conjunct.clone()),
+        }
+    }
+    let block = Rc::new(binder.take_block());
+    let mut writes = Vec::new();
+    let mut guard = None;
+    if !rest.is_empty() {
+        guard =
+            binder.commands(&[where_query(rest)], text, purpose, &mut writes)?.into_iter().next();
+    }
+    let commands = binder.commands(&rule.body, text, purpose, &mut writes)?;
+    let row = RowSpec {
+        events: rule.events.clone(),
+        columns,
+        guard,
+        reads_rowid: binder.scope().bindings.iter().any(|binding| binding.reads_rowid),
+        raises: has_word(text, &["raise"]),
+        table,
+    };
+    let query = Query { branches: vec![Branch { block, outputs: Vec::new() }], facts: None };
+    let plan = Rule {
+        deferred: rule.deferred,
+        row: Some(Box::new(row)),
+        ..Rule::new(&rule.name.text, RuleForm::Row, query, Action::Commands(commands))
+    };
+    Ok(binder.finish(plan, writes))
+}
+
+/// The queue orders changes by who holds which key.
+fn read_keys(binder: &mut Binder<'_>, table: &Rc<Table>) {
+    for part in table.indexes.iter().filter(|index| index.unique).flat_map(|index| &index.columns) {
+        if let Some(column) =
+            table.columns.iter().position(|column| column.position == part.position)
+        {
+            binder.read(table, column);
+        }
+    }
+}
+
+/// Whether an expression calls a function, which may fail or raise.
+fn can_fail(expr: &ast::Expr) -> bool {
+    expr.any(&mut |part| {
+        matches!(
+            part,
+            crate::syntax::Nested::Expr(ast::Expr {
+                kind: ExprKind::Call(_) | ExprKind::Operator(..),
+                ..
+            })
+        )
+    })
+}
+
+/// `select 1 where …`.
+fn where_query(conjuncts: Vec<ast::Expr>) -> Command {
+    let at = conjuncts[0].at;
+    let one = ast::Expr { kind: ExprKind::Literal(Literal::Integer(1)), at };
+    let filter = Some(ast::Expr { kind: ExprKind::And(conjuncts), at });
+    let cores = vec![Core { items: vec![Item::unnamed(one)], filter, ..Core::default() }];
+    Command { kind: CommandKind::Select(Box::new(Select { cores, at, ..Select::default() })), at }
+}
+
+impl Binder<'_> {
+    /// The value of a call of `rule_event()` in a row rule.
+    pub fn rule_event(&self, call: &ast::Call) -> Option<Expr> {
+        if self.form != RuleForm::Row || !call.name.is("rule_event") || !call.arguments.is_empty() {
+            return None;
+        }
+        let word = |word| Expr::Constant(Datum::text(word));
+        let if_missing = |slot, event| {
+            let identity = Expr::Column { slot, position: 0 };
+            Arm {
+                when: Expr::compare(Comparator::Is, Comparison::EXACT, identity, Expr::NULL),
+                then: word(event),
+            }
+        };
+        Some(Expr::Case(
+            Box::new([if_missing(OLD, "insert"), if_missing(NEW, "delete")]),
+            Box::new(word("update")),
+        ))
+    }
+}

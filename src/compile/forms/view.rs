@@ -1,0 +1,78 @@
+//! Compiles `create materialized view`, once its table exists.
+
+use std::rc::Rc;
+
+use crate::compile::bind::from::{by_ordinal, result_columns};
+use crate::compile::bind::scope::{Binder, Parts};
+use crate::compile::rule::Compiled;
+use crate::error::{Error, Result};
+use crate::expr::{Expr, Slot};
+use crate::plan::{Action, Maintain, Query, RowLayout, Rule};
+use crate::syntax::ast::{ExprKind, RuleForm, TableName, View};
+
+pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
+    let name = &view.name;
+    let relation = binder.derive(&view.select, name, &[])?;
+    if binder.volatile_calls > 0 {
+        let message = "a materialized view must follow from rows alone, and this calls a function that may not";
+        return Err(Error::definition(message, view.select_at));
+    }
+    let table = binder.table(&TableName { schema: None, name: name.clone() })?;
+    if !table.is_watchable() {
+        return Err(Error::definition(
+            format!("{} cannot hold the view's rows", table.name),
+            name.at,
+        ));
+    }
+    let mut outputs = Vec::new();
+    for (index, column) in table.columns.iter().enumerate() {
+        // A table behind a `*` may have gained columns since.
+        let source = if relation.types.len() == table.columns.len() {
+            Some(index)
+        } else {
+            relation.column_index(&column.name)
+        };
+        let Some(source) = source else {
+            return Err(Error::definition(
+                format!("its query has no column {}", column.name),
+                view.select_at,
+            ));
+        };
+        let value = Expr::Column { slot: Slot::FIRST, position: RowLayout::column(source) };
+        outputs.push(Expr::Stored(column.affinity, Box::new(value)));
+    }
+    binder.read_all(&table);
+    let branch = binder.over(relation, name, Parts::default(), outputs);
+    let columns: Vec<_> = (0..table.columns.len()).collect();
+    let mut lookup = key_columns(binder, view).unwrap_or_else(|| columns.clone());
+    lookup.retain(|column| *column < columns.len());
+    let maintain = Maintain { lookup, ..binder.writes_to(Rc::clone(&table), columns) };
+    let query = Query { branches: vec![branch], facts: None };
+    let plan = Rule::new(
+        &name.text,
+        RuleForm::MaterializedView,
+        query,
+        Action::Maintain(Box::new(maintain)),
+    );
+    Ok(binder.finish(plan, Vec::new()))
+}
+
+/// The result columns that tell a grouped query's rows apart, if it gives all that it groups by.
+pub fn key_columns(binder: &mut Binder<'_>, view: &View) -> Option<Vec<usize>> {
+    let [core] = view.select.cores.as_slice() else { return None };
+    if !binder.is_aggregating(core) {
+        return None;
+    }
+    let items =
+        result_columns(&core.items, &[]).ok().filter(|items| items.len() == core.items.len())?;
+    let position = |term| {
+        let term = by_ordinal(term, &items).ok()?;
+        items.iter().position(|item| match (&term.kind, &item.expr.kind) {
+            _ if std::ptr::eq(term, &item.expr) => true,
+            (ExprKind::Column(a), ExprKind::Column(b)) if a.name.is(&b.name.text) => true,
+            (ExprKind::Column(alias), _) => alias.variable.is_none() && alias.name.is(&item.name),
+            _ => false,
+        })
+    };
+    core.group_by.iter().map(position).collect()
+}

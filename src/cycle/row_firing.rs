@@ -1,0 +1,110 @@
+//! Fires row rules: one changed row, put to each rule of its table in turn.
+
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use super::action::Action;
+use super::runaway::HeardRow;
+use super::{Cycle, Host};
+use crate::catalog::RuleId;
+use crate::compile::NEW;
+use crate::error::Result;
+use crate::network::{Cause, Hearing, Matches, Network, RuleNode};
+use crate::sqlite::Raised;
+use crate::syntax::ast::EventKind;
+
+/// A change that is being heard.
+pub struct Turn {
+    hearing: Hearing,
+    /// The rules from whose own firings for this row the change descends.
+    ancestors: SmallVec<[RuleId; 2]>,
+}
+
+/// The rules that have yet to hear a change.
+#[derive(Default)]
+pub struct Hearers {
+    turn: Option<Rc<Turn>>,
+    /// The next is the last.
+    rules: Vec<Rc<RuleNode>>,
+}
+
+fn heard_row(hearing: &Hearing) -> HeardRow {
+    HeardRow { table: hearing.audience.table.id, entry: hearing.entry }
+}
+
+impl Hearers {
+    pub fn next(&mut self) -> Option<(Rc<RuleNode>, Rc<Turn>)> {
+        self.rules.pop().zip(self.turn.clone())
+    }
+
+    /// Takes the next change from a network's queue, and says whether there was one.
+    pub fn refill(&mut self, cycle: &Cycle, network: &Network) -> Result<bool> {
+        let Some(hearing) = network.next_hearing(cycle.runaway.latest().firing, &mut self.rules)?
+        else {
+            return Ok(false);
+        };
+        let ancestors = match hearing.first_heard {
+            Some(since) => cycle.runaway.rules_behind(&hearing.causes, heard_row(&hearing), since),
+            None => SmallVec::new(),
+        };
+        self.turn = Some(Rc::new(Turn { hearing, ancestors }));
+        Ok(true)
+    }
+
+    pub fn clear(&mut self) {
+        self.turn = None;
+        self.rules.clear();
+    }
+}
+
+impl Cycle {
+    /// Runs a row rule's body for a change, unless it does not apply. Gives the firing as a cause.
+    pub(super) fn hear(
+        &self,
+        host: &dyn Host,
+        rule: &Rc<RuleNode>,
+        turn: &Turn,
+        network: &Network,
+    ) -> Result<Option<Cause>> {
+        let hearing = &turn.hearing;
+        let matches = Matches::of_hearing(hearing);
+        if turn.ancestors.contains(&rule.id) {
+            rule.trace_suppressed(network, &hearing.rows);
+            return Ok(None);
+        }
+        // As in a trigger, the body starts with the inserted row as the last one.
+        let sqlite = &self.cx.sqlite;
+        let callers = sqlite.last_write();
+        let mut start = callers;
+        if hearing.event() == EventKind::Append
+            && let Some(rowid) = hearing.rows[NEW.index()].get(0).as_integer()
+        {
+            start.rowid = rowid;
+        }
+        sqlite.restore_last_write(start);
+        let action = Action { cycle: self, host, rule, matches: &matches };
+        let mut firing = None;
+        let mut run = || {
+            let guard = rule.plan.row.as_ref().and_then(|spec| spec.guard.as_ref());
+            if !rule.hears(network, hearing)?
+                || !guard.map_or(Ok(true), |guard| action.gives_row(guard))?
+            {
+                return Ok(());
+            }
+            firing = Some(self.runaway.admit(rule, &hearing.causes, Some(heard_row(hearing)))?);
+            self.announce(rule, &matches, matches.cause)?;
+            self.counted(rule, 1, || {
+                rule.plan.commands().iter().try_for_each(|command| action.run_in_body(command))
+            })
+        };
+        sqlite.take_raised();
+        let result = run().or_else(|error| match sqlite.take_raised() {
+            Some(Raised::Ignore) => Ok(()),
+            Some(Raised::Abort(message)) => action.abort(message),
+            None => Err(error),
+        });
+        sqlite.restore_last_write(callers);
+        result.map(|()| firing)
+    }
+}

@@ -1,0 +1,107 @@
+//! The row rules of one table, indexed by their tests of `new` and `old` against constants.
+
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::rc::Rc;
+
+use super::Hearing;
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::expr::{Expr, RowEnv};
+use crate::network::selection::{Offer, SelectionIndex};
+use crate::network::{Feed, Network, Relation, RuleNode};
+use crate::plan::{RowSpec, Source};
+use crate::report::TraceEvent;
+use crate::syntax::ast::EventKind;
+use crate::transition::Sequenced;
+use crate::value::Row;
+
+pub struct Audience {
+    pub relation: Rc<Relation>,
+    pub table: Rc<Table>,
+    /// By the kind of event, and then by the slot of the row that is indexed.
+    indexes: RefCell<[[SelectionIndex<RuleNode>; 2]; 3]>,
+    offered: RefCell<Vec<Offer<RuleNode>>>,
+    _sequenced: Option<Sequenced>,
+}
+
+impl Network {
+    /// The one audience for a table. Holding it keeps the table's changes coming to the queue.
+    pub(in crate::network) fn audience(&self, table: &Rc<Table>) -> Rc<Audience> {
+        self.audiences.get(table).unwrap_or_else(|| {
+            let audience = Audience {
+                relation: self.relation(&Source::Table(Rc::clone(table))),
+                table: Rc::clone(table),
+                indexes: RefCell::default(),
+                offered: RefCell::default(),
+                // The log has an order of its own.
+                _sequenced: (self.feed == Feed::Immediate)
+                    .then(|| Sequenced::new(self.cx.capture.watch(table))),
+            };
+            self.audiences.insert(Rc::clone(table), audience)
+        })
+    }
+}
+
+impl Audience {
+    pub fn add(&self, net: &Network, rule: &Rc<RuleNode>, spec: &RowSpec) {
+        let variable = rule.plan.indexed_row();
+        for event in &spec.events {
+            self.indexes.borrow_mut()[*event as usize][variable.slot.index()].insert(
+                rule,
+                &variable.selection,
+                &net.cx.sqlite,
+            );
+        }
+    }
+
+    /// Adds the rules that a change may wake, the last to be defined first.
+    pub(super) fn offer(&self, net: &Network, hearing: &Hearing, rules: &mut Vec<Rc<RuleNode>>) {
+        let mut offered = self.offered.borrow_mut();
+        for (index, row) in
+            self.indexes.borrow_mut()[hearing.event() as usize].iter_mut().zip(&hearing.rows)
+        {
+            index.offer(row, &net.cx, &mut offered);
+        }
+        net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
+        rules.extend(
+            offered.drain(..).map(|offer| offer.member).filter(|rule| !rule.shadowed.get()),
+        );
+        rules.sort_unstable_by_key(|rule| Reverse(rule.id));
+    }
+}
+
+impl RuleNode {
+    /// Traces that a change which descends from its own firing was kept from a row rule.
+    pub fn trace_suppressed(&self, net: &Network, rows: &[Row]) {
+        net.cx.trace(|| TraceEvent::MatchSuppressed {
+            rule: self.plan.name.to_string(),
+            rows: self.show(rows),
+        });
+    }
+
+    /// Whether a change is a row rule's event, and passes the part of its `when` that we evaluate.
+    pub fn hears(&self, net: &Network, hearing: &Hearing) -> Result<bool> {
+        let Some(spec) = &self.plan.row else { return Ok(false) };
+        let sqlite = &net.cx.sqlite;
+        if hearing.event() == EventKind::Replace {
+            let [new, old] = &hearing.rows;
+            let mut differs = spec.columns.is_empty()
+                && (spec.reads_rowid || hearing.audience.relation.source.differs(old, new));
+            for column in &spec.columns {
+                let value = |row: &Row| column.eval(&mut RowEnv::one(sqlite, row));
+                differs = differs || value(old)? != value(new)?;
+            }
+            if !differs {
+                return Ok(false);
+            }
+        }
+        let block = &self.plan.query.branches[0].block;
+        for (variable, row) in block.variables.iter().zip(&hearing.rows) {
+            if !Expr::all_hold(&variable.selection, &mut RowEnv::one(sqlite, row))? {
+                return Ok(false);
+            }
+        }
+        Expr::all_hold(&block.conjuncts, &mut RowEnv(sqlite, &hearing.rows))
+    }
+}

@@ -1,0 +1,54 @@
+//! Row rules: changed rows wait in one queue, and each is put to the rules of its table in turn.
+//!
+//! After `insert into t values (1); update t set v = 2` the [`queue`] holds one row, which is heard
+//! as an insert of 2. The table's [`audience`] picks the rules that it may wake, through a selection
+//! index. If one of them sets `v` to 3, the row joins the queue again, and is heard as an update
+//! from 2 to 3.
+//!
+//! - Every rule of a table hears the same changes, with the same `old` and `new`.
+//! - A row's `old` is exactly the `new` that was last heard of it.
+//! - A row is heard to take a key only after the row that had it is heard to give it up.
+
+mod audience;
+mod queue;
+
+pub use audience::Audience;
+pub use queue::{Hearing, RowQueue};
+
+use std::rc::Rc;
+
+use super::{Network, RuleNode};
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::transition::{EntryId, KeyChange};
+
+impl Network {
+    /// Notes a change, if its table has row rules.
+    pub(super) fn enqueue(&self, table: &Rc<Table>, entry: EntryId, keys: KeyChange) {
+        if let Some(audience) = self.audiences.get(table) {
+            self.queue.borrow_mut().push(&audience, entry, keys);
+        }
+    }
+
+    #[inline]
+    pub fn has_queued_rows(&self) -> bool {
+        !self.queue.borrow().is_empty()
+    }
+
+    /// Takes the next changed row from the queue, and gives the rules that it may wake, the last to
+    /// be defined first.
+    pub fn next_hearing(
+        &self,
+        firings_so_far: u32,
+        rules: &mut Vec<Rc<RuleNode>>,
+    ) -> Result<Option<Hearing>> {
+        while let Some(hearing) = self.queue.borrow_mut().pop(firings_so_far) {
+            hearing.audience.offer(self, &hearing, rules);
+            if !rules.is_empty() {
+                return Ok(Some(hearing));
+            }
+            self.cx.check_interrupt()?;
+        }
+        Ok(None)
+    }
+}

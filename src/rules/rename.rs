@@ -1,0 +1,203 @@
+//! Rewrites the rules that name a table or a column which is renamed, as SQLite does triggers.
+//!
+//! The compiler says which names in a rule's text mean the thing, by the schema as it was. A rule
+//! is rewritten only if its names then mean just what they did. Otherwise it keeps its text, and
+//! so refuses the change.
+
+use std::collections::BTreeSet;
+
+use super::Rules;
+use super::define::parse_stored;
+use crate::catalog::{EventDefinition, StoredRule, TableId};
+use crate::compile::{Reference, references};
+use crate::error::{Error, Result};
+use crate::syntax::{Place, conflict_targets, quote_if_needed, respelled, words_in};
+
+/// One rule's new text, and what its names must mean in it.
+pub struct Rewrite {
+    rule: StoredRule,
+    meant: Vec<Meaning>,
+}
+
+#[derive(PartialEq)]
+struct Meaning {
+    table: TableId,
+    column: Option<usize>,
+}
+
+/// `rename column`, worked out before SQLite has run it.
+pub struct ColumnRename {
+    table: String,
+    old: String,
+    new: String,
+    rewrites: Vec<Rewrite>,
+}
+
+fn meanings(references: &[Reference]) -> Vec<Meaning> {
+    let columns = references.iter().filter(|reference| reference.column.is_some());
+    columns.map(|reference| Meaning { table: reference.table, column: reference.column }).collect()
+}
+
+impl Rules {
+    /// The stored rules that have a word in their text.
+    fn using_word(&self, word: &str) -> Vec<StoredRule> {
+        let book = self.book.borrow();
+        let has_it = |rule: &&StoredRule| words_in(&rule.definition, word).next().is_some();
+        book.entries.values().map(|entry| &entry.stored).filter(has_it).cloned().collect()
+    }
+
+    /// `None` if the rule does not compile.
+    fn references(&self, rule: &StoredRule) -> Result<Option<Vec<Reference>>> {
+        match parse_stored(rule)
+            .and_then(|definition| references(&self.engine.schema, &definition, &rule.definition))
+        {
+            Err(error) if error.is_transient() => Err(error),
+            found => Ok(found.ok()),
+        }
+    }
+
+    /// Runs `work` while the tables that this transaction has renamed answer to their old names.
+    fn under_old_names<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let schema = &self.engine.schema;
+        let renamed = self.renamed_tables()?;
+        let result = renamed
+            .iter()
+            .try_for_each(|table| schema.pretend(&table.original, &table.name))
+            .and_then(|()| work());
+        for table in &renamed {
+            schema.forget(schema.id(&table.original));
+        }
+        result
+    }
+
+    pub fn plan_column_rename(
+        &self,
+        table: &str,
+        old: String,
+        new: String,
+    ) -> Result<ColumnRename> {
+        let schema = &self.engine.schema;
+        let column = schema.main_table(table)?.and_then(|table| table.column_index(&old));
+        let renamed = self.renamed_tables()?;
+        let original = renamed.iter().find(|renamed| renamed.name.eq_ignore_ascii_case(table));
+        let table = original.map_or(table, |renamed| &renamed.original).to_owned();
+        let id = schema.id(&table);
+        let mut rewrites = Vec::new();
+        self.under_old_names(|| {
+            for rule in self.using_word(&old) {
+                let Some(references) = self.references(&rule)? else { continue };
+                let is_named =
+                    |at: Place, column| references.contains(&Reference { at, table: id, column });
+                let targets = conflict_targets(&rule.definition);
+                let in_target = |at: Place| {
+                    targets.iter().any(|target| target.holds(at) && is_named(target.table, None))
+                };
+                let places: Vec<_> = words_in(&rule.definition, &old)
+                    .filter(|at| is_named(*at, column) || in_target(*at))
+                    .collect();
+                if column.is_some() && !places.is_empty() {
+                    let definition = respelled(&rule.definition, &places, &quote_if_needed(&new));
+                    rewrites.push(Rewrite {
+                        rule: StoredRule { definition, ..rule },
+                        meant: meanings(&references),
+                    });
+                }
+            }
+            Ok(())
+        })?;
+        Ok(ColumnRename { table, old, new, rewrites })
+    }
+
+    /// Once SQLite has renamed the column.
+    pub(super) fn follow_column_rename(&self, rename: &ColumnRename) -> Result<()> {
+        let schema = &self.engine.schema;
+        let id = schema.id(&rename.table);
+        if let Some(event) = schema.event(id)
+            && event.column.eq_ignore_ascii_case(&rename.old)
+        {
+            let event = EventDefinition { column: rename.new.clone(), ..event };
+            self.engine.store().save_event(&event)?;
+            schema.set_event(id, Some(event));
+        }
+        schema.forget(id);
+        schema.forget_views();
+        self.under_old_names(|| {
+            rename.rewrites.iter().try_for_each(|rewrite| self.rewrite(rewrite))
+        })
+    }
+
+    /// Has the rules follow the tables that were renamed, and whose old names are free. Gives the
+    /// names concerned.
+    pub(super) fn follow_table_renames(&self) -> Result<Vec<String>> {
+        let schema = &self.engine.schema;
+        let renamed = self.renamed_tables()?;
+        let mut rewrites = Vec::new();
+        let mut seen = BTreeSet::new();
+        self.under_old_names(|| {
+            for rule in renamed.iter().flat_map(|table| self.using_word(&table.original)) {
+                if !seen.insert(rule.id) {
+                    continue;
+                }
+                let Some(references) = self.references(&rule)? else { continue };
+                let mut edits = Vec::new();
+                let mut meant = meanings(&references);
+                for table in &renamed {
+                    let id = schema.id(&table.original);
+                    let named = |at: &Place| {
+                        references.contains(&Reference { at: *at, table: id, column: None })
+                    };
+                    edits.extend(
+                        words_in(&rule.definition, &table.original)
+                            .filter(named)
+                            .map(|at| (at, quote_if_needed(&table.name))),
+                    );
+                    for meaning in meant.iter_mut().filter(|meaning| meaning.table == id) {
+                        meaning.table = schema.id(&table.name);
+                    }
+                }
+                edits.sort_by_key(|(at, _)| std::cmp::Reverse(at.start));
+                let mut definition = rule.definition.clone();
+                for (at, name) in &edits {
+                    definition = respelled(&definition, &[*at], name);
+                }
+                if !edits.is_empty() {
+                    rewrites.push(Rewrite { rule: StoredRule { definition, ..rule }, meant });
+                }
+            }
+            Ok(())
+        })?;
+        let mut names = Vec::new();
+        for table in renamed {
+            if let Some(event) = schema.event(schema.id(&table.original)) {
+                let event = EventDefinition { table: table.name.clone(), ..event };
+                self.engine.store().delete_event(&table.original)?;
+                self.engine.store().save_event(&event)?;
+                schema.set_event(schema.id(&table.original), None);
+                schema.set_event(schema.id(&table.name), Some(event));
+            }
+            names.extend([table.original, table.name]);
+        }
+        schema.forget_views();
+        rewrites.iter().try_for_each(|rewrite| self.rewrite(rewrite))?;
+        Ok(names)
+    }
+
+    fn rewrite(&self, Rewrite { rule, meant }: &Rewrite) -> Result<()> {
+        match self.references(rule)? {
+            None => Ok(()),
+            Some(references) if meanings(&references) != *meant => {
+                Err(Error::refused("this change would break it: the new name is taken in its text")
+                    .in_rule(&rule.name))
+            }
+            Some(_) => {
+                self.book
+                    .borrow_mut()
+                    .entry(rule.id)
+                    .stored
+                    .definition
+                    .clone_from(&rule.definition);
+                self.engine.store().save_rule(rule)
+            }
+        }
+    }
+}

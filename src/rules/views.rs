@@ -1,0 +1,79 @@
+//! The tables of materialized views.
+
+use super::{Rules, SchemaChange, Setting};
+use crate::compile::view_key_columns;
+use crate::error::{Error, Result};
+use crate::sqlite::Effects;
+use crate::syntax::ast::View;
+use crate::syntax::quote;
+use crate::transition::Writer;
+
+/// What the name of the index that finds a view's rows starts with.
+const INDEX_PREFIX: &str = "ariel_view_";
+
+impl Rules {
+    /// Creates a view's table, empty, and an index by which its rows are found again.
+    pub(super) fn create_view_table(&self, view: &View, text: &str) -> Result<()> {
+        let schema = &self.engine.schema;
+        let connection = self.engine.sqlite.connection();
+        let name = quote(&view.name.text);
+        // The line ends any comment.
+        let mut rows = format!("({}\n)", &text[view.select_at.start..view.select_at.end]);
+        if !view.columns.is_empty() {
+            let columns: Vec<_> = view.columns.iter().map(|column| quote(&column.text)).collect();
+            let query = quote(&format!("rows of {}", view.name.text));
+            rows =
+                format!("(with {query}({}) as {rows} select * from {query})", columns.join(", "));
+        }
+        let placed = |error: rusqlite::Error| Error::from(error).at(view.name.at);
+        let created = connection
+            .execute(&format!("create table main.{name} as select * from {rows} limit 0"), []);
+        if let Err(error) = created {
+            // Our own complaint about the query has a place.
+            return Err(crate::compile::check_view(schema, view)
+                .err()
+                .unwrap_or_else(|| placed(error)));
+        }
+        schema.forget(schema.id(&view.name.text));
+        let Some(table) = schema.main_table(&view.name.text)? else { return Ok(()) };
+        let key =
+            view_key_columns(schema, view)?.unwrap_or_else(|| (0..table.columns.len()).collect());
+        if !key.is_empty() {
+            let columns: Vec<_> =
+                key.iter().map(|column| quote(&table.columns[*column].name)).collect();
+            let index = quote(&format!("{INDEX_PREFIX}{}", view.name.text));
+            connection
+                .execute(
+                    &format!("create index main.{index} on {name}({})", columns.join(", ")),
+                    [],
+                )
+                .map_err(placed)?;
+            schema.forget(table.id);
+        }
+        Ok(())
+    }
+
+    /// Drops the table of a view whose rule is gone. The rules that name it refuse, or sleep.
+    pub(super) fn drop_view_table(&self, name: &str, setting: Setting) -> Result<()> {
+        let capture = self.engine.capture();
+        let Some(table) = self.engine.schema.main_table(name)? else { return Ok(()) };
+        let writer = capture.write_as(Writer::Drop(table.name.clone()));
+        self.engine
+            .sqlite
+            .connection()
+            .execute(&format!("drop table {}", table.qualified()), [])?;
+        drop(writer);
+        capture.end_statement()?;
+        let effects = Effects {
+            redefined: vec![table.name.clone()],
+            dropped: Some(table.name.clone()),
+            ..Effects::default()
+        };
+        self.follow_schema(&SchemaChange {
+            effects: &effects,
+            new_name: None,
+            column_rename: None,
+            setting,
+        })
+    }
+}
