@@ -1,36 +1,56 @@
-//! Runs the examples of the README, and those of `docs/shell.md` in order and in one folder.
+//! Runs the examples of the README, and those of the tutorial and `docs/shell.md`, each page in
+//! order and in one folder.
 //!
 //! A block with `file=NAME` after its language is saved under that name. An `sql` block is a
 //! script, and an `sh` block a command; the `text` block after either is what it prints.
+
+use regex_lite::Regex;
 
 use crate::sandbox::{Sandbox, script};
 
 const MANUAL: &str = include_str!("../../docs/shell.md");
 
-#[test]
-fn the_examples_print_what_the_manual_says() {
+/// Runs a page's blocks, each `sql` one through `run_sql`.
+fn assert_prints_what_it_says(page: &str, run_sql: impl Fn(&Sandbox, &str) -> String) {
     let sandbox = Sandbox::new();
-    let mut printed = None;
+    let mut printed = String::new();
     let mut examples = 0;
-    for block in MANUAL.split("```").skip(1).step_by(2) {
+    for block in page.split("```").skip(1).step_by(2) {
         let (label, body) = block.split_once('\n').unwrap();
+        if label != "text" {
+            assert_eq!(printed, "", "the page does not show this output");
+        }
         match (label, label.split_once(" file=")) {
             (_, Some((_, name))) => sandbox.write(name, body),
-            ("sql", _) => printed = Some(sandbox.transcript(body)),
+            ("sql", _) => printed = run_sql(&sandbox, body),
             ("sh", _) => {
                 let arguments: Vec<_> = body.split_whitespace().skip(1).collect();
-                printed = Some(sandbox.run(&arguments).ok());
+                printed = sandbox.run(&arguments).ok();
             }
             ("text", _) => {
-                let printed = printed.take().expect("an example comes before its output");
                 let lines: Vec<_> = printed.lines().map(str::trim_end).collect();
                 assert_eq!(lines.join("\n"), body.trim_end());
+                printed.clear();
                 examples += 1;
             }
             _ => assert_eq!(label, "", "this kind of block is not run"),
         }
     }
-    assert!(examples > 0 && printed.is_none());
+    assert!(examples > 0 && printed.is_empty());
+}
+
+#[test]
+fn the_examples_print_what_the_manual_says() {
+    assert_prints_what_it_says(MANUAL, Sandbox::transcript);
+}
+
+#[test]
+fn the_tutorial_prints_what_it_says() {
+    // The page leaves out the lines that show where a failed statement is.
+    let place = Regex::new(r"(?m)^  (--> |\d+ \| ).*\n").unwrap();
+    assert_prints_what_it_says(include_str!("../../docs/tutorial.md"), |sandbox, script| {
+        place.replace_all(&sandbox.transcript_with(&["shop.db"], script), "").into_owned()
+    });
 }
 
 #[test]

@@ -123,3 +123,14 @@ fn notifications_print_after_the_commit() {
     );
     assert_eq!(run.ok(), "committing\nnotify: gone(x = 2)\n");
 }
+
+#[test]
+fn the_schema_makes_a_materialized_view_and_an_inactive_row_rule_again() {
+    let definitions = "CREATE TABLE t(g, v);
+create materialized view sums as select g, sum(v) as total from t group by g;
+CREATE INDEX by_total on sums(total);
+create rule vague after insert on t begin abort 'undefined'; end;
+deactivate rule vague;
+";
+    assert_eq!(script(format!("{definitions}.schema")).ok(), definitions);
+}

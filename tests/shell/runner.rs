@@ -123,3 +123,17 @@ define rule Idle if t.x = 5 then delete t\n\n";
     assert!(run.stdout.starts_with("FAILED absent.slt: "), "{run:?}");
     assert!(run.stdout.ends_with("1 passed, 1 failed\n") && run.status == 1, "{run:?}");
 }
+
+#[test]
+fn read_runs_a_file_that_lies_beside_the_script() {
+    let sandbox = Sandbox::new();
+    std::fs::create_dir(sandbox.path("tests")).unwrap();
+    sandbox.write("tests/schema.sql", "create table t(x);\n\ninsert into t values ('\n# kept');");
+    sandbox.write("tests/a.slt", "read schema.sql\n\nquery\nselect length(x) from t\n----\n7");
+    assert_eq!(sandbox.run(&["-test", "tests/a.slt"]).ok(), "1 passed, 0 failed\n");
+
+    sandbox.write("tests/schema.sql", "select * from nowhere");
+    assert!(sandbox.run(&["-test", "tests/a.slt"]).stdout.contains("no such table: nowhere"));
+    assert_fails("read missing.sql", "missing.sql");
+    assert_fails("read a.slt\nselect 1", "`read` takes a file's name");
+}

@@ -80,8 +80,12 @@ impl Sandbox {
 
     /// Standard output and standard error of a script, in the order they were written.
     pub fn transcript(&self, script: &str) -> String {
+        self.transcript_with(&[], script)
+    }
+
+    pub fn transcript_with(&self, arguments: &[&str], script: &str) -> String {
         let both = File::create(self.path("transcript")).unwrap();
-        let mut command = self.command(&[]);
+        let mut command = self.command(arguments);
         command.stdin(holding(script.as_bytes())).stdout(both.try_clone().unwrap()).stderr(both);
         command.status().unwrap();
         self.read("transcript")

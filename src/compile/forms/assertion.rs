@@ -12,6 +12,7 @@ pub fn parts(binder: &Binder<'_>, assertion: &Assertion, text: &str) -> Vec<Rule
     const LONGEST_QUOTE: usize = 200;
     let at = assertion.condition_at;
     let condition = text[at.start..at.end].split_whitespace().collect::<Vec<_>>().join(" ");
+    let condition = condition.replace("( ", "(").replace(" )", ")");
     let quoted = &condition[..condition.floor_char_boundary(LONGEST_QUOTE)];
     let ellipsis = if quoted.len() < condition.len() { "…" } else { "" };
     let message = Expr {

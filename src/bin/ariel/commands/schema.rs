@@ -1,7 +1,7 @@
 //! Commands that describe the schema. Patterns are those of LIKE.
 
 use ariel::rust_decimal::Decimal;
-use ariel::{Database, RuleState};
+use ariel::{Database, RuleForm, RuleInfo, RuleState};
 use unicode_width::UnicodeWidthStr;
 
 use super::words::Arguments;
@@ -158,28 +158,62 @@ pub fn schema(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     arguments.flag("indent");
     let hides_system_tables = arguments.flag("nosys");
     let pattern = pattern(arguments)?;
+    let rules = shell.database.rules()?;
+    // What is on a materialized view's table must follow the statement that makes that table.
+    let mut on_views = Vec::new();
     for schema in schemas(&shell.database)? {
         for object in objects(&shell.database, &schema, &pattern)? {
             if object.is_ariels() || (hides_system_tables && object.is_internal()) {
                 continue;
             }
-            let Some(sql) = object.sql else { continue };
-            let place = if schema == "main" { String::new() } else { format!(" -- in {schema}") };
-            shell.output.write(&sql.0)?;
-            shell.output.line(format_args!("{}{place}", terminator(&sql.spelled())))?;
+            if schema == "main" && rules.iter().any(|rule| is_on_view(&object, rule)) {
+                if object.kind != Kind::Table && !object.name.has_prefix("ariel_view_") {
+                    on_views.push(object);
+                }
+                continue;
+            }
+            print_definition(&object, &schema, &mut shell.output)?;
         }
     }
-    let rules = shell.database.rules()?;
     for definition in event_definitions(&shell.database, &pattern)? {
         shell.output.line(definition)?;
     }
-    for rule in rules {
+    for rule in &rules {
         if is_like(&shell.database, &rule.name, &pattern)? {
-            let verb = if rule.state == RuleState::Inactive { "install" } else { "define" };
-            shell.output.line(terminated(&rule.text.replacen("define", verb, 1)))?;
+            shell.output.line(rule_definition(rule))?;
+        }
+        for object in on_views.iter().filter(|object| is_on_view(object, rule)) {
+            print_definition(object, "main", &mut shell.output)?;
         }
     }
     Ok(())
+}
+
+/// Whether the rule is a materialized view, and the object is its table or belongs to that.
+fn is_on_view(object: &Object, rule: &RuleInfo) -> bool {
+    rule.form == RuleForm::MaterializedView
+        && object.table.0.eq_ignore_ascii_case(rule.name.as_bytes())
+}
+
+fn print_definition(object: &Object, schema: &str, output: &mut Output) -> Result<()> {
+    let Some(sql) = &object.sql else { return Ok(()) };
+    let place = if schema == "main" { String::new() } else { format!(" -- in {schema}") };
+    output.write(&sql.0)?;
+    output.line(format_args!("{}{place}", terminator(&sql.spelled())))
+}
+
+/// The statements that store a rule in its present state.
+fn rule_definition(rule: &RuleInfo) -> String {
+    if rule.state != RuleState::Inactive {
+        return terminated(&rule.text);
+    }
+    match rule.text.strip_prefix("define") {
+        Some(rest) => terminated(&format!("install{rest}")),
+        None => {
+            let name = quote::name_if_needed(&rule.name);
+            format!("{}\ndeactivate rule {name};", terminated(&rule.text))
+        }
+    }
 }
 
 fn event_definitions(database: &Database, pattern: &str) -> Result<Vec<String>> {

@@ -45,21 +45,12 @@ struct Line {
 
 /// The records of a script. Blank lines separate them, and lines that start with `#` are comments.
 pub fn read(path: &Path) -> Result<Vec<Record>> {
-    let file = File::open(path).map_err(|cause| ShellError::file(path, cause))?;
-    let mut reader = Lines::new(BufReader::new(file), None);
-    let mut lines = Vec::new();
-    for number in 1.. {
-        match reader.next_line() {
-            Ok(Some(text)) if text.starts_with('#') => {}
-            Ok(Some(text)) => lines.push(Line { number, text: text.to_owned() }),
-            Ok(None) => break,
-            Err(cause) => return Err(ShellError::invalid(cause.to_string()).at_line(path, number)),
-        }
-    }
+    let mut lines = lines_of(path)?;
+    lines.retain(|line| !line.text.starts_with('#'));
     let blocks = lines.split(|line| line.text.trim().is_empty());
     let records = blocks.filter_map(|block| {
         let start = block.first()?.number;
-        Some(record(block).map_err(|error| error.at_line(path, start)))
+        Some(record(block, path).map_err(|error| error.at_line(path, start)))
     });
     let records = records.collect::<Result<Vec<_>>>()?;
     if records.is_empty() {
@@ -68,11 +59,39 @@ pub fn read(path: &Path) -> Result<Vec<Record>> {
     Ok(records)
 }
 
-fn record(block: &[Line]) -> Result<Record> {
+fn lines_of(path: &Path) -> Result<Vec<Line>> {
+    let file = File::open(path).map_err(|cause| ShellError::file(path, cause))?;
+    let mut reader = Lines::new(BufReader::new(file), None);
+    let mut lines = Vec::new();
+    loop {
+        let number = lines.len() + 1;
+        match reader.next_line() {
+            Ok(Some(text)) => lines.push(Line { number, text: text.to_owned() }),
+            Ok(None) => return Ok(lines),
+            Err(cause) => return Err(ShellError::invalid(cause.to_string()).at_line(path, number)),
+        }
+    }
+}
+
+fn record(block: &[Line], script: &Path) -> Result<Record> {
     let connection = block.first().and_then(|line| line.text.strip_prefix("connection "));
     let Some((header, body)) = block[usize::from(connection.is_some())..].split_first() else {
         return Err(ShellError::invalid("a statement or a query must follow `connection`"));
     };
+    let connection = connection.map(str::trim).filter(|name| *name != "default").map(str::to_owned);
+    if let ("read", name) = first_word(&header.text) {
+        if name.is_empty() || !body.is_empty() {
+            return Err(ShellError::invalid("`read` takes a file's name, and then a blank line"));
+        }
+        let lines = lines_of(&script.with_file_name(name))?;
+        let sql = lines.into_iter().map(|line| line.text + "\n").collect();
+        return Ok(Record {
+            line: header.number,
+            connection,
+            sql,
+            expectation: Expectation::Success,
+        });
+    }
     let body: Vec<_> = body.iter().map(|line| line.text.as_str()).collect();
     let (sql, rows) = match body.iter().position(|text| text.trim_end() == "----") {
         Some(divider) => (&body[..divider], &body[divider + 1..]),
@@ -85,12 +104,7 @@ fn record(block: &[Line]) -> Result<Record> {
     if !rows.is_empty() && !matches!(expectation, Expectation::Rows { .. }) {
         return Err(ShellError::invalid("only a query that succeeds can have rows after ----"));
     }
-    Ok(Record {
-        line: header.number,
-        connection: connection.map(str::trim).filter(|name| *name != "default").map(str::to_owned),
-        sql: sql.join("\n"),
-        expectation,
-    })
+    Ok(Record { line: header.number, connection, sql: sql.join("\n"), expectation })
 }
 
 fn expectation(header: &str, rows: &[&str]) -> Result<Expectation> {
@@ -122,7 +136,7 @@ fn expectation(header: &str, rows: &[&str]) -> Result<Expectation> {
             Ok(Expectation::Rows { lines, order })
         }
         _ => Err(ShellError::invalid(format!(
-            "expected `statement ok|count|error|warning` or `query`, found `{header}`"
+            "expected `statement ok|count|error|warning`, `query` or `read`, found `{header}`"
         ))),
     }
 }
