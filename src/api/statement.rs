@@ -10,7 +10,7 @@ use super::Database;
 use super::rows::{Buffer, Row, Rows};
 use crate::error::Result;
 use crate::session::Analysis;
-use crate::sqlite::{Prepared, on_our_own_behalf};
+use crate::sqlite::Prepared;
 
 /// A prepared statement, SQL or ours. It follows later changes to the schema and the rules.
 pub struct Statement<'db> {
@@ -204,7 +204,7 @@ impl<'db> Statement<'db> {
             // With nothing to bind to, this still refuses parameters.
             None => {
                 let connection = db.engine().sqlite.connection();
-                drop(on_our_own_behalf(|| connection.prepare_cached("select 1"))?.query(params)?);
+                drop(connection.prepare_cached("select 1")?.query(params)?);
             }
         }
         if compiled.analysis.first_command() > 0 {

@@ -8,7 +8,7 @@ use super::strategy::Footprint;
 use super::{Session, Step};
 use crate::engine::Epoch;
 use crate::error::{Error, Result};
-use crate::sqlite::{Effects, on_our_own_behalf};
+use crate::sqlite::Effects;
 use crate::syntax::{Class, Place, ast, classify, clears_table, parse};
 
 pub struct Analysis {
@@ -168,9 +168,8 @@ impl Session {
     #[cold]
     pub(super) fn reanalyse(&self, analysis: &Analysis) -> Result<()> {
         let connection = self.sqlite().connection();
-        let (_, effects) = self.prepare_parts(&analysis.text, &analysis.parts, |sql| {
-            on_our_own_behalf(|| connection.prepare(sql))
-        })?;
+        let (_, effects) =
+            self.prepare_parts(&analysis.text, &analysis.parts, |sql| connection.prepare(sql))?;
         let commands = analysis.parts.len() - analysis.first_command();
         analysis.footprint.set(Footprint::of(&effects, commands, self.engine.capture()));
         analysis.effects.replace(effects);

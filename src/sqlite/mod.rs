@@ -2,6 +2,7 @@
 
 mod exact;
 mod functions;
+mod own;
 mod raise;
 mod raw;
 mod subtype;
@@ -24,13 +25,14 @@ pub use raw::{
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};
 pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
 
+use self::own::OwnConnection;
 use crate::error::{Error, Result};
 use crate::limits::ByteLimit;
 use crate::value::{Collation, Compare, Datum, DatumRef, Encoding};
 use crate::weak_map::WeakMap;
 
 pub struct Sqlite {
-    connection: Rc<Connection>,
+    connection: OwnConnection,
     /// Statements by their text, so that rules which differ only in constants share one.
     shared: WeakMap<Rc<str>, Sql>,
     /// The same for the statements that rules are compiled to.
@@ -60,8 +62,7 @@ pub struct LastWrite {
 
 impl Sqlite {
     pub fn new(connection: Connection) -> Result<Self> {
-        let option = "select sqlite_compileoption_used('ENABLE_PREUPDATE_HOOK')";
-        if !connection.query_row(option, [], |row| row.get::<_, bool>(0))? {
+        if !raw::has_preupdate_hook() {
             return Err(Error::refused("this build of SQLite lacks the pre-update hook"));
         }
         exact::register(&connection)?;
@@ -83,7 +84,7 @@ impl Sqlite {
         Ok(Self {
             savepoint: Sql::new(Rc::clone(&connection), "savepoint ariel_unit".into()),
             release: Sql::new(Rc::clone(&connection), "release ariel_unit".into()),
-            connection,
+            connection: OwnConnection(connection),
             shared: WeakMap::default(),
             of_rules: WeakMap::default(),
             fixed: RefCell::default(),
@@ -99,9 +100,8 @@ impl Sqlite {
         })
     }
 
-    /// To prepare or run SQL on it, see [`on_our_own_behalf`].
     #[inline]
-    pub fn connection(&self) -> &Rc<Connection> {
+    pub fn connection(&self) -> &OwnConnection {
         &self.connection
     }
 
@@ -149,7 +149,7 @@ impl Sqlite {
 
     /// Runs a script of ours, once.
     pub fn execute_batch(&self, script: &str) -> Result<()> {
-        Ok(on_our_own_behalf(|| self.connection.execute_batch(script))?)
+        Ok(self.connection.execute_batch(script)?)
     }
 
     pub fn value(&self, text: &'static str, parameters: &[DatumRef<'_>]) -> Result<Datum> {
@@ -238,6 +238,18 @@ impl Sqlite {
     pub fn last_write(&self) -> LastWrite {
         let changes = self.callers_changes.get().unwrap_or_else(|| self.changes());
         LastWrite { changes, rowid: self.connection.last_insert_rowid() }
+    }
+
+    /// What the caller should be told for SQLite's count of the last write's changes.
+    #[cfg(feature = "drivers")]
+    pub fn shown_changes(&self, counted: u64) -> u64 {
+        self.callers_changes.get().unwrap_or(counted)
+    }
+
+    /// The same for its count of all changes.
+    #[cfg(feature = "drivers")]
+    pub fn shown_total_changes(&self, counted: u64) -> u64 {
+        counted - self.undone_changes.get()
     }
 
     /// Hides our own writes from `changes()` and `last_insert_rowid()`.

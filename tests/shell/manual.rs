@@ -78,7 +78,8 @@ fn the_readme_shows_what_its_scripts_print() {
                 assert_eq!(Sandbox::new().transcript(script.take().unwrap()), body);
                 examples += 1;
             }
-            (label, _) => assert_eq!(label, "rust", "only Rust blocks are run as doctests"),
+            // Doctests run the one, and the Python package's tests the other.
+            (label, _) => assert!(["rust", "python"].contains(&label), "{label} is not run"),
         }
     }
     assert!(examples > 0 && script.is_none());

@@ -5,19 +5,19 @@
 static const char *MIGRATION =
     "create table account(id integer primary key, owner text, balance int);"
     "create table entry(account int, amount int);"
-    "create table wealth(owner text primary key, total int);"
-    "define rule solvent if account.balance < 0 then abort account.owner || ' is overdrawn';"
-    "define rule balanced deferred if (select total(amount) from entry) != 0"
-    "  then abort 'the entries do not add up';"
-    "define rule wealth if w.total > 0"
-    "  from w in (select owner, sum(balance) as total from account group by owner)"
-    "  then maintain wealth (owner = w.owner, total = w.total);"
+    "create assertion solvent check (not exists (select * from account where balance < 0));"
+    "create assertion balanced check ((select total(amount) from entry) = 0) initially deferred;"
+    "create rule post after insert on entry begin"
+    "  update account set balance = balance + new.amount where id = new.account;"
+    "end;"
+    "create materialized view wealth as"
+    "  select owner, sum(balance) as total from account group by owner;"
     "pragma user_version = 1;";
 
 static void explain_refusal(sqlite3 *db) {
   ariel_abort *details = ariel_last_abort(db);
   if (details) {
-    printf("refused by %s: %s\n", details->rule, details->message);
+    printf("refused by %s\n", details->rule);
   } else {
     printf("error: %s\n", sqlite3_errmsg(db));
   }
@@ -38,10 +38,10 @@ int main(void) {
   sqlite3 *db;
   if (sqlite3_open(":memory:", &db) != SQLITE_OK) return 1;
   run(db, MIGRATION);
-  run(db, "insert into account values (1, 'Ann', 70), (2, 'Ann', 30)");
+  run(db, "insert into account values (1, 'Ann', 70), (2, 'Bob', 30)");
   run(db, "update account set balance = balance - 50");
   run(db, "begin; insert into entry values (1, -5); commit");
   run(db, "insert into entry values (2, 5); commit");
-  run(db, "select * from wealth");
+  run(db, "select * from wealth order by owner");
   return sqlite3_close(db);
 }

@@ -23,6 +23,24 @@ static void closing_rolls_back(void) {
   CHECK(sqlite3_open("no/such/folder.db", &db) == SQLITE_CANTOPEN && sqlite3_close(db) == SQLITE_OK);
 }
 
+static void opening_reads_nothing(void) {
+  sqlite3 *holder = open_ruled("held.db");
+  sqlite3 *db;
+  RUN(holder, "begin exclusive");
+  CHECK(sqlite3_open("held.db", &db) == SQLITE_OK);
+  GIVES(db, "insert into t(v) values (1)", "database is locked");
+  close_cleanly(holder);
+  GIVES(db, "insert into t(v) values (-1)", NEGATIVE);
+  close_cleanly(db);
+
+  CHECK(sqlite3_open16(u"wide.db", &db) == SQLITE_OK);
+  CHECK(sqlite3_db_config(db, SQLITE_DBCONFIG_LOOKASIDE, NULL, 256, 100) == SQLITE_OK);
+  RUN(db, "create table t(v); define rule short if t.v > 'b' then abort");
+  CHECK(strncmp(output(db, "pragma encoding"), "UTF-16", 6) == 0);
+  GIVES(db, "insert into t values ('a') returning v; insert into t values ('c')", "a rule short: aborted");
+  close_cleanly(db);
+}
+
 static int give_way(void *other, int tries) {
   if (tries == 2) RUN(other, "commit");
   return 1;
@@ -85,6 +103,7 @@ static void threads_share_a_connection_or_have_their_own(void) {
 const Test CONNECTIONS[] = {
     TEST(only_the_applications_statements_keep_it_open),
     TEST(closing_rolls_back),
+    TEST(opening_reads_nothing),
     TEST(a_busy_statement_can_be_stepped_again),
     TEST(connections_may_share_a_cache),
     TEST(threads_share_a_connection_or_have_their_own),

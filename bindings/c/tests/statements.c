@@ -53,6 +53,8 @@ static void completeness_knows_blocks(void) {
   CHECK(sqlite3_complete("select 1;") && sqlite3_complete(";") && !sqlite3_complete("select 1"));
   CHECK(!sqlite3_complete("do delete from t;") && !sqlite3_complete16(u"do delete from t;"));
   CHECK(sqlite3_complete("do delete from t; end;"));
+  CHECK(!sqlite3_complete("create rule r after insert on t begin select 1;"));
+  CHECK(sqlite3_complete("create rule r after insert on t begin select 1; end;"));
   CHECK(sqlite3_incomplete("do delete from t;") && !sqlite3_incomplete("do delete from t; end;"));
 }
 

@@ -98,10 +98,10 @@ unsafe extern "C" fn sqlite3_interrupt(db: *mut sqlite3) {
 
 #[unsafe(export_name = "ariel_sqlite3_changes64")]
 unsafe extern "C" fn sqlite3_changes64(db: *mut sqlite3) -> i64 {
-    match unsafe { Db::new(db) }.lock() {
-        Some(connection) => connection.session.engine.sqlite.last_write().changes as i64,
-        None => unsafe { ffi::sqlite3_changes64(db) },
-    }
+    let connection = unsafe { Db::new(db) }.lock();
+    let counted = unsafe { ffi::sqlite3_changes64(db) };
+    connection
+        .map_or(counted, |ours| ours.session.engine.sqlite.shown_changes(counted as u64) as i64)
 }
 
 #[unsafe(export_name = "ariel_sqlite3_changes")]
@@ -111,10 +111,11 @@ unsafe extern "C" fn sqlite3_changes(db: *mut sqlite3) -> c_int {
 
 #[unsafe(export_name = "ariel_sqlite3_total_changes64")]
 unsafe extern "C" fn sqlite3_total_changes64(db: *mut sqlite3) -> i64 {
-    match unsafe { Db::new(db) }.lock() {
-        Some(connection) => connection.session.engine.sqlite.total_changes() as i64,
-        None => unsafe { ffi::sqlite3_total_changes64(db) },
-    }
+    let connection = unsafe { Db::new(db) }.lock();
+    let counted = unsafe { ffi::sqlite3_total_changes64(db) };
+    connection.map_or(counted, |ours| {
+        ours.session.engine.sqlite.shown_total_changes(counted as u64) as i64
+    })
 }
 
 #[unsafe(export_name = "ariel_sqlite3_total_changes")]

@@ -110,6 +110,12 @@ pub unsafe fn read_value<'a>(value: *mut ffi::sqlite3_value) -> DatumRef<'a> {
     }
 }
 
+/// Not asked in SQL, which would read the file as a connection opens, and might find it locked.
+pub fn has_preupdate_hook() -> bool {
+    // SAFETY: it only reads the name.
+    unsafe { ffi::sqlite3_compileoption_used(c"ENABLE_PREUPDATE_HOOK".as_ptr()) != 0 }
+}
+
 /// The rows that the last write changed, whoever made it.
 #[inline]
 pub fn changes(connection: &Connection) -> u64 {

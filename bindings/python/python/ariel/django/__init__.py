@@ -1,0 +1,1 @@
+"""Django's backend for ``ENGINE = "ariel.django"``."""

@@ -1,0 +1,49 @@
+"""SQLAlchemy's dialect for the URL ``sqlite+ariel://``."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
+
+import ariel
+
+
+class ArielDialect(SQLiteDialect_pysqlite):
+    driver = "ariel"
+    supports_statement_cache = True
+
+    @classmethod
+    def import_dbapi(cls) -> Any:
+        return ariel
+
+    def do_commit(self, dbapi_connection: Any) -> None:
+        """SQLAlchemy takes a transaction whose commit has failed to be over, so we end it."""
+        try:
+            dbapi_connection.commit()
+        except ariel.Abort:
+            dbapi_connection.rollback()
+            raise
+
+    def get_table_names(
+        self,
+        connection: Any,
+        schema: str | None = None,
+        sqlite_include_internal: bool = False,
+        **options: Any,
+    ) -> list[str]:
+        names = cast(Any, super()).get_table_names(
+            connection, schema, sqlite_include_internal, **options
+        )
+        views = self.get_materialized_view_names(connection, schema)
+        return [
+            name
+            for name in names
+            if name not in views and (sqlite_include_internal or not ariel.is_internal(name))
+        ]
+
+    def get_materialized_view_names(
+        self, connection: Any, schema: str | None = None, **options: Any
+    ) -> list[str]:
+        db: ariel.Connection = connection.connection.dbapi_connection
+        return sorted(db.materialized_views()) if schema in (None, "main") else []

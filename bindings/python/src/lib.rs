@@ -1,0 +1,30 @@
+//! The compiled part of the `ariel` package: what must be fast, and what calls C.
+//!
+//! It is a driver like any other. It calls SQLite's C API, behind which the `ariel` crate runs rules.
+//! The rest of the interface is Python, in `python/ariel`.
+
+mod blob;
+mod callbacks;
+mod connection;
+mod cursor;
+mod gil;
+mod link;
+mod row;
+mod rules;
+mod values;
+
+use pyo3::prelude::*;
+
+/// The cells in `gil` count on the GIL.
+#[pymodule(gil_used = true)]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<blob::BlobHandle>()?;
+    module.add_class::<connection::Connection>()?;
+    module.add_class::<cursor::Cursor>()?;
+    module.add_class::<row::Row>()?;
+    module.add("sqlite_version", ariel::rusqlite::version())?;
+    callbacks::register(module)?;
+    connection::register(module)?;
+    rules::register(module)?;
+    values::register(module)
+}

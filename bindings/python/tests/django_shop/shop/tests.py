@@ -1,0 +1,86 @@
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+from decimal import Decimal
+
+from django.core.management import call_command
+from django.db import IntegrityError, connection, transaction
+from django.test import TestCase, TransactionTestCase
+
+from .models import Account, Entry, Wealth
+
+
+def open_accounts():
+    Account.objects.bulk_create([Account(1, "Ann", Decimal("0.70")), Account(2, "Bob", 0)])
+
+
+def wealth():
+    return [str(row.total) for row in Wealth.objects.order_by("owner")]
+
+
+def transfer(taken, given):
+    """Gives the rule that refused it, if one did."""
+    try:
+        with transaction.atomic():
+            Entry.objects.create(account_id=1, amount=-Decimal(taken))
+            Entry.objects.create(account_id=2, amount=Decimal(given))
+    except IntegrityError as error:
+        return error.__cause__.rule
+    return None
+
+
+class InOneTransaction(TestCase):
+    def test_a_refused_save(self):
+        open_accounts()
+        ann = Account.objects.get(owner__iregex="^ann")
+        ann.balance = -1
+        with self.assertRaisesMessage(IntegrityError, "solvent"), transaction.atomic():
+            ann.save()
+        self.assertEqual(wealth(), ["0.70", "0.00"])
+
+    def test_introspection_leaves_our_tables_alone(self):
+        tables = connection.introspection.table_names()
+        self.assertEqual([name for name in tables if "ariel" in name], [])
+        self.assertNotIn("shop_wealth", tables)
+        self.assertIn("shop_wealth", connection.introspection.table_names(include_views=True))
+
+
+class WithCommits(TransactionTestCase):
+    def setUp(self):
+        open_accounts()
+
+    def test_a_deferred_check(self):
+        self.assertEqual(transfer("0.2", "0.1"), "balanced")
+        self.assertIsNone(transfer("0.2", "0.2"))
+        self.assertEqual(wealth(), ["0.50", "0.20"])
+        self.assertIsInstance(Entry.objects.first().made, datetime)
+
+    def test_migrations_rebuild_a_table_with_rows(self):
+        transfer("0.2", "0.2")
+        call_command("migrate", "shop", "0001", verbosity=0)
+        call_command("migrate", "shop", verbosity=0)
+        self.assertEqual(transfer("0.6", "0.6"), "solvent")
+        self.assertEqual(wealth(), ["0.50", "0.20"])
+
+    def test_a_flush_passes_the_rules_and_keeps_them(self):
+        transfer("0.2", "0.2")
+        with self.assertRaisesMessage(IntegrityError, "entries stay"):
+            Entry.objects.all().delete()
+        call_command("flush", interactive=False, verbosity=0)
+        self.assertEqual(wealth(), [])
+        open_accounts()
+        self.assertEqual(transfer("1", "1"), "solvent")
+
+    def test_several_threads(self):
+        if connection.is_in_memory_db():
+            self.skipTest("connections that share a cache do not wait for each other")
+
+        def work(_):
+            try:
+                return transfer("0.1", "0.1")
+            finally:
+                connection.close()
+
+        with ThreadPoolExecutor(4) as pool:
+            refusals = list(pool.map(work, range(20)))
+        self.assertEqual((refusals.count(None), refusals.count("solvent")), (7, 13))
+        self.assertEqual(wealth(), ["0.00", "0.70"])

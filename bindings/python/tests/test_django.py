@@ -1,0 +1,31 @@
+"""Runs the tests of the application in django_shop, as its developers would."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+MANAGE = Path(__file__).with_name("django_shop") / "manage.py"
+
+
+@pytest.mark.parametrize(
+    ("environment", "options", "verdict"),
+    [
+        ({"TEST_DATABASE": "test.db"}, [], "OK\n"),
+        ({"START_METHOD": "spawn"}, ["--parallel", "2"], "OK\n"),
+        ({}, [], "OK (skipped=1)\n"),
+    ],
+    ids=["in a file", "in parallel", "in memory"],
+)
+def test_the_application(tmp_path, environment, options, verdict):
+    done = subprocess.run(
+        [sys.executable, MANAGE, "test", "shop", *options],
+        cwd=tmp_path,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "Ran 6 tests" in done.stderr, done.stderr
+    assert verdict in done.stderr

@@ -1,0 +1,1 @@
+../../2_rebuild.sql
