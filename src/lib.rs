@@ -15,6 +15,8 @@
 //! # Ok::<(), ariel::Error>(())
 //! ```
 //!
+//! [`language`] is the reference for rules, assertions and materialized views.
+//!
 //! # The way of one write
 //!
 //! 1. [`Database::execute`] hands the statement to SQLite, in such a way that it can be undone.
@@ -57,6 +59,21 @@ mod timekeeper;
 mod transition;
 mod value;
 mod weak_map;
+
+// In rustdoc, the page's links to other pages lead to the note at its end.
+/// [embedding]: #other-pages
+/// [from triggers]: #other-pages
+/// [guarantees]: #other-pages
+/// [time]: #other-pages
+/// [tutorial]: #other-pages
+///
+#[doc = include_str!("../docs/language.md")]
+///
+/// ## Other pages
+///
+/// The rest of the manual is in the `docs` folder of this crate's source.
+#[cfg(doc)]
+pub mod language {}
 
 /// Runs the Rust in the README and the manual.
 #[cfg(doctest)]
