@@ -67,7 +67,7 @@ pub fn classify(text: &str) -> Class {
 
 /// Whether the words after `create` are those of a form of rule.
 fn names_a_form<'a>(mut words: impl Iterator<Item = Token<'a>>) -> bool {
-    let noun = words.find(|word| !word.is_any(&["or", "replace"]));
+    let noun = words.find(|word| !word.is_any(&["or", "replace", "temp", "temporary"]));
     noun.is_some_and(|noun| noun.is_any(&["rule", "assertion", "materialized"]))
 }
 

@@ -54,7 +54,7 @@ impl Scanner {
             Phase::Start if token.is("do") => *self = Self::in_block(),
             Phase::Start if token.is_any(&["define", "install"]) => self.phase = Phase::Rule,
             Phase::Start if token.is("create") => self.phase = Phase::Create,
-            Phase::Create if token.is_any(&["or", "replace"]) => {}
+            Phase::Create if token.is_any(&["or", "replace", "temp", "temporary"]) => {}
             Phase::Create if token.is_any(&["rule", "trigger"]) => self.phase = Phase::Trigger,
             Phase::Start | Phase::Prefix | Phase::Create => {
                 let prefixes = ["explain", "query", "plan", "create", "temp", "temporary"];

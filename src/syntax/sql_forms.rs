@@ -13,6 +13,10 @@ impl Cursor<'_> {
     /// From the word after `create` on.
     pub fn create(&mut self) -> Result<Define> {
         let mut if_exists = if self.eat("or replace") { IfExists::Replace } else { IfExists::Fail };
+        if self.peek().is_any(&["temp", "temporary"]) {
+            let message = "rules are stored in the file, so none can be temporary";
+            return Err(Error::syntax(message, self.peek().place()));
+        }
         let parse = if self.eat("rule") {
             Self::row_rule
         } else if self.eat("assertion") {
