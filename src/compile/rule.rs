@@ -70,11 +70,11 @@ pub fn compile_probes(
     }
 }
 
-/// Fails if a view's query does not compile.
-pub fn check_view(schema: &Schema, view: &View) -> Result<()> {
-    Binder::of_form(schema, RuleForm::MaterializedView)?
-        .derive(&view.select, &view.name, &[])
-        .map(drop)
+/// For each of a view's columns, whether it is money. Fails if its query does not compile.
+pub fn view_money_columns(schema: &Schema, view: &View) -> Result<Vec<bool>> {
+    let mut binder = Binder::of_form(schema, RuleForm::MaterializedView)?;
+    let relation = binder.derive(&view.select, &view.name, &[])?;
+    Ok(relation.types.iter().map(|ty| ty.decimal).collect())
 }
 
 /// The columns that tell the rows of a view with `group by` apart, if it has them all.

@@ -1,34 +1,78 @@
 //! Writes to a maintained table.
 
+use rusqlite::ffi::SQLITE_CONSTRAINT_UNIQUE;
 use smallvec::SmallVec;
 
 use super::Cycle;
 use crate::catalog::Locator;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::network::Repair;
 use crate::plan::Maintain;
 use crate::transition::Writer;
+use crate::value::Row;
 
 impl Cycle {
+    /// A unique index judges the table as it will be, and not the order of these writes: one whose
+    /// key is still taken waits for the others.
     pub(super) fn repair(&self, plan: &Maintain, repairs: &[Repair]) -> Result<()> {
-        let locators = plan.table.locators();
         let _writer = self.cx.capture.write_as(Writer::Maintainer(plan.table.id));
-        for repair in repairs {
-            let (sql, values, held) = match repair {
-                Repair::Insert { values } => (&plan.insert, Some(values), None),
-                Repair::Update { held, values } => (&plan.update, Some(values), Some(held)),
-                Repair::Delete { held } => (&plan.delete, None, Some(held)),
-            };
-            let values = values
-                .iter()
-                .flat_map(|row| (1..=plan.columns.len()).map(|position| row.get(position)));
-            let key = held.iter().flat_map(|row| Locator::values(&locators, row));
-
-            sql.execute(&values.chain(key).collect::<SmallVec<[_; 8]>>())?;
-
-            self.cx.capture.end_statement()?;
-            self.wrote()?;
+        let mut waiting = self.try_each(plan, repairs.iter())?;
+        // A run of rows that each take the next one's key goes through backwards.
+        waiting = self.try_each(plan, waiting.into_iter().rev())?;
+        waiting.reverse();
+        // What is left may have swapped keys, which takes deleting and inserting.
+        for repair in &waiting {
+            self.write(plan, repair.held(), None)?;
+        }
+        for repair in &waiting {
+            self.write(plan, None, repair.values())?;
         }
         Ok(())
     }
+
+    /// Makes the repairs, but for those that a unique index refuses, which it gives back.
+    fn try_each<'a>(
+        &self,
+        plan: &Maintain,
+        repairs: impl Iterator<Item = &'a Repair>,
+    ) -> Result<Vec<&'a Repair>> {
+        let mut refused = Vec::new();
+        for repair in repairs {
+            let rows = self.cx.capture.tally().all;
+            match self.write(plan, repair.held(), repair.values()) {
+                // If a row has changed, it is a trigger's write that failed.
+                Err(error) if is_duplicate(&error) && self.cx.capture.tally().all == rows => {
+                    refused.push(repair);
+                }
+                written => written?,
+            }
+        }
+        Ok(refused)
+    }
+
+    /// Gives the row `held` these values. With only one of the two, it deletes or inserts.
+    fn write(&self, plan: &Maintain, held: Option<&Row>, values: Option<&Row>) -> Result<()> {
+        let sql = match (held, values) {
+            (Some(_), Some(_)) => &plan.update,
+            (Some(_), None) => &plan.delete,
+            (None, Some(_)) => &plan.insert,
+            (None, None) => return Ok(()),
+        };
+        let locators = plan.table.locators();
+        let values = values
+            .into_iter()
+            .flat_map(|row| (1..=plan.columns.len()).map(|position| row.get(position)));
+        let key = held.into_iter().flat_map(|row| Locator::values(&locators, row));
+        sql.execute(&values.chain(key).collect::<SmallVec<[_; 8]>>())?;
+        self.cx.capture.end_statement()?;
+        self.wrote()
+    }
+}
+
+#[allow(clippy::useless_conversion, reason = "the code is `NonZero` since rusqlite 0.44")]
+fn is_duplicate(error: &Error) -> bool {
+    let ErrorKind::Sqlite(error) = error.kind() else { return false };
+    error
+        .sqlite_error()
+        .is_some_and(|error| i32::from(error.extended_code) == SQLITE_CONSTRAINT_UNIQUE)
 }

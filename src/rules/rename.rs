@@ -11,6 +11,7 @@ use super::define::parse_stored;
 use crate::catalog::{EventDefinition, StoredRule, TableId};
 use crate::compile::{Reference, references};
 use crate::error::{Error, Result};
+use crate::syntax::ast::{Definition, Item, RuleForm};
 use crate::syntax::{Place, conflict_targets, quote_if_needed, respelled, words_in};
 
 /// One rule's new text, and what its names must mean in it.
@@ -78,6 +79,11 @@ impl Rules {
     ) -> Result<ColumnRename> {
         let schema = &self.engine.schema;
         let column = schema.main_table(table)?.and_then(|table| table.column_index(&old));
+        if self.is_view(table) {
+            let message =
+                "its query names its columns: use \"create or replace materialized view\"";
+            return Err(Error::refused(message).in_rule(table));
+        }
         let renamed = self.renamed_tables()?;
         let original = renamed.iter().find(|renamed| renamed.name.eq_ignore_ascii_case(table));
         let table = original.map_or(table, |renamed| &renamed.original).to_owned();
@@ -96,7 +102,9 @@ impl Rules {
                     .filter(|at| is_named(*at, column) || in_target(*at))
                     .collect();
                 if column.is_some() && !places.is_empty() {
-                    let definition = respelled(&rule.definition, &places, &quote_if_needed(&new));
+                    let mut definition =
+                        respelled(&rule.definition, &places, &quote_if_needed(&new));
+                    self.keep_view_columns(&rule, &old, &mut definition)?;
                     rewrites.push(Rewrite {
                         rule: StoredRule { definition, ..rule },
                         meant: meanings(&references),
@@ -106,6 +114,27 @@ impl Rules {
             Ok(())
         })?;
         Ok(ColumnRename { table, old, new, rewrites })
+    }
+
+    fn is_view(&self, name: &str) -> bool {
+        let book = self.book.borrow();
+        book.named(name).is_some_and(|entry| entry.heading.form == RuleForm::MaterializedView)
+    }
+
+    /// Lists a materialized view's columns in its new text, if one has its name from the column `old`.
+    fn keep_view_columns(&self, rule: &StoredRule, old: &str, text: &mut String) -> Result<()> {
+        let Definition::View(view) = parse_stored(rule)? else { return Ok(()) };
+        let Some(table) = self.engine.schema.main_table(&rule.name)? else { return Ok(()) };
+        let is_alias =
+            |item: &Item| matches!(item, Item::Value { name: Some(name), .. } if name.is(old));
+        let is_aliased =
+            view.select.cores.iter().take(1).flat_map(|core| &core.items).any(is_alias);
+        if view.columns.is_empty() && table.column_index(old).is_some() && !is_aliased {
+            let names: Vec<_> =
+                table.columns.iter().map(|column| quote_if_needed(&column.name)).collect();
+            text.insert_str(view.name.at.end, &format!("({})", names.join(", ")));
+        }
+        Ok(())
     }
 
     /// Once SQLite has renamed the column.

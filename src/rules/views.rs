@@ -1,12 +1,14 @@
 //! The tables of materialized views.
 
 use super::{Rules, SchemaChange, Setting};
-use crate::compile::view_key_columns;
+use crate::catalog::Column;
+use crate::compile::{view_key_columns, view_money_columns};
 use crate::error::{Error, Result};
 use crate::sqlite::Effects;
 use crate::syntax::ast::View;
 use crate::syntax::quote;
 use crate::transition::Writer;
+use crate::value::Affinity;
 
 /// What the name of the index that finds a view's rows starts with.
 const INDEX_PREFIX: &str = "ariel_view_";
@@ -26,15 +28,15 @@ impl Rules {
                 format!("(with {query}({}) as {rows} select * from {query})", columns.join(", "));
         }
         let placed = |error: rusqlite::Error| Error::from(error).at(view.name.at);
-        let created = connection
-            .execute(&format!("create table main.{name} as select * from {rows} limit 0"), []);
-        if let Err(error) = created {
-            // Our own complaint about the query has a place.
-            return Err(crate::compile::check_view(schema, view)
-                .err()
-                .unwrap_or_else(|| placed(error)));
-        }
+        // Our own complaint about the query has a place, so it comes first.
+        let money = view_money_columns(schema, view)?;
+        connection
+            .execute(&format!("create table main.{name} as select * from {rows} limit 0"), [])
+            .map_err(placed)?;
         schema.forget(schema.id(&view.name.text));
+        if money.contains(&true) {
+            self.declare_money(view, &money)?;
+        }
         let Some(table) = schema.main_table(&view.name.text)? else { return Ok(()) };
         let key =
             view_key_columns(schema, view)?.unwrap_or_else(|| (0..table.columns.len()).collect());
@@ -50,6 +52,21 @@ impl Rules {
                 .map_err(placed)?;
             schema.forget(table.id);
         }
+        Ok(())
+    }
+
+    /// Creates a view's table again, with types that say which columns are money: `create table …
+    /// as` keeps only their affinities.
+    fn declare_money(&self, view: &View, money: &[bool]) -> Result<()> {
+        let schema = &self.engine.schema;
+        let Some(table) = schema.main_table(&view.name.text)? else { return Ok(()) };
+        let declarations = table.columns.iter().zip(money);
+        let columns: Vec<_> =
+            declarations.map(|(column, is_money)| declaration(column, *is_money)).collect();
+        let name = table.qualified();
+        let script = format!("drop table {name}; create table {name}({})", columns.join(", "));
+        self.engine.sqlite.connection().execute_batch(&script)?;
+        schema.forget(table.id);
         Ok(())
     }
 
@@ -76,4 +93,21 @@ impl Rules {
             setting,
         })
     }
+}
+
+/// A column with its affinity, spelled as `create table … as` does unless it is money.
+fn declaration(column: &Column, is_money: bool) -> String {
+    let declared = match (column.affinity, is_money) {
+        (Affinity::Blob, false) => "",
+        (Affinity::Blob, true) => " DECIMAL BLOB",
+        (Affinity::Text, false) => " TEXT",
+        (Affinity::Text, true) => " DECIMAL TEXT",
+        (Affinity::Numeric, false) => " NUM",
+        (Affinity::Numeric, true) => " DECIMAL",
+        (Affinity::Integer, false) => " INT",
+        (Affinity::Integer, true) => " DECIMAL INT",
+        (Affinity::Real, false) => " REAL",
+        (Affinity::Real, true) => " DECIMAL REAL",
+    };
+    format!("{}{declared}", quote(&column.name))
 }

@@ -1,20 +1,21 @@
 //! Random SQL that a trigger and a rule can both run.
 //!
 //! Every query that picks rows orders them fully, so its result does not depend on SQLite's plan.
-//! Numbers are compared with numbers and text with text, as a trigger's `new.c` has no affinity and
-//! a rule's variable has its column's. Aliases are drawn from the names of columns, and from the
+//! For `define rule`, numbers are compared with numbers and text with text, as a trigger's `new.c`
+//! has no affinity and a variable has its column's. Aliases are drawn from the names of columns, and from the
 //! names that Ariel makes up, so that they clash.
 
 use fastrand::Rng;
 
-/// The tables that bodies use. They fire on `t`, and write to `log`, `u` and `w`.
+/// The tables that bodies use. They fire on `t`, and write to the others.
 pub const SCHEMA: &str = "
     create table t(id integer primary key, a int, b int, s text collate nocase, j text,
-                   g as (json_array(a, b)));
+                   g as (json_array(a, b)), r real default 2, n text default '1');
     create table u(id integer primary key, a int, c int, s text collate nocase);
     create table w(id integer primary key, b int, c int, s text);
     create table log(x, y);
-    insert into t values (1, 1, 2, 'a', '{\"k\":1}');
+    create virtual table words using fts5(s);
+    insert into t(id, a, b, s, j) values (1, 1, 2, 'a', '{\"k\":1}');
     insert into u values (1, 3, 1, 'b'), (2, 1, null, 'A'), (3, 2, 2, 'B'), (4, 1, 0, null);
     insert into w values (1, 2, 2, 'B'), (2, null, 1, 'a'), (3, 0, 1, 'A'), (4, 2, 3, 'c');";
 
@@ -33,8 +34,19 @@ pub struct Body(String);
 impl Body {
     pub fn random(rng: &mut Rng) -> Self {
         let count = rng.usize(1..=2);
-        let mut generator = Generator { rng, ranges: Vec::new(), aliases: Vec::new() };
+        let mut generator = Generator::new(rng, false);
         Self((0..count).map(|_| generator.statement() + "; ").collect())
+    }
+
+    /// `when … begin … end`, with what only a row rule has in common with a trigger.
+    pub fn of_row_rule(rng: &mut Rng) -> Self {
+        let mut generator = Generator::new(rng, true);
+        let mut text = generator.when() + " begin ";
+        for _ in 0..generator.rng.usize(1..=3) {
+            text += &generator.row_statements();
+            text += "; ";
+        }
+        Self(text + "end")
     }
 
     pub fn spelled(&self, spelling: &Spelling) -> String {
@@ -57,9 +69,78 @@ struct Generator<'a> {
     ranges: Vec<Range>,
     /// The names of numeric result columns that are in scope.
     aliases: Vec<&'static str>,
+    /// Whether numbers may be compared with text.
+    mixes_types: bool,
 }
 
-impl Generator<'_> {
+impl<'a> Generator<'a> {
+    fn new(rng: &'a mut Rng, mixes_types: bool) -> Self {
+        Self { rng, ranges: Vec::new(), aliases: Vec::new(), mixes_types }
+    }
+
+    fn when(&mut self) -> String {
+        let mut conjuncts = Vec::new();
+        for _ in 0..self.rng.usize(..3) {
+            conjuncts.push(if self.rng.bool() { self.test(2) } else { self.selection() });
+        }
+        if conjuncts.is_empty() {
+            String::new()
+        } else {
+            format!("when {}", conjuncts.join(" and "))
+        }
+    }
+
+    /// A test of the changed row against constants, such as the selection index takes.
+    fn selection(&mut self) -> String {
+        let row = self.changed_row();
+        let column = self.pick(&["id", "rowid", "a", "b", "s", "r", "n"]);
+        let mut constant = || self.pick(&["1", "2", "2.0", "'1'", "'2'", "'a'", "'B'", "null"]);
+        let first = constant();
+        let second = constant();
+        match self.rng.u32(..6) {
+            0 => format!("{row}.{column} in ({first}, {second})"),
+            1 => format!("{row}.{column} between {first} and {second}"),
+            _ => {
+                let comparator = self.pick(&["=", "<>", "<", ">=", "<=", "is", "is not"]);
+                format!("{row}.{column} {comparator} {first}")
+            }
+        }
+    }
+
+    /// One statement, or a write and a note of what it did.
+    fn row_statements(&mut self) -> String {
+        match self.rng.u32(..12) {
+            0 => format!("select raise(ignore) where {}", self.test(1)),
+            1 => format!(
+                "select case when {} and {} then raise(abort, 'no ' || quote({})) end",
+                self.selection(),
+                self.test(1),
+                self.value(1)
+            ),
+            2 => "insert into log values ('last', last_insert_rowid())".to_owned(),
+            3..=5 => {
+                let write = if self.rng.bool() { self.statement() } else { self.search_write() };
+                format!("{write}; insert into log values (changes(), last_insert_rowid())")
+            }
+            6 => self.search_write(),
+            7 => format!(
+                "insert into log select rowid, {} from words where words match 'b' order by rowid",
+                self.value(1)
+            ),
+            _ => self.statement(),
+        }
+    }
+
+    /// A write to the full-text index.
+    fn search_write(&mut self) -> String {
+        match self.rng.u32(..4) {
+            0 => format!("insert into words values ({})", self.text(1)),
+            1 => format!("replace into words(rowid, s) values (NEW.id, {})", self.text(1)),
+            2 => "update words set s = NEW.s where rowid = OLD.id".to_owned(),
+            _ => "delete from words where rowid = OLD.id".to_owned(),
+        }
+    }
+
     fn pick(&mut self, choices: &[&'static str]) -> &'static str {
         choices[self.rng.usize(..choices.len())]
     }
@@ -313,6 +394,15 @@ impl Generator<'_> {
     fn test(&mut self, depth: u32) -> String {
         let inner = depth.saturating_sub(1);
         let comparator = self.pick(&["=", "<>", "<", ">=", "is", "is not"]);
+        if self.mixes_types && self.rng.u32(..6) == 0 {
+            let left = self.pick(&["NEW.id", "OLD.rowid", "NEW.a", "NEW.r", "OLD.n", "'2'"]);
+            return match self.rng.u32(..4) {
+                0 => format!("{left} {comparator} {}", self.number(inner)),
+                1 => format!("{left} {comparator} cast({} as text)", self.number(inner)),
+                2 => format!("{left} in (select {} from u)", self.pick(&["a", "a || ''"])),
+                _ => self.selection(),
+            };
+        }
         match self.form(depth, 2, 11) {
             0 => format!("{} {comparator} {}", self.number(inner), self.number(inner)),
             1 | 2 => format!("{} {comparator} {}", self.text(depth.min(1)), self.text(inner)),

@@ -1,8 +1,9 @@
-//! Runs random SQL on one changed row, as a rule's action and as a trigger. They must agree.
+//! Runs random SQL on changed rows, as a rule's action and as a trigger. They must agree.
 //!
 //! `ARIEL_PROGRAMS` and `ARIEL_SEED` choose the seeds.
 
 mod body;
+mod row_rules;
 #[path = "../support/seeds.rs"]
 mod seeds;
 
@@ -20,7 +21,8 @@ const WRITES: [&str; 3] = [
 const CONTENTS: &str = "select group_concat(line, char(10) order by line) from (
     select format('log %s %s', quote(x), quote(y)) as line from log
     union all select format('u %d %s %s %s', id, quote(a), quote(c), quote(s)) from u
-    union all select format('w %d %s %s %s', id, quote(b), quote(c), quote(s)) from w)";
+    union all select format('w %d %s %s %s', id, quote(b), quote(c), quote(s)) from w
+    union all select format('words %d %s', rowid, quote(s)) from words)";
 
 /// The tables after each write, or the first error.
 type Outcome = Result<Vec<String>, String>;

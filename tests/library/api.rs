@@ -264,3 +264,25 @@ fn a_write_that_starts_to_give_rows_still_runs() {
     assert_eq!([insert.execute([]).unwrap(), insert.execute([]).unwrap()], [1, 1]);
     assert_eq!(rows(&db, "delete from t"), ["4"]);
 }
+
+#[test]
+fn a_rules_file_may_hold_every_form() {
+    let file = File::new("create table t(v); create table log(what); insert into t values (1)");
+    let script = |factor: i64| {
+        format!(
+            "create materialized view m as select sum(v) * {factor} as total from t;
+             create index if not exists by_total on m(total);
+             create rule r after insert or update on m begin insert into log values (new.total); end;
+             create assertion small check (not exists (select * from m where total > 50));"
+        )
+    };
+    for factor in [1, 1, 10] {
+        let db = file.open();
+        db.load_rules(&script(factor)).unwrap();
+        db.execute("update t set v = v + 1", []).unwrap();
+    }
+    let db = file.open();
+    assert_eq!(db.load_rules(&script(100)).unwrap_err().abort().unwrap().rule, "small");
+    db.execute("update t set v = 5", []).unwrap();
+    assert_eq!(rows(&db, "select what || '' from log"), ["2", "3", "40", "50"]);
+}

@@ -3,6 +3,7 @@
 mod commands;
 mod dump;
 mod errors;
+mod forms;
 mod import;
 mod manual;
 mod modes;
@@ -14,3 +15,4 @@ mod scripts;
 mod stray_bytes;
 #[cfg(unix)]
 mod terminal;
+mod triggers;

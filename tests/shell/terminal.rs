@@ -94,10 +94,12 @@ fn rows_are_aligned_and_control_characters_spelled_out() {
 fn tab_completes_keywords_tables_columns_rules_and_commands() {
     let sandbox = Sandbox::new();
     let setup = "create table warehouse(quantity); insert into warehouse values (41);
-        define rule never_negative if warehouse.quantity < 0 then abort";
+        define rule never_negative if warehouse.quantity < 0 then abort;
+        create assertion never_huge check (not exists (select * from warehouse where quantity > 99))";
     sandbox.run(&["a.db", setup]).ok();
     let mut terminal = Terminal::without_colour(&sandbox);
     terminal.enter(".mod\t cs\t");
+    assert_eq!(terminal.enter("drop asser\t never_h\t;"), "");
     assert_eq!(terminal.enter("retri\t (wareh\t.q\t);"), "41");
     assert_eq!(terminal.enter("drop rule n\t;"), "");
     assert_eq!(terminal.enter(".rules"), "");

@@ -17,6 +17,13 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
         let message = "a materialized view must follow from rows alone, and this calls a function that may not";
         return Err(Error::definition(message, view.select_at));
     }
+    if binder.schema.main_table(&name.text)?.is_none() {
+        let message = format!(
+            "no such table: {0} (only \"drop materialized view {0}\" may take it away)",
+            name.text
+        );
+        return Err(Error::definition(message, name.at));
+    }
     let table = binder.table(&TableName { schema: None, name: name.clone() })?;
     if !table.is_watchable() {
         return Err(Error::definition(

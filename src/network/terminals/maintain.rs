@@ -41,6 +41,22 @@ pub enum Repair {
 }
 
 impl Repair {
+    /// The row of the table that it changes.
+    pub fn held(&self) -> Option<&Row> {
+        match self {
+            Self::Delete { held } | Self::Update { held, .. } => Some(held),
+            Self::Insert { .. } => None,
+        }
+    }
+
+    /// The values that it writes.
+    pub fn values(&self) -> Option<&Row> {
+        match self {
+            Self::Insert { values } | Self::Update { values, .. } => Some(values),
+            Self::Delete { .. } => None,
+        }
+    }
+
     /// The write that makes a row of the table into one with these values.
     pub(super) fn of(held: Option<Row>, values: Option<Row>) -> Option<Self> {
         match (held, values) {

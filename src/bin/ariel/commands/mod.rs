@@ -1,11 +1,14 @@
 //! The dot commands: their table, which is also the help, and dispatch.
 
+mod definitions;
 mod dump;
 mod files;
 mod network;
 mod rules;
 mod schema;
 mod settings;
+mod tokens;
+mod triggers;
 mod words;
 
 pub use schema::is_internal;
@@ -63,6 +66,9 @@ const OPEN_HELP: &str = "Switch to another database
 --readonly          for reading only
 --new               delete FILE first";
 
+const TRIGGERS_HELP: &str = "Say which triggers can be rules, and what would differ
+--convert           make rules of those that can, in one transaction";
+
 #[rustfmt::skip]
 const COMMANDS: &[Command] = {
     use Action::{Plain, Steering, Verbatim};
@@ -95,6 +101,7 @@ const COMMANDS: &[Command] = {
         command("timeout", "MILLISECONDS", Plain(settings::timeout), "Set how long to wait for a lock"),
         command("timer", "on|off", Plain(settings::timer), "Show how long statements take"),
         command("trace", "on|all|off", Plain(rules::trace), "Show events and firings; with all, tokens too"),
+        command("triggers", "[--convert] [PATTERN]", Plain(triggers::triggers), TRIGGERS_HELP),
     ]
 };
 
@@ -123,6 +130,7 @@ fn find(name: &str) -> Result<&'static Command> {
         "indices" => "indexes",
         "s" => "schema",
         "save" => "backup",
+        "tr" => "trace",
         _ => name,
     };
     let found: Vec<_> = COMMANDS.iter().filter(|command| command.name.starts_with(name)).collect();

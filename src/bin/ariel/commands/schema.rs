@@ -1,9 +1,11 @@
 //! Commands that describe the schema. Patterns are those of LIKE.
 
 use ariel::rust_decimal::Decimal;
-use ariel::{Database, RuleForm, RuleInfo, RuleState};
+use ariel::{Database, RuleForm, RuleInfo};
 use unicode_width::UnicodeWidthStr;
 
+use super::definitions;
+use super::triggers::Outline;
 use super::words::Arguments;
 use crate::connection::collect;
 use crate::error::Result;
@@ -55,8 +57,24 @@ pub fn is_internal(table: &str) -> bool {
 impl Object {
     /// Whether it belongs to the catalog of rules, or to the guard.
     pub fn is_ariels(&self) -> bool {
-        CATALOG.contains(&&*self.table.spelled())
-            || (self.kind == Kind::Trigger && self.name.has_prefix("ariel_guard_"))
+        CATALOG.contains(&&*self.table.spelled()) || self.is_guard()
+    }
+
+    pub fn is_guard(&self) -> bool {
+        self.kind == Kind::Trigger && self.name.has_prefix("ariel_guard_")
+    }
+
+    /// Whether it is the table of one of these rules' materialized views, or belongs to that.
+    pub fn is_of_view(&self, rules: &[RuleInfo]) -> bool {
+        let table = self.table.spelled();
+        let mut views = rules.iter().filter(|rule| rule.form == RuleForm::MaterializedView);
+        views.any(|view| view.name.eq_ignore_ascii_case(&table))
+    }
+
+    /// Whether `create materialized view` made it.
+    fn comes_with_view(&self, rules: &[RuleInfo]) -> bool {
+        let is_its_index = self.kind == Kind::Index && self.name.has_prefix("ariel_view_");
+        self.is_of_view(rules) && (self.kind == Kind::Table || is_its_index)
     }
 
     pub fn is_internal(&self) -> bool {
@@ -113,7 +131,7 @@ pub fn pattern(arguments: Arguments) -> Result<String> {
     Ok(arguments.last(Arguments::name)?.unwrap_or_else(|| "%".to_owned()))
 }
 
-fn schemas(database: &Database) -> Result<Vec<String>> {
+pub fn schemas(database: &Database) -> Result<Vec<String>> {
     collect(database, "pragma database_list", [], |row| row.get("name"))
 }
 
@@ -159,61 +177,51 @@ pub fn schema(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     let hides_system_tables = arguments.flag("nosys");
     let pattern = pattern(arguments)?;
     let rules = shell.database.rules()?;
-    // What is on a materialized view's table must follow the statement that makes that table.
     let mut on_views = Vec::new();
     for schema in schemas(&shell.database)? {
         for object in objects(&shell.database, &schema, &pattern)? {
             if object.is_ariels() || (hides_system_tables && object.is_internal()) {
                 continue;
             }
-            if schema == "main" && rules.iter().any(|rule| is_on_view(&object, rule)) {
-                if object.kind != Kind::Table && !object.name.has_prefix("ariel_view_") {
-                    on_views.push(object);
-                }
-                continue;
+            if schema != "main" || !object.is_of_view(&rules) {
+                print_object(&object, &schema, &mut shell.output)?;
+            } else if !object.comes_with_view(&rules) {
+                on_views.push(object);
             }
-            print_definition(&object, &schema, &mut shell.output)?;
         }
     }
     for definition in event_definitions(&shell.database, &pattern)? {
         shell.output.line(definition)?;
     }
-    for rule in &rules {
-        if is_like(&shell.database, &rule.name, &pattern)? {
-            shell.output.line(rule_definition(rule))?;
-        }
-        for object in on_views.iter().filter(|object| is_on_view(object, rule)) {
-            print_definition(object, "main", &mut shell.output)?;
-        }
+    for view in definitions::views_in_order(&rules) {
+        print_rule(shell, view, &pattern)?;
+    }
+    for object in &on_views {
+        print_object(object, "main", &mut shell.output)?;
+    }
+    for rule in rules.iter().filter(|rule| rule.form != RuleForm::MaterializedView) {
+        print_rule(shell, rule, &pattern)?;
     }
     Ok(())
 }
 
-/// Whether the rule is a materialized view, and the object is its table or belongs to that.
-fn is_on_view(object: &Object, rule: &RuleInfo) -> bool {
-    rule.form == RuleForm::MaterializedView
-        && object.table.0.eq_ignore_ascii_case(rule.name.as_bytes())
-}
-
-fn print_definition(object: &Object, schema: &str, output: &mut Output) -> Result<()> {
+fn print_object(object: &Object, schema: &str, output: &mut Output) -> Result<()> {
     let Some(sql) = &object.sql else { return Ok(()) };
     let place = if schema == "main" { String::new() } else { format!(" -- in {schema}") };
     output.write(&sql.0)?;
     output.line(format_args!("{}{place}", terminator(&sql.spelled())))
 }
 
-/// The statements that store a rule in its present state.
-fn rule_definition(rule: &RuleInfo) -> String {
-    if rule.state != RuleState::Inactive {
-        return terminated(&rule.text);
+/// Prints a rule if its name is like `pattern`. As with a trigger, a row rule's table may be instead.
+fn print_rule(shell: &mut Shell, rule: &RuleInfo, pattern: &str) -> Result<()> {
+    let mut is_chosen = is_like(&shell.database, &rule.name, pattern)?;
+    if !is_chosen
+        && rule.form == RuleForm::Row
+        && let Some(outline) = Outline::of(&rule.text)
+    {
+        is_chosen = is_like(&shell.database, &outline.table, pattern)?;
     }
-    match rule.text.strip_prefix("define") {
-        Some(rest) => terminated(&format!("install{rest}")),
-        None => {
-            let name = quote::name_if_needed(&rule.name);
-            format!("{}\ndeactivate rule {name};", terminated(&rule.text))
-        }
-    }
+    if is_chosen { shell.output.line(definitions::statements(rule)) } else { Ok(()) }
 }
 
 fn event_definitions(database: &Database, pattern: &str) -> Result<Vec<String>> {

@@ -53,13 +53,19 @@ impl<'a> Assistant<'a> {
 
         let database = &self.shell.lock().database;
         let previous = before.split_whitespace().next_back().unwrap_or_default();
+        let is_after_rule =
+            ["rule", "assertion"].iter().any(|word| previous.eq_ignore_ascii_case(word));
         let mut keywords = BTreeSet::new();
         let names = if let Some(qualified) = before.strip_suffix('.') {
             // The qualifier may be a variable, over any table.
             let own = columns(database, &qualified[word_start(qualified)..]);
             if own.is_empty() { all_columns(database) } else { own }
-        } else if command == Some(".network") || previous.eq_ignore_ascii_case("rule") {
+        } else if command == Some(".network") || is_after_rule {
             rules(database)
+        } else if command == Some(".triggers") {
+            let select =
+                "select name from sqlite_schema where type = 'trigger' and name not like 'ariel%'";
+            [tables(database), names(database, select, [])].concat()
         } else if command.is_some_and(|command| command != ".dryrun") {
             [tables(database), rules(database)].concat()
         } else {

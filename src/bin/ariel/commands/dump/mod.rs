@@ -109,7 +109,9 @@ impl Dump<'_> {
     }
 
     fn data(&mut self, objects: &[Object]) -> Result<()> {
-        for object in objects {
+        let rules = self.database.rules()?;
+        // A materialized view follows from the other rows, and refuses any of its own.
+        for object in objects.iter().filter(|object| !object.is_of_view(&rules)) {
             if object.kind == Kind::Table && !object.is_virtual_table() && !object.is_internal() {
                 self.rows(&object.name)?;
             }
