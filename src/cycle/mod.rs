@@ -119,7 +119,8 @@ impl Allowed {
     fn permits(self, rule: &Rule) -> bool {
         match self {
             Self::All => true,
-            Self::ChecksAndMaintenance if rule.is_check() => true,
+            // Row rules hear the whole history, or what they keep would go wrong.
+            Self::ChecksAndMaintenance if rule.is_check() || rule.row.is_some() => true,
             _ => rule.maintains().is_some(),
         }
     }
