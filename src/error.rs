@@ -17,6 +17,8 @@ struct Details {
     kind: ErrorKind,
     rule: Option<String>,
     span: Option<Span>,
+    /// Set if the error is only that the network has no operator for this.
+    construct: Option<Box<str>>,
 }
 
 /// The cause of an [`Error`].
@@ -164,6 +166,16 @@ impl Error {
         self
     }
 
+    /// Says that the query may be sound, and only has no operator for a construct.
+    pub(crate) fn for_construct(mut self, construct: &str) -> Self {
+        self.0.construct = Some(construct.into());
+        self
+    }
+
+    pub(crate) fn construct(&self) -> Option<&str> {
+        self.0.construct.as_deref()
+    }
+
     /// Names the rule, unless one is named already.
     pub(crate) fn in_rule(mut self, rule: &str) -> Self {
         self.0.rule.get_or_insert_with(|| rule.to_owned());
@@ -229,7 +241,7 @@ impl std::error::Error for Error {
 
 impl From<ErrorKind> for Error {
     fn from(kind: ErrorKind) -> Self {
-        Self(Box::new(Details { kind, rule: None, span: None }))
+        Self(Box::new(Details { kind, rule: None, span: None, construct: None }))
     }
 }
 

@@ -15,8 +15,8 @@ pub const EXPRESSION_DEPTH: usize = 200;
 pub const CONNECTIVES: usize = 2_000;
 /// Variables and subqueries in one condition.
 pub const VARIABLES: usize = 120;
-/// Left joins in one `from`. Each doubles the joins to maintain.
-pub const LEFT_JOINS: usize = 6;
+/// Outer joins in one `from`. Each doubles the joins to maintain.
+pub const OUTER_JOINS: usize = 6;
 /// Terms of one rule once views, aliases and left joins are expanded.
 pub const EXPANDED_TERMS: usize = 1_000_000;
 /// Views within views.

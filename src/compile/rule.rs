@@ -121,6 +121,7 @@ impl<'a> Binder<'a> {
 
     /// Adds what binding has gathered to a plan, and starts afresh.
     pub(super) fn finish(&mut self, plan: Rule, writes: Vec<Write>) -> Compiled {
+        self.warn_of_reruns(&plan);
         let mut warnings = Vec::new();
         for warning in self.warnings.drain(..) {
             if !warnings.contains(&warning) {

@@ -14,7 +14,6 @@ use crate::transition::EntryId;
 
 pub struct Runaway {
     pub depth_limit: Cell<u64>,
-    pub row_limit: Cell<u64>,
     /// The count of row changes when the rules began, and how many more they may make.
     rows_at_start: Cell<u64>,
     rows_allowed: Cell<u64>,
@@ -48,7 +47,6 @@ impl Default for Runaway {
     fn default() -> Self {
         Self {
             depth_limit: Cell::new(limits::CHAIN_DEPTH),
-            row_limit: Cell::new(limits::ROWS_WRITTEN),
             rows_at_start: Cell::new(0),
             rows_allowed: Cell::new(0),
             firings: RefCell::default(),
@@ -62,7 +60,7 @@ impl Runaway {
     pub(super) fn begin(&self, cx: &Context, rows: u64) {
         self.rows_at_start.set(cx.capture.tally().all);
         self.rows_allowed
-            .set(self.row_limit.get().saturating_add(rows.saturating_mul(limits::ROWS_PER_CHANGE)));
+            .set(cx.row_limit.get().saturating_add(rows.saturating_mul(limits::ROWS_PER_CHANGE)));
         let mut firings = self.firings.borrow_mut();
         firings.clear();
         firings.shrink_to(1024);

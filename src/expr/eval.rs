@@ -10,7 +10,7 @@ use crate::sqlite::Sqlite;
 use crate::syntax::ast::{Arithmetic, Comparator};
 use crate::time::{self, Instant};
 use crate::value::{
-    Affinity, Bytes, Datum, DatumRef, KeyBuffer, Row, Scalar, decimal, leading_real,
+    Affinity, Bytes, Datum, DatumRef, KeyBuffer, Row, RowBuilder, Scalar, decimal, leading_real,
 };
 
 /// Where an expression finds its values.
@@ -45,6 +45,11 @@ impl Env for RowEnv<'_> {
     fn row(&self, slot: Slot) -> &Row {
         &self.1[slot]
     }
+}
+
+/// Stands for a row's values, where they may be large.
+pub fn digest(row: &Row) -> [u8; 16] {
+    xxhash_rust::xxh3::xxh3_128(row.bytes()).to_be_bytes()
 }
 
 impl Expr {
@@ -113,6 +118,13 @@ impl Expr {
                 .find(|value| !matches!(value, Ok(Datum::Null)))
                 .unwrap_or(Ok(Datum::Null)),
             Self::Stored(affinity, value) => to_stored(value.eval(env)?, *affinity, env.sqlite()),
+            Self::Yields(operands) => {
+                let arguments = digest(&Self::row_of(&operands[1..], env)?);
+                let identity = operands[0].eval(env)?;
+                Ok(Datum::truth(Some(
+                    matches!(identity, Scalar::Blob(bytes) if bytes.starts_with(&arguments)),
+                )))
+            }
             Self::Sql { sql, arguments, .. } => {
                 let mut execution = sql.start()?;
                 for (index, argument) in arguments.iter().enumerate() {
@@ -126,6 +138,15 @@ impl Expr {
                 Ok(value.owned())
             }
         }
+    }
+
+    /// The values of some expressions, from field 0 on.
+    pub fn row_of(exprs: &[Self], env: &mut impl Env) -> Result<Row> {
+        let mut row = RowBuilder::default();
+        for expr in exprs {
+            row.push(expr.eval(env)?.view());
+        }
+        Ok(row.finish())
     }
 
     /// Whether a `where` clause would accept the value.

@@ -20,7 +20,7 @@ use hashbrown::HashSet;
 
 pub use constraint::{Constraint, KeyPart, Selector};
 pub use convert::{to_stored, to_text};
-pub use eval::{Env, RowEnv};
+pub use eval::{Env, RowEnv, digest};
 pub use slot::{Slot, Slots};
 
 use crate::error::Result;
@@ -69,6 +69,9 @@ pub enum Expr {
     Coalesce(Box<[Expr]>),
     /// The operand as a column of this affinity would store it.
     Stored(Affinity, Box<Expr>),
+    /// Whether a table-valued function gave a row for these arguments. The first operand is the
+    /// row's identity, which starts with the [`digest`] of the others.
+    Yields(Box<[Expr]>),
     /// What SQLite makes of `select …`, with one parameter for each argument.
     Sql {
         sql: Rc<Sql>,
@@ -137,6 +140,7 @@ macro_rules! for_each_operand {
             Expr::And(all)
             | Expr::Or(all)
             | Expr::Coalesce(all)
+            | Expr::Yields(all)
             | Expr::Sql { arguments: all, .. } => all.$iter().for_each($visit),
             Expr::Case(arms, otherwise) => {
                 for Arm { when, then } in arms.$iter() {
@@ -191,6 +195,16 @@ impl Expr {
             _ => {}
         });
         slots
+    }
+
+    /// The arguments, if this says that a function gave the row in `slot` for them.
+    pub fn arguments_for(&self, slot: Slot) -> Option<&[Self]> {
+        match self {
+            Self::Yields(operands) if operands[0] == (Self::Column { slot, position: 0 }) => {
+                Some(&operands[1..])
+            }
+            _ => None,
+        }
     }
 
     pub fn size(&self) -> usize {

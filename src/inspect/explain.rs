@@ -1,13 +1,12 @@
 //! The network for people to read: `explain rule`.
 
+use super::derivation::derivation;
 use crate::expr::{Constraint, Expr, Selector, Slot};
 use crate::network::joins::join::Join;
 use crate::network::joins::plan::{JoinPlan, JoinStep};
 use crate::network::{Network, Relation, RuleNode};
 use crate::plan::Describer;
-use crate::plan::{
-    Block, Command, Effect, Form, Operator, Presence, RowSpec, Rule, SubqueryForm, Variable,
-};
+use crate::plan::{Block, Command, Effect, Form, Presence, RowSpec, Rule, SubqueryForm, Variable};
 use crate::syntax::ast::EventKind;
 use crate::time::seconds;
 
@@ -131,6 +130,7 @@ pub(super) fn join_plans<'a>(
 fn step_kind(net: &Network, join: &Join, step: &JoinStep) -> &'static str {
     match join.nodes[step.slot].variable() {
         Some(Variable { event: Some(_), .. }) => "dynamic",
+        _ if step.arguments.is_some() => "called",
         _ if step.lookup.reason_to_store(net).is_some() => "stored",
         _ => "virtual",
     }
@@ -155,7 +155,7 @@ pub(super) fn memory_kind(
 }
 
 pub(super) fn keys_of(relation: &Relation) -> Option<&[crate::plan::GroupKey]> {
-    Some(&relation.source.derived()?.grouping()?.keys)
+    relation.source.derived()?.keys()
 }
 
 impl Explanation<'_> {
@@ -220,7 +220,9 @@ impl Explanation<'_> {
                 _ => {}
             }
         }
-        for delta_input in &join.delta_inputs {
+        for delta_input in
+            join.delta_inputs.iter().filter(|input| join.arguments(input.slot).is_none())
+        {
             let name = |slot: Slot| {
                 join.nodes[slot]
                     .variable()
@@ -243,6 +245,9 @@ impl Explanation<'_> {
                     .map(|key: &Constraint| variable.expr(&key.part.expr))
                     .collect();
                 keys.dedup();
+                keys.extend(
+                    step.arguments.iter().flatten().map(|argument| describer.expr(argument)),
+                );
                 let by = if keys.is_empty() {
                     "scan".to_owned()
                 } else {
@@ -281,33 +286,8 @@ impl Explanation<'_> {
         for join in operator.input().joins.iter() {
             self.join(join, Some(relation));
         }
-        self.line("derived", relation.source.name(), derivation(relation));
+        let Some(plan) = relation.source.derived() else { return };
+        let part = if plan.rerun().is_some() { "rerun" } else { "derived" };
+        self.line(part, &plan.label, derivation(plan));
     }
-}
-
-/// What a derived relation computes from its joins.
-pub(super) fn derivation(relation: &Relation) -> String {
-    let Some(plan) = relation.source.derived() else {
-        return String::new();
-    };
-    let branch = &plan.query.branches[0];
-    let describer = Describer::of(&branch.block);
-    let list = |exprs: &[Expr]| {
-        exprs.iter().map(|expr| describer.expr(expr)).collect::<Vec<_>>().join(", ")
-    };
-    let grouping = match &plan.operator {
-        Operator::Project => return format!("rows of {}", list(&branch.outputs)),
-        Operator::Group(grouping) => grouping,
-    };
-    let (keys, inputs) = branch.outputs.split_at(grouping.keys.len());
-    let aggregates: Vec<_> = grouping
-        .aggregates
-        .iter()
-        .map(|aggregate| describer.aggregate(aggregate, inputs))
-        .collect();
-    let aggregates = match aggregates.join(", ") {
-        none if none.is_empty() || none == "1" => "whether any row exists".to_owned(),
-        aggregates => format!("aggregate {aggregates}"),
-    };
-    if keys.is_empty() { aggregates } else { format!("{aggregates}, grouped by {}", list(keys)) }
 }

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::explain::{derivation, hearing, join_plans, keys_of, memory_kind};
+use super::derivation::derivation;
+use super::explain::{hearing, join_plans, keys_of, memory_kind};
 use crate::network::joins::join::{Join, Node};
 use crate::network::memories::alpha::Alpha;
 use crate::network::{Network, Relation, RuleNode};
@@ -95,7 +96,9 @@ impl Graph<'_> {
                     .iter()
                     .map(|join| self.join(join, Some(relation)))
                     .collect();
-                self.add(NodeKind::Derived, format!("{name}: {}", derivation(relation)), inputs)
+                let computed =
+                    relation.source.derived().map(|plan| derivation(plan)).unwrap_or_default();
+                self.add(NodeKind::Derived, format!("{name}: {computed}"), inputs)
             }
         };
         self.relations.insert(relation.rank, id);

@@ -5,6 +5,7 @@
 //!
 //! [`Feed::Snapshot`]: crate::network::Feed::Snapshot
 
+mod derivation;
 mod explain;
 mod graph;
 mod why;

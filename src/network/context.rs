@@ -37,6 +37,8 @@ pub struct Context {
     pub interrupted: Arc<AtomicBool>,
     pub policy: Cell<AlphaPolicy>,
     pub budget: Rc<Budget>,
+    /// `set limit rows`, which also bounds a recursion, and a query that SQLite runs again.
+    pub row_limit: Cell<u64>,
     pub work: RefCell<Work>,
     tracer: RefCell<Option<Tracer>>,
 }
@@ -64,6 +66,7 @@ impl Context {
             interrupted: Arc::default(),
             policy: Cell::default(),
             budget,
+            row_limit: Cell::new(limits::ROWS_WRITTEN),
             work: RefCell::default(),
             tracer: RefCell::default(),
         }
@@ -96,6 +99,32 @@ impl Context {
         if self.interrupted.load(Ordering::Relaxed) {
             let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_INTERRUPT);
             return Err(rusqlite::Error::SqliteFailure(code, Some("interrupted".to_owned())).into());
+        }
+        Ok(())
+    }
+
+    /// The error for a relation that has more rows than the limit.
+    pub fn too_many_rows(&self, what: &str) -> Error {
+        Error::limit(format!(
+            "stopped at the limit of {} rows in {what} (\"set limit rows\" changes it)",
+            self.row_limit.get()
+        ))
+    }
+
+    /// The error for a relation whose rows take more memory than the limit.
+    pub fn too_many_bytes(&self, what: &str) -> Error {
+        Error::limit(format!(
+            "stopped at the limit of {} bytes in {what} (\"set limit bytes\" changes it)",
+            self.sqlite.byte_limit.get()
+        ))
+    }
+
+    /// Refuses a relation that has grown by more rows or bytes than a transition may have.
+    pub fn check_growth(&self, rows: usize, bytes: usize, what: &str) -> Result<()> {
+        if rows as u64 > self.row_limit.get() {
+            return Err(self.too_many_rows(what));
+        } else if bytes > self.sqlite.byte_limit.get() {
+            return Err(self.too_many_bytes(what));
         }
         Ok(())
     }

@@ -26,6 +26,8 @@ pub enum Undo {
         row: Row,
         sign: Sign,
     },
+    /// A relation changed in a way that its caches cannot take back.
+    Forgotten(Weak<Relation>),
     /// Rows changed without tokens.
     Unseen,
 }
@@ -98,6 +100,10 @@ impl Network {
                     && let Some(operator) = &relation.operator =>
             {
                 operator.adjust(self, row, sign.opposite())
+            }
+            Undo::Forgotten(relation) if let Some(relation) = relation.upgrade() => {
+                relation.drop_caches();
+                Ok(())
             }
             Undo::Unseen => {
                 self.drop_caches();

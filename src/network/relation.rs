@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use super::journal::Undo;
 use super::memories::alpha::Alpha;
 use super::operators::{self, Operator};
 use super::selection::{Offer, SelectionIndex};
@@ -10,11 +11,11 @@ use super::worklist::Consumer;
 use super::{Feed, Network};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
-use crate::plan::Source;
+use crate::plan::{Derived, Source};
 use crate::report::{RowEvent, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side, Watch};
-use crate::value::{Datum, Row};
+use crate::value::{Datum, Row, Sign};
 use crate::weak_map::WeakMap;
 
 /// The event specifiers that a memory can ask for. `None` is any row, whatever made it.
@@ -34,6 +35,8 @@ pub struct Relation {
     pub delta: Rc<RefCell<DeltaSet>>,
     /// Set if it is derived.
     pub operator: Option<Box<dyn Operator>>,
+    /// Whether SQLite runs it again, or something that it is derived from.
+    has_rerun: bool,
     pub(super) used: Cell<bool>,
     alphas: WeakMap<Selection, Alpha>,
     /// One for each of [`SPECIFIERS`].
@@ -81,6 +84,27 @@ impl Network {
                 subscription = Some(new);
             }
         }
+        self.add_relation(source, operator, subscription)
+    }
+
+    /// A relation that belongs to an operator under construction. `source` is given a number that
+    /// no other relation has had.
+    pub(super) fn private_relation(
+        &self,
+        source: impl FnOnce(u64) -> Source,
+        operator: Box<dyn Operator>,
+    ) -> Rc<Relation> {
+        self.add_relation(&source(self.next_rank.get()), Some(operator), None)
+    }
+
+    fn add_relation(
+        &self,
+        source: &Source,
+        operator: Option<Box<dyn Operator>>,
+        subscription: Option<Subscription>,
+    ) -> Rc<Relation> {
+        let is_rerun =
+            |plan: &Rc<Derived>| plan.rerun().is_some() || !plan.query.reruns().is_empty();
         let delta = match &subscription {
             Some(subscription) if self.feed == Feed::Immediate => {
                 Rc::clone(&subscription.watch.delta)
@@ -92,6 +116,7 @@ impl Network {
             rank: self.next_rank.replace(self.next_rank.get() + 1),
             delta,
             operator,
+            has_rerun: source.derived().is_some_and(is_rerun),
             used: Cell::new(false),
             alphas: WeakMap::default(),
             indexes: RefCell::default(),
@@ -186,9 +211,36 @@ impl Relation {
 
     /// Works out a derived relation's changes from its inputs' tokens.
     pub(super) fn derive(self: &Rc<Self>, net: &Network) -> Result<()> {
-        if let Some(operator) = &self.operator {
+        if self.has_rerun && !self.is_awaited() {
+            self.forget(net);
+        } else if let Some(operator) = &self.operator {
             let changes = operator.changes(net, self)?;
             self.delta.borrow_mut().record_derived(changes);
+        }
+        Ok(())
+    }
+
+    /// Whether some rule needs its changes, and not only its rows when an event comes.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.alphas.values().iter().any(|alpha| alpha.consumers.await_changes())
+    }
+
+    /// Lets a change pass unseen. What is derived from the relation will do the same.
+    fn forget(self: &Rc<Self>, net: &Network) {
+        self.drop_caches();
+        self.delta.borrow_mut().clear();
+        net.journal.push(Undo::Forgotten(Rc::downgrade(self)));
+        for alpha in self.alphas.values() {
+            alpha.consumers.wake_derived(net);
+        }
+    }
+
+    /// Has the stored memories follow a change that sends no tokens.
+    pub(super) fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
+        for alpha in self.alphas.values() {
+            if Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row))? {
+                alpha.store(net, row, sign)?;
+            }
         }
         Ok(())
     }

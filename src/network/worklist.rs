@@ -77,6 +77,25 @@ impl Consumers {
         }
     }
 
+    pub fn wake_derived(&self, net: &Network) {
+        let consumers = self.0.borrow();
+        for derived in consumers.iter().filter(|consumer| matches!(consumer, Consumer::Derived(_)))
+        {
+            net.wake(derived);
+        }
+    }
+
+    /// Whether tokens could matter to some rule now.
+    pub fn await_changes(&self) -> bool {
+        self.0.borrow().iter().any(|consumer| match consumer {
+            Consumer::Rule(rule) => rule.upgrade().is_some_and(|rule| rule.awaits_changes()),
+            Consumer::Derived(relation) => {
+                relation.upgrade().is_some_and(|relation| relation.is_awaited())
+            }
+            Consumer::Alarm(alarm) => alarm.strong_count() > 0,
+        })
+    }
+
     /// Names a rule that is waiting on these.
     pub fn blame(&self, error: Error) -> Error {
         self.0.borrow().iter().fold(error, |error, consumer| match consumer {

@@ -1,5 +1,8 @@
 //! Aggregate functions, as plans name them.
 
+use std::rc::Rc;
+
+use crate::sqlite::{ShownTable, Sql};
 use crate::value::{Collation, Sorting};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -12,7 +15,7 @@ pub struct Aggregate {
     pub exact: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Function {
     /// Whether there is any row. It has no input.
     Exists,
@@ -27,6 +30,18 @@ pub enum Function {
     /// The value of the first row in order.
     First,
     Concat,
+    /// Any other. Its first input is NULL if the row fails its `filter`, and its arguments follow.
+    Other(Rc<SqlAggregate>),
+}
+
+/// An aggregate that SQLite computes afresh from all of a group's rows.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct SqlAggregate {
+    pub name: String,
+    pub arguments: usize,
+    /// Gives its value, boxed, when `table` shows the arguments in order.
+    pub sql: Rc<Sql>,
+    pub table: Rc<ShownTable>,
 }
 
 impl Aggregate {
@@ -49,7 +64,7 @@ impl Function {
         })
     }
 
-    pub fn has_input(self) -> bool {
+    pub fn has_input(&self) -> bool {
         match self {
             Self::Exists | Self::CountRows => false,
             Self::Count
@@ -58,14 +73,15 @@ impl Function {
             | Self::Average
             | Self::Extreme
             | Self::First
-            | Self::Concat => true,
+            | Self::Concat
+            | Self::Other(_) => true,
         }
     }
 
     /// Whether it needs its rows told apart and in order.
-    pub fn is_ordered(self) -> bool {
+    pub fn is_ordered(&self) -> bool {
         match self {
-            Self::Extreme | Self::First | Self::Concat => true,
+            Self::Extreme | Self::First | Self::Concat | Self::Other(_) => true,
             Self::Exists
             | Self::CountRows
             | Self::Count
@@ -75,7 +91,7 @@ impl Function {
         }
     }
 
-    pub fn name(self) -> &'static str {
+    pub fn name(&self) -> &str {
         match self {
             Self::Exists => "exists",
             Self::CountRows | Self::Count => "count",
@@ -85,6 +101,7 @@ impl Function {
             Self::Extreme => "extreme",
             Self::First => "first",
             Self::Concat => "group_concat",
+            Self::Other(other) => &other.name,
         }
     }
 }

@@ -1,13 +1,17 @@
 //! Derived relations, and the layout of their rows.
 
-use super::{Aggregate, Query};
+use std::rc::Rc;
+
+use super::{Aggregate, Query, Rerun, RerunResult, Top, Window};
 use crate::expr::Comparison;
+use crate::sqlite::Sql;
+use crate::value::Sorting;
 
 /// A relation computed from others: a view, a `select` in `from`, or a subquery's results.
-
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Derived {
     pub label: String,
+    /// Its rows may hold further columns, which have no names.
     pub columns: Vec<String>,
     /// What the operator takes in.
     pub query: Query,
@@ -23,6 +27,27 @@ pub enum Operator {
     Project,
     /// A row for each group. The branches' outputs are the keys, and then the aggregates' inputs.
     Group(Grouping),
+    /// As `Project`, with identities that sort as the rows do. The branches' outputs are the terms
+    /// of the order, and then the columns.
+    Sort(Vec<Sorting>),
+    Top(Top),
+    Window(Window),
+    Recursion(Recursion),
+    /// A recursion's own rows, as its steps read them. It has no query. The network numbers it, to
+    /// keep different recursions apart.
+    Recurring(Option<u64>),
+    /// A table-valued function, as a statement with a parameter for each argument. It has no query,
+    /// and is read only through an [`Expr::Yields`](crate::expr::Expr::Yields).
+    Function(Rc<Sql>),
+    Rerun(Rerun),
+}
+
+/// A recursive CTE. A branch that is a step has one variable over [`Operator::Recurring`]. Each
+/// branch's outputs are the columns, and then the identity of that variable's row, or NULL.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Recursion {
+    /// Whether it has `union`, and so gives a row once however it is reached.
+    pub distinct: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -83,6 +108,25 @@ impl RowLayout {
 impl Derived {
     pub fn grouping(&self) -> Option<&Grouping> {
         if let Operator::Group(grouping) = &self.operator { Some(grouping) } else { None }
+    }
+
+    /// The keys by which its operator looks up the rows of its query.
+    pub fn keys(&self) -> Option<&[GroupKey]> {
+        match &self.operator {
+            Operator::Group(Grouping { keys, .. }) => Some(keys),
+            Operator::Top(Top { partitioning, .. })
+            | Operator::Window(Window { partitioning, .. }) => Some(&partitioning.keys),
+            _ => None,
+        }
+    }
+
+    pub fn rerun(&self) -> Option<&Rerun> {
+        if let Operator::Rerun(rerun) = &self.operator { Some(rerun) } else { None }
+    }
+
+    /// Whether its tokens say only that something may have changed.
+    pub fn is_opaque(&self) -> bool {
+        self.rerun().is_some_and(|rerun| matches!(rerun.result, RerunResult::FirstRow { .. }))
     }
 }
 

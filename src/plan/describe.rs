@@ -94,6 +94,13 @@ impl<'a> Describer<'a> {
                 format!("case{}{otherwise} end", arms.collect::<String>())
             }
             Expr::Coalesce(choices) => format!("coalesce({})", list(choices)),
+            Expr::Yields(operands) => {
+                let variable =
+                    operands[0].slots().iter().next().and_then(|slot| self.variable(slot));
+                let name = variable.map_or("?", |variable| &variable.name);
+                let function = variable.map_or("?", |variable| variable.source.name());
+                format!("{name} in {function}({})", list(&operands[1..]))
+            }
             Expr::Sql { sql, arguments, .. } => {
                 let mut values = arguments.iter().map(|argument| self.operand(argument, false));
                 let text = sql.text().trim_start_matches("select ").replace('"', "");
@@ -162,6 +169,11 @@ impl<'a> Describer<'a> {
         let Some(subquery) = subqueries.find(|subquery| subquery.slot == slot) else {
             return "(subquery)".to_owned();
         };
+        if let SubqueryForm::Decorrelated { groups, .. } = &subquery.form
+            && groups.rerun().is_some()
+        {
+            return format!("({})", groups.label);
+        }
         let branch = &subquery.branches()[0];
         let (inner, aggregate, mut tests, inputs) = match &subquery.form {
             SubqueryForm::Correlated { aggregates, .. } => {
@@ -214,7 +226,12 @@ impl<'a> Describer<'a> {
     pub fn aggregate(&self, aggregate: &Aggregate, inputs: &[Expr]) -> String {
         let input = || self.expr(&inputs[aggregate.input]);
         let distinct = if aggregate.distinct.is_some() { "distinct " } else { "" };
-        match aggregate.function {
+        match &aggregate.function {
+            Function::Other(other) => {
+                let arguments = &inputs[aggregate.input + 1..][..other.arguments];
+                let arguments: Vec<_> = arguments.iter().map(|value| self.expr(value)).collect();
+                format!("{}({distinct}{})", other.name, arguments.join(", "))
+            }
             Function::Exists => "1".to_owned(),
             Function::CountRows => "count(*)".to_owned(),
             Function::First => input(),

@@ -20,18 +20,22 @@ mod aggregate;
 mod bounds;
 mod derived;
 mod describe;
+mod partition;
 mod query;
+mod rerun;
 mod retention;
 mod rule;
 mod temporal;
 
-pub use aggregate::{Aggregate, Function};
+pub use aggregate::{Aggregate, Function, SqlAggregate};
 pub use bounds::Bounds;
-pub use derived::{Derived, GroupKey, Grouping, Operator, RowLayout};
+pub use derived::{Derived, GroupKey, Grouping, Operator, Recursion, RowLayout};
 pub use describe::Describer;
+pub use partition::{FrameEnd, Partitioning, Ranking, Top, Window, WindowFunction};
 pub use query::{
     Block, Branch, ChangeSpec, Presence, Query, Source, Subquery, SubqueryForm, Variable,
 };
+pub use rerun::{Rerun, RerunInput, RerunResult};
 pub use retention::{Need, needs};
 pub use rule::{
     Action, ColumnRead, Command, Effect, Form, Maintain, Notification, RowSpec, Rule, RuleKind,

@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 
-use super::{Aggregate, Derived, HeldSince, RowLayout, Timer};
+use super::{Aggregate, Derived, HeldSince, Operator, RowLayout, Timer};
 use crate::catalog::{Storage, Table};
 use crate::expr::{Expr, Slot, Slots};
 use crate::report::{Field, Record};
+use crate::sqlite::Sql;
 use crate::syntax::ast::EventKind;
 use crate::value::Row;
 
@@ -30,7 +31,7 @@ pub struct Variable {
     pub reads_rowid: bool,
 }
 
-/// A left join is two branches: one has the optional row, and one has no row that could join.
+/// An outer join is several branches: one has the optional row, and one has no row that could join.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Presence {
     Required,
@@ -84,7 +85,8 @@ pub struct Subquery {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum SubqueryForm {
-    /// Tied to its surroundings by equalities alone: a lookup in a grouped relation.
+    /// A lookup by key: in a grouped relation, if it is tied to its surroundings by equalities
+    /// alone, or else in one that SQLite runs again.
     Decorrelated { groups: Rc<Derived>, keys: Vec<Expr> },
     /// Tied in some other way: joined anew, in its surroundings' frame, for each row affected.
     Correlated { branches: Vec<Branch>, aggregates: Vec<Aggregate> },
@@ -104,6 +106,15 @@ impl Source {
 
     pub fn derived(&self) -> Option<&Rc<Derived>> {
         if let Self::Derived(derived) = self { Some(derived) } else { None }
+    }
+
+    /// Its statement, if it is a table-valued function.
+    pub fn function(&self) -> Option<&Rc<Sql>> {
+        if let Operator::Function(sql) = &self.derived()?.operator { Some(sql) } else { None }
+    }
+
+    pub fn is_recurring(&self) -> bool {
+        self.derived().is_some_and(|derived| matches!(derived.operator, Operator::Recurring(_)))
     }
 
     /// The name and position of each column that rows hold.
@@ -152,6 +163,31 @@ impl Variable {
 
     pub fn event_table(&self) -> Option<&Rc<Table>> {
         self.source.table().filter(|table| table.event.is_some())
+    }
+}
+
+impl Query {
+    /// The relations beneath it that SQLite runs again.
+    pub fn reruns(&self) -> Vec<&Derived> {
+        let mut reruns = Vec::new();
+        for branch in &self.branches {
+            branch.block.visit(&mut |block| {
+                let ranged =
+                    block.variables.iter().filter_map(|variable| variable.source.derived());
+                let looked_up =
+                    block.subqueries.iter().filter_map(|subquery| match &subquery.form {
+                        SubqueryForm::Decorrelated { groups, .. } => Some(groups),
+                        SubqueryForm::Correlated { .. } => None,
+                    });
+                reruns.extend(
+                    ranged
+                        .chain(looked_up)
+                        .map(Rc::as_ref)
+                        .filter(|derived| derived.rerun().is_some()),
+                );
+            });
+        }
+        reruns
     }
 }
 

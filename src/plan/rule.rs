@@ -21,7 +21,7 @@ pub struct Rule {
     pub deferred: bool,
     pub no_loop: bool,
     pub when: Option<When>,
-    /// Branch `n` lacks the optional variables whose bits are set in `n`. The outputs are the
+    /// Each branch lacks other optional variables, and the first lacks none. The outputs are the
     /// terms of `order by`, and then the condition's scalar subqueries.
     pub query: Query,
     pub for_each: Option<Vec<Sorting>>,
@@ -211,6 +211,14 @@ impl Rule {
             });
         }
         all
+    }
+
+    /// Whether it has no use for a derived relation's changes until some table has an event.
+    pub fn reads_on_events_only(&self) -> bool {
+        let mut dynamic = self.variables().iter().filter(|variable| variable.event.is_some());
+        self.is_dynamic()
+            && self.query.facts.is_none()
+            && dynamic.all(|variable| variable.source.table().is_some())
     }
 
     pub fn commands(&self) -> &[Command] {

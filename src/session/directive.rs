@@ -46,7 +46,7 @@ impl Session {
             Statement::ProcessRules if self.sqlite().is_autocommit() => {}
             Statement::ProcessRules => self.atomically(|| self.run_deferred_rules(Allowed::All))?,
             Statement::SetDepthLimit(limit) => runaway.depth_limit.set(*limit),
-            Statement::SetRowLimit(limit) => runaway.row_limit.set(*limit),
+            Statement::SetRowLimit(limit) => self.engine.cx.row_limit.set(*limit),
             Statement::SetByteLimit(limit) => {
                 self.sqlite().byte_limit.set(usize::try_from(*limit).unwrap_or(usize::MAX))
             }

@@ -5,6 +5,8 @@ mod functions;
 mod own;
 mod raise;
 mod raw;
+mod recursion;
+mod shown;
 mod subtype;
 
 use std::cell::{Cell, RefCell};
@@ -23,6 +25,8 @@ pub use raw::{
 };
 #[cfg(feature = "drivers")]
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};
+pub use recursion::{Exhausted, RECURSION_FUNCTION, RecursionMeter};
+pub use shown::ShownTable;
 pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
 
 use self::own::OwnConnection;
@@ -43,6 +47,8 @@ pub struct Sqlite {
     recent: RefCell<Vec<Rc<Sql>>>,
     match_tables: RefCell<HashMap<(String, Extent), String>>,
     pub matches: Rc<MatchRows>,
+    shown_tables: RefCell<HashMap<shown::Shape, Rc<ShownTable>>>,
+    pub recursion: Rc<RecursionMeter>,
     pub functions: Functions,
     pub byte_limit: Rc<ByteLimit>,
     raised: Rc<RefCell<Option<Raised>>>,
@@ -84,6 +90,8 @@ impl Sqlite {
         Ok(Self {
             savepoint: Sql::new(Rc::clone(&connection), "savepoint ariel_unit".into()),
             release: Sql::new(Rc::clone(&connection), "release ariel_unit".into()),
+            recursion: recursion::register(&connection)?,
+            shown_tables: RefCell::default(),
             connection: OwnConnection(connection),
             shared: WeakMap::default(),
             of_rules: WeakMap::default(),

@@ -3,7 +3,7 @@
 use super::Place;
 pub use super::definition::{Assertion, Definition, RowRule, RuleForm, View};
 use super::shape::is_now;
-pub use super::window::{Frame, FrameBound, NamedWindow, Over, Window};
+pub use super::window::{Exclude, Frame, FrameBound, FrameUnit, NamedWindow, Over, Window};
 
 #[derive(Clone, Debug)]
 pub struct Name {

@@ -49,6 +49,38 @@ impl Expr {
         exprs.into_iter().map(Nested::Expr).collect()
     }
 
+    /// The expressions directly in it, but for those of subqueries and of an aggregate's clauses.
+    pub fn operands_mut(&mut self) -> Vec<&mut Self> {
+        match &mut self.kind {
+            ExprKind::Literal(_)
+            | ExprKind::Parameter(_)
+            | ExprKind::Column(_)
+            | ExprKind::All(_)
+            | ExprKind::Lag(_)
+            | ExprKind::InLast(..)
+            | ExprKind::Exists(_)
+            | ExprKind::Subquery(_) => Vec::new(),
+            ExprKind::Unary(_, e)
+            | ExprKind::Cast(e, _)
+            | ExprKind::Collate(e, _)
+            | ExprKind::InSelect(e, _) => vec![e],
+            ExprKind::Arithmetic(_, pair)
+            | ExprKind::Compare(_, pair)
+            | ExprKind::Concat(pair)
+            | ExprKind::Operator(_, pair) => pair.iter_mut().collect(),
+            ExprKind::And(all) | ExprKind::Or(all) | ExprKind::Row(all) => all.iter_mut().collect(),
+            ExprKind::Between(between) => {
+                vec![&mut between.subject, &mut between.low, &mut between.high]
+            }
+            ExprKind::InList(subject, list) => [&mut **subject].into_iter().chain(list).collect(),
+            ExprKind::Case(case) => {
+                let arms = case.arms.iter_mut().flat_map(|arm| [&mut arm.when, &mut arm.then]);
+                case.subject.iter_mut().chain(arms).chain(&mut case.otherwise).collect()
+            }
+            ExprKind::Call(call) => call.arguments.iter_mut().collect(),
+        }
+    }
+
     /// Whether `test` holds for this expression or a part of it. Subqueries are not entered.
     pub fn any(&self, test: &mut impl FnMut(Nested<'_>) -> bool) -> bool {
         test(Nested::Expr(self))

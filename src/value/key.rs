@@ -35,6 +35,23 @@ impl KeyBuffer {
         }
     }
 
+    /// Appends a value, so that keys sort as an `order by` does. The collation must have keys.
+    pub fn push_sorted(&mut self, value: DatumRef<'_>, sorting: &Sorting) {
+        if value.is_null() {
+            return self.0.push(if sorting.nulls_first { 0 } else { u8::MAX });
+        }
+        let mut ascending = Self::default();
+        ascending.push(value, &sorting.collation);
+        for byte in ascending.iter() {
+            self.0.push(if sorting.descending { !byte } else { *byte });
+        }
+    }
+
+    /// Appends another key.
+    pub fn extend(&mut self, key: &[u8]) {
+        self.0.extend(key);
+    }
+
     /// Appends a small number, in one byte if it fits.
     pub fn push_count(&mut self, count: usize) {
         match u8::try_from(count) {

@@ -1,15 +1,18 @@
 //! Binds queries that aggregate.
 
+use std::rc::Rc;
+
 use super::call::cannot_keep_up;
 use super::from::Resolved;
 use super::scope::{Binder, Parts};
+use super::subtype::boxed;
 use super::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
-use crate::plan::{Aggregate, Branch, Function, RowLayout};
-use crate::sqlite::FunctionKind;
-use crate::syntax::Nested;
+use crate::plan::{Aggregate, Branch, Function, RowLayout, SqlAggregate};
+use crate::sqlite::{BOX_FUNCTION, FunctionKind, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Call, ExprKind, Order};
+use crate::syntax::{Nested, quote};
 use crate::value::{Datum, Sorting};
 
 /// Where the results of an aggregating query find its aggregates.
@@ -69,7 +72,7 @@ impl Binder<'_> {
         calls
     }
 
-    fn has_aggregate<'e>(&self, exprs: impl IntoIterator<Item = &'e ast::Expr>) -> bool {
+    pub fn has_aggregate<'e>(&self, exprs: impl IntoIterator<Item = &'e ast::Expr>) -> bool {
         !self.aggregate_calls(exprs).is_empty()
     }
 
@@ -196,7 +199,7 @@ impl Binder<'_> {
                 Function::CountRows
             }
             Some(function) => function,
-            None => return Err(cannot_keep_up(&format!("the aggregate {name}()"), whole.at)),
+            None => return self.other_aggregate(whole, call, name),
         };
         self.in_input_scope(self.scopes.len() - 1, |binder, aggregating| {
             let mut arguments = binder.exprs(&call.arguments)?.into_iter();
@@ -225,6 +228,56 @@ impl Binder<'_> {
             let aggregate = Aggregate { function, input: 0, order, distinct, exact: decimal };
             let expr = aggregating.add(whole.clone(), aggregate, inputs);
             Ok(Typed { expr, ty: Type { decimal, ..Type::over([&ty]) } })
+        })
+    }
+
+    /// An aggregate that SQLite computes. Its arguments and its result keep their subtypes.
+    fn other_aggregate(&mut self, whole: &ast::Expr, call: &Call, name: String) -> Result<Typed> {
+        self.in_input_scope(self.scopes.len() - 1, |binder, aggregating| {
+            let sqlite = &binder.schema.sqlite;
+            let mut passes = Expr::truth(true);
+            if let Some(filter) = &call.filter {
+                passes = Expr::only_if(binder.expr(filter)?.expr, passes);
+            }
+            let arguments = binder.exprs(&call.arguments)?;
+            let mut inputs = vec![passes.clone()];
+            let mut list = Vec::new();
+            for (index, Typed { expr, ty }) in arguments.iter().enumerate() {
+                // A row that fails the filter may be one for which the argument fails.
+                let value = Expr::only_if(passes.clone(), expr.clone());
+                inputs.push(boxed(&value, sqlite).unwrap_or_else(|| expr.clone()));
+                list.push(format!(
+                    "{VALUE_FUNCTION}(c{index}) collate {}",
+                    quote(ty.collation_or(&binder.binary).name())
+                ));
+            }
+            let (order, terms) = binder.ordering(&call.order_by)?;
+            inputs.extend(terms);
+            let table = sqlite.plain_shown_table(arguments.len())?;
+            let sql = sqlite.rule_sql(&format!(
+                "select {BOX_FUNCTION}({}({}{})) from {}",
+                quote(&name),
+                if call.distinct { "distinct " } else { "" },
+                list.join(", "),
+                table.name
+            ));
+            binder.validate(&sql, whole.at)?;
+            let function = Function::Other(Rc::new(SqlAggregate {
+                name,
+                arguments: arguments.len(),
+                sql,
+                table,
+            }));
+            let distinct = call.distinct.then(|| binder.binary.clone());
+            let result = aggregating.add(
+                whole.clone(),
+                Aggregate { order, distinct, ..Aggregate::simple(function) },
+                inputs,
+            );
+            Ok(Typed {
+                expr: binder.unboxed(result),
+                ty: Type::over(arguments.iter().map(|argument| &argument.ty)),
+            })
         })
     }
 }

@@ -14,6 +14,7 @@ pub const SELECT: &str = "select ";
 
 pub fn cannot_keep_up(construct: &str, at: Place) -> Error {
     Error::definition(format!("{construct} cannot be kept up to date in a rule's condition"), at)
+        .for_construct(construct)
 }
 
 impl Binder<'_> {
@@ -38,7 +39,11 @@ impl Binder<'_> {
                 false => Expr::Seconds(Box::new(self.time(&variable, 0)?)).into(),
             });
         } else if call.window.is_some() {
-            return Err(cannot_keep_up(&format!("the window function {}()", name.text), name.at));
+            let message = format!(
+                "misuse of window function {}(): put it among a query's result columns",
+                name.text
+            );
+            return Err(Error::definition(message, name.at));
         }
         let kind = self.function_kind(call)?;
         if kind == FunctionKind::Aggregate {
@@ -49,10 +54,7 @@ impl Binder<'_> {
         let arguments = self.exprs(&call.arguments)?;
         let decimal =
             carries_money(&name.text) && arguments.iter().any(|argument| argument.ty.decimal);
-        let volatile = kind == FunctionKind::Volatile || call.reads_now();
-        if volatile {
-            self.note_volatile(call);
-        }
+        let volatile = self.note_call(call, kind);
         let mut result = if arguments.len() >= 2 && (name.is("coalesce") || name.is("ifnull")) {
             combined(arguments, Expr::Coalesce)
         } else if arguments.len() >= 2 && (name.is("iif") || name.is("if")) {
@@ -81,6 +83,15 @@ impl Binder<'_> {
         };
         result.ty.decimal = decimal;
         Ok(result)
+    }
+
+    /// Says whether a call is volatile, and notes it if so.
+    pub fn note_call(&mut self, call: &Call, kind: FunctionKind) -> bool {
+        let volatile = kind == FunctionKind::Volatile || call.reads_now();
+        if volatile {
+            self.note_volatile(call);
+        }
+        volatile
     }
 
     fn note_volatile(&mut self, call: &Call) {

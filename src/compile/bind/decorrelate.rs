@@ -10,8 +10,7 @@ use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::plan::{
     Aggregate, Block, Branch, Derived, GroupKey, Grouping, Operator, Query, Subquery, SubqueryForm,
 };
-use crate::syntax::ast::{self, Comparator, Core, ExprKind, Item, Name};
-use crate::syntax::{Nested, Place, free_variables};
+use crate::syntax::ast::Comparator;
 
 /// An equality between the inside of a subquery and its outside.
 struct Correlation {
@@ -88,21 +87,6 @@ impl Binder<'_> {
     }
 }
 
-/// A name for an extra result column, which no other column of the core has.
-pub fn unused_name(core: &Core, mut name: String, at: Place) -> Name {
-    let label = |item: &Item| match item {
-        Item::Value { name: Some(name), .. } => Some(name.clone()),
-        Item::Value { expr: ast::Expr { kind: ExprKind::Column(column), .. }, .. } => {
-            Some(column.name.clone())
-        }
-        _ => None,
-    };
-    while core.items.iter().filter_map(label).any(|label| label.is(&name)) {
-        name.push('_');
-    }
-    Name::new(name, at)
-}
-
 /// The equalities that tie a branch to the `outside`, or `None` if anything else does.
 fn correlations(Branch { block, outputs }: &Branch, outside: Slots) -> Option<Vec<Correlation>> {
     let leaks = outputs.iter().any(|output| output.slots().meets(outside))
@@ -131,49 +115,4 @@ fn correlations(Branch { block, outputs }: &Branch, outside: Slots) -> Option<Ve
     };
     let tied = block.conjuncts.iter().filter(|conjunct| conjunct.slots().meets(outside));
     if leaks { None } else { tied.map(correlation).collect() }
-}
-
-/// Takes the equalities with the outside out of a grouped core, and groups by their inner sides
-/// instead. Gives those equalities, restated for the core's result under `name`.
-pub fn decorrelate(core: &mut Core, name: &Name) -> Vec<ast::Expr> {
-    let Some(filter) = core.filter.take() else { return Vec::new() };
-    let is_inner = |expr: &ast::Expr| free_variables([expr], &core.from).is_empty();
-    let is_outer = |expr: &ast::Expr| {
-        !is_inner(expr)
-            && !expr.any(&mut |part| match part {
-                Nested::Expr(leaf @ ast::Expr { kind: ExprKind::Column(_), .. }) => is_inner(leaf),
-                Nested::Expr(_) => false,
-                Nested::Select(_) => true,
-            })
-    };
-    let mut kept = Vec::new();
-    let mut correlations = Vec::new();
-    let mut keys = Vec::new();
-    for conjunct in filter.conjuncts() {
-        if let ExprKind::Compare(comparator @ (Comparator::Equal | Comparator::Is), pair) =
-            &conjunct.kind
-            && let Some(side) =
-                (0..2).find(|side| is_inner(&pair[*side]) && is_outer(&pair[1 - side]))
-        {
-            let mut pair = pair.clone();
-            let column = unused_name(core, format!("tie {}", correlations.len()), conjunct.at);
-            let key = std::mem::replace(
-                &mut pair[side],
-                ast::Expr::column(Some(name.clone()), column.clone()),
-            );
-            keys.push((key, column));
-            correlations
-                .push(ast::Expr { kind: ExprKind::Compare(*comparator, pair), at: conjunct.at });
-        } else if is_outer(conjunct) {
-            correlations.push(conjunct.clone());
-        } else {
-            kept.push(conjunct.clone());
-        }
-    }
-    for (key, column) in keys {
-        core.group_by.push(key.clone());
-        core.items.push(Item::Value { expr: key, name: Some(column) });
-    }
-    core.filter = Some(ast::Expr { kind: ExprKind::And(kept), at: filter.at });
-    correlations
 }

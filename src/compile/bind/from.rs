@@ -1,14 +1,18 @@
-//! Binds a `from` and its `where`, as one block for each way that its left joins can turn out.
+//! Binds a `from` and its `where`, as one block for each way that its outer joins can turn out.
 
 use std::rc::Rc;
 
 use super::call::cannot_keep_up;
+use super::implied::add_implied;
+use super::lateral::{Tie, Tied};
+use super::order::leading_rows;
 use super::scope::{Binder, Binding, Relation, Scope};
 use super::subquery::Unknown;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
 use crate::limits;
 use crate::plan::{Block, Branch, ChangeSpec, Presence, Variable};
+use crate::syntax::Place;
 use crate::syntax::ast::{self, Comparator, Constraint, ExprKind, Item, JoinKind, Name};
 
 /// A term of a `from`, with its relation found and its `using` spelled out.
@@ -16,15 +20,64 @@ use crate::syntax::ast::{self, Comparator, Constraint, ExprKind, Item, JoinKind,
 pub struct Resolved {
     pub name: Name,
     pub relation: Relation,
-    pub optional: bool,
+    pub join: JoinKind,
     pub on: Vec<ast::Expr>,
     pub merged: Vec<String>,
+    /// Set if it is a table-valued function.
+    pub arguments: Option<Vec<ast::Expr>>,
+    pub ties: Vec<Tie>,
 }
 
-/// How many branches the ranges have. In branch `n`, the optional variables whose bits are set in
-/// `n` are absent.
+impl Resolved {
+    pub fn new(name: Name, relation: Relation) -> Self {
+        Self {
+            name,
+            relation,
+            join: JoinKind::Inner,
+            on: Vec::new(),
+            merged: Vec::new(),
+            arguments: None,
+            ties: Vec::new(),
+        }
+    }
+
+    /// Whether its rows are kept when nothing before it joins them.
+    fn is_preserved(&self) -> bool {
+        matches!(self.join, JoinKind::Right | JoinKind::Full)
+    }
+
+    fn merges(&self, column: &str) -> bool {
+        self.merged.iter().any(|merged| merged.eq_ignore_ascii_case(column))
+    }
+}
+
+/// The ways in which the outer joins can turn out: for each, which of the ranges have a row. In the
+/// first, all do.
+fn outcomes(ranges: &[Resolved]) -> Vec<Vec<bool>> {
+    let mut outcomes = vec![Vec::new()];
+    for (index, range) in ranges.iter().enumerate() {
+        let earlier = std::mem::take(&mut outcomes);
+        let extended = |present| {
+            earlier.iter().map(move |outcome: &Vec<bool>| [outcome, &[present][..]].concat())
+        };
+        outcomes.extend(extended(true));
+        if matches!(range.join, JoinKind::Left | JoinKind::Full) {
+            outcomes.extend(extended(false));
+        }
+        if range.is_preserved() {
+            outcomes.push((0..=index).map(|other| other == index).collect());
+        }
+    }
+    outcomes
+}
+
 pub fn branch_count(ranges: &[Resolved]) -> usize {
-    1 << ranges.iter().filter(|range| range.optional).count()
+    outcomes(ranges).len()
+}
+
+/// Whether a right or full join has merged a column, so that its bare name may mean either side.
+fn is_coalesced(ranges: &[Resolved], column: &str) -> bool {
+    ranges.iter().any(|range| range.is_preserved() && range.merges(column))
 }
 
 impl Binder<'_> {
@@ -36,87 +89,92 @@ impl Binder<'_> {
             limits::check(ranges.len() + 1, limits::VARIABLES, "variables in a rule", at)?;
             if ranges.iter().any(|earlier| earlier.name.is(&name.text)) {
                 return Err(Error::definition(format!("{} is declared twice", name.text), at));
-            } else if matches!(range.join, JoinKind::Right | JoinKind::Full) {
-                return Err(cannot_keep_up("a right or full join", at));
             }
-            let relation = self.relation(range)?;
+            let Tied { relation, ties } = self.relation(range)?;
             if let Some(table) = relation.source.table() {
                 self.refer_to_table(&name, table);
             }
-            let owner = |column: &str| {
-                ranges.iter().find(|earlier| earlier.relation.column_index(column).is_some())
-            };
-            let mut on = Vec::new();
-            let mut merged = Vec::new();
-            match &range.constraint {
-                Constraint::None => {}
-                Constraint::On(condition) => on.push(condition.clone()),
-                Constraint::Using(columns) => merged.extend(columns.iter().map(|c| c.text.clone())),
-                Constraint::Natural => {
-                    let shared = relation.column_names().into_iter().filter(|c| owner(c).is_some());
-                    merged.extend(shared.map(str::to_owned));
-                }
+            let mut resolved = Resolved { join: range.join, ties, ..Resolved::new(name, relation) };
+            if let ast::Source::Function(_, arguments) = &range.source {
+                resolved.arguments = Some(arguments.clone());
             }
-            for column in &merged {
-                let missing =
-                    || Error::definition(format!("no earlier table has a column {column}"), at);
-                let side =
-                    |name: &Name| ast::Expr::column(Some(name.clone()), Name::new(column, at));
-                let left = side(&owner(column).ok_or_else(missing)?.name);
-                on.push(ast::Expr::compare(Comparator::Equal, left, side(&name)));
-            }
-            ranges.push(Resolved {
-                name,
-                relation,
-                optional: range.join == JoinKind::Left,
-                on,
-                merged,
-            });
-            let optional = ranges.iter().filter(|range| range.optional).count();
-            limits::check(optional, limits::LEFT_JOINS, "left joins in one from", at)?;
+            spell_out(&range.constraint, &mut resolved, &ranges)?;
+            ranges.push(resolved);
+            let is_outer = |range: &&Resolved| range.join == JoinKind::Left || range.is_preserved();
+            let what = "outer joins in one from";
+            limits::check(ranges.iter().filter(is_outer).count(), limits::OUTER_JOINS, what, at)
+                .map_err(|error| {
+                    error.for_construct(&format!("more than {} {what}", limits::OUTER_JOINS))
+                })?;
         }
         Ok(ranges)
     }
 
     /// Opens a scope with the variables of one branch, in these slots.
     pub fn open(&mut self, ranges: &[Resolved], slots: &[Slot], branch: usize) {
-        let mut optional: Vec<Slot> = Vec::new();
-        optional.extend(
-            ranges.iter().zip(slots).filter(|(range, _)| range.optional).map(|(_, slot)| slot),
-        );
-        optional.sort_unstable();
-        let binding = |(range, &slot): (&Resolved, &Slot)| Binding {
-            presence: match optional.binary_search(&slot) {
-                Ok(bit) if branch >> bit & 1 == 1 => Presence::Absent,
-                Ok(_) => Presence::Present,
-                Err(_) => Presence::Required,
-            },
-            merged: range.merged.clone(),
-            ..Binding::new(range.name.clone(), slot, range.relation.clone())
-        };
-        let bindings = ranges.iter().zip(slots).map(binding).collect();
+        let outcomes = outcomes(ranges);
+        let present = &outcomes[branch];
+        let mut bindings: Vec<Binding> = Vec::new();
+        for (index, (range, &slot)) in ranges.iter().zip(slots).enumerate() {
+            let mut binding = Binding::new(range.name.clone(), slot, range.relation.clone());
+            binding.presence = match present[index] {
+                false => Presence::Absent,
+                true if outcomes.iter().all(|outcome| outcome[index]) => Presence::Required,
+                true => Presence::Present,
+            };
+            let is_alone = range.join == JoinKind::Full && !present[..index].contains(&true);
+            if range.join == JoinKind::Right || is_alone {
+                for earlier in &mut bindings {
+                    earlier.merged.extend_from_slice(&range.merged);
+                }
+            } else {
+                binding.merged.clone_from(&range.merged);
+            }
+            bindings.push(binding);
+            if range.join == JoinKind::Full {
+                for binding in &mut bindings {
+                    binding.coalesced.extend_from_slice(&range.merged);
+                }
+            }
+        }
         self.scopes.push(Scope { bindings, ..Scope::default() });
     }
 
     /// Adds the joins' conditions to the open scope.
     pub fn require_joins(&mut self, ranges: &[Resolved]) -> Result<()> {
-        for (index, range) in ranges.iter().enumerate() {
-            if self.scope().bindings[index].presence == Presence::Absent {
-                let partner = Resolved { optional: false, merged: Vec::new(), ..range.clone() };
-                let joins = self.any_row(
-                    &[partner],
-                    &ast::Core::default(),
-                    Unknown::MayBeFalse,
-                    range.name.at,
-                    |_| Ok(()),
+        let is_present = |binding: &Binding| binding.presence != Presence::Absent;
+        let first = self.scope().bindings.iter().position(is_present).unwrap_or(0);
+        for (index, range) in ranges.iter().enumerate().skip(first) {
+            let at = range.name.at;
+            let slot = self.scope().bindings[index].slot;
+            if !is_present(&self.scope().bindings[index]) {
+                let partner = Resolved { join: JoinKind::Inner, ..range.clone() };
+                self.require_no_row(&[partner], &ast::Core::default(), at)?;
+                continue;
+            }
+            if let Some(arguments) = &range.arguments {
+                self.require_arguments(index, arguments, at)?;
+            }
+            for tie in &range.ties {
+                tie.conjunct(slot).split_into(&mut self.scope().parts.conjuncts);
+            }
+            let on = ast::Expr { kind: ExprKind::And(range.on.clone()), at };
+            if index == first && first > 0 {
+                self.require_no_row(
+                    &ranges[..first],
+                    &ast::Core { filter: Some(on), ..ast::Core::default() },
+                    at,
                 )?;
-                self.scope().parts.conjuncts.push(joins.negated());
             } else {
-                for on in &range.on {
-                    self.require(on)?;
-                }
+                self.require(&on)?;
             }
         }
+        Ok(())
+    }
+
+    fn require_no_row(&mut self, ranges: &[Resolved], core: &ast::Core, at: Place) -> Result<()> {
+        let joins = self.any_row(ranges, core, Unknown::MayBeFalse, at, |_| Ok(()))?;
+        self.scope().parts.conjuncts.push(joins.negated());
         Ok(())
     }
 
@@ -154,6 +212,7 @@ impl Binder<'_> {
     pub fn take_block(&mut self) -> Block {
         let Scope { bindings, parts, .. } = self.scope();
         let mut parts = std::mem::take(parts);
+        add_implied(&mut parts.conjuncts);
         let mut variable = |binding: &Binding| {
             let has_other_event_kind = binding.event.as_ref().is_some_and(|event| {
                 bindings.iter().any(|other| {
@@ -162,7 +221,11 @@ impl Binder<'_> {
                 })
             });
             let selects = binding.presence != Presence::Absent && !has_other_event_kind;
-            let own = |conjunct: &mut Expr| selects && conjunct.slots() == Slots::of(binding.slot);
+            let own = |conjunct: &mut Expr| {
+                selects
+                    && conjunct.slots() == Slots::of(binding.slot)
+                    && !matches!(conjunct, Expr::Yields(_))
+            };
             Variable {
                 slot: binding.slot,
                 name: binding.name.text.clone(),
@@ -180,6 +243,14 @@ impl Binder<'_> {
         };
         let mut variables: Vec<_> = bindings.iter().map(&mut variable).collect();
         variables.sort_by_key(|variable| variable.slot);
+        // Other branches may select differently, and must range over the same relations.
+        if variables.iter().all(|variable| variable.presence == Presence::Required) {
+            for variable in variables.iter_mut().filter(|variable| variable.event.is_none()) {
+                if let Some(source) = leading_rows(variable) {
+                    variable.source = source;
+                }
+            }
+        }
         for variable in &variables {
             // Such a rule may compare a new row with a later version, in every column.
             if variable.event.as_ref().is_some_and(|event| event.has_other_event_kind)
@@ -198,6 +269,34 @@ impl Binder<'_> {
     }
 }
 
+/// Gives a range the conditions that its `on`, `using` or `natural` stand for.
+fn spell_out(constraint: &Constraint, range: &mut Resolved, earlier: &[Resolved]) -> Result<()> {
+    let at = range.name.at;
+    let owner =
+        |column: &str| earlier.iter().find(|other| other.relation.column_index(column).is_some());
+    match constraint {
+        Constraint::None => {}
+        Constraint::On(condition) => range.on.push(condition.clone()),
+        Constraint::Using(columns) => range.merged.extend(columns.iter().map(|c| c.text.clone())),
+        Constraint::Natural => {
+            let shared = range.relation.column_names().into_iter().filter(|c| owner(c).is_some());
+            range.merged = shared.map(str::to_owned).collect();
+        }
+    }
+    for column in &range.merged {
+        let missing = || Error::definition(format!("no earlier table has a column {column}"), at);
+        let owner = &owner(column).ok_or_else(missing)?.name;
+        let is_bare = is_coalesced(earlier, column);
+        if is_bare && range.join == JoinKind::Right {
+            return Err(cannot_keep_up("a right join using a column that another has merged", at));
+        }
+        let left = ast::Expr::column((!is_bare).then(|| owner.clone()), Name::new(column, at));
+        let right = ast::Expr::column(Some(range.name.clone()), Name::new(column, at));
+        range.on.push(ast::Expr::compare(Comparator::Equal, left, right));
+    }
+    Ok(())
+}
+
 /// A result column.
 pub struct Output {
     pub name: String,
@@ -210,12 +309,18 @@ pub struct Output {
 pub fn result_columns(items: &[Item], ranges: &[Resolved]) -> Result<Vec<Output>> {
     let mut outputs = Vec::new();
     let columns = |range: &Resolved, skip_merged: bool, at| -> Vec<Output> {
-        let merged =
-            |name: &str| range.merged.iter().any(|merged| merged.eq_ignore_ascii_case(name));
-        let names =
-            range.relation.column_names().into_iter().filter(|name| !(skip_merged && merged(name)));
-        let variable = Name::new(&range.name.text, at);
-        let column = |name| ast::Expr::column(Some(variable.clone()), Name::new(name, at));
+        let names = range
+            .relation
+            .column_names()
+            .into_iter()
+            .filter(|name| !(skip_merged && range.merges(name)));
+        let column = |name| {
+            let is_bare = skip_merged && is_coalesced(ranges, name);
+            ast::Expr::column(
+                (!is_bare).then(|| Name::new(&range.name.text, at)),
+                Name::new(name, at),
+            )
+        };
         names
             .map(|name| Output { name: name.to_owned(), expr: column(name), named: true })
             .collect()

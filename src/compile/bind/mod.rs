@@ -7,23 +7,39 @@
 //!
 //! | Construct | Becomes | In |
 //! |---|---|---|
-//! | `from` and `where` | a block, or one for each way that its left joins turn out | [`from`] |
-//! | a view, or a `select` in `from` | a derived relation | [`derived`] |
+//! | `from` and `where` | a block, or one for each way that its outer joins turn out | [`from`] |
+//! | a view, or a `select` in `from` | a derived relation | [`derived`], [`projection`] |
+//! | one that reads the rows around it | the same with further columns, which are compared outside it | [`lateral`] |
 //! | `group by`, aggregates | a derived relation that groups | [`aggregate`] |
+//! | `distinct`, `union`, `intersect`, `except` | the same, by all the columns | [`compound`] |
+//! | `limit`, `row_number() <= k` | the first rows of each partition | [`order`] |
+//! | window functions | a derived relation for each window | [`window`] |
+//! | a recursive CTE | a derived relation whose steps range over its own rows | [`recursion`] |
+//! | a table-valued function | a variable whose rows come from a call | [`function`] |
 //! | a subquery | a look-up in a grouping if it can be decorrelated, and else a nested join | [`subquery`] |
 //! | a function | a small statement for SQLite | [`call`] |
+//! | any other query | a statement that SQLite runs again | [`rerun`] |
 //!
-//! What cannot be kept up to date is refused here, with its place.
+//! What is not SQL, or reads a table whose changes cannot be seen, is refused here, with its place.
 
 pub mod aggregate;
 pub mod call;
+mod compound;
 mod decorrelate;
 pub mod derived;
 pub mod expr;
 pub mod from;
+pub mod function;
+mod implied;
+mod lateral;
+mod order;
+mod projection;
+pub mod recursion;
+mod rerun;
 pub mod scope;
 pub mod subquery;
 pub mod subtype;
 pub mod temporal;
 pub mod trust;
 pub mod types;
+mod window;

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::aggregate::AggregateScope;
+use super::call::cannot_keep_up;
 use super::trust::Trust;
 use super::types::{Type, Typed};
 use crate::catalog::{Preference, Schema, Storage, Table, TableId};
@@ -13,7 +14,7 @@ use crate::compile::Reference;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::limits;
-use crate::plan::{ChangeSpec, ColumnRead, Presence, RowLayout, Source, Subquery, Timer};
+use crate::plan::{ChangeSpec, ColumnRead, Presence, Source, Subquery, Timer};
 use crate::syntax::ast::{self, Comparator, EventKind, Name, RuleForm, TableName};
 use crate::syntax::{Place, generating_expression};
 use crate::value::{Affinity, Collation, Datum};
@@ -33,6 +34,8 @@ pub struct Binding {
     pub presence: Presence,
     /// Columns that `using` merged into an earlier variable's.
     pub merged: Vec<String>,
+    /// Columns whose bare names stand for either side of a full join.
+    pub coalesced: Vec<String>,
     /// The slot of its previous row, if it is one of the rule's own variables.
     pub previous: Option<Slot>,
     pub event: Option<ChangeSpec>,
@@ -79,7 +82,12 @@ pub struct Binder<'a> {
     /// Whether arithmetic on money is exact here.
     pub exact: bool,
     pub scopes: Vec<Scope>,
+    /// The scopes around the derived relation that is being bound, which it may not read.
+    pub enclosing: Vec<Scope>,
+    pub subquery_depth: usize,
     pub ctes: Vec<ast::Cte>,
+    /// A recursive CTE's own rows, until one of its steps has named them.
+    pub recurring: Option<Relation>,
     /// The views and CTEs being expanded, outermost first.
     pub expanding: Vec<Name>,
     pub next_slot: Slot,
@@ -101,6 +109,13 @@ pub struct Found {
     pub binding: usize,
     /// `None` is the rowid.
     pub column: Option<usize>,
+}
+
+impl Parts {
+    /// Drops the subqueries that were given this slot or a later one.
+    pub fn forget_from(&mut self, slot: Slot) {
+        self.subqueries.retain(|subquery| subquery.slot < slot);
+    }
 }
 
 impl Relation {
@@ -133,11 +148,16 @@ impl Binding {
             relation,
             presence: Presence::Required,
             merged: Vec::new(),
+            coalesced: Vec::new(),
             previous: None,
             event: None,
             reads_rowid: false,
             is_changed_row: false,
         }
+    }
+
+    fn is_coalesced(&self, column: &str) -> bool {
+        self.coalesced.iter().any(|merged| merged.eq_ignore_ascii_case(column))
     }
 
     fn is_merged(&self, column: &str) -> bool {
@@ -178,7 +198,10 @@ impl<'a> Binder<'a> {
             in_condition: false,
             exact: true,
             scopes: Vec::new(),
+            enclosing: Vec::new(),
+            subquery_depth: 0,
             ctes: Vec::new(),
+            recurring: None,
             expanding: Vec::new(),
             next_slot: Slot::FIRST,
             terms: 0,
@@ -306,6 +329,11 @@ impl<'a> Binder<'a> {
                 return value.expect("a named item has a value");
             }
         }
+        if self.is_enclosing(column) {
+            let construct =
+                format!("a query in \"from\" or \"with\" that uses {}", spelled(column));
+            return Err(cannot_keep_up(&construct, place_of(column)));
+        }
         if column.double_quoted {
             self.warn_of_quoted_text(&column.name);
             return Ok(Expr::Constant(Datum::text(&column.name.text)).into());
@@ -321,6 +349,17 @@ impl<'a> Binder<'a> {
                 "\"{word}\" names no column, so it is text: write '{word}' if that is meant"
             ));
         }
+    }
+
+    fn is_enclosing(&self, column: &ast::Column) -> bool {
+        let name = &column.name.text;
+        let has_it = |binding: &Binding| {
+            let is_rowid =
+                binding.relation.source.table().is_some_and(|table| table.is_rowid_name(name));
+            column.variable.as_ref().is_none_or(|variable| binding.name.is(&variable.text))
+                && (is_rowid || binding.relation.column_index(name).is_some())
+        };
+        self.enclosing.iter().flat_map(|scope| &scope.bindings).any(has_it)
     }
 
     pub fn unknown_column(&self, column: &ast::Column) -> Error {
@@ -357,7 +396,30 @@ impl<'a> Binder<'a> {
         if is_changed_row && !matches!(value.expr, Expr::Column { position: 0, .. }) {
             value.ty.affinity = None;
         }
+        if column.variable.is_none() && self.binding(found).is_coalesced(&column.name.text) {
+            value.expr = self.coalesced(found, value.expr, &column.name)?;
+        }
         Ok(value)
+    }
+
+    /// A column that a full join has merged, given the side that has it in this branch.
+    fn coalesced(&mut self, found: Found, side: Expr, name: &Name) -> Result<Expr> {
+        if self.in_condition || self.binding(found).previous.is_none() {
+            // Wrapped, it is not taken for that side's own column.
+            return Ok(Expr::Coalesce(Box::new([side])));
+        }
+        // An action is bound once for all the branches.
+        let merged =
+            self.scopes[found.depth].bindings.iter().filter(|b| b.is_coalesced(&name.text));
+        let sides: Vec<_> =
+            merged.map(|binding| (binding.relation.clone(), binding.slot)).collect();
+        let mut values = Vec::new();
+        for (relation, slot) in sides {
+            if let Some(index) = relation.column_index(&name.text) {
+                values.push(self.column_of(&relation, slot, Some(index), name.at)?.expr);
+            }
+        }
+        Ok(Expr::Coalesce(values.into()))
     }
 
     fn previous_slot(&mut self, found: Found, at: Place) -> Result<Slot> {
@@ -367,7 +429,9 @@ impl<'a> Binder<'a> {
             (Some(event), _) if event.kind == EventKind::Append => "its rows are new",
             (Some(_), _) => "its rows are deleted ones, which already have their last values",
             (None, None) => "it belongs to a subquery",
-            _ if binding.presence != Presence::Required => "it is the optional side of a left join",
+            _ if binding.presence != Presence::Required => {
+                "it is the optional side of an outer join"
+            }
             _ if !self.in_condition => "neither \"on replace\" nor the condition makes it dynamic",
             (None, Some(previous)) => {
                 binding.event = Some(ChangeSpec {
@@ -406,7 +470,7 @@ impl<'a> Binder<'a> {
         };
         let Source::Table(table) = &relation.source else {
             return Ok(Typed {
-                expr: field(RowLayout::column(index)),
+                expr: self.derived_column(relation, slot, index),
                 ty: relation.types[index].clone(),
             });
         };

@@ -1,11 +1,11 @@
 //! Binds subqueries. Each becomes some aggregates over a join, decorrelated if it can be.
 
 use super::aggregate::{Clauses, Results};
-use super::call::cannot_keep_up;
-use super::decorrelate::{decorrelate, unused_name};
 use super::from::{Output, Resolved, by_ordinal, result_columns};
+use super::lateral::Tied;
 use super::scope::Binder;
 use super::types::Typed;
+use super::window::has_window;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr};
 use crate::plan::{Aggregate, Function};
@@ -21,20 +21,40 @@ pub enum Unknown {
     MayBeFalse,
 }
 
-/// A subquery with one core and no `group by`.
+/// A subquery with one core, and no groups, windows or limit of its own.
 struct Simple {
     ranges: Vec<Resolved>,
     core: Core,
     outputs: Vec<Output>,
-    /// Whether it ranges over a relation made of the query as written.
-    derived: bool,
-    /// For each term of `order by`, the column of that relation that was added to hold it.
-    order_columns: Vec<Option<Name>>,
+}
+
+fn one(at: Place) -> ast::Expr {
+    ast::Expr { kind: ExprKind::Literal(Literal::Integer(1)), at }
+}
+
+/// Whether `limit` and `offset` do more to a query than to leave its first row.
+fn is_cut(select: &Select) -> bool {
+    let is_one = |limit: &ast::Expr| matches!(limit.kind, ExprKind::Literal(Literal::Integer(1)));
+    select.offset.is_some() || !select.limit.as_ref().is_none_or(is_one)
+}
+
+/// `select test`.
+fn selecting(kind: ExprKind, at: Place) -> Select {
+    let core = Core { items: vec![Item::unnamed(ast::Expr { kind, at })], ..Core::default() };
+    Select { cores: vec![core], at, ..Select::default() }
 }
 
 impl Binder<'_> {
     /// `exists (select …)`. With [`Unknown::Null`], it is NULL while events that would change it may yet come.
     pub fn exists(&mut self, select: &Select, unknown: Unknown) -> Result<Expr> {
+        let mut test = self.or_rerun(
+            |binder| Ok(vec![binder.own_exists(select, unknown)?.into()]),
+            |_| Some(selecting(ExprKind::Exists(Box::new(select.clone())), select.at)),
+        )?;
+        Ok(test.remove(0).expr)
+    }
+
+    fn own_exists(&mut self, select: &Select, unknown: Unknown) -> Result<Expr> {
         self.any_core(select, |binder, query| {
             if binder.is_aggregating(&query.core) {
                 let results = query.core.having.iter().collect();
@@ -57,10 +77,25 @@ impl Binder<'_> {
         select: &Select,
         unknown: Unknown,
     ) -> Result<Expr> {
+        let whole = || ExprKind::InSelect(Box::new(subject.clone()), Box::new(select.clone()));
+        let mut test = self.or_rerun(
+            |binder| Ok(vec![binder.own_membership(subject, select, unknown)?.into()]),
+            // An aggregate belongs to the query that it stands in.
+            |binder| (!binder.has_aggregate([subject])).then(|| selecting(whole(), select.at)),
+        )?;
+        Ok(test.remove(0).expr)
+    }
+
+    fn own_membership(
+        &mut self,
+        subject: &ast::Expr,
+        select: &Select,
+        unknown: Unknown,
+    ) -> Result<Expr> {
         let subjects = self.row_values(subject)?;
         let at = select.at;
         self.spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
-        if select.limit.is_some() {
+        if select.limit.is_some() && !is_cut(select) {
             let first = self.first_row(select)?;
             if first.len() != subjects.len() {
                 return Err(wrong_width(first.len(), subjects.len(), at));
@@ -131,8 +166,26 @@ impl Binder<'_> {
 
     /// `(select …)` as a row value: its first row, or NULLs.
     pub fn first_row(&mut self, select: &Select) -> Result<Vec<Typed>> {
-        let ctes = self.enter(select)?;
-        let query = self.simplify(select, &select.cores)?;
+        let mut values =
+            self.or_rerun(|binder| binder.own_first_row(select), |_| Some(select.clone()))?;
+        if self.scopes.len() == 1 && self.expanding.is_empty() && self.in_condition {
+            self.scalars.extend(values.iter().map(|value| value.expr.clone()));
+        }
+        // SQLite keeps the collations of a row value's columns, but not that of a lone value.
+        if let [only] = values.as_mut_slice() {
+            only.ty = only.ty.selected();
+        }
+        Ok(values)
+    }
+
+    fn own_first_row(&mut self, select: &Select) -> Result<Vec<Typed>> {
+        let ctes = self.enter(select);
+        let mut first = Select { with: Vec::new(), ..select.clone() };
+        let is_simple = is_simple(&first);
+        if !is_simple && !first.order_by.is_empty() && first.limit.is_none() {
+            first.limit = Some(one(select.at));
+        }
+        let query = self.simplify(&first)?;
         let mut values;
         if self.is_aggregating(&query.core) {
             let outputs = query.outputs.iter().map(|output| &output.expr);
@@ -144,120 +197,61 @@ impl Binder<'_> {
                 }
             }
         } else {
-            values = self.first_values(&query, select)?;
+            let order_by = if is_simple { select.order_by.as_slice() } else { &[] };
+            values = self.first_values(&query, order_by, select.at)?;
         }
         self.ctes.truncate(ctes);
-        if self.scopes.len() == 1 && self.expanding.is_empty() && self.in_condition {
-            self.scalars.extend(values.iter().map(|value| value.expr.clone()));
-        }
-        // SQLite keeps the collations of a row value's columns, but not that of a lone value.
-        if let [only] = values.as_mut_slice() {
-            only.ty = only.ty.selected();
-        }
         Ok(values)
     }
 
     /// Brings a subquery's CTEs into scope, and gives the count to truncate them to.
-    fn enter(&mut self, select: &Select) -> Result<usize> {
-        let is_one =
-            |limit: &ast::Expr| matches!(limit.kind, ExprKind::Literal(Literal::Integer(1)));
-        if let Some(term) =
-            select.limit.as_ref().filter(|limit| !is_one(limit)).or(select.offset.as_ref())
-        {
-            return Err(cannot_keep_up("an offset, or a limit other than 1,", term.at));
-        }
+    fn enter(&mut self, select: &Select) -> usize {
         self.ctes.extend(select.with.iter().cloned());
-        Ok(self.ctes.len() - select.with.len())
+        self.ctes.len() - select.with.len()
     }
 
-    /// The `or` of a test over each part of a union.
+    /// The `or` of a test over each part of a union. A `limit 1` is left out.
     fn any_core(
         &mut self,
         select: &Select,
         mut test: impl FnMut(&mut Self, &Simple) -> Result<Expr>,
     ) -> Result<Expr> {
         const MOST_PARTS_TESTED_APART: usize = 8;
-        let ctes = self.enter(select)?;
+        let ctes = self.enter(select);
         let is_union =
             |core: &Core| matches!(core.operator, ast::Compound::Union | ast::Compound::UnionAll);
-        let apart =
-            select.cores.iter().all(is_union) && select.cores.len() <= MOST_PARTS_TESTED_APART;
+        let apart = select.cores.iter().all(is_union)
+            && select.cores.len() <= MOST_PARTS_TESTED_APART
+            && !is_cut(select);
         let mut tests = Vec::new();
         for cores in select.cores.chunks(if apart { 1 } else { usize::MAX }) {
-            let query = self.simplify(&Select { at: select.at, ..Select::default() }, cores)?;
+            let part = match is_cut(select) {
+                true => Select { with: Vec::new(), ..select.clone() },
+                false => Select { cores: cores.to_vec(), at: select.at, ..Select::default() },
+            };
+            let query = self.simplify(&part)?;
             tests.push(test(self, &query)?);
         }
         self.ctes.truncate(ctes);
         Ok(if tests.len() == 1 { tests.remove(0) } else { Expr::Or(tests.into()) })
     }
 
-    /// Turns a compound or grouped subquery into a plain one over a derived relation.
-    fn simplify(&mut self, select: &Select, cores: &[Core]) -> Result<Simple> {
-        let mut core = cores[0].clone();
-        if cores.len() == 1 && core.group_by.is_empty() {
+    /// Turns any other subquery into a simple one over a derived relation.
+    fn simplify(&mut self, select: &Select) -> Result<Simple> {
+        if is_simple(select) {
+            let core = select.cores[0].clone();
             let ranges = self.resolve(&core.from)?;
-            return Ok(Simple {
-                outputs: result_columns(&core.items, &ranges)?,
-                ranges,
-                core,
-                derived: false,
-                order_columns: Vec::new(),
-            });
+            return Ok(Simple { outputs: result_columns(&core.items, &ranges)?, ranges, core });
         }
         let at = select.at;
         let mut name = Name::new("subquery", at);
         while self.variable(&name).is_ok() {
             name.text.push('_');
         }
-        let mut order_columns = Vec::new();
-        let mut inner = cores.to_vec();
-        let mut correlations = Vec::new();
-        if let [only] = inner.as_mut_slice() {
-            // Ordering and ties become extra columns of the derived relation.
-            let own: Vec<_> = only
-                .items
-                .iter()
-                .filter_map(|item| match item {
-                    Item::Value { name, .. } => name.clone(),
-                    Item::Everything(_) => None,
-                })
-                .collect();
-            for (index, order) in select.order_by.iter().enumerate() {
-                let by_name = order
-                    .expr
-                    .as_name()
-                    .is_some_and(|name| own.iter().any(|own| own.is(&name.text)));
-                let is_ordinal = matches!(order.expr.kind, ExprKind::Literal(_));
-                let column = (!by_name && !is_ordinal)
-                    .then(|| unused_name(only, format!("order {index}"), at));
-                if column.is_some() {
-                    only.items.push(Item::Value { expr: order.expr.clone(), name: column.clone() });
-                }
-                order_columns.push(column);
-            }
-            correlations = decorrelate(only, &name);
-        }
-        let extras = inner[0].items.len() - core.items.len();
-        let inner = Select { cores: inner, at, ..Select::default() };
-        if let Some(outer) = self.outer_variable(&inner) {
-            let construct = format!(
-                "a grouped or compound subquery that uses {} other than in an equality",
-                outer.text
-            );
-            return Err(cannot_keep_up(&construct, outer.at));
-        }
-        let relation = self.derive(&inner, &name, &[])?;
-        let ranges = vec![Resolved {
-            name,
-            relation,
-            optional: false,
-            on: correlations,
-            merged: Vec::new(),
-        }];
-        let mut outputs = result_columns(&[Item::Everything(at)], &ranges)?;
-        outputs.truncate(outputs.len() - extras);
-        core = Core::default();
-        Ok(Simple { ranges, core, outputs, derived: true, order_columns })
+        let Tied { relation, ties } = self.derive_tied(select, &name, &[])?;
+        let ranges = vec![Resolved { ties, ..Resolved::new(name, relation) }];
+        let outputs = result_columns(&[Item::Everything(at)], &ranges)?;
+        Ok(Simple { ranges, core: Core::default(), outputs })
     }
 
     /// Whether a join has any row. `narrow` may add conjuncts to it.
@@ -309,16 +303,14 @@ impl Binder<'_> {
         Ok(bound.results)
     }
 
-    fn first_values(&mut self, query: &Simple, select: &Select) -> Result<Vec<Typed>> {
-        let slot = self.allocate(select.at)?;
+    fn first_values(&mut self, query: &Simple, terms: &[Order], at: Place) -> Result<Vec<Typed>> {
+        let slot = self.allocate(at)?;
         let volatile_calls = self.volatile_calls;
         let mut order_by = Vec::new();
-        for (index, order) in select.order_by.iter().enumerate() {
+        for order in terms {
             let named = |name: Name| query.outputs.iter().find(|output| name.is(&output.name));
-            let expr = match (query.order_columns.get(index), order.expr.as_name().and_then(named))
-            {
-                (Some(Some(column)), _) => ast::Expr::column(None, column.clone()),
-                (_, Some(output)) if output.named || query.derived => output.expr.clone(),
+            let expr = match order.expr.as_name().and_then(named) {
+                Some(output) if output.named => output.expr.clone(),
                 _ => by_ordinal(&order.expr, &query.outputs)?.clone(),
             };
             order_by.push(Order { expr, ..order.clone() });
@@ -344,6 +336,16 @@ impl Binder<'_> {
         let value = |(position, ty)| Typed { expr: Expr::Subquery { slot, position }, ty };
         Ok(types.into_iter().enumerate().map(value).collect())
     }
+}
+
+fn is_simple(select: &Select) -> bool {
+    let [core] = select.cores.as_slice() else { return false };
+    let mut values = core
+        .items
+        .iter()
+        .filter_map(Item::expr)
+        .chain(select.order_by.iter().map(|order| &order.expr));
+    core.group_by.is_empty() && !is_cut(select) && !values.any(has_window)
 }
 
 fn wrong_width(width: usize, wanted: usize, at: Place) -> Error {

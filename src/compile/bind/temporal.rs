@@ -122,7 +122,7 @@ pub fn held_since(binder: &mut Binder<'_>, rule: &str, block: &Block) -> Option<
         block.variables.iter().filter(|variable| variable.presence == Presence::Required);
     let (events, mut facts): (Vec<_>, Vec<_>) =
         required.partition(|variable| variable.event_table().is_some());
-    facts.retain(|fact| fact.event.is_none());
+    facts.retain(|fact| fact.event.is_none() && fact.source.function().is_none());
     if events.is_empty() || facts.is_empty() {
         return None;
     }

@@ -16,7 +16,6 @@ use crate::syntax::ast::{
     TableName,
 };
 use crate::syntax::{Nested, free_variables, quote};
-use crate::value::Affinity;
 
 /// What a command writes, for finding loops between rules.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -144,7 +143,7 @@ impl Binder<'_> {
 }
 
 impl<'b, 'a> Printer<'b, 'a> {
-    fn new(binder: &'b mut Binder<'a>, source: &'b str) -> Self {
+    pub(super) fn new(binder: &'b mut Binder<'a>, source: &'b str) -> Self {
         Self {
             binder,
             source,
@@ -158,6 +157,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             scopes: Vec::new(),
             ctes: Vec::new(),
             enclosures: 0,
+            rerun: None,
             match_reads: Default::default(),
             pnode_alias: fresh_name(source, "ariel_p"),
         }
@@ -291,18 +291,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             self.all_matches = "ariel_pnode_1".to_owned();
             self.current_match = "ariel_match_1".to_owned();
         } else if self.usage.shared || self.usage.pnode {
-            let definition = |shared: &super::expr::Shared| {
-                let affinity = shared.value.ty.affinity.map_or("", Affinity::type_name);
-                let collation = shared
-                    .value
-                    .ty
-                    .collation
-                    .as_ref()
-                    .map_or("binary", |collation| collation.name());
-                format!("{} {affinity} collate {}", quote(&shared.name), quote(collation))
-            };
-            let columns = self.shared.iter().map(definition).collect::<Vec<_>>().join(", ");
-            let columns = if columns.is_empty() { "unused".to_owned() } else { columns };
+            let columns = self.shared_columns();
             self.all_matches =
                 self.binder.schema.sqlite.match_table(columns.clone(), Extent::All)?;
             self.current_match = self.binder.schema.sqlite.match_table(columns, Extent::Current)?;

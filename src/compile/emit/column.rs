@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::sqlite::{Extent, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Name};
 use crate::syntax::{quote, quote_text};
+use crate::value::Affinity;
 
 /// What a value's place in an expression lets SQLite see of it.
 #[derive(Clone, Copy, PartialEq)]
@@ -88,6 +89,9 @@ impl Printer<'_, '_> {
                 [] => {}
             }
         }
+        if self.rerun.is_some() {
+            return self.outer_column(column, position);
+        }
         match in_rule(self.binder)? {
             Some(found) => {
                 let previous = if column.previous { "previous " } else { "" };
@@ -136,6 +140,18 @@ impl Printer<'_, '_> {
         }
     }
 
+    /// The definitions of the columns of the P-node's table.
+    pub(super) fn shared_columns(&self) -> String {
+        let definition = |Shared { name, value }: &Shared| {
+            let affinity = value.ty.affinity.map_or("", Affinity::type_name);
+            let collation =
+                value.ty.collation.as_ref().map_or("binary", |collation| collation.name());
+            format!("{} {affinity} collate {}", quote(name), quote(collation))
+        };
+        let columns = self.shared.iter().map(definition).collect::<Vec<_>>().join(", ");
+        if columns.is_empty() { "unused".to_owned() } else { columns }
+    }
+
     /// Reads a value of the match.
     pub fn read_shared(&mut self, name: String, value: Typed) -> Printed {
         let mut sql = self.shared_column(&name, &value);
@@ -150,7 +166,7 @@ impl Printer<'_, '_> {
     }
 
     /// Reads a value of the match with no collation, and with the subtype of a generated column.
-    fn pass_shared(&mut self, name: String, value: Typed) -> Printed {
+    pub(super) fn pass_shared(&mut self, name: String, value: Typed) -> Printed {
         let sql = match boxed(&value.expr, &self.binder.schema.sqlite) {
             Some(boxed) => {
                 let column = self.shared_column(&format!("boxed {name}"), &boxed.into());

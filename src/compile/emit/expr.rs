@@ -6,13 +6,15 @@ use std::rc::Rc;
 use super::collation::{MatchReads, pinned};
 use super::column::Position;
 use super::parameters::Spelling;
+use super::rerun::Rerunning;
 use crate::catalog::Table;
+use crate::compile::bind::call::cannot_keep_up;
 use crate::compile::bind::scope::Binder;
 use crate::compile::bind::temporal::time_column;
 use crate::compile::bind::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
-use crate::sqlite::{Extent, FunctionKind};
+use crate::sqlite::{Extent, FunctionKind, RECURSION_FUNCTION};
 use crate::syntax::ast::{Call, Expr, ExprKind, Literal, Name, Unary};
 use crate::syntax::{quote, quote_text};
 use crate::value::Affinity;
@@ -105,6 +107,8 @@ pub struct Printer<'b, 'a> {
     /// The P-node's alias in a query that joins it.
     pub pnode_alias: String,
     pub match_reads: MatchReads,
+    /// Set if what is printed is a part of a condition.
+    pub rerun: Option<Rerunning>,
 }
 
 pub struct Printed {
@@ -185,6 +189,9 @@ impl Printer<'_, '_> {
     fn operation(&mut self, expr: &Expr) -> Result<Printed> {
         let sql = match &expr.kind {
             ExprKind::Literal(literal) => spell(literal),
+            ExprKind::Parameter(_) if self.rerun.is_some() => {
+                return Err(Error::definition("no parameter is allowed here", expr.at));
+            }
             ExprKind::Parameter(index) => format!("?{index}"),
             ExprKind::Column(column) => return self.column(column, Position::Compared),
             ExprKind::All(_) => return Err(Error::definition("\"all\" is not one value", expr.at)),
@@ -240,6 +247,12 @@ impl Printer<'_, '_> {
                     lag.most.unwrap_or(i64::MAX)
                 )
             }
+            ExprKind::InLast(event, _) if self.rerun.is_some() => {
+                return Err(cannot_keep_up(
+                    "\"in last\" within a query that has no operator",
+                    event.at,
+                ));
+            }
             ExprKind::InLast(event, duration) => {
                 format!("(round((clock() - {}) * 1e6) <= {duration})", self.time(event)?)
             }
@@ -288,6 +301,9 @@ impl Printer<'_, '_> {
             }
             None => self.binder.function_kind(call)?,
         };
+        if self.rerun.is_some() && !call.name.is(RECURSION_FUNCTION) {
+            self.binder.note_call(call, kind);
+        }
         // An aggregate of a joined P-node's columns would belong to the query that joins it.
         let in_subquery = self.scopes.last().is_some_and(|scope| !scope.open_to_rule);
         if kind == FunctionKind::Aggregate && in_subquery {

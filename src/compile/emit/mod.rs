@@ -20,4 +20,5 @@ mod expr;
 mod modify;
 mod order;
 mod parameters;
+pub mod rerun;
 mod select;

@@ -78,7 +78,8 @@ impl Printer<'_, '_> {
                 let first = self.select(&Select { with, cores, ..Select::default() })?;
                 self.ctes.push(local(first.columns));
             }
-            let query = self.enclosed(|printer| printer.select_as(&cte.select, Role::Relation))?;
+            let select = self.metered(cte);
+            let query = self.enclosed(|printer| printer.select_as(&select, Role::Relation))?;
             self.ctes.push(local(query.columns));
             let list = if cte.columns.is_empty() {
                 String::new()
@@ -95,7 +96,7 @@ impl Printer<'_, '_> {
         self.select_as(select, Role::Values)
     }
 
-    fn select_as(&mut self, select: &Select, role: Role) -> Result<PrintedQuery> {
+    pub(super) fn select_as(&mut self, select: &Select, role: Role) -> Result<PrintedQuery> {
         let ctes = self.ctes.len();
         let scopes = self.scopes.len();
         let mut query = PrintedQuery { sql: self.with(&select.with)?, ..PrintedQuery::default() };
@@ -370,6 +371,8 @@ impl Printer<'_, '_> {
             self.ctes.iter().rfind(|cte| table.schema.is_none() && name.is(&cte.name))
         {
             return Ok((quote(&cte.name), cte.clone()));
+        } else if self.rerun.is_some() {
+            return self.watched_table(table);
         } else if table.schema.is_none()
             && name.is("pnode")
             && self.parameters.is_none()

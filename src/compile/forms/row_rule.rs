@@ -26,7 +26,8 @@ pub fn compile(
 ) -> Result<Compiled> {
     let at = rule.table.name.at;
     let relation = binder
-        .relation(&Range::new(ast::Source::Table(rule.table.clone()), rule.table.name.clone()))?;
+        .relation(&Range::new(ast::Source::Table(rule.table.clone()), rule.table.name.clone()))?
+        .relation;
     let Some(table) = relation.source.table().cloned() else {
         let message = format!(
             "{} is a view: keep its \"instead of\" triggers, or put the rule on its tables",

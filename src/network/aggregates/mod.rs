@@ -9,6 +9,7 @@ mod count;
 mod distinct;
 mod group;
 mod ordered;
+mod other;
 mod sum;
 
 pub use group::Group;
@@ -51,7 +52,7 @@ trait Accumulator {
 }
 
 fn accumulator(aggregate: &Aggregate) -> Box<dyn Accumulator> {
-    match aggregate.function {
+    match &aggregate.function {
         Function::Exists => Box::new(count::Exists),
         Function::CountRows => Box::new(count::CountRows),
         Function::Count => distinct::if_asked(aggregate, count::Count::default()),
@@ -61,5 +62,6 @@ fn accumulator(aggregate: &Aggregate) -> Box<dyn Accumulator> {
         Function::Extreme => Box::<ordered::Extreme>::default(),
         Function::First => Box::<ordered::First>::default(),
         Function::Concat => Box::<ordered::Concat>::default(),
+        Function::Other(function) => Box::new(other::Other::new(function)),
     }
 }

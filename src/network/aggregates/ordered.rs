@@ -12,7 +12,7 @@ use crate::value::{Bytes, Datum, KeyBuffer, Row, Scalar, Sign, SortKey, Sorting}
 
 /// By the aggregate's `order by`, and then by identity.
 #[derive(Default)]
-struct OrderedRows(BTreeMap<SortKey, Row>);
+pub struct OrderedRows(BTreeMap<SortKey, Row>);
 
 #[derive(Default)]
 pub struct First(OrderedRows);
@@ -24,8 +24,12 @@ pub struct Extreme(First);
 pub struct Concat(OrderedRows);
 
 impl OrderedRows {
+    pub fn rows(&self) -> impl Iterator<Item = &Row> {
+        self.0.values()
+    }
+
     /// For an aggregate with so many `arguments`.
-    fn add(&mut self, input: Input<'_>, arguments: usize, sign: Sign) -> isize {
+    pub(super) fn add(&mut self, input: Input<'_>, arguments: usize, sign: Sign) -> isize {
         let Input { aggregate, row, position, .. } = input;
         let mut key = SortKey::with_capacity(aggregate.order.len() + 1);
         for (sorting, term) in aggregate.order.iter().zip(position + arguments..) {

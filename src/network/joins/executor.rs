@@ -9,6 +9,7 @@ use crate::expr::{Env, Expr, RowEnv, Slot, Slots};
 use crate::network::aggregates::Group;
 use crate::network::memories::dynamic::{DynamicMemory, OldNew};
 use crate::network::memories::fetch::scan;
+use crate::network::memories::function::call;
 use crate::network::memories::lookup::View;
 use crate::network::{Flow, Network};
 use crate::plan::{Aggregate, Branch, Function, Presence, RowLayout, SubqueryForm};
@@ -206,6 +207,14 @@ impl<'a> JoinExecutor<'a> {
                 }
             }
             return Ok(Flow::Continue(()));
+        }
+        if let Some(arguments) = &step.arguments {
+            let arguments = Expr::row_of(arguments, self)?;
+            return call(net, &step.lookup.alpha, &arguments, &mut |row| {
+                self.rows[slot].clone_from(row);
+                self.entries[slot] = None;
+                self.walk(&step.tests, rest, found)
+            });
         }
         let view = if unchanged { View::Unchanged } else { View::Whole(self.side) };
         let mut visit = |row: &Row, entry| {

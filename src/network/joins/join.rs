@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::executor::JoinExecutor;
 use super::plan::{JoinPlan, Start};
 use crate::error::{Error, Result};
-use crate::expr::{Expr, Slot, Slots};
+use crate::expr::{Constraint, Expr, Slot, Slots};
 use crate::limits;
 use crate::network::memories::alpha::{Alpha, Token};
 use crate::network::memories::dynamic::DynamicMemory;
@@ -267,6 +267,21 @@ impl Join {
         })
     }
 
+    /// Whether the tuples with some keys can be found without joining them all.
+    pub fn finds_by_key(&self, keys: &[crate::plan::GroupKey]) -> bool {
+        let uses_key =
+            |constraint: &Constraint| constraint.value.slots().meets(Slots::of(self.key_slot()));
+        let first = || self.keyed_plan(keys).steps.first();
+        keys.is_empty()
+            || first().is_none_or(|step| step.lookup.selector.constraints().any(uses_key))
+    }
+
+    /// The arguments of the table-valued function that a variable ranges over, if it does.
+    pub fn arguments(&self, slot: Slot) -> Option<&[Expr]> {
+        let Node::Variable { block, .. } = &self.nodes[slot] else { return None };
+        block.conjuncts.iter().find_map(|conjunct| conjunct.arguments_for(slot))
+    }
+
     /// For a correlated subquery, a plan through each branch from the rows around it.
     pub fn subquery_plans(&self, slot: Slot) -> &[JoinPlan] {
         let Node::Correlated { block, index, join_plans } = &self.nodes[slot] else { return &[] };
@@ -284,8 +299,12 @@ impl Join {
 
     /// Whether the tuples that a delta input leads to satisfy the whole condition. If not, they are only
     /// those that it may affect, found without evaluating any subquery.
-    fn is_exact(delta_input: &DeltaInput) -> bool {
-        delta_input.path.len() == 1 && delta_input.alarm.is_none()
+    #[inline]
+    fn is_exact(&self, delta_input: &DeltaInput) -> bool {
+        let source = &self.alpha(delta_input.slot).relation.source;
+        delta_input.path.len() == 1
+            && delta_input.alarm.is_none()
+            && !source.derived().is_some_and(|derived| derived.is_opaque())
     }
 
     pub fn join_plan<'a>(&self, net: &Network, delta_input: &'a DeltaInput) -> &'a JoinPlan {
@@ -310,7 +329,7 @@ impl Join {
                     });
                 start.conjuncts.splice(..0, correlations);
             }
-            if !Self::is_exact(delta_input) {
+            if !self.is_exact(delta_input) {
                 start.conjuncts.retain(|conjunct| {
                     let mut plain = !conjunct.slots().meets(Slots::CLOCK | Slots::VOLATILE);
                     conjunct.visit(&mut |expr| plain &= !matches!(expr, Expr::Subquery { .. }));
@@ -345,7 +364,7 @@ impl Join {
                 continue;
             }
             let join_plan = self.join_plan(net, delta_input);
-            let exact = Self::is_exact(delta_input);
+            let exact = self.is_exact(delta_input);
             let own = exact && roots.meets(Slots::of(delta_input.slot));
             executor.unchanged = if own { roots & Slots::below(delta_input.slot) } else { roots };
             let wants_before =

@@ -36,6 +36,8 @@ pub struct JoinStep {
     pub slot: Slot,
     pub lookup: Lookup,
     pub streamed: bool,
+    /// Set if the rows come from calling a table-valued function.
+    pub arguments: Option<Box<[Expr]>>,
     /// Those that can be decided once this variable is bound.
     pub tests: Vec<Expr>,
 }
@@ -92,6 +94,7 @@ impl JoinPlan {
             tests.sort_by_key(|test| !test.slots().rows().within(bound));
             tests
         };
+        add_argument_sources(join, &mut variables, bound);
         let mut join_plan = Self { tests: decidable(&mut conjuncts, bound), steps: Vec::new() };
         while !variables.is_empty() {
             let option = |(index, &slot): (usize, &Slot)| {
@@ -101,11 +104,18 @@ impl JoinPlan {
                 );
                 (merit(join, slot, &selector), index, selector)
             };
-            let best =
-                variables.iter().enumerate().rev().map(option).max_by_key(|(merit, ..)| *merit);
+            let is_ready = |(_, slot): &(usize, &Slot)| {
+                let arguments = join.arguments(**slot).unwrap_or_default();
+                arguments.iter().all(|argument| join.is_known(argument.slots(), bound))
+            };
+            let options = variables.iter().enumerate().rev().filter(is_ready).map(option);
+            let best = options.max_by_key(|(merit, ..)| *merit);
             let Some((_, index, selector)) = best else { break };
             let slot = variables.remove(index);
             bound |= join.bound_with(slot);
+            let arguments = join.arguments(slot).map(Box::from);
+            conjuncts.retain(|conjunct| conjunct.arguments_for(slot).is_none());
+            let selector = if arguments.is_some() { Selector::default() } else { selector };
             let streamed =
                 streamed && join_plan.steps.is_empty() && selector.constraints().next().is_none();
             let lookup = Lookup::new(Rc::clone(join.alpha(slot)), selector);
@@ -113,6 +123,7 @@ impl JoinPlan {
                 slot,
                 lookup,
                 streamed,
+                arguments,
                 tests: decidable(&mut conjuncts, bound),
             });
         }
@@ -126,6 +137,7 @@ impl JoinPlan {
             let alpha = &step.lookup.alpha;
             let empty = match executor.events {
                 Some(events) if executor.is_dynamic(step.slot) => events.has_had_none(step.slot),
+                _ if step.arguments.is_some() => false,
                 // Nothing ties this one to the others, so it would be reached last, and often.
                 _ if index > 0
                     && step.lookup.selector.constraints().next().is_none()
@@ -142,6 +154,23 @@ impl JoinPlan {
             }
         }
         Ok(false)
+    }
+}
+
+/// Adds the variables that give arguments to the functions among `variables`.
+fn add_argument_sources(join: &Join, variables: &mut Vec<Slot>, bound: Slots) {
+    let mut next = 0;
+    while let Some(&slot) = variables.get(next) {
+        let needed: Slots =
+            join.arguments(slot).unwrap_or_default().iter().map(Expr::slots).collect();
+        for source in (needed - bound).iter() {
+            let is_variable =
+                join.nodes.get(source.index()).is_some_and(|node| node.variable().is_some());
+            if is_variable && !variables.contains(&source) {
+                variables.push(source);
+            }
+        }
+        next += 1;
     }
 }
 
@@ -162,7 +191,7 @@ fn merit(join: &Join, slot: Slot, selector: &Selector) -> Merit {
     Merit {
         unique: table.is_some_and(|table| fit(table, selector, &alpha.selection) == Fit::Unique),
         dynamic: dynamic && !selector.equal.is_empty(),
-        equalities: !selector.equal.is_empty(),
+        equalities: !selector.equal.is_empty() || join.arguments(slot).is_some(),
         bounds: selector.low.iter().chain(&selector.high).count(),
         selective: dynamic || !alpha.selection.is_empty(),
     }

@@ -143,7 +143,7 @@ impl QueryNode {
 
 /// What a step did to the row of outputs that one tuple gives.
 pub struct Change<'a> {
-    branch: usize,
+    pub branch: usize,
     tuple: &'a [EntryId],
     pub old: Option<Row>,
     pub new: Option<Row>,

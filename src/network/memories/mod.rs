@@ -2,7 +2,8 @@
 //!
 //! An [`alpha::Alpha`] itself holds only the current step's tokens. A join reads it through a
 //! [`lookup::Lookup`], whose [`access::Access`] path is *virtual*, a query on the table ([`fetch`]),
-//! or *stored* ([`stored_rows`]). A variable with `on` reads a [`dynamic`] memory instead.
+//! or *stored* ([`stored_rows`]). A variable with `on` reads a [`dynamic`] memory instead,
+//! and one over a table-valued [`function`] calls it.
 //!
 //! - A probe may give too many rows, and never too few: the join tests each again.
 //! - Stored rows are a cache of the state after the step, and may be dropped between probes.
@@ -13,5 +14,6 @@ pub mod alpha;
 pub mod dynamic;
 mod eviction;
 pub mod fetch;
+pub mod function;
 pub mod lookup;
 mod stored_rows;

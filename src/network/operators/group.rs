@@ -12,7 +12,6 @@ use smallvec::SmallVec;
 
 use super::{KeyedOperator, Operator};
 use crate::error::Result;
-use crate::expr::Slots;
 use crate::network::aggregates::Group;
 use crate::network::context::Charge;
 use crate::network::joins::query::QueryNode;
@@ -149,17 +148,7 @@ impl GroupBy {
 
     /// Whether one group's rows can be found without joining them all.
     fn finds_by_key(&self) -> bool {
-        let keys = &self.grouping().keys;
-        keys.is_empty()
-            || self.query.joins.iter().all(|join| {
-                let uses_key = |value: &crate::expr::Constraint| {
-                    value.value.slots().meets(Slots::of(join.key_slot()))
-                };
-                join.keyed_plan(keys)
-                    .steps
-                    .first()
-                    .is_none_or(|step| step.lookup.selector.constraints().any(uses_key))
-            })
+        self.query.joins.iter().all(|join| join.finds_by_key(&self.grouping().keys))
     }
 
     /// A group as it is now, and whether it is worth caching.

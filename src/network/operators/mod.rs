@@ -7,13 +7,25 @@
 //! |---|---|---|
 //! | `Project` | a row for each match of the query | [`project`] |
 //! | `Group` | a row for each group of them | [`group`] |
+//! | `Sort` | each match, with an identity that sorts as `order by` says | [`project`] |
+//! | `Top` | the first matches of each partition | [`top`], through [`partitioned`] |
+//! | `Window` | each match, with the values of window functions | [`window`], through [`partitioned`] |
+//! | `Recursion` | the rows that a recursive CTE reaches | [`recursion`] |
+//! | `Rerun` | whatever SQLite gives for a query that has no operator | [`rerun`] |
 //!
 //! A new operator is a variant of [`plan::Operator`], a file here, and an arm of [`build`].
 
 mod group;
+mod partitioned;
 mod project;
+mod recursion;
+mod rerun;
+mod top;
+mod window;
 
 use std::rc::Rc;
+
+use hashbrown::HashMap;
 
 use super::joins::query::QueryNode;
 use super::memories::fetch::Visitor;
@@ -21,7 +33,8 @@ use super::{Flow, Network, Relation};
 use crate::error::Result;
 use crate::plan::{self, Derived};
 use crate::transition::{DerivedChange, Side};
-use crate::value::{Datum, Row, Sign};
+use crate::value::{Datum, Key, Row, Scalar, Sign};
+use partitioned::Partitioned;
 
 /// Keeps a derived relation's rows up to date.
 ///
@@ -61,8 +74,52 @@ pub trait KeyedOperator {
 }
 
 pub fn build(net: &Network, plan: &Rc<Derived>) -> Box<dyn Operator> {
-    match plan.operator {
-        plan::Operator::Project => Box::new(project::Project::new(net, plan)),
+    match &plan.operator {
+        plan::Operator::Project
+        | plan::Operator::Sort(_)
+        | plan::Operator::Function(_)
+        | plan::Operator::Recurring(_) => Box::new(project::Project::new(net, plan)),
         plan::Operator::Group(_) => Box::new(group::GroupBy::new(net, plan)),
+        plan::Operator::Top(_) => Box::new(Partitioned::<top::Leaders>::new(net, plan)),
+        plan::Operator::Window(_) => Box::new(Partitioned::<window::Sequence>::new(net, plan)),
+        plan::Operator::Recursion(recursion) => {
+            Box::new(recursion::Recursion::new(net, plan, recursion))
+        }
+        plan::Operator::Rerun(_) if plan.is_opaque() => Box::new(rerun::FirstRows::new(net, plan)),
+        plan::Operator::Rerun(_) => Box::new(rerun::Rows::new(net, plan)),
+    }
+}
+
+/// The identity of a derived row.
+fn identity(row: &Row) -> &[u8] {
+    match row.get(0) {
+        Scalar::Blob(identity) => identity,
+        _ => unreachable!("a derived row's identity is a blob"),
+    }
+}
+
+/// Visits some rows that an operator holds.
+fn visit_all(net: &Network, rows: &[Row], each: &mut Visitor<'_>) -> Result<Flow> {
+    net.cx.work.borrow_mut().rows_visited += rows.len() as u64;
+    for row in rows {
+        if each(row)?.is_break() {
+            return Ok(Flow::Break(()));
+        }
+    }
+    Ok(Flow::Continue(()))
+}
+
+/// What turns some rows into others. A row is the same one if its origin is.
+fn difference(before: Vec<(Key, Row)>, after: Vec<(Key, Row)>, changes: &mut Vec<DerivedChange>) {
+    let mut remaining: HashMap<&Key, &Row> =
+        before.iter().map(|(origin, row)| (origin, row)).collect();
+    for (origin, new) in after {
+        let old = remaining.remove(&origin);
+        if old != Some(&new) {
+            changes.push(DerivedChange { origin, old: old.cloned(), new: Some(new) });
+        }
+    }
+    for (origin, old) in before.iter().filter(|(origin, _)| remaining.contains_key(origin)) {
+        changes.push(DerivedChange { origin: origin.clone(), old: Some(old.clone()), new: None });
     }
 }

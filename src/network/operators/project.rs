@@ -2,23 +2,52 @@
 
 use std::rc::Rc;
 
-use super::Operator;
+use super::{Operator, identity};
 use crate::error::Result;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Flow, Network, Relation};
-use crate::plan::Derived;
+use crate::plan::{self, Derived, RowLayout};
 use crate::transition::DerivedChange;
-use crate::value::{Row, Sign};
+use crate::value::{KeyBuffer, Row, RowBuilder, Scalar, Sign, Sorting};
 
 pub struct Project {
     query: QueryNode,
+    /// How the rows' identities sort, if they must.
+    order: Vec<Sorting>,
 }
 
 impl Project {
     pub fn new(net: &Network, plan: &Derived) -> Self {
-        Self { query: QueryNode::new(net, &plan.query, false) }
+        let order = match &plan.operator {
+            plan::Operator::Sort(order) => order.clone(),
+            _ => Vec::new(),
+        };
+        Self { query: QueryNode::new(net, &plan.query, false), order }
     }
+
+    #[inline]
+    fn output(&self, row: Row) -> Row {
+        if self.order.is_empty() {
+            row
+        } else {
+            sorted(&row, &self.order, RowLayout::column(0)).finish()
+        }
+    }
+}
+
+/// The start of a row whose identity sorts by the terms that `row` holds from `position` on. It has
+/// the columns that follow them.
+pub fn sorted(row: &Row, order: &[Sorting], position: usize) -> RowBuilder {
+    let mut key = KeyBuffer::default();
+    for (sorting, term) in order.iter().zip(position..) {
+        key.push_sorted(row.get(term), sorting);
+    }
+    key.extend(identity(row));
+    let mut sorted = RowBuilder::default();
+    sorted.push(Scalar::Blob(&key));
+    sorted.push_packed(row.tail(position + order.len()));
+    sorted
 }
 
 impl Operator for Project {
@@ -29,7 +58,10 @@ impl Operator for Project {
     fn changes(&self, net: &Network, _: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
         let mut changes = Vec::new();
         self.query.changes(net, true, |change| {
-            changes.push(change.into());
+            let DerivedChange { origin, old, new } = change.into();
+            let old = old.map(|row| self.output(row));
+            let new = new.map(|row| self.output(row));
+            changes.push(DerivedChange { origin, old, new });
             Ok(())
         })?;
         Ok(changes)
@@ -38,7 +70,7 @@ impl Operator for Project {
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
         self.query.matches(net, None, &mut |executor, number| {
-            each(&executor.project(&self.query.joins[number].branch, Some(number))?)
+            each(&self.output(executor.project(&self.query.joins[number].branch, Some(number))?))
         })
     }
 

@@ -197,6 +197,17 @@ impl RuleNode {
         matches!(self.terminal, Terminal::Event)
     }
 
+    /// False of a rule that can have no match until an event comes, and then reads the rest afresh.
+    pub(in crate::network) fn awaits_changes(&self) -> bool {
+        if !self.plan.reads_on_events_only() {
+            return true;
+        }
+        let state = self.state.borrow();
+        let has_had =
+            |slot| state.memory.as_ref().is_some_and(|memory| !memory.events.has_had_none(slot));
+        self.dynamic_slots().all(has_had)
+    }
+
     pub(in crate::network) fn has_events_in_progress(&self) -> bool {
         self.is_dynamic() && self.plan.for_each.is_some()
     }
@@ -233,16 +244,12 @@ impl RuleNode {
         if let [only] = &*self.query.joins {
             return only;
         }
-        let optional = self
-            .plan
-            .variables()
-            .iter()
-            .zip(tuple)
-            .filter(|(variable, _)| variable.presence != Presence::Required);
-        &self.query.joins[optional
-            .enumerate()
-            .map(|(bit, (_, entry))| usize::from(*entry == EntryId::ABSENT) << bit)
-            .sum::<usize>()]
+        let fits = |join: &&Join| {
+            let absent =
+                join.variables().iter().map(|variable| variable.presence == Presence::Absent);
+            absent.eq(tuple.iter().map(|entry| *entry == EntryId::ABSENT))
+        };
+        self.query.joins.iter().find(fits).expect("a tuple comes from one of the branches")
     }
 
     pub(super) fn dynamic_slots(&self) -> impl Iterator<Item = Slot> {

@@ -1,0 +1,201 @@
+//! Binds one `select` of a query: the rows that it gives, before they are made a relation.
+
+use std::rc::Rc;
+
+use super::aggregate::{Clauses, Results};
+use super::call::cannot_keep_up;
+use super::from::{Output, Resolved, by_ordinal, result_columns};
+use super::scope::{Binder, Binding, Parts, Relation, Scope};
+use super::types::Type;
+use super::window::has_window;
+use crate::error::{Error, Result};
+use crate::expr::{Comparison, Expr, Slot};
+use crate::plan::{Branch, Derived, GroupKey, Grouping, Operator, Query, Source};
+use crate::syntax::Place;
+use crate::syntax::ast::{self, Name};
+use crate::value::Affinity;
+
+#[derive(Default)]
+pub struct Projection {
+    pub branches: Vec<Branch>,
+    /// Those of the first outputs. The others are for our own use.
+    pub names: Vec<String>,
+    pub types: Vec<Type>,
+    /// Whether it calls a volatile function.
+    pub volatile: bool,
+}
+
+/// A `select` whose `from` is resolved.
+pub struct Selection<'a> {
+    pub core: &'a ast::Core,
+    pub ranges: Vec<Resolved>,
+    pub outputs: Vec<Output>,
+    /// Values whose rows the `select` must treat apart, as if it ran once for each.
+    pub ties: &'a [ast::Expr],
+}
+
+impl Binder<'_> {
+    pub fn selection<'a>(
+        &mut self,
+        core: &'a ast::Core,
+        ties: &'a [ast::Expr],
+    ) -> Result<Selection<'a>> {
+        let ranges = self.resolve(&core.from)?;
+        Ok(Selection { outputs: result_columns(&core.items, &ranges)?, core, ranges, ties })
+    }
+
+    /// The result columns, the ties and then some `extras`, before any `distinct`.
+    pub fn projection(
+        &mut self,
+        selection: &Selection<'_>,
+        extras: &[&ast::Expr],
+        name: &Name,
+    ) -> Result<Projection> {
+        let visible = selection.outputs.iter().map(|output| &output.expr);
+        let results: Vec<_> = visible.chain(selection.ties).chain(extras.iter().copied()).collect();
+        let mut rows = match results.iter().copied().any(has_window) {
+            true => self.windowed(selection, &results, name)?,
+            false => self.values(selection, &results, self.is_aggregating(selection.core), name)?,
+        };
+        rows.names = selection.outputs.iter().map(|output| output.name.clone()).collect();
+        for ty in &mut rows.types[..selection.outputs.len()] {
+            *ty = self.column_result(ty);
+        }
+        Ok(rows)
+    }
+
+    /// Some values for each row of a `select`, or for each of its groups.
+    pub fn values(
+        &mut self,
+        selection: &Selection<'_>,
+        results: &[&ast::Expr],
+        aggregates: bool,
+        name: &Name,
+    ) -> Result<Projection> {
+        let Selection { core, ranges, outputs, ties } = selection;
+        let volatile_calls = self.volatile_calls;
+        if !aggregates {
+            let mut types = Vec::new();
+            let branches = self.branches(ranges, core, |binder| {
+                let values = binder.exprs(results.iter().copied())?;
+                types = values.iter().map(|value| value.ty.clone()).collect();
+                Ok(values.into_iter().map(|value| value.expr).collect())
+            })?;
+            return Ok(Projection {
+                branches,
+                names: Vec::new(),
+                types,
+                volatile: self.volatile_calls > volatile_calls,
+            });
+        }
+        if core.group_by.is_empty() && !ties.is_empty() {
+            return Err(cannot_keep_up(
+                "a correlated query in \"from\" that aggregates all its rows",
+                name.at,
+            ));
+        }
+        let mut group_by: Vec<_> =
+            core.group_by.iter().map(|term| by_ordinal(term, outputs)).collect::<Result<_>>()?;
+        group_by.extend(*ties);
+        let results = results.iter().copied().chain(&core.having).collect();
+        let mut bound =
+            self.aggregation(ranges, &Clauses { core, group_by, results }, Results::Group)?;
+        if core.having.is_some()
+            && let Some(having) = bound.results.pop()
+        {
+            having.expr.split_into(&mut bound.parts.conjuncts);
+        }
+        let volatile = self.volatile_calls > volatile_calls;
+        let keys = self.group_keys(&bound.keys, name.at)?;
+        let key_names = (1..=keys.len()).map(|n| format!("key{n}"));
+        let names = key_names
+            .chain(bound.aggregates.iter().map(|a| a.function.name().to_owned()))
+            .collect();
+        let grouping = Grouping { total: keys.is_empty(), keys, aggregates: bound.aggregates };
+        let groups = Projection { branches: bound.branches, names, types: Vec::new(), volatile };
+        let groups = groups.into_relation(name, Operator::Group(grouping));
+        let types = bound.results.iter().map(|result| result.ty.clone()).collect();
+        let outputs = bound.results.into_iter().map(|result| result.expr).collect();
+        let branches = vec![self.over(groups, name, bound.parts, outputs)];
+        Ok(Projection { branches, names: Vec::new(), types, volatile })
+    }
+
+    /// A branch with one variable, in slot 0.
+    pub fn over(
+        &mut self,
+        relation: Relation,
+        name: &Name,
+        parts: Parts,
+        outputs: Vec<Expr>,
+    ) -> Branch {
+        let bindings = vec![Binding::new(name.clone(), Slot::FIRST, relation)];
+        self.scopes.push(Scope { bindings, parts, ..Scope::default() });
+        let block = Rc::new(self.take_block());
+        self.scopes.pop();
+        Branch { block, outputs }
+    }
+
+    pub fn group_keys<'t>(
+        &self,
+        types: impl IntoIterator<Item = &'t Type>,
+        at: Place,
+    ) -> Result<Vec<GroupKey>> {
+        let key = |ty: &Type| match ty.collation_or(&self.binary) {
+            collation if collation.has_keys() => Ok(GroupKey {
+                comparison: Comparison { affinity: Affinity::Blob, collation },
+                null_safe: true,
+            }),
+            _ => Err(cannot_keep_up("grouping under the application's collation", at)),
+        };
+        types.into_iter().map(key).collect()
+    }
+
+    /// The type of a derived column that holds values of this type.
+    pub fn column_result(&self, ty: &Type) -> Type {
+        let collation = Some(ty.collation_or(&self.binary));
+        Type { collation, explicit: false, ..ty.clone() }
+    }
+}
+
+/// Gives the columns of `name` these other names, if there are any.
+pub fn rename(names: &mut Vec<String>, columns: &[String], name: &Name) -> Result<()> {
+    if columns.is_empty() {
+        return Ok(());
+    } else if columns.len() != names.len() {
+        return Err(Error::definition(
+            format!("{} has the wrong number of columns", name.text),
+            name.at,
+        ));
+    }
+    *names = columns.to_vec();
+    Ok(())
+}
+
+impl Projection {
+    /// Whether two outputs are the same expression.
+    pub fn repeats(&self, a: usize, b: usize) -> bool {
+        self.branches.iter().all(|branch| branch.outputs[a] == branch.outputs[b])
+    }
+
+    /// Has the branches give the `leading` outputs, for an operator's own use, and then the first
+    /// `width`. The types are of the latter.
+    pub fn arrange(&mut self, leading: &[usize], width: usize) {
+        for branch in &mut self.branches {
+            let indexes = leading.iter().copied().chain(0..width);
+            branch.outputs = indexes.map(|index| branch.outputs[index].clone()).collect();
+        }
+        self.types.truncate(width);
+    }
+
+    pub fn into_relation(self, name: &Name, operator: Operator) -> Relation {
+        let label = match operator {
+            Operator::Group(_) => format!("groups of {}", name.text),
+            Operator::Window(_) => format!("windows of {}", name.text),
+            _ => name.text.clone(),
+        };
+        let query = Query { branches: self.branches, facts: None };
+        let derived =
+            Derived { label, columns: self.names, query, operator, volatile: self.volatile };
+        Relation { source: Source::Derived(Rc::new(derived)), types: self.types.into() }
+    }
+}

@@ -1,0 +1,36 @@
+//! Any aggregate that has no accumulator of its own. SQLite computes it from all the group's rows.
+
+use std::rc::Rc;
+
+use super::ordered::OrderedRows;
+use super::{Accumulator, Input, Reading};
+use crate::error::Result;
+use crate::plan::SqlAggregate;
+use crate::value::{Datum, Row, Sign};
+
+pub struct Other {
+    function: Rc<SqlAggregate>,
+    rows: OrderedRows,
+}
+
+impl Other {
+    pub fn new(function: &Rc<SqlAggregate>) -> Self {
+        Self { function: Rc::clone(function), rows: OrderedRows::default() }
+    }
+}
+
+impl Accumulator for Other {
+    fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize> {
+        let inputs = 1 + self.function.arguments;
+        Ok(if input.value.is_null() { 0 } else { self.rows.add(input, inputs, sign) })
+    }
+
+    fn value(&self, reading: Reading<'_>) -> Result<Datum> {
+        let SqlAggregate { arguments, sql, table, .. } = &*self.function;
+        let given = |row: &Row| Row::of((1..=*arguments).map(|n| row.get(reading.position + n)));
+        let _showing = table.show(self.rows.rows().map(given).collect());
+        let value = sql.value(&[])?;
+        reading.sqlite.byte_limit.check_value(value.view())?;
+        Ok(value)
+    }
+}

@@ -1,0 +1,346 @@
+//! What top-k and windows share: a cache of partitions, each of which can be read again by its key.
+
+use std::cell::RefCell;
+use std::cmp::Ordering;
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+use hashlink::LinkedHashMap;
+
+use super::{Operator, visit_all};
+use crate::error::Result;
+use crate::network::context::Charge;
+use crate::network::joins::query::QueryNode;
+use crate::network::journal::Undo;
+use crate::network::memories::fetch::Visitor;
+use crate::network::{Flow, Network, Relation};
+use crate::plan::{Derived, Partitioning, RowLayout};
+use crate::transition::DerivedChange;
+use crate::value::{Key, KeyBuffer, Row, Sign, SortKey, Sorting};
+
+/// What a map spends on an entry besides the entry's own data.
+const ENTRY_OVERHEAD: usize = 48;
+
+/// The rows of an operator's input that have one key, or as many of them as it needs.
+pub trait Partition: Sized {
+    type Plan;
+
+    fn plan(derived: &Derived) -> &Self::Plan;
+
+    fn partitioning(plan: &Self::Plan) -> &Partitioning;
+
+    fn new(plan: &Self::Plan) -> Self;
+
+    /// An empty one that will hold more rows than this did.
+    fn enlarged(&self, plan: &Self::Plan) -> Self {
+        Self::new(plan)
+    }
+
+    fn is_empty(&self) -> bool;
+
+    fn footprint(&self) -> isize;
+
+    fn add(&mut self, plan: &Self::Plan, row: &Row, sign: Sign) -> Result<()>;
+
+    /// The rows that it gives, unless it holds too few to tell.
+    fn output(&mut self, net: &Network, plan: &Self::Plan) -> Result<Option<Vec<Row>>>;
+
+    /// Makes an adjustment, and says what that does to its output, unless it holds too few to tell.
+    fn adjust(
+        &mut self,
+        net: &Network,
+        plan: &Self::Plan,
+        adjustment: &Adjustment,
+    ) -> Result<Option<Vec<DerivedChange>>>;
+}
+
+/// The rows that leave and join one partition in a step.
+#[derive(Default)]
+pub struct Adjustment {
+    pub leaving: Vec<Row>,
+    pub joining: Vec<Row>,
+}
+
+pub struct Partitioned<P> {
+    plan: Rc<Derived>,
+    query: QueryNode,
+    cache: RefCell<Cache<P>>,
+}
+
+struct Cache<P> {
+    partitions: HashMap<Key, Held<P>>,
+    /// Whether every partition with rows is here.
+    complete: bool,
+    charge: Charge,
+}
+
+struct Held<P> {
+    /// The values of its key.
+    keys: Row,
+    partition: P,
+}
+
+/// A row's place in its partition: by the order, and then by identity.
+pub fn place(partitioning: &Partitioning, row: &Row) -> SortKey {
+    let mut key = SortKey::with_capacity(partitioning.order.len() + 1);
+    for (term, sorting) in partitioning.order.iter().enumerate() {
+        key.push(row.get(partitioning.term_position(term)).owned(), sorting);
+    }
+    key.push(row.get(0).owned(), &Sorting::ASCENDING);
+    key
+}
+
+/// Whether two rows tie in the order.
+pub fn are_peers(partitioning: &Partitioning, a: &Row, b: &Row) -> bool {
+    partitioning.order.iter().enumerate().all(|(term, sorting)| {
+        let position = partitioning.term_position(term);
+        sorting.compare(a.get(position), b.get(position)) == Ordering::Equal
+    })
+}
+
+/// What it takes to hold a row in its place.
+pub fn footprint(place: &SortKey, row: &Row) -> isize {
+    (place.footprint() + row.footprint() + ENTRY_OVERHEAD) as isize
+}
+
+impl Adjustment {
+    pub fn rows(&self) -> impl Iterator<Item = (&Row, Sign)> {
+        let leaving = self.leaving.iter().map(|row| (row, Sign::Minus));
+        leaving.chain(self.joining.iter().map(|row| (row, Sign::Plus)))
+    }
+
+    fn take_back<P: Partition>(&self, partition: &mut P, plan: &P::Plan) -> Result<()> {
+        for row in &self.joining {
+            partition.add(plan, row, Sign::Minus)?;
+        }
+        for row in &self.leaving {
+            partition.add(plan, row, Sign::Plus)?;
+        }
+        Ok(())
+    }
+}
+
+impl<P: Partition> Held<P> {
+    fn footprint(&self) -> isize {
+        self.partition.footprint() + (size_of::<Self>() + ENTRY_OVERHEAD) as isize
+    }
+}
+
+impl<P: Partition> Partitioned<P> {
+    pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
+        let cache = Cache {
+            partitions: HashMap::new(),
+            complete: false,
+            charge: Charge::new(&net.cx.budget),
+        };
+        let query = QueryNode::new(net, &plan.query, true);
+        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache) }
+    }
+
+    fn plan(&self) -> &P::Plan {
+        P::plan(&self.plan)
+    }
+
+    fn key(&self, row: &Row) -> Key {
+        let mut encoded = KeyBuffer::default();
+        for (index, key) in P::partitioning(self.plan()).keys.iter().enumerate() {
+            encoded.push(row.get(RowLayout::column(index)), &key.comparison.collation);
+        }
+        encoded.finish()
+    }
+
+    /// An empty partition with a row's key.
+    fn empty(&self, row: &Row) -> Held<P> {
+        let keys = RowLayout::with_keys(P::partitioning(self.plan()).keys.len()).keys();
+        Held {
+            keys: Row::of(keys.map(|position| row.get(position))),
+            partition: P::new(self.plan()),
+        }
+    }
+
+    /// Takes a row's partition out of the cache, if the cache knows it.
+    fn cached(&self, key: &Key, row: &Row) -> Option<Held<P>> {
+        let mut cache = self.cache.borrow_mut();
+        let held = cache.partitions.remove(key);
+        cache.charge.add(held.as_ref().map_or(0, |held| -held.footprint()));
+        held.or_else(|| cache.complete.then(|| self.empty(row)))
+    }
+
+    fn keep(&self, key: Key, held: Held<P>) {
+        if !held.partition.is_empty() {
+            let mut cache = self.cache.borrow_mut();
+            cache.charge.add(held.footprint());
+            cache.partitions.insert(key, held);
+        }
+    }
+
+    /// Fills an empty partition with its rows as they are now.
+    fn read(&self, net: &Network, held: &mut Held<P>) -> Result<()> {
+        let Held { keys: values, partition } = held;
+        let keys = P::partitioning(self.plan()).keys.as_slice();
+        let mut charge = Charge::new(&net.cx.budget);
+        let mut add = |row: &Row| {
+            partition.add(self.plan(), row, Sign::Plus)?;
+            charge.add(partition.footprint() - charge.bytes() as isize);
+            if charge.bytes() > net.cx.budget.limit.get() {
+                return Err(net.cx.budget.refusal(&self.plan.label));
+            }
+            Ok(Flow::Continue(()))
+        };
+        let group = (!keys.is_empty()).then_some((keys, &*values));
+        self.query
+            .matches(net, group, &mut |executor, number| {
+                add(&executor.project(&self.plan.query.branches[number], Some(number))?)
+            })
+            .map(drop)
+    }
+
+    /// Reads every partition in one scan.
+    fn complete(&self, net: &Network) -> Result<()> {
+        self.drop_caches();
+        self.cache.borrow_mut().complete = true;
+        let scanned = self.query.matches(net, None, &mut |executor, number| {
+            let row = executor.project(&self.plan.query.branches[number], Some(number))?;
+            Operator::adjust(self, net, &row, Sign::Plus)?;
+            if net.cx.budget.is_exceeded() {
+                return Err(net.cx.budget.refusal(&self.plan.label));
+            }
+            Ok(Flow::Continue(()))
+        });
+        scanned.map(drop).inspect_err(|_| self.drop_caches())
+    }
+
+    /// This step's changes to the query's rows, by partition.
+    fn adjustments(&self, net: &Network) -> Result<LinkedHashMap<Key, Adjustment>> {
+        let mut adjustments = LinkedHashMap::<Key, Adjustment>::new();
+        self.query.changes(net, true, |change| {
+            if let Some(old) = change.old {
+                adjustments
+                    .entry(self.key(&old))
+                    .or_insert_with(Adjustment::default)
+                    .leaving
+                    .push(old);
+            }
+            if let Some(new) = change.new {
+                adjustments
+                    .entry(self.key(&new))
+                    .or_insert_with(Adjustment::default)
+                    .joining
+                    .push(new);
+            }
+            Ok(())
+        })?;
+        Ok(adjustments)
+    }
+
+    fn all_output(&self, net: &Network) -> Result<Vec<Row>> {
+        if !self.cache.borrow().complete {
+            self.complete(net)?;
+        }
+        let mut partitions: Vec<_> = self.cache.borrow_mut().partitions.drain().collect();
+        partitions.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let mut rows = Vec::new();
+        for (key, mut held) in partitions {
+            self.cache.borrow_mut().charge.add(-held.footprint());
+            loop {
+                if let Some(output) = held.partition.output(net, self.plan())? {
+                    break rows.extend(output);
+                }
+                held.partition = held.partition.enlarged(self.plan());
+                self.read(net, &mut held)?;
+            }
+            self.keep(key, held);
+        }
+        Ok(rows)
+    }
+}
+
+impl<P: Partition> Operator for Partitioned<P> {
+    fn input(&self) -> &QueryNode {
+        &self.query
+    }
+
+    fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
+        let plan = self.plan();
+        let adjustments = self.adjustments(net)?;
+        let finds_by_key =
+            || self.query.joins.iter().all(|join| join.finds_by_key(&P::partitioning(plan).keys));
+        // A scan reads the rows as they are now, so it must not come between two adjustments.
+        let is_current =
+            !adjustments.is_empty() && !self.cache.borrow().complete && !finds_by_key();
+        if is_current {
+            self.complete(net)?;
+        }
+        let mut changes = Vec::new();
+        for (key, adjustment) in adjustments {
+            let Some((sample, _)) = adjustment.rows().next() else { continue };
+            let cached = self.cached(&key, sample);
+            let is_cached = cached.is_some();
+            let mut held = cached.unwrap_or_else(|| self.empty(sample));
+            if !is_cached {
+                self.read(net, &mut held)?;
+            }
+            if !is_cached || is_current {
+                adjustment.take_back(&mut held.partition, plan)?;
+            }
+            loop {
+                if let Some(made) = held.partition.adjust(net, plan, &adjustment)? {
+                    break changes.extend(net_changes(made));
+                }
+                held.partition = held.partition.enlarged(plan);
+                self.read(net, &mut held)?;
+                adjustment.take_back(&mut held.partition, plan)?;
+            }
+            self.keep(key, held);
+            for (row, sign) in adjustment.rows() {
+                net.journal.push(Undo::Input {
+                    relation: Rc::downgrade(relation),
+                    row: row.clone(),
+                    sign,
+                });
+            }
+        }
+        Ok(net_changes(changes))
+    }
+
+    fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
+        net.use_relation(relation);
+        let rows = self.all_output(net).inspect_err(|_| self.drop_caches())?;
+        visit_all(net, &rows, each)
+    }
+
+    fn adjust(&self, _: &Network, row: &Row, sign: Sign) -> Result<()> {
+        let key = self.key(row);
+        if let Some(mut held) = self.cached(&key, row) {
+            held.partition.add(self.plan(), row, sign)?;
+            self.keep(key, held);
+        }
+        Ok(())
+    }
+
+    fn drop_caches(&self) {
+        let mut cache = self.cache.borrow_mut();
+        let bytes = cache.charge.bytes() as isize;
+        cache.charge.add(-bytes);
+        cache.partitions = HashMap::new();
+        cache.complete = false;
+    }
+}
+
+/// Makes one change of all that a row has had, in one partition or as it moved between two.
+fn net_changes(changes: Vec<DerivedChange>) -> Vec<DerivedChange> {
+    let mut by_origin = LinkedHashMap::<Key, DerivedChange>::new();
+    for change in changes {
+        match by_origin.get_mut(&change.origin) {
+            None => drop(by_origin.insert(change.origin.clone(), change)),
+            Some(known) if known.new == change.old => known.new = change.new,
+            // It was seen to come to its new partition before it was seen to leave its old one.
+            Some(known) => known.old = known.old.take().or(change.old),
+        }
+    }
+    by_origin
+        .into_iter()
+        .map(|(_, change)| change)
+        .filter(|change| change.old != change.new)
+        .collect()
+}

@@ -1,0 +1,297 @@
+//! Recursive CTEs.
+//!
+//! A step of the recursion reads one of its rows, so the rows form a graph. Its [`Closure`] counts
+//! the edges into each. A change to the other tables is taken in three parts:
+//!
+//! 1. Its tokens are joined to the rows as they stand, which adds and removes edges.
+//! 2. Each row that is left with no founded edge is taken out, and its own edges with it.
+//! 3. Each row that is out and has an edge is brought in, and its own edges with it.
+//!
+//! Under `union all` a row's identity comes from the path to it, so that it has just one edge.
+
+mod closure;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::{Operator, identity, visit_all};
+use crate::error::Result;
+use crate::expr::{Slots, digest};
+use crate::network::context::Charge;
+use crate::network::joins::executor::JoinExecutor;
+use crate::network::joins::join::{DeltaInput, Join};
+use crate::network::joins::plan::{JoinPlan, Start};
+use crate::network::joins::query::QueryNode;
+use crate::network::journal::Undo;
+use crate::network::memories::fetch::Visitor;
+use crate::network::{Flow, Network, Relation};
+use crate::plan::{self, Derived, Query, RowLayout, Source};
+use crate::transition::{DerivedChange, Side};
+use crate::value::{Collation, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+use closure::{Closure, Node};
+
+/// `None` until it is first needed.
+type Cache = Rc<RefCell<Option<Closure>>>;
+
+pub struct Recursion {
+    plan: Rc<Derived>,
+    distinct: bool,
+    query: QueryNode,
+    /// Its own rows, as its steps read them. No token goes through it.
+    recurring: Rc<Relation>,
+    cache: Cache,
+    closures_made: Cell<i64>,
+}
+
+/// The operator of [`Recursion::recurring`].
+struct Recurring {
+    query: QueryNode,
+    cache: Cache,
+}
+
+const NO_QUERY: Query = Query { branches: Vec::new(), facts: None };
+
+/// Where a step's join starts from a row of the recursion. An anchor has none.
+fn recurring_input(join: &Join) -> Option<&DeltaInput> {
+    join.delta_inputs.iter().find(|input| join.alpha(input.slot).relation.source.is_recurring())
+}
+
+impl Recursion {
+    pub fn new(net: &Network, plan: &Rc<Derived>, recursion: &plan::Recursion) -> Self {
+        let cache = Cache::default();
+        let operator =
+            Recurring { query: QueryNode::new(net, &NO_QUERY, false), cache: Rc::clone(&cache) };
+        let source = |number| {
+            Source::Derived(Rc::new(Derived {
+                label: plan.label.clone(),
+                columns: plan.columns.clone(),
+                query: NO_QUERY,
+                operator: plan::Operator::Recurring(Some(number)),
+                volatile: false,
+            }))
+        };
+        let recurring = net.private_relation(source, Box::new(operator));
+        let mut query = plan.query.clone();
+        for branch in &mut query.branches {
+            let variables = &mut Rc::make_mut(&mut branch.block).variables;
+            for variable in variables.iter_mut().filter(|variable| variable.source.is_recurring()) {
+                variable.source = recurring.source.clone();
+            }
+        }
+        Self {
+            plan: Rc::clone(plan),
+            distinct: recursion.distinct,
+            query: QueryNode::new(net, &query, true),
+            recurring,
+            cache,
+            closures_made: Cell::new(0),
+        }
+    }
+
+    /// Counts the edge that a match of the query is, given the match's outputs.
+    fn count(&self, closure: &mut Closure, outputs: &Row, sign: Sign) {
+        const DEPTH_BYTES: usize = size_of::<u32>();
+        let columns = RowLayout::column(0)..RowLayout::column(self.plan.columns.len());
+        let source = match outputs.get(columns.end) {
+            Scalar::Blob(source) => Some(source),
+            _ => None,
+        };
+        let mut key = KeyBuffer::default();
+        if self.distinct {
+            for position in columns.clone() {
+                key.push(outputs.get(position), &Collation::EXACT);
+            }
+        } else {
+            // With the depth first, rows sort as SQLite gives them.
+            let depth = source
+                .and_then(<[u8]>::first_chunk::<DEPTH_BYTES>)
+                .map(|depth| u32::from_be_bytes(*depth));
+            key.extend(&depth.map_or(0, |depth| depth.saturating_add(1)).to_be_bytes());
+            key.extend(&digest(outputs));
+        }
+        let mut row = RowBuilder::default();
+        row.push(Scalar::Blob(&key));
+        for position in columns {
+            row.push_packed(outputs.field(position));
+        }
+        closure.count(row.finish(), source, sign);
+    }
+
+    /// Counts the edges out of a row, or takes them back.
+    fn follow(
+        &self,
+        net: &Network,
+        closure: &mut Closure,
+        row: &Row,
+        side: Side,
+        sign: Sign,
+    ) -> Result<()> {
+        net.cx.check_interrupt()?;
+        net.cx.work.borrow_mut().rows_visited += 1;
+        for (number, join) in self.query.joins.iter().enumerate() {
+            let Some(input) = recurring_input(join) else { continue };
+            let mut executor = JoinExecutor::new(net, join, None);
+            executor.side = side;
+            executor.rows[input.slot] = row.clone();
+            if executor.is_selected(input.slot)? {
+                let _ = executor.follow(join.join_plan(net, input), &mut |executor| {
+                    self.count(closure, &executor.project(&join.branch, Some(number))?, sign);
+                    Ok(Flow::Continue(()))
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings in every row that has an edge, until the recursion ends or meets a limit.
+    fn grow(&self, net: &Network, closure: &mut Closure, side: Side) -> Result<()> {
+        let rows = closure.len();
+        let bytes = closure.charge.bytes();
+        let what = format!("the recursive query {}", self.plan.label);
+        while let Some(row) = closure.bring_in_next() {
+            self.follow(net, closure, &row, side, Sign::Plus)?;
+            let held = closure.charge.bytes();
+            net.cx.check_growth(
+                closure.len().saturating_sub(rows),
+                held.saturating_sub(bytes),
+                &what,
+            )?;
+            if held > net.cx.budget.limit.get() {
+                return Err(net.cx.budget.refusal(&what));
+            }
+        }
+        Ok(())
+    }
+
+    /// Works out the rows as they are on one side of the step, unless some are held.
+    fn fill(&self, net: &Network, side: Side) -> Result<()> {
+        if self.cache.borrow().is_some() {
+            return Ok(());
+        }
+        self.recurring.drop_caches();
+        self.closures_made.update(|made| made + 1);
+        let mut closure = Closure::new(Charge::new(&net.cx.budget), self.closures_made.get());
+        for (number, join) in self.query.joins.iter().enumerate() {
+            if recurring_input(join).is_some() {
+                continue;
+            }
+            let start = Start::over(std::slice::from_ref(&join.branch.block), Slots::NONE);
+            let mut executor = JoinExecutor::new(net, join, None);
+            executor.side = side;
+            let _ = executor.follow(&JoinPlan::plan(join, start), &mut |executor| {
+                self.count(
+                    &mut closure,
+                    &executor.project(&join.branch, Some(number))?,
+                    Sign::Plus,
+                );
+                Ok(Flow::Continue(()))
+            })?;
+        }
+        self.grow(net, &mut closure, side)?;
+        self.cache.replace(Some(closure));
+        Ok(())
+    }
+
+    /// Has the indexes that the steps probe follow a change of a row.
+    fn reindex(&self, net: &Network, old: Option<&Row>, new: Option<&Row>) -> Result<()> {
+        for (row, sign) in [(old, Sign::Minus), (new, Sign::Plus)] {
+            if let Some(row) = row {
+                self.recurring.store(net, row, sign)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Operator for Recursion {
+    fn input(&self) -> &QueryNode {
+        &self.query
+    }
+
+    fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
+        self.fill(net, Side::Before)?;
+        let mut lost = Vec::new();
+        let mut gained = Vec::new();
+        self.query.changes(net, true, |change| {
+            lost.extend(change.old);
+            gained.extend(change.new);
+            Ok(())
+        })?;
+        self.recurring.delta.borrow_mut().clear();
+        let mut closure = self.cache.take().expect("it was filled above");
+        closure.earlier = Some(Default::default());
+        for (edges, sign) in [(lost, Sign::Minus), (gained, Sign::Plus)] {
+            for outputs in &edges {
+                self.count(&mut closure, outputs, sign);
+            }
+        }
+        while let Some(row) = closure.next_unfounded() {
+            self.follow(net, &mut closure, &row, Side::After, Sign::Minus)?;
+            closure.take_out(&row);
+        }
+        self.grow(net, &mut closure, Side::After)?;
+        let mut changes = Vec::new();
+        for (key, earlier) in closure.earlier.take().unwrap_or_default() {
+            let row = earlier.packed(&key, closure.number);
+            net.journal.push(Undo::Input {
+                relation: Rc::downgrade(relation),
+                row,
+                sign: Sign::Minus,
+            });
+            let old = earlier.present();
+            let new = closure.row(&key);
+            if old != new {
+                self.reindex(net, old, new)?;
+                changes.push(DerivedChange { old: old.cloned(), new: new.cloned(), origin: key });
+            }
+        }
+        self.cache.replace(Some(closure));
+        Ok(changes)
+    }
+
+    fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
+        net.use_relation(relation);
+        self.fill(net, Side::After)?;
+        let rows = self.cache.borrow().as_ref().map(Closure::rows);
+        visit_all(net, &rows.unwrap_or_default(), each)
+    }
+
+    /// Its journal holds nodes as they were, and not rows of its input.
+    fn adjust(&self, net: &Network, packed: &Row, _: Sign) -> Result<()> {
+        let Some(mut closure) = self.cache.take() else { return Ok(()) };
+        let Some(node) = Node::unpacked(packed, closure.number) else { return Ok(()) };
+        let key = Key::new(identity(packed));
+        if closure.row(&key) != node.present() {
+            self.reindex(net, closure.row(&key), node.present())?;
+        }
+        closure.set(&key, node);
+        self.cache.replace(Some(closure));
+        Ok(())
+    }
+
+    fn drop_caches(&self) {
+        self.cache.take();
+        self.recurring.drop_caches();
+    }
+}
+
+impl Operator for Recurring {
+    fn input(&self) -> &QueryNode {
+        &self.query
+    }
+
+    fn changes(&self, _: &Network, _: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
+        Ok(Vec::new())
+    }
+
+    fn scan(&self, net: &Network, _: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
+        let rows = self.cache.borrow().as_ref().map(Closure::rows);
+        visit_all(net, &rows.expect("only its recursion reads it, once that is filled"), each)
+    }
+
+    fn adjust(&self, _: &Network, _: &Row, _: Sign) -> Result<()> {
+        Ok(())
+    }
+
+    fn drop_caches(&self) {}
+}

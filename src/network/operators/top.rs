@@ -1,0 +1,163 @@
+//! The first rows of each partition: `limit` and `offset`, and `row_number() <= k`.
+//!
+//! Only the leading rows are held, with some to spare. When too many have left, the partition is
+//! read again, and more are held from then on.
+
+use std::collections::BTreeMap;
+
+use super::partitioned::{Adjustment, Partition, are_peers, footprint, place};
+use super::project::sorted;
+use super::{difference, identity};
+use crate::error::Result;
+use crate::network::Network;
+use crate::plan::{Derived, Operator, Partitioning, Ranking, Top};
+use crate::transition::DerivedChange;
+use crate::value::{Key, Row, Scalar, Sign, SortKey};
+
+/// How many rows are held at first, beyond twice those that are needed.
+const SPARE_ROWS: usize = 32;
+/// By what that grows when it proves too few.
+const GROWTH: usize = 8;
+
+pub struct Leaders {
+    rows: BTreeMap<SortKey, Row>,
+    /// Every row before this is held, and no other. With `None`, all are.
+    horizon: Option<SortKey>,
+    capacity: usize,
+    footprint: isize,
+}
+
+/// Where a row stands in its partition, from 1.
+#[derive(Clone, Copy, Default)]
+pub struct Standing {
+    pub row_number: u64,
+    pub rank: u64,
+    pub dense_rank: u64,
+}
+
+impl Standing {
+    /// That of the next row.
+    pub fn next(self, is_peer: bool) -> Self {
+        let row_number = self.row_number + 1;
+        match is_peer {
+            true => Self { row_number, ..self },
+            false => Self { row_number, rank: row_number, dense_rank: self.dense_rank + 1 },
+        }
+    }
+
+    pub fn by(self, ranking: Ranking) -> u64 {
+        match ranking {
+            Ranking::RowNumber => self.row_number,
+            Ranking::Rank => self.rank,
+            Ranking::DenseRank => self.dense_rank,
+        }
+    }
+}
+
+impl Leaders {
+    fn with_capacity(capacity: usize) -> Self {
+        Self { rows: BTreeMap::new(), horizon: None, capacity, footprint: 0 }
+    }
+
+    fn would_hold(&self, place: &SortKey) -> bool {
+        self.horizon.as_ref().is_none_or(|horizon| place < horizon)
+    }
+
+    /// The rows that it gives, with their origins, unless it holds too few to tell.
+    fn given(&self, net: &Network, plan: &Top) -> Option<Vec<(Key, Row)>> {
+        let partitioning = &plan.partitioning;
+        let mut given = Vec::new();
+        let mut standing = Standing::default();
+        let mut previous = None;
+        for row in self.rows.values() {
+            standing = standing
+                .next(previous.is_some_and(|previous| are_peers(partitioning, previous, row)));
+            previous = Some(row);
+            if standing.by(plan.measure) > plan.last {
+                return Some(given);
+            }
+            net.cx.work.borrow_mut().rows_visited += 1;
+            if standing.by(plan.measure) > plan.skipped {
+                let mut output = sorted(row, &partitioning.order, partitioning.term_position(0));
+                for ranking in &plan.rankings {
+                    output.push(Scalar::Integer(standing.by(*ranking) as i64));
+                }
+                given.push((Key::new(identity(row)), output.finish()));
+            }
+        }
+        self.horizon.is_none().then_some(given)
+    }
+}
+
+impl Partition for Leaders {
+    type Plan = Top;
+
+    fn plan(derived: &Derived) -> &Top {
+        let Operator::Top(top) = &derived.operator else { unreachable!("it was built for one") };
+        top
+    }
+
+    fn partitioning(plan: &Top) -> &Partitioning {
+        &plan.partitioning
+    }
+
+    fn new(plan: &Top) -> Self {
+        let needed = usize::try_from(plan.last).unwrap_or(usize::MAX);
+        Self::with_capacity(needed.saturating_mul(2).saturating_add(SPARE_ROWS))
+    }
+
+    fn enlarged(&self, _: &Top) -> Self {
+        Self::with_capacity(self.capacity.saturating_mul(GROWTH))
+    }
+
+    fn is_empty(&self) -> bool {
+        self.rows.is_empty() && self.horizon.is_none()
+    }
+
+    fn footprint(&self) -> isize {
+        self.footprint
+    }
+
+    fn add(&mut self, plan: &Top, row: &Row, sign: Sign) -> Result<()> {
+        let place = place(&plan.partitioning, row);
+        if !self.would_hold(&place) {
+            return Ok(());
+        }
+        let bytes = footprint(&place, row);
+        if sign == Sign::Minus {
+            self.footprint -= self.rows.remove(&place).map_or(0, |_| bytes);
+            return Ok(());
+        }
+        self.rows.insert(place, row.clone());
+        self.footprint += bytes;
+        if self.rows.len() > self.capacity
+            && let Some((place, row)) = self.rows.pop_last()
+        {
+            self.footprint -= footprint(&place, &row);
+            self.horizon = Some(place);
+        }
+        Ok(())
+    }
+
+    fn output(&mut self, net: &Network, plan: &Top) -> Result<Option<Vec<Row>>> {
+        Ok(self.given(net, plan).map(|given| given.into_iter().map(|(_, row)| row).collect()))
+    }
+
+    fn adjust(
+        &mut self,
+        net: &Network,
+        plan: &Top,
+        adjustment: &Adjustment,
+    ) -> Result<Option<Vec<DerivedChange>>> {
+        let Some(before) = self.given(net, plan) else { return Ok(None) };
+        let mut changes = Vec::new();
+        if adjustment.rows().any(|(row, _)| self.would_hold(&place(&plan.partitioning, row))) {
+            for (row, sign) in adjustment.rows() {
+                self.add(plan, row, sign)?;
+            }
+            let Some(after) = self.given(net, plan) else { return Ok(None) };
+            difference(before, after, &mut changes);
+        }
+        Ok(Some(changes))
+    }
+}
