@@ -24,7 +24,7 @@ pub fn rules(count: i64) -> String {
     (0..count).map(rule).collect()
 }
 
-fn triggers(count: i64) -> String {
+pub fn triggers(count: i64) -> String {
     let trigger = |i| {
         let test = in_interval("new", i);
         format!(

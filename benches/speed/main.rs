@@ -6,16 +6,18 @@ mod intervals;
 mod joins;
 mod manners;
 mod plain;
+mod row_rules;
 mod sums;
 
 type Workload = fn() -> harness::Outcome;
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 11] = [
+    let workloads: [(&str, Workload); 12] = [
         ("plain", plain::run),
         ("intervals", intervals::beside_triggers),
         ("floor", intervals::by_hand),
         ("many", intervals::many_rules),
+        ("row_rules", row_rules::run),
         ("paper", joins::paper),
         ("three", joins::three_tables),
         ("large", joins::large_table),

@@ -7,9 +7,10 @@ use crate::outcome::{Outcome, Verdict};
 use crate::program::change::{Detour, SchemaChange};
 use crate::program::command::{Change, Command, Conflict, Write};
 use crate::program::expr::Expr;
+use crate::program::form::Form;
 use crate::program::query::{Derived, Pick};
 use crate::program::rule::{Batch, Event, Join, Rule, RuleName, Source, When};
-use crate::program::schema::Column;
+use crate::program::schema::{Column, Table};
 use crate::program::{Control, FaultKind, Operation};
 
 /// Declares [`Feature`], and which profiles must show each one.
@@ -50,6 +51,10 @@ features! {
         DropColumnWhileDeferred, RenamedTable, RenamedColumn, RenameWhileDeferred,
         DeleteWhileRenamed, EditedSchema, OutsideAlter, StaleSchema, NewTrigger, DroppedParent,
         Pragma, CollatedTarget, CaseBlindReplace, VirtualTarget, Money, MoneySum,
+    ],
+    Profile::Forms => [
+        RowRule, DeferredRowRule, LateRowRule, OwnChangeSkipped, KeyGivenUp, MixedCascade,
+        FailedAssertion, MaterializedView, Duplicates, WatchedView,
     ],
 }
 
@@ -108,10 +113,13 @@ impl Coverage {
         let is_advance = matches!(operation, Operation::Advance(_));
         match verdict {
             Verdict::Accepted => {
+                let by_row = firings.times(Feature::RowRule);
+                self.count_if(Feature::MixedCascade, 0 < by_row && by_row < effects.firings.len());
                 self.add(firings);
                 self.count_accepted(operation);
             }
             _ if is_advance => self.count(Feature::FailedInstant),
+            Verdict::Aborted { message: None, .. } => self.count(Feature::FailedAssertion),
             Verdict::Aborted { .. } => self.count(Feature::Aborted),
             Verdict::Failed { rule: None } => self.count(Feature::FailedStatement),
             Verdict::Failed { rule: Some(_) } => self.count(Feature::FailedAction),
@@ -191,6 +199,10 @@ impl Coverage {
     }
 
     fn count_clauses(&mut self, rule: &Rule) {
+        self.count_if(Feature::RowRule, rule.is_row_rule());
+        self.count_if(Feature::DeferredRowRule, rule.is_row_rule() && rule.deferred);
+        self.count_if(Feature::MaterializedView, rule.form == Form::View);
+        self.count_if(Feature::WatchedView, rule.watches(Table::Digest));
         self.count_if(Feature::Pattern, rule.is_pattern());
         self.count_if(Feature::NoLoop, rule.no_loop);
         self.count_if(Feature::Deferred, rule.deferred);

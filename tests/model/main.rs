@@ -91,3 +91,30 @@ fn expiry_changes_no_firing() {
 fn migrations_pragmas_collated_keys_virtual_tables_and_money() {
     check(Profile::Migration);
 }
+
+#[test]
+fn row_rules_assertions_and_materialized_views() {
+    check(Profile::Forms);
+}
+
+#[test]
+fn a_copy_that_row_rules_keep_equals_its_table() {
+    let seeds = seeds::chosen(DEFAULT_PROGRAMS);
+    let mut comparisons = 0;
+    let mut failures = 0;
+    for seed in seeds.clone() {
+        let profiles = [Profile::Forms, Profile::Forms, Profile::Sets, Profile::Migration];
+        let profile = profiles[seed as usize % profiles.len()];
+        match engine::check_copies(&generate::program(profile, seed), seed) {
+            Ok(count) => comparisons += count as u64,
+            Err(report) => {
+                println!("ARIEL_SEED={seed} fails:\n{report}\n");
+                failures += 1;
+            }
+        }
+        assert!(failures < MOST_REPORTS, "copies differ from their tables");
+    }
+    assert_eq!(failures, 0, "a copy differs from its table");
+    println!("seeds {seeds:?}: {comparisons} comparisons");
+    assert!(comparisons >= seeds.end - seeds.start, "only {comparisons} comparisons were made");
+}

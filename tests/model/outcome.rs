@@ -48,7 +48,9 @@ impl Contents {
         for (table, values) in rows {
             tables.entry(table).or_default().push(values);
         }
-        tables.entry(Table::Loose).and_modify(|rows| rows.sort());
+        for unordered in [Table::Loose, Table::Digest, Table::Bag] {
+            tables.entry(unordered).and_modify(|rows| rows.sort());
+        }
         Contents { tables, log, in_transaction }
     }
 }

@@ -129,8 +129,8 @@ impl Application {
 
     fn trace(&self, event: &TraceEvent) {
         let TraceEvent::Firing(firing) = event else { return };
-        let mut unlisted =
-            Table::MAINTAINED.map(RuleName::Maintainer).into_iter().chain([RuleName::Bystander]);
+        let maintained = Table::MAINTAINED.into_iter().chain(Table::VIEWS);
+        let mut unlisted = maintained.map(RuleName::Maintainer).chain([RuleName::Bystander]);
         if !unlisted.any(|name| name.to_string() == firing.rule) {
             let tally = Tally { rule: firing.rule.clone(), matches: firing.matches.len() };
             self.lock().effects.firings.push(tally);

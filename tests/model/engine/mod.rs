@@ -2,6 +2,7 @@
 
 mod application;
 mod client;
+mod copy;
 mod session;
 
 use std::fmt::Debug;
@@ -9,6 +10,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use application::Callback;
 pub use client::Setting;
+pub use copy::check_copies;
 pub use session::limit_statement;
 use session::{Session, verdict_of};
 

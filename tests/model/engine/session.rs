@@ -32,7 +32,8 @@ pub fn verdict_of(error: &ariel::Error) -> Verdict {
     match error.kind() {
         ErrorKind::Abort(abort) => Verdict::Aborted {
             rule: abort.rule.clone(),
-            message: abort.message.clone(),
+            // An assertion's message quotes its text.
+            message: abort.message.clone().filter(|text| !text.starts_with("assertion failed: ")),
             matches: abort.match_count,
         },
         ErrorKind::Limit(_) => Verdict::Runaway,

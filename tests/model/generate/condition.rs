@@ -111,7 +111,7 @@ impl Generator {
     }
 
     /// A query over one table or a join of two, usually correlated if there is an outer scope.
-    fn query(&mut self, tables: &[Table], outer: &[Visible], may_nest: bool) -> Query {
+    pub(super) fn query(&mut self, tables: &[Table], outer: &[Visible], may_nest: bool) -> Query {
         let mut query = Query { from: Vec::new(), filter: Vec::new() };
         for _ in 0..self.pick(&[1, 1, 1, 2]) {
             let range = Range { var: self.alias(), table: self.pick(tables) };
@@ -169,6 +169,8 @@ impl Generator {
 
     fn scalar_pick(&mut self) -> Pick {
         match self.rng.u8(..12) {
+            // The rows of a materialized view have no promised order.
+            0..3 if self.materialized_views => Pick::Aggregate(self.integer_aggregate()),
             0 => Pick::Concatenation,
             1 => Pick::First,
             2 => Pick::Greatest(self.any_column()),

@@ -4,6 +4,7 @@
 
 mod change;
 mod condition;
+mod form;
 mod rule;
 mod schema;
 mod step;
@@ -32,6 +33,9 @@ pub enum Profile {
     /// Like `Sets`, while the schema, the pragmas and the connection change, in transactions too.
     /// Tables may have collated keys and money, and the log may be a virtual table.
     Migration,
+    /// Like `Sets`, with row rules, assertions and materialized views among the rules, and with
+    /// faults and other connections.
+    Forms,
 }
 
 impl Profile {
@@ -57,6 +61,7 @@ struct Generator {
     /// Whether rules may read views. SQLite cannot rebuild a table under a view.
     views: bool,
     maintained_tables: bool,
+    materialized_views: bool,
     faults: bool,
     /// Whether tables have the column `dime`.
     money: bool,
@@ -71,8 +76,10 @@ pub fn program(profile: Profile, seed: u64) -> Program {
     let mut generator = Generator {
         facts: FACTS_IN_USE[rng.usize(..FACTS_IN_USE.len())],
         views: rng.bool() && (profile != Profile::Migration || rng.u8(..3) == 0),
-        maintained_tables: profile != Profile::Core && rng.u8(..3) == 0,
-        faults: profile == Profile::Trust || (profile.has_time() && rng.u8(..4) == 0),
+        maintained_tables: !matches!(profile, Profile::Core | Profile::Forms) && rng.u8(..3) == 0,
+        materialized_views: profile == Profile::Forms && rng.bool(),
+        faults: profile == Profile::Trust
+            || ((profile.has_time() || profile == Profile::Forms) && rng.u8(..4) == 0),
         money: profile == Profile::Migration && rng.u8(..3) == 0,
         is_in_rule: false,
         derived_variables: Vec::new(),

@@ -4,14 +4,16 @@ use super::condition::Visible;
 use super::{Generator, Profile};
 use crate::program::command::{Command, Report};
 use crate::program::expr::{Expr, Operator, Var};
+use crate::program::form::Form;
 use crate::program::query::Range;
 use crate::program::rule::{Batch, Event, Join, Rule, RuleName, Source, Variable, When};
 use crate::program::schema::{Column, Table};
 
 /// A rule that has no variables and does nothing yet.
-fn blank(name: RuleName) -> Rule {
+pub fn blank(name: RuleName) -> Rule {
     Rule {
         name,
+        form: Form::Production,
         priority: 0,
         deferred: false,
         no_loop: false,
@@ -101,7 +103,7 @@ impl Generator {
     }
 
     /// Fills in the variables and the condition.
-    fn left_side(&mut self, rule: &mut Rule) {
+    pub(super) fn left_side(&mut self, rule: &mut Rule) {
         if self.profile.has_time() && self.chance(85) {
             self.timed_condition(rule);
         } else {
@@ -112,7 +114,10 @@ impl Generator {
     }
 
     /// The tables that a rule may read without depending on itself.
-    fn readable_by(&mut self, name: RuleName) -> Vec<Table> {
+    pub(super) fn readable_by(&mut self, name: RuleName) -> Vec<Table> {
+        if self.materialized_views && self.chance(40) {
+            return [self.facts, &[Table::Digest]].concat();
+        }
         let any = self.maintained_tables;
         let maintained = [Table::Lower, Table::Upper].into_iter().filter(|&table| match name {
             RuleName::Maintainer(own) => table < own,
@@ -197,7 +202,7 @@ impl Generator {
         rule.variables.push(Variable { var, source, join });
     }
 
-    fn report(&mut self, rule: &Rule, scope: &[Visible]) -> Report {
+    pub(super) fn report(&mut self, rule: &Rule, scope: &[Visible]) -> Report {
         let mut values = Vec::new();
         for &visible in scope {
             if self.chance(80) {

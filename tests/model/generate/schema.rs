@@ -17,6 +17,9 @@ impl Generator {
             tables.push(TableShape::plain(Table::Upper, Key::WithoutRowid));
             tables.push(TableShape::plain(Table::Loose, Key::None));
         }
+        if self.materialized_views {
+            tables.extend(Table::VIEWS.map(|table| TableShape::plain(table, Key::None)));
+        }
         for shape in &mut tables {
             shape.money = self.money;
             // A strict table cannot declare a decimal.

@@ -43,6 +43,16 @@ impl Generator {
             self.facts.iter().map(|&table| Operation::Transition(vec![self.first_rows(table)])),
         );
         self.rng.shuffle(&mut operations);
+        if self.materialized_views {
+            // A view is replaced before any rule reads it.
+            let [digest, bag] = Table::VIEWS.map(RuleName::Maintainer);
+            let place = self.rng.usize(..=operations.len());
+            operations.insert(place, self.definition(Definition::DefineOrReplace, bag));
+            let is_rule = |operation: &Operation| matches!(operation, Operation::Define(..));
+            let place = operations.iter().position(is_rule).unwrap_or(0);
+            operations.insert(place, self.definition(Definition::DefineOrReplace, digest));
+            names.extend([digest, bag]);
+        }
 
         if self.profile.has_time() {
             operations.push(Operation::Transition(vec![self.event_write(), self.event_write()]));
@@ -53,6 +63,10 @@ impl Generator {
         for _ in 0..self.rng.u8(length) {
             if self.profile == Profile::Migration && self.chance(35) {
                 operations.extend(self.upheaval(schema, !progress.nesting.is_empty()));
+                continue;
+            }
+            if self.profile == Profile::Forms && progress.nesting.is_empty() && self.chance(12) {
+                operations.extend(self.late_definition(&progress.names));
                 continue;
             }
             let operation = self.operation(schema, &mut progress);
@@ -76,6 +90,27 @@ impl Generator {
             .collect()
     }
 
+    /// A transaction that defines a rule between its writes.
+    fn late_definition(&mut self, names: &[RuleName]) -> [Operation; 6] {
+        let name = self.pick(names);
+        let mut definition = self.definition(Definition::DefineOrReplace, name);
+        if let Operation::Define(_, rule) = &mut definition
+            && rule.is_row_rule()
+            && self.chance(70)
+        {
+            Rc::make_mut(rule).deferred = true;
+        }
+        [
+            Operation::Control(Control::Begin),
+            Operation::Transition(vec![self.callers_write()]),
+            definition,
+            Operation::Transition(vec![self.callers_write(), self.callers_write()]),
+            Operation::Control(Control::Commit),
+            // In case the commit fails.
+            Operation::Control(Control::Rollback),
+        ]
+    }
+
     fn watchable(&mut self) -> Table {
         let events = self.profile.has_time() && self.chance(70);
         self.pick(if events { &Table::EVENTS } else { self.facts })
@@ -84,7 +119,11 @@ impl Generator {
     fn definition(&mut self, definition: Definition, name: RuleName) -> Operation {
         self.is_in_rule = true;
         let rule = match name {
+            RuleName::Maintainer(table) if table.is_view() => self.materialized_view(table),
             RuleName::Maintainer(table) => self.maintainer(table),
+            _ if self.profile == Profile::Forms && definition != Definition::Install => {
+                self.rule_of_any_form(name)
+            }
             _ => self.rule(name),
         };
         self.is_in_rule = false;
@@ -98,16 +137,17 @@ impl Generator {
         }
         let trust = self.profile == Profile::Trust;
         let time = self.profile.has_time();
+        let reconnects = trust || time || self.profile == Profile::Forms;
         match self.rng.u8(..100) {
             0..14 => Operation::Control(self.control(nesting)),
             14..21 => self.catalog_change(names, inactive),
             21..23 if !nesting.is_empty() => Operation::ProcessRules,
             23..25 if self.maintained_tables => Operation::Transition(vec![self.forbidden_write()]),
-            25..28 if trust || time => {
+            25..28 if reconnects => {
                 nesting.clear();
                 Operation::Reopen
             }
-            30..36 if (trust || time) && nesting.is_empty() => Operation::SwitchConnection,
+            30..36 if reconnects && nesting.is_empty() => Operation::SwitchConnection,
             36..53 if time => Operation::Advance(self.rng.i64(1..5)),
             36..45 if trust && nesting.is_empty() => {
                 Operation::OutsideWrite(Box::new(self.outsiders_write()))
@@ -151,6 +191,9 @@ impl Generator {
             0..4 => {
                 inactive.push(name);
                 Operation::Deactivate(name)
+            }
+            4 | 5 if matches!(name, RuleName::Maintainer(table) if table.is_view()) => {
+                self.definition(Definition::DefineOrReplace, name)
             }
             4 => Operation::Drop(name),
             5 => {

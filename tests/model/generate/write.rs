@@ -86,7 +86,13 @@ impl Generator {
         self.edit(target, true, filter, scope)
     }
 
-    fn edit(&mut self, target: Range, shared: bool, filter: Vec<Expr>, scope: &[Visible]) -> Write {
+    pub(super) fn edit(
+        &mut self,
+        target: Range,
+        shared: bool,
+        filter: Vec<Expr>,
+        scope: &[Visible],
+    ) -> Write {
         let mut spelling = self.pick(&[Spelling::Ariel, Spelling::Sql(Conflict::Abort)]);
         if target.table.is_event() || self.chance(27) {
             return Write { target, shared, spelling, change: Change::Delete, filter };

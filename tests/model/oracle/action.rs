@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 
 use super::matches::{Match, Matches};
 use super::store::{Store, Uid, Violation};
-use super::{Oracle, Stop};
+use super::{Oracle, Stop, require};
 use crate::coverage::Feature;
 use crate::outcome::Verdict;
 use crate::program::command::{Change, Command, Write};
 use crate::program::expr::{Bindings, Dialect, conjunction};
+use crate::program::form::Form;
 use crate::program::rule::Rule;
 use crate::program::schema::{Column, Key, Table, Values, literal};
 
@@ -25,6 +26,12 @@ impl Oracle<'_> {
                     let key = self.schema.shape(write.target.table).key;
                     self.coverage
                         .count_if(Feature::CollatedTarget, write.shared && key == Key::Collated);
+                    // One `delete` for many matches may take their rows in any order.
+                    let is_heard = self
+                        .any_rule(|rule| rule.is_row_rule() && rule.watches(write.target.table));
+                    require(
+                        !is_heard || acted_on.len() == 1 || !matches!(write.change, Change::Delete),
+                    )?;
                     for sql in statements(write, rule, acted_on) {
                         self.store.write(&sql).map_err(|Violation| Stop::failure_of(rule))?;
                         self.require_tractable_rows()?;
@@ -43,7 +50,10 @@ impl Oracle<'_> {
                 Command::Call(_) => {}
                 Command::Halt => self.halted = true,
                 Command::Abort(report) => {
-                    let message = self.store.evaluate(&report.sql(Dialect::Sqlite(&bindings[0])));
+                    let message = match rule.form {
+                        Form::Assertion => None,
+                        _ => self.store.evaluate(&report.sql(Dialect::Sqlite(&bindings[0]))),
+                    };
                     let rule = rule.name.to_string();
                     let matches = matches.len();
                     return Err(Stop::Error(Verdict::Aborted { rule, message, matches }));
@@ -54,30 +64,57 @@ impl Oracle<'_> {
         Ok(())
     }
 
-    fn log(&mut self, line: &str) {
+    pub(super) fn log(&mut self, line: &str) {
         self.coverage.count_if(Feature::VirtualTarget, self.schema.virtual_log);
         self.store.run(&format!("insert into log values ({line})"));
     }
 
     /// Makes a maintained table hold exactly `wanted`.
-    pub(super) fn maintain(
-        &mut self,
-        table: Table,
-        wanted: &BTreeSet<Values>,
-    ) -> Result<(), Violation> {
+    pub(super) fn maintain(&mut self, table: Table, wanted: &[Values]) -> Result<(), Violation> {
+        let wanted: BTreeSet<_> = wanted.iter().copied().collect();
         let keyed = self.schema.shape(table).key.is_id();
         let key = |row: &Values| row[Column::Id as usize];
         let keys: BTreeSet<_> = wanted.iter().map(key).collect();
         if keyed && keys.len() < wanted.len() {
             return Err(Violation);
         }
-        let present = rows_of(&self.store, table);
-        for row in present.difference(wanted).filter(|row| !keyed || !keys.contains(&key(row))) {
+        let present = BTreeSet::from_iter(rows_of(&self.store, table));
+        for row in present.difference(&wanted).filter(|row| !keyed || !keys.contains(&key(row))) {
             self.store.write(&format!("delete from {table} where (id, k, v) is {}", tuple(row)))?;
         }
         for row in wanted.difference(&present) {
             self.store.write(&format!("replace into {table} (id, k, v) values {}", tuple(row)))?;
         }
+        Ok(())
+    }
+
+    /// Makes a materialized view hold exactly `wanted`. A group of `Digest` changes in place.
+    pub(super) fn refresh_view(&mut self, view: Table, wanted: &[Values]) -> Result<(), Stop> {
+        let present = rows_of(&self.store, view);
+        let insert = |row| format!("insert into {view} (id, k, v) values {}", tuple(row));
+        let mut statements = Vec::new();
+        if view == Table::Digest {
+            let has_group = |rows: &[Values], row: &Values| rows.iter().any(|own| own[0] == row[0]);
+            let group = |row: &Values| format!("where id is {}", literal(row[0]));
+            for row in present.iter().filter(|row| !has_group(wanted, row)) {
+                statements.push(format!("delete from {view} {}", group(row)));
+            }
+            for row in wanted.iter().filter(|row| !present.contains(row)) {
+                let update =
+                    format!("update {view} set (id, k, v) = {} {}", tuple(row), group(row));
+                statements.push(if has_group(&present, row) { update } else { insert(row) });
+            }
+            // The language does not say in which order the rows change.
+            let is_heard = self.any_rule(|rule| rule.is_row_rule() && rule.watches(view));
+            require(statements.len() <= 1 || !is_heard)?;
+        } else {
+            self.coverage
+                .count_if(Feature::Duplicates, wanted.windows(2).any(|two| two[0] == two[1]));
+            statements.push(format!("delete from {view}"));
+            statements.extend(wanted.iter().map(insert));
+        }
+        self.store.run(&statements.join("; "));
+        self.store.refresh();
         Ok(())
     }
 }
@@ -86,18 +123,26 @@ fn tuple(row: &Values) -> String {
     format!("({})", row.map(literal).join(", "))
 }
 
-fn rows_of(store: &Store<'_>, table: Table) -> BTreeSet<Values> {
-    store.snapshot().values().filter(|row| row.table == table).map(|row| row.values).collect()
+/// Sorted.
+fn rows_of(store: &Store<'_>, table: Table) -> Vec<Values> {
+    let rows = store.snapshot().values().filter(|row| row.table == table);
+    let mut rows: Vec<_> = rows.map(|row| row.values).collect();
+    rows.sort();
+    rows
 }
 
 /// The rows that a maintain rule's table should hold, if it holds others.
-pub fn overdue_rows(rule: &Rule, matches: &Matches, store: &Store<'_>) -> Option<BTreeSet<Values>> {
+pub fn overdue_rows(rule: &Rule, matches: &Matches, store: &Store<'_>) -> Option<Vec<Values>> {
     let [Command::Maintain(table, row)] = rule.action.as_slice() else { return None };
     let values = |found: &Match| {
         let bindings = found.bindings(rule);
         row.each_ref().map(|value| store.evaluate(&value.sql(Dialect::Sqlite(&bindings))))
     };
-    let wanted = matches.values().map(values).collect();
+    let mut wanted: Vec<_> = matches.values().map(values).collect();
+    wanted.sort();
+    if rule.form != Form::View {
+        wanted.dedup();
+    }
     (wanted != rows_of(store, *table)).then_some(wanted)
 }
 

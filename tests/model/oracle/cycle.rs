@@ -7,12 +7,14 @@ use std::rc::Rc;
 use super::action::overdue_rows;
 use super::matches::{Match, Matcher};
 use super::pending::Pending;
+use super::row_rules::Queues;
 use super::store::{Snapshot, Store, Violation};
 use super::{Oracle, Stop, require};
 use crate::outcome::{Tally, Verdict};
 use crate::program::expr::Dialect;
-use crate::program::rule::{Batch, Rule};
-use crate::program::schema::Cell;
+use crate::program::form::Form;
+use crate::program::rule::{Batch, Rule, RuleName};
+use crate::program::schema::{Cell, Table};
 
 /// The oracle gives up on an operation with more firings than this. Ariel's depth limit is set
 /// higher, so it must stop only what never ends.
@@ -40,6 +42,9 @@ impl Installed {
     }
 
     fn observe(&mut self, store: &Store<'_>, own: Option<&[Match]>) {
+        if self.rule.is_row_rule() {
+            return;
+        }
         if self.rule.has_facts() && self.history.last() != Some(store.snapshot()) {
             self.history.push(Rc::clone(store.snapshot()));
         }
@@ -74,8 +79,10 @@ impl Installed {
 /// Everything that decides how a cycle goes on. If it comes round again, the cycle never ends.
 #[derive(PartialEq)]
 pub struct Situation {
+    firing: RuleName,
     tables: Rc<Snapshot>,
     rules: Vec<Pending>,
+    queues: Queues,
     halted: bool,
 }
 
@@ -95,6 +102,7 @@ impl Oracle<'_> {
     /// Runs the rules that are not deferred on the transition that has just ended.
     pub(super) fn run_rules(&mut self) -> Result<(), Stop> {
         self.require_tractable_rows()?;
+        self.enqueue_writes();
         self.observe(Timing::Immediate);
         self.settle(|_| true)
     }
@@ -108,8 +116,10 @@ impl Oracle<'_> {
     pub(super) fn run_deferred_rules(&mut self) -> Result<(), Stop> {
         loop {
             self.observe(Timing::Deferred);
-            let Some(index) = self.next_rule(Timing::Deferred, |_| true) else { break };
-            self.fire(index)?;
+            if !self.fire_row_rule(Timing::Deferred)? {
+                let Some(index) = self.next_rule(Timing::Deferred, |_| true) else { break };
+                self.fire(index)?;
+            }
             self.settle(|_| true)?;
         }
         self.restart(Timing::Deferred);
@@ -123,6 +133,7 @@ impl Oracle<'_> {
     }
 
     pub(super) fn restart(&mut self, timing: Timing) {
+        self.restart_queues(timing);
         for installed in self.state.rules.iter_mut().filter(|rule| timing.covers(rule)) {
             installed.pending.restart(&installed.rule, self.store.snapshot());
         }
@@ -131,6 +142,9 @@ impl Oracle<'_> {
     fn settle(&mut self, may_fire: fn(&Rule) -> bool) -> Result<(), Stop> {
         loop {
             while self.maintain_one_table()? {}
+            if self.fire_row_rule(Timing::Immediate)? {
+                continue;
+            }
             let allowed = |rule: &Rule| may_fire(rule) && (!self.halted || rule.is_check());
             let Some(index) = self.next_rule(Timing::Immediate, allowed) else { break };
             self.fire(index)?;
@@ -141,8 +155,10 @@ impl Oracle<'_> {
     }
 
     /// Gives up on large tables, and on equal rows beside a rule with facts: where there is no
-    /// primary key, Ariel's history tells facts apart by their values alone.
+    /// primary key, Ariel's history tells facts apart by their values alone. Also gives up on
+    /// writes whose order is open.
     pub(super) fn require_tractable_rows(&self) -> Result<(), Stop> {
+        require(!self.store.is_order_open())?;
         let rows = self.store.snapshot();
         let distinct = || rows.values().map(|row| (row.table, row.values)).collect::<BTreeSet<_>>();
         let has_facts = self.active_rules().any(|installed| installed.rule.has_facts());
@@ -157,20 +173,24 @@ impl Oracle<'_> {
                 && !pending.waiting.is_empty()
                 && allowed(rule)
         });
-        ready.min_by_key(|(_, installed)| Reverse(installed.rule.priority)).map(|(index, _)| index)
+        let rank = |rule: &Rule| (rule.form == Form::Assertion, Reverse(rule.priority));
+        ready.min_by_key(|(_, installed)| rank(&installed.rule)).map(|(index, _)| index)
     }
 
     fn fire(&mut self, index: usize) -> Result<(), Stop> {
-        self.watch_for_runaway()?;
+        self.watch_for_runaway(self.state.rules[index].rule.name)?;
 
         let installed = &mut self.state.rules[index];
         let rule = Rc::clone(&installed.rule);
         let matches = installed.next_matches(&self.store);
         require(matches.len() <= MOST_MATCHES)?;
+        let is_ordered = rule.form == Form::Assertion || !rule.watches(Table::Digest);
+        require(is_ordered || installed.pending.waiting.len() == 1)?;
         installed.pending.take(&rule, &matches, self.store.snapshot());
         self.effects.firings.push(Tally { rule: rule.name.to_string(), matches: matches.len() });
         self.coverage.count_firing(&rule, matches.len());
         self.act(&rule, &matches)?;
+        self.enqueue_writes();
 
         for (other, installed) in self.state.rules.iter_mut().enumerate() {
             if installed.active && (rule.deferred || !installed.rule.deferred) {
@@ -180,10 +200,12 @@ impl Oracle<'_> {
         Ok(())
     }
 
-    fn watch_for_runaway(&mut self) -> Result<(), Stop> {
+    pub(super) fn watch_for_runaway(&mut self, firing: RuleName) -> Result<(), Stop> {
         let situation = Situation {
+            firing,
             tables: Rc::clone(self.store.snapshot()),
             rules: self.state.rules.iter().map(|installed| installed.pending.clone()).collect(),
+            queues: self.state.queues.clone(),
             halted: self.halted,
         };
         if self.situations.contains(&situation) {
@@ -205,7 +227,12 @@ impl Oracle<'_> {
         };
         self.coverage.count_firing(&rule, wanted.len());
         require(wanted.len() <= MOST_ROWS)?;
-        self.maintain(table, &wanted).map_err(|Violation| Stop::failure_of(&rule))?;
+        if table.is_view() {
+            self.refresh_view(table, &wanted)?;
+        } else {
+            self.maintain(table, &wanted).map_err(|Violation| Stop::failure_of(&rule))?;
+        }
+        self.enqueue_writes();
         self.observe(Timing::Immediate);
         Ok(true)
     }

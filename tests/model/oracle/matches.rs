@@ -191,7 +191,7 @@ fn event_rows(table: Table, event: &Event, baseline: &Snapshot, now: &Snapshot) 
     (!selects.is_empty()).then(|| format!("({})", selects.join(" union all ")))
 }
 
-fn differs(old: &StoredRow, new: &StoredRow, columns: &[Column]) -> bool {
+pub fn differs(old: &StoredRow, new: &StoredRow, columns: &[Column]) -> bool {
     if columns.is_empty() {
         return old.values != new.values || old.spelling != new.spelling;
     }

@@ -10,14 +10,18 @@ mod cycle;
 mod matches;
 mod operations;
 mod pending;
+mod queue;
+mod row_rules;
 mod store;
 mod transaction;
+mod write_order;
 
 use std::collections::BTreeSet;
 
 use ariel::rusqlite::Connection;
 pub use cycle::MOST_FIRINGS;
 use cycle::{Installed, Situation};
+use row_rules::Queues;
 use store::Store;
 use transaction::Mark;
 
@@ -48,6 +52,7 @@ const REFUSED: Stop = Stop::Error(Verdict::Refused);
 struct State {
     /// In the order of definition.
     rules: Vec<Installed>,
+    queues: Queues,
     /// Notifications that wait for the commit.
     outbox: Vec<String>,
     guarded: bool,
@@ -85,7 +90,11 @@ pub fn predict(program: &Program) -> Prediction {
     let mut oracle = Oracle {
         schema: program.schema.clone(),
         clock: program.clock,
-        store: Store::new(&connection, &program.schema),
+        store: Store::new(
+            &connection,
+            &program.schema,
+            program.rules().any(|rule| rule.is_row_rule()),
+        ),
         state: State::default(),
         marks: Vec::new(),
         halted: false,

@@ -24,6 +24,7 @@ impl Oracle<'_> {
                 let Installed { rule, active, .. } = self.state.rules[index].clone();
                 require(!active && self.may_start(&rule))?;
                 self.statement(|oracle| {
+                    oracle.start_listening(&rule);
                     oracle.state.rules[index] = Installed::new(rule, true, &oracle.store);
                     Ok(())
                 })
@@ -63,7 +64,7 @@ impl Oracle<'_> {
         }
     }
 
-    fn position(&self, name: RuleName) -> Result<usize, Stop> {
+    pub(super) fn position(&self, name: RuleName) -> Result<usize, Stop> {
         let mut names = self.state.rules.iter().map(|installed| installed.rule.name);
         names.position(|other| other == name).ok_or(Stop::Undecided)
     }
@@ -118,8 +119,12 @@ impl Oracle<'_> {
         let place = self.position(rule.name).ok();
         require(place.is_none() || definition == Definition::DefineOrReplace)?;
         require(self.may_start(rule))?;
-        require(self.store.snapshot().values().all(|row| Some(row.table) != rule.maintained()))?;
+        match rule.maintained() {
+            Some(view) if view.is_view() => require(!self.any_rule(|rule| rule.watches(view)))?,
+            table => require(self.store.snapshot().values().all(|row| Some(row.table) != table))?,
+        }
         self.statement(|oracle| {
+            oracle.start_listening(rule);
             let active = definition != Definition::Install;
             let installed = Installed::new(Rc::clone(rule), active, &oracle.store);
             match place {

@@ -1,4 +1,4 @@
-//! The oracle's own database: plain SQLite, with no hooks.
+//! The oracle's own database: plain SQLite.
 //!
 //! Each table has one more column, `uid`, which names a row for life. The view `T_rows` adds
 //! `place`, the row's key. The table `clock` holds the time.
@@ -12,6 +12,7 @@ use ariel::rusqlite::functions::FunctionFlags;
 use ariel::rusqlite::types::FromSql;
 use ariel::rusqlite::{self, Connection, ErrorCode, Statement};
 
+use super::write_order::WriteOrder;
 use crate::outcome::Contents;
 use crate::program::START_TIME;
 use crate::program::schema::{Column, Key, Schema, Table, Values, tag};
@@ -41,10 +42,13 @@ pub struct Store<'c> {
     schema: Schema,
     select_all: String,
     snapshot: Rc<Snapshot>,
+    /// Only row rules need it.
+    order: Option<WriteOrder<'c>>,
+    is_order_open: bool,
 }
 
 impl<'c> Store<'c> {
-    pub fn new(connection: &'c Connection, schema: &Schema) -> Store<'c> {
+    pub fn new(connection: &'c Connection, schema: &Schema, keeps_order: bool) -> Store<'c> {
         let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
         let last_uid = AtomicI64::new(0);
         connection
@@ -78,15 +82,42 @@ impl<'c> Store<'c> {
         }
         setup.extend(schema.fittings());
         let select_all = selects.join(" union all ");
-        let store = Store {
+        let mut store = Store {
             connection,
             prepared: RefCell::default(),
             schema: schema.clone(),
             select_all,
             snapshot: Rc::default(),
+            order: None,
+            is_order_open: false,
         };
         store.run(&setup.join("; "));
+        store.order = keeps_order.then(|| WriteOrder::watch(connection));
         store
+    }
+
+    /// The rows written since the last call, in order.
+    pub fn take_written(&mut self) -> Vec<Uid> {
+        self.is_order_open = false;
+        self.order.as_ref().map(WriteOrder::take).unwrap_or_default()
+    }
+
+    /// Whether Ariel may have those rows in another order.
+    pub fn is_order_open(&self) -> bool {
+        self.is_order_open
+    }
+
+    fn peek_written(&self) -> Vec<Uid> {
+        self.order.as_ref().map(WriteOrder::peek).unwrap_or_default()
+    }
+
+    /// A row that a statement inserts and then replaces has no uid of its own to follow. And whether
+    /// a `delete` goes by an index or by the key depends on its spelling.
+    fn note_open_order(&mut self, sql: &str, written: &[Uid], before: &Snapshot) {
+        let is_fleeting = |uid| !before.contains_key(uid) && !self.snapshot.contains_key(uid);
+        let places = written.iter().filter_map(|uid| before.get(uid)).map(|row| row.place);
+        self.is_order_open |=
+            written.iter().any(is_fleeting) || (sql.starts_with("delete") && !places.is_sorted());
     }
 
     pub fn snapshot(&self) -> &Rc<Snapshot> {
@@ -121,6 +152,7 @@ impl<'c> Store<'c> {
 
     /// Runs one data statement, and gives the number of rows that it changed.
     pub fn write(&mut self, sql: &str) -> Result<usize, Violation> {
+        let earlier = self.peek_written().len();
         let changes =
             self.connection.execute(sql, []).map_err(|error| match error.sqlite_error_code() {
                 Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch) => Violation,
@@ -128,6 +160,7 @@ impl<'c> Store<'c> {
             })?;
         let before = Rc::clone(&self.snapshot);
         self.refresh();
+        self.note_open_order(sql, &self.peek_written()[earlier..], &before);
         let mends = self.mends_since(&before);
         if !mends.is_empty() {
             self.run(&mends.join("; "));

@@ -81,6 +81,7 @@ impl Oracle<'_> {
     fn restore(&mut self, state: State) {
         self.state = state;
         self.halted = false;
+        self.store.take_written();
         self.store.refresh();
     }
 }

@@ -12,6 +12,9 @@ pub enum Var {
     Own(Table),
     /// Unique in its program, so that no scope hides another's.
     Alias(u32),
+    /// The two sides of a row rule's change.
+    New,
+    Old,
 }
 
 impl Display for Var {
@@ -19,6 +22,8 @@ impl Display for Var {
         match self {
             Var::Own(table) => table.fmt(f),
             Var::Alias(number) => write!(f, "x{number}"),
+            Var::New => f.write_str("new"),
+            Var::Old => f.write_str("old"),
         }
     }
 }

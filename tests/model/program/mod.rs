@@ -5,6 +5,7 @@
 pub mod change;
 pub mod command;
 pub mod expr;
+pub mod form;
 pub mod query;
 pub mod rule;
 pub mod schema;
@@ -14,7 +15,7 @@ use std::rc::Rc;
 use change::{Detour, Pragma, SchemaChange};
 use command::{Write, block};
 use rule::{Rule, RuleName};
-use schema::Schema;
+use schema::{Schema, Table};
 
 /// What the clock shows at first, in seconds.
 pub const START_TIME: i64 = 100;
@@ -139,6 +140,15 @@ impl Program {
         })
     }
 
+    /// Whether a step writes to a table, or defines the rule that maintains it.
+    pub fn writes(&self, table: Table) -> bool {
+        self.steps.iter().any(|step| match &step.operation {
+            Operation::Transition(writes) => writes.iter().any(|write| write.target.table == table),
+            Operation::Define(_, rule) => rule.maintained() == Some(table),
+            _ => false,
+        })
+    }
+
     pub fn needs_file(&self) -> bool {
         let mut operations = self.steps.iter().map(|step| &step.operation);
         operations
@@ -149,7 +159,7 @@ impl Program {
     pub fn setup(&self) -> Vec<String> {
         let tables = &self.schema.tables;
         let mut statements: Vec<String> =
-            tables.iter().map(|shape| shape.create(shape.table, "")).collect();
+            tables.iter().map(|shape| shape.first_statement()).collect();
         statements.extend(self.schema.fittings());
         if self.steps.iter().any(|step| matches!(step.operation, Operation::Detour(..))) {
             statements.push("create table relay(x)".to_owned());
@@ -173,11 +183,9 @@ impl Program {
     pub fn text(&self, operation: &Operation) -> String {
         match operation {
             Operation::Transition(writes) => block(writes.iter().map(Write::text)),
-            Operation::Define(Definition::Define, rule) => format!("define rule {rule}"),
+            Operation::Define(Definition::Define, rule) => rule.statement(""),
             Operation::Define(Definition::Install, rule) => format!("install rule {rule}"),
-            Operation::Define(Definition::DefineOrReplace, rule) => {
-                format!("define or replace rule {rule}")
-            }
+            Operation::Define(Definition::DefineOrReplace, rule) => rule.statement("or replace "),
             Operation::Activate(name) => format!("activate rule {name}"),
             Operation::Deactivate(name) => format!("deactivate rule {name}"),
             Operation::Drop(name) => format!("drop rule {name}"),

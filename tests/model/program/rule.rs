@@ -4,10 +4,11 @@ use std::fmt::{self, Display};
 
 use super::command::{Command, block};
 use super::expr::{Dialect, Expr, Var, conjunction};
+use super::form::Form;
 use super::query::{Derived, Query};
 use super::schema::{Column, Table};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum RuleName {
     Numbered(u8),
     Maintainer(Table),
@@ -19,6 +20,7 @@ impl Display for RuleName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             RuleName::Numbered(number) => write!(f, "r{number}"),
+            RuleName::Maintainer(table) if table.is_view() => table.fmt(f),
             RuleName::Maintainer(table) => write!(f, "keep_{table}"),
             RuleName::Bystander => f.write_str("bystander"),
         }
@@ -105,6 +107,7 @@ pub enum Batch {
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub name: RuleName,
+    pub form: Form,
     pub priority: i8,
     pub deferred: bool,
     pub no_loop: bool,
@@ -140,7 +143,8 @@ impl Rule {
     }
 
     pub fn is_pattern(&self) -> bool {
-        self.variables.iter().all(|variable| self.event_of(variable).is_none())
+        !self.is_row_rule()
+            && self.variables.iter().all(|variable| self.event_of(variable).is_none())
     }
 
     pub fn is_check(&self) -> bool {
@@ -181,6 +185,9 @@ impl Rule {
     }
 
     pub fn watches(&self, table: Table) -> bool {
+        if let Form::Row { table: own, .. } = self.form {
+            return own == table;
+        }
         let mut ranges = self.queries().into_iter().flat_map(|query| &query.from);
         self.variables.iter().any(|variable| variable.table() == Some(table))
             || ranges.any(|range| range.table == table)

@@ -48,12 +48,21 @@ pub enum Table {
     Upper,
     /// Maintained, with no key. Its rows have no promised order, so no rule reads it.
     Loose,
+    /// A materialized view with a row for each `id`. Its rows have no promised order.
+    Digest,
+    /// A materialized view of any query, perhaps over `Digest`. No rule reads it.
+    Bag,
 }
 
 impl Table {
     pub const FACTS: [Table; 3] = [Table::A, Table::B, Table::C];
     pub const EVENTS: [Table; 2] = [Table::Ping, Table::Pong];
     pub const MAINTAINED: [Table; 3] = [Table::Lower, Table::Upper, Table::Loose];
+    pub const VIEWS: [Table; 2] = [Table::Digest, Table::Bag];
+
+    pub fn is_view(self) -> bool {
+        Table::VIEWS.contains(&self)
+    }
 
     pub fn is_event(self) -> bool {
         Table::EVENTS.contains(&self)
@@ -62,7 +71,8 @@ impl Table {
 
 impl Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["a", "b", "c", "ping", "pong", "lower", "upper", "loose"][*self as usize])
+        let names = ["a", "b", "c", "ping", "pong", "lower", "upper", "loose", "digest", "bag"];
+        f.write_str(names[*self as usize])
     }
 }
 
@@ -159,6 +169,15 @@ impl TableShape {
     /// The columns that a rebuild copies.
     pub fn copied_columns(&self) -> &'static str {
         if self.key.is_collated() { "id, k, v, tag" } else { "id, k, v" }
+    }
+
+    /// How Ariel first makes it. A view is empty until a step replaces it.
+    pub fn first_statement(&self) -> String {
+        let table = self.table;
+        if table.is_view() {
+            return format!("create materialized view {table}(id, k, v) as select 0, 0, 0 where 0");
+        }
+        self.create(table, "")
     }
 
     /// `CREATE TABLE` under the given name, with `more_columns` after the usual ones.
