@@ -151,9 +151,10 @@ impl Rules {
             self.engine.change_catalog();
             if let Some(former) = &former {
                 self.deactivate(former)?;
-                self.drop_view_table(&name.text, Setting::InTransaction)?;
+                self.replace_view_table(view, text)?;
+            } else {
+                self.create_view_table(view, text)?;
             }
-            self.create_view_table(view, text)?;
         }
         let parts = self.compile(definition, text, Purpose::Define)?;
         for part in &parts {

@@ -4,16 +4,57 @@ use super::{Rules, SchemaChange, Setting};
 use crate::catalog::Column;
 use crate::compile::{view_key_columns, view_money_columns};
 use crate::error::{Error, Result};
-use crate::sqlite::Effects;
+use crate::sqlite::{Effects, GUARD_PREFIX};
 use crate::syntax::ast::View;
 use crate::syntax::quote;
 use crate::transition::Writer;
-use crate::value::Affinity;
+use crate::value::{Affinity, DatumRef};
 
 /// What the name of the index that finds a view's rows starts with.
 const INDEX_PREFIX: &str = "ariel_view_";
 
+/// An index or a trigger that the user has put on a view's table.
+struct Fitting {
+    is_index: bool,
+    name: String,
+    sql: String,
+}
+
 impl Rules {
+    /// Makes a view's table anew, with those of the user's indexes that still fit it. A trigger would
+    /// take the rows for new ones, so it goes.
+    pub(super) fn replace_view_table(&self, view: &View, text: &str) -> Result<()> {
+        let name = &view.name.text;
+        let sqlite = &self.engine.sqlite;
+        let select = "select type, name, sql from main.sqlite_schema \
+            where tbl_name = ?1 collate nocase and type != 'table' and sql is not null \
+            and instr(name, ?2) != 1 and instr(name, ?3) != 1 order by rowid";
+        let names = [name.as_str(), INDEX_PREFIX, GUARD_PREFIX].map(DatumRef::str);
+        let fittings = sqlite.rows(select, &names, |row| {
+            Ok(Fitting {
+                is_index: row.column(0).to_text() == "index",
+                name: row.column(1).to_text(),
+                sql: row.column(2).to_text(),
+            })
+        })?;
+        self.drop_view_table(name, Setting::InTransaction)?;
+        self.create_view_table(view, text)?;
+        for fitting in fittings {
+            if !fitting.is_index {
+                self.warn(name, format!("trigger {} went with its former table", fitting.name));
+                continue;
+            }
+            match sqlite.connection().prepare(&fitting.sql) {
+                Ok(mut statement) => _ = statement.execute([])?,
+                Err(_) => {
+                    self.warn(name, format!("index {} no longer fits, and is gone", fitting.name));
+                }
+            }
+        }
+        self.engine.schema.forget(self.engine.schema.id(name));
+        Ok(())
+    }
+
     /// Creates a view's table, empty, and an index by which its rows are found again.
     pub(super) fn create_view_table(&self, view: &View, text: &str) -> Result<()> {
         let schema = &self.engine.schema;

@@ -2,7 +2,7 @@
 
 use crate::sandbox::{Sandbox, script};
 
-const TABLES: &str = "create table t(id integer primary key, a, up);
+const TABLES: &str = "create table t(id integer primary key, a, up, price decimal(8, 2));
 create table kid(id integer primary key, t references t);
 create table log(x);
 create view v as select * from t;
@@ -56,7 +56,12 @@ other.away (after insert on o) stays a trigger
 #[test]
 fn the_differences_are_those_of_the_trigger() {
     let whole = "it finds t as the whole statement left it";
-    let cases: [(&str, &[&str]); 8] = [
+    let cases: [(&str, &[&str]); 10] = [
+        ("insert on t begin insert into log values (new.price); select new.a / 2; end", &[]),
+        (
+            "insert on t begin insert into log values (new.price / 2); end",
+            &["arithmetic on price is exact decimal, so 5 / 2 is 2.5"],
+        ),
         ("update on t begin update t set a = 1 where rowid = new.rowid; end", &[]),
         ("insert on t begin insert into log values ('from t'); end", &[]),
         ("insert on t begin insert into log select count(*) from kid, main.\"T\"; end", &[whole]),

@@ -26,7 +26,7 @@ pub fn parts(binder: &Binder<'_>, assertion: &Assertion, text: &str) -> Vec<Rule
     };
     let part = |conjunct: &Expr| match &conjunct.kind {
         ExprKind::Unary(Unary::Not, inner) if let ExprKind::Exists(select) = &inner.kind => {
-            offenders(binder, select, blank.clone())
+            offenders(binder, &unlimited(select), blank.clone())
         }
         _ => {
             let no = Expr { kind: ExprKind::Literal(Literal::Bool(false)), at };
@@ -37,6 +37,15 @@ pub fn parts(binder: &Binder<'_>, assertion: &Assertion, text: &str) -> Vec<Rule
         }
     };
     assertion.condition.conjuncts().into_iter().map(part).collect()
+}
+
+/// A query without a `limit` that makes no difference to whether it has rows.
+fn unlimited(select: &Select) -> Select {
+    let is_positive = |limit: &Expr| matches!(limit.kind, ExprKind::Literal(Literal::Integer(1..)));
+    if select.offset.is_none() && select.limit.as_ref().is_some_and(is_positive) {
+        return Select { limit: None, ..select.clone() };
+    }
+    select.clone()
 }
 
 /// The rule whose matches are a query's rows: those of its tables, if it only joins and filters.

@@ -1,5 +1,7 @@
 //! How one trigger would behave otherwise as a rule.
 
+use std::collections::BTreeSet;
+
 use ariel::Database;
 
 use super::outline::{Event, Outline, Write};
@@ -46,6 +48,11 @@ pub fn of(database: &Database, trigger: &Outline, staying: &[&str]) -> Result<Ve
             differences.push(difference);
         }
     }
+    let money = money_operands(database, trigger)?;
+    if !money.is_empty() {
+        let columns = Vec::from_iter(money).join(" and ");
+        differences.push(format!("arithmetic on {columns} is exact decimal, so 5 / 2 is 2.5"));
+    }
     for raise in &trigger.raises {
         let difference = match raise.as_str() {
             "ignore" => "raise(ignore) stops no other rule".to_owned(),
@@ -62,6 +69,19 @@ pub fn of(database: &Database, trigger: &Outline, staying: &[&str]) -> Result<Ve
         differences.push(format!("it runs after the trigger {}", staying.join(", and after ")));
     }
     Ok(differences)
+}
+
+/// The columns of the trigger's tables that are money, and that it may calculate with.
+fn money_operands(database: &Database, trigger: &Outline) -> Result<BTreeSet<String>> {
+    let select = "select lower(name) from pragma_table_xinfo(?1, 'main')
+                  where type like '%decimal%' or type like '%money%' or type like '%numeric%(%'";
+    let written = trigger.writes.iter().map(|write| &write.table);
+    let mut money = BTreeSet::new();
+    for table in written.chain(&trigger.reads).chain([&trigger.table]) {
+        money.extend(collect(database, select, [table], |row| row.get::<_, String>(0))?);
+    }
+    money.retain(|column| trigger.operands.contains(column));
+    Ok(money)
 }
 
 /// The columns that each name one row of a table.

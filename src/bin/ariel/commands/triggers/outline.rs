@@ -32,6 +32,8 @@ pub struct Outline {
     pub reads: Vec<String>,
     /// The first argument of each `raise`.
     pub raises: Vec<String>,
+    /// The names in the condition and in each statement, if there is arithmetic beside them.
+    pub operands: Vec<String>,
 }
 
 pub struct Write {
@@ -86,7 +88,12 @@ impl Outline {
             event: head.iter().find_map(Event::of)?,
             columns: list.map(Token::name).collect(),
             table,
-            writes: statements.filter_map(Write::of).collect(),
+            writes: statements.clone().filter_map(Write::of).collect(),
+            operands: statements
+                .filter(|part| calculates(part))
+                .flatten()
+                .map(Token::name)
+                .collect(),
             reads: reads(code),
             raises: raises(code),
         })
@@ -131,4 +138,9 @@ fn reads(code: &[Token<'_>]) -> Vec<String> {
 fn raises(code: &[Token<'_>]) -> Vec<String> {
     let calls = code.windows(3).filter(|call| call[0].is("raise") && call[1].is("("));
     calls.map(|call| call[2].name()).collect()
+}
+
+fn calculates(code: &[Token<'_>]) -> bool {
+    const ARITHMETIC: [&str; 8] = ["+", "-", "*", "/", "%", "sum", "total", "avg"];
+    code.iter().any(|token| ARITHMETIC.iter().any(|word| token.is(word)))
 }
