@@ -90,6 +90,7 @@ pub use rust_decimal;
 pub use api::{
     Call, ColumnIndex, Database, DryRun, InterruptHandle, Row, Rows, Statement, Transaction,
 };
+pub use catalog::is_internal;
 pub use error::{Error, ErrorKind, OptionalExtension, Result, Span};
 pub use network::AlphaPolicy;
 pub use report::{

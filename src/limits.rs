@@ -88,3 +88,9 @@ impl ByteLimit {
 pub fn with_stack<T>(level: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(256 << 10, 4 << 20, level)
 }
+
+/// Groups that take so many rows and probes to work out are kept in a shared file.
+pub const DEAR_EFFORT: u64 = 256;
+
+/// A join that has to read so many rows of a table in a shared file is given an index.
+pub const DEAR_SCAN: u64 = 2048;

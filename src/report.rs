@@ -163,6 +163,10 @@ pub enum Notice {
     Notification(Notification),
     /// What a deadline set off failed, with no `tick` or `advance clock` to report it to.
     TimeFailure(Arc<Error>),
+    /// A check would have refused what another program has committed. [`Error::abort`] says how.
+    Violation(Arc<Error>),
+    /// A rule failed on another program's changes, and was left out.
+    CatchUpFailure(Arc<Error>),
 }
 
 /// Something doubtful about a rule that was defined all the same.

@@ -1,12 +1,41 @@
-//! What the file says: the user's tables, and our own `ariel_*` tables.
+//! What the file says: the user's tables, and all that we keep beside them.
+//!
+//! [`schema`] reads the shapes of the user's tables. [`store`] has the rules, the events and the
+//! clock, and [`history`] what rules that join events to facts remember. The rest serves a file
+//! that is shared: [`triggers`] and [`change_log`] for other programs' writes, and [`shelves`] and
+//! [`indexes`] so that a new connection need not read whole tables.
 
-pub mod guard;
+mod change_log;
+mod fingerprint;
 mod history;
+mod indexes;
 mod schema;
+mod shelves;
 mod store;
 mod table;
+mod triggers;
 
+pub use change_log::{ChangeLog, Entry, LoggedRow};
+use fingerprint::fingerprint;
 pub use history::{Change, History};
+pub use indexes::{OurIndex, WantedIndex};
 pub use schema::{Preference, Schema};
-pub use store::{EventDefinition, RuleId, State, Store, StoredRule, is_catalog_table};
-pub use table::{Column, Home, Locator, Storage, Table, TableId, TableKind};
+pub use shelves::{Holding, Shelf, Shelves, unreadable};
+pub use store::{
+    EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, is_catalog_table,
+};
+pub use table::{Column, Home, IndexColumn, Locator, Storage, Table, TableId, TableKind};
+pub use triggers::{Trigger, is_our_trigger, register_guard_function};
+
+pub use crate::syntax::ast::Guard;
+
+/// Whether a table, trigger or index is one that Ariel keeps in the file for itself. Tools that
+/// list, empty or drop every table should pass it over.
+///
+/// ```
+/// assert!(ariel::is_internal("ariel_rule"));
+/// assert!(!ariel::is_internal("orders"));
+/// ```
+pub fn is_internal(name: &str) -> bool {
+    is_catalog_table(name) || is_our_trigger(name) || name.starts_with(indexes::INDEX_PREFIX)
+}

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use super::fingerprint;
 use super::store::{EventDefinition, is_catalog_table};
 use super::table::{
     Column, EventTime, Home, Index, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind,
@@ -27,6 +28,8 @@ pub enum Preference {
 pub struct Schema {
     pub sqlite: Rc<Sqlite>,
     ids: RefCell<HashMap<String, TableId>>,
+    /// By id, in lower case.
+    names: RefCell<Vec<String>>,
     /// Of the main database.
     tables: RefCell<HashMap<TableId, Rc<Table>>>,
     events: RefCell<HashMap<TableId, EventDefinition>>,
@@ -50,6 +53,7 @@ impl Schema {
         Self {
             sqlite,
             ids: RefCell::default(),
+            names: RefCell::default(),
             tables: RefCell::default(),
             events: RefCell::default(),
             encoding: Cell::new(None),
@@ -58,8 +62,16 @@ impl Schema {
 
     pub fn id(&self, name: &str) -> TableId {
         let mut ids = self.ids.borrow_mut();
-        let next = TableId(ids.len());
-        *ids.entry(name.to_ascii_lowercase()).or_insert(next)
+        *ids.entry(name.to_ascii_lowercase()).or_insert_with_key(|name| {
+            let mut names = self.names.borrow_mut();
+            names.push(name.clone());
+            TableId(names.len() - 1)
+        })
+    }
+
+    /// In lower case.
+    pub fn name(&self, table: TableId) -> String {
+        self.names.borrow()[table.0].clone()
     }
 
     pub fn forget(&self, table: TableId) {
@@ -222,6 +234,7 @@ impl Schema {
         let id = self.id(&listing.name);
         let mut table = Table {
             id,
+            fingerprint: 0,
             columns: self.columns(&listing)?,
             home: listing.home,
             name: listing.name,
@@ -247,6 +260,7 @@ impl Schema {
 
             self.bind_event(&mut table);
         }
+        table.fingerprint = fingerprint(&[&table.name, &table.sql]);
         Ok(table)
     }
 

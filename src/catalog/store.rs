@@ -5,14 +5,28 @@ use rusqlite::ErrorCode;
 use crate::error::{Error, ErrorKind, Result};
 use crate::limits::MAX_MICROS;
 use crate::sqlite::{Execution, Sqlite};
-use crate::syntax::ast::Micros;
+use crate::syntax::ast::{Guard, Micros};
 use crate::time::Instant;
 use crate::value::{DatumRef, Scalar};
 
 /// Entry `n` takes a catalog from format `n` to format `n + 1`.
-const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_catalog.sql")];
-const TABLES: [&str; 5] =
-    ["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/0001_catalog.sql"),
+    include_str!("../../migrations/0002_sharing.sql"),
+];
+/// The format that we write.
+pub const FORMAT: usize = MIGRATIONS.len();
+const TABLES: [&str; 9] = [
+    "ariel_state",
+    "ariel_rule",
+    "ariel_event",
+    "ariel_arrival",
+    "ariel_history",
+    "ariel_table",
+    "ariel_cache",
+    "ariel_change",
+    "ariel_violation",
+];
 
 pub fn is_catalog_table(name: &str) -> bool {
     TABLES.iter().any(|table| table.eq_ignore_ascii_case(name))
@@ -20,10 +34,18 @@ pub fn is_catalog_table(name: &str) -> bool {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct State {
+    pub format: usize,
     pub revision: i64,
-    pub guard: bool,
+    /// What [`Store::set_seal`] was last given, unless the file has been restored from a dump since.
+    pub seal: Option<i64>,
+    pub guard: Guard,
     pub manual_clock: bool,
     pub clock: Instant,
+}
+
+pub struct TableVersion {
+    pub name: String,
+    pub version: Option<i64>,
 }
 
 /// A rule's place in definition order.
@@ -84,10 +106,10 @@ impl Store<'_> {
         let formats =
             self.0.rows("select format from main.ariel_state", &[], |row| integer(row, 0));
         match *formats.map_err(blame_catalog)?.as_slice() {
-            [format] if format > MIGRATIONS.len() as i64 => Err(ErrorKind::Catalog(format!(
+            [format] if format > FORMAT as i64 => Err(ErrorKind::Catalog(format!(
                 "the rule catalog has format version {format}, which is newer than this release's \
                  {}: upgrade Ariel to write to this file",
-                MIGRATIONS.len()
+                FORMAT
             ))
             .into()),
             [format] if format > 0 => Ok(format as usize),
@@ -101,12 +123,24 @@ impl Store<'_> {
         pending.iter().try_for_each(|script| self.0.execute_batch(script))
     }
 
-    pub fn state(self) -> Result<State> {
-        let select = "select revision, guard, manual_clock, clock from main.ariel_state";
+    /// The state, as a catalog of this format keeps it.
+    pub fn state(self, format: usize) -> Result<State> {
+        let select = match format {
+            1 => "select revision, guard, manual_clock, clock, format, null from main.ariel_state",
+            _ => {
+                "select revision, guard, manual_clock, clock, format, iif(rowid = 2, seal, ~seal) from main.ariel_state"
+            }
+        };
         let states = self.0.rows(select, &[], |row| {
             Ok(State {
+                format: usize::try_from(integer(row, 4)?).unwrap_or(0),
                 revision: integer(row, 0)?,
-                guard: integer(row, 1)? != 0,
+                seal: row.column(5).as_integer(),
+                guard: match integer(row, 1)? {
+                    0 => Guard::Off,
+                    2 => Guard::Follow,
+                    _ => Guard::On,
+                },
                 manual_clock: integer(row, 2)? != 0,
                 clock: Instant(integer(row, 3)?),
             })
@@ -122,8 +156,52 @@ impl Store<'_> {
         self.0.execute(update, &[Scalar::Integer(clock.0), flag(manual)])
     }
 
-    pub fn set_guard(self, guard: bool) -> Result<()> {
-        self.0.execute("update main.ariel_state set guard = ?1", &[flag(guard)])
+    pub fn set_guard(self, guard: Guard) -> Result<()> {
+        self.0.execute("update main.ariel_state set guard = ?1", &[Scalar::Integer(guard as i64)])
+    }
+
+    pub fn set_seal(self, seal: Option<i64>) -> Result<()> {
+        self.0.execute(
+            "update main.ariel_state set rowid = 2, seal = ?1",
+            &[seal.map_or(Scalar::Null, Scalar::Integer)],
+        )
+    }
+
+    /// The tracked tables. A version of `None` says that another program has changed the table.
+    pub fn versions(self) -> Result<Vec<TableVersion>> {
+        let select = "select name, version from main.ariel_table where name != ''";
+        let versions = self.0.rows(select, &[], |row| {
+            Ok(TableVersion { name: text(row, 0)?, version: row.column(1).as_integer() })
+        });
+        versions.map_err(blame_catalog)
+    }
+
+    pub fn set_version(self, table: &str, version: Option<i64>) -> Result<()> {
+        let row = [DatumRef::str(table), version.map_or(Scalar::Null, Scalar::Integer)];
+        self.0.execute("replace into main.ariel_table values (?1, ?2)", &row)
+    }
+
+    /// Gives a table a version that it has never had.
+    pub fn track(self, table: &str) -> Result<()> {
+        self.0
+            .execute("replace into main.ariel_table values (?1, random())", &[DatumRef::str(table)])
+    }
+
+    pub fn untrack(self, table: &str) -> Result<()> {
+        self.0.execute("delete from main.ariel_table where name = ?1", &[DatumRef::str(table)])
+    }
+
+    /// Gives new versions to the marked tables, or to `all`.
+    pub fn renew_versions(self, all: bool) -> Result<()> {
+        self.0.execute(
+            "update main.ariel_table set version = random() where version is null or ?1",
+            &[flag(all)],
+        )
+    }
+
+    /// Makes sure that other connections will see this transaction's commit as a change to the file.
+    pub fn leave_trace(self) -> Result<()> {
+        self.track("")
     }
 
     pub fn rules(self) -> Result<Vec<StoredRule>> {

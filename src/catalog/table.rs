@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::is_catalog_table;
 use crate::error::Result;
+use crate::sqlite::Execution;
 use crate::syntax::ast::Micros;
 use crate::syntax::quote;
 use crate::value::{
@@ -82,7 +83,7 @@ pub struct Column {
     pub read: Cell<bool>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct IndexColumn {
     pub position: usize,
     pub collation: String,
@@ -115,6 +116,8 @@ pub struct EventTime {
 #[derive(Debug)]
 pub struct Table {
     pub id: TableId,
+    /// Of its name and definition. Unlike the id, it is the same on every connection.
+    pub fingerprint: u64,
     pub home: Home,
     pub name: String,
     pub kind: TableKind,
@@ -243,6 +246,21 @@ impl Table {
         format!("delete from {} where {}", self.qualified(), self.locate(1))
     }
 
+    /// The start of a query whose rows [`Self::selected_row`] reads.
+    pub fn select_rows(&self) -> String {
+        let mut list = vec![self.name_at(0).map_or_else(|| "0".to_owned(), quote)];
+        list.extend(self.columns.iter().map(|column| {
+            if column.is_captured() { quote(&column.name) } else { "null".to_owned() }
+        }));
+        format!("select {} from {}", list.join(", "), self.qualified())
+    }
+
+    /// The row as the hook would have recorded it.
+    pub fn selected_row(&self, query: &Execution<'_>) -> Result<Row> {
+        let rowid = query.column(0).as_integer().unwrap_or(0);
+        self.row(rowid, false, |column| Ok(Some(query.column(1 + column))))
+    }
+
     pub fn mark_read(&self, column: usize) {
         if !self.columns[column].read.replace(true) {
             self.columns_read.set(self.columns_read.get() + 1);
@@ -340,6 +358,6 @@ impl Eq for Table {}
 
 impl Hash for Table {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.id.hash(state);
+        self.fingerprint.hash(state);
     }
 }

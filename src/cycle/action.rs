@@ -99,7 +99,11 @@ impl Action<'_> {
         let rows = cx.capture.tally().all;
         if let Err(error) = self.run(command) {
             // SQLite has undone the statement's changes, which in a trigger would stand.
-            if cx.capture.tally().all != rows && cx.sqlite.take_ignore() {
+            let is_torn = cx.capture.tally().all != rows;
+            if is_torn {
+                self.cycle.reports_aborts.set(false);
+            }
+            if is_torn && cx.sqlite.take_ignore() {
                 return Err(Error::refused(
                     "raise(ignore) came after its statement had changed rows: give it a statement of its own",
                 ));

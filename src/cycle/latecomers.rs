@@ -100,7 +100,7 @@ impl Latecomers {
             return rule.activate(shared);
         }
         let home = Rc::clone(self.newest.get_or_insert_with(|| {
-            let network = Network::new(Rc::clone(&shared.cx), Feed::Deferred);
+            let network = Network::new(Rc::clone(&shared.cx), Feed::Latecomer);
             let home =
                 Rc::new(ShadowNetwork { network, since: self.changes, stirred: Cell::new(false) });
             self.all.push(Rc::clone(&home));
@@ -154,9 +154,11 @@ impl Latecomers {
                     let unheard =
                         row.changes.partition_point(|earlier| earlier.number <= home.since);
                     match row.changes.get(unheard) {
-                        Some(earlier) => {
-                            home.network.record_net(table, earlier.row.clone(), new.clone())
-                        }
+                        Some(earlier) => home.network.record(Change {
+                            statement: Change::NET,
+                            old: earlier.row.clone(),
+                            ..change.clone()
+                        }),
                         None => home.network.record(change.clone()),
                     }
                     row.followers.push(Rc::clone(home));

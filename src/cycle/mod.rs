@@ -35,7 +35,7 @@ use crate::catalog::{Table, TableId};
 use crate::error::Result;
 use crate::network::{Cause, Context, Counts, Feed, Matches, Network, RuleNode, Step};
 use crate::plan::Rule;
-use crate::report::{Firing, Notification, RowEvent, TraceEvent};
+use crate::report::{Abort, Firing, Notification, RowEvent, TraceEvent};
 use agenda::{Agenda, Tier};
 use latecomers::{Latecomers, ShadowNetwork};
 use row_firing::{Hearers, Turn};
@@ -50,6 +50,8 @@ pub trait Host {
         arguments: Vec<rusqlite::types::Value>,
     ) -> Result<()>;
     fn notify(&self, notification: Notification);
+    /// Reports an `abort` of what is committed already.
+    fn report_violation(&self, rule: &Rule, abort: &Abort) -> Result<()>;
     fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>>;
     /// The table that has this one's name now.
     fn current_table(&self, table: &Rc<Table>) -> Result<Option<Rc<Table>>>;
@@ -95,6 +97,17 @@ pub struct Cycle {
     pub runaway: Runaway,
     pub recording: RefCell<Option<Recording>>,
     allowed: Cell<Allowed>,
+    /// Whether an `abort` is reported, and stops only its own firing.
+    reports_aborts: Cell<bool>,
+}
+
+/// See [`Cycle::report_aborts`].
+pub struct Lenience<'a>(&'a Cycle);
+
+impl Drop for Lenience<'_> {
+    fn drop(&mut self) {
+        self.0.reports_aborts.set(false);
+    }
 }
 
 impl Layer {
@@ -142,6 +155,7 @@ impl Cycle {
             runaway: Runaway::default(),
             recording: RefCell::default(),
             allowed: Cell::new(Allowed::All),
+            reports_aborts: Cell::new(false),
         }
     }
 
@@ -151,6 +165,12 @@ impl Cycle {
 
     pub fn networks(&self) -> [&Network; 2] {
         [&self.immediate.network, &self.deferred.network]
+    }
+
+    /// Has each `abort` reported to the host instead, for as long as the result lives.
+    pub fn report_aborts(&self) -> Lenience<'_> {
+        self.reports_aborts.set(true);
+        Lenience(self)
     }
 
     /// Runs the immediate rules on a transition that changed `rows` rows, and ends it.
@@ -166,7 +186,8 @@ impl Cycle {
         self.immediate.step(Step { muted: true, ..Step::default() })?;
         // Foreign keys and triggers changed other tables too, which that step may have read early.
         if !self.cx.capture.written().is_empty() {
-            self.immediate.network.drop_caches();
+            self.immediate.network.invalidate();
+            self.cx.shelves.discard(|_| true)?;
         }
         self.run(host, rows, Allowed::All)
     }
@@ -253,6 +274,15 @@ impl Cycle {
         let fired = match turn {
             Some(turn) => self.hear(host, rule, turn, network),
             None => self.act(host, rule, network),
+        };
+        let fired = match fired {
+            Err(ref error)
+                if self.reports_aborts.get()
+                    && let Some(abort) = error.abort() =>
+            {
+                host.report_violation(&rule.plan, abort).map(|()| Some(self.runaway.latest()))
+            }
+            fired => fired,
         };
         let fired = fired.map_err(|error| error.in_rule(&rule.plan.name));
         // Under `for each match`, the rest are still pending.

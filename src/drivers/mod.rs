@@ -68,9 +68,3 @@ pub fn without_rules<T>(open: impl FnOnce() -> T) -> T {
 fn is_enabled() -> bool {
     ENABLED.load(Ordering::SeqCst) && !SUSPENDED.get()
 }
-
-/// Whether a table or trigger is one that Ariel keeps in the file for itself. Tools that list,
-/// empty or drop every table should pass it over.
-pub fn is_internal(name: &str) -> bool {
-    crate::catalog::is_catalog_table(name) || name.starts_with(crate::sqlite::GUARD_PREFIX)
-}

@@ -113,6 +113,8 @@ impl Set {
 impl Hash for Set {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.values.hash(state);
+        self.comparison.hash(state);
+        self.has_null.hash(state);
     }
 }
 

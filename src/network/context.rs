@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crate::catalog::{Shelves, WantedIndex};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::{TraceEvent, Work};
@@ -39,6 +40,9 @@ pub struct Context {
     pub budget: Rc<Budget>,
     /// `set limit rows`, which also bounds a recursion, and a query that SQLite runs again.
     pub row_limit: Cell<u64>,
+    pub shelves: Rc<Shelves>,
+    /// What this transaction has found that its joins lack.
+    pub wanted_indexes: RefCell<Vec<WantedIndex>>,
     pub work: RefCell<Work>,
     tracer: RefCell<Option<Tracer>>,
 }
@@ -60,6 +64,8 @@ impl Context {
         let budget =
             Rc::new(Budget { limit: Cell::new(limits::MEMORY_BUDGET), used: Cell::new(0) });
         Self {
+            shelves: Rc::new(Shelves::new(Rc::clone(&sqlite))),
+            wanted_indexes: RefCell::default(),
             sqlite,
             capture,
             clock: Rc::default(),
@@ -127,6 +133,11 @@ impl Context {
             return Err(self.too_many_bytes(what));
         }
         Ok(())
+    }
+
+    /// Whether state that takes this much reading to work out again should be kept in the file.
+    pub fn is_dear(&self, effort: u64) -> bool {
+        effort >= limits::DEAR_EFFORT || self.policy.get() == AlphaPolicy::Stored
     }
 
     /// A measure of the reading done so far, in rows.

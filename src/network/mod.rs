@@ -46,13 +46,13 @@ pub use terminals::matches::Matches;
 pub use terminals::pnode::Cause;
 pub use terminals::rule_node::{Counts, RuleNode};
 
-use crate::catalog::Table;
+use crate::catalog::{Table, TableId};
 use crate::error::Result;
 use crate::plan::{ColumnRead, Source};
 use crate::report::RowEvent;
 use crate::time::Instant;
-use crate::transition::{Change, DeltaSet, EntryId, KeyChange, SequencedChange, Side};
-use crate::value::Row;
+use crate::transition::{Change, KeyChange, SequencedChange, Side};
+
 use crate::weak_map::WeakMap;
 use journal::Journal;
 use rows::{Audience, RowQueue};
@@ -70,6 +70,8 @@ pub enum Feed {
     Immediate,
     /// From the transaction's log, through [`Network::record`].
     Deferred,
+    /// From the rest of the log, for rules that came after its start.
+    Latecomer,
     /// Nowhere: the network is for one look at the rows as they are.
     Snapshot,
 }
@@ -167,28 +169,13 @@ impl Network {
     /// Adds a change from the log to the next step.
     pub fn record(&self, Change { table, statement, old, new }: Change) {
         let keys = KeyChange::of(&table, old.as_ref(), new.as_ref());
-        self.record_with(&table, keys, |delta| delta.record(&table, statement, old, new));
-    }
-
-    /// As [`Self::record`], for all that has become of a row which is new to this network.
-    pub fn record_net(&self, table: &Rc<Table>, start: Option<Row>, current: Option<Row>) {
-        let keys = KeyChange::of(table, start.as_ref(), current.as_ref());
-        self.record_with(table, keys, |delta| delta.record_net(start, current));
-    }
-
-    fn record_with(
-        &self,
-        table: &Rc<Table>,
-        keys: KeyChange,
-        record: impl FnOnce(&mut DeltaSet) -> EntryId,
-    ) {
-        let Some(relation) = self.relations.get(&Source::Table(Rc::clone(table))) else { return };
+        let Some(relation) = self.relations.get(&Source::Table(Rc::clone(&table))) else { return };
         let first = relation.delta.borrow().changed().is_empty();
-        let entry = record(&mut relation.delta.borrow_mut());
+        let entry = relation.delta.borrow_mut().record(&table, statement, old, new);
         if first {
             self.enter(relation);
         }
-        self.enqueue(table, entry, keys);
+        self.enqueue(&table, entry, keys);
     }
 
     /// Adds to the next step what the hook has recorded, in the tables that `wanted` accepts.
@@ -349,6 +336,16 @@ impl Network {
     pub fn drop_caches(&self) {
         for relation in self.relations.values() {
             relation.drop_caches();
+        }
+        self.alarms.forget();
+    }
+
+    /// As [`Self::drop_caches`], for all that follows from a table which may have `changed`.
+    pub fn drop_caches_of(&self, changed: impl Fn(TableId) -> bool) {
+        for relation in self.relations.values() {
+            if relation.tables.iter().any(|table| changed(*table)) {
+                relation.drop_caches();
+            }
         }
         self.alarms.forget();
     }

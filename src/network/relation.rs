@@ -1,7 +1,7 @@
 //! Tables and derived relations as the network sees them: sources of tokens.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use super::journal::Undo;
 use super::memories::alpha::Alpha;
@@ -9,6 +9,7 @@ use super::operators::{self, Operator};
 use super::selection::{Offer, SelectionIndex};
 use super::worklist::Consumer;
 use super::{Feed, Network};
+use crate::catalog::TableId;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
 use crate::plan::{Derived, Source};
@@ -37,6 +38,10 @@ pub struct Relation {
     pub operator: Option<Box<dyn Operator>>,
     /// Whether SQLite runs it again, or something that it is derived from.
     has_rerun: bool,
+    /// Those that its rows follow from.
+    pub(super) tables: Box<[TableId]>,
+    /// Its memories that have been probed since its caches were last dropped.
+    pub(super) probed: RefCell<Vec<Weak<Alpha>>>,
     pub(super) used: Cell<bool>,
     alphas: WeakMap<Selection, Alpha>,
     /// One for each of [`SPECIFIERS`].
@@ -117,6 +122,8 @@ impl Network {
             delta,
             operator,
             has_rerun: source.derived().is_some_and(is_rerun),
+            tables: source.tables().iter().map(|table| table.id).collect(),
+            probed: RefCell::default(),
             used: Cell::new(false),
             alphas: WeakMap::default(),
             indexes: RefCell::default(),
@@ -301,7 +308,7 @@ impl Relation {
     }
 
     pub(super) fn drop_caches(&self) {
-        for alpha in self.alphas.values() {
+        for alpha in self.probed.take().iter().filter_map(Weak::upgrade) {
             alpha.drop_caches();
         }
         if let Some(operator) = &self.operator {

@@ -93,6 +93,14 @@ pub enum SubqueryForm {
 }
 
 impl Source {
+    /// The tables that its rows follow from.
+    pub fn tables(&self) -> Vec<&Rc<Table>> {
+        match self {
+            Self::Table(table) => vec![table],
+            Self::Derived(derived) => derived.query.tables(),
+        }
+    }
+
     pub fn name(&self) -> &str {
         match self {
             Self::Table(table) => &table.name,
@@ -218,5 +226,21 @@ impl Subquery {
             SubqueryForm::Decorrelated { groups, .. } => &groups.query.branches,
             SubqueryForm::Correlated { branches, .. } => branches,
         }
+    }
+}
+
+impl Query {
+    /// The tables that it ranges over, at any depth.
+    pub fn tables(&self) -> Vec<&Rc<Table>> {
+        let mut tables = Vec::new();
+        for branch in &self.branches {
+            branch.block.visit(&mut |block| {
+                tables
+                    .extend(block.variables.iter().filter_map(|variable| variable.source.table()));
+            });
+        }
+        tables.sort_by_key(|table| table.id);
+        tables.dedup();
+        tables
     }
 }

@@ -234,17 +234,13 @@ impl Rule {
             || self.commands().iter().any(|command| matches!(command.effect, Effect::Abort))
     }
 
+    /// Whether it is a check that can be tested against the rows as they are.
+    pub fn is_standing_check(&self) -> bool {
+        self.is_check() && !self.is_dynamic() && matches!(self.when, None | Some(When::Matched))
+    }
+
     /// The tables whose changes it notices.
     pub fn watched(&self) -> Vec<&Rc<Table>> {
-        let mut tables = Vec::new();
-        for branch in &self.query.branches {
-            branch.block.visit(&mut |block| {
-                tables
-                    .extend(block.variables.iter().filter_map(|variable| variable.source.table()));
-            });
-        }
-        tables.sort_by_key(|table| table.id);
-        tables.dedup();
-        tables
+        self.query.tables()
     }
 }

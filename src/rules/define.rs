@@ -6,7 +6,7 @@ use super::Rules;
 use super::Setting;
 use super::interplay::{Clash, roles};
 use super::rulebook::{Active, Entry, Heading, Nodes, Status};
-use crate::catalog::{History, RuleId, StoredRule};
+use crate::catalog::{ChangeLog, History, RuleId, StoredRule};
 use crate::compile::{Compiled, Purpose, compile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::RuleNode;
@@ -249,6 +249,7 @@ write those two with \"create rule\", or keep the table as a materialized view"
     fn deactivate(&self, rule: &StoredRule) -> Result<()> {
         self.uninstall(rule.id);
         self.book.borrow_mut().entry(rule.id).stored.active = false;
+        ChangeLog(&self.engine.sqlite).forget_violations(&rule.name)?;
         History { sqlite: &self.engine.sqlite, rule: &rule.name }.clear()
     }
 
@@ -298,21 +299,29 @@ write those two with \"create rule\", or keep the table as a materialized view"
                         )
                         .in_rule(&rule.name));
                     }
-                    self.engine.drop_caches();
-                    self.test_all_rows(&nodes);
+                    self.refresh(&nodes)?;
                 }
             }
         }
         Ok(())
     }
 
+    /// Has a maintained table worked out from the rows alone.
+    fn refresh(&self, nodes: &[Rc<RuleNode>]) -> Result<()> {
+        let schema = &self.engine.schema;
+        let watched: Vec<_> =
+            nodes.iter().flat_map(|node| node.plan.watched()).map(|table| table.id).collect();
+        self.engine.drop_caches();
+        self.engine.cx.shelves.discard(|table| watched.contains(&schema.id(table)))?;
+        self.test_all_rows(nodes);
+        Ok(())
+    }
+
     fn activate_stored(&self, rule: &StoredRule) -> Result<()> {
         let nodes = self.active(&rule.name);
         if let Some(node) = nodes.first() {
-            if node.plan.maintains().is_some() {
-                self.test_all_rows(&nodes);
-            }
-            return Ok(());
+            ChangeLog(&self.engine.sqlite).forget_violations(&rule.name)?;
+            return if node.plan.maintains().is_some() { self.refresh(&nodes) } else { Ok(()) };
         }
         let compiled = self.compile_stored(rule, Purpose::Define)?;
         self.deactivate(rule)?;

@@ -7,12 +7,12 @@ use std::time::Duration;
 use super::Rules;
 use super::define::parse_stored;
 use super::rulebook::{Entry, Status, Suspended};
-use crate::catalog::StoredRule;
+use crate::catalog::{ChangeLog, StoredRule};
 use crate::compile::{Purpose, compile_probes};
 use crate::error::{ErrorKind, Result};
 use crate::network::{Feed, Network, RuleNode};
 use crate::report::{NetworkNode, RuleInfo, RuleState};
-use crate::syntax::ast::{Expr, Name, RuleForm, Subject, When};
+use crate::syntax::ast::{Expr, Name, RuleForm, Subject};
 use crate::time::seconds;
 use crate::value::{DatumRef, Row};
 
@@ -154,16 +154,19 @@ impl Rules {
                 self.warn(&entry.stored.name, format!("not checked: {}", suspension.why));
             }
         }
-        let is_tested = |rule: &RuleNode| {
-            let is_standing =
-                !rule.plan.is_dynamic() && matches!(rule.plan.when, None | Some(When::Matched));
-            (rule.plan.is_check() && is_standing) || rule.plan.maintains().is_some()
-        };
+        let is_tested =
+            |rule: &RuleNode| rule.plan.is_standing_check() || rule.plan.maintains().is_some();
         let network = self.snapshot();
         let mut rows = Vec::new();
-        for stored in self.active_rules(is_tested) {
+        for stored in self.active_rules(|rule| is_tested(rule) || rule.plan.is_check()) {
             let mut count = 0;
-            for rule in self.nodes_in(&network, &stored, Purpose::Load)? {
+            let mut nodes = Vec::new();
+            if self.active(&stored.name).iter().any(|node| is_tested(node)) {
+                nodes = self.nodes_in(&network, &stored, Purpose::Load)?;
+            } else {
+                count = ChangeLog(&self.engine.sqlite).violations(&stored.name)?;
+            }
+            for rule in nodes {
                 count += match rule.count_matches(&network) {
                     // Two of its rows have one key.
                     Err(error)

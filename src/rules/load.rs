@@ -1,9 +1,12 @@
 //! Takes in the rules that the catalog holds.
 
+use std::collections::BTreeSet;
+
 use hashbrown::HashMap;
 
 use super::Rules;
 use super::define::parse_stored;
+use super::dormant::contains;
 use super::rulebook::{Entry, Heading, Suspended};
 use crate::catalog::{RuleId, StoredRule};
 use crate::compile::{Compiled, Purpose, Template};
@@ -19,6 +22,14 @@ enum Family {
     Unlike,
 }
 
+/// When rules are compiled.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Haste {
+    AllNow,
+    /// See [`super::dormant`].
+    WhenNeeded,
+}
+
 /// A stored rule, read.
 struct Loaded {
     heading: Heading,
@@ -29,37 +40,61 @@ struct Loaded {
 impl Rules {
     /// Forgets the rules and the schema, and reads them again. A rule that does not compile is
     /// broken, not fatal.
-    pub fn load(&self, has_catalog: bool) -> Result<()> {
+    pub fn load(&self, has_catalog: bool, haste: Haste) -> Result<()> {
         let engine = &self.engine;
         engine.change_plans();
         let counts = self.book.take().into_counts();
+        self.dormant.take();
         self.time.forget_tables();
         engine.capture().forget_tables();
+        engine.capture().set_unroused(false);
         engine.schema.forget_all();
         if has_catalog {
             for event in engine.store().events()? {
                 engine.schema.set_event(engine.schema.id(&event.table), Some(event.clone()));
                 self.time.bind(&event.table)?;
             }
-            self.load_rules()?;
+            self.load_rules(haste)?;
         }
-        self.book.borrow_mut().loaded(counts);
+        self.book.borrow_mut().restore_counts(counts);
         Ok(())
     }
 
-    fn load_rules(&self) -> Result<()> {
+    fn load_rules(&self, haste: Haste) -> Result<()> {
         let rules = self.engine.store().rules()?;
-        let mut families = HashMap::new();
-        self.book.borrow_mut().reserve(rules.len());
+        // Time wakes rules with no write.
+        let is_timed = self.time.has_event_tables()
+            || rules.iter().any(|rule| contains(&rule.definition, "clock"));
+        self.dormant.borrow_mut().ids = rules.iter().map(|rule| rule.id).collect();
+        self.engine.capture().set_unroused(!rules.is_empty());
+        let mut book = self.book.borrow_mut();
+        book.reserve(rules.len());
         for stored in rules {
-            let Loaded { heading, compiled } = self.read_among(&stored, &mut families);
-            let id = stored.id;
-            self.book.borrow_mut().insert(Entry::new(stored, heading));
-            if let Some(compiled) = compiled {
-                self.install_or_suspend(id, compiled)?;
-            }
+            book.insert(Entry::new(stored, Heading::default()));
         }
-        Ok(())
+        drop(book);
+        if haste == Haste::AllNow || is_timed { self.compile_all() } else { Ok(()) }
+    }
+
+    /// Compiles rules that were dormant, and gives the tables that they write.
+    pub(super) fn compile_dormant(
+        &self,
+        ids: impl IntoIterator<Item = RuleId>,
+    ) -> Result<Vec<String>> {
+        let mut families = HashMap::new();
+        let mut written = BTreeSet::new();
+        for id in ids {
+            let Loaded { heading, compiled } =
+                self.read_among(&self.book.borrow().entries[&id].stored, &mut families);
+            self.book.borrow_mut().entry(id).heading = heading;
+            let Some(compiled) = compiled else { continue };
+            for part in compiled.iter().flatten() {
+                written.extend(part.writes.iter().map(|write| write.table));
+                written.extend(part.rule.maintains().map(|maintain| maintain.table.id));
+            }
+            self.install_or_suspend(id, compiled)?;
+        }
+        Ok(written.into_iter().map(|table| self.engine.schema.name(table)).collect())
     }
 
     fn read_among(&self, stored: &StoredRule, families: &mut HashMap<Vec<u8>, Family>) -> Loaded {

@@ -161,7 +161,13 @@ impl Rules {
         let is_claimable = |table: &&str| {
             table.rsplit_once('_').is_some_and(|(stem, _)| stem.eq_ignore_ascii_case(virtual_table))
         };
-        self.book.borrow().watched_tables().filter(is_claimable).map(str::to_owned).collect()
+        self.book
+            .borrow()
+            .watchers()
+            .map(|watchers| watchers.name.as_str())
+            .filter(is_claimable)
+            .map(str::to_owned)
+            .collect()
     }
 
     /// Before a commit: wakes every rule that sleeps, or fails naming one that cannot. Says whether

@@ -8,15 +8,17 @@
 //! Nothing here begins a transaction or fires a rule. The session does both around each edit, and
 //! after a rollback has everything loaded again.
 //!
-//! What always holds: an active rule is either in a network, or suspended with a barrier on every
-//! table that it may name. So no write escapes it.
+//! What always holds: an active rule is in a network, or suspended with a barrier on every table that
+//! it may name, or [`dormant`] until one of those is about to be written. So no write escapes it.
 
 mod define;
+mod dormant;
 mod inspect;
 mod interplay;
 mod load;
 mod loops;
 mod migration;
+mod outfit;
 mod rename;
 mod rulebook;
 mod views;
@@ -24,20 +26,22 @@ mod views;
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 
+pub use load::Haste;
 pub use migration::{Migration, SchemaChange, Setting};
 
-use crate::catalog::guard;
 use crate::engine::Engine;
-use crate::error::Result;
+
 use crate::network::RuleNode;
 use crate::report::Warning;
 use crate::timekeeper::Timekeeper;
-use rulebook::Rulebook;
+use dormant::Dormant;
+use rulebook::{Rulebook, Suspended};
 
 pub struct Rules {
     engine: Rc<Engine>,
     time: Rc<Timekeeper>,
     book: RefCell<Rulebook>,
+    dormant: RefCell<Dormant>,
     /// Shared with the marks that a rollback may return to.
     migration: RefCell<Option<Rc<Migration>>>,
     warnings: RefCell<Vec<Warning>>,
@@ -49,6 +53,7 @@ impl Rules {
             engine,
             time,
             book: RefCell::default(),
+            dormant: RefCell::default(),
             migration: RefCell::default(),
             warnings: RefCell::default(),
         }
@@ -77,34 +82,27 @@ impl Rules {
         }
     }
 
-    /// Guards the tables that have become watched, and frees those that no longer are.
-    pub fn update_guards(&self, on: bool) -> Result<()> {
-        let unsure = std::mem::take(&mut self.book.borrow_mut().unsure_guards);
-        if !on {
-            return Ok(());
-        }
-        for table in unsure {
-            match self.book.borrow().watch_of(table) {
-                Some((name, true)) => guard::add(&self.engine.schema, name)?,
-                Some((name, false)) => guard::remove(&self.engine.sqlite, name)?,
-                None => {}
-            }
-        }
-        Ok(())
+    /// The active rules that keep a table, and are `wanted`.
+    pub fn maintainers(&self, wanted: impl Fn(&RuleNode) -> bool) -> Vec<Rc<RuleNode>> {
+        let mut nodes: Vec<_> =
+            self.book.borrow().maintainers().filter(|node| wanted(node)).cloned().collect();
+        nodes.sort_by_key(|node| node.id);
+        nodes
     }
 
-    /// `guard on` and `guard off`.
-    pub fn set_guard(&self, on: bool) -> Result<()> {
-        let Engine { sqlite, schema, .. } = &*self.engine;
-        self.engine.change_catalog();
-        self.engine.store().set_guard(on)?;
-        if on {
-            return self
-                .book
-                .borrow()
-                .watched_tables()
-                .try_for_each(|table| guard::add(schema, table));
-        }
-        guard::guarded_tables(sqlite)?.iter().try_for_each(|table| guard::remove(sqlite, table))
+    /// The tables that some of those keep, picked by the rule's name.
+    pub fn maintained_by(&self, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+        let nodes = self.maintainers(|node| wanted(&node.plan.name));
+        nodes.iter().filter_map(|node| Some(node.plan.maintains()?.table.name.clone())).collect()
+    }
+
+    /// The tables whose maintain rules are broken here, though they may work on another connection.
+    pub fn unmaintained(&self) -> Vec<String> {
+        let book = self.book.borrow();
+        let suspended = book.suspended.iter().map(|id| &book.entries[id]);
+        let broken = suspended.filter(|entry| {
+            entry.suspension().is_some_and(|suspension| suspension.kind == Suspended::Broken)
+        });
+        broken.filter_map(|entry| define::parse_stored(&entry.stored).ok()?.maintained()).collect()
     }
 }

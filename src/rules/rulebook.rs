@@ -67,9 +67,11 @@ pub struct Suspension {
 }
 
 /// How many active rules watch or maintain a table.
-struct Watchers {
-    name: String,
+pub struct Watchers {
+    pub name: String,
     count: usize,
+    /// How many of them are maintain rules.
+    pub maintainers: usize,
 }
 
 #[derive(Default)]
@@ -83,9 +85,7 @@ pub struct Rulebook {
     ids: HashMap<Box<str>, RuleId>,
     mentioners: HashMap<TableId, BTreeSet<RuleId>>,
     maintainers: HashMap<TableId, Rc<RuleNode>>,
-    watchers: HashMap<TableId, Watchers>,
-    /// The tables that have gained their first watcher or lost their last.
-    pub unsure_guards: BTreeSet<TableId>,
+    watchers: BTreeMap<TableId, Watchers>,
 }
 
 fn toggle(ids: &mut BTreeSet<RuleId>, id: RuleId, sign: Sign) {
@@ -154,16 +154,13 @@ impl Rulebook {
         self.mentioners.get(&table).into_iter().flatten().copied()
     }
 
-    /// A table that has been watched, and whether it is now.
-    pub fn watch_of(&self, table: TableId) -> Option<(&str, bool)> {
-        self.watchers.get(&table).map(|watchers| (watchers.name.as_str(), watchers.count > 0))
+    /// For each table that is watched or maintained.
+    pub fn watchers(&self) -> impl Iterator<Item = &Watchers> {
+        self.watchers.values().filter(|watchers| watchers.count > 0)
     }
 
-    pub fn watched_tables(&self) -> impl Iterator<Item = &str> {
-        self.watchers
-            .values()
-            .filter(|watchers| watchers.count > 0)
-            .map(|watchers| watchers.name.as_str())
+    pub fn maintainers(&self) -> impl Iterator<Item = &Rc<RuleNode>> {
+        self.maintainers.values()
     }
 
     /// Changes a rule's status, and gives the former one.
@@ -204,12 +201,16 @@ impl Rulebook {
         }
         let maintained = node.plan.maintains().map(|maintain| &maintain.table);
         for table in node.plan.watched().into_iter().chain(maintained) {
-            let watchers = self
-                .watchers
-                .entry(table.id)
-                .or_insert_with(|| Watchers { name: table.name.clone(), count: 0 });
-            watchers.count = if add { watchers.count + 1 } else { watchers.count - 1 };
-            self.unsure_guards.extend((watchers.count == usize::from(add)).then_some(table.id));
+            let watchers = self.watchers.entry(table.id).or_insert_with(|| Watchers {
+                name: table.name.clone(),
+                count: 0,
+                maintainers: 0,
+            });
+            let step = sign.unit() as isize;
+            watchers.count = watchers.count.strict_add_signed(step);
+            if maintained.is_some() {
+                watchers.maintainers = watchers.maintainers.strict_add_signed(step);
+            }
         }
         match maintained {
             Some(table) if add => {
@@ -287,9 +288,7 @@ impl Rulebook {
         counted.map(|entry| (entry.stored.name.clone(), entry.counts())).collect()
     }
 
-    /// Ends a reading of the catalog, which leaves the guards as the file has them.
-    pub fn loaded(&mut self, counts: Vec<(String, Counts)>) {
-        self.unsure_guards.clear();
+    pub fn restore_counts(&mut self, counts: Vec<(String, Counts)>) {
         for (name, counts) in counts {
             if let Some(id) = self.named(&name).map(|entry| entry.stored.id) {
                 self.entry(id).earlier = counts;

@@ -164,6 +164,19 @@ impl Session {
         Ok(analysis.footprint.get())
     }
 
+    /// As [`Self::footprint`], once the rules that the statement may wake are compiled. The write
+    /// lock must be held.
+    #[inline]
+    pub(super) fn roused_footprint(&self, analysis: &Analysis) -> Result<Footprint> {
+        if self.footprint(analysis)?.is_premature {
+            let effects = analysis.effects();
+            self.rules.rouse(&effects.written).inspect_err(|_| self.forget_rules())?;
+            let commands = analysis.parts.len() - analysis.first_command();
+            analysis.footprint.set(Footprint::of(&effects, commands, self.engine.capture()));
+        }
+        Ok(analysis.footprint.get())
+    }
+
     /// Asks SQLite again what a statement may do.
     #[cold]
     pub(super) fn reanalyse(&self, analysis: &Analysis) -> Result<()> {

@@ -3,16 +3,18 @@
 use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use rusqlite::types::Value;
 
 use super::Session;
-use crate::catalog::Table;
+use crate::catalog::{ChangeLog, Table};
 use crate::cycle::Host;
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::RuleNode;
-use crate::report::{Notice, Notification};
+use crate::plan::Rule;
+use crate::report::{Abort, Notice, Notification};
 
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;
 
@@ -103,6 +105,18 @@ impl Host for Session {
 
     fn notify(&self, notification: Notification) {
         self.state.notify(Notice::Notification(notification));
+    }
+
+    fn report_violation(&self, rule: &Rule, abort: &Abort) -> Result<()> {
+        self.state.notify(Notice::Violation(Arc::new(
+            Error::from(ErrorKind::Abort(abort.clone())).in_rule(&abort.rule),
+        )));
+        // `check rules` finds the others by itself.
+        if rule.is_standing_check() {
+            Ok(())
+        } else {
+            ChangeLog(self.sqlite()).record_violation(abort)
+        }
     }
 
     fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>> {

@@ -67,9 +67,10 @@ impl Session {
             Statement::SystemClock => self.choose_clock(ClockChoice::System)?,
             Statement::AdvanceClock(duration) => self.advance_clock(*duration)?,
             Statement::Tick => self.tick()?,
-            Statement::Guard(on) => self.edit(|| {
+            Statement::Guard(guard) => self.edit(|| {
                 self.file.require_catalog(&self.time)?;
-                rules.set_guard(*on)
+                self.engine.change_catalog();
+                self.engine.store().set_guard(*guard)
             })?,
         }
         Ok(Vec::new())
@@ -91,11 +92,10 @@ impl Session {
         })
     }
 
-    /// Brings the guard and the events' lifetimes into line with the rules, and fires what is pending.
+    /// Brings the shelves and the events' lifetimes into line with the rules, and fires what is pending.
     pub(super) fn finish_edit(&self, rows_before: u64) -> Result<()> {
-        self.rules.update_guards(self.file.is_guarded())?;
         self.time.save_clock()?;
-        self.file.note_own_changes(&self.time)?;
+        self.file.note_edit(&self.time)?;
         self.time.plan_expiry();
         self.run_rules(rows_before, Allowed::All)
     }

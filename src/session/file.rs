@@ -1,13 +1,14 @@
 //! Keeps what we hold in memory true to the file, which other connections may change.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::Sharing;
-use crate::catalog::State;
+use super::versions::Versions;
+use crate::catalog::{ChangeLog, FORMAT, Guard, Schema, State, TableId};
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::rules::Rules;
+use crate::rules::{Haste, Rules};
 use crate::timekeeper::Timekeeper;
 use crate::value::Datum;
 
@@ -29,6 +30,34 @@ pub struct FileState {
     schema_version: Cell<i64>,
     /// `None` if the file has no catalog.
     catalog: Cell<Option<State>>,
+    haste: Cell<Haste>,
+    versions: RefCell<Versions>,
+    arrears: RefCell<Option<Arrears>>,
+    /// Whether some maintained table could not be mended, which the next transaction tries again.
+    has_failures: Cell<bool>,
+    /// Whether this transaction may have changed which triggers the file needs.
+    is_unfitted: Cell<bool>,
+}
+
+/// What others have done to the file that the rules have yet to catch up with.
+pub struct Arrears {
+    /// If not, its triggers may have been missing, and any table may have changed.
+    pub is_sealed: bool,
+    /// The tables that have changed in some unknown way.
+    pub marked: Vec<TableId>,
+    /// Those whose changes are in the log.
+    pub logged: Vec<String>,
+}
+
+impl Arrears {
+    pub fn is_stale(&self, table: TableId) -> bool {
+        !self.is_sealed || self.marked.contains(&table)
+    }
+
+    /// Takes the logged changes for unknown ones.
+    pub fn stop_following(&mut self, schema: &Schema) {
+        self.marked.extend(self.logged.drain(..).map(|table| schema.id(&table)));
+    }
 }
 
 impl FileState {
@@ -45,6 +74,11 @@ impl FileState {
             data_version: Cell::new(0),
             schema_version: Cell::new(0),
             catalog: Cell::new(None),
+            haste: Cell::new(Haste::WhenNeeded),
+            versions: RefCell::default(),
+            arrears: RefCell::default(),
+            has_failures: Cell::new(false),
+            is_unfitted: Cell::new(false),
         }
     }
 
@@ -96,8 +130,25 @@ impl FileState {
         self.journal_off.get() && self.catalog.get().is_some()
     }
 
-    pub fn is_guarded(&self) -> bool {
-        self.catalog.get().is_some_and(|state| state.guard)
+    #[inline]
+    pub fn has_arrears(&self) -> bool {
+        self.arrears.borrow().is_some()
+    }
+
+    pub fn has_logged_changes(&self) -> bool {
+        self.arrears.borrow().as_ref().is_some_and(|arrears| !arrears.logged.is_empty())
+    }
+
+    pub fn take_arrears(&self) -> Option<Arrears> {
+        self.arrears.take()
+    }
+
+    /// A temporary trigger may take an action's writes to any table.
+    pub fn stop_compiling_lazily(&self, rules: &Rules) {
+        self.haste.set(Haste::AllNow);
+        if rules.has_dormant() {
+            self.forget_rules();
+        }
     }
 
     pub fn doubt_clock(&self) {
@@ -112,24 +163,22 @@ impl FileState {
 
     /// Brings the rules, the caches and the clock up to date. A lock must be held.
     pub fn sync(&self, rules: &Rules, time: &Timekeeper) -> Result<()> {
-        let store = self.engine.store();
         let data_version = if self.is_shared() { self.engine.sqlite.data_version() } else { 0 };
         let outside_write = !self.synced.get() && data_version != self.data_version.get();
         if outside_write && self.loaded.get() {
-            self.engine.drop_caches();
-            self.doubt_clock();
-            // Should the catalog prove unreadable, the rules in memory must not be trusted.
+            // Should the catalog prove unreadable, what is in memory must not be trusted.
             self.loaded.set(false);
-            self.loaded.set(self.has_same_rules()?);
+            if self.has_same_rules()? {
+                self.restore_clock(time);
+                self.survey()?;
+                self.loaded.set(true);
+            }
+        } else if self.loaded.get() && !self.clock_is_sure.get() && time.keeps_time() {
+            self.read_state()?;
+            self.restore_clock(time);
         }
         if !self.loaded.get() {
-            let has_catalog = store.format()? > 0;
-            self.catalog.set(has_catalog.then(State::default));
-            self.note_own_changes(time)?;
-            rules.load(has_catalog)?;
-            self.loaded.set(true);
-        } else if !self.clock_is_sure.get() && (outside_write || time.keeps_time()) {
-            self.read_state(time)?;
+            self.load(rules, time)?;
         }
         self.data_version.set(data_version);
         self.clock_is_sure.set(true);
@@ -137,32 +186,150 @@ impl FileState {
         Ok(())
     }
 
+    fn load(&self, rules: &Rules, time: &Timekeeper) -> Result<()> {
+        self.engine.drop_caches();
+        let format = self.engine.store().format()?;
+        self.catalog.set((format > 0).then(|| State { format, ..State::default() }));
+        self.schema_version.set(self.read_schema_version()?);
+        if !self.catalog_edited.get() {
+            self.read_state()?;
+            self.restore_clock(time);
+        }
+        // Rows that this transaction has written may be waiting for deferred rules.
+        rules.load(format > 0, if self.synced.get() { Haste::AllNow } else { self.haste.get() })?;
+        self.versions.take();
+        if let Some(state) = self.catalog.get()
+            && state.format == FORMAT
+            && !self.catalog_edited.get()
+        {
+            self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
+        }
+        self.find_arrears()?;
+        self.loaded.set(true);
+        Ok(())
+    }
+
+    /// Reads the state too, if so.
     fn has_same_rules(&self) -> Result<bool> {
         if self.read_schema_version()? != self.schema_version.get() {
             return Ok(false);
         }
-        let store = self.engine.store();
-        let revision = if store.format()? > 0 { Some(store.state()?.revision) } else { None };
-        Ok(revision == self.catalog.get().map(|state| state.revision))
+        let Some(former) = self.catalog.get() else { return Ok(true) };
+        self.read_state()?;
+        Ok(self.catalog.get().is_some_and(|state| {
+            state.revision == former.revision && state.format == former.format
+        }))
+    }
+
+    /// After someone else's commit: finds what they changed, and drops the caches that follow from it.
+    fn survey(&self) -> Result<()> {
+        // Only a change to the schema can give the first table a version.
+        if !self.versions.borrow().is_empty() {
+            self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
+        }
+        self.find_arrears()?;
+        let mut versions = self.versions.borrow_mut();
+        let arrears = self.arrears.borrow();
+        for table in arrears.iter().flat_map(|arrears| &arrears.logged) {
+            versions.distrust(self.engine.schema.id(table));
+        }
+        let is_sealed = arrears.as_ref().is_none_or(|arrears| arrears.is_sealed);
+        for network in self.engine.cycle.networks() {
+            network.drop_caches_of(|table| !is_sealed || !versions.is_trusted(table));
+        }
+        Ok(())
+    }
+
+    fn find_arrears(&self) -> Result<()> {
+        self.arrears.take();
+        self.engine.cx.shelves.reset(false);
+        let Some(state) = self.catalog.get().filter(|_| !self.catalog_edited.get()) else {
+            return Ok(());
+        };
+        let is_sealed = state.format == FORMAT && state.seal == self.seal(state);
+        let marked: Vec<_> = self.versions.borrow().marked().collect();
+        let mut logged = Vec::new();
+        if state.guard == Guard::Follow {
+            logged = ChangeLog(&self.engine.sqlite)
+                .tables(is_sealed && self.is_shared() && !self.is_unfitted.get())?;
+        }
+        if is_sealed && marked.is_empty() && logged.is_empty() {
+            self.engine.cx.shelves.reset(self.is_shared());
+        } else {
+            self.arrears.replace(Some(Arrears { is_sealed, marked, logged }));
+        }
+        Ok(())
+    }
+
+    /// What the seal should be. A database that no one shares lacks the triggers that it vouches for.
+    fn seal(&self, state: State) -> Option<i64> {
+        self.is_shared().then(|| state.revision.wrapping_add(self.schema_version.get()))
+    }
+
+    /// Vouches for the schema and the rules as they are now.
+    fn reseal(&self) -> Result<()> {
+        self.schema_version.set(self.read_schema_version()?);
+        self.read_state()?;
+        match self.catalog.get() {
+            Some(state) if state.seal != self.seal(state) => {
+                self.engine.store().set_seal(self.seal(state))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Brings the catalog up to date, and the shelves into use.
+    pub fn prepare_for_arrears(&self, arrears: &Arrears) -> Result<()> {
+        if let Some(state) = self.catalog.get()
+            && state.format < FORMAT
+        {
+            self.engine.store().migrate()?;
+            self.catalog.set(Some(State { format: FORMAT, ..state }));
+        }
+        self.is_unfitted.update(|unfitted| unfitted || !arrears.is_sealed);
+        self.engine.store().renew_versions(!arrears.is_sealed)?;
+        self.engine.cx.shelves.reset(self.is_shared());
+        self.reseal()
+    }
+
+    /// Leaves marks on the maintained tables that could not be mended: those that `failed`, which we
+    /// try again, and those whose rules are `broken` here.
+    pub fn note_arrears_made_up(&self, failed: &[String], broken: &[String]) -> Result<()> {
+        for table in failed.iter().chain(broken) {
+            self.engine.store().set_version(table, None)?;
+        }
+        self.has_failures.set(!failed.is_empty());
+        self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)
     }
 
     fn read_schema_version(&self) -> Result<i64> {
         Ok(self.engine.sqlite.value("pragma main.schema_version", &[])?.as_integer().unwrap_or(0))
     }
 
-    fn read_state(&self, time: &Timekeeper) -> Result<()> {
-        if self.catalog.get().is_some() {
-            self.catalog.set(Some(self.engine.store().state()?));
+    fn read_state(&self) -> Result<()> {
+        if let Some(state) = self.catalog.get() {
+            self.catalog.set(Some(self.engine.store().state(state.format)?));
         }
-        let state = self.catalog.get().unwrap_or_default();
-        time.restore_clock(state.clock, state.manual_clock);
         Ok(())
     }
 
-    /// Takes the file's schema and catalog, as they are now, to be those in memory.
-    pub fn note_own_changes(&self, time: &Timekeeper) -> Result<()> {
-        self.schema_version.set(self.read_schema_version()?);
-        if self.catalog_edited.get() { Ok(()) } else { self.read_state(time) }
+    fn restore_clock(&self, time: &Timekeeper) {
+        let state = self.catalog.get().unwrap_or_default();
+        time.restore_clock(state.clock, state.manual_clock);
+    }
+
+    /// Takes the file's schema and catalog, as they are now, to be those in memory. Every rule must
+    /// be compiled.
+    pub fn note_edit(&self, time: &Timekeeper) -> Result<()> {
+        if self.catalog_edited.get() {
+            self.schema_version.set(self.read_schema_version()?);
+            return Ok(());
+        }
+        self.is_unfitted.set(true);
+        self.engine.cx.shelves.discard_unclaimed(|_| true)?;
+        self.reseal()?;
+        self.restore_clock(time);
+        Ok(())
     }
 
     /// Creates the catalog if there is none.
@@ -170,10 +337,60 @@ impl FileState {
         if self.catalog.get().is_none() {
             self.engine.change_catalog();
             self.engine.store().migrate()?;
-            self.catalog.set(Some(State::default()));
-            self.note_own_changes(time)?;
+            self.catalog.set(Some(State { format: FORMAT, ..State::default() }));
+            self.engine.cx.shelves.reset(self.is_shared());
+            self.note_edit(time)?;
         }
         Ok(())
+    }
+
+    /// Leaves in the file what other connections and programs will need.
+    #[inline]
+    pub fn prepare_to_commit(&self, rules: &Rules) -> Result<()> {
+        let is_ours = self.synced.get() && (self.is_shared() || self.is_unfitted.get());
+        match self.catalog.get() {
+            Some(state) if is_ours && self.engine.sqlite.holds_write_lock() => {
+                self.share(rules, state)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn share(&self, rules: &Rules, state: State) -> Result<()> {
+        let Engine { sqlite, schema, cx, .. } = &*self.engine;
+        let store = self.engine.store();
+        if self.catalog_edited.get() {
+            // The catalog may be half there. Whatever is, the next write makes sure of it.
+            return store
+                .set_seal(None)
+                .or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) });
+        } else if self.has_arrears() {
+            return Ok(());
+        }
+        let changed = cx.capture.changed_tables();
+        if !changed.is_empty() && !self.versions.borrow().is_empty() {
+            cx.shelves.discard_unclaimed(|table| changed.contains(&schema.id(table)))?;
+        }
+        let indexes = if self.is_shared() { cx.wanted_indexes.take() } else { Vec::new() };
+        let is_untracked = |table: &String| !self.versions.borrow().is_tracked(schema.id(table));
+        if self.is_unfitted.get()
+            || !indexes.is_empty()
+            || (cx.shelves.is_edited() && cx.shelves.tables()?.iter().any(is_untracked))
+        {
+            self.engine.change_catalog();
+            rules.compile_all().inspect_err(|_| self.forget_rules())?;
+            for index in &indexes {
+                if schema.main_table(&index.table.name)?.is_some_and(|table| table == index.table) {
+                    index.create(sqlite)?;
+                }
+            }
+            rules.fit_triggers(state.guard, self.is_shared())?;
+            self.reseal()?;
+            self.versions.borrow_mut().read(store, schema)?;
+            // Joins are planned afresh, for the new indexes.
+            self.loaded.update(|loaded| loaded && indexes.is_empty());
+        }
+        self.versions.borrow_mut().write(store, &changed)
     }
 
     /// Says that the caller is about to write to the catalog.
@@ -190,6 +407,8 @@ impl FileState {
 
     /// Our own commit moves the data version, and is no news.
     pub fn committed(&self) {
+        self.versions.borrow_mut().committed();
+
         if self.synced.get() && self.is_shared() {
             self.data_version.set(self.engine.sqlite.data_version());
         }
@@ -197,6 +416,14 @@ impl FileState {
 
     pub fn end_transaction(&self) {
         self.synced.set(false);
+        self.is_unfitted.set(false);
+        self.versions.borrow_mut().end_transaction();
+        self.engine.cx.shelves.end_transaction();
+        self.engine.cx.wanted_indexes.borrow_mut().clear();
+        if self.has_failures.take() {
+            let marked = self.versions.borrow().marked().collect();
+            self.arrears.replace(Some(Arrears { is_sealed: true, marked, logged: Vec::new() }));
+        }
         self.read_catalog_edits();
     }
 }

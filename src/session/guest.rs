@@ -60,6 +60,7 @@ impl Session {
                 ));
             }
             self.engine.change_catalog();
+            self.file.stop_compiling_lazily(&self.rules);
             Ok(())
         })
     }
@@ -85,10 +86,10 @@ impl Session {
             self.recover()?;
         }
         if self.file.is_current() {
-            return check();
+            return self.compile_all().and_then(|()| check());
         }
         self.sqlite().lock_for_writing()?;
-        let outcome = self.sync().and_then(|()| check());
+        let outcome = self.sync().and_then(|()| self.compile_all()).and_then(|()| check());
         // SQLite will commit by itself, and not tell us.
         if self.sqlite().is_autocommit() {
             self.file.end_transaction();

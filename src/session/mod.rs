@@ -7,8 +7,8 @@
 //! 1. [`analysis`] has the statement prepared, and learns from SQLite's authorizer that it writes `emp`.
 //! 2. [`strategy`] sees that rules watch `emp`, and so chooses a transition.
 //! 3. [`txn`] begins a [`StatementTxn`](txn::StatementTxn): it takes the write lock, has [`mod@file`]
-//!    catch up with other connections and [`time`] with the clock, and prepares an
-//!    [`Undo`](undo::Undo).
+//!    catch up with other connections, [`arrears`] with other programs and [`time`] with the
+//!    clock, and prepares an [`Undo`](undo::Undo).
 //! 4. [`mod@write`] steps the statement, runs the rules, and commits or undoes it all.
 //!
 //! The caller's own `begin` and `commit` go to [`control`], schema changes to [`mod@schema_change`], and
@@ -22,6 +22,7 @@
 //!   [`Session::recover`] or by the commit hook.
 
 mod analysis;
+mod arrears;
 mod callbacks;
 mod control;
 mod diagnose;
@@ -40,6 +41,7 @@ mod time;
 mod translate;
 mod txn;
 mod undo;
+mod versions;
 mod write;
 
 use std::rc::Rc;
@@ -51,7 +53,7 @@ use rusqlite::Connection;
 #[cfg(feature = "drivers")]
 pub use write::OpenTransition;
 
-use crate::catalog::guard;
+use crate::catalog::register_guard_function;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::rules::Rules;
@@ -81,7 +83,7 @@ impl Session {
     /// Takes over a connection's hooks. Nothing is read from the file yet.
     pub fn new(connection: Connection, sharing: Sharing) -> Result<Self> {
         let engine = Rc::new(Engine::new(Rc::new(Sqlite::new(connection)?)));
-        guard::register(&engine.sqlite)?;
+        register_guard_function(&engine.sqlite)?;
         let time = Rc::new(Timekeeper::new(Rc::clone(&engine))?);
         Ok(Self {
             hooks: Hooks::install(Rc::clone(engine.sqlite.connection()), engine.cx.capture.clone()),

@@ -1,5 +1,6 @@
 //! Runs a statement whose parameters are bound, each kind in its own way.
 
+use super::txn::Intent;
 use super::{Analysis, Kind, Session};
 use crate::cycle::stamp_appended;
 use crate::error::Result;
@@ -138,6 +139,15 @@ impl Session {
             Class::Schema => return self.change_schema(analysis, run),
             Class::Pragma | Class::Other if analysis.read_only => {}
             _ => self.state.require_idle()?,
+        }
+        // It may renumber the rows that other programs' changes are logged under.
+        if class == Class::Vacuum
+            && self.sqlite().is_autocommit()
+            && self
+                .reading(|| Ok(self.file.has_logged_changes() && !self.sqlite().is_read_only()?))
+                .unwrap_or(false)
+        {
+            self.begin(Intent::Lock)?.commit()?;
         }
         let result = run();
         // A pragma can switch foreign keys on, and with them what statements write.

@@ -3,10 +3,10 @@
 use super::strategy::Reach;
 use super::txn::Intent;
 use super::{Analysis, Session};
-use crate::catalog::guard;
+
 use crate::error::Result;
 use crate::rules::{SchemaChange, Setting};
-use crate::syntax::{renamed_column, renamed_to};
+use crate::syntax::{has_word, renamed_column, renamed_to};
 use crate::transition::Writer;
 
 impl Session {
@@ -17,6 +17,7 @@ impl Session {
     ) -> Result<()> {
         self.state.require_idle()?;
         self.recover()?;
+        self.file.stop_compiling_lazily(&self.rules);
         if self.footprint(analysis)?.reach == Reach::Elsewhere
             && !self.rules.are_concerned_by(&analysis.effects().redefined)
         {
@@ -48,17 +49,18 @@ impl Session {
         {
             column_rename = Some(self.rules.plan_column_rename(table, old, new)?);
         }
+        if let Some(table) = &effects.altered
+            && has_word(&analysis.text, &["drop"])
+        {
+            self.engine.change_catalog();
+            self.rules.free_columns(table)?;
+        }
         let writer = capture.write_as(effects.dropped.clone().map_or(Writer::Anyone, Writer::Drop));
         run()?;
         drop(writer);
         capture.end_statement()?;
         self.engine.change_catalog();
         let new_name = effects.altered.as_ref().and_then(|_| renamed_to(&analysis.text));
-        if self.file.is_guarded()
-            && let Some(new_name) = &new_name
-        {
-            guard::remove(self.sqlite(), new_name)?;
-        }
         let setting = if txn.owns_transaction() { Setting::Alone } else { Setting::InTransaction };
         self.rules.follow_schema(&SchemaChange {
             effects: &effects,

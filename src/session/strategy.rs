@@ -26,6 +26,8 @@ pub struct Footprint {
     pub is_block: bool,
     /// Whether SQLite runs it with no code but its own, and would not report its deletes anyway.
     pub is_self_contained: bool,
+    /// Whether it may wake a rule that is not compiled yet.
+    pub is_premature: bool,
 }
 
 /// How far the connection has got before a write.
@@ -65,6 +67,7 @@ impl Footprint {
                 .iter()
                 .chain(&effects.redefined)
                 .any(|table| is_catalog_table(table)),
+            is_premature: effects.written.iter().any(|table| capture.is_unroused(table)),
             is_block: statements > 1,
             is_self_contained: !effects.calls_functions && !effects.deletes,
         }

@@ -31,7 +31,10 @@ impl Session {
         self.state.require_idle()?;
         self.file.read_catalog_edits();
         let clock = &self.engine.cx.clock;
-        let is_idle = || Ok(self.next_work()?.is_none_or(|next| next >= clock.now()));
+        let is_idle = || {
+            let is_behind = self.file.has_arrears() && !self.sqlite().is_read_only()?;
+            Ok(!is_behind && self.next_work()?.is_none_or(|next| next >= clock.now()))
+        };
         if self.sqlite().is_autocommit() && self.reading(is_idle)? {
             return Ok(());
         }
@@ -45,6 +48,9 @@ impl Session {
         const MILLISECOND: Micros = 1000;
         self.state.require_idle()?;
         let clock = &self.engine.cx.clock;
+        if self.reading(|| Ok(self.file.has_logged_changes()))? {
+            return Ok(Some(Duration::ZERO));
+        }
         let next = self.reading(|| if clock.manual.get() { Ok(None) } else { self.next_work() })?;
         Ok(next.map(|next| {
             let wait =

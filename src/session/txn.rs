@@ -17,12 +17,14 @@ pub enum Intent {
     Unlocked,
     /// The current rules, and one state of the rows.
     Read,
-    /// Those, under the write lock. It moves the clock itself, if at all.
+    /// Those, under the write lock, once other programs are caught up with. It moves the clock itself, if at all.
     Lock,
     /// As `Lock`, but a damaged catalog is no obstacle, so that it can be restored or mended.
     Mend,
     /// As `Lock`, once every deadline that has passed is met.
     Write,
+    /// As `Write`, but the rules that it may wake are left for it to compile.
+    WriteRows,
 }
 
 /// Work that stands or falls together. Dropping it undoes it.
@@ -58,7 +60,8 @@ impl Session {
             catalog_epoch: self.engine.catalog_epoch(),
             was_frozen: self.engine.cx.clock.frozen.get(),
         };
-        let locks = matches!(intent, Intent::Lock | Intent::Mend | Intent::Write);
+        let locks =
+            matches!(intent, Intent::Lock | Intent::Mend | Intent::Write | Intent::WriteRows);
         if owns_transaction {
             self.mark_start();
             // A reader that asks for the write lock is refused at once, with no wait.
@@ -76,7 +79,20 @@ impl Session {
                 if intent == Intent::Mend && matches!(error.kind(), ErrorKind::Catalog(_)) => {}
             synced => synced?,
         }
-        if intent == Intent::Write && self.time.is_running() { self.catch_up(txn) } else { Ok(txn) }
+        if self.file.has_arrears() && !matches!(intent, Intent::Read | Intent::Mend) {
+            self.make_up_arrears()?;
+        }
+        if intent != Intent::WriteRows {
+            self.compile_all()?;
+        }
+        let meets_deadlines =
+            matches!(intent, Intent::Write | Intent::WriteRows) && self.time.is_running();
+        if meets_deadlines { self.catch_up(txn) } else { Ok(txn) }
+    }
+
+    #[inline]
+    pub(super) fn compile_all(&self) -> Result<()> {
+        self.rules.compile_all().inspect_err(|_| self.forget_rules())
     }
 
     /// Brings the rules, the caches and the clock up to date. A lock must be held.
@@ -93,6 +109,7 @@ impl Session {
     /// Runs `read` on the current rules and one state of the rows, taking no write lock.
     pub fn reading<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
         if self.state.phase() != Phase::Idle {
+            self.compile_all()?;
             return read();
         }
         self.forget_interrupt();
@@ -148,7 +165,8 @@ impl StatementTxn<'_> {
             }
             session.run_deferred_rules(crate::cycle::Allowed::All)?;
         }
-        self.save_clock()
+        self.save_clock()?;
+        session.file.prepare_to_commit(&session.rules)
     }
 
     /// An event that arrives past its deadline, or a new rule, must not meet that deadline later.

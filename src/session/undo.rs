@@ -79,6 +79,7 @@ impl Session {
         self.state.take_notices(mark.notices);
         self.state.deferred_clock.set(mark.deferred_clock);
         self.rules.restore_migration(mark.migration.clone());
+        self.engine.cx.shelves.doubt();
         self.file.doubt_clock();
     }
 
@@ -137,7 +138,7 @@ impl Session {
         for network in self.engine.cycle.networks() {
             network.forget_undo();
         }
-        self.engine.capture().log.take();
+        self.engine.capture().end_transaction();
         self.state.savepoints.borrow_mut().clear();
         self.state.deferred_clock.set(None);
         self.rules.restore_migration(None);

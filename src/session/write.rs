@@ -49,7 +49,11 @@ impl Session {
             !time.is_running()
                 || (self.file.is_clock_sure() && time.is_quiet(self.engine.cx.clock.now()))
         };
-        if self.file.is_current() && is_in_time() { Standing::Current } else { Standing::Unsure }
+        if self.file.is_current() && !self.file.has_arrears() && is_in_time() {
+            Standing::Current
+        } else {
+            Standing::Unsure
+        }
     }
 
     fn write_elsewhere(
@@ -81,9 +85,9 @@ impl Session {
     ) -> Result<u64> {
         let capture = self.engine.capture();
         let mends = self.footprint(analysis)?.reach == Reach::Catalog;
-        let mut txn = self.begin(if mends { Intent::Mend } else { Intent::Write })?;
+        let mut txn = self.begin(if mends { Intent::Mend } else { Intent::WriteRows })?;
         // Only now are the rules known to be the file's.
-        let footprint = self.footprint(analysis)?;
+        let footprint = self.roused_footprint(analysis)?;
         if footprint.is_block || footprint.strategy(Standing::Current) == Strategy::Transition {
             txn.open_transition()?;
         }
@@ -123,10 +127,10 @@ impl Session {
         if self.state.phase() == Phase::Spoiled {
             return Err(Error::refused("an earlier statement of this transition failed half way"));
         }
-        let footprint = self.footprint(analysis)?;
-        if self.state.phase() == Phase::Firing || footprint.edits_catalog {
+        if self.state.phase() == Phase::Firing || self.footprint(analysis)?.edits_catalog {
             self.state.require_idle()?;
         }
+        let footprint = self.roused_footprint(analysis)?;
         let capture = self.engine.capture();
         let watched = capture.tally().watched;
         let result = run();
@@ -157,7 +161,7 @@ impl Session {
     /// Has the writes that follow join one transition.
     pub fn open_transition(&self) -> Result<OpenTransition<'_>> {
         self.forget_interrupt();
-        let mut txn = self.begin(Intent::Write)?;
+        let mut txn = self.begin(Intent::WriteRows)?;
         txn.open_transition()?;
         let rows_before = self.engine.capture().tally().all;
         Ok(OpenTransition { collecting: self.state.enter(Phase::Collecting), txn, rows_before })

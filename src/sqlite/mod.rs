@@ -20,8 +20,9 @@ pub use functions::{Function, FunctionKind, Functions};
 pub use raise::Raised;
 pub use raw::on_our_own_behalf;
 pub use raw::{
-    Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, MatchRows,
-    Observer, Operation, Pragma, Prepared, RowChange, Sql, Version, create_reading_function,
+    Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, LOG_PREFIX,
+    MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared, RowChange, Sql, Version,
+    create_reading_function,
 };
 #[cfg(feature = "drivers")]
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};

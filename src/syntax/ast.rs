@@ -475,7 +475,19 @@ pub enum Statement {
     SystemClock,
     AdvanceClock(Micros),
     Tick,
-    Guard(bool),
+    Guard(Guard),
+}
+
+/// What becomes of other programs' writes. The numbers are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Guard {
+    /// No rule fires for them, but maintained tables are mended.
+    #[default]
+    Off = 0,
+    /// They fail.
+    On = 1,
+    /// They are logged, and rules run on them later.
+    Follow = 2,
 }
 
 /// A statement that stores a rule.

@@ -8,7 +8,7 @@ const KEYWORDS: &str = "abort activate add advance after all alter analyze and a
     attach autoincrement before begin between by call cascade case cast changed check clock \
     collate column commit conflict constraint create cross deactivate default deferrable deferred define \
     delete desc detach distinct do drop each else end escape event except exists expire explain \
-    for foreign from glob group guard halt having if ignore immediate in index inner insert \
+    follow for foreign from glob group guard halt having if ignore immediate in index inner insert \
     install intersect into is isnull join key last left like limit loop maintain manual match matched \
     materialized no not nothing notify notnull null offset on or order outer pragma previous primary priority process \
     recursive references refresh reindex release rename replace retrieve returning rollback rule rules \

@@ -33,3 +33,32 @@ pub fn generating_expression(create_table: &str, column: usize) -> Result<Expr> 
     }
     Err(ErrorKind::Definition("cannot read a generated column's expression".into()).into())
 }
+
+/// What a `create index` statement indexes, as it is spelled.
+#[derive(Default)]
+pub struct IndexTerms<'a> {
+    /// Without `asc` and `desc`.
+    pub keys: Vec<&'a str>,
+    pub filter: Option<&'a str>,
+}
+
+pub fn index_terms(create_index: &str) -> IndexTerms<'_> {
+    let all: Vec<Token<'_>> = tokens(create_index).collect();
+    let spelled =
+        |term: &[Token<'_>]| Some(&create_index[term.first()?.start..term.last()?.place().end]);
+    let Some(open) = all.iter().position(|token| token.is("(")) else {
+        return IndexTerms::default();
+    };
+    let (list, rest) = all[open..].split_at(group_length(&all[open..]));
+    let mut depth = 0;
+    let is_comma = |token: &Token<'_>| {
+        depth += i32::from(token.is("(")) - i32::from(token.is(")"));
+        depth == 0 && token.is(",")
+    };
+    let mut keys = Vec::new();
+    for term in list.get(1..list.len() - 1).unwrap_or_default().split(is_comma) {
+        let has_direction = term.len() > 1 && term[term.len() - 1].is_any(&["asc", "desc"]);
+        keys.extend(spelled(&term[..term.len() - usize::from(has_direction)]));
+    }
+    IndexTerms { keys, filter: rest.get(1..).and_then(spelled) }
+}

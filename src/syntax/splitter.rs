@@ -1,6 +1,6 @@
 //! The one statement splitter: finds the `;` that ends a statement.
 
-use super::lexer::{Kind, Lexer, Place, Token, tokens};
+use super::lexer::{Kind, Lexer, Place, Token, has_word, tokens};
 
 /// Where in a statement the splitter stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -121,6 +121,26 @@ pub fn statements(text: &str) -> impl Iterator<Item = Place> {
         let last = tokens.find(|token| scanner.ends_with(token));
         Some(Place { start: first.start, end: last.map_or(text.len(), |token| token.place().end) })
     })
+}
+
+/// The start of a stored rule's text, which has all that it watches or maintains.
+pub fn watching_part(text: &str) -> &str {
+    let mut scanner = Scanner::default();
+    let mut tokens = tokens(text);
+    while let Some(token) = tokens.next() {
+        scanner.ends_with(&token);
+        match scanner.phase {
+            Phase::Command if has_word(&text[token.start..], &["maintain"]) => break,
+            Phase::Command => return &text[..token.start],
+            // A row rule's table is at most three tokens.
+            Phase::Trigger if token.is("on") => {
+                return &text[..tokens.nth(3).map_or(text.len(), |next| next.start)];
+            }
+            Phase::Plain => break,
+            _ => {}
+        }
+    }
+    text
 }
 
 /// Whether `text` holds one or more statements and no unfinished one.

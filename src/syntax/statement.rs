@@ -2,7 +2,9 @@
 
 use rust_decimal::prelude::ToPrimitive;
 
-use super::ast::{Define, Definition, IfExists, Manage, Name, RuleForm, Statement, Subject, Verb};
+use super::ast::{
+    Define, Definition, Guard, IfExists, Manage, Name, RuleForm, Statement, Subject, Verb,
+};
 use super::command::Setting;
 use super::cursor::Cursor;
 use super::lexer::{Kind, Place};
@@ -78,9 +80,13 @@ impl Cursor<'_> {
         } else if self.eat("tick") {
             Statement::Tick
         } else if self.eat("guard off") {
-            Statement::Guard(false)
+            Statement::Guard(Guard::Off)
+        } else if self.eat("guard on") {
+            Statement::Guard(Guard::On)
+        } else if self.eat("guard follow") {
+            Statement::Guard(Guard::Follow)
         } else if self.eat("guard") {
-            self.expect("on").map(|()| Statement::Guard(true))?
+            return Err(self.expected("on, off or follow"));
         } else {
             Statement::Transition(self.commands(Setting::Statement)?)
         })

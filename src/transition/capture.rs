@@ -4,9 +4,10 @@ use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::{Barrier, Change, DeltaSet, KeyChange, Log, Logged, SequencedChange};
-use crate::catalog::{Table, TableId};
+use crate::catalog::{Table, TableId, is_catalog_table};
 use crate::error::{Error, Result};
 use crate::limits::ByteLimit;
 use crate::sqlite::{Observer, Operation, RowChange, Version};
@@ -28,6 +29,8 @@ pub struct Watch {
     /// How many of the step's changed rows have been looked at for a missing time.
     pub stamped: Cell<usize>,
     listed: Cell<bool>,
+    /// Whether it is among the transaction's changed tables.
+    changed: Cell<bool>,
 }
 
 /// Who is writing, where that changes what a write means.
@@ -47,6 +50,8 @@ pub enum Writer {
 struct Entry {
     watch: Option<Rc<Watch>>,
     barriers: Vec<Barrier>,
+    /// Whether every rule that watches it is compiled.
+    roused: bool,
 }
 
 /// Running counts of row changes.
@@ -66,7 +71,11 @@ pub struct Capture {
     tables: RefCell<HashMap<Vec<u8>, Entry>>,
     /// The tables whose Δ-sets have changes that no step has taken.
     written: RefCell<Vec<Rc<Watch>>>,
-    /// Their changes in order, where that is wanted.
+    /// The watched tables that the transaction has changed, whether or not that was undone.
+    changed: RefCell<Vec<Rc<Watch>>>,
+    /// Whether a rule that is not compiled yet may watch any table that is not roused.
+    has_unroused: Cell<bool>,
+    /// The changes in order, where that is wanted.
     sequence: RefCell<Vec<SequencedChange>>,
     pub log: RefCell<Log>,
     statement: Cell<u64>,
@@ -147,6 +156,7 @@ impl Capture {
                 sequence_readers: Cell::new(0),
                 stamped: Cell::new(0),
                 listed: Cell::new(false),
+                changed: Cell::new(false),
             })
         };
         Rc::clone(slot.get_or_insert_with(new))
@@ -154,7 +164,50 @@ impl Capture {
 
     /// Whether a write to this table needs our attention.
     pub fn cares_about(&self, table: &str) -> bool {
-        self.tables.borrow().get(&key(table)).is_some_and(Entry::matters)
+        self.is_unroused(table) || self.tables.borrow().get(&key(table)).is_some_and(Entry::matters)
+    }
+
+    /// The table of this name, if its changes are wanted.
+    pub fn watched_table(&self, name: &str) -> Option<Rc<Table>> {
+        Some(Rc::clone(&self.tables.borrow().get(&key(name))?.wanted()?.table))
+    }
+
+    #[inline]
+    pub fn has_unroused(&self) -> bool {
+        self.has_unroused.get()
+    }
+
+    pub fn set_unroused(&self, any: bool) {
+        self.has_unroused.set(any);
+    }
+
+    /// Whether a rule that is not compiled yet may watch a table.
+    pub fn is_unroused(&self, table: &str) -> bool {
+        self.has_unroused.get()
+            && !is_catalog_table(table)
+            && !table.starts_with("sqlite_")
+            && self.tables.borrow().get(&key(table)).is_none_or(|entry| !entry.roused)
+    }
+
+    /// Notes that a table's rules are being compiled, and says whether that is news.
+    pub fn rouse(&self, table: &str) -> bool {
+        !std::mem::replace(
+            &mut self.tables.borrow_mut().entry(key(table)).or_default().roused,
+            true,
+        )
+    }
+
+    /// The watched tables that the transaction may have changed.
+    pub fn changed_tables(&self) -> SmallVec<[TableId; 8]> {
+        self.changed.borrow().iter().map(|watch| watch.table.id).collect()
+    }
+
+    #[inline]
+    pub fn end_transaction(&self) {
+        self.log.take();
+        for watch in self.changed.borrow_mut().drain(..) {
+            watch.changed.set(false);
+        }
     }
 
     /// Fails if something bars deletes from the table.
@@ -344,14 +397,40 @@ impl Capture {
     fn record(&self, entry: &Entry, name: &[u8], change: &RowChange) -> Result<()> {
         self.check_barriers(entry, name, change.operation)?;
         let Some(watch) = entry.wanted() else { return Ok(()) };
-        let table = &watch.table;
-        self.count(|tally| {
-            tally.watched += 1;
-            tally.events += u64::from(table.event.is_some());
-        });
-        let statement = self.statement.get();
+        self.count_change(watch);
         let old = self.pack(watch, change, Version::Old)?;
         let new = self.pack(watch, change, Version::New)?;
+        self.keep(watch, self.statement.get(), old, new)
+    }
+
+    /// Records a change that another program has made. A transition must be open.
+    pub fn record_followed(&self, Change { table, statement, old, new }: Change) -> Result<()> {
+        let watch = self.watch(&table);
+        self.count(|tally| tally.all += 1);
+        self.count_change(&watch);
+        self.keep(&watch, statement, old, new)
+    }
+
+    #[inline]
+    fn count_change(&self, watch: &Rc<Watch>) {
+        self.count(|tally| {
+            tally.watched += 1;
+            tally.events += u64::from(watch.table.event.is_some());
+        });
+        if !watch.changed.replace(true) {
+            self.changed.borrow_mut().push(Rc::clone(watch));
+        }
+    }
+
+    #[inline]
+    fn keep(
+        &self,
+        watch: &Rc<Watch>,
+        statement: u64,
+        old: Option<Row>,
+        new: Option<Row>,
+    ) -> Result<()> {
+        let table = &watch.table;
         let is_seen = *self.writer.borrow() != Writer::Expiry(table.id);
         if watch.deferred_readers.get() > 0 && is_seen {
             let change =
@@ -384,13 +463,23 @@ impl Capture {
 
 impl Observer for Capture {
     fn observe(&self, name: &[u8], change: &RowChange) {
+        if name == b"ariel_cache" {
+            return;
+        }
         let open = self.open.get() > 0;
+
         self.count(|tally| tally.all += u64::from(open));
         let tables = self.tables.borrow();
         let entry = match name.iter().any(u8::is_ascii_uppercase) {
             true => tables.get(&name.to_ascii_lowercase()),
             false => tables.get(name),
         };
+        if self.has_unroused.get() && entry.is_none_or(|entry| !entry.roused) {
+            let name = String::from_utf8_lossy(name);
+            if self.is_unroused(&name) {
+                self.unjudged.replace(Some(name.into_owned()));
+            }
+        }
         let Some(entry) = entry else { return };
         if !open {
             if entry.matters() {

@@ -16,6 +16,12 @@ pub struct Change {
     pub new: Option<Row>,
 }
 
+impl Change {
+    /// In place of a statement's number: this is all that has become of a row which no other
+    /// change is about.
+    pub const NET: u64 = u64::MAX;
+}
+
 #[derive(Clone)]
 pub enum Logged {
     Change(Change),

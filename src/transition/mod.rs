@@ -17,6 +17,7 @@
 mod barrier;
 mod capture;
 mod delta;
+mod followed;
 mod log;
 mod restate;
 mod sequence;
@@ -24,6 +25,7 @@ mod sequence;
 pub use barrier::Barrier;
 pub use capture::{Capture, Open, Watch, Writer};
 pub use delta::{DeltaSet, DerivedChange, EntryId, Side};
+pub use followed::Followed;
 pub use log::{Change, Log, LogMark, Logged};
 pub use restate::{ColumnMatch, Restatement};
 pub use sequence::{KeyChange, Sequenced, SequencedChange};

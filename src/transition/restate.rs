@@ -181,20 +181,11 @@ impl Restatement<'_> {
         taken: &mut HashSet<Vec<u8>>,
     ) -> Result<Option<Row>> {
         let now = self.now;
-        let mut list = vec![now.name_at(0).map_or_else(|| "0".to_owned(), quote)];
-        list.extend(now.columns.iter().map(|column| {
-            if column.is_captured() { quote(&column.name) } else { "null".to_owned() }
-        }));
-        let sql = self.schema.sqlite.sql(&format!(
-            "select {} from {} where {test}",
-            list.join(", "),
-            now.qualified()
-        ));
+        let sql = self.schema.sqlite.sql(&format!("{} where {test}", now.select_rows()));
         self.schema.sqlite.keep_prepared(&sql);
         let mut query = sql.start_with(values)?;
         while query.step()? {
-            let rowid = query.column(0).as_integer().unwrap_or(0);
-            let row = now.row(rowid, false, |column| Ok(Some(query.column(1 + column))))?;
+            let row = now.selected_row(&query)?;
             if taken.insert(row.field(0).to_vec()) {
                 return Ok(Some(row));
             }

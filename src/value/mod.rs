@@ -23,7 +23,6 @@ use std::hash::{Hash, Hasher};
 
 use rusqlite::types::ValueRef;
 use rust_decimal::Decimal;
-use rust_decimal::prelude::ToPrimitive;
 
 pub use bytes::Bytes;
 pub use collation::{Collation, Compare, Encoding};
@@ -245,11 +244,12 @@ impl Eq for Datum {}
 
 impl Hash for Datum {
     fn hash<H: Hasher>(&self, state: &mut H) {
+        std::mem::discriminant(self).hash(state);
         match self {
             Self::Null => {}
             Self::Integer(integer) => integer.hash(state),
             Self::Real(real) => real.to_bits().hash(state),
-            Self::Decimal(decimal) => decimal.to_i64().hash(state),
+            Self::Decimal(decimal) => decimal.hash(state),
             Self::Text(bytes) | Self::Blob(bytes) => bytes.hash(state),
         }
     }

@@ -102,6 +102,16 @@ impl Row {
         self.0.footprint()
     }
 
+    /// Every field, in order.
+    pub fn values(&self) -> impl Iterator<Item = DatumRef<'_>> {
+        let mut rest = self.bytes();
+        std::iter::from_fn(move || {
+            let (field, after) = (!rest.is_empty()).then(|| rest.split_at(field_length(rest)))?;
+            rest = after;
+            Some(unpack(field))
+        })
+    }
+
     /// How many fields it has.
     pub fn width(&self) -> usize {
         let mut rest = self.bytes();

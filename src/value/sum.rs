@@ -2,7 +2,7 @@
 
 use rust_decimal::Decimal;
 
-use super::{Datum, DatumRef, Scalar, as_numeral, decimal, leading_real};
+use super::{Datum, DatumRef, RowBuilder, Scalar, as_numeral, decimal, leading_real};
 use crate::error::{Error, Result};
 
 /// Floats this large are summed apart and scaled down, so that no partial sum overflows.
@@ -62,6 +62,49 @@ impl Sum {
         }
         self.count += sign;
         Ok(())
+    }
+
+    /// All that it holds, as fields for [`Self::load`].
+    pub fn save(&self, saved: &mut RowBuilder) {
+        let halves = |wide: i128| [(wide >> 64) as i64, wide as i64];
+        let counts = [self.count, self.inexact];
+        for integer in [counts, self.infinities, halves(self.integers), halves(self.fractions)]
+            .into_iter()
+            .flatten()
+        {
+            saved.push(Scalar::Integer(integer));
+        }
+        for Expansion(parts) in [&self.floats, &self.huge_floats] {
+            saved.push(Scalar::Integer(parts.len() as i64));
+            for part in parts {
+                saved.push(Scalar::Real(*part));
+            }
+        }
+    }
+
+    pub fn load(saved: &mut dyn Iterator<Item = DatumRef<'_>>) -> Option<Self> {
+        let mut pair = || Some([saved.next()?.as_integer()?, saved.next()?.as_integer()?]);
+        let wide = |[high, low]: [i64; 2]| i128::from(high) << 64 | i128::from(low as u64);
+        let [count, inexact] = pair()?;
+        let infinities = pair()?;
+        let integers = wide(pair()?);
+        let fractions =
+            Some(wide(pair()?)).filter(|fractions| fractions.unsigned_abs() < UNIT as u128)?;
+        let mut expansion = || {
+            (0..saved.next()?.as_integer()?)
+                .map(|_| saved.next()?.as_float())
+                .collect::<Option<_>>()
+                .map(Expansion)
+        };
+        Some(Self {
+            count,
+            inexact,
+            integers,
+            fractions,
+            floats: expansion()?,
+            huge_floats: expansion()?,
+            infinities,
+        })
     }
 
     fn add_float(&mut self, real: f64, sign: i64) {

@@ -68,7 +68,7 @@ fn nothing_of_ours_is_stored_until_something_is_defined() {
     db.execute_batch("install rule r if t.v = 1 then abort").unwrap();
     assert_eq!(
         rows(&db, "select format, user_version from ariel_state, pragma_user_version"),
-        ["1 9"]
+        ["2 9"]
     );
 }
 
@@ -85,7 +85,7 @@ fn damaged_by(edit: &str) -> (File, Database) {
 #[test]
 fn a_newer_or_damaged_catalog_refuses_writes_clearly_and_the_tables_stay_readable() {
     for (edit, complaint) in [
-        ("update ariel_state set format = 2", "format version 2, which is newer"),
+        ("update ariel_state set format = 3", "format version 3, which is newer"),
         ("update ariel_state set format = 'one'", "damaged"),
         ("update ariel_state set clock = 1e30", "damaged"),
         ("delete from ariel_state", "damaged"),
@@ -104,7 +104,7 @@ fn a_newer_or_damaged_catalog_refuses_writes_clearly_and_the_tables_stay_readabl
         );
     }
     let (_file, db) = damaged_by("delete from ariel_state");
-    db.execute_batch("insert into ariel_state(format) values (1)").unwrap();
+    db.execute_batch("insert into ariel_state(format) values (2)").unwrap();
     refusal(&db, "insert into t values (-1)", &["rule r: aborted"]);
 }
 

@@ -10,11 +10,13 @@ mod dry_run;
 #[path = "../fuzz/exercise.rs"]
 mod exercise;
 mod faults;
+mod follow;
 mod limits;
 mod mutations;
 mod programs;
 mod reports;
 mod routing;
+mod sharing;
 mod support;
 mod templates;
 mod time;

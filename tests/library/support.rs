@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use ariel::rusqlite::Connection;
-use ariel::{Database, Error, Splitter, ValueRef};
+use ariel::{Database, Error, Splitter, ValueRef, Work};
 use tempfile::TempDir;
 
 pub fn database(setup: &str) -> Database {
@@ -86,4 +86,33 @@ impl File {
     pub fn plain(&self) -> Connection {
         Connection::open(&self.path).unwrap()
     }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Cost {
+    pub tokens: u64,
+    pub selections: u64,
+    pub rules: u64,
+    pub reads: u64,
+    pub firings: u64,
+    pub compiled: u64,
+}
+
+pub fn cost(db: &Database, work: impl FnOnce()) -> Cost {
+    let before = db.work();
+    work();
+    let after = db.work();
+    let spent = |counter: fn(&Work) -> u64| counter(&after) - counter(&before);
+    Cost {
+        tokens: spent(|work| work.tokens),
+        selections: spent(|work| work.selections_tested),
+        rules: spent(|work| work.rules_touched),
+        reads: spent(|work| work.probes + work.rows_visited),
+        firings: spent(|work| work.firings),
+        compiled: spent(|work| work.rules_compiled),
+    }
+}
+
+pub fn cost_of(db: &Database, script: &str) -> Cost {
+    cost(db, || db.execute_batch(script).unwrap())
 }

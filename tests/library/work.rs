@@ -1,37 +1,8 @@
 //! Counts of work, which must follow the rows affected and not the number of rules or rows.
 
-use ariel::{AlphaPolicy, Database, Work};
+use ariel::{AlphaPolicy, Database};
 
-use crate::support::{database, numbers, refusal, rows};
-
-#[derive(Debug, PartialEq)]
-struct Cost {
-    tokens: u64,
-    selections: u64,
-    rules: u64,
-    reads: u64,
-    firings: u64,
-    compiled: u64,
-}
-
-fn cost(db: &Database, work: impl FnOnce()) -> Cost {
-    let before = db.work();
-    work();
-    let after = db.work();
-    let spent = |counter: fn(&Work) -> u64| counter(&after) - counter(&before);
-    Cost {
-        tokens: spent(|work| work.tokens),
-        selections: spent(|work| work.selections_tested),
-        rules: spent(|work| work.rules_touched),
-        reads: spent(|work| work.probes + work.rows_visited),
-        firings: spent(|work| work.firings),
-        compiled: spent(|work| work.rules_compiled),
-    }
-}
-
-fn cost_of(db: &Database, script: &str) -> Cost {
-    cost(db, || db.execute_batch(script).unwrap())
-}
+use crate::support::{Cost, cost, cost_of, database, numbers, refusal, rows};
 
 fn define(db: &Database, rules: std::ops::Range<usize>, condition: impl Fn(usize) -> String) {
     let rule = |i| format!("define rule r{i} if {} then append log ({i});", condition(i));

@@ -250,7 +250,7 @@ fn dry_run<'py>(
 /// Say whether a table or trigger is one that Ariel keeps in the file for itself.
 #[pyfunction]
 fn is_internal(name: &str) -> bool {
-    ariel::drivers::is_internal(name)
+    ariel::is_internal(name)
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

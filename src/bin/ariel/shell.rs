@@ -165,6 +165,14 @@ impl Shell {
             Notice::TimeFailure(error) => {
                 Some(Message::Warning(format!("a deadline was passed over: {}", error.message())))
             }
+            Notice::Violation(error) => Some(Message::Warning(format!(
+                "another program's write broke a check: {}",
+                error.message()
+            ))),
+            Notice::CatchUpFailure(error) => Some(Message::Warning(format!(
+                "catching up with another program: {}",
+                error.message()
+            ))),
             _ => None,
         }));
         let warnings = self.database.take_warnings();

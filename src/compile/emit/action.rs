@@ -17,7 +17,7 @@ use crate::syntax::ast::{
 };
 use crate::syntax::{Nested, free_variables, quote};
 
-/// What a command writes, for finding loops between rules.
+/// What a command writes, for finding the rules that it may wake.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Write {
     pub table: TableId,
@@ -431,7 +431,7 @@ impl<'b, 'a> Printer<'b, 'a> {
             positions: Vec::new(),
             tendency: if guarded { Tendency::Idempotent } else { Tendency::Grows },
         };
-        Ok((table.kind == TableKind::Ordinary).then_some(write))
+        Ok(Some(write))
     }
 }
 

@@ -1,8 +1,8 @@
 //! `exists`, `count(*)` and `count(x)`.
 
-use super::{Accumulator, Input, Reading};
+use super::{Accumulator, Input, Reading, Saved};
 use crate::error::Result;
-use crate::value::{Datum, Sign};
+use crate::value::{Datum, DatumRef, RowBuilder, Sign};
 
 pub struct Exists;
 
@@ -41,5 +41,14 @@ impl Accumulator for Count {
 
     fn value(&self, _: Reading<'_>) -> Result<Datum> {
         Ok(Datum::Integer(self.0))
+    }
+
+    fn save(&self, saved: &mut RowBuilder) {
+        saved.push(DatumRef::Integer(self.0));
+    }
+
+    fn load(&mut self, saved: Saved<'_, '_>) -> Option<isize> {
+        self.0 = saved.fields.next()?.as_integer()?;
+        Some(0)
     }
 }

@@ -2,16 +2,18 @@
 
 use smallvec::SmallVec;
 
-use super::{Accumulator, ENTRY_OVERHEAD, Input, Reading, accumulator};
+use super::{Accumulator, ENTRY_OVERHEAD, Input, Reading, Saved, accumulator};
 use crate::error::Result;
 use crate::plan::{Aggregate, RowLayout};
 use crate::sqlite::Sqlite;
-use crate::value::{Datum, Row, Sign};
+use crate::value::{Datum, DatumRef, Row, RowBuilder, Sign};
 
 pub struct Group {
     pub keys: Vec<Datum>,
     pub rows: i64,
     pub footprint: isize,
+    /// Whether it took much reading to work out.
+    pub is_dear: bool,
     accumulators: SmallVec<[Box<dyn Accumulator>; 1]>,
 }
 
@@ -21,7 +23,7 @@ impl Group {
         let boxed: usize =
             accumulators.iter().map(|each| size_of_val(each) + size_of_val(&**each)).sum();
         let footprint = size_of::<Self>() + ENTRY_OVERHEAD + size_of_val(&*keys) + boxed;
-        Self { keys, rows: 0, footprint: footprint as isize, accumulators }
+        Self { keys, rows: 0, is_dear: false, footprint: footprint as isize, accumulators }
     }
 
     fn position(&self, aggregate: &Aggregate) -> usize {
@@ -40,6 +42,38 @@ impl Group {
             }
         }
         Ok(())
+    }
+
+    /// Its count of rows, its keys, and then each accumulator's fields. Every aggregate must be compact.
+    pub fn save(&self) -> Row {
+        let mut saved = RowBuilder::default();
+        saved.push(DatumRef::Integer(self.rows));
+        for key in &self.keys {
+            saved.push(key.view());
+        }
+        for accumulator in &self.accumulators {
+            accumulator.save(&mut saved);
+        }
+        saved.finish()
+    }
+
+    /// `None` if `saved` is not what [`Self::save`] gave for a group with so many `keys`.
+    pub fn load(aggregates: &[Aggregate], keys: usize, saved: &Row) -> Option<Self> {
+        let mut fields = saved.values();
+        let rows = fields.next()?.as_integer().filter(|rows| (0..i64::MAX / 2).contains(rows))?;
+        let keys = (0..keys).map(|_| fields.next().map(DatumRef::owned)).collect::<Option<_>>()?;
+        let mut group = Self { rows, is_dear: true, ..Self::new(aggregates, keys) };
+        for (index, aggregate) in aggregates.iter().enumerate() {
+            let saved =
+                Saved { fields: &mut fields, aggregate, position: group.position(aggregate) };
+            group.footprint += group.accumulators[index].load(saved)?;
+        }
+        Some(group)
+    }
+
+    /// Whether it must be worked out again before it can give its values.
+    pub fn is_spent(&self) -> bool {
+        self.accumulators.iter().any(|accumulator| accumulator.is_spent())
     }
 
     pub fn value(&self, index: usize, aggregate: &Aggregate, sqlite: &Sqlite) -> Result<Datum> {

@@ -17,7 +17,7 @@ pub use group::Group;
 use crate::error::Result;
 use crate::plan::{Aggregate, Function};
 use crate::sqlite::Sqlite;
-use crate::value::{Datum, DatumRef, Row, Sign, Sum};
+use crate::value::{Datum, DatumRef, Row, RowBuilder, Sign, Sum};
 
 /// What a map spends on an entry besides the entry's own data.
 const ENTRY_OVERHEAD: usize = 64;
@@ -49,6 +49,42 @@ trait Accumulator {
     fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize>;
 
     fn value(&self, reading: Reading<'_>) -> Result<Datum>;
+
+    /// Appends a few fields from which it can go on, if its aggregate [`is_compact`].
+    fn save(&self, _saved: &mut RowBuilder) {}
+
+    /// Takes what [`Self::save`] gave, and gives the bytes held. `None` if that makes no sense.
+    fn load(&mut self, _saved: Saved<'_, '_>) -> Option<isize> {
+        Some(0)
+    }
+
+    /// Whether it was saved with only its first rows, and has lost them all.
+    fn is_spent(&self) -> bool {
+        false
+    }
+}
+
+/// What an accumulator is loaded from.
+struct Saved<'a, 'row> {
+    fields: &'a mut dyn Iterator<Item = DatumRef<'row>>,
+    aggregate: &'a Aggregate,
+    /// As in each [`Input`].
+    position: usize,
+}
+
+/// Whether an aggregate can be saved in little space, however many rows it has.
+pub fn is_compact(aggregate: &Aggregate) -> bool {
+    let is_a_count = matches!(
+        aggregate.function,
+        Function::Exists
+            | Function::CountRows
+            | Function::Count
+            | Function::Sum
+            | Function::Total
+            | Function::Average
+    );
+    matches!(aggregate.function, Function::Extreme | Function::First)
+        || (is_a_count && aggregate.distinct.is_none())
 }
 
 fn accumulator(aggregate: &Aggregate) -> Box<dyn Accumulator> {

@@ -3,19 +3,26 @@
 
 use std::collections::BTreeMap;
 
-use super::{Accumulator, ENTRY_OVERHEAD, Input, Reading};
+use super::{Accumulator, ENTRY_OVERHEAD, Input, Reading, Saved};
 use crate::error::Result;
 use crate::expr::to_text;
 use crate::plan::Aggregate;
 use crate::sqlite::Sqlite;
-use crate::value::{Bytes, Datum, KeyBuffer, Row, Scalar, Sign, SortKey, Sorting};
+use crate::value::{Bytes, Datum, KeyBuffer, Row, RowBuilder, Scalar, Sign, SortKey, Sorting};
+
+/// How many of the first rows are saved. A group is read again once they have all gone.
+const ROWS_SAVED: usize = 16;
 
 /// By the aggregate's `order by`, and then by identity.
 #[derive(Default)]
 pub struct OrderedRows(BTreeMap<SortKey, Row>);
 
 #[derive(Default)]
-pub struct First(OrderedRows);
+pub struct First {
+    rows: OrderedRows,
+    /// How many more rows there are, all after those held.
+    unheld: i64,
+}
 
 #[derive(Default)]
 pub struct Extreme(First);
@@ -29,13 +36,21 @@ impl OrderedRows {
     }
 
     /// For an aggregate with so many `arguments`.
-    pub(super) fn add(&mut self, input: Input<'_>, arguments: usize, sign: Sign) -> isize {
+    fn key(input: Input<'_>, arguments: usize) -> SortKey {
         let Input { aggregate, row, position, .. } = input;
         let mut key = SortKey::with_capacity(aggregate.order.len() + 1);
         for (sorting, term) in aggregate.order.iter().zip(position + arguments..) {
             key.push(row.get(term).owned(), sorting);
         }
         key.push(row.get(0).owned(), &Sorting::ASCENDING);
+        key
+    }
+
+    pub(super) fn add(&mut self, input: Input<'_>, arguments: usize, sign: Sign) -> isize {
+        self.add_at(Self::key(input, arguments), input.row, sign)
+    }
+
+    fn add_at(&mut self, key: SortKey, row: &Row, sign: Sign) -> isize {
         let bytes = key.footprint() + row.footprint() + ENTRY_OVERHEAD;
         match sign {
             Sign::Plus => self.0.insert(key, row.clone()),
@@ -47,12 +62,48 @@ impl OrderedRows {
 
 impl Accumulator for First {
     fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize> {
-        Ok(self.0.add(input, 1, sign))
+        let key = OrderedRows::key(input, 1);
+        if self.unheld > 0 && self.rows.0.last_key_value().is_none_or(|(last, _)| key > *last) {
+            self.unheld += sign.unit();
+            return Ok(0);
+        }
+        Ok(self.rows.add_at(key, input.row, sign))
     }
 
     fn value(&self, reading: Reading<'_>) -> Result<Datum> {
-        let OrderedRows(rows) = &self.0;
+        let OrderedRows(rows) = &self.rows;
         Ok(rows.values().next().map_or(Datum::Null, |row| row.get(reading.position).owned()))
+    }
+
+    fn save(&self, saved: &mut RowBuilder) {
+        let OrderedRows(rows) = &self.rows;
+        let count = rows.len().min(ROWS_SAVED);
+        saved.push(Scalar::Integer(self.unheld + (rows.len() - count) as i64));
+        saved.push(Scalar::Integer(count as i64));
+        for row in rows.values().take(count) {
+            saved.push(Scalar::Blob(row.bytes()));
+        }
+    }
+
+    fn load(&mut self, saved: Saved<'_, '_>) -> Option<isize> {
+        let Saved { aggregate, position, .. } = saved;
+        self.unheld = saved.fields.next()?.as_integer()?;
+        let mut bytes = 0;
+        for _ in 0..saved.fields.next()?.as_integer()? {
+            let Scalar::Blob(packed) = saved.fields.next()? else { return None };
+            let row = Row::from_bytes(packed)
+                .filter(|row| row.width() > position + aggregate.order.len())?;
+            bytes += self.rows.add(
+                Input { aggregate, value: row.get(position), row: &row, position },
+                1,
+                Sign::Plus,
+            );
+        }
+        Some(bytes)
+    }
+
+    fn is_spent(&self) -> bool {
+        self.unheld > 0 && self.rows.0.is_empty()
     }
 }
 
@@ -63,6 +114,18 @@ impl Accumulator for Extreme {
 
     fn value(&self, reading: Reading<'_>) -> Result<Datum> {
         self.0.value(reading)
+    }
+
+    fn save(&self, saved: &mut RowBuilder) {
+        self.0.save(saved);
+    }
+
+    fn load(&mut self, saved: Saved<'_, '_>) -> Option<isize> {
+        self.0.load(saved)
+    }
+
+    fn is_spent(&self) -> bool {
+        self.0.is_spent()
     }
 }
 

@@ -1,8 +1,8 @@
 //! `sum`, `total` and `avg`.
 
-use super::{Accumulator, Input, Reading};
+use super::{Accumulator, Input, Reading, Saved};
 use crate::error::Result;
-use crate::value::{Datum, Sign, Sum};
+use crate::value::{Datum, RowBuilder, Sign, Sum};
 
 /// Gives the result of a sum, which is of money if the flag says so.
 type Finish = fn(&Sum, bool) -> Result<Datum>;
@@ -28,5 +28,14 @@ impl Accumulator for Summing {
 
     fn value(&self, reading: Reading<'_>) -> Result<Datum> {
         (self.finish)(&self.sum, reading.aggregate.exact)
+    }
+
+    fn save(&self, saved: &mut RowBuilder) {
+        self.sum.save(saved);
+    }
+
+    fn load(&mut self, saved: Saved<'_, '_>) -> Option<isize> {
+        self.sum = Sum::load(saved.fields)?;
+        Some(0)
     }
 }

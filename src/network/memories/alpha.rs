@@ -40,6 +40,8 @@ pub struct Alpha {
     pub probed: Cell<bool>,
     /// Whether the selection index can tell, with no test, that a row passes.
     pub indexed_exactly: Cell<bool>,
+    /// Whether its access paths may hold something.
+    is_warm: Cell<bool>,
     accesses: RefCell<Vec<Rc<Access>>>,
 }
 
@@ -53,6 +55,7 @@ impl Alpha {
             consumers: Consumers::default(),
             probed: Cell::new(false),
             indexed_exactly: Cell::new(false),
+            is_warm: Cell::new(false),
             accesses: RefCell::default(),
         }
     }
@@ -135,7 +138,16 @@ impl Alpha {
         }
     }
 
+    /// Before a probe, which may store rows.
+    #[inline]
+    pub fn note_probe(self: &Rc<Self>) {
+        if !self.is_warm.replace(true) {
+            self.relation.probed.borrow_mut().push(Rc::downgrade(self));
+        }
+    }
+
     pub fn drop_caches(&self) {
+        self.is_warm.set(false);
         for access in self.accesses.borrow().iter() {
             access.drop_rows();
         }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::alpha::Alpha;
-use crate::catalog::Table;
+use crate::catalog::{IndexColumn, Table, WantedIndex};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
@@ -11,7 +11,7 @@ use crate::sqlite::Sql;
 use crate::syntax::ast::Comparator;
 use crate::syntax::quote;
 use crate::time::Instant;
-use crate::value::{Affinity, Datum, Row};
+use crate::value::{Affinity, Collation, Datum, Row};
 
 pub type Visitor<'a> = dyn FnMut(&Row) -> Result<Flow> + 'a;
 
@@ -86,6 +86,21 @@ pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
         }
     });
     best.max().unwrap_or(Fit::None)
+}
+
+/// An index that would serve a probe, if there can be one that every program can keep up.
+pub fn fitting_index(table: &Rc<Table>, probe: &Selector) -> Option<WantedIndex> {
+    let column = |constraint: &Constraint| {
+        let collation = constraint.part.collation();
+        let position = pushable(table, constraint).filter(|position| *position > 0)?;
+        (!matches!(collation, Collation::Custom(_)))
+            .then(|| IndexColumn { position, collation: collation.name().to_owned() })
+    };
+    let mut columns: Vec<_> = probe.equal.iter().filter_map(column).collect();
+    if columns.len() == probe.equal.len() {
+        columns.extend(probe.low.as_ref().or(probe.high.as_ref()).and_then(column));
+    }
+    (!columns.is_empty()).then(|| WantedIndex { table: Rc::clone(table), columns })
 }
 
 impl Fetch {

@@ -10,10 +10,11 @@ use smallvec::SmallVec;
 use super::access::{Access, KeyRange, Reason};
 use super::alpha::Alpha;
 use super::eviction::earliest_time;
-use super::fetch::{Fetch, Fit, Meter, Visitor, fit};
+use super::fetch::{Fetch, Fit, Meter, Visitor, fit, fitting_index};
 use crate::error::Result;
 use crate::expr::{Env, Selector};
-use crate::network::{AlphaPolicy, Flow, Network};
+use crate::limits::DEAR_SCAN;
+use crate::network::{AlphaPolicy, Feed, Flow, Network};
 use crate::syntax::ast::Comparator;
 use crate::transition::{EntryId, Side};
 use crate::value::{Datum, KeyBuffer, Row, Scalar};
@@ -142,10 +143,18 @@ impl Lookup {
     ) -> Result<Flow> {
         net.cx.check_interrupt()?;
         net.cx.work.borrow_mut().probes += 1;
+        self.alpha.note_probe();
         let earliest = earliest_time(&self.selector, values);
-        if let Some(stored) =
-            self.access.stored(net, &self.alpha, || self.reason_to_store(net), earliest)?
-        {
+        let mut effort_before_filling = None;
+        let reason = || {
+            effort_before_filling = Some(net.cx.effort());
+            self.reason_to_store(net)
+        };
+        let stored = self.access.stored(net, &self.alpha, reason, earliest)?;
+        if effort_before_filling.is_some_and(|before| net.cx.effort() - before >= DEAR_SCAN) {
+            self.want_index(net);
+        }
+        if let Some(stored) = stored {
             return stored.rows.visit(&self.key_range(values), |row| {
                 net.cx.work.borrow_mut().rows_visited += 1;
                 each(row, true)
@@ -156,6 +165,22 @@ impl Lookup {
             self.fetch(net).run(net, &self.alpha, values, &mut meter, &mut |row| each(row, false));
         self.access.spend(meter.read);
         flow
+    }
+
+    /// Asks for an index that would spare other connections the scan which this one has just made.
+    #[cold]
+    fn want_index(&self, net: &Network) {
+        let lacks_one = !self.ordered && self.reason_to_store(net) == Some(Reason::NoIndex);
+        if lacks_one
+            && net.feed != Feed::Snapshot
+            && let Some(table) = self.alpha.relation.source.table()
+            && let Some(index) = fitting_index(table, &self.selector)
+        {
+            let mut wanted = net.cx.wanted_indexes.borrow_mut();
+            if !wanted.contains(&index) {
+                wanted.push(index);
+            }
+        }
     }
 
     fn fetch(&self, net: &Network) -> Rc<Fetch> {

@@ -2,7 +2,8 @@
 //! and maintained rows.
 //!
 //! A grouped relation caches its groups. Any group can be computed again from its key, so only
-//! those that were costly are kept, until a scan has paid for them all.
+//! those that were costly are kept, until a scan has paid for them all. In a shared file the dear
+//! ones are [`shelved`](super::shelved) too.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -10,7 +11,9 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::shelved::ShelvedGroups;
 use super::{KeyedOperator, Operator};
+use crate::catalog::Holding;
 use crate::error::Result;
 use crate::network::aggregates::Group;
 use crate::network::context::Charge;
@@ -29,12 +32,15 @@ pub struct GroupBy {
     plan: Rc<Derived>,
     query: QueryNode,
     cache: RefCell<Cache>,
+    shelved: ShelvedGroups,
 }
 
 struct Cache {
     groups: HashMap<Key, Group>,
     /// Whether every group with rows is here.
     complete: bool,
+    /// How many rows they have between them.
+    rows: i64,
     charge: Charge,
 }
 
@@ -70,21 +76,31 @@ impl Adjustment {
 
 impl Cache {
     fn take(&mut self, key: &Key) -> Option<Group> {
-        self.groups.remove(key).inspect(|group| self.charge.add(-group.footprint))
+        let group = self.groups.remove(key)?;
+        self.charge.add(-group.footprint);
+        self.rows -= group.rows;
+        Some(group)
     }
 
     fn keep(&mut self, key: Key, group: Group) {
         self.charge.add(group.footprint);
+        self.rows += group.rows;
         self.groups.insert(key, group);
     }
 }
 
 impl GroupBy {
     pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
-        let cache =
-            Cache { groups: HashMap::new(), complete: false, charge: Charge::new(&net.cx.budget) };
+        let cache = Cache {
+            groups: HashMap::new(),
+            complete: false,
+            rows: 0,
+            charge: Charge::new(&net.cx.budget),
+        };
         let query = QueryNode::new(net, &plan.query, true);
-        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache) }
+        let shelved =
+            ShelvedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
+        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache), shelved }
     }
 
     fn grouping(&self) -> &Grouping {
@@ -151,6 +167,13 @@ impl GroupBy {
         self.query.joins.iter().all(|join| join.finds_by_key(&self.grouping().keys))
     }
 
+    /// Whether no group can be had without working them all out.
+    fn must_complete(&self) -> Result<bool> {
+        Ok(!self.cache.borrow().complete
+            && self.shelved.holding()? != Holding::All
+            && !self.finds_by_key())
+    }
+
     /// A group as it is now, and whether it is worth caching.
     fn compute(&self, net: &Network, values: Vec<Datum>) -> Result<(Group, bool)> {
         let Grouping { keys, aggregates, .. } = self.grouping();
@@ -172,7 +195,9 @@ impl GroupBy {
                 group.add(aggregates, &row, Sign::Plus).map(Flow::Continue)
             },
         )?;
-        Ok((group, keys.is_empty() || net.cx.effort() - effort >= WORTH_CACHING))
+        let effort = net.cx.effort() - effort;
+        group.is_dear = net.cx.is_dear(effort);
+        Ok((group, keys.is_empty() || effort >= WORTH_CACHING))
     }
 
     /// Computes every group in one scan.
@@ -180,6 +205,7 @@ impl GroupBy {
         net.use_relation(relation);
         self.drop_caches();
         self.cache.borrow_mut().complete = true;
+        let effort = net.cx.effort();
         let scanned = self.query.matches(net, None, &mut |executor, number| {
             self.adjust(
                 net,
@@ -195,7 +221,11 @@ impl GroupBy {
                 Ok(Flow::Continue(()))
             }
         });
-        scanned.map(drop).inspect_err(|_| self.drop_caches())
+        scanned.map(drop).inspect_err(|_| self.drop_caches())?;
+        if net.cx.is_dear(net.cx.effort() - effort) {
+            self.shelved.put_all(self.cache.borrow().groups.iter())?;
+        }
+        Ok(())
     }
 
     fn row(&self, net: &Network, key: &[u8], group: &Group) -> Result<Option<Row>> {
@@ -237,7 +267,7 @@ impl KeyedOperator for GroupBy {
         if self.plan.volatile {
             net.use_relation(relation);
         }
-        if !self.cache.borrow().complete && !self.finds_by_key() {
+        if self.must_complete()? {
             self.complete(net, relation)?;
         }
         let cache = self.cache.borrow();
@@ -247,7 +277,18 @@ impl KeyedOperator for GroupBy {
             return self.row(net, &encoded, &Group::new(aggregates, values));
         }
         drop(cache);
-        let (group, worth_caching) = self.compute(net, values)?;
+        let (group, worth_caching) =
+            match self.shelved.get(net, self.grouping(), &encoded, &values)? {
+                Some(group) => (group, true),
+                None => {
+                    let (group, worth_caching) = self.compute(net, values)?;
+                    if group.is_dear && net.cx.sqlite.holds_write_lock() {
+                        self.shelved.put(&encoded, &group, true)?;
+                    }
+                    (group, worth_caching)
+                }
+            };
+
         let row = self.row(net, &encoded, &group);
         if worth_caching && !net.cx.budget.is_exceeded() {
             self.cache.borrow_mut().keep(encoded, group);
@@ -271,12 +312,15 @@ impl Operator for GroupBy {
         let adjustments = self.adjustments(net)?;
         // A scan reads the rows as they are now, so it must not come between two adjustments.
         let mut is_current = false;
-        if !adjustments.is_empty() && !self.cache.borrow().complete && !self.finds_by_key() {
+        if !adjustments.is_empty() && self.must_complete()? {
             self.complete(net, relation)?;
             is_current = true;
         }
         for (key, adjustment) in adjustments {
-            let cached = self.cached(&key, &adjustment.values);
+            let mut cached = self.cached(&key, &adjustment.values);
+            if cached.is_none() {
+                cached = self.shelved.get(net, grouping, &key, &adjustment.values)?;
+            }
             let (mut group, kept) = match cached {
                 Some(group) if !is_current => (group, true),
                 cached => {
@@ -294,6 +338,12 @@ impl Operator for GroupBy {
             }
             adjustment.apply(&mut group, &grouping.aggregates, Sign::Plus)?;
             debug_assert!(group.rows >= 0, "only a row that is in a group leaves it");
+            if group.is_spent() {
+                group = self.compute(net, adjustment.values.clone())?.0;
+            }
+            group.is_dear = group.rows > 0 && (group.is_dear || net.cx.is_dear(group.rows as u64));
+            self.shelved.put(&key, &group, !self.cache.borrow().complete)?;
+
             let after = self.row(net, &key, &group)?;
             if before != after {
                 changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
@@ -309,6 +359,10 @@ impl Operator for GroupBy {
                 }
             }
         }
+        let cache = self.cache.borrow();
+        if cache.complete && net.cx.is_dear(cache.rows.max(0) as u64) {
+            self.shelved.put_all(cache.groups.iter())?;
+        }
         Ok(changes)
     }
 
@@ -316,7 +370,7 @@ impl Operator for GroupBy {
         let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
         let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
         group.add(&self.grouping().aggregates, row, sign)?;
-        if group.rows > 0 || group.keys.is_empty() {
+        if !group.is_spent() && (group.rows > 0 || group.keys.is_empty()) {
             self.cache.borrow_mut().keep(encoded, group);
         }
         Ok(())
@@ -328,12 +382,16 @@ impl Operator for GroupBy {
         cache.charge.add(-bytes);
         cache.groups = HashMap::new();
         cache.complete = false;
+        cache.rows = 0;
     }
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
         let rows = match self.grouping().keys.is_empty() {
             true => vec![self.row_by_key(net, relation, Vec::new(), Side::After)?],
+            false if !self.cache.borrow().complete && self.shelved.holding()? == Holding::All => {
+                self.shelved.read_all(self.grouping(), |key, group| self.row(net, key, group))?
+            }
             false => {
                 if !self.cache.borrow().complete {
                     self.complete(net, relation)?;

@@ -20,6 +20,7 @@ mod partitioned;
 mod project;
 mod recursion;
 mod rerun;
+mod shelved;
 mod top;
 mod window;
 

@@ -8,6 +8,10 @@ use rusqlite::ffi;
 /// What the names of guard triggers start with.
 pub const GUARD_PREFIX: &str = "ariel_guard_";
 
+/// The same for those that mark a table as changed by another program, and those that log its changes.
+pub const MARK_PREFIX: &str = "ariel_mark_";
+pub const LOG_PREFIX: &str = "ariel_log_";
+
 /// What guard triggers call. SQLite's refusals quote the name, which is therefore the explanation.
 pub const GUARD_FUNCTION: &str =
     "this table is guarded by Ariel rules, so write to it through Ariel";
@@ -81,6 +85,19 @@ pub struct Request<'a> {
 }
 
 impl Request<'_> {
+    /// Whether it is a write by one of the triggers that are there for other programs. In an attached
+    /// file we are such a program.
+    pub fn is_for_other_programs(self) -> bool {
+        let starts =
+            |trigger: &CStr, prefix: &str| trigger.to_bytes().starts_with(prefix.as_bytes());
+        self.action == ffi::SQLITE_INSERT
+            && self.schema == Some(c"main")
+            && self.trigger.is_some_and(|trigger| {
+                (starts(trigger, MARK_PREFIX) && self.first == Some(c"ariel_table"))
+                    || (starts(trigger, LOG_PREFIX) && self.first == Some(c"ariel_change"))
+            })
+    }
+
     fn writes_main(self) -> bool {
         let in_main = self.schema == Some(c"main");
         match self.action {

@@ -297,7 +297,9 @@ unsafe extern "C" fn on_authorize(
     let [first, second, schema, trigger] = [first, second, schema, trigger]
         .map(|text| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }));
     let request = Request { action, first, second, schema, trigger };
-    if !state.authorizer.allows(request) {
+    if request.is_for_other_programs() {
+        return ffi::SQLITE_IGNORE;
+    } else if !state.authorizer.allows(request) {
         return ffi::SQLITE_DENY;
     }
     state.guest.get().map_or(ffi::SQLITE_OK, |guest| guest.authorize(request))

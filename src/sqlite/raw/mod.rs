@@ -16,7 +16,9 @@ use std::ops::Deref;
 use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
 
-pub use authorizer::{Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, Pragma};
+pub use authorizer::{
+    Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Pragma,
+};
 pub use hooks::{Hooks, Observer, Operation, RowChange, Version};
 pub use match_table::{Extent, MatchRows, create_match_table};
 pub use prepared::Prepared;

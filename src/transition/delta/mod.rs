@@ -6,6 +6,7 @@ use std::hash::BuildHasher;
 use hashbrown::hash_table::OccupiedEntry;
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
+use super::Change;
 use crate::catalog::Table;
 use crate::value::{Key, Row};
 
@@ -192,7 +193,9 @@ impl DeltaSet {
         old: Option<Row>,
         new: Option<Row>,
     ) -> EntryId {
-        if std::mem::replace(&mut self.statement, statement) != statement {
+        if statement == Change::NET {
+            return self.record_net(old, new);
+        } else if std::mem::replace(&mut self.statement, statement) != statement {
             self.deleted.clear();
             if !self.revivable.is_empty() {
                 self.revivable = HashMap::new();
@@ -228,7 +231,7 @@ impl DeltaSet {
     }
 
     /// Records at once all that has become of a row which has no entry yet.
-    pub fn record_net(&mut self, start: Option<Row>, current: Option<Row>) -> EntryId {
+    fn record_net(&mut self, start: Option<Row>, current: Option<Row>) -> EntryId {
         self.add(Entry { start, current, earlier: Earlier::Start })
     }
 

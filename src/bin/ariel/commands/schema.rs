@@ -46,22 +46,15 @@ pub struct Object {
     pub sql: Option<RawText>,
 }
 
-const CATALOG: [&str; 5] =
-    ["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"];
-
 /// Whether a table belongs to Ariel or to SQLite, and not to the user.
 pub fn is_internal(table: &str) -> bool {
-    CATALOG.contains(&table) || has_prefix(table, "sqlite_")
+    ariel::is_internal(table) || has_prefix(table, "sqlite_")
 }
 
 impl Object {
-    /// Whether it belongs to the catalog of rules, or to the guard.
+    /// Whether it belongs to the catalog of rules, or is a trigger or an index that Ariel has added.
     pub fn is_ariels(&self) -> bool {
-        CATALOG.contains(&&*self.table.spelled()) || self.is_guard()
-    }
-
-    pub fn is_guard(&self) -> bool {
-        self.kind == Kind::Trigger && self.name.has_prefix("ariel_guard_")
+        ariel::is_internal(&self.table.spelled()) || ariel::is_internal(&self.name.spelled())
     }
 
     /// Whether it is the table of one of these rules' materialized views, or belongs to that.

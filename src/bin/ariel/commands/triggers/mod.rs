@@ -58,15 +58,14 @@ pub fn triggers(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     }
     if has_converted && !is_guarded(&shell.database)? {
         shell.warn(
-            "rules do not run for programs that write with plain SQLite: \"guard on\" refuses their writes",
+            "rules do not run for programs that write with plain SQLite: \"guard on\" refuses their writes, and \"guard follow\" catches up with them",
         )?;
     }
     Ok(())
 }
 
 fn is_guarded(database: &Database) -> Result<bool> {
-    let objects = schema::objects(database, "main", "%")?;
-    Ok(objects.iter().any(Object::is_guard))
+    Ok(database.query_row("select guard != 0 from main.ariel_state", [], |row| row.get(0))?)
 }
 
 /// All the user's triggers, in order of creation.

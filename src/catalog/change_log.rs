@@ -1,0 +1,144 @@
+//! The tables of `guard follow`: other programs' changes, and what checks have said of them.
+
+use std::rc::Rc;
+
+use super::store::damaged;
+use super::{Schema, Table};
+use crate::error::Result;
+use crate::report::Abort;
+use crate::sqlite::Sqlite;
+use crate::value::{DatumRef, Row};
+
+/// What a row of `ariel_change` says of the row whose values it has. The numbers are stored.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Entry {
+    /// It had a key that another row was about to take.
+    InTheWay = 0,
+    Inserted = 1,
+    Deleted = 2,
+    /// An `UpdatedTo` comes next.
+    UpdatedFrom = 3,
+    UpdatedTo = 4,
+}
+
+pub struct LoggedRow {
+    pub table: Rc<Table>,
+    pub entry: Entry,
+    pub row: Row,
+}
+
+/// `id`, `name`, `kind` and `row_id` come before the values.
+const FIRST_VALUE: usize = 4;
+
+#[derive(Clone, Copy)]
+pub struct ChangeLog<'a>(pub &'a Sqlite);
+
+impl ChangeLog<'_> {
+    /// Makes sure that the log is there, and can hold rows of so many columns.
+    pub fn widen(self, columns: usize) -> Result<()> {
+        self.0.execute_batch(
+"create table if not exists main.ariel_change(id integer primary key, name text, kind integer, row_id integer);
+create table if not exists main.ariel_violation(rule text collate nocase, message text, matches integer)",
+)?;
+        for number in self.width()? + 1..=columns {
+            self.0.execute_batch(&format!("alter table main.ariel_change add column c{number}"))?;
+        }
+        Ok(())
+    }
+
+    /// How many values a row can have.
+    fn width(self) -> Result<usize> {
+        let count =
+            self.0.value("select count(*) from pragma_table_info('ariel_change', 'main')", &[])?;
+        Ok((count.as_integer().unwrap_or(0) as usize).saturating_sub(FIRST_VALUE))
+    }
+
+    fn has_table(self, name: &str) -> Result<bool> {
+        let select = "select 1 from main.sqlite_schema where type = 'table' and name = ?1";
+        Ok(!self.0.value(select, &[DatumRef::str(name)])?.is_null())
+    }
+
+    /// The tables that it has changes of. Another program may have dropped it, unless it is `sure`.
+    pub fn tables(self, sure: bool) -> Result<Vec<String>> {
+        if !sure && !self.has_table("ariel_change")? {
+            return Ok(Vec::new());
+        }
+        self.0.rows("select distinct name from main.ariel_change", &[], |row| {
+            Ok(row.column(0).to_text())
+        })
+    }
+
+    /// Visits the entries of the tables that are `wanted`, in order.
+    pub fn read(
+        self,
+        schema: &Schema,
+        wanted: &[Rc<Table>],
+        mut each: impl FnMut(LoggedRow) -> Result<()>,
+    ) -> Result<()> {
+        let width = self.width()?;
+        let select = self.0.sql("select * from main.ariel_change order by id");
+        let mut rows = select.start()?;
+        while rows.step()? {
+            let id = schema.id(&rows.column(1).to_text());
+            let Some(table) = wanted.iter().find(|table| table.id == id) else { continue };
+            let entries = [
+                Entry::InTheWay,
+                Entry::Inserted,
+                Entry::Deleted,
+                Entry::UpdatedFrom,
+                Entry::UpdatedTo,
+            ];
+            let entry = entries
+                .into_iter()
+                .find(|entry| rows.column(2).as_integer() == Some(*entry as i64));
+            let entry = entry.ok_or_else(|| damaged("ariel_change has a row of no known kind"))?;
+            let value = |column: usize| {
+                Ok(Some(if column < width {
+                    rows.column(FIRST_VALUE + column)
+                } else {
+                    DatumRef::Null
+                }))
+            };
+            let row = table.row(rows.column(3).as_integer().unwrap_or(0), false, value)?;
+            each(LoggedRow { table: Rc::clone(table), entry, row })?;
+        }
+        Ok(())
+    }
+
+    pub fn clear(self) -> Result<()> {
+        self.0.execute("delete from main.ariel_change", &[])
+    }
+
+    /// Keeps a refusal that came too late, if the file has a place for it.
+    pub fn record_violation(self, abort: &Abort) -> Result<()> {
+        if !self.has_table("ariel_violation")? {
+            return Ok(());
+        }
+        let message = abort.message.as_deref().map_or(DatumRef::Null, DatumRef::str);
+        let row =
+            [DatumRef::str(&abort.rule), message, DatumRef::Integer(abort.match_count as i64)];
+        self.0.execute("insert into main.ariel_violation values (?1, ?2, ?3)", &row)
+    }
+
+    /// How many matches a rule would have refused.
+    pub fn violations(self, rule: &str) -> Result<u64> {
+        if !self.has_table("ariel_violation")? {
+            return Ok(0);
+        }
+        let sum = self.0.value(
+            "select sum(matches) from main.ariel_violation where rule = ?1",
+            &[DatumRef::str(rule)],
+        )?;
+        Ok(sum.as_integer().unwrap_or(0).max(0) as u64)
+    }
+
+    pub fn forget_violations(self, rule: &str) -> Result<()> {
+        if self.has_table("ariel_violation")? {
+            self.0.execute(
+                "delete from main.ariel_violation where rule = ?1",
+                &[DatumRef::str(rule)],
+            )?;
+        }
+        Ok(())
+    }
+}

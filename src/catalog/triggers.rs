@@ -1,0 +1,214 @@
+//! The triggers by which other programs' writes are refused, marked or logged.
+//!
+//! They are plain SQL that any SQLite from 3.31 on can run, but for the guard's one function. On our
+//! own connections the authorizer leaves their inserts out, so they do nothing.
+
+use rusqlite::functions::FunctionFlags;
+
+use super::change_log::Entry;
+use super::{Guard, Locator, Table};
+use crate::error::Result;
+use crate::sqlite::{GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Sqlite};
+use crate::syntax::{index_terms, quote, quote_text};
+use crate::value::DatumRef;
+
+const OPERATIONS: [&str; 3] = ["insert", "update", "delete"];
+/// How SQLite starts the text that it stores.
+const CREATE: &str = "CREATE TRIGGER ";
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct Trigger {
+    pub name: String,
+    pub table: String,
+    /// From the name on.
+    definition: String,
+}
+
+pub fn register_guard_function(sqlite: &Sqlite) -> Result<()> {
+    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
+    Ok(sqlite.connection().create_scalar_function(GUARD_FUNCTION, 0, flags, |_| Ok(false))?)
+}
+
+pub fn is_our_trigger(name: &str) -> bool {
+    [GUARD_PREFIX, MARK_PREFIX, LOG_PREFIX].iter().any(|prefix| name.starts_with(prefix))
+}
+
+impl Trigger {
+    fn new(kind: &str, table: &Table, event: &str, rest: &str) -> Self {
+        let name = format!("{kind}_{}", table.name);
+        let definition = format!("{} {event} on {} {rest}", quote(&name), quote(&table.name));
+        Self { name, table: table.name.clone(), definition }
+    }
+
+    /// Those of ours that the file has.
+    pub fn all(sqlite: &Sqlite) -> Result<Vec<Self>> {
+        let select = "select name, tbl_name, sql from main.sqlite_schema where type = 'trigger' and name glob 'ariel_*'";
+        let mut triggers = sqlite.rows(select, &[], |row| {
+            let sql = row.column(2).to_text();
+            let definition = sql.strip_prefix(CREATE).unwrap_or(&sql).to_owned();
+            Ok(Self { name: row.column(0).to_text(), table: row.column(1).to_text(), definition })
+        })?;
+        triggers.retain(|trigger| is_our_trigger(&trigger.name));
+        Ok(triggers)
+    }
+
+    /// The setting that has triggers of its kind.
+    pub fn guard(&self) -> Guard {
+        match &self.name {
+            name if name.starts_with(GUARD_PREFIX) => Guard::On,
+            name if name.starts_with(LOG_PREFIX) => Guard::Follow,
+            _ => Guard::Off,
+        }
+    }
+
+    pub fn create(&self, sqlite: &Sqlite) -> Result<()> {
+        sqlite.execute_batch(&format!("create trigger main.{}", self.definition))
+    }
+
+    pub fn remove(&self, sqlite: &Sqlite) -> Result<()> {
+        sqlite.execute_batch(&format!("drop trigger main.{}", quote(&self.name)))
+    }
+
+    /// Each calls a function that other programs lack, so their writes fail to prepare.
+    pub fn guards(table: &Table) -> Vec<Self> {
+        let Some(key) = table.locators().pop() else { return Vec::new() };
+        let guard = |operation: &str| {
+            let row = if operation == "delete" { "old" } else { "new" };
+            // Reading the key shows our authorizer which file the trigger is in.
+            let rest = format!(
+                "when {row}.{} and {}() begin select null; end",
+                key.name,
+                quote(GUARD_FUNCTION)
+            );
+            Self::new(
+                &format!("{GUARD_PREFIX}{operation}"),
+                table,
+                &format!("after {operation}"),
+                &rest,
+            )
+        };
+        OPERATIONS.map(guard).into()
+    }
+
+    /// These name no column, so they stand in no migration's way. An upsert is the one way to set
+    /// the mark that a statement's own `or ignore` cannot override.
+    pub fn marks(table: &Table) -> Vec<Self> {
+        let rest = format!(
+            "begin insert into ariel_table values({},null) on conflict(name) do update set version=null; end",
+            quote_text(&table.name)
+        );
+        let mark = |operation: &str| {
+            Self::new(
+                &format!("{MARK_PREFIX}{operation}"),
+                table,
+                &format!("after {operation}"),
+                &rest,
+            )
+        };
+        OPERATIONS.map(mark).into()
+    }
+
+    /// No trigger hears of a row that `replace` displaces, so two of these first log each row that
+    /// is in the new one's way.
+    pub fn logs(sqlite: &Sqlite, table: &Table) -> Result<Vec<Self>> {
+        let columns: Vec<_> =
+            (1..=table.columns.len()).map(|number| format!("c{number}")).collect();
+        let insert =
+            format!("insert into ariel_change(name, kind, row_id, {})", columns.join(", "));
+        let image = |entry: Entry, row: &str| {
+            let value = |name: &str| format!("{row}.{}", quote(name));
+            let mut values = vec![quote_text(&table.name), (entry as u8).to_string()];
+            values.push(
+                table
+                    .name_at(0)
+                    .filter(|_| !table.without_rowid)
+                    .map_or_else(|| "0".to_owned(), value),
+            );
+            values.extend(table.columns.iter().map(|column| {
+                if column.is_captured() { value(&column.name) } else { "null".to_owned() }
+            }));
+            values.join(", ")
+        };
+        let rivals = |test: &str| {
+            format!(
+                "select {} from {} as held where {test}",
+                image(Entry::InTheWay, "held"),
+                quote(&table.name)
+            )
+        };
+        let clashes = clashes(sqlite, table)?;
+        let is_itself = |key: Locator| format!("held.{} = old.{}", key.compared(), key.name);
+        let itself: Vec<_> = table.locators().into_iter().map(is_itself).collect();
+        let each_clash = |also: &str| {
+            clashes
+                .iter()
+                .map(|clash| format!("{insert} {};", rivals(&format!("{clash}{also}"))))
+                .collect::<Vec<_>>()
+                .join(" ")
+        };
+        let log = |name: &str, event: &str, body: String| {
+            Self::new(&format!("{LOG_PREFIX}{name}"), table, event, &format!("begin {body} end"))
+        };
+        Ok(vec![
+            log("preinsert", "before insert", each_clash("")),
+            log(
+                "preupdate",
+                "before update",
+                each_clash(&format!(" and not ({})", itself.join(" and "))),
+            ),
+            log(
+                "insert",
+                "after insert",
+                format!("{insert} values ({});", image(Entry::Inserted, "new")),
+            ),
+            log(
+                "update",
+                "after update",
+                format!(
+                    "{insert} values ({}), ({});",
+                    image(Entry::UpdatedFrom, "old"),
+                    image(Entry::UpdatedTo, "new")
+                ),
+            ),
+            log(
+                "delete",
+                "after delete",
+                format!("{insert} values ({});", image(Entry::Deleted, "old")),
+            ),
+        ])
+    }
+}
+
+/// For each unique key, the test that a row of the table has the same one as `new`.
+fn clashes(sqlite: &Sqlite, table: &Table) -> Result<Vec<String>> {
+    let rowid = table.name_at(0).filter(|_| !table.without_rowid).map(quote);
+    let mut clashes: Vec<_> =
+        rowid.iter().map(|rowid| format!("held.{rowid} = new.{rowid}")).collect();
+    let new_row: Vec<_> =
+        table.columns.iter().map(|column| format!("new.{0} as {0}", quote(&column.name))).collect();
+    let indexes = "select list.name, sql from pragma_index_list(?1, 'main') list \
+left join main.sqlite_schema using (name) where \"unique\" and type is not 'trigger' order by list.name";
+    clashes.extend(sqlite.rows(indexes, &[DatumRef::str(&table.name)], |index| {
+        let sql = index.column(1).to_text();
+        let terms = index_terms(&sql);
+        let parts =
+            "select seqno, name, coll from pragma_index_xinfo(?1, 'main') where key order by seqno";
+        let mut tests = sqlite.rows(parts, &[index.column(0)], |part| {
+            let collation = quote(&part.column(2).to_text());
+            let place = part.column(0).as_integer().unwrap_or(0) as usize;
+            Ok(match terms.keys.get(place) {
+                Some(term) if part.column(1).is_null() => format!(
+                    "({term}) collate {collation} = (select {term} from (select {}))",
+                    new_row.join(", ")
+                ),
+                _ => format!(
+                    "held.{0} collate {collation} = new.{0}",
+                    quote(&part.column(1).to_text())
+                ),
+            })
+        })?;
+        tests.extend(terms.filter.map(|filter| format!("({filter})")));
+        Ok(tests.join(" and "))
+    })?);
+    Ok(clashes)
+}

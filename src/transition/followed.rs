@@ -1,0 +1,236 @@
+//! Works out the net changes of other programs from what their triggers have logged.
+//!
+//! The order of the log cannot be trusted: a trigger of the user's may run before ours, and have its
+//! own changes logged first. So the versions of each row are counted. One that left more often than
+//! it came is the row as it was, and the table has the row as it is.
+
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use super::Change;
+use crate::catalog::{ChangeLog, Entry, Locator, LoggedRow, Schema, Table, TableId};
+use crate::error::Result;
+use crate::value::Row;
+
+#[derive(Default)]
+pub struct Followed {
+    /// In the order in which the rows were first changed.
+    pub changes: Vec<Change>,
+    /// The tables that are not as their log says they should be.
+    pub doubtful: Vec<Rc<Table>>,
+}
+
+/// All that the log says of one rowid or key.
+struct Place {
+    table: Rc<Table>,
+    first: Entry,
+    /// The first version that was logged there.
+    sample: Row,
+    /// Each version that has come more often than it has left, or less.
+    balance: SmallVec<[Version; 2]>,
+    /// The row there, if the last that was heard of it is that it was in another's way.
+    threatened: Option<Row>,
+    /// Where the row that is there now was at the start. `None` if it is new.
+    origin: Option<usize>,
+    /// Whether `replace` removed the row that was there at the start.
+    displaced: bool,
+}
+
+struct Version {
+    row: Row,
+    count: i64,
+}
+
+#[derive(Default)]
+struct Ledger {
+    places: Vec<Place>,
+    by_identity: HashMap<(TableId, Vec<u8>), usize>,
+    /// The origin of the row whose update is half read.
+    moving: Option<usize>,
+}
+
+impl Place {
+    fn count(&mut self, row: Row, count: i64) {
+        match self.balance.iter().position(|version| version.row == row) {
+            Some(index) if self.balance[index].count + count == 0 => {
+                drop(self.balance.remove(index))
+            }
+            Some(index) => self.balance[index].count += count,
+            None => self.balance.push(Version { row, count }),
+        }
+    }
+
+    fn predicted(&self) -> Option<&Row> {
+        self.balance.iter().rfind(|version| version.count > 0).map(|version| &version.row)
+    }
+
+    /// The row that was there at the start, given the one that is there now.
+    fn start(&self, current: Option<&Row>) -> Option<Row> {
+        match self.balance.iter().find(|version| version.count < 0) {
+            Some(version) => Some(version.row.clone()),
+            None if self.balance.is_empty()
+                && self.first != Entry::Inserted
+                && self.first != Entry::UpdatedTo =>
+            {
+                current.map(|_| self.sample.clone())
+            }
+            None => None,
+        }
+    }
+
+    /// The row that the table has there.
+    fn current(&self, schema: &Schema) -> Result<Option<Row>> {
+        let table = &self.table;
+        let sql = schema.sqlite.sql(&format!("{} where {}", table.select_rows(), table.locate(1)));
+        schema.sqlite.keep_prepared(&sql);
+        let mut query = sql.start_with(&Locator::values(&table.locators(), &self.sample))?;
+        query.step()?.then(|| table.selected_row(&query)).transpose()
+    }
+}
+
+impl Ledger {
+    fn note(&mut self, LoggedRow { table, entry, row }: LoggedRow) {
+        let next = self.places.len();
+        let index = *self.by_identity.entry((table.id, row.field(0).to_vec())).or_insert(next);
+        if index == next {
+            let sample = row.clone();
+            self.places.push(Place {
+                table,
+                first: entry,
+                sample,
+                balance: SmallVec::new(),
+                threatened: None,
+                origin: Some(index),
+                displaced: false,
+            });
+        }
+        match entry {
+            Entry::InTheWay => self.places[index].threatened = Some(row),
+            Entry::Deleted | Entry::UpdatedFrom => {
+                // This is then the row that took its place, whose insert is yet to be logged.
+                if self.places[index]
+                    .threatened
+                    .as_ref()
+                    .is_some_and(|threatened| *threatened != row)
+                {
+                    self.displace(index);
+                }
+
+                let place = &mut self.places[index];
+                let was_threatened = place.threatened.take().is_some();
+                place.count(row, -1);
+                self.moving = place.origin.take();
+                // With recursive triggers on, a displaced row is logged as deleted.
+                if was_threatened
+                    && entry == Entry::Deleted
+                    && let Some(origin) = self.moving
+                {
+                    self.places[origin].displaced = true;
+                }
+            }
+            Entry::Inserted | Entry::UpdatedTo => {
+                self.displace(index);
+                let place = &mut self.places[index];
+                place.count(row, 1);
+                place.origin = self.moving.take().filter(|_| entry == Entry::UpdatedTo);
+            }
+        }
+    }
+
+    /// Notes that the row at a place is gone, if it was in another's way.
+    fn displace(&mut self, index: usize) {
+        let place = &mut self.places[index];
+        let Some(row) = place.threatened.take() else { return };
+        place.count(row, -1);
+        if let Some(origin) = place.origin.take() {
+            self.places[origin].displaced = true;
+        }
+    }
+}
+
+impl Followed {
+    /// Reads the log of some tables.
+    pub fn read(
+        schema: &Schema,
+        tables: &[Rc<Table>],
+        check: impl Fn() -> Result<()>,
+    ) -> Result<Self> {
+        let mut ledger = Ledger::default();
+        ChangeLog(&schema.sqlite).read(schema, tables, |logged| {
+            ledger.note(logged);
+            check()
+        })?;
+        let mut followed = Self::default();
+        let mut currents = Vec::new();
+        for index in 0..ledger.places.len() {
+            let current = ledger.places[index].current(schema)?;
+            if current.is_none() {
+                ledger.displace(index);
+            }
+            let place = &ledger.places[index];
+            let is_as_logged = match place.predicted() {
+                None if place.balance.is_empty() => {
+                    current.as_ref().is_none_or(|row| *row == place.sample)
+                }
+                predicted => predicted == current.as_ref(),
+            };
+            if !is_as_logged && !followed.doubtful.contains(&place.table) {
+                followed.doubtful.push(Rc::clone(&place.table));
+            }
+            currents.push(current);
+        }
+        followed.changes = pair(&ledger.places, currents);
+        Ok(followed)
+    }
+}
+
+/// Gives each row that is there now the row that it was.
+fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
+    let net = |(place, current): (&Place, &Option<Row>)| Change {
+        table: Rc::clone(&place.table),
+        statement: Change::NET,
+        old: place.start(current.as_ref()),
+        new: None,
+    };
+    let mut changes: Vec<_> = places.iter().zip(&currents).map(net).collect();
+    // A row that `replace` put in place of one with the same declared key is that row.
+    let mut displaced = HashMap::new();
+    for (index, change) in changes.iter().enumerate().filter(|(index, _)| places[*index].displaced)
+    {
+        displaced.extend(
+            change
+                .old
+                .as_ref()
+                .and_then(|old| change.table.declared_key(old))
+                .map(|key| ((change.table.id, key), index)),
+        );
+    }
+    let mut inserts = Vec::new();
+    for (index, current) in currents.into_iter().enumerate() {
+        let Some(row) = current else { continue };
+        let table = &places[index].table;
+        let successor = || displaced.get(&(table.id, table.declared_key(&row)?)).copied();
+        match places[index].origin.or_else(successor).map(|origin| &mut changes[origin]) {
+            Some(change) if change.old.is_some() && change.new.is_none() => change.new = Some(row),
+            _ => inserts.push((
+                index,
+                Change {
+                    table: Rc::clone(table),
+                    statement: Change::NET,
+                    old: None,
+                    new: Some(row),
+                },
+            )),
+        }
+    }
+    let mut ordered: Vec<_> = changes
+        .into_iter()
+        .enumerate()
+        .filter(|(_, change)| change.old != change.new)
+        .chain(inserts)
+        .collect();
+    ordered.sort_by_key(|(index, _)| *index);
+    ordered.into_iter().map(|(_, change)| change).collect()
+}

@@ -1,0 +1,179 @@
+//! `guard follow`: rules run on other programs' net changes, once.
+
+use ariel::Notice;
+
+use crate::support::{File, cost_of, numbers, rows};
+
+fn audited(table: &str) -> File {
+    File::new(&format!(
+        "{table};
+insert into t(id, code, v) values (1, 'a', 1), (2, 'b', 2), (3, 'c', 3);
+create table log(line);
+create rule audit after insert or update or delete on t begin
+insert into log values (concat(old.id, old.code, old.v, '>', new.id, new.code, new.v));
+end;
+guard follow"
+    ))
+}
+
+/// What rules hear of another program's `writes`.
+#[track_caller]
+fn heard(file: &File, writes: &str) -> Vec<String> {
+    file.plain().execute_batch(writes).unwrap();
+    let db = file.open();
+    let notices = db.subscribe();
+    db.execute_batch("tick; tick").unwrap();
+    file.open().execute_batch("tick").unwrap();
+    assert!(notices.try_recv().is_err());
+    assert_eq!(rows(&db, "select count(*) from ariel_change"), ["0"]);
+    let lines = rows(&db, "select line from log order by line");
+    db.execute_batch("delete from log").unwrap();
+    lines
+}
+
+const TABLES: [&str; 4] = [
+    "create table t(id integer primary key, code text unique, v)",
+    "create table t(id int primary key, code text unique collate nocase, v)",
+    "create table t(id int primary key, code text unique, v) without rowid",
+    "create table t(id integer primary key, code text, v, twice as (2 * v)); create unique index i on t(lower(code) desc) where v >= 0",
+];
+
+#[test]
+fn rules_hear_the_net_change_with_the_rows_that_replace_displaced() {
+    let cases: [(&str, &[&str]); 10] = [
+        ("insert into t values (4, 'd', 4); update t set v = 5 where id = 4", &[">4d5"]),
+        ("update t set v = 9; update t set v = id where id > 1", &["1a1>1a9"]),
+        ("insert into t values (4, 'd', 4); delete from t where id > 2", &["3c3>"]),
+        ("replace into t values (1, 'b', 7)", &["1a1>1b7", "2b2>"]),
+        ("replace into t values (1, 'a', 1)", &[]),
+        ("update or replace t set code = 'c' where id = 1", &["1a1>1c1", "3c3>"]),
+        (
+            "insert or ignore into t values (1, 'b', 7); insert into t values (2, 'z', 0) on conflict do update set v = 8",
+            &["2b2>2b8"],
+        ),
+        (
+            "update t set id = 9 where id = 1; update t set id = 1 where id = 2; update t set id = 2 where id = 9",
+            &["1a1>2a1", "2b2>1b2"],
+        ),
+        ("delete from t where id = 3; insert into t values (3, 'c', 3)", &["3c3>", ">3c3"]),
+        ("begin; delete from t; rollback", &[]),
+    ];
+    for table in TABLES {
+        for recursive in ["off", "on"] {
+            for (writes, expected) in cases {
+                let writes = format!("pragma recursive_triggers = {recursive}; {writes}");
+                assert_eq!(heard(&audited(table), &writes), expected, "{table}\n{writes}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_trigger_of_the_users_that_runs_before_ours_confuses_nothing() {
+    let file = audited(TABLES[0]);
+    let trigger = "create temp trigger touch after insert on t begin update t set v = v + 1 where id = new.id; end";
+    assert_eq!(
+        heard(
+            &file,
+            &format!(
+                "{trigger}; insert into t values (4, 'd', 4); replace into t values (1, 'a', 6)"
+            )
+        ),
+        ["1a1>1a7", ">4d5"]
+    );
+}
+
+#[test]
+fn the_log_follows_the_schema() {
+    let file = audited(TABLES[0]);
+    file.open().execute_batch("alter table t add column extra; alter table t add column more; alter table t drop column extra").unwrap();
+    assert_eq!(heard(&file, "update t set more = 1 where id = 1"), ["1a1>1a1"]);
+    assert_eq!(
+        heard(&file, "update t set v = 7 where id = 1; create unique index by_v on t(v); vacuum"),
+        ["1a1>1a7"]
+    );
+    assert_eq!(heard(&file, "replace into t values (4, 'd', 7, 0)"), ["1a7>", ">4d7"]);
+    let db = file.open();
+    db.execute_batch("guard off").unwrap();
+    assert_eq!(
+        rows(&db, "select name from sqlite_schema where type = 'trigger' and tbl_name = 't'"),
+        [""; 0]
+    );
+}
+
+#[test]
+fn our_own_writes_are_not_logged_and_come_after_the_others() {
+    let file = audited(TABLES[0]);
+    file.plain().execute_batch("update t set v = 5 where id = 1").unwrap();
+    let db = file.open();
+    db.execute_batch("begin; update t set v = 6 where id = 1; rollback").unwrap();
+    assert!(db.execute_batch("insert into t values (1, 'a', 1)").is_err());
+    db.execute_batch("update t set v = 7 where id = 1; tick").unwrap();
+    assert_eq!(rows(&db, "select line from log"), ["1a1>1a5", "1a5>1a7"]);
+}
+
+#[test]
+fn a_check_cannot_refuse_what_is_committed_and_the_other_rules_still_run() {
+    let file = audited(TABLES[0]);
+    let db = file.open();
+    db.execute_batch(
+        "create table strict(v not null);
+create assertion small check (not exists (select 1 from t where v > 10)) initially deferred;
+create rule rising after update on t when new.v < old.v begin select raise(abort, 'fell'); end;
+create rule failing after update on t begin insert into strict values (null); end",
+    )
+    .unwrap();
+    file.plain()
+        .execute_batch("update t set v = 11 where id = 1; update t set v = 0 where id = 2")
+        .unwrap();
+    let notices = db.subscribe();
+    db.execute_batch("tick").unwrap();
+    let spell = |notice| match notice {
+        Notice::Violation(error) => format!("violated {}", error.abort().unwrap().rule),
+        Notice::CatchUpFailure(error) => format!("failed {}", error.rule().unwrap()),
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(
+        notices.try_iter().map(spell).collect::<Vec<_>>(),
+        ["failed failing", "violated rising", "violated small"]
+    );
+    assert_eq!(rows(&db, "select line from log"), ["1a1>1a11", "2b2>2b0"]);
+    assert_eq!(rows(&file.open(), "check rules"), ["small 1", "rising 1"]);
+    db.execute_batch("activate rule rising; delete from t where id = 1").unwrap();
+    assert_eq!(rows(&db, "check rules"), [""; 0]);
+}
+
+#[test]
+fn following_costs_what_the_other_program_changed() {
+    let file = File::new(&format!(
+        "create table t(g, v); insert into t {} select i % 10, i from n;
+create materialized view sums as select g, sum(v) from t group by g; guard follow",
+        numbers(5_000)
+    ));
+    file.plain()
+        .execute_batch("insert into t values (1, 1); delete from t where rowid = 2")
+        .unwrap();
+    let db = file.open();
+    assert!(cost_of(&db, "tick").reads < 50);
+    assert_eq!(rows(&db, "check rules"), [""; 0]);
+    file.plain().execute_batch("delete from sums where g = 4").unwrap();
+    db.execute_batch("tick").unwrap();
+    assert_eq!(rows(&db, "check rules"), [""; 0]);
+}
+
+#[test]
+fn events_that_another_program_appends_are_stamped_and_meet_their_deadlines() {
+    let file = File::new(
+"set clock manual at 100;
+create table ask(id integer primary key, at); create table answer(ask, at); create table late(id);
+define event ask time at; define event answer time at;
+define rule overdue if not exists (select 1 from answer a where a.ask = ask.id and a after[0, 5] ask) then append late (ask.id);
+guard follow",
+);
+    file.plain()
+        .execute_batch("insert into ask(id) values (1), (2); insert into answer(ask) values (1)")
+        .unwrap();
+    let db = file.open();
+    db.execute_batch("advance clock 10").unwrap();
+    assert_eq!(rows(&db, "select id, (select min(at) from ask) from late"), ["2 100"]);
+}

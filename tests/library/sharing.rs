@@ -1,0 +1,215 @@
+//! A write costs what it affects, whoever wrote last and however new the connection.
+
+use crate::support::{File, cost_of, numbers, refusal, rows};
+
+const POST: &str = "insert into posting(account, amount) values (3, 2)";
+const DIFFERENCE: &str = "check rules";
+
+fn bank(postings: usize, rule: &str) -> File {
+    File::new(&format!(
+        "pragma journal_mode = wal;
+create table posting(id integer primary key, account int, amount int);
+create table balance(account integer primary key, total int);
+create table other(v);
+insert into posting {} select i, i % 10, i from n;
+{rule}",
+        numbers(postings)
+    ))
+}
+
+const RULES: [&str; 5] = [
+    "define rule r if new(b) from b in (select account, sum(amount) total from posting group by account) then maintain balance (account = b.account, total = b.total)",
+    "create materialized view v as select account, count(*), avg(amount), min(amount), max(amount) from posting group by account",
+    "create materialized view v as select sum(amount * 0.1) from posting",
+    "create assertion a check (not exists (select 1 from posting group by account having sum(amount) < 0))",
+    "define rule r deferred if (select sum(amount) from posting) < 0 then abort",
+];
+
+#[test]
+fn groups_cost_the_same_in_a_pool_and_after_opening_however_large() {
+    for rule in RULES {
+        let reads = [3_000, 20_000].map(|postings| {
+            let file = bank(postings, rule);
+            let pool = [file.open(), file.open()];
+            let reads: Vec<_> = (0..4).map(|turn| cost_of(&pool[turn % 2], POST).reads).collect();
+            assert_eq!(rows(&file.open(), DIFFERENCE), [""; 0], "{rule}");
+            reads
+        });
+        assert_eq!(reads[0], reads[1], "{rule}");
+        assert!(reads[0].iter().all(|reads| *reads < 50), "{rule}: {reads:?}");
+    }
+}
+
+#[test]
+fn groups_that_grow_large_are_kept_in_the_file_too() {
+    let file = bank(1, RULES[1]);
+    file.open()
+        .execute_batch(&format!(
+            "insert into posting(account, amount) {} select i % 10, i from n",
+            numbers(5_000)
+        ))
+        .unwrap();
+    assert!(cost_of(&file.open(), POST).reads < 50);
+}
+
+#[test]
+fn a_kept_maximum_survives_the_loss_of_every_row_that_was_kept_with_it() {
+    let file = bank(3_000, "create materialized view v(top) as select max(amount) from posting");
+    for top in (2_960..3_000).rev() {
+        let db = file.open();
+        db.execute_batch("begin; delete from posting where amount > 2000; rollback").unwrap();
+        db.execute("delete from posting where amount > ?", [top]).unwrap();
+        assert_eq!(rows(&db, "select top from v"), [top.to_string()]);
+    }
+}
+
+#[test]
+fn the_caches_of_tables_that_nobody_changed_stay() {
+    let file =
+        bank(3_000, "create materialized view v as select count(distinct amount) from posting");
+    let pool = [file.open(), file.open()];
+    assert!(cost_of(&pool[0], POST).reads > 3_000);
+    pool[1].execute_batch("insert into other values (1)").unwrap();
+    file.plain().execute_batch("insert into other values (2)").unwrap();
+    assert!(cost_of(&pool[0], POST).reads < 50);
+    // What one connection has seen of another's work must not outlast that other's next write.
+    for turn in [1, 1, 0, 1, 0, 0, 1] {
+        pool[1 - turn].execute_batch(&format!("begin; {POST}; rollback")).unwrap();
+        pool[turn]
+            .execute_batch("delete from posting where id = (select max(id) - 5 from posting)")
+            .unwrap();
+        assert_eq!(rows(&pool[turn], DIFFERENCE), [""; 0]);
+    }
+}
+
+#[test]
+fn a_join_with_no_index_scans_once_for_all_connections() {
+    let file = bank(
+        5_000,
+        "create table log(id); define rule r on append other if other.v = posting.amount then append log (posting.id)",
+    );
+    assert!(cost_of(&file.open(), "insert into other values (7)").reads > 5_000);
+    file.plain().execute_batch("insert into posting values (0, 0, 8)").unwrap();
+    let db = file.open();
+    assert!(cost_of(&db, "insert into other values (8)").reads < 10);
+    assert_eq!(rows(&db, "select id from log"), ["7", "0", "8"]);
+    db.execute_batch("drop rule r").unwrap();
+    assert_eq!(rows(&db, "select name from sqlite_schema where tbl_name = 'posting'"), ["posting"]);
+}
+
+#[test]
+fn whatever_another_program_does_the_next_write_or_tick_mends_a_maintained_table() {
+    let writes = [
+        POST,
+        "update or ignore posting set amount = amount + 1 where id < 9",
+        "delete from posting",
+        "replace into posting values (1, 9, 9)",
+        "delete from balance where account = 5",
+        "begin; create table p as select * from posting where id > 9; drop table posting; alter table p rename to posting; commit",
+        "drop trigger ariel_mark_insert_posting; insert into posting values (0, 0, 5)",
+    ];
+    for (write, next) in
+        writes.into_iter().zip(["tick", "insert into other values (1)", POST].into_iter().cycle())
+    {
+        let file = bank(1_000, RULES[0]);
+        let db = file.open();
+        db.execute_batch(POST).unwrap();
+        for round in ["first", "second"] {
+            file.plain().execute_batch(if round == "first" { write } else { POST }).unwrap();
+            assert_eq!(rows(&db, DIFFERENCE).len(), 1, "{write}");
+            db.execute_batch(&format!("begin; {next}; rollback; {next}")).unwrap();
+            assert_eq!(rows(&db, DIFFERENCE), [""; 0], "{write}");
+        }
+    }
+}
+
+#[test]
+fn a_write_through_an_attached_file_is_another_programs() {
+    let file = bank(1_000, RULES[0]);
+    let other = ariel::Database::open_in_memory().unwrap();
+    other.execute("attach ? as bank", [file.path.to_str()]).unwrap();
+    other.execute_batch(POST).unwrap();
+    let db = file.open();
+    db.execute_batch("tick").unwrap();
+    assert_eq!(rows(&db, DIFFERENCE), [""; 0]);
+}
+
+#[test]
+fn kept_groups_are_not_trusted_after_their_rule_was_out_of_work() {
+    let file = bank(1_000, RULES[0]);
+    let db = file.open();
+    db.execute_batch(&format!("deactivate rule r; {POST}; activate rule r; {POST}")).unwrap();
+    assert_eq!(rows(&db, DIFFERENCE), [""; 0]);
+    file.plain().execute_batch("update ariel_rule set active = 0").unwrap();
+    db.execute_batch(POST).unwrap();
+    file.plain().execute_batch("update ariel_rule set active = 1").unwrap();
+    db.execute_batch(POST).unwrap();
+    assert_eq!(rows(&db, DIFFERENCE), [""; 0]);
+}
+
+#[test]
+fn a_damaged_cache_is_named_with_its_remedy() {
+    let file = bank(1_000, RULES[0]);
+    file.plain().execute_batch("update ariel_cache set value = x'01' where shelf != 0").unwrap();
+    let db = file.open();
+    refusal(&db, POST, &["damaged", "delete from ariel_cache"]);
+    db.execute_batch(&format!("delete from ariel_cache; {POST}")).unwrap();
+    assert_eq!(rows(&db, DIFFERENCE), [""; 0]);
+}
+
+#[test]
+fn a_table_that_cannot_be_mended_blocks_no_write_and_is_mended_once_it_can_be() {
+    let file = File::new(
+        "create table t(k, v); create table m(k primary key, v); define rule r if new(t) then maintain m (t.k, t.v)",
+    );
+    file.plain().execute_batch("insert into t values (1, 1), (1, 2), (2, 2)").unwrap();
+    let db = file.open();
+    let notices = db.subscribe();
+    db.execute_batch("delete from t where v = 1; tick").unwrap();
+    assert!(
+        matches!(notices.try_recv(), Ok(ariel::Notice::CatchUpFailure(error)) if error.rule() == Some("r"))
+    );
+    assert_eq!(rows(&db, "select * from m order by k"), ["1 2", "2 2"]);
+}
+
+#[test]
+fn a_write_compiles_only_the_rules_that_it_can_wake() {
+    let rule = |n| {
+        format!(
+            "create table t{n}_(v); define rule r{n} if t{n}_.v > {n} then append log (t{n}_.v);"
+        )
+    };
+    let file = File::new(&format!(
+        "create table log(v); create table big(v); create view shown as select v from big; {}
+create rule relay after insert on log when new.v > 100 begin insert into big values (new.v); end;
+create assertion small check (not exists (select 1 from shown where v > 200))",
+        (0..40).map(rule).collect::<String>()
+    ));
+    let db = file.open();
+    assert_eq!(cost_of(&db, "insert into t7_ values (150)").compiled, 3);
+    refusal(&file.open(), "insert into t8_ values (250)", &["small"]);
+    assert_eq!(db.rules().unwrap().len(), 42);
+}
+
+#[test]
+fn a_rule_is_woken_through_a_trigger_or_a_foreign_key_that_an_action_sets_off() {
+    let spreads = [
+        "create trigger spread after delete on parent begin delete from child; end",
+        "create temp trigger spread after delete on parent begin delete from child; end",
+        "pragma foreign_keys = on",
+    ];
+    for spread in spreads {
+        let action =
+            if spread.starts_with("pragma") { "references parent on delete cascade" } else { "" };
+        let file = File::new(&format!(
+"create table t(v); create table parent(id integer primary key); create table child(p {action});
+insert into parent values (1); insert into child values (1);
+create rule clear after insert on t begin delete from parent; end;
+define rule keep on delete child then abort 'kept'"
+));
+        let db = file.open();
+        db.execute_batch(spread).unwrap();
+        let db = if spread.starts_with("create trigger") { file.open() } else { db };
+        refusal(&db, "insert into t values (1)", &["kept"]);
+    }
+}
