@@ -84,8 +84,11 @@ fn compile_sqlite() {
     ];
 
     let include = var("DEP_SQLITE3_INCLUDE").expect("libsqlite3-sys names its source folder");
+    // For the test that compiles an extension.
+    println!("cargo:rustc-env=ARIEL_SQLITE_INCLUDE={include}");
     let mut build = cc::Build::new();
-    build.warnings(false);
+    // In position-independent code, GCC would not inline SQLite's public functions into each other.
+    build.warnings(false).flag_if_supported("-fno-semantic-interposition");
     let source = format!("{include}/sqlite3.c");
     if cfg!(feature = "drivers") {
         let patched = format!("{}/sqlite3.c", var("OUT_DIR").expect("Cargo names a folder"));

@@ -132,6 +132,15 @@ impl Callbacks {
         matches!(self.turn.get(), Turn::Application | Turn::Translation) && !is_on_our_own_behalf()
     }
 
+    /// Whether the application would notice a statement that is tried twice, or run with no hook.
+    #[inline]
+    pub fn is_watching(&self) -> bool {
+        self.preupdate.get().is_some()
+            || self.trace.get().is_some()
+            || self.trace_text.get().is_some()
+            || self.profile.get().is_some()
+    }
+
     fn is_traced(&self) -> bool {
         self.turn.get() == Turn::Application && !is_on_our_own_behalf()
     }
@@ -233,6 +242,11 @@ fn utf16(text: &str, encoding: c_int) -> Vec<u16> {
 
 impl Guest for Callbacks {
     #[inline]
+    fn authorizes(&self) -> bool {
+        self.authorizer.get().is_some()
+    }
+
+    #[inline]
     fn authorize(&self, request: Request<'_>) -> c_int {
         let Some((authorize, data)) = self.authorizer.get() else { return ffi::SQLITE_OK };
         if !self.is_at_request() || request.trigger.is_some_and(names_ours) {
@@ -272,11 +286,7 @@ impl Guest for Callbacks {
     }
 
     fn observes_statements(&self) -> bool {
-        self.observes_rows()
-            || self.authorizer.get().is_some()
-            || self.trace.get().is_some()
-            || self.trace_text.get().is_some()
-            || self.profile.get().is_some()
+        self.is_watching() || self.authorizes()
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::c_int;
+use std::num::NonZeroU64;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::AtomicBool;
 
 use hashbrown::HashMap;
 
@@ -17,8 +18,6 @@ use crate::error::{Error, Result};
 use crate::session::{OpenTransition, Session};
 
 pub struct Connection {
-    /// How many statements SQLite would give wrong answers about. Read without the lock.
-    pub diverted: AtomicUsize,
     /// The session's flag. Set without the lock.
     pub interrupted: Arc<AtomicBool>,
     pub mutex: Mutex,
@@ -32,6 +31,8 @@ pub struct Connection {
     pub callbacks: Rc<Callbacks>,
     /// Whether the session is at work further up the stack.
     in_session: Cell<bool>,
+    /// The last version of the schema that was seen to have no catalog.
+    pub plain_schema: Cell<Option<NonZeroU64>>,
     /// Set by `sqlite3_close_v2` while statements are left.
     pub closing: Cell<bool>,
     /// The last failure that came from the session.
@@ -44,6 +45,8 @@ pub enum Entry {
     Query,
     /// The same, for as long as `sqlite3_stmt_explain` does not make it the statement explained.
     Explain,
+    /// A write to a file that had no rules. It is analysed when the session must first run it.
+    Write,
     Managed(Rc<Statement>),
 }
 
@@ -68,7 +71,7 @@ impl Connection {
         let callbacks = Rc::new(Callbacks::new(db));
         session.hooks().invite(callbacks.clone());
         Ok(Self {
-            diverted: AtomicUsize::new(0),
+            plain_schema: Cell::new(None),
             interrupted: Arc::clone(&session.engine.cx.interrupted),
             mutex: db.mutex(),
             db,
@@ -117,7 +120,7 @@ impl Connection {
     pub fn managed(&self, handle: Stmt) -> Option<Rc<Statement>> {
         match self.entry(handle)? {
             Entry::Managed(statement) => Some(statement),
-            Entry::Query | Entry::Explain => None,
+            Entry::Query | Entry::Explain | Entry::Write => None,
         }
     }
 
@@ -126,6 +129,12 @@ impl Connection {
         let statements = self.statements.borrow();
         let mut later = self.db.statements_after(handle);
         later.find(|handle| statements.contains_key(handle)).unwrap_or(Stmt::NONE)
+    }
+
+    /// Forgets all about the file, whose contents are replaced whole.
+    pub fn forget_file(&self) {
+        self.plain_schema.set(None);
+        self.session.forget_file();
     }
 
     /// Has the rules compiled again, after a change to what their text may mean.

@@ -5,10 +5,11 @@
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::num::NonZeroU64;
 use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::null_mut;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use rusqlite::types::ValueRef;
 
@@ -18,9 +19,17 @@ use crate::session::Sharing;
 use crate::sqlite::{ffi, read_value};
 use crate::value::DatumRef;
 
+#[expect(improper_ctypes, reason = "C only passes `data` on")]
 unsafe extern "C" {
     fn ariel_internal_is_private(db: *mut ffi::sqlite3) -> c_int;
     fn ariel_internal_is_writing(db: *mut ffi::sqlite3) -> c_int;
+    fn ariel_internal_schema_version(db: *mut ffi::sqlite3) -> u64;
+    fn ariel_internal_has_table(
+        db: *mut ffi::sqlite3,
+        is_wanted: unsafe extern "C" fn(&fn(&str) -> bool, *const c_char) -> c_int,
+        data: &fn(&str) -> bool,
+    ) -> c_int;
+    fn ariel_internal_step_as_prepared(statement: *mut ffi::sqlite3_stmt) -> c_int;
     fn ariel_internal_is_in_backup(db: *mut ffi::sqlite3) -> c_int;
 }
 
@@ -64,10 +73,23 @@ impl<'a> Source<'a> {
         Self { start, bytes, _text: std::marker::PhantomData }
     }
 
-    pub fn of(text: &'a str) -> Self {
+    pub fn of(text: &'a [u8]) -> Self {
         let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
         // What is cut off is past SQLite's limit anyway.
         unsafe { Self::new(start, c_int::try_from(text.len()).unwrap_or(c_int::MAX)) }
+    }
+
+    /// Its first word in lower case, if that is short and only blanks come before it.
+    #[inline]
+    pub fn first_word(self) -> [u8; 8] {
+        let limit = usize::try_from(self.bytes).unwrap_or(usize::MAX);
+        let bytes = (0..limit).map(|at| unsafe { *self.start.add(at) } as u8);
+        let letters = bytes.skip_while(u8::is_ascii_whitespace).take_while(u8::is_ascii_alphabetic);
+        let mut word = [0; 8];
+        for (place, letter) in word.iter_mut().zip(letters) {
+            *place = letter.to_ascii_lowercase();
+        }
+        word
     }
 
     /// At most its first `limit` bytes. A script may be long, so it is never measured whole.
@@ -96,6 +118,12 @@ impl Db {
     #[inline]
     fn slot(self) -> *mut *mut Connection {
         self.0.cast()
+    }
+
+    /// The second: how many of its statements SQLite would give wrong answers about.
+    #[inline]
+    pub fn diverted(&self) -> &AtomicU32 {
+        unsafe { AtomicU32::from_ptr(self.slot().add(1).cast()) }
     }
 
     #[inline]
@@ -162,6 +190,20 @@ impl Db {
         unsafe { ariel_internal_is_writing(self.0) != 0 }
     }
 
+    /// `None` if SQLite has no schema of the main database in memory.
+    #[inline]
+    pub fn schema_version(self) -> Option<NonZeroU64> {
+        NonZeroU64::new(unsafe { ariel_internal_schema_version(self.0) })
+    }
+
+    /// Whether that schema has a table of such a name, or is gone.
+    pub fn has_table(self, is_wanted: fn(&str) -> bool) -> bool {
+        unsafe extern "C" fn ask(is_wanted: &fn(&str) -> bool, name: *const c_char) -> c_int {
+            unsafe { CStr::from_ptr(name) }.to_str().is_ok_and(is_wanted).into()
+        }
+        unsafe { ariel_internal_has_table(self.0, ask, &is_wanted) != 0 }
+    }
+
     /// Whether a backup is reading it, or a blob is open. SQLite lists a blob as a statement with no
     /// text.
     pub fn has_blob_or_backup(self) -> bool {
@@ -189,7 +231,7 @@ impl Db {
     }
 
     pub fn prepare(self, sql: &str, flags: c_uint) -> rusqlite::Result<OwnedStmt> {
-        self.compile(Source::of(sql), flags).statement.ok_or_else(|| self.last_error())
+        self.compile(Source::of(sql.as_bytes()), flags).statement.ok_or_else(|| self.last_error())
     }
 
     pub fn last_error(self) -> rusqlite::Error {
@@ -268,23 +310,22 @@ impl Stmt {
         Db(if self.0.is_null() { null_mut() } else { unsafe { *self.0.cast() } })
     }
 
-    /// Whether SQLite is wrong about any statement of its connection. Most calls end here, without
-    /// the lock.
-    #[inline]
-    pub fn may_be_diverted(self) -> bool {
-        let count = |ours: *const Connection| unsafe { &(*ours).diverted }.load(Ordering::Relaxed);
-        self.db().ours().is_some_and(|ours| count(ours) > 0)
-    }
-
     /// Our side of its connection, unless SQLite's own answers about it are sure to be right.
     #[inline]
     pub fn lock_if_diverted(self) -> Option<Locked> {
-        if self.may_be_diverted() && !self.is_busy() { self.db().lock() } else { None }
+        if self.is_busy() { None } else { self.db().lock() }
     }
 
     #[inline]
     pub fn step(self) -> c_int {
         unsafe { ffi::sqlite3_step(self.0) }
+    }
+
+    /// Steps with no pre-update hook, and gives `SQLITE_SCHEMA` rather than prepare it again. The
+    /// connection must be locked.
+    #[inline]
+    pub fn step_as_prepared(self) -> c_int {
+        unsafe { ariel_internal_step_as_prepared(self.0) }
     }
 
     #[inline]

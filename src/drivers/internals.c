@@ -2,6 +2,7 @@
 
 /* handles.rs goes from a statement to its connection, and on to ours, without a call. */
 typedef char ariel_statement_starts_with_db[offsetof(Vdbe, db) == 0 ? 1 : -1];
+typedef char ariel_count_follows[offsetof(sqlite3, nArielDiverted) == sizeof(void *) ? 1 : -1];
 typedef char ariel_db_starts_with_ours[offsetof(sqlite3, pAriel) == 0 ? 1 : -1];
 
 void ariel_internal_configured(sqlite3 *db);
@@ -15,6 +16,41 @@ int ariel_internal_is_private(sqlite3 *db) {
 /* Whether a write is under way, so that no savepoint can open and no transaction commit. */
 int ariel_internal_is_writing(sqlite3 *db) {
   return db->nVdbeWrite > 0;
+}
+
+/* Tells one state of the main database's schema in memory from the next. Zero if there is none. */
+sqlite3_uint64 ariel_internal_schema_version(sqlite3 *db) {
+  Db *main = &db->aDb[0];
+  sqlite3_uint64 version = 0;
+  sqlite3BtreeEnter(main->pBt);
+  if (DbHasProperty(db, 0, DB_SchemaLoaded)) {
+    version = (sqlite3_uint64)(main->pSchema->iGeneration + 1u) << 32 | (u32)main->pSchema->schema_cookie;
+  }
+  sqlite3BtreeLeave(main->pBt);
+  return version;
+}
+
+/* Whether that schema is gone, or has a table for whose name `is_wanted` holds. */
+int ariel_internal_has_table(sqlite3 *db, int (*is_wanted)(void *, const char *), void *data) {
+  Db *main = &db->aDb[0];
+  sqlite3BtreeEnter(main->pBt);
+  int found = !DbHasProperty(db, 0, DB_SchemaLoaded);
+  for (HashElem *at = sqliteHashFirst(&main->pSchema->tblHash); at && !found; at = sqliteHashNext(at)) {
+    found = is_wanted(data, ((Table *)sqliteHashData(at))->zName);
+  }
+  sqlite3BtreeLeave(main->pBt);
+  return found;
+}
+
+/* As sqlite3_step with no pre-update hook, but gives SQLITE_SCHEMA where that would prepare the
+** statement again. The caller holds the mutex. */
+int ariel_internal_step_as_prepared(sqlite3_stmt *statement) {
+  sqlite3 *db = ((Vdbe *)statement)->db;
+  void (*hook)(void *, sqlite3 *, int, const char *, const char *, i64, i64) = db->xPreUpdateCallback;
+  db->xPreUpdateCallback = 0;
+  int code = sqlite3Step((Vdbe *)statement);
+  db->xPreUpdateCallback = hook;
+  return code;
 }
 
 int ariel_internal_is_in_backup(sqlite3 *db) {

@@ -24,11 +24,13 @@
 // | `handle` | the public way from a driver's connection to ours | yes |
 // | `connection` | one connection's session, its statements, and whose turn it is | no |
 // | `prepare`, `statement` | prepare and step through the session | no |
+// | `alone` | lets SQLite write to a file that has no rules | no |
 // | `replace` | judges a restore | no |
 //
 // What always holds: a `Connection` is touched only under SQLite's mutex for it, which is what
-// lets its `Rc`s move between threads. The two exceptions are its atomic fields.
+// lets its `Rc`s move between threads. The one exception is the flag that interrupts it.
 
+mod alone;
 mod callbacks;
 mod connection;
 mod exports;

@@ -45,7 +45,10 @@ pub fn with_room_for_rules(source: &str) -> String {
     let connection = "\nstruct sqlite3 {\n";
     let mut insertions = vec![
         (end("sqlite3.h"), prototypes + &rename),
-        (find(connection) + connection.len(), "  void *pAriel;\n".to_owned()),
+        (
+            find(connection) + connection.len(),
+            "  void *pAriel;\n  unsigned nArielDiverted;\n".to_owned(),
+        ),
     ];
     for file in FOR_THE_APPLICATION {
         insertions.push((start(file), restore.clone()));
@@ -102,10 +105,23 @@ fn jump(name: &str, result: &str, parameters: &str) -> String {
         passed.push(argument);
     }
     let give = if result.trim_end().ends_with("void") { "" } else { "return" };
+    let declared = declared.join(", ");
+    let passed = passed.join(", ");
+    // Most calls about a statement need nothing of us, and are too cheap to ask Rust about.
+    let is_sqlites = match name {
+        // Only a statement that needs no rules is ever left in the middle of its rows.
+        "sqlite3_step" => "!a0 || (ariel_raw_sqlite3_stmt_busy(a0) && ((Vdbe*)a0)->pResultRow)",
+        "sqlite3_finalize" => "!a0",
+        _ if parameters.starts_with("sqlite3_stmt") => {
+            "!a0 || !AtomicLoad(&((Vdbe*)a0)->db->nArielDiverted)"
+        }
+        _ => "0",
+    };
     format!(
-        "{result} ariel_{name}({parameters});\n{result} {name}({}) {{ {give} ariel_{name}({}); }}\n",
-        declared.join(", "),
-        passed.join(", ")
+        "{result} ariel_{name}({parameters});
+         {result} {name}({declared}) {{
+           {give} {is_sqlites} ? ariel_raw_{name}({passed}) : ariel_{name}({passed});
+         }}\n"
     )
 }
 

@@ -2,6 +2,7 @@
 //! so its own statements get its own tails and errors.
 
 use std::ffi::{c_int, c_uint};
+use std::rc::Rc;
 
 use super::callbacks::Turn;
 use super::connection::{Connection, Entry};
@@ -21,7 +22,43 @@ pub struct Outcome {
 
 impl Connection {
     pub fn prepare(&self, source: Source<'_>, flags: c_uint) -> Outcome {
-        self.session.hooks().apart(|| self.prepare_first(source, flags))
+        self.session.hooks().apart(|| {
+            // SQLite has these words for nothing else, and we have them for nothing.
+            match &source.first_word() {
+                b"select\0\0" => self.prepare_unanalysed(source, flags, Entry::Query),
+                b"insert\0\0" | b"update\0\0" if self.seems_plain() => {
+                    self.prepare_unanalysed(source, flags, Entry::Write)
+                }
+                _ => self.prepare_first(source, flags),
+            }
+        })
+    }
+
+    #[inline]
+    fn prepare_unanalysed(&self, source: Source<'_>, flags: c_uint, entry: Entry) -> Outcome {
+        let _turn = self.callbacks.take_turn(Turn::Application);
+        let Compiled { code, statement, length } = self.db.compile(source, flags);
+        let handle = statement.map_or(Stmt::NONE, OwnedStmt::hand_over);
+        if handle != Stmt::NONE {
+            self.statements.borrow_mut().insert(handle, entry);
+        }
+        Outcome { code, handle, tail: length }
+    }
+
+    /// Analyses a write that was prepared without.
+    pub fn manage(&self, handle: Stmt) -> Result<Rc<Statement>> {
+        let sql = handle.sql().unwrap_or_default().to_bytes();
+        let _turn = self.callbacks.take_turn(Turn::Inspection);
+        let hooks = self.session.hooks();
+        let (copy, effects) =
+            hooks.apart(|| hooks.effects_of(|| self.db.compile(Source::of(sql), 0)));
+        copy.statement.ok_or_else(|| self.db.last_error())?;
+        let text = String::from_utf8_lossy(sql);
+        let analysis = self.session.analyse_prepared(&text, Class::Data, false, effects);
+        let parts = vec![Part::of_application(handle, self)];
+        let statement = Statement::new(handle, Plan { analysis, parts }, self);
+        self.statements.borrow_mut().insert(handle, Entry::Managed(Rc::clone(&statement)));
+        Ok(statement)
     }
 
     fn prepare_first(&self, source: Source<'_>, flags: c_uint) -> Outcome {

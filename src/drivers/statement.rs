@@ -24,6 +24,7 @@ pub struct Statement {
     /// The text of one of our statements.
     pub own_text: Option<CString>,
     pub read_only: bool,
+    is_plain_write: bool,
     /// Borrowed while it runs.
     plan: RefCell<Plan>,
     /// The statement that has its result columns.
@@ -34,7 +35,7 @@ pub struct Statement {
     echo: RefCell<Option<OwnedStmt>>,
     /// What its last step failed with, which `sqlite3_reset` repeats.
     failure: RefCell<Option<Failure>>,
-    /// Whether it counts in [`Connection::diverted`].
+    /// Whether it counts in [`Db::diverted`](super::handles::Db::diverted).
     diverted: Cell<bool>,
 }
 
@@ -127,6 +128,7 @@ impl Statement {
                 Kind::Directive(_) => has_own_columns,
                 _ => analysis.read_only,
             },
+            is_plain_write: analysis.is_plain_write(),
             plan: RefCell::new(plan),
             columns: Cell::new(columns),
             row: Cell::new(Stmt::NONE),
@@ -150,8 +152,8 @@ impl Statement {
     #[inline]
     fn divert(&self, diverted: bool, connection: &Connection) {
         match (self.diverted.replace(diverted), diverted) {
-            (false, true) => _ = connection.diverted.fetch_add(1, Ordering::Relaxed),
-            (true, false) => _ = connection.diverted.fetch_sub(1, Ordering::Relaxed),
+            (false, true) => _ = connection.db.diverted().fetch_add(1, Ordering::Relaxed),
+            (true, false) => _ = connection.db.diverted().fetch_sub(1, Ordering::Relaxed),
             _ => {}
         }
     }
@@ -160,7 +162,15 @@ impl Statement {
     fn step(&self, connection: &Connection) -> c_int {
         if self.diverted.get() {
             self.failure.take();
+        } else if self.is_plain_write
+            && let Some(code) = connection.step_alone(self.handle)
+        {
+            return code;
         }
+        self.step_in_session(connection)
+    }
+
+    fn step_in_session(&self, connection: &Connection) -> c_int {
         let outcome = match self.row() {
             Some(_) => self.next_row(connection),
             None => self.start(connection),
@@ -308,6 +318,12 @@ impl Connection {
     pub fn step(&self, handle: Stmt) -> c_int {
         match self.entry(handle) {
             Some(Entry::Managed(statement)) if !handle.is_explain() => statement.step(self),
+            Some(Entry::Write) if !handle.is_explain() => {
+                self.step_alone(handle).unwrap_or_else(|| match self.manage(handle) {
+                    Ok(statement) => statement.step_in_session(self),
+                    Err(error) => self.report(error),
+                })
+            }
             Some(Entry::Explain) if !handle.is_explain() => self.db.report(&Failure::new(
                 ffi::SQLITE_MISUSE,
                 "a statement that was prepared with explain cannot run: prepare it without",
@@ -326,11 +342,13 @@ impl Connection {
         failure.map_or(code, |failure| self.db.report(&failure))
     }
 
-    /// Forgets a statement that has been reset, and is about to be finalised.
-    pub fn forget(&self, handle: Stmt) {
+    /// Forgets a statement that is about to be finalised, and gives what its last step failed with.
+    #[inline]
+    pub fn forget(&self, handle: Stmt) -> Option<Failure> {
         let entry = self.statements.borrow_mut().remove(&handle);
-        if let Some(Entry::Managed(statement)) = entry {
-            statement.divert(false, self);
-        }
+        let Entry::Managed(statement) = entry? else { return None };
+        let failure = statement.end_run(self);
+        statement.divert(false, self);
+        failure
     }
 }

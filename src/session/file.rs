@@ -130,6 +130,12 @@ impl FileState {
         self.journal_off.get() && self.catalog.get().is_some()
     }
 
+    #[cfg(feature = "drivers")]
+    #[inline]
+    pub fn has_catalog(&self) -> bool {
+        self.catalog.get().is_some()
+    }
+
     #[inline]
     pub fn has_arrears(&self) -> bool {
         self.arrears.borrow().is_some()

@@ -18,6 +18,12 @@ impl Session {
         self.state.phase() == Phase::Firing
     }
 
+    /// Whether it knows of no catalog, and has nothing under way or left to undo.
+    #[inline]
+    pub fn is_at_rest_without_rules(&self) -> bool {
+        !self.file.has_catalog() && self.state.phase() == Phase::Idle && self.is_sound()
+    }
+
     /// Forgets all about the file, after its contents were replaced whole.
     pub fn forget_file(&self) {
         self.forget_rules();
@@ -95,5 +101,12 @@ impl Session {
             self.file.end_transaction();
         }
         outcome
+    }
+}
+
+impl Analysis {
+    /// Whether it is a write for which the session would do nothing in a file with no rules.
+    pub fn is_plain_write(&self) -> bool {
+        matches!(self.kind, Kind::Sqlite(Class::Data)) && !self.read_only && !self.clears_table
     }
 }

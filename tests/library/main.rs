@@ -9,6 +9,7 @@ mod docs;
 mod dry_run;
 #[path = "../fuzz/exercise.rs"]
 mod exercise;
+mod extensions;
 mod faults;
 mod follow;
 mod limits;

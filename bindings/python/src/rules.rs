@@ -247,7 +247,7 @@ fn dry_run<'py>(
     )
 }
 
-/// Say whether a table or trigger is one that Ariel keeps in the file for itself.
+/// Say whether a table, trigger or index is one that Ariel keeps in the file for itself.
 #[pyfunction]
 fn is_internal(name: &str) -> bool {
     ariel::is_internal(name)

@@ -87,6 +87,9 @@ def test_introspection_leaves_our_tables_alone(engine):
     inspector = sa.inspect(engine)
     assert inspector.get_table_names() == ["account", "alembic_version", "entry"]
     assert inspector.get_materialized_view_names() == ["wealth"]
+    with engine.connect() as connection:
+        ours = sa.text("select tbl_name from sqlite_master where name like 'ariel_index%'")
+        assert inspector.get_indexes(connection.scalars(ours).first()) == []
     command.check(alembic(engine))
     wealth = sa.Table("wealth", sa.MetaData(), autoload_with=engine)
     with engine.connect() as connection:

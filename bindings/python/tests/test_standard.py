@@ -17,13 +17,9 @@ FOREVER = "with recursive n(i) as (select 1 union all select i + 1 from n) selec
 
 #: Each is among the differences that the manual lists.
 DIFFERENT = {
-    "test_closed_call",
     "test_disallow_instantiation",
-    "test_function_destructor_via_gc",
-    "test_large_sql",
     "test_optimized_unicode",
     "test_shared_cache_deprecated",
-    "test_surrogates",
 }
 
 

@@ -182,7 +182,7 @@ unsafe extern "C" fn sqlite3_backup_init(
     }
     let source = if unsafe { is_main(from_schema) } { source.as_deref() } else { None };
     if admit_replacement(&connection, source) == ffi::SQLITE_OK {
-        connection.session.forget_file();
+        connection.forget_file();
         return backup;
     }
     let failure = connection.db.last_failure();
@@ -197,7 +197,7 @@ unsafe extern "C" fn sqlite3_backup_finish(backup: *mut sqlite3_backup) -> c_int
         && let Some(connection) =
             unsafe { Db::new(ariel_internal_backup_destination(backup)) }.lock()
     {
-        connection.session.forget_rules();
+        connection.forget_file();
     }
     unsafe { ffi::sqlite3_backup_finish(backup) }
 }
@@ -220,7 +220,7 @@ unsafe extern "C" fn sqlite3_deserialize(
     }
     let code = admit_replacement(&connection, None);
     if code == ffi::SQLITE_OK {
-        connection.session.forget_file();
+        connection.forget_file();
         return deserialize();
     }
     if flags & ffi::SQLITE_DESERIALIZE_FREEONCLOSE != 0 {

@@ -3,7 +3,6 @@
 use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
 use std::panic::catch_unwind;
 use std::ptr::null_mut;
-use std::rc::Rc;
 
 use super::{connections, decoded, utf16};
 use crate::drivers::handles::{Db, Source, Stmt};
@@ -88,16 +87,14 @@ prepare_without_flags!(
     sqlite3_prepare16_v3(*mut c_void, *const c_void): sqlite3_prepare16, sqlite3_prepare16_v2
 );
 
+/// A statement in the middle of its rows never comes here, as `patch.rs` says.
 #[unsafe(export_name = "ariel_sqlite3_step")]
 unsafe extern "C" fn sqlite3_step(statement: *mut sqlite3_stmt) -> c_int {
     let handle = unsafe { Stmt::new(statement) };
-    // Only a query is ever left in the middle of its rows.
-    if !handle.is_busy()
-        && let Some(connection) = handle.db().lock()
-    {
-        return connection.catching(|connection| connection.step(handle));
+    match handle.db().lock() {
+        Some(connection) => connection.catching(|connection| connection.step(handle)),
+        None => handle.step(),
     }
-    handle.step()
 }
 
 #[unsafe(export_name = "ariel_sqlite3_reset")]
@@ -115,11 +112,8 @@ unsafe extern "C" fn sqlite3_finalize(statement: *mut sqlite3_stmt) -> c_int {
     let db = handle.db();
     let Some(connection) = db.lock() else { return unsafe { ffi::sqlite3_finalize(statement) } };
     let code = connection.catching(|connection| {
-        // While it still has its entry, so that a trace of its end can ask about it.
-        let code = connection.reset(handle);
-        let failure = (code != ffi::SQLITE_OK).then(|| db.last_failure());
-        connection.forget(handle);
-        unsafe { ffi::sqlite3_finalize(statement) };
+        let failure = connection.forget(handle);
+        let code = unsafe { ffi::sqlite3_finalize(statement) };
         failure.map_or(code, |failure| db.report(&failure))
     });
     if connection.closing.get() && connection.is_unused() {
@@ -142,16 +136,10 @@ unsafe extern "C" fn sqlite3_next_stmt(
 /// What `ask` says of a statement that SQLite may be wrong about.
 #[inline]
 unsafe fn about<T>(statement: *mut sqlite3_stmt, ask: fn(&Statement) -> Option<T>) -> Option<T> {
-    #[cold]
-    #[inline(never)]
-    fn look_up<T>(handle: Stmt, ask: fn(&Statement) -> Option<T>) -> Option<T> {
-        let connection = handle.lock_if_diverted()?;
-        let statement: Rc<Statement> = connection.managed(handle)?;
-        ask(&statement)
-    }
-
     let handle = unsafe { Stmt::new(statement) };
-    if handle.may_be_diverted() { look_up(handle, ask) } else { None }
+    let connection = handle.lock_if_diverted()?;
+    let statement = connection.managed(handle)?;
+    ask(&statement)
 }
 
 #[unsafe(export_name = "ariel_sqlite3_sql")]

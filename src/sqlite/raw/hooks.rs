@@ -45,6 +45,9 @@ pub trait Observer {
 /// An application's own hooks, which SQLite has no second place for. Each is called after ours.
 #[cfg_attr(not(feature = "drivers"), allow(dead_code))]
 pub trait Guest {
+    /// Whether it has an authorizer.
+    fn authorizes(&self) -> bool;
+
     /// `SQLITE_OK`, `SQLITE_DENY` or `SQLITE_IGNORE`.
     fn authorize(&self, request: Request<'_>) -> c_int;
 
@@ -293,6 +296,13 @@ unsafe extern "C" fn on_authorize(
     let state = unsafe { &*state.cast::<State>() };
     if state.lifted.get() {
         state.hook();
+    }
+    // Most questions are these, and they tell us nothing.
+    if matches!(action, ffi::SQLITE_READ | ffi::SQLITE_SELECT)
+        && trigger.is_null()
+        && !state.guest.get().is_some_and(|guest| guest.authorizes())
+    {
+        return ffi::SQLITE_OK;
     }
     let [first, second, schema, trigger] = [first, second, schema, trigger]
         .map(|text| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }));

@@ -186,6 +186,9 @@ impl crate::Database {
     /// `entry_point`, SQLite works one out from the file's name. SQL's own `load_extension()` stays
     /// off.
     ///
+    /// A write that the extension makes to a watched table, outside a transition, is rolled back.
+    /// That goes by the rules as this connection last read them.
+    ///
     /// # Safety
     /// The library's code runs in this process, with all of its rights.
     ///
@@ -221,6 +224,10 @@ impl crate::Database {
                     _ => Err(rusqlite::Error::SqliteFailure(ffi::Error::new(code), text)),
                 }
             }
-        })
+        })?;
+        // The commit hook must know the watched tables before the extension can write to one. If
+        // they cannot be read now, the next write will say why.
+        drop(self.rules());
+        Ok(())
     }
 }

@@ -6,6 +6,7 @@ import operator
 import os
 import sys
 import time
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
@@ -105,6 +106,15 @@ class Connection(RuleMethods):
                 self._run("ROLLBACK")
         finally:
             self._release()
+
+    def __del__(self) -> None:
+        if sys.version_info >= (3, 13) and self._is_open:
+            warnings.warn(f"unclosed database in {self!r}", ResourceWarning, 2, source=self)
+
+    def __call__(self, *sql: str) -> None:
+        """Fail unless this is one valid statement. The standard module has this, undocumented."""
+        self._check()
+        self._parameter_names(*sql)
 
     # Transactions
 

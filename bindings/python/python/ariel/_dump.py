@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +33,8 @@ def dump(connection: _native.Connection, pattern: str | None) -> Iterator[str]:
         for (row,) in query(f"select {values} from {quote(table)}"):
             yield f"INSERT INTO {quote(table)} VALUES({row});"
 
+    if sys.version_info >= (3, 13) and query("pragma foreign_key_check").fetchone():
+        yield "PRAGMA foreign_keys=OFF;"
     yield "BEGIN TRANSACTION;"
     tables = objects("type = 'table' order by name")
     edits_schema = False

@@ -42,6 +42,12 @@ class ArielDialect(SQLiteDialect_pysqlite):
             if name not in views and (sqlite_include_internal or not ariel.is_internal(name))
         ]
 
+    def get_indexes(
+        self, connection: Any, table_name: str, schema: str | None = None, **options: Any
+    ) -> list[Any]:
+        indexes = cast(Any, super()).get_indexes(connection, table_name, schema, **options)
+        return [index for index in indexes if not ariel.is_internal(index["name"])]
+
     def get_materialized_view_names(
         self, connection: Any, schema: str | None = None, **options: Any
     ) -> list[str]:

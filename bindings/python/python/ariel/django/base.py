@@ -49,6 +49,10 @@ class DatabaseIntrospection(introspection.DatabaseIntrospection):
             if not ariel.is_internal(table.name)
         ]
 
+    def get_constraints(self, cursor: Any, table_name: str) -> Any:
+        constraints = super().get_constraints(cursor, table_name)
+        return {name: it for name, it in constraints.items() if not ariel.is_internal(name)}
+
 
 class DatabaseOperations(operations.DatabaseOperations):
     def prepare_sql_script(self, sql: str) -> list[str]:

@@ -40,6 +40,10 @@ class InOneTransaction(TestCase):
     def test_introspection_leaves_our_tables_alone(self):
         tables = connection.introspection.table_names()
         self.assertEqual([name for name in tables if "ariel" in name], [])
+        with connection.cursor() as cursor:
+            cursor.execute("select name, tbl_name from sqlite_master where name like 'ariel_index%'")
+            index, table = cursor.fetchall()[0]
+            self.assertNotIn(index, connection.introspection.get_constraints(cursor, table))
         self.assertNotIn("shop_wealth", tables)
         self.assertIn("shop_wealth", connection.introspection.table_names(include_views=True))
 
