@@ -87,9 +87,10 @@ def test_introspection_leaves_our_tables_alone(engine):
     inspector = sa.inspect(engine)
     assert inspector.get_table_names() == ["account", "alembic_version", "entry"]
     assert inspector.get_materialized_view_names() == ["wealth"]
-    with engine.connect() as connection:
-        ours = sa.text("select tbl_name from sqlite_master where name like 'ariel_index%'")
-        assert inspector.get_indexes(connection.scalars(ours).first()) == []
+    with engine.begin() as connection:
+        # As a join over a large table would.
+        connection.execute(sa.text("create index ariel_index_entry_1 on entry(account)"))
+    assert inspector.get_indexes("entry") == []
     command.check(alembic(engine))
     wealth = sa.Table("wealth", sa.MetaData(), autoload_with=engine)
     with engine.connect() as connection:

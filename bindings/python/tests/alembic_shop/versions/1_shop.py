@@ -29,10 +29,6 @@ def upgrade():
         end
     """)
     op.execute("create materialized view wealth as select sum(balance) as total from account")
-    op.execute("""
-        define rule modest if entry.account = account.id and entry.amount > account.balance + 999
-        then abort
-    """)
     op.execute("insert into account values (1, 100), (2, 0)")
     op.execute("insert into entry(account, amount) values (1, -30), (2, 30)")
     op.execute("guard on")

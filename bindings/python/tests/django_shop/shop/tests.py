@@ -41,9 +41,10 @@ class InOneTransaction(TestCase):
         tables = connection.introspection.table_names()
         self.assertEqual([name for name in tables if "ariel" in name], [])
         with connection.cursor() as cursor:
-            cursor.execute("select name, tbl_name from sqlite_master where name like 'ariel_index%'")
-            index, table = cursor.fetchall()[0]
-            self.assertNotIn(index, connection.introspection.get_constraints(cursor, table))
+            # As a join over a large table would.
+            cursor.execute("create index ariel_index_shop_entry_1 on shop_entry(amount)")
+            constraints = connection.introspection.get_constraints(cursor, "shop_entry")
+        self.assertEqual([name for name in constraints if "ariel" in name], [])
         self.assertNotIn("shop_wealth", tables)
         self.assertIn("shop_wealth", connection.introspection.table_names(include_views=True))
 
