@@ -1,6 +1,6 @@
 //! Random values, tests, subqueries and derived relations.
 
-use super::Generator;
+use super::{Generator, Profile};
 use crate::program::expr::{Expr, Operator, Var};
 use crate::program::query::{Aggregate, Derived, Grouping, Pick, Projection, Query, Range};
 use crate::program::schema::{Cell, Column, Table};
@@ -169,8 +169,8 @@ impl Generator {
 
     fn scalar_pick(&mut self) -> Pick {
         match self.rng.u8(..12) {
-            // The rows of a materialized view have no promised order.
-            0..3 if self.materialized_views => Pick::Aggregate(self.integer_aggregate()),
+            // No order is promised for the rows of a materialized view, or in a row rule's queries.
+            0..3 if self.profile == Profile::Forms => Pick::Aggregate(self.integer_aggregate()),
             0 => Pick::Concatenation,
             1 => Pick::First,
             2 => Pick::Greatest(self.any_column()),

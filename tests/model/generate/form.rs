@@ -3,7 +3,7 @@
 use super::Generator;
 use super::condition::Visible;
 use super::rule::blank;
-use crate::program::command::{Command, Report, Spelling, Write};
+use crate::program::command::{Change, Command, Conflict, Report, Spelling, Write};
 use crate::program::expr::{Expr, Operator, Var};
 use crate::program::form::Form;
 use crate::program::query::{Derived, Range};
@@ -68,6 +68,27 @@ impl Generator {
         let id = |var| Expr::Column(var, Column::Id);
         let filter = vec![id(var).with(Operator::Equal, id(scope[0].var))];
         self.edit(Range { var, table }, false, filter, scope)
+    }
+
+    /// A block in which a row that has changed already takes the key of another, which goes away or
+    /// takes its key in turn.
+    pub(super) fn key_handover(&mut self) -> Vec<Write> {
+        const SPARE: i64 = 8;
+        let table = self.pick(self.facts);
+        let var = Var::Own(table);
+        let mut ids = [1, 2, 3, 4];
+        self.rng.shuffle(&mut ids);
+        let [taker, giver, ..] = ids;
+        let write = |id, change| Write {
+            target: Range { var, table },
+            shared: false,
+            spelling: Spelling::Sql(Conflict::Abort),
+            change,
+            filter: vec![Expr::Column(var, Column::Id).with(Operator::Equal, Expr::number(id))],
+        };
+        let move_to = |id| Change::Update(Column::Id, Expr::number(id));
+        let leaving = self.pick(&[Change::Delete, move_to(SPARE - 1), move_to(taker)]);
+        vec![write(taker, move_to(SPARE)), write(giver, leaving), write(SPARE, move_to(giver))]
     }
 
     fn assertion(&mut self, name: RuleName) -> Rule {

@@ -34,7 +34,7 @@ pub enum Profile {
     /// Tables may have collated keys and money, and the log may be a virtual table.
     Migration,
     /// Like `Sets`, with row rules, assertions and materialized views among the rules, and with
-    /// faults and other connections.
+    /// faults, schema changes and other connections.
     Forms,
 }
 

@@ -54,6 +54,9 @@ impl Generator {
             names.extend([digest, bag]);
         }
 
+        if self.profile == Profile::Forms && self.chance(40) {
+            operations.push(Operation::Transition(self.key_handover()));
+        }
         if self.profile.has_time() {
             operations.push(Operation::Transition(vec![self.event_write(), self.event_write()]));
         }
@@ -61,7 +64,9 @@ impl Generator {
         let opening = operations.len();
         let mut progress = Progress { names, ..Progress::default() };
         for _ in 0..self.rng.u8(length) {
-            if self.profile == Profile::Migration && self.chance(35) {
+            if (self.profile == Profile::Migration && self.chance(35))
+                || (self.profile == Profile::Forms && self.chance(8))
+            {
                 operations.extend(self.upheaval(schema, !progress.nesting.is_empty()));
                 continue;
             }
@@ -155,6 +160,7 @@ impl Generator {
             45..51 if trust => Operation::Alter(self.schema_change(schema)),
             51 if trust => Operation::CheckRules,
             53..55 if trust => Operation::Guard(self.chance(80)),
+            60..64 if self.profile == Profile::Forms => Operation::Transition(self.key_handover()),
             58 if time => Operation::Alter(SchemaChange::Vacuum),
             _ => {
                 let count = self.pick(&[1, 1, 1, 1, 2, 3]);

@@ -123,7 +123,7 @@ impl Oracle<'_> {
     /// Whether a deferred rule over `table` would fire, were the transaction to commit now.
     fn is_deferring(&self, table: Table) -> bool {
         self.active_rules().any(|Installed { rule, pending, .. }| {
-            if !rule.deferred || !rule.watches(table) {
+            if !rule.deferred || rule.is_row_rule() || !rule.watches(table) {
                 return false;
             }
             let mut pending = pending.clone();
