@@ -248,6 +248,7 @@ impl Schema {
             may_replace: false,
 
             event: None,
+            has_deadlines: Cell::new(false),
             columns_read: Cell::new(0),
         };
         if table.kind == TableKind::Ordinary {

@@ -134,6 +134,8 @@ pub struct Table {
     pub may_replace: bool,
 
     pub event: Option<EventTime>,
+    /// Whether a change to its rows may move a deadline.
+    pub has_deadlines: Cell<bool>,
     /// How many columns are read, which tells caches that they lack one.
     pub columns_read: Cell<usize>,
 }

@@ -86,6 +86,11 @@ impl Expr {
                 _ => Ok(Datum::Integer(Instant::at(time::parse(time)?).plus(*offset).0)),
             }),
             Self::Clock { offset } => Ok(Datum::Integer(env.clock()?.plus(*offset).0)),
+            Self::Due { seconds, is_early } => seconds.with_value(env, |seconds, _| {
+                let due = Instant::of_seconds(seconds)
+                    .map(|due| if *is_early { due.just_before() } else { due });
+                Ok(due.map_or(Datum::Null, |due| Datum::Integer(due.0)))
+            }),
             Self::Seconds(instant) => {
                 let instant = instant.eval(env)?.as_integer().map(Instant);
                 Ok(instant.map_or(Datum::Null, |instant| time::seconds(instant.micros())))

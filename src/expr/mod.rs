@@ -50,6 +50,12 @@ pub enum Expr {
     Clock {
         offset: Micros,
     },
+    /// A number of seconds, as an instant. If it `is_early`, the clock has passed it as soon as it
+    /// reads that number. As in a comparison, text is later than any number.
+    Due {
+        seconds: Box<Expr>,
+        is_early: bool,
+    },
     /// An instant, in seconds.
     Seconds(Box<Expr>),
     Not(Box<Expr>),
@@ -131,6 +137,7 @@ macro_rules! for_each_operand {
             | Expr::Subquery { .. }
             | Expr::Clock { .. } => {}
             Expr::Time { time: only, .. }
+            | Expr::Due { seconds: only, .. }
             | Expr::Seconds(only)
             | Expr::Not(only)
             | Expr::Is(_, only)

@@ -355,6 +355,17 @@ impl Network {
         self.alarms.next(self)
     }
 
+    /// Whether some condition's answer changes with the clock.
+    #[inline]
+    pub fn uses_clock(&self) -> bool {
+        self.alarms.is_clock_used()
+    }
+
+    /// The tables whose rows may have deadlines.
+    pub fn timed_tables(&self) -> Vec<Rc<Table>> {
+        self.alarms.tables()
+    }
+
     pub fn has_alarms(&self) -> bool {
         self.alarms.any()
     }

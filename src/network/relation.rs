@@ -5,6 +5,7 @@ use std::rc::{Rc, Weak};
 
 use super::journal::Undo;
 use super::memories::alpha::Alpha;
+use super::memories::demand::Demands;
 use super::operators::{self, Operator};
 use super::selection::{Offer, SelectionIndex};
 use super::worklist::Consumer;
@@ -36,6 +37,8 @@ pub struct Relation {
     pub delta: Rc<RefCell<DeltaSet>>,
     /// Set if it is derived.
     pub operator: Option<Box<dyn Operator>>,
+    /// Which of its keys the joins that look them up may ask for.
+    pub(super) demands: Demands,
     /// Whether SQLite runs it again, or something that it is derived from.
     has_rerun: bool,
     /// Those that its rows follow from.
@@ -121,6 +124,7 @@ impl Network {
             rank: self.next_rank.replace(self.next_rank.get() + 1),
             delta,
             operator,
+            demands: Demands::default(),
             has_rerun: source.derived().is_some_and(is_rerun),
             tables: source.tables().iter().map(|table| table.id).collect(),
             probed: RefCell::default(),

@@ -64,12 +64,19 @@ impl<'a> Describer<'a> {
                 )
             }
             Expr::Clock { offset, .. } => format!("clock(){}", offset_text(*offset)),
-            Expr::Seconds(inner) | Expr::Stored(_, inner) => self.expr(inner),
+            Expr::Due { seconds: inner, .. } | Expr::Seconds(inner) | Expr::Stored(_, inner) => {
+                self.expr(inner)
+            }
             Expr::Not(inner) => format!("not {}", self.operand(inner, false)),
             Expr::Is(truth, inner) => format!("{} is {truth}", self.operand(inner, false)),
             Expr::And(parts) => self.conjunction(parts),
             Expr::Or(parts) => {
                 parts.iter().map(|part| self.operand(part, true)).collect::<Vec<_>>().join(" or ")
+            }
+            Expr::Compare(Comparator::Less, _, pair)
+                if matches!(pair[0], Expr::Due { is_early: true, .. }) =>
+            {
+                infix(pair, "<=", true)
             }
             Expr::Compare(comparator, _, pair) => infix(pair, comparator.symbol(), true),
             Expr::InSet(subject, set) => {

@@ -135,6 +135,9 @@ impl Frame<'_> {
                 timed = true;
             }
             for timer in &block.timers {
+                if !matches!(timer.time, Expr::Time { .. }) {
+                    return None;
+                }
                 horizon = horizon.max(reach(timer.slot, path)?.saturating_add(timer.offset));
                 timed = true;
             }

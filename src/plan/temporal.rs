@@ -4,11 +4,20 @@ use crate::catalog::Table;
 use crate::expr::{Expr, Slot};
 use crate::syntax::ast::Micros;
 
-/// Says that an answer may change when the clock passes an event's time plus an offset.
+/// Says that an answer may change when the clock passes a row's time plus an offset.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Timer {
     pub slot: Slot,
+    /// An instant, with the row in slot 0.
+    pub time: Expr,
     pub offset: Micros,
+}
+
+impl Timer {
+    /// For the event in `slot`.
+    pub fn of_event(table: &Table, slot: Slot, offset: Micros) -> Self {
+        Self { slot, time: time_of(table, Slot::FIRST, 0), offset }
+    }
 }
 
 /// What it takes to test that a rule's facts have held since its events began to arrive.

@@ -207,7 +207,7 @@ impl Rules {
     /// Activates an inactive rule, and warns of what it may do together with others.
     fn activate(&self, id: RuleId, parts: Vec<Compiled>) -> Result<()> {
         let first_time = !self.book.borrow().entries[&id].stored.ever_active;
-        let nodes = self.install(id, parts)?;
+        let nodes = self.time.starting(|| self.install(id, parts))?;
         for node in &nodes {
             if first_time
                 && let Some(maintain) = node.plan.maintains()

@@ -63,8 +63,11 @@ impl Rules {
     fn load_rules(&self, haste: Haste) -> Result<()> {
         let rules = self.engine.store().rules()?;
         // Time wakes rules with no write.
-        let is_timed = self.time.has_event_tables()
-            || rules.iter().any(|rule| contains(&rule.definition, "clock"));
+        let timed_view =
+            "select 1 from main.sqlite_schema where type = 'view' and instr(lower(sql), 'clock')";
+        let is_timed = self.time.has_deadlines()
+            || rules.iter().any(|rule| contains(&rule.definition, "clock"))
+            || !self.engine.sqlite.value(timed_view, &[])?.is_null();
         self.dormant.borrow_mut().ids = rules.iter().map(|rule| rule.id).collect();
         self.engine.capture().set_unroused(!rules.is_empty());
         let mut book = self.book.borrow_mut();

@@ -215,11 +215,7 @@ impl Session {
         self.engine.change_catalog();
         self.file.require_catalog(&self.time)?;
         clock.manual.set(matches!(choice, ClockChoice::Manual { .. }));
-        self.set_clock(if backwards || !self.time.has_event_tables() {
-            target
-        } else {
-            clock.get()
-        })?;
+        self.set_clock(if backwards || !self.time.has_deadlines() { target } else { clock.get() })?;
         if backwards {
             self.state.deferred_clock.set(Some(target));
             self.engine.drop_caches();

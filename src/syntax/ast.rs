@@ -194,8 +194,15 @@ pub struct Call {
 pub struct Lag {
     pub later: Name,
     pub earlier: Name,
-    pub least: Option<Micros>,
-    pub most: Option<Micros>,
+    pub least: Option<Bound>,
+    pub most: Option<Bound>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Bound {
+    Fixed(Micros),
+    /// From a column.
+    Seconds(Expr),
 }
 
 #[derive(Clone, Debug)]
@@ -276,6 +283,16 @@ pub struct Range {
     pub name: Name,
     pub join: JoinKind,
     pub constraint: Constraint,
+    /// Set if it starts a join in parentheses. [`Self::join`] is then that of the whole.
+    pub group: Option<Box<JoinGroup>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct JoinGroup {
+    /// How many terms it has, those in further parentheses included.
+    pub length: usize,
+    /// The `on` that follows it.
+    pub on: Option<Expr>,
 }
 
 #[derive(Clone, Debug)]
@@ -631,7 +648,7 @@ impl Range {
     }
 
     pub fn new(source: Source, name: Name) -> Self {
-        Self { source, name, join: JoinKind::Inner, constraint: Constraint::None }
+        Self { source, name, join: JoinKind::Inner, constraint: Constraint::None, group: None }
     }
 }
 

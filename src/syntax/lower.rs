@@ -4,10 +4,10 @@ use sqlparser::ast as sql;
 use sqlparser::ast::{BinaryOperator as Op, FunctionArg, FunctionArgExpr, UnaryOperator};
 
 use super::ast::{
-    AllColumns, Arithmetic, Arm, Between, Call, Case, Column, Comparator, Core, Expr, ExprKind,
-    Item, Lag, Literal, Micros, Name, Order, Over, Range, Select, Unary, Window,
+    AllColumns, Arithmetic, Arm, Between, Bound, Call, Case, Column, Comparator, Core, Expr,
+    ExprKind, Item, Lag, Literal, Name, Order, Over, Range, Select, Unary, Window,
 };
-use super::cursor::{Cursor, Tokens, duration};
+use super::cursor::{Cursor, Tokens, duration, time_unit};
 use super::dialect::{end_index, first_index, group_length, window_length};
 use super::lexer::{Kind, Place, Token, tokens};
 use crate::error::{Error, ErrorKind, Result};
@@ -385,19 +385,56 @@ fn bad_duration(at: Place) -> Error {
     Error::syntax("syntax error: expected a duration, such as 5 or 2 hours", at)
 }
 
+/// Reads `[-] [v.]column [unit]`.
+fn column_bound(words: &[Token<'_>]) -> Option<Bound> {
+    let (sign, words) = match words {
+        [minus, rest @ ..] if minus.is("-") => (-1.0, rest),
+        _ => (1.0, words),
+    };
+    let name =
+        |token: &Token<'_>| token.is_name().then(|| Name::new(token.unquoted(), token.place()));
+    let (column, unit) = match words {
+        [variable, dot, column, unit @ ..] if dot.is(".") => {
+            (Expr::column(Some(name(variable)?), name(column)?), unit)
+        }
+        [column, unit @ ..] => (Expr::column(None, name(column)?), unit),
+        [] => return None,
+    };
+    let seconds = match unit {
+        [] => sign,
+        [unit] => sign * time_unit(unit)? as f64 / 1e6,
+        _ => return None,
+    };
+    let at = column.at;
+    let factor = Expr { kind: ExprKind::Literal(Literal::Real(seconds.to_string())), at };
+    let scaled = Expr {
+        kind: ExprKind::Arithmetic(Arithmetic::Multiply, Box::new([column.clone(), factor])),
+        at,
+    };
+    Some(Bound::Seconds(if seconds == 1.0 { column } else { scaled }))
+}
+
 /// Reads `[least, most]`, which SQLite's lexical rules take for one quoted name.
-fn lag_bounds(bounds: &Token<'_>) -> Result<[Option<Micros>; 2]> {
+fn lag_bounds(bounds: &Token<'_>) -> Result<[Option<Bound>; 2]> {
     let inner = bounds.unquoted();
     let at = bounds.place();
     let Some((least, most)) = inner.split_once(',') else {
         return Err(Error::syntax("syntax error: expected two bounds, as in [0, 5]", at));
     };
-    let bound = |text| match tokens(text).collect::<Vec<_>>().as_slice() {
-        [star] if star.is("*") => Ok(None),
-        words => duration(words).map(Some).ok_or_else(|| bad_duration(at)),
+    let bound = |text, start: usize| {
+        let words: Vec<_> =
+            tokens(text).map(|token| Token { start: start + token.start, ..token }).collect();
+        match words.as_slice() {
+            [star] if star.is("*") => Ok(None),
+            words => duration(words)
+                .map(Bound::Fixed)
+                .or_else(|| column_bound(words))
+                .map(Some)
+                .ok_or_else(|| bad_duration(at)),
+        }
     };
-    match [bound(least)?, bound(most)?] {
-        [Some(least), Some(most)] if least > most => {
+    match [bound(least, at.start + 1)?, bound(most, at.start + least.len() + 2)?] {
+        [Some(Bound::Fixed(least)), Some(Bound::Fixed(most))] if least > most => {
             Err(Error::syntax("the lower bound is above the upper one", at))
         }
         bounds => Ok(bounds),

@@ -4,8 +4,8 @@ use sqlparser::ast as sql;
 use sqlparser::ast::{JoinConstraint, JoinOperator, SelectItem, SetExpr, TableFactor};
 
 use super::ast::{
-    AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, NamedWindow,
-    Range, Select, Source, TableName,
+    AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinGroup, JoinKind, Name,
+    NamedWindow, Range, Select, Source, TableName,
 };
 use super::dialect::first_index;
 use super::lexer::Place;
@@ -138,14 +138,17 @@ impl Lowering<'_, '_> {
     }
 
     fn ranges(self, table: &sql::TableWithJoins, from: &mut Vec<Range>) -> Result<()> {
+        let mut own = Vec::new();
         match &table.relation {
             TableFactor::NestedJoin { table_with_joins, alias: None } if from.is_empty() => {
-                self.ranges(table_with_joins, from)?;
+                with_stack(|| self.ranges(table_with_joins, &mut own))?;
             }
-            first => from.push(self.range(first)?),
+            first => own = self.operand(first)?,
         }
+        from.append(&mut own);
         for join in &table.joins {
-            let mut range = self.range(&join.relation)?;
+            let mut operand = self.operand(&join.relation)?;
+            let range = &mut operand[0];
             let (kind, constraint) = match &join.join_operator {
                 JoinOperator::Join(on) | JoinOperator::Inner(on) => (JoinKind::Inner, on),
                 JoinOperator::CrossJoin(on) => (JoinKind::Cross, on),
@@ -155,7 +158,7 @@ impl Lowering<'_, '_> {
                 _ => return Err(unsupported("this join").at(range.name.at)),
             };
             range.join = kind;
-            range.constraint = match constraint {
+            let constraint = match constraint {
                 JoinConstraint::On(on) => Constraint::On(self.expr(on)?),
                 JoinConstraint::Using(names) | JoinConstraint::UsingAlias(names, _) => {
                     let names = names.iter().map(|name| self.last_name(name));
@@ -164,9 +167,35 @@ impl Lowering<'_, '_> {
                 JoinConstraint::Natural => Constraint::Natural,
                 JoinConstraint::None => Constraint::None,
             };
-            from.push(range);
+            match (&mut range.group, constraint) {
+                (None, constraint) => range.constraint = constraint,
+                (Some(_), Constraint::None) => {}
+                (Some(group), Constraint::On(on)) => group.on = Some(on),
+                _ => {
+                    return Err(unsupported("\"using\" or \"natural\" on a join in parentheses")
+                        .at(range.name.at));
+                }
+            }
+            from.append(&mut operand);
         }
         Ok(())
+    }
+
+    /// One side of a join: a term, or those in some parentheses.
+    fn operand(self, factor: &TableFactor) -> Result<Vec<Range>> {
+        let TableFactor::NestedJoin { table_with_joins, alias: None } = factor else {
+            return Ok(vec![self.range(factor)?]);
+        };
+        let mut ranges = Vec::new();
+        with_stack(|| self.ranges(table_with_joins, &mut ranges))?;
+        if let Some(natural) =
+            ranges.iter().find(|range| matches!(range.constraint, Constraint::Natural))
+        {
+            return Err(unsupported("a natural join in parentheses").at(natural.name.at));
+        }
+        let length = ranges.len();
+        ranges[0].group = (length > 1).then(|| Box::new(JoinGroup { length, on: None }));
+        Ok(ranges)
     }
 
     fn range(self, factor: &TableFactor) -> Result<Range> {
@@ -180,7 +209,7 @@ impl Lowering<'_, '_> {
                 let name = Name::new(format!("(subquery {})", select.at.start), select.at);
                 (Source::Select(Box::new(select)), name, alias)
             }
-            _ => return Err(unsupported("a join in parentheses")),
+            _ => return Err(unsupported("a name for a join in parentheses")),
         };
         Ok(Range::new(source, alias.as_ref().map_or(unaliased, |alias| self.name(&alias.name))))
     }

@@ -1,7 +1,7 @@
 //! Walks over the syntax tree.
 
 use super::ast::{
-    Constraint, Core, Expr, ExprKind, Item, Name, Over, Range, Select, Source, Window,
+    Bound, Constraint, Core, Expr, ExprKind, Item, Name, Over, Range, Select, Source, Window,
 };
 
 /// A direct part of an expression.
@@ -18,8 +18,15 @@ impl Expr {
             | ExprKind::Parameter(_)
             | ExprKind::Column(_)
             | ExprKind::All(_)
-            | ExprKind::Lag(_)
             | ExprKind::InLast(..) => return Vec::new(),
+            ExprKind::Lag(lag) => {
+                let bounds = lag.least.iter().chain(&lag.most);
+                bounds
+                    .filter_map(|bound| {
+                        if let Bound::Seconds(seconds) = bound { Some(seconds) } else { None }
+                    })
+                    .collect()
+            }
             ExprKind::InSelect(subject, select) => {
                 return vec![Nested::Expr(subject), Nested::Select(select)];
             }
@@ -111,10 +118,11 @@ impl Range {
             Source::Function(_, arguments) => arguments.as_slice(),
             _ => &[],
         };
-        arguments.iter().chain(match &self.constraint {
+        let on = match &self.constraint {
             Constraint::On(on) => Some(on),
             _ => None,
-        })
+        };
+        arguments.iter().chain(on).chain(self.group.iter().flat_map(|group| &group.on))
     }
 }
 

@@ -23,7 +23,15 @@ pub fn words_in<'a>(text: &'a str, name: &'a str) -> impl Iterator<Item = Place>
         matches!(token.kind, Kind::Word | Kind::Quoted | Kind::Text)
             && token.unquoted().eq_ignore_ascii_case(name)
     };
-    tokens(text).filter(is_it).map(|token| token.place())
+    // The bounds of `after[0, a.sla]` are one token.
+    let and_within = |token: Token<'a>| {
+        let bounds = token.text.strip_prefix('[').filter(|bounds| bounds.contains(','));
+        let start = token.start + 1;
+        let within = tokens(bounds.unwrap_or_default())
+            .map(move |inner| Token { start: start + inner.start, ..inner });
+        [token].into_iter().chain(within)
+    };
+    tokens(text).flat_map(and_within).filter(is_it).map(|token| token.place())
 }
 
 pub fn conflict_targets(text: &str) -> Vec<ConflictTarget> {

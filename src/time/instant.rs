@@ -19,8 +19,26 @@ impl Instant {
         Self(2 * time)
     }
 
+    /// The instant that a value compares as, with a number of seconds. Those beyond the clock's
+    /// range all stand just outside it.
+    pub fn of_seconds(value: DatumRef<'_>) -> Option<Self> {
+        let time = match value {
+            Scalar::Null => return None,
+            Scalar::Integer(seconds) => seconds.saturating_mul(SECOND),
+            other => other
+                .as_float()
+                .map_or(Micros::MAX, |seconds| (seconds * SECOND as f64).round() as Micros),
+        };
+        Some(Self::at(time.clamp(-MAX_MICROS - 1, MAX_MICROS + 1)))
+    }
+
+    /// The first instant at which the clock has passed this one.
     pub fn just_after(self) -> Self {
-        Self(self.0 | 1)
+        Self(self.0 + 1)
+    }
+
+    pub fn just_before(self) -> Self {
+        Self(self.0 - 1)
     }
 
     pub fn micros(self) -> Micros {

@@ -9,10 +9,9 @@ use hashbrown::HashMap;
 use crate::catalog::Table;
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::expr::Expr;
+use crate::expr::{Expr, Slot};
 use crate::network::{Relation, Schedule};
-use crate::plan::Need;
-use crate::plan::Source;
+use crate::plan::{Need, Source, time_of};
 use crate::syntax::ast::Micros;
 use crate::time::Instant;
 use crate::value::{Row, Sign};
@@ -91,8 +90,9 @@ impl EventTable {
                 table: Rc::clone(&self.table),
                 schedule: Schedule::new(
                     network,
-                    &self.table,
+                    &Source::Table(Rc::clone(&self.table)),
                     &selection,
+                    time_of(&self.table, Slot::FIRST, 0),
                     horizon.saturating_add(after),
                 ),
                 start: Cell::new(Instant(i64::MIN / 2)),

@@ -23,6 +23,7 @@ use rusqlite::OptionalExtension;
 use crate::catalog::{EventDefinition, Preference, Storage, TableId, TableKind};
 use crate::engine::{Engine, Epoch};
 use crate::error::{Error, Result};
+use crate::network::Network;
 use crate::plan::Rule;
 use crate::sqlite::create_reading_function;
 use crate::syntax::ast::{Micros, Name, TableName};
@@ -86,22 +87,37 @@ impl Timekeeper {
         })
     }
 
-    /// Whether there are event tables or a manual clock, so that time stands still in a transition.
+    /// Whether there can be deadlines, or the clock is manual, so that time stands still in a transition.
     #[inline]
     pub fn keeps_time(&self) -> bool {
-        self.has_event_tables() || self.engine.cx.clock.manual.get()
+        self.has_deadlines() || self.engine.cx.clock.manual.get()
     }
 
+    /// Whether there are event tables, or rules that wait for the clock.
     #[inline]
-    pub fn has_event_tables(&self) -> bool {
+    pub fn has_deadlines(&self) -> bool {
         !self.tables.borrow().is_empty()
+            || self.engine.cycle.networks().into_iter().any(Network::uses_clock)
+    }
+
+    /// Sets the clock going, if `install` brings in the first rule that waits for it.
+    pub fn starting<T>(&self, install: impl FnOnce() -> Result<T>) -> Result<T> {
+        let kept_time = self.keeps_time();
+        let installed = install()?;
+        if !kept_time && self.keeps_time() {
+            let clock = &self.engine.cx.clock;
+            self.move_clock(clock.now());
+            self.engine.cycle.deferred.network.set_clock(clock.get());
+            clock.frozen.set(true);
+        }
+        Ok(installed)
     }
 
     /// Whether time passes by itself, and a write must first catch up with it.
     #[inline]
     pub fn is_running(&self) -> bool {
         let clock = &self.engine.cx.clock;
-        self.has_event_tables() && !clock.manual.get() && !clock.frozen.get()
+        self.has_deadlines() && !clock.manual.get() && !clock.frozen.get()
     }
 
     /// Whether it is known, with nothing looked up, that no work falls due before `now`.
@@ -227,9 +243,13 @@ impl Timekeeper {
             .collect()
     }
 
+    /// Whether some row is an event, or may have a deadline.
     pub fn has_events(&self) -> Result<bool> {
-        for events in self.tables.borrow().values() {
-            if self.engine.schema.has_rows(&events.table)? {
+        let mut tables: Vec<_> =
+            self.tables.borrow().values().map(|events| Rc::clone(&events.table)).collect();
+        tables.extend(self.engine.cycle.networks().into_iter().flat_map(Network::timed_tables));
+        for table in &tables {
+            if self.engine.schema.has_rows(table)? {
                 return Ok(true);
             }
         }

@@ -61,7 +61,7 @@ pub struct Tally {
     pub all: u64,
     /// Those that were recorded or refused.
     pub watched: u64,
-    /// Those of event tables.
+    /// Those of event tables, and of others whose rows have deadlines.
     pub events: u64,
 }
 
@@ -415,7 +415,8 @@ impl Capture {
     fn count_change(&self, watch: &Rc<Watch>) {
         self.count(|tally| {
             tally.watched += 1;
-            tally.events += u64::from(watch.table.event.is_some());
+            tally.events +=
+                u64::from(watch.table.event.is_some() || watch.table.has_deadlines.get());
         });
         if !watch.changed.replace(true) {
             self.changed.borrow_mut().push(Rc::clone(watch));

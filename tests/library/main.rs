@@ -1,5 +1,6 @@
 //! Tests that need Rust: the API, counts of work, faults, and other connections.
 
+mod aggregates;
 mod api;
 mod callbacks;
 mod catalog;
@@ -17,6 +18,7 @@ mod mutations;
 mod programs;
 mod reports;
 mod routing;
+mod scaling;
 mod sharing;
 mod support;
 mod templates;

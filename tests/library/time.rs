@@ -130,3 +130,31 @@ fn an_event_that_a_foreign_key_holds_stays_and_the_others_expire() {
     db.execute_batch("tick; insert into other values (1)").unwrap();
     assert_eq!(rows(&db, "select id from ask"), ["1"]);
 }
+
+#[test]
+fn a_deadline_on_any_table_sets_the_clock_going() {
+    let world = World { file: File::new(""), seconds: Arc::new(AtomicU64::new(1000)) };
+    let db = world.open();
+    db.execute_batch(
+        "create table session(id int, expires int); create table log(id int); create table other(v);
+         insert into session values (1, 990), (2, 1010), (3, 1020);
+         create view ended as select id from session where expires <= CLOCK();
+         define rule note if new(ended) then append log (ended.id)",
+    )
+    .unwrap();
+    assert_eq!(rows(&db, "select id from log"), ["1"]);
+    assert_eq!(db.next_deadline().unwrap().map(|wait| wait.as_secs()), Some(10));
+
+    // An earlier deadline must end the lull that the last one began.
+    db.execute_batch("insert into session values (4, 1005)").unwrap();
+    world.move_to(1005);
+    db.execute_batch("insert into other values (1)").unwrap();
+    assert_eq!(rows(&db, "select id from log"), ["1", "4"]);
+
+    // Only the view names the clock, and no write here is to a table that the rule watches.
+    world.move_to(1015);
+    world.open().execute_batch("insert into other values (2)").unwrap();
+    assert_eq!(rows(&db, "select id from log"), ["1", "4", "2"]);
+    db.tick().unwrap();
+    assert_eq!(rows(&db, "select id from log"), ["1", "4", "2"]);
+}

@@ -174,6 +174,9 @@ impl Binder<'_> {
         left: &ast::Expr,
         right: &ast::Expr,
     ) -> Result<Typed> {
+        if let Some(test) = self.deadline(comparator, left, right)? {
+            return Ok(test.into());
+        }
         let mut bare_right = right;
         while let ExprKind::Collate(inner, _) = &bare_right.kind {
             bare_right = inner;

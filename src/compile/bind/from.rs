@@ -75,6 +75,14 @@ pub fn branch_count(ranges: &[Resolved]) -> usize {
     outcomes(ranges).len()
 }
 
+/// Whether the terms that start at `first` would mean the same without their parentheses.
+fn is_idle_group(from: &[ast::Range], first: usize, length: usize) -> bool {
+    let merges = |range: &ast::Range| matches!(range.constraint, Constraint::Using(_));
+    from[first].join != JoinKind::Left
+        && !from.iter().any(|range| matches!(range.join, JoinKind::Right | JoinKind::Full))
+        && !from[first..first + length].iter().any(merges)
+}
+
 /// Whether a right or full join has merged a column, so that its bare name may mean either side.
 fn is_coalesced(ranges: &[Resolved], column: &str) -> bool {
     ranges.iter().any(|range| range.is_preserved() && range.merges(column))
@@ -83,7 +91,7 @@ fn is_coalesced(ranges: &[Resolved], column: &str) -> bool {
 impl Binder<'_> {
     pub fn resolve(&mut self, from: &[ast::Range]) -> Result<Vec<Resolved>> {
         let mut ranges: Vec<Resolved> = Vec::new();
-        for range in from {
+        for (index, range) in from.iter().enumerate() {
             let name = range.name.clone();
             let at = range.name.at;
             limits::check(ranges.len() + 1, limits::VARIABLES, "variables in a rule", at)?;
@@ -99,6 +107,12 @@ impl Binder<'_> {
                 resolved.arguments = Some(arguments.clone());
             }
             spell_out(&range.constraint, &mut resolved, &ranges)?;
+            if let Some(group) = &range.group {
+                if !is_idle_group(from, index, group.length) {
+                    return Err(cannot_keep_up("an outer join with a join in parentheses", at));
+                }
+                resolved.on.extend(group.on.clone());
+            }
             ranges.push(resolved);
             let is_outer = |range: &&Resolved| range.join == JoinKind::Left || range.is_preserved();
             let what = "outer joins in one from";

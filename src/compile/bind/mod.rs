@@ -17,6 +17,7 @@
 //! | a recursive CTE | a derived relation whose steps range over its own rows | [`recursion`] |
 //! | a table-valued function | a variable whose rows come from a call | [`function`] |
 //! | a subquery | a look-up in a grouping if it can be decorrelated, and else a nested join | [`subquery`] |
+//! | a comparison with `clock()` | a timer for each row | [`deadline`] |
 //! | a function | a small statement for SQLite | [`call`] |
 //! | any other query | a statement that SQLite runs again | [`rerun`] |
 //!
@@ -25,6 +26,7 @@
 pub mod aggregate;
 pub mod call;
 mod compound;
+mod deadline;
 mod decorrelate;
 pub mod derived;
 pub mod expr;

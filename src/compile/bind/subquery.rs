@@ -267,7 +267,7 @@ impl Binder<'_> {
         let volatile_calls = self.volatile_calls;
         let branches = self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
         let decided =
-            if unknown == Unknown::Null { self.decided(&branches[0].block) } else { None };
+            if unknown == Unknown::Null { self.decided(&branches[0].block, at)? } else { None };
         if self.add_subquery(
             slot,
             branches,

@@ -6,7 +6,7 @@ use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::plan::Bounds;
 use crate::plan::{Block, HeldSince, Presence, Source, Timer, Tracked, Variable};
 use crate::syntax::Place;
-use crate::syntax::ast::{self, Comparator, EventKind, Micros, Name};
+use crate::syntax::ast::{self, Arithmetic, Bound, Comparator, EventKind, Micros, Name};
 
 fn compare(comparator: Comparator, left: Expr, right: Expr) -> Expr {
     Expr::compare(comparator, Comparison::EXACT, left, right)
@@ -35,14 +35,40 @@ impl Binder<'_> {
 
     pub fn lag(&mut self, lag: &ast::Lag) -> Result<Expr> {
         let later = self.time(&lag.later, 0)?;
-        self.time(&lag.earlier, 0)?;
+        let earlier = self.time(&lag.earlier, 0)?;
         let mut tests = Vec::new();
         for (comparator, bound) in
-            [(Comparator::GreaterOrEqual, lag.least), (Comparator::LessOrEqual, lag.most)]
+            [(Comparator::GreaterOrEqual, &lag.least), (Comparator::LessOrEqual, &lag.most)]
         {
-            if let Some(bound) = bound {
-                tests.push(compare(comparator, later.clone(), self.time(&lag.earlier, bound)?));
-            }
+            let moved = |time: &Expr, operator, seconds| {
+                let operands = Box::new([Expr::Seconds(Box::new(time.clone())), seconds]);
+                Expr::Due {
+                    seconds: Box::new(Expr::Arithmetic { operator, exact: false, operands }),
+                    is_early: false,
+                }
+            };
+            tests.push(match bound {
+                None => continue,
+                Some(Bound::Fixed(bound)) => {
+                    compare(comparator, later.clone(), self.time(&lag.earlier, *bound)?)
+                }
+                Some(Bound::Seconds(bound)) => {
+                    // The bound goes with the time of its own row, if it is an event's.
+                    let seconds = self.expr(bound)?.expr;
+                    match seconds.slots() == later.slots() {
+                        true => compare(
+                            comparator,
+                            moved(&later, Arithmetic::Subtract, seconds),
+                            earlier.clone(),
+                        ),
+                        false => compare(
+                            comparator,
+                            later.clone(),
+                            moved(&earlier, Arithmetic::Add, seconds),
+                        ),
+                    }
+                }
+            });
         }
         Ok(Expr::And(tests.into()))
     }
@@ -55,9 +81,15 @@ impl Binder<'_> {
                 event.at,
             ));
         }
-        let timer = Timer { slot: self.binding(found).slot, offset: duration };
-        self.scope().parts.timers.push(timer);
-        Ok(compare(Comparator::GreaterOrEqual, self.time(event, duration)?, CLOCK))
+        let end = self.time(event, duration)?;
+        let binding = self.binding(found);
+        let timer = binding
+            .relation
+            .source
+            .table()
+            .map(|table| Timer::of_event(table, binding.slot, duration));
+        self.scope().parts.timers.extend(timer);
+        Ok(compare(Comparator::GreaterOrEqual, end, CLOCK))
     }
 
     /// `within`: no event of the rule is more than `span` after another.
@@ -82,7 +114,7 @@ impl Binder<'_> {
 
     /// A test that the clock has passed the latest time that a subquery's events could have, if
     /// the events around it bound that time.
-    pub fn decided(&mut self, subquery: &Block) -> Option<Expr> {
+    pub fn decided(&mut self, subquery: &Block, at: Place) -> Result<Option<Expr>> {
         let bounds = Bounds::of(&subquery.conjuncts);
         let bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
         let outer: Vec<_> =
@@ -92,7 +124,7 @@ impl Binder<'_> {
             let mut any_passed = Vec::new();
             for (slot, table) in &outer {
                 if let Some(offset) = bounds.most(inner.slot, *slot) {
-                    self.scope().parts.timers.push(Timer { slot: *slot, offset });
+                    self.scope().parts.timers.push(Timer::of_event(table, *slot, offset));
                     any_passed.push(compare(
                         Comparator::Less,
                         crate::plan::time_of(table, *slot, offset),
@@ -100,10 +132,33 @@ impl Binder<'_> {
                     ));
                 }
             }
+            let own: Slots =
+                subquery.variables.iter().map(|variable| Slots::of(variable.slot)).collect();
+            for latest in subquery.conjuncts.iter().filter_map(|test| latest_time(test, inner.slot))
+            {
+                if latest.slots().meets(own) {
+                    continue;
+                }
+                let message = "an absence can wait only for a bound that is a column of the event which it is measured from";
+                let slot = self.only_row(latest).ok_or_else(|| Error::definition(message, at))?;
+                any_passed.push(self.passing(slot, latest.clone()));
+            }
             all_passed.extend((!any_passed.is_empty()).then(|| Expr::Or(any_passed.into())));
         }
-        (!all_passed.is_empty()).then(|| Expr::And(all_passed.into()))
+        Ok((!all_passed.is_empty()).then(|| Expr::And(all_passed.into())))
     }
+}
+
+/// The latest time that a test allows an event, if a column bounds that.
+fn latest_time(test: &Expr, event: Slot) -> Option<&Expr> {
+    let (time, latest) = match test {
+        Expr::Compare(Comparator::LessOrEqual, _, pair) => (&pair[0], &pair[1]),
+        Expr::Compare(Comparator::GreaterOrEqual, _, pair) => (&pair[1], &pair[0]),
+        _ => return None,
+    };
+    let is_bound =
+        matches!((time, latest), (Expr::Time { slot, .. }, Expr::Due { .. }) if *slot == event);
+    is_bound.then_some(latest)
 }
 
 /// The name of the time column of the table that `event` ranges over.

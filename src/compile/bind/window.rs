@@ -182,8 +182,8 @@ impl Binder<'_> {
         self.scopes.push(Scope { bindings, ..Scope::default() });
         let (outputs, types) =
             self.exprs(&results)?.into_iter().map(|value| (value.expr, value.ty)).unzip();
-        self.scopes.pop();
-        let branches = vec![self.over(relation, name, Parts::default(), outputs)];
+        let parts = self.scopes.pop().unwrap_or_default().parts;
+        let branches = vec![self.over(relation, name, parts, outputs)];
         Ok(Projection {
             branches,
             names: Vec::new(),

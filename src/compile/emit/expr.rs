@@ -15,7 +15,7 @@ use crate::compile::bind::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
 use crate::sqlite::{Extent, FunctionKind, RECURSION_FUNCTION};
-use crate::syntax::ast::{Call, Expr, ExprKind, Literal, Name, Unary};
+use crate::syntax::ast::{Bound, Call, Expr, ExprKind, Literal, Name, Unary};
 use crate::syntax::{quote, quote_text};
 use crate::value::Affinity;
 
@@ -235,16 +235,30 @@ impl Printer<'_, '_> {
             }
             ExprKind::Call(call) => return self.call(call),
             ExprKind::Row(parts) => format!("({})", self.list(parts, ", ")?),
+            // SQLite would not wait for an absence to be decided.
+            ExprKind::Lag(lag) if self.rerun.is_some() => {
+                return Err(cannot_keep_up(
+                    "\"after\" or \"before\" within a query that has no operator",
+                    lag.later.at,
+                ));
+            }
             ExprKind::Lag(lag) => {
                 let gap = format!(
                     "round(({} - {}) * 1e6)",
                     self.time(&lag.later)?,
                     self.time(&lag.earlier)?
                 );
+                let mut bound = |bound: &Option<Bound>, open: i64| match bound {
+                    None => Ok(open.to_string()),
+                    Some(Bound::Fixed(bound)) => Ok(bound.to_string()),
+                    Some(Bound::Seconds(bound)) => {
+                        self.sql(bound).map(|sql| format!("round({sql} * 1e6)"))
+                    }
+                };
                 format!(
                     "({gap} between {} and {})",
-                    lag.least.unwrap_or(i64::MIN),
-                    lag.most.unwrap_or(i64::MAX)
+                    bound(&lag.least, i64::MIN)?,
+                    bound(&lag.most, i64::MAX)?
                 )
             }
             ExprKind::InLast(event, _) if self.rerun.is_some() => {

@@ -323,7 +323,8 @@ impl Printer<'_, '_> {
             sources.push(sql);
         }
         let mut sql = String::new();
-        for (range, mut source) in ranges.iter().zip(sources) {
+        let mut open_groups = Vec::new();
+        for (index, (range, mut source)) in ranges.iter().zip(sources).enumerate() {
             // A function's arguments see the whole list, the function's own columns included.
             if let Source::Function(_, arguments) = &range.source {
                 source += &format!("({})", self.list(arguments, ", ")?);
@@ -340,12 +341,19 @@ impl Printer<'_, '_> {
             if !sql.is_empty() {
                 sql += &format!("{natural} {join} ");
             }
+            if let Some(group) = &range.group {
+                sql.push('(');
+                open_groups.push((index + group.length - 1, &group.on));
+            }
             sql += &format!("{source} as {}", quote(&range.name.text));
             sql += &match &range.constraint {
                 Constraint::On(on) => self.clause("on", Some(on))?,
                 Constraint::Using(columns) => format!(" using ({})", names(columns)),
                 Constraint::Natural | Constraint::None => String::new(),
             };
+            while let Some((_, on)) = open_groups.pop_if(|(last, _)| *last == index) {
+                sql += &format!("){}", self.clause("on", on.as_ref())?);
+            }
         }
         Ok(sql)
     }

@@ -16,11 +16,14 @@ use crate::error::{Error, Result};
 use crate::expr::{Constraint, Expr, Slot, Slots};
 use crate::limits;
 use crate::network::memories::alpha::{Alpha, Token};
+use crate::network::memories::demand::Demand;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::temporal::alarm::{Alarm, Schedule};
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
-use crate::plan::{Block, Branch, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable};
+use crate::plan::{
+    Block, Branch, Derived, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable,
+};
 use crate::syntax::ast::Comparator;
 use crate::transition::{EntryId, Side};
 use crate::value::Row;
@@ -32,7 +35,7 @@ pub type Tuple = SmallVec<[EntryId; 4]>;
 pub enum Node {
     Unused,
     Variable { alpha: Rc<Alpha>, block: Rc<Block>, index: usize },
-    Decorrelated { alpha: Rc<Alpha>, block: Rc<Block>, index: usize },
+    Decorrelated { alpha: Rc<Alpha>, block: Rc<Block>, index: usize, _demand: Rc<Demand> },
     Correlated { block: Rc<Block>, index: usize, join_plans: OnceCell<Vec<JoinPlan>> },
 }
 
@@ -52,6 +55,8 @@ pub struct Join {
     /// The plans that start from nothing, and from a group's key.
     whole: OnceCell<Box<JoinPlan>>,
     keyed: OnceCell<Box<JoinPlan>>,
+    /// Held if it reads the clock, which must then keep time.
+    clock_user: Option<Rc<()>>,
 }
 
 /// On which side a touched tuple is known to satisfy the condition.
@@ -139,6 +144,7 @@ impl Join {
             delta_inputs: Vec::new(),
             whole: OnceCell::new(),
             keyed: OnceCell::new(),
+            clock_user: None,
         };
         join.add_block(net, &[Rc::clone(&branch.block)]);
         if probed || join.delta_inputs.len() > 1 {
@@ -175,10 +181,11 @@ impl Join {
         for (index, subquery) in block.subqueries.iter().enumerate() {
             let block = Rc::clone(block);
             match &subquery.form {
-                SubqueryForm::Decorrelated { groups, .. } => {
+                SubqueryForm::Decorrelated { groups, keys } => {
                     let alpha =
                         net.alpha(&Source::Derived(Rc::clone(groups)), None, &Rc::default());
-                    self.set(subquery.slot, Node::Decorrelated { alpha, block, index });
+                    let _demand = alpha.relation.demands.add(self.demand(groups, keys));
+                    self.set(subquery.slot, Node::Decorrelated { alpha, block, index, _demand });
                     self.delta_inputs.push(delta_input(subquery.slot, None));
                 }
                 SubqueryForm::Correlated { branches, .. } => {
@@ -193,17 +200,36 @@ impl Join {
             }
         }
         for timer in &block.timers {
+            self.clock_user = Some(net.alarms.use_clock());
             let lasting = |variable: &&Variable| {
                 variable.event.is_none() && variable.presence != Presence::Absent
             };
-            if let Some(variable) = self.nodes[timer.slot].variable().filter(lasting)
-                && let Some(table) = variable.event_table()
-            {
-                let alarm =
-                    net.alarms.alarm(Schedule::new(net, table, &variable.selection, timer.offset));
-                self.delta_inputs.push(delta_input(timer.slot, Some(alarm)));
+            if let Some(variable) = self.nodes[timer.slot].variable().filter(lasting) {
+                let schedule = Schedule::new(
+                    net,
+                    &variable.source,
+                    &variable.selection,
+                    timer.time.clone(),
+                    timer.offset,
+                );
+                self.delta_inputs.push(delta_input(timer.slot, Some(net.alarms.alarm(schedule))));
             }
         }
+    }
+
+    /// The keys that the join may look up in some groups.
+    fn demand(&self, groups: &Derived, keys: &[Expr]) -> Demand {
+        let slots: Slots = keys.iter().map(Expr::slots).collect();
+        let slot = slots.iter().next().filter(|slot| slots == Slots::of(*slot));
+        if let Some(Node::Variable { alpha, block, index }) =
+            slot.and_then(|slot| self.nodes.get(slot.index()))
+            && let Variable { event: None, presence: Presence::Required, .. } =
+                block.variables[*index]
+            && let Some(grouping) = groups.grouping()
+        {
+            return Demand::of_rows(alpha, &grouping.keys, keys);
+        }
+        Demand::ANY
     }
 
     fn set(&mut self, slot: Slot, node: Node) {
@@ -238,14 +264,8 @@ impl Join {
         previous.fold(Slot::at(self.nodes.len()), Slot::max)
     }
 
-    pub fn whole_plan(&self) -> &JoinPlan {
-        self.whole.get_or_init(|| {
-            let block = std::slice::from_ref(&self.branch.block);
-            Box::new(JoinPlan::plan(
-                self,
-                Start { streamed: true, ..Start::over(block, Slots::NONE) },
-            ))
-        })
+    pub fn whole_plan(&self, net: &Network) -> &JoinPlan {
+        self.whole.get_or_init(|| Box::new(super::estimate::whole_plan(net, self)))
     }
 
     /// The plan to the tuples whose first outputs are the keys in [`Self::key_slot`].

@@ -8,6 +8,7 @@
 //! - A touched tuple is given once, however many of its rows changed.
 //! - Whether it is matched, changed or unmatched follows from testing it before and after the step.
 
+mod estimate;
 pub mod executor;
 pub mod join;
 pub mod plan;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use hashbrown::DefaultHashBuilder;
 
 use super::executor::JoinExecutor;
-use super::join::Join;
+use super::join::{Join, Node};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, Selector, Slot, Slots};
 use crate::network::Flow;
@@ -22,6 +22,8 @@ pub struct Start {
     pub conjuncts: Vec<Expr>,
     /// Whether the plan runs once, so that its first memory is not worth storing.
     pub streamed: bool,
+    /// The variable to take first, whatever its merit.
+    pub first: Option<Slot>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -69,7 +71,7 @@ impl Start {
             }
         }
         let conjuncts = blocks.iter().flat_map(|block| &block.conjuncts).cloned().collect();
-        Self { bound, variables, conjuncts, streamed: false }
+        Self { bound, variables, conjuncts, streamed: false, first: None }
     }
 }
 
@@ -86,16 +88,22 @@ impl Join {
 impl JoinPlan {
     /// Takes next the variable that is best tied to those bound so far.
     pub fn plan(join: &Join, start: Start) -> Self {
-        let Start { mut bound, mut variables, mut conjuncts, streamed } = start;
-        let decidable = |conjuncts: &mut Vec<Expr>, bound: Slots| {
-            let mut tests: Vec<_> =
-                conjuncts.extract_if(.., |test| join.is_known(test.slots(), bound)).collect();
+        let Start { mut bound, mut variables, mut conjuncts, streamed, mut first } = start;
+        let is_joined_anew =
+            |slot: Slot| matches!(join.nodes.get(slot.index()), Some(Node::Correlated { .. }));
+        let take_tests = |conjuncts: &mut Vec<Expr>, bound: Slots, dear: bool| {
+            let is_taken = |test: &mut Expr| {
+                join.is_known(test.slots(), bound)
+                    && test.slots().iter().any(is_joined_anew) == dear
+            };
+            let mut tests: Vec<_> = conjuncts.extract_if(.., is_taken).collect();
             // Subqueries cost the most, so they go last.
             tests.sort_by_key(|test| !test.slots().rows().within(bound));
             tests
         };
         add_argument_sources(join, &mut variables, bound);
-        let mut join_plan = Self { tests: decidable(&mut conjuncts, bound), steps: Vec::new() };
+        let mut join_plan =
+            Self { tests: take_tests(&mut conjuncts, bound, false), steps: Vec::new() };
         while !variables.is_empty() {
             let option = |(index, &slot): (usize, &Slot)| {
                 let is_known = |value: &Expr| join.is_known(value.slots(), bound);
@@ -109,8 +117,14 @@ impl JoinPlan {
                 arguments.iter().all(|argument| join.is_known(argument.slots(), bound))
             };
             let options = variables.iter().enumerate().rev().filter(is_ready).map(option);
-            let best = options.max_by_key(|(merit, ..)| *merit);
-            let Some((_, index, selector)) = best else { break };
+            let best =
+                options.max_by_key(|(merit, index, _)| (first == Some(variables[*index]), *merit));
+            let Some((merit, index, selector)) = best else { break };
+            first = None;
+            // A look-up of one row may spare a nested join, and cannot multiply it.
+            if !merit.unique {
+                join_plan.last_tests().extend(take_tests(&mut conjuncts, bound, true));
+            }
             let slot = variables.remove(index);
             bound |= join.bound_with(slot);
             let arguments = join.arguments(slot).map(Box::from);
@@ -124,11 +138,16 @@ impl JoinPlan {
                 lookup,
                 streamed,
                 arguments,
-                tests: decidable(&mut conjuncts, bound),
+                tests: take_tests(&mut conjuncts, bound, false),
             });
         }
         debug_assert!(variables.is_empty(), "every variable has its step");
+        join_plan.last_tests().extend(take_tests(&mut conjuncts, bound, true));
         join_plan
+    }
+
+    fn last_tests(&mut self) -> &mut Vec<Expr> {
+        self.steps.last_mut().map_or(&mut self.tests, |step| &mut step.tests)
     }
 
     /// Whether some memory on the way is empty now, so that no token can get through.

@@ -124,7 +124,7 @@ impl QueryNode {
         for (number, join) in self.joins.iter().enumerate() {
             let mut executor = JoinExecutor::new(net, join, None);
             let join_plan =
-                group.map_or_else(|| join.whole_plan(), |(keys, _)| join.keyed_plan(keys));
+                group.map_or_else(|| join.whole_plan(net), |(keys, _)| join.keyed_plan(keys));
             executor.rows[join.key_slot()] = group.map(|(_, key)| key.clone()).unwrap_or_default();
             let mut found = |executor: &mut JoinExecutor<'_>| {
                 if self.facts_held(executor)? {

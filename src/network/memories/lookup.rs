@@ -34,7 +34,7 @@ pub struct Lookup {
     pub alpha: Rc<Alpha>,
     pub selector: Selector,
     pub access: Rc<Access>,
-    fit: Fit,
+    pub fit: Fit,
     /// Whether it needs the rows in order, which only a stored index gives.
     ordered: bool,
     fetch: RefCell<Option<Rc<Fetch>>>,

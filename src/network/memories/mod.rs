@@ -11,6 +11,7 @@
 
 pub mod access;
 pub mod alpha;
+pub mod demand;
 pub mod dynamic;
 mod eviction;
 pub mod fetch;

@@ -72,6 +72,21 @@ impl Adjustment {
         }
         Ok(())
     }
+
+    fn enter_in_journal(self, net: &Network, relation: &Rc<Relation>) {
+        for (rows, sign) in [(self.leaving, Sign::Minus), (self.joining, Sign::Plus)] {
+            for row in rows {
+                net.journal.push(Undo::Input { relation: Rc::downgrade(relation), row, sign });
+            }
+        }
+    }
+}
+
+/// Whether a change to a group must be worked out: some row may ask for it, or has in this transition.
+fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &[Datum]) -> Result<bool> {
+    let has_entry =
+        || relation.delta.borrow().find(Row::of([Scalar::Blob(&**key)]).bytes()).is_some();
+    Ok(relation.demands.may_include(net, values)? || has_entry())
 }
 
 impl Cache {
@@ -80,6 +95,16 @@ impl Cache {
         self.charge.add(-group.footprint);
         self.rows -= group.rows;
         Some(group)
+    }
+
+    /// Adds a row to a group where it lies, and says whether the group is here.
+    fn add(&mut self, key: &Key, aggregates: &[Aggregate], row: &Row) -> Result<bool> {
+        let Some(group) = self.groups.get_mut(key) else { return Ok(false) };
+        let footprint = group.footprint;
+        group.add(aggregates, row, Sign::Plus)?;
+        self.charge.add(group.footprint - footprint);
+        self.rows += 1;
+        Ok(true)
     }
 
     fn keep(&mut self, key: Key, group: Group) {
@@ -321,6 +346,10 @@ impl Operator for GroupBy {
             if cached.is_none() {
                 cached = self.shelved.get(net, grouping, &key, &adjustment.values)?;
             }
+            if cached.is_none() && !is_wanted(net, relation, &key, &adjustment.values)? {
+                adjustment.enter_in_journal(net, relation);
+                continue;
+            }
             let (mut group, kept) = match cached {
                 Some(group) if !is_current => (group, true),
                 cached => {
@@ -351,13 +380,7 @@ impl Operator for GroupBy {
             if kept && (group.rows > 0 || group.keys.is_empty()) {
                 self.cache.borrow_mut().keep(key, group);
             }
-            for (rows, sign) in
-                [(adjustment.leaving, Sign::Minus), (adjustment.joining, Sign::Plus)]
-            {
-                for row in rows {
-                    net.journal.push(Undo::Input { relation: Rc::downgrade(relation), row, sign });
-                }
-            }
+            adjustment.enter_in_journal(net, relation);
         }
         let cache = self.cache.borrow();
         if cache.complete && net.cx.is_dear(cache.rows.max(0) as u64) {
@@ -368,6 +391,11 @@ impl Operator for GroupBy {
 
     fn adjust(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
         let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
+        if sign == Sign::Plus
+            && self.cache.borrow_mut().add(&encoded, &self.grouping().aggregates, row)?
+        {
+            return Ok(());
+        }
         let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
         group.add(&self.grouping().aggregates, row, sign)?;
         if !group.is_spent() && (group.rows > 0 || group.keys.is_empty()) {

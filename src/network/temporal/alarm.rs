@@ -6,20 +6,19 @@ use std::rc::{Rc, Weak};
 
 use crate::catalog::Table;
 use crate::error::Result;
-use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector, Slot};
+use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::lookup::Lookup;
 use crate::network::worklist::{Consumer, Consumers};
 use crate::network::{Flow, Network};
 use crate::plan::Source;
-use crate::plan::time_of;
 use crate::syntax::ast::{Comparator, Micros};
 use crate::time::Instant;
 use crate::transition::Side;
 use crate::value::{Datum, Row};
 use crate::weak_map::WeakMap;
 
-/// The events of a memory, in order of when each falls due: at its time plus an offset.
+/// The rows of a memory, in order of when each falls due: at its time plus an offset.
 pub struct Schedule {
     lookup: Lookup,
     time: Expr,
@@ -27,10 +26,19 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(net: &Network, table: &Rc<Table>, selection: &Rc<[Expr]>, offset: Micros) -> Self {
-        let alpha = net.alpha(&Source::Table(Rc::clone(table)), None, selection);
+    /// `time` gives an instant for the row in slot 0.
+    pub fn new(
+        net: &Network,
+        source: &Source,
+        selection: &Rc<[Expr]>,
+        time: Expr,
+        offset: Micros,
+    ) -> Self {
+        let alpha = net.alpha(source, None, selection);
         alpha.probed.set(true);
-        let time = time_of(table, Slot::FIRST, 0);
+        for table in source.tables() {
+            table.has_deadlines.set(true);
+        }
         let part = KeyPart { expr: time.clone(), comparison: Comparison::EXACT };
         let low = Constraint { part, comparator: Comparator::GreaterOrEqual, value: Expr::NULL };
         Self { lookup: Lookup::ordered(alpha, Selector::new([low])), time, offset }
@@ -87,10 +95,17 @@ pub struct Alarm {
     stale: Cell<bool>,
 }
 
+impl Alarm {
+    fn is_derived(&self) -> bool {
+        self.schedule.lookup.alpha.relation.operator.is_some()
+    }
+}
+
 #[derive(PartialEq, Eq, Hash)]
 struct AlarmKey {
     /// The memory's address, which is not reused while an alarm holds the memory.
     alpha: *const Alpha,
+    time: Expr,
     offset: Micros,
 }
 
@@ -103,11 +118,19 @@ pub struct Alarms {
     /// Those whose next deadline must be looked up again.
     stale: RefCell<Vec<Weak<Alarm>>>,
     ringing: RefCell<Vec<Rc<Alarm>>>,
+    /// Those on derived relations.
+    derived: RefCell<Vec<Weak<Alarm>>>,
+    /// Shared by the joins that read the clock.
+    clock_users: Rc<()>,
 }
 
 impl Alarms {
     pub fn alarm(&self, schedule: Schedule) -> Rc<Alarm> {
-        let key = AlarmKey { alpha: Rc::as_ptr(&schedule.lookup.alpha), offset: schedule.offset };
+        let key = AlarmKey {
+            alpha: Rc::as_ptr(&schedule.lookup.alpha),
+            time: schedule.time.clone(),
+            offset: schedule.offset,
+        };
         self.all.get(&key).unwrap_or_else(|| {
             let id = self.created.replace(self.created.get() + 1);
             let alarm = self.all.insert(
@@ -122,6 +145,9 @@ impl Alarms {
                 },
             );
             alarm.schedule.lookup.alpha.consumers.add(&Consumer::Alarm(Rc::downgrade(&alarm)));
+            if alarm.is_derived() {
+                self.derived.borrow_mut().push(Rc::downgrade(&alarm));
+            }
             self.reconsider(&alarm);
             alarm
         })
@@ -129,6 +155,26 @@ impl Alarms {
 
     pub fn any(&self) -> bool {
         self.created.get() > 0
+    }
+
+    /// Has [`Self::is_clock_used`] hold for as long as what it gives does.
+    pub fn use_clock(&self) -> Rc<()> {
+        Rc::clone(&self.clock_users)
+    }
+
+    #[inline]
+    pub fn is_clock_used(&self) -> bool {
+        Rc::strong_count(&self.clock_users) > 1
+    }
+
+    /// The tables whose rows may have deadlines.
+    pub fn tables(&self) -> Vec<Rc<Table>> {
+        let mut tables = Vec::new();
+        for alarm in self.all.values() {
+            tables
+                .extend(alarm.schedule.lookup.alpha.relation.source.tables().into_iter().cloned());
+        }
+        tables
     }
 
     pub fn reconsider(&self, alarm: &Rc<Alarm>) {
@@ -143,22 +189,34 @@ impl Alarms {
         }
     }
 
-    /// The earliest deadline that had not passed at the last step.
-    pub fn next(&self, net: &Network) -> Result<Option<Instant>> {
-        let mut queue = self.queue.borrow_mut();
-        loop {
-            let Some(stale) = self.stale.borrow().last().cloned() else { break };
+    /// Looks up the next deadline of each stale alarm that is `wanted`.
+    fn requeue(&self, net: &Network, wanted: impl Fn(&Alarm) -> bool) -> Result<()> {
+        let mut index = self.stale.borrow().len();
+        while let Some(earlier) = index.checked_sub(1) {
+            index = earlier;
+            let stale = self.stale.borrow()[index].clone();
             if let Some(alarm) = stale.upgrade() {
+                if !wanted(&alarm) {
+                    continue;
+                }
                 let next = alarm
                     .schedule
                     .first(net, net.clock(Side::Before))
                     .map_err(|error| alarm.consumers.blame(error))?;
+                let mut queue = self.queue.borrow_mut();
                 alarm.next.replace(next).and_then(|former| queue.remove(&(former, alarm.id)));
                 queue.extend(next.map(|next| ((next, alarm.id), stale)));
                 alarm.stale.set(false);
             }
-            self.stale.borrow_mut().pop();
+            self.stale.borrow_mut().swap_remove(index);
         }
+        Ok(())
+    }
+
+    /// The earliest deadline that had not passed at the last step.
+    pub fn next(&self, net: &Network) -> Result<Option<Instant>> {
+        self.requeue(net, |_| true)?;
+        let mut queue = self.queue.borrow_mut();
         while queue.first_key_value().is_some_and(|(_, alarm)| alarm.strong_count() == 0) {
             queue.pop_first();
         }
@@ -169,15 +227,20 @@ impl Alarms {
     #[inline]
     pub fn ring(&self, net: &Network) -> Result<()> {
         let now = net.clock(Side::After);
-        if now == net.clock(Side::Before) || self.next(net)?.is_none_or(|next| next >= now) {
+        if now == net.clock(Side::Before) {
             return Ok(());
         }
-        let due: Vec<_> = self
+        self.requeue(net, |alarm| !alarm.is_derived())?;
+        let mut due: Vec<_> = self
             .queue
             .borrow()
             .range(..(now, 0))
             .filter_map(|(_, alarm)| alarm.upgrade())
             .collect();
+        // A derived relation cannot be read before it has had its tokens, so its alarms ring in case.
+        due.retain(|alarm| !alarm.is_derived());
+        self.derived.borrow_mut().retain(|alarm| alarm.strong_count() > 0);
+        due.extend(self.derived.borrow().iter().filter_map(Weak::upgrade));
         for alarm in &due {
             alarm.ringing.set(true);
             alarm.consumers.wake(net);

@@ -1,0 +1,142 @@
+//! Where to start a join that must find all its matches, from guesses at the sizes of its memories.
+//!
+//! A token's plan has its start given, and follows the keys. With no token, a poor start can cost a
+//! whole table where a good one costs a few rows.
+
+use super::join::Join;
+use super::plan::{JoinPlan, JoinStep, Start};
+use crate::catalog::Table;
+use crate::expr::{Selector, Slot, Slots};
+use crate::network::memories::alpha::Alpha;
+use crate::network::memories::fetch::{Fit, fit, scan};
+use crate::network::{Flow, Network};
+use crate::syntax::quote;
+use crate::value::{Datum, DatumRef};
+
+/// How many rows are read to see what share of them a selection passes.
+const SAMPLE: u64 = 200;
+/// What a look-up costs, in rows read.
+const PROBE_COST: f64 = 4.0;
+/// The share that a test is taken to pass, where nothing shows it.
+const USUAL_SHARE: f64 = 0.2;
+/// The size that a relation is taken to have, where nothing shows it.
+const USUAL_ROWS: f64 = 10_000.0;
+/// Guesses are rough, so another start must look this many times better than the first.
+const MARGIN: f64 = 2.0;
+
+#[derive(Clone, Copy, Default)]
+struct Size {
+    /// Of the relation.
+    rows: f64,
+    /// Of the memory.
+    selected: f64,
+    /// What a scan of the memory reads.
+    scanned: f64,
+}
+
+pub fn whole_plan(net: &Network, join: &Join) -> JoinPlan {
+    let plan = |first| {
+        let block = std::slice::from_ref(&join.branch.block);
+        JoinPlan::plan(join, Start { streamed: true, first, ..Start::over(block, Slots::NONE) })
+    };
+    let usual = plan(None);
+    let [first, _, ..] = usual.steps.as_slice() else { return usual };
+    let mut sizes = vec![Size::default(); join.nodes.len()];
+    sizes[first.slot] = size(net, &first.lookup.alpha);
+    if sizes[first.slot].rows <= SAMPLE as f64 {
+        return usual;
+    }
+    let others: Vec<Slot> = usual.steps[1..].iter().map(|step| step.slot).collect();
+    for slot in &others {
+        sizes[*slot] = size(net, join.alpha(*slot));
+    }
+    let mut least = cost(&usual, &sizes) / MARGIN;
+    let mut best = usual;
+    for slot in others.into_iter().filter(|slot| join.alpha(*slot).relation.operator.is_none()) {
+        let other = plan(Some(slot));
+        if cost(&other, &sizes) < least {
+            least = cost(&other, &sizes);
+            best = other;
+        }
+    }
+    best
+}
+
+/// The rows that a plan reads.
+fn cost(join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
+    let mut tuples = 1.0;
+    let mut cost = 0.0;
+    for JoinStep { slot, lookup, arguments, .. } in &join_plan.steps {
+        let Size { rows, selected, scanned } = sizes[*slot];
+        let selector = &lookup.selector;
+        if arguments.is_some() {
+            cost += tuples * PROBE_COST;
+            continue;
+        } else if selector.constraints().next().is_none() {
+            cost += tuples * scanned;
+            tuples *= selected;
+            continue;
+        }
+        // An equality is taken to share the rows out evenly among those of the other side.
+        let sources = selector.equal.iter().flat_map(|equality| equality.value.slots().iter());
+        let keys = sources
+            .filter_map(|source| sizes.get(source.index()))
+            .map(|size| size.rows)
+            .fold(0.0, f64::max);
+        let found = match lookup.fit {
+            Fit::Unique => 1.0,
+            _ if keys > 0.0 => (rows / keys).max(1.0),
+            _ => rows * USUAL_SHARE,
+        };
+        cost += tuples * (PROBE_COST + found) + if lookup.fit < Fit::Probe { scanned } else { 0.0 };
+        tuples *= found * selected / rows.max(1.0);
+    }
+    cost
+}
+
+fn size(net: &Network, alpha: &Alpha) -> Size {
+    let Some(table) = alpha.relation.source.table() else {
+        let share = if alpha.selection.is_empty() { 1.0 } else { USUAL_SHARE };
+        return Size { rows: USUAL_ROWS, selected: USUAL_ROWS * share, scanned: USUAL_ROWS };
+    };
+    let rows = table_rows(net, table).unwrap_or(USUAL_ROWS);
+    if alpha.selection.is_empty() || rows == 0.0 {
+        return Size { rows, selected: rows, scanned: rows };
+    }
+    let mut passed = 0.0;
+    // A test that fails here will fail again when the join runs, if it must.
+    let flow = scan(net, alpha, Some(SAMPLE), &mut |_| {
+        passed += 1.0;
+        Ok(Flow::Continue(()))
+    });
+    let is_indexed = fit(table, &Selector::default(), &alpha.selection) != Fit::None;
+    let selected = match flow {
+        Ok(Flow::Continue(())) => passed,
+        _ if is_indexed => rows * USUAL_SHARE,
+        _ => rows * (passed + 0.5) / SAMPLE as f64,
+    };
+    Size { rows, selected, scanned: if is_indexed { selected } else { rows } }
+}
+
+/// What `analyze` found, or else the span of the rowids, as far as the file has room for it.
+fn table_rows(net: &Network, table: &Table) -> Option<f64> {
+    let sqlite = &net.cx.sqlite;
+    let analyzed = "select max(cast(stat as integer)) from main.sqlite_stat1 where tbl = ?1";
+    if let Ok(Datum::Integer(rows)) = sqlite.value(analyzed, &[DatumRef::str(&table.name)]) {
+        return Some(rows as f64);
+    }
+    let end = |function| {
+        Some(format!(
+            "(select {function}({}) from {})",
+            quote(table.name_at(0)?),
+            table.qualified()
+        ))
+    };
+    let span = sqlite.sql(&format!("select ifnull(1.0 + {} - {}, 0)", end("max")?, end("min")?));
+    sqlite.keep_prepared(&span);
+    let span = span.value(&[]).ok()?.as_float()?;
+    let pages = sqlite.value("pragma main.page_count", &[]).ok()?.as_float()?;
+    /// As many rows as a usual page can hold.
+    const ROWS_IN_A_PAGE: f64 = 400.0;
+    Some(span.min(pages * ROWS_IN_A_PAGE))
+}
