@@ -16,3 +16,4 @@ mod stray_bytes;
 #[cfg(unix)]
 mod terminal;
 mod triggers;
+mod watch;

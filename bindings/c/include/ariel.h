@@ -37,8 +37,9 @@ typedef const char *(*ariel_procedure)(void *data, const char *rule, const ariel
 int ariel_create_procedure(sqlite3 *db, const char *name, ariel_procedure procedure, void *data,
                            void (*destroy)(void *));
 
-/* Runs after the commit, with what a rule's `notify` said. If what a deadline set off has failed,
-** `failure` says why and `notification` is NULL. It may read through the connection. */
+/* Runs after the commit, with what a rule's `notify` said. If what a deadline or another program's
+** write set off has failed, or that write broke a check, `failure` says how and `notification` is
+** NULL. It may read through the connection. */
 typedef void (*ariel_listener)(void *data, const char *rule, const ariel_record *notification,
                                const char *failure);
 

@@ -87,7 +87,7 @@ fn tell(listener: Listener, data: &Data, notice: &Notice) {
             let rule = storage.text(&notification.rule);
             unsafe { listener(data.get(), rule, &raw const record, null()) };
         }
-        Notice::TimeFailure(error) => {
+        Notice::TimeFailure(error) | Notice::Violation(error) | Notice::CatchUpFailure(error) => {
             let rule = storage.text(error.rule().unwrap_or_default());
             unsafe { listener(data.get(), rule, null(), storage.text(error.message())) };
         }

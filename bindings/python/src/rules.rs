@@ -67,13 +67,19 @@ pub fn abort(py: Python<'_>, text: &str, abort: &ariel::Abort) -> PyResult<PyErr
 }
 
 fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Object<'py>> {
+    let warning = |what: &str, error: &ariel::Error| {
+        own(py, "_errors", "RuleWarning")?.call1((format!("{what}: {error}"), error.rule()))
+    };
     match report {
         Report::Notice(Notice::Notification(notification)) => {
             make(py, "Notification", (&notification.rule, record(py, &notification.record)?))
         }
-        Report::Notice(Notice::TimeFailure(error)) => {
-            let message = format!("a deadline was passed over: {error}");
-            own(py, "_errors", "RuleWarning")?.call1((message, error.rule()))
+        Report::Notice(Notice::TimeFailure(error)) => warning("a deadline was passed over", error),
+        Report::Notice(Notice::Violation(error)) => {
+            warning("another program's write broke a check", error)
+        }
+        Report::Notice(Notice::CatchUpFailure(error)) => {
+            warning("catching up with another program", error)
         }
         Report::Notice(_) => Ok(py.None().into_bound(py)),
         Report::Warning(warning) => {

@@ -2,7 +2,8 @@
 //!
 //! A line of input goes from [`input`] (or [`interactive`]) to [`script`], which hands statements
 //! to the [`shell`] and dot commands to [`commands`]. Rows leave through [`render`] and
-//! [`output`], errors through [`report`]. [`slt`] is the test runner.
+//! [`output`], errors through [`report`]. [`slt`] is the test runner, and [`watch`] serves
+//! other programs.
 
 mod commands;
 mod connection;
@@ -22,6 +23,7 @@ mod shell;
 mod slt;
 mod terminal;
 mod trace;
+mod watch;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -56,7 +58,7 @@ fn main() -> ExitCode {
 /// Does what the command line asks, and gives the exit status.
 fn run(options: Options) -> Result<u8> {
     let text = match options.task {
-        Task::Shell => return run_shell(options),
+        Task::Shell | Task::Watch => return run_shell(options),
         Task::Test => return slt::run(&options.operands, options.alpha).map(|ok| u8::from(!ok)),
         Task::Help => options::HELP.to_owned(),
         Task::Version => version(),
@@ -83,7 +85,12 @@ fn run_shell(options: Options) -> Result<u8> {
         }
     }
     if flow == Flow::Continue {
-        if interactive {
+        if options.task == Task::Watch {
+            if !shell.has_failed {
+                shell.stop_listening();
+                watch::run(&shell.database)?;
+            }
+        } else if interactive {
             return interactive::run(shell);
         } else if statements.is_empty() {
             let lines = Lines::new(io::stdin().lock(), None);

@@ -13,6 +13,7 @@ use crate::shell::Settings;
 pub const HELP: &str = "\
 Usage: ariel [OPTIONS] [FILE [SQL...]]
        ariel -test [-alpha KIND] SCRIPT.slt...
+       ariel -watch [-cmd COMMAND] FILE
 
 Opens the SQLite database FILE, or one in memory, and runs each SQL argument.
 With none, reads standard input. Options take one dash or two.
@@ -32,6 +33,7 @@ With none, reads standard input. Options take one dash or two.
   -separator TEXT    put TEXT between values
   -test              run sqllogictest scripts, each on a new database
   -version           show the versions of Ariel and SQLite
+  -watch             run the rules for other programs, and print notices as JSON
 
 Output modes: -box -column -csv -json -line -list -markdown -quote -table -tabs
 Enter .help in the shell for its commands.";
@@ -40,6 +42,7 @@ Enter .help in the shell for its commands.";
 pub enum Task {
     Shell,
     Test,
+    Watch,
     Help,
     Version,
 }
@@ -83,7 +86,26 @@ impl Options {
         if options.task == Task::Test && options.operands.is_empty() {
             return Err(ShellError::invalid("-test needs at least one script"));
         }
+        if options.task == Task::Watch {
+            options.check_watch()?;
+        }
         Ok(options)
+    }
+
+    fn check_watch(&self) -> Result<()> {
+        let [path] = self.operands.as_slice() else {
+            return Err(ShellError::invalid("-watch takes one database file, and no SQL"));
+        };
+        if self.access == Access::ReadOnly {
+            return Err(ShellError::invalid(
+                "-watch writes to the file, so it cannot be -readonly",
+            ));
+        }
+        // A misspelt name must not have us watch a new, empty file for ever.
+        if !path.as_os_str().as_encoded_bytes().starts_with(b"file:") {
+            path.metadata().map_err(|cause| ShellError::file(path, cause))?;
+        }
+        Ok(())
     }
 
     /// The arguments after the database.
@@ -111,6 +133,7 @@ impl Options {
             "readonly" => self.access = Access::ReadOnly,
             "separator" => format.separator = Some(unicode(value()?)?),
             "test" => self.task = Task::Test,
+            "watch" => self.task = Task::Watch,
             "version" => self.task = Task::Version,
             name => match Mode::from_name(name) {
                 Some(mode) => format.set_mode_by_flag(mode),

@@ -86,6 +86,12 @@ impl Shell {
         Ok(())
     }
 
+    /// Has no more notices or traces gather here.
+    pub fn stop_listening(&mut self) {
+        self.notices = std::sync::mpsc::channel().1;
+        self.set_trace(None);
+    }
+
     pub fn set_trace(&mut self, detail: Option<Detail>) {
         self.database.clear_trace();
         self.tracer = detail.map(|detail| Tracer::attach(&self.database, detail));

@@ -34,7 +34,9 @@ impl Outcome {
             for notice in notices.try_iter() {
                 match notice {
                     Notice::Notification(sent) => outcome.lines.push(shell::announce(&sent)),
-                    Notice::TimeFailure(error) => outcome.warnings.push(error.to_string()),
+                    Notice::TimeFailure(error)
+                    | Notice::Violation(error)
+                    | Notice::CatchUpFailure(error) => outcome.warnings.push(error.to_string()),
                     _ => {}
                 }
             }
