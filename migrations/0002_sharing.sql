@@ -17,4 +17,12 @@ create table ariel_cache(
   primary key (shelf, key)
 ) without rowid;
 
+-- Under "guard follow": the column that each place among a table's logged values is of.
+create table ariel_layout(
+  name text collate nocase,
+  place integer,
+  field text not null,
+  primary key (name, place)
+) without rowid;
+
 update ariel_state set format = 2;

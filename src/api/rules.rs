@@ -103,8 +103,8 @@ impl Database {
         self.session.rules.take_warnings(0)
     }
 
-    /// Catches up with the system clock: meets the deadlines that have passed, and deletes the
-    /// events that have expired. Every write does so first; Ariel starts no thread to do it.
+    /// Catches up with other programs' writes, and with the system clock: meets the deadlines that
+    /// have passed, and deletes the events that have expired. Every write does so first; Ariel starts no thread to do it.
     ///
     /// ```
     /// # let db = ariel::Database::open_in_memory()?;
@@ -123,7 +123,8 @@ impl Database {
     }
 
     /// How long until [`Self::tick`] has work, so that an application can sleep until then. `None`
-    /// if it never will, unless more is written, or if the clock is manual.
+    /// if it never will, unless more is written, or if the clock is manual. Zero while other
+    /// programs' changes wait in the log.
     ///
     /// # Errors
     /// If the database cannot be read.

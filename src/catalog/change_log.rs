@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::store::damaged;
-use super::{Schema, Table};
+use super::{Origin, Schema, Table};
 use crate::error::Result;
 use crate::report::Abort;
 use crate::sqlite::Sqlite;
@@ -25,6 +25,13 @@ pub struct LoggedRow {
     pub table: Rc<Table>,
     pub entry: Entry,
     pub row: Row,
+}
+
+/// A table whose entries are wanted.
+pub struct LoggedTable {
+    pub table: Rc<Table>,
+    /// One for each of its columns.
+    pub origins: Vec<Origin>,
 }
 
 /// `id`, `name`, `kind` and `row_id` come before the values.
@@ -72,7 +79,7 @@ create table if not exists main.ariel_violation(rule text collate nocase, messag
     pub fn read(
         self,
         schema: &Schema,
-        wanted: &[Rc<Table>],
+        wanted: &[LoggedTable],
         mut each: impl FnMut(LoggedRow) -> Result<()>,
     ) -> Result<()> {
         let width = self.width()?;
@@ -80,7 +87,11 @@ create table if not exists main.ariel_violation(rule text collate nocase, messag
         let mut rows = select.start()?;
         while rows.step()? {
             let id = schema.id(&rows.column(1).to_text());
-            let Some(table) = wanted.iter().find(|table| table.id == id) else { continue };
+            let Some(LoggedTable { table, origins }) =
+                wanted.iter().find(|logged| logged.table.id == id)
+            else {
+                continue;
+            };
             let entries = [
                 Entry::InTheWay,
                 Entry::Inserted,
@@ -93,10 +104,10 @@ create table if not exists main.ariel_violation(rule text collate nocase, messag
                 .find(|entry| rows.column(2).as_integer() == Some(*entry as i64));
             let entry = entry.ok_or_else(|| damaged("ariel_change has a row of no known kind"))?;
             let value = |column: usize| {
-                Ok(Some(if column < width {
-                    rows.column(FIRST_VALUE + column)
-                } else {
-                    DatumRef::Null
+                Ok(Some(match &origins[column] {
+                    Origin::Logged(place) if *place < width => rows.column(FIRST_VALUE + place),
+                    Origin::Logged(_) => DatumRef::Null,
+                    Origin::Unlogged(default) => default.view(),
                 }))
             };
             let row = table.row(rows.column(3).as_integer().unwrap_or(0), false, value)?;

@@ -2,23 +2,25 @@
 //!
 //! [`schema`] reads the shapes of the user's tables. [`store`] has the rules, the events and the
 //! clock, and [`history`] what rules that join events to facts remember. The rest serves a file
-//! that is shared: [`triggers`] and [`change_log`] for other programs' writes, and [`shelves`] and
-//! [`indexes`] so that a new connection need not read whole tables.
+//! that is shared: [`triggers`], [`change_log`] and [`layout`] for other programs' writes, and
+//! [`shelves`] and [`indexes`] so that a new connection need not read whole tables.
 
 mod change_log;
 mod fingerprint;
 mod history;
 mod indexes;
+mod layout;
 mod schema;
 mod shelves;
 mod store;
 mod table;
 mod triggers;
 
-pub use change_log::{ChangeLog, Entry, LoggedRow};
+pub use change_log::{ChangeLog, Entry, LoggedRow, LoggedTable};
 use fingerprint::fingerprint;
 pub use history::{Change, History};
 pub use indexes::{OurIndex, WantedIndex};
+pub use layout::{Layouts, Origin};
 pub use schema::{Preference, Schema};
 pub use shelves::{Holding, Shelf, Shelves, unreadable};
 pub use store::{

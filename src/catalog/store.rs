@@ -16,7 +16,7 @@ const MIGRATIONS: &[&str] = &[
 ];
 /// The format that we write.
 pub const FORMAT: usize = MIGRATIONS.len();
-const TABLES: [&str; 9] = [
+const TABLES: [&str; 10] = [
     "ariel_state",
     "ariel_rule",
     "ariel_event",
@@ -25,6 +25,7 @@ const TABLES: [&str; 9] = [
     "ariel_table",
     "ariel_cache",
     "ariel_change",
+    "ariel_layout",
     "ariel_violation",
 ];
 
@@ -197,6 +198,12 @@ impl Store<'_> {
             "update main.ariel_table set version = random() where version is null or ?1",
             &[flag(all)],
         )
+    }
+
+    /// Gives a table a new version, if it is tracked.
+    pub fn renew_version(self, table: &str) -> Result<()> {
+        let update = "update main.ariel_table set version = random() where name = ?1";
+        self.0.execute(update, &[DatumRef::str(table)])
     }
 
     /// Makes sure that other connections will see this transaction's commit as a change to the file.

@@ -34,6 +34,9 @@ pub fn is_our_trigger(name: &str) -> bool {
 }
 
 impl Trigger {
+    /// How many [`Self::logs`] gives.
+    pub const LOGS: usize = 5;
+
     fn new(kind: &str, table: &Table, event: &str, rest: &str) -> Self {
         let name = format!("{kind}_{}", table.name);
         let definition = format!("{} {event} on {} {rest}", quote(&name), quote(&table.name));
@@ -129,15 +132,18 @@ impl Trigger {
             }));
             values.join(", ")
         };
+        // A partial index may name its table, so the table goes by another name only if it must.
+        let mut held = quote(&table.name);
+        let mut from = held.clone();
+        if ["new", "old"].iter().any(|row| table.name.eq_ignore_ascii_case(row)) {
+            held = "held".to_owned();
+            from += " as held";
+        }
         let rivals = |test: &str| {
-            format!(
-                "select {} from {} as held where {test}",
-                image(Entry::InTheWay, "held"),
-                quote(&table.name)
-            )
+            format!("select {} from {from} where {test}", image(Entry::InTheWay, &held))
         };
-        let clashes = clashes(sqlite, table)?;
-        let is_itself = |key: Locator| format!("held.{} = old.{}", key.compared(), key.name);
+        let clashes = clashes(sqlite, table, &held)?;
+        let is_itself = |key: Locator| format!("{held}.{} = old.{}", key.compared(), key.name);
         let itself: Vec<_> = table.locators().into_iter().map(is_itself).collect();
         let each_clash = |also: &str| {
             clashes
@@ -179,11 +185,11 @@ impl Trigger {
     }
 }
 
-/// For each unique key, the test that a row of the table has the same one as `new`.
-fn clashes(sqlite: &Sqlite, table: &Table) -> Result<Vec<String>> {
+/// For each unique key, the test that the table's row `held` has the same one as `new`.
+fn clashes(sqlite: &Sqlite, table: &Table, held: &str) -> Result<Vec<String>> {
     let rowid = table.name_at(0).filter(|_| !table.without_rowid).map(quote);
     let mut clashes: Vec<_> =
-        rowid.iter().map(|rowid| format!("held.{rowid} = new.{rowid}")).collect();
+        rowid.iter().map(|rowid| format!("{held}.{rowid} = new.{rowid}")).collect();
     let new_row: Vec<_> =
         table.columns.iter().map(|column| format!("new.{0} as {0}", quote(&column.name))).collect();
     let indexes = "select list.name, sql from pragma_index_list(?1, 'main') list \
@@ -202,7 +208,7 @@ left join main.sqlite_schema using (name) where \"unique\" and type is not 'trig
                     new_row.join(", ")
                 ),
                 _ => format!(
-                    "held.{0} collate {collation} = new.{0}",
+                    "{held}.{0} collate {collation} = new.{0}",
                     quote(&part.column(1).to_text())
                 ),
             })

@@ -5,8 +5,8 @@ use hashbrown::HashSet;
 
 use super::Rules;
 use super::rulebook::Suspended;
-use crate::catalog::{ChangeLog, Guard, OurIndex, TableId, Trigger};
-use crate::error::Result;
+use crate::catalog::{ChangeLog, Guard, Layouts, OurIndex, TableId, Trigger};
+use crate::error::{Error, Result};
 
 impl Rules {
     /// Every rule must be compiled. Only in a file that `is_shared` are tables tracked.
@@ -31,7 +31,7 @@ impl Rules {
             ids(&broken.flat_map(|suspension| suspension.tables.clone()).collect::<Vec<_>>());
         let mut watched = spared.clone();
         let mut wanted = Vec::new();
-        let mut width = 0;
+        let mut logged = Vec::new();
         for watchers in book.watchers() {
             let Some(table) = schema.main_table(&watchers.name)? else { continue };
             let is_tracked = is_shared
@@ -48,11 +48,18 @@ impl Rules {
                 Guard::Off => Vec::new(),
             });
             watched.insert(table.id);
-            width = width.max(table.columns.len());
+            if guard == Guard::Follow {
+                logged.push(table);
+            }
         }
         if guard == Guard::Follow {
-            ChangeLog(sqlite).widen(width)?;
+            let width = logged.iter().map(|table| table.columns.len()).max();
+            ChangeLog(sqlite).widen(width.unwrap_or(0))?;
         }
+        let logged: Vec<_> = logged.iter().map(|table| &**table).collect();
+        Layouts(sqlite).record(&logged, |table| {
+            guard == Guard::Follow && spared.contains(&schema.id(table))
+        })?;
         for table in
             versioned.iter().filter(|table| !is_shared || !watched.contains(&schema.id(table)))
         {
@@ -79,6 +86,42 @@ impl Rules {
             index.remove(sqlite)?;
         }
         Ok(())
+    }
+
+    /// The watched tables whose changes were being logged, and which have lost their triggers.
+    pub fn unlogged_tables(&self) -> Result<Vec<String>> {
+        let sqlite = &self.engine.sqlite;
+        let triggers = Trigger::all(sqlite)?;
+        let mut tables = Vec::new();
+        for watchers in self.book.borrow().watchers() {
+            let logs = triggers.iter().filter(|trigger| {
+                trigger.guard() == Guard::Follow
+                    && trigger.table.eq_ignore_ascii_case(&watchers.name)
+            });
+            if logs.count() < Trigger::LOGS && !Layouts(sqlite).names(&watchers.name)?.is_empty() {
+                tables.push(watchers.name.clone());
+            }
+        }
+        tables.sort();
+        Ok(tables)
+    }
+
+    /// For each rule that is broken here and may watch one of these tables, an error that says so.
+    pub fn deaf_to(&self, tables: &[String]) -> Vec<Error> {
+        let book = self.book.borrow();
+        let mut errors = Vec::new();
+        for entry in book.suspended.iter().map(|id| &book.entries[id]) {
+            let Some(suspension) = entry.suspension() else { continue };
+            let is_its = |table: &&String| {
+                suspension.tables.iter().any(|own| own.eq_ignore_ascii_case(table))
+            };
+            if let Some(table) = tables.iter().find(is_its) {
+                let why = &suspension.why;
+                let message = format!("it missed the changes to {table}, as it is broken: {why}");
+                errors.push(Error::refused(message).in_rule(&entry.stored.name));
+            }
+        }
+        errors
     }
 
     /// Takes away what of ours names a table's columns, so that one of them can be dropped.

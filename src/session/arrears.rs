@@ -57,6 +57,7 @@ impl Session {
         let has_log = !arrears.logged.is_empty();
         self.file.prepare_for_arrears(arrears)?;
         self.compile_all()?;
+        self.report_what_is_missed(arrears)?;
         let mut excused = Vec::<String>::new();
         let mut gave_up = false;
         while let Some(failure) = self.failure_of(self.attempt(arrears, &excused))? {
@@ -80,6 +81,27 @@ impl Session {
         self.file.note_arrears_made_up(&failed, &self.rules.unmaintained())
     }
 
+    fn report_what_is_missed(&self, arrears: &mut Arrears) -> Result<()> {
+        let mut errors = self.rules.deaf_to(&arrears.logged);
+        if !arrears.is_sealed {
+            for table in self.rules.unlogged_tables()? {
+                errors.push(Error::refused(format!(
+                    "rules may have missed changes to {table}, as another program rebuilt it or dropped its triggers"
+                )));
+            }
+        }
+        for error in errors {
+            self.state.notify(Notice::CatchUpFailure(Arc::new(error)));
+        }
+        // A rule that is broken here may have shelves, and work on another connection.
+        for table in &arrears.logged {
+            if self.engine.capture().watched_table(table).is_none() {
+                arrears.marked.push(self.engine.schema.id(table));
+            }
+        }
+        Ok(())
+    }
+
     fn attempt(&self, arrears: &mut Arrears, excused: &[String]) -> Result<()> {
         let engine = &*self.engine;
         let followed = self.read_followed(arrears)?;
@@ -97,6 +119,8 @@ impl Session {
         if stale.is_empty() && followed.changes.is_empty() {
             return Ok(());
         }
+        // The caller's own changes must not be judged as leniently, so they wait for its commit.
+        let has_own_changes = engine.capture().log.borrow().has_unread();
         let mut txn = self.begin(Intent::Unlocked)?;
         let now = engine.cx.clock.now();
         // With a deadline between then and now, the changes may have come before it.
@@ -125,7 +149,9 @@ impl Session {
             node.activate(&engine.cycle.immediate.network);
         }
         self.run_rules(rows, Allowed::All)?;
-        self.run_deferred_rules(Allowed::All)?;
+        if !has_own_changes {
+            self.run_deferred_rules(Allowed::All)?;
+        }
         if !violated {
             self.sqlite().check_foreign_keys()?;
         }

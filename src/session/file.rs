@@ -294,6 +294,10 @@ impl FileState {
         }
         self.is_unfitted.update(|unfitted| unfitted || !arrears.is_sealed);
         self.engine.store().renew_versions(!arrears.is_sealed)?;
+        // No rule of ours may come to hear these changes, and other connections must learn of them.
+        for table in &arrears.logged {
+            self.engine.store().renew_version(table)?;
+        }
         self.engine.cx.shelves.reset(self.is_shared());
         self.reseal()
     }

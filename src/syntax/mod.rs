@@ -33,7 +33,6 @@ mod window;
 
 pub use class::{Class, classify, clears_table, renamed_column, renamed_to};
 pub use highlight::{Lexeme, highlight, keywords};
-#[cfg(feature = "drivers")]
 pub use lexer::tokens;
 pub use lexer::{
     Place, has_word, highest_parameter, names_in, place_of_name, quote, quote_text, token_at,

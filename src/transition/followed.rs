@@ -10,7 +10,9 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::Change;
-use crate::catalog::{ChangeLog, Entry, Locator, LoggedRow, Schema, Table, TableId};
+use crate::catalog::{
+    ChangeLog, Entry, Layouts, Locator, LoggedRow, LoggedTable, Origin, Schema, Table, TableId,
+};
 use crate::error::Result;
 use crate::value::Row;
 
@@ -157,8 +159,13 @@ impl Followed {
         tables: &[Rc<Table>],
         check: impl Fn() -> Result<()>,
     ) -> Result<Self> {
+        let mut wanted = Vec::new();
+        for table in tables {
+            let origins = Layouts(&schema.sqlite).origins(table)?;
+            wanted.push(LoggedTable { table: Rc::clone(table), origins });
+        }
         let mut ledger = Ledger::default();
-        ChangeLog(&schema.sqlite).read(schema, tables, |logged| {
+        ChangeLog(&schema.sqlite).read(schema, &wanted, |logged| {
             ledger.note(logged);
             check()
         })?;
@@ -170,11 +177,13 @@ impl Followed {
                 ledger.displace(index);
             }
             let place = &ledger.places[index];
-            let is_as_logged = match place.predicted() {
-                None if place.balance.is_empty() => {
-                    current.as_ref().is_none_or(|row| *row == place.sample)
-                }
-                predicted => predicted == current.as_ref(),
+            let logged = wanted.iter().find(|logged| logged.table == place.table);
+            let logged = logged.expect("only those tables were read");
+            let is_as_logged = match (place.predicted(), &current) {
+                (Some(predicted), Some(row)) => agree(logged, predicted, row),
+                (Some(_), None) => false,
+                (None, Some(row)) => place.balance.is_empty() && agree(logged, &place.sample, row),
+                (None, None) => true,
             };
             if !is_as_logged && !followed.doubtful.contains(&place.table) {
                 followed.doubtful.push(Rc::clone(&place.table));
@@ -184,6 +193,15 @@ impl Followed {
         followed.changes = pair(&ledger.places, currents);
         Ok(followed)
     }
+}
+
+/// Whether two rows are the same in every column that is logged.
+fn agree(LoggedTable { table, origins }: &LoggedTable, one: &Row, other: &Row) -> bool {
+    one == other
+        || table.columns.iter().zip(origins).all(|(column, origin)| {
+            matches!(origin, Origin::Unlogged(_))
+                || one.field(column.position) == other.field(column.position)
+        })
 }
 
 /// Gives each row that is there now the row that it was.

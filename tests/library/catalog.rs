@@ -1,12 +1,21 @@
 //! The catalog: old files, dumps, damage and newer formats.
 
-use ariel::{Database, ErrorKind, RuleState};
+use ariel::{Database, ErrorKind, OpenFlags, RuleState};
 
-use crate::support::{File, refusal, rows};
+use crate::support::{File, cost_of, database, refusal, rows};
 
 /// Both hold what `format-1.setup.sql` left. The dump is sqlite3's.
 const FORMAT_1: &[u8] = include_bytes!("../files/format-1.db");
 const FORMAT_1_DUMP: &str = include_str!("../files/format-1.dump.sql");
+/// The same for `format-2.setup.sql`.
+const FORMAT_2: &[u8] = include_bytes!("../files/format-2.db");
+const FORMAT_2_DUMP: &str = include_str!("../files/format-2.dump.sql");
+
+fn holding(bytes: &[u8]) -> File {
+    let file = File::new("");
+    std::fs::write(&file.path, bytes).unwrap();
+    file
+}
 
 /// Shows that the rules, their state, the guard, the clock and the facts' history are all there.
 fn carry_on(file: &File) {
@@ -37,9 +46,98 @@ fn carry_on(file: &File) {
 
 #[test]
 fn a_file_of_format_1_opens_whole() {
-    let file = File::new("");
-    std::fs::write(&file.path, FORMAT_1).unwrap();
+    let file = holding(FORMAT_1);
     carry_on(&file);
+    assert_eq!(rows(&file.open(), "select format from ariel_state"), ["2"]);
+}
+
+#[test]
+fn a_file_of_format_1_is_not_migrated_by_reading_or_by_a_write_that_is_undone() {
+    let file = holding(FORMAT_1);
+    let read_only =
+        Database::open_with_flags(&file.path, OpenFlags::SQLITE_OPEN_READ_ONLY).unwrap();
+    for db in [&read_only, &file.open()] {
+        assert_eq!(rows(db, "select clock(), count(*) from door"), ["102 2"]);
+        assert_eq!(rows(db, "check rules"), [""; 0]);
+        assert_eq!(db.rules().unwrap().len(), 5);
+        assert!(!rows(db, "explain rule levels").is_empty());
+    }
+    read_only.tick().unwrap();
+    refusal(&read_only, "delete from door", &["readonly"]);
+    let db = file.open();
+    db.execute_batch("begin; insert into door values (3, 0, 0); rollback").unwrap();
+    assert!(std::fs::read(&file.path).unwrap() == FORMAT_1);
+    carry_on(&file);
+    assert_eq!(rows(&read_only, "check rules"), [""; 0]);
+}
+
+/// A process is killed as it writes past its limit on the size of files. So each limit stops the
+/// migration at another page, of the journal or of the database.
+#[cfg(unix)]
+#[test]
+fn a_migration_that_is_killed_half_way_leaves_a_whole_file() {
+    /// Set in the child processes, to the file that they migrate.
+    const VICTIM: &str = "ARIEL_MIGRATION_FILE";
+    if let Ok(path) = std::env::var(VICTIM) {
+        let db = Database::open(path).unwrap();
+        return db.execute_batch("pragma synchronous = off; tick").unwrap();
+    }
+    let mut half_written = 0;
+    for blocks in (0..).step_by(2) {
+        let file = holding(FORMAT_1);
+        let limited =
+            format!("ulimit -c 0; ulimit -f {blocks}; exec \"$0\" a_migration_that_is_killed");
+        let mut command = std::process::Command::new("sh");
+        command.args(["-c", &limited]).arg(std::env::current_exe().unwrap());
+        let child = command.env(VICTIM, &file.path).output().unwrap();
+        let has_journal = file.path.with_extension("db-journal").exists();
+        half_written += u32::from(has_journal && std::fs::read(&file.path).unwrap() != FORMAT_1);
+        let format = if child.status.success() { "2" } else { "1" };
+        assert_eq!(rows(&file.open(), "select format from ariel_state"), [format]);
+        assert_eq!(rows(&file.open(), "pragma integrity_check"), ["ok"]);
+        carry_on(&file);
+        if child.status.success() {
+            break;
+        }
+        assert_eq!(child.status.code(), None, "{child:?}");
+    }
+    assert!(half_written > 0, "no kill left the file half written");
+}
+
+/// Shows that the rules, the kept groups, the guard and the changes in the log are all there.
+fn carry_on_with_format_2(file: &File) {
+    let db = file.open();
+    assert_eq!(rows(&db, "select * from log"), ["2:2>2:10"]);
+    assert_eq!(rows(&db, "check rules").len(), 1);
+    db.execute_batch("tick; delete from posting where id = 301").unwrap();
+    file.plain().execute_batch("delete from posting where id = 300").unwrap();
+    db.execute_batch("tick").unwrap();
+    assert_eq!(
+        rows(&db, "select * from log where rowid > 1"),
+        ["1:1>:", ":>301:1000", "299:299>299:5", "301:1000>:", "300:300>:"]
+    );
+    assert_eq!(
+        rows(&db, "select account, n, total, top from balance order by 1"),
+        ["0 149 22358 298", "1 149 22205 297"]
+    );
+    refusal(&db, "update posting set amount = 9000 where id = 2", &["bounded"]);
+    assert!(cost_of(&file.open(), "insert into posting(account, amount) values (0, 1)").reads < 50);
+    assert_eq!(rows(&db, "check rules"), [""; 0]);
+}
+
+#[test]
+fn a_file_of_format_2_and_its_dump_open_whole() {
+    let file = holding(FORMAT_2);
+    let waiting = "select exists (select 1 from ariel_cache), exists (select 1 from ariel_change)";
+    assert_eq!(rows(&file.open(), waiting), ["1 1"]);
+    carry_on_with_format_2(&file);
+    carry_on_with_format_2(&File::new(FORMAT_2_DUMP));
+    let by_way_of_memory = File::new("");
+    database(FORMAT_2_DUMP).backup(&by_way_of_memory.path).unwrap();
+    carry_on_with_format_2(&by_way_of_memory);
+    let file = File::new("");
+    file.plain().execute_batch(FORMAT_2_DUMP).unwrap();
+    carry_on_with_format_2(&file);
 }
 
 #[test]

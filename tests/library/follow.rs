@@ -1,8 +1,9 @@
 //! `guard follow`: rules run on other programs' net changes, once.
 
-use ariel::Notice;
+use ariel::rusqlite::functions::FunctionFlags;
+use ariel::{Database, Notice};
 
-use crate::support::{File, cost_of, numbers, rows};
+use crate::support::{File, cost_of, numbers, refusal, rows};
 
 fn audited(table: &str) -> File {
     File::new(&format!(
@@ -176,4 +177,111 @@ guard follow",
     let db = file.open();
     db.execute_batch("advance clock 10").unwrap();
     assert_eq!(rows(&db, "select id, (select min(at) from ask) from late"), ["2 100"]);
+}
+
+#[test]
+fn another_program_may_add_rename_and_reorder_columns_while_its_changes_wait() {
+    let writes = "update t set v = 7 where id = 1; delete from t where id = 2";
+    let alterations = [
+        "alter table t add column extra default 5",
+        "alter table t add column extra; update t set extra = 1 where id = 1",
+        "alter table t rename column spare to other",
+    ];
+    for alteration in alterations {
+        for script in [format!("{writes}; {alteration}"), format!("{alteration}; {writes}")] {
+            let file = audited(TABLES[0]);
+            file.open().execute_batch("alter table t add column spare default 3").unwrap();
+            let script = format!("{script}; update t set v = v where id = 3");
+            assert_eq!(heard(&file, &script), ["1a1>1a7", "2b2>"], "{script}");
+        }
+    }
+    let file = audited(TABLES[0]);
+    let rebuild = "create table n(v, code text unique, id integer primary key);
+        insert into n select v, code, id from t; drop table t; alter table n rename to t";
+    file.plain().execute_batch(&format!("{writes}; {rebuild}")).unwrap();
+    let db = file.open();
+    assert_eq!(failures(&db, "tick").len(), 1);
+    assert_eq!(rows(&db, "select line from log"), ["1a1>1a7", "2b2>"]);
+}
+
+/// The failures in catching up that a script reports.
+fn failures(db: &Database, script: &str) -> Vec<String> {
+    let notices = db.subscribe();
+    db.execute_batch(script).unwrap();
+    let spell = |notice| match notice {
+        Notice::CatchUpFailure(error) => error.message(),
+        other => panic!("{other:?}"),
+    };
+    notices.try_iter().map(spell).collect()
+}
+
+#[test]
+fn a_table_that_has_lost_its_triggers_is_reported_once_and_followed_again() {
+    let file = audited(TABLES[0]);
+    file.plain()
+        .execute_batch("drop trigger ariel_log_delete_t; delete from t where id = 1")
+        .unwrap();
+    let reported = failures(&file.open(), "tick; tick");
+    assert!(matches!(&reported[..], [only] if only.contains("may have missed changes to t")));
+    assert_eq!(heard(&file, "delete from t where id = 2"), ["2b2>"]);
+}
+
+#[test]
+fn a_partial_index_may_name_its_table_and_a_table_may_be_named_new() {
+    let file = audited(
+        "create table t(id integer primary key, code, v); create unique index i on t(code) where t.v > 0",
+    );
+    assert_eq!(heard(&file, "replace into t values (4, 'a', 4)"), ["1a1>", ">4a4"]);
+    let file = File::new(
+        "create table new(v unique); insert into new values (1), (2); create table log(line);
+        define rule gone on delete new then append log (new.v); guard follow",
+    );
+    assert_eq!(heard(&file, "replace into new values (2)"), ["2"]);
+}
+
+#[test]
+fn a_connection_that_lacks_a_rules_function_says_so_and_leaves_no_stale_groups() {
+    let file = File::new(&format!(
+        "create table t(g, v); insert into t {} select i % 2, 1 from n",
+        numbers(1_000)
+    ));
+    let open = || {
+        let db = file.open();
+        let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+        db.create_scalar_function("twice", 1, flags, |call| Ok(2 * call.get::<i64>(0)?)).unwrap();
+        db
+    };
+    let db = open();
+    db.execute_batch(
+        "create materialized view sums as select g, sum(twice(v)) total from t group by g;
+        create assertion small check ((select sum(twice(v)) from t) < 3000);
+        guard follow; insert into t values (0, 0)",
+    )
+    .unwrap();
+    file.plain().execute_batch("insert into t values (0, 400)").unwrap();
+    let reported = failures(&file.open(), "tick");
+    assert_eq!(reported.iter().filter(|text| text.contains("missed the changes to t")).count(), 2);
+    for db in [db, open()] {
+        refusal(&db, "insert into t values (0, 100)", &["small"]);
+        db.execute_batch("tick").unwrap();
+        assert_eq!(rows(&db, "select total from sums order by g"), ["1800", "1000"]);
+    }
+}
+
+#[test]
+fn catching_up_in_the_middle_of_a_transaction_excuses_none_of_its_own_writes() {
+    let file = File::new(
+        "create table t(k, v); create table m(k primary key, v); create table own(v);
+        define rule r if new(t) then maintain m (t.k, t.v);
+        create assertion small check (not exists (select 1 from own where v > 10)) initially deferred",
+    );
+    // The table cannot be mended, so it stays marked, and is tried again when the rules are reread.
+    file.plain().execute_batch("insert into t values (1, 1), (1, 2)").unwrap();
+    let db = file.open();
+    db.execute_batch(
+        "begin; insert into own values (11); delete from t where v = 1;
+        savepoint s; create table spare(v); rollback to s; insert into own values (1)",
+    )
+    .unwrap();
+    refusal(&db, "commit", &["small"]);
 }

@@ -5,6 +5,7 @@ mod api;
 mod callbacks;
 mod catalog;
 mod connections;
+mod copies;
 mod crashes;
 mod docs;
 mod dry_run;

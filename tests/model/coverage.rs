@@ -43,7 +43,7 @@ features! {
     Profile::Trust => [
         Call, InjectedError, InjectedPanic, InjectedInterrupt, OutsideWrite, Rebuild, Violation,
     ],
-    Profile::Trust | Profile::Time | Profile::Expiry => [Reopen, SwitchConnection],
+    Profile::Trust | Profile::Time | Profile::Expiry | Profile::Sharing => [Reopen, SwitchConnection],
     Profile::Time | Profile::Expiry => [Gap, Window, Within, Absence, Facts, DeadlineMet, FailedInstant],
     Profile::Expiry => [Expired],
     Profile::Migration => [
@@ -55,6 +55,11 @@ features! {
     Profile::Forms => [
         RowRule, DeferredRowRule, LateRowRule, OwnChangeSkipped, KeyGivenUp, MixedCascade,
         FailedAssertion, MaterializedView, Duplicates, WatchedView,
+    ],
+    Profile::Sharing => [
+        GuardedWrite, MendedTable, FollowedFiring, FollowedReplace, FollowedDeferred,
+        ReportedAbort, ExcusedRule, UndoneCatchUp, AlteredWhileLogged, InheritedShelf, KeptCache,
+        LazyCompiling,
     ],
 }
 
@@ -121,6 +126,9 @@ impl Coverage {
             _ if is_advance => self.count(Feature::FailedInstant),
             Verdict::Aborted { message: None, .. } => self.count(Feature::FailedAssertion),
             Verdict::Aborted { .. } => self.count(Feature::Aborted),
+            Verdict::Failed { rule: None } if firings.times(Feature::GuardedWrite) > 0 => {
+                self.count(Feature::GuardedWrite)
+            }
             Verdict::Failed { rule: None } => self.count(Feature::FailedStatement),
             Verdict::Failed { rule: Some(_) } => self.count(Feature::FailedAction),
             Verdict::Refused

@@ -98,6 +98,11 @@ fn row_rules_assertions_and_materialized_views() {
 }
 
 #[test]
+fn connections_that_take_turns_beside_another_program() {
+    check(Profile::Sharing);
+}
+
+#[test]
 fn a_copy_that_row_rules_keep_equals_its_table() {
     let seeds = seeds::chosen(DEFAULT_PROGRAMS);
     let mut comparisons = 0;

@@ -60,6 +60,7 @@ impl Contents {
 pub struct Effects {
     /// In order, leaving out maintain rules.
     pub firings: Vec<Tally>,
+    /// With a line for each violation, and for each rule that failed in catching up.
     pub notifications: Vec<String>,
     /// The rows of `check rules`, sorted.
     pub violations: Vec<Tally>,
@@ -73,4 +74,6 @@ pub struct Outcome {
     pub effects: Effects,
     pub contents: Contents,
     pub clock: i64,
+    /// Whether the next write has first to catch up with another program.
+    pub is_behind: bool,
 }

@@ -126,3 +126,31 @@ fn zero_keeps_its_sign() {
     let sandbox = restored("create table t(v); insert into t values (-0.0), (0.0);");
     assert_both_print(&sandbox, "select sign(atan2(v, -1)) from t;", "-1\n1\n");
 }
+
+#[test]
+fn the_guard_and_what_other_programs_have_left_survive() {
+    for (guard, heard) in [("off", "9\n"), ("on", "9\n"), ("follow", "7\n8\n9\n")] {
+        let sandbox = Sandbox::new();
+        let setup = format!(
+            "create table t(id integer primary key, v); create table log(v);
+            insert into t(v) with recursive n(i) as (values (1) union all select i + 1 from n where i < 400) select 1 from n;
+            create materialized view total as select sum(v) from t;
+            create rule audit after insert on t begin insert into log values (new.v); end;
+            guard {guard};"
+        );
+        sandbox.feed(&["old.db"], setup).ok();
+        let plain = |name, sql: &str| {
+            ariel::rusqlite::Connection::open(sandbox.path(name)).unwrap().execute_batch(sql)
+        };
+        assert_eq!(plain("old.db", "insert into t(v) values (7)").is_err(), guard == "on");
+        let dump = sandbox.run(&["old.db", ".dump"]).ok();
+        sandbox.feed(&["ours.db"], &dump).ok();
+        plain("theirs.db", &dump).unwrap();
+        for name in ["ours.db", "theirs.db"] {
+            assert_eq!(plain(name, "insert into t(v) values (8)").is_err(), guard == "on");
+            let total = if guard == "on" { 409 } else { 424 };
+            let script = "insert into t(v) values (9); select * from log; select * from total;";
+            assert_eq!(sandbox.feed(&[name], script).ok(), format!("{heard}{total}\n"));
+        }
+    }
+}

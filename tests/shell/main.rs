@@ -1,6 +1,7 @@
 //! The `ariel` program, driven from outside as its users drive it.
 
 mod commands;
+mod crowd;
 mod dump;
 mod errors;
 mod forms;

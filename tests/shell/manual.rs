@@ -33,6 +33,7 @@ fn assert_prints_what_it_says(page: &str, run_sql: impl Fn(&Sandbox, &str) -> St
                 printed.clear();
                 examples += 1;
             }
+            ("json", _) => crate::watch::assert_prints(body),
             _ => assert_eq!(label, "", "this kind of block is not run"),
         }
     }

@@ -66,30 +66,35 @@ fn added(json: &str) -> String {
     format!(r#"{{"type":"notification","rule":"heard","name":"added","values":{{"v":{json}}}}}"#)
 }
 
-#[test]
-fn each_notice_is_a_line_of_json_for_writes_before_and_after_the_start() {
+/// For the manual, which shows a notice of each kind.
+pub fn assert_prints(lines: &str) {
     let (sandbox, plain) = application(&format!(
         "{HEARD}; create table strict(v not null);
         define rule small if t.v = 11 then abort 'too big';
         define rule failing if t.v = 12 then append strict (null);
         guard follow"
     ));
+    let mut watcher = Watcher::start(&sandbox);
+    let output = watcher.output();
+    plain.execute_batch("insert into t values (11)").unwrap();
+    let mut printed = vec![output.next(), output.next()];
+    plain.execute_batch("insert into t values (12)").unwrap();
+    printed.push(output.next());
+    assert_eq!(printed, lines.lines().collect::<Vec<_>>());
+    assert_eq!(output.next(), added("12"));
+}
+
+#[test]
+fn it_prints_json_at_once_for_writes_before_and_after_its_start() {
+    let (sandbox, plain) = application(&format!("{HEARD}; guard follow"));
     plain.execute_batch("insert into t values ('a\"' || char(10))").unwrap();
     let mut watcher = Watcher::start(&sandbox);
     let output = watcher.output();
     assert_eq!(output.next(), added(r#""a\"\n""#));
-    plain.execute_batch("insert into t values (11)").unwrap();
-    assert_eq!(output.next(), added("11"));
-    assert_eq!(
-        output.next(),
-        r#"{"type":"violation","rule":"small","error":"rule small: too big","message":"too big","count":1,"matches":[{"t":{"v":11}}]}"#
-    );
-    plain.execute_batch("insert into t values (12)").unwrap();
-    assert_eq!(
-        output.next(),
-        r#"{"type":"catch_up_failure","rule":"failing","error":"rule failing: NOT NULL constraint failed: strict.v"}"#
-    );
-    assert_eq!(output.next(), added("12"));
+    for value in ["1", "2.5", "null"] {
+        plain.execute_batch(&format!("insert into t values ({value})")).unwrap();
+        assert_eq!(output.next(), added(value));
+    }
 }
 
 #[test]

@@ -119,12 +119,22 @@ impl Application {
     }
 
     fn hear(&self, notice: &Notice) {
-        if let Notice::Notification(notification) = notice {
-            self.lock().effects.notifications.push(match &notification.record.fields[0].value {
+        let line = match notice {
+            Notice::Notification(notification) => match &notification.record.fields[0].value {
                 Value::Text(line) => line.clone(),
                 other => format!("{other:?}"),
-            });
-        }
+            },
+            Notice::Violation(error) => {
+                let abort = error.abort().expect("a violation has its abort");
+                format!("violated {} {}", abort.rule, abort.match_count)
+            }
+            Notice::CatchUpFailure(error) => match error.rule() {
+                Some(rule) => format!("excused {rule}"),
+                None => error.to_string(),
+            },
+            _ => return,
+        };
+        self.lock().effects.notifications.push(line);
     }
 
     fn trace(&self, event: &TraceEvent) {

@@ -9,6 +9,7 @@ use std::fmt::Debug;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use application::Callback;
+use ariel::Work;
 pub use client::Setting;
 pub use copy::check_copies;
 pub use session::limit_statement;
@@ -18,7 +19,7 @@ use crate::coverage::{Coverage, Feature};
 use crate::oracle::Prediction;
 use crate::outcome::{Contents, Effects, Outcome, Verdict};
 use crate::program::schema::{Column, Values};
-use crate::program::{FaultKind, Program, Step};
+use crate::program::{FaultKind, Operation, Program, Step};
 
 /// Where Ariel first parted from the oracle, and how.
 pub struct Disagreement {
@@ -34,7 +35,8 @@ pub fn replay(
 ) -> Result<Coverage, Disagreement> {
     let session = Session::start(program, setting)
         .map_err(|error| Disagreement { step: 0, description: format!("setup failed: {error}") })?;
-    let mut replay = Replay { program, session, coverage: Coverage::default() };
+    let mut replay =
+        Replay { program, session, coverage: Coverage::default(), follows_outsider: false };
     let mut before = None;
     for (index, (step, expected)) in program.steps.iter().zip(&prediction.outcomes).enumerate() {
         let Some(expected) = expected else { continue };
@@ -50,6 +52,8 @@ struct Replay<'a> {
     program: &'a Program,
     session: Session<'a>,
     coverage: Coverage,
+    /// Whether the last step was another program's write.
+    follows_outsider: bool,
 }
 
 fn agree<T: PartialEq + Debug>(what: &str, expected: &T, actual: &T) -> Result<(), String> {
@@ -66,6 +70,7 @@ impl Replay<'_> {
         before: Option<&Outcome>,
         expected: &Outcome,
     ) -> Result<(), String> {
+        let work = self.session.work();
         let result = match before {
             Some(before) => self.run_with_fault(step, before)?,
             None => self.session.run(&step.operation),
@@ -74,11 +79,41 @@ impl Replay<'_> {
         let message = result.err().map(|error| format!("\n  error:  {error}")).unwrap_or_default();
         agree("the verdicts", &expected.verdict, &verdict).map_err(|how| how + &message)?;
         self.check_effects(expected)?;
+        self.count_sharing(&step.operation, work, expected);
         // The next operation must notice such things by itself, with no read to prompt it.
         if step.operation.is_unseen() {
             return Ok(());
         }
         self.check_contents(expected)
+    }
+
+    /// Counts the ways in which a connection was spared work. `before` is what it had done by then.
+    fn count_sharing(&mut self, operation: &Operation, before: Work, expected: &Outcome) {
+        let is_accepted = expected.verdict == Verdict::Accepted;
+        let is_outside = is_accepted && matches!(operation, Operation::OutsideWrite(_));
+        let follows_outsider = std::mem::replace(&mut self.follows_outsider, is_outside);
+        if !is_accepted || expected.contents.in_transaction || !self.program.needs_file() {
+            return;
+        }
+        let after = self.session.work();
+        let has_read = after.rows_visited + after.probes > before.rows_visited + before.probes;
+        match operation {
+            Operation::Tick if follows_outsider && !has_read => {
+                self.coverage.count_if(Feature::KeptCache, after.stored_bytes > 0);
+            }
+            Operation::Transition(_) if before.rules_compiled == 0 && after.rules_compiled > 0 => {
+                let compiled = after.rules_compiled;
+                let more =
+                    format!("select 1 from ariel_rule where active limit 1 offset {compiled}");
+                self.coverage.count_if(Feature::LazyCompiling, self.session.catalog_has(&more));
+            }
+            Operation::Reopen => {
+                let shelved =
+                    self.session.catalog_has("select 1 from ariel_cache where shelf != 0");
+                self.coverage.count_if(Feature::InheritedShelf, shelved);
+            }
+            _ => {}
+        }
     }
 
     /// Runs the operation. If its fault strikes, checks that nothing changed, and runs it again.
@@ -89,7 +124,9 @@ impl Replay<'_> {
     ) -> Result<ariel::Result<()>, String> {
         // In SQLite, an interrupt may end the enclosing transaction.
         let is_fair = |kind| kind != FaultKind::Interrupt || !before.contents.in_transaction;
-        let Some(fault) = step.fault.filter(|fault| is_fair(fault.kind)) else {
+        // A rule that fails in catching up is left out, and fails no statement.
+        let Some(fault) = step.fault.filter(|fault| is_fair(fault.kind) && !before.is_behind)
+        else {
             return Ok(self.session.run(&step.operation));
         };
         self.session.application.lock().fault = Some(fault);

@@ -1,9 +1,10 @@
 //! Runs operations on Ariel, and reads back what they did.
 
+use std::cell::Cell;
 use std::path::PathBuf;
 
 use ariel::rusqlite::types::{FromSql, ValueRef};
-use ariel::{AlphaPolicy, ErrorKind, Value};
+use ariel::{AlphaPolicy, Database, ErrorKind, Value, Work};
 use tempfile::TempDir;
 
 use super::application::Application;
@@ -128,8 +129,10 @@ impl<'a> Session<'a> {
                 self.connections.pop();
                 self.connect()?;
             }
-            Operation::SwitchConnection if self.connections.len() == 1 => self.connect()?,
-            Operation::SwitchConnection => self.connections.reverse(),
+            Operation::SwitchConnection if self.connections.len() < self.program.pool_size => {
+                self.connect()?
+            }
+            Operation::SwitchConnection => self.connections.rotate_left(1),
             _ => self.database().execute_batch(&text)?,
         }
         Ok(())
@@ -142,6 +145,22 @@ impl<'a> Session<'a> {
         outsider.execute_batch(&self.pragmas)?;
         self.application.attach_plain(&outsider)?;
         Ok(outsider.execute_batch(text)?)
+    }
+
+    pub fn work(&self) -> Work {
+        let work = Cell::new(Work::default());
+        let read = |database: &Database| {
+            work.set(database.work());
+            Ok(())
+        };
+        self.database().configure(&read).expect("reading the counters cannot fail");
+        work.get()
+    }
+
+    /// Whether a query finds a row in the catalog, asked so that no connection of ours is prompted.
+    pub fn catalog_has(&self, query: &str) -> bool {
+        let plain = open_plain(&self.path()).expect("the file opens");
+        plain.query_row(query, [], |_| Ok(())).is_ok()
     }
 
     fn check_rules(&self, text: &str) -> ariel::Result<()> {

@@ -7,6 +7,7 @@ mod condition;
 mod form;
 mod rule;
 mod schema;
+mod sharing;
 mod step;
 mod time;
 mod write;
@@ -36,6 +37,9 @@ pub enum Profile {
     /// Like `Sets`, with row rules, assertions and materialized views among the rules, and with
     /// faults, schema changes and other connections.
     Forms,
+    /// Rules of every form, over three connections that close and reopen, with a plain SQLite
+    /// writer among them, under each guard.
+    Sharing,
 }
 
 impl Profile {
@@ -87,6 +91,10 @@ pub fn program(profile: Profile, seed: u64) -> Program {
         profile,
         names_made: 0,
     };
+    if profile == Profile::Sharing {
+        generator.maintained_tables = generator.chance(50);
+        generator.materialized_views = !generator.maintained_tables && generator.chance(80);
+    }
     let schema = generator.schema();
     let clock = if profile.has_time() {
         generator.pick(&[Clock::Manual, Clock::Manual, Clock::System])
@@ -97,6 +105,7 @@ pub fn program(profile: Profile, seed: u64) -> Program {
         steps: generator.steps(&schema),
         schema,
         clock,
+        pool_size: if profile == Profile::Sharing { 3 } else { 2 },
         traced: generator.chance(50),
         memory_budget: (profile == Profile::Core && generator.chance(20))
             .then(|| generator.rng.usize(..2000)),

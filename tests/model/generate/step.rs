@@ -7,7 +7,9 @@ use crate::program::change::SchemaChange;
 use crate::program::command::Conflict;
 use crate::program::rule::RuleName;
 use crate::program::schema::{Schema, Table};
-use crate::program::{Control, Definition, Fault, FaultKind, Operation, SavepointName, Step};
+use crate::program::{
+    Control, Definition, Fault, FaultKind, Guard, Operation, SavepointName, Step,
+};
 
 /// For each level of the open transaction, its savepoint's name.
 type Nesting = Vec<Option<SavepointName>>;
@@ -61,6 +63,11 @@ impl Generator {
             operations.push(Operation::Transition(vec![self.event_write(), self.event_write()]));
         }
 
+        if self.profile == Profile::Sharing {
+            let place = self.rng.usize(..=operations.len());
+            operations.insert(place, self.guard());
+        }
+
         let opening = operations.len();
         let mut progress = Progress { names, ..Progress::default() };
         for _ in 0..self.rng.u8(length) {
@@ -72,6 +79,10 @@ impl Generator {
             }
             if self.profile == Profile::Forms && progress.nesting.is_empty() && self.chance(12) {
                 operations.extend(self.late_definition(&progress.names));
+                continue;
+            }
+            if self.profile == Profile::Sharing && progress.nesting.is_empty() && self.chance(65) {
+                operations.extend(self.handover(schema));
                 continue;
             }
             let operation = self.operation(schema, &mut progress);
@@ -129,6 +140,12 @@ impl Generator {
             _ if self.profile == Profile::Forms && definition != Definition::Install => {
                 self.rule_of_any_form(name)
             }
+            _ if self.profile == Profile::Sharing
+                && definition != Definition::Install
+                && self.chance(45) =>
+            {
+                self.rule_of_any_form(name)
+            }
             _ => self.rule(name),
         };
         self.is_in_rule = false;
@@ -159,8 +176,10 @@ impl Generator {
             }
             45..51 if trust => Operation::Alter(self.schema_change(schema)),
             51 if trust => Operation::CheckRules,
-            53..55 if trust => Operation::Guard(self.chance(80)),
             60..64 if self.profile == Profile::Forms => Operation::Transition(self.key_handover()),
+            53..55 if trust => {
+                Operation::Guard(if self.chance(80) { Guard::On } else { Guard::Off })
+            }
             58 if time => Operation::Alter(SchemaChange::Vacuum),
             _ => {
                 let count = self.pick(&[1, 1, 1, 1, 2, 3]);
@@ -210,7 +229,7 @@ impl Generator {
         }
     }
 
-    fn schema_change(&mut self, schema: &Schema) -> SchemaChange {
+    pub(super) fn schema_change(&mut self, schema: &Schema) -> SchemaChange {
         let table = self.watchable();
         let column = self.any_column();
         let may_rebuild = !self.views && !schema.has_side_effects();

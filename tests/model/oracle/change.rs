@@ -5,11 +5,11 @@ use super::cycle::Installed;
 use super::matches::Matcher;
 use super::{Oracle, REFUSED, Stop, require};
 use crate::coverage::Feature;
-use crate::program::Operation;
 use crate::program::change::{Detour, SchemaChange, abort_on_conflict};
 use crate::program::command::Write;
 use crate::program::rule::{Event, When};
 use crate::program::schema::{Column, Table};
+use crate::program::{Guard, Operation};
 
 impl Oracle<'_> {
     pub(super) fn alter(&mut self, change: SchemaChange) -> Result<(), Stop> {
@@ -56,7 +56,20 @@ impl Oracle<'_> {
 
     pub(super) fn outside_alter(&mut self, change: SchemaChange) -> Result<(), Stop> {
         let writes_rows = matches!(change, SchemaChange::DeleteWhileRenamed(_));
-        require(self.marks.is_empty() && !self.state.guarded && !writes_rows)?;
+        require(self.marks.is_empty() && !writes_rows)?;
+        require(match self.state.guard {
+            Guard::Off => true,
+            Guard::On => false,
+            // A dropped column is refused, and a rebuild loses the triggers.
+            Guard::Follow => matches!(
+                change,
+                SchemaChange::AddColumn(..)
+                    | SchemaChange::CreateIndex(..)
+                    | SchemaChange::DropIndex(..)
+            ),
+        })?;
+        let is_logged = self.state.guard == Guard::Follow && self.state.is_behind;
+        self.coverage.count_if(Feature::AlteredWhileLogged, is_logged);
         self.change_schema(change)
     }
 

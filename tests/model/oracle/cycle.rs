@@ -189,7 +189,8 @@ impl Oracle<'_> {
         installed.pending.take(&rule, &matches, self.store.snapshot());
         self.effects.firings.push(Tally { rule: rule.name.to_string(), matches: matches.len() });
         self.coverage.count_firing(&rule, matches.len());
-        self.act(&rule, &matches)?;
+        let acted = self.act(&rule, &matches);
+        self.pass_over_abort(&rule, acted)?;
         self.enqueue_writes();
 
         for (other, installed) in self.state.rules.iter_mut().enumerate() {

@@ -12,11 +12,12 @@ mod operations;
 mod pending;
 mod queue;
 mod row_rules;
+mod sharing;
 mod store;
 mod transaction;
 mod write_order;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ariel::rusqlite::Connection;
 pub use cycle::MOST_FIRINGS;
@@ -29,7 +30,7 @@ use crate::coverage::Coverage;
 use crate::outcome::{Effects, Outcome, Verdict};
 use crate::program::rule::Rule;
 use crate::program::schema::{Schema, Table};
-use crate::program::{Clock, Operation, Program};
+use crate::program::{Clock, Guard, Operation, Program};
 
 /// Why an operation does not run to its end.
 enum Stop {
@@ -55,7 +56,11 @@ struct State {
     queues: Queues,
     /// Notifications that wait for the commit.
     outbox: Vec<String>,
-    guarded: bool,
+    guard: Guard,
+    /// Whether another program has left work for the next write.
+    is_behind: bool,
+    /// How many matches each check would have refused, had they not been committed.
+    reported: BTreeMap<String, usize>,
     /// The numbers of the columns `extraN` that Ariel's tables have. Ours do without those added.
     extra_columns: BTreeSet<(Table, u32)>,
 }
@@ -68,6 +73,8 @@ struct Oracle<'c> {
     /// The open transaction and its savepoints, outermost first.
     marks: Vec<Mark>,
     halted: bool,
+    /// Whether an `abort` is only reported.
+    is_catching_up: bool,
     /// Whether the connection in use has yet to learn of a schema change.
     is_schema_stale: bool,
     /// The same for the other connection, once there is one.
@@ -98,12 +105,14 @@ pub fn predict(program: &Program) -> Prediction {
         state: State::default(),
         marks: Vec::new(),
         halted: false,
+        is_catching_up: false,
         is_schema_stale: false,
         is_other_schema_stale: None,
         situations: Vec::new(),
         effects: Effects::default(),
         coverage: Coverage::default(),
     };
+    oracle.store.is_shared = program.needs_file();
     for shape in program.schema.tables.iter().filter(|shape| shape.padded) {
         oracle.state.extra_columns.insert((shape.table, 0));
     }
@@ -122,7 +131,7 @@ impl Oracle<'_> {
     fn outcome(&mut self, operation: &Operation) -> Option<Outcome> {
         self.situations.clear();
         self.effects = Effects::default();
-        let verdict = match self.perform(operation) {
+        let verdict = match self.perform_after_catching_up(operation) {
             Ok(()) => Verdict::Accepted,
             Err(Stop::Error(verdict)) => verdict,
             Err(Stop::Undecided) => return None,
@@ -135,7 +144,13 @@ impl Oracle<'_> {
         if self.marks.is_empty() {
             effects.notifications = std::mem::take(&mut self.state.outbox);
         }
-        Some(Outcome { verdict, effects, contents: self.store.contents(), clock: self.store.now() })
+        Some(Outcome {
+            verdict,
+            effects,
+            contents: self.store.contents(),
+            clock: self.store.now(),
+            is_behind: self.state.is_behind,
+        })
     }
 
     fn active_rules(&self) -> impl Iterator<Item = &Installed> {

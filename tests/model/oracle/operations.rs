@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::cycle::{Installed, Timing};
+use super::cycle::Installed;
 use super::store::Violation;
 use super::{FAILED, Oracle, REFUSED, Stop, require};
 use crate::coverage::Feature;
@@ -31,10 +31,12 @@ impl Oracle<'_> {
             }
             Operation::Deactivate(name) => {
                 let index = self.position(*name)?;
+                self.state.reported.remove(&name.to_string());
                 require(std::mem::take(&mut self.state.rules[index].active))
             }
             Operation::Drop(name) => {
                 self.state.rules.remove(self.position(*name)?);
+                self.state.reported.remove(&name.to_string());
                 Ok(())
             }
             Operation::Control(control) => self.control(*control),
@@ -53,10 +55,11 @@ impl Oracle<'_> {
                 self.store.run(&pragma.sql(*on));
                 Ok(())
             }
-            Operation::Guard(on) => {
-                self.state.guarded = *on;
+            Operation::Guard(guard) => {
+                self.state.guard = *guard;
                 Ok(())
             }
+            Operation::Tick => Ok(()),
             Operation::OutsideWrite(write) => self.outside_write(write),
             Operation::Reopen if self.marks.is_empty() => Ok(()),
             Operation::Reopen => self.control(Control::Rollback),
@@ -73,7 +76,7 @@ impl Oracle<'_> {
         self.active_rules().any(|installed| test(&installed.rule))
     }
 
-    fn write(&mut self, write: &Write) -> Result<usize, Violation> {
+    pub(super) fn write(&mut self, write: &Write) -> Result<usize, Violation> {
         self.store.write(&write.sql(Dialect::Sqlite(&Bindings::default())))
     }
 
@@ -125,6 +128,7 @@ impl Oracle<'_> {
         }
         self.statement(|oracle| {
             oracle.start_listening(rule);
+            oracle.state.reported.remove(&rule.name.to_string());
             let active = definition != Definition::Install;
             let installed = Installed::new(Rc::clone(rule), active, &oracle.store);
             match place {
@@ -146,6 +150,9 @@ impl Oracle<'_> {
                 violations
                     .push(Tally { rule: rule.name.to_string(), matches: pending.held().len() });
             }
+        }
+        for (rule, &matches) in &self.state.reported {
+            violations.push(Tally { rule: rule.clone(), matches });
         }
         violations.retain(|violation| violation.matches > 0);
         violations.sort();
@@ -174,23 +181,5 @@ impl Oracle<'_> {
             Ok(())
         })?;
         first_failure.map_or(Ok(()), |verdict| Err(Stop::Error(verdict)))
-    }
-
-    fn outside_write(&mut self, write: &Write) -> Result<(), Stop> {
-        require(self.marks.is_empty())?;
-        let watched = self.any_rule(|rule| rule.watches(write.target.table));
-        self.atomically(|oracle| {
-            let changes = oracle.write(write).map_err(|Violation| FAILED)?;
-            if oracle.state.guarded {
-                require(watched && changes > 0)?;
-                return Err(FAILED);
-            }
-            for timing in [Timing::Immediate, Timing::Deferred] {
-                oracle.observe(timing);
-                oracle.restart(timing);
-            }
-            // The language does not say how a maintained table goes on once it is stale.
-            require(!oracle.has_stale_table())
-        })
     }
 }

@@ -171,7 +171,8 @@ impl Oracle<'_> {
         self.effects.firings.push(Tally { rule: name.to_string(), matches: 1 });
         self.coverage.count_firing(&rule, 1);
         self.coverage.count_if(Feature::KeyGivenUp, turn.gives_way);
-        self.run_body(&rule, dialect)?;
+        let acted = self.run_body(&rule, dialect);
+        self.pass_over_abort(&rule, acted)?;
 
         let mut lineage = turn.lineage.clone();
         lineage.certain.insert(firing);

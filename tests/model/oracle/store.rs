@@ -45,6 +45,8 @@ pub struct Store<'c> {
     /// Only row rules need it.
     order: Option<WriteOrder<'c>>,
     is_order_open: bool,
+    /// Whether Ariel's tables may have triggers that are there for other programs.
+    pub is_shared: bool,
 }
 
 impl<'c> Store<'c> {
@@ -90,6 +92,7 @@ impl<'c> Store<'c> {
             snapshot: Rc::default(),
             order: None,
             is_order_open: false,
+            is_shared: false,
         };
         store.run(&setup.join("; "));
         store.order = keeps_order.then(|| WriteOrder::watch(connection));
@@ -118,6 +121,21 @@ impl<'c> Store<'c> {
         let places = written.iter().filter_map(|uid| before.get(uid)).map(|row| row.place);
         self.is_order_open |=
             written.iter().any(is_fleeting) || (sql.starts_with("delete") && !places.is_sorted());
+    }
+
+    /// SQLite may take an `update` through an index, but in key order once the table has a trigger.
+    /// That shows in the order of the rows, and in which of them meet a conflict.
+    fn depends_on_triggers(&self, sql: &str) -> bool {
+        let has_unique_k = self.schema.tables.iter().any(|shape| shape.unique_k);
+        let may_conflict = sql.contains("set id =") || (has_unique_k && sql.contains("set k ="));
+        if !self.is_shared || !sql.starts_with("update") || !(may_conflict || self.order.is_some())
+        {
+            return false;
+        }
+        let plan = format!("explain query plan {sql}");
+        let first: String =
+            self.connection.query_row(&plan, [], |row| row.get(3)).unwrap_or_default();
+        first.contains(" INDEX ") && !first.ends_with("(id=?)")
     }
 
     pub fn snapshot(&self) -> &Rc<Snapshot> {
@@ -153,6 +171,7 @@ impl<'c> Store<'c> {
     /// Runs one data statement, and gives the number of rows that it changed.
     pub fn write(&mut self, sql: &str) -> Result<usize, Violation> {
         let earlier = self.peek_written().len();
+        self.is_order_open |= self.depends_on_triggers(sql);
         let changes =
             self.connection.execute(sql, []).map_err(|error| match error.sqlite_error_code() {
                 Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch) => Violation,

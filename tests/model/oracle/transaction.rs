@@ -7,7 +7,7 @@ use crate::program::{Control, SavepointName};
 pub struct Mark {
     /// `None` for `begin`.
     name: Option<SavepointName>,
-    state: State,
+    pub(super) state: State,
 }
 
 impl Oracle<'_> {
@@ -18,12 +18,15 @@ impl Oracle<'_> {
     ) -> Result<(), Stop> {
         let mut before = self.state.clone();
         self.store.run("savepoint attempt");
-        let result = work(self);
+        let mut result = work(self);
         if result.is_ok() {
             self.store.run("release attempt");
             return result;
         }
         if self.store.in_transaction() {
+            if self.store.is_order_open() {
+                result = Err(Stop::Undecided);
+            }
             self.store.run("rollback to attempt; release attempt");
         } else if let Some(outermost) = self.marks.drain(..).next() {
             // `OR ROLLBACK` has ended the caller's transaction.
@@ -63,7 +66,8 @@ impl Oracle<'_> {
                 self.marks.push(Mark { name: Some(name), state: self.state.clone() });
             }
             Control::Commit | Control::Release(_) => {
-                if depth == 0 {
+                // One that is still behind has written nothing.
+                if depth == 0 && !self.state.is_behind {
                     self.atomically(Oracle::run_deferred_rules)?;
                 }
                 self.marks.truncate(depth);

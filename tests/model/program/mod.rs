@@ -35,6 +35,14 @@ pub enum Definition {
     Install,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Guard {
+    #[default]
+    Off,
+    On,
+    Follow,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SavepointName(pub u8);
 
@@ -81,12 +89,14 @@ pub enum Operation {
     OutsideAlter(SchemaChange),
     Detour(Detour, Box<Write>),
     Set(Pragma, bool),
-    Guard(bool),
+    Guard(Guard),
+    /// Catches up with other programs, and does nothing else.
+    Tick,
     /// A write by a program that knows only SQLite.
     OutsideWrite(Box<Write>),
     /// Closes the connection in use, and opens it again.
     Reopen,
-    /// Goes on with the other of two open Ariel connections.
+    /// Goes on with the next of the open Ariel connections.
     SwitchConnection,
 }
 
@@ -129,6 +139,8 @@ pub struct Program {
     /// In bytes, for the planner's policy, whose stored memories give way to a small one. What has
     /// to be stored is refused instead.
     pub memory_budget: Option<usize>,
+    /// How many connections take turns.
+    pub pool_size: usize,
     pub steps: Vec<Step>,
 }
 
@@ -214,10 +226,11 @@ impl Program {
                 )
             }
             Operation::Set(pragma, on) => pragma.sql(*on),
-            Operation::Guard(on) => format!("guard {}", if *on { "on" } else { "off" }),
+            Operation::Guard(guard) => format!("guard {guard:?}").to_lowercase(),
+            Operation::Tick => "tick".to_owned(),
             Operation::OutsideWrite(write) => format!("/* in plain SQLite */ {}", write.text()),
             Operation::Reopen => "-- reopen".to_owned(),
-            Operation::SwitchConnection => "-- switch to the other connection".to_owned(),
+            Operation::SwitchConnection => "-- switch to the next connection".to_owned(),
         }
     }
 }

@@ -1,0 +1,47 @@
+//! Random turns of other connections and other programs.
+
+use super::Generator;
+use crate::program::change::SchemaChange;
+use crate::program::schema::Schema;
+use crate::program::{Control, Guard, Operation};
+
+impl Generator {
+    pub(super) fn guard(&mut self) -> Operation {
+        use Guard::{Follow, Off, On};
+        Operation::Guard(self.pick(&[Off, Off, Off, On, Follow, Follow, Follow, Follow]))
+    }
+
+    /// Someone else's turn, and then a write that must take it in. It ends outside a transaction.
+    pub(super) fn handover(&mut self, schema: &Schema) -> Vec<Operation> {
+        let mut operations = Vec::new();
+        for _ in 0..self.pick(&[1, 1, 2, 2, 3, 4]) {
+            operations.push(match self.rng.u8(..20) {
+                0..10 => Operation::OutsideWrite(Box::new(self.outsiders_write())),
+                10..14 => Operation::SwitchConnection,
+                14..17 => Operation::Reopen,
+                17 => self.guard(),
+                18 => {
+                    let table = self.pick(self.facts);
+                    Operation::OutsideAlter(SchemaChange::AddColumn(table, self.fresh_number()))
+                }
+                _ => match self.schema_change(schema) {
+                    change @ (SchemaChange::DropTable(_) | SchemaChange::Vacuum) => {
+                        Operation::Alter(change)
+                    }
+                    change => Operation::OutsideAlter(change),
+                },
+            });
+        }
+        if self.chance(15) {
+            operations.push(Operation::Control(Control::Begin));
+            operations.push(Operation::Transition(vec![self.callers_write()]));
+            operations.push(Operation::Control(Control::Rollback));
+        }
+        if self.chance(25) {
+            operations.push(Operation::Tick);
+        }
+        operations.push(Operation::Transition(vec![self.callers_write()]));
+        operations.extend(self.chance(20).then_some(Operation::CheckRules));
+        operations
+    }
+}

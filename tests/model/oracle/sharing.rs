@@ -1,0 +1,195 @@
+//! Other programs' writes, and how the next write of ours catches up with them.
+
+use super::cycle::Timing;
+use super::store::Violation;
+use super::{FAILED, Oracle, Stop, require};
+use crate::coverage::Feature;
+use crate::outcome::Verdict;
+use crate::program::change::SchemaChange;
+use crate::program::command::{Conflict, Write};
+use crate::program::rule::Rule;
+use crate::program::{Guard, Operation};
+
+impl Oracle<'_> {
+    pub(super) fn outside_write(&mut self, write: &Write) -> Result<(), Stop> {
+        require(self.marks.is_empty())?;
+        let watched = self.any_rule(|rule| rule.watches(write.target.table));
+        self.atomically(|oracle| {
+            let before = oracle.store.snapshot().len();
+            let changes = oracle.write(write).map_err(|Violation| FAILED)?;
+            match oracle.state.guard {
+                Guard::On => {
+                    require(watched && changes > 0)?;
+                    oracle.coverage.count(Feature::GuardedWrite);
+                    return Err(FAILED);
+                }
+                Guard::Off => {
+                    oracle.require_tractable_rows()?;
+                    oracle.store.take_written();
+                    oracle.observe_unfired();
+                    oracle.state.is_behind = oracle.has_stale_table();
+                }
+                Guard::Follow => {
+                    // Triggers log a parent after the rows that its foreign keys have changed.
+                    let has_row_rules = oracle.any_rule(Rule::is_row_rule);
+                    require(!has_row_rules || !oracle.schema.has_side_effects())?;
+                    oracle.require_tractable_rows()?;
+                    oracle.enqueue_writes();
+                    oracle.state.is_behind = true;
+                    let displaces = write.conflict() == Conflict::Replace
+                        && oracle.store.snapshot().len() < before;
+                    oracle.coverage.count_if(Feature::FollowedReplace, watched && displaces);
+                }
+            }
+            oracle.require_that_it_can_catch_up()
+        })
+    }
+
+    /// Has every rule take the rows as they are, with nothing left to fire on.
+    fn observe_unfired(&mut self) {
+        for timing in [Timing::Immediate, Timing::Deferred] {
+            self.observe(timing);
+            self.restart(timing);
+        }
+    }
+
+    /// Otherwise every later write would be undecided.
+    fn require_that_it_can_catch_up(&mut self) -> Result<(), Stop> {
+        let coverage = std::mem::take(&mut self.coverage);
+        let mut outcome = Ok(());
+        let _undone = self.atomically(|oracle| {
+            outcome = oracle.catch_up();
+            Err(Stop::Undecided)
+        });
+        self.coverage = coverage;
+        self.effects.firings.clear();
+        outcome
+    }
+
+    pub(super) fn perform_after_catching_up(&mut self, operation: &Operation) -> Result<(), Stop> {
+        if !self.state.is_behind {
+            let has_caught_up = self.marks.iter().any(|mark| mark.state.is_behind);
+            let result = self.perform(operation);
+            self.coverage.count_if(Feature::UndoneCatchUp, has_caught_up && self.state.is_behind);
+            return result;
+        }
+        match operation {
+            Operation::ProcessRules if self.marks.is_empty() => Ok(()),
+            Operation::Control(_)
+            | Operation::Set(..)
+            | Operation::OutsideWrite(_)
+            | Operation::OutsideAlter(_)
+            | Operation::Reopen
+            | Operation::SwitchConnection => self.perform(operation),
+            Operation::Transition(writes)
+                if writes.iter().any(|write| write.conflict() == Conflict::Rollback) =>
+            {
+                Err(Stop::Undecided)
+            }
+            Operation::Transition(_)
+            | Operation::Define(..)
+            | Operation::Activate(_)
+            | Operation::Deactivate(_)
+            | Operation::Drop(_)
+            | Operation::ProcessRules
+            | Operation::Guard(_)
+            | Operation::Tick
+            | Operation::Alter(SchemaChange::AddColumn(..)) => self.write_behind(operation),
+            // These may find that they have nothing to write.
+            Operation::CheckRules
+            | Operation::Advance(_)
+            | Operation::Alter(_)
+            | Operation::Migrate(_)
+            | Operation::Detour(..) => Err(Stop::Undecided),
+        }
+    }
+
+    /// Catching up is part of the write's transaction, and no part of its statement.
+    fn write_behind(&mut self, operation: &Operation) -> Result<(), Stop> {
+        let mut outcome = Ok(());
+        self.atomically(|oracle| {
+            oracle.catch_up()?;
+            match oracle.perform(operation) {
+                // Such a statement may fail before it starts, or keep what it has done.
+                Err(
+                    Stop::Undecided
+                    | Stop::Error(Verdict::Failed { rule: None } | Verdict::Refused),
+                ) => Err(Stop::Undecided),
+                result if oracle.marks.is_empty() => result,
+                result => {
+                    outcome = result;
+                    Ok(())
+                }
+            }
+        })?;
+        outcome
+    }
+
+    /// One transition, which is run again without each rule that fails in it.
+    fn catch_up(&mut self) -> Result<(), Stop> {
+        if !self.state.is_behind {
+            return Ok(());
+        }
+        let mut excused = Vec::new();
+        while let Err(stop) = self.atomically(Oracle::follow) {
+            let Stop::Error(Verdict::Failed { rule: Some(name) }) = stop else {
+                return Err(Stop::Undecided);
+            };
+            let rules = &mut self.state.rules;
+            let index = rules.iter().position(|installed| installed.rule.name.to_string() == name);
+            let index = index.expect("the rule that failed is there");
+            require(rules[index].rule.maintained().is_none())?;
+            rules[index].active = false;
+            excused.push(index);
+            self.state.outbox.push(format!("excused {name}"));
+            self.coverage.count(Feature::ExcusedRule);
+        }
+        for index in excused {
+            self.state.rules[index].active = true;
+        }
+        self.observe_unfired();
+        self.state.is_behind = false;
+        self.situations.clear();
+        Ok(())
+    }
+
+    fn follow(&mut self) -> Result<(), Stop> {
+        self.situations.clear();
+        self.is_catching_up = true;
+        let result = self.run_rules().and_then(|()| {
+            let firings = self.effects.firings.len();
+            self.run_deferred_rules()?;
+            self.coverage.count_if(Feature::FollowedDeferred, self.effects.firings.len() > firings);
+            Ok(())
+        });
+        self.is_catching_up = false;
+        match self.state.guard {
+            Guard::Follow => {
+                self.coverage.count_if(Feature::FollowedFiring, !self.effects.firings.is_empty());
+            }
+            _ => self.coverage.count(Feature::MendedTable),
+        }
+        result
+    }
+
+    /// What is committed cannot be refused: the firing ends there, and is reported.
+    pub(super) fn pass_over_abort(
+        &mut self,
+        rule: &Rule,
+        acted: Result<(), Stop>,
+    ) -> Result<(), Stop> {
+        match acted {
+            Err(Stop::Error(Verdict::Aborted { rule: name, matches, .. }))
+                if self.is_catching_up =>
+            {
+                self.coverage.count(Feature::ReportedAbort);
+                self.state.outbox.push(format!("violated {name} {matches}"));
+                if rule.is_row_rule() || !rule.is_pattern() {
+                    *self.state.reported.entry(name).or_default() += matches;
+                }
+                Ok(())
+            }
+            acted => acted,
+        }
+    }
+}
