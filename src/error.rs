@@ -176,6 +176,12 @@ impl Error {
         self.0.construct.as_deref()
     }
 
+    /// As [`Self::in_rule`], in place of any rule that it names.
+    pub(crate) fn blamed_on(mut self, rule: &str) -> Self {
+        self.0.rule = Some(rule.to_owned());
+        self
+    }
+
     /// Names the rule, unless one is named already.
     pub(crate) fn in_rule(mut self, rule: &str) -> Self {
         self.0.rule.get_or_insert_with(|| rule.to_owned());

@@ -76,12 +76,13 @@ impl Layouts<'_> {
     }
 
     /// NULL unless it is a literal, as that of an added column is.
-    fn default_of(self, table: &Table, column: &Column) -> Result<Datum> {
+    pub(super) fn default_of(self, table: &Table, column: &Column) -> Result<Datum> {
         let select = "select dflt_value from pragma_table_xinfo(?1, 'main') where name = ?2";
         let default =
             self.0.value(select, &[DatumRef::str(&table.name), DatumRef::str(&column.name)])?;
         let text = default.view().to_text();
-        if default.is_null() || tokens(&text).count() > 2 {
+        let is_clock = text.to_ascii_lowercase().starts_with("current_");
+        if default.is_null() || is_clock || tokens(&text).count() > 2 {
             return Ok(Datum::Null);
         }
         match self.0.sql(&format!("select {text}")).value(&[]) {

@@ -3,10 +3,11 @@
 //! They are plain SQL that any SQLite from 3.31 on can run, but for the guard's one function. On our
 //! own connections the authorizer leaves their inserts out, so they do nothing.
 
+use hashbrown::HashMap;
 use rusqlite::functions::FunctionFlags;
 
 use super::change_log::Entry;
-use super::{Guard, Locator, Table};
+use super::{Column, Guard, Layouts, Locator, Storage, Table};
 use crate::error::Result;
 use crate::sqlite::{GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Sqlite};
 use crate::syntax::{index_terms, quote, quote_text};
@@ -155,12 +156,23 @@ impl Trigger {
         let log = |name: &str, event: &str, body: String| {
             Self::new(&format!("{LOG_PREFIX}{name}"), table, event, &format!("begin {body} end"))
         };
+        // Before an update, SQLite computes generated columns from only those that a trigger names.
+        let mut naming = String::new();
+        if table
+            .columns
+            .iter()
+            .any(|column| matches!(column.storage, Storage::Generated | Storage::Computed))
+        {
+            let all: Vec<_> =
+                table.columns.iter().map(|column| format!("new.{}", quote(&column.name))).collect();
+            naming = format!(" select {};", all.join(", "));
+        }
         Ok(vec![
             log("preinsert", "before insert", each_clash("")),
             log(
                 "preupdate",
                 "before update",
-                each_clash(&format!(" and not ({})", itself.join(" and "))),
+                each_clash(&format!(" and not ({})", itself.join(" and "))) + &naming,
             ),
             log(
                 "insert",
@@ -190,8 +202,13 @@ fn clashes(sqlite: &Sqlite, table: &Table, held: &str) -> Result<Vec<String>> {
     let rowid = table.name_at(0).filter(|_| !table.without_rowid).map(quote);
     let mut clashes: Vec<_> =
         rowid.iter().map(|rowid| format!("{held}.{rowid} = new.{rowid}")).collect();
-    let new_row: Vec<_> =
-        table.columns.iter().map(|column| format!("new.{0} as {0}", quote(&column.name))).collect();
+    let mut new_values = HashMap::new();
+    let mut new_row = Vec::new();
+    for column in &table.columns {
+        let value = new_value(sqlite, table, column)?;
+        new_row.push(format!("{value} as {}", quote(&column.name)));
+        new_values.insert(column.name.as_str(), value);
+    }
     let indexes = "select list.name, sql from pragma_index_list(?1, 'main') list \
 left join main.sqlite_schema using (name) where \"unique\" and type is not 'trigger' order by list.name";
     clashes.extend(sqlite.rows(indexes, &[DatumRef::str(&table.name)], |index| {
@@ -207,14 +224,29 @@ left join main.sqlite_schema using (name) where \"unique\" and type is not 'trig
                     "({term}) collate {collation} = (select {term} from (select {}))",
                     new_row.join(", ")
                 ),
-                _ => format!(
-                    "{held}.{0} collate {collation} = new.{0}",
-                    quote(&part.column(1).to_text())
-                ),
+                _ => {
+                    let name = part.column(1).to_text();
+                    let value = new_values.get(name.as_str()).map_or("null", String::as_str);
+                    format!("{held}.{} collate {collation} = {value}", quote(&name))
+                }
             })
         })?;
         tests.extend(terms.filter.map(|filter| format!("({filter})")));
         Ok(tests.join(" and "))
     })?);
     Ok(clashes)
+}
+
+/// What a column is about to hold. `replace` puts the default in place of a NULL that is not allowed.
+fn new_value(sqlite: &Sqlite, table: &Table, column: &Column) -> Result<String> {
+    let value = format!("new.{}", quote(&column.name));
+    if column.nullable {
+        return Ok(value);
+    }
+    let default = Layouts(sqlite).default_of(table, column)?;
+    if default.is_null() {
+        return Ok(value);
+    }
+    let literal = sqlite.value("select quote(?1)", &[default.view()])?;
+    Ok(format!("ifnull({value}, {})", literal.view().to_text()))
 }

@@ -13,6 +13,7 @@
 
 mod define;
 mod dormant;
+mod excuse;
 mod inspect;
 mod interplay;
 mod load;

@@ -6,7 +6,7 @@ use hashbrown::HashSet;
 use super::Rules;
 use super::rulebook::Suspended;
 use crate::catalog::{ChangeLog, Guard, Layouts, OurIndex, TableId, Trigger};
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 impl Rules {
     /// Every rule must be compiled. Only in a file that `is_shared` are tables tracked.
@@ -104,24 +104,6 @@ impl Rules {
         }
         tables.sort();
         Ok(tables)
-    }
-
-    /// For each rule that is broken here and may watch one of these tables, an error that says so.
-    pub fn deaf_to(&self, tables: &[String]) -> Vec<Error> {
-        let book = self.book.borrow();
-        let mut errors = Vec::new();
-        for entry in book.suspended.iter().map(|id| &book.entries[id]) {
-            let Some(suspension) = entry.suspension() else { continue };
-            let is_its = |table: &&String| {
-                suspension.tables.iter().any(|own| own.eq_ignore_ascii_case(table))
-            };
-            if let Some(table) = tables.iter().find(is_its) {
-                let why = &suspension.why;
-                let message = format!("it missed the changes to {table}, as it is broken: {why}");
-                errors.push(Error::refused(message).in_rule(&entry.stored.name));
-            }
-        }
-        errors
     }
 
     /// Takes away what of ours names a table's columns, so that one of them can be dropped.

@@ -4,7 +4,6 @@
 //! are maintained from it compared afresh. Their writes are committed, so no rule can refuse them.
 //! A rule that fails is reported and left out, and the transition is run again without it.
 
-use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Session;
@@ -12,30 +11,16 @@ use super::file::Arrears;
 use super::txn::Intent;
 use crate::catalog::{ChangeLog, Table};
 use crate::cycle::{Allowed, stamp_appended};
-use crate::error::{Error, Result};
-use crate::network::RuleNode;
+use crate::error::{Error, ErrorKind, Result};
 use crate::report::Notice;
 use crate::timekeeper::Deadlines;
-use crate::transition::Followed;
+use crate::transition::{Change, Followed};
 
-/// Keeps some rules out of the network's steps for as long as it lives.
-struct Excused(Vec<Rc<RuleNode>>);
-
-impl Excused {
-    fn new(nodes: Vec<Rc<RuleNode>>) -> Self {
-        for node in &nodes {
-            node.shadowed.set(true);
-        }
-        Self(nodes)
-    }
-}
-
-impl Drop for Excused {
-    fn drop(&mut self) {
-        for node in &self.0 {
-            node.shadowed.set(false);
-        }
-    }
+/// An attempt that was undone.
+struct Failure {
+    error: Error,
+    /// The rules that fired in it, maintain rules last.
+    fired: Vec<String>,
 }
 
 impl Session {
@@ -60,18 +45,25 @@ impl Session {
         self.report_what_is_missed(arrears)?;
         let mut excused = Vec::<String>::new();
         let mut gave_up = false;
-        while let Some(failure) = self.failure_of(self.attempt(arrears, &excused))? {
-            self.sync()?;
-            self.compile_all()?;
-            match failure.rule().filter(|rule| !excused.iter().any(|other| other == rule)) {
+        while !gave_up
+            && let Some(Failure { error, fired }) = self.attempt_without(arrears, &excused)?
+        {
+            let is_vague = error.rule().is_none() || matches!(error.kind(), ErrorKind::Limit(_));
+            if is_vague && let Some(rule) = self.find_culprit(arrears, &excused, fired)? {
+                self.report_failure(error.blamed_on(&rule));
+                excused.push(rule);
+                break;
+            }
+            match error.rule().filter(|rule| !excused.iter().any(|other| other == rule)) {
                 Some(rule) => excused.push(rule.to_owned()),
                 None if arrears.logged.is_empty() => gave_up = true,
                 None => arrears.stop_following(&self.engine.schema),
             }
-            self.state.notify(Notice::CatchUpFailure(Arc::new(failure)));
-            if gave_up {
-                break;
-            }
+            self.report_failure(error);
+        }
+        if !excused.is_empty() {
+            // What only those rules watch may have changed unheard.
+            self.engine.store().renew_versions(true)?;
         }
         if has_log {
             ChangeLog(self.sqlite()).clear()?;
@@ -79,6 +71,45 @@ impl Session {
         let failed =
             self.rules.maintained_by(|rule| gave_up || excused.iter().any(|other| other == rule));
         self.file.note_arrears_made_up(&failed, &self.rules.unmaintained())
+    }
+
+    fn report_failure(&self, error: Error) {
+        self.state.notify(Notice::CatchUpFailure(Arc::new(error)));
+    }
+
+    /// A limit or a foreign key fails whichever rule is firing, or none. So each of the `suspects` is
+    /// left out in turn, until an attempt succeeds.
+    fn find_culprit(
+        &self,
+        arrears: &mut Arrears,
+        excused: &[String],
+        suspects: Vec<String>,
+    ) -> Result<Option<String>> {
+        for suspect in suspects {
+            let without = [excused, std::slice::from_ref(&suspect)].concat();
+            if self.attempt_without(arrears, &without)?.is_none() {
+                return Ok(Some(suspect));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The rules leave the network whole, as their conditions may be what fails.
+    fn attempt_without(
+        &self,
+        arrears: &mut Arrears,
+        excused: &[String],
+    ) -> Result<Option<Failure>> {
+        let firings = self.rules.firings();
+        let aside = self.rules.set_aside(excused);
+        if !aside.is_empty() {
+            self.engine.cx.shelves.discard_unclaimed(|_| true)?;
+        }
+        let error = self.failure_of(self.attempt(arrears))?;
+        self.sync()?;
+        self.compile_all()?;
+        self.rules.bring_back(aside)?;
+        Ok(error.map(|error| Failure { error, fired: self.rules.fired_since(&firings) }))
     }
 
     fn report_what_is_missed(&self, arrears: &mut Arrears) -> Result<()> {
@@ -91,7 +122,7 @@ impl Session {
             }
         }
         for error in errors {
-            self.state.notify(Notice::CatchUpFailure(Arc::new(error)));
+            self.report_failure(error);
         }
         // A rule that is broken here may have shelves, and work on another connection.
         for table in &arrears.logged {
@@ -102,7 +133,7 @@ impl Session {
         Ok(())
     }
 
-    fn attempt(&self, arrears: &mut Arrears, excused: &[String]) -> Result<()> {
+    fn attempt(&self, arrears: &mut Arrears) -> Result<()> {
         let engine = &*self.engine;
         let followed = self.read_followed(arrears)?;
         if !arrears.is_sealed {
@@ -132,8 +163,6 @@ impl Session {
         }
         engine.drop_caches();
         txn.open_transition()?;
-        let _excused =
-            Excused::new(excused.iter().flat_map(|rule| self.rules.active(rule)).collect());
         let _lenient = engine.cycle.report_aborts();
         let violated = self.sqlite().has_foreign_key_violations();
         let rows = engine.capture().tally().all;
@@ -179,9 +208,35 @@ impl Session {
                     "rules missed another program's changes to {}, as it was then altered, rebuilt or vacuumed",
                     table.name
                 );
-                self.state.notify(Notice::CatchUpFailure(Arc::new(Error::refused(message))));
+                self.report_failure(Error::refused(message));
             }
         }
+        followed.changes.retain(|change| {
+            let Some(error) = bad_time(change) else { return true };
+            // What follows from the table must take the row in all the same.
+            arrears.marked.push(change.table.id);
+            if !arrears.has_reported_bad_time {
+                arrears.has_reported_bad_time = true;
+                self.report_failure(error);
+            }
+            false
+        });
         Ok(followed)
     }
+}
+
+/// Why no rule can hear a change to an event, if it sets a time that is none.
+fn bad_time(Change { table, old, new, .. }: &Change) -> Option<Error> {
+    let column = &table.columns[table.event.as_ref()?.column];
+    let time = new.as_ref()?.get(column.position);
+    let is_set = match old {
+        Some(old) => old.field(column.position) != new.as_ref()?.field(column.position),
+        // It is about to be stamped.
+        None => !time.is_null(),
+    };
+    if !is_set {
+        return None;
+    }
+    let error = crate::time::parse(time).err()?;
+    Some(Error::value(format!("{}.{}: {error}", table.name, column.name)))
 }

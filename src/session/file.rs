@@ -40,6 +40,7 @@ pub struct FileState {
 }
 
 /// What others have done to the file that the rules have yet to catch up with.
+#[derive(Default)]
 pub struct Arrears {
     /// If not, its triggers may have been missing, and any table may have changed.
     pub is_sealed: bool,
@@ -47,6 +48,8 @@ pub struct Arrears {
     pub marked: Vec<TableId>,
     /// Those whose changes are in the log.
     pub logged: Vec<String>,
+    /// The log is read again for each attempt, and this is to be said once.
+    pub has_reported_bad_time: bool,
 }
 
 impl Arrears {
@@ -262,7 +265,7 @@ impl FileState {
         if is_sealed && marked.is_empty() && logged.is_empty() {
             self.engine.cx.shelves.reset(self.is_shared());
         } else {
-            self.arrears.replace(Some(Arrears { is_sealed, marked, logged }));
+            self.arrears.replace(Some(Arrears { is_sealed, marked, logged, ..Arrears::default() }));
         }
         Ok(())
     }
@@ -369,8 +372,12 @@ impl FileState {
     fn share(&self, rules: &Rules, state: State) -> Result<()> {
         let Engine { sqlite, schema, cx, .. } = &*self.engine;
         let store = self.engine.store();
-        if self.catalog_edited.get() {
-            // The catalog may be half there. Whatever is, the next write makes sure of it.
+        // The catalog may be half there, or the rules were read again since our last write and found
+        // more to catch up with. Either way, the next write makes sure of everything.
+        let has_written = self.is_unfitted.get() || !cx.capture.changed_tables().is_empty();
+        if self.catalog_edited.get()
+            || (self.has_arrears() && has_written && state.format == FORMAT)
+        {
             return store
                 .set_seal(None)
                 .or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) });
@@ -432,7 +439,7 @@ impl FileState {
         self.engine.cx.wanted_indexes.borrow_mut().clear();
         if self.has_failures.take() {
             let marked = self.versions.borrow().marked().collect();
-            self.arrears.replace(Some(Arrears { is_sealed: true, marked, logged: Vec::new() }));
+            self.arrears.replace(Some(Arrears { is_sealed: true, marked, ..Arrears::default() }));
         }
         self.read_catalog_edits();
     }

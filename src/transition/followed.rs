@@ -28,6 +28,9 @@ pub struct Followed {
 struct Place {
     table: Rc<Table>,
     first: Entry,
+    /// The number of the entry that first changed it. Until one has, that of the last threat.
+    rank: usize,
+    is_changed: bool,
     /// The first version that was logged there.
     sample: Row,
     /// Each version that has come more often than it has left, or less.
@@ -51,6 +54,7 @@ struct Ledger {
     by_identity: HashMap<(TableId, Vec<u8>), usize>,
     /// The origin of the row whose update is half read.
     moving: Option<usize>,
+    entries: usize,
 }
 
 impl Place {
@@ -101,12 +105,20 @@ impl Ledger {
             self.places.push(Place {
                 table,
                 first: entry,
+                rank: 0,
+                is_changed: false,
                 sample,
                 balance: SmallVec::new(),
                 threatened: None,
                 origin: Some(index),
                 displaced: false,
             });
+        }
+        self.entries += 1;
+        let place = &mut self.places[index];
+        if !place.is_changed {
+            place.rank = self.entries;
+            place.is_changed = entry != Entry::InTheWay;
         }
         match entry {
             Entry::InTheWay => self.places[index].threatened = Some(row),
@@ -249,6 +261,6 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
         .filter(|(_, change)| change.old != change.new)
         .chain(inserts)
         .collect();
-    ordered.sort_by_key(|(index, _)| *index);
+    ordered.sort_by_key(|(index, _)| places[*index].rank);
     ordered.into_iter().map(|(_, change)| change).collect()
 }

@@ -240,32 +240,106 @@ fn a_partial_index_may_name_its_table_and_a_table_may_be_named_new() {
 }
 
 #[test]
-fn a_connection_that_lacks_a_rules_function_says_so_and_leaves_no_stale_groups() {
-    let file = File::new(&format!(
-        "create table t(g, v); insert into t {} select i % 2, 1 from n",
-        numbers(1_000)
-    ));
-    let open = || {
-        let db = file.open();
-        let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
-        db.create_scalar_function("twice", 1, flags, |call| Ok(2 * call.get::<i64>(0)?)).unwrap();
-        db
-    };
-    let db = open();
-    db.execute_batch(
-        "create materialized view sums as select g, sum(twice(v)) total from t group by g;
-        create assertion small check ((select sum(twice(v)) from t) < 3000);
-        guard follow; insert into t values (0, 0)",
-    )
-    .unwrap();
-    file.plain().execute_batch("insert into t values (0, 400)").unwrap();
-    let reported = failures(&file.open(), "tick");
-    assert_eq!(reported.iter().filter(|text| text.contains("missed the changes to t")).count(), 2);
-    for db in [db, open()] {
-        refusal(&db, "insert into t values (0, 100)", &["small"]);
-        db.execute_batch("tick").unwrap();
-        assert_eq!(rows(&db, "select total from sums order by g"), ["1800", "1000"]);
+fn a_connection_that_cannot_run_a_rule_says_so_runs_the_rest_and_leaves_no_stale_groups() {
+    for is_untrusting in [false, true] {
+        let file = File::new(&format!(
+            "create table t(g, v); create table log(v); insert into t {} select i % 2, 1 from n",
+            numbers(1_000)
+        ));
+        let open = || {
+            let db = file.open();
+            let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+            db.create_scalar_function("twice", 1, flags, |call| Ok(2 * call.get::<i64>(0)?))
+                .unwrap();
+            db
+        };
+        let db = open();
+        db.execute_batch(
+            "create materialized view sums as select g, sum(twice(v)) total from t group by g;
+            create assertion small check ((select sum(twice(v)) from t) < 3000);
+            define rule heard on append t if t.v > 0 then append log (t.v);
+            guard follow; insert into t values (0, 0)",
+        )
+        .unwrap();
+        file.plain().execute_batch("insert into t values (0, 400)").unwrap();
+        let mut reported = match is_untrusting {
+            true => failures(&open(), "pragma trusted_schema = off; tick"),
+            false => failures(&file.open(), "tick"),
+        };
+        reported.sort();
+        assert!(
+            matches!(&reported[..], [one, other] if one.contains("small") && other.contains("sums")),
+            "{reported:?}"
+        );
+        assert_eq!(rows(&db, "select v from log"), ["400"]);
+        for db in [db, open()] {
+            refusal(&db, "insert into t values (0, 100)", &["small"]);
+            db.execute_batch("tick").unwrap();
+            assert_eq!(rows(&db, "select total from sums order by g"), ["1800", "1000"]);
+        }
     }
+}
+
+#[test]
+fn however_a_rule_fails_it_alone_is_left_out() {
+    let culprits = [
+        "define rule culprit on append t if json_extract(t.code, '$.a') = 1 then append spare (1)",
+        "define rule culprit if (select sum(v) from t) = 0 then append spare (1)",
+        "define rule culprit on append t then append child (99)",
+        "define rule culprit on append t then append t (v = 0)",
+    ];
+    for culprit in culprits {
+        let file = audited(TABLES[0]);
+        let db = file.open();
+        db.execute_batch(&format!(
+            "create table spare(v); create table child(id references t deferrable initially deferred);
+            create materialized view size as select count(*) from t; {culprit}; set limit depth 50"
+        ))
+        .unwrap();
+        file.plain().execute_batch("insert into t values (4, 'd', 9223372036854775807)").unwrap();
+        let reported = failures(&db, "tick");
+        assert!(
+            matches!(&reported[..], [only] if only.starts_with("rule culprit:")),
+            "{reported:?}"
+        );
+        assert_eq!(rows(&db, "select * from log, size"), [">4d9223372036854775807 4"], "{culprit}");
+        assert!(db.rules().unwrap().iter().all(|rule| rule.state == ariel::RuleState::Active));
+    }
+}
+
+#[test]
+fn an_event_with_a_bad_time_is_reported_and_the_others_are_heard() {
+    let file = File::new(
+        "create table e(id, at); define event e time at; create table log(id);
+        define rule heard on append e then append log (e.id); guard follow",
+    );
+    file.plain().execute_batch("insert into e values (1, null), (2, 'junk'), (3, 5)").unwrap();
+    let db = file.open();
+    let reported = failures(&db, "tick");
+    assert!(matches!(&reported[..], [only] if only.contains("'junk' is not a time")));
+    assert_eq!(rows(&db, "select id from log"), ["1", "3"]);
+}
+
+#[test]
+fn a_row_is_displaced_through_a_default_or_a_generated_column_too() {
+    let file =
+        audited("create table t(id integer primary key, code text not null default 'b' unique, v)");
+    assert_eq!(heard(&file, "replace into t values (4, null, 4)"), ["2b2>", ">4b4"]);
+    let file = audited(
+        "create table t(id integer primary key, code, v, w default 1, g as (v * w) unique)",
+    );
+    assert_eq!(heard(&file, "update or replace t set v = 2 where id = 1"), ["1a1>1a2", "2b2>"]);
+}
+
+#[test]
+fn an_insert_that_is_ignored_changes_nothing_in_the_order_of_rows() {
+    let file = audited(TABLES[0]);
+    file.plain()
+        .execute_batch("insert or ignore into t values (3, 'z', 0); update t set v = 0")
+        .unwrap();
+    let db = file.open();
+    db.execute_batch("tick").unwrap();
+    assert_eq!(rows(&db, "select line from log"), ["1a1>1a0", "2b2>2b0", "3c3>3c0"]);
 }
 
 #[test]

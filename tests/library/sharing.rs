@@ -213,3 +213,23 @@ define rule keep on delete child then abort 'kept'"
         refusal(&db, "insert into t values (1)", &["kept"]);
     }
 }
+
+#[test]
+fn other_connections_learn_of_a_commit_that_found_more_to_mend_at_its_end() {
+    let file = bank(
+        1_000,
+        "create materialized view v(n) as select count(distinct amount) from posting;
+        create table t(k, v); create table m(k primary key, v); define rule r if new(t) then maintain m (t.k, t.v)",
+    );
+    file.plain().execute_batch("insert into t values (1, 1), (1, 2)").unwrap();
+    let pool = [file.open(), file.open()];
+    pool[0].execute_batch(POST).unwrap();
+    pool[1]
+        .execute_batch(
+            "begin; insert into posting(amount) values (-1);
+            savepoint s; create table spare(v); rollback to s; commit",
+        )
+        .unwrap();
+    pool[0].execute_batch("insert into posting(amount) values (-2)").unwrap();
+    assert_eq!(rows(&pool[0], "select n from v"), ["1002"]);
+}

@@ -33,7 +33,7 @@ impl Generator {
             names.extend(tables.map(RuleName::Maintainer));
         }
         operations.extend(names.iter().map(|&name| self.definition(Definition::Define, name)));
-        if self.profile == Profile::Trust && self.chance(50) {
+        if matches!(self.profile, Profile::Trust | Profile::Sharing) && self.chance(50) {
             let check = self.id_check(RuleName::Numbered(9));
             operations.push(Operation::Define(Definition::Define, Rc::new(check)));
         }
