@@ -74,6 +74,4 @@ pub struct Outcome {
     pub effects: Effects,
     pub contents: Contents,
     pub clock: i64,
-    /// Whether the next write has first to catch up with another program.
-    pub is_behind: bool,
 }

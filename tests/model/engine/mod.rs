@@ -18,6 +18,7 @@ use session::{Session, verdict_of};
 use crate::coverage::{Coverage, Feature};
 use crate::oracle::Prediction;
 use crate::outcome::{Contents, Effects, Outcome, Verdict};
+use crate::program::change::SchemaChange;
 use crate::program::schema::{Column, Values};
 use crate::program::{FaultKind, Operation, Program, Step};
 
@@ -35,8 +36,13 @@ pub fn replay(
 ) -> Result<Coverage, Disagreement> {
     let session = Session::start(program, setting)
         .map_err(|error| Disagreement { step: 0, description: format!("setup failed: {error}") })?;
-    let mut replay =
-        Replay { program, session, coverage: Coverage::default(), follows_outsider: false };
+    let mut replay = Replay {
+        program,
+        session,
+        coverage: Coverage::default(),
+        follows_outsider: false,
+        may_mend: false,
+    };
     let mut before = None;
     for (index, (step, expected)) in program.steps.iter().zip(&prediction.outcomes).enumerate() {
         let Some(expected) = expected else { continue };
@@ -54,6 +60,8 @@ struct Replay<'a> {
     coverage: Coverage,
     /// Whether the last step was another program's write.
     follows_outsider: bool,
+    /// Whether the next write may first compare maintained tables with their queries.
+    may_mend: bool,
 }
 
 fn agree<T: PartialEq + Debug>(what: &str, expected: &T, actual: &T) -> Result<(), String> {
@@ -80,6 +88,19 @@ impl Replay<'_> {
         agree("the verdicts", &expected.verdict, &verdict).map_err(|how| how + &message)?;
         self.check_effects(expected)?;
         self.count_sharing(&step.operation, work, expected);
+        self.may_mend = match step.operation {
+            Operation::OutsideWrite(_)
+            | Operation::OutsideAlter(_)
+            | Operation::Detour(..)
+            | Operation::Alter(SchemaChange::Vacuum)
+            | Operation::Migrate(SchemaChange::ReplaceOnConflict(..)) => {
+                self.program.rules().any(|rule| rule.maintained().is_some())
+            }
+            Operation::Transition(_) if verdict == Verdict::Accepted => {
+                self.may_mend && expected.contents.in_transaction
+            }
+            _ => self.may_mend,
+        };
         // The next operation must notice such things by itself, with no read to prompt it.
         if step.operation.is_unseen() {
             return Ok(());
@@ -125,8 +146,7 @@ impl Replay<'_> {
         // In SQLite, an interrupt may end the enclosing transaction.
         let is_fair = |kind| kind != FaultKind::Interrupt || !before.contents.in_transaction;
         // A rule that fails in catching up is left out, and fails no statement.
-        let Some(fault) = step.fault.filter(|fault| is_fair(fault.kind) && !before.is_behind)
-        else {
+        let Some(fault) = step.fault.filter(|fault| is_fair(fault.kind) && !self.may_mend) else {
             return Ok(self.session.run(&step.operation));
         };
         self.session.application.lock().fault = Some(fault);

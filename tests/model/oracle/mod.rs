@@ -144,13 +144,7 @@ impl Oracle<'_> {
         if self.marks.is_empty() {
             effects.notifications = std::mem::take(&mut self.state.outbox);
         }
-        Some(Outcome {
-            verdict,
-            effects,
-            contents: self.store.contents(),
-            clock: self.store.now(),
-            is_behind: self.state.is_behind,
-        })
+        Some(Outcome { verdict, effects, contents: self.store.contents(), clock: self.store.now() })
     }
 
     fn active_rules(&self) -> impl Iterator<Item = &Installed> {
