@@ -2,13 +2,30 @@
 
 use super::Generator;
 use crate::program::change::SchemaChange;
-use crate::program::schema::Schema;
+use crate::program::command::{Change, Command, Conflict, Spelling, Write};
+use crate::program::expr::{Expr, Var};
+use crate::program::query::Range;
+use crate::program::rule::{Rule, RuleName};
+use crate::program::schema::{Schema, Table};
 use crate::program::{Control, Guard, Operation};
 
 impl Generator {
     pub(super) fn guard(&mut self) -> Operation {
         use Guard::{Follow, Off, On};
         Operation::Guard(self.pick(&[Off, Off, Off, On, Follow, Follow, Follow, Follow]))
+    }
+
+    /// A rule that another program's write may well set off, and whose action then fails.
+    pub(super) fn failing_rule(&mut self, name: RuleName) -> Rule {
+        let row = [1, 0, 0].map(Expr::number);
+        let twice = Write {
+            target: Range { var: Var::Own(Table::A), table: Table::A },
+            shared: false,
+            spelling: Spelling::Sql(Conflict::Abort),
+            change: Change::Insert(vec![row.clone(), row]),
+            filter: Vec::new(),
+        };
+        Rule { action: vec![Command::Write(twice)], ..self.id_check(name) }
     }
 
     /// Someone else's turn, and then a write that must take it in. It ends outside a transaction.
@@ -37,7 +54,7 @@ impl Generator {
             operations.push(Operation::Transition(vec![self.callers_write()]));
             operations.push(Operation::Control(Control::Rollback));
         }
-        if self.chance(25) {
+        if self.chance(35) {
             operations.push(Operation::Tick);
         }
         operations.push(Operation::Transition(vec![self.callers_write()]));

@@ -37,6 +37,10 @@ impl Generator {
             let check = self.id_check(RuleName::Numbered(9));
             operations.push(Operation::Define(Definition::Define, Rc::new(check)));
         }
+        if self.profile == Profile::Sharing && self.chance(20) {
+            let failing = self.failing_rule(RuleName::Numbered(8));
+            operations.push(Operation::Define(Definition::Define, Rc::new(failing)));
+        }
         for _ in 0..self.rng.u8(..3) {
             let index = SchemaChange::CreateIndex(self.watchable(), self.any_column());
             operations.push(Operation::Alter(index));

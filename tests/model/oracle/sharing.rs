@@ -6,7 +6,7 @@ use super::{FAILED, Oracle, Stop, require};
 use crate::coverage::Feature;
 use crate::outcome::Verdict;
 use crate::program::change::SchemaChange;
-use crate::program::command::{Conflict, Write};
+use crate::program::command::{Change, Conflict, Write};
 use crate::program::rule::Rule;
 use crate::program::{Guard, Operation};
 
@@ -36,8 +36,10 @@ impl Oracle<'_> {
                     oracle.require_tractable_rows()?;
                     oracle.enqueue_writes();
                     oracle.state.is_behind = true;
+                    // The tables have grown by fewer rows than it inserted.
                     let displaces = write.conflict() == Conflict::Replace
-                        && oracle.store.snapshot().len() < before;
+                        && matches!(write.change, Change::Insert(_))
+                        && oracle.store.snapshot().len() < before + changes;
                     oracle.coverage.count_if(Feature::FollowedReplace, watched && displaces);
                 }
             }
