@@ -1,5 +1,6 @@
 //! Finds names in a stored text, and changes them.
 
+use super::ast::Literal;
 use super::dialect::group_length;
 use super::highlight::keywords;
 use super::lexer::{Kind, Place, Token, quote, tokens};
@@ -60,6 +61,37 @@ pub fn conflict_targets(text: &str) -> Vec<ConflictTarget> {
         }
     }
     targets
+}
+
+/// The integers and strings that are whole values in the first row of `insert … values`, in order.
+pub fn row_constants(insert: &str) -> Vec<(Place, Literal)> {
+    let all: Vec<_> = tokens(insert).collect();
+    let mut rest = all.as_slice();
+    while let [first, ..] = rest
+        && !first.is_any(&["values", "select"])
+    {
+        rest = &rest[if first.is("(") { group_length(rest) } else { 1 }..];
+    }
+    let mut constants = Vec::new();
+    let [values, open, ..] = rest else { return constants };
+    if !values.is("values") || !open.is("(") {
+        return constants;
+    }
+    let row = &rest[1..=group_length(&rest[1..])];
+    let mut depth = 0;
+    for three in row.windows(3) {
+        let [before, token, after] = three else { continue };
+        depth += i32::from(before.is("(")) - i32::from(before.is(")"));
+        if depth != 1 || !before.is_any(&["(", ","]) || !after.is_any(&[",", ")"]) {
+            continue;
+        }
+        if token.kind == Kind::Text {
+            constants.push((token.place(), Literal::Text(token.unquoted())));
+        } else if let Ok(integer) = token.text.parse() {
+            constants.push((token.place(), Literal::Integer(integer)));
+        }
+    }
+    constants
 }
 
 /// A text with `name` at each of some places, which are in order.

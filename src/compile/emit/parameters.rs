@@ -3,11 +3,12 @@
 use super::expr::{Printer, Usage};
 use crate::compile::Purpose;
 use crate::error::Result;
+use crate::expr::Expr;
 use crate::plan::Form;
 use crate::sqlite::{Extent, VALUE_FUNCTION};
-use crate::syntax::ast::CommandKind;
-use crate::syntax::highest_parameter;
-use crate::value::Affinity;
+use crate::syntax::ast::{CommandKind, Literal};
+use crate::syntax::{highest_parameter, row_constants};
+use crate::value::{Affinity, Datum};
 
 /// How a value of `new` or `old` is written.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,11 +35,14 @@ impl Printer<'_, '_> {
         }
         // Printing may share a value and then drop it, as where `order by` names a result column.
         let count = highest_parameter(&sql);
-        let values =
+        let mut values: Vec<_> =
             self.shared.iter().take(count).map(|shared| shared.value.expr.clone()).collect();
+        if matches!(kind, CommandKind::Insert(_)) && self.parameters == Some(Spelling::Bound) {
+            bind_constants(&mut sql, &mut values);
+        }
         Ok(Form::Direct {
             sql: Some(self.binder.schema.sqlite.rule_sql(&sql)),
-            values,
+            values: values.into(),
             filter: None,
         })
     }
@@ -60,5 +64,18 @@ impl Printer<'_, '_> {
             Some(Affinity::Integer) => format!("cast({value} as integer)"),
             _ => value,
         }
+    }
+}
+
+/// Makes parameters of the constants that an insert stores, so that rules which differ only in those
+/// share one statement.
+fn bind_constants(insert: &mut String, values: &mut Vec<Expr>) {
+    for (at, literal) in row_constants(insert).into_iter().rev() {
+        values.push(Expr::Constant(match literal {
+            Literal::Integer(integer) => Datum::Integer(integer),
+            Literal::Text(text) => Datum::text(&text),
+            _ => continue,
+        }));
+        insert.replace_range(at.start..at.end, &format!("?{}", values.len()));
     }
 }

@@ -115,12 +115,13 @@ impl<'c> Store<'c> {
     }
 
     /// A row that a statement inserts and then replaces has no uid of its own to follow. And whether
-    /// a `delete` goes by an index or by the key depends on its spelling.
+    /// an `update` or a `delete` goes by an index or by the key is up to SQLite's plan, which the
+    /// statement's spelling and Ariel's own triggers change.
     fn note_open_order(&mut self, sql: &str, written: &[Uid], before: &Snapshot) {
         let is_fleeting = |uid| !before.contains_key(uid) && !self.snapshot.contains_key(uid);
         let places = written.iter().filter_map(|uid| before.get(uid)).map(|row| row.place);
         self.is_order_open |=
-            written.iter().any(is_fleeting) || (sql.starts_with("delete") && !places.is_sorted());
+            written.iter().any(is_fleeting) || (!sql.starts_with("insert") && !places.is_sorted());
     }
 
     /// SQLite may take an `update` through an index, but in key order once the table has a trigger.
