@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::process::Command;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use ariel::Database;
@@ -13,6 +14,8 @@ pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 /// The sides take turns this many times. The round with the median ratio counts, so a machine whose
 /// speed drifts is as fast for one side as for the other.
 const ROUNDS: usize = 21;
+
+const FILE: &str = "bench.db";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Storage {
@@ -47,7 +50,7 @@ pub enum Engine {
 
 pub struct Side {
     pub engine: Engine,
-    pub folder: TempDir,
+    pub folder: Rc<TempDir>,
 }
 
 /// Evaluates the same expression with either kind of connection.
@@ -74,15 +77,24 @@ impl Side {
         setup: &str,
         open: impl Fn(&std::path::Path) -> Outcome<Engine>,
     ) -> Outcome<Self> {
-        let folder = TempDir::new()?;
-        let path = if storage == Storage::Memory {
-            ":memory:".into()
-        } else {
-            folder.path().join("bench.db")
-        };
+        let folder = Rc::new(TempDir::new()?);
+        let path =
+            if storage == Storage::Memory { ":memory:".into() } else { folder.path().join(FILE) };
         let side = Self { engine: open(&path)?, folder };
         side.batch("pragma journal_mode = wal; pragma synchronous = normal")?;
         side.batch(&format!("begin; {setup}; commit"))?;
+        Ok(side)
+    }
+
+    /// Another connection to the same file. It never waits for the disk, which would hide the rest.
+    pub fn connect(&self) -> Outcome<Self> {
+        let path = self.folder.path().join(FILE);
+        let engine = match self.engine {
+            Engine::Ariel(_) => Engine::Ariel(Box::new(Database::open(path)?)),
+            Engine::Sqlite(_) => Engine::Sqlite(Connection::open(path)?),
+        };
+        let side = Self { engine, folder: Rc::clone(&self.folder) };
+        side.batch("pragma synchronous = off")?;
         Ok(side)
     }
 

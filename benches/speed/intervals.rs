@@ -3,8 +3,8 @@
 use ariel::Database;
 
 use crate::harness::{
-    Batching, Engine, Nanos, Outcome, Side, Storage, clips, numbers, race, report, report_alone,
-    scatter, timed,
+    Batching, Engine, Nanos, Outcome, Side, Storage, clips, median, numbers, race, report,
+    report_alone, scatter, timed,
 };
 
 pub const TABLES: &str =
@@ -69,6 +69,29 @@ pub fn beside_triggers() -> Outcome {
             }
         }
     }
+    Ok(())
+}
+
+pub fn one_huge_statement() -> Outcome {
+    const RULES: i64 = 200;
+    const HUGE: i64 = 500_000;
+    let mut rounds = Vec::new();
+    for _ in 0..3 {
+        let ours = Side::ariel(Storage::Memory, &format!("{TABLES}; {}", rules(RULES)))?;
+        let theirs = Side::sqlite(Storage::Memory, &format!("{TABLES}; {}", triggers(RULES)))?;
+        let time = |side| {
+            timed(|| insert(side, HUGE, RULES, Batching::Bulk)).map(|time| Nanos::each(time, HUGE))
+        };
+        rounds.push([time(&ours)?, time(&theirs)?]);
+        assert_eq!(ours.text(DIGEST)?, theirs.text(DIGEST)?);
+    }
+    let [ours, theirs] = median(&mut rounds);
+    report(
+        &format!("interval rules: {RULES}, one statement of {HUGE} rows"),
+        ours,
+        "triggers",
+        theirs,
+    );
     Ok(())
 }
 

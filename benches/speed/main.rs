@@ -1,5 +1,6 @@
 //! Each workload beside its peer, in one run. `cargo bench -- WORD` runs those with WORD in their name.
 
+mod apps;
 mod events;
 mod harness;
 mod intervals;
@@ -8,11 +9,16 @@ mod manners;
 mod plain;
 mod row_rules;
 mod sums;
+mod waltz;
 
 type Workload = fn() -> harness::Outcome;
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 12] = [
+    let workloads: [(&str, Workload); 17] = [
+        ("audit", apps::audit),
+        ("shop", apps::shop),
+        ("balance", apps::balance),
+        ("huge", intervals::one_huge_statement),
         ("plain", plain::run),
         ("intervals", intervals::beside_triggers),
         ("floor", intervals::by_hand),
@@ -23,6 +29,7 @@ fn main() -> harness::Outcome {
         ("large", joins::large_table),
         ("sums", sums::run),
         ("manners", manners::run),
+        ("waltz", waltz::run),
         ("events", events::run),
         ("clips", intervals::beside_clips),
     ];
