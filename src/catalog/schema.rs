@@ -273,10 +273,23 @@ impl Schema {
         });
     }
 
+    /// Maps the rows of a pragma about one table or index. As a table-valued function it would cost
+    /// three times as much to prepare, which every new connection would pay.
+    fn pragma<T>(
+        &self,
+        schema: &str,
+        pragma: &str,
+        subject: &str,
+        read: impl FnMut(&Execution<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.sqlite
+            .sql(&format!("pragma {}.{pragma}({})", quote(schema), quote_text(subject)))
+            .rows(&[], read)
+    }
+
     fn columns(&self, table: &Listing) -> Result<Vec<Column>> {
         let schema = table.home.schema().unwrap_or("main");
-        let list = "select cid, name, type, \"notnull\", hidden from pragma_table_xinfo(?1, ?2)";
-        self.sqlite.rows(list, &[DatumRef::str(&table.name), DatumRef::str(schema)], |row| {
+        self.pragma(schema, "table_xinfo", &table.name, |row| {
             let name = row.column(1).to_text();
             let declared = row.column(2).to_text();
             let mut collation = "binary".to_owned();
@@ -305,7 +318,8 @@ impl Schema {
                     || declared.starts_with("DATE")
                     || declared.starts_with("TIME"),
                 nullable: !is_set(row, 3),
-                storage: match row.column(4).as_integer() {
+                in_primary_key: is_set(row, 5),
+                storage: match row.column(6).as_integer() {
                     Some(1) => Storage::Hidden,
                     Some(2) => Storage::Computed,
                     Some(3) => Storage::Generated,
@@ -319,22 +333,27 @@ impl Schema {
     fn read_keys(&self, table: &mut Table) -> Result<()> {
         let name = table.name.clone();
         let schema = table.home.schema().unwrap_or("main").to_owned();
-        let arguments = [DatumRef::str(&name), DatumRef::str(&schema)];
-        let own =
-            "select 1 from pragma_foreign_key_list(?1, ?2) where \"table\" = ?1 collate nocase";
-        table.references_itself = !self.sqlite.value(own, &arguments)?.is_null();
+        let parents =
+            self.pragma(&schema, "foreign_key_list", &name, |key| Ok(key.column(2).to_text()))?;
+        table.references_itself = parents.iter().any(|parent| parent.eq_ignore_ascii_case(&name));
 
-        let list = "select name, \"unique\", origin = 'pk' from pragma_index_list(?1, ?2) where not partial";
         let mut primary = None;
-        table.indexes = self.sqlite.rows(list, &arguments, |index| {
-            let list = "select cid, coll from pragma_index_xinfo(?1, ?2) where key order by seqno";
-            let columns = self.sqlite.rows(list, &[index.column(0), arguments[1]], |row| {
-                let column = row.column(0).as_integer().and_then(|cid| usize::try_from(cid).ok());
-                // An indexed expression gets a position that no column has.
-                let position = column.map_or(usize::MAX, |column| column + 1);
-                Ok(IndexColumn { position, collation: row.column(1).to_text() })
-            })?;
-            if is_set(index, 2) {
+        let indexes = self.pragma(&schema, "index_list", &name, |index| {
+            let is_partial = is_set(index, 4);
+            if is_partial {
+                return Ok(None);
+            }
+            let columns =
+                self.pragma(&schema, "index_xinfo", &index.column(1).to_text(), |row| {
+                    let column =
+                        row.column(1).as_integer().and_then(|cid| usize::try_from(cid).ok());
+                    // An indexed expression gets a position that no column has.
+                    let position = column.map_or(usize::MAX, |column| column + 1);
+                    let is_key = is_set(row, 5);
+                    Ok(is_key.then(|| IndexColumn { position, collation: row.column(4).to_text() }))
+                })?;
+            let columns: Vec<_> = columns.into_iter().flatten().collect();
+            if index.column(3).to_text() == "pk" {
                 let part = |column: &IndexColumn| KeyColumn {
                     column: column.position - 1,
                     collation: (self.sqlite.collation(&column.collation, table.encoding))
@@ -343,15 +362,14 @@ impl Schema {
                 };
                 primary = Some(columns.iter().map(part).collect());
             }
-            Ok(Index { columns, unique: is_set(index, 1) })
+            Ok(Some(Index { columns, unique: is_set(index, 2) }))
         })?;
+        table.indexes = indexes.into_iter().flatten().collect();
 
         // A primary key with no index of its own is the rowid.
-        let key = "select cid from pragma_table_xinfo(?1, ?2) where pk";
         if let Some(primary) = primary {
             table.primary_key = primary;
-        } else if let Some(column) = self.sqlite.value(key, &arguments)?.as_integer() {
-            let column = column as usize;
+        } else if let Some(column) = table.columns.iter().position(|column| column.in_primary_key) {
             table.primary_key = vec![KeyColumn {
                 column,
                 collation: Collation::EXACT,

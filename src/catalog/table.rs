@@ -78,6 +78,7 @@ pub struct Column {
     /// Whether a time is stamped into it as text.
     pub textual_time: bool,
     pub nullable: bool,
+    pub in_primary_key: bool,
     pub storage: Storage,
     /// Whether some rule needs its value.
     pub read: Cell<bool>,

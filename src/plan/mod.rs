@@ -26,6 +26,7 @@ mod rerun;
 mod retention;
 mod rule;
 mod temporal;
+mod uniqueness;
 
 pub use aggregate::{Aggregate, Function, SqlAggregate};
 pub use bounds::Bounds;

@@ -33,6 +33,8 @@ pub struct GroupBy {
     query: QueryNode,
     cache: RefCell<Cache>,
     shelved: ShelvedGroups,
+    /// Whether no group ever has two rows, so that a change says all there is to know of its group.
+    is_trivial: bool,
 }
 
 struct Cache {
@@ -125,7 +127,13 @@ impl GroupBy {
         let query = QueryNode::new(net, &plan.query, true);
         let shelved =
             ShelvedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
-        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache), shelved }
+        Self {
+            plan: Rc::clone(plan),
+            query,
+            cache: RefCell::new(cache),
+            shelved,
+            is_trivial: plan.groups_nothing(),
+        }
     }
 
     fn grouping(&self) -> &Grouping {
@@ -337,7 +345,7 @@ impl Operator for GroupBy {
         let adjustments = self.adjustments(net)?;
         // A scan reads the rows as they are now, so it must not come between two adjustments.
         let mut is_current = false;
-        if !adjustments.is_empty() && self.must_complete()? {
+        if !adjustments.is_empty() && !self.is_trivial && self.must_complete()? {
             self.complete(net, relation)?;
             is_current = true;
         }
@@ -352,6 +360,11 @@ impl Operator for GroupBy {
             }
             let (mut group, kept) = match cached {
                 Some(group) if !is_current => (group, true),
+                None if self.is_trivial => {
+                    let mut group = Group::new(&[], adjustment.values.clone());
+                    group.rows = adjustment.leaving.len() as i64;
+                    (group, false)
+                }
                 cached => {
                     let (mut group, kept) = cached.map_or_else(
                         || self.compute(net, adjustment.values.clone()),

@@ -40,8 +40,10 @@ fn load(grouping: &Grouping, saved: &Row) -> Result<Group> {
 impl ShelvedGroups {
     pub fn new(net: &Network, plan: &Derived, grouping: &Grouping) -> Self {
         let is_lasting = matches!(net.feed, Feed::Immediate | Feed::Deferred);
-        let is_suited =
-            is_lasting && grouping.aggregates.iter().all(is_compact) && is_timeless(plan);
+        let is_suited = is_lasting
+            && grouping.aggregates.iter().all(is_compact)
+            && !plan.groups_nothing()
+            && is_timeless(plan);
         Self(is_suited.then(|| {
             net.cx.shelves.claim(&(net.feed == Feed::Deferred, plan), &plan.query.tables())
         }))

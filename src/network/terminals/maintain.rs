@@ -241,7 +241,15 @@ impl RuleNode {
                     let rival = held.as_ref().filter(|held| !is_row(held));
                     if !claimed.insert(encoded)
                         || rival.map_or(Ok(false), |held| {
-                            self.derives(net, &as_derived(plan, held), plan)
+                            let row = as_derived(plan, held);
+                            match row.get(0) {
+                                Scalar::Blob(identity)
+                                    if let Some(wanted) = touched.get(identity) =>
+                                {
+                                    Ok(wanted.present)
+                                }
+                                _ => self.derives(net, &row, plan),
+                            }
                         })?
                     {
                         let key: Vec<_> =
