@@ -4,7 +4,7 @@ use super::{Rules, SchemaChange, Setting};
 use crate::catalog::Column;
 use crate::compile::{view_key_columns, view_money_columns};
 use crate::error::{Error, Result};
-use crate::sqlite::{Effects, GUARD_PREFIX};
+use crate::sqlite::{Effects, GUARD_PREFIX, MARK_PREFIX};
 use crate::syntax::ast::View;
 use crate::syntax::quote;
 use crate::transition::Writer;
@@ -28,8 +28,9 @@ impl Rules {
         let sqlite = &self.engine.sqlite;
         let select = "select type, name, sql from main.sqlite_schema \
             where tbl_name = ?1 collate nocase and type != 'table' and sql is not null \
-            and instr(name, ?2) != 1 and instr(name, ?3) != 1 order by rowid";
-        let names = [name.as_str(), INDEX_PREFIX, GUARD_PREFIX].map(DatumRef::str);
+            and instr(name, ?2) != 1 and instr(name, ?3) != 1 and instr(name, ?4) != 1 \
+            order by rowid";
+        let names = [name.as_str(), INDEX_PREFIX, GUARD_PREFIX, MARK_PREFIX].map(DatumRef::str);
         let fittings = sqlite.rows(select, &names, |row| {
             Ok(Fitting {
                 is_index: row.column(0).to_text() == "index",

@@ -106,3 +106,17 @@ positive|default_rules|active|0|1|1
 "
     );
 }
+
+#[test]
+fn replacing_a_view_warns_of_no_trigger_of_ariels() {
+    let run = script(
+        "create table t(g, v);
+         create materialized view m as select g, v from t;
+         create materialized view sums as select g, sum(v) from m group by g;
+         insert into t values (1, 1);
+         guard on;
+         create or replace materialized view m as select g, v + 1 as v from t;
+         select * from sums;",
+    );
+    assert_eq!(run.ok(), "1|2\n");
+}
