@@ -161,7 +161,11 @@ impl Session {
             self.time.move_clock(now);
             self.state.deferred_clock.set(Some(now));
         }
-        engine.drop_caches();
+        // A read since those changes may have filled caches with the rows as they are now.
+        let logged: Vec<_> = arrears.logged.iter().map(|name| engine.schema.id(name)).collect();
+        for network in engine.cycle.networks() {
+            network.drop_caches_of(|table| arrears.is_stale(table) || logged.contains(&table));
+        }
         txn.open_transition()?;
         let _lenient = engine.cycle.report_aborts();
         let violated = self.sqlite().has_foreign_key_violations();

@@ -233,3 +233,21 @@ fn other_connections_learn_of_a_commit_that_found_more_to_mend_at_its_end() {
     pool[0].execute_batch("insert into posting(amount) values (-2)").unwrap();
     assert_eq!(rows(&pool[0], "select n from v"), ["1002"]);
 }
+
+#[test]
+fn catching_up_with_one_table_keeps_the_caches_of_the_others() {
+    for guard in ["off", "follow"] {
+        let file = bank(
+            3_000,
+            &format!(
+                "create materialized view v as select count(distinct amount) from posting;
+                create materialized view w(n) as select count(*) from other; guard {guard}"
+            ),
+        );
+        let db = file.open();
+        assert!(cost_of(&db, POST).reads > 3_000);
+        file.plain().execute_batch("insert into other values (1)").unwrap();
+        assert!(cost_of(&db, POST).reads < 50, "{guard}");
+        assert_eq!(rows(&db, "select n from w"), ["1"]);
+    }
+}

@@ -29,7 +29,7 @@ use transaction::Mark;
 use crate::coverage::Coverage;
 use crate::outcome::{Effects, Outcome, Verdict};
 use crate::program::rule::Rule;
-use crate::program::schema::{Schema, Table};
+use crate::program::schema::{Cell, Schema, Table};
 use crate::program::{Clock, Guard, Operation, Program};
 
 /// Why an operation does not run to its end.
@@ -59,6 +59,8 @@ struct State {
     guard: Guard,
     /// Whether another program has left work for the next write.
     is_behind: bool,
+    /// The tables and ids of the rows that it has removed meanwhile.
+    vacated: BTreeSet<(Table, Cell)>,
     /// How many matches each check would have refused, had they not been committed.
     reported: BTreeMap<String, usize>,
     /// The numbers of the columns `extraN` that Ariel's tables have. Ours do without those added.

@@ -1,13 +1,16 @@
 //! Other programs' writes, and how the next write of ours catches up with them.
 
+use std::rc::Rc;
+
 use super::cycle::Timing;
-use super::store::Violation;
+use super::store::{Snapshot, StoredRow, Violation};
 use super::{FAILED, Oracle, Stop, require};
 use crate::coverage::Feature;
 use crate::outcome::Verdict;
 use crate::program::change::SchemaChange;
 use crate::program::command::{Change, Conflict, Write};
 use crate::program::rule::Rule;
+use crate::program::schema::Column;
 use crate::program::{Guard, Operation};
 
 impl Oracle<'_> {
@@ -15,7 +18,7 @@ impl Oracle<'_> {
         require(self.marks.is_empty())?;
         let watched = self.any_rule(|rule| rule.watches(write.target.table));
         self.atomically(|oracle| {
-            let before = oracle.store.snapshot().len();
+            let before = Rc::clone(oracle.store.snapshot());
             let changes = oracle.write(write).map_err(|Violation| FAILED)?;
             match oracle.state.guard {
                 Guard::On => {
@@ -34,17 +37,34 @@ impl Oracle<'_> {
                     let has_row_rules = oracle.any_rule(Rule::is_row_rule);
                     require(!has_row_rules || !oracle.schema.has_side_effects())?;
                     oracle.require_tractable_rows()?;
+                    oracle.require_no_key_reused(&before)?;
                     oracle.enqueue_writes();
                     oracle.state.is_behind = true;
                     // The tables have grown by fewer rows than it inserted.
                     let displaces = write.conflict() == Conflict::Replace
                         && matches!(write.change, Change::Insert(_))
-                        && oracle.store.snapshot().len() < before + changes;
+                        && oracle.store.snapshot().len() < before.len() + changes;
                     oracle.coverage.count_if(Feature::FollowedReplace, watched && displaces);
                 }
             }
             oracle.require_that_it_can_catch_up()
         })
+    }
+
+    /// The log does not say where a statement ends, so a row that takes the key of one that an
+    /// earlier statement removed may be heard as that row.
+    fn require_no_key_reused(&mut self, before: &Snapshot) -> Result<(), Stop> {
+        let now = self.store.snapshot();
+        let key = |row: &StoredRow| (row.table, row.values[Column::Id as usize]);
+        for (uid, row) in now.iter() {
+            require(before.contains_key(uid) || !self.state.vacated.contains(&key(row)))?;
+        }
+        for (uid, row) in before {
+            if !now.contains_key(uid) {
+                self.state.vacated.insert(key(row));
+            }
+        }
+        Ok(())
     }
 
     /// Has every rule take the rows as they are, with nothing left to fire on.
@@ -151,6 +171,7 @@ impl Oracle<'_> {
         }
         self.observe_unfired();
         self.state.is_behind = false;
+        self.state.vacated.clear();
         self.situations.clear();
         Ok(())
     }
