@@ -185,6 +185,10 @@ impl Shelves {
 }
 
 impl Shelf {
+    pub fn is_usable(&self) -> bool {
+        self.shelves.usable.get()
+    }
+
     pub fn holding(&self) -> Result<Holding> {
         Ok(self
             .shelves

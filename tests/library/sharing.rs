@@ -41,6 +41,16 @@ fn groups_cost_the_same_in_a_pool_and_after_opening_however_large() {
 }
 
 #[test]
+fn a_subquery_over_many_groups_is_not_read_whole_after_opening() {
+    let file = bank(
+        3_000,
+        "create materialized view v as select count(*) from posting where id in (select id from posting group by id having sum(amount) > 1)",
+    );
+    assert!(cost_of(&file.open(), POST).reads < 50);
+    assert_eq!(rows(&file.open(), "select * from v"), ["3000"]);
+}
+
+#[test]
 fn groups_that_grow_large_are_kept_in_the_file_too() {
     let file = bank(1, RULES[1]);
     file.open()

@@ -219,3 +219,19 @@ fn looking_at_rules_drops_no_stored_memory() {
     db.execute_batch("explain rule idle").unwrap();
     assert_eq!(cost_of(&db, "insert into emp values (3)"), write);
 }
+
+#[test]
+fn deferred_rules_defined_between_inserts_cost_in_proportion_to_their_number() {
+    let tokens_and_tests = [100, 400].map(|rules| {
+let db = database("create table t(v int); create table log(v); begin");
+for n in 0..rules {
+db.execute_batch(&format!(
+"define rule r{n} deferred on append t if t.v = {n} then append log (t.v); insert into t values ({n})"
+)).unwrap();
+}
+let cost = cost_of(&db, "commit");
+assert_eq!(rows(&db, "select count(*) from log"), [rules.to_string()]);
+cost.tokens + cost.selections + cost.rules
+});
+    assert!(tokens_and_tests[1] <= 5 * tokens_and_tests[0], "{tokens_and_tests:?}");
+}

@@ -17,6 +17,7 @@ use crate::catalog::Holding;
 use crate::error::Result;
 use crate::network::aggregates::Group;
 use crate::network::context::Charge;
+use crate::network::joins::join::Join;
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
@@ -202,9 +203,22 @@ impl GroupBy {
 
     /// Whether no group can be had without working them all out.
     fn must_complete(&self) -> Result<bool> {
-        Ok(!self.cache.borrow().complete
-            && self.shelved.holding()? != Holding::All
-            && !self.finds_by_key())
+        if self.cache.borrow().complete || self.shelved.holding()? == Holding::All {
+            return Ok(false);
+        }
+        // A look-up in a derived relation stores all its rows first, which each new connection would
+        // do again. The groups can be shelved instead.
+        let keys = &self.grouping().keys;
+        let starts_at_derived = |join: &Join| {
+            join.keyed_plan(keys)
+                .steps
+                .first()
+                .is_some_and(|step| step.lookup.alpha.relation.operator.is_some())
+        };
+        let is_worth_shelving = self.shelved.is_usable()
+            && !keys.is_empty()
+            && self.query.joins.iter().any(starts_at_derived);
+        Ok(is_worth_shelving || !self.finds_by_key())
     }
 
     /// A group as it is now, and whether it is worth caching.

@@ -54,6 +54,10 @@ impl ShelvedGroups {
         self.0.as_ref().map_or(Ok(Holding::Nothing), |shelf| shelf.holding())
     }
 
+    pub fn is_usable(&self) -> bool {
+        self.0.as_ref().is_some_and(|shelf| shelf.is_usable())
+    }
+
     /// A group, if the shelf knows it.
     pub fn get(
         &self,
