@@ -4,7 +4,7 @@ use super::{Rules, SchemaChange, Setting};
 use crate::catalog::Column;
 use crate::compile::{view_key_columns, view_money_columns};
 use crate::error::{Error, Result};
-use crate::sqlite::{Effects, GUARD_PREFIX, MARK_PREFIX};
+use crate::sqlite::Effects;
 use crate::syntax::ast::View;
 use crate::syntax::quote;
 use crate::transition::Writer;
@@ -28,16 +28,16 @@ impl Rules {
         let sqlite = &self.engine.sqlite;
         let select = "select type, name, sql from main.sqlite_schema \
             where tbl_name = ?1 collate nocase and type != 'table' and sql is not null \
-            and instr(name, ?2) != 1 and instr(name, ?3) != 1 and instr(name, ?4) != 1 \
-            order by rowid";
-        let names = [name.as_str(), INDEX_PREFIX, GUARD_PREFIX, MARK_PREFIX].map(DatumRef::str);
-        let fittings = sqlite.rows(select, &names, |row| {
+            and instr(name, ?2) != 1 order by rowid";
+        let names = [name.as_str(), INDEX_PREFIX].map(DatumRef::str);
+        let mut fittings = sqlite.rows(select, &names, |row| {
             Ok(Fitting {
                 is_index: row.column(0).to_text() == "index",
                 name: row.column(1).to_text(),
                 sql: row.column(2).to_text(),
             })
         })?;
+        fittings.retain(|fitting| !crate::is_internal(&fitting.name));
         self.drop_view_table(name, Setting::InTransaction)?;
         self.create_view_table(view, text)?;
         for fitting in fittings {
