@@ -26,7 +26,7 @@ pub use shelves::{Holding, Shelf, Shelves, unreadable};
 pub use store::{
     EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, is_catalog_table,
 };
-pub use table::{Column, Home, IndexColumn, Locator, Storage, Table, TableId, TableKind};
+pub use table::{Column, Home, Index, IndexColumn, Locator, Storage, Table, TableId, TableKind};
 pub use triggers::{Trigger, is_our_trigger, register_guard_function};
 
 pub use crate::syntax::ast::Guard;

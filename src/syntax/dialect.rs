@@ -371,6 +371,10 @@ fn word_operator(parser: &mut Parser<'_>, left: &Expr) -> Parse {
 }
 
 impl Dialect for ArielDialect {
+    fn supports_cte_materialization(&self) -> bool {
+        true
+    }
+
     fn is_identifier_start(&self, _: char) -> bool {
         unreachable!("sqlparser is given tokens, not text")
     }

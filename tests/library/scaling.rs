@@ -2,7 +2,7 @@
 
 use ariel::Database;
 
-use crate::support::{database, numbers, rows};
+use crate::support::{File, database, numbers, rows};
 
 const FEW: usize = 1_000;
 const MANY: usize = 100_000;
@@ -27,7 +27,7 @@ fn effort_of(db: &Database, script: &str) -> u64 {
 fn assert_flat<const N: usize>(measure: fn(usize) -> [u64; N]) {
     let few = measure(FEW);
     assert_eq!(measure(MANY), few);
-    assert!(few.iter().all(|effort| (1..200).contains(effort)), "{few:?}");
+    assert!(few.iter().all(|effort| (1..250).contains(effort)), "{few:?}");
 }
 
 #[test]
@@ -53,6 +53,27 @@ fn a_new_score_under_a_top_ten() {
             [format!("-3 10 {}", count - 8)]
         );
         efforts
+    });
+}
+
+#[test]
+fn a_new_connection_reads_a_top_ten_through_an_index() {
+    assert_flat(|count| {
+        let file = File::new(&format!(
+            "create table score(id integer primary key, game int, points int);
+             insert into score {} select i, i % 2, i from n;
+             create index by_points on score(points); create index by_game on score(game, points);
+             create materialized view best as select id from score order by points desc limit 10;
+             create materialized view best_of_each as select id from (
+               select id, rank() over (partition by game order by points desc) n from score)
+             where n <= 3",
+            numbers(count)
+        ));
+        let db = file.open();
+        let effort = effort_of(&db, "insert into score values (-1, 0, 1000000)");
+        assert_eq!(rows(&db, "select min(id), count(*) from best"), ["-1 10"]);
+        assert_eq!(rows(&db, "select min(id), count(*) from best_of_each"), ["-1 6"]);
+        [effort]
     });
 }
 

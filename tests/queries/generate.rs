@@ -11,6 +11,8 @@ create table b(id int, k int, v int, twice int as (v * 2), primary key(id)) with
 create table edge(p int, c int);
 create index edge_p on edge(p);
 create table many(id integer primary key, k int, v int);
+create index many_v on many(v);
+create index many_k_v on many(k, v);
 create view a_and_b as select k, v from a union all select k, v from b;
 with recursive n(i) as (values (1) union all select i + 1 from n where i < 90)
 insert into many select i, i % 2, i * 37 % 101 from n;";
@@ -165,7 +167,14 @@ impl Generator {
         let direction = self.direction();
         let count = self.rng.u8(0..5);
         let offset = self.rng.u8(0..3);
-        match self.rng.u8(..5) {
+        match self.rng.u8(..7) {
+            // An index has these in order.
+            5 => format!(
+                "select k x, v y from many where id % 7 > 0 order by v {direction}, k limit {count}"
+            ),
+            6 => format!(
+                "select t.x, (select sum(v) from (select v from many where k = t.x order by v {direction} limit {count})) y from ({inner}) t"
+            ),
             0 => format!(
                 "select x, y from ({inner}) order by y {direction}, x limit {count} offset {offset}"
             ),

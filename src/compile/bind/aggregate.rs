@@ -194,6 +194,10 @@ impl Binder<'_> {
             let message = format!("misuse of aggregate {name}(): put it in a subquery");
             return Err(Error::definition(message, whole.at));
         }
+        let innermost = self.scopes.len() - 1;
+        self.check_own_aggregate(call, |column| {
+            matches!(self.find_at(innermost, column), Ok(Some(_)))
+        })?;
         let function = match Function::named(&name) {
             Some(Function::Count) if call.arguments.is_empty() && call.filter.is_none() => {
                 Function::CountRows
@@ -229,6 +233,42 @@ impl Binder<'_> {
             let expr = aggregating.add(whole.clone(), aggregate, inputs);
             Ok(Typed { expr, ty: Type { decimal, ..Type::over([&ty]) } })
         })
+    }
+
+    /// Has no form for an aggregate that reads only columns of a query further out: in SQL it then
+    /// aggregates that query's rows. A rule's own variables have one row each, and so do no harm.
+    pub fn check_own_aggregate(
+        &self,
+        call: &Call,
+        is_own: impl Fn(&ast::Column) -> bool,
+    ) -> Result<()> {
+        let is_of_outer_query = |column: &ast::Column| {
+            let found = (0..self.scopes.len())
+                .rev()
+                .find_map(|depth| self.find_at(depth, column).ok().flatten());
+            found
+                .map(|found| self.binding(found))
+                .is_some_and(|binding| binding.previous.is_none() && !binding.is_changed_row)
+        };
+        let mut reads_own = false;
+        let mut reads_outer = false;
+        for operand in call.arguments.iter().chain(&call.filter) {
+            reads_own |= operand.any(&mut |part| match part {
+                Nested::Expr(ast::Expr { kind: ExprKind::Column(column), .. }) => {
+                    reads_outer |= is_of_outer_query(column);
+                    is_own(column)
+                }
+                Nested::Expr(_) => false,
+                Nested::Select(_) => true,
+            });
+        }
+        if reads_outer && !reads_own {
+            return Err(cannot_keep_up(
+                "an aggregate of only an outer query's columns",
+                call.name.at,
+            ));
+        }
+        Ok(())
     }
 
     /// An aggregate that SQLite computes. Its arguments and its result keep their subtypes.

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::expr::{Comparison, Expr, Slot};
 use crate::plan::RowLayout;
 use crate::syntax::Nested;
-use crate::syntax::ast::{self, Comparator, Core, ExprKind, Item, Name, Select};
+use crate::syntax::ast::{self, Arm, Case, Comparator, Core, ExprKind, Item, Name, Select, Unary};
 use crate::value::Affinity;
 
 /// A relation, and what its variable must satisfy to stand for the query as it was written.
@@ -130,6 +130,34 @@ fn untie(core: &Core, ranges: &[Resolved]) -> Untied {
     untied
 }
 
+/// An expression whose values are equal just where a comparison takes those of `value` to be.
+fn as_compared(value: &ast::Expr, comparison: &Comparison) -> ast::Expr {
+    let at = value.at;
+    let mut converted = value.clone();
+    if comparison.affinity != Affinity::Blob {
+        // Compared with its cast, a value is given the cast's affinity, and equals it if that converts it.
+        let plain = ast::Expr { kind: ExprKind::Unary(Unary::Plus, Box::new(value.clone())), at };
+        let cast = ast::Expr {
+            kind: ExprKind::Cast(
+                Box::new(value.clone()),
+                comparison.affinity.type_name().to_owned(),
+            ),
+            at,
+        };
+        let arm =
+            Arm { when: ast::Expr::compare(Comparator::Equal, cast.clone(), plain), then: cast };
+        converted.kind = ExprKind::Case(Box::new(Case {
+            subject: None,
+            arms: vec![arm],
+            otherwise: Some(value.clone()),
+        }));
+    }
+    ast::Expr {
+        kind: ExprKind::Collate(Box::new(converted), Name::new(comparison.collation.name(), at)),
+        at,
+    }
+}
+
 impl Binder<'_> {
     /// As [`Self::derive`], for a query that may be tied to the scopes around it by its `where`.
     pub fn derive_tied(
@@ -154,17 +182,22 @@ impl Binder<'_> {
         }
         let mut untied = select.clone();
         untied.cores[0].filter = Some(ast::Expr { kind: ExprKind::And(kept), at: select.at });
-        let inner: Vec<_> = comparisons.iter().map(|crossing| crossing.inner.clone()).collect();
-        let relation = self.isolated(&select.with, name, |binder| {
-            binder.ordered_rows(&untied, name, columns, &inner, true)
-        })?;
+        let mut inner: Vec<_> = comparisons.iter().map(|crossing| crossing.inner.clone()).collect();
+        let rows = |binder: &mut Self, inner: &[ast::Expr]| {
+            binder.isolated(&select.with, name, |binder| {
+                binder.ordered_rows(&untied, name, columns, inner, true)
+            })
+        };
+        let mut relation = rows(self, &inner)?;
         // Then a row's fate depends on the others with its tie, so each outer value must have one.
         let combines_rows = select.limit.is_some()
             || core.distinct
             || self.is_aggregating(core)
             || core.items.iter().filter_map(Item::expr).any(has_window);
         let mut ties = Vec::new();
-        for (crossing, index) in comparisons.iter().zip(relation.column_names().len()..) {
+        let mut is_restated = false;
+        for (number, crossing) in comparisons.iter().enumerate() {
+            let index = relation.column_names().len() + number;
             let ty = &relation.types[index];
             let Typed { expr: outer, ty: outer_ty } = self.expr(&crossing.outer)?;
             let (comparator, comparison) = match crossing.inner_is_left {
@@ -173,14 +206,19 @@ impl Binder<'_> {
             };
             let converts = comparison.affinity != Affinity::Blob
                 && Some(comparison.affinity) != ty.affinity.map(Affinity::for_comparison);
-            let picks_one = matches!(comparator, Comparator::Equal | Comparator::Is)
-                && !converts
-                && comparison.collation == ty.collation_or(&self.binary);
-            if combines_rows && !picks_one {
-                let construct = "a query with groups, windows or a limit that is tied to its surroundings other than by equalities of like values";
+            if combines_rows && !matches!(comparator, Comparator::Equal | Comparator::Is) {
+                let construct = "a query with groups, windows or a limit that is tied to its surroundings other than by equalities";
                 return Err(cannot_keep_up(construct, crossing.outer.at));
+            } else if combines_rows
+                && (converts || comparison.collation != ty.collation_or(&self.binary))
+            {
+                inner[number] = as_compared(&crossing.inner, &comparison);
+                is_restated = true;
             }
             ties.push(Tie::Column { index, comparator, comparison, outer });
+        }
+        if is_restated {
+            relation = rows(self, &inner)?;
         }
         for test in &outer_tests {
             ties.push(Tie::Outer(self.expr(test)?.expr));

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use hashbrown::HashSet;
+
 use super::aggregate::{Clauses, Results};
 use super::call::cannot_keep_up;
 use super::from::{Output, Resolved, by_ordinal, result_columns};
@@ -57,7 +59,7 @@ impl Binder<'_> {
             true => self.windowed(selection, &results, name)?,
             false => self.values(selection, &results, self.is_aggregating(selection.core), name)?,
         };
-        rows.names = selection.outputs.iter().map(|output| output.name.clone()).collect();
+        rows.names = unique_names(&selection.outputs);
         for ty in &mut rows.types[..selection.outputs.len()] {
             *ty = self.column_result(ty);
         }
@@ -155,6 +157,22 @@ impl Binder<'_> {
         let collation = Some(ty.collation_or(&self.binary));
         Type { collation, explicit: false, ..ty.clone() }
     }
+}
+
+/// The names of some result columns, numbered as SQLite does it where an earlier one has the name.
+fn unique_names(outputs: &[Output]) -> Vec<String> {
+    let mut names = Vec::new();
+    let mut taken = HashSet::new();
+    for output in outputs {
+        let mut name = output.name.clone();
+        let mut number = 0;
+        while !taken.insert(name.to_ascii_lowercase()) {
+            number += 1;
+            name = format!("{}:{number}", output.name);
+        }
+        names.push(name);
+    }
+    names
 }
 
 /// Gives the columns of `name` these other names, if there are any.

@@ -4,6 +4,7 @@ use super::aggregate::{Clauses, Results};
 use super::from::{Output, Resolved, by_ordinal, result_columns};
 use super::lateral::Tied;
 use super::scope::Binder;
+use super::subtype::drop_subtype;
 use super::types::Typed;
 use super::window::has_window;
 use crate::error::{Error, Result};
@@ -195,6 +196,9 @@ impl Binder<'_> {
                 for value in &mut values {
                     value.expr = Expr::only_if(having.expr.clone(), value.expr.clone());
                 }
+            }
+            for value in values.iter_mut().filter(|value| !value.ty.decimal) {
+                drop_subtype(&mut value.expr, &self.schema.sqlite);
             }
         } else {
             let order_by = if is_simple { select.order_by.as_slice() } else { &[] };

@@ -14,6 +14,15 @@ pub fn boxed(expr: &Expr, sqlite: &Sqlite) -> Option<Expr> {
     box_results(&mut boxed, Affinity::Blob, sqlite).then_some(boxed)
 }
 
+/// Has an expression lose the subtype that it may have, as the value of a subquery does.
+pub fn drop_subtype(expr: &mut Expr, sqlite: &Sqlite) {
+    if matches!(expr, Expr::Sql { .. }) || boxed(expr, sqlite).is_some() {
+        let arguments = Box::new([std::mem::replace(expr, Expr::NULL)]);
+        *expr =
+            Expr::Sql { sql: sqlite.rule_sql(&format!("{SELECT}?")), arguments, volatile: false };
+    }
+}
+
 /// Says whether it found any. `affinity` is what will be applied to them.
 fn box_results(expr: &mut Expr, affinity: Affinity, sqlite: &Sqlite) -> bool {
     let results: Vec<&mut Expr> = match expr {

@@ -14,7 +14,7 @@ use crate::compile::bind::temporal::time_column;
 use crate::compile::bind::types::{Type, Typed, carries_money};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
-use crate::sqlite::{Extent, FunctionKind, RECURSION_FUNCTION};
+use crate::sqlite::{Extent, FunctionKind};
 use crate::syntax::ast::{Bound, Call, Expr, ExprKind, Literal, Name, Unary};
 use crate::syntax::{quote, quote_text};
 use crate::value::Affinity;
@@ -315,8 +315,8 @@ impl Printer<'_, '_> {
             }
             None => self.binder.function_kind(call)?,
         };
-        if self.rerun.is_some() && !call.name.is(RECURSION_FUNCTION) {
-            self.binder.note_call(call, kind);
+        if self.rerun.is_some() {
+            self.note_rerun_call(call, kind)?;
         }
         // An aggregate of a joined P-node's columns would belong to the query that joins it.
         let in_subquery = self.scopes.last().is_some_and(|scope| !scope.open_to_rule);

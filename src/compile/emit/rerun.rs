@@ -19,7 +19,7 @@ use crate::compile::bind::types::{Type, Typed};
 use crate::error::Result;
 use crate::expr::Expr;
 use crate::limits;
-use crate::sqlite::{Extent, RECURSION_FUNCTION, ShownTable, Sql};
+use crate::sqlite::{Extent, FunctionKind, RECURSION_FUNCTION, ShownTable, Sql};
 use crate::syntax::ast::{self, Call, Cte, ExprKind, Name, Select, TableName};
 use crate::syntax::{quote, quote_text, view_query};
 
@@ -106,6 +106,21 @@ impl Printer<'_, '_> {
         Ok(match position {
             Position::Compared => self.read_shared(label, value),
             Position::Passed => self.pass_shared(label, value),
+        })
+    }
+
+    pub(super) fn note_rerun_call(&mut self, call: &Call, kind: FunctionKind) -> Result<()> {
+        if !call.name.is(RECURSION_FUNCTION) {
+            self.binder.note_call(call, kind);
+        }
+        if kind != FunctionKind::Aggregate || call.window.is_some() {
+            return Ok(());
+        }
+        self.binder.check_own_aggregate(call, |column| {
+            self.scopes.iter().flat_map(|scope| &scope.locals).any(|local| {
+                column.variable.as_ref().is_none_or(|variable| variable.is(&local.name))
+                    && local.column(&column.name.text).is_some()
+            })
         })
     }
 

@@ -5,13 +5,16 @@ use smallvec::SmallVec;
 use super::executor::JoinExecutor;
 use super::join::{Join, Losses, VerifiedSide};
 use crate::error::Result;
+use crate::expr::Expr;
 use crate::network::memories::dynamic::DynamicMemory;
+use crate::network::memories::fetch::{Fetch, Meter};
+use crate::network::memories::lookup::Lookup;
 use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{GroupKey, Query};
 use crate::transition::{DerivedChange, EntryId, Side};
-use crate::value::{Key, Row};
+use crate::value::{Key, Row, Sorting};
 
 pub struct QueryNode {
     pub joins: Box<[Join]>,
@@ -112,6 +115,48 @@ impl QueryNode {
                 if old == new { Ok(()) } else { each(Change { branch: number, tuple, old, new }) }
             })
         })
+    }
+
+    /// Visits the matches of the group whose keys are in a row, in the order of the output that
+    /// follows the keys. Says false, having done nothing, unless one of SQLite's indexes gives them so.
+    pub fn matches_in_order(
+        &self,
+        net: &Network,
+        keys: &[GroupKey],
+        values: &Row,
+        sorting: &Sorting,
+        each: &mut MatchVisitor<'_>,
+    ) -> Result<bool> {
+        let ([join], None) = (&*self.joins, &self.facts) else { return Ok(false) };
+        let join_plan = join.keyed_plan(keys);
+        let ([step], Expr::Column { slot, position }) =
+            (&*join_plan.steps, &join.branch.outputs[keys.len()])
+        else {
+            return Ok(false);
+        };
+        let Lookup { alpha, selector, .. } = &step.lookup;
+        let (Some(table), true) = (alpha.relation.source.table(), *slot == step.slot) else {
+            return Ok(false);
+        };
+        let Some(fetch) =
+            Fetch::in_order(net, table, selector, &alpha.selection, *position, sorting)
+        else {
+            return Ok(false);
+        };
+        let mut executor = JoinExecutor::new(net, join, None);
+        executor.rows[join.key_slot()] = values.clone();
+        if Expr::all_hold(&join_plan.tests, &mut executor)?
+            && let Some(values) = step.lookup.values(&mut executor)?
+        {
+            let _ = fetch.run(net, alpha, &values, &mut Meter::default(), &mut |row| {
+                executor.rows[step.slot].clone_from(row);
+                match Expr::all_hold(&step.tests, &mut executor)? {
+                    true => each(&mut executor, 0),
+                    false => Ok(Flow::Continue(())),
+                }
+            })?;
+        }
+        Ok(true)
     }
 
     /// Visits every current match, or those of the group whose keys are in a row.

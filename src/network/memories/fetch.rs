@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::alpha::Alpha;
-use crate::catalog::{IndexColumn, Table, WantedIndex};
+use crate::catalog::{Index, IndexColumn, Table, WantedIndex};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
@@ -11,7 +11,7 @@ use crate::sqlite::Sql;
 use crate::syntax::ast::Comparator;
 use crate::syntax::quote;
 use crate::time::Instant;
-use crate::value::{Affinity, Collation, Datum, Row};
+use crate::value::{Affinity, Collation, Datum, Row, Sorting};
 
 pub type Visitor<'a> = dyn FnMut(&Row) -> Result<Flow> + 'a;
 
@@ -158,6 +158,59 @@ impl Fetch {
         let sql =
             sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
         Self { sql, parameters, columns, columns_read: net.columns_held(table) }
+    }
+
+    /// As [`Self::new`], with the rows in the order of the column at `position`, if an index gives
+    /// them so.
+    pub fn in_order(
+        net: &Network,
+        table: &Table,
+        probe: &Selector,
+        selection: &[Expr],
+        position: usize,
+        sorting: &Sorting,
+    ) -> Option<Self> {
+        let constants = Selector::of_selection(selection);
+        let has_collation = |column: &IndexColumn, collation: &Collation| {
+            column.position == 0 || column.collation.eq_ignore_ascii_case(collation.name())
+        };
+        let is_fixed = |column: &&IndexColumn| {
+            probe.equal.iter().chain(&constants.equal).any(|equality| {
+                pushable(table, equality) == Some(column.position)
+                    && has_collation(column, equality.part.collation())
+            })
+        };
+        let sorts = |index: &Index| {
+            let serves_probe = probe.equal.is_empty()
+                || index.columns.first().is_some_and(|first| is_fixed(&first));
+            serves_probe
+                && match index.columns.iter().find(|column| !is_fixed(column)) {
+                    Some(next) => {
+                        next.position == position && has_collation(next, &sorting.collation)
+                    }
+                    // Every index ends with the rowid.
+                    None => position == 0,
+                }
+        };
+        if !table.indexes.iter().any(sorts) {
+            return None;
+        }
+        let column = quote(table.name_at(position)?);
+        let collation = if position == 0 {
+            String::new()
+        } else {
+            format!(" collate {}", quote(sorting.collation.name()))
+        };
+        let direction = if sorting.descending { "desc" } else { "asc" };
+        let nulls = if sorting.nulls_first { "first" } else { "last" };
+        let unordered = Self::new(net, table, probe, selection);
+        let text = format!(
+            "{} order by {column}{collation} {direction} nulls {nulls}",
+            unordered.sql.text()
+        );
+        let sql = net.cx.sqlite.sql(&text);
+        net.cx.sqlite.keep_prepared(&sql);
+        Some(Self { sql, ..unordered })
     }
 
     /// Visits the memory's rows for a probe's `values`, and counts the rows read on `meter`.

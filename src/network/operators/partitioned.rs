@@ -10,6 +10,7 @@ use hashlink::LinkedHashMap;
 use super::{Operator, visit_all};
 use crate::error::Result;
 use crate::network::context::Charge;
+use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
@@ -25,6 +26,9 @@ const ENTRY_OVERHEAD: usize = 48;
 pub trait Partition: Sized {
     type Plan;
 
+    /// Whether it may hold only the first rows.
+    const IS_PARTIAL: bool = false;
+
     fn plan(derived: &Derived) -> &Self::Plan;
 
     fn partitioning(plan: &Self::Plan) -> &Partitioning;
@@ -34,6 +38,11 @@ pub trait Partition: Sized {
     /// An empty one that will hold more rows than this did.
     fn enlarged(&self, plan: &Self::Plan) -> Self {
         Self::new(plan)
+    }
+
+    /// Whether the first term of the order puts a row past all that it would hold.
+    fn ends_before(&self, _: &Self::Plan, _: &Row) -> bool {
+        false
     }
 
     fn is_empty(&self) -> bool;
@@ -177,27 +186,49 @@ impl<P: Partition> Partitioned<P> {
     /// Fills an empty partition with its rows as they are now.
     fn read(&self, net: &Network, held: &mut Held<P>) -> Result<()> {
         let Held { keys: values, partition } = held;
-        let keys = P::partitioning(self.plan()).keys.as_slice();
+        let plan = self.plan();
+        let Partitioning { keys, order } = P::partitioning(plan);
         let mut charge = Charge::new(&net.cx.budget);
-        let mut add = |row: &Row| {
-            partition.add(self.plan(), row, Sign::Plus)?;
+        let mut add = |executor: &mut JoinExecutor<'_>, number, in_order: bool| {
+            let row = executor.project(&self.plan.query.branches[number], Some(number))?;
+            if in_order && partition.ends_before(plan, &row) {
+                return Ok(Flow::Break(()));
+            }
+            partition.add(plan, &row, Sign::Plus)?;
             charge.add(partition.footprint() - charge.bytes() as isize);
             if charge.bytes() > net.cx.budget.limit.get() {
                 return Err(net.cx.budget.refusal(&self.plan.label));
             }
             Ok(Flow::Continue(()))
         };
-        let group = (!keys.is_empty()).then_some((keys, &*values));
+        if P::IS_PARTIAL
+            && let Some(sorting) = order.first()
+            && self.query.matches_in_order(
+                net,
+                keys,
+                values,
+                sorting,
+                &mut |executor, number| add(executor, number, true),
+            )?
+        {
+            return Ok(());
+        }
+        let group = (!keys.is_empty()).then_some((keys.as_slice(), &*values));
         self.query
-            .matches(net, group, &mut |executor, number| {
-                add(&executor.project(&self.plan.query.branches[number], Some(number))?)
-            })
+            .matches(net, group, &mut |executor, number| add(executor, number, false))
             .map(drop)
     }
 
     /// Reads every partition in one scan.
     fn complete(&self, net: &Network) -> Result<()> {
         self.drop_caches();
+        if P::partitioning(self.plan()).keys.is_empty() {
+            let mut only = self.empty(&Row::default());
+            self.read(net, &mut only)?;
+            self.keep(Key::default(), only);
+            self.cache.borrow_mut().complete = true;
+            return Ok(());
+        }
         self.cache.borrow_mut().complete = true;
         let scanned = self.query.matches(net, None, &mut |executor, number| {
             let row = executor.project(&self.plan.query.branches[number], Some(number))?;

@@ -1,7 +1,7 @@
 //! The first rows of each partition: `limit` and `offset`, and `row_number() <= k`.
 //!
 //! Only the leading rows are held, with some to spare. When too many have left, the partition is
-//! read again, and more are held from then on.
+//! read again, and more are held from then on. With an index in its order, only they are read.
 
 use std::collections::BTreeMap;
 
@@ -92,6 +92,8 @@ impl Leaders {
 impl Partition for Leaders {
     type Plan = Top;
 
+    const IS_PARTIAL: bool = true;
+
     fn plan(derived: &Derived) -> &Top {
         let Operator::Top(top) = &derived.operator else { unreachable!("it was built for one") };
         top
@@ -108,6 +110,14 @@ impl Partition for Leaders {
 
     fn enlarged(&self, _: &Top) -> Self {
         Self::with_capacity(self.capacity.saturating_mul(GROWTH))
+    }
+
+    fn ends_before(&self, plan: &Top, row: &Row) -> bool {
+        // Places are compared as far as the shorter goes.
+        let mut first_term = SortKey::with_capacity(1);
+        first_term
+            .push(row.get(plan.partitioning.term_position(0)).owned(), &plan.partitioning.order[0]);
+        self.horizon.as_ref().is_some_and(|horizon| first_term > *horizon)
     }
 
     fn is_empty(&self) -> bool {
