@@ -262,11 +262,11 @@ impl Generator {
     }
 
     fn recursion(&mut self, inner: &str, other: &str) -> String {
-        let step = match self.rng.u8(..6) {
+        let step = match self.rng.u8(..8) {
             0 => "union select r.x, e.c from r join edge e on e.p = r.y".to_owned(),
             1 => format!("union select r.x, e.y from ({other}) e, r where e.x = r.y"),
             2 => "union select r.x, e.c from r, edge e where e.p = r.y union select e.p, r.y from r, edge e where e.c = r.x and r.x < 3".to_owned(),
-            3 => "union all select e.c, r.y + 1 from r join edge e on e.p = r.x where r.y between 0 and 1".to_owned(),
+            3 | 6 | 7 => "union all select e.c, r.y + 1 from r join edge e on e.p = r.x where r.y between 0 and 1".to_owned(),
             4 => format!("union select e.c, r.y from r left join edge e on e.p = r.x where not exists (select 1 from ({other}) o where o.x = e.c)"),
             _ => "union select y, (x + y) % 4 from r".to_owned(),
         };

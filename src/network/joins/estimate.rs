@@ -6,10 +6,11 @@
 use super::join::Join;
 use super::plan::{JoinPlan, JoinStep, Start};
 use crate::catalog::Table;
-use crate::expr::{Selector, Slot, Slots};
+use crate::expr::{Expr, Selector, Slot, Slots};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::{Fit, fit, scan};
 use crate::network::{Flow, Network};
+use crate::plan::Variable;
 use crate::syntax::quote;
 use crate::value::{Datum, DatumRef};
 
@@ -50,12 +51,13 @@ pub fn whole_plan(net: &Network, join: &Join) -> JoinPlan {
     for slot in &others {
         sizes[*slot] = size(net, join.alpha(*slot));
     }
-    let mut least = cost(&usual, &sizes) / MARGIN;
+    let mut least = cost(join, &usual, &sizes) / MARGIN;
     let mut best = usual;
     for slot in others.into_iter().filter(|slot| join.alpha(*slot).relation.operator.is_none()) {
         let other = plan(Some(slot));
-        if cost(&other, &sizes) < least {
-            least = cost(&other, &sizes);
+        let cost = cost(join, &other, &sizes);
+        if cost < least {
+            least = cost;
             best = other;
         }
     }
@@ -63,7 +65,7 @@ pub fn whole_plan(net: &Network, join: &Join) -> JoinPlan {
 }
 
 /// The rows that a plan reads.
-fn cost(join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
+fn cost(join: &Join, join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
     let mut tuples = 1.0;
     let mut cost = 0.0;
     for JoinStep { slot, lookup, arguments, .. } in &join_plan.steps {
@@ -77,21 +79,31 @@ fn cost(join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
             tuples *= selected;
             continue;
         }
-        // An equality is taken to share the rows out evenly among those of the other side.
-        let sources = selector.equal.iter().flat_map(|equality| equality.value.slots().iter());
-        let keys = sources
-            .filter_map(|source| sizes.get(source.index()))
-            .map(|size| size.rows)
-            .fold(0.0, f64::max);
-        let found = match lookup.fit {
-            Fit::Unique => 1.0,
-            _ if keys > 0.0 => (rows / keys).max(1.0),
-            _ => rows * USUAL_SHARE,
+        let found = match referenced(join, selector) {
+            _ if lookup.fit == Fit::Unique => 1.0,
+            // The rows are taken to be shared out evenly among those that they refer to.
+            Some(parent) => (rows / sizes[parent].rows.max(1.0)).max(1.0),
+            None => rows * USUAL_SHARE,
         };
         cost += tuples * (PROBE_COST + found) + if lookup.fit < Fit::Probe { scanned } else { 0.0 };
         tuples *= found * selected / rows.max(1.0);
     }
     cost
+}
+
+/// The variable whose unique key a look-up's equalities take their values from.
+fn referenced(join: &Join, selector: &Selector) -> Option<Slot> {
+    let is_given = |slot, position| {
+        selector.equal.iter().any(|equality| equality.value == Expr::Column { slot, position })
+    };
+    let is_referenced = |variable: &&Variable| {
+        let mut indexes = variable.source.table().into_iter().flat_map(|table| &table.indexes);
+        indexes.any(|index| {
+            index.unique
+                && index.columns.iter().all(|column| is_given(variable.slot, column.position))
+        })
+    };
+    join.variables().iter().find(is_referenced).map(|variable| variable.slot)
 }
 
 fn size(net: &Network, alpha: &Alpha) -> Size {
