@@ -359,3 +359,18 @@ fn catching_up_in_the_middle_of_a_transaction_excuses_none_of_its_own_writes() {
     .unwrap();
     refusal(&db, "commit", &["small"]);
 }
+
+#[test]
+fn replacing_a_view_warns_of_none_of_our_triggers() {
+    let file = audited(TABLES[0]);
+    let db = file.open();
+    for column in ["v", "code"] {
+        db.execute_batch(&format!(
+            "create or replace materialized view m as select {column} from t"
+        ))
+        .unwrap();
+    }
+    assert!(db.take_warnings().is_empty());
+    assert_eq!(heard(&file, "delete from t where id > 1"), ["2b2>", "3c3>"]);
+    assert_eq!(rows(&db, "select * from m"), ["a"]);
+}
