@@ -229,3 +229,20 @@ def test_every_kind_of_copy_keeps_the_rules(db):
     for copy in copies:
         copy.dry_run(SPEND, [11]).assert_refused_by("solvent")
         assert column(copy, "select count(*) from log") == [0]
+
+
+def test_what_goes_wrong_in_catching_up_is_a_warning(tmp_path):
+    db = ariel.connect(tmp_path / "shared.db")
+    db.executescript(
+        """create table t(v); create table strict(v not null);
+        define rule small if t.v > 10 then abort;
+        define rule failing on append t then append strict (null);
+        guard follow;"""
+    )
+    plain = sqlite3.connect(tmp_path / "shared.db", isolation_level=None)
+    plain.execute("insert into t values (11)")
+    plain.close()
+    with pytest.warns(ariel.RuleWarning) as warned:
+        db.tick()
+    db.close()
+    assert [warning.message.rule for warning in warned] == ["failing", "small"]
