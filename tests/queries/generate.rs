@@ -250,10 +250,12 @@ impl Generator {
         let first = self.window_call();
         match self.rng.u8(..4) {
             // Grouped rows never tie, so any two windows agree on which row is which.
+            // SQLite 3.55 can lose a `filter`'s rows when a query has two windows, so it has none.
             0 | 1 => format!(
                 "select cast({first} * 2 as int) x, cast({} * 2 as int) y from ({inner}) group by x, y",
                 self.window_call()
-            ),
+            )
+            .replace("(y) filter (where x > 1)", "(iif(x > 1, y, null))"),
             2 => format!(
                 "select x, sum(count(*)) over w y from ({inner}) group by x window w as (order by x)"
             ),
