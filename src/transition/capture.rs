@@ -498,6 +498,10 @@ impl Observer for Capture {
         }
     }
 
+    fn cares_about(&self, table: &str) -> bool {
+        Self::cares_about(self, table)
+    }
+
     fn may_commit(&self) -> bool {
         !self.has_unjudged()
             && !self.commit_held.get()

@@ -38,6 +38,8 @@ pub enum Version {
 pub trait Observer {
     fn observe(&self, table: &[u8], change: &RowChange);
 
+    fn cares_about(&self, table: &str) -> bool;
+
     /// Asked as a transaction commits. If the answer is no, SQLite rolls back instead.
     fn may_commit(&self) -> bool;
 }
@@ -69,7 +71,7 @@ struct State {
     observer: Rc<dyn Observer>,
     guest: OnceCell<Rc<dyn Guest>>,
     authorizer: Authorizer,
-    /// Whether the pre-update hook is off until SQLite next prepares a statement.
+    /// Whether the pre-update hook is off until SQLite prepares a statement that needs it.
     lifted: Cell<bool>,
     rolled_back: Cell<bool>,
 }
@@ -133,7 +135,8 @@ impl Hooks {
     }
 
     /// Runs a prepared statement with no pre-update hook, which spares SQLite its part for each row.
-    /// If SQLite prepares anything meanwhile, nothing is known of it, so the hook comes back at once.
+    /// SQLite may prepare it again meanwhile, as it does for each `limit ?`. If it then does anything
+    /// but read, or insert or update where the observer does not care, the hook comes back at once.
     #[inline]
     pub fn run_unhooked<T>(&self, run: impl FnOnce() -> T) -> T {
         if self.state.guest.get().is_some_and(|guest| guest.observes_rows()) {
@@ -295,7 +298,16 @@ unsafe extern "C" fn on_authorize(
 ) -> c_int {
     let state = unsafe { &*state.cast::<State>() };
     if state.lifted.get() {
-        state.hook();
+        let is_harmless = match action {
+            ffi::SQLITE_READ | ffi::SQLITE_SELECT | ffi::SQLITE_RECURSIVE => true,
+            ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE if !first.is_null() => {
+                !state.observer.cares_about(&unsafe { CStr::from_ptr(first) }.to_string_lossy())
+            }
+            _ => false,
+        };
+        if !is_harmless {
+            state.hook();
+        }
     }
     // Most questions are these, and they tell us nothing.
     if matches!(action, ffi::SQLITE_READ | ffi::SQLITE_SELECT)
