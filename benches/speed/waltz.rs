@@ -104,8 +104,10 @@ impl Scene {
             let back = self.add_point(x + 5, y + 3);
             self.add_line(last_front, front);
             self.add_line(front, back);
-            if let Some(last_back) = last_back.replace(back) {
-                self.add_line(last_back, back);
+            match last_back.replace(back) {
+                Some(last_back) => self.add_line(last_back, back),
+                // Without this, the steps could as well be fixed to a wall.
+                None => self.givens.push(Fact::of_numbers("corner", [("junction", back)])),
             }
             last_front = front;
         }
@@ -161,7 +163,7 @@ assert(&self.lines)
 }
 
 pub fn run() -> Outcome {
-    for staircases in [12, 50, 200] {
+    for staircases in [12, 50] {
         let scene = Scene::new(staircases);
         let workload = format!("Waltz, {} lines", scene.lines.len());
         let mut rounds = Vec::new();

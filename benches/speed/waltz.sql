@@ -3,7 +3,7 @@
 
 create table point(id integer primary key, x int, y int);
 create table line(a int, b int);
--- For each body, a corner that is known to lie on its outline.
+-- Corners that are known to lie on the outline of a body.
 create table corner(junction integer primary key);
 create table catalog(kind text, labelling int, slot int, label text, opposite text);
 
