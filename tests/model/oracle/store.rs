@@ -129,8 +129,8 @@ impl<'c> Store<'c> {
     fn depends_on_triggers(&self, sql: &str) -> bool {
         let has_unique_k = self.schema.tables.iter().any(|shape| shape.unique_k);
         let may_conflict = sql.contains("set id =") || (has_unique_k && sql.contains("set k ="));
-        if !self.is_shared || !sql.starts_with("update") || !(may_conflict || self.order.is_some())
-        {
+        let order_shows = may_conflict || (self.is_shared && self.order.is_some());
+        if !sql.starts_with("update") || !order_shows {
             return false;
         }
         let plan = format!("explain query plan {sql}");
