@@ -88,7 +88,8 @@ impl Session {
         let mut txn = self.begin(if mends { Intent::Mend } else { Intent::WriteRows })?;
         // Only now are the rules known to be the file's.
         let footprint = self.roused_footprint(analysis)?;
-        if footprint.is_block || footprint.strategy(Standing::Current) == Strategy::Transition {
+        let strategy = footprint.strategy(Standing::Current);
+        if footprint.is_block || strategy == Strategy::Transition {
             txn.open_transition()?;
         }
         if footprint.edits_catalog {
@@ -96,7 +97,7 @@ impl Session {
         }
         let before = capture.tally();
         let collecting = self.state.enter(Phase::Collecting);
-        let result = run();
+        let result = if strategy == Strategy::Bare { self.hooks.run_unhooked(run) } else { run() };
         let result = capture.end_statement().and(result);
         drop(collecting);
         match result {
