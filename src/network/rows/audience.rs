@@ -46,17 +46,26 @@ impl Network {
 impl Audience {
     pub fn add(&self, net: &Network, rule: &Rc<RuleNode>, spec: &RowSpec) {
         let variable = rule.plan.indexed_row();
+        let block = &rule.plan.query.branches[0].block;
+        let tests: usize = block.variables.iter().map(|variable| variable.selection.len()).sum();
+        let is_all = block.conjuncts.is_empty() && tests == variable.selection.len();
         for event in &spec.events {
-            self.indexes.borrow_mut()[*event as usize][variable.slot.index()].insert(
+            let exact = self.indexes.borrow_mut()[*event as usize][variable.slot.index()].insert(
                 rule,
                 &variable.selection,
                 &net.cx.sqlite,
             );
+            rule.indexed_exactly.set(exact && is_all);
         }
     }
 
     /// Adds the rules that a change may wake, the last to be defined first.
-    pub(super) fn offer(&self, net: &Network, hearing: &Hearing, rules: &mut Vec<Rc<RuleNode>>) {
+    pub(super) fn offer(
+        &self,
+        net: &Network,
+        hearing: &mut Hearing,
+        rules: &mut Vec<Rc<RuleNode>>,
+    ) {
         let mut offered = self.offered.borrow_mut();
         for (index, row) in
             self.indexes.borrow_mut()[hearing.event() as usize].iter_mut().zip(&hearing.rows)
@@ -64,6 +73,10 @@ impl Audience {
             index.offer(row, &net.cx, &mut offered);
         }
         net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
+        let is_certain =
+            |offer: &&Offer<RuleNode>| !offer.is_borderline && offer.member.indexed_exactly.get();
+        hearing.selected_by.extend(offered.iter().filter(is_certain).map(|offer| offer.member.id));
+        hearing.selected_by.sort_unstable();
         rules.extend(
             offered.drain(..).map(|offer| offer.member).filter(|rule| !rule.shadowed.get()),
         );
@@ -95,6 +108,10 @@ impl RuleNode {
             if !differs {
                 return Ok(false);
             }
+        }
+        // Among many rules, each read of the plan is likely to miss the cache.
+        if hearing.selected_by.binary_search(&self.id).is_ok() {
+            return Ok(true);
         }
         let block = &self.plan.query.branches[0].block;
         for (variable, row) in block.variables.iter().zip(&hearing.rows) {

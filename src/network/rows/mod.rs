@@ -42,8 +42,8 @@ impl Network {
         firings_so_far: u32,
         rules: &mut Vec<Rc<RuleNode>>,
     ) -> Result<Option<Hearing>> {
-        while let Some(hearing) = self.queue.borrow_mut().pop(firings_so_far) {
-            hearing.audience.offer(self, &hearing, rules);
+        while let Some(mut hearing) = self.queue.borrow_mut().pop(firings_so_far) {
+            Rc::clone(&hearing.audience).offer(self, &mut hearing, rules);
             if !rules.is_empty() {
                 return Ok(Some(hearing));
             }

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::Audience;
+use crate::catalog::RuleId;
 use crate::network::Cause;
 use crate::syntax::ast::EventKind;
 use crate::transition::{EntryId, KeyChange};
@@ -22,6 +23,8 @@ pub struct Hearing {
     pub causes: SmallVec<[Cause; 1]>,
     /// If the row was heard before: how many firings there had been when it first was.
     pub first_heard: Option<u32>,
+    /// In order, the rules whose tests the selection index has shown it to pass.
+    pub(super) selected_by: SmallVec<[RuleId; 2]>,
 }
 
 impl Hearing {
@@ -158,7 +161,14 @@ impl TableState {
         let first_heard = state.heard.as_ref().map(|heard| heard.first_at);
         state.heard = Some(Heard { row: new.clone(), first_at: first_heard.unwrap_or(firings) });
         let rows = [new, old].map(Option::unwrap_or_default);
-        Some(Hearing { audience: Rc::clone(&self.audience), entry, rows, causes, first_heard })
+        Some(Hearing {
+            audience: Rc::clone(&self.audience),
+            entry,
+            rows,
+            causes,
+            first_heard,
+            selected_by: SmallVec::new(),
+        })
     }
 }
 

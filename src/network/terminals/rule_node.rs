@@ -36,6 +36,8 @@ pub struct RuleNode {
     pub(super) simple: bool,
     /// Whether, besides, it is a pattern that its selection decides alone.
     pub(super) selects_only: bool,
+    /// For a row rule: whether the selection index can tell, with no test, that a change passes.
+    pub(in crate::network) indexed_exactly: Cell<bool>,
 
     /// The most that following one step's tokens has cost, in rows read.
     pub(super) max_join_cost: Cell<u64>,
@@ -135,6 +137,7 @@ impl RuleNode {
             query,
             terminal,
             state: RefCell::default(),
+            indexed_exactly: Cell::new(false),
             max_join_cost: Cell::new(0),
             woken: Cell::new(false),
             used: Cell::new(false),
