@@ -124,7 +124,7 @@ impl<'c> Store<'c> {
             written.iter().any(is_fleeting) || (!sql.starts_with("insert") && !places.is_sorted());
     }
 
-    /// SQLite may take an `update` through an index, but in key order once the table has a trigger.
+    /// SQLite may take an `update` through an index or backwards, but in key order once the table has a trigger.
     /// That shows in the order of the rows, and in which of them meet a conflict.
     fn depends_on_triggers(&self, sql: &str) -> bool {
         let has_unique_k = self.schema.tables.iter().any(|shape| shape.unique_k);
@@ -136,7 +136,9 @@ impl<'c> Store<'c> {
         let plan = format!("explain query plan {sql}");
         let first: String =
             self.connection.query_row(&plan, [], |row| row.get(3)).unwrap_or_default();
-        first.contains(" INDEX ") && !first.ends_with("(id=?)")
+        let is_reversed =
+            self.connection.query_row("pragma reverse_unordered_selects", [], |row| row.get(0));
+        is_reversed.unwrap_or(false) || (first.contains(" INDEX ") && !first.ends_with("(id=?)"))
     }
 
     pub fn snapshot(&self) -> &Rc<Snapshot> {
