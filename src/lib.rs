@@ -47,6 +47,7 @@ mod error;
 mod expr;
 mod inspect;
 mod limits;
+mod memo;
 mod network;
 mod plan;
 mod report;

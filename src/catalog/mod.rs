@@ -1,7 +1,8 @@
 //! What the file says: the user's tables, and all that we keep beside them.
 //!
-//! [`schema`] reads the shapes of the user's tables. [`store`] has the rules, the events and the
-//! clock, and [`history`] what rules that join events to facts remember. The rest serves a file
+//! [`schema`] finds the user's tables: [`shape`] reads one from SQLite, and [`outline`] keeps it for
+//! the process's other connections. [`store`] has the rules, the events and the clock,
+//! and [`history`] what rules that join events to facts remember. The rest serves a file
 //! that is shared: [`triggers`], [`change_log`] and [`layout`] for other programs' writes, and
 //! [`shelves`] and [`indexes`] so that a new connection need not read whole tables.
 
@@ -10,7 +11,9 @@ mod fingerprint;
 mod history;
 mod indexes;
 mod layout;
+mod outline;
 mod schema;
+mod shape;
 mod shelves;
 mod store;
 mod table;
@@ -21,6 +24,7 @@ use fingerprint::fingerprint;
 pub use history::{Change, History};
 pub use indexes::{OurIndex, WantedIndex};
 pub use layout::{Layouts, Origin};
+pub use outline::Outline;
 pub use schema::{Preference, Schema};
 pub use shelves::{Holding, Shelf, Shelves, unreadable};
 pub use store::{

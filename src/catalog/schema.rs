@@ -1,20 +1,19 @@
-//! Reads the shapes of tables from SQLite, and remembers them until they change.
+//! Finds tables by name, and remembers them until they change.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::fingerprint;
+use super::outline::Outline;
+use super::shape::{Listing, TableShape};
 use super::store::{EventDefinition, is_catalog_table};
-use super::table::{
-    Column, EventTime, Home, Index, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind,
-};
+use super::table::{EventTime, Home, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind};
 use crate::error::{Error, Result};
-use crate::sqlite::{Execution, Sqlite};
+use crate::sqlite::Sqlite;
 use crate::syntax::ast::TableName;
-use crate::syntax::{has_word, quote, quote_text};
-use crate::value::{Affinity, Collation, DatumRef, Encoding, decimal};
+use crate::value::{Collation, DatumRef, Encoding};
 
 /// Which table a name means when several schemas have one.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,18 +33,20 @@ pub struct Schema {
     tables: RefCell<HashMap<TableId, Rc<Table>>>,
     events: RefCell<HashMap<TableId, EventDefinition>>,
     encoding: Cell<Option<Encoding>>,
+    /// See [`Self::rely_on`].
+    outline: RefCell<Option<Arc<Outline>>>,
 }
 
-struct Listing {
-    home: Home,
-    name: String,
-    kind: TableKind,
-    without_rowid: bool,
-    strict: bool,
+/// Ends a [`Schema::rely_on`].
+pub struct Reliance<'a> {
+    schema: &'a Schema,
+    former: Option<Arc<Outline>>,
 }
 
-fn is_set(row: &Execution<'_>, column: usize) -> bool {
-    row.column(column).as_integer().is_some_and(|flag| flag != 0)
+impl Drop for Reliance<'_> {
+    fn drop(&mut self) {
+        self.schema.outline.replace(self.former.take());
+    }
 }
 
 impl Schema {
@@ -57,7 +58,14 @@ impl Schema {
             tables: RefCell::default(),
             events: RefCell::default(),
             encoding: Cell::new(None),
+            outline: RefCell::default(),
         }
+    }
+
+    /// Shares the shapes of tables with other connections for a while. The caller holds a lock, under
+    /// which the user's tables are as they were when `outline` was read.
+    pub fn rely_on(&self, outline: &Arc<Outline>) -> Reliance<'_> {
+        Reliance { schema: self, former: self.outline.replace(Some(Arc::clone(outline))) }
     }
 
     pub fn id(&self, name: &str) -> TableId {
@@ -151,18 +159,33 @@ impl Schema {
         if let Some(table) = self.tables.borrow().get(&id) {
             return Ok(Some(Rc::clone(table)));
         }
-        let Some(listing) = self.listings(Some("main"), name)?.pop() else { return Ok(None) };
-        let table = Rc::new(self.read(listing)?);
+        let Some(shape) = self.main_shape(name)? else { return Ok(None) };
+        let table = Rc::new(self.table(shape)?);
         self.tables.borrow_mut().insert(id, Rc::clone(&table));
         Ok(Some(table))
+    }
+
+    fn main_shape(&self, name: &str) -> Result<Option<TableShape>> {
+        let outline = self.outline.borrow();
+        if let Some(shape) = outline.as_ref().and_then(|outline| outline.shape(name)) {
+            return Ok(Some(shape));
+        }
+        let Some(listing) = Listing::all(&self.sqlite, Some("main"), name)?.pop() else {
+            return Ok(None);
+        };
+        let shape = listing.read(&self.sqlite)?;
+        if let Some(outline) = &*outline {
+            outline.keep(&shape);
+        }
+        Ok(Some(shape))
     }
 
     /// Has the table `actual` answer to `name` too, until that is forgotten. It serves only to
     /// resolve names: SQL that is written with it will not run.
     pub fn pretend(&self, name: &str, actual: &str) -> Result<()> {
-        if let Some(listing) = self.listings(Some("main"), actual)?.pop() {
+        if let Some(shape) = self.main_shape(actual)? {
             let id = self.id(name);
-            let mut table = Table { id, name: name.to_owned(), ..self.read(listing)? };
+            let mut table = Table { id, name: name.to_owned(), ..self.table(shape)? };
             self.bind_event(&mut table);
             self.tables.borrow_mut().insert(id, Rc::new(table));
         }
@@ -178,22 +201,16 @@ impl Schema {
         {
             return Ok(Some(table));
         }
-        let listings = self
-            .listings(table.schema.as_ref().map(|schema| schema.text.as_str()), name)?
-            .into_iter();
+        let schema = table.schema.as_ref().map(|schema| schema.text.as_str());
+        let listings = Listing::all(&self.sqlite, schema, name)?.into_iter();
         let listing = match listings.min_by_key(|listing| listing.home != Home::Temp) {
             Some(listing) if listing.home == Home::Main => return self.main_table(name),
             Some(listing) => listing,
             None if table.schema.is_some() => return Ok(None),
-            None => Listing {
-                home: Home::Builtin,
-                name: name.clone(),
-                kind: TableKind::Virtual,
-                without_rowid: false,
-                strict: false,
-            },
+            None => Listing::builtin(name),
         };
-        Ok(Some(Rc::new(self.read(listing)?)).filter(|table| !table.columns.is_empty()))
+        let table = self.table(listing.read(&self.sqlite)?)?;
+        Ok((!table.columns.is_empty()).then(|| Rc::new(table)))
     }
 
     pub fn require(&self, table: &TableName, preference: Preference) -> Result<Rc<Table>> {
@@ -204,64 +221,41 @@ impl Schema {
         }
     }
 
-    /// The tables of this name in one schema, or in all. A transaction holds a lock on each schema
-    /// that is asked, which could then not be detached.
-    fn listings(&self, schema: Option<&str>, name: &str) -> Result<Vec<Listing>> {
-        let attached = "select 1 from pragma_database_list where name = ?1 collate nocase";
-        if let Some(schema) = schema.filter(|schema| *schema != "main")
-            && self.sqlite.value(attached, &[DatumRef::str(schema)])?.is_null()
-        {
-            return Ok(Vec::new());
-        }
-        let schema = schema.map(|schema| quote(schema) + ".").unwrap_or_default();
-        let list = self.sqlite.sql(&format!("pragma {schema}table_list({})", quote_text(name)));
-        list.rows(&[], |row| {
-            Ok(Listing {
-                home: Home::named(row.column(0).to_text()),
-                name: row.column(1).to_text(),
-                kind: match row.column(2).to_text().as_str() {
-                    "table" => TableKind::Ordinary,
-                    "view" => TableKind::View,
-                    _ => TableKind::Virtual,
-                },
-                without_rowid: is_set(row, 4),
-                strict: is_set(row, 5),
-            })
-        })
-    }
-
-    fn read(&self, listing: Listing) -> Result<Table> {
-        let id = self.id(&listing.name);
+    /// A table of some shape, with this connection's collations and events.
+    fn table(&self, shape: TableShape) -> Result<Table> {
+        let encoding = self.encoding()?;
+        let key_column = |IndexColumn { position, collation }| KeyColumn {
+            column: position - 1,
+            collation: match shape.columns[position - 1].storage {
+                Storage::Rowid => Collation::EXACT,
+                _ => self.sqlite.collation(&collation, encoding).unwrap_or(Collation::EXACT),
+            },
+            collation_name: collation,
+        };
         let mut table = Table {
-            id,
-            fingerprint: 0,
-            columns: self.columns(&listing)?,
-            home: listing.home,
-            name: listing.name,
-            kind: listing.kind,
-            sql: String::new(),
-            encoding: self.encoding()?,
-            without_rowid: listing.without_rowid,
-            primary_key: Vec::new(),
-            indexes: Vec::new(),
-            references_itself: false,
-            may_replace: false,
-
+            id: self.id(&shape.name),
+            primary_key: shape.primary_key.into_iter().map(key_column).collect(),
+            fingerprint: shape.fingerprint,
+            home: shape.home,
+            name: shape.name,
+            kind: shape.kind,
+            sql: shape.sql,
+            encoding,
+            columns: shape.columns,
+            without_rowid: shape.without_rowid,
+            indexes: shape.indexes,
+            references_itself: shape.references_itself,
+            may_replace: shape.may_replace,
             event: None,
             has_deadlines: Cell::new(false),
             columns_read: Cell::new(0),
         };
-        if table.kind == TableKind::Ordinary {
-            self.read_keys(&mut table)?;
+        for key in &table.primary_key {
+            table.mark_read(key.column);
         }
         if table.home == Home::Main {
-            let sql = "select sql from sqlite_schema where name = ?1 and type in ('table', 'view')";
-            table.sql = self.sqlite.value(sql, &[DatumRef::str(&table.name)])?.view().to_text();
-            table.may_replace = has_word(&table.sql, &["replace"]);
-
             self.bind_event(&mut table);
         }
-        table.fingerprint = fingerprint(&[&table.name, &table.sql]);
         Ok(table)
     }
 
@@ -271,122 +265,5 @@ impl Schema {
             table.mark_read(column);
             Some(EventTime { column, expire_after: event.expire_after, retention: Cell::new(None) })
         });
-    }
-
-    /// Maps the rows of a pragma about one table or index. As a table-valued function it would cost
-    /// three times as much to prepare, which every new connection would pay.
-    fn pragma<T>(
-        &self,
-        schema: &str,
-        pragma: &str,
-        subject: &str,
-        read: impl FnMut(&Execution<'_>) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        self.sqlite
-            .sql(&format!("pragma {}.{pragma}({})", quote(schema), quote_text(subject)))
-            .rows(&[], read)
-    }
-
-    fn columns(&self, table: &Listing) -> Result<Vec<Column>> {
-        let schema = table.home.schema().unwrap_or("main");
-        self.pragma(schema, "table_xinfo", &table.name, |row| {
-            let name = row.column(1).to_text();
-            let declared = row.column(2).to_text();
-            let mut collation = "binary".to_owned();
-            let mut has_type = !declared.is_empty();
-            if table.kind == TableKind::Ordinary {
-                let connection = self.sqlite.connection();
-                let metadata = connection.column_metadata(Some(schema), &*table.name, &*name)?;
-                has_type = metadata.0.is_some();
-                collation =
-                    metadata.1.map_or(collation, |name| name.to_string_lossy().into_owned());
-            }
-            let declared = declared.to_ascii_uppercase();
-            let affinity = match table.strict && declared == "ANY" {
-                true => Affinity::Blob,
-                // The type `""` is a type, though the pragma shows it as none.
-                false if has_type && declared.is_empty() => Affinity::Numeric,
-                false => Affinity::of(&declared),
-            };
-            Ok(Column {
-                name,
-                position: row.column(0).as_integer().unwrap_or(0) as usize + 1,
-                affinity,
-                collation,
-                decimal: decimal::is_declared(&declared),
-                textual_time: affinity == Affinity::Text
-                    || declared.starts_with("DATE")
-                    || declared.starts_with("TIME"),
-                nullable: !is_set(row, 3),
-                in_primary_key: is_set(row, 5),
-                storage: match row.column(6).as_integer() {
-                    Some(1) => Storage::Hidden,
-                    Some(2) => Storage::Computed,
-                    Some(3) => Storage::Generated,
-                    _ => Storage::Ordinary,
-                },
-                read: Cell::new(false),
-            })
-        })
-    }
-
-    fn read_keys(&self, table: &mut Table) -> Result<()> {
-        let name = table.name.clone();
-        let schema = table.home.schema().unwrap_or("main").to_owned();
-        let parents =
-            self.pragma(&schema, "foreign_key_list", &name, |key| Ok(key.column(2).to_text()))?;
-        table.references_itself = parents.iter().any(|parent| parent.eq_ignore_ascii_case(&name));
-
-        let mut primary = None;
-        let indexes = self.pragma(&schema, "index_list", &name, |index| {
-            let is_partial = is_set(index, 4);
-            if is_partial {
-                return Ok(None);
-            }
-            let columns =
-                self.pragma(&schema, "index_xinfo", &index.column(1).to_text(), |row| {
-                    let column =
-                        row.column(1).as_integer().and_then(|cid| usize::try_from(cid).ok());
-                    // An indexed expression gets a position that no column has.
-                    let position = column.map_or(usize::MAX, |column| column + 1);
-                    let is_key = is_set(row, 5);
-                    Ok(is_key.then(|| IndexColumn { position, collation: row.column(4).to_text() }))
-                })?;
-            let columns: Vec<_> = columns.into_iter().flatten().collect();
-            if index.column(3).to_text() == "pk" {
-                let part = |column: &IndexColumn| KeyColumn {
-                    column: column.position - 1,
-                    collation: (self.sqlite.collation(&column.collation, table.encoding))
-                        .unwrap_or(Collation::EXACT),
-                    collation_name: column.collation.clone(),
-                };
-                primary = Some(columns.iter().map(part).collect());
-            }
-            Ok(Some(Index { columns, unique: is_set(index, 2) }))
-        })?;
-        table.indexes = indexes.into_iter().flatten().collect();
-
-        // A primary key with no index of its own is the rowid.
-        if let Some(primary) = primary {
-            table.primary_key = primary;
-        } else if let Some(column) = table.columns.iter().position(|column| column.in_primary_key) {
-            table.primary_key = vec![KeyColumn {
-                column,
-                collation: Collation::EXACT,
-                collation_name: "binary".into(),
-            }];
-            let alias = &mut table.columns[column];
-            alias.position = 0;
-            alias.storage = Storage::Rowid;
-            alias.nullable = false;
-        }
-        if !table.without_rowid {
-            let columns = vec![IndexColumn { position: 0, collation: "binary".into() }];
-            table.indexes.push(Index { columns, unique: true });
-        }
-        for key in &table.primary_key {
-            table.mark_read(key.column);
-        }
-        Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 use rusqlite::ErrorCode;
 
+use super::Outline;
 use crate::error::{Error, ErrorKind, Result};
 use crate::limits::MAX_MICROS;
 use crate::sqlite::{Execution, Sqlite};
@@ -53,6 +54,12 @@ pub struct TableVersion {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RuleId(i64);
 
+impl RuleId {
+    pub fn to_bytes(self) -> [u8; 8] {
+        self.0.to_le_bytes()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct StoredRule {
     pub id: RuleId,
@@ -98,12 +105,8 @@ fn flag(flag: bool) -> DatumRef<'static> {
 }
 
 impl Store<'_> {
-    /// The catalog's format, or 0 if the file has no catalog. Fails if it is newer than ours.
+    /// The format of a catalog that exists. Fails if it is newer than ours.
     pub fn format(self) -> Result<usize> {
-        let exists = "select 1 from main.sqlite_schema where name in ('ariel_state', 'ariel_rule')";
-        if self.0.value(exists, &[])?.is_null() {
-            return Ok(0);
-        }
         let formats =
             self.0.rows("select format from main.ariel_state", &[], |row| integer(row, 0));
         match *formats.map_err(blame_catalog)?.as_slice() {
@@ -120,8 +123,8 @@ impl Store<'_> {
 
     /// Creates the catalog, or brings it up to date.
     pub fn migrate(self) -> Result<()> {
-        let pending = &MIGRATIONS[self.format()?..];
-        pending.iter().try_for_each(|script| self.0.execute_batch(script))
+        let format = if Outline::read(self.0)?.has_catalog { self.format()? } else { 0 };
+        MIGRATIONS[format..].iter().try_for_each(|script| self.0.execute_batch(script))
     }
 
     /// The state, as a catalog of this format keeps it.

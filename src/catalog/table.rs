@@ -67,7 +67,7 @@ pub enum Storage {
     Hidden,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Column {
     pub name: String,
     /// Its field in a [`Row`].
@@ -84,13 +84,13 @@ pub struct Column {
     pub read: Cell<bool>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct IndexColumn {
     pub position: usize,
     pub collation: String,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Index {
     pub columns: Vec<IndexColumn>,
     pub unique: bool,
@@ -133,7 +133,6 @@ pub struct Table {
     pub references_itself: bool,
     /// Whether a constraint may say `on conflict replace`.
     pub may_replace: bool,
-
     pub event: Option<EventTime>,
     /// Whether a change to its rows may move a deadline.
     pub has_deadlines: Cell<bool>,

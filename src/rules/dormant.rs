@@ -7,34 +7,20 @@
 //! The text only decides what to compile. The hook refuses a change to a table that is not roused.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::Rules;
-use crate::catalog::{RuleId, is_catalog_table, is_our_trigger};
+use super::reading::Reading;
+use crate::catalog::{Outline, RuleId, is_catalog_table};
 use crate::error::Result;
-use crate::syntax::{has_word, names_in, watching_part};
 
-/// The stored rules that have not been compiled yet.
+/// The stored rules that have not been compiled yet. Every rule is compiled before the schema or a
+/// rule is changed, so while there are any, both are as they were loaded.
 #[derive(Default)]
 pub struct Dormant {
     pub ids: BTreeSet<RuleId>,
-    /// Read when it is first needed.
-    hazards: Option<Hazards>,
-}
-
-/// What in the schema lets a rule reach a table that it does not name. All is in lower case.
-#[derive(Default)]
-struct Hazards {
-    views: Vec<String>,
-    /// Writing one of these may write others: through a trigger, a foreign key or a virtual table.
-    spreading: BTreeSet<String>,
-}
-
-/// Whether `text` has `name`, which is in lower case, in any case. It may be part of another word.
-pub fn contains(text: &str, name: &str) -> bool {
-    // Quoting doubles some characters.
-    let name = name.split(['"', '\'', '`']).next().unwrap_or(name).as_bytes();
-    name.is_empty()
-        || text.as_bytes().windows(name.len()).any(|window| window.eq_ignore_ascii_case(name))
+    pub outline: Arc<Outline>,
+    pub reading: Arc<Reading>,
 }
 
 impl Rules {
@@ -61,7 +47,7 @@ impl Rules {
                 continue;
             }
             let table = table.to_ascii_lowercase();
-            let Some(ids) = self.take_watchers(&table)? else { return self.compile_all() };
+            let Some(ids) = self.take_watchers(&table) else { return self.compile_all() };
             unvisited.extend(self.compile_dormant(ids)?);
         }
         if self.dormant.borrow().ids.is_empty() {
@@ -70,59 +56,27 @@ impl Rules {
         Ok(())
     }
 
-    /// The dormant rules that may watch a table. `None` if a write to it may go anywhere.
-    fn take_watchers(&self, table: &str) -> Result<Option<Vec<RuleId>>> {
-        let Dormant { ids, hazards } = &mut *self.dormant.borrow_mut();
-        if ids.is_empty() {
-            return Ok(Some(Vec::new()));
-        }
-        let hazards = match hazards {
-            Some(hazards) => hazards,
-            None => hazards.insert(self.read_hazards()?),
-        };
-        if hazards.spreading.contains(table) {
-            return Ok(None);
-        }
-        let book = self.book.borrow();
-        let may_watch = |id: &RuleId| {
-            let text = &book.entries[id].stored.definition;
-            let mut named = hazards
-                .views
-                .iter()
-                .map(String::as_str)
-                .chain([table])
-                .filter(|name| contains(text, name))
-                .peekable();
-            if named.peek().is_none() {
-                return false;
-            }
-            let watching = watching_part(text);
-            named.any(|name| contains(watching, name))
-        };
-        Ok(Some(ids.extract_if(.., may_watch).collect()))
+    fn compile_dormant(&self, ids: BTreeSet<RuleId>) -> Result<Vec<String>> {
+        let reading = Arc::clone(&self.dormant.borrow().reading);
+        let _reliance = self.engine.schema.rely_on(&self.dormant.borrow().outline);
+        self.install_stored(ids, &reading)
     }
 
-    fn read_hazards(&self) -> Result<Hazards> {
-        let select = "select type, name, tbl_name, sql from main.sqlite_schema \
-where type in ('view', 'trigger') or (type = 'table' and (rootpage = 0 or sql like '%references%')) ";
-        let mut hazards = Hazards::default();
-        self.engine.sqlite.rows(select, &[], |row| {
-            let table = row.column(2).to_text().to_ascii_lowercase();
-            let sql = row.column(3).to_text().to_ascii_lowercase();
-            match row.column(0).to_text().as_str() {
-                "view" => hazards.views.push(table),
-                "trigger" if is_our_trigger(&row.column(1).to_text()) => {}
-                "trigger" => hazards.spreading.extend([table]),
-                _ if has_word(&sql, &["virtual"]) && has_word(&sql, &["using"]) => {
-                    hazards.spreading.extend([table])
-                }
-                _ if has_word(&sql, &["cascade", "set"]) => {
-                    hazards.spreading.extend(names_in(&sql))
-                }
-                _ => {}
-            }
-            Ok(())
-        })?;
-        Ok(hazards)
+    /// The dormant rules that may watch a table. `None` if a write to it may go anywhere.
+    fn take_watchers(&self, table: &str) -> Option<BTreeSet<RuleId>> {
+        let Dormant { ids, outline, reading } = &mut *self.dormant.borrow_mut();
+        let mut taken = BTreeSet::new();
+        if ids.is_empty() {
+            return Some(taken);
+        }
+        if outline.spreading.contains(table) {
+            return None;
+        }
+        let book = self.book.borrow();
+        for name in outline.views.iter().map(String::as_str).chain([table]) {
+            let watchers = reading.watchers(name, book.entries.values().map(|entry| &entry.stored));
+            taken.extend(watchers.iter().filter(|id| ids.remove(id)));
+        }
+        Some(taken)
     }
 }

@@ -3,6 +3,7 @@
 use hashbrown::HashMap;
 
 use super::Rules;
+use super::reading::Reading;
 use super::rulebook::Status;
 use crate::catalog::RuleId;
 use crate::error::{Error, Result};
@@ -24,7 +25,7 @@ impl Rules {
     /// Undoes [`Self::set_aside`], unless all rules have been loaded again since.
     pub fn bring_back(&self, mut ids: Vec<RuleId>) -> Result<()> {
         ids.retain(|id| matches!(self.book.borrow().entries[id].status, Status::Inactive));
-        self.compile_dormant(ids).map(drop)
+        self.install_stored(ids.into_iter().collect(), &Reading::default()).map(drop)
     }
 
     pub fn firings(&self) -> Firings {

@@ -1,14 +1,15 @@
 //! Takes in the rules that the catalog holds.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
 use super::Rules;
-use super::define::parse_stored;
-use super::dormant::contains;
+use super::dormant::Dormant;
+use super::reading::Reading;
 use super::rulebook::{Entry, Heading, Suspended};
-use crate::catalog::{RuleId, StoredRule};
+use crate::catalog::{Outline, RuleId, StoredRule};
 use crate::compile::{Compiled, Purpose, Template};
 use crate::error::Result;
 use crate::syntax::Shape;
@@ -40,7 +41,7 @@ struct Loaded {
 impl Rules {
     /// Forgets the rules and the schema, and reads them again. A rule that does not compile is
     /// broken, not fatal.
-    pub fn load(&self, has_catalog: bool, haste: Haste) -> Result<()> {
+    pub fn load(&self, outline: Arc<Outline>, haste: Haste) -> Result<()> {
         let engine = &self.engine;
         engine.change_plans();
         let counts = self.book.take().into_counts();
@@ -49,26 +50,25 @@ impl Rules {
         engine.capture().forget_tables();
         engine.capture().set_unroused(false);
         engine.schema.forget_all();
-        if has_catalog {
+        if outline.has_catalog {
+            let _reliance = engine.schema.rely_on(&outline);
             for event in engine.store().events()? {
                 engine.schema.set_event(engine.schema.id(&event.table), Some(event.clone()));
                 self.time.bind(&event.table)?;
             }
-            self.load_rules(haste)?;
+            self.load_rules(outline, haste)?;
         }
         self.book.borrow_mut().restore_counts(counts);
         Ok(())
     }
 
-    fn load_rules(&self, haste: Haste) -> Result<()> {
+    fn load_rules(&self, outline: Arc<Outline>, haste: Haste) -> Result<()> {
         let rules = self.engine.store().rules()?;
+        let reading = Reading::of(&rules)?;
         // Time wakes rules with no write.
-        let timed_view =
-            "select 1 from main.sqlite_schema where type = 'view' and instr(lower(sql), 'clock')";
-        let is_timed = self.time.has_deadlines()
-            || rules.iter().any(|rule| contains(&rule.definition, "clock"))
-            || !self.engine.sqlite.value(timed_view, &[])?.is_null();
-        self.dormant.borrow_mut().ids = rules.iter().map(|rule| rule.id).collect();
+        let is_timed = self.time.has_deadlines() || reading.is_timed || outline.has_timed_view;
+        let ids = rules.iter().map(|rule| rule.id).collect();
+        self.dormant.replace(Dormant { ids, outline, reading });
         self.engine.capture().set_unroused(!rules.is_empty());
         let mut book = self.book.borrow_mut();
         book.reserve(rules.len());
@@ -79,16 +79,25 @@ impl Rules {
         if haste == Haste::AllNow || is_timed { self.compile_all() } else { Ok(()) }
     }
 
-    /// Compiles rules that were dormant, and gives the tables that they write.
-    pub(super) fn compile_dormant(
+    /// Compiles and installs stored rules, and gives the tables that they write.
+    pub(super) fn install_stored(
         &self,
-        ids: impl IntoIterator<Item = RuleId>,
+        ids: BTreeSet<RuleId>,
+        reading: &Reading,
     ) -> Result<Vec<String>> {
+        /// Among so few, a template would save less than looking for one costs.
+        const FEW: usize = 16;
+        let are_few = ids.len() <= FEW && ids.iter().all(|id| reading.has_parsed(*id));
         let mut families = HashMap::new();
         let mut written = BTreeSet::new();
         for id in ids {
-            let Loaded { heading, compiled } =
-                self.read_among(&self.book.borrow().entries[&id].stored, &mut families);
+            let book = self.book.borrow();
+            let stored = &book.entries[&id].stored;
+            let Loaded { heading, compiled } = match are_few {
+                true => self.read_alone(stored, reading),
+                false => self.read_among(stored, reading, &mut families),
+            };
+            drop(book);
             self.book.borrow_mut().entry(id).heading = heading;
             let Some(compiled) = compiled else { continue };
             for part in compiled.iter().flatten() {
@@ -100,22 +109,27 @@ impl Rules {
         Ok(written.into_iter().map(|table| self.engine.schema.name(table)).collect())
     }
 
-    fn read_among(&self, stored: &StoredRule, families: &mut HashMap<Vec<u8>, Family>) -> Loaded {
+    fn read_among(
+        &self,
+        stored: &StoredRule,
+        reading: &Reading,
+        families: &mut HashMap<Vec<u8>, Family>,
+    ) -> Loaded {
         let shape = stored.active.then(|| Shape::of(&stored.definition)).flatten();
         let Some(shape) = shape.filter(|shape| shape.name.eq_ignore_ascii_case(&stored.name))
         else {
-            return self.read_alone(stored);
+            return self.read_alone(stored, reading);
         };
         let Some(family) = families.get_mut(&shape.key) else {
             families.insert(shape.key, Family::Single);
-            return self.read_alone(stored);
+            return self.read_alone(stored, reading);
         };
         if let Family::Alike(template, heading) = family {
             let compiled =
                 Some(template.fill(&self.engine.schema, &shape).map(|filled| vec![filled]));
             return Loaded { heading: heading.clone(), compiled };
         }
-        let loaded = self.read_alone(stored);
+        let loaded = self.read_alone(stored, reading);
         if let (Family::Single, Some(Ok(parts))) = (&family, &loaded.compiled)
             && let [sample] = parts.as_slice()
         {
@@ -127,10 +141,10 @@ impl Rules {
         loaded
     }
 
-    fn read_alone(&self, stored: &StoredRule) -> Loaded {
-        let syntax = parse_stored(stored);
-        let heading = syntax.as_ref().map(Heading::of).unwrap_or_default();
-        let compile = || self.compile(&syntax?, &stored.definition, Purpose::Load);
+    fn read_alone(&self, stored: &StoredRule, reading: &Reading) -> Loaded {
+        let syntax = reading.parse(stored);
+        let heading = syntax.as_deref().map(Heading::of).unwrap_or_default();
+        let compile = || self.compile(&*syntax?, &stored.definition, Purpose::Load);
         Loaded { heading, compiled: stored.active.then(compile) }
     }
 

@@ -20,6 +20,7 @@ mod load;
 mod loops;
 mod migration;
 mod outfit;
+mod reading;
 mod rename;
 mod rulebook;
 mod views;
@@ -31,7 +32,6 @@ pub use load::Haste;
 pub use migration::{Migration, SchemaChange, Setting};
 
 use crate::engine::Engine;
-
 use crate::network::RuleNode;
 use crate::report::Warning;
 use crate::timekeeper::Timekeeper;

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::Sharing;
 use super::versions::Versions;
-use crate::catalog::{ChangeLog, FORMAT, Guard, Schema, State, TableId};
+use crate::catalog::{ChangeLog, FORMAT, Guard, Outline, Schema, State, TableId};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::rules::{Haste, Rules};
@@ -197,7 +197,8 @@ impl FileState {
 
     fn load(&self, rules: &Rules, time: &Timekeeper) -> Result<()> {
         self.engine.drop_caches();
-        let format = self.engine.store().format()?;
+        let outline = Outline::read(&self.engine.sqlite)?;
+        let format = if outline.has_catalog { self.engine.store().format()? } else { 0 };
         self.catalog.set((format > 0).then(|| State { format, ..State::default() }));
         self.schema_version.set(self.read_schema_version()?);
         if !self.catalog_edited.get() {
@@ -205,7 +206,7 @@ impl FileState {
             self.restore_clock(time);
         }
         // Rows that this transaction has written may be waiting for deferred rules.
-        rules.load(format > 0, if self.synced.get() { Haste::AllNow } else { self.haste.get() })?;
+        rules.load(outline, if self.synced.get() { Haste::AllNow } else { self.haste.get() })?;
         self.versions.take();
         if let Some(state) = self.catalog.get()
             && state.format == FORMAT

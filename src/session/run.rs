@@ -159,6 +159,8 @@ impl Session {
             }
             // `vacuum` renumbers rowids unseen.
             (Class::Pragma, Some(Pragma::ChangesMeaning)) | (Class::Vacuum, _) => {
+                // Asked now, it is remembered once the pragma is off again.
+                self.sqlite().has_had_writable_schema();
                 self.forget_rules()
             }
             (Class::Attach, _) => {

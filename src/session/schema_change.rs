@@ -3,7 +3,6 @@
 use super::strategy::Reach;
 use super::txn::Intent;
 use super::{Analysis, Session};
-
 use crate::error::Result;
 use crate::rules::{SchemaChange, Setting};
 use crate::syntax::{has_word, renamed_column, renamed_to};

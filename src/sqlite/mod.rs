@@ -58,6 +58,7 @@ pub struct Sqlite {
     callers_changes: Rc<Cell<Option<u64>>>,
     /// How many of the changes that SQLite has counted were in statements that we undid.
     undone_changes: Rc<Cell<u64>>,
+    had_writable_schema: Cell<bool>,
 }
 
 /// What SQLite remembers of the caller's last write.
@@ -106,6 +107,7 @@ impl Sqlite {
             collations: RefCell::default(),
             callers_changes,
             undone_changes,
+            had_writable_schema: Cell::new(false),
         })
     }
 
@@ -135,6 +137,14 @@ impl Sqlite {
     pub fn trusts_schema(&self) -> bool {
         use rusqlite::config::DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA;
         self.connection.db_config(SQLITE_DBCONFIG_TRUSTED_SCHEMA).unwrap_or(false)
+    }
+
+    /// Whether `pragma writable_schema` is on, or was on at an earlier call.
+    pub fn has_had_writable_schema(&self) -> bool {
+        use rusqlite::config::DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA;
+        let is_on = self.connection.db_config(SQLITE_DBCONFIG_WRITABLE_SCHEMA).unwrap_or(true);
+        self.had_writable_schema.update(|had| had || is_on);
+        self.had_writable_schema.get()
     }
 
     /// Keeps a statement alive until a few others have been kept after it.

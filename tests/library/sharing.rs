@@ -261,3 +261,42 @@ fn catching_up_with_one_table_keeps_the_caches_of_the_others() {
         assert_eq!(rows(&db, "select n from w"), ["1"]);
     }
 }
+
+#[test]
+fn files_that_differ_in_one_detail_share_nothing_that_follows_from_it() {
+    let file = |column: &str, limit: i32| {
+        File::new(&format!(
+            "create table twin(v {column}); create table twin_log(v);
+             define rule r on append twin if twin.v = 'a' or twin.rowid > {limit}
+             then append twin_log (twin.rowid)"
+        ))
+    };
+    let files = [file("text", 5), file("text collate nocase", 5), file("text", 1)];
+    for _ in 0..2 {
+        for file in &files {
+            file.open().execute_batch("insert into twin values ('A')").unwrap();
+        }
+    }
+    let logs = files.each_ref().map(|file| rows(&file.open(), "select v from twin_log").join(" "));
+    assert_eq!(logs, ["", "1 2", "2"]);
+}
+
+#[test]
+fn a_connection_that_edits_the_schemas_text_misleads_no_other() {
+    let file = File::new(
+        "create table edited(v text); create table edited_log(v);
+         define rule r on append edited if edited.v = 'a' then append edited_log (edited.rowid)",
+    );
+    let editor = file.open();
+    editor
+        .execute_batch(
+            "pragma writable_schema = on;
+             update sqlite_schema set sql = 'create table edited(v text collate nocase)'
+             where name = 'edited';
+             pragma writable_schema = off;
+             insert into edited values ('A')",
+        )
+        .unwrap();
+    file.open().execute_batch("insert into edited values ('A')").unwrap();
+    assert_eq!(rows(&file.open(), "select v from edited_log"), ["2"]);
+}
