@@ -283,16 +283,18 @@ pub struct Range {
     pub name: Name,
     pub join: JoinKind,
     pub constraint: Constraint,
-    /// Set if it starts a join in parentheses. [`Self::join`] is then that of the whole.
-    pub group: Option<Box<JoinGroup>>,
+    /// The joins in parentheses that start with it, outermost first. If there is one, [`Self::join`]
+    /// is that of the whole.
+    pub groups: Vec<JoinGroup>,
 }
 
 #[derive(Clone, Debug)]
 pub struct JoinGroup {
     /// How many terms it has, those in further parentheses included.
     pub length: usize,
-    /// The `on` that follows it.
-    pub on: Option<Expr>,
+    pub alias: Option<Name>,
+    /// What joins the whole to the terms before it.
+    pub constraint: Constraint,
 }
 
 #[derive(Clone, Debug)]
@@ -648,7 +650,13 @@ impl Range {
     }
 
     pub fn new(source: Source, name: Name) -> Self {
-        Self { source, name, join: JoinKind::Inner, constraint: Constraint::None, group: None }
+        Self {
+            source,
+            name,
+            join: JoinKind::Inner,
+            constraint: Constraint::None,
+            groups: Vec::new(),
+        }
     }
 }
 

@@ -167,14 +167,9 @@ impl Lowering<'_, '_> {
                 JoinConstraint::Natural => Constraint::Natural,
                 JoinConstraint::None => Constraint::None,
             };
-            match (&mut range.group, constraint) {
-                (None, constraint) => range.constraint = constraint,
-                (Some(_), Constraint::None) => {}
-                (Some(group), Constraint::On(on)) => group.on = Some(on),
-                _ => {
-                    return Err(unsupported("\"using\" or \"natural\" on a join in parentheses")
-                        .at(range.name.at));
-                }
+            match range.groups.first_mut() {
+                Some(group) => group.constraint = constraint,
+                None => range.constraint = constraint,
             }
             from.append(&mut operand);
         }
@@ -183,18 +178,21 @@ impl Lowering<'_, '_> {
 
     /// One side of a join: a term, or those in some parentheses.
     fn operand(self, factor: &TableFactor) -> Result<Vec<Range>> {
-        let TableFactor::NestedJoin { table_with_joins, alias: None } = factor else {
+        let TableFactor::NestedJoin { table_with_joins, alias } = factor else {
             return Ok(vec![self.range(factor)?]);
         };
         let mut ranges = Vec::new();
         with_stack(|| self.ranges(table_with_joins, &mut ranges))?;
-        if let Some(natural) =
-            ranges.iter().find(|range| matches!(range.constraint, Constraint::Natural))
-        {
-            return Err(unsupported("a natural join in parentheses").at(natural.name.at));
+        let alias = alias.as_ref().map(|alias| self.name(&alias.name));
+        match (ranges.len(), alias) {
+            (1, None) => {}
+            (1, Some(alias)) => ranges[0].name = alias,
+            (length, alias) => {
+                ranges[0]
+                    .groups
+                    .insert(0, JoinGroup { length, alias, constraint: Constraint::None });
+            }
         }
-        let length = ranges.len();
-        ranges[0].group = (length > 1).then(|| Box::new(JoinGroup { length, on: None }));
         Ok(ranges)
     }
 
@@ -209,7 +207,7 @@ impl Lowering<'_, '_> {
                 let name = Name::new(format!("(subquery {})", select.at.start), select.at);
                 (Source::Select(Box::new(select)), name, alias)
             }
-            _ => return Err(unsupported("a name for a join in parentheses")),
+            _ => return Err(unsupported("this term of a from")),
         };
         Ok(Range::new(source, alias.as_ref().map_or(unaliased, |alias| self.name(&alias.name))))
     }

@@ -118,11 +118,26 @@ impl Range {
             Source::Function(_, arguments) => arguments.as_slice(),
             _ => &[],
         };
-        let on = match &self.constraint {
-            Constraint::On(on) => Some(on),
-            _ => None,
-        };
-        arguments.iter().chain(on).chain(self.group.iter().flat_map(|group| &group.on))
+        let of_groups = self.groups.iter().map(|group| &group.constraint);
+        arguments
+            .iter()
+            .chain([&self.constraint].into_iter().chain(of_groups).filter_map(Constraint::on))
+    }
+
+    /// Its own, and those of the joins in parentheses that start with it.
+    fn names(&self) -> impl Iterator<Item = &Name> {
+        self.groups.iter().filter_map(|group| group.alias.as_ref()).chain([&self.name])
+    }
+}
+
+impl Constraint {
+    pub fn on(&self) -> Option<&Expr> {
+        if let Self::On(on) = self { Some(on) } else { None }
+    }
+
+    /// Whether it makes one column of those that have the same name.
+    pub fn merges(&self) -> bool {
+        matches!(self, Self::Using(_) | Self::Natural)
     }
 }
 
@@ -141,7 +156,8 @@ pub fn free_variables<'a>(
     exprs: impl IntoIterator<Item = &'a Expr>,
     declared: &'a [Range],
 ) -> Vec<Name> {
-    let mut search = Search { declared: declared.iter().map(|r| &r.name).collect(), free: vec![] };
+    let mut search =
+        Search { declared: declared.iter().flat_map(Range::names).collect(), free: vec![] };
     for expr in exprs {
         search.expr(expr);
     }
@@ -191,7 +207,7 @@ impl<'a> Search<'a> {
                 }
             }
             let outer = self.declared.len();
-            self.declared.extend(core.from.iter().map(|range| &range.name));
+            self.declared.extend(core.from.iter().flat_map(Range::names));
             let order = if select.cores.len() == 1 { select.order_by.iter() } else { [].iter() };
             for expr in core.exprs().chain(order.map(|order| &order.expr)) {
                 self.expr(expr);

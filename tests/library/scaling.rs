@@ -217,3 +217,24 @@ fn a_group_that_no_row_asks_for_is_not_worked_out() {
     .unwrap();
     assert_eq!(rows(&db, "select * from m"), ["8"]);
 }
+
+#[test]
+fn many_small_groups_are_read_once_and_held_nowhere() {
+    let file = File::new(&format!(
+        "create table ord(id integer primary key); create table line(ord int, qty int);
+         create index line_ord on line(ord);
+         insert into ord {} select i from n;
+         insert into line {} select (i + 1) / 2, iif(i = 14, 9, 1) from n",
+        numbers(15_000),
+        numbers(30_000)
+    ));
+    let db = file.open();
+    let define = "create materialized view m as select id from ord
+                  where id in (select ord from line group by ord having sum(qty) > 9)";
+    // Each line and each group, but not each order.
+    assert!(effort_of(&db, define) < 46_000);
+    assert!(db.work().stored_bytes < 10_000);
+    assert_eq!(rows(&db, "select count(*) < 10 from ariel_cache"), ["1"]);
+    assert!(effort_of(&file.open(), "insert into line values (20, 8)") < 50);
+    assert_eq!(rows(&db, "select * from m order by 1"), ["7", "20"]);
+}

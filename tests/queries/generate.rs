@@ -276,7 +276,8 @@ impl Generator {
     }
 
     fn aggregate(&mut self, inner: &str) -> String {
-        let value = match self.rng.u8(..6) {
+        let value = match self.rng.u8(..9) {
+            6..=8 => return self.indexed_groups(inner),
             0 => {
                 return format!(
                     "select count(*) x, unicode(group_concat(y)) y from (select y from ({inner}) order by y desc)"
@@ -291,6 +292,22 @@ impl Generator {
             _ => "json_group_object('k' || coalesce(y, 9), y) ->> 'k2'",
         };
         format!("select x, {value} y from ({inner}) group by x")
+    }
+
+    /// Groups whose rows an index gives in order, alone or as the start of a join.
+    fn indexed_groups(&mut self, inner: &str) -> String {
+        let groups = self.pick(&[
+            "select v % 5 x, count(*) y from many group by v",
+            "select k x, sum(id) % 5 y from many where id % 3 > 0 group by k, v % 4",
+            "select p x, max(c) y from edge group by p having count(*) > 1",
+        ]);
+        match self.rng.u8(..3) {
+            0 => format!("select t.x, g.y from ({inner}) t, ({groups}) g where g.x = t.y"),
+            1 => {
+                format!("select k x, v y from a where id in (select x from ({groups}) where y > 1)")
+            }
+            _ => format!("select p x, c y from edge where p in (select y from ({inner}))"),
+        }
     }
 
     fn function(&mut self, inner: &str) -> String {
@@ -330,7 +347,14 @@ impl Generator {
 
     fn fallback(&mut self, inner: &str, other: &str) -> String {
         self.needs_fallback = true;
-        match self.rng.u8(..6) {
+        match self.rng.u8(..8) {
+            6 => format!(
+                "select x, g.v y from ({inner}) t {} join ((select k x, v from a) l join (select k x from b) r using (x)) g using (x)",
+                self.pick(&["inner", "left", "full"])
+            ),
+            7 => format!(
+                "select x, t.y from ({inner}) t natural join (({other}) o join a on a.id = o.x)"
+            ),
             0 => format!(
                 "select x, y from ({inner}) order by y, x limit (select count(*) from b where k > 1)"
             ),

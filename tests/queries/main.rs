@@ -2,6 +2,7 @@
 //! through writes, rollbacks, reopening and a second connection.
 
 mod generate;
+mod parentheses;
 #[path = "../support/seeds.rs"]
 mod seeds;
 

@@ -75,12 +75,20 @@ pub fn branch_count(ranges: &[Resolved]) -> usize {
     outcomes(ranges).len()
 }
 
-/// Whether the terms that start at `first` would mean the same without their parentheses.
-fn is_idle_group(from: &[ast::Range], first: usize, length: usize) -> bool {
-    let merges = |range: &ast::Range| matches!(range.constraint, Constraint::Using(_));
-    from[first].join != JoinKind::Left
-        && !from.iter().any(|range| matches!(range.join, JoinKind::Right | JoinKind::Full))
-        && !from[first..first + length].iter().any(merges)
+/// Refuses a join in parentheses that starts at `first`, unless it would mean the same without them.
+fn check_idle(from: &[ast::Range], first: usize, group: &ast::JoinGroup) -> Result<()> {
+    let is_preserved = |range: &ast::Range| matches!(range.join, JoinKind::Right | JoinKind::Full);
+    let inside = from[first..first + group.length].iter().map(|range| &range.constraint);
+    let construct = if from[first].join == JoinKind::Left || from.iter().any(is_preserved) {
+        "an outer join with a join in parentheses"
+    } else if group.alias.is_some() {
+        "a join in parentheses that has a name"
+    } else if inside.chain([&group.constraint]).any(Constraint::merges) {
+        "\"using\" or \"natural\" with a join in parentheses"
+    } else {
+        return Ok(());
+    };
+    Err(cannot_keep_up(construct, from[first].name.at))
 }
 
 /// Whether a right or full join has merged a column, so that its bare name may mean either side.
@@ -107,11 +115,9 @@ impl Binder<'_> {
                 resolved.arguments = Some(arguments.clone());
             }
             spell_out(&range.constraint, &mut resolved, &ranges)?;
-            if let Some(group) = &range.group {
-                if !is_idle_group(from, index, group.length) {
-                    return Err(cannot_keep_up("an outer join with a join in parentheses", at));
-                }
-                resolved.on.extend(group.on.clone());
+            for group in &range.groups {
+                check_idle(from, index, group)?;
+                resolved.on.extend(group.constraint.on().cloned());
             }
             ranges.push(resolved);
             let is_outer = |range: &&Resolved| range.join == JoinKind::Left || range.is_preserved();

@@ -64,6 +64,8 @@ pub struct LocalScope {
     pub aliases: Vec<Alias>,
     /// The columns that a right or full join merged, whose values may come from either side.
     pub coalesced: Vec<String>,
+    /// What `*` stands for, if there is a join in parentheses.
+    pub everything: Option<Vec<super::select::Output>>,
     /// Whether the rule's variables have an equal claim to bare names, as in our own commands.
     pub open_to_rule: bool,
 }

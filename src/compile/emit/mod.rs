@@ -17,6 +17,7 @@ mod collation;
 mod column;
 mod compare;
 mod expr;
+mod from;
 mod modify;
 mod order;
 mod parameters;

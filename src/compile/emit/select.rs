@@ -9,8 +9,8 @@ use crate::error::{Error, Result};
 use crate::limits::with_stack;
 use crate::sqlite::Extent;
 use crate::syntax::ast::{
-    self, AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinKind, Name, Range,
-    Select, Source, TableName,
+    self, AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, Name, Range, Select,
+    Source, TableName,
 };
 use crate::syntax::{Place, free_variables, quote, view_query};
 
@@ -42,7 +42,7 @@ fn column_label(column: &ast::Column) -> String {
 }
 
 /// `name`, numbered as SQLite does it if an earlier column has that name.
-fn unique_label(name: &str, earlier: &[LocalColumn]) -> String {
+pub(super) fn unique_label(name: &str, earlier: &[LocalColumn]) -> String {
     let mut label = name.to_owned();
     let mut number = 0;
     while earlier.iter().any(|column| column.name.eq_ignore_ascii_case(&label)) {
@@ -224,6 +224,9 @@ impl Printer<'_, '_> {
         };
         for item in items {
             match item {
+                Item::Everything(_) if let Some(shown) = &self.innermost().everything => {
+                    outputs.extend(shown.iter().cloned());
+                }
                 Item::Everything(at) => {
                     let LocalScope { locals, coalesced, .. } = self.innermost();
                     for local in locals {
@@ -297,68 +300,7 @@ impl Printer<'_, '_> {
         Ok(ranges)
     }
 
-    /// Prints a `from` list, and adds its variables to the open scope.
-    pub fn from(&mut self, ranges: &[Range]) -> Result<String> {
-        let mut sources = Vec::new();
-        for range in ranges {
-            let (sql, mut local) = self.range(range)?;
-            for column in &mut local.columns {
-                column.ty = self.binder.column_result(&column.ty);
-                let merged = match &range.constraint {
-                    Constraint::Using(merged) => merged.iter().any(|name| name.is(&column.name)),
-                    Constraint::Natural => {
-                        self.innermost().locals.iter().any(|l| l.column(&column.name).is_some())
-                    }
-                    Constraint::On(_) | Constraint::None => false,
-                };
-                column.hidden |= merged;
-                if merged && matches!(range.join, JoinKind::Right | JoinKind::Full) {
-                    self.innermost().coalesced.push(column.name.clone());
-                }
-            }
-            if let Some(table) = &local.table {
-                self.binder.refer_to_table(&range.name, table);
-            }
-            self.innermost().locals.push(Local { name: range.name.text.clone(), ..local });
-            sources.push(sql);
-        }
-        let mut sql = String::new();
-        let mut open_groups = Vec::new();
-        for (index, (range, mut source)) in ranges.iter().zip(sources).enumerate() {
-            // A function's arguments see the whole list, the function's own columns included.
-            if let Source::Function(_, arguments) = &range.source {
-                source += &format!("({})", self.list(arguments, ", ")?);
-            }
-            let natural =
-                if matches!(range.constraint, Constraint::Natural) { " natural" } else { "" };
-            let join = match range.join {
-                JoinKind::Inner => "join",
-                JoinKind::Cross => "cross join",
-                JoinKind::Left => "left join",
-                JoinKind::Right => "right join",
-                JoinKind::Full => "full join",
-            };
-            if !sql.is_empty() {
-                sql += &format!("{natural} {join} ");
-            }
-            if let Some(group) = &range.group {
-                sql.push('(');
-                open_groups.push((index + group.length - 1, &group.on));
-            }
-            sql += &format!("{source} as {}", quote(&range.name.text));
-            sql += &match &range.constraint {
-                Constraint::On(on) => self.clause("on", Some(on))?,
-                Constraint::Using(columns) => format!(" using ({})", names(columns)),
-                Constraint::Natural | Constraint::None => String::new(),
-            };
-            while let Some((_, on)) = open_groups.pop_if(|(last, _)| *last == index) {
-                sql += &format!("){}", self.clause("on", on.as_ref())?);
-            }
-        }
-        Ok(sql)
-    }
-
-    fn range(&mut self, range: &Range) -> Result<(String, Local)> {
+    pub(super) fn range(&mut self, range: &Range) -> Result<(String, Local)> {
         match &range.source {
             Source::Table(name) | Source::Function(name, _) => self.named_table(name),
             Source::Select(select) => {
@@ -465,6 +407,7 @@ impl Printer<'_, '_> {
 }
 
 /// One value of a command or a query.
+#[derive(Clone)]
 pub struct Output {
     pub label: String,
     pub expr: Expr,

@@ -56,7 +56,7 @@ fn offenders(binder: &Binder<'_>, select: &Select, blank: Rule) -> Rule {
         let is_plain = |range: &Range| {
             !matches!(range.join, JoinKind::Right | JoinKind::Full)
                 && !matches!(range.source, Source::Function(..))
-                && range.group.is_none()
+                && range.groups.is_empty()
         };
         if select.with.is_empty()
             && select.limit.is_none()

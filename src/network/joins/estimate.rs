@@ -3,14 +3,16 @@
 //! A token's plan has its start given, and follows the keys. With no token, a poor start can cost a
 //! whole table where a good one costs a few rows.
 
-use super::join::Join;
+use super::executor::{Found, JoinExecutor};
+use super::join::{DeltaInput, Join};
 use super::plan::{JoinPlan, JoinStep, Start};
 use crate::catalog::Table;
+use crate::error::Result;
 use crate::expr::{Expr, Selector, Slot, Slots};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::{Fit, fit, scan};
 use crate::network::{Flow, Network};
-use crate::plan::Variable;
+use crate::plan::{Function, Variable};
 use crate::syntax::quote;
 use crate::value::{Datum, DatumRef};
 
@@ -33,6 +35,46 @@ struct Size {
     selected: f64,
     /// What a scan of the memory reads.
     scanned: f64,
+}
+
+impl Join {
+    /// Calls `found` for every match.
+    pub fn all_matches<'a>(
+        &self,
+        executor: &mut JoinExecutor<'a>,
+        found: &mut Found<'_, 'a>,
+    ) -> Result<Flow> {
+        let net = executor.net;
+        let Some(input) = self.leading_subquery(net)? else {
+            return executor.follow(self.whole_plan(net), found);
+        };
+        let join_plan = self.join_plan(net, input);
+        executor.pinned = Some(input.slot);
+        scan(net, self.alpha(input.slot), None, &mut |group| {
+            executor.rows[input.slot].clone_from(group);
+            executor.follow(join_plan, found)
+        })
+    }
+
+    /// An `exists` that every match needs, whose first look-up would work out all its groups. If an
+    /// index leads from those to the rows, the join may as well start with them.
+    fn leading_subquery(&self, net: &Network) -> Result<Option<&DeltaInput>> {
+        for conjunct in &self.branch.block.conjuncts {
+            if let Expr::Subquery { slot, position } = *conjunct
+                && let Some(input) = self.delta_inputs.iter().find(|input| input.slot == slot)
+                && let relation = &self.alpha(slot).relation
+                && let Some(grouping) = relation.source.derived().and_then(|plan| plan.grouping())
+                && grouping.aggregates[position].function == Function::Exists
+                && !grouping.keys.is_empty()
+                && let Some(groups) = relation.operator.as_ref().and_then(|groups| groups.keyed())
+                && groups.must_complete()?
+                && self.join_plan(net, input).steps.iter().all(|step| step.lookup.fit >= Fit::Probe)
+            {
+                return Ok(Some(input));
+            }
+        }
+        Ok(None)
+    }
 }
 
 pub fn whole_plan(net: &Network, join: &Join) -> JoinPlan {

@@ -5,16 +5,16 @@ use smallvec::SmallVec;
 use super::executor::JoinExecutor;
 use super::join::{Join, Losses, VerifiedSide};
 use crate::error::Result;
-use crate::expr::Expr;
+use crate::expr::{Comparison, Expr};
 use crate::network::memories::dynamic::DynamicMemory;
-use crate::network::memories::fetch::{Fetch, Meter};
+use crate::network::memories::fetch::{Fetch, Meter, affinity_at};
 use crate::network::memories::lookup::Lookup;
 use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{GroupKey, Query};
 use crate::transition::{DerivedChange, EntryId, Side};
-use crate::value::{Key, Row, Sorting};
+use crate::value::{Affinity, Key, Row, Sorting};
 
 pub struct QueryNode {
     pub joins: Box<[Join]>,
@@ -117,21 +117,33 @@ impl QueryNode {
         })
     }
 
-    /// Visits the matches of the group whose keys are in a row, in the order of the output that
-    /// follows the keys. Says false, having done nothing, unless one of SQLite's indexes gives them so.
+    /// Whether the first output is a column of a table, whose values `comparison` never converts.
+    pub fn is_first_output_compared_as_stored(&self, comparison: &Comparison) -> bool {
+        let join = &self.joins[0];
+        let Expr::Column { slot, position } = join.branch.outputs[0] else { return false };
+        let table = join.nodes[slot].variable().and_then(|variable| variable.source.table());
+        table.is_some_and(|table| {
+            [Affinity::Blob, affinity_at(table, position)].contains(&comparison.affinity)
+        })
+    }
+
+    /// As [`Self::matches`], in the order of the first output that is no key of the `group`. Says
+    /// false, having done nothing, unless one of SQLite's indexes gives them so.
     pub fn matches_in_order(
         &self,
         net: &Network,
-        keys: &[GroupKey],
-        values: &Row,
+        group: Option<(&[GroupKey], &Row)>,
         sorting: &Sorting,
         each: &mut MatchVisitor<'_>,
     ) -> Result<bool> {
         let ([join], None) = (&*self.joins, &self.facts) else { return Ok(false) };
-        let join_plan = join.keyed_plan(keys);
-        let ([step], Expr::Column { slot, position }) =
-            (&*join_plan.steps, &join.branch.outputs[keys.len()])
-        else {
+        if join.variables().len() != 1 {
+            return Ok(false);
+        }
+        let join_plan =
+            group.map_or_else(|| join.whole_plan(net), |(keys, _)| join.keyed_plan(keys));
+        let sorted = &join.branch.outputs[group.map_or(0, |(keys, _)| keys.len())];
+        let ([step], Expr::Column { slot, position }) = (&*join_plan.steps, sorted) else {
             return Ok(false);
         };
         let Lookup { alpha, selector, .. } = &step.lookup;
@@ -144,7 +156,7 @@ impl QueryNode {
             return Ok(false);
         };
         let mut executor = JoinExecutor::new(net, join, None);
-        executor.rows[join.key_slot()] = values.clone();
+        executor.rows[join.key_slot()] = group.map(|(_, key)| key.clone()).unwrap_or_default();
         if Expr::all_hold(&join_plan.tests, &mut executor)?
             && let Some(values) = step.lookup.values(&mut executor)?
         {
@@ -168,9 +180,6 @@ impl QueryNode {
     ) -> Result<Flow> {
         for (number, join) in self.joins.iter().enumerate() {
             let mut executor = JoinExecutor::new(net, join, None);
-            let join_plan =
-                group.map_or_else(|| join.whole_plan(net), |(keys, _)| join.keyed_plan(keys));
-            executor.rows[join.key_slot()] = group.map(|(_, key)| key.clone()).unwrap_or_default();
             let mut found = |executor: &mut JoinExecutor<'_>| {
                 if self.facts_held(executor)? {
                     each(executor, number)
@@ -178,7 +187,14 @@ impl QueryNode {
                     Ok(Flow::Continue(()))
                 }
             };
-            if executor.follow(join_plan, &mut found)?.is_break() {
+            let flow = match group {
+                Some((keys, values)) => {
+                    executor.rows[join.key_slot()] = values.clone();
+                    executor.follow(join.keyed_plan(keys), &mut found)?
+                }
+                None => join.all_matches(&mut executor, &mut found)?,
+            };
+            if flow.is_break() {
                 return Ok(Flow::Break(()));
             }
         }

@@ -44,7 +44,8 @@ pub enum Fit {
     Unique,
 }
 
-fn affinity_at(table: &Table, position: usize) -> Affinity {
+/// The affinity under which a column is compared with a constant.
+pub fn affinity_at(table: &Table, position: usize) -> Affinity {
     let column = table.columns.iter().find(|column| column.position == position);
     column.map_or(Affinity::Numeric, |column| column.affinity.for_comparison())
 }

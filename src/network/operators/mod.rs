@@ -20,7 +20,6 @@ mod partitioned;
 mod project;
 mod recursion;
 mod rerun;
-mod shelved;
 mod top;
 mod window;
 
@@ -64,6 +63,9 @@ pub trait Operator {
 }
 
 pub trait KeyedOperator {
+    /// Whether, as things stand, no row can be had without working them all out.
+    fn must_complete(&self) -> Result<bool>;
+
     /// The row with these keys. For the state before the step, every key must have a row.
     fn row_by_key(
         &self,

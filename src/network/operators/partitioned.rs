@@ -205,8 +205,7 @@ impl<P: Partition> Partitioned<P> {
             && let Some(sorting) = order.first()
             && self.query.matches_in_order(
                 net,
-                keys,
-                values,
+                Some((keys, values)),
                 sorting,
                 &mut |executor, number| add(executor, number, true),
             )?

@@ -304,6 +304,10 @@ impl FirstRows {
 }
 
 impl KeyedOperator for FirstRows {
+    fn must_complete(&self) -> Result<bool> {
+        Ok(false)
+    }
+
     fn row_by_key(
         &self,
         net: &Network,

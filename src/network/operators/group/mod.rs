@@ -3,28 +3,35 @@
 //!
 //! A grouped relation caches its groups. Any group can be computed again from its key, so only
 //! those that were costly are kept, until a scan has paid for them all. In a shared file the dear
-//! ones are [`shelved`](super::shelved) too.
+//! ones are [`shelved`] too. [`whole`] works out all groups at once.
+
+mod adjustment;
+mod cache;
+mod shelved;
+mod whole;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use smallvec::SmallVec;
 
-use super::shelved::ShelvedGroups;
-use super::{KeyedOperator, Operator};
+use self::adjustment::Adjustment;
+use self::cache::Cache;
+use self::shelved::ShelvedGroups;
+use super::{KeyedOperator, Operator, visit_all};
 use crate::catalog::Holding;
 use crate::error::Result;
 use crate::network::aggregates::Group;
-use crate::network::context::Charge;
+use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::Join;
 use crate::network::joins::query::QueryNode;
-use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Flow, Network, Relation};
-use crate::plan::{Aggregate, Derived, Grouping};
+use crate::plan::{Derived, Grouping};
 use crate::transition::{DerivedChange, Side};
-use crate::value::{Datum, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+use crate::value::{Datum, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// A group that took this many probes and rows to compute is cached.
 const WORTH_CACHING: u64 = 12;
@@ -38,53 +45,6 @@ pub struct GroupBy {
     is_trivial: bool,
 }
 
-struct Cache {
-    groups: HashMap<Key, Group>,
-    /// Whether every group with rows is here.
-    complete: bool,
-    /// How many rows they have between them.
-    rows: i64,
-    charge: Charge,
-}
-
-/// A group's key, encoded and as values.
-struct Keys {
-    encoded: Key,
-    values: Vec<Datum>,
-}
-
-/// The rows that leave and join one group in a step.
-struct Adjustment {
-    values: Vec<Datum>,
-    leaving: SmallVec<[Row; 1]>,
-    joining: SmallVec<[Row; 1]>,
-}
-
-impl Adjustment {
-    /// Makes the adjustment, or takes it back.
-    fn apply(&self, group: &mut Group, aggregates: &[Aggregate], sign: Sign) -> Result<()> {
-        let (out, into) = match sign {
-            Sign::Plus => (&self.leaving, &self.joining),
-            Sign::Minus => (&self.joining, &self.leaving),
-        };
-        for row in out {
-            group.add(aggregates, row, Sign::Minus)?;
-        }
-        for row in into {
-            group.add(aggregates, row, Sign::Plus)?;
-        }
-        Ok(())
-    }
-
-    fn enter_in_journal(self, net: &Network, relation: &Rc<Relation>) {
-        for (rows, sign) in [(self.leaving, Sign::Minus), (self.joining, Sign::Plus)] {
-            for row in rows {
-                net.journal.push(Undo::Input { relation: Rc::downgrade(relation), row, sign });
-            }
-        }
-    }
-}
-
 /// Whether a change to a group must be worked out: some row may ask for it, or has in this transition.
 fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &[Datum]) -> Result<bool> {
     let has_entry =
@@ -92,46 +52,15 @@ fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &[Datum]) ->
     Ok(relation.demands.may_include(net, values)? || has_entry())
 }
 
-impl Cache {
-    fn take(&mut self, key: &Key) -> Option<Group> {
-        let group = self.groups.remove(key)?;
-        self.charge.add(-group.footprint);
-        self.rows -= group.rows;
-        Some(group)
-    }
-
-    /// Adds a row to a group where it lies, and says whether the group is here.
-    fn add(&mut self, key: &Key, aggregates: &[Aggregate], row: &Row) -> Result<bool> {
-        let Some(group) = self.groups.get_mut(key) else { return Ok(false) };
-        let footprint = group.footprint;
-        group.add(aggregates, row, Sign::Plus)?;
-        self.charge.add(group.footprint - footprint);
-        self.rows += 1;
-        Ok(true)
-    }
-
-    fn keep(&mut self, key: Key, group: Group) {
-        self.charge.add(group.footprint);
-        self.rows += group.rows;
-        self.groups.insert(key, group);
-    }
-}
-
 impl GroupBy {
     pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
-        let cache = Cache {
-            groups: HashMap::new(),
-            complete: false,
-            rows: 0,
-            charge: Charge::new(&net.cx.budget),
-        };
         let query = QueryNode::new(net, &plan.query, true);
         let shelved =
             ShelvedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
         Self {
             plan: Rc::clone(plan),
             query,
-            cache: RefCell::new(cache),
+            cache: RefCell::new(Cache::new(net)),
             shelved,
             is_trivial: plan.groups_nothing(),
         }
@@ -152,10 +81,15 @@ impl GroupBy {
         self.query.changes(net, self.is_identified(), |change| {
             for (row, joins) in [(change.old, false), (change.new, true)] {
                 let Some(row) = row else { continue };
-                let Some(Keys { encoded, values }) = self.keys_of(net, &row)? else { continue };
-                let empty =
-                    Adjustment { values, leaving: SmallVec::new(), joining: SmallVec::new() };
-                let adjustment = adjustments.entry(encoded).or_insert(empty);
+                let Some(key) = self.key_of(net, &row)? else { continue };
+                let adjustment = match adjustments.entry(key) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(new) => new.insert(Adjustment {
+                        values: self.values_of(net, &row)?,
+                        leaving: SmallVec::new(),
+                        joining: SmallVec::new(),
+                    }),
+                };
                 match joins {
                     true => adjustment.joining.push(row),
                     false => adjustment.leaving.push(row),
@@ -174,51 +108,53 @@ impl GroupBy {
         })
     }
 
-    fn keys_of(&self, net: &Network, row: &Row) -> Result<Option<Keys>> {
-        self.keys(
-            net,
-            self.grouping().layout().keys().map(|position| row.get(position).owned()).collect(),
-        )
+    /// The key of the group that one of the query's rows is in, if any.
+    #[inline]
+    fn key_of(&self, net: &Network, row: &Row) -> Result<Option<Key>> {
+        self.key(net, row.values().skip(1))
+    }
+
+    /// The values of that key.
+    fn values_of(&self, net: &Network, row: &Row) -> Result<Vec<Datum>> {
+        let values = self.grouping().layout().keys().map(|position| row.get(position).owned());
+        self.converted(net, values.collect())
     }
 
     /// `None` if a NULL puts the values in no group.
-    fn keys(&self, net: &Network, mut values: Vec<Datum>) -> Result<Option<Keys>> {
+    #[inline]
+    fn key<'a>(
+        &self,
+        net: &Network,
+        values: impl Iterator<Item = DatumRef<'a>>,
+    ) -> Result<Option<Key>> {
         let mut encoded = KeyBuffer::default();
-        for (key, value) in self.grouping().keys.iter().zip(&mut values) {
+        for (key, value) in self.grouping().keys.iter().zip(values) {
             if value.is_null() && !key.null_safe {
                 return Ok(None);
             }
+            key.comparison.push_key(value, &mut encoded, &net.cx.sqlite)?;
+        }
+        Ok(Some(encoded.finish()))
+    }
+
+    fn converted(&self, net: &Network, mut values: Vec<Datum>) -> Result<Vec<Datum>> {
+        for (key, value) in self.grouping().keys.iter().zip(&mut values) {
             if key.comparison.converts(value.view()) {
                 *value = key.comparison.convert(value.clone(), &net.cx.sqlite)?;
             }
-            encoded.push(value.view(), &key.comparison.collation);
         }
-        Ok(Some(Keys { encoded: encoded.finish(), values }))
+        Ok(values)
+    }
+
+    /// The row that a match of this branch brings to its group.
+    #[inline]
+    fn input_row(&self, executor: &mut JoinExecutor<'_>, branch: usize) -> Result<Row> {
+        executor.project(&self.plan.query.branches[branch], self.is_identified().then_some(branch))
     }
 
     /// Whether one group's rows can be found without joining them all.
     fn finds_by_key(&self) -> bool {
         self.query.joins.iter().all(|join| join.finds_by_key(&self.grouping().keys))
-    }
-
-    /// Whether no group can be had without working them all out.
-    fn must_complete(&self) -> Result<bool> {
-        if self.cache.borrow().complete || self.shelved.holding()? == Holding::All {
-            return Ok(false);
-        }
-        // A look-up in a derived relation stores all its rows first, which each new connection would
-        // do again. The groups can be shelved instead.
-        let keys = &self.grouping().keys;
-        let starts_at_derived = |join: &Join| {
-            join.keyed_plan(keys)
-                .steps
-                .first()
-                .is_some_and(|step| step.lookup.alpha.relation.operator.is_some())
-        };
-        let is_worth_shelving = self.shelved.is_usable()
-            && !keys.is_empty()
-            && self.query.joins.iter().any(starts_at_derived);
-        Ok(is_worth_shelving || !self.finds_by_key())
     }
 
     /// A group as it is now, and whether it is worth caching.
@@ -232,47 +168,14 @@ impl GroupBy {
             net,
             (!keys.is_empty()).then_some((keys, &key)),
             &mut |executor, number| {
-                let row = match reads_rows {
-                    true => executor.project(
-                        &self.plan.query.branches[number],
-                        self.is_identified().then_some(number),
-                    )?,
-                    false => Row::default(),
-                };
+                let row =
+                    if reads_rows { self.input_row(executor, number)? } else { Row::default() };
                 group.add(aggregates, &row, Sign::Plus).map(Flow::Continue)
             },
         )?;
         let effort = net.cx.effort() - effort;
         group.is_dear = net.cx.is_dear(effort);
         Ok((group, keys.is_empty() || effort >= WORTH_CACHING))
-    }
-
-    /// Computes every group in one scan.
-    fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
-        net.use_relation(relation);
-        self.drop_caches();
-        self.cache.borrow_mut().complete = true;
-        let effort = net.cx.effort();
-        let scanned = self.query.matches(net, None, &mut |executor, number| {
-            self.adjust(
-                net,
-                &executor.project(
-                    &self.plan.query.branches[number],
-                    self.is_identified().then_some(number),
-                )?,
-                Sign::Plus,
-            )?;
-            if net.cx.budget.is_exceeded() {
-                Err(net.cx.budget.refusal(&self.plan.label))
-            } else {
-                Ok(Flow::Continue(()))
-            }
-        });
-        scanned.map(drop).inspect_err(|_| self.drop_caches())?;
-        if net.cx.is_dear(net.cx.effort() - effort) {
-            self.shelved.put_all(self.cache.borrow().groups.iter())?;
-        }
-        Ok(())
     }
 
     fn row(&self, net: &Network, key: &[u8], group: &Group) -> Result<Option<Row>> {
@@ -293,6 +196,25 @@ impl GroupBy {
 }
 
 impl KeyedOperator for GroupBy {
+    fn must_complete(&self) -> Result<bool> {
+        if self.cache.borrow().complete || self.shelved.holding()? == Holding::All {
+            return Ok(false);
+        }
+        // A look-up in a derived relation stores all its rows first, which each new connection would
+        // do again. The groups can be shelved instead.
+        let keys = &self.grouping().keys;
+        let starts_at_derived = |join: &Join| {
+            join.keyed_plan(keys)
+                .steps
+                .first()
+                .is_some_and(|step| step.lookup.alpha.relation.operator.is_some())
+        };
+        let is_worth_shelving = self.shelved.is_usable()
+            && !keys.is_empty()
+            && self.query.joins.iter().any(starts_at_derived);
+        Ok(is_worth_shelving || !self.finds_by_key())
+    }
+
     fn row_by_key(
         &self,
         net: &Network,
@@ -302,7 +224,7 @@ impl KeyedOperator for GroupBy {
     ) -> Result<Option<Row>> {
         let aggregates = &self.grouping().aggregates;
         let width = values.len();
-        let Some(Keys { encoded, values }) = self.keys(net, values)? else {
+        let Some(encoded) = self.key(net, values.iter().map(Datum::view))? else {
             return self.row(net, &[], &Group::new(aggregates, vec![Datum::Null; width]));
         };
         debug_assert!(side == Side::After || self.grouping().total);
@@ -311,6 +233,7 @@ impl KeyedOperator for GroupBy {
             return Ok(delta.row(entry, side).cloned());
         }
         drop(delta);
+        let values = self.converted(net, values)?;
         if self.plan.volatile {
             net.use_relation(relation);
         }
@@ -417,13 +340,15 @@ impl Operator for GroupBy {
     }
 
     fn adjust(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
-        let Some(Keys { encoded, values }) = self.keys_of(net, row)? else { return Ok(()) };
+        let Some(encoded) = self.key_of(net, row)? else { return Ok(()) };
         if sign == Sign::Plus
             && self.cache.borrow_mut().add(&encoded, &self.grouping().aggregates, row)?
         {
             return Ok(());
         }
-        let Some(mut group) = self.cached(&encoded, &values) else { return Ok(()) };
+        let Some(mut group) = self.cached(&encoded, &self.values_of(net, row)?) else {
+            return Ok(());
+        };
         group.add(&self.grouping().aggregates, row, sign)?;
         if !group.is_spent() && (group.rows > 0 || group.keys.is_empty()) {
             self.cache.borrow_mut().keep(encoded, group);
@@ -432,39 +357,11 @@ impl Operator for GroupBy {
     }
 
     fn drop_caches(&self) {
-        let mut cache = self.cache.borrow_mut();
-        let bytes = cache.charge.bytes() as isize;
-        cache.charge.add(-bytes);
-        cache.groups = HashMap::new();
-        cache.complete = false;
-        cache.rows = 0;
+        self.cache.borrow_mut().clear();
     }
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
-        let rows = match self.grouping().keys.is_empty() {
-            true => vec![self.row_by_key(net, relation, Vec::new(), Side::After)?],
-            false if !self.cache.borrow().complete && self.shelved.holding()? == Holding::All => {
-                self.shelved.read_all(self.grouping(), |key, group| self.row(net, key, group))?
-            }
-            false => {
-                if !self.cache.borrow().complete {
-                    self.complete(net, relation)?;
-                }
-                self.cache
-                    .borrow()
-                    .groups
-                    .iter()
-                    .map(|(key, group)| self.row(net, key, group))
-                    .collect::<Result<_>>()?
-            }
-        };
-        net.cx.work.borrow_mut().rows_visited += rows.len() as u64;
-        for row in rows.iter().flatten() {
-            if each(row)?.is_break() {
-                return Ok(Flow::Break(()));
-            }
-        }
-        Ok(Flow::Continue(()))
+        visit_all(net, &self.all_rows(net, relation)?, each)
     }
 }

@@ -1,0 +1,65 @@
+//! The groups that are held in memory.
+
+use hashbrown::HashMap;
+
+use crate::error::Result;
+use crate::network::Network;
+use crate::network::aggregates::Group;
+use crate::network::context::Charge;
+use crate::plan::Aggregate;
+use crate::value::{Key, Row, Sign};
+
+pub struct Cache {
+    pub groups: HashMap<Key, Group>,
+    /// Whether every group with rows is here.
+    pub complete: bool,
+    /// How many rows they have between them.
+    pub rows: i64,
+    charge: Charge,
+}
+
+impl Cache {
+    pub fn new(net: &Network) -> Self {
+        Self {
+            groups: HashMap::new(),
+            complete: false,
+            rows: 0,
+            charge: Charge::new(&net.cx.budget),
+        }
+    }
+
+    pub fn clear(&mut self) {
+        drop(self.drain());
+        self.groups = HashMap::new();
+    }
+
+    pub fn drain(&mut self) -> impl Iterator<Item = (Key, Group)> {
+        self.charge.add(-(self.charge.bytes() as isize));
+        self.complete = false;
+        self.rows = 0;
+        self.groups.drain()
+    }
+
+    pub fn take(&mut self, key: &Key) -> Option<Group> {
+        let group = self.groups.remove(key)?;
+        self.charge.add(-group.footprint);
+        self.rows -= group.rows;
+        Some(group)
+    }
+
+    /// Adds a row to a group where it lies, and says whether the group is here.
+    pub fn add(&mut self, key: &Key, aggregates: &[Aggregate], row: &Row) -> Result<bool> {
+        let Some(group) = self.groups.get_mut(key) else { return Ok(false) };
+        let footprint = group.footprint;
+        group.add(aggregates, row, Sign::Plus)?;
+        self.charge.add(group.footprint - footprint);
+        self.rows += 1;
+        Ok(true)
+    }
+
+    pub fn keep(&mut self, key: Key, group: Group) {
+        self.charge.add(group.footprint);
+        self.rows += group.rows;
+        self.groups.insert(key, group);
+    }
+}

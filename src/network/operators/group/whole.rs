@@ -1,0 +1,154 @@
+//! Works out every group in one scan.
+//!
+//! If an index gives the rows in the order of the first key, each group is finished before the next
+//! few begin. Many small groups are then let go, as any of them is quickly worked out again.
+
+use std::rc::Rc;
+
+use super::cache::Cache;
+use super::{GroupBy, WORTH_CACHING};
+use crate::catalog::Holding;
+use crate::error::Result;
+use crate::network::aggregates::Group;
+use crate::network::operators::{KeyedOperator, Operator};
+use crate::network::{AlphaPolicy, Flow, Network, Relation};
+use crate::plan::RowLayout;
+use crate::transition::Side;
+use crate::value::{Key, KeyBuffer, Row, Sign, Sorting};
+
+/// So many groups are kept however small they are.
+const FEW_GROUPS: u64 = 10_000;
+
+/// A scan in the order of the first key.
+struct OrderedScan<'a> {
+    operator: &'a GroupBy,
+    net: &'a Network,
+    /// The first key of the groups that are `open`.
+    first_key: Key,
+    open: Cache,
+    /// The finished groups, for as long as they are worth keeping.
+    kept: Option<Cache>,
+    rows: Vec<Row>,
+}
+
+impl OrderedScan<'_> {
+    fn add(&mut self, row: &Row) -> Result<()> {
+        let Self { operator, net, .. } = *self;
+        let grouping = operator.grouping();
+        let Some(key) = operator.key_of(net, row)? else { return Ok(()) };
+        if self.open.add(&key, &grouping.aggregates, row)? {
+            return self.check_budget();
+        } else if self.first_key.is_empty() || !key.starts_with(&self.first_key) {
+            self.finish_groups()?;
+            let mut first = KeyBuffer::default();
+            first.push(row.get(RowLayout::column(0)), &grouping.keys[0].comparison.collation);
+            self.first_key = first.finish();
+        }
+        let mut group = Group::new(&grouping.aggregates, operator.values_of(net, row)?);
+        group.add(&grouping.aggregates, row, Sign::Plus)?;
+        self.open.keep(key, group);
+        self.check_budget()
+    }
+
+    #[inline]
+    fn check_budget(&mut self) -> Result<()> {
+        let budget = &self.net.cx.budget;
+        self.kept.take_if(|_| budget.is_exceeded());
+        if budget.is_exceeded() { Err(budget.refusal(&self.operator.plan.label)) } else { Ok(()) }
+    }
+
+    fn finish_groups(&mut self) -> Result<()> {
+        let Self { operator, net, .. } = *self;
+        for (key, group) in self.open.drain() {
+            self.rows.extend(operator.row(net, &key, &group)?);
+            if let Some(kept) = &mut self.kept {
+                kept.keep(key, group);
+            }
+        }
+        self.open.groups.shrink_to(16);
+        self.kept.take_if(|kept| {
+            let worth = FEW_GROUPS + kept.rows as u64 / WORTH_CACHING;
+            kept.groups.len() as u64 > worth
+        });
+        Ok(())
+    }
+}
+
+impl GroupBy {
+    /// The row of every group.
+    pub(super) fn all_rows(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<Row>> {
+        let grouping = self.grouping();
+        if grouping.keys.is_empty() {
+            return Ok(Vec::from_iter(self.row_by_key(net, relation, Vec::new(), Side::After)?));
+        } else if !self.cache.borrow().complete {
+            if self.shelved.holding()? == Holding::All {
+                let rows =
+                    self.shelved.read_all(grouping, |key, group| self.row(net, key, group))?;
+                return Ok(rows.into_iter().flatten().collect());
+            } else if let Some(rows) = self.scan_in_order(net)? {
+                return Ok(rows);
+            }
+            self.complete(net, relation)?;
+        }
+        let cache = self.cache.borrow();
+        cache
+            .groups
+            .iter()
+            .filter_map(|(key, group)| self.row(net, key, group).transpose())
+            .collect()
+    }
+
+    /// `None` if no index gives the order.
+    fn scan_in_order(&self, net: &Network) -> Result<Option<Vec<Row>>> {
+        let first = &self.grouping().keys[0].comparison;
+        if !self.query.is_first_output_compared_as_stored(first) || !self.finds_by_key() {
+            return Ok(None);
+        }
+        let effort = net.cx.effort();
+        let mut scan = OrderedScan {
+            operator: self,
+            net,
+            first_key: Key::default(),
+            open: Cache::new(net),
+            kept: (net.cx.policy.get() != AlphaPolicy::Virtual).then(|| Cache::new(net)),
+            rows: Vec::new(),
+        };
+        let sorting = Sorting { collation: first.collation.clone(), ..Sorting::ASCENDING };
+        if !self.query.matches_in_order(net, None, &sorting, &mut |executor, number| {
+            scan.add(&self.input_row(executor, number)?).map(Flow::Continue)
+        })? {
+            return Ok(None);
+        }
+        scan.finish_groups()?;
+        if let Some(mut kept) = scan.kept {
+            kept.complete = true;
+            self.cache.replace(kept);
+            self.shelve_if_dear(net, effort)?;
+        }
+        Ok(Some(scan.rows))
+    }
+
+    /// Has the cache hold every group.
+    pub(super) fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
+        net.use_relation(relation);
+        self.drop_caches();
+        self.cache.borrow_mut().complete = true;
+        let effort = net.cx.effort();
+        let scanned = self.query.matches(net, None, &mut |executor, number| {
+            self.adjust(net, &self.input_row(executor, number)?, Sign::Plus)?;
+            match net.cx.budget.is_exceeded() {
+                true => Err(net.cx.budget.refusal(&self.plan.label)),
+                false => Ok(Flow::Continue(())),
+            }
+        });
+        scanned.map(drop).inspect_err(|_| self.drop_caches())?;
+        self.shelve_if_dear(net, effort)
+    }
+
+    fn shelve_if_dear(&self, net: &Network, effort_before: u64) -> Result<()> {
+        match net.cx.is_dear(net.cx.effort() - effort_before) {
+            true => self.shelved.put_all(self.cache.borrow().groups.iter()),
+            false => Ok(()),
+        }
+    }
+}
