@@ -1,6 +1,6 @@
 //! Prepared statements, and the cache of them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use hashlink::LruCache;
@@ -17,8 +17,8 @@ pub struct Statement<'db> {
     db: &'db Database,
     /// `None` only while it is dropped.
     compiled: Option<Box<Compiled>>,
-    /// Whether it then goes to the cache.
-    cached: bool,
+    /// Where in the cache it then goes.
+    home: Option<Rc<Slot>>,
 }
 
 /// What a text is, and the SQL that it runs as.
@@ -27,8 +27,11 @@ struct Compiled {
     parts: Vec<Prepared>,
 }
 
-/// The statements of `prepare_cached` that are not in use, by their text.
-pub struct StatementCache(RefCell<LruCache<Rc<str>, Box<Compiled>>>);
+/// Empty while its statement is in use.
+type Slot = Cell<Option<Box<Compiled>>>;
+
+/// The statements of `prepare_cached`, by their text.
+pub struct StatementCache(RefCell<LruCache<Rc<str>, Rc<Slot>>>);
 
 impl Default for StatementCache {
     fn default() -> Self {
@@ -85,29 +88,34 @@ impl Compiled {
 
 impl Drop for Statement<'_> {
     fn drop(&mut self) {
-        if self.cached
+        if let Some(home) = &self.home
             && let Some(mut compiled) = self.compiled.take()
         {
             for part in &mut compiled.parts {
                 part.clear_bindings();
             }
-            self.db.cache.0.borrow_mut().insert(Rc::clone(&compiled.analysis.text), compiled);
+            home.set(Some(compiled));
         }
     }
 }
 
 impl<'db> Statement<'db> {
     pub(super) fn new(db: &'db Database, text: &str) -> Result<Self> {
-        Ok(Self { db, compiled: Some(Compiled::new(db, text)?), cached: false })
+        Ok(Self { db, compiled: Some(Compiled::new(db, text)?), home: None })
     }
 
     pub(super) fn cached(db: &'db Database, text: &str) -> Result<Self> {
-        let known = db.cache.0.borrow_mut().remove(text);
-        let compiled = match known {
+        let home = db.cache.0.borrow_mut().get(text).cloned();
+        let compiled = match home.as_ref().and_then(|home| home.take()) {
             Some(compiled) if !db.session.is_outdated(&compiled.analysis) => compiled,
             _ => Compiled::new(db, text)?,
         };
-        Ok(Self { db, compiled: Some(compiled), cached: true })
+        let home = home.unwrap_or_else(|| {
+            let home = Rc::default();
+            db.cache.0.borrow_mut().insert(Rc::clone(&compiled.analysis.text), Rc::clone(&home));
+            home
+        });
+        Ok(Self { db, compiled: Some(compiled), home: Some(home) })
     }
 
     /// Runs the statement and the rules that it wakes. Gives the number of rows that the statement

@@ -3,8 +3,6 @@
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
 
-use smallvec::SmallVec;
-
 use super::is_catalog_table;
 use crate::error::Result;
 use crate::sqlite::Execution;
@@ -167,11 +165,6 @@ impl Locator {
             None => self.name.clone(),
         }
     }
-
-    /// A row's values for some locators.
-    pub fn values<'a>(locators: &[Self], row: &'a Row) -> SmallVec<[DatumRef<'a>; 4]> {
-        locators.iter().map(|locator| row.get(locator.position)).collect()
-    }
 }
 
 impl Table {
@@ -220,6 +213,13 @@ impl Table {
             locator(column.position, column.affinity, Some(key.collation_name.clone()))
         };
         self.primary_key.iter().filter_map(of_key).collect()
+    }
+
+    /// A row's values for the [`Self::locators`].
+    pub fn located<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = DatumRef<'a>> {
+        let key = if self.without_rowid { self.primary_key.as_slice() } else { &[] };
+        let positions = key.iter().map(|key| self.columns[key.column].position);
+        positions.chain((!self.without_rowid).then_some(0)).map(|position| row.get(position))
     }
 
     /// A `where` clause that finds one row by its locators, bound in order from parameter `first`.
@@ -318,7 +318,7 @@ impl Table {
     }
 
     /// Lays out a row. `value` gives a stored column by its index, or `None` if it was not fetched.
-    #[inline]
+    #[inline(always)]
     pub fn row<'a>(
         &self,
         rowid: i64,

@@ -4,7 +4,6 @@ use rusqlite::ffi::SQLITE_CONSTRAINT_UNIQUE;
 use smallvec::SmallVec;
 
 use super::Cycle;
-use crate::catalog::Locator;
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::Repair;
 use crate::plan::Maintain;
@@ -58,11 +57,10 @@ impl Cycle {
             (None, Some(_)) => &plan.insert,
             (None, None) => return Ok(()),
         };
-        let locators = plan.table.locators();
         let values = values
             .into_iter()
             .flat_map(|row| (1..=plan.columns.len()).map(|position| row.get(position)));
-        let key = held.into_iter().flat_map(|row| Locator::values(&locators, row));
+        let key = held.into_iter().flat_map(|row| plan.table.located(row));
         sql.execute(&values.chain(key).collect::<SmallVec<[_; 8]>>())?;
         self.cx.capture.end_statement()?;
         self.wrote()

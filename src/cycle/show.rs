@@ -1,6 +1,6 @@
 //! A firing's matches for people to read.
 
-use crate::catalog::{Column, Locator, Table};
+use crate::catalog::{Column, Table};
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::{Context, Matches, RuleNode};
@@ -49,7 +49,7 @@ fn completed(sqlite: &Sqlite, table: &Table, row: &Row, live: &Row) -> Result<Ro
         table.locate(1)
     ));
     sqlite.keep_prepared(&sql);
-    let key = Locator::values(&table.locators(), live);
+    let key = Vec::from_iter(table.located(live));
     let (mut fetched, mut whole, mut next) = (sql.start_with(&key)?, RowBuilder::default(), 0);
     let found = fetched.step()?;
     whole.push_packed(row.field(0));

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use crate::catalog::{Column, Locator, Table};
+use crate::catalog::{Column, Table};
 use crate::error::{Error, Result};
 use crate::network::Context;
 use crate::syntax::quote;
@@ -82,11 +82,8 @@ fn write_times(cx: &Context, table: &Table, column: &Column, unstamped: &[Row]) 
         table.locate(2)
     ));
     cx.sqlite.keep_prepared(&sql);
-    let locators = table.locators();
     for row in unstamped {
-        let mut values = Locator::values(&locators, row);
-        values.insert(0, now.view());
-        sql.execute(&values)?;
+        sql.execute(&[now.view()].into_iter().chain(table.located(row)).collect::<Vec<_>>())?;
         cx.capture.end_statement()?;
     }
     Ok(())

@@ -154,6 +154,22 @@ impl Expr {
         Ok(row.finish())
     }
 
+    /// Whether some expression has different values for two rows.
+    #[inline]
+    pub fn any_differs(exprs: &[Self], a: &Row, b: &Row, sqlite: &Sqlite) -> Result<bool> {
+        for expr in exprs {
+            let value = |row| expr.eval(&mut RowEnv::one(sqlite, row));
+            let differs = match *expr {
+                Self::Column { position, .. } => !a.field(position).iter().eq(b.field(position)),
+                _ => value(a)? != value(b)?,
+            };
+            if differs {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Whether a `where` clause would accept the value.
     #[inline]
     pub fn holds(&self, env: &mut impl Env) -> Result<bool> {

@@ -44,6 +44,8 @@ pub struct Context {
     /// What this transaction has found that its joins lack.
     pub wanted_indexes: RefCell<Vec<WantedIndex>>,
     pub work: RefCell<Work>,
+    /// The part of the reading that no answer needed: it was done to speed up later probes.
+    pub optional_effort: Cell<u64>,
     tracer: RefCell<Option<Tracer>>,
 }
 
@@ -74,6 +76,7 @@ impl Context {
             budget,
             row_limit: Cell::new(limits::ROWS_WRITTEN),
             work: RefCell::default(),
+            optional_effort: Cell::new(0),
             tracer: RefCell::default(),
         }
     }
@@ -140,10 +143,10 @@ impl Context {
         effort >= limits::DEAR_EFFORT || self.policy.get() == AlphaPolicy::Stored
     }
 
-    /// A measure of the reading done so far, in rows.
+    /// A measure of the reading that has been needed so far, in rows.
     pub fn effort(&self) -> u64 {
         let work = self.work.borrow();
-        work.rows_visited + work.probes
+        work.rows_visited + work.probes - self.optional_effort.get()
     }
 }
 

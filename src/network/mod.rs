@@ -33,8 +33,7 @@ mod terminals;
 mod worklist;
 
 use std::cell::{Cell, RefCell};
-
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 pub use context::{AlphaPolicy, Context};
 pub use journal::JournalMark;
@@ -52,12 +51,11 @@ use crate::plan::{ColumnRead, Source};
 use crate::report::RowEvent;
 use crate::time::Instant;
 use crate::transition::{Change, KeyChange, SequencedChange, Side};
-
 use crate::weak_map::WeakMap;
 use journal::Journal;
 use rows::{Audience, RowQueue};
-
 use temporal::alarm::Alarms;
+use terminals::used_events::SpareMemories;
 use worklist::{Consumer, Worklist};
 
 /// Whether a search goes on.
@@ -90,6 +88,8 @@ pub struct Network {
     pub cx: Rc<Context>,
     feed: Feed,
     relations: WeakMap<Source, Relation>,
+    /// Those of them that are tables, by id. An entry may be of an earlier table of that name.
+    tables: RefCell<Vec<Weak<Relation>>>,
     audiences: WeakMap<Rc<Table>, Audience>,
     queue: RefCell<RowQueue>,
     join_plans: joins::plan::JoinPlans,
@@ -97,6 +97,7 @@ pub struct Network {
     clock_before: Cell<Instant>,
     alarms: Alarms,
     journal: Journal,
+    spare_memories: SpareMemories,
     worklist: RefCell<Worklist>,
     /// What holds state for this transition.
     used_relations: RefCell<Vec<Rc<Relation>>>,
@@ -120,12 +121,14 @@ impl Network {
             cx,
             feed,
             relations: WeakMap::default(),
+            tables: RefCell::default(),
             audiences: WeakMap::default(),
             queue: RefCell::default(),
             join_plans: joins::plan::JoinPlans::default(),
             next_rank: Cell::new(0),
             alarms: Alarms::default(),
             journal: Journal::default(),
+            spare_memories: SpareMemories::default(),
             worklist: RefCell::default(),
             used_relations: RefCell::default(),
             used_rules: RefCell::default(),
@@ -169,7 +172,7 @@ impl Network {
     /// Adds a change from the log to the next step.
     pub fn record(&self, Change { table, statement, old, new }: Change) {
         let keys = KeyChange::of(&table, old.as_ref(), new.as_ref());
-        let Some(relation) = self.relations.get(&Source::Table(Rc::clone(&table))) else { return };
+        let Some(relation) = self.table_relation(&table) else { return };
         let first = relation.delta.borrow().changed().is_empty();
         let entry = relation.delta.borrow_mut().record(&table, statement, old, new);
         if first {
@@ -183,12 +186,18 @@ impl Network {
         self.cx.capture.take_sequence(|SequencedChange { table, entry, keys }| {
             self.enqueue(&table, entry, keys)
         });
-        self.cx.capture.take_written(wanted, |watch| {
-            match self.relations.get(&Source::Table(Rc::clone(&watch.table))) {
-                Some(relation) => self.enter(relation),
-                None => watch.delta.borrow_mut().clear(),
-            }
+        self.cx.capture.take_written(wanted, |watch| match self.table_relation(&watch.table) {
+            Some(relation) => self.enter(relation),
+            None => watch.delta.borrow_mut().clear(),
         });
+    }
+
+    #[inline]
+    fn table_relation(&self, table: &Rc<Table>) -> Option<Rc<Relation>> {
+        let latest = self.tables.borrow().get(table.id.0).and_then(Weak::upgrade);
+        latest
+            .filter(|relation| relation.source.table() == Some(table))
+            .or_else(|| self.relations.get(&Source::Table(Rc::clone(table))))
     }
 
     #[inline]
@@ -325,7 +334,7 @@ impl Network {
             self.end_step();
         }
         self.queue.borrow_mut().clear();
-        empty(&mut self.used_rules.borrow_mut(), |rule| rule.end_transition());
+        empty(&mut self.used_rules.borrow_mut(), |rule| rule.end_transition(self));
         empty(&mut self.used_relations.borrow_mut(), |relation| relation.end_transition());
         if self.cx.budget.is_exceeded() {
             self.drop_caches();

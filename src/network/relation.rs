@@ -135,6 +135,12 @@ impl Network {
             subscription,
         };
         let relation = self.relations.insert(source.clone(), relation);
+        if let Some(table) = source.table() {
+            let mut tables = self.tables.borrow_mut();
+            let length = tables.len().max(table.id.0 + 1);
+            tables.resize(length, Weak::new());
+            tables[table.id.0] = Rc::downgrade(&relation);
+        }
         if let Some(operator) = &relation.operator {
             operator.input().subscribe(&Consumer::Derived(Rc::downgrade(&relation)));
         }

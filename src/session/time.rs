@@ -4,10 +4,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::Session;
 use super::state::Phase;
 use super::txn::{Intent, StatementTxn};
-use crate::catalog::{Locator, Table};
+use crate::catalog::Table;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
 use crate::limits::MAX_MICROS;
@@ -250,10 +252,9 @@ impl Session {
         let violated = sqlite.has_foreign_key_violations();
         let sql = sqlite.sql(&table.delete_sql());
         sqlite.keep_prepared(&sql);
-        let locators = table.locators();
         let writer = capture.write_as(Writer::Expiry(table.id));
         for row in rows {
-            sql.execute(&Locator::values(&locators, row))?;
+            sql.execute(&SmallVec::<[_; 2]>::from_iter(table.located(row)))?;
         }
         drop(writer);
         capture.end_statement()?;

@@ -42,7 +42,8 @@ pub struct Sqlite {
     shared: WeakMap<Rc<str>, Sql>,
     /// The same for the statements that rules are compiled to.
     of_rules: WeakMap<Rc<str>, Sql>,
-    fixed: RefCell<HashMap<&'static str, Rc<Sql>>>,
+    /// By where the text lies in the program, which is quicker to hash than the text.
+    fixed: RefCell<HashMap<*const str, Rc<Sql>>>,
     savepoint: Sql,
     release: Sql,
     recent: RefCell<Vec<Rc<Sql>>>,
@@ -159,7 +160,12 @@ impl Sqlite {
 
     /// A statement that stays prepared for the life of the connection.
     fn fixed(&self, text: &'static str) -> Rc<Sql> {
-        Rc::clone(self.fixed.borrow_mut().entry(text).or_insert_with(|| self.sql(text)))
+        Rc::clone(
+            self.fixed
+                .borrow_mut()
+                .entry(std::ptr::from_ref(text))
+                .or_insert_with(|| self.sql(text)),
+        )
     }
 
     pub fn execute(&self, text: &'static str, parameters: &[DatumRef<'_>]) -> Result<()> {

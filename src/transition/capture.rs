@@ -379,18 +379,22 @@ impl Capture {
             && !self.traced.get()
             && watch.deferred_readers.get() + watch.sequence_readers.get() == 0
             && !watch.delta.borrow().has_deletes();
-
-        let row = watch.table.row(rowid, keep_all, |column| {
-            let copied = keep_all || watch.table.columns[column].read.get();
-            if sparing && !copied {
-                return Ok(None);
-            }
-            let value = change.value(column, version)?;
-            if copied {
-                self.byte_limit.check_value(value)?;
-            }
-            Ok(Some(value))
-        });
+        let row = watch.table.row(
+            rowid,
+            keep_all,
+            #[inline(always)]
+            |column| {
+                let copied = keep_all || watch.table.columns[column].read.get();
+                if sparing && !copied {
+                    return Ok(None);
+                }
+                let value = change.value(column, version)?;
+                if copied {
+                    self.byte_limit.check_value(value)?;
+                }
+                Ok(Some(value))
+            },
+        );
         row.map(Some)
     }
 
@@ -468,7 +472,6 @@ impl Observer for Capture {
             return;
         }
         let open = self.open.get() > 0;
-
         self.count(|tally| tally.all += u64::from(open));
         let tables = self.tables.borrow();
         let entry = match name.iter().any(u8::is_ascii_uppercase) {

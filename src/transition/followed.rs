@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::Change;
 use crate::catalog::{
-    ChangeLog, Entry, Layouts, Locator, LoggedRow, LoggedTable, Origin, Schema, Table, TableId,
+    ChangeLog, Entry, Layouts, LoggedRow, LoggedTable, Origin, Schema, Table, TableId,
 };
 use crate::error::Result;
 use crate::value::Row;
@@ -91,7 +91,7 @@ impl Place {
         let table = &self.table;
         let sql = schema.sqlite.sql(&format!("{} where {}", table.select_rows(), table.locate(1)));
         schema.sqlite.keep_prepared(&sql);
-        let mut query = sql.start_with(&Locator::values(&table.locators(), &self.sample))?;
+        let mut query = sql.start_with(&Vec::from_iter(table.located(&self.sample)))?;
         query.step()?.then(|| table.selected_row(&query)).transpose()
     }
 }

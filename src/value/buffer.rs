@@ -24,15 +24,28 @@ impl<const N: usize> Default for Buffer<N> {
 impl<const N: usize> Buffer<N> {
     #[inline]
     pub fn push(&mut self, byte: u8) {
-        self.push_first(1, [byte]);
+        match self.inline.get_mut(self.length) {
+            Some(room) => {
+                *room = byte;
+                self.length += 1;
+            }
+            None => self.extend(&[byte]),
+        }
     }
 
-    /// Appends the first `count` of `bytes`.
-    #[inline]
-    pub fn push_first<const M: usize>(&mut self, count: usize, bytes: [u8; M]) {
+    /// Appends a tag, and the first `count` bytes of a word.
+    #[inline(always)]
+    pub fn push_word(&mut self, tag: u8, word: [u8; 8], count: usize) {
         match self.inline.get_mut(self.length..).and_then(<[u8]>::first_chunk_mut) {
-            Some(room) => (*room, self.length) = (bytes, self.length + count),
-            None => self.extend(&bytes[..count]),
+            Some::<&mut [u8; 9]>([first, rest @ ..]) => {
+                *first = tag;
+                *rest = word;
+                self.length += 1 + count;
+            }
+            None => {
+                self.extend(&[tag]);
+                self.extend(&word[..count]);
+            }
         }
     }
 

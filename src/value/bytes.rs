@@ -24,6 +24,12 @@ impl<const N: usize> Bytes<N> {
         Self::Inline { length: bytes.len() as u8, data }
     }
 
+    #[inline(always)]
+    fn first_word(&self) -> Option<u64> {
+        let Self::Inline { length: 8.., data } = self else { return None };
+        data.first_chunk().copied().map(u64::from_be_bytes)
+    }
+
     /// The memory that this takes, its own size included.
     pub fn footprint(&self) -> usize {
         const ALLOCATION_OVERHEAD: usize = 32;
@@ -74,6 +80,11 @@ impl<const N: usize> Ord for Bytes<N> {
     /// As slices compare. Keys are short, so a word at a time is quicker than a call to `memcmp`.
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
+        if let Some((own, other)) = self.first_word().zip(other.first_word())
+            && own != other
+        {
+            return own.cmp(&other);
+        }
         let mut own = &**self;
         let mut other = &**other;
         while let Some(((a, own_rest), (b, other_rest))) =

@@ -14,14 +14,27 @@ const NUMBER: u8 = 2;
 const TEXT: u8 = 3;
 const BLOB: u8 = 4;
 
+/// A float holds every integer up to this.
+const EXACT_AS_FLOAT: u64 = 1 << 53;
+
 /// A key under construction.
 #[derive(Clone, Default)]
 pub struct KeyBuffer(Buffer<48>);
 
 impl KeyBuffer {
     /// Appends a value. A decimal stands for the nearest float, so probes must test again.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: DatumRef<'_>, collation: &Collation) {
+        match value {
+            Scalar::Integer(integer) if integer.unsigned_abs() <= EXACT_AS_FLOAT => {
+                self.push_number(integer as f64, 0);
+            }
+            other => self.push_other(other, collation),
+        }
+    }
+
+    #[inline(never)]
+    fn push_other(&mut self, value: DatumRef<'_>, collation: &Collation) {
         match value {
             Scalar::Null => self.0.push(NULL),
             Scalar::Integer(integer) => self.push_integer(integer),
@@ -78,12 +91,8 @@ impl KeyBuffer {
         self.0.finish()
     }
 
-    #[inline]
     fn push_integer(&mut self, integer: i64) {
         let mut floor = integer as f64;
-        if integer.unsigned_abs() <= 1 << 53 {
-            return self.push_number(floor, 0);
-        }
         if floor as i128 > i128::from(integer) {
             floor = floor.next_down();
         }
@@ -91,12 +100,12 @@ impl KeyBuffer {
     }
 
     /// A float, then how far above it an integer lies that no float can hold.
-    #[inline]
+    #[inline(always)]
     fn push_number(&mut self, real: f64, excess: u16) {
         let bits = (real + 0.0).to_bits();
         let ordered = if bits >> 63 == 0 { bits | 1 << 63 } else { !bits };
-        let [a, b, c, d, e, f, g, h] = ordered.to_be_bytes();
-        self.0.push_first(10, [NUMBER, a, b, c, d, e, f, g, h, u8::from(excess > 0)]);
+        self.0.push_word(NUMBER, ordered.to_be_bytes(), 8);
+        self.0.push(u8::from(excess > 0));
         if excess > 0 {
             self.0.extend(&excess.to_be_bytes());
         }

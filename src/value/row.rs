@@ -53,9 +53,14 @@ const LENGTHS: [u8; 256] = {
 #[inline]
 fn field_length(bytes: &[u8]) -> usize {
     match LENGTHS[usize::from(bytes[0])] {
-        0 => 5 + bytes[1..].first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize),
+        0 => long_field_length(bytes),
         length => length.into(),
     }
+}
+
+#[cold]
+fn long_field_length(bytes: &[u8]) -> usize {
+    5 + bytes[1..].first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize)
 }
 
 /// The value of a packed field.
@@ -124,23 +129,24 @@ impl Row {
     }
 
     /// A wrong position must not pass for NULL, or a rule would go silently wrong.
-    #[inline]
+    #[cold]
     fn assert_absent(&self, position: usize) {
         assert!(self.0.is_empty(), "no field {position} in a row of {}", self.width());
     }
 
     /// The packed fields from `position` on.
-    #[inline]
+    #[inline(always)]
     pub fn tail(&self, position: usize) -> &[u8] {
-        let bytes = &*self.0;
-        let mut start = 0;
+        let mut rest = &*self.0;
         for _ in 0..position {
-            if start >= bytes.len() {
-                break;
-            }
-            start += field_length(&bytes[start..]);
+            let Some(tag) = rest.first() else { break };
+            let length = match LENGTHS[usize::from(*tag)] {
+                0 => long_field_length(rest),
+                length => length.into(),
+            };
+            rest = rest.get(length..).unwrap_or_default();
         }
-        bytes.get(start..).unwrap_or_default()
+        rest
     }
 
     /// One packed field. Equal values of one type pack alike.
@@ -160,20 +166,37 @@ impl Row {
         !matches!(self.field(position)[0], UNREAD | DIGEST)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, position: usize) -> DatumRef<'_> {
-        match *self.tail(position) {
+        let rest = self.tail(position);
+        short_integer(rest).map_or_else(|| self.other_value(rest, position), Scalar::Integer)
+    }
+
+    /// The value that `rest` starts with, which is this row from `position` on.
+    #[inline(never)]
+    fn other_value<'a>(&self, rest: &'a [u8], position: usize) -> DatumRef<'a> {
+        match *rest {
             [] => {
                 self.assert_absent(position);
                 Scalar::Null
             }
-            // The commonest values, without a loop.
-            [1, a, ..] => Scalar::Integer(a.cast_signed().into()),
-            [2, a, b, ..] => Scalar::Integer(i16::from_le_bytes([a, b]).into()),
-            [3, a, b, c, ..] => Scalar::Integer((i32::from_le_bytes([0, a, b, c]) >> 8).into()),
-            [4, a, b, c, d, ..] => Scalar::Integer(i32::from_le_bytes([a, b, c, d]).into()),
-            ref rest => unpack(&rest[..field_length(rest)]),
+            [REAL, a, b, c, d, e, f, g, h, ..] => {
+                Scalar::Real(f64::from_le_bytes([a, b, c, d, e, f, g, h]))
+            }
+            _ => unpack(&rest[..field_length(rest)]),
         }
+    }
+}
+
+/// The commonest values, without a loop or a call.
+#[inline(always)]
+fn short_integer(fields: &[u8]) -> Option<i64> {
+    match *fields {
+        [1, a, ..] => Some(a.cast_signed().into()),
+        [2, a, b, ..] => Some(i16::from_le_bytes([a, b]).into()),
+        [3, a, b, c, ..] => Some((i32::from_le_bytes([0, a, b, c]) >> 8).into()),
+        [4, a, b, c, d, ..] => Some(i32::from_le_bytes([a, b, c, d]).into()),
+        _ => None,
     }
 }
 
@@ -181,16 +204,26 @@ impl Row {
 pub struct RowBuilder(Buffer<96>);
 
 impl RowBuilder {
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: DatumRef<'_>) {
         match value {
+            Scalar::Integer(integer) => self.push_integer(integer),
+            other => self.push_other(other),
+        }
+    }
+
+    #[inline(always)]
+    fn push_integer(&mut self, integer: i64) {
+        let width = (64 - (integer ^ integer >> 63).leading_zeros() as usize) / 8 + 1;
+        self.0.push_word(width as u8, integer.to_le_bytes(), width);
+    }
+
+    #[inline(never)]
+    fn push_other(&mut self, value: DatumRef<'_>) {
+        match value {
             Scalar::Null => self.0.push(NULL),
-            Scalar::Integer(integer) => {
-                let width = (64 - (integer ^ integer >> 63).leading_zeros() as usize) / 8 + 1;
-                let [a, b, c, d, e, f, g, h] = integer.to_le_bytes();
-                self.0.push_first(1 + width, [width as u8, a, b, c, d, e, f, g, h]);
-            }
-            Scalar::Real(real) => self.tagged(REAL, &(real + 0.0).to_le_bytes()),
+            Scalar::Integer(integer) => self.push_integer(integer),
+            Scalar::Real(real) => self.0.push_word(REAL, (real + 0.0).to_le_bytes(), 8),
             Scalar::Decimal(exact) => self.tagged(DECIMAL, &exact.normalize().serialize()),
             Scalar::Text(text) => self.sized(SHORT_TEXT, LONG_TEXT, text),
             Scalar::Blob(blob) => self.sized(SHORT_BLOB, LONG_BLOB, blob),

@@ -7,7 +7,7 @@ use super::plan::{JoinPlan, JoinStep};
 use crate::error::Result;
 use crate::expr::{Env, Expr, RowEnv, Slot, Slots};
 use crate::network::aggregates::Group;
-use crate::network::memories::dynamic::{DynamicMemory, OldNew};
+use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::memories::fetch::scan;
 use crate::network::memories::function::call;
 use crate::network::memories::lookup::View;
@@ -74,21 +74,17 @@ impl<'a> JoinExecutor<'a> {
         self.entries[slot] = Some(entry);
         let node = &self.join.nodes[slot];
         let relation = &self.join.alpha(slot).relation;
+        let delta = relation.delta.borrow();
         if let Some(events) = self.events
             && let Some(variable) = node.variable()
-            && let Some(event) = &variable.event
+            && variable.event.is_some()
         {
-            let Some(OldNew { row, previous }) =
-                DynamicMemory::rows(Some(events), &self.net.cx.sqlite, relation, variable, entry)?
-            else {
-                return Ok(false);
-            };
-            self.rows[slot] = row;
-            self.rows[event.previous] = previous;
-            return Ok(true);
+            let sqlite = &self.net.cx.sqlite;
+            let event =
+                DynamicMemory::event(Some(events), sqlite, (relation, &delta), variable, entry)?;
+            return Ok(event.map(|event| event.bind(variable, &mut self.rows)).is_some());
         }
-        let row = relation.delta.borrow().row(entry, self.side).cloned();
-        Ok(row.map(|row| self.rows[slot] = row).is_some())
+        Ok(delta.row(entry, self.side).map(|row| self.rows[slot] = row.clone()).is_some())
     }
 
     pub fn is_selected(&self, slot: Slot) -> Result<bool> {

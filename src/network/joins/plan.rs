@@ -155,7 +155,9 @@ impl JoinPlan {
         for (index, step) in self.steps.iter().enumerate() {
             let alpha = &step.lookup.alpha;
             let empty = match executor.events {
-                Some(events) if executor.is_dynamic(step.slot) => events.has_had_none(step.slot),
+                Some(events) if executor.is_dynamic(step.slot) => {
+                    events.arrivals(step.slot).is_empty()
+                }
                 _ if step.arguments.is_some() => false,
                 // Nothing ties this one to the others, so it would be reached last, and often.
                 _ if index > 0

@@ -13,16 +13,18 @@ use crate::expr::{KeyPart, RowEnv, Selector};
 use crate::network::context::Charge;
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::sqlite::Sqlite;
-
 use crate::transition::EntryId;
 use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
 /// What a query to SQLite costs, in rows read from it.
 const PROBE_COST: u64 = 4;
+/// What it costs to put a row in a stored index, or to take one out.
+const UPKEEP_COST: u64 = 3;
 /// The cost at which a virtual memory first tries storing its rows.
 const FIRST_TRIAL: u64 = 64;
 /// B-trees and hash tables are about two thirds full.
 const SLOT_OVERHEAD: usize = 40;
+
 /// The keys from `low` up to `high`, or else those that start with `low`.
 pub struct KeyRange {
     pub low: Key,
@@ -76,11 +78,11 @@ pub struct Access {
     stored: RefCell<Option<Stored>>,
     /// The rows that left in this step, indexed when first needed.
     pub departed: RefCell<Option<BTreeMap<Key, EntryId>>>,
-    /// What virtual probes have cost, and the cost at which to try storing.
-    spent: Cell<u64>,
+    /// What storing the rows saves on probes, or would, less what it costs in upkeep.
+    gain: Cell<u64>,
+    /// The gain at which to try storing.
     next_trial: Cell<u64>,
     too_large: Cell<bool>,
-    unprobed_writes: Cell<usize>,
     eviction: Eviction,
 }
 
@@ -95,10 +97,9 @@ impl Access {
             range: selector.range().cloned(),
             stored: RefCell::default(),
             departed: RefCell::default(),
-            spent: Cell::new(0),
+            gain: Cell::new(0),
             next_trial: Cell::new(FIRST_TRIAL),
             too_large: Cell::new(false),
-            unprobed_writes: Cell::new(0),
             eviction: Eviction::new(selector.range()),
         }
     }
@@ -145,7 +146,6 @@ impl Access {
         reason: impl FnOnce() -> Option<Reason>,
         earliest: Floor,
     ) -> Result<Option<Ref<'_, Stored>>> {
-        self.unprobed_writes.set(0);
         let table = alpha.relation.source.table();
         let demand = table.map(|table| self.demand(net, table)).unwrap_or_default();
         // While an outer probe is reading the rows, they stay.
@@ -155,7 +155,7 @@ impl Access {
         if self.stored.borrow().is_none() {
             let streams = table.is_some_and(|table| self.eviction.is_unbounded(table));
             let earned = net.cx.policy.get() == AlphaPolicy::Auto
-                && self.spent.get() >= self.next_trial.get()
+                && self.gain.get() >= self.next_trial.get()
                 && !streams;
             let reason = reason().or(earned.then_some(Reason::Earned));
             if let Some(reason) =
@@ -172,9 +172,9 @@ impl Access {
         Ok(stored)
     }
 
-    /// Notes the rows that a virtual probe read.
-    pub fn spend(&self, rows: u64) {
-        self.spent.update(|spent| spent + PROBE_COST + rows);
+    /// Notes the rows that a probe read.
+    pub fn note_probe(&self, rows: u64) {
+        self.gain.update(|gain| gain + PROBE_COST + rows);
     }
 
     fn demand(&self, net: &Network, table: &Table) -> Demand {
@@ -201,7 +201,8 @@ impl Access {
             demand,
         };
         let mut rows = Vec::new();
-        let allowance = (reason == Reason::Earned).then(|| self.spent.get());
+        let allowance = (reason == Reason::Earned).then(|| self.gain.get());
+        let effort = cx.effort();
         let flow = scan(net, alpha, allowance, &mut |row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;
@@ -210,30 +211,37 @@ impl Access {
             }
             Ok(if stored.is_too_large(net) { Flow::Break(()) } else { Flow::Continue(()) })
         })?;
+        if reason == Reason::Earned {
+            cx.optional_effort.update(|optional| optional + (cx.effort() - effort));
+        }
         if flow.is_continue() {
             stored.rows = if self.is_hashed() {
                 StoredRows::hashed(rows)
             } else {
                 StoredRows::Ordered(rows.into_iter().collect())
             };
+            self.gain.set(stored.most_gain());
             return Ok(Some(stored));
         } else if reason == Reason::Required {
             return Err(cx.budget.refusal(&alpha.label()));
         }
         self.too_large.set(stored.is_too_large(net));
-        self.next_trial.set(self.spent.get().saturating_mul(4));
+        self.next_trial.set(self.gain.get().saturating_mul(4));
         Ok(None)
     }
 
     /// Before some tokens are stored: lets go of rows that no longer pay their way.
-    pub fn expect_writes(&self, net: &Network, writes: usize) {
+    #[inline]
+    pub fn expect_writes(&self, net: &Network, writes: u64) {
+        let upkeep = UPKEEP_COST * writes;
         let mut slot = self.stored.borrow_mut();
-        let Some(stored) = slot.as_mut() else { return };
-        self.unprobed_writes.update(|unprobed| unprobed + writes);
-        let idle = self.unprobed_writes.get() > 2 * FIRST_TRIAL as usize + stored.rows.len() / 2;
-        if stored.reason == Reason::Earned && idle {
+        let Some(stored) = slot.as_mut() else {
+            return self.gain.update(|gain| gain.saturating_sub(upkeep));
+        };
+        // Old gains must not pay for upkeep for ever.
+        self.gain.update(|gain| gain.min(stored.most_gain()).saturating_sub(upkeep));
+        if stored.reason == Reason::Earned && self.gain.get() == 0 {
             *slot = None;
-            self.spent.set(0);
         } else if !stored.demand.retention.is_for_ever()
             && stored.rows.len() >= stored.evict_at
             && let Stored { rows: StoredRows::Ordered(rows), charge, floor, demand, .. } = stored
@@ -266,6 +274,10 @@ impl Access {
         Ok(())
     }
 
+    pub fn is_stored(&self) -> bool {
+        self.stored.borrow().is_some()
+    }
+
     pub fn is_known_empty(&self) -> bool {
         self.stored
             .borrow()
@@ -279,13 +291,18 @@ impl Access {
 
     pub fn drop_rows(&self) {
         self.stored.take();
-        self.spent.set(0);
+        self.gain.set(0);
         self.next_trial.set(FIRST_TRIAL);
         self.too_large.set(false);
     }
 }
 
 impl Stored {
+    /// About what reading the rows again would cost.
+    fn most_gain(&self) -> u64 {
+        8 * FIRST_TRIAL + 2 * self.rows.len() as u64
+    }
+
     /// Rows that SQLite can find by itself get only a share of the budget.
     fn is_too_large(&self, net: &Network) -> bool {
         let budget = &net.cx.budget;

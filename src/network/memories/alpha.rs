@@ -14,8 +14,7 @@ use crate::expr::{Expr, Selector, Slot};
 use crate::network::journal::Undo;
 use crate::network::worklist::Consumers;
 use crate::network::{Network, Relation};
-use crate::plan::Describer;
-use crate::plan::{Presence, Variable};
+use crate::plan::{Describer, Presence, Variable};
 use crate::report::{TokenKind, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side};
@@ -95,8 +94,13 @@ impl Alpha {
         if self.probed.get() && self.event.is_none() {
             let tokens = self.tokens.borrow();
             let accesses = self.accesses.borrow();
+            let writes =
+                tokens.iter().map(|token| u64::from(token.leaves) + u64::from(token.enters));
+            let writes = writes.sum();
+            let mut is_stored = false;
             for access in accesses.iter() {
-                access.expect_writes(net, tokens.len());
+                access.expect_writes(net, writes);
+                is_stored |= access.is_stored();
             }
             // All leave before any enters, as two rows may have swapped keys.
             for (side, sign) in [(Side::Before, Sign::Minus), (Side::After, Sign::Plus)] {
@@ -105,7 +109,9 @@ impl Alpha {
                     .filter(|token| if sign == Sign::Plus { token.enters } else { token.leaves })
                 {
                     let Some(row) = delta.row(token.entry, side) else { continue };
-                    self.store(net, row, sign)?;
+                    if is_stored {
+                        self.store(net, row, sign)?;
+                    }
                     net.journal.push(Undo::Stored {
                         alpha: Rc::downgrade(self),
                         row: row.clone(),

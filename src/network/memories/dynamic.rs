@@ -10,11 +10,10 @@ use super::lookup::Lookup;
 use crate::error::Result;
 use crate::expr::{Expr, RowEnv, Slot};
 use crate::network::{Network, Relation};
-
 use crate::plan::Variable;
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::EventKind;
-use crate::transition::EntryId;
+use crate::transition::{DeltaSet, EntryId};
 use crate::value::{Datum, Key, Row, Scalar};
 
 /// A row of a relation, by the relation's rank.
@@ -40,11 +39,23 @@ struct Index {
     arrivals_read: usize,
 }
 
-/// What an event gives its variable. `previous` is empty unless it is a replace.
-#[derive(Default)]
-pub struct OldNew {
-    pub row: Row,
-    pub previous: Row,
+/// What an event gives its variable.
+#[derive(Clone, Copy)]
+pub struct Event<'a> {
+    pub row: &'a Row,
+    /// Set for a replace.
+    pub previous: Option<&'a Row>,
+}
+
+impl Event<'_> {
+    /// Puts its rows in a variable's slots.
+    #[inline(always)]
+    pub fn bind(self, variable: &Variable, rows: &mut [Row]) {
+        rows[variable.slot] = self.row.clone();
+        if let Some((event, previous)) = variable.event.as_ref().zip(self.previous) {
+            rows[event.previous] = previous.clone();
+        }
+    }
 }
 
 impl DynamicMemory {
@@ -57,41 +68,70 @@ impl DynamicMemory {
         self.arrivals[slot].extend(entries);
     }
 
-    pub fn has_had_none(&self, slot: Slot) -> bool {
-        self.arrivals.get(slot.index()).is_none_or(Vec::is_empty)
-    }
-
-    /// The row and the previous row that an entry gives a variable, if it has that event. A rule
-    /// that has no `events` yet has used none up.
-    #[inline]
-    pub fn rows(
-        events: Option<&Self>,
+    /// Forgets a variable's arrivals if none has an event left, so that no token is joined to them. A
+    /// row that gains one will arrive again.
+    pub fn forget_if_spent(
+        &mut self,
         sqlite: &Sqlite,
         relation: &Relation,
         variable: &Variable,
-        entry: EntryId,
-    ) -> Result<Option<OldNew>> {
-        let Some(event) = &variable.event else { return Ok(None) };
+    ) -> Result<()> {
+        let slot = variable.slot;
         let delta = relation.delta.borrow();
+        for entry in self.arrivals(slot) {
+            if Self::event(Some(self), sqlite, (relation, &delta), variable, *entry)?.is_some() {
+                return Ok(());
+            }
+        }
+        if let Some(arrivals) = self.arrivals.get_mut(slot.index()) {
+            arrivals.clear();
+        }
+        self.indexes.get_mut().retain(|(indexed, _), _| *indexed != slot);
+        Ok(())
+    }
+
+    pub fn arrivals(&self, slot: Slot) -> &[EntryId] {
+        self.arrivals.get(slot.index()).map_or(&[], Vec::as_slice)
+    }
+
+    /// Empties it for another use, and says whether it is small enough to be worth that.
+    pub fn recycle(&mut self) -> bool {
+        const MOST_KEPT: usize = 64;
+        self.baselines.clear();
+        self.indexes.get_mut().clear();
+        self.arrivals.iter_mut().for_each(Vec::clear);
+        self.baselines.capacity() <= MOST_KEPT
+            && self.arrivals.iter().all(|arrivals| arrivals.capacity() <= MOST_KEPT)
+    }
+
+    /// What an entry gives a variable, if it has that event. A rule that has no `events` yet has
+    /// used none up.
+    #[inline(always)]
+    pub fn event<'a>(
+        events: Option<&'a Self>,
+        sqlite: &Sqlite,
+        (relation, delta): (&Relation, &'a DeltaSet),
+        variable: &Variable,
+        entry: EntryId,
+    ) -> Result<Option<Event<'a>>> {
+        let Some(event) = &variable.event else { return Ok(None) };
         let own = events
+            .filter(|events| !events.baselines.is_empty())
             .and_then(|events| events.baselines.get(&RowId { relation: relation.rank, entry }));
-        Ok(
-            match (event.kind, own.map_or(delta.start(entry), Option::as_ref), delta.current(entry))
-            {
-                (EventKind::Append, None, Some(row)) | (EventKind::Delete, Some(row), None) => {
-                    Some(OldNew { row: row.clone(), previous: Row::default() })
-                }
-                (EventKind::Replace, Some(previous), Some(row)) => {
-                    let mut differs = event.columns.is_empty() && variable.differs(previous, row);
-                    for column in &event.columns {
-                        let value = |row| column.eval(&mut RowEnv::one(sqlite, row));
-                        differs = differs || value(previous)? != value(row)?;
-                    }
-                    differs.then(|| OldNew { row: row.clone(), previous: previous.clone() })
-                }
-                _ => None,
-            },
-        )
+        let baseline = own.map_or(delta.start(entry), Option::as_ref);
+        Ok(match (event.kind, baseline, delta.current(entry)) {
+            (EventKind::Append, None, Some(row)) | (EventKind::Delete, Some(row), None) => {
+                Some(Event { row, previous: None })
+            }
+            (EventKind::Replace, Some(previous), Some(row)) => {
+                let differs = match event.columns.is_empty() {
+                    true => variable.differs(previous, row),
+                    false => Expr::any_differs(&event.columns, previous, row, sqlite)?,
+                };
+                differs.then_some(Event { row, previous: Some(previous) })
+            }
+            _ => None,
+        })
     }
 
     /// The entries with events that a probe's values select.
@@ -106,23 +146,18 @@ impl DynamicMemory {
         let alpha = &lookup.alpha;
         let slot = variable.slot;
         let key_now = |entry: EntryId| -> Result<Option<Key>> {
-            let Some(OldNew { row, .. }) =
-                Self::rows(Some(self), sqlite, &alpha.relation, variable, entry)?
-            else {
-                return Ok(None);
-            };
-            let selected = Expr::all_hold(&alpha.selection, &mut RowEnv::one(sqlite, &row))?;
+            let delta = alpha.relation.delta.borrow();
+            let event =
+                Self::event(Some(self), sqlite, (&alpha.relation, &delta), variable, entry)?;
+            let Some(Event { row, .. }) = event else { return Ok(None) };
+            let selected = Expr::all_hold(&alpha.selection, &mut RowEnv::one(sqlite, row))?;
             selected
-                .then(|| lookup.access.key(sqlite, &row, Scalar::Integer(entry.number())))
+                .then(|| lookup.access.key(sqlite, row, Scalar::Integer(entry.number())))
                 .transpose()
         };
         let mut indexes = self.indexes.borrow_mut();
         let index = indexes.entry((slot, std::rc::Rc::as_ptr(&lookup.access))).or_default();
-        for entry in self
-            .arrivals
-            .get(slot.index())
-            .map_or(&[][..], |arrivals| &arrivals[index.arrivals_read..])
-        {
+        for entry in &self.arrivals(slot)[index.arrivals_read..] {
             index.entries.extend(key_now(*entry)?.map(|key| (key, *entry)));
             index.arrivals_read += 1;
         }

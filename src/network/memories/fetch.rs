@@ -246,12 +246,17 @@ impl Fetch {
                 return Ok(Flow::Continue(()));
             }
             let rowid = query.column(0).as_integer().unwrap_or(0);
-            let row = table.row(rowid, true, |column| {
-                let Some(index) = self.columns[column] else { return Ok(None) };
-                let value = query.column(index);
-                net.cx.sqlite.byte_limit.check_value(value)?;
-                Ok(Some(value))
-            })?;
+            let row = table.row(
+                rowid,
+                true,
+                #[inline(always)]
+                |column| {
+                    let Some(index) = self.columns[column] else { return Ok(None) };
+                    let value = query.column(index);
+                    net.cx.sqlite.byte_limit.check_value(value)?;
+                    Ok(Some(value))
+                },
+            )?;
             if meter.allowance.is_some_and(|allowance| meter.read > allowance)
                 || (Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, &row))?
                     && each(&row)?.is_break())

@@ -155,15 +155,19 @@ impl Lookup {
             self.want_index(net);
         }
         if let Some(stored) = stored {
-            return stored.rows.visit(&self.key_range(values), |row| {
+            let mut rows = 0;
+            let flow = stored.rows.visit(&self.key_range(values), |row| {
                 net.cx.work.borrow_mut().rows_visited += 1;
+                rows += 1;
                 each(row, true)
             });
+            self.access.note_probe(rows);
+            return flow;
         }
         let mut meter = Meter::default();
         let flow =
             self.fetch(net).run(net, &self.alpha, values, &mut meter, &mut |row| each(row, false));
-        self.access.spend(meter.read);
+        self.access.note_probe(meter.read);
         flow
     }
 

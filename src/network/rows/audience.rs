@@ -99,12 +99,10 @@ impl RuleNode {
         let sqlite = &net.cx.sqlite;
         if hearing.event() == EventKind::Replace {
             let [new, old] = &hearing.rows;
-            let mut differs = spec.columns.is_empty()
-                && (spec.reads_rowid || hearing.audience.relation.source.differs(old, new));
-            for column in &spec.columns {
-                let value = |row: &Row| column.eval(&mut RowEnv::one(sqlite, row));
-                differs = differs || value(old)? != value(new)?;
-            }
+            let differs = match spec.columns.is_empty() {
+                true => spec.reads_rowid || hearing.audience.relation.source.differs(old, new),
+                false => Expr::any_differs(&spec.columns, old, new, sqlite)?,
+            };
             if !differs {
                 return Ok(false);
             }

@@ -20,6 +20,8 @@ use crate::value::{Affinity, Datum, Key, KeyBuffer, Row};
 const MOST_POINTS: usize = 1024;
 
 pub struct SelectionIndex<T> {
+    /// Those with nothing to index them by, which are offered every row.
+    unindexed: SmallVec<[Weak<T>; 1]>,
     dimensions: Vec<Dimension<T>>,
     inserted: usize,
     /// How many members were there at the last sweep for those that no rule holds any more.
@@ -151,13 +153,19 @@ impl Placement {
 
 impl<T> Default for SelectionIndex<T> {
     fn default() -> Self {
-        Self { dimensions: Vec::new(), inserted: 0, survivors: 0, dead_met: 0 }
+        Self {
+            unindexed: SmallVec::new(),
+            dimensions: Vec::new(),
+            inserted: 0,
+            survivors: 0,
+            dead_met: 0,
+        }
     }
 }
 
 impl<T> SelectionIndex<T> {
     pub fn is_empty(&self) -> bool {
-        self.dimensions.is_empty()
+        self.unindexed.is_empty() && self.dimensions.is_empty()
     }
 
     /// Says whether a table's row that is offered, and is not borderline, needs no further test.
@@ -169,6 +177,10 @@ impl<T> SelectionIndex<T> {
         // A constant that fails to evaluate will fail again, for the row that comes to need it.
         let placement = Placement::of(selection, sqlite).unwrap_or_else(|_| Placement::anywhere());
         let Placement { equal, range, points, low, high, exact } = placement;
+        if equal.is_empty() && range.is_none() {
+            self.unindexed.push(Rc::downgrade(member));
+            return exact;
+        }
         let existing =
             self.dimensions.iter().position(|other| other.equal == equal && other.range == range);
         let index = existing.unwrap_or_else(|| {
@@ -195,7 +207,23 @@ impl<T> SelectionIndex<T> {
     }
 
     /// Adds to `offered` every member that may accept the row, each once.
+    #[inline]
     pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer<T>>) {
+        for member in &self.unindexed {
+            match member.upgrade() {
+                Some(member) => offered.push(Offer { is_borderline: false, member }),
+                None => self.dead_met += 1,
+            }
+        }
+        if !self.dimensions.is_empty() {
+            self.offer_indexed(row, cx, offered);
+        }
+        if self.dead_met > self.survivors + self.inserted {
+            self.sweep();
+        }
+    }
+
+    fn offer_indexed(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer<T>>) {
         let env = &mut RowEnv::one(&cx.sqlite, row);
         let mut offer = |member: &Weak<T>, hit: Hit| match member.upgrade() {
             Some(member) => offered.push(Offer { is_borderline: hit != Hit::Inside, member }),
@@ -219,7 +247,12 @@ impl<T> SelectionIndex<T> {
                 }
                 continue;
             }
-            match buckets.get_mut(&*point) {
+            let bucket = if equal.is_empty() {
+                buckets.values_mut().next()
+            } else {
+                buckets.get_mut(&*point)
+            };
+            match bucket {
                 Some(Bucket::All(members)) => {
                     for member in members.iter() {
                         offer(member, Hit::Inside);
@@ -232,15 +265,13 @@ impl<T> SelectionIndex<T> {
                 None => {}
             }
         }
-        if self.dead_met > self.survivors + self.inserted {
-            self.sweep();
-        }
     }
 
     fn sweep(&mut self) {
         let is_live = |member: &Weak<T>| member.strong_count() > 0;
         self.inserted = 0;
-        self.survivors = 0;
+        self.unindexed.retain(|member| is_live(member));
+        self.survivors = self.unindexed.len();
         self.dead_met = 0;
         self.dimensions.retain_mut(|dimension| {
             dimension.buckets.retain(|_, bucket| {

@@ -1,15 +1,16 @@
 //! Works out the writes that keep a maintained table equal to its rule's rows.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use smallvec::SmallVec;
+
+use super::backlog::Backlog;
 use super::rule_node::Terminal;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Constraint, Expr, KeyPart, Selector, Slot};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::scan;
-use crate::network::memories::lookup::Lookup;
+use crate::network::memories::lookup::{Lookup, Values};
 use crate::network::{Cause, Flow, Network, RuleNode};
 use crate::plan::{Maintain, RowLayout, Source};
 use crate::syntax::ast::Comparator;
@@ -22,13 +23,11 @@ pub struct MaintainNode {
     /// For each of its constraints, the index of the value.
     key: Vec<usize>,
     /// The rows that have come or gone since the last firing, by identity.
-    touched: RefCell<BTreeMap<Key, Wanted>>,
-    refresh: Cell<bool>,
-    cause: Cell<Cause>,
+    pub(super) backlog: Backlog<Key, Wanted>,
 }
 
 /// An identity and the values, and whether the table should hold them.
-struct Wanted {
+pub struct Wanted {
     row: Row,
     present: bool,
 }
@@ -103,36 +102,11 @@ impl MaintainNode {
         }
         let alpha = net.alpha(&Source::Table(Rc::clone(table)), None, &Rc::default());
         alpha.probed.set(true);
-
-        Self {
-            holders: Lookup::new(alpha, Selector::new(equal)),
-            key,
-            touched: RefCell::default(),
-            refresh: Cell::new(false),
-            cause: Cell::default(),
-        }
-    }
-
-    /// How many rows have come or gone, with one more for a refresh.
-    pub fn pending_count(&self) -> usize {
-        usize::from(self.refresh.get()) + self.touched.borrow().len()
-    }
-
-    pub fn clear(&self) {
-        self.touched.take();
-        self.refresh.set(false);
-        self.cause.take();
-    }
-
-    /// Asks for the whole table to be compared.
-    pub fn refresh(&self) {
-        self.refresh.set(true);
+        Self { holders: Lookup::new(alpha, Selector::new(equal)), key, backlog: Backlog::default() }
     }
 
     /// Takes the tokens of the rule's rows.
-    pub fn note(&self, rows: &Alpha, refresh: bool, cause: Cause) {
-        self.refresh.update(|earlier| earlier || refresh);
-        self.cause.update(|earlier| earlier.max(cause));
+    pub fn note(&self, rows: &Alpha) {
         let delta = rows.relation.delta.borrow();
         for token in rows.tokens.borrow().iter() {
             let side = if token.enters { Side::After } else { Side::Before };
@@ -144,40 +118,67 @@ impl MaintainNode {
 
     fn want(&self, row: &Row, present: bool) {
         if let Scalar::Blob(identity) = row.get(0) {
-            self.touched
+            self.backlog
+                .touched
                 .borrow_mut()
                 .insert(Key::new(identity), Wanted { row: row.clone(), present });
         }
     }
 
-    fn key_values(&self, row: &Row) -> Vec<Datum> {
+    fn key_values(&self, row: &Row) -> Values {
         self.key.iter().map(|index| row.get(RowLayout::column(*index)).owned()).collect()
     }
 
-    fn encoded(&self, key: &[Datum]) -> Key {
+    fn encoded<'a>(&'a self, key: impl Iterator<Item = DatumRef<'a>>) -> Key {
         key_of(
-            key.iter()
-                .map(Datum::view)
-                .zip(self.holders.selector.equal.iter().map(|equality| equality.part.collation())),
+            key.zip(self.holders.selector.equal.iter().map(|equality| equality.part.collation())),
         )
     }
+
+    /// The table's rows that have a key, which is also `encoded`.
+    fn holders(
+        &self,
+        net: &Network,
+        plan: &Maintain,
+        key: &[Datum],
+        encoded: &Key,
+    ) -> Result<SmallVec<[Row; 1]>> {
+        let mut holders = SmallVec::new();
+        let _ = self.holders.current(net, key, &mut |held| {
+            if self.encoded(self.key.iter().map(|index| value_held(plan, held, *index))) == *encoded
+            {
+                holders.push(held.clone());
+            }
+            Ok(Flow::Continue(()))
+        })?;
+        Ok(holders)
+    }
+}
+
+/// One of the maintained values of a row of the table.
+fn value_held<'a>(plan: &Maintain, held: &'a Row, index: usize) -> DatumRef<'a> {
+    held.get(plan.table.columns[plan.columns[index]].position)
+}
+
+/// The identity that the rule would give a row of the table.
+fn identity_held(plan: &Maintain, held: &Row) -> Key {
+    let binary = Collation::Binary(plan.table.encoding);
+    key_of((0..plan.columns.len()).map(|index| (value_held(plan, held, index), &binary)))
 }
 
 /// A row of the table, as the rule would give it.
 fn as_derived(plan: &Maintain, held: &Row) -> Row {
-    let values =
-        || plan.columns.iter().map(|column| held.get(plan.table.columns[*column].position));
-    let binary = Collation::Binary(plan.table.encoding);
-    let identity = key_of(values().zip(std::iter::repeat(&binary)));
-    Row::of([Scalar::Blob(&*identity)].into_iter().chain(values()))
+    let identity = identity_held(plan, held);
+    let values = (0..plan.columns.len()).map(|index| value_held(plan, held, index));
+    Row::of([Scalar::Blob(&*identity)].into_iter().chain(values))
 }
 
 impl RuleNode {
     /// The firing that made a maintain rule pending.
     pub fn maintenance_cause(&self) -> Cause {
         match &self.terminal {
-            Terminal::Maintain(node) => node.cause.take(),
-            Terminal::View(node) => node.cause.take(),
+            Terminal::Maintain(node) => node.backlog.cause.take(),
+            Terminal::View(node) => node.backlog.cause.take(),
             Terminal::Pattern | Terminal::Event | Terminal::Row(_) => Cause::default(),
         }
     }
@@ -203,7 +204,7 @@ impl RuleNode {
         node: &MaintainNode,
         plan: &Maintain,
     ) -> Result<Vec<Repair>> {
-        if node.refresh.take() {
+        if node.backlog.refresh.take() {
             let _ = scan(net, &node.holders.alpha, None, &mut |held| {
                 node.want(&as_derived(plan, held), false);
                 Ok(Flow::Continue(()))
@@ -213,60 +214,46 @@ impl RuleNode {
                 Ok(Flow::Continue(()))
             })?;
         }
-        let touched = node.touched.take();
+        let touched = node.backlog.touched.take();
         let mut claimed = hashbrown::HashSet::new();
         let mut repairs = Vec::new();
-        for present in [true, false] {
-            for Wanted { row, .. } in touched.values().filter(|wanted| wanted.present == present) {
-                let key = node.key_values(row);
-                let encoded = node.encoded(&key);
-                let mut holders = Vec::new();
-                let _ = node.holders.current(net, &key, &mut |held| {
-                    holders.extend(
-                        (node.encoded(&node.key_values(&as_derived(plan, held))) == encoded)
-                            .then(|| held.clone()),
-                    );
-                    Ok(Flow::Continue(()))
-                })?;
-                let is_row = |held: &Row| as_derived(plan, held).field(0) == row.field(0);
-                if !present {
-                    holders.retain(|held| is_row(held) && !claimed.contains(&encoded));
-                } else if plan.keyed && key.iter().any(Datum::is_null) {
-                    return Err(Error::value(format!(
-                        "a row for {} has NULL in its key",
-                        plan.table.name
-                    )));
-                } else {
-                    let held = holders.pop();
-                    let rival = held.as_ref().filter(|held| !is_row(held));
-                    if !claimed.insert(encoded)
-                        || rival.map_or(Ok(false), |held| {
-                            let row = as_derived(plan, held);
-                            match row.get(0) {
-                                Scalar::Blob(identity)
-                                    if let Some(wanted) = touched.get(identity) =>
-                                {
-                                    Ok(wanted.present)
-                                }
-                                _ => self.derives(net, &row, plan),
-                            }
-                        })?
-                    {
-                        let key: Vec<_> =
-                            key.iter().map(|value| value.view().to_string()).collect();
-                        return Err(Error::value(format!(
-                            "two different rows for {} have the key {}",
-                            plan.table.name,
-                            key.join(", ")
-                        )));
-                    }
-                    repairs.extend(match (rival.is_some(), held) {
-                        (true, Some(held)) => Some(Repair::Update { held, values: row.clone() }),
-                        (_, None) => Some(Repair::Insert { values: row.clone() }),
-                        (false, Some(_)) => None,
-                    });
+        for (identity, Wanted { row, .. }) in touched.iter().filter(|(_, wanted)| wanted.present) {
+            let key = node.key_values(row);
+            if plan.keyed && key.iter().any(Datum::is_null) {
+                let table = &plan.table.name;
+                return Err(Error::value(format!("a row for {table} has NULL in its key")));
+            }
+            let encoded = node.encoded(key.iter().map(Datum::view));
+            let mut holders = node.holders(net, plan, &key, &encoded)?;
+            let mut is_contested = !claimed.insert(encoded);
+            match holders.pop().map(|held| (identity_held(plan, &held), held)) {
+                None => repairs.push(Repair::Insert { values: row.clone() }),
+                Some((rival, held)) if rival != *identity && !is_contested => {
+                    is_contested = match touched.get(&rival) {
+                        Some(wanted) => wanted.present,
+                        None => self.derives(net, &as_derived(plan, &held), plan)?,
+                    };
+                    repairs.push(Repair::Update { held, values: row.clone() });
                 }
-                repairs.extend(holders.into_iter().map(|held| Repair::Delete { held }));
+                Some(_) => {}
+            }
+            if is_contested {
+                let key: Vec<_> = key.iter().map(|value| value.view().to_string()).collect();
+                return Err(Error::value(format!(
+                    "two different rows for {} have the key {}",
+                    plan.table.name,
+                    key.join(", ")
+                )));
+            }
+            repairs.extend(holders.into_iter().map(|held| Repair::Delete { held }));
+        }
+        for (identity, Wanted { row, .. }) in touched.iter().filter(|(_, wanted)| !wanted.present) {
+            let key = node.key_values(row);
+            let encoded = node.encoded(key.iter().map(Datum::view));
+            if !claimed.contains(&encoded) {
+                let holders = node.holders(net, plan, &key, &encoded)?.into_iter();
+                let gone = holders.filter(|held| identity_held(plan, held) == *identity);
+                repairs.extend(gone.map(|held| Repair::Delete { held }));
             }
         }
         Ok(repairs)

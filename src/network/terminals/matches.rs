@@ -10,7 +10,7 @@ use super::used_events::{SlotEntry, UsedUp};
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::joins::join::Tuple;
-use crate::network::memories::dynamic::{DynamicMemory, OldNew};
+use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::{Hearing, Network, RuleNode};
 use crate::transition::{EntryId, Side};
 use crate::value::{Collation, Row, SortKey};
@@ -24,7 +24,7 @@ pub struct Matches {
     /// How many rows each has.
     width: usize,
     /// For each match, a row for each variable, and if the rule is dynamic a previous row for each.
-    rows: SmallVec<[Row; 3]>,
+    rows: SmallVec<[Row; 6]>,
     entries: SmallVec<[EntryId; 4]>,
 }
 
@@ -190,7 +190,7 @@ impl RuleNode {
         net: &Network,
         events: Option<&DynamicMemory>,
         tuple: &[EntryId],
-        rows: &mut SmallVec<[Row; 3]>,
+        rows: &mut SmallVec<[Row; 6]>,
     ) -> Result<()> {
         if !self.is_dynamic() {
             for (slot, entry) in Slot::each(tuple) {
@@ -206,10 +206,12 @@ impl RuleNode {
         for (variable, &entry) in self.plan.variables().iter().zip(tuple) {
             let slot = variable.slot;
             let relation = self.relation(variable.slot);
-            if let Some(event) = &variable.event {
-                OldNew { row: rows[slot], previous: rows[event.previous] } =
-                    DynamicMemory::rows(events, &net.cx.sqlite, relation, variable, entry)?
-                        .unwrap_or_default();
+            if variable.event.is_some() {
+                let delta = relation.delta.borrow();
+                let sqlite = &net.cx.sqlite;
+                let event =
+                    DynamicMemory::event(events, sqlite, (relation, &delta), variable, entry)?;
+                event.inspect(|event| event.bind(variable, rows));
             } else if let Some(row) = self.live_row(slot, entry) {
                 rows[slot] = row;
             }

@@ -8,11 +8,12 @@
 //! - Between steps, every pending match satisfies its condition, or under `when unmatched` fails it.
 //! - Nothing here outlives the transition.
 
+mod backlog;
 mod lazy;
 pub mod maintain;
 pub mod matches;
 pub mod pnode;
 pub mod rule_node;
 mod update;
-mod used_events;
+pub mod used_events;
 mod view;

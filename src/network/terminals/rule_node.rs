@@ -31,14 +31,12 @@ pub struct RuleNode {
     pub query: QueryNode,
     pub(super) terminal: Terminal,
     pub(super) state: RefCell<State>,
-
     /// Whether it has one variable, whose tokens can go straight to the P-node.
     pub(super) simple: bool,
     /// Whether, besides, it is a pattern that its selection decides alone.
     pub(super) selects_only: bool,
     /// For a row rule: whether the selection index can tell, with no test, that a change passes.
     pub(in crate::network) indexed_exactly: Cell<bool>,
-
     /// The most that following one step's tokens has cost, in rows read.
     pub(super) max_join_cost: Cell<u64>,
     pub(in crate::network) woken: Cell<bool>,
@@ -171,8 +169,8 @@ impl RuleNode {
                 PNode::Indexed(indexed) => indexed.matches.len(),
                 PNode::Lazy(_) => usize::MAX,
             },
-            Terminal::Maintain(maintain) => maintain.pending_count(),
-            Terminal::View(view) => view.pending_count(),
+            Terminal::Maintain(maintain) => maintain.backlog.pending_count(),
+            Terminal::View(view) => view.backlog.pending_count(),
             Terminal::Row(_) => 0,
         }
     }
@@ -206,8 +204,9 @@ impl RuleNode {
             return true;
         }
         let state = self.state.borrow();
-        let has_had =
-            |slot| state.memory.as_ref().is_some_and(|memory| !memory.events.has_had_none(slot));
+        let has_had = |slot| {
+            state.memory.as_ref().is_some_and(|memory| !memory.events.arrivals(slot).is_empty())
+        };
         self.dynamic_slots().all(has_had)
     }
 
@@ -215,7 +214,7 @@ impl RuleNode {
         self.is_dynamic() && self.plan.for_each.is_some()
     }
 
-    pub(in crate::network) fn end_transition(&self) {
+    pub(in crate::network) fn end_transition(&self, net: &Network) {
         self.used.set(false);
         self.queued.set(false);
         let State { pnode, used_up, searched, tests_all, memory, causes } =
@@ -227,10 +226,12 @@ impl RuleNode {
         }
         *searched = false;
         *tests_all = false;
-        *memory = None;
+        if let Some(memory) = memory.take() {
+            net.spare_memories.keep(memory);
+        }
         match &self.terminal {
-            Terminal::Maintain(maintain) => maintain.clear(),
-            Terminal::View(view) => view.clear(),
+            Terminal::Maintain(maintain) => maintain.backlog.clear(),
+            Terminal::View(view) => view.backlog.clear(),
             Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
         }
     }
@@ -287,8 +288,8 @@ impl RuleNode {
     /// How many matches a pattern rule has now, or how many rows its maintained table is off by.
     pub fn count_matches(&self, net: &Network) -> Result<u64> {
         match &self.terminal {
-            Terminal::Maintain(maintain) => maintain.refresh(),
-            Terminal::View(view) => view.refresh(),
+            Terminal::Maintain(maintain) => maintain.backlog.refresh.set(true),
+            Terminal::View(view) => view.backlog.refresh.set(true),
             Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
         }
         if self.plan.maintains().is_some() {

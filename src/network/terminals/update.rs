@@ -10,10 +10,11 @@ use crate::error::Result;
 use crate::expr::{Expr, RowEnv, Slot};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Losses, Tuple, VerifiedSide};
-use crate::network::memories::dynamic::{DynamicMemory, OldNew};
+use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::{Flow, Network, RuleNode, Step};
 use crate::syntax::ast::When;
 use crate::transition::{EntryId, Side};
+use crate::value::Row;
 
 /// What a step means for one tuple that it touched.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,13 +44,12 @@ impl RuleNode {
             &mut *self.state.borrow_mut();
         let tests_all = std::mem::take(tests_all);
         if let Terminal::Maintain(maintain) = &self.terminal {
-            maintain.note(self.query.joins[0].alpha(Slot::FIRST), tests_all, step.cause);
+            maintain.backlog.note(tests_all, step.cause);
+            maintain.note(self.query.joins[0].alpha(Slot::FIRST));
             return Ok(());
         } else if let Terminal::View(view) = &self.terminal {
-            if tests_all {
-                view.refresh();
-            }
-            return view.note(net, &self.query.joins[0], step.cause);
+            view.backlog.note(tests_all, step.cause);
+            return view.note(net, &self.query.joins[0]);
         }
         if pnode.is_empty() {
             pnode.clear();
@@ -69,10 +69,13 @@ impl RuleNode {
             return self.query.in_step(net, || update.test_all());
         } else if used_up.is_empty() && memory.is_none() && update.is_simple() {
             return update.simple();
+        } else if step.muted && update.pnode.is_empty() && !self.is_dynamic() {
+            // It can gain no match, and has none to lose.
+            return self.query.in_step(net, || Ok(()));
         } else if !self.is_dynamic() {
             return self.query.in_step(net, || update.pattern());
         }
-        let memory = memory.get_or_insert_default();
+        let memory = memory.get_or_insert_with(|| net.spare_memories.take());
         let used_up = std::mem::take(used_up);
         for UsedUp { slot, entry, row } in &used_up {
             memory.events.measure_from(self.relation(*slot), *entry, row.clone());
@@ -80,6 +83,13 @@ impl RuleNode {
         // A lone input is never probed.
         if self.query.joins[0].delta_inputs.len() > 1 {
             for slot in self.dynamic_slots() {
+                // The bound keeps the search from costing more than the firing did.
+                if (1..=used_up.len()).contains(&memory.events.arrivals(slot).len())
+                    && update.pnode.is_empty()
+                {
+                    let variable = &self.plan.variables()[slot];
+                    memory.events.forget_if_spent(&net.cx.sqlite, self.relation(slot), variable)?;
+                }
                 let tokens = self.query.joins[0].alpha(slot).tokens.borrow();
                 memory.events.arrive(
                     slot,
@@ -116,17 +126,15 @@ impl Update<'_> {
         for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
             let pending = match (event, delta.current(token.entry)) {
                 (Some(_), _) => {
-                    match DynamicMemory::rows(
-                        None,
-                        sqlite,
-                        &alpha.relation,
-                        &join.variables()[0],
-                        token.entry,
-                    )? {
-                        Some(OldNew { row, previous }) => {
-                            Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &[row, previous]))?
+                    let variable = &join.variables()[0];
+                    let relation = (&*alpha.relation, &*delta);
+                    match DynamicMemory::event(None, sqlite, relation, variable, token.entry)? {
+                        Some(event) if !conjuncts.is_empty() => {
+                            let mut rows: [Row; 2] = Default::default();
+                            event.bind(variable, &mut rows);
+                            Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &rows))?
                         }
-                        None => false,
+                        event => event.is_some(),
                     }
                 }
                 (None, Some(row)) => {
@@ -259,6 +267,18 @@ impl Update<'_> {
         indexed.matches.get(tuple)
     }
 
+    #[inline]
+    fn holds_now(
+        &self,
+        executor: &mut JoinExecutor<'_>,
+        tuple: &[EntryId],
+        verified: VerifiedSide,
+    ) -> Result<bool> {
+        let query = &self.rule.query;
+        Ok((verified == Some(Side::After) && query.facts.is_none())
+            || query.holds(executor, tuple, Side::After, verified)?)
+    }
+
     /// A tuple of a rule with dynamic variables is pending if it holds, and something in it is new.
     fn judge_event(
         &mut self,
@@ -266,7 +286,7 @@ impl Update<'_> {
         tuple: &[EntryId],
         verified: VerifiedSide,
     ) -> Result<Verdict> {
-        if !self.rule.query.holds(executor, tuple, Side::After, verified)? {
+        if !self.holds_now(executor, tuple, verified)? {
             return Ok(Verdict::NotPending);
         }
         // Where there is a history of the facts, it has already had its say.
@@ -298,8 +318,7 @@ impl Update<'_> {
     ) -> Result<Verdict> {
         let query = &self.rule.query;
         let when = self.rule.plan.when;
-        let holds = (verified == Some(Side::After) && query.facts.is_none())
-            || query.holds(executor, tuple, Side::After, verified)?;
+        let holds = self.holds_now(executor, tuple, verified)?;
         let verdict = match (when, holds) {
             (Some(When::Unmatched), false)
                 if query.holds(executor, tuple, Side::Before, verified)? =>

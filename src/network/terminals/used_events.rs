@@ -2,9 +2,11 @@
 //!
 //! Under `for each match` one change may have several matches. It is used up when none is left.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use hashbrown::{HashMap, HashSet};
+use smallvec::SmallVec;
 
 use super::rule_node::Movement;
 use super::update::{Update, Verdict};
@@ -47,6 +49,24 @@ pub struct EventMemory {
     pub doubtful: Vec<SlotEntry>,
 }
 
+/// Empty memories, so that a small transition allocates none.
+#[derive(Default)]
+pub struct SpareMemories(RefCell<SmallVec<[Box<EventMemory>; 4]>>);
+
+impl SpareMemories {
+    pub fn take(&self) -> Box<EventMemory> {
+        self.0.borrow_mut().pop().unwrap_or_default()
+    }
+
+    pub fn keep(&self, mut memory: Box<EventMemory>) {
+        let mut spares = self.0.borrow_mut();
+        let has_had_progress = memory.fired.capacity() + memory.doubtful.capacity() > 0;
+        if !has_had_progress && spares.len() < spares.inline_size() && memory.events.recycle() {
+            spares.push(memory);
+        }
+    }
+}
+
 impl EventMemory {
     pub fn note_fired(&mut self, tuple: &[EntryId], row: SlotEntry, baseline: Option<Row>) {
         let progress = self.progress.entry(row).or_default();
@@ -61,6 +81,13 @@ impl Update<'_> {
     /// Uses up the events that the step has left without a match, of those that have fired.
     pub fn use_up_events(&mut self, memory: &mut EventMemory, just_fired: &[UsedUp]) -> Result<()> {
         let rule = self.rule;
+        if just_fired.is_empty()
+            && memory.doubtful.is_empty()
+            && self.suppressed.is_empty()
+            && self.withdrawn.is_empty()
+        {
+            return Ok(());
+        }
         let current =
             |row: SlotEntry| rule.relation(row.slot).delta.borrow().current(row.entry).cloned();
         let rows_of = |tuple: &Tuple| {

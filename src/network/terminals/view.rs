@@ -3,14 +3,13 @@
 //! The table is the only state. A row that leaves the query takes one equal row out of the table,
 //! and a row that changes changes one in place. If none is there, all rows are compared instead.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use super::backlog::Backlog;
 use super::maintain::Repair;
-use super::pnode::Cause;
 use crate::error::Result;
 use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector, Slot};
 use crate::network::joins::join::Join;
@@ -25,14 +24,11 @@ use crate::value::{Collation, DatumRef, Row, RowBuilder};
 pub struct ViewNode {
     /// Finds the table's rows by [`Maintain::lookup`].
     holders: Lookup,
-    /// What has become of the query's rows since the last firing.
-    touched: RefCell<BTreeMap<EntryId, Replacement>>,
-    refresh: Cell<bool>,
-    pub(super) cause: Cell<Cause>,
+    pub(super) backlog: Backlog<EntryId, Replacement>,
 }
 
 /// Values as the table would hold them, from field 1 on.
-struct Replacement {
+pub struct Replacement {
     old: Option<Row>,
     new: Option<Row>,
 }
@@ -75,34 +71,15 @@ impl ViewNode {
         alpha.probed.set(true);
         Self {
             holders: Lookup::new(alpha, Selector::new(plan.lookup.iter().map(equality))),
-            touched: RefCell::default(),
-            refresh: Cell::new(false),
-            cause: Cell::default(),
+            backlog: Backlog::default(),
         }
     }
 
-    /// How many rows have changed, with one more for a refresh.
-    pub fn pending_count(&self) -> usize {
-        usize::from(self.refresh.get()) + self.touched.borrow().len()
-    }
-
-    pub fn clear(&self) {
-        self.touched.take();
-        self.refresh.set(false);
-        self.cause.take();
-    }
-
-    /// Asks for the whole table to be compared.
-    pub fn refresh(&self) {
-        self.refresh.set(true);
-    }
-
     /// Takes the tokens of the query's rows.
-    pub fn note(&self, net: &Network, query: &Join, cause: Cause) -> Result<()> {
-        self.cause.update(|earlier| earlier.max(cause));
+    pub fn note(&self, net: &Network, query: &Join) -> Result<()> {
         let rows = query.alpha(Slot::FIRST);
         let delta = rows.relation.delta.borrow();
-        let mut touched = self.touched.borrow_mut();
+        let mut touched = self.backlog.touched.borrow_mut();
         for token in rows.tokens.borrow().iter() {
             let values = |side| {
                 delta.row(token.entry, side).map(|row| values_wanted(net, query, row)).transpose()
@@ -121,8 +98,8 @@ impl ViewNode {
 
     /// The writes that bring the table up to date.
     pub fn repairs(&self, net: &Network, plan: &Maintain, query: &Join) -> Result<Vec<Repair>> {
-        let touched = self.touched.take();
-        if !self.refresh.take()
+        let touched = self.backlog.touched.take();
+        if !self.backlog.refresh.take()
             && let Some(repairs) = self.follow(net, plan, touched)?
         {
             return Ok(repairs);
