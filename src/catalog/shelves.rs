@@ -48,6 +48,10 @@ pub struct Shelves {
     usable: Cell<bool>,
     /// Whether this transaction has changed the directory.
     edited: Cell<bool>,
+    /// How many transactions have ended.
+    transactions: Cell<u64>,
+    /// See [`Shelf::era`].
+    era: Cell<u64>,
 }
 
 /// A node's claim to a shelf, which need not exist yet.
@@ -74,6 +78,8 @@ impl Shelves {
             claims: WeakMap::default(),
             usable: Cell::new(false),
             edited: Cell::new(false),
+            transactions: Cell::new(0),
+            era: Cell::new(0),
         }
     }
 
@@ -86,12 +92,14 @@ impl Shelves {
 
     /// Forgets what it knew of the file.
     pub fn reset(&self, usable: bool) {
+        self.begin_era();
         self.directory.take();
         self.usable.set(usable);
     }
 
     /// After a rollback.
     pub fn doubt(&self) {
+        self.begin_era();
         if self.edited.get() {
             self.directory.take();
         }
@@ -99,6 +107,11 @@ impl Shelves {
 
     pub fn end_transaction(&self) {
         self.edited.set(false);
+        self.transactions.update(|transactions| transactions + 1);
+    }
+
+    fn begin_era(&self) {
+        self.era.update(|era| era + 1);
     }
 
     #[inline]
@@ -159,12 +172,14 @@ impl Shelves {
     /// Discards all that the file has, readable or not.
     pub fn discard_all(&self) -> Result<()> {
         self.edited.set(true);
+        self.begin_era();
         self.directory.take();
         self.sqlite.execute("delete from main.ariel_cache", &[])
     }
 
     fn remove(&self, id: i64) -> Result<()> {
         self.edited.set(true);
+        self.begin_era();
         self.directory()?.remove(&id);
         self.sqlite
             .execute("delete from main.ariel_cache where shelf = ?1", &[Scalar::Integer(id)])?;
@@ -187,6 +202,16 @@ impl Shelves {
 impl Shelf {
     pub fn is_usable(&self) -> bool {
         self.shelves.usable.get()
+    }
+
+    /// A number for the transaction under way.
+    pub fn transaction(&self) -> u64 {
+        self.shelves.transactions.get()
+    }
+
+    /// A number that stays the same within a transaction only while what was put is still there.
+    pub fn era(&self) -> u64 {
+        self.shelves.era.get()
     }
 
     pub fn holding(&self) -> Result<Holding> {

@@ -143,6 +143,13 @@ impl Context {
         effort >= limits::DEAR_EFFORT || self.policy.get() == AlphaPolicy::Stored
     }
 
+    /// Whether a step may leave out work that its plan shows to be idle. Tracing takes the long way,
+    /// so the model test checks both.
+    #[inline]
+    pub fn takes_shortcuts(&self) -> bool {
+        !self.is_tracing()
+    }
+
     /// A measure of the reading that has been needed so far, in rows.
     pub fn effort(&self) -> u64 {
         let work = self.work.borrow();

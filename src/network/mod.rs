@@ -97,6 +97,8 @@ pub struct Network {
     clock_before: Cell<Instant>,
     alarms: Alarms,
     journal: Journal,
+    /// The relations that have something to put on their shelves at the commit.
+    owing: RefCell<Vec<Weak<Relation>>>,
     spare_memories: SpareMemories,
     worklist: RefCell<Worklist>,
     /// What holds state for this transition.
@@ -128,6 +130,7 @@ impl Network {
             next_rank: Cell::new(0),
             alarms: Alarms::default(),
             journal: Journal::default(),
+            owing: RefCell::default(),
             spare_memories: SpareMemories::default(),
             worklist: RefCell::default(),
             used_relations: RefCell::default(),
@@ -241,7 +244,8 @@ impl Network {
         }
         self.alarms.ring(self)?;
         let mut last_rank = None;
-        while let Some((rank, relation)) = self.next_derived() {
+        while let Some(relation) = self.next_derived() {
+            let rank = relation.rank;
             debug_assert!(last_rank < Some(rank), "a relation is derived once, after its inputs");
             last_rank = Some(rank);
             relation.derive(self).map_err(|error| relation.blame(error))?;
@@ -273,9 +277,8 @@ impl Network {
     }
 
     #[inline]
-    fn next_derived(&self) -> Option<(u64, Rc<Relation>)> {
-        let derived = &mut self.worklist.borrow_mut().derived;
-        if derived.is_empty() { None } else { derived.pop_first() }
+    fn next_derived(&self) -> Option<Rc<Relation>> {
+        self.worklist.borrow_mut().next_derived()
     }
 
     fn end_step(&self) {
@@ -283,9 +286,7 @@ impl Network {
         empty(&mut worklist.alphas, |alpha| alpha.end_step());
         empty(&mut worklist.relations, |relation| relation.delta.borrow_mut().end_step());
         empty(&mut worklist.rules, |rule| rule.woken.set(false));
-        if !worklist.derived.is_empty() {
-            worklist.derived.clear();
-        }
+        while worklist.next_derived().is_some() {}
         self.alarms.silence();
     }
 
@@ -294,7 +295,7 @@ impl Network {
         match consumer {
             Consumer::Rule(rule) => rule.upgrade().map(|rule| self.wake_rule(rule)),
             Consumer::Derived(relation) => relation.upgrade().map(|relation| {
-                self.worklist.borrow_mut().derived.insert(relation.rank, relation);
+                self.worklist.borrow_mut().wake_derived(relation);
             }),
             Consumer::Alarm(alarm) => alarm.upgrade().map(|alarm| self.alarms.reconsider(&alarm)),
         }
@@ -339,6 +340,18 @@ impl Network {
         if self.cx.budget.is_exceeded() {
             self.drop_caches();
         }
+    }
+
+    /// Before a commit: shelves the groups that were left off while they kept changing.
+    #[inline]
+    pub fn settle_shelves(&self) -> Result<()> {
+        if self.owing.borrow().is_empty() {
+            return Ok(());
+        }
+        for relation in self.owing.take().iter().filter_map(Weak::upgrade) {
+            relation.operator.as_ref().map_or(Ok(()), |operator| operator.settle_shelf())?;
+        }
+        Ok(())
     }
 
     /// Forgets every stored row and group. Each is read again when it is next needed.

@@ -46,6 +46,8 @@ pub struct Relation {
     /// Its memories that have been probed since its caches were last dropped.
     pub(super) probed: RefCell<Vec<Weak<Alpha>>>,
     pub(super) used: Cell<bool>,
+    /// Whether it is on the worklist.
+    pub(super) woken: Cell<bool>,
     alphas: WeakMap<Selection, Alpha>,
     /// One for each of [`SPECIFIERS`].
     indexes: RefCell<[SelectionIndex<Alpha>; 4]>,
@@ -129,6 +131,7 @@ impl Network {
             tables: source.tables().iter().map(|table| table.id).collect(),
             probed: RefCell::default(),
             used: Cell::new(false),
+            woken: Cell::new(false),
             alphas: WeakMap::default(),
             indexes: RefCell::default(),
             offered: Cell::default(),

@@ -1,7 +1,8 @@
 //! What a step has yet to do, and how a node tells later stages that it has tokens for them.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
 use std::rc::{Rc, Weak};
 
 use smallvec::SmallVec;
@@ -17,11 +18,48 @@ pub struct Worklist {
     pub relations: Vec<Rc<Relation>>,
     pub alphas: Vec<Rc<Alpha>>,
     /// By rank, so that each comes after its inputs.
-    pub derived: BTreeMap<u64, Rc<Relation>>,
+    derived: BinaryHeap<Woken>,
     pub rules: Vec<Rc<RuleNode>>,
 }
 
+/// The lower rank is the greater.
+struct Woken(Rc<Relation>);
+
+impl Ord for Woken {
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.0.rank.cmp(&self.0.rank)
+    }
+}
+
+impl PartialOrd for Woken {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Woken {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.rank == other.0.rank
+    }
+}
+
+impl Eq for Woken {}
+
 impl Worklist {
+    pub fn wake_derived(&mut self, relation: Rc<Relation>) {
+        if !relation.woken.replace(true) {
+            self.derived.push(Woken(relation));
+        }
+    }
+
+    #[inline]
+    pub fn next_derived(&mut self) -> Option<Rc<Relation>> {
+        if self.derived.is_empty() {
+            return None;
+        }
+        self.derived.pop().map(|Woken(relation)| relation).inspect(|next| next.woken.set(false))
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.relations.is_empty() && self.rules.is_empty()

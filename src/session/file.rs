@@ -8,6 +8,7 @@ use super::versions::Versions;
 use crate::catalog::{ChangeLog, FORMAT, Guard, Outline, Schema, State, TableId};
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::network::Network;
 use crate::rules::{Haste, Rules};
 use crate::timekeeper::Timekeeper;
 use crate::value::Datum;
@@ -375,7 +376,8 @@ impl FileState {
         let store = self.engine.store();
         // The catalog may be half there, or the rules were read again since our last write and found
         // more to catch up with. Either way, the next write makes sure of everything.
-        let has_written = self.is_unfitted.get() || !cx.capture.changed_tables().is_empty();
+        let changed = cx.capture.changed_tables();
+        let has_written = self.is_unfitted.get() || !changed.is_empty();
         if self.catalog_edited.get()
             || (self.has_arrears() && has_written && state.format == FORMAT)
         {
@@ -385,7 +387,7 @@ impl FileState {
         } else if self.has_arrears() {
             return Ok(());
         }
-        let changed = cx.capture.changed_tables();
+        self.engine.cycle.networks().into_iter().try_for_each(Network::settle_shelves)?;
         if !changed.is_empty() && !self.versions.borrow().is_empty() {
             cx.shelves.discard_unclaimed(|table| changed.contains(&schema.id(table)))?;
         }
@@ -426,7 +428,6 @@ impl FileState {
     /// Our own commit moves the data version, and is no news.
     pub fn committed(&self) {
         self.versions.borrow_mut().committed();
-
         if self.synced.get() && self.is_shared() {
             self.data_version.set(self.engine.sqlite.data_version());
         }

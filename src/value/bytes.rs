@@ -77,27 +77,28 @@ impl<const N: usize> PartialOrd for Bytes<N> {
 }
 
 impl<const N: usize> Ord for Bytes<N> {
-    /// As slices compare. Keys are short, so a word at a time is quicker than a call to `memcmp`.
-    #[inline]
+    /// As slices compare.
+    #[inline(always)]
     fn cmp(&self, other: &Self) -> Ordering {
-        if let Some((own, other)) = self.first_word().zip(other.first_word())
-            && own != other
-        {
-            return own.cmp(&other);
+        match self.first_word().zip(other.first_word()) {
+            Some((own, other)) if own != other => own.cmp(&other),
+            _ => compare(self, other),
         }
-        let mut own = &**self;
-        let mut other = &**other;
-        while let Some(((a, own_rest), (b, other_rest))) =
-            own.split_first_chunk().zip(other.split_first_chunk())
-        {
-            if a != b {
-                return u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b));
-            }
-            own = own_rest;
-            other = other_rest;
-        }
-        own.iter().cmp(other)
     }
+}
+
+/// Keys are short, so a word at a time is quicker than a call to `memcmp`.
+fn compare(mut a: &[u8], mut b: &[u8]) -> Ordering {
+    while let Some(((a_word, a_rest), (b_word, b_rest))) =
+        a.split_first_chunk().zip(b.split_first_chunk())
+    {
+        if a_word != b_word {
+            return u64::from_be_bytes(*a_word).cmp(&u64::from_be_bytes(*b_word));
+        }
+        a = a_rest;
+        b = b_rest;
+    }
+    a.iter().cmp(b)
 }
 
 impl<const N: usize> Hash for Bytes<N> {

@@ -300,3 +300,33 @@ fn a_connection_that_edits_the_schemas_text_misleads_no_other() {
     file.open().execute_batch("insert into edited values ('A')").unwrap();
     assert_eq!(rows(&file.open(), "select v from edited_log"), ["2"]);
 }
+
+#[test]
+fn a_group_that_a_transaction_keeps_changing_is_in_the_file_at_its_end() {
+    let posts = format!("{POST}; {POST}; {POST}");
+    let endings = [
+        "commit".to_owned(),
+        format!("savepoint s; {posts}; rollback to s; commit"),
+        format!("rollback to first; {POST}; commit"),
+        format!("rollback; {POST}"),
+    ];
+    for (rule, ending) in RULES.iter().flat_map(|rule| endings.iter().map(move |end| (rule, end))) {
+        let file = bank(3_000, rule);
+        let script = format!("begin; {POST}; savepoint first; {posts}; {ending}");
+        file.open().execute_batch(&script).unwrap();
+        assert!(cost_of(&file.open(), POST).reads < 50, "{rule}: {ending}");
+        assert_eq!(rows(&file.open(), DIFFERENCE), [""; 0], "{rule}: {ending}");
+    }
+}
+
+#[test]
+fn a_group_that_left_memory_before_the_commit_is_worked_out_again() {
+    let file = bank(3_000, RULES[1]);
+    let db = file.open();
+    db.execute_batch(&format!("begin; {POST}; {POST}; {POST}")).unwrap();
+    db.set_alpha_policy(ariel::AlphaPolicy::Virtual);
+    db.execute_batch("commit").unwrap();
+    assert!(cost_of(&file.open(), POST).reads > 300);
+    assert!(cost_of(&file.open(), POST).reads < 50);
+    assert_eq!(rows(&file.open(), DIFFERENCE), [""; 0]);
+}

@@ -320,7 +320,7 @@ impl Join {
     /// Whether the tuples that a delta input leads to satisfy the whole condition. If not, they are only
     /// those that it may affect, found without evaluating any subquery.
     #[inline]
-    fn is_exact(&self, delta_input: &DeltaInput) -> bool {
+    pub(super) fn is_exact(&self, delta_input: &DeltaInput) -> bool {
         let source = &self.alpha(delta_input.slot).relation.source;
         delta_input.path.len() == 1
             && delta_input.alarm.is_none()

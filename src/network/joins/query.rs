@@ -12,7 +12,7 @@ use crate::network::memories::lookup::Lookup;
 use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
-use crate::plan::{GroupKey, Query};
+use crate::plan::{GroupKey, Presence, Query, Variable};
 use crate::transition::{DerivedChange, EntryId, Side};
 use crate::value::{Affinity, Key, Row, Sorting};
 
@@ -102,6 +102,12 @@ impl QueryNode {
         identified: bool,
         mut each: impl FnMut(Change<'_>) -> Result<()>,
     ) -> Result<()> {
+        if let ([join], None) = (&*self.joins, &self.facts)
+            && join.selects_only()
+            && net.cx.takes_shortcuts()
+        {
+            return join.changes_of_tokens(net, identified, each);
+        }
         self.in_step(net, || {
             self.touched(net, None, Losses::All, |executor, number, tuple, verified| {
                 let mut row = |side| match self.holds(executor, tuple, side, verified)? {
@@ -219,6 +225,42 @@ impl From<Change<'_>> for DerivedChange {
 }
 
 impl Join {
+    /// Whether its matches are just the rows of one memory.
+    fn selects_only(&self) -> bool {
+        let block = &self.branch.block;
+        matches!(&*block.variables, [Variable { event: None, presence: Presence::Required, .. }])
+            && block.conjuncts.is_empty()
+            && block.subqueries.is_empty()
+            && matches!(&*self.delta_inputs, [only] if self.is_exact(only))
+    }
+
+    /// [`QueryNode::changes`], if it [`Self::selects_only`].
+    #[inline]
+    fn changes_of_tokens(
+        &self,
+        net: &Network,
+        identified: bool,
+        mut each: impl FnMut(Change<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let slot = self.variables()[0].slot;
+        let mut executor = JoinExecutor::new(net, self, None);
+        for token in self.alpha(slot).tokens.borrow().iter() {
+            let mut row = |side, is_selected: bool| {
+                executor.side = side;
+                match is_selected && executor.bind(slot, token.entry)? {
+                    true => executor.project(&self.branch, identified.then_some(0)).map(Some),
+                    false => Ok(None),
+                }
+            };
+            let old = row(Side::Before, token.leaves)?;
+            let new = row(Side::After, token.enters)?;
+            if old != new {
+                each(Change { branch: 0, tuple: &[token.entry], old, new })?;
+            }
+        }
+        Ok(())
+    }
+
     /// Whether a row that is not dynamic has just left its memory.
     pub fn has_lost_row(&self, tuple: &[EntryId]) -> bool {
         self.variables().iter().zip(tuple).any(|(variable, entry)| {

@@ -56,6 +56,11 @@ pub trait Operator {
 
     fn drop_caches(&self);
 
+    /// See [`Network::settle_shelves`].
+    fn settle_shelf(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Itself, if it can find one row without the others.
     fn keyed(&self) -> Option<&dyn KeyedOperator> {
         None

@@ -69,7 +69,11 @@ impl RuleNode {
             return self.query.in_step(net, || update.test_all());
         } else if used_up.is_empty() && memory.is_none() && update.is_simple() {
             return update.simple();
-        } else if step.muted && update.pnode.is_empty() && !self.is_dynamic() {
+        } else if step.muted
+            && update.pnode.is_empty()
+            && !self.is_dynamic()
+            && net.cx.takes_shortcuts()
+        {
             // It can gain no match, and has none to lose.
             return self.query.in_step(net, || Ok(()));
         } else if !self.is_dynamic() {
@@ -86,6 +90,7 @@ impl RuleNode {
                 // The bound keeps the search from costing more than the firing did.
                 if (1..=used_up.len()).contains(&memory.events.arrivals(slot).len())
                     && update.pnode.is_empty()
+                    && net.cx.takes_shortcuts()
                 {
                     let variable = &self.plan.variables()[slot];
                     memory.events.forget_if_spent(&net.cx.sqlite, self.relation(slot), variable)?;

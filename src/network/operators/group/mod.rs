@@ -321,8 +321,11 @@ impl Operator for GroupBy {
                 group = self.compute(net, adjustment.values.clone())?.0;
             }
             group.is_dear = group.rows > 0 && (group.is_dear || net.cx.is_dear(group.rows as u64));
-            self.shelved.put(&key, &group, !self.cache.borrow().complete)?;
-
+            if kept && self.shelved.postpone(&key, &group)? {
+                self.shelved.owe(net, relation);
+            } else {
+                self.shelved.put(&key, &group, !self.cache.borrow().complete)?;
+            }
             let after = self.row(net, &key, &group)?;
             if before != after {
                 changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
@@ -354,6 +357,10 @@ impl Operator for GroupBy {
             self.cache.borrow_mut().keep(encoded, group);
         }
         Ok(())
+    }
+
+    fn settle_shelf(&self) -> Result<()> {
+        self.shelved.settle(&self.cache.borrow().groups)
     }
 
     fn drop_caches(&self) {

@@ -2,19 +2,46 @@
 //!
 //! If working out all groups was dear, all are kept, and no write reads the tables for one again.
 //! Otherwise only the dear ones are.
+//!
+//! A group that a transaction changes again and again is marked as unknown on the shelf, and written
+//! at the commit. So the shelf is never wrong, even if that write is not made.
 
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+
+use hashbrown::HashMap;
 
 use crate::catalog::{Holding, Shelf, unreadable};
 use crate::error::Result;
 use crate::expr::Expr;
 use crate::network::aggregates::{Group, is_compact};
-use crate::network::{Feed, Network};
+use crate::network::{Feed, Network, Relation};
 use crate::plan::{Derived, Grouping};
-use crate::value::{Datum, Key, Row};
+use crate::value::{Datum, Key, Row, Scalar};
 
-/// Empty for groups that cannot be kept so.
-pub struct ShelvedGroups(Option<Rc<Shelf>>);
+/// How many of one transaction's groups are remembered.
+const MOST_RECENT: usize = 256;
+
+pub struct ShelvedGroups {
+    /// `None` for groups that cannot be kept so.
+    shelf: Option<Rc<Shelf>>,
+    recent: RefCell<HashMap<Key, Recent>>,
+    /// The transaction that `recent` is of.
+    transaction: Cell<u64>,
+    /// Whether the network will ask it to settle.
+    is_owing: Cell<bool>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Recent {
+    Written,
+    /// Marked as unknown, at this [`Shelf::era`].
+    Postponed(u64),
+}
+
+fn is_unknown(saved: &Row) -> bool {
+    saved.get(0).is_null()
+}
 
 /// Whether a relation follows from its tables' rows alone, and hears of every change to them.
 fn is_timeless(plan: &Derived) -> bool {
@@ -44,18 +71,23 @@ impl ShelvedGroups {
             && grouping.aggregates.iter().all(is_compact)
             && !plan.groups_nothing()
             && is_timeless(plan);
-        Self(is_suited.then(|| {
-            net.cx.shelves.claim(&(net.feed == Feed::Deferred, plan), &plan.query.tables())
-        }))
+        let claim =
+            || net.cx.shelves.claim(&(net.feed == Feed::Deferred, plan), &plan.query.tables());
+        Self {
+            shelf: is_suited.then(claim),
+            recent: RefCell::default(),
+            transaction: Cell::new(0),
+            is_owing: Cell::new(false),
+        }
     }
 
     #[inline]
     pub fn holding(&self) -> Result<Holding> {
-        self.0.as_ref().map_or(Ok(Holding::Nothing), |shelf| shelf.holding())
+        self.shelf.as_ref().map_or(Ok(Holding::Nothing), |shelf| shelf.holding())
     }
 
     pub fn is_usable(&self) -> bool {
-        self.0.as_ref().is_some_and(|shelf| shelf.is_usable())
+        self.shelf.as_ref().is_some_and(|shelf| shelf.is_usable())
     }
 
     /// A group, if the shelf knows it.
@@ -67,31 +99,85 @@ impl ShelvedGroups {
         values: &[Datum],
     ) -> Result<Option<Group>> {
         let holding = self.holding()?;
-        let Some(shelf) = self.0.as_ref().filter(|_| holding != Holding::Nothing) else {
+        let Some(shelf) = self.shelf.as_ref().filter(|_| holding != Holding::Nothing) else {
             return Ok(None);
         };
         net.cx.work.borrow_mut().probes += 1;
         match shelf.get(key)? {
+            Some(saved) if is_unknown(&saved) => Ok(None),
             Some(saved) => load(grouping, &saved).map(Some),
             None => Ok((holding == Holding::All)
                 .then(|| Group::new(&grouping.aggregates, values.to_vec()))),
         }
     }
 
-    /// Maps every group. The shelf must hold them all.
+    /// Maps every group, if the shelf knows them all.
     pub fn read_all<T>(
         &self,
         grouping: &Grouping,
         mut read: impl FnMut(&[u8], &Group) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        let Some(shelf) = &self.0 else { return Ok(Vec::new()) };
-        shelf.read_all(|key, saved| read(key, &load(grouping, saved)?))
+    ) -> Result<Option<Vec<T>>> {
+        let (Some(shelf), Holding::All) = (&self.shelf, self.holding()?) else { return Ok(None) };
+        let groups = shelf.read_all(|key, saved| {
+            (!is_unknown(saved)).then(|| read(key, &load(grouping, saved)?)).transpose()
+        })?;
+        Ok(groups.into_iter().collect())
+    }
+
+    /// Says whether a changed group, which stays in memory, can wait for the commit. If not, it must
+    /// be [`Self::put`].
+    pub fn postpone(&self, key: &Key, group: &Group) -> Result<bool> {
+        let Some(shelf) = &self.shelf else { return Ok(false) };
+        let mut recent = self.recent.borrow_mut();
+        if self.transaction.replace(shelf.transaction()) != shelf.transaction() {
+            recent.clear();
+        }
+        let belongs = match shelf.holding()? {
+            Holding::All => group.rows > 0,
+            Holding::Some => group.is_dear,
+            Holding::Nothing => false,
+        };
+        let postponed = Recent::Postponed(shelf.era());
+        let has_room = recent.len() < MOST_RECENT;
+        match recent.get_mut(key) {
+            Some(state) if belongs => {
+                if *state != postponed {
+                    shelf.put(key, &Row::of([Scalar::Null]))?;
+                    *state = postponed;
+                }
+                return Ok(true);
+            }
+            None if belongs && has_room => drop(recent.insert(key.clone(), Recent::Written)),
+            _ => {}
+        }
+        Ok(false)
+    }
+
+    /// Has the network ask it to [`Self::settle`] before the next commit.
+    pub fn owe(&self, net: &Network, relation: &Rc<Relation>) {
+        if !self.is_owing.replace(true) {
+            net.owing.borrow_mut().push(Rc::downgrade(relation));
+        }
+    }
+
+    /// Writes the postponed groups that are among those in memory.
+    pub fn settle(&self, groups: &HashMap<Key, Group>) -> Result<()> {
+        self.is_owing.set(false);
+        for (key, state) in self.recent.take() {
+            if let (Recent::Postponed(_), Some(group)) = (state, groups.get(&key)) {
+                self.put(&key, group, false)?;
+            }
+        }
+        Ok(())
     }
 
     /// After a group has changed, or has been worked out. `may_start` the shelf for it alone.
     #[inline]
     pub fn put(&self, key: &Key, group: &Group, may_start: bool) -> Result<()> {
-        let Some(shelf) = &self.0 else { return Ok(()) };
+        let Some(shelf) = &self.shelf else { return Ok(()) };
+        if let Some(state) = self.recent.borrow_mut().get_mut(key) {
+            *state = Recent::Written;
+        }
         match shelf.holding()? {
             Holding::All if group.rows > 0 => shelf.put(key, &group.save()),
             Holding::Some if group.is_dear => shelf.put(key, &group.save()),
@@ -105,7 +191,7 @@ impl ShelvedGroups {
 
     /// Keeps every group that has rows, unless the shelf does so already.
     pub fn put_all<'a>(&self, groups: impl Iterator<Item = (&'a Key, &'a Group)>) -> Result<()> {
-        let Some(shelf) = &self.0 else { return Ok(()) };
+        let Some(shelf) = &self.shelf else { return Ok(()) };
         if shelf.holding()? == Holding::All || !shelf.start(Holding::All)? {
             return Ok(());
         }

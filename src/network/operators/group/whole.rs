@@ -7,7 +7,6 @@ use std::rc::Rc;
 
 use super::cache::Cache;
 use super::{GroupBy, WORTH_CACHING};
-use crate::catalog::Holding;
 use crate::error::Result;
 use crate::network::aggregates::Group;
 use crate::network::operators::{KeyedOperator, Operator};
@@ -81,9 +80,9 @@ impl GroupBy {
         if grouping.keys.is_empty() {
             return Ok(Vec::from_iter(self.row_by_key(net, relation, Vec::new(), Side::After)?));
         } else if !self.cache.borrow().complete {
-            if self.shelved.holding()? == Holding::All {
-                let rows =
-                    self.shelved.read_all(grouping, |key, group| self.row(net, key, group))?;
+            if let Some(rows) =
+                self.shelved.read_all(grouping, |key, group| self.row(net, key, group))?
+            {
                 return Ok(rows.into_iter().flatten().collect());
             } else if let Some(rows) = self.scan_in_order(net)? {
                 return Ok(rows);
