@@ -37,7 +37,7 @@ impl Outline {
             return Self::work_out(sqlite).map(Arc::new);
         }
         let mut key = MemoKey::default();
-        sqlite.rows("select sql from main.sqlite_schema", &[], |row| {
+        sqlite.sql("select sql from main.sqlite_schema").rows(&[], |row| {
             if let Scalar::Text(sql) | Scalar::Blob(sql) = row.column(0) {
                 key.push(sql);
             }
@@ -49,7 +49,7 @@ impl Outline {
     fn work_out(sqlite: &Sqlite) -> Result<Self> {
         let mut outline = Self::default();
         let select = "select type, name, tbl_name, sql, rootpage from main.sqlite_schema";
-        sqlite.rows(select, &[], |row| {
+        sqlite.sql(select).rows(&[], |row| {
             let name = row.column(1).to_text();
             let table = row.column(2).to_text().to_ascii_lowercase();
             let sql = || row.column(3).to_text().to_ascii_lowercase();

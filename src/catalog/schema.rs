@@ -70,6 +70,9 @@ impl Schema {
 
     pub fn id(&self, name: &str) -> TableId {
         let mut ids = self.ids.borrow_mut();
+        if let Some(id) = ids.get(name) {
+            return *id;
+        }
         *ids.entry(name.to_ascii_lowercase()).or_insert_with_key(|name| {
             let mut names = self.names.borrow_mut();
             names.push(name.clone());

@@ -127,19 +127,28 @@ impl Store<'_> {
         MIGRATIONS[format..].iter().try_for_each(|script| self.0.execute_batch(script))
     }
 
+    /// The state, if the catalog is of our own format and sound. It spares asking for the format.
+    pub fn current_state(self) -> Option<State> {
+        self.state(FORMAT).ok().filter(|state| state.format == FORMAT)
+    }
+
     /// The state, as a catalog of this format keeps it.
     pub fn state(self, format: usize) -> Result<State> {
         let select = match format {
-            1 => "select revision, guard, manual_clock, clock, format, null from main.ariel_state",
+            1 => {
+                "select revision, guard, manual_clock, clock, format, null, 0 from main.ariel_state"
+            }
             _ => {
-                "select revision, guard, manual_clock, clock, format, iif(rowid = 2, seal, ~seal) from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, seal, rowid from main.ariel_state"
             }
         };
         let states = self.0.rows(select, &[], |row| {
+            // A dump does not keep the rowid that sealing gives.
+            let is_restored = integer(row, 6)? != 2;
             Ok(State {
                 format: usize::try_from(integer(row, 4)?).unwrap_or(0),
                 revision: integer(row, 0)?,
-                seal: row.column(5).as_integer(),
+                seal: row.column(5).as_integer().map(|seal| if is_restored { !seal } else { seal }),
                 guard: match integer(row, 1)? {
                     0 => Guard::Off,
                     2 => Guard::Follow,
@@ -149,10 +158,10 @@ impl Store<'_> {
                 clock: Instant(integer(row, 3)?),
             })
         });
-        let state = states.map_err(blame_catalog)?.pop();
-        state
-            .filter(|state| state.clock.micros().abs() <= MAX_MICROS)
-            .ok_or_else(|| damaged("ariel_state must have one row, with a clock in range"))
+        match *states.map_err(blame_catalog)? {
+            [state] if state.clock.micros().abs() <= MAX_MICROS => Ok(state),
+            _ => Err(damaged("ariel_state must have one row, with a clock in range")),
+        }
     }
 
     pub fn set_clock(self, clock: Instant, manual: bool) -> Result<()> {
@@ -217,7 +226,7 @@ impl Store<'_> {
     pub fn rules(self) -> Result<Vec<StoredRule>> {
         let select =
             "select id, name, active, ever_active, definition from main.ariel_rule order by id";
-        let rules = self.0.rows(select, &[], |row| {
+        let rules = self.0.sql(select).rows(&[], |row| {
             Ok(StoredRule {
                 id: RuleId(integer(row, 0)?),
                 name: text(row, 1)?,
@@ -253,7 +262,7 @@ impl Store<'_> {
 
     pub fn events(self) -> Result<Vec<EventDefinition>> {
         let select = "select name, time_column, expire_after from main.ariel_event";
-        let events = self.0.rows(select, &[], |row| {
+        let events = self.0.sql(select).rows(&[], |row| {
             let expire_after = (!row.column(2).is_null()).then(|| integer(row, 2)).transpose()?;
             if expire_after.is_some_and(|after| !(0..=MAX_MICROS).contains(&after)) {
                 return Err(damaged("an event's expire_after is out of range"));

@@ -172,7 +172,7 @@ impl Table {
     pub fn qualified(&self) -> String {
         match self.home.schema() {
             None => quote(&self.name),
-            Some(schema) => format!("{}.{}", quote(schema), quote(&self.name)),
+            Some(schema) => [quote(schema), quote(&self.name)].join("."),
         }
     }
 
@@ -215,6 +215,10 @@ impl Table {
         self.primary_key.iter().filter_map(of_key).collect()
     }
 
+    pub fn has_locators(&self) -> bool {
+        self.without_rowid || self.name_at(0).is_some()
+    }
+
     /// A row's values for the [`Self::locators`].
     pub fn located<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = DatumRef<'a>> {
         let key = if self.without_rowid { self.primary_key.as_slice() } else { &[] };
@@ -240,7 +244,7 @@ impl Table {
         self.kind == TableKind::Ordinary
             && self.home == Home::Main
             && !is_catalog_table(&self.name)
-            && !self.locators().is_empty()
+            && self.has_locators()
     }
 
     /// The statement that deletes one row, given its locators.

@@ -25,7 +25,7 @@ impl Binder<'_> {
 
     /// Notes a name that means a table, unless it is an alias.
     pub fn refer_to_table(&self, name: &Name, table: &Table) {
-        if name.is(&table.name) {
+        if self.references.is_some() && name.is(&table.name) {
             self.refer(name.at, table, None);
         }
     }

@@ -17,7 +17,6 @@
 mod action;
 mod agenda;
 mod deferred;
-
 mod latecomers;
 mod repair;
 mod row_firing;

@@ -160,7 +160,7 @@ impl Expr {
         for expr in exprs {
             let value = |row| expr.eval(&mut RowEnv::one(sqlite, row));
             let differs = match *expr {
-                Self::Column { position, .. } => !a.field(position).iter().eq(b.field(position)),
+                Self::Column { position, .. } => a.differs_at(b, position),
                 _ => value(a)? != value(b)?,
             };
             if differs {

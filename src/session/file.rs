@@ -199,11 +199,9 @@ impl FileState {
     fn load(&self, rules: &Rules, time: &Timekeeper) -> Result<()> {
         self.engine.drop_caches();
         let outline = Outline::read(&self.engine.sqlite)?;
-        let format = if outline.has_catalog { self.engine.store().format()? } else { 0 };
-        self.catalog.set((format > 0).then(|| State { format, ..State::default() }));
+        self.read_catalog(&outline)?;
         self.schema_version.set(self.read_schema_version()?);
         if !self.catalog_edited.get() {
-            self.read_state()?;
             self.restore_clock(time);
         }
         // Rows that this transaction has written may be waiting for deferred rules.
@@ -217,6 +215,23 @@ impl FileState {
         }
         self.find_arrears()?;
         self.loaded.set(true);
+        Ok(())
+    }
+
+    /// While the caller is editing the catalog, only its format is read.
+    fn read_catalog(&self, outline: &Outline) -> Result<()> {
+        let store = self.engine.store();
+        let is_edited = self.catalog_edited.get();
+        if !outline.has_catalog {
+            self.catalog.set(None);
+        } else if !is_edited && let Some(state) = store.current_state() {
+            self.catalog.set(Some(state));
+        } else {
+            self.catalog.set(Some(State { format: store.format()?, ..State::default() }));
+            if !is_edited {
+                self.read_state()?;
+            }
+        }
         Ok(())
     }
 

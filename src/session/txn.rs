@@ -149,6 +149,7 @@ impl StatementTxn<'_> {
         if session.file.lacks_journal() {
             return Err(Error::refused("rules cannot undo a write while journal_mode is off"));
         }
+        session.sqlite().note_transition();
         self.make_undoable()?;
         self.transition = Some(session.engine.capture().open());
         session.engine.cx.clock.frozen.set(session.time.keeps_time());

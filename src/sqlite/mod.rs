@@ -2,6 +2,7 @@
 
 mod exact;
 mod functions;
+mod lookaside;
 mod own;
 mod raise;
 mod raw;
@@ -30,6 +31,7 @@ pub use recursion::{Exhausted, RECURSION_FUNCTION, RecursionMeter};
 pub use shown::ShownTable;
 pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
 
+use self::lookaside::Lookaside;
 use self::own::OwnConnection;
 use crate::error::{Error, Result};
 use crate::limits::ByteLimit;
@@ -60,6 +62,7 @@ pub struct Sqlite {
     /// How many of the changes that SQLite has counted were in statements that we undid.
     undone_changes: Rc<Cell<u64>>,
     had_writable_schema: Cell<bool>,
+    lookaside: Lookaside,
 }
 
 /// What SQLite remembers of the caller's last write.
@@ -74,6 +77,7 @@ impl Sqlite {
         if !raw::has_preupdate_hook() {
             return Err(Error::refused("this build of SQLite lacks the pre-update hook"));
         }
+        let lookaside = Lookaside::new(&connection);
         exact::register(&connection)?;
         let raised = Rc::default();
         raise::register(&connection, &raised)?;
@@ -109,6 +113,7 @@ impl Sqlite {
             callers_changes,
             undone_changes,
             had_writable_schema: Cell::new(false),
+            lookaside,
         })
     }
 
@@ -121,7 +126,8 @@ impl Sqlite {
     pub fn sql(&self, text: &str) -> Rc<Sql> {
         self.shared.get(text).unwrap_or_else(|| {
             let text: Rc<str> = text.into();
-            self.shared.insert(Rc::clone(&text), Sql::new(Rc::clone(&self.connection), text))
+            let sql = Sql::new(Rc::clone(&self.connection), Rc::clone(&text));
+            self.lookaside.offer(self.shared.insert(text, sql))
         })
     }
 
@@ -130,7 +136,7 @@ impl Sqlite {
         self.of_rules.get(text).unwrap_or_else(|| {
             let text: Rc<str> = text.into();
             let sql = Sql::from_schema(Rc::clone(&self.connection), Rc::clone(&text));
-            self.of_rules.insert(text, sql)
+            self.lookaside.offer(self.of_rules.insert(text, sql))
         })
     }
 
@@ -189,6 +195,12 @@ impl Sqlite {
         read: impl FnMut(&Execution<'_>) -> Result<T>,
     ) -> Result<Vec<T>> {
         self.fixed(text).rows(parameters, read)
+    }
+
+    /// Counts a transition, by which a long-lived connection is told from a short-lived one.
+    #[inline]
+    pub fn note_transition(&self) {
+        self.lookaside.note_write();
     }
 
     /// Whether the main database refuses every write.

@@ -128,7 +128,10 @@ pub fn names_in(text: &str) -> Vec<String> {
 
 /// A name, quoted for SQL.
 pub fn quote(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
+    match name.contains('"') {
+        true => ["\"", &name.replace('"', "\"\""), "\""].concat(),
+        false => ["\"", name, "\""].concat(),
+    }
 }
 
 /// A string literal for SQL.

@@ -175,7 +175,10 @@ impl<'a> DatumRef<'a> {
     /// The text of a text or blob, and the spelling of anything else.
     pub fn to_text(self) -> String {
         match self {
-            Self::Text(bytes) | Self::Blob(bytes) => String::from_utf8_lossy(bytes).into_owned(),
+            Self::Text(bytes) | Self::Blob(bytes) => match str::from_utf8(bytes) {
+                Ok(text) => text.to_owned(),
+                Err(_) => String::from_utf8_lossy(bytes).into_owned(),
+            },
             other => other.to_string(),
         }
     }

@@ -161,6 +161,15 @@ impl Row {
         }
     }
 
+    /// Whether another row has a different value at `position`.
+    #[inline]
+    pub fn differs_at(&self, other: &Self, position: usize) -> bool {
+        match short_integer(self.tail(position)).zip(short_integer(other.tail(position))) {
+            Some((own, other)) => own != other,
+            None => self.field(position) != other.field(position),
+        }
+    }
+
     /// Whether the row holds the value at `position`, rather than a stand-in for it.
     pub fn holds(&self, position: usize) -> bool {
         !matches!(self.field(position)[0], UNREAD | DIGEST)

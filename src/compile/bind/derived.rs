@@ -17,9 +17,7 @@ pub fn check_watchable(table: &Table, at: Place) -> Result<()> {
         (_, Home::Temp) => "a temporary table",
         (_, Home::Attached(_)) => "an attached table",
         _ if is_catalog_table(&table.name) || table.name.starts_with("sqlite_") => "a system table",
-        (TableKind::Ordinary, _) if table.locators().is_empty() => {
-            "a table whose columns hide its rowid"
-        }
+        (TableKind::Ordinary, _) if !table.has_locators() => "a table whose columns hide its rowid",
         _ => return Ok(()),
     };
     Err(Error::definition(format!("a rule cannot watch {}: it is {kind}", table.name), at))

@@ -149,7 +149,6 @@ impl<'b, 'a> Printer<'b, 'a> {
             source,
             extent: Extent::All,
             parameters: None,
-
             all_matches: String::new(),
             current_match: String::new(),
             shared: Vec::new(),

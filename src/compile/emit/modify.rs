@@ -166,7 +166,7 @@ impl Printer<'_, '_> {
             ));
         }
         let joins_target =
-            if deletes { !target.shared && !target.table.locators().is_empty() } else { joined };
+            if deletes { !target.shared && target.table.has_locators() } else { joined };
         if joins_target && !(joined && declared) {
             others.insert(0, own_range(&target));
         } else if !(joins_target || deletes && target.shared) {

@@ -332,7 +332,6 @@ impl Printer<'_, '_> {
         }
         let table = self.binder.table(table)?;
         self.usage.foreign_code |= table.kind != TableKind::Ordinary;
-
         Ok(self
             .exact_view(&table)
             .unwrap_or_else(|| (table.qualified(), self.local_table(&table, name))))

@@ -13,6 +13,9 @@ use crate::syntax::ast::EventKind;
 use crate::transition::{EntryId, KeyChange};
 use crate::value::{Key, Row};
 
+/// Room for so many is used again.
+const FEW_ROWS: usize = 16;
+
 /// A row's net change since it was last heard.
 pub struct Hearing {
     pub audience: Rc<Audience>,
@@ -92,6 +95,8 @@ pub struct RowQueue {
     /// The rows that have changed in the step under way.
     arriving: Vec<RowId>,
     moves: u64,
+    /// Room for a table's rows, from earlier transitions.
+    spare_rows: Vec<Vec<RowState>>,
 }
 
 impl TableState {
@@ -179,7 +184,7 @@ impl RowQueue {
         let index = known.unwrap_or_else(|| {
             self.tables.push(TableState {
                 audience: Rc::clone(audience),
-                rows: Vec::new(),
+                rows: self.spare_rows.pop().unwrap_or_default(),
                 vacating: Vec::new(),
                 holders: HashMap::new(),
                 moves: HashMap::new(),
@@ -265,7 +270,12 @@ impl RowQueue {
     #[inline]
     pub fn clear(&mut self) {
         if !self.tables.is_empty() {
-            self.tables.clear();
+            while let Some(TableState { mut rows, .. }) = self.tables.pop() {
+                if rows.capacity() <= FEW_ROWS {
+                    rows.clear();
+                    self.spare_rows.push(rows);
+                }
+            }
             self.order.clear();
             self.order.shrink_to(1024);
             self.arriving.clear();

@@ -11,7 +11,6 @@ use smallvec::SmallVec;
 use super::lazy::LazyMatches;
 use crate::error::Result;
 use crate::expr::Slot;
-
 use crate::network::joins::join::{Tuple, check_size};
 use crate::transition::EntryId;
 use crate::value::{Row, SortKey};

@@ -112,6 +112,20 @@ pub unsafe fn read_value<'a>(value: *mut ffi::sqlite3_value) -> DatumRef<'a> {
     }
 }
 
+/// Gives a connection that is not yet in use 120 KB of lookaside memory, not SQLite's 48, and
+/// says whether it took it.
+pub fn widen_lookaside(connection: &Connection) -> bool {
+    const SLOT_BYTES: c_int = 1200;
+    const SLOTS: c_int = 100;
+    let own_buffer = std::ptr::null_mut::<std::ffi::c_void>();
+    let option = ffi::SQLITE_DBCONFIG_LOOKASIDE;
+    // SAFETY: the connection is open, and these are the option's arguments.
+    let code = unsafe {
+        ffi::sqlite3_db_config(handle(connection), option, own_buffer, SLOT_BYTES, SLOTS)
+    };
+    code == ffi::SQLITE_OK
+}
+
 /// Not asked in SQL, which would read the file as a connection opens, and might find it locked.
 pub fn has_preupdate_hook() -> bool {
     // SAFETY: it only reads the name.

@@ -22,6 +22,7 @@ pub struct Sql {
     idle: Cell<*mut ffi::sqlite3_stmt>,
     /// For `sqlite3_prepare_v3`.
     flags: c_uint,
+    uses_lookaside: Cell<bool>,
 }
 
 /// One run of a statement, reset when dropped.
@@ -32,14 +33,29 @@ pub struct Execution<'a> {
 
 impl Sql {
     pub fn new(connection: Rc<Connection>, text: Rc<str>) -> Self {
-        Self { text, connection, idle: Cell::new(null_mut()), flags: 0 }
+        Self {
+            text,
+            connection,
+            idle: Cell::new(null_mut()),
+            flags: 0,
+            uses_lookaside: Cell::new(false),
+        }
     }
 
     /// A statement whose text the file supplied, which SQLite restricts as it does a trigger.
     pub fn from_schema(connection: Rc<Connection>, text: Rc<str>) -> Self {
         /// `SQLITE_PREPARE_FROM_DDL`, which the headers of an older system library lack.
         const FROM_DDL: c_uint = 0x20;
-        Self { text, connection, idle: Cell::new(null_mut()), flags: FROM_DDL }
+        let mut sql = Self::new(connection, text);
+        sql.flags = FROM_DDL;
+        sql
+    }
+
+    /// Says whether it may be kept in SQLite's pool for small allocations. It is then prepared anew.
+    pub fn use_lookaside(&self, allowed: bool) {
+        self.uses_lookaside.set(allowed);
+        // SAFETY: the statement is ours and not running; null is harmless.
+        unsafe { ffi::sqlite3_finalize(self.idle.replace(null_mut())) };
     }
 
     pub fn text(&self) -> &str {
@@ -49,9 +65,8 @@ impl Sql {
     #[inline]
     pub fn start(&self) -> Result<Execution<'_>> {
         let idle = self.idle.replace(null_mut());
-        // Without the flag, the statements that we keep would use up SQLite's pool for small allocations.
-        let statement =
-            if idle.is_null() { self.prepare(ffi::SQLITE_PREPARE_PERSISTENT)? } else { idle };
+        let flags = || if self.uses_lookaside.get() { 0 } else { ffi::SQLITE_PREPARE_PERSISTENT };
+        let statement = if idle.is_null() { self.prepare(flags())? } else { idle };
         Ok(Execution { sql: self, statement })
     }
 
