@@ -15,6 +15,7 @@ mod outline;
 mod schema;
 mod shape;
 mod shelves;
+mod size;
 mod store;
 mod table;
 mod triggers;
@@ -27,6 +28,7 @@ pub use layout::{Layouts, Origin};
 pub use outline::Outline;
 pub use schema::{Preference, Schema};
 pub use shelves::{Holding, Shelf, Shelves, unreadable};
+pub use size::guess_rows;
 pub use store::{
     EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, is_catalog_table,
 };

@@ -330,3 +330,29 @@ fn a_group_that_left_memory_before_the_commit_is_worked_out_again() {
     assert!(cost_of(&file.open(), POST).reads < 50);
     assert_eq!(rows(&file.open(), DIFFERENCE), [""; 0]);
 }
+
+#[test]
+fn a_top_three_that_no_index_gives_is_kept_in_the_file() {
+    let queries = [
+        "select id from posting order by amount desc limit 3",
+        "select id from (select id, row_number() over (order by amount desc) n from posting) where n <= 3",
+    ];
+    for query in queries {
+        let file = bank(5_000, &format!("create materialized view v as {query}"));
+        let pool = [file.open(), file.open()];
+        let writes = [
+            POST,
+            "insert into posting values (9000, 1, 9000)",
+            "begin; delete from posting where id = 9000; rollback",
+            "delete from posting where id = 5000",
+        ];
+        for (db, write) in pool.iter().cycle().zip(writes) {
+            assert!(cost_of(db, write).reads < 50, "{query}: {write}");
+        }
+        assert_eq!(rows(&file.open(), "select * from v order by 1"), ["4998", "4999", "9000"]);
+        // More leave than were kept.
+        file.open().execute_batch("delete from posting where amount > 4000").unwrap();
+        assert!(cost_of(&file.open(), "delete from posting where id = 3999").reads < 50);
+        assert_eq!(rows(&file.open(), "select * from v order by 1"), ["3997", "3998", "4000"]);
+    }
+}

@@ -6,15 +6,13 @@
 use super::executor::{Found, JoinExecutor};
 use super::join::{DeltaInput, Join};
 use super::plan::{JoinPlan, JoinStep, Start};
-use crate::catalog::Table;
+use crate::catalog::guess_rows;
 use crate::error::Result;
 use crate::expr::{Expr, Selector, Slot, Slots};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::{Fit, fit, scan};
 use crate::network::{Flow, Network};
 use crate::plan::{Function, Variable};
-use crate::syntax::quote;
-use crate::value::{Datum, DatumRef};
 
 /// How many rows are read to see what share of them a selection passes.
 const SAMPLE: u64 = 200;
@@ -153,7 +151,7 @@ fn size(net: &Network, alpha: &Alpha) -> Size {
         let share = if alpha.selection.is_empty() { 1.0 } else { USUAL_SHARE };
         return Size { rows: USUAL_ROWS, selected: USUAL_ROWS * share, scanned: USUAL_ROWS };
     };
-    let rows = table_rows(net, table).unwrap_or(USUAL_ROWS);
+    let rows = guess_rows(&net.cx.sqlite, table).unwrap_or(USUAL_ROWS);
     if alpha.selection.is_empty() || rows == 0.0 {
         return Size { rows, selected: rows, scanned: rows };
     }
@@ -170,27 +168,4 @@ fn size(net: &Network, alpha: &Alpha) -> Size {
         _ => rows * (passed + 0.5) / SAMPLE as f64,
     };
     Size { rows, selected, scanned: if is_indexed { selected } else { rows } }
-}
-
-/// What `analyze` found, or else the span of the rowids, as far as the file has room for it.
-fn table_rows(net: &Network, table: &Table) -> Option<f64> {
-    let sqlite = &net.cx.sqlite;
-    let analyzed = "select max(cast(stat as integer)) from main.sqlite_stat1 where tbl = ?1";
-    if let Ok(Datum::Integer(rows)) = sqlite.value(analyzed, &[DatumRef::str(&table.name)]) {
-        return Some(rows as f64);
-    }
-    let end = |function| {
-        Some(format!(
-            "(select {function}({}) from {})",
-            quote(table.name_at(0)?),
-            table.qualified()
-        ))
-    };
-    let span = sqlite.sql(&format!("select ifnull(1.0 + {} - {}, 0)", end("max")?, end("min")?));
-    sqlite.keep_prepared(&span);
-    let span = span.value(&[]).ok()?.as_float()?;
-    let pages = sqlite.value("pragma main.page_count", &[]).ok()?.as_float()?;
-    /// As many rows as a usual page can hold.
-    const ROWS_IN_A_PAGE: f64 = 400.0;
-    Some(span.min(pages * ROWS_IN_A_PAGE))
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use super::alpha::Alpha;
 use super::eviction::{Eviction, Floor, Retention};
-use super::fetch::scan;
+use super::fetch::{rows_to_scan, scan};
 use super::stored_rows::StoredRows;
 use crate::catalog::Table;
 use crate::error::Result;
@@ -20,7 +20,7 @@ use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 const PROBE_COST: u64 = 4;
 /// What it costs to put a row in a stored index, or to take one out.
 const UPKEEP_COST: u64 = 3;
-/// The cost at which a virtual memory first tries storing its rows.
+/// The gain at which a virtual memory first tries storing its rows.
 const FIRST_TRIAL: u64 = 64;
 /// B-trees and hash tables are about two thirds full.
 const SLOT_OVERHEAD: usize = 40;
@@ -226,7 +226,8 @@ impl Access {
             return Err(cx.budget.refusal(&alpha.label()));
         }
         self.too_large.set(stored.is_too_large(net));
-        self.next_trial.set(self.gain.get().saturating_mul(4));
+        let cost = rows_to_scan(net, alpha).unwrap_or(0);
+        self.next_trial.set(self.gain.get().saturating_mul(4).max(cost));
         Ok(None)
     }
 
@@ -298,7 +299,7 @@ impl Access {
 }
 
 impl Stored {
-    /// About what reading the rows again would cost.
+    /// About what storing the rows again would cost.
     fn most_gain(&self) -> u64 {
         8 * FIRST_TRIAL + 2 * self.rows.len() as u64
     }

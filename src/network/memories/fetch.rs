@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::alpha::Alpha;
-use crate::catalog::{Index, IndexColumn, Table, WantedIndex};
+use crate::catalog::{Index, IndexColumn, Table, WantedIndex, guess_rows};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
@@ -282,6 +282,14 @@ fn comparable(value: Datum) -> Datum {
         }
         other => other,
     }
+}
+
+/// About how many rows a [`scan`] reads, if that is all of a table.
+pub fn rows_to_scan(net: &Network, alpha: &Alpha) -> Option<u64> {
+    let is_read_whole =
+        |table: &&Rc<Table>| fit(table, &Selector::default(), &alpha.selection) == Fit::None;
+    let table = alpha.relation.source.table().filter(is_read_whole)?;
+    guess_rows(&net.cx.sqlite, table).map(|rows| rows as u64)
 }
 
 /// Visits all of a memory's rows without storing them, unless that takes reading more than

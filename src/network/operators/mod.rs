@@ -20,6 +20,7 @@ mod partitioned;
 mod project;
 mod recursion;
 mod rerun;
+mod shelving;
 mod top;
 mod window;
 

@@ -1,4 +1,6 @@
 //! What top-k and windows share: a cache of partitions, each of which can be read again by its key.
+//!
+//! In a shared file, the leading rows of a partition that was dear to read are shelved too.
 
 use std::cell::RefCell;
 use std::cmp::Ordering;
@@ -7,7 +9,9 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use hashlink::LinkedHashMap;
 
+use super::shelving::claim_shelf;
 use super::{Operator, visit_all};
+use crate::catalog::{Holding, Shelf, unreadable};
 use crate::error::Result;
 use crate::network::context::Charge;
 use crate::network::joins::executor::JoinExecutor;
@@ -45,6 +49,21 @@ pub trait Partition: Sized {
         false
     }
 
+    /// Whether a row would be among those that it holds.
+    fn would_hold(&self, _: &Self::Plan, _: &Row) -> bool {
+        true
+    }
+
+    /// Its first rows, if they are small enough for a shelf.
+    fn save(&self, _: &Self::Plan) -> Option<Row> {
+        None
+    }
+
+    /// `None` if `saved` is not what [`Self::save`] gave.
+    fn load(_: &Self::Plan, _width: usize, _saved: &Row) -> Option<Self> {
+        None
+    }
+
     fn is_empty(&self) -> bool;
 
     fn footprint(&self) -> isize;
@@ -74,6 +93,7 @@ pub struct Partitioned<P> {
     plan: Rc<Derived>,
     query: QueryNode,
     cache: RefCell<Cache<P>>,
+    shelf: Option<Rc<Shelf>>,
 }
 
 struct Cache<P> {
@@ -87,6 +107,11 @@ struct Held<P> {
     /// The values of its key.
     keys: Row,
     partition: P,
+    /// Whether it took much reading.
+    is_dear: bool,
+    /// The [`Shelf::era`] in which the shelf was made to agree with it. Otherwise the shelf's copy
+    /// may reach further, and so be touched by changes that leave this one alone.
+    shelved_in: Option<u64>,
 }
 
 /// A row's place in its partition: by the order, and then by identity.
@@ -143,7 +168,8 @@ impl<P: Partition> Partitioned<P> {
             charge: Charge::new(&net.cx.budget),
         };
         let query = QueryNode::new(net, &plan.query, true);
-        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache) }
+        let shelf = P::IS_PARTIAL.then(|| claim_shelf(net, plan)).flatten();
+        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache), shelf }
     }
 
     fn plan(&self) -> &P::Plan {
@@ -164,6 +190,8 @@ impl<P: Partition> Partitioned<P> {
         Held {
             keys: Row::of(keys.map(|position| row.get(position))),
             partition: P::new(self.plan()),
+            is_dear: false,
+            shelved_in: None,
         }
     }
 
@@ -183,9 +211,50 @@ impl<P: Partition> Partitioned<P> {
         }
     }
 
+    /// A row's partition, if the shelf has it.
+    fn shelved(&self, net: &Network, key: &Key, row: &Row) -> Result<Option<Held<P>>> {
+        let Some(shelf) = &self.shelf else { return Ok(None) };
+        if shelf.holding()? == Holding::Nothing {
+            return Ok(None);
+        }
+        net.cx.work.borrow_mut().probes += 1;
+        let Some(saved) = shelf.get(key)? else { return Ok(None) };
+        let width = RowLayout::column(self.plan.query.branches[0].outputs.len());
+        let partition = P::load(self.plan(), width, &saved).ok_or_else(unreadable)?;
+        Ok(Some(Held {
+            partition,
+            is_dear: true,
+            shelved_in: Some(shelf.era()),
+            ..self.empty(row)
+        }))
+    }
+
+    /// Makes the shelf agree with a partition, unless it does.
+    fn shelve(&self, key: &Key, held: &mut Held<P>) -> Result<()> {
+        let Some(shelf) = self.shelf.as_ref().filter(|shelf| held.shelved_in != Some(shelf.era()))
+        else {
+            return Ok(());
+        };
+        let is_started = shelf.holding()? != Holding::Nothing;
+        match held.is_dear.then(|| held.partition.save(self.plan())).flatten() {
+            Some(saved) if is_started || shelf.start(Holding::Some)? => shelf.put(key, &saved)?,
+            None if is_started => shelf.delete(key)?,
+            _ => {}
+        }
+        held.shelved_in = Some(shelf.era());
+        Ok(())
+    }
+
     /// Fills an empty partition with its rows as they are now.
     fn read(&self, net: &Network, held: &mut Held<P>) -> Result<()> {
-        let Held { keys: values, partition } = held;
+        let effort = net.cx.effort();
+        self.read_rows(net, &held.keys, &mut held.partition)?;
+        held.is_dear = net.cx.is_dear(net.cx.effort() - effort);
+        held.shelved_in = None;
+        Ok(())
+    }
+
+    fn read_rows(&self, net: &Network, values: &Row, partition: &mut P) -> Result<()> {
         let plan = self.plan();
         let Partitioning { keys, order } = P::partitioning(plan);
         let mut charge = Charge::new(&net.cx.budget);
@@ -212,7 +281,7 @@ impl<P: Partition> Partitioned<P> {
         {
             return Ok(());
         }
-        let group = (!keys.is_empty()).then_some((keys.as_slice(), &*values));
+        let group = (!keys.is_empty()).then_some((keys.as_slice(), values));
         self.query
             .matches(net, group, &mut |executor, number| add(executor, number, false))
             .map(drop)
@@ -222,9 +291,17 @@ impl<P: Partition> Partitioned<P> {
     fn complete(&self, net: &Network) -> Result<()> {
         self.drop_caches();
         if P::partitioning(self.plan()).keys.is_empty() {
-            let mut only = self.empty(&Row::default());
-            self.read(net, &mut only)?;
-            self.keep(Key::default(), only);
+            let (key, any_row) = (Key::default(), Row::default());
+            let shelved = self.shelved(net, &key, &any_row)?;
+            let is_shelved = shelved.is_some();
+            let mut only = shelved.unwrap_or_else(|| self.empty(&any_row));
+            if !is_shelved {
+                self.read(net, &mut only)?;
+                if net.cx.sqlite.holds_write_lock() {
+                    self.shelve(&key, &mut only)?;
+                }
+            }
+            self.keep(key, only);
             self.cache.borrow_mut().complete = true;
             return Ok(());
         }
@@ -304,7 +381,10 @@ impl<P: Partition> Operator for Partitioned<P> {
         let mut changes = Vec::new();
         for (key, adjustment) in adjustments {
             let Some((sample, _)) = adjustment.rows().next() else { continue };
-            let cached = self.cached(&key, sample);
+            let mut cached = self.cached(&key, sample);
+            if cached.is_none() {
+                cached = self.shelved(net, &key, sample)?;
+            }
             let is_cached = cached.is_some();
             let mut held = cached.unwrap_or_else(|| self.empty(sample));
             if !is_cached {
@@ -312,6 +392,9 @@ impl<P: Partition> Operator for Partitioned<P> {
             }
             if !is_cached || is_current {
                 adjustment.take_back(&mut held.partition, plan)?;
+            }
+            if adjustment.rows().any(|(row, _)| held.partition.would_hold(plan, row)) {
+                held.shelved_in = None;
             }
             loop {
                 if let Some(made) = held.partition.adjust(net, plan, &adjustment)? {
@@ -321,6 +404,7 @@ impl<P: Partition> Operator for Partitioned<P> {
                 self.read(net, &mut held)?;
                 adjustment.take_back(&mut held.partition, plan)?;
             }
+            self.shelve(&key, &mut held)?;
             self.keep(key, held);
             for (row, sign) in adjustment.rows() {
                 net.journal.push(Undo::Input {

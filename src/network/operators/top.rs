@@ -18,13 +18,21 @@ use crate::value::{Key, Row, Scalar, Sign, SortKey};
 const SPARE_ROWS: usize = 32;
 /// By what that grows when it proves too few.
 const GROWTH: usize = 8;
+/// A shelved partition is written whole whenever one of the rows that it holds changes.
+const MOST_BYTES_SHELVED: usize = 64 << 10;
 
 pub struct Leaders {
     rows: BTreeMap<SortKey, Row>,
     /// Every row before this is held, and no other. With `None`, all are.
-    horizon: Option<SortKey>,
+    horizon: Option<Horizon>,
     capacity: usize,
     footprint: isize,
+}
+
+/// A row that was let go, and its place. It may have left the partition since.
+struct Horizon {
+    place: SortKey,
+    row: Row,
 }
 
 /// Where a row stands in its partition, from 1.
@@ -59,8 +67,8 @@ impl Leaders {
         Self { rows: BTreeMap::new(), horizon: None, capacity, footprint: 0 }
     }
 
-    fn would_hold(&self, place: &SortKey) -> bool {
-        self.horizon.as_ref().is_none_or(|horizon| place < horizon)
+    fn reaches(&self, place: &SortKey) -> bool {
+        self.horizon.as_ref().is_none_or(|horizon| *place < horizon.place)
     }
 
     /// The rows that it gives, with their origins, unless it holds too few to tell.
@@ -117,7 +125,40 @@ impl Partition for Leaders {
         let mut first_term = SortKey::with_capacity(1);
         first_term
             .push(row.get(plan.partitioning.term_position(0)).owned(), &plan.partitioning.order[0]);
-        self.horizon.as_ref().is_some_and(|horizon| first_term > *horizon)
+        self.horizon.as_ref().is_some_and(|horizon| first_term > horizon.place)
+    }
+
+    fn would_hold(&self, plan: &Top, row: &Row) -> bool {
+        self.reaches(&place(&plan.partitioning, row))
+    }
+
+    /// The horizon's row or NULL, and then as many rows as a new one would hold.
+    fn save(&self, plan: &Top) -> Option<Row> {
+        let count = Self::new(plan).capacity;
+        let end = self.rows.values().nth(count).or(self.horizon.as_ref().map(|end| &end.row));
+        let rows = self.rows.values().take(count);
+        let fields = [end].into_iter().chain(rows.clone().map(Some));
+        (rows.map(Row::footprint).sum::<usize>() <= MOST_BYTES_SHELVED).then(|| {
+            Row::of(fields.map(|row| row.map_or(Scalar::Null, |row| Scalar::Blob(row.bytes()))))
+        })
+    }
+
+    fn load(plan: &Top, width: usize, saved: &Row) -> Option<Self> {
+        let row_of = |field| {
+            let Scalar::Blob(bytes) = field else { return None };
+            Row::from_bytes(bytes)
+                .filter(|row| row.width() == width && matches!(row.get(0), Scalar::Blob(_)))
+        };
+        let mut fields = saved.values();
+        let mut leaders = Self::new(plan);
+        if let Some(horizon) = Some(fields.next()?).filter(|horizon| !horizon.is_null()) {
+            let row = row_of(horizon)?;
+            leaders.horizon = Some(Horizon { place: place(&plan.partitioning, &row), row });
+        }
+        for field in fields {
+            leaders.add(plan, &row_of(field)?, Sign::Plus).ok()?;
+        }
+        Some(leaders)
     }
 
     fn is_empty(&self) -> bool {
@@ -130,7 +171,7 @@ impl Partition for Leaders {
 
     fn add(&mut self, plan: &Top, row: &Row, sign: Sign) -> Result<()> {
         let place = place(&plan.partitioning, row);
-        if !self.would_hold(&place) {
+        if !self.reaches(&place) {
             return Ok(());
         }
         let bytes = footprint(&place, row);
@@ -144,7 +185,7 @@ impl Partition for Leaders {
             && let Some((place, row)) = self.rows.pop_last()
         {
             self.footprint -= footprint(&place, &row);
-            self.horizon = Some(place);
+            self.horizon = Some(Horizon { place, row });
         }
         Ok(())
     }
@@ -161,7 +202,7 @@ impl Partition for Leaders {
     ) -> Result<Option<Vec<DerivedChange>>> {
         let Some(before) = self.given(net, plan) else { return Ok(None) };
         let mut changes = Vec::new();
-        if adjustment.rows().any(|(row, _)| self.would_hold(&place(&plan.partitioning, row))) {
+        if adjustment.rows().any(|(row, _)| self.would_hold(plan, row)) {
             for (row, sign) in adjustment.rows() {
                 self.add(plan, row, sign)?;
             }

@@ -13,6 +13,8 @@ pub struct Cache {
     pub groups: HashMap<Key, Group>,
     /// Whether every group with rows is here.
     pub complete: bool,
+    /// Whether they are so many, and each so quickly worked out, that shelving all would not pay.
+    pub stays_off_shelf: bool,
     /// How many rows they have between them.
     pub rows: i64,
     charge: Charge,
@@ -23,6 +25,7 @@ impl Cache {
         Self {
             groups: HashMap::new(),
             complete: false,
+            stays_off_shelf: false,
             rows: 0,
             charge: Charge::new(&net.cx.budget),
         }
@@ -36,6 +39,7 @@ impl Cache {
     pub fn drain(&mut self) -> impl Iterator<Item = (Key, Group)> {
         self.charge.add(-(self.charge.bytes() as isize));
         self.complete = false;
+        self.stays_off_shelf = false;
         self.rows = 0;
         self.groups.drain()
     }

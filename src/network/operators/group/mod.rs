@@ -335,10 +335,7 @@ impl Operator for GroupBy {
             }
             adjustment.enter_in_journal(net, relation);
         }
-        let cache = self.cache.borrow();
-        if cache.complete && net.cx.is_dear(cache.rows.max(0) as u64) {
-            self.shelved.put_all(cache.groups.iter())?;
-        }
+        self.shelve_all(net, self.cache.borrow().rows.max(0) as u64)?;
         Ok(changes)
     }
 

@@ -13,9 +13,9 @@ use hashbrown::HashMap;
 
 use crate::catalog::{Holding, Shelf, unreadable};
 use crate::error::Result;
-use crate::expr::Expr;
 use crate::network::aggregates::{Group, is_compact};
-use crate::network::{Feed, Network, Relation};
+use crate::network::operators::shelving::claim_shelf;
+use crate::network::{Network, Relation};
 use crate::plan::{Derived, Grouping};
 use crate::value::{Datum, Key, Row, Scalar};
 
@@ -43,38 +43,15 @@ fn is_unknown(saved: &Row) -> bool {
     saved.get(0).is_null()
 }
 
-/// Whether a relation follows from its tables' rows alone, and hears of every change to them.
-fn is_timeless(plan: &Derived) -> bool {
-    let mut is_timeless =
-        !plan.volatile && plan.query.facts.is_none() && plan.query.reruns().is_empty();
-    for branch in &plan.query.branches {
-        branch.block.visit(&mut |block| {
-            is_timeless &= block.timers.is_empty()
-                && !block.variables.iter().any(|variable| variable.source.is_recurring());
-            for conjunct in &block.conjuncts {
-                conjunct.visit(&mut |expr| is_timeless &= !matches!(expr, Expr::Clock { .. }));
-            }
-        });
-    }
-    // Events expire unseen.
-    is_timeless && plan.query.tables().iter().all(|table| table.event.is_none())
-}
-
 fn load(grouping: &Grouping, saved: &Row) -> Result<Group> {
     Group::load(&grouping.aggregates, grouping.keys.len(), saved).ok_or_else(unreadable)
 }
 
 impl ShelvedGroups {
     pub fn new(net: &Network, plan: &Derived, grouping: &Grouping) -> Self {
-        let is_lasting = matches!(net.feed, Feed::Immediate | Feed::Deferred);
-        let is_suited = is_lasting
-            && grouping.aggregates.iter().all(is_compact)
-            && !plan.groups_nothing()
-            && is_timeless(plan);
-        let claim =
-            || net.cx.shelves.claim(&(net.feed == Feed::Deferred, plan), &plan.query.tables());
+        let is_suited = grouping.aggregates.iter().all(is_compact) && !plan.groups_nothing();
         Self {
-            shelf: is_suited.then(claim),
+            shelf: is_suited.then(|| claim_shelf(net, plan)).flatten(),
             recent: RefCell::default(),
             transaction: Cell::new(0),
             is_owing: Cell::new(false),

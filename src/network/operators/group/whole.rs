@@ -15,8 +15,13 @@ use crate::plan::RowLayout;
 use crate::transition::Side;
 use crate::value::{Key, KeyBuffer, Row, Sign, Sorting};
 
-/// So many groups are kept however small they are.
-const FEW_GROUPS: u64 = 10_000;
+/// However small they are, so many groups are held in memory, and so many are shelved.
+const FEW_TO_HOLD: u64 = 10_000;
+const FEW_TO_SHELVE: u64 = 1000;
+
+fn has_few_or_large_groups(cache: &Cache, few: u64) -> bool {
+    cache.groups.len() as u64 <= few + cache.rows as u64 / WORTH_CACHING
+}
 
 /// A scan in the order of the first key.
 struct OrderedScan<'a> {
@@ -65,10 +70,7 @@ impl OrderedScan<'_> {
             }
         }
         self.open.groups.shrink_to(16);
-        self.kept.take_if(|kept| {
-            let worth = FEW_GROUPS + kept.rows as u64 / WORTH_CACHING;
-            kept.groups.len() as u64 > worth
-        });
+        self.kept.take_if(|kept| !has_few_or_large_groups(kept, FEW_TO_HOLD));
         Ok(())
     }
 }
@@ -121,8 +123,9 @@ impl GroupBy {
         scan.finish_groups()?;
         if let Some(mut kept) = scan.kept {
             kept.complete = true;
+            kept.stays_off_shelf = !has_few_or_large_groups(&kept, FEW_TO_SHELVE);
             self.cache.replace(kept);
-            self.shelve_if_dear(net, effort)?;
+            self.shelve_all(net, net.cx.effort() - effort)?;
         }
         Ok(Some(scan.rows))
     }
@@ -141,12 +144,15 @@ impl GroupBy {
             }
         });
         scanned.map(drop).inspect_err(|_| self.drop_caches())?;
-        self.shelve_if_dear(net, effort)
+        self.shelve_all(net, net.cx.effort() - effort)
     }
 
-    fn shelve_if_dear(&self, net: &Network, effort_before: u64) -> Result<()> {
-        match net.cx.is_dear(net.cx.effort() - effort_before) {
-            true => self.shelved.put_all(self.cache.borrow().groups.iter()),
+    /// Shelves every group, if the cache has them all and they take this much `effort` to work out.
+    #[inline]
+    pub(super) fn shelve_all(&self, net: &Network, effort: u64) -> Result<()> {
+        let cache = self.cache.borrow();
+        match cache.complete && !cache.stays_off_shelf && net.cx.is_dear(effort) {
+            true => self.shelved.put_all(cache.groups.iter()),
             false => Ok(()),
         }
     }

@@ -1,0 +1,28 @@
+//! Guesses at a table's size, without reading it.
+
+use super::Table;
+use crate::sqlite::Sqlite;
+use crate::syntax::quote;
+use crate::value::{Datum, DatumRef};
+
+/// What `analyze` found, or else the span of the rowids, as far as the file has room for it.
+pub fn guess_rows(sqlite: &Sqlite, table: &Table) -> Option<f64> {
+    let analyzed = "select max(cast(stat as integer)) from main.sqlite_stat1 where tbl = ?1";
+    if let Ok(Datum::Integer(rows)) = sqlite.value(analyzed, &[DatumRef::str(&table.name)]) {
+        return Some(rows as f64);
+    }
+    let end = |function| {
+        Some(format!(
+            "(select {function}({}) from {})",
+            quote(table.name_at(0)?),
+            table.qualified()
+        ))
+    };
+    let span = sqlite.sql(&format!("select ifnull(1.0 + {} - {}, 0)", end("max")?, end("min")?));
+    sqlite.keep_prepared(&span);
+    let span = span.value(&[]).ok()?.as_float()?;
+    let pages = sqlite.value("pragma main.page_count", &[]).ok()?.as_float()?;
+    /// As many rows as a usual page can hold.
+    const ROWS_IN_A_PAGE: f64 = 400.0;
+    Some(span.min(pages * ROWS_IN_A_PAGE))
+}
