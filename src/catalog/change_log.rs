@@ -110,7 +110,12 @@ create table if not exists main.ariel_violation(rule text collate nocase, messag
                     Origin::Unlogged(default) => default.view(),
                 }))
             };
-            let row = table.row(rows.column(3).as_integer().unwrap_or(0), false, value)?;
+            let row = table.row(
+                rows.column(3).as_integer().unwrap_or(0),
+                table.columns.len(),
+                false,
+                value,
+            )?;
             each(LoggedRow { table: Rc::clone(table), entry, row })?;
         }
         Ok(())

@@ -264,7 +264,7 @@ impl Table {
     /// The row as the hook would have recorded it.
     pub fn selected_row(&self, query: &Execution<'_>) -> Result<Row> {
         let rowid = query.column(0).as_integer().unwrap_or(0);
-        self.row(rowid, false, |column| Ok(Some(query.column(1 + column))))
+        self.row(rowid, self.columns.len(), false, |column| Ok(Some(query.column(1 + column))))
     }
 
     pub fn mark_read(&self, column: usize) {
@@ -322,10 +322,12 @@ impl Table {
     }
 
     /// Lays out a row. `value` gives a stored column by its index, or `None` if it was not fetched.
+    /// None past the first `reach` was.
     #[inline(always)]
     pub fn row<'a>(
         &self,
         rowid: i64,
+        reach: usize,
         keep_all: bool,
         mut value: impl FnMut(usize) -> Result<Option<DatumRef<'a>>>,
     ) -> Result<Row> {
@@ -339,7 +341,7 @@ impl Table {
         } else {
             row.push(Scalar::Integer(rowid));
         }
-        for (index, column) in self.columns.iter().enumerate() {
+        for (index, column) in self.columns[..reach].iter().enumerate() {
             match if column.is_captured() { value(index)? } else { None } {
                 None => row.push_unread(),
                 // The hook gives a whole number in a `real` column as SQLite stores it.
@@ -350,6 +352,7 @@ impl Table {
                 Some(value) => row.push_condensed(value),
             }
         }
+        row.push_all_unread(self.columns.len() - reach);
         Ok(row.finish())
     }
 }

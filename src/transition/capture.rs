@@ -381,6 +381,7 @@ impl Capture {
             && !watch.delta.borrow().has_deletes();
         let row = watch.table.row(
             rowid,
+            watch.table.columns.len(),
             keep_all,
             #[inline(always)]
             |column| {

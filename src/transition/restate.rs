@@ -236,7 +236,8 @@ impl Restatement<'_> {
                 _ => i64::MIN + id.number(),
             },
         };
-        let identified = now.row(rowid, false, |column| Ok(Some(fields.get(column))))?;
+        let identified =
+            now.row(rowid, now.columns.len(), false, |column| Ok(Some(fields.get(column))))?;
         let mut row = RowBuilder::default();
         row.push_packed(identified.field(0));
         for (index, column) in now.columns.iter().enumerate() {

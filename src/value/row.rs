@@ -149,6 +149,12 @@ impl Row {
         rest
     }
 
+    /// The packed fields before `position`.
+    #[inline]
+    pub fn head(&self, position: usize) -> &[u8] {
+        &self.0[..self.0.len() - self.tail(position).len()]
+    }
+
     /// One packed field. Equal values of one type pack alike.
     #[inline]
     pub fn field(&self, position: usize) -> &[u8] {
@@ -255,6 +261,15 @@ impl RowBuilder {
     #[inline]
     pub fn push_unread(&mut self) {
         self.0.push(UNREAD);
+    }
+
+    #[inline]
+    pub fn push_all_unread(&mut self, count: usize) {
+        /// A tag and a word.
+        const RUN: usize = 9;
+        for start in (0..count).step_by(RUN) {
+            self.0.push_word(UNREAD, [UNREAD; 8], (count - start).min(RUN) - 1);
+        }
     }
 
     /// Adds fields as [`Row::field`] or [`Row::tail`] gave them.

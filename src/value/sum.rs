@@ -1,6 +1,7 @@
 //! Sums that values can leave again, with no drift.
 
 use rust_decimal::Decimal;
+use smallvec::SmallVec;
 
 use super::{Datum, DatumRef, RowBuilder, Scalar, as_numeral, decimal, leading_real};
 use crate::error::{Error, Result};
@@ -152,6 +153,9 @@ impl Sum {
             [false, true] => return f64::INFINITY,
             [false, false] => {}
         }
+        if self.integers == 0 && self.huge_floats.0.is_empty() {
+            return self.floats.rounded();
+        }
         let mut all = self.floats.clone();
         let high = self.integers as f64;
         all.add(high);
@@ -163,7 +167,7 @@ impl Sum {
 /// Floats that do not overlap, smallest first, whose true sum is the value: the expansions of
 /// Shewchuk's adaptive-precision arithmetic.
 #[derive(Clone, Debug, Default)]
-struct Expansion(Vec<f64>);
+struct Expansion(SmallVec<[f64; 2]>);
 
 /// The rounded sum, and what rounding lost.
 fn two_sum(a: f64, b: f64) -> (f64, f64) {

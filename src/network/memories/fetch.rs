@@ -22,6 +22,8 @@ pub struct Fetch {
     parameters: Vec<Parameter>,
     /// For each of the table's columns, its place in the result, if it is read.
     columns: Vec<Option<usize>>,
+    /// How many of them come up to the last that is read.
+    reach: usize,
     pub columns_read: usize,
 }
 
@@ -150,7 +152,8 @@ impl Fetch {
                 list.len() - 1
             })
         };
-        let columns = table.columns.iter().enumerate().map(&mut fetch).collect();
+        let columns: Vec<_> = table.columns.iter().enumerate().map(&mut fetch).collect();
+        let reach = columns.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         let filter = if terms.is_empty() {
             String::new()
         } else {
@@ -158,7 +161,7 @@ impl Fetch {
         };
         let sql =
             sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
-        Self { sql, parameters, columns, columns_read: net.columns_held(table) }
+        Self { sql, parameters, columns, reach, columns_read: net.columns_held(table) }
     }
 
     /// As [`Self::new`], with the rows in the order of the column at `position`, if an index gives
@@ -248,6 +251,7 @@ impl Fetch {
             let rowid = query.column(0).as_integer().unwrap_or(0);
             let row = table.row(
                 rowid,
+                self.reach,
                 true,
                 #[inline(always)]
                 |column| {

@@ -31,20 +31,18 @@ impl Cache {
         }
     }
 
-    pub fn clear(&mut self) {
-        drop(self.drain());
-        self.groups = HashMap::new();
-    }
-
-    pub fn drain(&mut self) -> impl Iterator<Item = (Key, Group)> {
+    pub fn take_all(&mut self) -> HashMap<Key, Group> {
         self.charge.add(-(self.charge.bytes() as isize));
         self.complete = false;
         self.stays_off_shelf = false;
         self.rows = 0;
-        self.groups.drain()
+        std::mem::take(&mut self.groups)
     }
 
     pub fn take(&mut self, key: &Key) -> Option<Group> {
+        if self.groups.is_empty() {
+            return None;
+        }
         let group = self.groups.remove(key)?;
         self.charge.add(-group.footprint);
         self.rows -= group.rows;

@@ -111,7 +111,7 @@ impl GroupBy {
     /// The key of the group that one of the query's rows is in, if any.
     #[inline]
     fn key_of(&self, net: &Network, row: &Row) -> Result<Option<Key>> {
-        self.key(net, row.values().skip(1))
+        self.key(net, self.grouping().layout().keys().map(|position| row.get(position)))
     }
 
     /// The values of that key.
@@ -361,7 +361,7 @@ impl Operator for GroupBy {
     }
 
     fn drop_caches(&self) {
-        self.cache.borrow_mut().clear();
+        self.cache.borrow_mut().take_all();
     }
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {

@@ -13,7 +13,7 @@ use crate::network::operators::{KeyedOperator, Operator};
 use crate::network::{AlphaPolicy, Flow, Network, Relation};
 use crate::plan::RowLayout;
 use crate::transition::Side;
-use crate::value::{Key, KeyBuffer, Row, Sign, Sorting};
+use crate::value::{Key, Row, Sign, Sorting};
 
 /// However small they are, so many groups are held in memory, and so many are shelved.
 const FEW_TO_HOLD: u64 = 10_000;
@@ -27,31 +27,49 @@ fn has_few_or_large_groups(cache: &Cache, few: u64) -> bool {
 struct OrderedScan<'a> {
     operator: &'a GroupBy,
     net: &'a Network,
-    /// The first key of the groups that are `open`.
-    first_key: Key,
+    latest: Option<Latest>,
+    /// The other groups that have its first key.
     open: Cache,
     /// The finished groups, for as long as they are worth keeping.
     kept: Option<Cache>,
     rows: Vec<Row>,
 }
 
+/// The group that the last row was in, which the next is likely to be in too.
+struct Latest {
+    key: Key,
+    group: Group,
+    /// One of its rows.
+    sample: Row,
+}
+
 impl OrderedScan<'_> {
-    fn add(&mut self, row: &Row) -> Result<()> {
-        let Self { operator, net, .. } = *self;
-        let grouping = operator.grouping();
-        let Some(key) = operator.key_of(net, row)? else { return Ok(()) };
-        if self.open.add(&key, &grouping.aggregates, row)? {
-            return self.check_budget();
-        } else if self.first_key.is_empty() || !key.starts_with(&self.first_key) {
-            self.finish_groups()?;
-            let mut first = KeyBuffer::default();
-            first.push(row.get(RowLayout::column(0)), &grouping.keys[0].comparison.collation);
-            self.first_key = first.finish();
+    #[inline]
+    fn add(&mut self, row: Row) -> Result<()> {
+        let grouping = self.operator.grouping();
+        let keys_end = grouping.layout().value(0);
+        if let Some(Latest { group, sample, .. }) = &mut self.latest
+            && sample.head(keys_end) == row.head(keys_end)
+        {
+            return group.add(&grouping.aggregates, &row, Sign::Plus);
         }
-        let mut group = Group::new(&grouping.aggregates, operator.values_of(net, row)?);
-        group.add(&grouping.aggregates, row, Sign::Plus)?;
-        self.open.keep(key, group);
-        self.check_budget()
+        let Some(key) = self.operator.key_of(self.net, &row)? else { return Ok(()) };
+        if let Some(latest) = self.latest.take() {
+            let [own, other] = [&latest.sample, &row].map(|row| row.get(RowLayout::column(0)));
+            if own.compare(other, &grouping.keys[0].comparison.collation).is_eq() {
+                self.open.keep(latest.key, latest.group);
+            } else {
+                self.finish_groups(latest)?;
+            }
+            self.check_budget()?;
+        }
+        let mut group = match self.open.take(&key) {
+            Some(group) => group,
+            None => Group::new(&grouping.aggregates, self.operator.values_of(self.net, &row)?),
+        };
+        group.add(&grouping.aggregates, &row, Sign::Plus)?;
+        self.latest = Some(Latest { key, group, sample: row });
+        Ok(())
     }
 
     #[inline]
@@ -61,15 +79,21 @@ impl OrderedScan<'_> {
         if budget.is_exceeded() { Err(budget.refusal(&self.operator.plan.label)) } else { Ok(()) }
     }
 
-    fn finish_groups(&mut self) -> Result<()> {
-        let Self { operator, net, .. } = *self;
-        for (key, group) in self.open.drain() {
-            self.rows.extend(operator.row(net, &key, &group)?);
-            if let Some(kept) = &mut self.kept {
-                kept.keep(key, group);
+    fn finish_groups(&mut self, latest: Latest) -> Result<()> {
+        self.finish(latest.key, latest.group)?;
+        if !self.open.groups.is_empty() {
+            for (key, group) in self.open.take_all() {
+                self.finish(key, group)?;
             }
         }
-        self.open.groups.shrink_to(16);
+        Ok(())
+    }
+
+    fn finish(&mut self, key: Key, group: Group) -> Result<()> {
+        self.rows.extend(self.operator.row(self.net, &key, &group)?);
+        if let Some(kept) = &mut self.kept {
+            kept.keep(key, group);
+        }
         self.kept.take_if(|kept| !has_few_or_large_groups(kept, FEW_TO_HOLD));
         Ok(())
     }
@@ -109,18 +133,18 @@ impl GroupBy {
         let mut scan = OrderedScan {
             operator: self,
             net,
-            first_key: Key::default(),
+            latest: None,
             open: Cache::new(net),
             kept: (net.cx.policy.get() != AlphaPolicy::Virtual).then(|| Cache::new(net)),
             rows: Vec::new(),
         };
         let sorting = Sorting { collation: first.collation.clone(), ..Sorting::ASCENDING };
         if !self.query.matches_in_order(net, None, &sorting, &mut |executor, number| {
-            scan.add(&self.input_row(executor, number)?).map(Flow::Continue)
+            scan.add(self.input_row(executor, number)?).map(Flow::Continue)
         })? {
             return Ok(None);
         }
-        scan.finish_groups()?;
+        scan.latest.take().map_or(Ok(()), |latest| scan.finish_groups(latest))?;
         if let Some(mut kept) = scan.kept {
             kept.complete = true;
             kept.stays_off_shelf = !has_few_or_large_groups(&kept, FEW_TO_SHELVE);
