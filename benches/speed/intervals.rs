@@ -36,17 +36,16 @@ pub fn triggers(count: i64) -> String {
 
 /// Inserts rows whose salaries are scattered over the intervals of `rules` rules.
 pub fn insert(side: &Side, rows: i64, rules: i64, batching: Batching) -> Outcome {
-    side.in_transaction(|| {
-        match batching {
+    let salary = format!("i * 7919 % {rules} * 1000 + 500");
+    side.in_transaction(|| match batching {
         Batching::RowByRow => side.each(
             &format!("{INSERT} values ('Someone', 30, ?1, ?2, ?3)"),
             (1..=rows).map(|n| [scatter(n, rules) * 1000 + 500, n % 7, n % 5]),
         ),
-        Batching::Bulk => side.each(&format!(
-            "{INSERT} {} select 'Someone', 30, i * 7919 % {rules} * 1000 + 500, i % 7, i % 5 from n",
-            numbers("?1")
-        ), [[rows]]),
-    }
+        Batching::Bulk => {
+            let select = format!("select 'Someone', 30, {salary}, i % 7, i % 5 from n");
+            side.each(&format!("{INSERT} {} {select}", numbers("?1")), [[rows]])
+        }
     })
 }
 

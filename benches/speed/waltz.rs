@@ -145,17 +145,18 @@ impl Scene {
         };
         // In a function, the lines are parsed before the clock starts.
         let program = format!(
-"{}{}
+            "{}{}
              (deffunction draw () {})
              (defglobal ?*start* = (time))
              (draw)
              (run)
-             (printout t \"result \" (- (time) ?*start*) \" \" (length$ (find-all-facts ((?c choice)) TRUE))
-             \" \" (length$ (find-all-facts ((?c choice)) (eq ?c:label -))) crlf)",
-include_str!("waltz.clp"),
-assert(&self.givens).replace("\n)", ")\n"),
-assert(&self.lines)
-);
+             (printout t \"result \" (- (time) ?*start*)
+               \" \" (length$ (find-all-facts ((?c choice)) TRUE))
+               \" \" (length$ (find-all-facts ((?c choice)) (eq ?c:label -))) crlf)",
+            include_str!("waltz.clp"),
+            assert(&self.givens).replace("\n)", ")\n"),
+            assert(&self.lines)
+        );
         let Some((time, answer)) = clips(&program)? else { return Ok(None) };
         assert_eq!(answer, self.answer());
         Ok(Some(Nanos::each(time, 1)))

@@ -44,9 +44,9 @@ impl ChangeLog<'_> {
     /// Makes sure that the log is there, and can hold rows of so many columns.
     pub fn widen(self, columns: usize) -> Result<()> {
         self.0.execute_batch(
-"create table if not exists main.ariel_change(id integer primary key, name text, kind integer, row_id integer);
-create table if not exists main.ariel_violation(rule text collate nocase, message text, matches integer)",
-)?;
+            "create table if not exists main.ariel_change(id integer primary key, name text, kind integer, row_id integer);
+             create table if not exists main.ariel_violation(rule text collate nocase, message text, matches integer)",
+        )?;
         for number in self.width()? + 1..=columns {
             self.0.execute_batch(&format!("alter table main.ariel_change add column c{number}"))?;
         }

@@ -41,7 +41,6 @@ mod time;
 mod translate;
 mod txn;
 mod undo;
-mod versions;
 mod write;
 
 use std::rc::Rc;

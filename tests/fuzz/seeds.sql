@@ -14,3 +14,5 @@ install rule r on append e then halt; activate ruleset default_rules; why rule r
 begin; define rule r if t.v > 1 then abort; alter table t rename to old; commit;
 define event u time v expire after 2 days; set clock manual at '2030-01-01 08:00+01:00'; guard on; process rules;
 /* a; */ create temp trigger x after insert on t begin select 'end;'; end; -- b;
+create materialized view g as select * from t natural left join (u full join e using (k)) w;
+create materialized view g as select w.k from (select k, count(*) n from u group by k) x join (t left join e using (id, k)) w on w.k = x.k where w.id in (select v from u group by v having count(*) > 1) order by 1 limit 2;

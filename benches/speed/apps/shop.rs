@@ -3,6 +3,21 @@
 use super::Application;
 use crate::harness::{Outcome, Side, numbers};
 
+const TABLES: &str = "
+    create table customer(id integer primary key, spent int default 0, credit int);
+    create table product(id integer primary key, price int, stock int);
+    create table sale(id integer primary key, customer int references customer,
+        stage int default 0, total int default 0, version int default 0);
+    create table line(id integer primary key, sale int references sale,
+        product int references product, quantity int);
+    create index by_sale on line(sale); create index by_customer on sale(customer);
+    create table trail(sale int, before int, after int);
+    create table wanted(product integer primary key)";
+
+const DIGEST: &str = "
+    select concat_ws(' ', (select total(spent) from customer), (select total(stock) from product),
+        (select count(*) from trail), (select count(*) from wanted), (select total(version) from sale))";
+
 const PRODUCTIONS: &str = "
     define rule take on append line if line.product = product.id and line.sale = sale.id
     then do
@@ -60,39 +75,37 @@ fn order(side: &Side, number: i64) -> Outcome {
 
 fn orders(side: &Side, number: i64) -> Outcome {
     let first = number * BULK;
+    let sales = format!(
+        "insert into sale(id, customer) {} select ?1 + i, (?1 + i) * 37 % 5000 + 1 from n",
+        numbers(BULK)
+    );
+    let lines = format!(
+        "insert into line(sale, product, quantity) {}
+         select id, (id * 11 + i * 991) % 5000 + 1, i from sale, n where id > ?1",
+        numbers(5)
+    );
     side.in_transaction(|| {
-side.each(&format!("insert into sale(id, customer) {} select ?1 + i, (?1 + i) * 37 % 5000 + 1 from n", numbers(BULK)), [[first]])?;
-side.each(
-&format!("insert into line(sale, product, quantity) {} select id, (id * 11 + i * 991) % 5000 + 1, i from sale, n where id > ?1", numbers(5)),
-[[first]],
-)?;
-side.each("update sale set stage = ?2 where id > ?1", [[first, 1], [first, 2]])
-})
+        side.each(&sales, [[first]])?;
+        side.each(&lines, [[first]])?;
+        side.each("update sale set stage = ?2 where id > ?1", [[first, 1], [first, 2]])
+    })
 }
 
 pub fn application(products: i64) -> Application {
     Application {
-name: format!("shop with {products} products, an order"),
-tables: format!(
-"create table customer(id integer primary key, spent int default 0, credit int);
-             create table product(id integer primary key, price int, stock int);
-             create table sale(id integer primary key, customer int references customer,
-                 stage int default 0, total int default 0, version int default 0);
-             create table line(id integer primary key, sale int references sale, product int references product, quantity int);
-             create index by_sale on line(sale); create index by_customer on sale(customer);
-             create table trail(sale int, before int, after int); create table wanted(product integer primary key);
-             insert into customer {} select i, 0, 1e12 from n;
+        name: format!("shop with {products} products, an order"),
+        tables: format!(
+            "{TABLES}; insert into customer {} select i, 0, 1e12 from n;
              insert into product select id, 10 + id % 90, 60 from customer",
-numbers(products)
-),
-productions: PRODUCTIONS,
-sql_forms: TRIGGERS.replace("create trigger", "create rule"),
-triggers: TRIGGERS,
-digest: "select concat_ws(' ', (select total(spent) from customer), (select total(stock) from product),
-             (select count(*) from trail), (select count(*) from wanted), (select total(version) from sale))",
-step: order,
-steps: 100,
-}
+            numbers(products)
+        ),
+        productions: PRODUCTIONS,
+        sql_forms: TRIGGERS.replace("create trigger", "create rule"),
+        triggers: TRIGGERS,
+        digest: DIGEST,
+        step: order,
+        steps: 100,
+    }
 }
 
 pub fn in_bulk() -> Application {

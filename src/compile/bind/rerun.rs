@@ -254,7 +254,7 @@ impl Binder<'_> {
         // The rows come in the table's own order, for the sake of a query that depends on it.
         let changed = cte(format!(
             "select {renamed} from (select {labelled} from {table} where ({keys}) not in (select {key_numbers} from {changes}) \
-union all select {all} from {changes} where went order by {key_numbers})",
+             union all select {all} from {changes} where went order by {key_numbers})",
             renamed = or_null(renamed.collect()),
             labelled = labelled.join(", "),
             table = table.qualified(),

@@ -1,14 +1,19 @@
 //! Keeps what we hold in memory true to the file, which other connections may change.
 
+mod others;
+mod share;
+mod versions;
+
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+pub use others::Arrears;
+
+use self::versions::Versions;
 use super::Sharing;
-use super::versions::Versions;
-use crate::catalog::{ChangeLog, FORMAT, Guard, Outline, Schema, State, TableId};
+use crate::catalog::{FORMAT, Outline, State};
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::network::Network;
 use crate::rules::{Haste, Rules};
 use crate::timekeeper::Timekeeper;
 use crate::value::Datum;
@@ -38,30 +43,6 @@ pub struct FileState {
     has_failures: Cell<bool>,
     /// Whether this transaction may have changed which triggers the file needs.
     is_unfitted: Cell<bool>,
-}
-
-/// What others have done to the file that the rules have yet to catch up with.
-#[derive(Default)]
-pub struct Arrears {
-    /// If not, its triggers may have been missing, and any table may have changed.
-    pub is_sealed: bool,
-    /// The tables that have changed in some unknown way.
-    pub marked: Vec<TableId>,
-    /// Those whose changes are in the log.
-    pub logged: Vec<String>,
-    /// The log is read again for each attempt, and this is to be said once.
-    pub has_reported_bad_time: bool,
-}
-
-impl Arrears {
-    pub fn is_stale(&self, table: TableId) -> bool {
-        !self.is_sealed || self.marked.contains(&table)
-    }
-
-    /// Takes the logged changes for unknown ones.
-    pub fn stop_following(&mut self, schema: &Schema) {
-        self.marked.extend(self.logged.drain(..).map(|table| schema.id(&table)));
-    }
 }
 
 impl FileState {
@@ -247,91 +228,6 @@ impl FileState {
         }))
     }
 
-    /// After someone else's commit: finds what they changed, and drops the caches that follow from it.
-    fn survey(&self) -> Result<()> {
-        // Only a change to the schema can give the first table a version.
-        if !self.versions.borrow().is_empty() {
-            self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
-        }
-        self.find_arrears()?;
-        let mut versions = self.versions.borrow_mut();
-        let arrears = self.arrears.borrow();
-        for table in arrears.iter().flat_map(|arrears| &arrears.logged) {
-            versions.distrust(self.engine.schema.id(table));
-        }
-        let is_sealed = arrears.as_ref().is_none_or(|arrears| arrears.is_sealed);
-        for network in self.engine.cycle.networks() {
-            network.drop_caches_of(|table| !is_sealed || !versions.is_trusted(table));
-        }
-        Ok(())
-    }
-
-    fn find_arrears(&self) -> Result<()> {
-        self.arrears.take();
-        self.engine.cx.shelves.reset(false);
-        let Some(state) = self.catalog.get().filter(|_| !self.catalog_edited.get()) else {
-            return Ok(());
-        };
-        let is_sealed = state.format == FORMAT && state.seal == self.seal(state);
-        let marked: Vec<_> = self.versions.borrow().marked().collect();
-        let mut logged = Vec::new();
-        if state.guard == Guard::Follow {
-            logged = ChangeLog(&self.engine.sqlite)
-                .tables(is_sealed && self.is_shared() && !self.is_unfitted.get())?;
-        }
-        if is_sealed && marked.is_empty() && logged.is_empty() {
-            self.engine.cx.shelves.reset(self.is_shared());
-        } else {
-            self.arrears.replace(Some(Arrears { is_sealed, marked, logged, ..Arrears::default() }));
-        }
-        Ok(())
-    }
-
-    /// What the seal should be. A database that no one shares lacks the triggers that it vouches for.
-    fn seal(&self, state: State) -> Option<i64> {
-        self.is_shared().then(|| state.revision.wrapping_add(self.schema_version.get()))
-    }
-
-    /// Vouches for the schema and the rules as they are now.
-    fn reseal(&self) -> Result<()> {
-        self.schema_version.set(self.read_schema_version()?);
-        self.read_state()?;
-        match self.catalog.get() {
-            Some(state) if state.seal != self.seal(state) => {
-                self.engine.store().set_seal(self.seal(state))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Brings the catalog up to date, and the shelves into use.
-    pub fn prepare_for_arrears(&self, arrears: &Arrears) -> Result<()> {
-        if let Some(state) = self.catalog.get()
-            && state.format < FORMAT
-        {
-            self.engine.store().migrate()?;
-            self.catalog.set(Some(State { format: FORMAT, ..state }));
-        }
-        self.is_unfitted.update(|unfitted| unfitted || !arrears.is_sealed);
-        self.engine.store().renew_versions(!arrears.is_sealed)?;
-        // No rule of ours may come to hear these changes, and other connections must learn of them.
-        for table in &arrears.logged {
-            self.engine.store().renew_version(table)?;
-        }
-        self.engine.cx.shelves.reset(self.is_shared());
-        self.reseal()
-    }
-
-    /// Leaves marks on the maintained tables that could not be mended: those that `failed`, which we
-    /// try again, and those whose rules are `broken` here.
-    pub fn note_arrears_made_up(&self, failed: &[String], broken: &[String]) -> Result<()> {
-        for table in failed.iter().chain(broken) {
-            self.engine.store().set_version(table, None)?;
-        }
-        self.has_failures.set(!failed.is_empty());
-        self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)
-    }
-
     fn read_schema_version(&self) -> Result<i64> {
         Ok(self.engine.sqlite.value("pragma main.schema_version", &[])?.as_integer().unwrap_or(0))
     }
@@ -372,60 +268,6 @@ impl FileState {
             self.note_edit(time)?;
         }
         Ok(())
-    }
-
-    /// Leaves in the file what other connections and programs will need.
-    #[inline]
-    pub fn prepare_to_commit(&self, rules: &Rules) -> Result<()> {
-        let is_ours = self.synced.get() && (self.is_shared() || self.is_unfitted.get());
-        match self.catalog.get() {
-            Some(state) if is_ours && self.engine.sqlite.holds_write_lock() => {
-                self.share(rules, state)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn share(&self, rules: &Rules, state: State) -> Result<()> {
-        let Engine { sqlite, schema, cx, .. } = &*self.engine;
-        let store = self.engine.store();
-        // The catalog may be half there, or the rules were read again since our last write and found
-        // more to catch up with. Either way, the next write makes sure of everything.
-        let changed = cx.capture.changed_tables();
-        let has_written = self.is_unfitted.get() || !changed.is_empty();
-        if self.catalog_edited.get()
-            || (self.has_arrears() && has_written && state.format == FORMAT)
-        {
-            return store
-                .set_seal(None)
-                .or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) });
-        } else if self.has_arrears() {
-            return Ok(());
-        }
-        self.engine.cycle.networks().into_iter().try_for_each(Network::settle_shelves)?;
-        if !changed.is_empty() && !self.versions.borrow().is_empty() {
-            cx.shelves.discard_unclaimed(|table| changed.contains(&schema.id(table)))?;
-        }
-        let indexes = if self.is_shared() { cx.wanted_indexes.take() } else { Vec::new() };
-        let is_untracked = |table: &String| !self.versions.borrow().is_tracked(schema.id(table));
-        if self.is_unfitted.get()
-            || !indexes.is_empty()
-            || (cx.shelves.is_edited() && cx.shelves.tables()?.iter().any(is_untracked))
-        {
-            self.engine.change_catalog();
-            rules.compile_all().inspect_err(|_| self.forget_rules())?;
-            for index in &indexes {
-                if schema.main_table(&index.table.name)?.is_some_and(|table| table == index.table) {
-                    index.create(sqlite)?;
-                }
-            }
-            rules.fit_triggers(state.guard, self.is_shared())?;
-            self.reseal()?;
-            self.versions.borrow_mut().read(store, schema)?;
-            // Joins are planned afresh, for the new indexes.
-            self.loaded.update(|loaded| loaded && indexes.is_empty());
-        }
-        self.versions.borrow_mut().write(store, &changed)
     }
 
     /// Says that the caller is about to write to the catalog.

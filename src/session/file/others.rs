@@ -1,0 +1,99 @@
+//! Finds what other connections and programs have done to the file.
+
+use super::FileState;
+use crate::catalog::{ChangeLog, FORMAT, Guard, Schema, State, TableId};
+use crate::error::Result;
+
+/// What others have done to the file that the rules have yet to catch up with.
+#[derive(Default)]
+pub struct Arrears {
+    /// If not, its triggers may have been missing, and any table may have changed.
+    pub is_sealed: bool,
+    /// The tables that have changed in some unknown way.
+    pub marked: Vec<TableId>,
+    /// Those whose changes are in the log.
+    pub logged: Vec<String>,
+    /// The log is read again for each attempt, and this is to be said once.
+    pub has_reported_bad_time: bool,
+}
+
+impl Arrears {
+    pub fn is_stale(&self, table: TableId) -> bool {
+        !self.is_sealed || self.marked.contains(&table)
+    }
+
+    /// Takes the logged changes for unknown ones.
+    pub fn stop_following(&mut self, schema: &Schema) {
+        self.marked.extend(self.logged.drain(..).map(|table| schema.id(&table)));
+    }
+}
+
+impl FileState {
+    /// After someone else's commit: finds what they changed, and drops the caches that follow from it.
+    pub(super) fn survey(&self) -> Result<()> {
+        // Only a change to the schema can give the first table a version.
+        if !self.versions.borrow().is_empty() {
+            self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
+        }
+        self.find_arrears()?;
+        let mut versions = self.versions.borrow_mut();
+        let arrears = self.arrears.borrow();
+        for table in arrears.iter().flat_map(|arrears| &arrears.logged) {
+            versions.distrust(self.engine.schema.id(table));
+        }
+        let is_sealed = arrears.as_ref().is_none_or(|arrears| arrears.is_sealed);
+        for network in self.engine.cycle.networks() {
+            network.drop_caches_of(|table| !is_sealed || !versions.is_trusted(table));
+        }
+        Ok(())
+    }
+
+    pub(super) fn find_arrears(&self) -> Result<()> {
+        self.arrears.take();
+        self.engine.cx.shelves.reset(false);
+        let Some(state) = self.catalog.get().filter(|_| !self.catalog_edited.get()) else {
+            return Ok(());
+        };
+        let is_sealed = state.format == FORMAT && state.seal == self.seal(state);
+        let marked: Vec<_> = self.versions.borrow().marked().collect();
+        let mut logged = Vec::new();
+        if state.guard == Guard::Follow {
+            logged = ChangeLog(&self.engine.sqlite)
+                .tables(is_sealed && self.is_shared() && !self.is_unfitted.get())?;
+        }
+        if is_sealed && marked.is_empty() && logged.is_empty() {
+            self.engine.cx.shelves.reset(self.is_shared());
+        } else {
+            self.arrears.replace(Some(Arrears { is_sealed, marked, logged, ..Arrears::default() }));
+        }
+        Ok(())
+    }
+
+    /// Brings the catalog up to date, and the shelves into use.
+    pub fn prepare_for_arrears(&self, arrears: &Arrears) -> Result<()> {
+        if let Some(state) = self.catalog.get()
+            && state.format < FORMAT
+        {
+            self.engine.store().migrate()?;
+            self.catalog.set(Some(State { format: FORMAT, ..state }));
+        }
+        self.is_unfitted.update(|unfitted| unfitted || !arrears.is_sealed);
+        self.engine.store().renew_versions(!arrears.is_sealed)?;
+        // No rule of ours may come to hear these changes, and other connections must learn of them.
+        for table in &arrears.logged {
+            self.engine.store().renew_version(table)?;
+        }
+        self.engine.cx.shelves.reset(self.is_shared());
+        self.reseal()
+    }
+
+    /// Leaves marks on the maintained tables that could not be mended: those that `failed`, which we
+    /// try again, and those whose rules are `broken` here.
+    pub fn note_arrears_made_up(&self, failed: &[String], broken: &[String]) -> Result<()> {
+        for table in failed.iter().chain(broken) {
+            self.engine.store().set_version(table, None)?;
+        }
+        self.has_failures.set(!failed.is_empty());
+        self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)
+    }
+}

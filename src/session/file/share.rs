@@ -1,0 +1,81 @@
+//! Leaves in the file what other connections and programs will need: the seal, the triggers, the
+//! shelves and the tables' versions.
+
+use super::FileState;
+use crate::catalog::{FORMAT, State};
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::network::Network;
+use crate::rules::Rules;
+
+impl FileState {
+    /// What the seal should be. A database that no one shares lacks the triggers that it vouches for.
+    pub(super) fn seal(&self, state: State) -> Option<i64> {
+        self.is_shared().then(|| state.revision.wrapping_add(self.schema_version.get()))
+    }
+
+    /// Vouches for the schema and the rules as they are now.
+    pub(super) fn reseal(&self) -> Result<()> {
+        self.schema_version.set(self.read_schema_version()?);
+        self.read_state()?;
+        match self.catalog.get() {
+            Some(state) if state.seal != self.seal(state) => {
+                self.engine.store().set_seal(self.seal(state))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub fn prepare_to_commit(&self, rules: &Rules) -> Result<()> {
+        let is_ours = self.synced.get() && (self.is_shared() || self.is_unfitted.get());
+        match self.catalog.get() {
+            Some(state) if is_ours && self.engine.sqlite.holds_write_lock() => {
+                self.share(rules, state)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn share(&self, rules: &Rules, state: State) -> Result<()> {
+        let Engine { sqlite, schema, cx, .. } = &*self.engine;
+        let store = self.engine.store();
+        // The catalog may be half there, or the rules were read again since our last write and found
+        // more to catch up with. Either way, the next write makes sure of everything.
+        let changed = cx.capture.changed_tables();
+        let has_written = self.is_unfitted.get() || !changed.is_empty();
+        if self.catalog_edited.get()
+            || (self.has_arrears() && has_written && state.format == FORMAT)
+        {
+            return store
+                .set_seal(None)
+                .or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) });
+        } else if self.has_arrears() {
+            return Ok(());
+        }
+        self.engine.cycle.networks().into_iter().try_for_each(Network::settle_shelves)?;
+        if !changed.is_empty() && !self.versions.borrow().is_empty() {
+            cx.shelves.discard_unclaimed(|table| changed.contains(&schema.id(table)))?;
+        }
+        let indexes = if self.is_shared() { cx.wanted_indexes.take() } else { Vec::new() };
+        let is_untracked = |table: &String| !self.versions.borrow().is_tracked(schema.id(table));
+        if self.is_unfitted.get()
+            || !indexes.is_empty()
+            || (cx.shelves.is_edited() && cx.shelves.tables()?.iter().any(is_untracked))
+        {
+            self.engine.change_catalog();
+            rules.compile_all().inspect_err(|_| self.forget_rules())?;
+            for index in &indexes {
+                if schema.main_table(&index.table.name)?.is_some_and(|table| table == index.table) {
+                    index.create(sqlite)?;
+                }
+            }
+            rules.fit_triggers(state.guard, self.is_shared())?;
+            self.reseal()?;
+            self.versions.borrow_mut().read(store, schema)?;
+            // Joins are planned afresh, for the new indexes.
+            self.loaded.update(|loaded| loaded && indexes.is_empty());
+        }
+        self.versions.borrow_mut().write(store, &changed)
+    }
+}
