@@ -44,9 +44,9 @@ impl ChangeLog<'_> {
     /// Makes sure that the log is there, and can hold rows of so many columns.
     pub fn widen(self, columns: usize) -> Result<()> {
         self.0.execute_batch(
-            "create table if not exists main.ariel_change(id integer primary key, name text, kind integer, row_id integer);
-             create table if not exists main.ariel_violation(rule text collate nocase, message text, matches integer)",
+            "create table if not exists main.ariel_change(id integer primary key, name text, kind integer, row_id integer)",
         )?;
+        self.make_room_for_violations()?;
         for number in self.width()? + 1..=columns {
             self.0.execute_batch(&format!("alter table main.ariel_change add column c{number}"))?;
         }
@@ -125,10 +125,16 @@ impl ChangeLog<'_> {
         self.0.execute("delete from main.ariel_change", &[])
     }
 
-    /// Keeps a refusal that came too late, if the file has a place for it.
+    fn make_room_for_violations(self) -> Result<()> {
+        self.0.execute_batch(
+            "create table if not exists main.ariel_violation(rule text collate nocase, message text, matches integer)",
+        )
+    }
+
+    /// Keeps a refusal that came too late. This may change the schema.
     pub fn record_violation(self, abort: &Abort) -> Result<()> {
         if !self.has_table("ariel_violation")? {
-            return Ok(());
+            self.make_room_for_violations()?;
         }
         let message = abort.message.as_deref().map_or(DatumRef::Null, DatumRef::str);
         let row =

@@ -181,10 +181,14 @@ impl Rules {
         };
         self.book.borrow_mut().insert(Entry::new(stored, Heading::of(definition)));
         if *activates {
-            self.activate(id, parts).map_err(|error| error.or_at(name.at))
+            self.activate(id, parts).map_err(|error| error.or_at(name.at))?;
         } else {
-            store.save_rule(&self.book.borrow().entries[&id].stored)
+            store.save_rule(&self.book.borrow().entries[&id].stored)?;
         }
+        if former.is_some() {
+            self.forget_unheard_changes();
+        }
+        Ok(())
     }
 
     fn warn_of(&self, compiled: &Compiled, has_procedure: &dyn Fn(&str) -> bool) {
@@ -238,10 +242,12 @@ impl Rules {
             book.interplay.clash(id, &active.roles)
         {
             let [on_append, on_change, editor] = [&on_append, &on_change, &editor].map(name);
-            self.warn(name(&id), format!(
-"{on_append} and {on_change} keep one table, and may hear different stories of a row that {editor} edits: \
-write those two with \"create rule\", or keep the table as a materialized view"
-));
+            let warning = format!(
+                "{on_append} and {on_change} keep one table, and may hear different stories of a row \
+                 that {editor} edits: write those two with \"create rule\", or keep the table as a \
+                 materialized view"
+            );
+            self.warn(name(&id), warning);
         }
         Ok(())
     }
@@ -251,6 +257,14 @@ write those two with \"create rule\", or keep the table as a materialized view"
         self.book.borrow_mut().entry(rule.id).stored.active = false;
         ChangeLog(&self.engine.sqlite).forget_violations(&rule.name)?;
         History { sqlite: &self.engine.sqlite, rule: &rule.name }.clear()
+    }
+
+    /// Takes out of the log the changes to tables that no deferred rule watches any more. Later ones
+    /// are not logged, so these would go stale. A rule that is asleep may yet want them.
+    fn forget_unheard_changes(&self) {
+        if self.migration().is_none() {
+            self.engine.capture().forget_unheard_changes();
+        }
     }
 
     /// `activate`, `deactivate` and `drop`.
@@ -302,6 +316,9 @@ write those two with \"create rule\", or keep the table as a materialized view"
                     self.refresh(&nodes)?;
                 }
             }
+        }
+        if matches!(verb, Verb::Deactivate | Verb::Drop) {
+            self.forget_unheard_changes();
         }
         Ok(())
     }

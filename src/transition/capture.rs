@@ -210,6 +210,21 @@ impl Capture {
         }
     }
 
+    /// Passes over the logged changes of the tables whose changes are no longer logged.
+    pub fn forget_unheard_changes(&self) {
+        let tables = self.tables.borrow();
+        let is_heard = |entry: &&Logged| {
+            let Logged::Change(Change { table, .. }) = entry else { return true };
+            let watch = tables.get(&key(&table.name)).and_then(|entry| entry.watch.as_ref());
+            watch.is_some_and(|watch| watch.deferred_readers.get() > 0)
+        };
+        let mut log = self.log.borrow_mut();
+        if !log.unread().iter().all(|entry| is_heard(&entry)) {
+            let heard = log.unread().iter().filter(is_heard).cloned().collect();
+            log.supersede(heard);
+        }
+    }
+
     /// Fails if something bars deletes from the table.
     pub fn check_unbarred(&self, table: &str) -> Result<()> {
         let tables = self.tables.borrow();

@@ -14,7 +14,7 @@ use crate::catalog::{
     ChangeLog, Entry, Layouts, LoggedRow, LoggedTable, Origin, Schema, Table, TableId,
 };
 use crate::error::Result;
-use crate::value::Row;
+use crate::value::{Key, Row};
 
 #[derive(Default)]
 pub struct Followed {
@@ -39,6 +39,8 @@ struct Place {
     threatened: Option<Row>,
     /// Where the row that is there now was at the start. `None` if it is new.
     origin: Option<usize>,
+    /// If that row is new and has been updated: the declared key that it came with.
+    first_key: Option<Key>,
     /// Whether `replace` removed the row that was there at the start.
     displaced: bool,
 }
@@ -54,6 +56,8 @@ struct Ledger {
     by_identity: HashMap<(TableId, Vec<u8>), usize>,
     /// The origin of the row whose update is half read.
     moving: Option<usize>,
+    /// Its [`Place::first_key`].
+    moving_key: Option<Key>,
     entries: usize,
 }
 
@@ -111,6 +115,7 @@ impl Ledger {
                 balance: SmallVec::new(),
                 threatened: None,
                 origin: Some(index),
+                first_key: None,
                 displaced: false,
             });
         }
@@ -131,9 +136,11 @@ impl Ledger {
                 {
                     self.displace(index);
                 }
-
                 let place = &mut self.places[index];
                 let was_threatened = place.threatened.take().is_some();
+                let is_new = place.origin.is_none();
+                let key = || is_new.then(|| place.table.declared_key(&row)).flatten();
+                self.moving_key = place.first_key.take().or_else(key);
                 place.count(row, -1);
                 self.moving = place.origin.take();
                 // With recursive triggers on, a displaced row is logged as deleted.
@@ -149,6 +156,7 @@ impl Ledger {
                 let place = &mut self.places[index];
                 place.count(row, 1);
                 place.origin = self.moving.take().filter(|_| entry == Entry::UpdatedTo);
+                place.first_key = self.moving_key.take().filter(|_| entry == Entry::UpdatedTo);
             }
         }
     }
@@ -241,7 +249,11 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
     for (index, current) in currents.into_iter().enumerate() {
         let Some(row) = current else { continue };
         let table = &places[index].table;
-        let successor = || displaced.get(&(table.id, table.declared_key(&row)?)).copied();
+        let successor = || {
+            let mut keys =
+                places[index].first_key.clone().into_iter().chain(table.declared_key(&row));
+            keys.find_map(|key| displaced.get(&(table.id, key)).copied())
+        };
         match places[index].origin.or_else(successor).map(|origin| &mut changes[origin]) {
             Some(change) if change.old.is_some() && change.new.is_none() => change.new = Some(row),
             _ => inserts.push((

@@ -374,3 +374,35 @@ fn replacing_a_view_warns_of_none_of_our_triggers() {
     assert_eq!(heard(&file, "delete from t where id > 1"), ["2b2>", "3c3>"]);
     assert_eq!(rows(&db, "select * from m"), ["a"]);
 }
+
+#[test]
+fn a_row_that_replaces_another_is_still_that_row_once_it_has_moved() {
+    for key in ["integer primary key)", "int primary key)", "int primary key) without rowid"] {
+        let file = File::new(&format!(
+            "create table t(v, id {key}; create table log(line); insert into t values ('old', 1);
+             define rule r on replace t
+             then append log (previous t.id || previous t.v || ' to ' || t.id || t.v);
+             guard follow"
+        ));
+        let writes = "replace into t values ('new', 1); update t set id = 2; update t set id = 3";
+        file.plain().execute_batch(writes).unwrap();
+        let db = file.open();
+        db.tick().unwrap();
+        assert_eq!(rows(&db, "select * from log"), ["1old to 3new"], "{key}");
+    }
+}
+
+#[test]
+fn a_violation_in_mending_is_kept_with_no_guard_too() {
+    let file = File::new(
+        "create table t(k); insert into t values (1); create table other(v);
+         create materialized view counts as select k, count(*) n from t group by k;
+         define rule steady on replace counts (n) then abort",
+    );
+    file.plain().execute_batch("insert into t values (1)").unwrap();
+    file.open().tick().unwrap();
+    let db = file.open();
+    assert_eq!(rows(&db, "check rules"), ["steady 1"]);
+    // The new table is no reason to catch up again.
+    assert_eq!(crate::support::cost_of(&db, "insert into other values (1)").compiled, 0);
+}

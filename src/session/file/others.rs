@@ -94,6 +94,8 @@ impl FileState {
             self.engine.store().set_version(table, None)?;
         }
         self.has_failures.set(!failed.is_empty());
+        // A violation may have brought its table into being.
+        self.reseal()?;
         self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)
     }
 }
