@@ -51,6 +51,8 @@ struct RowId {
 struct RowState {
     heard: Option<Heard>,
     place: Place,
+    /// If its last change deleted it: that change's place among the moves.
+    dropped_at: Option<u64>,
     causes: SmallVec<[Cause; 1]>,
 }
 
@@ -68,11 +70,11 @@ enum Place {
     Yielding,
 }
 
-/// A version of a row with which it took a new key.
+/// A version of a row with which it took a new key, or its absence while `replace` put it back.
 struct Move {
     /// Its place among the transition's moves.
     number: u64,
-    row: Row,
+    row: Option<Row>,
 }
 
 struct TableState {
@@ -144,8 +146,11 @@ impl TableState {
     }
 
     /// Rows that have swapped keys wait for each other. One of them passed through a key of its own,
-    /// as SQLite never lets two rows share one: this gives the earliest such version.
-    fn earliest_move(&mut self, ring: impl Iterator<Item = EntryId>) -> Option<(EntryId, Row)> {
+    /// or none, as SQLite never lets two rows share one: this gives the earliest such version.
+    fn earliest_move(
+        &mut self,
+        ring: impl Iterator<Item = EntryId>,
+    ) -> Option<(EntryId, Option<Row>)> {
         let first = |entry| Some((self.moves.get(&entry)?.front()?.number, entry));
         let (_, entry) = ring.filter_map(first).min()?;
         Some((entry, self.moves.get_mut(&entry)?.pop_front()?.row))
@@ -194,6 +199,9 @@ impl RowQueue {
         let id = RowId { table: index as u32, entry };
         let table = &mut self.tables[index];
         let state = table.state(entry);
+        self.moves += 1;
+        let dropped_at = matches!(keys, KeyChange::Dropped).then_some(self.moves);
+        let revived = std::mem::replace(&mut state.dropped_at, dropped_at);
         if state.place == Place::Out {
             state.place = Place::Queued;
             self.order.push_back(id);
@@ -202,10 +210,12 @@ impl RowQueue {
         if !matches!(keys, KeyChange::Kept) {
             table.vacating.push(entry);
         }
-        if let KeyChange::Moved(row) = keys {
-            self.moves += 1;
-            table.moves.entry(entry).or_default().push_back(Move { number: self.moves, row });
-        }
+        let step = match (keys, revived) {
+            (KeyChange::Moved(row), _) => Move { number: self.moves, row: Some(row) },
+            (_, Some(number)) => Move { number, row: None },
+            (_, None) => return,
+        };
+        table.moves.entry(entry).or_default().push_back(step);
     }
 
     /// Says what made the changes that have been noted since this was last called.
@@ -249,7 +259,7 @@ impl RowQueue {
                     self.order.iter().map(|row| row.entry).take_while(|entry| *entry != blocker);
                 if let Some((entry, row)) = table.earliest_move(ring.chain([blocker])) {
                     table.vacating.push(entry);
-                    match table.hear(entry, Some(row), firings) {
+                    match table.hear(entry, row, firings) {
                         Some(hearing) => return Some(hearing),
                         None => continue,
                     }
