@@ -65,9 +65,9 @@ impl Rules {
     /// The dormant rules that may watch a table. `None` if a write to it may go anywhere.
     fn take_watchers(&self, table: &str) -> Option<BTreeSet<RuleId>> {
         let Dormant { ids, outline, reading } = &mut *self.dormant.borrow_mut();
-        let mut taken = BTreeSet::new();
+        let mut taken = Vec::new();
         if ids.is_empty() {
-            return Some(taken);
+            return Some(BTreeSet::new());
         }
         if outline.spreading.contains(table) {
             return None;
@@ -77,6 +77,6 @@ impl Rules {
             let watchers = reading.watchers(name, book.entries.values().map(|entry| &entry.stored));
             taken.extend(watchers.iter().filter(|id| ids.remove(id)));
         }
-        Some(taken)
+        Some(taken.into_iter().collect())
     }
 }

@@ -9,7 +9,7 @@ use crate::catalog::{RuleId, StoredRule};
 use crate::error::Result;
 use crate::memo::{Memo, MemoKey, lock};
 use crate::syntax::ast::Definition;
-use crate::syntax::watching_part;
+use crate::syntax::is_in_watching_part;
 
 static READINGS: Memo<Reading> = Memo::new();
 
@@ -25,12 +25,11 @@ pub struct Reading {
     trees: Mutex<HashMap<RuleId, Arc<Definition>>>,
 }
 
-/// Whether `text` has `name`, which is in lower case, in any case. It may be part of another word.
-fn contains(text: &str, name: &str) -> bool {
+/// Where `text` first has `name`, which is in lower case, in any case. It may be part of another word.
+fn find(text: &str, name: &str) -> Option<usize> {
     // Quoting doubles some characters.
-    let name = name.split(['"', '\'', '`']).next().unwrap_or(name).as_bytes();
-    name.is_empty()
-        || text.as_bytes().windows(name.len()).any(|window| window.eq_ignore_ascii_case(name))
+    let name = name.split(['"', '\'', '`']).next().unwrap_or(name);
+    text.to_ascii_lowercase().find(name)
 }
 
 impl Reading {
@@ -43,7 +42,8 @@ impl Reading {
             key.push(rule.definition.as_bytes());
         }
         READINGS.get(key, || {
-            let is_timed = rules.iter().any(|rule| contains(&rule.definition, "clock"));
+            let is_timed =
+                rules.iter().any(|rule| rule.definition.to_ascii_lowercase().contains("clock"));
             Ok(Self { is_timed, ..Self::default() })
         })
     }
@@ -58,7 +58,7 @@ impl Reading {
             return Arc::clone(known);
         }
         let may_watch = |rule: &&StoredRule| {
-            contains(&rule.definition, name) && contains(watching_part(&rule.definition), name)
+            find(&rule.definition, name).is_some_and(|at| is_in_watching_part(&rule.definition, at))
         };
         let watchers = rules.filter(may_watch).map(|rule| rule.id).collect();
         lock(&self.watchers).insert(name.to_owned(), Arc::clone(&watchers));

@@ -22,7 +22,7 @@ impl Step for Prepared {
         self.is_read_only()
     }
 
-    #[inline]
+    #[inline(always)]
     fn run(&mut self, mut rows: Option<&mut Vec<Row>>) -> Result<()> {
         while self.step()? {
             if let Some(rows) = &mut rows {

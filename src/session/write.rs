@@ -42,7 +42,7 @@ impl Session {
         Ok(changes)
     }
 
-    #[inline]
+    #[inline(always)]
     fn standing(&self) -> Standing {
         let time = &self.time;
         let is_in_time = || {

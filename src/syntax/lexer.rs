@@ -143,9 +143,11 @@ impl<'a> Iterator for Lexer<'a> {
     type Item = Token<'a>;
 
     fn next(&mut self) -> Option<Token<'a>> {
-        let rest = self.text[self.position..].trim_start_matches(|c: char| {
-            c.is_ascii_whitespace() || matches!(c, '\u{b}' | '\u{feff}')
-        });
+        let mut rest = self.text[self.position..].trim_ascii_start();
+        while let Some(after) = rest.strip_prefix('\u{b}').or_else(|| rest.strip_prefix('\u{feff}'))
+        {
+            rest = after.trim_ascii_start();
+        }
         let start = self.text.len() - rest.len();
         let (kind, length) = match rest.as_bytes() {
             [] => return None,

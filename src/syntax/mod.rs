@@ -42,5 +42,5 @@ pub use names::{Nested, free_variables};
 pub use respell::{conflict_targets, quote_if_needed, respelled, row_constants, words_in};
 pub use schema::{generating_expression, index_terms, view_query};
 pub use shape::Shape;
-pub use splitter::{SourceStatement, Splitter, is_complete, statements, watching_part};
+pub use splitter::{SourceStatement, Splitter, is_complete, is_in_watching_part, statements};
 pub use statement::{Parsed, parse};

@@ -123,24 +123,29 @@ pub fn statements(text: &str) -> impl Iterator<Item = Place> {
     })
 }
 
-/// The start of a stored rule's text, which has all that it watches or maintains.
-pub fn watching_part(text: &str) -> &str {
+/// Whether a character of a stored rule's text lies in its start, which has all that it watches or
+/// maintains.
+pub fn is_in_watching_part(text: &str, offset: usize) -> bool {
+    // Most rules need no scan to tell.
+    let before = text[..offset].to_ascii_lowercase();
+    if before.starts_with("define") && !before.contains("then") {
+        return true;
+    }
     let mut scanner = Scanner::default();
     let mut tokens = tokens(text);
-    while let Some(token) = tokens.next() {
+    while let Some(token) = tokens.next().filter(|token| token.start <= offset) {
         scanner.ends_with(&token);
         match scanner.phase {
-            Phase::Command if has_word(&text[token.start..], &["maintain"]) => break,
-            Phase::Command => return &text[..token.start],
+            Phase::Command => return has_word(&text[token.start..], &["maintain"]),
             // A row rule's table is at most three tokens.
             Phase::Trigger if token.is("on") => {
-                return &text[..tokens.nth(3).map_or(text.len(), |next| next.start)];
+                return tokens.nth(3).is_none_or(|next| offset < next.start);
             }
             Phase::Plain => break,
             _ => {}
         }
     }
-    text
+    true
 }
 
 /// Whether `text` holds one or more statements and no unfinished one.

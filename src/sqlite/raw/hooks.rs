@@ -137,7 +137,7 @@ impl Hooks {
     /// Runs a prepared statement with no pre-update hook, which spares SQLite its part for each row.
     /// SQLite may prepare it again meanwhile, as it does for each `limit ?`. If it then does anything
     /// but read, or insert or update where the observer does not care, the hook comes back at once.
-    #[inline]
+    #[inline(always)]
     pub fn run_unhooked<T>(&self, run: impl FnOnce() -> T) -> T {
         if self.state.guest.get().is_some_and(|guest| guest.observes_rows()) {
             return run();
