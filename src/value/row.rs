@@ -272,6 +272,22 @@ impl RowBuilder {
         }
     }
 
+    #[inline]
+    pub fn push_empty_blob(&mut self) {
+        self.0.push(SHORT_BLOB);
+    }
+
+    /// Adds the value at `position` in another row.
+    #[inline(always)]
+    pub fn push_field(&mut self, row: &Row, position: usize) {
+        match *row.tail(position) {
+            [REAL, a, b, c, d, e, f, g, h, ..] => {
+                self.0.push_word(REAL, [a, b, c, d, e, f, g, h], 8)
+            }
+            _ => self.push(row.get(position)),
+        }
+    }
+
     /// Adds fields as [`Row::field`] or [`Row::tail`] gave them.
     pub fn push_packed(&mut self, fields: &[u8]) {
         self.0.extend(fields);

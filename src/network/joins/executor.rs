@@ -139,20 +139,25 @@ impl<'a> JoinExecutor<'a> {
     /// A row of a branch's outputs. If `identity` gives the branch's number, field 0 is made from
     /// that and its rows' identities.
     pub fn project(&mut self, branch: &Branch, identity: Option<usize>) -> Result<Row> {
-        let mut key = KeyBuffer::default();
         let mut row = RowBuilder::default();
         if let Some(number) = identity {
+            let mut key = KeyBuffer::default();
             key.push_count(number);
             for variable in &branch.block.variables {
                 key.push(self.rows[variable.slot].get(0), &Collation::EXACT);
             }
+            row.push(Scalar::Blob(&key));
+        } else {
+            row.push_empty_blob();
         }
-        row.push(Scalar::Blob(&key));
         for output in &branch.outputs {
-            output.with_value(self, |value, _| {
-                row.push(value);
-                Ok(())
-            })?;
+            match output {
+                Expr::Column { slot, position } => row.push_field(&self.rows[*slot], *position),
+                _ => output.with_value(self, |value, _| {
+                    row.push(value);
+                    Ok(())
+                })?,
+            }
         }
         Ok(row.finish())
     }

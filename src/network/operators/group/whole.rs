@@ -41,15 +41,16 @@ struct Latest {
     group: Group,
     /// One of its rows.
     sample: Row,
+    /// How many of that row's bytes come before its aggregates' inputs.
+    keys_length: usize,
 }
 
 impl OrderedScan<'_> {
     #[inline]
     fn add(&mut self, row: Row) -> Result<()> {
         let grouping = self.operator.grouping();
-        let keys_end = grouping.layout().value(0);
-        if let Some(Latest { group, sample, .. }) = &mut self.latest
-            && sample.head(keys_end) == row.head(keys_end)
+        if let Some(Latest { group, sample, keys_length, .. }) = &mut self.latest
+            && row.bytes().starts_with(&sample.bytes()[..*keys_length])
         {
             return group.add(&grouping.aggregates, &row, Sign::Plus);
         }
@@ -68,7 +69,8 @@ impl OrderedScan<'_> {
             None => Group::new(&grouping.aggregates, self.operator.values_of(self.net, &row)?),
         };
         group.add(&grouping.aggregates, &row, Sign::Plus)?;
-        self.latest = Some(Latest { key, group, sample: row });
+        let keys_length = row.head(grouping.layout().value(0)).len();
+        self.latest = Some(Latest { key, group, sample: row, keys_length });
         Ok(())
     }
 
