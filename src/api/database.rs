@@ -14,7 +14,7 @@ use super::{Row, Statement};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::session::{Session, Sharing};
-use crate::sqlite::on_our_own_behalf;
+use crate::sqlite::{Opener, on_our_own_behalf};
 use crate::syntax::{quote, quote_text, statements};
 
 /// A connection to a SQLite file and its rules.
@@ -84,7 +84,7 @@ impl Database {
         let is_private = path.as_os_str().is_empty() || path == Path::new(":memory:");
         let sharing = if is_private { Sharing::Private } else { Sharing::Shared };
         let connection = on_our_own_behalf(|| Connection::open_with_flags(path, flags))?;
-        Ok(Self::over(Rc::new(Session::new(connection, sharing)?)))
+        Ok(Self::over(Rc::new(Session::new(connection, Opener::Ariel, sharing)?)))
     }
 
     pub(crate) fn over(session: Rc<Session>) -> Self {

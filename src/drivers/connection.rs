@@ -16,6 +16,7 @@ use super::statement::Statement;
 use crate::Database;
 use crate::error::{Error, Result};
 use crate::session::{OpenTransition, Session};
+use crate::sqlite::Opener;
 
 pub struct Connection {
     /// The session's flag. Set without the lock.
@@ -67,7 +68,7 @@ impl Drop for InSession<'_> {
 
 impl Connection {
     pub fn new(db: Db) -> Result<Self> {
-        let session = Rc::new(Session::new(db.borrowed()?, db.sharing())?);
+        let session = Rc::new(Session::new(db.borrowed()?, Opener::Application, db.sharing())?);
         let callbacks = Rc::new(Callbacks::new(db));
         session.hooks().invite(callbacks.clone());
         Ok(Self {

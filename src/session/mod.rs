@@ -56,7 +56,7 @@ use crate::catalog::register_guard_function;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::rules::Rules;
-use crate::sqlite::{Hooks, Sqlite};
+use crate::sqlite::{Hooks, Opener, Sqlite};
 use crate::timekeeper::Timekeeper;
 use file::FileState;
 use state::TransactionState;
@@ -80,8 +80,8 @@ pub enum Sharing {
 
 impl Session {
     /// Takes over a connection's hooks. Nothing is read from the file yet.
-    pub fn new(connection: Connection, sharing: Sharing) -> Result<Self> {
-        let engine = Rc::new(Engine::new(Rc::new(Sqlite::new(connection)?)));
+    pub fn new(connection: Connection, opener: Opener, sharing: Sharing) -> Result<Self> {
+        let engine = Rc::new(Engine::new(Rc::new(Sqlite::new(connection, opener)?)));
         register_guard_function(&engine.sqlite)?;
         let time = Rc::new(Timekeeper::new(Rc::clone(&engine))?);
         Ok(Self {

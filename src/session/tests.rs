@@ -4,7 +4,7 @@ use rusqlite::Connection;
 
 use super::{Session, Sharing};
 use crate::error::Result;
-use crate::sqlite::Prepared;
+use crate::sqlite::{Opener, Prepared};
 
 const RULES: [&str; 6] = [
     "create table t(v)",
@@ -19,8 +19,10 @@ struct Misrouted(Session);
 
 impl Misrouted {
     fn new() -> Self {
-        let session =
-            Self(Session::new(Connection::open_in_memory().unwrap(), Sharing::Private).unwrap());
+        let session = Self(
+            Session::new(Connection::open_in_memory().unwrap(), Opener::Ariel, Sharing::Private)
+                .unwrap(),
+        );
         for sql in RULES {
             session.run(sql).unwrap();
         }

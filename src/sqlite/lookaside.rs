@@ -15,6 +15,15 @@ const MOST_STATEMENTS: usize = 32;
 /// How many writes the loan lasts for.
 const WRITES: u32 = 200;
 
+/// Who opened a connection.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Opener {
+    Ariel,
+    /// Through SQLite's C API. It may size the lookaside memory itself, if none of that is in use.
+    #[cfg_attr(not(feature = "drivers"), expect(dead_code))]
+    Application,
+}
+
 pub struct Lookaside {
     borrowers: RefCell<Vec<Weak<Sql>>>,
     writes_left: Cell<u32>,
@@ -22,8 +31,9 @@ pub struct Lookaside {
 
 impl Lookaside {
     /// The connection must not be in use yet.
-    pub fn new(connection: &Connection) -> Self {
-        let writes = if widen_lookaside(connection) { WRITES } else { 0 };
+    pub fn new(connection: &Connection, opener: Opener) -> Self {
+        let lends = opener == Opener::Ariel && widen_lookaside(connection);
+        let writes = if lends { WRITES } else { 0 };
         Self { borrowers: RefCell::default(), writes_left: Cell::new(writes) }
     }
 

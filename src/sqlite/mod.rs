@@ -18,6 +18,7 @@ use hashbrown::HashMap;
 use rusqlite::Connection;
 
 pub use functions::{Function, FunctionKind, Functions};
+pub use lookaside::Opener;
 pub use raise::Raised;
 pub use raw::on_our_own_behalf;
 pub use raw::{
@@ -73,11 +74,11 @@ pub struct LastWrite {
 }
 
 impl Sqlite {
-    pub fn new(connection: Connection) -> Result<Self> {
+    pub fn new(connection: Connection, opener: Opener) -> Result<Self> {
         if !raw::has_preupdate_hook() {
             return Err(Error::refused("this build of SQLite lacks the pre-update hook"));
         }
-        let lookaside = Lookaside::new(&connection);
+        let lookaside = Lookaside::new(&connection, opener);
         exact::register(&connection)?;
         let raised = Rc::default();
         raise::register(&connection, &raised)?;

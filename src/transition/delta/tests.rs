@@ -2,14 +2,17 @@ use std::rc::Rc;
 
 use super::*;
 use crate::catalog::Schema;
-use crate::sqlite::Sqlite;
+use crate::sqlite::{Opener, Sqlite};
 use crate::value::DatumRef;
 
 /// `t(k text primary key, v)`, whose rowid is incidental.
 fn table() -> Rc<Table> {
     let connection = rusqlite::Connection::open_in_memory().unwrap();
     connection.execute_batch("create table t(k text primary key, v)").unwrap();
-    Schema::new(Rc::new(Sqlite::new(connection).unwrap())).main_table("t").unwrap().unwrap()
+    Schema::new(Rc::new(Sqlite::new(connection, Opener::Ariel).unwrap()))
+        .main_table("t")
+        .unwrap()
+        .unwrap()
 }
 
 fn row(rowid: i64, key: &str, value: i64) -> Option<Row> {
