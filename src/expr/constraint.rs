@@ -115,6 +115,11 @@ impl Selector {
         self.low.as_ref().or(self.high.as_ref()).map(|bound| &bound.part)
     }
 
+    /// What an index for it has in its keys.
+    pub fn parts(&self) -> impl Iterator<Item = &KeyPart> {
+        self.equal.iter().map(|equality| &equality.part).chain(self.range())
+    }
+
     pub fn constraints(&self) -> impl Iterator<Item = &Constraint> {
         self.equal.iter().chain(&self.low).chain(&self.high)
     }

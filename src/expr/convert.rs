@@ -73,7 +73,7 @@ impl Comparison {
     }
 
     /// Appends the value to a key, so that keys compare as the values do here.
-    #[inline]
+    #[inline(always)]
     pub fn push_key(
         &self,
         value: DatumRef<'_>,
@@ -81,9 +81,20 @@ impl Comparison {
         sqlite: &Sqlite,
     ) -> Result<()> {
         match self.converts(value) {
-            true => key.push(self.convert(value.owned(), sqlite)?.view(), &self.collation),
+            true => self.push_converted(value, key, sqlite)?,
             false => key.push(value, &self.collation),
         }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn push_converted(
+        &self,
+        value: DatumRef<'_>,
+        key: &mut KeyBuffer,
+        sqlite: &Sqlite,
+    ) -> Result<()> {
+        key.push(self.convert(value.owned(), sqlite)?.view(), &self.collation);
         Ok(())
     }
 }

@@ -22,8 +22,8 @@ pub trait Env {
         Err(Error::refused("a subquery cannot be evaluated here"))
     }
 
-    fn clock(&self) -> Result<Instant> {
-        Err(Error::refused("the clock cannot be read here"))
+    fn clock(&self) -> Option<Instant> {
+        None
     }
 }
 
@@ -53,12 +53,33 @@ pub fn digest(row: &Row) -> [u8; 16] {
 }
 
 impl Expr {
-    /// The value, if it can be had without computing or copying.
+    /// The value, if it can be had with no copying and no chance of an error.
     #[inline(always)]
     pub fn peek<'a>(&'a self, env: &'a impl Env) -> Option<DatumRef<'a>> {
         match self {
             Self::Constant(value) => Some(value.view()),
             Self::Column { slot, position } => Some(env.row(*slot).get(*position)),
+            _ if self.may_be_whole() => self.integer(env).map(Scalar::Integer),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn may_be_whole(&self) -> bool {
+        matches!(self, Self::Arithmetic { .. } | Self::Time { .. } | Self::Clock { .. })
+    }
+
+    /// The value, if machine arithmetic on integers is all that it takes.
+    fn integer(&self, env: &impl Env) -> Option<i64> {
+        match self {
+            Self::Arithmetic { operator, exact: false, operands } => {
+                let a = operands[0].peek(env)?.as_integer()?;
+                whole_result(*operator, a, operands[1].peek(env)?.as_integer()?)
+            }
+            Self::Time { time, offset, .. } => {
+                Some(Instant::at(time::of_number(time.peek(env)?)?).plus(*offset).0)
+            }
+            Self::Clock { offset } => Some(env.clock()?.plus(*offset).0),
             _ => None,
         }
     }
@@ -72,11 +93,20 @@ impl Expr {
     ) -> Result<T> {
         match self.peek(env) {
             Some(value) => using(value, env.sqlite()),
-            None => using(self.eval(env)?.view(), env.sqlite()),
+            None => using(self.compute(env)?.view(), env.sqlite()),
         }
     }
 
     pub fn eval(&self, env: &mut impl Env) -> Result<Datum> {
+        match self.peek(env) {
+            Some(Scalar::Integer(integer)) => Ok(Datum::Integer(integer)),
+            Some(value) => Ok(value.owned()),
+            None => self.compute(env),
+        }
+    }
+
+    /// The value by the long way, which serves every expression.
+    fn compute(&self, env: &mut impl Env) -> Result<Datum> {
         match self {
             Self::Constant(value) => Ok(value.clone()),
             Self::Column { slot, position } => Ok(env.row(*slot).get(*position).owned()),
@@ -85,7 +115,8 @@ impl Expr {
                 Scalar::Null => Ok(Datum::Null),
                 _ => Ok(Datum::Integer(Instant::at(time::parse(time)?).plus(*offset).0)),
             }),
-            Self::Clock { offset } => Ok(Datum::Integer(env.clock()?.plus(*offset).0)),
+            Self::Clock { .. } => (self.integer(env).map(Datum::Integer))
+                .ok_or_else(|| Error::refused("the clock cannot be read here")),
             Self::Due { seconds, is_early } => seconds.with_value(env, |seconds, _| {
                 let due = Instant::of_seconds(seconds)
                     .map(|due| if *is_early { due.just_before() } else { due });
@@ -102,8 +133,8 @@ impl Expr {
             | Self::Compare(..)
             | Self::InSet(..) => self.test(env).map(Datum::truth),
             Self::Arithmetic { operator, exact, operands } => {
-                let a = operands[0].eval(env)?;
-                let b = operands[1].eval(env)?;
+                let a = operands[0].compute(env)?;
+                let b = operands[1].compute(env)?;
                 calculate(*operator, *exact, a.view(), b.view(), env.sqlite())
             }
             Self::Concat(operands) => {
@@ -173,7 +204,11 @@ impl Expr {
     /// Whether a `where` clause would accept the value.
     #[inline]
     pub fn holds(&self, env: &mut impl Env) -> Result<bool> {
-        Ok(self.test(env)? == Some(true))
+        let truth = match self {
+            Self::Compare(comparator, how, operands) => compare(*comparator, how, operands, env),
+            _ => self.test(env),
+        };
+        Ok(truth? == Some(true))
     }
 
     #[inline]
@@ -224,30 +259,45 @@ impl Expr {
     }
 }
 
-#[inline]
 fn compare(
+    comparator: Comparator,
+    how: &Comparison,
+    operands: &[Expr; 2],
+    env: &mut impl Env,
+) -> Result<Option<bool>> {
+    match operands[0].peek(env).and_then(|a| Some((a, operands[1].peek(env)?))) {
+        Some((Scalar::Integer(a), Scalar::Integer(b))) if how.affinity != Affinity::Text => {
+            Ok(Some(accepts(comparator, a.cmp(&b))))
+        }
+        Some((a, b)) if !how.converts(a) && !how.converts(b) => Ok(decide(comparator, how, a, b)),
+        _ => compare_converted(comparator, how, operands, env),
+    }
+}
+
+/// Apart from [`compare`], so that the usual case has no values to drop.
+#[inline(never)]
+fn compare_converted(
     comparator: Comparator,
     how: &Comparison,
     [left, right]: &[Expr; 2],
     env: &mut impl Env,
 ) -> Result<Option<bool>> {
-    let decide = |a: DatumRef<'_>, b: DatumRef<'_>| {
-        let null_safe = matches!(comparator, Comparator::Is | Comparator::IsNot);
-        (null_safe || !(a.is_null() || b.is_null()))
-            .then(|| accepts(comparator, a.compare(b, &how.collation)))
-    };
-    match (left.peek(env), right.peek(env)) {
-        (Some(Scalar::Integer(a)), Some(Scalar::Integer(b))) if how.affinity != Affinity::Text => {
-            return Ok(Some(accepts(comparator, a.cmp(&b))));
-        }
-        (Some(a), Some(b)) if !how.converts(a) && !how.converts(b) => return Ok(decide(a, b)),
-        _ => {}
-    }
     let a = left.eval(env)?;
     let b = right.eval(env)?;
     let a = how.convert(a, env.sqlite())?;
     let b = how.convert(b, env.sqlite())?;
-    Ok(decide(a.view(), b.view()))
+    Ok(decide(comparator, how, a.view(), b.view()))
+}
+
+fn decide(
+    comparator: Comparator,
+    how: &Comparison,
+    a: DatumRef<'_>,
+    b: DatumRef<'_>,
+) -> Option<bool> {
+    let null_safe = matches!(comparator, Comparator::Is | Comparator::IsNot);
+    (null_safe || !(a.is_null() || b.is_null()))
+        .then(|| accepts(comparator, a.compare(b, &how.collation)))
 }
 
 #[inline]
@@ -259,6 +309,18 @@ fn accepts(comparator: Comparator, order: Ordering) -> bool {
         Comparator::LessOrEqual => order.is_le(),
         Comparator::Greater => order.is_gt(),
         Comparator::GreaterOrEqual => order.is_ge(),
+    }
+}
+
+/// `None` where SQLite gives a real or NULL.
+#[inline]
+fn whole_result(operator: Arithmetic, a: i64, b: i64) -> Option<i64> {
+    match operator {
+        Arithmetic::Add => a.checked_add(b),
+        Arithmetic::Subtract => a.checked_sub(b),
+        Arithmetic::Multiply => a.checked_mul(b),
+        Arithmetic::Divide => a.checked_div(b),
+        Arithmetic::Remainder => a.checked_rem(b),
     }
 }
 
@@ -275,17 +337,10 @@ fn calculate(
         let result = decimal::calculate(operator, decimal::of(a)?, decimal::of(b)?)?;
         return Ok(result.map_or(Datum::Null, Datum::Decimal));
     }
-    if let (Scalar::Integer(a), Scalar::Integer(b)) = (a, b) {
-        let result = match operator {
-            Arithmetic::Add => a.checked_add(b),
-            Arithmetic::Subtract => a.checked_sub(b),
-            Arithmetic::Multiply => a.checked_mul(b),
-            Arithmetic::Divide => a.checked_div(b),
-            Arithmetic::Remainder => a.checked_rem(b),
-        };
-        if let Some(result) = result {
-            return Ok(Datum::Integer(result));
-        }
+    if let (Scalar::Integer(a), Scalar::Integer(b)) = (a, b)
+        && let Some(result) = whole_result(operator, a, b)
+    {
+        return Ok(Datum::Integer(result));
     }
     let ask = match (operator, a.as_float().zip(b.as_float())) {
         (Arithmetic::Add, Some((a, b))) => return Ok(Datum::real(a + b)),

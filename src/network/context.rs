@@ -45,7 +45,7 @@ pub struct Context {
     pub wanted_indexes: RefCell<Vec<WantedIndex>>,
     pub work: RefCell<Work>,
     /// The part of the reading that no answer needed: it was done to speed up later probes.
-    pub optional_effort: Cell<u64>,
+    optional_effort: Cell<u64>,
     tracer: RefCell<Option<Tracer>>,
 }
 
@@ -150,6 +150,14 @@ impl Context {
         !self.is_tracing()
     }
 
+    /// Does some reading that no answer needs, and leaves it out of [`Self::effort`].
+    pub fn optionally<T>(&self, read: impl FnOnce() -> T) -> T {
+        let before = self.effort();
+        let result = read();
+        self.optional_effort.update(|optional| optional + (self.effort() - before));
+        result
+    }
+
     /// A measure of the reading that has been needed so far, in rows.
     pub fn effort(&self) -> u64 {
         let work = self.work.borrow();
@@ -160,6 +168,11 @@ impl Context {
 impl Budget {
     pub fn is_exceeded(&self) -> bool {
         self.used.get() > self.limit.get()
+    }
+
+    /// Whether a cache that could be done without has grown too large.
+    pub fn is_past_share(&self, charge: &Charge) -> bool {
+        self.is_exceeded() || charge.bytes > self.limit.get() / 4
     }
 
     pub fn refusal(&self, what: &str) -> Error {
@@ -175,10 +188,12 @@ impl Charge {
         Self { budget: Rc::clone(budget), bytes: 0 }
     }
 
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
+    #[inline]
     pub fn add(&mut self, bytes: isize) {
         let now = self.bytes.saturating_add_signed(bytes);
         self.budget.used.set(self.budget.used.get() - self.bytes + now);

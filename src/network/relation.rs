@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use super::journal::Undo;
 use super::memories::alpha::Alpha;
 use super::memories::demand::Demands;
-use super::operators::{self, Operator};
+use super::operators::{self, KeyedOperator, Operator};
 use super::selection::{Offer, SelectionIndex};
 use super::worklist::Consumer;
 use super::{Feed, Network};
@@ -17,7 +17,7 @@ use crate::plan::{Derived, Source};
 use crate::report::{RowEvent, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side, Watch};
-use crate::value::{Datum, Row, Sign};
+use crate::value::{Row, Sign};
 use crate::weak_map::WeakMap;
 
 /// The event specifiers that a memory can ask for. `None` is any row, whatever made it.
@@ -265,15 +265,11 @@ impl Relation {
         Ok(())
     }
 
-    /// The row with these keys, of a relation whose plan gives it keys.
-    pub(super) fn row_by_key(
-        self: &Rc<Self>,
-        net: &Network,
-        keys: Vec<Datum>,
-        side: Side,
-    ) -> Result<Option<Row>> {
+    /// Its operator, if its plan gives it keys.
+    #[inline]
+    pub(super) fn keyed(&self) -> &dyn KeyedOperator {
         let keyed = self.operator.as_ref().and_then(|operator| operator.keyed());
-        keyed.expect("the relation has keys").row_by_key(net, self, keys, side)
+        keyed.expect("the relation has keys")
     }
 
     /// The identity of a row that is in the relation now.

@@ -66,25 +66,36 @@ pub fn spelled(time: Micros) -> Datum {
 
 /// Reads an event's time: a number of seconds, or text as SQLite's date functions take it.
 pub fn parse(value: DatumRef<'_>) -> Result<Micros> {
-    let of_float = |seconds: f64| {
-        let micros = seconds * SECOND as f64;
-        // Rounding is a call into the C library, and seldom needed.
-        Some(if micros as Micros as f64 == micros { micros } else { micros.round() } as Micros)
-    };
     let time = match value {
-        Scalar::Integer(seconds) => seconds.checked_mul(SECOND),
-        Scalar::Real(_) | Scalar::Decimal(_) => value.as_float().and_then(of_float),
         Scalar::Text(text) => match as_numeral(text) {
-            Some(number) => number.parse().ok().and_then(of_float),
-            None => str::from_utf8(text).ok().and_then(date_and_time),
+            Some(number) => number.parse().ok().and_then(|real| of_number(Scalar::Real(real))),
+            None => str::from_utf8(text).ok().and_then(date_and_time).filter(is_in_range),
         },
-        Scalar::Null | Scalar::Blob(_) => None,
+        other => of_number(other),
     };
-    time.filter(|time| (-MAX_MICROS..=MAX_MICROS).contains(time)).ok_or_else(|| {
+    time.ok_or_else(|| {
         Error::value(format!(
             "{value} is not a time: give seconds, or text like 2030-01-31 08:00:00"
         ))
     })
+}
+
+/// [`parse`], for a number. `None` for anything else, and for one that is out of range.
+#[inline]
+pub fn of_number(seconds: DatumRef<'_>) -> Option<Micros> {
+    let time = match seconds {
+        Scalar::Integer(seconds) => seconds.checked_mul(SECOND)?,
+        other => {
+            let micros = other.as_float()? * SECOND as f64;
+            // Rounding is a call into the C library, and seldom needed.
+            (if micros as Micros as f64 == micros { micros } else { micros.round() }) as Micros
+        }
+    };
+    Some(time).filter(is_in_range)
+}
+
+fn is_in_range(time: &Micros) -> bool {
+    (-MAX_MICROS..=MAX_MICROS).contains(time)
 }
 
 /// Takes a number of exactly `width` digits, at most `most`, from the front of `text`.

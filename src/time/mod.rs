@@ -11,4 +11,4 @@ mod clock;
 mod instant;
 
 pub use clock::Clock;
-pub use instant::{Instant, parse, seconds, spelled};
+pub use instant::{Instant, of_number, parse, seconds, spelled};

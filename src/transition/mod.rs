@@ -24,7 +24,7 @@ mod sequence;
 
 pub use barrier::Barrier;
 pub use capture::{Capture, Open, Watch, Writer};
-pub use delta::{DeltaSet, DerivedChange, EntryId, Side};
+pub use delta::{DeltaSet, DerivedChange, EntryId, Side, heap_bytes};
 pub use followed::Followed;
 pub use log::{Change, Log, LogMark, Logged};
 pub use restate::{ColumnMatch, Restatement};

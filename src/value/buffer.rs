@@ -10,6 +10,7 @@ use super::Bytes;
 pub struct Buffer<const N: usize> {
     /// Past `N` once the bytes have moved to `spilled`.
     length: usize,
+    /// All zeros past `length`.
     inline: [u8; N],
     spilled: Vec<u8>,
 }
@@ -39,7 +40,8 @@ impl<const N: usize> Buffer<N> {
         match self.inline.get_mut(self.length..).and_then(<[u8]>::first_chunk_mut) {
             Some::<&mut [u8; 9]>([first, rest @ ..]) => {
                 *first = tag;
-                *rest = word;
+                let unused = u64::MAX.checked_shl(8 * count as u32).unwrap_or(0);
+                *rest = (u64::from_le_bytes(word) & !unused).to_le_bytes();
                 self.length += 1 + count;
             }
             None => {
@@ -49,25 +51,27 @@ impl<const N: usize> Buffer<N> {
         }
     }
 
+    #[inline]
     pub fn extend(&mut self, bytes: &[u8]) {
         let end = self.length + bytes.len();
         match self.inline.get_mut(self.length..end) {
             Some(room) => room.copy_from_slice(bytes),
-            None => {
-                self.spilled.reserve(bytes.len() + N);
-                self.spilled.extend_from_slice(self.inline.get(..self.length).unwrap_or_default());
-                self.spilled.extend_from_slice(bytes);
-            }
+            None => self.spill(bytes),
         }
         self.length = end;
+    }
+
+    #[inline(never)]
+    fn spill(&mut self, bytes: &[u8]) {
+        self.spilled.reserve(bytes.len() + N);
+        self.spilled.extend_from_slice(self.inline.get(..self.length).unwrap_or_default());
+        self.spilled.extend_from_slice(bytes);
     }
 
     #[inline]
     pub fn finish<const M: usize>(&self) -> Bytes<M> {
         match self.inline.first_chunk() {
-            Some(data) if self.length <= M => {
-                Bytes::Inline { length: self.length as u8, data: *data }
-            }
+            Some(data) if self.length <= M => Bytes::padded(*data, self.length),
             _ => Bytes::new(self),
         }
     }

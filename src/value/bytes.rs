@@ -6,40 +6,72 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::rc::Rc;
 
-/// Up to `N` bytes in place, and more in a shared allocation.
+/// Up to `N` bytes in place, and more in a shared allocation. `N` is 23 or 31.
 #[derive(Clone, Debug)]
-pub enum Bytes<const N: usize> {
-    Inline { length: u8, data: [u8; N] },
+pub struct Bytes<const N: usize>(Place<N>);
+
+#[derive(Clone, Debug)]
+enum Place<const N: usize> {
+    Inline(Inline<N>),
     Shared(Rc<[u8]>),
 }
+
+/// Whole words, which are copied and compared as such.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[repr(C, align(8))]
+struct Inline<const N: usize> {
+    /// All zeros past the length.
+    data: [u8; N],
+    length: Length,
+}
+
+macro_rules! lengths {
+    ($($length:ident)*) => {
+        /// A length up to 31. The byte's other values are left for telling [`Place`]'s variants apart.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[repr(u8)]
+        enum Length { $($length),* }
+
+        const LENGTHS: [Length; 32] = [$(Length::$length),*];
+    };
+}
+
+lengths!(L0 L1 L2 L3 L4 L5 L6 L7 L8 L9 L10 L11 L12 L13 L14 L15 L16 L17 L18 L19 L20 L21 L22 L23 L24
+    L25 L26 L27 L28 L29 L30 L31);
 
 impl<const N: usize> Bytes<N> {
     #[inline]
     pub fn new(bytes: &[u8]) -> Self {
         if bytes.len() > N {
-            return Self::Shared(bytes.into());
+            return Self(Place::Shared(bytes.into()));
         }
         let mut data = [0; N];
         data[..bytes.len()].copy_from_slice(bytes);
-        Self::Inline { length: bytes.len() as u8, data }
+        Self::padded(data, bytes.len())
     }
 
-    #[inline(always)]
-    fn first_word(&self) -> Option<u64> {
-        let Self::Inline { length: 8.., data } = self else { return None };
-        data.first_chunk().copied().map(u64::from_be_bytes)
+    /// The first `length` bytes of `data`, which are followed by zeros.
+    #[inline]
+    pub(super) fn padded(data: [u8; N], length: usize) -> Self {
+        debug_assert!(data[length..].iter().all(|byte| *byte == 0));
+        Self(Place::Inline(Inline { data, length: LENGTHS[length] }))
     }
 
     /// The memory that this takes, its own size included.
+    #[inline]
     pub fn footprint(&self) -> usize {
         const ALLOCATION_OVERHEAD: usize = 32;
-        size_of::<Self>() + if self.len() > N { self.len() + ALLOCATION_OVERHEAD } else { 0 }
+        match &self.0 {
+            Place::Inline(_) => size_of::<Self>(),
+            Place::Shared(bytes) => size_of::<Self>() + bytes.len() + ALLOCATION_OVERHEAD,
+        }
     }
 }
 
 impl<const N: usize> Default for Bytes<N> {
+    #[inline]
     fn default() -> Self {
-        Self::Inline { length: 0, data: [0; N] }
+        Self::padded([0; N], 0)
     }
 }
 
@@ -48,9 +80,9 @@ impl<const N: usize> Deref for Bytes<N> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        match self {
-            Self::Inline { length, data } => &data[..usize::from(*length)],
-            Self::Shared(bytes) => bytes,
+        match &self.0 {
+            Place::Inline(Inline { data, length }) => &data[..*length as usize],
+            Place::Shared(bytes) => bytes,
         }
     }
 }
@@ -64,13 +96,17 @@ impl<const N: usize> Borrow<[u8]> for Bytes<N> {
 impl<const N: usize> PartialEq for Bytes<N> {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
-        **self == **other
+        match (&self.0, &other.0) {
+            (Place::Inline(own), Place::Inline(other)) => own == other,
+            _ => **self == **other,
+        }
     }
 }
 
 impl<const N: usize> Eq for Bytes<N> {}
 
 impl<const N: usize> PartialOrd for Bytes<N> {
+    #[inline]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
@@ -80,29 +116,51 @@ impl<const N: usize> Ord for Bytes<N> {
     /// As slices compare.
     #[inline(always)]
     fn cmp(&self, other: &Self) -> Ordering {
-        match self.first_word().zip(other.first_word()) {
-            Some((own, other)) if own != other => own.cmp(&other),
-            _ => compare(self, other),
+        let (Place::Inline(a), Place::Inline(b)) = (&self.0, &other.0) else {
+            return (**self).cmp(&**other);
+        };
+        // A word at a time is quicker than a call to `memcmp`. The last overlaps the one before.
+        for start in (0..N).step_by(8) {
+            let word = |inline: &Inline<N>| {
+                inline.data[start.min(N - 8)..].first_chunk().map_or(0, |w| u64::from_be_bytes(*w))
+            };
+            if word(a) != word(b) {
+                return word(a).cmp(&word(b));
+            }
         }
+        a.length.cmp(&b.length)
     }
-}
-
-/// Keys are short, so a word at a time is quicker than a call to `memcmp`.
-fn compare(mut a: &[u8], mut b: &[u8]) -> Ordering {
-    while let Some(((a_word, a_rest), (b_word, b_rest))) =
-        a.split_first_chunk().zip(b.split_first_chunk())
-    {
-        if a_word != b_word {
-            return u64::from_be_bytes(*a_word).cmp(&u64::from_be_bytes(*b_word));
-        }
-        a = a_rest;
-        b = b_rest;
-    }
-    a.iter().cmp(b)
 }
 
 impl<const N: usize> Hash for Bytes<N> {
+    #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         (**self).hash(state);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Bytes;
+
+    #[test]
+    fn the_length_takes_one_byte_and_the_variant_none() {
+        assert_eq!([size_of::<Bytes<23>>(), size_of::<Option<Bytes<31>>>()], [24, 32]);
+    }
+
+    #[test]
+    fn they_compare_as_slices_do() {
+        let mut slices = vec![vec![]];
+        for length in [1, 7, 8, 9, 22, 23, 24, 25, 30, 31, 32] {
+            for last in [0, 1, 255] {
+                slices.push([vec![0; length - 1], vec![last]].concat());
+                slices.push([vec![last], vec![1; length - 1]].concat());
+            }
+        }
+        for (a, b) in slices.iter().flat_map(|a| slices.iter().map(move |b| (a, b))) {
+            assert_eq!(Bytes::<31>::new(a).cmp(&Bytes::new(b)), a.cmp(b), "{a:?} and {b:?}");
+            assert_eq!(Bytes::<23>::new(a).cmp(&Bytes::new(b)), a.cmp(b), "{a:?} and {b:?}");
+            assert_eq!(Bytes::<31>::new(a) == Bytes::new(b), a == b, "{a:?} and {b:?}");
+        }
     }
 }

@@ -52,6 +52,7 @@ impl Collation {
         !matches!(self, Self::Custom(_))
     }
 
+    #[inline]
     pub fn compare(&self, a: &[u8], b: &[u8]) -> Ordering {
         match self {
             Self::Binary(Encoding::Utf8) => a.cmp(b),

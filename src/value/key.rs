@@ -4,10 +4,10 @@ use std::cmp::Ordering;
 use std::ops::Deref;
 
 use super::buffer::Buffer;
-use super::{Bytes, Collation, Datum, DatumRef, Scalar, decimal};
+use super::{Bytes, Collation, Datum, DatumRef, Encoding, Scalar, decimal};
 
 /// Some values, encoded. No value's encoding is a prefix of another's.
-pub type Key = Bytes<30>;
+pub type Key = Bytes<31>;
 
 const NULL: u8 = 1;
 const NUMBER: u8 = 2;
@@ -43,6 +43,9 @@ impl KeyBuffer {
                 Some(integer) => self.push_integer(integer),
                 None => self.push_number(decimal::nearest_float(exact), 0),
             },
+            Scalar::Text(text) if matches!(collation, Collation::Binary(Encoding::Utf8)) => {
+                self.push_bytes(TEXT, text);
+            }
             Scalar::Text(text) => self.push_bytes(TEXT, &collation.fold(text)),
             Scalar::Blob(blob) => self.push_bytes(BLOB, blob),
         }

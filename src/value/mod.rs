@@ -43,7 +43,7 @@ pub enum Scalar<B> {
     Blob(B),
 }
 
-pub type Datum = Scalar<Bytes<22>>;
+pub type Datum = Scalar<Bytes<23>>;
 pub type DatumRef<'a> = Scalar<&'a [u8]>;
 
 /// A column's preferred storage class.

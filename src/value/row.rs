@@ -28,7 +28,7 @@ const SHORT_LENGTHS: usize = 96;
 /// Field 0 identifies the row within its relation, and gives its place in key order. The empty row
 /// is the absent row of a left join, whose every field is NULL. No other row has fields past its end.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Row(Bytes<30>);
+pub struct Row(Bytes<31>);
 
 /// A field's length by its tag, or 0 if the length follows the tag.
 const LENGTHS: [u8; 256] = {
@@ -50,7 +50,7 @@ const LENGTHS: [u8; 256] = {
 };
 
 /// The length of the field that `bytes` start with.
-#[inline]
+#[inline(always)]
 fn field_length(bytes: &[u8]) -> usize {
     match LENGTHS[usize::from(bytes[0])] {
         0 => long_field_length(bytes),
@@ -99,10 +99,12 @@ impl Row {
         Some(Self(Bytes::new(bytes)))
     }
 
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 
+    #[inline]
     pub fn footprint(&self) -> usize {
         self.0.footprint()
     }
@@ -139,12 +141,10 @@ impl Row {
     pub fn tail(&self, position: usize) -> &[u8] {
         let mut rest = &*self.0;
         for _ in 0..position {
-            let Some(tag) = rest.first() else { break };
-            let length = match LENGTHS[usize::from(*tag)] {
-                0 => long_field_length(rest),
-                length => length.into(),
-            };
-            rest = rest.get(length..).unwrap_or_default();
+            match rest.first().and_then(|_| rest.get(field_length(rest)..)) {
+                Some(after) => rest = after,
+                None => return &[],
+            }
         }
         rest
     }
@@ -170,9 +170,9 @@ impl Row {
     /// Whether another row has a different value at `position`.
     #[inline]
     pub fn differs_at(&self, other: &Self, position: usize) -> bool {
-        match short_integer(self.tail(position)).zip(short_integer(other.tail(position))) {
-            Some((own, other)) => own != other,
-            None => self.field(position) != other.field(position),
+        match (short_integer(self.tail(position)), short_integer(other.tail(position))) {
+            (Some(own), Some(other)) => own != other,
+            _ => self.field(position) != other.field(position),
         }
     }
 
@@ -197,6 +197,9 @@ impl Row {
             }
             [REAL, a, b, c, d, e, f, g, h, ..] => {
                 Scalar::Real(f64::from_le_bytes([a, b, c, d, e, f, g, h]))
+            }
+            [tag @ SHORT_TEXT..SHORT_BLOB, ref body @ ..] => {
+                Scalar::Text(&body[..usize::from(tag - SHORT_TEXT)])
             }
             _ => unpack(&rest[..field_length(rest)]),
         }
@@ -277,18 +280,19 @@ impl RowBuilder {
         self.0.push(SHORT_BLOB);
     }
 
-    /// Adds the value at `position` in another row.
+    /// Adds the value at `position` in another row, with no unpacking.
     #[inline(always)]
     pub fn push_field(&mut self, row: &Row, position: usize) {
         match *row.tail(position) {
-            [REAL, a, b, c, d, e, f, g, h, ..] => {
-                self.0.push_word(REAL, [a, b, c, d, e, f, g, h], 8)
+            [tag @ ..=REAL, a, b, c, d, e, f, g, h, ..] => {
+                self.0.push_word(tag, [a, b, c, d, e, f, g, h], usize::from(tag.min(8)));
             }
             _ => self.push(row.get(position)),
         }
     }
 
     /// Adds fields as [`Row::field`] or [`Row::tail`] gave them.
+    #[inline]
     pub fn push_packed(&mut self, fields: &[u8]) {
         self.0.extend(fields);
     }
@@ -298,11 +302,13 @@ impl RowBuilder {
         Row(self.0.finish())
     }
 
+    #[inline]
     fn tagged(&mut self, tag: u8, body: &[u8]) {
         self.0.push(tag);
         self.0.extend(body);
     }
 
+    #[inline]
     fn sized(&mut self, short: u8, long: u8, body: &[u8]) {
         if body.len() < SHORT_LENGTHS {
             return self.tagged(short + body.len() as u8, body);

@@ -6,10 +6,13 @@ use super::{Accumulator, ENTRY_OVERHEAD, Input, Reading, Saved, accumulator};
 use crate::error::Result;
 use crate::plan::{Aggregate, RowLayout};
 use crate::sqlite::Sqlite;
+use crate::transition::heap_bytes;
 use crate::value::{Datum, DatumRef, Row, RowBuilder, Sign};
 
 pub struct Group {
-    pub keys: Vec<Datum>,
+    /// The values of its key.
+    pub keys: Row,
+    layout: RowLayout,
     pub rows: i64,
     pub footprint: isize,
     /// Whether it took much reading to work out.
@@ -18,16 +21,17 @@ pub struct Group {
 }
 
 impl Group {
-    pub fn new(aggregates: &[Aggregate], keys: Vec<Datum>) -> Self {
+    pub fn new(aggregates: &[Aggregate], keys: Row) -> Self {
         let accumulators: SmallVec<[_; 1]> = aggregates.iter().map(accumulator).collect();
         let boxed: usize =
             accumulators.iter().map(|each| size_of_val(each) + size_of_val(&**each)).sum();
-        let footprint = size_of::<Self>() + ENTRY_OVERHEAD + size_of_val(&*keys) + boxed;
-        Self { keys, rows: 0, is_dear: false, footprint: footprint as isize, accumulators }
+        let footprint = size_of::<Self>() + ENTRY_OVERHEAD + heap_bytes(Some(&keys)) + boxed;
+        let layout = RowLayout::with_keys(keys.width());
+        Self { keys, layout, rows: 0, is_dear: false, footprint: footprint as isize, accumulators }
     }
 
     fn position(&self, aggregate: &Aggregate) -> usize {
-        RowLayout::with_keys(self.keys.len()).value(aggregate.input)
+        self.layout.value(aggregate.input)
     }
 
     /// Adds a row, or takes it out.
@@ -48,9 +52,7 @@ impl Group {
     pub fn save(&self) -> Row {
         let mut saved = RowBuilder::default();
         saved.push(DatumRef::Integer(self.rows));
-        for key in &self.keys {
-            saved.push(key.view());
-        }
+        saved.push_packed(self.keys.bytes());
         for accumulator in &self.accumulators {
             accumulator.save(&mut saved);
         }
@@ -61,7 +63,7 @@ impl Group {
     pub fn load(aggregates: &[Aggregate], keys: usize, saved: &Row) -> Option<Self> {
         let mut fields = saved.values();
         let rows = fields.next()?.as_integer().filter(|rows| (0..i64::MAX / 2).contains(rows))?;
-        let keys = (0..keys).map(|_| fields.next().map(DatumRef::owned)).collect::<Option<_>>()?;
+        let keys = Some(Row::of(fields.by_ref().take(keys))).filter(|row| row.width() == keys)?;
         let mut group = Self { rows, is_dear: true, ..Self::new(aggregates, keys) };
         for (index, aggregate) in aggregates.iter().enumerate() {
             let saved =

@@ -10,7 +10,7 @@ use crate::network::aggregates::Group;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::memories::fetch::scan;
 use crate::network::memories::function::call;
-use crate::network::memories::lookup::View;
+use crate::network::memories::lookup::{Probed, Values, View};
 use crate::network::{Flow, Network};
 use crate::plan::{Aggregate, Branch, Function, Presence, RowLayout, SubqueryForm};
 use crate::sqlite::Sqlite;
@@ -70,6 +70,7 @@ impl<'a> JoinExecutor<'a> {
     }
 
     /// Binds an entry's row on this side, if it has one. A dynamic variable needs it to have an event.
+    #[inline]
     pub fn bind(&mut self, slot: Slot, entry: EntryId) -> Result<bool> {
         self.entries[slot] = Some(entry);
         let node = &self.join.nodes[slot];
@@ -179,16 +180,27 @@ impl<'a> JoinExecutor<'a> {
         self.walk(&join_plan.tests, &join_plan.steps, found)
     }
 
+    #[inline]
     fn walk(
         &mut self,
         tests: &[Expr],
         steps: &[JoinStep],
         found: &mut Found<'_, 'a>,
     ) -> Result<Flow> {
-        if !Expr::all_hold(tests, self)? {
-            return Ok(Flow::Continue(()));
+        match steps.split_first() {
+            _ if !Expr::all_hold(tests, self)? => Ok(Flow::Continue(())),
+            Some((step, rest)) => self.take_step(step, rest, found),
+            None => found(self),
         }
-        let Some((step, rest)) = steps.split_first() else { return found(self) };
+    }
+
+    /// Binds a step's variable to each row that it finds, and walks on from there.
+    fn take_step(
+        &mut self,
+        step: &JoinStep,
+        rest: &[JoinStep],
+        found: &mut Found<'_, 'a>,
+    ) -> Result<Flow> {
         let Some(values) = step.lookup.values(self)? else { return Ok(Flow::Continue(())) };
         let net = self.net;
         let slot = step.slot;
@@ -218,14 +230,22 @@ impl<'a> JoinExecutor<'a> {
             });
         }
         let view = if unchanged { View::Unchanged } else { View::Whole(self.side) };
-        let mut visit = |row: &Row, entry| {
+        let is_key_exact = net.cx.takes_shortcuts()
+            && !values.iter().any(|value| matches!(value, Scalar::Decimal(_)));
+        let mut visit = |Probed { row, entry, is_stored }: Probed<'_>| {
             self.rows[slot].clone_from(row);
             self.entries[slot] = entry;
-            self.walk(&step.tests, rest, found)
+            self.walk(
+                if is_stored && is_key_exact { &step.tests_past_key } else { &step.tests },
+                rest,
+                found,
+            )
         };
         match step.streamed {
-            true => scan(net, &step.lookup.alpha, None, &mut |row| visit(row, None)),
-            false => step.lookup.probe(net, &values, view, &mut visit),
+            true => scan(net, &step.lookup.alpha, None, &mut |row| {
+                visit(Probed { row, entry: None, is_stored: false })
+            }),
+            false => step.lookup.probe(net, &values, view, visit),
         }
     }
 
@@ -237,7 +257,7 @@ impl<'a> JoinExecutor<'a> {
         aggregate: &Aggregate,
     ) -> Result<Datum> {
         let aggregates = std::slice::from_ref(aggregate);
-        let mut group = Group::new(aggregates, Vec::new());
+        let mut group = Group::new(aggregates, Row::default());
         for (number, (join_plan, branch)) in join_plans.iter().zip(branches).enumerate() {
             let flow = self.follow(join_plan, &mut |executor| {
                 if aggregate.function == Function::Exists {
@@ -279,19 +299,17 @@ impl Env for JoinExecutor<'_> {
                 Ok(self.rows[slot].get(RowLayout::with_keys(keys.len()).value(position)).owned())
             }
             SubqueryForm::Decorrelated { keys, .. } => {
-                let mut values = Vec::with_capacity(keys.len());
+                let mut values = Values::new();
                 for key in keys {
                     values.push(key.eval(self)?);
                 }
-                let row = join.alpha(slot).relation.row_by_key(self.net, values, self.side)?;
-                Ok(row.map_or(Datum::Null, |row| {
-                    row.get(RowLayout::with_keys(keys.len()).value(position)).owned()
-                }))
+                let groups = &join.alpha(slot).relation;
+                groups.keyed().value_by_key(self.net, groups, &values, self.side, position)
             }
         }
     }
 
-    fn clock(&self) -> Result<Instant> {
-        Ok(self.net.clock(self.side))
+    fn clock(&self) -> Option<Instant> {
+        Some(self.net.clock(self.side))
     }
 }

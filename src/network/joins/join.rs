@@ -387,8 +387,12 @@ impl Join {
             let exact = self.is_exact(delta_input);
             let own = exact && roots.meets(Slots::of(delta_input.slot));
             executor.unchanged = if own { roots & Slots::below(delta_input.slot) } else { roots };
-            let wants_before =
-                losses == Losses::All || !exact || (!own && losses == Losses::OfUnchangedRows);
+            // A deadline leads through unchanged memories to the same tuples on either side.
+            let sides_agree = delta_input.alarm.is_some()
+                && join_plan.steps.iter().all(|step| step.lookup.alpha.tokens.borrow().is_empty())
+                && net.cx.takes_shortcuts();
+            let wants_before = !sides_agree
+                && (losses == Losses::All || !exact || (!own && losses == Losses::OfUnchangedRows));
             for side in [Side::After, Side::Before].into_iter().take(1 + usize::from(wants_before))
             {
                 executor.side = side;

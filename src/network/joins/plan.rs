@@ -42,6 +42,8 @@ pub struct JoinStep {
     pub arguments: Option<Box<[Expr]>>,
     /// Those that can be decided once this variable is bound.
     pub tests: Vec<Expr>,
+    /// Those that are left for a row whose key is known to be the probe's.
+    pub tests_past_key: Vec<Expr>,
 }
 
 /// Rules that differ only in their delta inputs' selections follow one plan, which so stays in the cache.
@@ -139,10 +141,15 @@ impl JoinPlan {
                 streamed,
                 arguments,
                 tests: take_tests(&mut conjuncts, bound, false),
+                tests_past_key: Vec::new(),
             });
         }
         debug_assert!(variables.is_empty(), "every variable has its step");
         join_plan.last_tests().extend(take_tests(&mut conjuncts, bound, true));
+        for JoinStep { slot, lookup, tests, tests_past_key, .. } in &mut join_plan.steps {
+            let is_left = |test: &&Expr| !lookup.decides_by_key(test, *slot);
+            *tests_past_key = tests.iter().filter(is_left).cloned().collect();
+        }
         join_plan
     }
 
@@ -168,7 +175,12 @@ impl JoinPlan {
                         .current(executor.net, &[], &mut |_| Ok(Flow::Break(())))?
                         .is_continue()
                 }
-                _ => alpha.is_known_empty(),
+                _ if executor.unchanged.meets(Slots::of(step.slot))
+                    && executor.net.cx.takes_shortcuts() =>
+                {
+                    alpha.is_known_all_new()
+                }
+                _ => alpha.known_size() == Some(0),
             };
             if empty {
                 return Ok(true);

@@ -226,7 +226,7 @@ impl From<Change<'_>> for DerivedChange {
 
 impl Join {
     /// Whether its matches are just the rows of one memory.
-    fn selects_only(&self) -> bool {
+    pub fn selects_only(&self) -> bool {
         let block = &self.branch.block;
         matches!(&*block.variables, [Variable { event: None, presence: Presence::Required, .. }])
             && block.conjuncts.is_empty()

@@ -16,10 +16,15 @@ use crate::sqlite::Sqlite;
 use crate::transition::EntryId;
 use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
-/// What a query to SQLite costs, in rows read from it.
-const PROBE_COST: u64 = 4;
+// Costs, each unit some 500 instructions.
+
+/// What a query to SQLite costs beyond a probe of stored rows, and each row that it gives.
+const PROBE_COST: u64 = 3;
+const ROW_COST: u64 = 2;
 /// What it costs to put a row in a stored index, or to take one out.
-const UPKEEP_COST: u64 = 3;
+const UPKEEP_COST: u64 = 2;
+/// What it costs to read a row from its table and store it.
+const FILL_COST: u64 = 4;
 /// The gain at which a virtual memory first tries storing its rows.
 const FIRST_TRIAL: u64 = 64;
 /// B-trees and hash tables are about two thirds full.
@@ -73,8 +78,9 @@ struct Demand {
 
 /// Rows by some equalities, then by one range, then by identity.
 pub struct Access {
-    equal: Vec<KeyPart>,
-    range: Option<KeyPart>,
+    /// Those of the equalities, and then that of the range, if it has one.
+    parts: Vec<KeyPart>,
+    has_range: bool,
     stored: RefCell<Option<Stored>>,
     /// The rows that left in this step, indexed when first needed.
     pub departed: RefCell<Option<BTreeMap<Key, EntryId>>>,
@@ -86,15 +92,15 @@ pub struct Access {
     eviction: Eviction,
 }
 
-fn footprint(key: &Key, row: &Row) -> isize {
-    (key.footprint() + row.footprint() + SLOT_OVERHEAD) as isize
+fn footprint(key_size: usize, row: &Row) -> isize {
+    (key_size + row.footprint() + SLOT_OVERHEAD) as isize
 }
 
 impl Access {
     pub fn new(selector: &Selector) -> Self {
         Self {
-            equal: selector.equal.iter().map(|equality| equality.part.clone()).collect(),
-            range: selector.range().cloned(),
+            parts: selector.parts().cloned().collect(),
+            has_range: selector.range().is_some(),
             stored: RefCell::default(),
             departed: RefCell::default(),
             gain: Cell::new(0),
@@ -105,8 +111,7 @@ impl Access {
     }
 
     pub fn serves(&self, selector: &Selector) -> bool {
-        self.equal.iter().eq(selector.equal.iter().map(|equality| &equality.part))
-            && self.range.as_ref() == selector.range()
+        self.parts.iter().eq(selector.parts()) && self.has_range == selector.range().is_some()
     }
 
     /// A row's place in an ordered index. `identity` makes it unique.
@@ -117,15 +122,16 @@ impl Access {
         Ok(key.finish())
     }
 
+    #[inline]
     fn push_parts(&self, sqlite: &Sqlite, row: &Row, key: &mut KeyBuffer) -> Result<()> {
-        for part in self.equal.iter().chain(&self.range) {
+        for part in &self.parts {
             part.push(&mut RowEnv::one(sqlite, row), key)?;
         }
         Ok(())
     }
 
     fn is_hashed(&self) -> bool {
-        self.range.is_none() && !self.equal.is_empty()
+        !self.has_range && !self.parts.is_empty()
     }
 
     fn stored_key(&self, sqlite: &Sqlite, row: &Row) -> Result<Key> {
@@ -174,7 +180,7 @@ impl Access {
 
     /// Notes the rows that a probe read.
     pub fn note_probe(&self, rows: u64) {
-        self.gain.update(|gain| gain + PROBE_COST + rows);
+        self.gain.update(|gain| gain + PROBE_COST + ROW_COST * rows);
     }
 
     fn demand(&self, net: &Network, table: &Table) -> Demand {
@@ -201,19 +207,17 @@ impl Access {
             demand,
         };
         let mut rows = Vec::new();
-        let allowance = (reason == Reason::Earned).then(|| self.gain.get());
-        let effort = cx.effort();
-        let flow = scan(net, alpha, allowance, &mut |row| {
+        let allowance = (reason == Reason::Earned).then(|| self.gain.get() / FILL_COST);
+        let mut keep = |row: &Row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;
-                stored.charge.add(footprint(&key, row));
+                stored.charge.add(footprint(key.footprint(), row));
                 rows.push((key, row.clone()));
             }
             Ok(if stored.is_too_large(net) { Flow::Break(()) } else { Flow::Continue(()) })
-        })?;
-        if reason == Reason::Earned {
-            cx.optional_effort.update(|optional| optional + (cx.effort() - effort));
-        }
+        };
+        let mut read = || scan(net, alpha, allowance, &mut keep);
+        let flow = if reason == Reason::Earned { cx.optionally(read) } else { read() }?;
         if flow.is_continue() {
             stored.rows = if self.is_hashed() {
                 StoredRows::hashed(rows)
@@ -226,7 +230,7 @@ impl Access {
             return Err(cx.budget.refusal(&alpha.label()));
         }
         self.too_large.set(stored.is_too_large(net));
-        let cost = rows_to_scan(net, alpha).unwrap_or(0);
+        let cost = rows_to_scan(net, alpha).unwrap_or(0).saturating_mul(FILL_COST);
         self.next_trial.set(self.gain.get().saturating_mul(4).max(cost));
         Ok(None)
     }
@@ -250,7 +254,7 @@ impl Access {
             *floor = (*floor).max(demand.retention.floor(net));
             rows.retain(|key, row| {
                 let stays = self.eviction.keeps(*floor, row, &net.cx.sqlite).unwrap_or(true);
-                charge.add(if stays { 0 } else { -footprint(key, row) });
+                charge.add(if stays { 0 } else { -footprint(key.footprint(), row) });
                 stays
             });
             stored.evict_at = 2 * stored.rows.len() + 256;
@@ -262,15 +266,15 @@ impl Access {
         let mut slot = self.stored.borrow_mut();
         let Some(stored) = slot.as_mut() else { return Ok(()) };
         let key = self.stored_key(&net.cx.sqlite, row)?;
-        let displaced =
-            match sign == Sign::Plus && self.eviction.keeps(stored.floor, row, &net.cx.sqlite)? {
-                true => {
-                    stored.charge.add(footprint(&key, row));
-                    stored.rows.insert(key.clone(), row.clone())
-                }
-                false => stored.rows.remove(&key, row),
+        let key_size = key.footprint();
+        let size = |row: &Row| footprint(key_size, row);
+        let growth =
+            if sign == Sign::Plus && self.eviction.keeps(stored.floor, row, &net.cx.sqlite)? {
+                size(row) - stored.rows.insert(key, row.clone()).as_ref().map_or(0, size)
+            } else {
+                -stored.rows.remove(key, row).as_ref().map_or(0, size)
             };
-        stored.charge.add(displaced.map_or(0, |displaced| -footprint(&key, &displaced)));
+        stored.charge.add(growth);
         slot.take_if(|stored| stored.is_too_large(net));
         Ok(())
     }
@@ -279,15 +283,21 @@ impl Access {
         self.stored.borrow().is_some()
     }
 
-    pub fn is_known_empty(&self) -> bool {
-        self.stored
-            .borrow()
-            .as_ref()
-            .is_some_and(|stored| stored.rows.len() == 0 && stored.floor.keeps_all())
+    pub fn known_size(&self) -> Option<usize> {
+        let stored = self.stored.borrow();
+        stored.as_ref().filter(|stored| stored.floor.keeps_all()).map(|stored| stored.rows.len())
     }
 
+    #[inline]
     pub fn end_step(&self) {
         self.departed.take();
+    }
+
+    /// As [`Self::drop_rows`], unless a probe is reading them.
+    pub fn drop_idle_rows(&self) {
+        if self.stored.try_borrow_mut().is_ok() {
+            self.drop_rows();
+        }
     }
 
     pub fn drop_rows(&self) {
@@ -301,13 +311,15 @@ impl Access {
 impl Stored {
     /// About what storing the rows again would cost.
     fn most_gain(&self) -> u64 {
-        8 * FIRST_TRIAL + 2 * self.rows.len() as u64
+        8 * FIRST_TRIAL + 2 * FILL_COST * self.rows.len() as u64
     }
 
     /// Rows that SQLite can find by itself get only a share of the budget.
     fn is_too_large(&self, net: &Network) -> bool {
         let budget = &net.cx.budget;
-        budget.is_exceeded()
-            || (self.reason == Reason::Earned && self.charge.bytes() > budget.limit.get() / 4)
+        match self.reason {
+            Reason::Earned => budget.is_past_share(&self.charge),
+            Reason::Required | Reason::NoIndex => budget.is_exceeded(),
+        }
     }
 }

@@ -131,9 +131,16 @@ impl Alpha {
         Ok(())
     }
 
-    /// Whether stored rows show it to be empty.
-    pub fn is_known_empty(&self) -> bool {
-        self.accesses.borrow().iter().any(|access| access.is_known_empty())
+    /// How many rows it has, if they are stored.
+    pub fn known_size(&self) -> Option<usize> {
+        self.accesses.borrow().iter().find_map(|access| access.known_size())
+    }
+
+    /// Whether stored rows show that it has none but those that this step has brought.
+    pub fn is_known_all_new(&self) -> bool {
+        let tokens = self.tokens.borrow();
+        let entered = || tokens.iter().filter(|token| token.enters).count();
+        self.known_size().is_some_and(|size| size <= tokens.len() && size == entered())
     }
 
     #[inline]

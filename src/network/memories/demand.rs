@@ -9,14 +9,14 @@ use std::rc::{Rc, Weak};
 
 use super::alpha::Alpha;
 use super::fetch::Fit;
-use super::lookup::{Lookup, View};
+use super::lookup::{Lookup, Values, View};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, KeyPart, Selector, Slot};
 use crate::network::{Flow, Network};
 use crate::plan::GroupKey;
 use crate::syntax::ast::Comparator;
 use crate::transition::Side;
-use crate::value::Datum;
+use crate::value::{DatumRef, Row};
 
 /// With more readers than this, asking them all would cost more than it may save.
 const MOST_READERS_ASKED: usize = 4;
@@ -65,18 +65,17 @@ impl Demands {
     }
 
     /// False only if no join can look these keys up, before the step or after it.
-    pub fn may_include(&self, net: &Network, keys: &[Datum]) -> Result<bool> {
+    pub fn may_include(&self, net: &Network, keys: &Row) -> Result<bool> {
         let all = self.0.borrow();
         if all.is_empty() || all.len() > MOST_READERS_ASKED {
             return Ok(true);
         }
         for demand in all.iter().filter_map(Weak::upgrade) {
             let Some(lookup) = &demand.0 else { return Ok(true) };
+            let keys: Values = keys.values().map(DatumRef::owned).collect();
             let has_changed = !lookup.alpha.tokens.borrow().is_empty();
             for side in [Side::After, Side::Before].into_iter().take(1 + usize::from(has_changed)) {
-                if lookup
-                    .probe(net, keys, View::Whole(side), &mut |_, _| Ok(Flow::Break(())))?
-                    .is_break()
+                if lookup.probe(net, &keys, View::Whole(side), |_| Ok(Flow::Break(())))?.is_break()
                 {
                     return Ok(true);
                 }

@@ -12,7 +12,7 @@ use super::alpha::Alpha;
 use super::eviction::earliest_time;
 use super::fetch::{Fetch, Fit, Meter, Visitor, fit, fitting_index};
 use crate::error::Result;
-use crate::expr::{Env, Selector};
+use crate::expr::{Constraint, Env, Expr, Selector, Slot};
 use crate::limits::DEAR_SCAN;
 use crate::network::{AlphaPolicy, Feed, Flow, Network};
 use crate::syntax::ast::Comparator;
@@ -28,6 +28,16 @@ pub enum View {
     Whole(Side),
     /// The rows that this step has not changed.
     Unchanged,
+}
+
+/// A row that a probe has found.
+#[derive(Clone, Copy)]
+pub struct Probed<'a> {
+    pub row: &'a Row,
+    /// Its identity, where that has been needed.
+    pub entry: Option<EntryId>,
+    /// Whether it comes from the stored rows, and so has the probe's key.
+    pub is_stored: bool,
 }
 
 pub struct Lookup {
@@ -92,16 +102,30 @@ impl Lookup {
         }
     }
 
+    /// Whether a test of the row in `slot` holds of every stored row that has the probe's key. Keys
+    /// only approximate decimals, so no value of the probe may be one. A table's columns never are.
+    pub fn decides_by_key(&self, test: &Expr, slot: Slot) -> bool {
+        self.alpha.relation.operator.is_none()
+            && Constraint::of(test, slot, &|_| true).is_some_and(|constraint| {
+                matches!(constraint.part.expr, Expr::Column { .. })
+                    && self.selector.equal.contains(&constraint)
+            })
+    }
+
     /// The probe's values, or `None` if a NULL among them means that no row can match.
     #[inline]
     pub fn values(&self, env: &mut impl Env) -> Result<Option<Values>> {
         let mut values = Values::new();
         for constraint in self.selector.constraints() {
-            let value = constraint.value.eval(env)?;
-            if value.is_null() && constraint.comparator != Comparator::Is {
-                return Ok(None);
-            }
-            values.push(constraint.part.comparison.convert(value, env.sqlite())?);
+            let comparison = &constraint.part.comparison;
+            let value = match constraint.value.eval(env)? {
+                Scalar::Null if constraint.comparator != Comparator::Is => return Ok(None),
+                value if comparison.converts(value.view()) => {
+                    comparison.convert(value, env.sqlite())?
+                }
+                value => value,
+            };
+            values.push(value);
         }
         Ok(Some(values))
     }
@@ -133,7 +157,8 @@ impl Lookup {
         self.current_in_order(net, values, &mut |row, _| each(row))
     }
 
-    /// As [`Self::current`]. `each` is also told whether the rows come in the order of the range.
+    /// As [`Self::current`]. `each` is also told whether the rows are stored, and so come in the order
+    /// of the range.
     #[inline]
     pub fn current_in_order(
         &self,
@@ -202,23 +227,25 @@ impl Lookup {
         net: &Network,
         values: &[Datum],
         view: View,
-        each: &mut dyn FnMut(&Row, Option<EntryId>) -> Result<Flow>,
+        mut each: impl FnMut(Probed<'_>) -> Result<Flow>,
     ) -> Result<Flow> {
         let delta = &self.alpha.relation.delta;
         if view == View::Whole(Side::After) || self.alpha.tokens.borrow().is_empty() {
-            return self.current_in_order(net, values, &mut |row, _| each(row, None));
+            return self.current_in_order(net, values, &mut |row, is_stored| {
+                each(Probed { row, entry: None, is_stored })
+            });
         }
-        let flow = self.current(net, values, &mut |row| {
+        let flow = self.current_in_order(net, values, &mut |row, is_stored| {
             let entry = delta.borrow().find(row.field(0));
             let changed = entry.is_some_and(|entry| delta.borrow().is_changed(entry));
-            if changed { Ok(Flow::Continue(())) } else { each(row, entry) }
+            if changed { Ok(Flow::Continue(())) } else { each(Probed { row, entry, is_stored }) }
         })?;
         if flow.is_break() || view == View::Unchanged {
             return Ok(flow);
         }
         for entry in self.departed(net, values)? {
             let row = delta.borrow().row(entry, Side::Before).cloned().unwrap_or_default();
-            if each(&row, Some(entry))?.is_break() {
+            if each(Probed { row: &row, entry: Some(entry), is_stored: false })?.is_break() {
                 return Ok(Flow::Break(()));
             }
         }

@@ -108,12 +108,12 @@ impl StoredRows {
     }
 
     /// Takes out the row that has this one's key and identity.
-    pub fn remove(&mut self, key: &Key, row: &Row) -> Option<Row> {
+    pub fn remove(&mut self, key: Key, row: &Row) -> Option<Row> {
         let (buckets, rows) = match self {
             Self::Hashed { buckets, rows } => (buckets, rows),
-            Self::Ordered(rows) => return rows.remove(key),
+            Self::Ordered(rows) => return rows.remove(&key),
         };
-        let Entry::Occupied(mut bucket) = buckets.entry(key.clone()) else { return None };
+        let Entry::Occupied(mut bucket) = buckets.entry(key) else { return None };
         let removed = bucket.get_mut().remove(row)?;
         if bucket.get().is_empty() {
             bucket.remove();

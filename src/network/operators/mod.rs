@@ -32,7 +32,7 @@ use super::joins::query::QueryNode;
 use super::memories::fetch::Visitor;
 use super::{Flow, Network, Relation};
 use crate::error::Result;
-use crate::plan::{self, Derived};
+use crate::plan::{self, Derived, RowLayout};
 use crate::transition::{DerivedChange, Side};
 use crate::value::{Datum, Key, Row, Scalar, Sign};
 use partitioned::Partitioned;
@@ -77,9 +77,23 @@ pub trait KeyedOperator {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        keys: Vec<Datum>,
+        keys: &[Datum],
         side: Side,
     ) -> Result<Option<Row>>;
+
+    /// That row's value number `index`, not counting its keys. NULL if there is no such row.
+    fn value_by_key(
+        &self,
+        net: &Network,
+        relation: &Rc<Relation>,
+        keys: &[Datum],
+        side: Side,
+        index: usize,
+    ) -> Result<Datum> {
+        let position = RowLayout::with_keys(keys.len()).value(index);
+        let row = self.row_by_key(net, relation, keys, side)?;
+        Ok(row.map_or(Datum::Null, |row| row.get(position).owned()))
+    }
 }
 
 pub fn build(net: &Network, plan: &Rc<Derived>) -> Box<dyn Operator> {

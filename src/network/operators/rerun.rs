@@ -312,7 +312,7 @@ impl KeyedOperator for FirstRows {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        keys: Vec<Datum>,
+        keys: &[Datum],
         side: Side,
     ) -> Result<Option<Row>> {
         net.use_relation(relation);

@@ -262,7 +262,7 @@ impl Excerpt<'_> {
         let apply = |group: &mut Group, rows: Range<usize>, sign| {
             self.rows[rows].iter().try_for_each(|row| group.add(aggregates, row, sign))
         };
-        let mut own = Group::new(aggregates, Vec::new());
+        let mut own = Group::new(aggregates, Row::default());
         let mut group = &mut own;
         if let Some(total) = total {
             apply(total, 0..self.rows.len(), Sign::Minus)?;
@@ -324,7 +324,7 @@ impl Partition for Sequence {
     fn new(plan: &Window) -> Self {
         let total = |function: &WindowFunction| match function {
             WindowFunction::Frame { aggregate, start: None, .. } => {
-                Some(Group::new(from_ref(aggregate), Vec::new()))
+                Some(Group::new(from_ref(aggregate), Row::default()))
             }
             _ => None,
         };

@@ -262,10 +262,10 @@ impl RuleNode {
     /// Whether the rule's matches give this row.
     fn derives(&self, net: &Network, row: &Row, plan: &Maintain) -> Result<bool> {
         let relation = self.relation(Slot::FIRST);
-        let values = RowLayout::with_keys(plan.columns.len())
+        let values: Values = RowLayout::with_keys(plan.columns.len())
             .keys()
             .map(|position| row.get(position).owned())
             .collect();
-        Ok(relation.row_by_key(net, values, Side::After)?.is_some())
+        Ok(relation.keyed().row_by_key(net, relation, &values, Side::After)?.is_some())
     }
 }

@@ -1,7 +1,5 @@
 //! Takes a firing's matches out of its P-node.
 
-use std::cmp::Ordering;
-
 use smallvec::SmallVec;
 
 use super::pnode::{Cause, PNode, Pending};
@@ -13,7 +11,7 @@ use crate::network::joins::join::Tuple;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::{Hearing, Network, RuleNode};
 use crate::transition::{EntryId, Side};
-use crate::value::{Collation, Row, SortKey};
+use crate::value::{Collation, Key, KeyBuffer, Row, SortKey};
 
 /// The matches of one firing, in order, with their rows as they stood when it began.
 #[derive(Default)]
@@ -26,6 +24,15 @@ pub struct Matches {
     /// For each match, a row for each variable, and if the rule is dynamic a previous row for each.
     rows: SmallVec<[Row; 6]>,
     entries: SmallVec<[EntryId; 4]>,
+}
+
+/// What puts a match in order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Place<'a> {
+    /// Its rows' keys.
+    key: Key,
+    tuple: &'a [EntryId],
+    index: usize,
 }
 
 impl Matches {
@@ -64,23 +71,22 @@ impl Matches {
     }
 
     /// Puts them in the order of their rows' keys.
-    #[inline]
     fn sort(&mut self) {
-        if self.count < 2 {
-            return;
-        }
-        let compare = |a: usize, b: usize| {
-            let pairs = self.rows(a).iter().zip(self.rows(b)).take(self.variables);
-            let mut orders = pairs.map(|(a, b)| a.get(0).compare(b.get(0), &Collation::EXACT));
-            orders.find(|order| order.is_ne()).unwrap_or_else(|| self.tuple(a).cmp(self.tuple(b)))
+        let key = |index: usize| {
+            let mut key = KeyBuffer::default();
+            for row in &self.rows(index)[..self.variables] {
+                key.push(row.get(0), &Collation::EXACT);
+            }
+            Place { key: key.finish(), tuple: self.tuple(index), index }
         };
-        if (1..self.count).all(|index| compare(index - 1, index) != Ordering::Greater) {
+        if (0..self.count).map(key).is_sorted() {
             return;
         }
-        let mut order: Vec<usize> = (0..self.count).collect();
-        order.sort_by(|a, b| compare(*a, *b));
+        let mut order: Vec<_> = (0..self.count).map(key).collect();
+        order.sort_unstable();
         let mut sorted = Self { cause: self.cause, width: self.width, ..Self::default() };
-        for index in order {
+        sorted.rows.reserve_exact(self.rows.len());
+        for Place { index, .. } in order {
             sorted.push(self.tuple(index), self.rows(index).iter().cloned());
         }
         *self = sorted;
@@ -96,7 +102,7 @@ impl RuleNode {
     /// out to be none.
     pub fn take(&self, net: &Network) -> Result<Matches> {
         let State { pnode, used_up, searched, memory, .. } = &mut *self.state.borrow_mut();
-        let variables = if self.simple { 1 } else { self.plan.variables().len() };
+        let variables = self.relations.len();
         let width = variables * (1 + usize::from(self.is_dynamic()));
         let mut matches = Matches { width, ..Matches::default() };
         let events = memory.as_ref().map(|memory| &memory.events);
@@ -132,11 +138,13 @@ impl RuleNode {
             }
             pnode.clear();
         } else if let PNode::Indexed(indexed) = std::mem::take(pnode) {
-            for (tuple, pending) in indexed.matches {
+            for (tuple, pending) in indexed.into_matches() {
                 add(&tuple, pending.cause, pending.rows)?;
             }
         }
-        matches.sort();
+        if matches.count > 1 {
+            matches.sort();
+        }
         for slot in self.dynamic_slots() {
             let delta = self.relation(slot).delta.borrow();
             for index in 0..matches.count {

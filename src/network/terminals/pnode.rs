@@ -3,9 +3,10 @@
 //! Most are filled by one step and emptied by the next firing, so matches start in a flat list.
 //! They are indexed only if they must outlive further tokens.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use smallvec::SmallVec;
 
 use super::lazy::LazyMatches;
@@ -41,10 +42,24 @@ pub struct Flat {
     pub cause: Cause,
 }
 
+struct Numbered {
+    number: u64,
+    pending: Pending,
+}
+
+/// One row of the match with this number.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct RowOfMatch {
+    slot: Slot,
+    entry: EntryId,
+    number: u64,
+}
+
 #[derive(Default)]
 pub struct Indexed {
-    pub matches: HashMap<Tuple, Pending>,
-    by_row: BTreeSet<(Slot, EntryId, Tuple)>,
+    matches: HashMap<Tuple, Numbered>,
+    by_row: BTreeMap<RowOfMatch, Tuple>,
+    next_number: u64,
     queue: BTreeMap<SortKey, Tuple>,
 }
 
@@ -110,11 +125,19 @@ impl Indexed {
     pub fn insert(&mut self, tuple: &[EntryId], pending: Pending) -> Result<()> {
         let tuple = Tuple::from_slice(tuple);
         let order = pending.order.clone();
-        match self.matches.insert(tuple.clone(), pending) {
-            Some(former) => drop(former.order.and_then(|order| self.queue.remove(&order))),
-            None => self
-                .by_row
-                .extend(Slot::each(&tuple).map(|(slot, entry)| (slot, *entry, tuple.clone()))),
+        match self.matches.entry(tuple.clone()) {
+            Entry::Occupied(mut known) => {
+                let former = std::mem::replace(&mut known.get_mut().pending, pending);
+                former.order.and_then(|order| self.queue.remove(&order));
+            }
+            Entry::Vacant(room) => {
+                let number = self.next_number;
+                self.next_number += 1;
+                room.insert(Numbered { number, pending });
+                for (slot, &entry) in Slot::each(&tuple) {
+                    self.by_row.insert(RowOfMatch { slot, entry, number }, tuple.clone());
+                }
+            }
         }
         self.queue.extend(order.map(|order| (order, tuple)));
         debug_assert!(self.queue.len() <= self.matches.len(), "a match has one place in the queue");
@@ -122,17 +145,30 @@ impl Indexed {
     }
 
     pub fn remove(&mut self, tuple: &[EntryId]) -> Option<Pending> {
-        let (tuple, pending) = self.matches.remove_entry(tuple)?;
-        for (slot, entry) in Slot::each(&tuple) {
-            self.by_row.remove(&(slot, *entry, tuple.clone()));
+        let Numbered { number, pending } = self.matches.remove(tuple)?;
+        for (slot, &entry) in Slot::each(tuple) {
+            self.by_row.remove(&RowOfMatch { slot, entry, number });
         }
         pending.order.as_ref().and_then(|order| self.queue.remove(order));
         Some(pending)
     }
 
     pub fn with_row(&self, slot: Slot, entry: EntryId) -> impl Iterator<Item = &Tuple> {
-        let from = self.by_row.range((slot, entry, Tuple::new())..);
-        from.take_while(move |found| (found.0, found.1) == (slot, entry)).map(|(_, _, tuple)| tuple)
+        let with_number = |number| RowOfMatch { slot, entry, number };
+        self.by_row.range(with_number(0)..with_number(u64::MAX)).map(|(_, tuple)| tuple)
+    }
+
+    pub fn get(&self, tuple: &[EntryId]) -> Option<&Pending> {
+        self.matches.get(tuple).map(|numbered| &numbered.pending)
+    }
+
+    pub fn len(&self) -> usize {
+        self.matches.len()
+    }
+
+    /// In no order.
+    pub fn into_matches(self) -> impl Iterator<Item = (Tuple, Pending)> {
+        self.matches.into_iter().map(|(tuple, numbered)| (tuple, numbered.pending))
     }
 
     /// The first in the order of `for each match`.

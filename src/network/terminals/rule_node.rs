@@ -15,6 +15,7 @@ use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
+use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::rows::Audience;
 use crate::network::worklist::Consumer;
@@ -31,8 +32,10 @@ pub struct RuleNode {
     pub query: QueryNode,
     pub(super) terminal: Terminal,
     pub(super) state: RefCell<State>,
-    /// Whether it has one variable, whose tokens can go straight to the P-node.
-    pub(super) simple: bool,
+    /// Each variable's. Among many rules, the way through `query` would miss the cache several times.
+    pub(super) relations: SmallVec<[Rc<Relation>; 2]>,
+    /// Set if it has one variable, whose tokens can go straight to the P-node.
+    pub(super) sole_memory: Option<Rc<Alpha>>,
     /// Whether, besides, it is a pattern that its selection decides alone.
     pub(super) selects_only: bool,
     /// For a row rule: whether the selection index can tell, with no test, that a change passes.
@@ -127,8 +130,13 @@ impl RuleNode {
             && block.subqueries.is_empty()
             && plan.when.is_none();
         let selects_only = simple && !plan.is_dynamic() && block.conjuncts.is_empty();
+        let relation = |slot| match &terminal {
+            Terminal::Row(audience) => Rc::clone(&audience.relation),
+            _ => Rc::clone(&query.joins[0].alpha(slot).relation),
+        };
         let node = Self {
-            simple,
+            relations: Slot::first(plan.variables().len()).map(relation).collect(),
+            sole_memory: simple.then(|| Rc::clone(query.joins[0].alpha(Slot::FIRST))),
             selects_only,
             plan,
             id,
@@ -166,7 +174,7 @@ impl RuleNode {
         match &self.terminal {
             Terminal::Pattern | Terminal::Event => match &self.state.borrow().pnode {
                 PNode::Flat(flat) => flat.len(),
-                PNode::Indexed(indexed) => indexed.matches.len(),
+                PNode::Indexed(indexed) => indexed.len(),
                 PNode::Lazy(_) => usize::MAX,
             },
             Terminal::Maintain(maintain) => maintain.backlog.pending_count(),
@@ -236,11 +244,9 @@ impl RuleNode {
         }
     }
 
+    #[inline]
     pub(super) fn relation(&self, slot: Slot) -> &Rc<Relation> {
-        match &self.terminal {
-            Terminal::Row(audience) => &audience.relation,
-            _ => &self.query.joins[0].alpha(slot).relation,
-        }
+        &self.relations[slot]
     }
 
     /// The branch that a tuple belongs to, by which of its optional rows are absent.

@@ -102,7 +102,7 @@ impl RuleNode {
 impl Update<'_> {
     /// Whether tokens can go straight to the P-node: a simple α-memory's way.
     fn is_simple(&self) -> bool {
-        self.rule.simple && self.pnode.is_empty() && !self.own && !self.step.muted
+        self.rule.sole_memory.is_some() && self.pnode.is_empty() && !self.own && !self.step.muted
     }
 
     /// Enters this step's events, after a firing that has `used_up` some.
@@ -139,7 +139,7 @@ impl Update<'_> {
     fn simple(&mut self) -> Result<()> {
         let join = &self.rule.query.joins[0];
         let sqlite = &self.net.cx.sqlite;
-        let alpha = join.alpha(Slot::FIRST);
+        let Some(alpha) = &self.rule.sole_memory else { return Ok(()) };
         // Among many rules, each read of the plan is likely to miss the cache.
         let (event, conjuncts) = match self.rule.selects_only {
             true => (None, &[][..]),
@@ -287,7 +287,7 @@ impl Update<'_> {
 
     fn pending(&self, tuple: &[EntryId]) -> Option<&Pending> {
         let PNode::Indexed(indexed) = &*self.pnode else { return None };
-        indexed.matches.get(tuple)
+        indexed.get(tuple)
     }
 
     #[inline]

@@ -1,11 +1,12 @@
 //! Δ-sets: what has become of each row since the transition began, and since the last step.
 
+mod live;
+
 use std::cell::RefCell;
-use std::hash::BuildHasher;
 
-use hashbrown::hash_table::OccupiedEntry;
-use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+use hashbrown::HashMap;
 
+use self::live::Live;
 use super::Change;
 use crate::catalog::Table;
 use crate::value::{Key, Row};
@@ -71,38 +72,6 @@ pub struct DeltaSet {
     bytes: usize,
 }
 
-/// The entries that have a current row, by its field 0. New entries are added when it is next
-/// searched, as most appended rows are never looked for.
-#[derive(Default)]
-struct Live {
-    ids: HashTable<EntryId>,
-    hasher: DefaultHashBuilder,
-    /// How many entries it covers.
-    covered: usize,
-}
-
-impl Live {
-    fn insert(&mut self, entries: &[Entry], id: EntryId) {
-        let hash = |id: &EntryId| {
-            entries[id.0 as usize].current.as_ref().map(|row| self.hasher.hash_one(row.field(0)))
-        };
-        if let Some(own) = hash(&id) {
-            self.ids.insert_unique(own, id, |other| hash(other).unwrap_or(0));
-        }
-    }
-
-    #[inline]
-    fn find(&mut self, entries: &[Entry], identity: &[u8]) -> Option<OccupiedEntry<'_, EntryId>> {
-        for index in std::mem::replace(&mut self.covered, entries.len())..entries.len() {
-            self.insert(entries, EntryId(index as u32));
-        }
-        let is_it = |id: &EntryId| {
-            entries[id.0 as usize].current.as_ref().is_some_and(|row| row.field(0) == identity)
-        };
-        self.ids.find_entry(self.hasher.hash_one(identity), is_it).ok()
-    }
-}
-
 struct Deleted {
     entry: EntryId,
     /// Its last value, unless that is its first.
@@ -138,6 +107,12 @@ impl DeltaSet {
         !self.deleted.is_empty() || !self.revivable.is_empty()
     }
 
+    /// Whether it knows of no row.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
     pub fn all(&self) -> impl Iterator<Item = EntryId> + use<> {
         (0..self.entries.len() as u32).map(EntryId)
     }
@@ -169,8 +144,9 @@ impl DeltaSet {
     }
 
     /// The entry whose current row has this packed identity.
+    #[inline]
     pub fn find(&self, identity: &[u8]) -> Option<EntryId> {
-        self.live.borrow_mut().find(&self.entries, identity).map(|found| *found.get())
+        self.live.borrow_mut().find(&self.entries, identity)
     }
 
     /// The identity of a row that is in the relation now.
@@ -288,9 +264,7 @@ impl DeltaSet {
         self.entries.clear();
         self.changed.clear();
         self.earlier.clear();
-        if std::mem::take(&mut self.live.get_mut().covered) > 0 {
-            self.live.get_mut().ids.clear();
-        }
+        self.live.get_mut().clear();
         if self.has_deletes() {
             self.revivable.clear();
             self.deleted.clear();
@@ -328,10 +302,9 @@ impl DeltaSet {
 
     /// Takes away an entry's current row, which is `old`.
     fn detach(&mut self, old: Row) -> EntryId {
-        let Some(found) = self.live.get_mut().find(&self.entries, old.field(0)) else {
+        let Some(id) = self.live.get_mut().remove(&self.entries, old.field(0)) else {
             return self.add(Entry { start: Some(old), current: None, earlier: Earlier::Start });
         };
-        let (id, _) = found.remove();
         let former = self.entries[id.0 as usize].current.take();
         self.bytes -= heap_bytes(former.as_ref());
         self.mark_changed(id, Some(old));
@@ -359,9 +332,7 @@ impl DeltaSet {
         debug_assert!(self.current(id).is_none(), "an entry has one current row");
         self.bytes += heap_bytes(Some(&row));
         self.entries[id.0 as usize].current = Some(row);
-        if (id.0 as usize) < self.live.get_mut().covered {
-            self.live.get_mut().insert(&self.entries, id);
-        }
+        self.live.get_mut().restore(&self.entries, id);
     }
 }
 

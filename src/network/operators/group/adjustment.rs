@@ -9,11 +9,11 @@ use crate::network::aggregates::Group;
 use crate::network::journal::Undo;
 use crate::network::{Network, Relation};
 use crate::plan::Aggregate;
-use crate::value::{Datum, Row, Sign};
+use crate::value::{Row, Sign};
 
 /// The rows that leave and join one group in a step.
 pub struct Adjustment {
-    pub values: Vec<Datum>,
+    pub values: Row,
     pub leaving: SmallVec<[Row; 1]>,
     pub joining: SmallVec<[Row; 1]>,
 }

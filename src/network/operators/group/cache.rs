@@ -17,6 +17,12 @@ pub struct Cache {
     pub stays_off_shelf: bool,
     /// How many rows they have between them.
     pub rows: i64,
+    /// What working groups out one by one has cost, in rows and probes.
+    pub effort: u64,
+    /// The effort at which to try counting them all in one scan.
+    pub next_trial: u64,
+    /// Whether it is complete by that choice, and so may be let go.
+    is_earned: bool,
     charge: Charge,
 }
 
@@ -27,8 +33,16 @@ impl Cache {
             complete: false,
             stays_off_shelf: false,
             rows: 0,
+            effort: 0,
+            next_trial: 0,
+            is_earned: false,
             charge: Charge::new(&net.cx.budget),
         }
+    }
+
+    /// One that is about to be filled by choice.
+    pub fn earned(net: &Network) -> Self {
+        Self { complete: true, stays_off_shelf: true, is_earned: true, ..Self::new(net) }
     }
 
     pub fn take_all(&mut self) -> HashMap<Key, Group> {
@@ -36,7 +50,20 @@ impl Cache {
         self.complete = false;
         self.stays_off_shelf = false;
         self.rows = 0;
+        self.effort = 0;
+        self.next_trial = 0;
+        self.is_earned = false;
         std::mem::take(&mut self.groups)
+    }
+
+    /// Whether the shelf takes all the groups or none, and never a dear one alone.
+    pub fn is_shelved_whole(&self) -> bool {
+        self.complete && !self.stays_off_shelf
+    }
+
+    /// Whether it holds by choice more than its share of the budget.
+    pub fn is_too_large(&self, net: &Network) -> bool {
+        self.is_earned && net.cx.budget.is_past_share(&self.charge)
     }
 
     pub fn take(&mut self, key: &Key) -> Option<Group> {

@@ -3,10 +3,13 @@
 //!
 //! A grouped relation caches its groups. Any group can be computed again from its key, so only
 //! those that were costly are kept, until a scan has paid for them all. In a shared file the dear
-//! ones are [`shelved`] too. [`whole`] works out all groups at once.
+//! ones are [`shelved`] too. [`keyed`] finds one group, [`whole`] works out all at once, and
+//! [`counts`] does so where it only saves time.
 
 mod adjustment;
 mod cache;
+mod counts;
+mod keyed;
 mod shelved;
 mod whole;
 
@@ -21,17 +24,15 @@ use self::adjustment::Adjustment;
 use self::cache::Cache;
 use self::shelved::ShelvedGroups;
 use super::{KeyedOperator, Operator, visit_all};
-use crate::catalog::Holding;
 use crate::error::Result;
 use crate::network::aggregates::Group;
 use crate::network::joins::executor::JoinExecutor;
-use crate::network::joins::join::Join;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{Derived, Grouping};
-use crate::transition::{DerivedChange, Side};
-use crate::value::{Datum, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+use crate::transition::DerivedChange;
+use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// A group that took this many probes and rows to compute is cached.
 const WORTH_CACHING: u64 = 12;
@@ -46,7 +47,7 @@ pub struct GroupBy {
 }
 
 /// Whether a change to a group must be worked out: some row may ask for it, or has in this transition.
-fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &[Datum]) -> Result<bool> {
+fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &Row) -> Result<bool> {
     let has_entry =
         || relation.delta.borrow().find(Row::of([Scalar::Blob(&**key)]).bytes()).is_some();
     Ok(relation.demands.may_include(net, values)? || has_entry())
@@ -101,11 +102,14 @@ impl GroupBy {
     }
 
     /// Takes a group out of the cache, if the cache knows it.
-    fn cached(&self, key: &Key, values: &[Datum]) -> Option<Group> {
+    fn cached(&self, key: &Key, values: &Row) -> Option<Group> {
         let mut cache = self.cache.borrow_mut();
-        cache.take(key).or_else(|| {
-            cache.complete.then(|| Group::new(&self.grouping().aggregates, values.to_vec()))
-        })
+        cache.take(key).or_else(|| cache.complete.then(|| self.new_group(values.clone())))
+    }
+
+    /// A group with no rows.
+    fn new_group(&self, values: Row) -> Group {
+        Group::new(&self.grouping().aggregates, values)
     }
 
     /// The key of the group that one of the query's rows is in, if any.
@@ -115,9 +119,8 @@ impl GroupBy {
     }
 
     /// The values of that key.
-    fn values_of(&self, net: &Network, row: &Row) -> Result<Vec<Datum>> {
-        let values = self.grouping().layout().keys().map(|position| row.get(position).owned());
-        self.converted(net, values.collect())
+    fn values_of(&self, net: &Network, row: &Row) -> Result<Row> {
+        self.converted(net, self.grouping().layout().keys().map(|position| row.get(position)))
     }
 
     /// `None` if a NULL puts the values in no group.
@@ -137,13 +140,20 @@ impl GroupBy {
         Ok(Some(encoded.finish()))
     }
 
-    fn converted(&self, net: &Network, mut values: Vec<Datum>) -> Result<Vec<Datum>> {
-        for (key, value) in self.grouping().keys.iter().zip(&mut values) {
-            if key.comparison.converts(value.view()) {
-                *value = key.comparison.convert(value.clone(), &net.cx.sqlite)?;
+    /// The first of `values`, one for each key, as they are compared.
+    fn converted<'a>(
+        &self,
+        net: &Network,
+        values: impl Iterator<Item = DatumRef<'a>>,
+    ) -> Result<Row> {
+        let mut row = RowBuilder::default();
+        for (key, value) in self.grouping().keys.iter().zip(values) {
+            match key.comparison.converts(value) {
+                true => row.push(key.comparison.convert(value.owned(), &net.cx.sqlite)?.view()),
+                false => row.push(value),
             }
         }
-        Ok(values)
+        Ok(row.finish())
     }
 
     /// The row that a match of this branch brings to its group.
@@ -158,15 +168,14 @@ impl GroupBy {
     }
 
     /// A group as it is now, and whether it is worth caching.
-    fn compute(&self, net: &Network, values: Vec<Datum>) -> Result<(Group, bool)> {
+    fn compute(&self, net: &Network, values: Row) -> Result<(Group, bool)> {
         let Grouping { keys, aggregates, .. } = self.grouping();
         let effort = net.cx.effort();
-        let key = Row::of(values.iter().map(Datum::view));
-        let mut group = Group::new(aggregates, values);
+        let mut group = self.new_group(values.clone());
         let reads_rows = aggregates.iter().any(|aggregate| aggregate.function.has_input());
         let _ = self.query.matches(
             net,
-            (!keys.is_empty()).then_some((keys, &key)),
+            (!keys.is_empty()).then_some((keys, &values)),
             &mut |executor, number| {
                 let row =
                     if reads_rows { self.input_row(executor, number)? } else { Row::default() };
@@ -174,6 +183,7 @@ impl GroupBy {
             },
         )?;
         let effort = net.cx.effort() - effort;
+        self.cache.borrow_mut().effort += effort;
         group.is_dear = net.cx.is_dear(effort);
         Ok((group, keys.is_empty() || effort >= WORTH_CACHING))
     }
@@ -185,85 +195,11 @@ impl GroupBy {
             return Ok(None);
         }
         row.push(Scalar::Blob(key));
-        for key in &group.keys {
-            row.push(key.view());
-        }
+        row.push_packed(group.keys.bytes());
         for (index, aggregate) in grouping.aggregates.iter().enumerate() {
             row.push(group.value(index, aggregate, &net.cx.sqlite)?.view());
         }
         Ok(Some(row.finish()))
-    }
-}
-
-impl KeyedOperator for GroupBy {
-    fn must_complete(&self) -> Result<bool> {
-        if self.cache.borrow().complete || self.shelved.holding()? == Holding::All {
-            return Ok(false);
-        }
-        // A look-up in a derived relation stores all its rows first, which each new connection would
-        // do again. The groups can be shelved instead.
-        let keys = &self.grouping().keys;
-        let starts_at_derived = |join: &Join| {
-            join.keyed_plan(keys)
-                .steps
-                .first()
-                .is_some_and(|step| step.lookup.alpha.relation.operator.is_some())
-        };
-        let is_worth_shelving = self.shelved.is_usable()
-            && !keys.is_empty()
-            && self.query.joins.iter().any(starts_at_derived);
-        Ok(is_worth_shelving || !self.finds_by_key())
-    }
-
-    fn row_by_key(
-        &self,
-        net: &Network,
-        relation: &Rc<Relation>,
-        values: Vec<Datum>,
-        side: Side,
-    ) -> Result<Option<Row>> {
-        let aggregates = &self.grouping().aggregates;
-        let width = values.len();
-        let Some(encoded) = self.key(net, values.iter().map(Datum::view))? else {
-            return self.row(net, &[], &Group::new(aggregates, vec![Datum::Null; width]));
-        };
-        debug_assert!(side == Side::After || self.grouping().total);
-        let delta = relation.delta.borrow();
-        if let Some(entry) = delta.find(Row::of([Scalar::Blob(&*encoded)]).bytes()) {
-            return Ok(delta.row(entry, side).cloned());
-        }
-        drop(delta);
-        let values = self.converted(net, values)?;
-        if self.plan.volatile {
-            net.use_relation(relation);
-        }
-        if self.must_complete()? {
-            self.complete(net, relation)?;
-        }
-        let cache = self.cache.borrow();
-        if let Some(group) = cache.groups.get(&encoded) {
-            return self.row(net, &encoded, group);
-        } else if cache.complete {
-            return self.row(net, &encoded, &Group::new(aggregates, values));
-        }
-        drop(cache);
-        let (group, worth_caching) =
-            match self.shelved.get(net, self.grouping(), &encoded, &values)? {
-                Some(group) => (group, true),
-                None => {
-                    let (group, worth_caching) = self.compute(net, values)?;
-                    if group.is_dear && net.cx.sqlite.holds_write_lock() {
-                        self.shelved.put(&encoded, &group, true)?;
-                    }
-                    (group, worth_caching)
-                }
-            };
-
-        let row = self.row(net, &encoded, &group);
-        if worth_caching && !net.cx.budget.is_exceeded() {
-            self.cache.borrow_mut().keep(encoded, group);
-        }
-        row
     }
 }
 
@@ -277,15 +213,13 @@ impl Operator for GroupBy {
     }
 
     fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
-        let mut changes = Vec::new();
         let grouping = self.grouping();
         let adjustments = self.adjustments(net)?;
+        let mut changes = Vec::with_capacity(adjustments.len());
         // A scan reads the rows as they are now, so it must not come between two adjustments.
-        let mut is_current = false;
-        if !adjustments.is_empty() && !self.is_trivial && self.must_complete()? {
-            self.complete(net, relation)?;
-            is_current = true;
-        }
+        let is_current = !adjustments.is_empty()
+            && !self.is_trivial
+            && self.complete_if_due(net, relation, adjustments.len())?;
         for (key, adjustment) in adjustments {
             let mut cached = self.cached(&key, &adjustment.values);
             if cached.is_none() {
@@ -324,16 +258,19 @@ impl Operator for GroupBy {
             if kept && self.shelved.postpone(&key, &group)? {
                 self.shelved.owe(net, relation);
             } else {
-                self.shelved.put(&key, &group, !self.cache.borrow().complete)?;
+                self.shelved.put(&key, &group, !self.cache.borrow().is_shelved_whole())?;
             }
             let after = self.row(net, &key, &group)?;
             if before != after {
                 changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
             }
-            if kept && (group.rows > 0 || group.keys.is_empty()) {
+            if kept && (group.rows > 0 || grouping.keys.is_empty()) {
                 self.cache.borrow_mut().keep(key, group);
             }
             adjustment.enter_in_journal(net, relation);
+        }
+        if self.cache.borrow().is_too_large(net) {
+            self.drop_caches();
         }
         self.shelve_all(net, self.cache.borrow().rows.max(0) as u64)?;
         Ok(changes)
@@ -350,7 +287,7 @@ impl Operator for GroupBy {
             return Ok(());
         };
         group.add(&self.grouping().aggregates, row, sign)?;
-        if !group.is_spent() && (group.rows > 0 || group.keys.is_empty()) {
+        if !group.is_spent() && (group.rows > 0 || self.grouping().keys.is_empty()) {
             self.cache.borrow_mut().keep(encoded, group);
         }
         Ok(())

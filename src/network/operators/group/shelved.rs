@@ -17,7 +17,7 @@ use crate::network::aggregates::{Group, is_compact};
 use crate::network::operators::shelving::claim_shelf;
 use crate::network::{Network, Relation};
 use crate::plan::{Derived, Grouping};
-use crate::value::{Datum, Key, Row, Scalar};
+use crate::value::{Key, Row, Scalar};
 
 /// How many of one transaction's groups are remembered.
 const MOST_RECENT: usize = 256;
@@ -73,7 +73,7 @@ impl ShelvedGroups {
         net: &Network,
         grouping: &Grouping,
         key: &Key,
-        values: &[Datum],
+        values: &Row,
     ) -> Result<Option<Group>> {
         let holding = self.holding()?;
         let Some(shelf) = self.shelf.as_ref().filter(|_| holding != Holding::Nothing) else {
@@ -83,8 +83,10 @@ impl ShelvedGroups {
         match shelf.get(key)? {
             Some(saved) if is_unknown(&saved) => Ok(None),
             Some(saved) => load(grouping, &saved).map(Some),
-            None => Ok((holding == Holding::All)
-                .then(|| Group::new(&grouping.aggregates, values.to_vec()))),
+            None => {
+                Ok((holding == Holding::All)
+                    .then(|| Group::new(&grouping.aggregates, values.clone())))
+            }
         }
     }
 

@@ -106,7 +106,7 @@ impl GroupBy {
     pub(super) fn all_rows(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<Row>> {
         let grouping = self.grouping();
         if grouping.keys.is_empty() {
-            return Ok(Vec::from_iter(self.row_by_key(net, relation, Vec::new(), Side::After)?));
+            return Ok(Vec::from_iter(self.row_by_key(net, relation, &[], Side::After)?));
         } else if !self.cache.borrow().complete {
             if let Some(rows) =
                 self.shelved.read_all(grouping, |key, group| self.row(net, key, group))?
@@ -156,8 +156,24 @@ impl GroupBy {
         Ok(Some(scan.rows))
     }
 
-    /// Has the cache hold every group.
-    pub(super) fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
+    /// Has the cache hold every group, if it must or if that pays now that so many are `wanted`.
+    /// Says whether it has just read them.
+    #[inline]
+    pub(super) fn complete_if_due(
+        &self,
+        net: &Network,
+        relation: &Rc<Relation>,
+        wanted: usize,
+    ) -> Result<bool> {
+        if self.cache.borrow().complete {
+            return Ok(false);
+        } else if self.must_complete()? {
+            return self.complete(net, relation).map(|()| true);
+        }
+        self.count_all_if_earned(net, relation, wanted as u64)
+    }
+
+    fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
         net.use_relation(relation);
         self.drop_caches();
         self.cache.borrow_mut().complete = true;
@@ -177,7 +193,7 @@ impl GroupBy {
     #[inline]
     pub(super) fn shelve_all(&self, net: &Network, effort: u64) -> Result<()> {
         let cache = self.cache.borrow();
-        match cache.complete && !cache.stays_off_shelf && net.cx.is_dear(effort) {
+        match cache.is_shelved_whole() && net.cx.is_dear(effort) {
             true => self.shelved.put_all(cache.groups.iter()),
             false => Ok(()),
         }
