@@ -28,21 +28,34 @@ pub struct Followed {
 struct Place {
     table: Rc<Table>,
     first: Entry,
-    /// The number of the entry that first changed it. Until one has, that of the last threat.
-    rank: usize,
-    is_changed: bool,
+    /// The number of the entry that first changed the row that was there at the start.
+    rank: Option<usize>,
     /// The first version that was logged there.
     sample: Row,
     /// Each version that has come more often than it has left, or less.
     balance: SmallVec<[Version; 2]>,
     /// The row there, if the last that was heard of it is that it was in another's way.
-    threatened: Option<Row>,
-    /// Where the row that is there now was at the start. `None` if it is new.
-    origin: Option<usize>,
-    /// If that row is new and has been updated: the declared key that it came with.
-    first_key: Option<Key>,
+    threatened: Option<Threat>,
+    occupant: Occupant,
     /// Whether `replace` removed the row that was there at the start.
     displaced: bool,
+}
+
+/// What is known of the row that is at a place now. It goes with the row when that moves.
+#[derive(Default)]
+struct Occupant {
+    /// Where it was at the start. `None` if it is new.
+    origin: Option<usize>,
+    /// If it is new and has been updated: the declared key that it came with.
+    first_key: Option<Key>,
+    /// The number of the entry that first changed it.
+    rank: Option<usize>,
+}
+
+struct Threat {
+    row: Row,
+    /// The number of its entry.
+    rank: usize,
 }
 
 struct Version {
@@ -54,10 +67,11 @@ struct Version {
 struct Ledger {
     places: Vec<Place>,
     by_identity: HashMap<(TableId, Vec<u8>), usize>,
-    /// The origin of the row whose update is half read.
-    moving: Option<usize>,
-    /// Its [`Place::first_key`].
-    moving_key: Option<Key>,
+    /// The row whose update is half read.
+    moving: Occupant,
+    /// By declared key, the ranks of new rows that were in another's way. A row that replaces one
+    /// under the same key is that row.
+    threatened_ranks: HashMap<(TableId, Key), usize>,
     entries: usize,
 }
 
@@ -109,66 +123,88 @@ impl Ledger {
             self.places.push(Place {
                 table,
                 first: entry,
-                rank: 0,
-                is_changed: false,
+                rank: None,
                 sample,
                 balance: SmallVec::new(),
                 threatened: None,
-                origin: Some(index),
-                first_key: None,
+                occupant: Occupant { origin: Some(index), ..Occupant::default() },
                 displaced: false,
             });
         }
         self.entries += 1;
-        let place = &mut self.places[index];
-        if !place.is_changed {
-            place.rank = self.entries;
-            place.is_changed = entry != Entry::InTheWay;
-        }
         match entry {
-            Entry::InTheWay => self.places[index].threatened = Some(row),
-            Entry::Deleted | Entry::UpdatedFrom => {
-                // This is then the row that took its place, whose insert is yet to be logged.
-                if self.places[index]
-                    .threatened
-                    .as_ref()
-                    .is_some_and(|threatened| *threatened != row)
-                {
-                    self.displace(index);
-                }
-                let place = &mut self.places[index];
-                let was_threatened = place.threatened.take().is_some();
-                let is_new = place.origin.is_none();
-                let key = || is_new.then(|| place.table.declared_key(&row)).flatten();
-                self.moving_key = place.first_key.take().or_else(key);
-                place.count(row, -1);
-                self.moving = place.origin.take();
-                // With recursive triggers on, a displaced row is logged as deleted.
-                if was_threatened
-                    && entry == Entry::Deleted
-                    && let Some(origin) = self.moving
-                {
-                    self.places[origin].displaced = true;
-                }
-            }
-            Entry::Inserted | Entry::UpdatedTo => {
-                self.displace(index);
-                let place = &mut self.places[index];
-                place.count(row, 1);
-                place.origin = self.moving.take().filter(|_| entry == Entry::UpdatedTo);
-                place.first_key = self.moving_key.take().filter(|_| entry == Entry::UpdatedTo);
-            }
+            Entry::InTheWay => self.threaten(index, row),
+            Entry::Deleted | Entry::UpdatedFrom => self.leave(index, entry, row),
+            Entry::Inserted | Entry::UpdatedTo => self.arrive(index, entry, row),
         }
+    }
+
+    fn threaten(&mut self, index: usize, row: Row) {
+        let place = &mut self.places[index];
+        if let Occupant { origin: None, rank: Some(rank), .. } = place.occupant
+            && let Some(key) = place.table.declared_key(&row)
+        {
+            self.threatened_ranks.insert((place.table.id, key), rank);
+        }
+        place.threatened = Some(Threat { row, rank: self.entries });
+    }
+
+    fn leave(&mut self, index: usize, entry: Entry, row: Row) {
+        // This is then the row that took its place, whose insert is yet to be logged.
+        if self.places[index].threatened.as_ref().is_some_and(|threat| threat.row != row) {
+            self.displace(index);
+        }
+        let mut leaving = self.vacate(index, self.entries);
+        let place = &mut self.places[index];
+        let was_threatened = place.threatened.take().is_some();
+        // With recursive triggers on, a displaced row is logged as deleted.
+        let is_displaced = was_threatened && entry == Entry::Deleted;
+        if leaving.origin.is_none()
+            && let Some(key) = place.table.declared_key(&row)
+        {
+            if was_threatened && !is_displaced {
+                self.threatened_ranks.remove(&(place.table.id, key.clone()));
+            }
+            leaving.first_key.get_or_insert(key);
+        }
+        place.count(row, -1);
+        if is_displaced && let Some(origin) = leaving.origin {
+            self.places[origin].displaced = true;
+        }
+        self.moving = leaving;
+    }
+
+    fn arrive(&mut self, index: usize, entry: Entry, row: Row) {
+        self.displace(index);
+        let place = &mut self.places[index];
+        place.occupant = std::mem::take(&mut self.moving);
+        if entry == Entry::Inserted {
+            let may_replace = !self.threatened_ranks.is_empty();
+            let key = may_replace.then(|| place.table.declared_key(&row)).flatten();
+            let rank = key.and_then(|key| self.threatened_ranks.remove(&(place.table.id, key)));
+            place.occupant = Occupant { rank, ..Occupant::default() };
+        }
+        place.occupant.rank.get_or_insert(self.entries);
+        place.count(row, 1);
     }
 
     /// Notes that the row at a place is gone, if it was in another's way.
     fn displace(&mut self, index: usize) {
         let place = &mut self.places[index];
-        let Some(row) = place.threatened.take() else { return };
+        let Some(Threat { row, rank }) = place.threatened.take() else { return };
         place.count(row, -1);
-        if let Some(origin) = place.origin.take() {
+        if let Some(origin) = self.vacate(index, rank).origin {
             self.places[origin].displaced = true;
         }
+    }
+
+    /// Takes away the row at a place, as the entry numbered `rank` did.
+    fn vacate(&mut self, index: usize, rank: usize) -> Occupant {
+        let place = &mut self.places[index];
+        place.rank.get_or_insert(rank);
+        let mut occupant = std::mem::take(&mut place.occupant);
+        occupant.rank.get_or_insert(rank);
+        occupant
     }
 }
 
@@ -248,16 +284,15 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
     let mut inserts = Vec::new();
     for (index, current) in currents.into_iter().enumerate() {
         let Some(row) = current else { continue };
-        let table = &places[index].table;
+        let Place { table, occupant, .. } = &places[index];
         let successor = || {
-            let mut keys =
-                places[index].first_key.clone().into_iter().chain(table.declared_key(&row));
+            let mut keys = occupant.first_key.clone().into_iter().chain(table.declared_key(&row));
             keys.find_map(|key| displaced.get(&(table.id, key)).copied())
         };
-        match places[index].origin.or_else(successor).map(|origin| &mut changes[origin]) {
+        match occupant.origin.or_else(successor).map(|origin| &mut changes[origin]) {
             Some(change) if change.old.is_some() && change.new.is_none() => change.new = Some(row),
             _ => inserts.push((
-                index,
+                occupant.rank,
                 Change {
                     table: Rc::clone(table),
                     statement: Change::NET,
@@ -267,12 +302,10 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
             )),
         }
     }
-    let mut ordered: Vec<_> = changes
-        .into_iter()
-        .enumerate()
-        .filter(|(_, change)| change.old != change.new)
-        .chain(inserts)
-        .collect();
-    ordered.sort_by_key(|(index, _)| places[*index].rank);
+    let ranked = places.iter().map(|place| place.rank).zip(changes);
+    let mut ordered: Vec<_> =
+        ranked.filter(|(_, change)| change.old != change.new).chain(inserts).collect();
+    // A row that differs with no entry to say when comes last.
+    ordered.sort_by_key(|(rank, _)| rank.unwrap_or(usize::MAX));
     ordered.into_iter().map(|(_, change)| change).collect()
 }

@@ -343,6 +343,42 @@ fn an_insert_that_is_ignored_changes_nothing_in_the_order_of_rows() {
 }
 
 #[test]
+fn a_row_keeps_its_own_turn_whichever_rowid_or_key_it_takes() {
+    let cases: [(&str, &[&str]); 5] = [
+        (
+            "delete from t where id = 3; update t set v = 0 where id = 1; insert into t values (3, 'z', 9)",
+            &["3c3>", "1a1>1a0", ">3z9"],
+        ),
+        ("delete from t; insert into t values (7, 'z', 9)", &["1a1>", "2b2>", "3c3>", ">7z9"]),
+        (
+            "insert into t values (4, 'd', 4); update t set v = 0 where id = 1; update t set id = 5 where id = 4",
+            &[">5d4", "1a1>1a0"],
+        ),
+        (
+            "insert into t values (4, 'd', 4); update t set v = 0 where id = 1; replace into t values (4, 'e', 5)",
+            &[">4e5", "1a1>1a0"],
+        ),
+        (
+            "update or replace t set code = 'c' where id = 1; update t set code = 'a' where id = 1;
+             update t set v = 0 where id = 2; insert into t values (4, 'z', 9)",
+            &["3c3>", "2b2>2b0", ">4z9"],
+        ),
+    ];
+    for table in TABLES {
+        for recursive in ["off", "on"] {
+            for (writes, expected) in cases {
+                let file = audited(table);
+                let writes = format!("pragma recursive_triggers = {recursive}; {writes}");
+                file.plain().execute_batch(&writes).unwrap();
+                let db = file.open();
+                db.tick().unwrap();
+                assert_eq!(rows(&db, "select line from log"), expected, "{table}\n{writes}");
+            }
+        }
+    }
+}
+
+#[test]
 fn catching_up_in_the_middle_of_a_transaction_excuses_none_of_its_own_writes() {
     let file = File::new(
         "create table t(k, v); create table m(k primary key, v); create table own(v);
