@@ -37,12 +37,23 @@ impl Connection {
     #[inline]
     fn prepare_unanalysed(&self, source: Source<'_>, flags: c_uint, entry: Entry) -> Outcome {
         let _turn = self.callbacks.take_turn(Turn::Application);
-        let Compiled { code, statement, length } = self.db.compile(source, flags);
+        let mut compiled = self.db.compile(source, flags);
+        if self.deserves_retry(&compiled) {
+            compiled = self.db.compile(source, flags);
+        }
+        let Compiled { code, statement, length } = compiled;
         let handle = statement.map_or(Stmt::NONE, OwnedStmt::hand_over);
         if handle != Stmt::NONE {
             self.statements.borrow_mut().insert(handle, entry);
         }
         Outcome { code, handle, tail: length }
+    }
+
+    /// Whether a statement may have failed by a stale schema, which is then dropped.
+    #[inline]
+    fn deserves_retry(&self, compiled: &Compiled) -> bool {
+        compiled.code == ffi::SQLITE_ERROR
+            && self.session.refresh_schema_after(&self.db.last_error())
     }
 
     /// Analyses a write that was prepared without.
@@ -63,8 +74,11 @@ impl Connection {
 
     fn prepare_first(&self, source: Source<'_>, flags: c_uint) -> Outcome {
         let turn = self.callbacks.take_turn(Turn::Application);
-        let (compiled, effects) =
-            self.session.hooks().effects_of(|| self.db.compile(source, flags));
+        let compile = || self.session.hooks().effects_of(|| self.db.compile(source, flags));
+        let (compiled, effects) = match compile() {
+            (failed, _) if self.deserves_retry(&failed) => compile(),
+            outcome => outcome,
+        };
         drop(turn);
         let Compiled { code, statement, length } = compiled;
         if let Some(statement) = statement {

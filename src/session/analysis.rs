@@ -196,9 +196,16 @@ impl Session {
         parts: &[Part],
         mut prepare: impl FnMut(&str) -> rusqlite::Result<S>,
     ) -> Result<(Vec<S>, Effects)> {
-        match self.hooks.effects_of(|| {
-            parts.iter().map(|part| prepare(&part.sql).map_err(|error| (error, part))).collect()
-        }) {
+        let mut prepare_all = || {
+            self.hooks.effects_of(|| {
+                parts.iter().map(|part| prepare(&part.sql).map_err(|error| (error, part))).collect()
+            })
+        };
+        let outcome = match prepare_all() {
+            (Err((error, _)), _) if self.refresh_schema_after(&error) => prepare_all(),
+            outcome => outcome,
+        };
+        match outcome {
             (Ok(prepared), effects) => Ok((prepared, effects)),
             (Err((error, part)), _) => Err(explained(&self.engine.schema, error, text, part)),
         }

@@ -33,6 +33,7 @@ mod file;
 mod guest;
 mod run;
 mod schema_change;
+mod stale_schema;
 mod state;
 mod strategy;
 #[cfg(test)]
