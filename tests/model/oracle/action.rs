@@ -69,7 +69,8 @@ impl Oracle<'_> {
         self.store.run(&format!("insert into log values ({line})"));
     }
 
-    /// Makes a maintained table hold exactly `wanted`.
+    /// Makes a maintained table hold exactly `wanted`. The language leaves the order of the writes
+    /// open. Ariel's is taken, so that row rules can still be compared: deletes, updates, inserts.
     pub(super) fn maintain(&mut self, table: Table, wanted: &[Values]) -> Result<(), Violation> {
         let wanted: BTreeSet<_> = wanted.iter().copied().collect();
         let keyed = self.schema.shape(table).key.is_id();
@@ -82,7 +83,9 @@ impl Oracle<'_> {
         for row in present.difference(&wanted).filter(|row| !keyed || !keys.contains(&key(row))) {
             self.store.write(&format!("delete from {table} where (id, k, v) is {}", tuple(row)))?;
         }
-        for row in wanted.difference(&present) {
+        let mut missing = Vec::from_iter(wanted.difference(&present));
+        missing.sort_by_key(|row| !(keyed && present.iter().any(|held| key(held) == key(row))));
+        for row in missing {
             self.store.write(&format!("replace into {table} (id, k, v) values {}", tuple(row)))?;
         }
         Ok(())
