@@ -145,8 +145,9 @@ impl Oracle<'_> {
         })
     }
 
-    /// Whether a deferred rule may yet fire on a deleted row of a table whose rowids are about to
-    /// be renumbered. Such a row has no key among the new ones, so the order of matches is open.
+    /// Whether a deferred rule may yet fire on a row as it was under a rowid that it has left, by
+    /// `delete` or `replace`, in a table that is about to be renumbered. That rowid has no place
+    /// among the new ones, so the order of matches is open.
     fn has_unplaced_rows(&self, table: Table) -> bool {
         let is_unplaced = |Installed { rule, pending, .. }: &Installed| {
             let mut events = rule.variables.iter().map(|variable| rule.event_of(variable));
@@ -156,7 +157,9 @@ impl Oracle<'_> {
             rule.deferred
                 && sees_deleted_rows
                 && rule.watches(table)
-                && rows.any(|(uid, _)| !self.store.snapshot().contains_key(uid))
+                && rows.any(|(uid, was)| {
+                    self.store.snapshot().get(uid).is_none_or(|now| now.place != was.place)
+                })
         };
         self.schema.shape(table).key.has_implicit_rowid() && self.active_rules().any(is_unplaced)
     }
