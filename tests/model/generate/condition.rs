@@ -1,6 +1,6 @@
 //! Random values, tests, subqueries and derived relations.
 
-use super::{Generator, Profile};
+use super::Generator;
 use crate::program::expr::{Expr, Operator, Var};
 use crate::program::query::{Aggregate, Derived, Grouping, Pick, Projection, Query, Range};
 use crate::program::schema::{Cell, Column, Table};
@@ -149,7 +149,7 @@ impl Generator {
             0..3 => Expr::Exists { negated, query },
             3..5 => Expr::In { needle: Box::new(self.operand(scope)), negated, selected, query },
             _ => {
-                let pick = self.scalar_pick();
+                let pick = self.scalar_pick(&query);
                 let mut scalar = Expr::Scalar { pick, selected, query };
                 if matches!(pick, Pick::Concatenation) {
                     // Comparing text would bring in affinity, which the oracle's copies of rows lack.
@@ -167,10 +167,12 @@ impl Generator {
         }
     }
 
-    fn scalar_pick(&mut self) -> Pick {
+    fn scalar_pick(&mut self, query: &Query) -> Pick {
+        // No order is promised for the rows of a materialized view, or in a row rule's queries.
+        let is_order_open =
+            self.is_in_row_rule || query.from.iter().any(|range| range.table.is_view());
         match self.rng.u8(..12) {
-            // No order is promised for the rows of a materialized view, or in a row rule's queries.
-            0..3 if self.profile == Profile::Forms => Pick::Aggregate(self.integer_aggregate()),
+            0..3 if is_order_open => Pick::Aggregate(self.integer_aggregate()),
             0 => Pick::Concatenation,
             1 => Pick::First,
             2 => Pick::Greatest(self.any_column()),

@@ -33,6 +33,7 @@ impl Generator {
         };
         let mut rule = Rule { form: Form::Row { table, events }, ..blank(name) };
         rule.deferred = self.chance(25);
+        self.is_in_row_rule = true;
         for _ in 0..self.pick(&[0, 0, 1, 1, 2]) {
             let row = self.pick(&scope);
             rule.condition.push(match self.rng.u8(..6) {
@@ -42,6 +43,7 @@ impl Generator {
             });
         }
         rule.action = self.body(&rule, table, &scope);
+        self.is_in_row_rule = false;
         rule
     }
 

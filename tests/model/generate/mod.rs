@@ -71,6 +71,7 @@ struct Generator {
     money: bool,
     /// Whether a rule is being made. Plain SQL has no exact arithmetic.
     is_in_rule: bool,
+    is_in_row_rule: bool,
     /// The variables that range over derived relations, which have no `dime`.
     derived_variables: Vec<Var>,
 }
@@ -86,6 +87,7 @@ pub fn program(profile: Profile, seed: u64) -> Program {
             || ((profile.has_time() || profile == Profile::Forms) && rng.u8(..4) == 0),
         money: profile == Profile::Migration && rng.u8(..3) == 0,
         is_in_rule: false,
+        is_in_row_rule: false,
         derived_variables: Vec::new(),
         rng,
         profile,
