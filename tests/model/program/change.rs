@@ -36,9 +36,16 @@ fn edit_definition(table: Table, old: &str, new: &str) -> String {
 }
 
 /// Statements that undo [`SchemaChange::ReplaceOnConflict`], as a rebuild does.
+///
+/// They end with a change that SQLite knows of, so that a rollback reads the schema again. After
+/// `reset` alone it would keep the edit, and an FTS5 table that was connected anew and only read
+/// would keep the segments that the rollback took away.
 pub fn abort_on_conflict(table: Table) -> String {
     let edit = edit_definition(table, REPLACING_K, UNIQUE_K);
-    format!("pragma writable_schema = on; {edit}; pragma writable_schema = reset")
+    format!(
+        "pragma writable_schema = on; {edit}; pragma writable_schema = reset; \
+         create view edited as select 1; drop view edited"
+    )
 }
 
 impl SchemaChange {
