@@ -7,6 +7,7 @@
 //! [`shelves`] and [`indexes`] so that a new connection need not read whole tables.
 
 mod change_log;
+mod computed_index;
 mod fingerprint;
 mod history;
 mod indexes;
@@ -21,6 +22,7 @@ mod table;
 mod triggers;
 
 pub use change_log::{ChangeLog, Entry, LoggedRow, LoggedTable};
+pub use computed_index::ComputedIndex;
 use fingerprint::fingerprint;
 pub use history::{Change, History};
 pub use indexes::{OurIndex, WantedIndex};
@@ -32,7 +34,9 @@ pub use size::guess_rows;
 pub use store::{
     EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, is_catalog_table,
 };
-pub use table::{Column, Home, Index, IndexColumn, Locator, Storage, Table, TableId, TableKind};
+pub use table::{
+    Column, Home, Index, IndexColumn, Locator, Storage, Table, TableId, TableKind, key_collation,
+};
 pub use triggers::{Trigger, is_our_trigger, register_guard_function};
 
 pub use crate::syntax::ast::Guard;

@@ -247,6 +247,7 @@ impl Schema {
             columns: shape.columns,
             without_rowid: shape.without_rowid,
             indexes: shape.indexes,
+            computed_indexes: shape.computed_indexes,
             references_itself: shape.references_itself,
             may_replace: shape.may_replace,
             event: None,

@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 
-use super::fingerprint;
 use super::table::{Column, Home, Index, IndexColumn, Storage, TableKind};
+use super::{ComputedIndex, fingerprint};
 use crate::error::Result;
 use crate::sqlite::{Execution, Sqlite};
 use crate::syntax::{has_word, quote, quote_text};
@@ -31,6 +31,7 @@ pub struct TableShape {
     /// Each `position` is a column's index plus one, even the rowid's.
     pub primary_key: Vec<IndexColumn>,
     pub indexes: Vec<Index>,
+    pub computed_indexes: Vec<ComputedIndex>,
     pub references_itself: bool,
     pub may_replace: bool,
 }
@@ -95,6 +96,7 @@ impl Listing {
             without_rowid: self.without_rowid,
             primary_key: Vec::new(),
             indexes: Vec::new(),
+            computed_indexes: Vec::new(),
             references_itself: false,
         };
         if shape.is_ordinary() {
@@ -183,13 +185,24 @@ impl Listing {
         shape.references_itself = parents.iter().any(|parent| parent.eq_ignore_ascii_case(name));
 
         self.pragma(sqlite, "index_list", name, |index| {
-            let is_partial = is_set(index, 4);
+            let (unique, is_partial) = (is_set(index, 2), is_set(index, 4));
+            if is_partial && !unique {
+                return Ok(());
+            }
+            let columns = self.index_columns(sqlite, &index.column(1).to_text())?;
+            if unique
+                && self.home == Home::Main
+                && (is_partial || ComputedIndex::is_needed_for(&columns, &shape.columns))
+            {
+                let select = "select sql from sqlite_schema where name = ?1 and type = 'index'";
+                let sql = sqlite.value(select, &[index.column(1)])?.view().to_text();
+                shape.computed_indexes.push(ComputedIndex::new(&sql, &columns, &shape.columns));
+            }
             if !is_partial {
-                let columns = self.index_columns(sqlite, &index.column(1).to_text())?;
                 if index.column(3).to_text() == "pk" {
                     shape.primary_key.clone_from(&columns);
                 }
-                shape.indexes.push(Index { columns, unique: is_set(index, 2) });
+                shape.indexes.push(Index { columns, unique });
             }
             Ok(())
         })?;

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
 
-use super::is_catalog_table;
+use super::{ComputedIndex, is_catalog_table};
 use crate::error::Result;
 use crate::sqlite::Execution;
 use crate::syntax::ast::Micros;
@@ -128,6 +128,7 @@ pub struct Table {
     pub primary_key: Vec<KeyColumn>,
     /// Those that hold every row, the rowid's included.
     pub indexes: Vec<Index>,
+    pub computed_indexes: Vec<ComputedIndex>,
     pub references_itself: bool,
     /// Whether a constraint may say `on conflict replace`.
     pub may_replace: bool,
@@ -149,6 +150,12 @@ pub struct Locator {
 }
 
 const ROWID_NAMES: [&str; 3] = ["rowid", "_rowid_", "oid"];
+
+/// How the keys of a unique index are told apart. Under an application's collation, it is by bytes.
+pub fn key_collation(name: &str) -> Collation {
+    let mut folding = [Collation::NoCase, Collation::RTrim].into_iter();
+    folding.find(|known| known.name().eq_ignore_ascii_case(name)).unwrap_or(Collation::EXACT)
+}
 
 impl Column {
     /// Whether a row has a field for its value, other than field 0.
@@ -281,15 +288,16 @@ impl Table {
         self.indexes.iter().filter(on_columns).map(|index| index.columns.as_slice())
     }
 
-    /// Whether two versions of a row differ in some unique key.
+    /// Whether two versions of a row may differ in some unique key.
     #[inline]
     pub fn keys_differ(&self, a: &Row, b: &Row) -> bool {
-        self.unique_indexes()
-            .flatten()
-            .any(|column| a.field(column.position) != b.field(column.position))
+        let differs = |position: usize| a.field(position) != b.field(position);
+        let mut inputs = self.computed_indexes.iter().flat_map(|index| &index.inputs);
+        self.unique_indexes().flatten().any(|column| differs(column.position))
+            || inputs.any(|position| differs(*position))
     }
 
-    /// A row's key in each unique index, unless it holds a NULL.
+    /// A row's key in each unique index that is not computed, unless it holds a NULL.
     pub fn unique_keys(&self, row: &Row) -> impl Iterator<Item = Key> {
         self.unique_indexes().enumerate().filter_map(move |(number, columns)| {
             let mut key = KeyBuffer::default();
@@ -302,10 +310,7 @@ impl Table {
                     .filter(|row| row.holds(position))
                     .map(|row| row.get(position))
                     .filter(|value| !value.is_null())?;
-                let folded = [Collation::NoCase, Collation::RTrim]
-                    .into_iter()
-                    .find(|known| known.name().eq_ignore_ascii_case(collation));
-                key.push(value, &folded.unwrap_or(Collation::EXACT));
+                key.push(value, &key_collation(collation));
             }
             Some(key.finish())
         })

@@ -9,7 +9,7 @@ use crate::catalog::{Table, TableId};
 use crate::expr::{Expr, Selector, Slot};
 use crate::sqlite::Sql;
 use crate::syntax::ast::{EventKind, RuleForm, When};
-use crate::value::Sorting;
+use crate::value::{Collation, Sorting};
 
 /// A rule's variables have slots from 0, in order of appearance. Their previous rows follow, and
 /// then the live row of a command's target.
@@ -45,6 +45,15 @@ pub struct RowSpec {
     pub reads_rowid: bool,
     /// Whether it has a `raise(…)`.
     pub raises: bool,
+    /// The same for every rule of the table.
+    pub computed_keys: Vec<ComputedKey>,
+}
+
+/// How the row in the first slot gives its key in a [`crate::catalog::ComputedIndex`].
+#[derive(Clone, Debug, PartialEq)]
+pub struct ComputedKey {
+    pub terms: Vec<(Expr, Collation)>,
+    pub filter: Option<Expr>,
 }
 
 /// The rows of a table that pass some tests.

@@ -34,6 +34,13 @@ pub fn generating_expression(create_table: &str, column: usize) -> Result<Expr> 
     Err(ErrorKind::Definition("cannot read a generated column's expression".into()).into())
 }
 
+/// One of the [`IndexTerms`].
+pub fn index_expression(text: &str) -> Result<Expr> {
+    let mut cursor = Cursor::new(text)?;
+    let expr = cursor.expr(Quoting::Name)?;
+    if cursor.at_end() { Ok(expr) } else { Err(cursor.expected("the end of the expression")) }
+}
+
 /// What a `create index` statement indexes, as it is spelled.
 #[derive(Default)]
 pub struct IndexTerms<'a> {

@@ -480,7 +480,9 @@ impl<'a> Binder<'a> {
         if column.storage != Storage::Computed {
             return Ok(Typed { expr: field(column.position), ty });
         }
-        let value = self.generated(relation, table, slot, index).map_err(|error| error.at(at))?;
+        let value = generating_expression(&table.sql, index)
+            .and_then(|definition| self.schema_expr(relation, table, slot, &definition))
+            .map_err(|error| error.at(at))?;
         let has_row = Expr::compare(Comparator::IsNot, Comparison::EXACT, field(0), Expr::NULL);
         Ok(Typed {
             expr: Expr::only_if(has_row, Expr::Stored(column.affinity, Box::new(value))),
@@ -488,21 +490,20 @@ impl<'a> Binder<'a> {
         })
     }
 
-    /// Computes a virtual generated column from the stored ones, as SQLite would: never as money.
-    fn generated(
+    /// Binds an expression that the schema has over a table's row, as SQLite would: never as money.
+    pub fn schema_expr(
         &mut self,
         relation: &Relation,
         table: &Table,
         slot: Slot,
-        column: usize,
+        definition: &ast::Expr,
     ) -> Result<Expr> {
-        let definition = generating_expression(&table.sql, column)?;
         let binding = Binding::new(Name::new(&table.name, definition.at), slot, relation.clone());
         let scope = Scope { bindings: vec![binding], ..Scope::default() };
         let outer = std::mem::replace(&mut self.scopes, vec![scope]);
         let was_exact = std::mem::replace(&mut self.exact, false);
         let references = self.references.take();
-        let value = self.expr(&definition);
+        let value = self.expr(definition);
         self.scopes = outer;
         self.exact = was_exact;
         self.references = references;

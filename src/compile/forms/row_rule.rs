@@ -2,17 +2,17 @@
 
 use std::rc::Rc;
 
-use crate::catalog::Table;
-use crate::compile::bind::scope::{Binder, Binding, Scope};
+use crate::catalog::{ComputedIndex, Table, key_collation};
+use crate::compile::bind::scope::{Binder, Binding, Relation, Scope};
 use crate::compile::rule::{Compiled, Purpose};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
-use crate::plan::{Action, Branch, Query, RowSpec, Rule};
+use crate::plan::{Action, Branch, ComputedKey, Query, RowSpec, Rule};
 use crate::syntax::ast::{
     self, Arm, Command, CommandKind, Comparator, Core, EventKind, ExprKind, Item, Literal, Name,
     Range, RowRule, RuleForm, Select,
 };
-use crate::syntax::has_word;
+use crate::syntax::{has_word, index_expression};
 use crate::value::Datum;
 
 pub const NEW: Slot = Slot::FIRST;
@@ -51,6 +51,7 @@ pub fn compile(
         );
     }
     read_keys(binder, &table);
+    let computed_keys = computed_keys(binder, &relation, &table);
     binder.missing_row = match rule.events[..] {
         [EventKind::Append] => Some(OLD),
         [EventKind::Delete] => Some(NEW),
@@ -82,6 +83,7 @@ pub fn compile(
         guard,
         reads_rowid: binder.scope().bindings.iter().any(|binding| binding.reads_rowid),
         raises: has_word(text, &["raise"]),
+        computed_keys,
         table,
     };
     let query = Query { branches: vec![Branch { block, outputs: Vec::new() }], facts: None };
@@ -102,6 +104,27 @@ fn read_keys(binder: &mut Binder<'_>, table: &Rc<Table>) {
             binder.read(table, column);
         }
     }
+}
+
+/// An index is no part of the rule, so it gives no warning, and one that cannot be bound is left out.
+fn computed_keys(binder: &mut Binder<'_>, relation: &Relation, table: &Table) -> Vec<ComputedKey> {
+    let warnings = binder.warnings.len();
+    let mut bind =
+        |sql: &str| binder.schema_expr(relation, table, NEW, &index_expression(sql).ok()?).ok();
+    let key = |index: &ComputedIndex| {
+        let mut terms = Vec::new();
+        for (sql, collation) in &index.terms {
+            terms.push((bind(sql)?, key_collation(collation)));
+        }
+        let filter = match &index.filter {
+            Some(sql) => Some(bind(sql)?),
+            None => None,
+        };
+        Some(ComputedKey { terms, filter })
+    };
+    let keys = table.computed_indexes.iter().filter_map(key).collect();
+    binder.warnings.truncate(warnings);
+    keys
 }
 
 /// Whether an expression calls a function, which may fail or raise.

@@ -1,6 +1,6 @@
 //! The row rules of one table, indexed by their tests of `new` and `old` against constants.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::cmp::Reverse;
 use std::rc::Rc;
 
@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::expr::{Expr, RowEnv};
 use crate::network::selection::{Offer, SelectionIndex};
 use crate::network::{Feed, Network, Relation, RuleNode};
-use crate::plan::{RowSpec, Source};
+use crate::plan::{ComputedKey, RowSpec, Source};
 use crate::report::TraceEvent;
 use crate::syntax::ast::EventKind;
 use crate::transition::Sequenced;
@@ -19,6 +19,8 @@ use crate::value::Row;
 pub struct Audience {
     pub relation: Rc<Relation>,
     pub table: Rc<Table>,
+    /// As its first rule has them.
+    pub(super) computed_keys: OnceCell<Vec<ComputedKey>>,
     /// By the kind of event, and then by the slot of the row that is indexed.
     indexes: RefCell<[[SelectionIndex<RuleNode>; 2]; 3]>,
     offered: RefCell<Vec<Offer<RuleNode>>>,
@@ -32,6 +34,7 @@ impl Network {
             let audience = Audience {
                 relation: self.relation(&Source::Table(Rc::clone(table))),
                 table: Rc::clone(table),
+                computed_keys: OnceCell::new(),
                 indexes: RefCell::default(),
                 offered: RefCell::default(),
                 // The log has an order of its own.
@@ -45,6 +48,7 @@ impl Network {
 
 impl Audience {
     pub fn add(&self, net: &Network, rule: &Rc<RuleNode>, spec: &RowSpec) {
+        self.computed_keys.get_or_init(|| spec.computed_keys.clone());
         let variable = rule.plan.indexed_row();
         let block = &rule.plan.query.branches[0].block;
         let tests: usize = block.variables.iter().map(|variable| variable.selection.len()).sum();

@@ -10,6 +10,7 @@
 //! - A row is heard to take a key only after the row that had it is heard to give it up.
 
 mod audience;
+mod keys;
 mod queue;
 
 pub use audience::Audience;
@@ -42,7 +43,7 @@ impl Network {
         firings_so_far: u32,
         rules: &mut Vec<Rc<RuleNode>>,
     ) -> Result<Option<Hearing>> {
-        while let Some(mut hearing) = self.queue.borrow_mut().pop(firings_so_far) {
+        while let Some(mut hearing) = self.queue.borrow_mut().pop(&self.cx.sqlite, firings_so_far) {
             Rc::clone(&hearing.audience).offer(self, &mut hearing, rules);
             if !rules.is_empty() {
                 return Ok(Some(hearing));

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use super::Audience;
 use crate::catalog::RuleId;
 use crate::network::Cause;
+use crate::sqlite::Sqlite;
 use crate::syntax::ast::EventKind;
 use crate::transition::{EntryId, KeyChange};
 use crate::value::{Key, Row};
@@ -123,23 +124,23 @@ impl TableState {
     }
 
     /// A waiting row that still seems to hold one of the keys which this row has now.
-    fn blocker(&mut self, entry: EntryId) -> Option<EntryId> {
+    fn blocker(&mut self, sqlite: &Sqlite, entry: EntryId) -> Option<EntryId> {
         if self.vacating.is_empty() && self.holders.is_empty() {
             return None;
         }
-        let table = Rc::clone(&self.audience.table);
+        let audience = Rc::clone(&self.audience);
         let row = self.current(entry)?;
         for vacating in std::mem::take(&mut self.vacating) {
             if let Some(heard) = self.heard(vacating) {
-                self.holders.extend(table.unique_keys(&heard).map(|key| (key, vacating)));
+                self.holders.extend(audience.keys(sqlite, &heard).map(|key| (key, vacating)));
             }
         }
-        table.unique_keys(&row).find_map(|key| {
+        audience.keys(sqlite, &row).find_map(|key| {
             let holder = *self.holders.get(&key)?;
             let waits = holder != entry && self.rows[holder.number() as usize].place != Place::Out;
             let holds = || {
                 self.heard(holder)
-                    .is_some_and(|heard| table.unique_keys(&heard).any(|held| held == key))
+                    .is_some_and(|heard| audience.keys(sqlite, &heard).any(|held| held == key))
             };
             (waits && holds()).then_some(holder)
         })
@@ -241,7 +242,7 @@ impl RowQueue {
     }
 
     /// The next change to hear. `firings` is the number of firings so far.
-    pub fn pop(&mut self, firings: u32) -> Option<Hearing> {
+    pub fn pop(&mut self, sqlite: &Sqlite, firings: u32) -> Option<Hearing> {
         loop {
             let id = *self.order.front()?;
             let table = &mut self.tables[id.table as usize];
@@ -249,7 +250,7 @@ impl RowQueue {
                 self.order.pop_front();
                 continue;
             }
-            if let Some(blocker) = table.blocker(id.entry) {
+            if let Some(blocker) = table.blocker(sqlite, id.entry) {
                 table.state(id.entry).place = Place::Yielding;
                 if table.state(blocker).place == Place::Queued {
                     self.order.push_front(RowId { entry: blocker, ..id });
