@@ -70,14 +70,18 @@ impl Agenda {
 
 /// The greater fires first: by tier, then by priority, then the one defined first.
 impl Ord for Item {
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        (self.tier.cmp(&other.tier))
-            .then(self.priority.total_cmp(&other.priority))
-            .then(other.id.cmp(&self.id))
+        // Most rules have no priority, and then the heap's choice needs no branch.
+        if self.tier == other.tier && self.priority.to_bits() == other.priority.to_bits() {
+            return other.id.cmp(&self.id);
+        }
+        self.tier.cmp(&other.tier).then(self.priority.total_cmp(&other.priority))
     }
 }
 
 impl PartialOrd for Item {
+    #[inline]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }

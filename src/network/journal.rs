@@ -43,6 +43,7 @@ pub struct Journal {
 pub struct JournalMark(u64);
 
 impl Journal {
+    #[inline]
     pub fn push(&self, undo: Undo) {
         if self.entries.borrow().len() == CAPACITY {
             self.forget();
@@ -50,6 +51,7 @@ impl Journal {
         self.entries.borrow_mut().push(undo);
     }
 
+    #[inline(never)]
     fn forget(&self) {
         let mut entries = self.entries.borrow_mut();
         self.forgotten.update(|forgotten| forgotten + entries.len() as u64);

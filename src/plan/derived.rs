@@ -95,8 +95,8 @@ impl RowLayout {
     }
 
     /// The positions of the keys.
-    pub fn keys(self) -> impl Iterator<Item = usize> {
-        (0..self.keys).map(Self::column)
+    pub fn keys(self) -> std::ops::Range<usize> {
+        Self::column(0)..Self::column(self.keys)
     }
 
     #[inline]

@@ -118,6 +118,7 @@ impl<B> Scalar<B> {
     }
 
     /// The value as SQLite would hold it.
+    #[inline]
     pub fn stored(self) -> Self {
         if let Self::Decimal(exact) = self { decimal::stored(exact) } else { self }
     }
@@ -156,6 +157,7 @@ impl<'a> DatumRef<'a> {
         self.map(|bytes| Bytes::new(bytes))
     }
 
+    #[inline]
     pub fn to_value_ref(self) -> ValueRef<'a> {
         match self.stored() {
             Self::Integer(integer) => ValueRef::Integer(integer),

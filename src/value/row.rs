@@ -149,10 +149,10 @@ impl Row {
         rest
     }
 
-    /// The packed fields before `position`.
-    #[inline]
-    pub fn head(&self, position: usize) -> &[u8] {
-        &self.0[..self.0.len() - self.tail(position).len()]
+    /// Some of the fields, as a row.
+    pub fn fields(&self, positions: std::ops::Range<usize>) -> Self {
+        let rest = self.tail(positions.start);
+        Self(Bytes::new(&rest[..rest.len() - self.tail(positions.end).len()]))
     }
 
     /// One packed field. Equal values of one type pack alike.

@@ -102,22 +102,21 @@ impl Alpha {
                 access.expect_writes(net, writes);
                 is_stored |= access.is_stored();
             }
+            let follow = |token: &Token, side, sign| {
+                let Some(row) = delta.row(token.entry, side) else { return Ok(()) };
+                net.journal.push(Undo::Stored {
+                    alpha: Rc::downgrade(self),
+                    row: row.clone(),
+                    sign,
+                });
+                if is_stored { self.store(net, row, sign) } else { Ok(()) }
+            };
             // All leave before any enters, as two rows may have swapped keys.
-            for (side, sign) in [(Side::Before, Sign::Minus), (Side::After, Sign::Plus)] {
-                for token in tokens
-                    .iter()
-                    .filter(|token| if sign == Sign::Plus { token.enters } else { token.leaves })
-                {
-                    let Some(row) = delta.row(token.entry, side) else { continue };
-                    if is_stored {
-                        self.store(net, row, sign)?;
-                    }
-                    net.journal.push(Undo::Stored {
-                        alpha: Rc::downgrade(self),
-                        row: row.clone(),
-                        sign,
-                    });
-                }
+            for token in tokens.iter().filter(|token| token.leaves) {
+                follow(token, Side::Before, Sign::Minus)?;
+            }
+            for token in tokens.iter().filter(|token| token.enters) {
+                follow(token, Side::After, Sign::Plus)?;
             }
         }
         self.consumers.wake(net);
@@ -145,7 +144,12 @@ impl Alpha {
 
     #[inline]
     pub fn end_step(&self) {
-        self.tokens.take();
+        let mut tokens = self.tokens.borrow_mut();
+        if tokens.spilled() {
+            *tokens = SmallVec::new()
+        } else {
+            tokens.clear()
+        }
         for access in self.accesses.borrow().iter() {
             access.end_step();
         }

@@ -105,6 +105,9 @@ impl RuleNode {
         let variables = self.relations.len();
         let width = variables * (1 + usize::from(self.is_dynamic()));
         let mut matches = Matches { width, ..Matches::default() };
+        if self.plan.for_each.is_none() && pnode.len() > 1 {
+            matches.rows.reserve_exact(pnode.len() * width);
+        }
         let events = memory.as_ref().map(|memory| &memory.events);
         let mut add = |tuple: &[EntryId], cause: Cause, rows: Option<Box<[Row]>>| {
             matches.cause = matches.cause.max(cause);

@@ -3,6 +3,7 @@
 //! Most are filled by one step and emptied by the next firing, so matches start in a flat list.
 //! They are indexed only if they must outlive further tokens.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
 use hashbrown::HashMap;
@@ -58,7 +59,8 @@ struct RowOfMatch {
 #[derive(Default)]
 pub struct Indexed {
     matches: HashMap<Tuple, Numbered>,
-    by_row: BTreeMap<RowOfMatch, Tuple>,
+    /// Made when it is first searched.
+    by_row: OnceCell<BTreeMap<RowOfMatch, Tuple>>,
     next_number: u64,
     queue: BTreeMap<SortKey, Tuple>,
 }
@@ -120,6 +122,10 @@ impl Flat {
     }
 }
 
+fn rows_of(tuple: &[EntryId], number: u64) -> impl Iterator<Item = RowOfMatch> {
+    Slot::each(tuple).map(move |(slot, &entry)| RowOfMatch { slot, entry, number })
+}
+
 impl Indexed {
     /// Adds a match, or replaces it.
     pub fn insert(&mut self, tuple: &[EntryId], pending: Pending) -> Result<()> {
@@ -134,8 +140,8 @@ impl Indexed {
                 let number = self.next_number;
                 self.next_number += 1;
                 room.insert(Numbered { number, pending });
-                for (slot, &entry) in Slot::each(&tuple) {
-                    self.by_row.insert(RowOfMatch { slot, entry, number }, tuple.clone());
+                if let Some(by_row) = self.by_row.get_mut() {
+                    by_row.extend(rows_of(&tuple, number).map(|row| (row, tuple.clone())));
                 }
             }
         }
@@ -146,8 +152,10 @@ impl Indexed {
 
     pub fn remove(&mut self, tuple: &[EntryId]) -> Option<Pending> {
         let Numbered { number, pending } = self.matches.remove(tuple)?;
-        for (slot, &entry) in Slot::each(tuple) {
-            self.by_row.remove(&RowOfMatch { slot, entry, number });
+        if let Some(by_row) = self.by_row.get_mut() {
+            for row in rows_of(tuple, number) {
+                by_row.remove(&row);
+            }
         }
         pending.order.as_ref().and_then(|order| self.queue.remove(order));
         Some(pending)
@@ -155,15 +163,19 @@ impl Indexed {
 
     pub fn with_row(&self, slot: Slot, entry: EntryId) -> impl Iterator<Item = &Tuple> {
         let with_number = |number| RowOfMatch { slot, entry, number };
-        self.by_row.range(with_number(0)..with_number(u64::MAX)).map(|(_, tuple)| tuple)
+        let by_row = self.by_row.get_or_init(|| {
+            let matches = self.matches.iter();
+            matches
+                .flat_map(|(tuple, Numbered { number, .. })| {
+                    rows_of(tuple, *number).map(|row| (row, tuple.clone()))
+                })
+                .collect()
+        });
+        by_row.range(with_number(0)..with_number(u64::MAX)).map(|(_, tuple)| tuple)
     }
 
     pub fn get(&self, tuple: &[EntryId]) -> Option<&Pending> {
         self.matches.get(tuple).map(|numbered| &numbered.pending)
-    }
-
-    pub fn len(&self) -> usize {
-        self.matches.len()
     }
 
     /// In no order.
@@ -180,7 +192,14 @@ impl Indexed {
 impl PNode {
     #[inline]
     pub fn clear(&mut self) {
-        *self = Self::default();
+        match self {
+            Self::Flat(flat) if !flat.entries.spilled() => {
+                flat.entries.clear();
+                flat.count = 0;
+                flat.cause = Cause::default();
+            }
+            _ => *self = Self::default(),
+        }
     }
 
     #[inline]
@@ -189,6 +208,16 @@ impl PNode {
             Self::Flat(flat) => flat.count == 0,
             Self::Indexed(indexed) => indexed.matches.is_empty(),
             Self::Lazy(_) => false,
+        }
+    }
+
+    /// Lazy matches count as the most there can be.
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Flat(flat) => flat.count,
+            Self::Indexed(indexed) => indexed.matches.len(),
+            Self::Lazy(_) => usize::MAX,
         }
     }
 

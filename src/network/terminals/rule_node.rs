@@ -172,11 +172,7 @@ impl RuleNode {
     /// A number that grows when a step gives the rule more to do.
     pub(in crate::network) fn pending_count(&self) -> usize {
         match &self.terminal {
-            Terminal::Pattern | Terminal::Event => match &self.state.borrow().pnode {
-                PNode::Flat(flat) => flat.len(),
-                PNode::Indexed(indexed) => indexed.len(),
-                PNode::Lazy(_) => usize::MAX,
-            },
+            Terminal::Pattern | Terminal::Event => self.state.borrow().pnode.len(),
             Terminal::Maintain(maintain) => maintain.backlog.pending_count(),
             Terminal::View(view) => view.backlog.pending_count(),
             Terminal::Row(_) => 0,

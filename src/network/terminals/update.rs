@@ -3,13 +3,14 @@
 
 use std::rc::Rc;
 
-use super::pnode::{Flat, PNode, Pending};
+use super::pnode::{Cause, Flat, PNode, Pending};
 use super::rule_node::{Movement, State, Terminal};
 use super::used_events::{EventMemory, UsedUp};
 use crate::error::Result;
 use crate::expr::{Expr, RowEnv, Slot};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Losses, Tuple, VerifiedSide};
+use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::{Flow, Network, RuleNode, Step};
 use crate::syntax::ast::When;
@@ -56,6 +57,13 @@ impl RuleNode {
             *searched = false;
         }
         let own = step.fired.is_some_and(|fired| Rc::ptr_eq(fired, self));
+        let is_fresh = pnode.is_empty() && used_up.is_empty() && memory.is_none();
+        if let Some(alpha) = &self.sole_memory
+            && is_fresh
+            && !(tests_all || own || step.muted)
+        {
+            return self.take_tokens(net, alpha, pnode.flat(), step.cause);
+        }
         let mut update = Update {
             rule: self,
             net,
@@ -67,8 +75,6 @@ impl RuleNode {
         };
         if tests_all {
             return self.query.in_step(net, || update.test_all());
-        } else if used_up.is_empty() && memory.is_none() && update.is_simple() {
-            return update.simple();
         } else if step.muted
             && update.pnode.is_empty()
             && !self.is_dynamic()
@@ -97,14 +103,55 @@ impl RuleNode {
             update.use_up_events(memory, if own { &used_up } else { &[] })
         })
     }
+
+    /// A simple α-memory's way: its tokens go straight to an empty P-node.
+    fn take_tokens(
+        &self,
+        net: &Network,
+        alpha: &Alpha,
+        pnode: &mut Flat,
+        cause: Cause,
+    ) -> Result<()> {
+        let join = &self.query.joins[0];
+        let sqlite = &net.cx.sqlite;
+        // Among many rules, each read of the plan is likely to miss the cache.
+        let (event, conjuncts) = match self.selects_only {
+            true => (None, &[][..]),
+            false => (join.variables()[0].event.as_ref(), &join.branch.block.conjuncts[..]),
+        };
+        let delta = alpha.relation.delta.borrow();
+        for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
+            let pending = match (event, delta.current(token.entry)) {
+                (Some(_), _) => {
+                    let variable = &join.variables()[0];
+                    let relation = (&*alpha.relation, &*delta);
+                    match DynamicMemory::event(None, sqlite, relation, variable, token.entry)? {
+                        Some(event) if !conjuncts.is_empty() => {
+                            let mut rows: [Row; 2] = Default::default();
+                            event.bind(variable, &mut rows);
+                            Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &rows))?
+                        }
+                        event => event.is_some(),
+                    }
+                }
+                (None, Some(row)) => {
+                    let before =
+                        if token.leaves { delta.row(token.entry, Side::Before) } else { None };
+                    before.is_none_or(|before| join.variables()[0].differs(before, row))
+                        && Expr::all_hold(conjuncts, &mut RowEnv::one(sqlite, row))?
+                }
+                (None, None) => false,
+            };
+            if pending {
+                pnode.push(&[token.entry], cause)?;
+                self.trace(net, &[token.entry], Movement::Enters);
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Update<'_> {
-    /// Whether tokens can go straight to the P-node: a simple α-memory's way.
-    fn is_simple(&self) -> bool {
-        self.rule.sole_memory.is_some() && self.pnode.is_empty() && !self.own && !self.step.muted
-    }
-
     /// Enters this step's events, after a firing that has `used_up` some.
     fn note_arrivals(&self, events: &mut DynamicMemory, used_up: usize) -> Result<()> {
         let Self { rule, net, .. } = self;
@@ -134,46 +181,6 @@ impl Update<'_> {
             && self.rule.query.joins.len() == 1
             && self.rule.dynamic_slots().any(|slot| events.arrivals(slot).is_empty())
             && self.net.cx.takes_shortcuts()
-    }
-
-    fn simple(&mut self) -> Result<()> {
-        let join = &self.rule.query.joins[0];
-        let sqlite = &self.net.cx.sqlite;
-        let Some(alpha) = &self.rule.sole_memory else { return Ok(()) };
-        // Among many rules, each read of the plan is likely to miss the cache.
-        let (event, conjuncts) = match self.rule.selects_only {
-            true => (None, &[][..]),
-            false => (join.variables()[0].event.as_ref(), &join.branch.block.conjuncts[..]),
-        };
-        let delta = alpha.relation.delta.borrow();
-        for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
-            let pending = match (event, delta.current(token.entry)) {
-                (Some(_), _) => {
-                    let variable = &join.variables()[0];
-                    let relation = (&*alpha.relation, &*delta);
-                    match DynamicMemory::event(None, sqlite, relation, variable, token.entry)? {
-                        Some(event) if !conjuncts.is_empty() => {
-                            let mut rows: [Row; 2] = Default::default();
-                            event.bind(variable, &mut rows);
-                            Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &rows))?
-                        }
-                        event => event.is_some(),
-                    }
-                }
-                (None, Some(row)) => {
-                    let before =
-                        if token.leaves { delta.row(token.entry, Side::Before) } else { None };
-                    before.is_none_or(|before| join.variables()[0].differs(before, row))
-                        && Expr::all_hold(conjuncts, &mut RowEnv::one(sqlite, row))?
-                }
-                (None, None) => false,
-            };
-            if pending {
-                self.pnode.flat().push(&[token.entry], self.step.cause)?;
-                self.rule.trace(self.net, &[token.entry], Movement::Enters);
-            }
-        }
-        Ok(())
     }
 
     /// Makes every match that exists a matched one.

@@ -103,7 +103,7 @@ impl Update<'_> {
         memory.doubtful.extend(self.withdrawn.drain(..).flat_map(|tuple| rows_of(&tuple)));
         let fired_rows =
             just_fired.iter().map(|used| SlotEntry { slot: used.slot, entry: used.entry });
-        let mut changed: Vec<_> = fired_rows
+        let mut changed: SmallVec<[_; 2]> = fired_rows
             .filter(|row| rule.relation(row.slot).delta.borrow().is_changed(row.entry))
             .collect();
         if !self.pnode.is_empty() && changed.len() + memory.doubtful.len() > 1 {

@@ -225,7 +225,7 @@ impl Drop for Hooks {
 
 impl RowChange {
     /// A column's value. Not for virtual generated columns.
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, column: usize, version: Version) -> Result<DatumRef<'_>> {
         let read = match version {
             Version::Old => ffi::sqlite3_preupdate_old,

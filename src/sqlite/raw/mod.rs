@@ -94,7 +94,7 @@ fn last_error(db: *mut ffi::sqlite3, code: c_int) -> Error {
 ///
 /// # Safety
 /// `value` must be valid, and unchanged for `'a`.
-#[inline]
+#[inline(always)]
 pub unsafe fn read_value<'a>(value: *mut ffi::sqlite3_value) -> DatumRef<'a> {
     // SAFETY: the caller vouches for `value`. The length is asked after the pointer, as SQLite says.
     unsafe {

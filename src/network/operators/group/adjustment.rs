@@ -1,7 +1,9 @@
-//! What one step does to one group.
+//! What one step does to each group.
 
+use std::hash::BuildHasher;
 use std::rc::Rc;
 
+use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::SmallVec;
 
 use crate::error::Result;
@@ -9,13 +11,52 @@ use crate::network::aggregates::Group;
 use crate::network::journal::Undo;
 use crate::network::{Network, Relation};
 use crate::plan::Aggregate;
-use crate::value::{Row, Sign};
+use crate::value::{Key, Row, Sign};
 
 /// The rows that leave and join one group in a step.
 pub struct Adjustment {
+    pub key: Key,
+    /// The values of that key.
     pub values: Row,
     pub leaving: SmallVec<[Row; 1]>,
     pub joining: SmallVec<[Row; 1]>,
+}
+
+/// In the order in which the step first reached each group, so that every run gives the same.
+#[derive(Default)]
+pub struct Adjustments {
+    pub list: Vec<Adjustment>,
+    /// The places of all but the last. The next row is often in that one, or there is no next row.
+    places: HashTable<usize>,
+    hasher: DefaultHashBuilder,
+}
+
+impl Adjustments {
+    /// The one for a key, whose `values` are asked for if it is new.
+    #[inline]
+    pub fn of(
+        &mut self,
+        key: Key,
+        values: impl FnOnce() -> Result<Row>,
+    ) -> Result<&mut Adjustment> {
+        let Self { list, places, hasher } = self;
+        if let Some(last) = list.len().checked_sub(1) {
+            let is_it = |place: &usize| list[*place].key == key;
+            let earlier = || places.find(hasher.hash_one(&key), is_it).copied();
+            if let Some(place) = Some(last).filter(is_it).or_else(earlier) {
+                return Ok(&mut list[place]);
+            }
+            let hash = |place: &usize| hasher.hash_one(&list[*place].key);
+            places.insert_unique(hash(&last), last, hash);
+        }
+        let values = values()?;
+        Ok(list.push_mut(Adjustment {
+            key,
+            values,
+            leaving: SmallVec::new(),
+            joining: SmallVec::new(),
+        }))
+    }
 }
 
 impl Adjustment {
@@ -34,11 +75,14 @@ impl Adjustment {
         Ok(())
     }
 
-    pub fn enter_in_journal(self, net: &Network, relation: &Rc<Relation>) {
-        for (rows, sign) in [(self.leaving, Sign::Minus), (self.joining, Sign::Plus)] {
+    pub fn enter_in_journal(&self, net: &Network, relation: &Rc<Relation>) {
+        let enter = |rows: &[Row], sign| {
             for row in rows {
-                net.journal.push(Undo::Input { relation: Rc::downgrade(relation), row, sign });
+                let relation = Rc::downgrade(relation);
+                net.journal.push(Undo::Input { relation, row: row.clone(), sign });
             }
-        }
+        };
+        enter(&self.leaving, Sign::Minus);
+        enter(&self.joining, Sign::Plus);
     }
 }

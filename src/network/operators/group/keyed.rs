@@ -41,7 +41,12 @@ impl GroupBy {
         };
         debug_assert!(side == Side::After || self.grouping().total);
         let delta = relation.delta.borrow();
-        if !delta.is_empty()
+        // A complete cache knows every group as it is now.
+        let is_cache_enough = self.cache.borrow().complete
+            && (side == Side::After || delta.changed().is_empty())
+            && net.cx.takes_shortcuts();
+        if !is_cache_enough
+            && !delta.is_empty()
             && let Some(entry) = delta.find(Row::of([Scalar::Blob(&*key)]).bytes())
         {
             return read(Found::Row(delta.row(entry, side)));

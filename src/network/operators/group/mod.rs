@@ -16,11 +16,7 @@ mod whole;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
-use smallvec::SmallVec;
-
-use self::adjustment::Adjustment;
+use self::adjustment::{Adjustment, Adjustments};
 use self::cache::Cache;
 use self::shelved::ShelvedGroups;
 use super::{KeyedOperator, Operator, visit_all};
@@ -77,20 +73,13 @@ impl GroupBy {
     }
 
     /// This step's changes to the query's rows, by group.
-    fn adjustments(&self, net: &Network) -> Result<HashMap<Key, Adjustment>> {
-        let mut adjustments = HashMap::<Key, Adjustment>::new();
+    fn adjustments(&self, net: &Network) -> Result<Vec<Adjustment>> {
+        let mut adjustments = Adjustments::default();
         self.query.changes(net, self.is_identified(), |change| {
             for (row, joins) in [(change.old, false), (change.new, true)] {
                 let Some(row) = row else { continue };
                 let Some(key) = self.key_of(net, &row)? else { continue };
-                let adjustment = match adjustments.entry(key) {
-                    Entry::Occupied(known) => known.into_mut(),
-                    Entry::Vacant(new) => new.insert(Adjustment {
-                        values: self.values_of(net, &row)?,
-                        leaving: SmallVec::new(),
-                        joining: SmallVec::new(),
-                    }),
-                };
+                let adjustment = adjustments.of(key, || self.values_of(net, &row))?;
                 match joins {
                     true => adjustment.joining.push(row),
                     false => adjustment.leaving.push(row),
@@ -98,7 +87,7 @@ impl GroupBy {
             }
             Ok(())
         })?;
-        Ok(adjustments)
+        Ok(adjustments.list)
     }
 
     /// Takes a group out of the cache, if the cache knows it.
@@ -120,7 +109,13 @@ impl GroupBy {
 
     /// The values of that key.
     fn values_of(&self, net: &Network, row: &Row) -> Result<Row> {
-        self.converted(net, self.grouping().layout().keys().map(|position| row.get(position)))
+        let Grouping { keys, .. } = self.grouping();
+        let positions = self.grouping().layout().keys();
+        let values = positions.clone().map(|position| row.get(position));
+        if keys.iter().zip(values.clone()).any(|(key, value)| key.comparison.converts(value)) {
+            return self.converted(net, values);
+        }
+        Ok(row.fields(positions))
     }
 
     /// `None` if a NULL puts the values in no group.
@@ -220,12 +215,13 @@ impl Operator for GroupBy {
         let is_current = !adjustments.is_empty()
             && !self.is_trivial
             && self.complete_if_due(net, relation, adjustments.len())?;
-        for (key, adjustment) in adjustments {
-            let mut cached = self.cached(&key, &adjustment.values);
+        for adjustment in &adjustments {
+            let key = &adjustment.key;
+            let mut cached = self.cached(key, &adjustment.values);
             if cached.is_none() {
-                cached = self.shelved.get(net, grouping, &key, &adjustment.values)?;
+                cached = self.shelved.get(net, grouping, key, &adjustment.values)?;
             }
-            if cached.is_none() && !is_wanted(net, relation, &key, &adjustment.values)? {
+            if cached.is_none() && !is_wanted(net, relation, key, &adjustment.values)? {
                 adjustment.enter_in_journal(net, relation);
                 continue;
             }
@@ -245,7 +241,7 @@ impl Operator for GroupBy {
                     (group, kept)
                 }
             };
-            let before = self.row(net, &key, &group)?;
+            let before = self.row(net, key, &group)?;
             if group.rows == 0 {
                 group.keys.clone_from(&adjustment.values);
             }
@@ -255,17 +251,17 @@ impl Operator for GroupBy {
                 group = self.compute(net, adjustment.values.clone())?.0;
             }
             group.is_dear = group.rows > 0 && (group.is_dear || net.cx.is_dear(group.rows as u64));
-            if kept && self.shelved.postpone(&key, &group)? {
+            if kept && self.shelved.postpone(key, &group)? {
                 self.shelved.owe(net, relation);
             } else {
-                self.shelved.put(&key, &group, !self.cache.borrow().is_shelved_whole())?;
+                self.shelved.put(key, &group, !self.cache.borrow().is_shelved_whole())?;
             }
-            let after = self.row(net, &key, &group)?;
+            let after = self.row(net, key, &group)?;
             if before != after {
                 changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
             }
             if kept && (group.rows > 0 || grouping.keys.is_empty()) {
-                self.cache.borrow_mut().keep(key, group);
+                self.cache.borrow_mut().keep(key.clone(), group);
             }
             adjustment.enter_in_journal(net, relation);
         }

@@ -39,24 +39,22 @@ struct OrderedScan<'a> {
 struct Latest {
     key: Key,
     group: Group,
-    /// One of its rows.
-    sample: Row,
-    /// How many of that row's bytes come before its aggregates' inputs.
-    keys_length: usize,
+    /// One of its rows, up to its aggregates' inputs.
+    start: Row,
 }
 
 impl OrderedScan<'_> {
     #[inline]
     fn add(&mut self, row: Row) -> Result<()> {
         let grouping = self.operator.grouping();
-        if let Some(Latest { group, sample, keys_length, .. }) = &mut self.latest
-            && row.bytes().starts_with(&sample.bytes()[..*keys_length])
+        if let Some(Latest { group, start, .. }) = &mut self.latest
+            && row.bytes().starts_with(start.bytes())
         {
             return group.add(&grouping.aggregates, &row, Sign::Plus);
         }
         let Some(key) = self.operator.key_of(self.net, &row)? else { return Ok(()) };
         if let Some(latest) = self.latest.take() {
-            let [own, other] = [&latest.sample, &row].map(|row| row.get(RowLayout::column(0)));
+            let [own, other] = [&latest.start, &row].map(|row| row.get(RowLayout::column(0)));
             if own.compare(other, &grouping.keys[0].comparison.collation).is_eq() {
                 self.open.keep(latest.key, latest.group);
             } else {
@@ -69,8 +67,7 @@ impl OrderedScan<'_> {
             None => Group::new(&grouping.aggregates, self.operator.values_of(self.net, &row)?),
         };
         group.add(&grouping.aggregates, &row, Sign::Plus)?;
-        let keys_length = row.head(grouping.layout().value(0)).len();
-        self.latest = Some(Latest { key, group, sample: row, keys_length });
+        self.latest = Some(Latest { key, group, start: row.fields(0..grouping.layout().value(0)) });
         Ok(())
     }
 
@@ -84,7 +81,9 @@ impl OrderedScan<'_> {
     fn finish_groups(&mut self, latest: Latest) -> Result<()> {
         self.finish(latest.key, latest.group)?;
         if !self.open.groups.is_empty() {
-            for (key, group) in self.open.take_all() {
+            let mut groups: Vec<_> = self.open.take_all().into_iter().collect();
+            groups.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+            for (key, group) in groups {
                 self.finish(key, group)?;
             }
         }
@@ -102,7 +101,7 @@ impl OrderedScan<'_> {
 }
 
 impl GroupBy {
-    /// The row of every group.
+    /// The row of every group, in an order that is the same in every run.
     pub(super) fn all_rows(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<Row>> {
         let grouping = self.grouping();
         if grouping.keys.is_empty() {
@@ -118,9 +117,10 @@ impl GroupBy {
             self.complete(net, relation)?;
         }
         let cache = self.cache.borrow();
-        cache
-            .groups
-            .iter()
+        let mut groups: Vec<_> = cache.groups.iter().collect();
+        groups.sort_unstable_by_key(|(key, _)| *key);
+        groups
+            .into_iter()
             .filter_map(|(key, group)| self.row(net, key, group).transpose())
             .collect()
     }
