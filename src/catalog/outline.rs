@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 
 use super::is_our_trigger;
 use super::shape::TableShape;
+use super::triggers::former_table;
 use crate::error::Result;
 use crate::memo::{Memo, MemoKey, lock};
 use crate::sqlite::Sqlite;
@@ -22,7 +23,8 @@ pub struct Outline {
     pub views: Vec<String>,
     /// Whether some view may read the clock.
     pub has_timed_view: bool,
-    /// Writing one of these may write others: through a trigger, a foreign key or a virtual table.
+    /// Writing one of these may concern rules that do not name it: it may write others through a
+    /// trigger, a foreign key or a virtual table, or another program has renamed it.
     pub spreading: BTreeSet<String>,
     virtual_tables: Vec<String>,
     /// Of the ordinary tables that some connection has read.
@@ -60,6 +62,10 @@ impl Outline {
                     outline.views.push(table);
                 }
                 "trigger" if !is_our_trigger(&name) => outline.spreading.extend([table]),
+                // Rules may know the table by its former name.
+                "trigger" if former_table(&name, &table).is_some() => {
+                    outline.spreading.extend([table])
+                }
                 "table" if row.column(4).as_integer().unwrap_or(0) == 0 => {
                     outline.spreading.insert(table.clone());
                     outline.virtual_tables.push(table);

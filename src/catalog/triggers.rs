@@ -34,6 +34,11 @@ pub fn is_our_trigger(name: &str) -> bool {
     [GUARD_PREFIX, MARK_PREFIX, LOG_PREFIX].iter().any(|prefix| name.starts_with(prefix))
 }
 
+/// See [`Trigger::former_table`]. A name is a prefix of two words, an operation, and the table.
+pub(super) fn former_table<'a>(trigger: &'a str, table: &str) -> Option<&'a str> {
+    trigger.splitn(4, '_').nth(3).filter(|former| !former.eq_ignore_ascii_case(table))
+}
+
 impl Trigger {
     /// How many [`Self::logs`] gives.
     pub const LOGS: usize = 5;
@@ -54,6 +59,11 @@ impl Trigger {
         })?;
         triggers.retain(|trigger| is_our_trigger(&trigger.name));
         Ok(triggers)
+    }
+
+    /// The name that its table had when it was made, if the table has been renamed since.
+    pub fn former_table(&self) -> Option<&str> {
+        former_table(&self.name, &self.table)
     }
 
     /// The setting that has triggers of its kind.

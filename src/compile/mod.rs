@@ -29,6 +29,6 @@ pub use forms::NEW;
 pub use production::Probe;
 pub use references::Reference;
 pub use rule::{
-    Compiled, Purpose, compile, compile_probes, references, view_key_columns, view_money_columns,
+    Compiled, Purpose, compile, compile_probes, references, view_key_columns, view_query_columns,
 };
 pub use template::Template;

@@ -70,11 +70,20 @@ pub fn compile_probes(
     }
 }
 
-/// For each of a view's columns, whether it is money. Fails if its query does not compile.
-pub fn view_money_columns(schema: &Schema, view: &View) -> Result<Vec<bool>> {
+/// A column of a materialized view's query.
+pub struct QueryColumn {
+    pub name: String,
+    pub is_money: bool,
+}
+
+/// Fails if the view's query does not compile.
+pub fn view_query_columns(schema: &Schema, view: &View) -> Result<Vec<QueryColumn>> {
     let mut binder = Binder::of_form(schema, RuleForm::MaterializedView)?;
     let relation = binder.derive(&view.select, &view.name, &[])?;
-    Ok(relation.types.iter().map(|ty| ty.decimal).collect())
+    let columns = relation.column_names().into_iter().zip(&*relation.types);
+    Ok(columns
+        .map(|(name, ty)| QueryColumn { name: name.to_owned(), is_money: ty.decimal })
+        .collect())
 }
 
 /// The columns that tell the rows of a view with `group by` apart, if it has them all.

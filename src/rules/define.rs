@@ -308,10 +308,13 @@ impl Rules {
                 Verb::Refresh => {
                     let nodes = self.active(&rule.name);
                     if nodes.is_empty() {
-                        return Err(Error::refused(
-                            "it is not active: \"activate rule\" brings it up to date",
-                        )
-                        .in_rule(&rule.name));
+                        let book = self.book.borrow();
+                        let why = match book.entries[&rule.id].suspension() {
+                            Some(suspension) => format!("it is broken: {}", suspension.why),
+                            None => "it is not active: \"activate rule\" brings it up to date"
+                                .to_owned(),
+                        };
+                        return Err(Error::refused(why).in_rule(&rule.name));
                     }
                     self.refresh(&nodes)?;
                 }

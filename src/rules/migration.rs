@@ -8,7 +8,7 @@ use super::Rules;
 use super::define::parse_stored;
 use super::rename::ColumnRename;
 use super::rulebook::{Nodes, Status, Suspended, Suspension};
-use crate::catalog::{EventDefinition, RuleId, Table};
+use crate::catalog::{EventDefinition, RuleId, Table, Trigger};
 use crate::compile::Purpose;
 use crate::error::{Error, Result};
 
@@ -41,6 +41,9 @@ pub struct SchemaChange<'a> {
     pub new_name: Option<String>,
     pub column_rename: Option<ColumnRename>,
     pub setting: Setting,
+    /// Whether the transaction has written to the catalog, as restoring a dump does. The rules that
+    /// it brings are not to fire, and the next write compares every maintained table anyway.
+    pub is_restoring: bool,
 }
 
 /// Whether more statements may follow before the commit.
@@ -56,6 +59,11 @@ enum IfBroken {
     Sleep,
     RefuseChange,
     RefuseCommit,
+}
+
+struct Retested {
+    nodes: Nodes,
+    has_slept: bool,
 }
 
 struct Refusal {
@@ -130,8 +138,12 @@ impl Rules {
         let effects = change.effects;
         let mut tables = effects.redefined.clone();
         tables.extend(change.new_name.clone());
+        let mut altered =
+            Vec::from_iter(effects.altered.clone().filter(|_| change.new_name.is_none()));
         if let Some(rename) = &change.column_rename {
-            self.follow_column_rename(rename)?;
+            let views = self.follow_column_rename(rename)?;
+            tables.extend_from_slice(&views);
+            altered.extend(views);
         }
         self.edit_migration(|migration| migration.note(change));
         let mut if_broken = IfBroken::Sleep;
@@ -146,14 +158,13 @@ impl Rules {
         if let Some(name) = &effects.created_virtual {
             tables.extend(self.claimable_by(name));
         }
-        self.rebind(&tables, if_broken)?;
+        let mut retested = self.compile_again(&tables, if_broken)?;
+        retested.retain(|rule| rule.has_slept || !change.is_restoring);
+        self.retest(&retested);
         // Foreign keys may have changed a table of a rule that has just gone to sleep.
         let capture = self.engine.capture();
         capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
-        self.restate_log(
-            if change.new_name.is_none() { effects.altered.as_deref() } else { None },
-            &[],
-        )
+        self.restate_log(&altered, &[])
     }
 
     /// The watched tables that SQLite may take for a virtual table's own, going by their names.
@@ -183,7 +194,7 @@ impl Rules {
         }
         self.engine.change_catalog();
         self.rebind(&tables, IfBroken::RefuseCommit)?;
-        self.restate_log(None, &renamed)?;
+        self.restate_log(&[], &renamed)?;
         Ok(true)
     }
 
@@ -193,7 +204,7 @@ impl Rules {
             return Ok(false);
         }
         self.rebind(&[], IfBroken::Sleep)?;
-        self.restate_log(None, &[])?;
+        self.restate_log(&[], &[])?;
         Ok(true)
     }
 
@@ -221,8 +232,8 @@ impl Rules {
     }
 
     /// Restates what deferred rules have yet to see of the tables that have been redefined, unless
-    /// their rebuilding is still under way. `altered` has just had a column changed.
-    fn restate_log(&self, altered: Option<&str>, renamed: &[RenamedCopy]) -> Result<()> {
+    /// their rebuilding is still under way. Those `altered` have just had a column changed.
+    fn restate_log(&self, altered: &[String], renamed: &[RenamedCopy]) -> Result<()> {
         let log = &self.engine.capture().log;
         let mut logged = Vec::<Rc<Table>>::new();
         for entry in log.borrow().unread() {
@@ -246,7 +257,7 @@ impl Rules {
             if now == was || has_copy || !restated.insert(was.id) {
                 continue;
             }
-            let renames = altered.is_some_and(|name| name.eq_ignore_ascii_case(&was.name))
+            let renames = altered.iter().any(|name| name.eq_ignore_ascii_case(&was.name))
                 && now.columns.len() == was.columns.len();
             let columns = if renames { ColumnMatch::ByPosition } else { ColumnMatch::ByName };
             let mut entries = log.borrow().unread().to_vec();
@@ -266,6 +277,17 @@ impl Rules {
 
     /// Compiles again the rules that name these tables, and those that are suspended.
     fn rebind(&self, tables: &[String], if_broken: IfBroken) -> Result<()> {
+        self.compile_again(tables, if_broken).map(|retested| self.retest(&retested))
+    }
+
+    fn retest(&self, rules: &[Retested]) {
+        for rule in rules {
+            self.test_all_rows(&rule.nodes);
+        }
+    }
+
+    /// Gives the rules that must be tested against all rows.
+    fn compile_again(&self, tables: &[String], if_broken: IfBroken) -> Result<Vec<Retested>> {
         let schema = &self.engine.schema;
         let mut ids = self.book.borrow().suspended.clone();
         schema.forget_views();
@@ -283,16 +305,19 @@ impl Rules {
         }
         tables.iter().try_for_each(|table| self.time.bind(table))?;
         let mut refusals = Vec::new();
+        let mut retested = Vec::new();
         for (id, was) in ids.into_iter().zip(suspensions) {
             match self.reinstall(id, was) {
-                // A change that breaks nothing may still change what a name or a `*` means.
-                Ok(nodes) if nodes[0].plan.maintains().is_some() => self.test_all_rows(&nodes),
-                Ok(nodes)
-                    if was.is_some() && nodes[0].plan.is_check() && !nodes[0].plan.is_dynamic() =>
-                {
-                    self.test_all_rows(&nodes)
+                Ok(nodes) => {
+                    let plan = &nodes[0].plan;
+                    // A change that breaks nothing may still change what a name or a `*` means.
+                    if plan.maintains().is_some()
+                        || (was.is_some() && plan.is_check() && !plan.is_dynamic())
+                    {
+                        retested
+                            .push(Retested { nodes, has_slept: was == Some(Suspended::Asleep) });
+                    }
                 }
-                Ok(_) => {}
                 Err(error) if error.is_transient() => return Err(error),
                 Err(error) if was == Some(Suspended::Broken) => {
                     self.suspend(id, Suspended::Broken, error.message())?
@@ -310,7 +335,7 @@ impl Rules {
         if if_broken == IfBroken::RefuseChange {
             self.time.check_time_columns()?;
         }
-        Ok(())
+        Ok(retested)
     }
 
     fn reinstall(&self, id: RuleId, was: Option<Suspended>) -> Result<Nodes> {
@@ -370,6 +395,18 @@ impl Rules {
                 copies.push(copy.clone());
             }
             tables.push(name);
+        }
+        if kind == Suspended::Broken {
+            // Another program has renamed one of its tables, and our triggers went with it.
+            for trigger in Trigger::all(&self.engine.sqlite)? {
+                let was_named = |name: &String| {
+                    trigger.former_table().is_some_and(|former| former.eq_ignore_ascii_case(name))
+                };
+                if tables.iter().any(was_named) && !copies.contains(&trigger.table) {
+                    self.engine.capture().raise(&trigger.table, barrier(false));
+                    copies.push(trigger.table);
+                }
+            }
         }
         tables.append(&mut copies);
         book.set_status(id, Status::Suspended(Box::new(Suspension { kind, why, tables })));

@@ -9,10 +9,10 @@ use std::collections::BTreeSet;
 use super::Rules;
 use super::define::parse_stored;
 use crate::catalog::{EventDefinition, StoredRule, TableId};
-use crate::compile::{Reference, references};
+use crate::compile::{Reference, references, view_query_columns};
 use crate::error::{Error, Result};
-use crate::syntax::ast::{Definition, Item, RuleForm};
-use crate::syntax::{Place, conflict_targets, quote_if_needed, respelled, words_in};
+use crate::syntax::ast::{Definition, Item, RuleForm, Stars};
+use crate::syntax::{Place, conflict_targets, quote, quote_if_needed, respelled, words_in};
 
 /// One rule's new text, and what its names must mean in it.
 pub struct Rewrite {
@@ -77,13 +77,17 @@ impl Rules {
         old: String,
         new: String,
     ) -> Result<ColumnRename> {
-        let schema = &self.engine.schema;
-        let column = schema.main_table(table)?.and_then(|table| table.column_index(&old));
         if self.is_view(table) {
             let message =
                 "its query names its columns: use \"create or replace materialized view\"";
             return Err(Error::refused(message).in_rule(table));
         }
+        self.plan_rewrites(table, old, new)
+    }
+
+    fn plan_rewrites(&self, table: &str, old: String, new: String) -> Result<ColumnRename> {
+        let schema = &self.engine.schema;
+        let column = schema.main_table(table)?.and_then(|table| table.column_index(&old));
         let renamed = self.renamed_tables()?;
         let original = renamed.iter().find(|renamed| renamed.name.eq_ignore_ascii_case(table));
         let table = original.map_or(table, |renamed| &renamed.original).to_owned();
@@ -129,7 +133,8 @@ impl Rules {
             |item: &Item| matches!(item, Item::Value { name: Some(name), .. } if name.is(old));
         let is_aliased =
             view.select.cores.iter().take(1).flat_map(|core| &core.items).any(is_alias);
-        if view.columns.is_empty() && table.column_index(old).is_some() && !is_aliased {
+        let takes_names_by_place = view.columns.is_empty() && view.stars().is_none();
+        if takes_names_by_place && table.column_index(old).is_some() && !is_aliased {
             let names: Vec<_> =
                 table.columns.iter().map(|column| quote_if_needed(&column.name)).collect();
             text.insert_str(view.name.at.end, &format!("({})", names.join(", ")));
@@ -137,8 +142,55 @@ impl Rules {
         Ok(())
     }
 
-    /// Once SQLite has renamed the column.
-    pub(super) fn follow_column_rename(&self, rename: &ColumnRename) -> Result<()> {
+    /// Once SQLite has renamed the column. The materialized views that have it from a `*` rename it
+    /// too. Gives their names.
+    pub(super) fn follow_column_rename(&self, rename: &ColumnRename) -> Result<Vec<String>> {
+        let ColumnRename { old, new, .. } = rename;
+        self.rewrite_for(rename)?;
+        let mut views = Vec::new();
+        while let Some(view) = self.under_old_names(|| self.view_left_behind(old, new))? {
+            let rename = self.plan_rewrites(&view, old.clone(), new.clone())?;
+            let [table, old, new] = [&view, old, new].map(|name| quote(name));
+            let sql = format!("alter table main.{table} rename column {old} to {new}");
+            self.engine.sqlite.execute_batch(&sql)?;
+            self.rewrite_for(&rename)?;
+            views.push(view);
+        }
+        Ok(views)
+    }
+
+    /// A materialized view whose table has the column `old`, where a `*` in its query now gives `new`.
+    fn view_left_behind(&self, old: &str, new: &str) -> Result<Option<String>> {
+        let schema = &self.engine.schema;
+        let book = self.book.borrow();
+        let entries = book.entries.values();
+        for entry in entries.filter(|entry| entry.heading.form == RuleForm::MaterializedView) {
+            let Ok(Definition::View(view)) = parse_stored(&entry.stored) else { continue };
+            let Some(table) = schema.main_table(&view.name.text)? else { continue };
+            let Some((Stars { before, after }, index)) = view.stars().zip(table.column_index(old))
+            else {
+                continue;
+            };
+            if index < before
+                || index + after >= table.columns.len()
+                || table.column_index(new).is_some()
+            {
+                continue;
+            }
+            let given = match view_query_columns(schema, &view) {
+                Err(error) if error.is_transient() => return Err(error),
+                given => given.unwrap_or_default(),
+            };
+            let gives =
+                |name: &str| given.iter().any(|column| column.name.eq_ignore_ascii_case(name));
+            if gives(new) && !gives(old) {
+                return Ok(Some(table.name.clone()));
+            }
+        }
+        Ok(None)
+    }
+
+    fn rewrite_for(&self, rename: &ColumnRename) -> Result<()> {
         let schema = &self.engine.schema;
         let id = schema.id(&rename.table);
         if let Some(event) = schema.event(id)

@@ -2,7 +2,7 @@
 
 use super::{Rules, SchemaChange, Setting};
 use crate::catalog::Column;
-use crate::compile::{view_key_columns, view_money_columns};
+use crate::compile::{view_key_columns, view_query_columns};
 use crate::error::{Error, Result};
 use crate::sqlite::Effects;
 use crate::syntax::ast::View;
@@ -71,7 +71,17 @@ impl Rules {
         }
         let placed = |error: rusqlite::Error| Error::from(error).at(view.name.at);
         // Our own complaint about the query has a place, so it comes first.
-        let money = view_money_columns(schema, view)?;
+        let given = view_query_columns(schema, view)?;
+        if !view.columns.is_empty() && view.columns.len() != given.len() {
+            let message = format!(
+                "{} names {} columns, and its query gives {}",
+                view.name.text,
+                view.columns.len(),
+                given.len()
+            );
+            return Err(Error::definition(message, view.name.at));
+        }
+        let money: Vec<_> = given.iter().map(|column| column.is_money).collect();
         connection
             .execute(&format!("create table main.{name} as select * from {rows} limit 0"), [])
             .map_err(placed)?;
@@ -133,6 +143,7 @@ impl Rules {
             new_name: None,
             column_rename: None,
             setting,
+            is_restoring: false,
         })
     }
 }

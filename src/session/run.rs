@@ -149,7 +149,12 @@ impl Session {
         {
             self.begin(Intent::Lock)?.commit()?;
         }
-        let result = run();
+        let mut result = run();
+        if class == Class::Vacuum && result.is_ok() {
+            let last_write = self.sqlite().last_write();
+            result = self.file.note_vacuum();
+            self.sqlite().restore_last_write(last_write);
+        }
         // A pragma can switch foreign keys on, and with them what statements write.
         self.engine.change_plans();
         self.engine.schema.forget_views();

@@ -66,6 +66,7 @@ impl Session {
             new_name,
             column_rename,
             setting,
+            is_restoring: self.file.is_catalog_edited(),
         })?;
         self.finish_edit(rows)?;
         txn.commit()

@@ -203,13 +203,18 @@ impl Session {
     pub(super) fn choose_clock(&self, choice: ClockChoice) -> Result<()> {
         let txn = self.begin(Intent::Write)?;
         let clock = &self.engine.cx.clock;
+        let has_alarms = self.engine.cycle.networks().iter().any(|network| network.has_alarms());
+        let may_go_back = !(has_alarms && self.time.has_events()?);
         let target = match choice {
             ClockChoice::Manual { start: Some(start) } => Instant::at(start),
+            // A manual time in the future must not outlast its clock.
+            ClockChoice::System if clock.manual.get() && may_go_back => {
+                clock.get().min(clock.system())
+            }
             _ => clock.now(),
         };
         let backwards = target.micros() < clock.get().micros();
-        let has_alarms = self.engine.cycle.networks().iter().any(|network| network.has_alarms());
-        if backwards && has_alarms && self.time.has_events()? {
+        if backwards && !may_go_back {
             return Err(Error::refused(
                 "the clock cannot go backwards while there are events, as deadlines would be met twice",
             ));

@@ -1,7 +1,7 @@
 //! The syntax tree. Places are byte ranges in the statement.
 
 use super::Place;
-pub use super::definition::{Assertion, Definition, RowRule, RuleForm, View};
+pub use super::definition::{Assertion, Definition, RowRule, RuleForm, Stars, View};
 use super::shape::is_now;
 pub use super::window::{Exclude, Frame, FrameBound, FrameUnit, NamedWindow, Over, Window};
 

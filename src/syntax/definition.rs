@@ -1,7 +1,9 @@
 //! The syntax trees of the four forms of rule.
 
 use super::Place;
-use super::ast::{Command, CommandKind, EventKind, Expr, Name, Rule, Select, TableName};
+use super::ast::{
+    Command, CommandKind, EventKind, Expr, ExprKind, Item, Name, Rule, Select, TableName,
+};
 
 /// How a rule is written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -57,6 +59,24 @@ pub struct View {
     pub select: Select,
     pub select_at: Place,
     pub at: Place,
+}
+
+/// How many of a query's items come before its first `*`, and after its last.
+#[derive(Clone, Copy)]
+pub struct Stars {
+    pub before: usize,
+    pub after: usize,
+}
+
+impl View {
+    /// Set if some of its columns take their names from a `*`.
+    pub fn stars(&self) -> Option<Stars> {
+        let items = &self.select.cores.first().filter(|_| self.columns.is_empty())?.items;
+        let is_star =
+            |item: &Item| item.expr().is_none_or(|expr| matches!(expr.kind, ExprKind::All(_)));
+        let before = items.iter().position(is_star)?;
+        Some(Stars { before, after: items.iter().rev().position(is_star)? })
+    }
 }
 
 impl RuleForm {

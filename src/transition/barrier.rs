@@ -33,7 +33,8 @@ impl Barrier {
                 format!("{table} is maintained by this rule, so nothing else may write to it")
             }
             Self::Asleep { .. } => format!(
-                "it sleeps while its tables are rebuilt, and would miss this change to {table}"
+                "it sleeps while its tables are rebuilt or renamed, and would miss this change to \
+                 {table}: finish the rebuild, or commit the rename, first"
             ),
             Self::Broken { why, .. } => {
                 format!("{table} cannot be written until this rule is mended or dropped: {why}")

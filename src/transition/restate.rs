@@ -37,7 +37,7 @@ enum Fate {
     /// The transaction deleted it.
     Deleted,
     /// The rebuild did not copy it, which is no event.
-    LeftOut,
+    LeftOut(Version),
 }
 
 /// A row in the layout of the table that it was logged under.
@@ -45,6 +45,12 @@ enum Fate {
 struct Version {
     table: Rc<Table>,
     row: Row,
+}
+
+/// A `where` clause, and its parameters.
+struct Search<'a> {
+    test: String,
+    values: Vec<DatumRef<'a>>,
 }
 
 impl Restatement<'_> {
@@ -71,6 +77,11 @@ impl Restatement<'_> {
         for (id, last) in identities.all().zip(latest) {
             fates.insert(id, self.fate(last, &mut taken)?);
         }
+        for fate in fates.values() {
+            if let Fate::LeftOut(last) = fate {
+                self.check_left_out(last, &mut taken)?;
+            }
+        }
         let mut rows = rows.into_iter();
         let mut restated = Vec::new();
         for entry in log {
@@ -80,7 +91,7 @@ impl Restatement<'_> {
                 restated.push(entry.clone());
                 continue;
             };
-            if matches!(fates[&id], Fate::LeftOut) {
+            if matches!(fates[&id], Fate::LeftOut(_)) {
                 continue;
             }
             let restate = |row: &Option<Row>| {
@@ -132,45 +143,63 @@ impl Restatement<'_> {
         let Some(last) = last else { return Ok(Fate::Deleted) };
         let now = self.now;
         let key = self.key_columns(&last);
-        let mut tests = vec!["true".to_owned()];
-        let mut values = Vec::new();
-        for column in key.clone().unwrap_or_else(|| (0..now.columns.len()).collect()) {
-            if let Some(position) = self.position(&last, column)
-                && last.row.holds(position)
-            {
-                // The column's own collation may take two keys, or two unequal rows, for one.
-                let mut parts = last.table.primary_key.iter();
-                let part = parts.find(|part| last.table.columns[part.column].position == position);
-                let collation = part.map_or("binary", |part| &part.collation_name);
-                tests.push(format!(
-                    "{} is ? collate {}",
-                    quote(&now.columns[column].name),
-                    quote(collation)
-                ));
-                values.push(last.row.get(position));
-            }
-        }
+        let Search { test, values } =
+            self.search(&last, key.clone().unwrap_or_else(|| (0..now.columns.len()).collect()));
         let mut found = None;
         // With no key, or NULL in it, rows can be alike. The same rowid is the likeliest.
         if let Some(rowid) = now.name_at(0)
             && let Some(former) = last.row.get(0).as_integer()
         {
-            let test = format!("{} and {} = ?", tests.join(" and "), quote(rowid));
+            let test = format!("{test} and {} = ?", quote(rowid));
             found =
                 self.find(&test, &[&values[..], &[DatumRef::Integer(former)]].concat(), taken)?;
         }
         if found.is_none() {
-            found = self.find(&tests.join(" and "), &values, taken)?;
+            found = self.find(&test, &values, taken)?;
         }
         match found {
             Some(found) => Ok(Fate::Kept { last, found }),
-            None if key.is_some() || !self.schema.has_rows(now)? => Ok(Fate::LeftOut),
+            None if key.is_some() || !self.schema.has_rows(now)? => Ok(Fate::LeftOut(last)),
             None => Err(Error::refused(format!(
                 "deferred rules have yet to see changes to {}, and with no primary key a changed row \
                  cannot be found again: run \"process rules\" before changing the table",
                 now.name
             ))),
         }
+    }
+
+    /// Refuses to take a row for left out if it may only have been given another key.
+    fn check_left_out(&self, last: &Version, taken: &mut HashSet<Vec<u8>>) -> Result<()> {
+        let key = self.key_columns(last).unwrap_or_default();
+        let others = (0..self.now.columns.len()).filter(|column| !key.contains(column));
+        let Search { test, values } = self.search(last, others.collect());
+        match self.find(&test, &values, taken)? {
+            None => Ok(()),
+            Some(_) => Err(Error::refused(format!(
+                "deferred rules have yet to see changes to {}, and a changed row may have been given \
+                 another key: run \"process rules\" before changing the table",
+                self.now.name
+            ))),
+        }
+    }
+
+    /// A search for the rows that have a version's values in these columns of the new table.
+    fn search<'v>(&self, last: &'v Version, columns: Vec<usize>) -> Search<'v> {
+        let mut search = Search { test: "true".to_owned(), values: Vec::new() };
+        for column in columns {
+            if let Some(position) = self.position(last, column)
+                && last.row.holds(position)
+            {
+                // The column's own collation may take two keys, or two unequal rows, for one.
+                let mut parts = last.table.primary_key.iter();
+                let part = parts.find(|part| last.table.columns[part.column].position == position);
+                let collation = quote(part.map_or("binary", |part| &part.collation_name));
+                let name = quote(&self.now.columns[column].name);
+                search.test += &format!(" and {name} is ? collate {collation}");
+                search.values.push(last.row.get(position));
+            }
+        }
+        search
     }
 
     /// The first row that passes a test and is not taken. It is then taken.

@@ -1,6 +1,6 @@
 //! A write costs what it affects, whoever wrote last and however new the connection.
 
-use crate::support::{File, cost_of, numbers, refusal, rows};
+use crate::support::{File, cost_of, database, numbers, refusal, rows};
 
 const POST: &str = "insert into posting(account, amount) values (3, 2)";
 const DIFFERENCE: &str = "check rules";
@@ -354,5 +354,43 @@ fn a_top_three_that_no_index_gives_is_kept_in_the_file() {
         file.open().execute_batch("delete from posting where amount > 4000").unwrap();
         assert!(cost_of(&file.open(), "delete from posting where id = 3999").reads < 50);
         assert_eq!(rows(&file.open(), "select * from v order by 1"), ["3997", "3998", "4000"]);
+    }
+}
+
+#[test]
+fn a_table_that_another_program_has_renamed_stays_guarded_and_refuses_writes() {
+    let file = File::new(
+        "create table t(v int); create table other(v);
+         create assertion a check (not exists (select * from t where v < 0)); guard on",
+    );
+    file.plain().execute_batch("alter table t rename to t2").unwrap();
+    // The first catches up with the schema, and the second finds nothing to catch up with.
+    for db in [file.open(), file.open()] {
+        db.execute_batch("insert into other values (1)").unwrap();
+        refusal(
+            &db,
+            "insert into t2 values (-1)",
+            &["rule a", "t2 cannot be written", "no such table: t"],
+        );
+        assert!(file.plain().execute_batch("insert into t2 values (-1)").is_err());
+    }
+    let db = file.open();
+    db.execute_batch(
+        "create or replace assertion a check (not exists (select * from t2 where v < 0));
+         insert into t2 values (1)",
+    )
+    .unwrap();
+    refusal(&db, "insert into t2 values (-1)", &["assertion failed"]);
+    assert!(file.plain().execute_batch("insert into t2 values (2)").is_err());
+}
+
+#[test]
+fn a_view_of_rowids_is_mended_after_a_vacuum() {
+    const SETUP: &str = "create table t(v); insert into t values ('a'), ('b');
+        create materialized view ids as select rowid as id, v from t; delete from t where v = 'a'";
+    let file = File::new(SETUP);
+    for db in [file.open(), database(SETUP)] {
+        db.execute_batch("vacuum; tick").unwrap();
+        assert_eq!(rows(&db, "select * from ids"), ["1 b"]);
     }
 }

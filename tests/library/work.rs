@@ -235,3 +235,25 @@ cost.tokens + cost.selections + cost.rules
 });
     assert!(tokens_and_tests[1] <= 5 * tokens_and_tests[0], "{tokens_and_tests:?}");
 }
+
+#[test]
+fn an_exists_that_is_asked_often_is_counted_once_and_stays_right() {
+    let db = database(&format!(
+        "create table banned(name int); create index by_name on banned(name);
+         create table visit(name int); create table log(name);
+         insert into banned {} select 2 * i from n;
+         define rule admit on append visit
+         if not exists (select 1 from banned where banned.name = visit.name)
+         then append log (visit.name)",
+        numbers(500)
+    ));
+    let visits =
+        |count| format!("delete from log; insert into visit {} select i from n", numbers(count));
+    let few = cost_of(&db, &visits(10));
+    assert!((10..100).contains(&few.reads), "{few:?}");
+    db.execute_batch(&visits(1000)).unwrap();
+    db.execute_batch("delete from banned where name = 2; begin; delete from banned; rollback")
+        .unwrap();
+    assert_eq!(cost_of(&db, &visits(1000)).reads, 0);
+    assert_eq!(rows(&db, "select count(*), min(name), sum(name = 2) from log"), ["501 1 1"]);
+}

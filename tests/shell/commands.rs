@@ -145,3 +145,11 @@ fn help_keeps_its_two_columns_apart() {
         assert!(usage.ends_with("  ") && summary.starts_with(char::is_uppercase), "{line}");
     }
 }
+
+#[test]
+fn nosys_leaves_out_the_tables_that_sqlite_makes() {
+    const SCHEMA: &str = "CREATE TABLE t(id integer primary key autoincrement);
+CREATE VIRTUAL TABLE words using fts5(x);
+";
+    assert_eq!(script(format!("{SCHEMA}.schema --nosys")).ok(), SCHEMA);
+}

@@ -154,3 +154,20 @@ fn the_guard_and_what_other_programs_have_left_survive() {
         }
     }
 }
+
+#[test]
+fn a_restore_leaves_a_stale_view_for_the_next_write() {
+    let sandbox = Sandbox::new();
+    let setup = "create table t(v); create table log(what); create virtual table words using fts5(x);
+        create view plain as select v from t;
+        create materialized view copy as select v from plain;
+        create rule heard after insert on copy begin insert into log values ('rule'); notify hi(); end;
+        create trigger seen after insert on copy begin insert into log values ('trigger'); end;";
+    sandbox.feed(&["old.db"], setup).ok();
+    let plain = ariel::rusqlite::Connection::open(sandbox.path("old.db")).unwrap();
+    plain.execute_batch("insert into t values (1)").unwrap();
+    let dump = sandbox.run(&["old.db", ".dump"]).ok();
+    assert_eq!(sandbox.feed(&["new.db"], &dump).ok(), "");
+    let script = "select count(*) from log; tick; select * from log;";
+    assert_both_print(&sandbox, script, "0\nnotify: hi()\ntrigger\nrule\n");
+}

@@ -96,6 +96,7 @@ impl Binder<'_> {
 
     fn note_volatile(&mut self, call: &Call) {
         self.volatile_calls += 1;
+        self.last_volatile = Some(call.name.clone());
         let name = call.name.text.to_ascii_lowercase();
         let input = match name.as_str() {
             _ if call.reads_now() => "reads 'now'".to_owned(),

@@ -93,6 +93,8 @@ pub struct Binder<'a> {
     pub next_slot: Slot,
     pub terms: usize,
     pub volatile_calls: usize,
+    /// The function of the latest of those.
+    pub last_volatile: Option<Name>,
     /// The values of the scalar subqueries directly in the rule's condition.
     pub scalars: Vec<Expr>,
     pub mentions: SmallVec<[TableId; 2]>,
@@ -206,6 +208,7 @@ impl<'a> Binder<'a> {
             next_slot: Slot::FIRST,
             terms: 0,
             volatile_calls: 0,
+            last_volatile: None,
             scalars: Vec::new(),
             mentions: SmallVec::new(),
             reads: Vec::new(),

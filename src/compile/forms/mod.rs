@@ -9,6 +9,7 @@
 mod assertion;
 mod row_rule;
 mod view;
+mod view_columns;
 
 pub use assertion::parts as assertion_parts;
 pub use row_rule::{NEW, compile as compile_row_rule};

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::view_columns::{check_affinity, sources};
 use crate::compile::bind::from::{by_ordinal, result_columns};
 use crate::compile::bind::scope::{Binder, Parts};
 use crate::compile::rule::Compiled;
@@ -14,7 +15,11 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
     let name = &view.name;
     let relation = binder.derive(&view.select, name, &[])?;
     if binder.volatile_calls > 0 {
-        let message = "a materialized view must follow from rows alone, and this calls a function that may not";
+        let call = binder.last_volatile.as_ref().unwrap_or(name);
+        let message = format!(
+            "a materialized view must follow from rows alone, and this call of {} may not",
+            call.text
+        );
         return Err(Error::definition(message, view.select_at));
     }
     if binder.schema.main_table(&name.text)?.is_none() {
@@ -32,19 +37,13 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
         ));
     }
     let mut outputs = Vec::new();
-    for (index, column) in table.columns.iter().enumerate() {
-        // A table behind a `*` may have gained columns since.
-        let source = if relation.types.len() == table.columns.len() {
-            Some(index)
-        } else {
-            relation.column_index(&column.name)
-        };
-        let Some(source) = source else {
-            return Err(Error::definition(
-                format!("its query has no column {}", column.name),
-                view.select_at,
-            ));
-        };
+    // While a column is being renamed, only the names in the text matter.
+    let sources = match binder.references {
+        Some(_) => Vec::new(),
+        None => sources(view, &table, &relation)?,
+    };
+    for (column, source) in table.columns.iter().zip(sources) {
+        check_affinity(view, column, relation.types[source].affinity)?;
         let value = Expr::Column { slot: Slot::FIRST, position: RowLayout::column(source) };
         outputs.push(Expr::Stored(column.affinity, Box::new(value)));
     }

@@ -276,6 +276,10 @@ impl FileState {
         self.catalog_edited.set(true);
     }
 
+    pub fn is_catalog_edited(&self) -> bool {
+        self.catalog_edited.get()
+    }
+
     pub fn read_catalog_edits(&self) {
         if self.catalog_edited.take() {
             self.forget_rules();

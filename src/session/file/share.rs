@@ -26,6 +26,19 @@ impl FileState {
         }
     }
 
+    /// After `vacuum`, which may renumber rows, and then moves the schema version. That breaks a
+    /// file's seal, and this does the same where there is none to break.
+    pub fn note_vacuum(&self) -> Result<()> {
+        let has_catalog = self.catalog.get().is_some_and(|state| state.format == FORMAT);
+        if has_catalog
+            && !self.is_shared()
+            && self.read_schema_version()? != self.schema_version.get()
+        {
+            self.engine.store().set_seal(Some(0))?;
+        }
+        Ok(())
+    }
+
     #[inline]
     pub fn prepare_to_commit(&self, rules: &Rules) -> Result<()> {
         let is_ours = self.synced.get() && (self.is_shared() || self.is_unfitted.get());

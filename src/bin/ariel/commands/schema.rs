@@ -106,6 +106,12 @@ pub fn objects(database: &Database, schema: &str, pattern: &str) -> Result<Vec<O
     })
 }
 
+/// The tables in which virtual tables keep their content.
+pub fn shadow_tables(database: &Database, schema: &str) -> Result<Vec<RawText>> {
+    let select = "select name from pragma_table_list where schema = ?1 and type = 'shadow'";
+    collect(database, select, [schema], |row| row.get(0))
+}
+
 /// The semicolon for `sql`, which a comment at its end must not swallow.
 fn terminator(sql: &str) -> &'static str {
     let mut endings = [";", "\n;", "*/;"].into_iter();
@@ -172,8 +178,10 @@ pub fn schema(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     let rules = shell.database.rules()?;
     let mut on_views = Vec::new();
     for schema in schemas(&shell.database)? {
+        let shadows = shadow_tables(&shell.database, &schema)?;
         for object in objects(&shell.database, &schema, &pattern)? {
-            if object.is_ariels() || (hides_system_tables && object.is_internal()) {
+            let is_system = object.is_internal() || shadows.contains(&object.table);
+            if object.is_ariels() || (hides_system_tables && is_system) {
                 continue;
             }
             if schema != "main" || !object.is_of_view(&rules) {

@@ -41,12 +41,7 @@ fn chosen_objects(database: &Database, patterns: &[String]) -> Result<Vec<Object
         for pattern in patterns {
             picked.extend(schema::objects(database, "main", pattern)?);
         }
-        let shadows: Vec<RawText> = collect(
-            database,
-            "select name from pragma_table_list where schema = 'main' and type = 'shadow'",
-            [],
-            |row| row.get(0),
-        )?;
+        let shadows = schema::shadow_tables(database, "main")?;
         objects.retain(|object| {
             let stores = |table: &Object| {
                 table.is_virtual_table()
