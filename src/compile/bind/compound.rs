@@ -133,6 +133,7 @@ impl Projection {
 /// Makes a column's type fit another part of a compound too.
 fn unite(ty: &mut Type, other: &Type) {
     ty.decimal |= other.decimal;
+    ty.is_declared &= other.is_declared;
     ty.affinity = match [ty.affinity, other.affinity] {
         [Some(a), Some(b)] if a.for_comparison() != b.for_comparison() => Some(Affinity::Blob),
         [a, b] => a.or(b),

@@ -401,6 +401,7 @@ impl<'a> Binder<'a> {
         }
         if column.variable.is_none() && self.binding(found).is_coalesced(&column.name.text) {
             value.expr = self.coalesced(found, value.expr, &column.name)?;
+            value.ty.is_declared = false;
         }
         Ok(value)
     }
@@ -455,7 +456,13 @@ impl<'a> Binder<'a> {
             (column.storage != Storage::Rowid).then(|| self.collation(&column.collation, at));
         let affinity = Some(column.affinity);
         let collation = collation.transpose()?;
-        Ok(Type { affinity, collation, explicit: false, decimal: column.decimal })
+        Ok(Type {
+            affinity,
+            is_declared: true,
+            collation,
+            explicit: false,
+            decimal: column.decimal,
+        })
     }
 
     /// A column of the row in `slot`, or its rowid.

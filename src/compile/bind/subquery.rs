@@ -174,7 +174,7 @@ impl Binder<'_> {
         }
         // SQLite keeps the collations of a row value's columns, but not that of a lone value.
         if let [only] = values.as_mut_slice() {
-            only.ty = only.ty.selected();
+            only.ty = only.ty.selected(select);
         }
         Ok(values)
     }

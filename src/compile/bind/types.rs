@@ -1,11 +1,14 @@
 //! What SQLite knows of an expression before it runs: affinity and collation. And whether it is money.
 
 use crate::expr::{Comparison, Expr};
+use crate::syntax::ast::Select;
 use crate::value::{Affinity, Collation};
 
 #[derive(Clone, Debug, Default)]
 pub struct Type {
     pub affinity: Option<Affinity>,
+    /// Whether that follows from tables' columns alone. If not, `create table … as` may give another.
+    pub is_declared: bool,
     pub collation: Option<Collation>,
     /// Whether the collation comes from a `collate`, which outranks a column's.
     pub explicit: bool,
@@ -43,12 +46,13 @@ impl Type {
         let affinity =
             if type_name.is_empty() { Affinity::Numeric } else { Affinity::of(type_name) };
         let decimal = self.decimal && affinity == Affinity::Numeric;
-        Self { affinity: Some(affinity), decimal, ..self }
+        Self { affinity: Some(affinity), is_declared: false, decimal, ..self }
     }
 
     /// The type of a scalar subquery that selects this.
-    pub fn selected(&self) -> Self {
-        Self { affinity: self.affinity, decimal: self.decimal, ..Self::default() }
+    pub fn selected(&self, query: &Select) -> Self {
+        let is_declared = self.is_declared && query.cores.len() == 1;
+        Self { is_declared, collation: None, explicit: false, ..*self }
     }
 
     /// How SQLite compares this, on the left, with `other`.

@@ -81,7 +81,10 @@ impl Printer<'_, '_> {
                         found.ty.clone(),
                     ));
                 }
-                [(_, found)] => return Ok(Printed::new(quote(&found.name), found.ty.clone())),
+                [(_, found)] => {
+                    let ty = Type { is_declared: false, ..found.ty.clone() };
+                    return Ok(Printed::new(quote(&found.name), ty));
+                }
                 [_, _, ..] => return Err(ambiguous(name)),
                 [] if let Some(alias) = alias => {
                     return Ok(Printed::new(quote(&alias.label), alias.ty.clone()));

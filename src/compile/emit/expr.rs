@@ -221,8 +221,11 @@ impl Printer<'_, '_> {
             ExprKind::Exists(select) => format!("exists ({})", self.select(select)?.sql),
             ExprKind::Subquery(select) => {
                 let query = self.select(select)?;
-                let ty =
-                    query.columns.first().map(|column| column.ty.selected()).unwrap_or_default();
+                let ty = query
+                    .columns
+                    .first()
+                    .map(|column| column.ty.selected(select))
+                    .unwrap_or_default();
                 return Ok(Printed::new(format!("({})", query.sql), ty));
             }
             ExprKind::Case(case) => return self.case(case),

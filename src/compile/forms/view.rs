@@ -43,7 +43,7 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
         None => sources(view, &table, &relation)?,
     };
     for (column, source) in table.columns.iter().zip(sources) {
-        check_affinity(view, column, relation.types[source].affinity)?;
+        check_affinity(view, column, &relation.types[source])?;
         let value = Expr::Column { slot: Slot::FIRST, position: RowLayout::column(source) };
         outputs.push(Expr::Stored(column.affinity, Box::new(value)));
     }

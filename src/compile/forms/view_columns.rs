@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::catalog::{Column, Table};
 use crate::compile::bind::scope::Relation;
+use crate::compile::bind::types::Type;
 use crate::error::{Error, Result};
 use crate::syntax::ast::{Stars, View};
 use crate::value::Affinity;
@@ -60,14 +61,14 @@ fn is_number(text: &str) -> bool {
 }
 
 /// Refuses a column that would convert the values which the query gives it.
-pub fn check_affinity(view: &View, column: &Column, given: Option<Affinity>) -> Result<()> {
+pub fn check_affinity(view: &View, column: &Column, given: &Type) -> Result<()> {
     let is_kept = |given: Affinity| match (column.affinity, given) {
         (Affinity::Blob, _)
         | (Affinity::Integer, Affinity::Numeric)
         | (Affinity::Numeric, Affinity::Integer) => true,
         (own, given) => own == given,
     };
-    match given {
+    match given.affinity.filter(|_| given.is_declared) {
         Some(given) if !is_kept(given) => Err(unfit(
             view,
             format!(
