@@ -26,6 +26,7 @@ mod traps;
 
 pub use emit::action::{Tendency, Write, standalone_sql};
 pub use forms::NEW;
+pub use forms::{column_stem, view_sources};
 pub use production::Probe;
 pub use references::Reference;
 pub use rule::{

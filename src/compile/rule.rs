@@ -140,6 +140,7 @@ impl<'a> Binder<'a> {
         self.volatile_calls = 0;
         let mentions = std::mem::take(&mut self.mentions);
         let reads = std::mem::take(&mut self.reads).into();
-        Compiled { rule: Rule { mentions, reads, ..plan }, writes, warnings }
+        let fallbacks = std::mem::take(&mut self.fallbacks).into();
+        Compiled { rule: Rule { mentions, reads, fallbacks, ..plan }, writes, warnings }
     }
 }

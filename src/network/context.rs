@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use super::Flow;
 use crate::catalog::{Shelves, WantedIndex};
 use crate::error::{Error, Result};
 use crate::limits;
@@ -150,12 +151,13 @@ impl Context {
         !self.is_tracing()
     }
 
-    /// Does some reading that no answer needs, and leaves it out of [`Self::effort`].
-    pub fn optionally<T>(&self, read: impl FnOnce() -> T) -> T {
+    /// Makes a scan that no answer needs, and leaves it out of [`Self::effort`]. A row that cannot be
+    /// tested breaks it off, since nobody has asked for that row.
+    pub fn optionally(&self, read: impl FnOnce() -> Result<Flow>) -> Result<Flow> {
         let before = self.effort();
         let result = read();
         self.optional_effort.update(|optional| optional + (self.effort() - before));
-        result
+        result.or_else(|error| if error.is_transient() { Err(error) } else { Ok(Flow::Break(())) })
     }
 
     /// A measure of the reading that has been needed so far, in rows.

@@ -39,7 +39,7 @@ pub use query::{
 pub use rerun::{Rerun, RerunInput, RerunResult};
 pub use retention::{Need, needs};
 pub use rule::{
-    Action, ColumnRead, Command, ComputedKey, Effect, Form, Maintain, Notification, RowSpec, Rule,
-    RuleKind, Selected,
+    Action, ColumnRead, Command, ComputedKey, Effect, Fallback, Form, Maintain, Notification,
+    RowSpec, Rule, RuleKind, Selected,
 };
 pub use temporal::{HeldSince, Timer, Tracked, time_of};

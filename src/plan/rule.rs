@@ -31,6 +31,16 @@ pub struct Rule {
     pub mentions: SmallVec<[TableId; 2]>,
     /// The columns whose values the network must hold for it.
     pub reads: Box<[ColumnRead]>,
+    pub fallbacks: Box<[Fallback]>,
+}
+
+/// A name that means something only because its first meaning is lacking.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Fallback {
+    /// It is in double quotes and names no column, so it is text.
+    Text(String),
+    /// The main database has no such table, but another has.
+    Elsewhere(String),
 }
 
 /// What a row rule has besides its query, whose two variables are `new` and `old`.
@@ -162,6 +172,7 @@ impl Rule {
             action,
             mentions: SmallVec::new(),
             reads: Box::default(),
+            fallbacks: Box::default(),
         }
     }
 

@@ -47,7 +47,8 @@ impl Rules {
     }
 
     /// For each rule that is broken here and may watch one of these tables, an error that says so.
-    pub fn deaf_to(&self, tables: &[String]) -> Vec<Error> {
+    /// Once the schema `has_changed`, one for every other broken rule too.
+    pub fn deaf_to(&self, tables: &[String], has_changed: bool) -> Vec<Error> {
         let book = self.book.borrow();
         let mut errors = Vec::new();
         for entry in book.suspended.iter().map(|id| &book.entries[id]) {
@@ -55,11 +56,13 @@ impl Rules {
             let is_its = |table: &&String| {
                 suspension.tables.iter().any(|own| own.eq_ignore_ascii_case(table))
             };
-            if let Some(table) = tables.iter().find(is_its) {
-                let why = &suspension.why;
-                let message = format!("it missed the changes to {table}, as it is broken: {why}");
-                errors.push(Error::refused(message).in_rule(&entry.stored.name));
-            }
+            let why = &suspension.why;
+            let message = match tables.iter().find(is_its) {
+                Some(table) => format!("it missed the changes to {table}, as it is broken: {why}"),
+                None if has_changed => format!("it is broken, and judges no write: {why}"),
+                None => continue,
+            };
+            errors.push(Error::refused(message).in_rule(&entry.stored.name));
         }
         errors
     }

@@ -1,30 +1,29 @@
 //! Schema changes. Rules are bound by name: one that a change breaks refuses it, or, inside a
 //! transaction, sleeps until its tables are back.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::Rules;
-use super::define::parse_stored;
 use super::rename::ColumnRename;
-use super::rulebook::{Nodes, Status, Suspended, Suspension};
-use crate::catalog::{EventDefinition, RuleId, Table, Trigger};
+use super::rulebook::{Nodes, Suspended};
+use super::sleep::FormerPlan;
+use crate::catalog::{EventDefinition, RuleId, Table};
 use crate::compile::Purpose;
 use crate::error::{Error, Result};
-
-use crate::plan::Rule;
 use crate::sqlite::Effects;
-
-use crate::syntax::names_in;
-use crate::transition::{Barrier, ColumnMatch, Logged, Restatement};
+use crate::transition::{ColumnMatch, Logged, Restatement};
 
 /// The schema changes of the open transaction that the commit must answer for.
 #[derive(Clone, Default)]
 pub struct Migration {
-    asleep: BTreeSet<RuleId>,
+    /// With the plan of each, if that is known.
+    asleep: BTreeMap<RuleId, Option<Rc<FormerPlan>>>,
     copies: Vec<RenamedCopy>,
     /// The tables that it has created, dropped or altered, in lower case.
     redefined: BTreeSet<String>,
+    /// Those of them that it has dropped.
+    dropped: BTreeSet<String>,
 }
 
 /// A table that was renamed, perhaps to be copied back and dropped.
@@ -61,6 +60,12 @@ enum IfBroken {
     RefuseCommit,
 }
 
+/// How a rule stood before it was compiled again.
+struct Past {
+    was: Option<Suspended>,
+    plan: Option<Rc<FormerPlan>>,
+}
+
 struct Retested {
     nodes: Nodes,
     has_slept: bool,
@@ -77,6 +82,7 @@ impl Migration {
         self.redefined.extend(
             effects.redefined.iter().chain(&change.new_name).map(|name| name.to_ascii_lowercase()),
         );
+        self.dropped.extend(effects.dropped.as_ref().map(|name| name.to_ascii_lowercase()));
         let renamed = change.new_name.as_ref().and(effects.altered.as_ref());
         let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
         // It is a copy of each table whose name it has had.
@@ -91,7 +97,19 @@ impl Migration {
         }
     }
 
-    fn copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
+    pub(super) fn has_redefined(&self, table: &str) -> bool {
+        self.redefined.contains(&table.to_ascii_lowercase())
+    }
+
+    pub(super) fn has_dropped(&self, table: &str) -> bool {
+        self.dropped.contains(&table.to_ascii_lowercase())
+    }
+
+    pub(super) fn former_plan(&self, id: RuleId) -> Option<Rc<FormerPlan>> {
+        self.asleep.get(&id)?.clone()
+    }
+
+    pub(super) fn copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
         let copies =
             self.copies.iter().filter(move |copy| copy.original.eq_ignore_ascii_case(table));
         copies.map(|copy| &copy.name)
@@ -116,7 +134,11 @@ impl Rules {
     }
 
     pub(super) fn is_asleep(&self, id: RuleId) -> bool {
-        self.migration.borrow().as_ref().is_some_and(|migration| migration.asleep.contains(&id))
+        self.migration.borrow().as_ref().is_some_and(|migration| migration.asleep.contains_key(&id))
+    }
+
+    pub(super) fn note_asleep(&self, id: RuleId) {
+        self.edit_migration(|migration| _ = migration.asleep.entry(id).or_default());
     }
 
     pub(super) fn note_awake(&self, id: RuleId) {
@@ -187,13 +209,16 @@ impl Rules {
         let Some(migration) = self.migration() else { return Ok(false) };
         let renamed = self.renamed_tables()?;
         let tables = self.follow_table_renames()?;
-        self.restore_migration(None);
+        // No copy counts any longer, but what the rules were still does.
+        let asleep = Migration { asleep: migration.asleep.clone(), ..Migration::default() };
+        self.restore_migration((!migration.asleep.is_empty()).then(|| Rc::new(asleep)));
         self.time.check_time_columns()?;
         if migration.asleep.is_empty() && tables.is_empty() {
             return Ok(false);
         }
         self.engine.change_catalog();
         self.rebind(&tables, IfBroken::RefuseCommit)?;
+        self.restore_migration(None);
         self.restate_log(&[], &renamed)?;
         Ok(true)
     }
@@ -251,9 +276,7 @@ impl Rules {
             else {
                 continue;
             };
-            let has_copy = self
-                .migration()
-                .is_some_and(|migration| migration.copies_of(&was.name).next().is_some());
+            let has_copy = self.copy_left(&was.name)?.is_some();
             if now == was || has_copy || !restated.insert(was.id) {
                 continue;
             }
@@ -296,18 +319,16 @@ impl Rules {
             ids.extend(self.book.borrow().mentioning(table));
         }
         // Every rule lets go of the old tables before any takes up the new.
-        let mut suspensions = Vec::new();
+        let mut pasts = Vec::new();
         for &id in &ids {
-            suspensions.push(
-                self.book.borrow().entries[&id].suspension().map(|suspension| suspension.kind),
-            );
+            pasts.push(self.past_of(id));
             self.uninstall(id);
         }
         tables.iter().try_for_each(|table| self.time.bind(table))?;
         let mut refusals = Vec::new();
         let mut retested = Vec::new();
-        for (id, was) in ids.into_iter().zip(suspensions) {
-            match self.reinstall(id, was) {
+        for (id, Past { was, plan }) in ids.into_iter().zip(pasts) {
+            match self.reinstall(id, was, plan.as_deref()) {
                 Ok(nodes) => {
                     let plan = &nodes[0].plan;
                     // A change that breaks nothing may still change what a name or a `*` means.
@@ -323,6 +344,7 @@ impl Rules {
                     self.suspend(id, Suspended::Broken, error.message())?
                 }
                 Err(error) if if_broken == IfBroken::Sleep => {
+                    self.edit_migration(|migration| _ = migration.asleep.insert(id, plan));
                     self.suspend(id, Suspended::Asleep, error.message())?
                 }
                 Err(error) => refusals.push(Refusal {
@@ -338,83 +360,29 @@ impl Rules {
         Ok(retested)
     }
 
-    fn reinstall(&self, id: RuleId, was: Option<Suspended>) -> Result<Nodes> {
+    fn past_of(&self, id: RuleId) -> Past {
+        let book = self.book.borrow();
+        let entry = &book.entries[&id];
+        let plan = match entry.nodes() {
+            [] => self.migration().and_then(|migration| migration.former_plan(id)),
+            nodes => Some(Rc::new(FormerPlan::of(nodes))),
+        };
+        Past { was: entry.suspension().map(|suspension| suspension.kind), plan }
+    }
+
+    fn reinstall(
+        &self,
+        id: RuleId,
+        was: Option<Suspended>,
+        former: Option<&FormerPlan>,
+    ) -> Result<Nodes> {
         let stored = self.book.borrow().entries[&id].stored.clone();
         let compiled = self.compile_stored(&stored, Purpose::Recheck)?;
-        if was != Some(Suspended::Broken)
-            && let Some(copy) = compiled.iter().find_map(|part| self.renamed_copy(&part.rule))
-        {
-            return Err(Error::refused(format!(
-                "{copy}, a renamed copy of its table, is still there"
-            )));
+        former.map_or(Ok(()), |former| former.check_names(&compiled))?;
+        if was != Some(Suspended::Broken) {
+            compiled.iter().try_for_each(|part| self.check_no_copy_left(&part.rule))?;
         }
         self.install(id, compiled)
-    }
-
-    fn renamed_copy(&self, rule: &Rule) -> Option<String> {
-        let migration = self.migration()?;
-        let mut tables = rule.watched();
-        tables.extend(rule.maintains().map(|maintain| &maintain.table));
-        tables.iter().find_map(|table| migration.copies_of(&table.name).next().cloned())
-    }
-
-    /// Keeps an active rule out of the network, and bars the writes that it would have to see.
-    pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: String) -> Result<()> {
-        let migration = self.migration().unwrap_or_default();
-        let mut book = self.book.borrow_mut();
-        let stored = &book.entries[&id].stored;
-        // It may not even parse, so any name in its condition may be a table's.
-        let syntax = parse_stored(stored).ok();
-        let watching = syntax.as_ref().map(|syntax| syntax.watching());
-        let mut unvisited = names_in(
-            watching.map_or(&stored.definition, |at| &stored.definition[at.start..at.end]),
-        );
-        unvisited.extend(syntax.as_ref().and_then(|syntax| syntax.maintained()));
-        let rule = Rc::<str>::from(stored.name.as_str());
-        let barrier = |inserts| match kind {
-            Suspended::Asleep => Barrier::Asleep { rule: Rc::clone(&rule), inserts },
-            Suspended::Broken => Barrier::Broken { rule: Rc::clone(&rule), why: why.clone() },
-        };
-        let mut tables = Vec::<String>::new();
-        let mut copies = Vec::new();
-        while let Some(name) = unvisited.pop() {
-            if tables.iter().any(|table| table.eq_ignore_ascii_case(&name)) {
-                continue;
-            }
-            unvisited.extend(
-                self.engine.schema.view_text(&name)?.iter().flat_map(|view| names_in(view)),
-            );
-            // An append that the rule would miss is let in only to fill a table that is being rebuilt.
-            let misses_appends =
-                syntax.as_ref().is_some_and(|syntax| syntax.hears_inserts_into(&name));
-            let is_rebuilt = migration.redefined.contains(&name.to_ascii_lowercase());
-            self.engine.capture().raise(&name, barrier(is_rebuilt || !misses_appends));
-            // A renamed copy may be given its name back.
-            for copy in migration.copies_of(&name) {
-                self.engine.capture().raise(copy, barrier(!misses_appends));
-                copies.push(copy.clone());
-            }
-            tables.push(name);
-        }
-        if kind == Suspended::Broken {
-            // Another program has renamed one of its tables, and our triggers went with it.
-            for trigger in Trigger::all(&self.engine.sqlite)? {
-                let was_named = |name: &String| {
-                    trigger.former_table().is_some_and(|former| former.eq_ignore_ascii_case(name))
-                };
-                if tables.iter().any(was_named) && !copies.contains(&trigger.table) {
-                    self.engine.capture().raise(&trigger.table, barrier(false));
-                    copies.push(trigger.table);
-                }
-            }
-        }
-        tables.append(&mut copies);
-        book.set_status(id, Status::Suspended(Box::new(Suspension { kind, why, tables })));
-        if kind == Suspended::Asleep {
-            drop(migration);
-            self.edit_migration(|migration| _ = migration.asleep.insert(id));
-        }
-        Ok(())
     }
 }
 

@@ -23,6 +23,8 @@ mod outfit;
 mod reading;
 mod rename;
 mod rulebook;
+mod sleep;
+mod stars;
 mod views;
 
 use std::cell::{Ref, RefCell};
@@ -34,6 +36,7 @@ pub use migration::{Migration, SchemaChange, Setting};
 use crate::engine::Engine;
 use crate::network::RuleNode;
 use crate::report::Warning;
+use crate::sqlite::TempCopy;
 use crate::timekeeper::Timekeeper;
 use dormant::Dormant;
 use rulebook::{Rulebook, Suspended};
@@ -45,6 +48,8 @@ pub struct Rules {
     dormant: RefCell<Dormant>,
     /// Shared with the marks that a rollback may return to.
     migration: RefCell<Option<Rc<Migration>>>,
+    /// Those that the open transaction has made.
+    temp_copies: RefCell<Vec<TempCopy>>,
     warnings: RefCell<Vec<Warning>>,
 }
 
@@ -56,6 +61,7 @@ impl Rules {
             book: RefCell::default(),
             dormant: RefCell::default(),
             migration: RefCell::default(),
+            temp_copies: RefCell::default(),
             warnings: RefCell::default(),
         }
     }

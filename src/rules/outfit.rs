@@ -27,8 +27,15 @@ impl Rules {
             .iter()
             .filter_map(|id| book.entries[id].suspension())
             .filter(|suspension| suspension.kind == Suspended::Broken);
-        let spared =
-            ids(&broken.flat_map(|suspension| suspension.tables.clone()).collect::<Vec<_>>());
+        let mut spared = HashSet::new();
+        let existing = Trigger::all(sqlite)?;
+        for suspension in broken {
+            spared.extend(ids(&suspension.tables));
+            // If that was a view, any of the tables may have been behind it.
+            if suspension.why.contains("no such table") {
+                spared.extend(existing.iter().map(|trigger| schema.id(&trigger.table)));
+            }
+        }
         let mut watched = spared.clone();
         let mut wanted = Vec::new();
         let mut logged = Vec::new();
@@ -65,7 +72,6 @@ impl Rules {
         {
             store.untrack(table)?;
         }
-        let existing = Trigger::all(sqlite)?;
         let is_wanted: HashSet<_> = wanted.iter().collect();
         let names: HashSet<_> =
             wanted.iter().map(|trigger| trigger.name.to_ascii_lowercase()).collect();

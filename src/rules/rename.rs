@@ -8,10 +8,11 @@ use std::collections::BTreeSet;
 
 use super::Rules;
 use super::define::parse_stored;
+use super::stars::{Lagging, Starred};
 use crate::catalog::{EventDefinition, StoredRule, TableId};
-use crate::compile::{Reference, references, view_query_columns};
+use crate::compile::{Reference, references};
 use crate::error::{Error, Result};
-use crate::syntax::ast::{Definition, Item, RuleForm, Stars};
+use crate::syntax::ast::{Definition, Item, RuleForm};
 use crate::syntax::{Place, conflict_targets, quote, quote_if_needed, respelled, words_in};
 
 /// One rule's new text, and what its names must mean in it.
@@ -32,6 +33,7 @@ pub struct ColumnRename {
     old: String,
     new: String,
     rewrites: Vec<Rewrite>,
+    starred: Vec<Starred>,
 }
 
 fn meanings(references: &[Reference]) -> Vec<Meaning> {
@@ -82,7 +84,8 @@ impl Rules {
                 "its query names its columns: use \"create or replace materialized view\"";
             return Err(Error::refused(message).in_rule(table));
         }
-        self.plan_rewrites(table, old, new)
+        let starred = self.under_old_names(|| self.starred_columns(&old))?;
+        Ok(ColumnRename { starred, ..self.plan_rewrites(table, old, new)? })
     }
 
     fn plan_rewrites(&self, table: &str, old: String, new: String) -> Result<ColumnRename> {
@@ -117,7 +120,7 @@ impl Rules {
             }
             Ok(())
         })?;
-        Ok(ColumnRename { table, old, new, rewrites })
+        Ok(ColumnRename { table, old, new, rewrites, starred: Vec::new() })
     }
 
     fn is_view(&self, name: &str) -> bool {
@@ -145,49 +148,23 @@ impl Rules {
     /// Once SQLite has renamed the column. The materialized views that have it from a `*` rename it
     /// too. Gives their names.
     pub(super) fn follow_column_rename(&self, rename: &ColumnRename) -> Result<Vec<String>> {
-        let ColumnRename { old, new, .. } = rename;
         self.rewrite_for(rename)?;
         let mut views = Vec::new();
-        while let Some(view) = self.under_old_names(|| self.view_left_behind(old, new))? {
-            let rename = self.plan_rewrites(&view, old.clone(), new.clone())?;
-            let [table, old, new] = [&view, old, new].map(|name| quote(name));
-            let sql = format!("alter table main.{table} rename column {old} to {new}");
+        while let Some(Lagging { view, old, new }) =
+            self.under_old_names(|| self.lagging_column(&rename.starred, &rename.new))?
+        {
+            let sql = format!(
+                "alter table main.{} rename column {} to {}",
+                quote(&view),
+                quote(&old),
+                quote(&new)
+            );
+            let rename = self.plan_rewrites(&view, old, new)?;
             self.engine.sqlite.execute_batch(&sql)?;
             self.rewrite_for(&rename)?;
             views.push(view);
         }
         Ok(views)
-    }
-
-    /// A materialized view whose table has the column `old`, where a `*` in its query now gives `new`.
-    fn view_left_behind(&self, old: &str, new: &str) -> Result<Option<String>> {
-        let schema = &self.engine.schema;
-        let book = self.book.borrow();
-        let entries = book.entries.values();
-        for entry in entries.filter(|entry| entry.heading.form == RuleForm::MaterializedView) {
-            let Ok(Definition::View(view)) = parse_stored(&entry.stored) else { continue };
-            let Some(table) = schema.main_table(&view.name.text)? else { continue };
-            let Some((Stars { before, after }, index)) = view.stars().zip(table.column_index(old))
-            else {
-                continue;
-            };
-            if index < before
-                || index + after >= table.columns.len()
-                || table.column_index(new).is_some()
-            {
-                continue;
-            }
-            let given = match view_query_columns(schema, &view) {
-                Err(error) if error.is_transient() => return Err(error),
-                given => given.unwrap_or_default(),
-            };
-            let gives =
-                |name: &str| given.iter().any(|column| column.name.eq_ignore_ascii_case(name));
-            if gives(new) && !gives(old) {
-                return Ok(Some(table.name.clone()));
-            }
-        }
-        Ok(None)
     }
 
     fn rewrite_for(&self, rename: &ColumnRename) -> Result<()> {

@@ -113,7 +113,7 @@ impl Session {
     }
 
     fn report_what_is_missed(&self, arrears: &mut Arrears) -> Result<()> {
-        let mut errors = self.rules.deaf_to(&arrears.logged);
+        let mut errors = self.rules.deaf_to(&arrears.logged, !arrears.is_sealed);
         if !arrears.is_sealed {
             for table in self.rules.unlogged_tables()? {
                 errors.push(Error::refused(format!(

@@ -136,7 +136,11 @@ impl Session {
             return self.control(control, run);
         }
         match class {
-            Class::Schema => return self.change_schema(analysis, run),
+            Class::Schema => {
+                self.change_schema(analysis, run)?;
+                self.rules.note_temp_copy(&analysis.effects());
+                return Ok(());
+            }
             Class::Pragma | Class::Other if analysis.read_only => {}
             _ => self.state.require_idle()?,
         }

@@ -141,7 +141,7 @@ impl Session {
         self.engine.capture().end_transaction();
         self.state.savepoints.borrow_mut().clear();
         self.state.deferred_clock.set(None);
-        self.rules.restore_migration(None);
+        self.rules.end_transaction();
         self.file.end_transaction();
         self.mark_start();
     }

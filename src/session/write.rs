@@ -71,6 +71,7 @@ impl Session {
             return self.write_locked(analysis, run);
         };
         let changes = result?;
+        self.rules.note_temp_copy(&analysis.effects());
         if let Some(block) = block {
             block.commit_as(self.sqlite().last_write())?;
         }

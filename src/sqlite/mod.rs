@@ -23,8 +23,8 @@ pub use raise::Raised;
 pub use raw::on_our_own_behalf;
 pub use raw::{
     Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, LOG_PREFIX,
-    MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared, RowChange, Sql, Version,
-    create_reading_function,
+    MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared, RowChange, Sql, TempCopy,
+    Version, create_reading_function,
 };
 #[cfg(feature = "drivers")]
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};

@@ -442,3 +442,21 @@ fn a_violation_in_mending_is_kept_with_no_guard_too() {
     // The new table is no reason to catch up again.
     assert_eq!(crate::support::cost_of(&db, "insert into other values (1)").compiled, 0);
 }
+
+#[test]
+fn a_view_that_another_program_drops_is_reported_and_its_table_stays_guarded() {
+    let file = File::new(
+        "create table t(x int); create table other(x); create view v as select * from t;
+         create assertion sane check (not exists (select * from v where x < 0)); guard on",
+    );
+    file.plain().execute_batch("drop view v").unwrap();
+    let db = file.open();
+    let failures = failures(&db, "insert into other values (1)");
+    assert!(
+        matches!(&failures[..], [only] if only.contains("rule sane: it is broken") && only.contains("no such table: v")),
+        "{failures:?}"
+    );
+    assert!(file.plain().execute_batch("insert into t values (-1)").is_err());
+    db.execute_batch("drop assertion sane").unwrap();
+    file.plain().execute_batch("insert into t values (-1)").unwrap();
+}

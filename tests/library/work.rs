@@ -257,3 +257,20 @@ fn an_exists_that_is_asked_often_is_counted_once_and_stays_right() {
     assert_eq!(cost_of(&db, &visits(1000)).reads, 0);
     assert_eq!(rows(&db, "select count(*), min(name), sum(name = 2) from log"), ["501 1 1"]);
 }
+
+#[test]
+fn a_row_that_cannot_be_tested_fails_no_write_that_does_not_ask_for_it() {
+    const TEST: &str = "child.parent = parent.id and json_extract(child.data, '$.a') = 1";
+    for condition in [TEST.to_owned(), format!("exists (select 1 from child where {TEST})")] {
+        let db = database(&format!(
+            "create table parent(id integer primary key); create table log(id);
+             create table child(parent int, data text); create index by_parent on child(parent);
+             insert into child values (999, '{{bad'), (1, '{{\"a\": 1}}');
+             define rule flagged on append parent if {condition} then append log (parent.id);
+             insert into parent {} select i from n",
+            numbers(200)
+        ));
+        assert_eq!(rows(&db, "select id from log"), ["1"]);
+        refusal(&db, "insert into parent values (999)", &["malformed JSON"]);
+    }
+}

@@ -9,12 +9,12 @@ use super::aggregate::AggregateScope;
 use super::call::cannot_keep_up;
 use super::trust::Trust;
 use super::types::{Type, Typed};
-use crate::catalog::{Preference, Schema, Storage, Table, TableId};
+use crate::catalog::{Home, Preference, Schema, Storage, Table, TableId};
 use crate::compile::Reference;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::limits;
-use crate::plan::{ChangeSpec, ColumnRead, Presence, Source, Subquery, Timer};
+use crate::plan::{ChangeSpec, ColumnRead, Fallback, Presence, Source, Subquery, Timer};
 use crate::syntax::ast::{self, Comparator, EventKind, Name, RuleForm, TableName};
 use crate::syntax::{Place, generating_expression};
 use crate::value::{Affinity, Collation, Datum};
@@ -95,6 +95,7 @@ pub struct Binder<'a> {
     pub volatile_calls: usize,
     /// The function of the latest of those.
     pub last_volatile: Option<Name>,
+    pub fallbacks: Vec<Fallback>,
     /// The values of the scalar subqueries directly in the rule's condition.
     pub scalars: Vec<Expr>,
     pub mentions: SmallVec<[TableId; 2]>,
@@ -209,6 +210,7 @@ impl<'a> Binder<'a> {
             terms: 0,
             volatile_calls: 0,
             last_volatile: None,
+            fallbacks: Vec::new(),
             scalars: Vec::new(),
             mentions: SmallVec::new(),
             reads: Vec::new(),
@@ -239,10 +241,19 @@ impl<'a> Binder<'a> {
         let table = self.schema.require(name, self.preference)?;
         self.trust.check_table(&table, name.name.at)?;
         self.refer_to_table(&name.name, &table);
+        if name.schema.is_none() && matches!(table.home, Home::Temp | Home::Attached(_)) {
+            self.fall_back(Fallback::Elsewhere(table.name.to_ascii_lowercase()));
+        }
         if !self.mentions.contains(&table.id) {
             self.mentions.push(table.id);
         }
         Ok(table)
+    }
+
+    fn fall_back(&mut self, fallback: Fallback) {
+        if !self.fallbacks.contains(&fallback) {
+            self.fallbacks.push(fallback);
+        }
     }
 
     /// Notes that the plan needs a column's values.
@@ -338,14 +349,15 @@ impl<'a> Binder<'a> {
             return Err(cannot_keep_up(&construct, place_of(column)));
         }
         if column.double_quoted {
-            self.warn_of_quoted_text(&column.name);
+            self.note_quoted_text(&column.name);
             return Ok(Expr::Constant(Datum::text(&column.name.text)).into());
         }
         Err(self.unknown_column(column))
     }
 
-    /// Where double quotes make a name, one that names nothing may be misspelt.
-    pub fn warn_of_quoted_text(&mut self, word: &Name) {
+    /// Takes a word in double quotes for text. Where those make a name, it may be misspelt.
+    pub fn note_quoted_text(&mut self, word: &Name) {
+        self.fall_back(Fallback::Text(word.text.clone()));
         if self.form != RuleForm::Production {
             let word = &word.text;
             self.warnings.push(format!(
@@ -513,7 +525,10 @@ impl<'a> Binder<'a> {
         let outer = std::mem::replace(&mut self.scopes, vec![scope]);
         let was_exact = std::mem::replace(&mut self.exact, false);
         let references = self.references.take();
+        let fallbacks = self.fallbacks.len();
         let value = self.expr(definition);
+        // SQLite has checked those names itself.
+        self.fallbacks.truncate(fallbacks);
         self.scopes = outer;
         self.exact = was_exact;
         self.references = references;

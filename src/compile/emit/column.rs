@@ -107,7 +107,7 @@ impl Printer<'_, '_> {
                 })
             }
             None if column.double_quoted => {
-                self.binder.warn_of_quoted_text(name);
+                self.binder.note_quoted_text(name);
                 Ok(Printed::new(quote_text(&name.text), Type::default()))
             }
             None => Err(self.unknown_column(column)),

@@ -14,3 +14,4 @@ mod view_columns;
 pub use assertion::parts as assertion_parts;
 pub use row_rule::{NEW, compile as compile_row_rule};
 pub use view::{compile as compile_view, key_columns as view_key_columns};
+pub use view_columns::{sources as view_sources, stem as column_stem};

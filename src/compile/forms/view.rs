@@ -40,7 +40,7 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
     // While a column is being renamed, only the names in the text matter.
     let sources = match binder.references {
         Some(_) => Vec::new(),
-        None => sources(view, &table, &relation)?,
+        None => sources(view, &table, &relation.column_names())?,
     };
     for (column, source) in table.columns.iter().zip(sources) {
         check_affinity(view, column, &relation.types[source])?;

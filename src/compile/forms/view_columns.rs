@@ -1,55 +1,51 @@
 //! Pairs a materialized view's columns with its query's, whose tables may have changed since.
 
-use std::ops::Range;
-
 use crate::catalog::{Column, Table};
-use crate::compile::bind::scope::Relation;
 use crate::compile::bind::types::Type;
 use crate::error::{Error, Result};
 use crate::syntax::ast::{Stars, View};
 use crate::value::Affinity;
 
-/// For each column of the view's table, the index of the query's column that fills it. Those that
-/// come from a `*` go by name, as a table may gain columns or be rebuilt with them in another order.
-pub fn sources(view: &View, table: &Table, query: &Relation) -> Result<Vec<usize>> {
+/// For each column of the view's table, the index of the one among the query's, `given`, that fills
+/// it. Those that come from a `*` go by name, as a table may gain columns or be rebuilt with them in
+/// another order.
+pub fn sources(view: &View, table: &Table, given: &[&str]) -> Result<Vec<usize>> {
     let own: Vec<_> = table.columns.iter().map(|column| column.name.as_str()).collect();
-    let given = query.column_names();
     let Stars { before, after } = match view.stars() {
         Some(stars) => stars,
         None if own.len() == given.len() => return Ok((0..own.len()).collect()),
         None => Stars { before: 0, after: 0 },
     };
-    let starred = |names: &[&str]| before..names.len().saturating_sub(after);
-    let source = |index: usize| match index {
-        _ if index < before => Some(index),
-        _ if starred(&own).contains(&index) => by_name(&own, index, &given, starred(&given)),
-        _ => (index + given.len()).checked_sub(own.len()),
+    let namesakes = |names: &[&str], name: &str| -> Vec<_> {
+        let starred = before..names.len().saturating_sub(after);
+        starred.filter(|index| stem(names[*index]).eq_ignore_ascii_case(stem(name))).collect()
     };
-    let lost = |index: usize| unfit(view, format!("its query has no column {}", own[index]));
-    (0..own.len()).map(|index| source(index).ok_or_else(|| lost(index))).collect()
+    let source = |(index, name): (usize, &&str)| {
+        let lost = || unfit(view, format!("its query has no column {name}"));
+        let rivals = namesakes(&own, name);
+        let Some(rank) = rivals.iter().position(|rival| *rival == index) else {
+            let shifted = (index + given.len()).checked_sub(own.len());
+            return if index < before { Ok(index) } else { shifted.ok_or_else(lost) };
+        };
+        // SQLite calls an expression by its text and `true` by its number. We number both.
+        let is_unnamed =
+            own.len() == given.len() && (is_numbered(given[index]) || is_numbered(name));
+        match namesakes(given, name) {
+            found if found.len() == rivals.len() && !is_numbered(name) => Ok(found[rank]),
+            _ if is_unnamed => Ok(index),
+            found if found.len() == rivals.len() => Ok(found[rank]),
+            found if found.len() < rivals.len() => Err(lost()),
+            _ => Err(unfit(view, format!("its query has one more column called {}", stem(name)))),
+        }
+    };
+    own.iter().enumerate().map(source).collect()
 }
 
-/// The one of the `given` columns in `starred` that the table's column `index` is named after.
-fn by_name(own: &[&str], index: usize, given: &[&str], starred: Range<usize>) -> Option<usize> {
-    let name = own[index];
-    let named = |name: &str| -> Vec<_> {
-        (0..starred.end).filter(|other| given[*other].eq_ignore_ascii_case(name)).collect()
-    };
-    if let Some(found) = named(name).into_iter().find(|found| starred.contains(found)) {
-        return Some(found);
-    }
-    // SQLite calls the second `id` "id:1".
-    let is_namesake = |other: &&&str| stem(other).eq_ignore_ascii_case(stem(name));
-    let repeat = own[..index].iter().filter(is_namesake).count();
-    // It calls an expression by its text and `true` by its number, and we call both by their numbers.
-    let is_unnamed = own.len() == given.len() && (is_numbered(given[index]) || is_numbered(name));
-    let found = named(stem(name)).get(repeat).copied().filter(|_| repeat > 0);
-    found.or(is_unnamed.then_some(index))
-}
-
-/// A name without the number that tells it from an earlier column's.
-fn stem(name: &str) -> &str {
-    name.rsplit_once(':').filter(|(_, number)| is_number(number)).map_or(name, |(stem, _)| stem)
+/// A name without the numbers that tell it from earlier columns': the second `id` is "id:1".
+pub fn stem(name: &str) -> &str {
+    name.rsplit_once(':')
+        .filter(|(_, number)| is_number(number))
+        .map_or(name, |(rest, _)| stem(rest))
 }
 
 fn is_numbered(name: &str) -> bool {

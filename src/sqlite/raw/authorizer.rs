@@ -34,8 +34,17 @@ pub struct Effects {
     pub altered: Option<String>,
     /// The virtual table that it creates.
     pub created_virtual: Option<String>,
+    pub temp_copy: Option<TempCopy>,
     pub control: Option<Control>,
     pub pragma: Option<Pragma>,
+}
+
+/// A temporary table that a statement creates or inserts into.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TempCopy {
+    pub name: String,
+    /// The tables of the main database that the statement reads.
+    pub sources: Vec<String>,
 }
 
 /// A statement that begins or ends a transaction or a savepoint.
@@ -134,6 +143,12 @@ impl Authorizer {
         outcome
     }
 
+    /// Whether it would take note of what the statement reads.
+    #[inline]
+    pub fn wants_reads(&self) -> bool {
+        self.effects.borrow().as_ref().is_some_and(|effects| effects.temp_copy.is_some())
+    }
+
     /// Takes note of a request, and says whether it is allowed.
     pub fn allows(&self, request: Request<'_>) -> bool {
         if let Some(effects) = self.effects.borrow_mut().as_mut() {
@@ -195,7 +210,18 @@ impl Pragma {
 impl Effects {
     fn note(&mut self, request: Request<'_>) {
         let Request { action, first, second, schema, trigger } = request;
+        let fills_temp = action == ffi::SQLITE_CREATE_TEMP_TABLE
+            || (action == ffi::SQLITE_INSERT && schema == Some(c"temp") && trigger.is_none());
+        if fills_temp && first != Some(c"sqlite_temp_master") {
+            self.temp_copy = name(first).map(|name| TempCopy { name, sources: Vec::new() });
+        }
         match action {
+            ffi::SQLITE_READ
+                if schema == Some(c"main")
+                    && let Some(copy) = &mut self.temp_copy =>
+            {
+                copy.sources.extend(name(first).filter(|table| !copy.sources.contains(table)));
+            }
             ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE => {
                 self.deletes |= action == ffi::SQLITE_DELETE;
                 if schema == Some(c"main")

@@ -312,6 +312,7 @@ unsafe extern "C" fn on_authorize(
     // Most questions are these, and they tell us nothing.
     if matches!(action, ffi::SQLITE_READ | ffi::SQLITE_SELECT)
         && trigger.is_null()
+        && !state.authorizer.wants_reads()
         && !state.guest.get().is_some_and(|guest| guest.authorizes())
     {
         return ffi::SQLITE_OK;

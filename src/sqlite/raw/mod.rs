@@ -17,7 +17,7 @@ use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
 
 pub use authorizer::{
-    Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Pragma,
+    Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Pragma, TempCopy,
 };
 pub use hooks::{Hooks, Observer, Operation, RowChange, Version};
 pub use match_table::{Extent, MatchRows, create_match_table};

@@ -23,7 +23,7 @@ const FIRST_TRIAL: u64 = 16;
 const GROUP_EFFORT: u64 = 2;
 
 impl GroupBy {
-    /// Its one join, if that selects from a table, and no row can make the scan fail.
+    /// Its one join, if that only selects from a table, and the groups only count.
     fn countable_join(&self) -> Option<&Join> {
         let ([join], None) = (&*self.query.joins, &self.query.facts) else { return None };
         let grouping = self.grouping();

@@ -1,0 +1,170 @@
+//! Rules that are out of the network, asleep or broken: what they forbid meanwhile, and when they
+//! may wake.
+
+use std::rc::Rc;
+
+use super::Rules;
+use super::define::parse_stored;
+use super::rulebook::{Status, Suspended, Suspension};
+use crate::catalog::{RuleId, Trigger};
+use crate::compile::Compiled;
+use crate::error::{Error, Result};
+use crate::network::RuleNode;
+use crate::plan::{Fallback, Rule};
+use crate::sqlite::{Effects, TempCopy};
+use crate::syntax::names_in;
+use crate::transition::Barrier;
+use crate::value::DatumRef;
+
+/// What a rule's plan said when it last compiled, which its text alone does not.
+#[derive(Default)]
+pub struct FormerPlan {
+    fallbacks: Vec<Fallback>,
+    /// The tables whose changes it must hear as they happen, as it cannot make up for them on waking.
+    heard: Vec<String>,
+    /// Whether an insert into any of those may fire it.
+    is_pattern: bool,
+}
+
+impl FormerPlan {
+    pub fn of(nodes: &[Rc<RuleNode>]) -> Self {
+        let mut former = Self::default();
+        for plan in nodes.iter().map(|node| &node.plan) {
+            former.fallbacks.extend_from_slice(&plan.fallbacks);
+            if plan.maintains().is_none() && !plan.is_standing_check() {
+                former.heard.extend(plan.watched().iter().map(|table| table.name.clone()));
+                former.is_pattern = !plan.is_dynamic() && plan.row.is_none();
+            }
+        }
+        former
+    }
+
+    /// Refuses a plan that compiles only because a name has lost its meaning and found another.
+    pub fn check_names(&self, parts: &[Compiled]) -> Result<()> {
+        let mut fallbacks = parts.iter().flat_map(|part| &part.rule.fallbacks);
+        match fallbacks.find(|fallback| !self.fallbacks.contains(fallback)) {
+            Some(Fallback::Text(name)) => Err(Error::refused(format!("no such column: {name}"))),
+            Some(Fallback::Elsewhere(name)) => {
+                Err(Error::refused(format!("no such table: main.{name}")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn hears_inserts_into(&self, table: &str) -> bool {
+        self.is_pattern && self.heard.iter().any(|heard| heard.eq_ignore_ascii_case(table))
+    }
+}
+
+impl Rules {
+    /// After a statement has run. A table may be rebuilt by way of a temporary one.
+    pub fn note_temp_copy(&self, effects: &Effects) {
+        let mut copies = self.temp_copies.borrow_mut();
+        if let Some(copy) = &effects.temp_copy
+            && !copy.sources.is_empty()
+            && !self.engine.sqlite.is_autocommit()
+            && !copies.contains(copy)
+        {
+            copies.push(copy.clone());
+        }
+    }
+
+    #[inline]
+    pub fn end_transaction(&self) {
+        self.restore_migration(None);
+        self.temp_copies.borrow_mut().clear();
+    }
+
+    /// A table that may yet be copied back into this one: itself renamed, or a temporary table that
+    /// was filled from it before it was dropped.
+    pub(super) fn copy_left(&self, table: &str) -> Result<Option<String>> {
+        let Some(migration) = self.migration() else { return Ok(None) };
+        if let Some(renamed) = migration.copies_of(table).next() {
+            return Ok(Some(renamed.clone()));
+        }
+        for TempCopy { name, sources } in self.temp_copies.borrow().iter() {
+            let exists = "select 1 from temp.sqlite_schema where name = ?1";
+            if migration.has_dropped(table)
+                && sources.iter().any(|source| source.eq_ignore_ascii_case(table))
+                && !self.engine.sqlite.value(exists, &[DatumRef::str(name)])?.is_null()
+            {
+                return Ok(Some(name.clone()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Fails while one of a rule's tables is still being rebuilt.
+    pub(super) fn check_no_copy_left(&self, rule: &Rule) -> Result<()> {
+        let maintained = rule.maintains().map(|maintain| &maintain.table);
+        for table in rule.watched().into_iter().chain(maintained) {
+            if let Some(copy) = self.copy_left(&table.name)? {
+                return Err(Error::refused(format!("{copy}, a copy of its table, is still there")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps an active rule out of the network, and bars the writes that it would have to see.
+    pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: String) -> Result<()> {
+        let migration = self.migration().unwrap_or_default();
+        let mut book = self.book.borrow_mut();
+        let stored = &book.entries[&id].stored;
+        // It may not even parse, so any name in its condition may be a table's.
+        let syntax = parse_stored(stored).ok();
+        let watching = syntax.as_ref().map(|syntax| syntax.watching());
+        let mut unvisited = names_in(
+            watching.map_or(&stored.definition, |at| &stored.definition[at.start..at.end]),
+        );
+        unvisited.extend(syntax.as_ref().and_then(|syntax| syntax.maintained()));
+        let former =
+            migration.former_plan(id).filter(|_| kind == Suspended::Asleep).unwrap_or_default();
+        // A view that has been dropped no longer says what lay behind it.
+        unvisited.extend_from_slice(&former.heard);
+        let rule = Rc::<str>::from(stored.name.as_str());
+        let barrier = |inserts| match kind {
+            Suspended::Asleep => Barrier::Asleep { rule: Rc::clone(&rule), inserts },
+            Suspended::Broken => Barrier::Broken { rule: Rc::clone(&rule), why: why.clone() },
+        };
+        let mut tables = Vec::<String>::new();
+        let mut copies = Vec::new();
+        while let Some(name) = unvisited.pop() {
+            if tables.iter().any(|table| table.eq_ignore_ascii_case(&name)) {
+                continue;
+            }
+            unvisited.extend(
+                self.engine.schema.view_text(&name)?.iter().flat_map(|view| names_in(view)),
+            );
+            // An append that the rule would miss is let in only to fill a table that is being rebuilt.
+            let misses_appends = former.hears_inserts_into(&name)
+                || syntax.as_ref().is_some_and(|syntax| syntax.hears_inserts_into(&name));
+            let is_rebuilt = migration.has_redefined(&name);
+            self.engine.capture().raise(&name, barrier(is_rebuilt || !misses_appends));
+            // A renamed copy may be given its name back.
+            for copy in migration.copies_of(&name) {
+                self.engine.capture().raise(copy, barrier(!misses_appends));
+                copies.push(copy.clone());
+            }
+            tables.push(name);
+        }
+        if kind == Suspended::Broken {
+            // Another program has renamed one of its tables, and our triggers went with it.
+            for trigger in Trigger::all(&self.engine.sqlite)? {
+                let was_named = |name: &String| {
+                    trigger.former_table().is_some_and(|former| former.eq_ignore_ascii_case(name))
+                };
+                if tables.iter().any(was_named) && !copies.contains(&trigger.table) {
+                    self.engine.capture().raise(&trigger.table, barrier(false));
+                    copies.push(trigger.table);
+                }
+            }
+        }
+        tables.append(&mut copies);
+        book.set_status(id, Status::Suspended(Box::new(Suspension { kind, why, tables })));
+        if kind == Suspended::Asleep {
+            drop(migration);
+            self.note_asleep(id);
+        }
+        Ok(())
+    }
+}
