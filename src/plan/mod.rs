@@ -37,7 +37,7 @@ pub use query::{
     Block, Branch, ChangeSpec, Presence, Query, Source, Subquery, SubqueryForm, Variable,
 };
 pub use rerun::{Rerun, RerunInput, RerunResult};
-pub use retention::{Need, needs};
+pub use retention::{Need, needs, subquery_needs};
 pub use rule::{
     Action, ColumnRead, Command, ComputedKey, Effect, Fallback, Form, Maintain, Notification,
     RowSpec, Rule, RuleKind, Selected,

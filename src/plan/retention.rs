@@ -4,12 +4,13 @@
 use std::rc::Rc;
 
 use super::Bounds;
-use super::{Block, Query, Rule, Source, SubqueryForm, Variable};
+use super::{Block, Branch, Query, Rule, Source, SubqueryForm, Variable};
 use crate::catalog::Table;
 use crate::expr::{Expr, Slot};
 use crate::syntax::ast::{EventKind, Micros};
 
 /// One variable's need for the rows that it selects.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Need {
     pub table: Rc<Table>,
     pub variable: String,
@@ -30,10 +31,25 @@ pub fn needs(rule: &Rule) -> Vec<Need> {
             selection: Rc::default(),
             horizon: (spec.events == [EventKind::Append]).then_some(0),
         }));
+        needs.extend_from_slice(&spec.subquery_needs);
     } else if rule.watched().iter().any(|table| table.event.is_some()) {
         gather(&rule.query, true, &mut needs);
     }
     needs
+}
+
+/// Those of a block's subqueries, which may be evaluated at any time.
+pub fn subquery_needs(block: Block) -> Vec<Need> {
+    let block = Rc::new(block);
+    let own = block.variables.iter().filter(|variable| variable.event_table().is_some()).count();
+    let mut needs = Vec::new();
+    gather(
+        &Query { branches: vec![Branch { block, outputs: Vec::new() }], facts: None },
+        false,
+        &mut needs,
+    );
+    // The block's own variables, which are tables, come first.
+    needs.split_off(own)
 }
 
 /// Unless `fires`, the query's rows stand for as long as they hold, so only a window ends them.

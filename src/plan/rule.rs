@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use smallvec::SmallVec;
 
-use super::{Query, Variable};
+use super::{Need, Query, Variable};
 use crate::catalog::{Table, TableId};
 use crate::expr::{Expr, Selector, Slot};
 use crate::sqlite::Sql;
@@ -52,6 +52,8 @@ pub struct RowSpec {
     pub columns: Vec<Expr>,
     /// A query that has a row if the part of `when` that SQLite tests is true.
     pub guard: Option<Command>,
+    /// The events that the guard reads.
+    pub subquery_needs: Vec<Need>,
     pub reads_rowid: bool,
     /// Whether it has a `raise(…)`.
     pub raises: bool,

@@ -155,6 +155,7 @@ impl Rules {
             } else {
                 self.create_view_table(view, text)?;
             }
+            self.lull_broken_readers(&name.text)?;
         }
         let parts = self.compile(definition, text, Purpose::Define)?;
         for part in &parts {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::Rules;
 use super::rename::ColumnRename;
-use super::rulebook::{Nodes, Suspended};
+use super::rulebook::{Nodes, Suspended, Suspension};
 use super::sleep::FormerPlan;
 use crate::catalog::{EventDefinition, RuleId, Table};
 use crate::compile::Purpose;
@@ -20,6 +20,10 @@ pub struct Migration {
     /// With the plan of each, if that is known.
     asleep: BTreeMap<RuleId, Option<Rc<FormerPlan>>>,
     copies: Vec<RenamedCopy>,
+    /// The names that copies have had and lost, in order. One may have been rebuilt under its new name.
+    former_copies: Vec<RenamedCopy>,
+    /// The copies that are event tables until the commit, because their originals were.
+    event_copies: Vec<String>,
     /// The tables that it has created, dropped or altered, in lower case.
     redefined: BTreeSet<String>,
     /// Those of them that it has dropped.
@@ -87,7 +91,9 @@ impl Migration {
         let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
         // It is a copy of each table whose name it has had.
         let earlier = self.copies.extract_if(.., |copy| copy.name.eq_ignore_ascii_case(subject));
-        let mut originals: Vec<_> = earlier.map(|copy| copy.original).collect();
+        let earlier: Vec<_> = earlier.collect();
+        let mut originals: Vec<_> = earlier.iter().map(|copy| copy.original.clone()).collect();
+        self.former_copies.extend(earlier);
         originals.push(subject.clone());
         let Some(name) = &change.new_name else { return };
         for original in originals {
@@ -107,6 +113,12 @@ impl Migration {
 
     pub(super) fn former_plan(&self, id: RuleId) -> Option<Rc<FormerPlan>> {
         self.asleep.get(&id)?.clone()
+    }
+
+    /// The names that a table has been given, and has lost again.
+    pub(super) fn former_copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
+        let copies = self.former_copies.iter();
+        copies.filter(move |copy| copy.original.eq_ignore_ascii_case(table)).map(|copy| &copy.name)
     }
 
     pub(super) fn copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
@@ -135,6 +147,29 @@ impl Rules {
 
     pub(super) fn is_asleep(&self, id: RuleId) -> bool {
         self.migration.borrow().as_ref().is_some_and(|migration| migration.asleep.contains_key(&id))
+    }
+
+    /// Has the broken rules that watch a view sleep instead, so that its new table can be filled.
+    pub(super) fn lull_broken_readers(&self, view: &str) -> Result<()> {
+        let suspended = self.book.borrow().suspended.clone();
+        for id in suspended {
+            let book = self.book.borrow();
+            let Some(Suspension { kind: Suspended::Broken, why, tables }) =
+                book.entries[&id].suspension()
+            else {
+                continue;
+            };
+            if tables.iter().any(|table| table.eq_ignore_ascii_case(view)) {
+                let why = why.clone();
+                drop(book);
+                self.edit_migration(|migration| {
+                    _ = migration.redefined.insert(view.to_ascii_lowercase())
+                });
+                self.uninstall(id);
+                self.suspend(id, Suspended::Asleep, why)?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn note_asleep(&self, id: RuleId) {
@@ -176,6 +211,10 @@ impl Rules {
             tables.extend(self.follow_table_renames()?);
             self.restore_migration(None);
             if_broken = IfBroken::RefuseChange;
+        } else if let Some((original, copy)) =
+            effects.altered.as_ref().zip(change.new_name.as_ref())
+        {
+            self.copy_event(original, copy)?;
         }
         if let Some(name) = &effects.created_virtual {
             tables.extend(self.claimable_by(name));
@@ -187,6 +226,29 @@ impl Rules {
         let capture = self.engine.capture();
         capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
         self.restate_log(&altered, &[])
+    }
+
+    /// Has a renamed event table's rows stamped and checked, while it is unknown which name they keep.
+    fn copy_event(&self, original: &str, copy: &str) -> Result<()> {
+        let schema = &self.engine.schema;
+        let (Some(event), None) =
+            (schema.event(schema.id(original)), schema.event(schema.id(copy)))
+        else {
+            return Ok(());
+        };
+        self.edit_migration(|migration| migration.event_copies.push(copy.to_owned()));
+        self.store_event(copy, Some(EventDefinition { table: copy.to_owned(), ..event }))
+    }
+
+    pub(super) fn store_event(&self, table: &str, event: Option<EventDefinition>) -> Result<()> {
+        let engine = &self.engine;
+        engine.change_catalog();
+        match &event {
+            Some(event) => engine.store().save_event(event)?,
+            None => engine.store().delete_event(table)?,
+        }
+        engine.schema.set_event(engine.schema.id(table), event);
+        Ok(())
     }
 
     /// The watched tables that SQLite may take for a virtual table's own, going by their names.
@@ -208,7 +270,9 @@ impl Rules {
     pub fn end_migration(&self) -> Result<bool> {
         let Some(migration) = self.migration() else { return Ok(false) };
         let renamed = self.renamed_tables()?;
-        let tables = self.follow_table_renames()?;
+        let mut tables = migration.event_copies.clone();
+        tables.iter().try_for_each(|copy| self.store_event(copy, None))?;
+        tables.extend(self.follow_table_renames()?);
         // No copy counts any longer, but what the rules were still does.
         let asleep = Migration { asleep: migration.asleep.clone(), ..Migration::default() };
         self.restore_migration((!migration.asleep.is_empty()).then(|| Rc::new(asleep)));
@@ -235,9 +299,13 @@ impl Rules {
 
     /// The tables that this transaction has renamed, and whose old names nothing has taken.
     pub(super) fn renamed_tables(&self) -> Result<Vec<RenamedCopy>> {
-        let mut renamed = Vec::new();
-        for copy in self.migration().iter().flat_map(|migration| &migration.copies) {
-            if self.engine.schema.main_table(&copy.original)?.is_none() {
+        let Some(migration) = self.migration() else { return Ok(Vec::new()) };
+        let exists = |name| self.engine.schema.main_table(name).map(|table| table.is_some());
+        let mut renamed = Vec::<RenamedCopy>::new();
+        for copy in migration.copies.iter().chain(migration.former_copies.iter().rev()) {
+            let is_known =
+                renamed.iter().any(|other| other.original.eq_ignore_ascii_case(&copy.original));
+            if !is_known && !exists(&copy.original)? && exists(&copy.name)? {
                 renamed.push(copy.clone());
             }
         }
@@ -246,13 +314,7 @@ impl Rules {
 
     /// Makes a table's rows events, or with `None` ordinary rows again.
     pub fn set_event(&self, table: &str, event: Option<EventDefinition>) -> Result<()> {
-        let engine = &self.engine;
-        engine.change_catalog();
-        match &event {
-            Some(event) => engine.store().save_event(event)?,
-            None => engine.store().delete_event(table)?,
-        }
-        engine.schema.set_event(engine.schema.id(table), event);
+        self.store_event(table, event)?;
         self.rebind(&[table.to_owned()], IfBroken::RefuseChange)
     }
 

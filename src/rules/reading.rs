@@ -42,8 +42,7 @@ impl Reading {
             key.push(rule.definition.as_bytes());
         }
         READINGS.get(key, || {
-            let is_timed =
-                rules.iter().any(|rule| rule.definition.to_ascii_lowercase().contains("clock"));
+            let is_timed = rules.iter().any(|rule| find(&rule.definition, "clock").is_some());
             Ok(Self { is_timed, ..Self::default() })
         })
     }

@@ -228,10 +228,8 @@ impl Rules {
         for table in renamed {
             if let Some(event) = schema.event(schema.id(&table.original)) {
                 let event = EventDefinition { table: table.name.clone(), ..event };
-                self.engine.store().delete_event(&table.original)?;
-                self.engine.store().save_event(&event)?;
-                schema.set_event(schema.id(&table.original), None);
-                schema.set_event(schema.id(&table.name), Some(event));
+                self.store_event(&table.original, None)?;
+                self.store_event(&table.name, Some(event))?;
             }
             names.extend([table.original, table.name]);
         }

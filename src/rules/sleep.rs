@@ -145,6 +145,14 @@ impl Rules {
                 self.engine.capture().raise(copy, barrier(!misses_appends));
                 copies.push(copy.clone());
             }
+            // Or it may be rebuilt under its new name, which the rule then follows.
+            for copy in migration.former_copies_of(&name) {
+                if self.engine.schema.main_table(&name)?.is_none() {
+                    let is_filling = self.copy_left(copy)?.is_some();
+                    self.engine.capture().raise(copy, barrier(is_filling || !misses_appends));
+                    copies.push(copy.clone());
+                }
+            }
             tables.push(name);
         }
         if kind == Suspended::Broken {

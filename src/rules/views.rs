@@ -82,9 +82,14 @@ impl Rules {
             return Err(Error::definition(message, view.name.at));
         }
         let money: Vec<_> = given.iter().map(|column| column.is_money).collect();
-        connection
-            .execute(&format!("create table main.{name} as select * from {rows} limit 0"), [])
-            .map_err(placed)?;
+        let create = format!("create table main.{name} as select * from {rows} limit 0");
+        connection.execute(&create, []).map_err(placed).map_err(|error| {
+            if !error.message().ends_with("syntax error") {
+                return error;
+            }
+            let hint = "a materialized view takes plain SQL, so use a maintain rule for \"in last\" and the like";
+            Error::definition(format!("{}: {hint}", error.message()), view.select_at)
+        })?;
         schema.forget(schema.id(&view.name.text));
         if money.contains(&true) {
             self.declare_money(view, &money)?;

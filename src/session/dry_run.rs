@@ -8,6 +8,7 @@ use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::plan::Source;
 use crate::syntax::Class;
+use crate::syntax::ast::Statement;
 
 /// Switches recording off, however the run ends.
 struct Recorder<'a>(&'a Engine);
@@ -22,11 +23,25 @@ impl Drop for Recorder<'_> {
 impl Analysis {
     /// Fails unless a rollback would undo the statement.
     pub fn require_undoable(&self) -> Result<()> {
-        match self.kind {
-            Kind::Sqlite(
-                Class::Control | Class::Vacuum | Class::Attach | Class::Pragma | Class::Other,
-            ) => Err(Error::refused("a dry run cannot roll this statement back")),
-            _ => Ok(()),
+        let would_last = match &self.kind {
+            Kind::Sqlite(class) => {
+                matches!(
+                    class,
+                    Class::Control | Class::Vacuum | Class::Attach | Class::Pragma | Class::Other
+                )
+            }
+            Kind::Directive(statement) => matches!(
+                **statement,
+                Statement::SetDepthLimit(_)
+                    | Statement::SetRowLimit(_)
+                    | Statement::SetByteLimit(_)
+            ),
+            Kind::Commands { .. } | Kind::Empty => false,
+        };
+        if would_last {
+            Err(Error::refused("a dry run cannot roll this statement back"))
+        } else {
+            Ok(())
         }
     }
 }

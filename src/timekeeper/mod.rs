@@ -147,7 +147,9 @@ impl Timekeeper {
         for expiry in self.expiries() {
             next = next.into_iter().chain(expiry.first(&self.engine)?).min();
         }
-        if whose == Deadlines::All || !self.engine.cycle.deferred.network.has_alarms() {
+        let is_all_known =
+            whose == Deadlines::All || !self.engine.cycle.deferred.network.has_alarms();
+        if is_all_known && !self.all_expiries().iter().any(|expiry| self.must_wait(expiry)) {
             let event_changes = self.engine.capture().tally().events;
             self.lull.set(Some(Lull {
                 until: next,
@@ -233,8 +235,24 @@ impl Timekeeper {
         }
     }
 
-    /// A table with a maintain rule, or with a rule that is suspended, keeps its rows.
+    /// Those that can go ahead.
     pub fn expiries(&self) -> Vec<Rc<Expiry>> {
+        let mut expiries = self.all_expiries();
+        expiries.retain(|expiry| !self.must_wait(expiry));
+        expiries
+    }
+
+    /// Whether deferred rules may have yet to see some of the table's rows. They hear of no expiry,
+    /// and would take a later row that got one's rowid for that row.
+    fn must_wait(&self, expiry: &Expiry) -> bool {
+        let capture = self.engine.capture();
+        capture.log.borrow().has_unread()
+            && capture.changed_tables().contains(&expiry.table.id)
+            && capture.watch(&expiry.table).deferred_readers.get() > 0
+    }
+
+    /// A table with a maintain rule, or with a rule that is suspended, keeps its rows.
+    fn all_expiries(&self) -> Vec<Rc<Expiry>> {
         self.plan_expiry();
         let tables = self.tables.borrow();
         let expiries = tables.values().filter_map(EventTable::expiry);

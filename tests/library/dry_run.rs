@@ -60,3 +60,13 @@ fn a_failed_assertion_shows_the_rows() {
         );
     }
 }
+
+#[test]
+fn a_limit_is_not_set_by_a_dry_run() {
+    let db = database(
+        "create table t(v); define rule grow on append t if t.v < 3 then append t (t.v + 1)",
+    );
+    let error = db.dry_run("set limit depth 1", []).unwrap_err();
+    assert!(error.to_string().contains("cannot roll this statement back"), "{error}");
+    db.execute_batch("insert into t values (0)").unwrap();
+}

@@ -394,3 +394,23 @@ fn a_view_of_rowids_is_mended_after_a_vacuum() {
         assert_eq!(rows(&db, "select * from ids"), ["1 b"]);
     }
 }
+
+#[test]
+fn a_view_that_another_program_has_dropped_can_be_made_again_under_its_rules() {
+    let file = File::new(
+        "create table t(v); create table log(v); insert into t values (1);
+         create materialized view m as select v from t;
+         create assertion sane check (not exists (select 1 from m where v < 0));
+         create rule heard after insert on m begin insert into log values (new.v); end",
+    );
+    file.plain().execute_batch("drop table m").unwrap();
+    let db = file.open();
+    refusal(&db, "refresh materialized view m", &["it is broken", "no such table: m"]);
+    db.execute_batch(
+        "create or replace materialized view m as select v from t; insert into t values (2)",
+    )
+    .unwrap();
+    assert_eq!(rows(&db, "select v from m order by v"), ["1", "2"]);
+    assert_eq!(rows(&db, "select v from log"), ["2"]);
+    refusal(&db, "insert into t values (-1)", &["rule sane"]);
+}

@@ -168,11 +168,13 @@ fn ctrl_c_ends_it_quietly() {
 #[test]
 fn it_needs_one_database_that_exists_and_can_be_written() {
     let (sandbox, _plain) = application(HEARD);
-    let cases: [(&[&str], &str); 4] = [
+    let cases: [(&[&str], &str); 5] = [
         (&["-watch"], "one database file"),
         (&["-watch", "app.db", "select 1"], "no SQL"),
         (&["-watch", "-readonly", "app.db"], "-readonly"),
         (&["-watch", "misspelt.db"], "misspelt.db"),
+        // Not even root can open a folder for writing.
+        (&["-watch", "."], "."),
     ];
     for (arguments, complaint) in cases {
         let run = sandbox.run(arguments);

@@ -101,9 +101,10 @@ impl Options {
                 "-watch writes to the file, so it cannot be -readonly",
             ));
         }
-        // A misspelt name must not have us watch a new, empty file for ever.
+        // SQLite would make a misspelt file, or open a protected one for reading, and we would watch in vain.
         if !path.as_os_str().as_encoded_bytes().starts_with(b"file:") {
-            path.metadata().map_err(|cause| ShellError::file(path, cause))?;
+            let opened = std::fs::File::options().write(true).open(path);
+            opened.map_err(|cause| ShellError::file(path, cause))?;
         }
         Ok(())
     }

@@ -49,7 +49,13 @@ pub fn run(database: &Database) -> Result<()> {
             Err(_) if interrupt::check().is_err() => break,
             Err(error) => match error.sqlite_error_code() {
                 Some(ErrorCode::DatabaseBusy) => POLL,
-                Some(ErrorCode::NotADatabase | ErrorCode::ReadOnly) => return Err(error.into()),
+                Some(ErrorCode::NotADatabase) => return Err(error.into()),
+                Some(ErrorCode::ReadOnly) => {
+                    return Err(ShellError::invalid(format!(
+                        "{}: the file or its folder is protected, or the file has been replaced",
+                        error.message()
+                    )));
+                }
                 _ => {
                     let trouble = format!("cannot catch up, and will try on: {}", error.message());
                     if last_trouble.as_ref() != Some(&trouble) {

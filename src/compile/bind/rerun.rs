@@ -132,7 +132,7 @@ impl Binder<'_> {
         }
     }
 
-    fn checkpoint(&self) -> Checkpoint {
+    pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint {
             scopes: self.scopes.len(),
             ctes: self.ctes.len(),
@@ -141,7 +141,7 @@ impl Binder<'_> {
         }
     }
 
-    fn go_back(&mut self, checkpoint: &Checkpoint) {
+    pub fn go_back(&mut self, checkpoint: &Checkpoint) {
         self.scopes.truncate(checkpoint.scopes);
         self.ctes.truncate(checkpoint.ctes);
         self.scalars.truncate(checkpoint.scalars);

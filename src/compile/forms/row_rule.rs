@@ -7,7 +7,7 @@ use crate::compile::bind::scope::{Binder, Binding, Relation, Scope};
 use crate::compile::rule::{Compiled, Purpose};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
-use crate::plan::{Action, Branch, ComputedKey, Query, RowSpec, Rule};
+use crate::plan::{Action, Branch, ComputedKey, Need, Query, RowSpec, Rule, subquery_needs};
 use crate::syntax::ast::{
     self, Arm, Command, CommandKind, Comparator, Core, EventKind, ExprKind, Item, Literal, Name,
     Range, RowRule, RuleForm, Select,
@@ -72,15 +72,18 @@ pub fn compile(
     let block = Rc::new(binder.take_block());
     let mut writes = Vec::new();
     let mut guard = None;
+    let mut subquery_needs = Vec::new();
     if !rest.is_empty() {
-        guard =
-            binder.commands(&[where_query(rest)], text, purpose, &mut writes)?.into_iter().next();
+        let query = where_query(rest.clone());
+        guard = binder.commands(&[query], text, purpose, &mut writes)?.into_iter().next();
+        subquery_needs = events_read(binder, &rest)?;
     }
     let commands = binder.commands(&rule.body, text, purpose, &mut writes)?;
     let row = RowSpec {
         events: rule.events.clone(),
         columns,
         guard,
+        subquery_needs,
         reads_rowid: binder.scope().bindings.iter().any(|binding| binding.reads_rowid),
         raises: has_word(text, &["raise"]),
         computed_keys,
@@ -93,6 +96,33 @@ pub fn compile(
         ..Rule::new(&rule.name.text, RuleForm::Row, query, Action::Commands(commands))
     };
     Ok(binder.finish(plan, writes))
+}
+
+/// How long the subqueries of a guard, which has just been compiled, need the events that they read.
+/// SQLite runs them, so they are bound here only to see their windows.
+fn events_read(binder: &mut Binder<'_>, guard: &[ast::Expr]) -> Result<Vec<Need>> {
+    let mut for_ever = Vec::new();
+    for &id in &binder.mentions {
+        if binder.schema.event(id).is_some()
+            && let Some(table) = binder.schema.main_table(&binder.schema.name(id))?
+        {
+            let variable = table.name.clone();
+            for_ever.push(Need { table, variable, selection: Rc::default(), horizon: None });
+        }
+    }
+    if for_ever.is_empty() || !guard.iter().any(ast::Expr::has_subquery) {
+        return Ok(Vec::new());
+    }
+    let checkpoint = binder.checkpoint();
+    let warnings = binder.warnings.len();
+    let block = binder.exprs(guard.iter()).map(|_| binder.take_block());
+    binder.go_back(&checkpoint);
+    binder.warnings.truncate(warnings);
+    match block {
+        Ok(block) => Ok(subquery_needs(block)),
+        Err(error) if error.is_transient() => Err(error),
+        Err(_) => Ok(for_ever),
+    }
 }
 
 /// The queue orders changes by who holds which key.
