@@ -5,12 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::Rules;
+use super::rebind::IfBroken;
 use super::rename::ColumnRename;
-use super::rulebook::{Nodes, Suspended, Suspension};
 use super::sleep::FormerPlan;
-use crate::catalog::{EventDefinition, RuleId, Table};
-use crate::compile::Purpose;
-use crate::error::{Error, Result};
+use crate::catalog::{RuleId, Table};
+use crate::error::Result;
 use crate::sqlite::Effects;
 use crate::transition::{ColumnMatch, Logged, Restatement};
 
@@ -23,7 +22,7 @@ pub struct Migration {
     /// The names that copies have had and lost, in order. One may have been rebuilt under its new name.
     former_copies: Vec<RenamedCopy>,
     /// The copies that are event tables until the commit, because their originals were.
-    event_copies: Vec<String>,
+    pub(super) event_copies: Vec<String>,
     /// The tables that it has created, dropped or altered, in lower case.
     redefined: BTreeSet<String>,
     /// Those of them that it has dropped.
@@ -56,30 +55,6 @@ pub enum Setting {
     InTransaction,
 }
 
-/// What becomes of a rule that does not compile.
-#[derive(Clone, Copy, PartialEq)]
-enum IfBroken {
-    Sleep,
-    RefuseChange,
-    RefuseCommit,
-}
-
-/// How a rule stood before it was compiled again.
-struct Past {
-    was: Option<Suspended>,
-    plan: Option<Rc<FormerPlan>>,
-}
-
-struct Retested {
-    nodes: Nodes,
-    has_slept: bool,
-}
-
-struct Refusal {
-    rule: String,
-    error: Error,
-}
-
 impl Migration {
     fn note(&mut self, change: &SchemaChange<'_>) {
         let effects = change.effects;
@@ -101,6 +76,10 @@ impl Migration {
                 self.copies.push(RenamedCopy { name: name.clone(), original });
             }
         }
+    }
+
+    pub(super) fn note_redefined(&mut self, table: &str) {
+        self.redefined.insert(table.to_ascii_lowercase());
     }
 
     pub(super) fn has_redefined(&self, table: &str) -> bool {
@@ -140,7 +119,7 @@ impl Rules {
         self.migration.replace(migration);
     }
 
-    fn edit_migration(&self, edit: impl FnOnce(&mut Migration)) {
+    pub(super) fn edit_migration(&self, edit: impl FnOnce(&mut Migration)) {
         self.engine.capture().hold_commit(true);
         edit(Rc::make_mut(self.migration.borrow_mut().get_or_insert_default()));
     }
@@ -149,31 +128,8 @@ impl Rules {
         self.migration.borrow().as_ref().is_some_and(|migration| migration.asleep.contains_key(&id))
     }
 
-    /// Has the broken rules that watch a view sleep instead, so that its new table can be filled.
-    pub(super) fn lull_broken_readers(&self, view: &str) -> Result<()> {
-        let suspended = self.book.borrow().suspended.clone();
-        for id in suspended {
-            let book = self.book.borrow();
-            let Some(Suspension { kind: Suspended::Broken, why, tables }) =
-                book.entries[&id].suspension()
-            else {
-                continue;
-            };
-            if tables.iter().any(|table| table.eq_ignore_ascii_case(view)) {
-                let why = why.clone();
-                drop(book);
-                self.edit_migration(|migration| {
-                    _ = migration.redefined.insert(view.to_ascii_lowercase())
-                });
-                self.uninstall(id);
-                self.suspend(id, Suspended::Asleep, why)?;
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn note_asleep(&self, id: RuleId) {
-        self.edit_migration(|migration| _ = migration.asleep.entry(id).or_default());
+    pub(super) fn note_asleep(&self, id: RuleId, plan: Option<Rc<FormerPlan>>) {
+        self.edit_migration(|migration| _ = migration.asleep.insert(id, plan));
     }
 
     pub(super) fn note_awake(&self, id: RuleId) {
@@ -219,36 +175,14 @@ impl Rules {
         if let Some(name) = &effects.created_virtual {
             tables.extend(self.claimable_by(name));
         }
-        let mut retested = self.compile_again(&tables, if_broken)?;
-        retested.retain(|rule| rule.has_slept || !change.is_restoring);
-        self.retest(&retested);
+        let retested = self.compile_again(&tables, if_broken)?;
+        for rule in retested.iter().filter(|rule| rule.has_slept || !change.is_restoring) {
+            self.test_all_rows(&rule.nodes);
+        }
         // Foreign keys may have changed a table of a rule that has just gone to sleep.
         let capture = self.engine.capture();
         capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
         self.restate_log(&altered, &[])
-    }
-
-    /// Has a renamed event table's rows stamped and checked, while it is unknown which name they keep.
-    fn copy_event(&self, original: &str, copy: &str) -> Result<()> {
-        let schema = &self.engine.schema;
-        let (Some(event), None) =
-            (schema.event(schema.id(original)), schema.event(schema.id(copy)))
-        else {
-            return Ok(());
-        };
-        self.edit_migration(|migration| migration.event_copies.push(copy.to_owned()));
-        self.store_event(copy, Some(EventDefinition { table: copy.to_owned(), ..event }))
-    }
-
-    pub(super) fn store_event(&self, table: &str, event: Option<EventDefinition>) -> Result<()> {
-        let engine = &self.engine;
-        engine.change_catalog();
-        match &event {
-            Some(event) => engine.store().save_event(event)?,
-            None => engine.store().delete_event(table)?,
-        }
-        engine.schema.set_event(engine.schema.id(table), event);
-        Ok(())
     }
 
     /// The watched tables that SQLite may take for a virtual table's own, going by their names.
@@ -312,12 +246,6 @@ impl Rules {
         Ok(renamed)
     }
 
-    /// Makes a table's rows events, or with `None` ordinary rows again.
-    pub fn set_event(&self, table: &str, event: Option<EventDefinition>) -> Result<()> {
-        self.store_event(table, event)?;
-        self.rebind(&[table.to_owned()], IfBroken::RefuseChange)
-    }
-
     /// Restates what deferred rules have yet to see of the tables that have been redefined, unless
     /// their rebuilding is still under way. Those `altered` have just had a column changed.
     fn restate_log(&self, altered: &[String], renamed: &[RenamedCopy]) -> Result<()> {
@@ -359,106 +287,4 @@ impl Rules {
         }
         Ok(())
     }
-
-    /// Compiles again the rules that name these tables, and those that are suspended.
-    fn rebind(&self, tables: &[String], if_broken: IfBroken) -> Result<()> {
-        self.compile_again(tables, if_broken).map(|retested| self.retest(&retested))
-    }
-
-    fn retest(&self, rules: &[Retested]) {
-        for rule in rules {
-            self.test_all_rows(&rule.nodes);
-        }
-    }
-
-    /// Gives the rules that must be tested against all rows.
-    fn compile_again(&self, tables: &[String], if_broken: IfBroken) -> Result<Vec<Retested>> {
-        let schema = &self.engine.schema;
-        let mut ids = self.book.borrow().suspended.clone();
-        schema.forget_views();
-        for table in tables.iter().map(|table| schema.id(table)) {
-            schema.forget(table);
-            ids.extend(self.book.borrow().mentioning(table));
-        }
-        // Every rule lets go of the old tables before any takes up the new.
-        let mut pasts = Vec::new();
-        for &id in &ids {
-            pasts.push(self.past_of(id));
-            self.uninstall(id);
-        }
-        tables.iter().try_for_each(|table| self.time.bind(table))?;
-        let mut refusals = Vec::new();
-        let mut retested = Vec::new();
-        for (id, Past { was, plan }) in ids.into_iter().zip(pasts) {
-            match self.reinstall(id, was, plan.as_deref()) {
-                Ok(nodes) => {
-                    let plan = &nodes[0].plan;
-                    // A change that breaks nothing may still change what a name or a `*` means.
-                    if plan.maintains().is_some()
-                        || (was.is_some() && plan.is_check() && !plan.is_dynamic())
-                    {
-                        retested
-                            .push(Retested { nodes, has_slept: was == Some(Suspended::Asleep) });
-                    }
-                }
-                Err(error) if error.is_transient() => return Err(error),
-                Err(error) if was == Some(Suspended::Broken) => {
-                    self.suspend(id, Suspended::Broken, error.message())?
-                }
-                Err(error) if if_broken == IfBroken::Sleep => {
-                    self.edit_migration(|migration| _ = migration.asleep.insert(id, plan));
-                    self.suspend(id, Suspended::Asleep, error.message())?
-                }
-                Err(error) => refusals.push(Refusal {
-                    rule: self.book.borrow().entries[&id].stored.name.clone(),
-                    error,
-                }),
-            }
-        }
-        refuse(&refusals, if_broken)?;
-        if if_broken == IfBroken::RefuseChange {
-            self.time.check_time_columns()?;
-        }
-        Ok(retested)
-    }
-
-    fn past_of(&self, id: RuleId) -> Past {
-        let book = self.book.borrow();
-        let entry = &book.entries[&id];
-        let plan = match entry.nodes() {
-            [] => self.migration().and_then(|migration| migration.former_plan(id)),
-            nodes => Some(Rc::new(FormerPlan::of(nodes))),
-        };
-        Past { was: entry.suspension().map(|suspension| suspension.kind), plan }
-    }
-
-    fn reinstall(
-        &self,
-        id: RuleId,
-        was: Option<Suspended>,
-        former: Option<&FormerPlan>,
-    ) -> Result<Nodes> {
-        let stored = self.book.borrow().entries[&id].stored.clone();
-        let compiled = self.compile_stored(&stored, Purpose::Recheck)?;
-        former.map_or(Ok(()), |former| former.check_names(&compiled))?;
-        if was != Some(Suspended::Broken) {
-            compiled.iter().try_for_each(|part| self.check_no_copy_left(&part.rule))?;
-        }
-        self.install(id, compiled)
-    }
-}
-
-/// Fails if a change has broken rules, naming the first few.
-fn refuse(refusals: &[Refusal], if_broken: IfBroken) -> Result<()> {
-    let Some((first, others)) = refusals.split_first() else { return Ok(()) };
-    let what = match if_broken {
-        IfBroken::RefuseCommit => "it must be mended or dropped before the commit",
-        IfBroken::RefuseChange | IfBroken::Sleep => "this change would break it",
-    };
-    let mut message = format!("{what}: {}", first.error.message());
-    if !others.is_empty() {
-        let names: Vec<_> = others.iter().take(10).map(|other| other.rule.as_str()).collect();
-        message += &format!(" (likewise {})", names.join(", "));
-    }
-    Err(Error::refused(message).in_rule(&first.rule))
 }

@@ -3,7 +3,7 @@
 //! [`Rules`] keeps the catalog, the [`rulebook`] and the networks in agreement. `define rule`
 //! compiles a rule, stores its text and installs it in a network ([`define`]). Opening a file does
 //! the same for the stored ones ([`load`]). A change to the schema compiles again those that name
-//! its tables ([`migration`]).
+//! its tables ([`migration`], [`rebind`]), and those that it breaks [`sleep`].
 //!
 //! Nothing here begins a transaction or fires a rule. The session does both around each edit, and
 //! after a rollback has everything loaded again.
@@ -13,6 +13,7 @@
 
 mod define;
 mod dormant;
+mod events;
 mod excuse;
 mod inspect;
 mod interplay;
@@ -21,6 +22,7 @@ mod loops;
 mod migration;
 mod outfit;
 mod reading;
+mod rebind;
 mod rename;
 mod rulebook;
 mod sleep;

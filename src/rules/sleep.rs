@@ -1,6 +1,7 @@
 //! Rules that are out of the network, asleep or broken: what they forbid meanwhile, and when they
 //! may wake.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::Rules;
@@ -106,6 +107,7 @@ impl Rules {
     }
 
     /// Keeps an active rule out of the network, and bars the writes that it would have to see.
+    /// One that sleeps must have been noted as asleep.
     pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: String) -> Result<()> {
         let migration = self.migration().unwrap_or_default();
         let mut book = self.book.borrow_mut();
@@ -156,22 +158,42 @@ impl Rules {
             tables.push(name);
         }
         if kind == Suspended::Broken {
-            // Another program has renamed one of its tables, and our triggers went with it.
-            for trigger in Trigger::all(&self.engine.sqlite)? {
-                let was_named = |name: &String| {
-                    trigger.former_table().is_some_and(|former| former.eq_ignore_ascii_case(name))
-                };
-                if tables.iter().any(was_named) && !copies.contains(&trigger.table) {
-                    self.engine.capture().raise(&trigger.table, barrier(false));
-                    copies.push(trigger.table);
-                }
+            for renamed in self.renamed_by_others(&tables)? {
+                self.engine.capture().raise(&renamed, barrier(false));
+                copies.push(renamed);
             }
         }
         tables.append(&mut copies);
         book.set_status(id, Status::Suspended(Box::new(Suspension { kind, why, tables })));
-        if kind == Suspended::Asleep {
-            drop(migration);
-            self.note_asleep(id);
+        Ok(())
+    }
+
+    /// The names that other programs have given to some tables. Only our triggers on them can tell.
+    fn renamed_by_others(&self, tables: &[String]) -> Result<BTreeSet<String>> {
+        let is_among = |name: &str| tables.iter().any(|table| table.eq_ignore_ascii_case(name));
+        let triggers = Trigger::all(&self.engine.sqlite)?.into_iter();
+        let moved = triggers.filter(|trigger| trigger.former_table().is_some_and(is_among));
+        Ok(moved.map(|trigger| trigger.table).collect())
+    }
+
+    /// Has the broken rules that watch a view sleep instead, so that its new table can be filled.
+    pub(super) fn lull_broken_readers(&self, view: &str) -> Result<()> {
+        let suspended = self.book.borrow().suspended.clone();
+        for id in suspended {
+            let book = self.book.borrow();
+            let Some(Suspension { kind: Suspended::Broken, why, tables }) =
+                book.entries[&id].suspension()
+            else {
+                continue;
+            };
+            if tables.iter().any(|table| table.eq_ignore_ascii_case(view)) {
+                let why = why.clone();
+                drop(book);
+                self.edit_migration(|migration| migration.note_redefined(view));
+                self.uninstall(id);
+                self.note_asleep(id, None);
+                self.suspend(id, Suspended::Asleep, why)?;
+            }
         }
         Ok(())
     }

@@ -40,10 +40,11 @@ impl Rules {
             else {
                 continue;
             };
-            for column in before..sources.len().saturating_sub(after) {
+            let end = sources.len().saturating_sub(after);
+            for (column, &source) in sources.iter().enumerate().take(end).skip(before) {
                 if column_stem(&table.columns[column].name).eq_ignore_ascii_case(column_stem(name))
                 {
-                    starred.push(Starred { view: id, column, source: sources[column] });
+                    starred.push(Starred { view: id, column, source });
                 }
             }
         }

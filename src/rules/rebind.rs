@@ -1,0 +1,139 @@
+//! Compiles rules again after their tables have changed, and deals with those that no longer do.
+
+use std::rc::Rc;
+
+use super::Rules;
+use super::rulebook::{Nodes, Suspended};
+use super::sleep::FormerPlan;
+use crate::catalog::RuleId;
+use crate::compile::Purpose;
+use crate::error::{Error, Result};
+
+/// What becomes of a rule that does not compile.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfBroken {
+    Sleep,
+    RefuseChange,
+    RefuseCommit,
+}
+
+/// How a rule stood before it was compiled again.
+struct Past {
+    was: Option<Suspended>,
+    plan: Option<Rc<FormerPlan>>,
+}
+
+pub struct Retested {
+    pub nodes: Nodes,
+    pub has_slept: bool,
+}
+
+struct Refusal {
+    rule: String,
+    error: Error,
+}
+
+impl Rules {
+    /// Compiles again the rules that name these tables, and those that are suspended.
+    pub(super) fn rebind(&self, tables: &[String], if_broken: IfBroken) -> Result<()> {
+        for rule in self.compile_again(tables, if_broken)? {
+            self.test_all_rows(&rule.nodes);
+        }
+        Ok(())
+    }
+
+    /// As [`Self::rebind`], but only gives the rules that must be tested against all rows.
+    pub(super) fn compile_again(
+        &self,
+        tables: &[String],
+        if_broken: IfBroken,
+    ) -> Result<Vec<Retested>> {
+        let schema = &self.engine.schema;
+        let mut ids = self.book.borrow().suspended.clone();
+        schema.forget_views();
+        for table in tables.iter().map(|table| schema.id(table)) {
+            schema.forget(table);
+            ids.extend(self.book.borrow().mentioning(table));
+        }
+        // Every rule lets go of the old tables before any takes up the new.
+        let mut pasts = Vec::new();
+        for &id in &ids {
+            pasts.push(self.past_of(id));
+            self.uninstall(id);
+        }
+        tables.iter().try_for_each(|table| self.time.bind(table))?;
+        let mut refusals = Vec::new();
+        let mut retested = Vec::new();
+        for (id, Past { was, plan }) in ids.into_iter().zip(pasts) {
+            match self.reinstall(id, was, plan.as_deref()) {
+                Ok(nodes) => {
+                    let plan = &nodes[0].plan;
+                    // A change that breaks nothing may still change what a name or a `*` means.
+                    if plan.maintains().is_some()
+                        || (was.is_some() && plan.is_check() && !plan.is_dynamic())
+                    {
+                        retested
+                            .push(Retested { nodes, has_slept: was == Some(Suspended::Asleep) });
+                    }
+                }
+                Err(error) if error.is_transient() => return Err(error),
+                Err(error) if was == Some(Suspended::Broken) => {
+                    self.suspend(id, Suspended::Broken, error.message())?
+                }
+                Err(error) if if_broken == IfBroken::Sleep => {
+                    self.note_asleep(id, plan);
+                    self.suspend(id, Suspended::Asleep, error.message())?
+                }
+                Err(error) => refusals.push(Refusal {
+                    rule: self.book.borrow().entries[&id].stored.name.clone(),
+                    error,
+                }),
+            }
+        }
+        refuse(&refusals, if_broken)?;
+        if if_broken == IfBroken::RefuseChange {
+            self.time.check_time_columns()?;
+        }
+        Ok(retested)
+    }
+
+    fn past_of(&self, id: RuleId) -> Past {
+        let book = self.book.borrow();
+        let entry = &book.entries[&id];
+        let plan = match entry.nodes() {
+            [] => self.migration().and_then(|migration| migration.former_plan(id)),
+            nodes => Some(Rc::new(FormerPlan::of(nodes))),
+        };
+        Past { was: entry.suspension().map(|suspension| suspension.kind), plan }
+    }
+
+    fn reinstall(
+        &self,
+        id: RuleId,
+        was: Option<Suspended>,
+        former: Option<&FormerPlan>,
+    ) -> Result<Nodes> {
+        let stored = self.book.borrow().entries[&id].stored.clone();
+        let compiled = self.compile_stored(&stored, Purpose::Recheck)?;
+        former.map_or(Ok(()), |former| former.check_names(&compiled))?;
+        if was != Some(Suspended::Broken) {
+            compiled.iter().try_for_each(|part| self.check_no_copy_left(&part.rule))?;
+        }
+        self.install(id, compiled)
+    }
+}
+
+/// Fails if a change has broken rules, naming the first few.
+fn refuse(refusals: &[Refusal], if_broken: IfBroken) -> Result<()> {
+    let Some((first, others)) = refusals.split_first() else { return Ok(()) };
+    let what = match if_broken {
+        IfBroken::RefuseCommit => "it must be mended or dropped before the commit",
+        IfBroken::RefuseChange | IfBroken::Sleep => "this change would break it",
+    };
+    let mut message = format!("{what}: {}", first.error.message());
+    if !others.is_empty() {
+        let names: Vec<_> = others.iter().take(10).map(|other| other.rule.as_str()).collect();
+        message += &format!(" (likewise {})", names.join(", "));
+    }
+    Err(Error::refused(message).in_rule(&first.rule))
+}
