@@ -38,14 +38,14 @@ pub fn needs(rule: &Rule) -> Vec<Need> {
     needs
 }
 
-/// Those of a block's subqueries, which may be evaluated at any time.
+/// Those of the subqueries of a rule's block.
 pub fn subquery_needs(block: Block) -> Vec<Need> {
     let block = Rc::new(block);
     let own = block.variables.iter().filter(|variable| variable.event_table().is_some()).count();
     let mut needs = Vec::new();
     gather(
         &Query { branches: vec![Branch { block, outputs: Vec::new() }], facts: None },
-        false,
+        true,
         &mut needs,
     );
     // The block's own variables, which are tables, come first.

@@ -1,6 +1,7 @@
 //! Says which tables hold events.
 
 use super::Rules;
+use super::migration::RenamedCopy;
 use super::rebind::IfBroken;
 use crate::catalog::EventDefinition;
 use crate::error::Result;
@@ -8,20 +9,40 @@ use crate::error::Result;
 impl Rules {
     /// Makes a table's rows events, or with `None` ordinary rows again.
     pub fn set_event(&self, table: &str, event: Option<EventDefinition>) -> Result<()> {
+        let mut tables = self.drop_event_copies()?;
         self.store_event(table, event)?;
-        self.rebind(&[table.to_owned()], IfBroken::RefuseChange)
+        tables.push(table.to_owned());
+        tables.extend(self.copy_events()?);
+        let is_renaming = tables.len() > 1;
+        self.rebind(&tables, if is_renaming { IfBroken::Sleep } else { IfBroken::RefuseChange })
     }
 
-    /// Has a renamed event table's rows stamped and checked, while it is unknown which name they keep.
-    pub(super) fn copy_event(&self, original: &str, copy: &str) -> Result<()> {
+    /// Has each renamed event table's rows stamped and checked under its new name, while its
+    /// definition stays with the old one in case another table takes that. Gives the new names.
+    pub(super) fn copy_events(&self) -> Result<Vec<String>> {
         let schema = &self.engine.schema;
-        let (Some(event), None) =
-            (schema.event(schema.id(original)), schema.event(schema.id(copy)))
-        else {
-            return Ok(());
-        };
-        self.edit_migration(|migration| migration.event_copies.push(copy.to_owned()));
-        self.store_event(copy, Some(EventDefinition { table: copy.to_owned(), ..event }))
+        let mut copies = Vec::new();
+        for RenamedCopy { name, original } in self.renamed_tables()? {
+            if let (Some(event), None) =
+                (schema.event(schema.id(&original)), schema.event(schema.id(&name)))
+            {
+                self.store_event(&name, Some(EventDefinition { table: name.clone(), ..event }))?;
+                self.edit_migration(|migration| migration.event_copies.push(name.clone()));
+                copies.push(name);
+            }
+        }
+        Ok(copies)
+    }
+
+    /// Undoes [`Self::copy_events`], and gives the same names.
+    pub(super) fn drop_event_copies(&self) -> Result<Vec<String>> {
+        let copies =
+            self.migration().map(|migration| migration.event_copies.clone()).unwrap_or_default();
+        for copy in &copies {
+            self.store_event(copy, None)?;
+            self.edit_migration(|migration| migration.event_copies.clear());
+        }
+        Ok(copies)
     }
 
     pub(super) fn store_event(&self, table: &str, event: Option<EventDefinition>) -> Result<()> {

@@ -25,7 +25,9 @@ pub struct Migration {
     pub(super) event_copies: Vec<String>,
     /// The tables that it has created, dropped or altered, in lower case.
     redefined: BTreeSet<String>,
-    /// Those of them that it has dropped.
+    /// Those of them that it has created, by the names that they have now.
+    created: BTreeSet<String>,
+    /// Those that it has dropped, unless another has been renamed to take their place.
     dropped: BTreeSet<String>,
 }
 
@@ -62,6 +64,7 @@ impl Migration {
             effects.redefined.iter().chain(&change.new_name).map(|name| name.to_ascii_lowercase()),
         );
         self.dropped.extend(effects.dropped.as_ref().map(|name| name.to_ascii_lowercase()));
+        self.created.extend(effects.created.as_ref().map(|name| name.to_ascii_lowercase()));
         let renamed = change.new_name.as_ref().and(effects.altered.as_ref());
         let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
         // It is a copy of each table whose name it has had.
@@ -70,7 +73,15 @@ impl Migration {
         let mut originals: Vec<_> = earlier.iter().map(|copy| copy.original.clone()).collect();
         self.former_copies.extend(earlier);
         originals.push(subject.clone());
+        let is_new = self.created.remove(&subject.to_ascii_lowercase());
         let Some(name) = &change.new_name else { return };
+        self.dropped.remove(&name.to_ascii_lowercase());
+        if is_new {
+            self.created.insert(name.to_ascii_lowercase());
+        } else {
+            // An older table that takes a copy's name is no rebuild of that copy.
+            self.former_copies.retain(|copy| !copy.name.eq_ignore_ascii_case(name));
+        }
         for original in originals {
             if !name.eq_ignore_ascii_case(&original) {
                 self.copies.push(RenamedCopy { name: name.clone(), original });
@@ -159,18 +170,17 @@ impl Rules {
             altered.extend(views);
         }
         self.edit_migration(|migration| migration.note(change));
+        for table in &tables {
+            self.engine.schema.forget(self.engine.schema.id(table));
+        }
         let mut if_broken = IfBroken::Sleep;
         if change.setting == Setting::Alone {
-            for table in &tables {
-                self.engine.schema.forget(self.engine.schema.id(table));
-            }
             tables.extend(self.follow_table_renames()?);
             self.restore_migration(None);
             if_broken = IfBroken::RefuseChange;
-        } else if let Some((original, copy)) =
-            effects.altered.as_ref().zip(change.new_name.as_ref())
-        {
-            self.copy_event(original, copy)?;
+        } else {
+            tables.extend(self.drop_event_copies()?);
+            tables.extend(self.copy_events()?);
         }
         if let Some(name) = &effects.created_virtual {
             tables.extend(self.claimable_by(name));
@@ -204,8 +214,7 @@ impl Rules {
     pub fn end_migration(&self) -> Result<bool> {
         let Some(migration) = self.migration() else { return Ok(false) };
         let renamed = self.renamed_tables()?;
-        let mut tables = migration.event_copies.clone();
-        tables.iter().try_for_each(|copy| self.store_event(copy, None))?;
+        let mut tables = self.drop_event_copies()?;
         tables.extend(self.follow_table_renames()?);
         // No copy counts any longer, but what the rules were still does.
         let asleep = Migration { asleep: migration.asleep.clone(), ..Migration::default() };

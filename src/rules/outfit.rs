@@ -5,6 +5,7 @@ use hashbrown::HashSet;
 
 use super::Rules;
 use super::rulebook::Suspended;
+use super::sleep::missing_table;
 use crate::catalog::{ChangeLog, Guard, Layouts, OurIndex, TableId, Trigger};
 use crate::error::Result;
 
@@ -32,7 +33,7 @@ impl Rules {
         for suspension in broken {
             spared.extend(ids(&suspension.tables));
             // If that was a view, any of the tables may have been behind it.
-            if suspension.why.contains("no such table") {
+            if missing_table(&suspension.why).is_some() {
                 spared.extend(existing.iter().map(|trigger| schema.id(&trigger.table)));
             }
         }

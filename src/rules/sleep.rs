@@ -57,6 +57,12 @@ impl FormerPlan {
     }
 }
 
+/// The table whose absence is why a rule is broken.
+pub fn missing_table(why: &str) -> Option<String> {
+    let (_, name) = why.split_once("no such table: ")?;
+    Some(name.split_once(" (").map_or(name, |(name, _)| name).to_owned())
+}
+
 impl Rules {
     /// After a statement has run. A table may be rebuilt by way of a temporary one.
     pub fn note_temp_copy(&self, effects: &Effects) {
@@ -71,23 +77,33 @@ impl Rules {
     }
 
     #[inline]
-    pub fn end_transaction(&self) {
-        self.restore_migration(None);
-        self.temp_copies.borrow_mut().clear();
+    pub fn temp_copy_count(&self) -> usize {
+        self.temp_copies.borrow().len()
+    }
+
+    /// Goes back to an earlier count.
+    #[inline]
+    pub fn forget_temp_copies(&self, kept: usize) {
+        self.temp_copies.borrow_mut().truncate(kept);
     }
 
     /// A table that may yet be copied back into this one: itself renamed, or a temporary table that
-    /// was filled from it before it was dropped.
+    /// was filled from it before it was dropped, and has some column of the table that is there now.
     pub(super) fn copy_left(&self, table: &str) -> Result<Option<String>> {
         let Some(migration) = self.migration() else { return Ok(None) };
         if let Some(renamed) = migration.copies_of(table).next() {
             return Ok(Some(renamed.clone()));
         }
         for TempCopy { name, sources } in self.temp_copies.borrow().iter() {
-            let exists = "select 1 from temp.sqlite_schema where name = ?1";
+            let shares_a_column = "select 1 from pragma_table_info(?1, 'temp') copy, \
+                pragma_table_info(?2, 'main') own where copy.name = own.name collate nocase";
             if migration.has_dropped(table)
                 && sources.iter().any(|source| source.eq_ignore_ascii_case(table))
-                && !self.engine.sqlite.value(exists, &[DatumRef::str(name)])?.is_null()
+                && !self
+                    .engine
+                    .sqlite
+                    .value(shares_a_column, &[name, table].map(DatumRef::str))?
+                    .is_null()
             {
                 return Ok(Some(name.clone()));
             }
@@ -186,7 +202,8 @@ impl Rules {
             else {
                 continue;
             };
-            if tables.iter().any(|table| table.eq_ignore_ascii_case(view)) {
+            let is_it = |table: &String| table.eq_ignore_ascii_case(view);
+            if tables.iter().any(is_it) && missing_table(why).is_some_and(|name| is_it(&name)) {
                 let why = why.clone();
                 drop(book);
                 self.edit_migration(|migration| migration.note_redefined(view));

@@ -19,6 +19,7 @@ pub struct Mark {
     catalog_epoch: Epoch,
     deferred_clock: Option<Instant>,
     migration: Option<Rc<Migration>>,
+    temp_copies: usize,
 }
 
 /// How a statement's work is undone.
@@ -58,6 +59,7 @@ impl Session {
             catalog_epoch: self.engine.catalog_epoch(),
             deferred_clock: self.state.deferred_clock.get(),
             migration: self.rules.migration(),
+            temp_copies: self.rules.temp_copy_count(),
         }
     }
 
@@ -79,6 +81,7 @@ impl Session {
         self.state.take_notices(mark.notices);
         self.state.deferred_clock.set(mark.deferred_clock);
         self.rules.restore_migration(mark.migration.clone());
+        self.rules.forget_temp_copies(mark.temp_copies);
         self.engine.cx.shelves.doubt();
         self.file.doubt_clock();
     }
@@ -141,7 +144,8 @@ impl Session {
         self.engine.capture().end_transaction();
         self.state.savepoints.borrow_mut().clear();
         self.state.deferred_clock.set(None);
-        self.rules.end_transaction();
+        self.rules.restore_migration(None);
+        self.rules.forget_temp_copies(0);
         self.file.end_transaction();
         self.mark_start();
     }

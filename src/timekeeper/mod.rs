@@ -45,6 +45,8 @@ pub struct Timekeeper {
 struct Lull {
     /// `None` is for ever.
     until: Option<Instant>,
+    /// Whether it also ends once deferred rules have read the log.
+    holds_back_expiry: bool,
     event_changes: u64,
     epoch: Epoch,
 }
@@ -126,6 +128,7 @@ impl Timekeeper {
         self.lull.get().is_some_and(|lull| {
             lull.event_changes == self.engine.capture().tally().events
                 && lull.epoch == self.engine.plan_epoch()
+                && (!lull.holds_back_expiry || self.engine.capture().log.borrow().has_unread())
                 && lull.until.is_none_or(|until| until >= now)
         })
     }
@@ -147,12 +150,11 @@ impl Timekeeper {
         for expiry in self.expiries() {
             next = next.into_iter().chain(expiry.first(&self.engine)?).min();
         }
-        let is_all_known =
-            whose == Deadlines::All || !self.engine.cycle.deferred.network.has_alarms();
-        if is_all_known && !self.all_expiries().iter().any(|expiry| self.must_wait(expiry)) {
+        if whose == Deadlines::All || !self.engine.cycle.deferred.network.has_alarms() {
             let event_changes = self.engine.capture().tally().events;
             self.lull.set(Some(Lull {
                 until: next,
+                holds_back_expiry: self.all_expiries().iter().any(|expiry| self.must_wait(expiry)),
                 event_changes,
                 epoch: self.engine.plan_epoch(),
             }));

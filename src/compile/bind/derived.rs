@@ -84,7 +84,10 @@ impl Binder<'_> {
         let ctes = std::mem::take(&mut self.ctes);
         let scopes = std::mem::take(&mut self.scopes);
         let enclosing = std::mem::take(&mut self.enclosing);
+        let fallbacks = self.fallbacks.len();
         let bound = bind(self);
+        // What a view's own names mean is between its author and SQLite.
+        self.fallbacks.truncate(fallbacks);
         self.ctes = ctes;
         self.scopes = scopes;
         self.enclosing = enclosing;

@@ -160,7 +160,9 @@ impl Printer<'_, '_> {
         let ctes = take(&mut self.binder.ctes);
         let bound = take(&mut self.binder.scopes);
         let enclosing = take(&mut self.binder.enclosing);
+        let fallbacks = self.binder.fallbacks.len();
         let query = self.written_out(&all_rows_of(&cte), name);
+        self.binder.fallbacks.truncate(fallbacks);
         self.scopes = scopes;
         self.rerunning().outer = outer;
         self.binder.ctes = ctes;

@@ -7,7 +7,9 @@ use crate::compile::bind::scope::{Binder, Binding, Relation, Scope};
 use crate::compile::rule::{Compiled, Purpose};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
-use crate::plan::{Action, Branch, ComputedKey, Need, Query, RowSpec, Rule, subquery_needs};
+use crate::plan::{
+    Action, Branch, ChangeSpec, ComputedKey, Need, Query, RowSpec, Rule, subquery_needs,
+};
 use crate::syntax::ast::{
     self, Arm, Command, CommandKind, Comparator, Core, EventKind, ExprKind, Item, Literal, Name,
     Range, RowRule, RuleForm, Select,
@@ -75,8 +77,11 @@ pub fn compile(
     let mut subquery_needs = Vec::new();
     if !rest.is_empty() {
         let query = where_query(rest.clone());
+        let mut mentions = std::mem::take(&mut binder.mentions);
         guard = binder.commands(&[query], text, purpose, &mut writes)?.into_iter().next();
-        subquery_needs = events_read(binder, &rest)?;
+        subquery_needs = events_read(binder, &rest, rule.events == [EventKind::Append])?;
+        mentions.retain(|table| !binder.mentions.contains(table));
+        binder.mentions.insert_many(0, mentions);
     }
     let commands = binder.commands(&rule.body, text, purpose, &mut writes)?;
     let row = RowSpec {
@@ -98,9 +103,13 @@ pub fn compile(
     Ok(binder.finish(plan, writes))
 }
 
-/// How long the subqueries of a guard, which has just been compiled, need the events that they read.
-/// SQLite runs them, so they are bound here only to see their windows.
-fn events_read(binder: &mut Binder<'_>, guard: &[ast::Expr]) -> Result<Vec<Need>> {
+/// How long a guard's subqueries need the events that they read, which are among the tables that the
+/// binder has seen mentioned. SQLite runs them, so they are bound here only to see their time bounds.
+fn events_read(
+    binder: &mut Binder<'_>,
+    guard: &[ast::Expr],
+    is_on_insert: bool,
+) -> Result<Vec<Need>> {
     let mut for_ever = Vec::new();
     for &id in &binder.mentions {
         if binder.schema.event(id).is_some()
@@ -110,8 +119,8 @@ fn events_read(binder: &mut Binder<'_>, guard: &[ast::Expr]) -> Result<Vec<Need>
             for_ever.push(Need { table, variable, selection: Rc::default(), horizon: None });
         }
     }
-    if for_ever.is_empty() || !guard.iter().any(ast::Expr::has_subquery) {
-        return Ok(Vec::new());
+    if for_ever.is_empty() {
+        return Ok(for_ever);
     }
     let checkpoint = binder.checkpoint();
     let warnings = binder.warnings.len();
@@ -119,7 +128,16 @@ fn events_read(binder: &mut Binder<'_>, guard: &[ast::Expr]) -> Result<Vec<Need>
     binder.go_back(&checkpoint);
     binder.warnings.truncate(warnings);
     match block {
-        Ok(block) => Ok(subquery_needs(block)),
+        Ok(mut block) => {
+            let kind = if is_on_insert { EventKind::Append } else { EventKind::Replace };
+            block.variables[NEW.index()].event = Some(Box::new(ChangeSpec {
+                kind,
+                previous: OLD,
+                columns: Default::default(),
+                has_other_event_kind: false,
+            }));
+            Ok(subquery_needs(block))
+        }
         Err(error) if error.is_transient() => Err(error),
         Err(_) => Ok(for_ever),
     }

@@ -35,10 +35,26 @@ pub fn sources(view: &View, table: &Table, given: &[&str]) -> Result<Vec<usize>>
             _ if is_unnamed => Ok(index),
             found if found.len() == rivals.len() => Ok(found[rank]),
             found if found.len() < rivals.len() => Err(lost()),
-            _ => Err(unfit(view, format!("its query has one more column called {}", stem(name)))),
+            _ => place_among(&own, given, index).ok_or_else(|| {
+                unfit(view, format!("its query has one more column called {}", stem(name)))
+            }),
         }
     };
     own.iter().enumerate().map(source).collect()
+}
+
+/// Where a column must be, if the `given` ones are the table's `own` with some more among them.
+fn place_among(own: &[&str], given: &[&str], index: usize) -> Option<usize> {
+    let fits = |name: &str, place: &usize| {
+        stem(given[*place]).eq_ignore_ascii_case(stem(name)) || is_numbered(given[*place])
+    };
+    let mut places = 0..given.len();
+    let earliest =
+        own[..=index].iter().try_fold(0, |_, name| places.find(|place| fits(name, place)))?;
+    let mut places = 0..given.len();
+    let latest =
+        own[index..].iter().rev().try_fold(0, |_, name| places.rfind(|place| fits(name, place)))?;
+    (earliest == latest).then_some(earliest)
 }
 
 /// A name without the numbers that tell it from earlier columns': the second `id` is "id:1".

@@ -28,6 +28,8 @@ pub struct Effects {
     pub trigger_reads_changes: bool,
     /// Tables and views that it creates, alters, drops or indexes.
     pub redefined: Vec<String>,
+    /// The ordinary table of the main database that it creates.
+    pub created: Option<String>,
     /// The table of the main database that it drops.
     pub dropped: Option<String>,
     /// The table of the main database that it alters.
@@ -210,9 +212,15 @@ impl Pragma {
 impl Effects {
     fn note(&mut self, request: Request<'_>) {
         let Request { action, first, second, schema, trigger } = request;
-        let fills_temp = action == ffi::SQLITE_CREATE_TEMP_TABLE
-            || (action == ffi::SQLITE_INSERT && schema == Some(c"temp") && trigger.is_none());
-        if fills_temp && first != Some(c"sqlite_temp_master") {
+        let fills = matches!(
+            action,
+            ffi::SQLITE_CREATE_TABLE | ffi::SQLITE_CREATE_TEMP_TABLE | ffi::SQLITE_INSERT
+        );
+        if fills
+            && schema == Some(c"temp")
+            && trigger.is_none()
+            && first != Some(c"sqlite_temp_master")
+        {
             self.temp_copy = name(first).map(|name| TempCopy { name, sources: Vec::new() });
         }
         match action {
@@ -240,8 +248,14 @@ impl Effects {
             ffi::SQLITE_CREATE_INDEX | ffi::SQLITE_DROP_INDEX => {
                 self.redefined.extend(name(second))
             }
-            ffi::SQLITE_CREATE_TABLE
-            | ffi::SQLITE_CREATE_TEMP_TABLE
+            ffi::SQLITE_CREATE_TABLE => {
+                self.redefined.extend(name(first));
+                // `sqlite_sequence` may follow.
+                if schema == Some(c"main") && self.created.is_none() {
+                    self.created = name(first);
+                }
+            }
+            ffi::SQLITE_CREATE_TEMP_TABLE
             | ffi::SQLITE_CREATE_VIEW
             | ffi::SQLITE_CREATE_TEMP_VIEW
             | ffi::SQLITE_DROP_TEMP_TABLE
