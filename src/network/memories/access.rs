@@ -16,15 +16,11 @@ use crate::sqlite::Sqlite;
 use crate::transition::EntryId;
 use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
-// Costs, each unit some 500 instructions.
-
-/// What a query to SQLite costs beyond a probe of stored rows, and each row that it gives.
-const PROBE_COST: u64 = 3;
-const ROW_COST: u64 = 2;
-/// What it costs to put a row in a stored index, or to take one out.
+/// What a query to SQLite costs, in rows read from it.
+const PROBE_COST: u64 = 4;
+/// What it costs to put a row in a stored index, or to take one out. A row that is looked up once for
+/// each update of it just pays its way.
 const UPKEEP_COST: u64 = 2;
-/// What it costs to read a row from its table and store it.
-const FILL_COST: u64 = 4;
 /// The gain at which a virtual memory first tries storing its rows.
 const FIRST_TRIAL: u64 = 64;
 /// B-trees and hash tables are about two thirds full.
@@ -180,7 +176,7 @@ impl Access {
 
     /// Notes the rows that a probe read.
     pub fn note_probe(&self, rows: u64) {
-        self.gain.update(|gain| gain + PROBE_COST + ROW_COST * rows);
+        self.gain.update(|gain| gain + PROBE_COST + rows);
     }
 
     fn demand(&self, net: &Network, table: &Table) -> Demand {
@@ -207,7 +203,7 @@ impl Access {
             demand,
         };
         let mut rows = Vec::new();
-        let allowance = (reason == Reason::Earned).then(|| self.gain.get() / FILL_COST);
+        let allowance = (reason == Reason::Earned).then(|| self.gain.get());
         let mut keep = |row: &Row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;
@@ -230,7 +226,7 @@ impl Access {
             return Err(cx.budget.refusal(&alpha.label()));
         }
         self.too_large.set(stored.is_too_large(net));
-        let cost = rows_to_scan(net, alpha).unwrap_or(0).saturating_mul(FILL_COST);
+        let cost = rows_to_scan(net, alpha).unwrap_or(0);
         self.next_trial.set(self.gain.get().saturating_mul(4).max(cost));
         Ok(None)
     }
@@ -311,7 +307,7 @@ impl Access {
 impl Stored {
     /// About what storing the rows again would cost.
     fn most_gain(&self) -> u64 {
-        8 * FIRST_TRIAL + 2 * FILL_COST * self.rows.len() as u64
+        8 * FIRST_TRIAL + 2 * self.rows.len() as u64
     }
 
     /// Rows that SQLite can find by itself get only a share of the budget.

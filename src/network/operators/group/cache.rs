@@ -17,9 +17,9 @@ pub struct Cache {
     pub stays_off_shelf: bool,
     /// How many rows they have between them.
     pub rows: i64,
-    /// What working groups out one by one has cost, in rows and probes.
-    pub effort: u64,
-    /// The effort at which to try counting them all in one scan.
+    /// How many groups have been worked out one by one.
+    pub computed: u64,
+    /// The allowance of rows at which to try counting them all in one scan.
     pub next_trial: u64,
     /// Whether it is complete by that choice, and so may be let go.
     is_earned: bool,
@@ -33,7 +33,7 @@ impl Cache {
             complete: false,
             stays_off_shelf: false,
             rows: 0,
-            effort: 0,
+            computed: 0,
             next_trial: 0,
             is_earned: false,
             charge: Charge::new(&net.cx.budget),
@@ -50,7 +50,7 @@ impl Cache {
         self.complete = false;
         self.stays_off_shelf = false;
         self.rows = 0;
-        self.effort = 0;
+        self.computed = 0;
         self.next_trial = 0;
         self.is_earned = false;
         std::mem::take(&mut self.groups)

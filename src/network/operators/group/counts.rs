@@ -17,10 +17,10 @@ use crate::network::operators::Operator;
 use crate::network::{AlphaPolicy, Flow, Network, Relation};
 use crate::value::Sign;
 
-/// The least effort that is worth saving.
+/// A smaller scan would save too little.
 const FIRST_TRIAL: u64 = 16;
-/// What a group will cost if it is worked out alone: a probe, and a row.
-const GROUP_EFFORT: u64 = 2;
+/// What a scan reads for the cost of working out one group alone, apart from that group's own rows.
+const ROWS_FOR_A_GROUP: u64 = 2;
 
 impl GroupBy {
     /// Its one join, if that only selects from a table, and the groups only count.
@@ -43,7 +43,7 @@ impl GroupBy {
         relation: &Rc<Relation>,
         wanted: u64,
     ) -> Result<bool> {
-        let allowance = self.cache.borrow().effort + GROUP_EFFORT * wanted;
+        let allowance = ROWS_FOR_A_GROUP * (self.cache.borrow().computed + wanted);
         if allowance < self.cache.borrow().next_trial.max(FIRST_TRIAL) {
             return Ok(false);
         }

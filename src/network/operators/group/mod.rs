@@ -178,7 +178,7 @@ impl GroupBy {
             },
         )?;
         let effort = net.cx.effort() - effort;
-        self.cache.borrow_mut().effort += effort;
+        self.cache.borrow_mut().computed += 1;
         group.is_dear = net.cx.is_dear(effort);
         Ok((group, keys.is_empty() || effort >= WORTH_CACHING))
     }
