@@ -14,7 +14,9 @@ use crate::cycle::Allowed;
 use crate::error::{Error, Result};
 use crate::limits::MAX_MICROS;
 use crate::report::{Notice, TraceEvent};
+use crate::sqlite::Sqlite;
 use crate::syntax::ast::Micros;
+use crate::syntax::quote;
 use crate::time::Instant;
 use crate::timekeeper::Deadlines;
 use crate::transition::Writer;
@@ -255,12 +257,8 @@ impl Session {
         let sqlite = self.sqlite();
         let capture = self.engine.capture();
         let violated = sqlite.has_foreign_key_violations();
-        let sql = sqlite.sql(&table.delete_sql());
-        sqlite.keep_prepared(&sql);
         let writer = capture.write_as(Writer::Expiry(table.id));
-        for row in rows {
-            sql.execute(&SmallVec::<[_; 2]>::from_iter(table.located(row)))?;
-        }
+        delete_rows(sqlite, table, rows)?;
         drop(writer);
         capture.end_statement()?;
         if capture.watch(table).deferred_readers.get() > 0 {
@@ -274,4 +272,26 @@ impl Session {
         }
         txn.commit()
     }
+}
+
+/// Events mostly expire in the order in which they came, so one statement takes each run of rowids.
+fn delete_rows(sqlite: &Sqlite, table: &Table, rows: &[Row]) -> Result<()> {
+    let Some(rowid) = table.name_at(0).filter(|_| !table.without_rowid) else {
+        let sql = sqlite.sql(&table.delete_sql());
+        sqlite.keep_prepared(&sql);
+        return rows
+            .iter()
+            .try_for_each(|row| sql.execute(&SmallVec::<[_; 2]>::from_iter(table.located(row))));
+    };
+    let sql = sqlite.sql(&format!(
+        "delete from {} where {} between ?1 and ?2",
+        table.qualified(),
+        quote(rowid)
+    ));
+    sqlite.keep_prepared(&sql);
+    let follows = |a: &Row, b: &Row| {
+        a.get(0).as_integer().and_then(|rowid| rowid.checked_add(1)) == b.get(0).as_integer()
+    };
+    rows.chunk_by(follows)
+        .try_for_each(|run| sql.execute(&[run[0].get(0), run[run.len() - 1].get(0)]))
 }

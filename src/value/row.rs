@@ -184,7 +184,13 @@ impl Row {
     #[inline(always)]
     pub fn get(&self, position: usize) -> DatumRef<'_> {
         let rest = self.tail(position);
-        short_integer(rest).map_or_else(|| self.other_value(rest, position), Scalar::Integer)
+        match (short_integer(rest), rest) {
+            (Some(integer), _) => Scalar::Integer(integer),
+            (_, &[REAL, a, b, c, d, e, f, g, h, ..]) => {
+                Scalar::Real(f64::from_le_bytes([a, b, c, d, e, f, g, h]))
+            }
+            _ => self.other_value(rest, position),
+        }
     }
 
     /// The value that `rest` starts with, which is this row from `position` on.
@@ -194,9 +200,6 @@ impl Row {
             [] => {
                 self.assert_absent(position);
                 Scalar::Null
-            }
-            [REAL, a, b, c, d, e, f, g, h, ..] => {
-                Scalar::Real(f64::from_le_bytes([a, b, c, d, e, f, g, h]))
             }
             [tag @ SHORT_TEXT..SHORT_BLOB, ref body @ ..] => {
                 Scalar::Text(&body[..usize::from(tag - SHORT_TEXT)])
