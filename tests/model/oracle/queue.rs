@@ -76,6 +76,11 @@ impl Queue {
         }
     }
 
+    /// Takes out the rows that are as they were last heard.
+    pub fn drop_unchanged(&mut self, now: &Snapshot) {
+        self.waiting.retain(|Waiting { row, .. }| self.heard.get(row) != now.get(row));
+    }
+
     pub fn lineages(&mut self) -> impl Iterator<Item = &mut Lineage> {
         let turn = self.turn.iter_mut().map(|turn| &mut turn.lineage);
         self.waiting.iter_mut().map(|waiting| &mut waiting.lineage).chain(turn)

@@ -90,6 +90,15 @@ impl Oracle<'_> {
         self.enqueue(&self.state.queues.fired.clone());
     }
 
+    /// Queues what another program has written. Only net changes count, so a row with none has no turn.
+    pub(super) fn enqueue_net_changes(&mut self) {
+        self.enqueue_writes();
+        let queues = &mut self.state.queues;
+        for queue in queues.deferred.iter_mut().chain([&mut queues.immediate]) {
+            queue.drop_unchanged(self.store.snapshot());
+        }
+    }
+
     fn enqueue(&mut self, lineage: &Lineage) {
         let queues = &mut self.state.queues;
         for row in self.store.take_written() {

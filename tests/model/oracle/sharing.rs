@@ -179,6 +179,7 @@ impl Oracle<'_> {
     fn follow(&mut self) -> Result<(), Stop> {
         self.situations.clear();
         self.is_catching_up = true;
+        self.enqueue_net_changes();
         let result = self.run_rules().and_then(|()| {
             let firings = self.effects.firings.len();
             self.run_deferred_rules()?;
