@@ -3,8 +3,8 @@
 use ariel::Database;
 
 use crate::harness::{
-    Batching, Engine, Nanos, Outcome, Side, Storage, clips, median, numbers, race, report,
-    report_alone, scatter, timed,
+    Batching, Nanos, Outcome, Side, Storage, clips, median, numbers, race, report, report_alone,
+    scatter, timed,
 };
 
 pub const TABLES: &str =
@@ -91,31 +91,6 @@ pub fn one_huge_statement() -> Outcome {
         "triggers",
         theirs,
     );
-    Ok(())
-}
-
-/// The least that any engine can cost whose actions are statements of their own: the application
-/// makes both inserts itself, and nothing is captured or matched.
-pub fn by_hand() -> Outcome {
-    let (ours, theirs) = (
-        Side::sqlite(Storage::Memory, TABLES)?,
-        Side::sqlite(Storage::Memory, &format!("{TABLES}; {}", triggers(1)))?,
-    );
-    let [by_hand, trigger] = race([&ours, &theirs], [ROWS; 2], DIGEST, |side, rows| {
-        let (Engine::Sqlite(db), true) = (&side.engine, std::ptr::eq(side, &ours)) else {
-            return insert(side, rows, 1, Batching::RowByRow);
-        };
-        let mut emp = db.prepare_cached(&format!("{INSERT} values ('Someone', 30, ?1, ?2, ?3)"))?;
-        let mut log = db.prepare_cached("insert into log values (0, ?1)")?;
-        side.in_transaction(|| {
-            for n in 1..=rows {
-                emp.execute([500, n % 7, n % 5])?;
-                log.execute([db.last_insert_rowid()])?;
-            }
-            Ok(())
-        })
-    })?;
-    report("no Ariel: both inserts by hand, row by row, memory", by_hand, "a trigger", trigger);
     Ok(())
 }
 

@@ -21,7 +21,7 @@ fn main() -> harness::Outcome {
         ("huge", intervals::one_huge_statement),
         ("plain", plain::run),
         ("intervals", intervals::beside_triggers),
-        ("floor", intervals::by_hand),
+        ("floor", apps::floors),
         ("many", intervals::many_rules),
         ("row_rules", row_rules::run),
         ("paper", joins::paper),

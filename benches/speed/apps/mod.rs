@@ -2,11 +2,13 @@
 
 mod audit;
 mod balance;
+mod floor;
 mod shop;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
-use crate::harness::{Outcome, Side, Storage, race, report};
+use self::floor::{Floor, Steps};
+use crate::harness::{Engine, Outcome, Side, Storage, race, report};
 
 /// One job, spelled three ways.
 struct Application {
@@ -20,6 +22,9 @@ struct Application {
     digest: &'static str,
     /// Does the work that has this number.
     step: fn(&Side, i64) -> Outcome,
+    /// The same steps for [`floor`], and the tables that it needs besides.
+    by_hand: fn() -> Steps,
+    floor_tables: &'static str,
     /// How many steps are timed at a go.
     steps: i64,
 }
@@ -90,6 +95,39 @@ impl Application {
         }
         Ok(())
     }
+
+    fn run_floor(&self) -> Outcome {
+        let with = |more| Side::sqlite(Storage::Wal, &format!("{}; {more}", self.tables));
+        let ours = with(self.floor_tables)?.connect()?;
+        let theirs = with(self.triggers)?.connect()?;
+        let Engine::Sqlite(db) = &ours.engine else { unreachable!("it was opened so") };
+        let floor = Floor::new(db);
+        let by_hand = RefCell::new((self.by_hand)());
+        let taken = [Cell::new(0), Cell::new(0)];
+        let [our_time, their_time] =
+            race([&ours, &theirs], [self.steps; 2], self.digest, |side, count| {
+                let is_theirs = std::ptr::eq(side, &theirs);
+                let taken = &taken[usize::from(is_theirs)];
+                let mut numbers = taken.replace(taken.get() + count)..taken.get();
+                match is_theirs {
+                    true => numbers.try_for_each(|number| (self.step)(side, number)),
+                    false => by_hand.borrow_mut()(&floor, numbers),
+                }
+            })?;
+        assert_eq!(ours.text(self.digest)?, theirs.text(self.digest)?);
+        report(&format!("no Ariel: {}, by hand", self.name), our_time, "triggers", their_time);
+        Ok(())
+    }
+}
+
+pub fn floors() -> Outcome {
+    let all = [
+        audit::application(),
+        shop::application(5_000),
+        shop::in_bulk(),
+        balance::application(200_000),
+    ];
+    all.iter().try_for_each(Application::run_floor)
 }
 
 pub fn audit() -> Outcome {

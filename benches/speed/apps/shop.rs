@@ -1,6 +1,7 @@
 //! Seven rules, with joins. A step places an order of five lines, pays and ships it, and commits.
 
 use super::Application;
+use super::floor::{Floor, Statement, Steps};
 use crate::harness::{Outcome, Side, numbers};
 
 const TABLES: &str = "
@@ -61,20 +62,29 @@ const TRIGGERS: &str = "
 /// How many orders a step of [`in_bulk`] places.
 const BULK: i64 = 500;
 
+const SELL: &str = "insert into sale(id, customer) values (?1, ?2)";
+const ADD_LINE: &str = "insert into line(sale, product, quantity) values (?1, ?2, ?3)";
+const ADVANCE: &str = "update sale set stage = ?2 where id = ?1";
+const ADVANCE_ALL: &str = "update sale set stage = ?2 where id > ?1";
+
+fn customer_of(sale: i64) -> i64 {
+    sale * 37 % 5_000 + 1
+}
+
+fn lines_of(sale: i64) -> impl Iterator<Item = [i64; 3]> {
+    (1..=5).map(move |n| [sale, (sale * 11 + n * 991) % 5_000 + 1, n])
+}
+
 fn order(side: &Side, number: i64) -> Outcome {
     side.each("begin immediate", [[]])?;
-    side.each(
-        "insert into sale(id, customer) values (?1, ?2)",
-        [[number, number * 37 % 5_000 + 1]],
-    )?;
-    let lines = (1..=5).map(|n| [number, (number * 11 + n * 991) % 5_000 + 1, n]);
-    side.each("insert into line(sale, product, quantity) values (?1, ?2, ?3)", lines)?;
-    side.each("update sale set stage = ?2 where id = ?1", [[number, 1], [number, 2]])?;
+    side.each(SELL, [[number, customer_of(number)]])?;
+    side.each(ADD_LINE, lines_of(number))?;
+    side.each(ADVANCE, [[number, 1], [number, 2]])?;
     side.each("commit", [[]])
 }
 
-fn orders(side: &Side, number: i64) -> Outcome {
-    let first = number * BULK;
+/// The statements that insert [`BULK`] sales after the one given, and then their lines.
+fn bulk_inserts() -> [String; 2] {
     let sales = format!(
         "insert into sale(id, customer) {} select ?1 + i, (?1 + i) * 37 % 5000 + 1 from n",
         numbers(BULK)
@@ -84,10 +94,113 @@ fn orders(side: &Side, number: i64) -> Outcome {
          select id, (id * 11 + i * 991) % 5000 + 1, i from sale, n where id > ?1",
         numbers(5)
     );
+    [sales, lines]
+}
+
+fn orders(side: &Side, number: i64) -> Outcome {
+    let first = number * BULK;
     side.in_transaction(|| {
-        side.each(&sales, [[first]])?;
-        side.each(&lines, [[first]])?;
-        side.each("update sale set stage = ?2 where id > ?1", [[first, 1], [first, 2]])
+        bulk_inserts().iter().try_for_each(|insert| side.each(insert, [[first]]))?;
+        side.each(ADVANCE_ALL, [[first, 1], [first, 2]])
+    })
+}
+
+/// The rules' writes, by hand.
+struct Actions<'a> {
+    set_stock: Statement<'a>,
+    want: Statement<'a>,
+    set_total: Statement<'a>,
+    log: Statement<'a>,
+    set_version: Statement<'a>,
+    charge: Statement<'a>,
+}
+
+fn price_of_line([_, product, quantity]: [i64; 3]) -> i64 {
+    quantity * (10 + product % 90)
+}
+
+impl<'a> Actions<'a> {
+    fn new(floor: &Floor<'a>) -> Outcome<Self> {
+        Ok(Self {
+            set_stock: floor.prepare("update product set stock = ?2 where id = ?1")?,
+            want: floor.prepare("insert into wanted values (?1)")?,
+            set_total: floor.prepare("update sale set total = ?2 where id = ?1")?,
+            log: floor.prepare("insert into trail values (?1, ?2 - 1, ?2)")?,
+            set_version: floor.prepare("update sale set version = ?2 where id = ?1")?,
+            charge: floor.prepare("update customer set spent = spent + ?2 where id = ?1")?,
+        })
+    }
+
+    fn take(&mut self, stocks: &mut [i64], [_, product, quantity]: [i64; 3]) -> Outcome {
+        let stock = &mut stocks[product as usize];
+        let had_enough = *stock >= 50;
+        *stock -= quantity;
+        self.set_stock.run([product, *stock])?;
+        if had_enough && *stock < 50 { self.want.run([product]) } else { Ok(()) }
+    }
+
+    fn track(&mut self, sale: i64, stage: i64) -> Outcome {
+        self.log.run([sale, stage])?;
+        self.set_version.run([sale, stage])?;
+        let total = lines_of(sale).map(price_of_line).sum();
+        if stage == 1 { self.charge.run([customer_of(sale), total]) } else { Ok(()) }
+    }
+}
+
+fn order_by_hand() -> Steps {
+    let mut stocks = vec![60; 5_001];
+    Box::new(move |floor, mut sales| {
+        let (mut transaction, mut savepoint) = (floor.transaction()?, floor.savepoint()?);
+        let mut sell = floor.prepare(SELL)?;
+        let mut add_line = floor.prepare(ADD_LINE)?;
+        let mut advance = floor.prepare(ADVANCE)?;
+        let mut actions = Actions::new(floor)?;
+        let mut order = |sale| {
+            savepoint.around(|| sell.run([sale, customer_of(sale)]))?;
+            let mut total = 0;
+            for line in lines_of(sale) {
+                total += price_of_line(line);
+                savepoint.around(|| {
+                    add_line.run(line)?;
+                    actions.take(&mut stocks, line)?;
+                    actions.set_total.run([sale, total])
+                })?;
+            }
+            [1, 2].into_iter().try_for_each(|stage| {
+                savepoint.around(|| advance.run([sale, stage]).and(actions.track(sale, stage)))
+            })
+        };
+        sales.try_for_each(|sale| transaction.around(|| order(sale)))
+    })
+}
+
+/// It writes each sale's total once, where the triggers do five times.
+fn orders_by_hand() -> Steps {
+    let mut stocks = vec![60; 5_001];
+    Box::new(move |floor, mut numbers| {
+        let (mut transaction, mut savepoint) = (floor.transaction()?, floor.savepoint()?);
+        let [sales, lines] = bulk_inserts();
+        let (mut sell, mut add_lines) = (floor.prepare(&sales)?, floor.prepare(&lines)?);
+        let mut advance = floor.prepare(ADVANCE_ALL)?;
+        let mut actions = Actions::new(floor)?;
+        let mut orders = |first| {
+            let sales = || first + 1..=first + BULK;
+            savepoint.around(|| sell.run([first]))?;
+            savepoint.around(|| {
+                add_lines.run([first])?;
+                sales().try_for_each(|sale| {
+                    lines_of(sale).try_for_each(|line| actions.take(&mut stocks, line))?;
+                    actions.set_total.run([sale, lines_of(sale).map(price_of_line).sum()])
+                })
+            })?;
+            [1, 2].into_iter().try_for_each(|stage| {
+                savepoint.around(|| {
+                    advance.run([first, stage])?;
+                    sales().try_for_each(|sale| actions.track(sale, stage))
+                })
+            })
+        };
+        numbers.try_for_each(|number| transaction.around(|| orders(number * BULK)))
     })
 }
 
@@ -104,6 +217,8 @@ pub fn application(products: i64) -> Application {
         triggers: TRIGGERS,
         digest: DIGEST,
         step: order,
+        by_hand: order_by_hand,
+        floor_tables: "select 1",
         steps: 100,
     }
 }
@@ -112,6 +227,7 @@ pub fn in_bulk() -> Application {
     Application {
         name: format!("shop, {BULK} orders in four statements"),
         step: orders,
+        by_hand: orders_by_hand,
         steps: 1,
         ..application(5_000)
     }
