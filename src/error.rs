@@ -19,6 +19,8 @@ struct Details {
     span: Option<Span>,
     /// Set if the error is only that the network has no operator for this.
     construct: Option<Box<str>>,
+    /// Set if it is that there is no table or view of this name.
+    missing_table: Option<Box<str>>,
 }
 
 /// The cause of an [`Error`].
@@ -166,6 +168,16 @@ impl Error {
         self
     }
 
+    /// Says that a table or a view is what is lacking.
+    pub(crate) fn for_lack_of(mut self, table: &str) -> Self {
+        self.0.missing_table = Some(table.into());
+        self
+    }
+
+    pub(crate) fn missing_table(&self) -> Option<&str> {
+        self.0.missing_table.as_deref()
+    }
+
     /// Says that the query may be sound, and only has no operator for a construct.
     pub(crate) fn for_construct(mut self, construct: &str) -> Self {
         self.0.construct = Some(construct.into());
@@ -247,7 +259,13 @@ impl std::error::Error for Error {
 
 impl From<ErrorKind> for Error {
     fn from(kind: ErrorKind) -> Self {
-        Self(Box::new(Details { kind, rule: None, span: None, construct: None }))
+        Self(Box::new(Details {
+            kind,
+            rule: None,
+            span: None,
+            construct: None,
+            missing_table: None,
+        }))
     }
 }
 

@@ -30,7 +30,7 @@ pub use layout::{Layouts, Origin};
 pub use outline::Outline;
 pub use schema::{Preference, Schema};
 pub use shelves::{Holding, Shelf, Shelves, unreadable};
-pub use size::guess_rows;
+pub use size::{guess_rows, rowid_span};
 pub use store::{
     EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, is_catalog_table,
 };

@@ -220,7 +220,10 @@ impl Schema {
         let at = table.name.at;
         match self.find(table, preference).map_err(|error| error.at(at))? {
             Some(table) => Ok(table),
-            None => Err(Error::unknown("table", &table.name.text, self.table_names()?, at)),
+            None => {
+                let name = &table.name.text;
+                Err(Error::unknown("table", name, self.table_names()?, at).for_lack_of(name))
+            }
         }
     }
 

@@ -187,8 +187,9 @@ impl Shelves {
     }
 
     fn put(&self, id: i64, key: DatumRef<'_>, value: &Row) -> Result<()> {
-        let replace = "replace into main.ariel_cache values (?1, ?2, ?3)";
-        self.sqlite.execute(replace, &[Scalar::Integer(id), key, Scalar::Blob(value.bytes())])
+        let upsert = "insert into main.ariel_cache values (?1, ?2, ?3)
+            on conflict do update set value = excluded.value";
+        self.sqlite.execute(upsert, &[Scalar::Integer(id), key, Scalar::Blob(value.bytes())])
     }
 
     fn delete(&self, id: i64, key: DatumRef<'_>) -> Result<()> {

@@ -137,25 +137,50 @@ impl Binder<'_> {
         );
         *query = Query { branches: vec![branch], facts: None };
 
-        Ok(self.writes_to(table, columns))
+        Ok(self.writes_to(table, columns, None))
     }
 
-    /// The statements that keep some columns of a table.
-    pub fn writes_to(&self, table: Rc<Table>, columns: Vec<usize>) -> Maintain {
-        let names: Vec<_> =
-            columns.iter().map(|column| quote(&table.columns[*column].name)).collect();
-        let list = names.join(", ");
-        let values = (1..=names.len()).map(|n| format!("?{n}")).collect::<Vec<_>>().join(", ");
+    /// The statements that keep some columns of a table. Rows are found by the values at `key`, or
+    /// else by the primary key if that is among them, or else by all.
+    pub fn writes_to(
+        &self,
+        table: Rc<Table>,
+        columns: Vec<usize>,
+        key: Option<Vec<usize>>,
+    ) -> Maintain {
+        let places = 0..columns.len();
+        let is_primary =
+            |place: &usize| table.primary_key.iter().any(|key| key.column == columns[*place]);
+        let keyed = !table.primary_key.is_empty()
+            && table.primary_key.iter().all(|key| columns.contains(&key.column));
+        let key = key.unwrap_or_else(|| {
+            places.clone().filter(|place| !keyed || is_primary(place)).collect()
+        });
+        let all: Vec<_> = places.collect();
+        let rest: Vec<_> = all.iter().copied().filter(|place| !key.contains(place)).collect();
+        let list = |places: &[usize], item: &dyn Fn(usize) -> String| {
+            places.iter().copied().map(item).collect::<Vec<_>>().join(", ")
+        };
+        let names = |places| list(places, &|place| quote(&table.columns[columns[place]].name));
+        let values = |places| list(places, &|place| format!("?{}", place + 1));
         let target = table.qualified();
-        let row = table.locate(names.len() + 1);
+        let row = table.locate(columns.len() + 1);
         let sql = |text: String| self.schema.sqlite.rule_sql(&text);
+        let update = |places| {
+            let (names, values) = (names(places), values(places));
+            sql(format!("update or abort {target} set ({names}) = ({values}) where {row}"))
+        };
         Maintain {
-            lookup: Vec::new(),
-            keyed: !table.primary_key.is_empty()
-                && table.primary_key.iter().all(|key| columns.contains(&key.column)),
-            insert: sql(format!("insert or abort into {target} ({list}) values ({values})")),
-            update: sql(format!("update or abort {target} set ({list}) = ({values}) where {row}")),
+            insert: sql(format!(
+                "insert or abort into {target} ({}) values ({})",
+                names(&all),
+                values(&all)
+            )),
+            update: update(&all),
+            update_past_key: update(if rest.is_empty() { &all } else { &rest }),
             delete: sql(table.delete_sql()),
+            keyed,
+            key,
             table,
             columns,
         }

@@ -24,6 +24,7 @@ mod rule;
 mod template;
 mod traps;
 
+pub use bind::projection::check_column_count;
 pub use emit::action::{Tendency, Write, standalone_sql};
 pub use forms::NEW;
 pub use forms::{column_stem, view_sources};

@@ -185,7 +185,15 @@ impl Binder<'_> {
         let slot = binding.slot;
         let relation = binding.relation.clone();
         if binding.presence != Presence::Required || !on.table.name.is(relation.source.name()) {
-            let message = format!("\"on\" and \"from\" disagree about {}", on.variable.text);
+            let variable = &on.variable.text;
+            let why = match binding.presence {
+                Presence::Required => {
+                    let table = relation.source.name();
+                    format!("\"on\" takes a table, so write \"{table} as {variable}\" there")
+                }
+                _ => "a row with an event cannot be absent".to_owned(),
+            };
+            let message = format!("\"on\" and \"from\" disagree about {variable}: {why}");
             return Err(Error::definition(message, on.variable.at));
         }
         let mut columns = Vec::new();

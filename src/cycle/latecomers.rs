@@ -144,7 +144,7 @@ impl Latecomers {
         let mut following: HashSet<_> = row.followers.iter().map(Rc::as_ptr).collect();
         let mut offered = Vec::new();
         for version in [old, new].into_iter().flatten() {
-            history.interests.offer(version, &shared.cx, &mut offered);
+            history.interests.offer(version, &shared.cx, |offer| offered.push(offer));
             for Interest { selection, home } in offered.iter().map(|offer| &*offer.member) {
                 // A test that fails will fail again, for the rule that it belongs to.
                 let selects =

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::Cycle;
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::Repair;
-use crate::plan::Maintain;
+use crate::plan::{Maintain, RowLayout};
 use crate::transition::Writer;
 use crate::value::Row;
 
@@ -52,6 +52,7 @@ impl Cycle {
     /// Gives the row `held` these values. With only one of the two, it deletes or inserts.
     fn write(&self, plan: &Maintain, held: Option<&Row>, values: Option<&Row>) -> Result<()> {
         let sql = match (held, values) {
+            (Some(held), Some(values)) if has_key(plan, held, values) => &plan.update_past_key,
             (Some(_), Some(_)) => &plan.update,
             (Some(_), None) => &plan.delete,
             (None, Some(_)) => &plan.insert,
@@ -65,6 +66,14 @@ impl Cycle {
         self.cx.capture.end_statement()?;
         self.wrote()
     }
+}
+
+/// Whether a row of the table has the very key that these values do.
+fn has_key(plan: &Maintain, held: &Row, values: &Row) -> bool {
+    plan.key.iter().all(|place| {
+        let column = &plan.table.columns[plan.columns[*place]];
+        held.field(column.position) == values.field(RowLayout::column(*place))
+    })
 }
 
 #[allow(clippy::useless_conversion, reason = "the code is `NonZero` since rusqlite 0.44")]

@@ -97,6 +97,25 @@ impl Expr {
         }
     }
 
+    /// As [`Self::with_value`], for several.
+    #[inline]
+    pub fn with_values<T>(
+        exprs: &[Self],
+        env: &mut impl Env,
+        using: impl FnOnce(&[DatumRef<'_>]) -> Result<T>,
+    ) -> Result<T> {
+        let mut few = [Scalar::Null; 4];
+        if let Some(values) = few.get_mut(..exprs.len())
+            && (values.iter_mut().zip(exprs))
+                .all(|(value, expr)| expr.peek(env).map(|peeked| *value = peeked).is_some())
+        {
+            return using(values);
+        }
+        let values: SmallVec<[_; 4]> =
+            exprs.iter().map(|expr| expr.eval(env)).collect::<Result<_>>()?;
+        using(&values.iter().map(Datum::view).collect::<SmallVec<[_; 4]>>())
+    }
+
     pub fn eval(&self, env: &mut impl Env) -> Result<Datum> {
         match self.peek(env) {
             Some(Scalar::Integer(integer)) => Ok(Datum::Integer(integer)),

@@ -190,6 +190,11 @@ impl Charge {
         Self { budget: Rc::clone(budget), bytes: 0 }
     }
 
+    /// A charge of nothing, on the same budget.
+    pub fn another(&self) -> Self {
+        Self::new(&self.budget)
+    }
+
     #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes

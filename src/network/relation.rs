@@ -51,7 +51,6 @@ pub struct Relation {
     alphas: WeakMap<Selection, Alpha>,
     /// One for each of [`SPECIFIERS`].
     indexes: RefCell<[SelectionIndex<Alpha>; 4]>,
-    offered: Cell<Vec<Offer<Alpha>>>,
     subscription: Option<Subscription>,
 }
 
@@ -134,7 +133,6 @@ impl Network {
             woken: Cell::new(false),
             alphas: WeakMap::default(),
             indexes: RefCell::default(),
-            offered: Cell::default(),
             subscription,
         };
         let relation = self.relations.insert(source.clone(), relation);
@@ -172,6 +170,59 @@ impl Network {
     }
 }
 
+/// Hands a step's changes to the memories that ask for one kind of event.
+fn send_to(
+    net: &Network,
+    index: &mut SelectionIndex<Alpha>,
+    specifier: Option<EventKind>,
+    delta: &DeltaSet,
+) -> Result<()> {
+    let mut failure = None;
+    let mut tested = 0;
+    for &entry in delta.changed() {
+        let (start, current) = (delta.start(entry), delta.current(entry));
+        let (leaving, entering) = match (specifier, start) {
+            (Some(EventKind::Replace), Some(_)) if delta.is_first_change(entry) => (None, current),
+            (None, _) | (Some(EventKind::Append), None) | (Some(EventKind::Replace), Some(_)) => {
+                (delta.row(entry, Side::Before), current)
+            }
+            (Some(EventKind::Delete), _) if current.is_none() => (None, start),
+            _ => continue,
+        };
+        for (row, side) in [(leaving, Side::Before), (entering, Side::After)] {
+            let Some(row) = row else { continue };
+            index.offer(
+                row,
+                &net.cx,
+                #[inline(always)]
+                |Offer { member: alpha, is_borderline }| {
+                    tested += 1;
+                    let is_certain = !is_borderline && alpha.indexed_exactly.get();
+                    if is_certain || passes(net, &alpha, row, &mut failure) {
+                        alpha.receive(net, entry, side, row);
+                    }
+                },
+            );
+        }
+        if failure.is_some() {
+            break;
+        }
+    }
+    net.cx.work.borrow_mut().selections_tested += tested;
+    failure.map_or(Ok(()), Err)
+}
+
+/// Whether a row passes a memory's selection. None does after a `failure`.
+fn passes(net: &Network, alpha: &Alpha, row: &Row, failure: &mut Option<Error>) -> bool {
+    failure.is_none()
+        && Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row)).unwrap_or_else(
+            |error| {
+                *failure = Some(alpha.blame(error));
+                false
+            },
+        )
+}
+
 impl Relation {
     /// Makes tokens of this step's changes, and hands them to the memories that they belong in.
     pub(super) fn send_tokens(&self, net: &Network, untraced: bool) -> Result<()> {
@@ -184,43 +235,11 @@ impl Relation {
                 net.cx.trace(|| TraceEvent::Event(event));
             }
         }
-        let mut offered = self.offered.take();
-        let mut indexes = self.indexes.borrow_mut();
-        for (index, specifier) in
-            indexes.iter_mut().zip(SPECIFIERS).filter(|(index, _)| !index.is_empty())
-        {
-            for &entry in delta.changed() {
-                let before = delta.row(entry, Side::Before);
-                let start = delta.start(entry);
-                let current = delta.current(entry);
-                let (leaving, entering) = match (specifier, start) {
-                    (None, _) | (Some(EventKind::Append), None) => (before, current),
-                    (Some(EventKind::Replace), Some(_)) if delta.is_first_change(entry) => {
-                        (None, current)
-                    }
-                    (Some(EventKind::Replace), Some(_)) => (before, current),
-                    (Some(EventKind::Delete), _) if current.is_none() => (None, start),
-                    _ => continue,
-                };
-                for (row, side) in [(leaving, Side::Before), (entering, Side::After)] {
-                    let Some(row) = row else { continue };
-                    index.offer(row, &net.cx, &mut offered);
-                    net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
-                    offered.reverse();
-                    while let Some(Offer { member: alpha, is_borderline }) = offered.pop() {
-                        let needs_test = is_borderline || !alpha.indexed_exactly.get();
-                        let test = || {
-                            Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row))
-                        };
-                        if !needs_test || test().map_err(|error| alpha.blame(error))? {
-                            alpha.receive(net, entry, side, row);
-                        }
-                    }
-                }
+        for (index, specifier) in self.indexes.borrow_mut().iter_mut().zip(SPECIFIERS) {
+            if !index.is_empty() {
+                send_to(net, index, specifier, &delta)?;
             }
         }
-        drop(indexes);
-        self.offered.set(offered);
         let reached = net.worklist.borrow().alphas.len();
         for index in first_alpha..reached {
             let alpha = Rc::clone(&net.worklist.borrow().alphas[index]);

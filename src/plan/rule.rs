@@ -149,11 +149,13 @@ pub struct Maintain {
     pub columns: Vec<usize>,
     /// Whether the primary key is among them.
     pub keyed: bool,
-    /// For a materialized view, the columns by which a row is found again.
-    pub lookup: Vec<usize>,
+    /// The places of the values by which a row is found again.
+    pub key: Vec<usize>,
     /// These take the values, then the row's locators.
     pub insert: Rc<Sql>,
     pub update: Rc<Sql>,
+    /// An update that leaves the values at [`Self::key`] alone, and so their indexes too.
+    pub update_past_key: Rc<Sql>,
     /// This takes the locators alone.
     pub delete: Rc<Sql>,
 }

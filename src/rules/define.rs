@@ -311,7 +311,7 @@ impl Rules {
                     if nodes.is_empty() {
                         let book = self.book.borrow();
                         let why = match book.entries[&rule.id].suspension() {
-                            Some(suspension) => format!("it is broken: {}", suspension.why),
+                            Some(suspension) => format!("it is broken: {}", suspension.why.message),
                             None => "it is not active: \"activate rule\" brings it up to date"
                                 .to_owned(),
                         };

@@ -38,8 +38,8 @@ impl Rules {
     pub(super) fn drop_event_copies(&self) -> Result<Vec<String>> {
         let copies =
             self.migration().map(|migration| migration.event_copies.clone()).unwrap_or_default();
-        for copy in &copies {
-            self.store_event(copy, None)?;
+        if !copies.is_empty() {
+            copies.iter().try_for_each(|copy| self.store_event(copy, None))?;
             self.edit_migration(|migration| migration.event_copies.clear());
         }
         Ok(copies)

@@ -56,7 +56,7 @@ impl Rules {
             let is_its = |table: &&String| {
                 suspension.tables.iter().any(|own| own.eq_ignore_ascii_case(table))
             };
-            let why = &suspension.why;
+            let why = &suspension.why.message;
             let message = match tables.iter().find(is_its) {
                 Some(table) => format!("it missed the changes to {table}, as it is broken: {why}"),
                 None if has_changed => format!("it is broken, and judges no write: {why}"),

@@ -151,7 +151,7 @@ impl Rules {
     pub fn check_rules(&self) -> Result<Vec<Row>> {
         for entry in self.book.borrow().entries.values() {
             if let Some(suspension) = entry.suspension() {
-                self.warn(&entry.stored.name, format!("not checked: {}", suspension.why));
+                self.warn(&entry.stored.name, format!("not checked: {}", suspension.why.message));
             }
         }
         let is_tested =

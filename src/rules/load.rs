@@ -11,7 +11,7 @@ use super::reading::Reading;
 use super::rulebook::{Entry, Heading, Suspended};
 use crate::catalog::{Outline, RuleId, StoredRule};
 use crate::compile::{Compiled, Purpose, Template};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::syntax::Shape;
 
 /// What is known of the rules of one shape.
@@ -151,11 +151,12 @@ impl Rules {
     fn install_or_suspend(&self, id: RuleId, compiled: Result<Vec<Compiled>>) -> Result<()> {
         let asleep = self.is_asleep(id);
         if asleep && compiled.is_ok() {
-            return self.suspend(id, Suspended::Asleep, "its tables are being rebuilt".to_owned());
+            let why = Error::refused("its tables are being rebuilt");
+            return self.suspend(id, Suspended::Asleep, why.into());
         }
         let kind = if asleep { Suspended::Asleep } else { Suspended::Broken };
         match compiled.and_then(|compiled| self.install(id, compiled)) {
-            Err(error) if !error.is_transient() => self.suspend(id, kind, error.message()),
+            Err(error) if !error.is_transient() => self.suspend(id, kind, error.into()),
             installed => installed.map(drop),
         }
     }

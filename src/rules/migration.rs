@@ -107,15 +107,18 @@ impl Migration {
 
     /// The names that a table has been given, and has lost again.
     pub(super) fn former_copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
-        let copies = self.former_copies.iter();
-        copies.filter(move |copy| copy.original.eq_ignore_ascii_case(table)).map(|copy| &copy.name)
+        names_among(&self.former_copies, table)
     }
 
     pub(super) fn copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
-        let copies =
-            self.copies.iter().filter(move |copy| copy.original.eq_ignore_ascii_case(table));
-        copies.map(|copy| &copy.name)
+        names_among(&self.copies, table)
     }
+}
+
+/// The names of those copies that are of `table`.
+fn names_among<'a>(copies: &'a [RenamedCopy], table: &str) -> impl Iterator<Item = &'a String> {
+    let is_of_it = move |copy: &&RenamedCopy| copy.original.eq_ignore_ascii_case(table);
+    copies.iter().filter(is_of_it).map(|copy| &copy.name)
 }
 
 impl Rules {

@@ -4,8 +4,7 @@
 use hashbrown::HashSet;
 
 use super::Rules;
-use super::rulebook::Suspended;
-use super::sleep::missing_table;
+use super::rulebook::{Lack, Suspended};
 use crate::catalog::{ChangeLog, Guard, Layouts, OurIndex, TableId, Trigger};
 use crate::error::Result;
 
@@ -32,8 +31,8 @@ impl Rules {
         let existing = Trigger::all(sqlite)?;
         for suspension in broken {
             spared.extend(ids(&suspension.tables));
-            // If that was a view, any of the tables may have been behind it.
-            if missing_table(&suspension.why).is_some() {
+            // If it lacks a view, any of the tables may have been behind it.
+            if !matches!(suspension.why.cause, Lack::OfNoTable) {
                 spared.extend(existing.iter().map(|trigger| schema.id(&trigger.table)));
             }
         }

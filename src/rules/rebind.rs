@@ -78,11 +78,11 @@ impl Rules {
                 }
                 Err(error) if error.is_transient() => return Err(error),
                 Err(error) if was == Some(Suspended::Broken) => {
-                    self.suspend(id, Suspended::Broken, error.message())?
+                    self.suspend(id, Suspended::Broken, error.into())?
                 }
                 Err(error) if if_broken == IfBroken::Sleep => {
                     self.note_asleep(id, plan);
-                    self.suspend(id, Suspended::Asleep, error.message())?
+                    self.suspend(id, Suspended::Asleep, error.into())?
                 }
                 Err(error) => refusals.push(Refusal {
                     rule: self.book.borrow().entries[&id].stored.name.clone(),

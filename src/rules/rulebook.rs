@@ -10,7 +10,7 @@ use super::interplay::{Interplay, Role};
 use super::loops::{Loops, Signature};
 use crate::catalog::{RuleId, StoredRule, TableId};
 
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::network::{Counts, RuleNode};
 use crate::plan::Rule;
 use crate::syntax::ast::{Definition, RuleForm};
@@ -61,9 +61,36 @@ pub enum Suspended {
 /// Why an active rule is not in the network.
 pub struct Suspension {
     pub kind: Suspended,
-    pub why: String,
+    pub why: Obstacle,
     /// The names that may be its tables'.
     pub tables: Vec<String>,
+}
+
+/// What keeps a rule from compiling.
+#[derive(Clone)]
+pub struct Obstacle {
+    pub message: String,
+    pub cause: Lack,
+}
+
+#[derive(Clone)]
+pub enum Lack {
+    /// Of the table or view that has this name.
+    Table(String),
+    /// SQLite has refused something, such as a view over one that is gone.
+    Unknown,
+    OfNoTable,
+}
+
+impl From<Error> for Obstacle {
+    fn from(error: Error) -> Self {
+        let cause = match (error.missing_table(), error.kind()) {
+            (Some(table), _) => Lack::Table(table.to_owned()),
+            (None, ErrorKind::Sqlite(_)) => Lack::Unknown,
+            (None, _) => Lack::OfNoTable,
+        };
+        Self { message: error.message(), cause }
+    }
 }
 
 /// How many active rules watch or maintain a table.

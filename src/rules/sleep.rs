@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::Rules;
 use super::define::parse_stored;
-use super::rulebook::{Status, Suspended, Suspension};
+use super::rulebook::{Lack, Obstacle, Status, Suspended, Suspension};
 use crate::catalog::{RuleId, Trigger};
 use crate::compile::Compiled;
 use crate::error::{Error, Result};
@@ -46,7 +46,7 @@ impl FormerPlan {
         match fallbacks.find(|fallback| !self.fallbacks.contains(fallback)) {
             Some(Fallback::Text(name)) => Err(Error::refused(format!("no such column: {name}"))),
             Some(Fallback::Elsewhere(name)) => {
-                Err(Error::refused(format!("no such table: main.{name}")))
+                Err(Error::refused(format!("no such table: main.{name}")).for_lack_of(name))
             }
             None => Ok(()),
         }
@@ -55,12 +55,6 @@ impl FormerPlan {
     fn hears_inserts_into(&self, table: &str) -> bool {
         self.is_pattern && self.heard.iter().any(|heard| heard.eq_ignore_ascii_case(table))
     }
-}
-
-/// The table whose absence is why a rule is broken.
-pub fn missing_table(why: &str) -> Option<String> {
-    let (_, name) = why.split_once("no such table: ")?;
-    Some(name.split_once(" (").map_or(name, |(name, _)| name).to_owned())
 }
 
 impl Rules {
@@ -124,7 +118,7 @@ impl Rules {
 
     /// Keeps an active rule out of the network, and bars the writes that it would have to see.
     /// One that sleeps must have been noted as asleep.
-    pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: String) -> Result<()> {
+    pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: Obstacle) -> Result<()> {
         let migration = self.migration().unwrap_or_default();
         let mut book = self.book.borrow_mut();
         let stored = &book.entries[&id].stored;
@@ -142,7 +136,9 @@ impl Rules {
         let rule = Rc::<str>::from(stored.name.as_str());
         let barrier = |inserts| match kind {
             Suspended::Asleep => Barrier::Asleep { rule: Rc::clone(&rule), inserts },
-            Suspended::Broken => Barrier::Broken { rule: Rc::clone(&rule), why: why.clone() },
+            Suspended::Broken => {
+                Barrier::Broken { rule: Rc::clone(&rule), why: why.message.clone() }
+            }
         };
         let mut tables = Vec::<String>::new();
         let mut copies = Vec::new();
@@ -203,7 +199,7 @@ impl Rules {
                 continue;
             };
             let is_it = |table: &String| table.eq_ignore_ascii_case(view);
-            if tables.iter().any(is_it) && missing_table(why).is_some_and(|name| is_it(&name)) {
+            if tables.iter().any(is_it) && matches!(&why.cause, Lack::Table(name) if is_it(name)) {
                 let why = why.clone();
                 drop(book);
                 self.edit_migration(|migration| migration.note_redefined(view));

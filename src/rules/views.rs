@@ -2,7 +2,7 @@
 
 use super::{Rules, SchemaChange, Setting};
 use crate::catalog::Column;
-use crate::compile::{view_key_columns, view_query_columns};
+use crate::compile::{check_column_count, view_key_columns, view_query_columns};
 use crate::error::{Error, Result};
 use crate::sqlite::Effects;
 use crate::syntax::ast::View;
@@ -72,15 +72,7 @@ impl Rules {
         let placed = |error: rusqlite::Error| Error::from(error).at(view.name.at);
         // Our own complaint about the query has a place, so it comes first.
         let given = view_query_columns(schema, view)?;
-        if !view.columns.is_empty() && view.columns.len() != given.len() {
-            let message = format!(
-                "{} names {} columns, and its query gives {}",
-                view.name.text,
-                view.columns.len(),
-                given.len()
-            );
-            return Err(Error::definition(message, view.name.at));
-        }
+        check_column_count(&view.name, view.columns.len(), given.len())?;
         let money: Vec<_> = given.iter().map(|column| column.is_money).collect();
         let create = format!("create table main.{name} as select * from {rows} limit 0");
         connection.execute(&create, []).map_err(placed).map_err(|error| {

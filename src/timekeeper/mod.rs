@@ -147,14 +147,16 @@ impl Timekeeper {
     /// The earliest deadline or expiry.
     pub fn next_work(&self, whose: Deadlines) -> Result<Option<Instant>> {
         let mut next = self.next_deadline(whose)?;
-        for expiry in self.expiries() {
+        let (waiting, ready): (Vec<_>, Vec<_>) =
+            self.all_expiries().into_iter().partition(|expiry| self.must_wait(expiry));
+        for expiry in ready {
             next = next.into_iter().chain(expiry.first(&self.engine)?).min();
         }
         if whose == Deadlines::All || !self.engine.cycle.deferred.network.has_alarms() {
             let event_changes = self.engine.capture().tally().events;
             self.lull.set(Some(Lull {
                 until: next,
-                holds_back_expiry: self.all_expiries().iter().any(|expiry| self.must_wait(expiry)),
+                holds_back_expiry: !waiting.is_empty(),
                 event_changes,
                 epoch: self.engine.plan_epoch(),
             }));

@@ -3,6 +3,7 @@
 use std::ops::Deref;
 
 use super::Bytes;
+use super::bytes::copy_short;
 
 /// Keeps up to `N` bytes in place. Unlike a small vector, it copies short pieces in fixed sizes,
 /// which takes a few instructions instead of a call.
@@ -55,7 +56,7 @@ impl<const N: usize> Buffer<N> {
     pub fn extend(&mut self, bytes: &[u8]) {
         let end = self.length + bytes.len();
         match self.inline.get_mut(self.length..end) {
-            Some(room) => room.copy_from_slice(bytes),
+            Some(room) => copy_short(bytes, room),
             None => self.spill(bytes),
         }
         self.length = end;

@@ -39,6 +39,27 @@ macro_rules! lengths {
 lengths!(L0 L1 L2 L3 L4 L5 L6 L7 L8 L9 L10 L11 L12 L13 L14 L15 L16 L17 L18 L19 L20 L21 L22 L23 L24
     L25 L26 L27 L28 L29 L30 L31);
 
+/// As `copy_from_slice`, with no call for up to 16 bytes.
+#[inline(always)]
+pub(super) fn copy_short(from: &[u8], to: &mut [u8]) {
+    /// Copies both ends, which may overlap.
+    #[inline(always)]
+    fn ends<const WIDTH: usize>(from: &[u8], to: &mut [u8]) {
+        let last = from.len() - WIDTH;
+        to[..WIDTH].copy_from_slice(&from[..WIDTH]);
+        to[last..].copy_from_slice(&from[last..]);
+    }
+    assert!(from.len() == to.len(), "the lengths are equal");
+    match from.len() {
+        0 => {}
+        1 => to[0] = from[0],
+        2..4 => ends::<2>(from, to),
+        4..8 => ends::<4>(from, to),
+        8..=16 => ends::<8>(from, to),
+        _ => to.copy_from_slice(from),
+    }
+}
+
 impl<const N: usize> Bytes<N> {
     #[inline]
     pub fn new(bytes: &[u8]) -> Self {
@@ -46,7 +67,7 @@ impl<const N: usize> Bytes<N> {
             return Self(Place::Shared(bytes.into()));
         }
         let mut data = [0; N];
-        data[..bytes.len()].copy_from_slice(bytes);
+        copy_short(bytes, &mut data[..bytes.len()]);
         Self::padded(data, bytes.len())
     }
 
@@ -146,6 +167,14 @@ mod tests {
     #[test]
     fn the_length_takes_one_byte_and_the_variant_none() {
         assert_eq!([size_of::<Bytes<23>>(), size_of::<Option<Bytes<31>>>()], [24, 32]);
+    }
+
+    #[test]
+    fn every_length_is_copied_whole() {
+        let all: Vec<u8> = (1..=40).collect();
+        for length in 0..=all.len() {
+            assert_eq!(*Bytes::<31>::new(&all[..length]), all[..length]);
+        }
     }
 
     #[test]

@@ -445,18 +445,22 @@ fn a_violation_in_mending_is_kept_with_no_guard_too() {
 
 #[test]
 fn a_view_that_another_program_drops_is_reported_and_its_table_stays_guarded() {
-    let file = File::new(
-        "create table t(x int); create table other(x); create view v as select * from t;
-         create assertion sane check (not exists (select * from v where x < 0)); guard on",
-    );
-    file.plain().execute_batch("drop view v").unwrap();
-    let db = file.open();
-    let failures = failures(&db, "insert into other values (1)");
-    assert!(
-        matches!(&failures[..], [only] if only.contains("rule sane: it is broken") && only.contains("no such table: v")),
-        "{failures:?}"
-    );
-    assert!(file.plain().execute_batch("insert into t values (-1)").is_err());
-    db.execute_batch("drop assertion sane").unwrap();
-    file.plain().execute_batch("insert into t values (-1)").unwrap();
+    for watched in ["v", "over_v"] {
+        let file = File::new(&format!(
+            "create table t(x int); create table other(x); create view v as select * from t;
+             create view over_v as select * from v;
+             create assertion sane check (not exists (select * from {watched} where x < 0)); guard on",
+        ));
+        file.plain().execute_batch("drop view v").unwrap();
+        let db = file.open();
+        let failures = failures(&db, "insert into other values (1)");
+        let names_it = |failure: &str| failure.replace("main.", "").contains("no such table: v");
+        assert!(
+            matches!(&failures[..], [only] if only.contains("rule sane: it is broken") && names_it(only)),
+            "{failures:?}"
+        );
+        assert!(file.plain().execute_batch("insert into t values (-1)").is_err());
+        db.execute_batch("drop assertion sane").unwrap();
+        file.plain().execute_batch("insert into t values (-1)").unwrap();
+    }
 }

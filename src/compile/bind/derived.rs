@@ -3,12 +3,21 @@
 use super::call::cannot_keep_up;
 use super::lateral::Tied;
 use super::recursion::is_recursive;
-use super::scope::{Binder, Relation};
+use super::scope::{Binder, Relation, Scope};
 use crate::catalog::{Home, Table, TableKind, is_catalog_table};
 use crate::error::{Error, ErrorKind, Result};
 use crate::limits::{self, with_stack};
+use crate::plan::Fallback;
 use crate::syntax::ast::{self, Cte, Name, Select, TableName};
 use crate::syntax::{Place, view_query};
+
+/// What a view's query cannot see of the rule around it.
+pub struct Outside {
+    ctes: Vec<Cte>,
+    scopes: Vec<Scope>,
+    enclosing: Vec<Scope>,
+    fallbacks: Vec<Fallback>,
+}
 
 /// Refuses a table or a view whose changes cannot be seen.
 pub fn check_watchable(table: &Table, at: Place) -> Result<()> {
@@ -81,17 +90,30 @@ impl Binder<'_> {
 
     /// Runs `bind` where nothing of the rule can be seen.
     pub fn in_view<T>(&mut self, bind: impl FnOnce(&mut Self) -> T) -> T {
-        let ctes = std::mem::take(&mut self.ctes);
-        let scopes = std::mem::take(&mut self.scopes);
-        let enclosing = std::mem::take(&mut self.enclosing);
-        let fallbacks = self.fallbacks.len();
+        let outside = self.enter_view();
         let bound = bind(self);
-        // What a view's own names mean is between its author and SQLite.
-        self.fallbacks.truncate(fallbacks);
-        self.ctes = ctes;
-        self.scopes = scopes;
-        self.enclosing = enclosing;
+        self.leave_view(outside);
         bound
+    }
+
+    /// Hides all of the rule until [`Self::leave_view`].
+    pub fn enter_view(&mut self) -> Outside {
+        Outside {
+            ctes: std::mem::take(&mut self.ctes),
+            scopes: std::mem::take(&mut self.scopes),
+            enclosing: std::mem::take(&mut self.enclosing),
+            fallbacks: std::mem::take(&mut self.fallbacks),
+        }
+    }
+
+    /// What a view's own names fell back on is between its author and SQLite.
+    pub fn leave_view(&mut self, outside: Outside) {
+        Outside {
+            ctes: self.ctes,
+            scopes: self.scopes,
+            enclosing: self.enclosing,
+            fallbacks: self.fallbacks,
+        } = outside;
     }
 
     /// Runs `bind` for a query with these CTEs, which may read nothing from the scopes around it.

@@ -35,7 +35,7 @@ pub mod function;
 mod implied;
 mod lateral;
 mod order;
-mod projection;
+pub mod projection;
 pub mod recursion;
 mod rerun;
 pub mod scope;

@@ -177,16 +177,20 @@ fn unique_names(outputs: &[Output]) -> Vec<String> {
 
 /// Gives the columns of `name` these other names, if there are any.
 pub fn rename(names: &mut Vec<String>, columns: &[String], name: &Name) -> Result<()> {
-    if columns.is_empty() {
-        return Ok(());
-    } else if columns.len() != names.len() {
-        return Err(Error::definition(
-            format!("{} has the wrong number of columns", name.text),
-            name.at,
-        ));
+    check_column_count(name, columns.len(), names.len())?;
+    if !columns.is_empty() {
+        *names = columns.to_vec();
     }
-    *names = columns.to_vec();
     Ok(())
+}
+
+/// Refuses a list of column names, if there is one, that does not fit its query.
+pub fn check_column_count(name: &Name, named: usize, given: usize) -> Result<()> {
+    if named == 0 || named == given {
+        return Ok(());
+    }
+    let message = format!("{} names {named} columns, and its query gives {given}", name.text);
+    Err(Error::definition(message, name.at))
 }
 
 impl Projection {

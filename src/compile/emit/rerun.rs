@@ -157,17 +157,11 @@ impl Printer<'_, '_> {
             Cte { name: Name::new("ariel view", name.at), columns, select: view_query(&view.sql)? };
         let scopes = take(&mut self.scopes);
         let outer = take(&mut self.rerunning().outer);
-        let ctes = take(&mut self.binder.ctes);
-        let bound = take(&mut self.binder.scopes);
-        let enclosing = take(&mut self.binder.enclosing);
-        let fallbacks = self.binder.fallbacks.len();
+        let outside = self.binder.enter_view();
         let query = self.written_out(&all_rows_of(&cte), name);
-        self.binder.fallbacks.truncate(fallbacks);
+        self.binder.leave_view(outside);
         self.scopes = scopes;
         self.rerunning().outer = outer;
-        self.binder.ctes = ctes;
-        self.binder.scopes = bound;
-        self.binder.enclosing = enclosing;
         let PrintedQuery { sql, columns, .. } = query?;
         Ok((format!("({sql})"), Local { name: String::new(), columns, table: None }))
     }

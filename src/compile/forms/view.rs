@@ -8,7 +8,7 @@ use crate::compile::bind::scope::{Binder, Parts};
 use crate::compile::rule::Compiled;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
-use crate::plan::{Action, Maintain, Query, RowLayout, Rule};
+use crate::plan::{Action, Query, RowLayout, Rule};
 use crate::syntax::ast::{ExprKind, RuleForm, TableName, View};
 
 pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
@@ -27,7 +27,7 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
             "no such table: {0} (only \"drop materialized view {0}\" may take it away)",
             name.text
         );
-        return Err(Error::definition(message, name.at));
+        return Err(Error::definition(message, name.at).for_lack_of(&name.text));
     }
     let table = binder.table(&TableName { schema: None, name: name.clone() })?;
     if !table.is_watchable() {
@@ -50,9 +50,9 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
     binder.read_all(&table);
     let branch = binder.over(relation, name, Parts::default(), outputs);
     let columns: Vec<_> = (0..table.columns.len()).collect();
-    let mut lookup = key_columns(binder, view).unwrap_or_else(|| columns.clone());
-    lookup.retain(|column| *column < columns.len());
-    let maintain = Maintain { lookup, ..binder.writes_to(Rc::clone(&table), columns) };
+    let mut key = key_columns(binder, view).unwrap_or_else(|| columns.clone());
+    key.retain(|column| *column < columns.len());
+    let maintain = binder.writes_to(Rc::clone(&table), columns, Some(key));
     let query = Query { branches: vec![branch], facts: None };
     let plan = Rule::new(
         &name.text,

@@ -10,7 +10,7 @@ use crate::network::aggregates::Group;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::memories::fetch::scan;
 use crate::network::memories::function::call;
-use crate::network::memories::lookup::{Probed, Values, View};
+use crate::network::memories::lookup::{Probed, View};
 use crate::network::{Flow, Network};
 use crate::plan::{Aggregate, Branch, Function, Presence, RowLayout, SubqueryForm};
 use crate::sqlite::Sqlite;
@@ -299,12 +299,10 @@ impl Env for JoinExecutor<'_> {
                 Ok(self.rows[slot].get(RowLayout::with_keys(keys.len()).value(position)).owned())
             }
             SubqueryForm::Decorrelated { keys, .. } => {
-                let mut values = Values::new();
-                for key in keys {
-                    values.push(key.eval(self)?);
-                }
-                let groups = &join.alpha(slot).relation;
-                groups.keyed().value_by_key(self.net, groups, &values, self.side, position)
+                let (net, side, groups) = (self.net, self.side, &join.alpha(slot).relation);
+                Expr::with_values(keys, self, |keys| {
+                    groups.keyed().value_by_key(net, groups, keys, side, position)
+                })
             }
         }
     }

@@ -396,7 +396,7 @@ impl Join {
             for side in [Side::After, Side::Before].into_iter().take(1 + usize::from(wants_before))
             {
                 executor.side = side;
-                if side == Side::After && join_plan.is_blocked(executor)? {
+                if join_plan.is_blocked(executor)? {
                     continue;
                 }
                 let mut found = |executor: &mut JoinExecutor<'_>| {

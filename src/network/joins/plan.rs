@@ -13,6 +13,7 @@ use crate::network::Flow;
 use crate::network::memories::fetch::{Fit, fit};
 use crate::network::memories::lookup::Lookup;
 use crate::plan::{Block, Presence};
+use crate::transition::Side;
 use crate::weak_map::WeakMap;
 
 /// What a plan starts from, and must cover.
@@ -157,17 +158,19 @@ impl JoinPlan {
         self.steps.last_mut().map_or(&mut self.tests, |step| &mut step.tests)
     }
 
-    /// Whether some memory on the way is empty now, so that no token can get through.
+    /// Whether some memory on the way is empty on the executor's side, so that no token can get through.
     pub fn is_blocked(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
         for (index, step) in self.steps.iter().enumerate() {
             let alpha = &step.lookup.alpha;
+            let is_after = executor.side == Side::After;
             let empty = match executor.events {
                 Some(events) if executor.is_dynamic(step.slot) => {
-                    events.arrivals(step.slot).is_empty()
+                    is_after && events.arrivals(step.slot).is_empty()
                 }
                 _ if step.arguments.is_some() => false,
                 // Nothing ties this one to the others, so it would be reached last, and often.
-                _ if index > 0
+                _ if is_after
+                    && index > 0
                     && step.lookup.selector.constraints().next().is_none()
                     && !alpha.selection.is_empty() =>
                 {
@@ -180,7 +183,7 @@ impl JoinPlan {
                 {
                     alpha.is_known_all_new()
                 }
-                _ => alpha.known_size() == Some(0),
+                _ => is_after && alpha.known_size() == Some(0),
             };
             if empty {
                 return Ok(true);

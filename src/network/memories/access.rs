@@ -2,18 +2,20 @@
 
 use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
-use super::alpha::Alpha;
+use super::alpha::{Alpha, Token};
 use super::eviction::{Eviction, Floor, Retention};
-use super::fetch::{rows_to_scan, scan};
+use super::fetch::{rows_to_scan, scan_for_cache};
+use super::recent::RecentRows;
 use super::stored_rows::StoredRows;
 use crate::catalog::Table;
 use crate::error::Result;
-use crate::expr::{KeyPart, RowEnv, Selector};
+use crate::expr::{Expr, KeyPart, RowEnv, Selector};
 use crate::network::context::Charge;
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::sqlite::Sqlite;
-use crate::transition::EntryId;
+use crate::transition::{DeltaSet, EntryId};
 use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
 /// What a query to SQLite costs, in rows read from it.
@@ -78,6 +80,8 @@ pub struct Access {
     parts: Vec<KeyPart>,
     has_range: bool,
     stored: RefCell<Option<Stored>>,
+    /// Empty while the rows are stored.
+    recent: RefCell<RecentRows>,
     /// The rows that left in this step, indexed when first needed.
     pub departed: RefCell<Option<BTreeMap<Key, EntryId>>>,
     /// What storing the rows saves on probes, or would, less what it costs in upkeep.
@@ -98,6 +102,7 @@ impl Access {
             parts: selector.parts().cloned().collect(),
             has_range: selector.range().is_some(),
             stored: RefCell::default(),
+            recent: RefCell::default(),
             departed: RefCell::default(),
             gain: Cell::new(0),
             next_trial: Cell::new(FIRST_TRIAL),
@@ -174,6 +179,19 @@ impl Access {
         Ok(stored)
     }
 
+    /// The row of `table` that has a rowid, if it has lately been written.
+    #[inline]
+    pub fn recent_row(&self, net: &Network, table: &Table, rowid: i64) -> Option<Row> {
+        self.recent.borrow_mut().find(rowid, net.columns_held(table))
+    }
+
+    /// All of the memory's rows in no order, if they are stored here with the columns that are read.
+    pub fn all_rows(&self, net: &Network, table: &Table) -> Option<Vec<Row>> {
+        let stored = self.stored.borrow();
+        let stored = stored.as_ref().filter(|stored| stored.floor.keeps_all())?;
+        (stored.demand.columns == net.columns_held(table)).then(|| stored.rows.to_vec())
+    }
+
     /// Notes the rows that a probe read.
     pub fn note_probe(&self, rows: u64) {
         self.gain.update(|gain| gain + PROBE_COST + rows);
@@ -212,7 +230,7 @@ impl Access {
             }
             Ok(if stored.is_too_large(net) { Flow::Break(()) } else { Flow::Continue(()) })
         };
-        let mut read = || scan(net, alpha, allowance, &mut keep);
+        let mut read = || scan_for_cache(net, alpha, allowance, &mut keep);
         let flow = if reason == Reason::Earned { cx.optionally(read) } else { read() }?;
         if flow.is_continue() {
             stored.rows = if self.is_hashed() {
@@ -221,6 +239,7 @@ impl Access {
                 StoredRows::Ordered(rows.into_iter().collect())
             };
             self.gain.set(stored.most_gain());
+            self.recent.borrow_mut().clear();
             return Ok(Some(stored));
         } else if reason == Reason::Required {
             return Err(cx.budget.refusal(&alpha.label()));
@@ -231,9 +250,53 @@ impl Access {
         Ok(None)
     }
 
-    /// Before some tokens are stored: lets go of rows that no longer pay their way.
+    /// Brings what it holds up to date with the step's tokens, which stand for so many `writes`.
     #[inline]
-    pub fn expect_writes(&self, net: &Network, writes: u64) {
+    pub fn follow(
+        &self,
+        net: &Network,
+        alpha: &Rc<Alpha>,
+        delta: &DeltaSet,
+        writes: u64,
+    ) -> Result<()> {
+        self.expect_writes(net, writes);
+        let tokens = alpha.tokens.borrow();
+        // All leave before any enters, as two rows may have swapped keys.
+        let leaving = tokens.iter().filter_map(|token| Some((token, token.left(delta)?)));
+        let entering = tokens.iter().filter_map(|token| token.entered(delta));
+        if self.is_stored() {
+            for (token, row) in leaving {
+                if !self.keeps_place(token, row, delta) {
+                    self.store(net, row, Sign::Minus)?;
+                }
+            }
+            for row in entering {
+                self.store(net, row, Sign::Plus)?;
+            }
+        } else if let recent = &mut *self.recent.borrow_mut()
+            && recent.expect(tokens.len())
+        {
+            alpha.warm();
+            leaving.for_each(|(_, row)| recent.forget(row));
+            entering.for_each(|row| recent.remember(row));
+        }
+        Ok(())
+    }
+
+    /// Whether storing a row as it is now will replace it as it was.
+    #[inline]
+    fn keeps_place(&self, token: &Token, old: &Row, delta: &DeltaSet) -> bool {
+        let Some(new) = token.entered(delta) else { return false };
+        let is_same = |part: &KeyPart| match part.expr {
+            Expr::Column { position, .. } => !old.differs_at(new, position),
+            _ => false,
+        };
+        !old.differs_at(new, 0) && self.parts.iter().all(is_same)
+    }
+
+    /// Lets go of rows that no longer pay their way.
+    #[inline]
+    fn expect_writes(&self, net: &Network, writes: u64) {
         let upkeep = UPKEEP_COST * writes;
         let mut slot = self.stored.borrow_mut();
         let Some(stored) = slot.as_mut() else {
@@ -260,7 +323,10 @@ impl Access {
 
     pub fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
         let mut slot = self.stored.borrow_mut();
-        let Some(stored) = slot.as_mut() else { return Ok(()) };
+        let Some(stored) = slot.as_mut() else {
+            self.recent.borrow_mut().forget(row);
+            return Ok(());
+        };
         let key = self.stored_key(&net.cx.sqlite, row)?;
         let key_size = key.footprint();
         let size = |row: &Row| footprint(key_size, row);
@@ -298,6 +364,7 @@ impl Access {
 
     pub fn drop_rows(&self) {
         self.stored.take();
+        self.recent.borrow_mut().clear();
         self.gain.set(0);
         self.next_trial.set(FIRST_TRIAL);
         self.too_large.set(false);

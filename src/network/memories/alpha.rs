@@ -9,11 +9,12 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::access::Access;
+use crate::catalog::{Table, rowid_span};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Selector, Slot};
 use crate::network::journal::Undo;
 use crate::network::worklist::Consumers;
-use crate::network::{Network, Relation};
+use crate::network::{Feed, Network, Relation};
 use crate::plan::{Describer, Presence, Variable};
 use crate::report::{TokenKind, TraceEvent};
 use crate::syntax::ast::EventKind;
@@ -26,6 +27,20 @@ pub struct Token {
     pub entry: EntryId,
     pub leaves: bool,
     pub enters: bool,
+}
+
+impl Token {
+    /// The row that has left the memory, if one has.
+    #[inline]
+    pub fn left<'a>(&self, delta: &'a DeltaSet) -> Option<&'a Row> {
+        if self.leaves { delta.row(self.entry, Side::Before) } else { None }
+    }
+
+    /// The row that has entered it.
+    #[inline]
+    pub fn entered<'a>(&self, delta: &'a DeltaSet) -> Option<&'a Row> {
+        if self.enters { delta.current(self.entry) } else { None }
+    }
 }
 
 pub struct Alpha {
@@ -93,30 +108,20 @@ impl Alpha {
     pub fn pass_on(self: &Rc<Self>, net: &Network, delta: &DeltaSet) -> Result<()> {
         if self.probed.get() && self.event.is_none() {
             let tokens = self.tokens.borrow();
-            let accesses = self.accesses.borrow();
-            let writes =
-                tokens.iter().map(|token| u64::from(token.leaves) + u64::from(token.enters));
-            let writes = writes.sum();
-            let mut is_stored = false;
-            for access in accesses.iter() {
-                access.expect_writes(net, writes);
-                is_stored |= access.is_stored();
-            }
-            let follow = |token: &Token, side, sign| {
-                let Some(row) = delta.row(token.entry, side) else { return Ok(()) };
-                net.journal.push(Undo::Stored {
-                    alpha: Rc::downgrade(self),
-                    row: row.clone(),
-                    sign,
-                });
-                if is_stored { self.store(net, row, sign) } else { Ok(()) }
+            let mut writes = 0;
+            let mut note = |row: &Row, sign| {
+                writes += 1;
+                let alpha = Rc::downgrade(self);
+                net.journal.push(Undo::Stored { alpha, row: row.clone(), sign });
             };
-            // All leave before any enters, as two rows may have swapped keys.
-            for token in tokens.iter().filter(|token| token.leaves) {
-                follow(token, Side::Before, Sign::Minus)?;
+            for row in tokens.iter().filter_map(|token| token.left(delta)) {
+                note(row, Sign::Minus);
             }
-            for token in tokens.iter().filter(|token| token.enters) {
-                follow(token, Side::After, Sign::Plus)?;
+            for row in tokens.iter().filter_map(|token| token.entered(delta)) {
+                note(row, Sign::Plus);
+            }
+            for access in self.accesses.borrow().iter() {
+                access.follow(net, self, delta, writes)?;
             }
         }
         self.consumers.wake(net);
@@ -133,6 +138,39 @@ impl Alpha {
     /// How many rows it has, if they are stored.
     pub fn known_size(&self) -> Option<usize> {
         self.accesses.borrow().iter().find_map(|access| access.known_size())
+    }
+
+    /// A table's rows in the order of their rowids, if they are stored, or this step has brought all.
+    pub fn rows_in_memory(&self, net: &Network) -> Result<Option<Vec<Row>>> {
+        let Some(table) = self.relation.source.table().filter(|table| !table.without_rowid) else {
+            return Ok(None);
+        };
+        let stored = self.accesses.borrow().iter().find_map(|access| access.all_rows(net, table));
+        let mut rows = match stored {
+            Some(rows) => rows,
+            None if self.has_all_in_tokens(net, table)? => {
+                let delta = self.relation.delta.borrow();
+                let tokens = self.tokens.borrow();
+                tokens.iter().filter_map(|token| token.entered(&delta)).cloned().collect()
+            }
+            None => return Ok(None),
+        };
+        rows.sort_by_cached_key(|row| row.get(0).as_integer());
+        Ok(Some(rows))
+    }
+
+    /// Whether the step has written as many rows as the table's rowids leave room for.
+    fn has_all_in_tokens(&self, net: &Network, table: &Table) -> Result<bool> {
+        if self.event.is_some()
+            || self.tokens.borrow().is_empty()
+            || net.feed != Feed::Immediate
+            || !net.cx.takes_shortcuts()
+        {
+            return Ok(false);
+        }
+        let delta = self.relation.delta.borrow();
+        let written = delta.changed().iter().filter(|entry| delta.current(**entry).is_some());
+        Ok(rowid_span(&net.cx.sqlite, table)? == Some(written.count() as f64))
     }
 
     /// Whether stored rows show that it has none but those that this step has brought.
@@ -155,9 +193,9 @@ impl Alpha {
         }
     }
 
-    /// Before a probe, which may store rows.
+    /// Before its access paths are given rows to hold.
     #[inline]
-    pub fn note_probe(self: &Rc<Self>) {
+    pub fn warm(self: &Rc<Self>) {
         if !self.is_warm.replace(true) {
             self.relation.probed.borrow_mut().push(Rc::downgrade(self));
         }

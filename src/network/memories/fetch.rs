@@ -296,6 +296,32 @@ pub fn rows_to_scan(net: &Network, alpha: &Alpha) -> Option<u64> {
     guess_rows(&net.cx.sqlite, table).map(|rows| rows as u64)
 }
 
+/// As [`scan`], to fill a cache. It reads no table if all the rows are in memory already.
+pub fn scan_for_cache(
+    net: &Network,
+    alpha: &Alpha,
+    allowance: Option<u64>,
+    each: &mut Visitor<'_>,
+) -> Result<Flow> {
+    let is_allowed = |size: usize| allowance.is_none_or(|allowance| size as u64 <= allowance);
+    let size = alpha.known_size().unwrap_or_else(|| alpha.tokens.borrow().len());
+    match is_allowed(size).then(|| alpha.rows_in_memory(net)).transpose()?.flatten() {
+        Some(rows) => visit_all(net, &rows, each),
+        None => scan(net, alpha, allowance, each),
+    }
+}
+
+/// Visits some rows that are held in memory.
+pub fn visit_all(net: &Network, rows: &[Row], each: &mut Visitor<'_>) -> Result<Flow> {
+    net.cx.work.borrow_mut().rows_visited += rows.len() as u64;
+    for row in rows {
+        if each(row)?.is_break() {
+            return Ok(Flow::Break(()));
+        }
+    }
+    Ok(Flow::Continue(()))
+}
+
 /// Visits all of a memory's rows without storing them, unless that takes reading more than
 /// `allowance`.
 pub fn scan(

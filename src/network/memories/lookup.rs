@@ -117,15 +117,11 @@ impl Lookup {
     pub fn values(&self, env: &mut impl Env) -> Result<Option<Values>> {
         let mut values = Values::new();
         for constraint in self.selector.constraints() {
-            let comparison = &constraint.part.comparison;
-            let value = match constraint.value.eval(env)? {
-                Scalar::Null if constraint.comparator != Comparator::Is => return Ok(None),
-                value if comparison.converts(value.view()) => {
-                    comparison.convert(value, env.sqlite())?
-                }
-                value => value,
-            };
-            values.push(value);
+            let value = constraint.value.eval(env)?;
+            if value.is_null() && constraint.comparator != Comparator::Is {
+                return Ok(None);
+            }
+            values.push(constraint.part.comparison.convert(value, env.sqlite())?);
         }
         Ok(Some(values))
     }
@@ -168,7 +164,7 @@ impl Lookup {
     ) -> Result<Flow> {
         net.cx.check_interrupt()?;
         net.cx.work.borrow_mut().probes += 1;
-        self.alpha.note_probe();
+        self.alpha.warm();
         let earliest = earliest_time(&self.selector, values);
         let mut effort_before_filling = None;
         let reason = || {
@@ -189,11 +185,27 @@ impl Lookup {
             self.access.note_probe(rows);
             return flow;
         }
+        if let Some(row) = self.recent_row(net, values) {
+            net.cx.work.borrow_mut().rows_visited += 1;
+            return each(&row, true);
+        }
         let mut meter = Meter::default();
         let flow =
             self.fetch(net).run(net, &self.alpha, values, &mut meter, &mut |row| each(row, false));
         self.access.note_probe(meter.read);
         flow
+    }
+
+    /// The row that a probe by rowid alone selects, if it has lately been written.
+    fn recent_row(&self, net: &Network, values: &[Datum]) -> Option<Row> {
+        let ([equality], &[Scalar::Integer(rowid)]) = (&*self.selector.equal, values) else {
+            return None;
+        };
+        let table = self.alpha.relation.source.table()?;
+        let is_by_rowid =
+            matches!(equality.part.expr, Expr::Column { position: 0, .. }) && !table.without_rowid;
+        (is_by_rowid && net.cx.policy.get() == AlphaPolicy::Auto)
+            .then(|| self.access.recent_row(net, table, rowid))?
     }
 
     /// Asks for an index that would spare other connections the scan which this one has just made.

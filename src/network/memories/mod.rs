@@ -1,8 +1,8 @@
 //! α-memories: the rows of a relation that pass a selection. Tokens go in, and probes read rows out.
 //!
 //! An [`alpha::Alpha`] itself holds only the current step's tokens. A join reads it through a
-//! [`lookup::Lookup`], whose [`access::Access`] path is *virtual*, a query on the table ([`fetch`]),
-//! or *stored* ([`stored_rows`]). A variable with `on` reads a [`dynamic`] memory instead,
+//! [`lookup::Lookup`], whose [`access::Access`] path is *virtual*, a query on the table ([`fetch`])
+//! unless the row is [`recent`], or *stored* ([`stored_rows`]). A variable with `on` reads a [`dynamic`] memory instead,
 //! and one over a table-valued [`function`] calls it.
 //!
 //! - A probe may give too many rows, and never too few: the join tests each again.
@@ -17,4 +17,5 @@ mod eviction;
 pub mod fetch;
 pub mod function;
 pub mod lookup;
+mod recent;
 mod stored_rows;

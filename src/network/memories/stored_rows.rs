@@ -90,6 +90,23 @@ impl StoredRows {
         }
     }
 
+    /// In no order.
+    pub fn to_vec(&self) -> Vec<Row> {
+        let buckets = match self {
+            Self::Hashed { buckets, .. } => buckets,
+            Self::Ordered(rows) => return rows.values().cloned().collect(),
+        };
+        let mut all = Vec::with_capacity(self.len());
+        for bucket in buckets.values() {
+            match bucket {
+                Bucket::One(row) => all.push(row.clone()),
+                Bucket::Few(rows) => all.extend_from_slice(rows),
+                Bucket::Many(rows) => all.extend(rows.values().cloned()),
+            }
+        }
+        all
+    }
+
     /// Gives the row that had its key and identity.
     pub fn insert(&mut self, key: Key, row: Row) -> Option<Row> {
         let (buckets, rows) = match self {

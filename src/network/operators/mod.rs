@@ -29,12 +29,12 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 
 use super::joins::query::QueryNode;
-use super::memories::fetch::Visitor;
+use super::memories::fetch::{Visitor, visit_all};
 use super::{Flow, Network, Relation};
 use crate::error::Result;
 use crate::plan::{self, Derived, RowLayout};
 use crate::transition::{DerivedChange, Side};
-use crate::value::{Datum, Key, Row, Scalar, Sign};
+use crate::value::{Datum, DatumRef, Key, Row, Scalar, Sign};
 use partitioned::Partitioned;
 
 /// Keeps a derived relation's rows up to date.
@@ -77,7 +77,7 @@ pub trait KeyedOperator {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        keys: &[Datum],
+        keys: &[DatumRef<'_>],
         side: Side,
     ) -> Result<Option<Row>>;
 
@@ -86,7 +86,7 @@ pub trait KeyedOperator {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        keys: &[Datum],
+        keys: &[DatumRef<'_>],
         side: Side,
         index: usize,
     ) -> Result<Datum> {
@@ -119,17 +119,6 @@ fn identity(row: &Row) -> &[u8] {
         Scalar::Blob(identity) => identity,
         _ => unreachable!("a derived row's identity is a blob"),
     }
-}
-
-/// Visits some rows that an operator holds.
-fn visit_all(net: &Network, rows: &[Row], each: &mut Visitor<'_>) -> Result<Flow> {
-    net.cx.work.borrow_mut().rows_visited += rows.len() as u64;
-    for row in rows {
-        if each(row)?.is_break() {
-            return Ok(Flow::Break(()));
-        }
-    }
-    Ok(Flow::Continue(()))
 }
 
 /// What turns some rows into others. A row is the same one if its origin is.

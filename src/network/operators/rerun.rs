@@ -19,7 +19,7 @@ use crate::network::{Flow, Network, Relation};
 use crate::plan::{Derived, Rerun, RerunResult, RowLayout};
 use crate::sqlite::{Execution, Exhausted, Sql};
 use crate::transition::{DerivedChange, Side};
-use crate::value::{Collation, Datum, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// What a map spends on an entry besides the entry's own data.
 const ENTRY_OVERHEAD: usize = 64;
@@ -312,11 +312,11 @@ impl KeyedOperator for FirstRows {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        keys: &[Datum],
+        keys: &[DatumRef<'_>],
         side: Side,
     ) -> Result<Option<Row>> {
         net.use_relation(relation);
-        let keys = Row::of(keys.iter().map(Datum::view));
+        let keys = Row::of(keys.iter().copied());
         let has_changed = !relation.delta.borrow().changed().is_empty();
         match &mut *self.earlier.borrow_mut() {
             Some((answers, earlier)) if has_changed && side == Side::Before => {

@@ -23,7 +23,6 @@ pub struct Audience {
     pub(super) computed_keys: OnceCell<Vec<ComputedKey>>,
     /// By the kind of event, and then by the slot of the row that is indexed.
     indexes: RefCell<[[SelectionIndex<RuleNode>; 2]; 3]>,
-    offered: RefCell<Vec<Offer<RuleNode>>>,
     _sequenced: Option<Sequenced>,
 }
 
@@ -36,7 +35,6 @@ impl Network {
                 table: Rc::clone(table),
                 computed_keys: OnceCell::new(),
                 indexes: RefCell::default(),
-                offered: RefCell::default(),
                 // The log has an order of its own.
                 _sequenced: (self.feed == Feed::Immediate)
                     .then(|| Sequenced::new(self.cx.capture.watch(table))),
@@ -63,28 +61,52 @@ impl Audience {
         }
     }
 
-    /// Adds the rules that a change may wake, the last to be defined first.
+    /// Fills `rules` with those whose event a change is, and which it may wake, the last to be defined first.
     pub(super) fn offer(
         &self,
         net: &Network,
         hearing: &mut Hearing,
         rules: &mut Vec<Rc<RuleNode>>,
-    ) {
-        let mut offered = self.offered.borrow_mut();
-        for (index, row) in
-            self.indexes.borrow_mut()[hearing.event() as usize].iter_mut().zip(&hearing.rows)
-        {
-            index.offer(row, &net.cx, &mut offered);
+    ) -> Result<()> {
+        let event = hearing.event();
+        let Hearing { rows, selected_by, .. } = hearing;
+        for (index, row) in self.indexes.borrow_mut()[event as usize].iter_mut().zip(&*rows) {
+            index.offer(row, &net.cx, |Offer { member: rule, is_borderline }| {
+                if !is_borderline && rule.indexed_exactly.get() {
+                    selected_by.push(rule.id);
+                }
+                rules.push(rule);
+            });
         }
-        net.cx.work.borrow_mut().selections_tested += offered.len() as u64;
-        let is_certain =
-            |offer: &&Offer<RuleNode>| !offer.is_borderline && offer.member.indexed_exactly.get();
-        hearing.selected_by.extend(offered.iter().filter(is_certain).map(|offer| offer.member.id));
-        hearing.selected_by.sort_unstable();
-        rules.extend(
-            offered.drain(..).map(|offer| offer.member).filter(|rule| !rule.shadowed.get()),
-        );
-        rules.sort_unstable_by_key(|rule| Reverse(rule.id));
+        net.cx.work.borrow_mut().selections_tested += rules.len() as u64;
+        let mut outcome = Ok(());
+        rules.retain(|rule| {
+            let is_its_event = || match event {
+                EventKind::Replace => self.shows_change(net, rule, rows),
+                EventKind::Append | EventKind::Delete => Ok(true),
+            };
+            !rule.shadowed.get()
+                && outcome.is_ok()
+                && is_its_event().unwrap_or_else(|error| {
+                    outcome = Err(error.in_rule(&rule.plan.name));
+                    false
+                })
+        });
+        if rules.len() > 1 {
+            rules.sort_unstable_by_key(|rule| Reverse(rule.id));
+        }
+        selected_by.sort_unstable();
+        outcome
+    }
+
+    /// Whether an update has changed what a rule watches.
+    #[inline]
+    fn shows_change(&self, net: &Network, rule: &RuleNode, [new, old]: &[Row; 2]) -> Result<bool> {
+        let Some(spec) = &rule.plan.row else { return Ok(false) };
+        match spec.columns.is_empty() {
+            true => Ok(spec.reads_rowid || self.relation.source.differs(old, new)),
+            false => Expr::any_differs(&spec.columns, old, new, &net.cx.sqlite),
+        }
     }
 }
 
@@ -97,20 +119,9 @@ impl RuleNode {
         });
     }
 
-    /// Whether a change is a row rule's event, and passes the part of its `when` that we evaluate.
+    /// Whether a row rule's event passes the part of its `when` that we evaluate.
     pub fn hears(&self, net: &Network, hearing: &Hearing) -> Result<bool> {
-        let Some(spec) = &self.plan.row else { return Ok(false) };
         let sqlite = &net.cx.sqlite;
-        if hearing.event() == EventKind::Replace {
-            let [new, old] = &hearing.rows;
-            let differs = match spec.columns.is_empty() {
-                true => spec.reads_rowid || hearing.audience.relation.source.differs(old, new),
-                false => Expr::any_differs(&spec.columns, old, new, sqlite)?,
-            };
-            if !differs {
-                return Ok(false);
-            }
-        }
         // Among many rules, each read of the plan is likely to miss the cache.
         if hearing.selected_by.binary_search(&self.id).is_ok() {
             return Ok(true);

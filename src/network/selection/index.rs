@@ -206,27 +206,27 @@ impl<T> SelectionIndex<T> {
         exact
     }
 
-    /// Adds to `offered` every member that may accept the row, each once.
+    /// Calls `each` with every member that may accept the row, once.
     #[inline]
-    pub fn offer(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer<T>>) {
+    pub fn offer(&mut self, row: &Row, cx: &Context, mut each: impl FnMut(Offer<T>)) {
         for member in &self.unindexed {
             match member.upgrade() {
-                Some(member) => offered.push(Offer { is_borderline: false, member }),
+                Some(member) => each(Offer { is_borderline: false, member }),
                 None => self.dead_met += 1,
             }
         }
         if !self.dimensions.is_empty() {
-            self.offer_indexed(row, cx, offered);
+            self.offer_indexed(row, cx, &mut each);
         }
         if self.dead_met > self.survivors + self.inserted {
             self.sweep();
         }
     }
 
-    fn offer_indexed(&mut self, row: &Row, cx: &Context, offered: &mut Vec<Offer<T>>) {
+    fn offer_indexed(&mut self, row: &Row, cx: &Context, each: &mut dyn FnMut(Offer<T>)) {
         let env = &mut RowEnv::one(&cx.sqlite, row);
         let mut offer = |member: &Weak<T>, hit: Hit| match member.upgrade() {
-            Some(member) => offered.push(Offer { is_borderline: hit != Hit::Inside, member }),
+            Some(member) => each(Offer { is_borderline: hit != Hit::Inside, member }),
             None => self.dead_met += 1,
         };
         for Dimension { equal, range, buckets } in &mut self.dimensions {
@@ -259,8 +259,8 @@ impl<T> SelectionIndex<T> {
                     }
                 }
                 Some(Bucket::Ranged(intervals)) => {
-                    cx.work.borrow_mut().index_nodes_visited +=
-                        intervals.stab(&position, &mut offer);
+                    let visited = intervals.stab(&position, &mut offer);
+                    cx.work.borrow_mut().index_nodes_visited += visited;
                 }
                 None => {}
             }

@@ -18,10 +18,8 @@ use crate::transition::Side;
 use crate::value::{Collation, Datum, DatumRef, Key, KeyBuffer, Row, Scalar};
 
 pub struct MaintainNode {
-    /// Finds the table's rows by primary key, or else by all their maintained values.
+    /// Finds the table's rows by [`Maintain::key`].
     holders: Lookup,
-    /// For each of its constraints, the index of the value.
-    key: Vec<usize>,
     /// The rows that have come or gone since the last firing, by identity.
     pub(super) backlog: Backlog<Key, Wanted>,
 }
@@ -78,31 +76,25 @@ impl MaintainNode {
     pub fn new(net: &Network, plan: &Maintain) -> Self {
         let table = &plan.table;
         let binary = Collation::Binary(plan.table.encoding);
-        let collation =
-            |column: usize| match table.primary_key.iter().find(|key| key.column == column) {
-                Some(key) if plan.keyed => Some(if key.collation.has_keys() {
-                    key.collation.clone()
-                } else {
-                    binary.clone()
-                }),
-                _ => (!plan.keyed).then(|| binary.clone()),
+        let equality = |place: &usize| {
+            let index = plan.columns[*place];
+            let declared = table.primary_key.iter().find(|key| plan.keyed && key.column == index);
+            let collation = declared.map(|key| &key.collation).filter(|own| own.has_keys());
+            let column = &table.columns[index];
+            let comparison = Comparison {
+                affinity: column.affinity.for_comparison(),
+                collation: collation.unwrap_or(&binary).clone(),
             };
-        let mut key = Vec::new();
-        let mut equal = Vec::new();
-        for (index, &column) in plan.columns.iter().enumerate() {
-            let Some(collation) = collation(column) else { continue };
-            let column = &table.columns[column];
-            let comparison = Comparison { affinity: column.affinity.for_comparison(), collation };
             let part = KeyPart {
                 expr: Expr::Column { slot: Slot::FIRST, position: column.position },
                 comparison,
             };
-            equal.push(Constraint { part, comparator: Comparator::Is, value: Expr::NULL });
-            key.push(index);
-        }
+            Constraint { part, comparator: Comparator::Is, value: Expr::NULL }
+        };
+        let selector = Selector::new(plan.key.iter().map(equality));
         let alpha = net.alpha(&Source::Table(Rc::clone(table)), None, &Rc::default());
         alpha.probed.set(true);
-        Self { holders: Lookup::new(alpha, Selector::new(equal)), key, backlog: Backlog::default() }
+        Self { holders: Lookup::new(alpha, selector), backlog: Backlog::default() }
     }
 
     /// Takes the tokens of the rule's rows.
@@ -125,10 +117,6 @@ impl MaintainNode {
         }
     }
 
-    fn key_values(&self, row: &Row) -> Values {
-        self.key.iter().map(|index| row.get(RowLayout::column(*index)).owned()).collect()
-    }
-
     fn encoded<'a>(&'a self, key: impl Iterator<Item = DatumRef<'a>>) -> Key {
         key_of(
             key.zip(self.holders.selector.equal.iter().map(|equality| equality.part.collation())),
@@ -145,7 +133,7 @@ impl MaintainNode {
     ) -> Result<SmallVec<[Row; 1]>> {
         let mut holders = SmallVec::new();
         let _ = self.holders.current(net, key, &mut |held| {
-            if self.encoded(self.key.iter().map(|index| value_held(plan, held, *index))) == *encoded
+            if self.encoded(plan.key.iter().map(|index| value_held(plan, held, *index))) == *encoded
             {
                 holders.push(held.clone());
             }
@@ -153,6 +141,10 @@ impl MaintainNode {
         })?;
         Ok(holders)
     }
+}
+
+fn key_values(plan: &Maintain, row: &Row) -> Values {
+    plan.key.iter().map(|index| row.get(RowLayout::column(*index)).owned()).collect()
 }
 
 /// One of the maintained values of a row of the table.
@@ -218,7 +210,7 @@ impl RuleNode {
         let mut claimed = hashbrown::HashSet::new();
         let mut repairs = Vec::new();
         for (identity, Wanted { row, .. }) in touched.iter().filter(|(_, wanted)| wanted.present) {
-            let key = node.key_values(row);
+            let key = key_values(plan, row);
             if plan.keyed && key.iter().any(Datum::is_null) {
                 let table = &plan.table.name;
                 return Err(Error::value(format!("a row for {table} has NULL in its key")));
@@ -248,7 +240,7 @@ impl RuleNode {
             repairs.extend(holders.into_iter().map(|held| Repair::Delete { held }));
         }
         for (identity, Wanted { row, .. }) in touched.iter().filter(|(_, wanted)| !wanted.present) {
-            let key = node.key_values(row);
+            let key = key_values(plan, row);
             let encoded = node.encoded(key.iter().map(Datum::view));
             if !claimed.contains(&encoded) {
                 let holders = node.holders(net, plan, &key, &encoded)?.into_iter();
@@ -262,9 +254,9 @@ impl RuleNode {
     /// Whether the rule's matches give this row.
     fn derives(&self, net: &Network, row: &Row, plan: &Maintain) -> Result<bool> {
         let relation = self.relation(Slot::FIRST);
-        let values: Values = RowLayout::with_keys(plan.columns.len())
+        let values: Vec<_> = RowLayout::with_keys(plan.columns.len())
             .keys()
-            .map(|position| row.get(position).owned())
+            .map(|position| row.get(position))
             .collect();
         Ok(relation.keyed().row_by_key(net, relation, &values, Side::After)?.is_some())
     }

@@ -1,5 +1,7 @@
 //! Takes a firing's matches out of its P-node.
 
+use std::mem::take;
+
 use smallvec::SmallVec;
 
 use super::pnode::{Cause, PNode, Pending};
@@ -72,24 +74,26 @@ impl Matches {
 
     /// Puts them in the order of their rows' keys.
     fn sort(&mut self) {
-        let key = |index: usize| {
+        let place = |index: usize| {
             let mut key = KeyBuffer::default();
             for row in &self.rows(index)[..self.variables] {
                 key.push(row.get(0), &Collation::EXACT);
             }
             Place { key: key.finish(), tuple: self.tuple(index), index }
         };
-        if (0..self.count).map(key).is_sorted() {
+        let mut order: Vec<_> = (0..self.count).map(place).collect();
+        if order.is_sorted() {
             return;
         }
-        let mut order: Vec<_> = (0..self.count).map(key).collect();
         order.sort_unstable();
-        let mut sorted = Self { cause: self.cause, width: self.width, ..Self::default() };
-        sorted.rows.reserve_exact(self.rows.len());
-        for Place { index, .. } in order {
-            sorted.push(self.tuple(index), self.rows(index).iter().cloned());
+        let order: Vec<_> = order.into_iter().map(|place| place.index).collect();
+        let mut rows = Vec::with_capacity(self.rows.len());
+        let mut entries = Vec::with_capacity(self.entries.len());
+        for index in order {
+            entries.extend_from_slice(self.tuple(index));
+            rows.extend(self.rows[index * self.width..][..self.width].iter_mut().map(take));
         }
-        *self = sorted;
+        (self.rows, self.entries) = (rows.into(), entries.into());
     }
 
     fn tuple(&self, index: usize) -> &[EntryId] {
@@ -140,7 +144,7 @@ impl RuleNode {
                 add(tuple, flat.cause, None)?;
             }
             pnode.clear();
-        } else if let PNode::Indexed(indexed) = std::mem::take(pnode) {
+        } else if let PNode::Indexed(indexed) = take(pnode) {
             for (tuple, pending) in indexed.into_matches() {
                 add(&tuple, pending.cause, pending.rows)?;
             }

@@ -84,6 +84,8 @@ impl RuleNode {
             return self.query.in_step(net, || Ok(()));
         } else if !self.is_dynamic() {
             return self.query.in_step(net, || update.pattern());
+        } else if update.has_nothing_to_join(memory.as_deref(), used_up) {
+            return Ok(());
         }
         let memory = memory.get_or_insert_with(|| net.spare_memories.take());
         let used_up = std::mem::take(used_up);
@@ -173,6 +175,26 @@ impl Update<'_> {
             events.arrive(slot, brought.map(|token| token.entry));
         }
         Ok(())
+    }
+
+    /// Whether the step brings the rule no event, and its last firing has used up all that it had.
+    /// It is then left as if it had not been woken.
+    #[inline]
+    fn has_nothing_to_join(&self, memory: Option<&EventMemory>, used_up: &[UsedUp]) -> bool {
+        let Self { rule, net, .. } = self;
+        let ([join], None, None) = (&*rule.query.joins, &rule.query.facts, &rule.plan.for_each)
+        else {
+            return false;
+        };
+        let is_spent = |slot| {
+            let arrivals = memory.map_or(&[][..], |memory| memory.events.arrivals(slot));
+            let delta = rule.relation(slot).delta.borrow();
+            let used = || used_up.iter().filter(|used| used.slot == slot).map(|used| used.entry);
+            join.alpha(slot).tokens.borrow().is_empty()
+                && !used().any(|entry| delta.is_changed(entry))
+                && (arrivals.is_empty() || used().eq(arrivals.iter().copied()))
+        };
+        self.pnode.is_empty() && net.cx.takes_shortcuts() && rule.dynamic_slots().all(is_spent)
     }
 
     /// Whether the rule has no match, and can gain none as some variable has no event.

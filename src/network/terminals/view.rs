@@ -22,7 +22,7 @@ use crate::transition::{EntryId, Side};
 use crate::value::{Collation, DatumRef, Row, RowBuilder};
 
 pub struct ViewNode {
-    /// Finds the table's rows by [`Maintain::lookup`].
+    /// Finds the table's rows by [`Maintain::key`].
     holders: Lookup,
     pub(super) backlog: Backlog<EntryId, Replacement>,
 }
@@ -50,7 +50,7 @@ fn values_wanted(net: &Network, query: &Join, row: &Row) -> Result<Row> {
 }
 
 fn key<'a>(plan: &'a Maintain, values: &'a Row) -> impl Iterator<Item = DatumRef<'a>> {
-    plan.lookup.iter().map(|column| values.get(RowLayout::column(*column)))
+    plan.key.iter().map(|column| values.get(RowLayout::column(*column)))
 }
 
 impl ViewNode {
@@ -70,7 +70,7 @@ impl ViewNode {
         let alpha = net.alpha(&Source::Table(Rc::clone(&plan.table)), None, &Rc::default());
         alpha.probed.set(true);
         Self {
-            holders: Lookup::new(alpha, Selector::new(plan.lookup.iter().map(equality))),
+            holders: Lookup::new(alpha, Selector::new(plan.key.iter().map(equality))),
             backlog: Backlog::default(),
         }
     }

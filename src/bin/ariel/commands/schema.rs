@@ -178,7 +178,10 @@ pub fn schema(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     let rules = shell.database.rules()?;
     let mut on_views = Vec::new();
     for schema in schemas(&shell.database)? {
-        let shadows = shadow_tables(&shell.database, &schema)?;
+        let shadows = match hides_system_tables {
+            true => shadow_tables(&shell.database, &schema)?,
+            false => Vec::new(),
+        };
         for object in objects(&shell.database, &schema, &pattern)? {
             let is_system = object.is_internal() || shadows.contains(&object.table);
             if object.is_ariels() || (hides_system_tables && is_system) {

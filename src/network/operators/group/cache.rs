@@ -28,6 +28,10 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(net: &Network) -> Self {
+        Self::with_charge(Charge::new(&net.cx.budget))
+    }
+
+    fn with_charge(charge: Charge) -> Self {
         Self {
             groups: HashMap::new(),
             complete: false,
@@ -36,7 +40,7 @@ impl Cache {
             computed: 0,
             next_trial: 0,
             is_earned: false,
-            charge: Charge::new(&net.cx.budget),
+            charge,
         }
     }
 
@@ -46,14 +50,8 @@ impl Cache {
     }
 
     pub fn take_all(&mut self) -> HashMap<Key, Group> {
-        self.charge.add(-(self.charge.bytes() as isize));
-        self.complete = false;
-        self.stays_off_shelf = false;
-        self.rows = 0;
-        self.computed = 0;
-        self.next_trial = 0;
-        self.is_earned = false;
-        std::mem::take(&mut self.groups)
+        let empty = Self::with_charge(self.charge.another());
+        std::mem::replace(self, empty).groups
     }
 
     /// Whether the shelf takes all the groups or none, and never a dear one alone.

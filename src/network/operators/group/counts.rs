@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::expr::Expr;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::Join;
-use crate::network::memories::fetch::{rows_to_scan, scan};
+use crate::network::memories::fetch::{rows_to_scan, scan_for_cache};
 use crate::network::operators::Operator;
 use crate::network::{AlphaPolicy, Flow, Network, Relation};
 use crate::value::Sign;
@@ -78,7 +78,7 @@ impl GroupBy {
         let slot = join.variables()[0].slot;
         let mut executor = JoinExecutor::new(net, join, None);
         let scanned = net.cx.optionally(|| {
-            scan(net, join.alpha(slot), Some(allowance), &mut |row| {
+            scan_for_cache(net, join.alpha(slot), Some(allowance), &mut |row| {
                 executor.rows[slot].clone_from(row);
                 self.adjust(net, &self.input_row(&mut executor, 0)?, Sign::Plus)?;
                 let is_too_large = self.cache.borrow().is_too_large(net);

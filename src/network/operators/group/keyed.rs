@@ -10,7 +10,7 @@ use crate::network::joins::join::Join;
 use crate::network::operators::KeyedOperator;
 use crate::network::{Network, Relation};
 use crate::transition::Side;
-use crate::value::{Datum, Row, Scalar};
+use crate::value::{Datum, DatumRef, Row, Scalar};
 
 /// What a look-up has come upon.
 enum Found<'a> {
@@ -31,11 +31,11 @@ impl GroupBy {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        values: &[Datum],
+        values: &[DatumRef<'_>],
         side: Side,
         read: impl FnOnce(Found<'_>) -> Result<T>,
     ) -> Result<T> {
-        let Some(key) = self.key(net, values.iter().map(Datum::view))? else {
+        let Some(key) = self.key(net, values.iter().copied())? else {
             let nulls = Row::of(values.iter().map(|_| Scalar::Null));
             return read(Found::Group { key: &[], group: &self.new_group(nulls) });
         };
@@ -63,7 +63,7 @@ impl GroupBy {
             return read(Found::Empty { key: &key });
         }
         drop(cache);
-        let values = self.converted(net, values.iter().map(Datum::view))?;
+        let values = self.converted(net, values.iter().copied())?;
         let (group, worth_caching) = match self.shelved.get(net, self.grouping(), &key, &values)? {
             Some(group) => (group, true),
             None => {
@@ -106,14 +106,14 @@ impl KeyedOperator for GroupBy {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        values: &[Datum],
+        values: &[DatumRef<'_>],
         side: Side,
     ) -> Result<Option<Row>> {
         self.find(net, relation, values, side, |found| match found {
             Found::Row(row) => Ok(row.cloned()),
             Found::Group { key, group } => self.row(net, key, group),
             Found::Empty { key } => {
-                let values = self.converted(net, values.iter().map(Datum::view))?;
+                let values = self.converted(net, values.iter().copied())?;
                 self.row(net, key, &self.new_group(values))
             }
         })
@@ -123,7 +123,7 @@ impl KeyedOperator for GroupBy {
         &self,
         net: &Network,
         relation: &Rc<Relation>,
-        values: &[Datum],
+        values: &[DatumRef<'_>],
         side: Side,
         index: usize,
     ) -> Result<Datum> {
