@@ -280,6 +280,13 @@ impl Table {
         }
     }
 
+    /// Whether a row was recorded before some rule began to read a value that it lacks.
+    pub fn outgrows(&self, row: &Row) -> bool {
+        let mut columns =
+            row.stand_ins().filter_map(|field| self.columns.get(field.checked_sub(1)?));
+        columns.any(|column| column.read.get() && column.is_captured())
+    }
+
     /// The columns of each index that no two rows can share values of, the rowid's included.
     fn unique_indexes(&self) -> impl Iterator<Item = &[IndexColumn]> {
         let on_columns = |index: &&Index| {

@@ -39,7 +39,18 @@ impl Cycle {
             self.read_log(host)?;
             self.step_deferred(Step { cause: self.runaway.latest(), ..Step::default() })?;
         }
+        self.discard_outgrown()?;
         self.end_deferred();
+        Ok(())
+    }
+
+    /// A rule that came late may read a value which the log's earlier rows lack. Its shadow never
+    /// hears of those rows, but its own nodes have, so nothing that they keep can be trusted.
+    fn discard_outgrown(&self) -> Result<()> {
+        if self.has_read_outgrown.take() {
+            self.deferred.network.drop_caches();
+            self.cx.shelves.discard(|_| true)?;
+        }
         Ok(())
     }
 
@@ -62,6 +73,7 @@ impl Cycle {
     }
 
     pub(super) fn end_deferred(&self) {
+        self.has_read_outgrown.set(false);
         self.deferred.end_transition();
         for home in self.latecomers.take().networks() {
             home.network.end_transition();
@@ -91,6 +103,13 @@ impl Cycle {
                     }
                     if let Some(table) = latest.as_ref().and_then(|latest| latest.now.clone()) {
                         let change = Change { table, ..change };
+                        let mut rows = change.old.iter().chain(&change.new);
+                        if rows.any(|row| change.table.outgrows(row))
+                            && !self.has_read_outgrown.replace(true)
+                        {
+                            // A rollback, too, must drop what follows from it.
+                            shared.invalidate();
+                        }
                         latecomers.record(&change, shared);
                         shared.record(change);
                     }

@@ -93,6 +93,8 @@ pub struct Cycle {
     pub immediate: Layer,
     pub deferred: Layer,
     latecomers: RefCell<Latecomers>,
+    /// Whether the deferred rules' run has met a row that its table [outgrows](crate::catalog::Table::outgrows).
+    has_read_outgrown: Cell<bool>,
     pub runaway: Runaway,
     pub recording: RefCell<Option<Recording>>,
     allowed: Cell<Allowed>,
@@ -151,6 +153,7 @@ impl Cycle {
             immediate: layer(Feed::Immediate),
             deferred: layer(Feed::Deferred),
             latecomers: RefCell::default(),
+            has_read_outgrown: Cell::new(false),
             runaway: Runaway::default(),
             recording: RefCell::default(),
             allowed: Cell::new(Allowed::All),

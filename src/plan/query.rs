@@ -158,7 +158,7 @@ impl Source {
     /// or the table's only key.
     pub fn differs(&self, a: &Row, b: &Row) -> bool {
         let first = self.table().is_none_or(|table| table.rowid_is_incidental());
-        a.tail(first.into()) != b.tail(first.into())
+        a.differs_from(b, first.into())
     }
 }
 
@@ -166,7 +166,7 @@ impl Variable {
     /// Whether a row has changed, as its rule sees it.
     #[inline]
     pub fn differs(&self, a: &Row, b: &Row) -> bool {
-        if self.reads_rowid { a != b } else { self.source.differs(a, b) }
+        if self.reads_rowid { a.differs_from(b, 0) } else { self.source.differs(a, b) }
     }
 
     pub fn event_table(&self) -> Option<&Rc<Table>> {

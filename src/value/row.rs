@@ -24,6 +24,8 @@ const LONG_BLOB: u8 = 14;
 const SHORT_TEXT: u8 = 64;
 const SHORT_BLOB: u8 = 160;
 const SHORT_LENGTHS: usize = 96;
+/// With its tag.
+const DIGEST_LENGTH: usize = 17;
 
 /// Field 0 identifies the row within its relation, and gives its place in key order. The empty row
 /// is the absent row of a left join, whose every field is NULL. No other row has fields past its end.
@@ -38,7 +40,8 @@ const LENGTHS: [u8; 256] = {
         lengths[tag] = match tag as u8 {
             width @ NULL..=WIDEST_INTEGER => 1 + width,
             REAL => 9,
-            DECIMAL | DIGEST => 17,
+            DECIMAL => 17,
+            DIGEST => DIGEST_LENGTH as u8,
             LONG_TEXT | LONG_BLOB => 0,
             tag @ SHORT_BLOB.. => 1 + (tag - SHORT_BLOB),
             tag @ SHORT_TEXT.. => 1 + (tag - SHORT_TEXT),
@@ -111,23 +114,12 @@ impl Row {
 
     /// Every field, in order.
     pub fn values(&self) -> impl Iterator<Item = DatumRef<'_>> {
-        let mut rest = self.bytes();
-        std::iter::from_fn(move || {
-            let (field, after) = (!rest.is_empty()).then(|| rest.split_at(field_length(rest)))?;
-            rest = after;
-            Some(unpack(field))
-        })
+        split_fields(self.bytes()).map(unpack)
     }
 
     /// How many fields it has.
     pub fn width(&self) -> usize {
-        let mut rest = self.bytes();
-        let mut width = 0;
-        while !rest.is_empty() {
-            rest = &rest[field_length(rest)..];
-            width += 1;
-        }
-        width
+        split_fields(self.bytes()).count()
     }
 
     /// A wrong position must not pass for NULL, or a rule would go silently wrong.
@@ -176,9 +168,24 @@ impl Row {
         }
     }
 
+    /// Whether another row has a different value from `position` on. One may hold a large value
+    /// whose digest the other has, if a rule has begun to read its column in between.
+    #[inline]
+    pub fn differs_from(&self, other: &Self, position: usize) -> bool {
+        let (own, others) = (self.tail(position), other.tail(position));
+        let may_be_condensed = own.len().abs_diff(others.len()) >= SHORT_LENGTHS - DIGEST_LENGTH;
+        own != others && (!may_be_condensed || condensed(own) != condensed(others))
+    }
+
+    /// The positions that have a stand-in for their value.
+    pub fn stand_ins(&self) -> impl Iterator<Item = usize> {
+        let fields = split_fields(self.bytes()).enumerate();
+        fields.filter(|(_, field)| is_stand_in(field)).map(|(position, _)| position)
+    }
+
     /// Whether the row holds the value at `position`, rather than a stand-in for it.
     pub fn holds(&self, position: usize) -> bool {
-        !matches!(self.field(position)[0], UNREAD | DIGEST)
+        !is_stand_in(self.field(position))
     }
 
     #[inline(always)]
@@ -207,6 +214,31 @@ impl Row {
             _ => unpack(&rest[..field_length(rest)]),
         }
     }
+}
+
+fn split_fields(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (field, after) = (!rest.is_empty()).then(|| rest.split_at(field_length(rest)))?;
+        rest = after;
+        Some(field)
+    })
+}
+
+fn is_stand_in(field: &[u8]) -> bool {
+    matches!(field[0], UNREAD | DIGEST)
+}
+
+/// Packed fields, with a digest for each large value.
+#[cold]
+fn condensed(fields: &[u8]) -> Row {
+    let mut row = RowBuilder::default();
+    for field in split_fields(fields) {
+        match field[0] {
+            LONG_TEXT | LONG_BLOB => row.push_condensed(unpack(field)),
+            _ => row.push_packed(field),
+        }
+    }
+    row.finish()
 }
 
 /// The commonest values, without a loop or a call.
