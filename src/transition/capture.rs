@@ -197,9 +197,14 @@ impl Capture {
         )
     }
 
-    /// The watched tables that the transaction may have changed.
+    /// The watched tables that the transaction may have changed, each once.
     pub fn changed_tables(&self) -> SmallVec<[TableId; 8]> {
-        self.changed.borrow().iter().map(|watch| watch.table.id).collect()
+        let mut tables: SmallVec<_> =
+            self.changed.borrow().iter().map(|watch| watch.table.id).collect();
+        // A table has had a watch for each of its shapes.
+        tables.sort_unstable();
+        tables.dedup();
+        tables
     }
 
     #[inline]

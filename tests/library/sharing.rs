@@ -414,3 +414,27 @@ fn a_view_that_another_program_has_dropped_can_be_made_again_under_its_rules() {
     assert_eq!(rows(&db, "select v from log"), ["2"]);
     refusal(&db, "insert into t values (-1)", &["rule sane"]);
 }
+
+#[test]
+fn a_commit_that_wrote_a_table_in_two_shapes_hides_no_later_one() {
+    const ADD: &str = "insert into seat(flight) values ('b');";
+    for change in [
+        "create index by_name on seat(name)",
+        "alter table seat add column meal",
+        "alter table seat rename column name to passenger",
+        "savepoint s; create index by_name on seat(name); delete from seat; rollback to s",
+    ] {
+        let file = File::new(
+            "create table seat(flight, name);
+create materialized view taken as select flight, count(*) n from seat group by flight;
+create assertion two check (not exists (select 1 from seat group by flight having count(*) > 2))",
+        );
+        let (ours, theirs) = (file.open(), file.open());
+        let backfill = "insert into seat(flight) values ('a')";
+        ours.execute_batch(&format!("begin; {backfill}; {change}; {backfill}; commit")).unwrap();
+        ours.execute_batch(ADD).unwrap();
+        theirs.execute_batch(ADD).unwrap();
+        refusal(&ours, ADD, &["rule two"]);
+        assert_eq!(rows(&ours, "select n from taken where flight = 'b'"), ["2"], "{change}");
+    }
+}
