@@ -235,7 +235,7 @@ impl Session {
     /// Deletes the rows that have expired, and gives the errors of those that something holds on to.
     fn expire(&self) -> Result<Vec<Error>> {
         let mut failures = Vec::new();
-        for expiry in self.time.expiries() {
+        for expiry in self.time.expiries(self.known_deadlines(Deadlines::All)) {
             let now = self.engine.cx.clock.get();
             let rows = expiry.due(&self.engine)?;
             if rows.is_empty()

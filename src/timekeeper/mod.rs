@@ -148,7 +148,7 @@ impl Timekeeper {
     pub fn next_work(&self, whose: Deadlines) -> Result<Option<Instant>> {
         let mut next = self.next_deadline(whose)?;
         let (waiting, ready): (Vec<_>, Vec<_>) =
-            self.all_expiries().into_iter().partition(|expiry| self.must_wait(expiry));
+            self.all_expiries().into_iter().partition(|expiry| self.must_wait(expiry, whose));
         for expiry in ready {
             next = next.into_iter().chain(expiry.first(&self.engine)?).min();
         }
@@ -239,20 +239,20 @@ impl Timekeeper {
         }
     }
 
-    /// Those that can go ahead.
-    pub fn expiries(&self) -> Vec<Rc<Expiry>> {
+    /// Those that can go ahead, once these deadlines have been met.
+    pub fn expiries(&self, met: Deadlines) -> Vec<Rc<Expiry>> {
         let mut expiries = self.all_expiries();
-        expiries.retain(|expiry| !self.must_wait(expiry));
+        expiries.retain(|expiry| !self.must_wait(expiry, met));
         expiries
     }
 
-    /// Whether deferred rules may have yet to see some of the table's rows. They hear of no expiry,
-    /// and would take a later row that got one's rowid for that row.
-    fn must_wait(&self, expiry: &Expiry) -> bool {
+    /// Whether deferred rules read the table, and have changes or deadlines still to judge. They would
+    /// miss the rows that those join, and take a later row that got one's rowid for that row.
+    fn must_wait(&self, expiry: &Expiry, met: Deadlines) -> bool {
         let capture = self.engine.capture();
-        capture.log.borrow().has_unread()
-            && capture.changed_tables().contains(&expiry.table.id)
-            && capture.watch(&expiry.table).deferred_readers.get() > 0
+        let are_behind = capture.log.borrow().has_unread()
+            || (met == Deadlines::Immediate && self.engine.cycle.deferred.network.has_alarms());
+        are_behind && capture.watch(&expiry.table).deferred_readers.get() > 0
     }
 
     /// A table with a maintain rule, or with a rule that is suspended, keeps its rows.
