@@ -263,7 +263,7 @@ impl Rules {
     /// Takes out of the log the changes to tables that no deferred rule watches any more. Later ones
     /// are not logged, so these would go stale. A rule that is asleep may yet want them.
     fn forget_unheard_changes(&self) {
-        if self.migration().is_none() {
+        if self.migration().is_none_or(|migration| !migration.has_sleepers()) {
             self.engine.capture().forget_unheard_changes();
         }
     }

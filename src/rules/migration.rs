@@ -101,6 +101,10 @@ impl Migration {
         self.dropped.contains(&table.to_ascii_lowercase())
     }
 
+    pub(super) fn has_sleepers(&self) -> bool {
+        !self.asleep.is_empty()
+    }
+
     pub(super) fn former_plan(&self, id: RuleId) -> Option<Rc<FormerPlan>> {
         self.asleep.get(&id)?.clone()
     }
@@ -221,9 +225,9 @@ impl Rules {
         tables.extend(self.follow_table_renames()?);
         // No copy counts any longer, but what the rules were still does.
         let asleep = Migration { asleep: migration.asleep.clone(), ..Migration::default() };
-        self.restore_migration((!migration.asleep.is_empty()).then(|| Rc::new(asleep)));
+        self.restore_migration(migration.has_sleepers().then(|| Rc::new(asleep)));
         self.time.check_time_columns()?;
-        if migration.asleep.is_empty() && tables.is_empty() {
+        if !migration.has_sleepers() && tables.is_empty() {
             return Ok(false);
         }
         self.engine.change_catalog();
@@ -235,7 +239,7 @@ impl Rules {
 
     /// Wakes the rules that sleep and can. Says whether any slept.
     pub fn wake(&self) -> Result<bool> {
-        if self.migration().is_none_or(|migration| migration.asleep.is_empty()) {
+        if self.migration().is_none_or(|migration| !migration.has_sleepers()) {
             return Ok(false);
         }
         self.rebind(&[], IfBroken::Sleep)?;
