@@ -96,8 +96,10 @@ impl Pending {
     }
 
     fn observe_events(&mut self, matcher: &Matcher<'_, '_>, own: Option<&[Match]>) {
-        let (rule, now, waited) = (matcher.rule, matcher.store.snapshot(), self.waiting.clone());
+        let (rule, now) = (matcher.rule, matcher.store.snapshot());
         let look = |pending: &mut Pending| {
+            // A match that ended with its event waits no longer, though a new event has the same rows.
+            let waited = std::mem::take(&mut pending.waiting);
             pending.waiting = matcher.matches(&pending.baseline);
             pending.waiting.retain(|id, _| !pending.fired.contains(id));
             if own.is_some() && rule.no_loop {
