@@ -28,9 +28,35 @@ impl Generator {
         Rule { action: vec![Command::Write(twice)], ..self.id_check(name) }
     }
 
+    /// A transaction that writes on both sides of a schema change. Then the next connection writes
+    /// once, between two writes of this one.
+    fn backfill(&mut self) -> Vec<Operation> {
+        let changes = self
+            .facts
+            .iter()
+            .map(|&table| Operation::Migrate(SchemaChange::AddColumn(table, self.fresh_number())));
+        let changes: Vec<_> = changes.collect();
+        let mut writes = || Operation::Transition((0..3).map(|_| self.callers_write()).collect());
+        let mut operations = vec![Operation::Control(Control::Begin), writes()];
+        operations.extend(changes);
+        operations.extend([
+            writes(),
+            Operation::Control(Control::Commit),
+            // In case the commit fails.
+            Operation::Control(Control::Rollback),
+            writes(),
+            Operation::SwitchConnection,
+            writes(),
+            Operation::SwitchConnection,
+            Operation::SwitchConnection,
+            writes(),
+        ]);
+        operations
+    }
+
     /// Someone else's turn, and then a write that must take it in. It ends outside a transaction.
     pub(super) fn handover(&mut self, schema: &Schema) -> Vec<Operation> {
-        let mut operations = Vec::new();
+        let mut operations = if self.chance(10) { self.backfill() } else { Vec::new() };
         for _ in 0..self.pick(&[1, 1, 2, 2, 3, 4]) {
             operations.push(match self.rng.u8(..20) {
                 0..10 => Operation::OutsideWrite(Box::new(self.outsiders_write())),
