@@ -207,7 +207,8 @@ impl Trigger {
     }
 }
 
-/// For each unique key, the test that the table's row `held` has the same one as `new`.
+/// For each unique key, the test that the table's row `held` has the same one as `new`. They come in
+/// the order in which `replace` removes rows.
 fn clashes(sqlite: &Sqlite, table: &Table, held: &str) -> Result<Vec<String>> {
     let rowid = table.name_at(0).filter(|_| !table.without_rowid).map(quote);
     let mut clashes: Vec<_> =
@@ -220,7 +221,7 @@ fn clashes(sqlite: &Sqlite, table: &Table, held: &str) -> Result<Vec<String>> {
         new_values.insert(column.name.as_str(), value);
     }
     let indexes = "select list.name, sql from pragma_index_list(?1, 'main') list \
-left join main.sqlite_schema using (name) where \"unique\" and type is not 'trigger' order by list.name";
+left join main.sqlite_schema using (name) where \"unique\" and type is not 'trigger' order by list.seq";
     clashes.extend(sqlite.rows(indexes, &[DatumRef::str(&table.name)], |index| {
         let sql = index.column(1).to_text();
         let terms = index_terms(&sql);

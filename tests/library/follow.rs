@@ -464,3 +464,23 @@ fn a_view_that_another_program_drops_is_reported_and_its_table_stays_guarded() {
         file.plain().execute_batch("insert into t values (-1)").unwrap();
     }
 }
+
+#[test]
+fn rows_that_one_row_displaces_are_heard_in_the_order_of_our_own_writes() {
+    const WRITES: &str = "insert or replace into t values (1, 'b', 5); delete from t where id = 1";
+    for table in &TABLES[..3] {
+        let (ours, theirs) = (audited(table), audited(table));
+        let deferred = "drop rule audit; create rule audit deferred after delete on t
+            begin insert into log values (old.id); end;";
+        ours.open().execute_batch(&format!("{deferred} begin; {WRITES}; commit")).unwrap();
+        theirs.open().execute_batch(deferred).unwrap();
+        theirs.plain().execute_batch(WRITES).unwrap();
+        let log = |file: &File| {
+            let db = file.open();
+            db.tick().unwrap();
+            rows(&db, "select line from log order by rowid")
+        };
+        assert_eq!(log(&ours).len(), 2);
+        assert_eq!(log(&theirs), log(&ours), "{table}");
+    }
+}
