@@ -162,7 +162,7 @@ impl Session {
                 self.state.deferred_clock.set(Some(target));
             }
         }
-        failures.extend(self.expire()?);
+        failures.extend(self.expire(whose)?);
         self.sync()?;
         Ok(failures)
     }
@@ -206,7 +206,9 @@ impl Session {
         let txn = self.begin(Intent::Write)?;
         let clock = &self.engine.cx.clock;
         let has_alarms = self.engine.cycle.networks().iter().any(|network| network.has_alarms());
-        let may_go_back = !(has_alarms && self.time.has_events()?);
+        // Deferred rules may have yet to see rows that are gone.
+        let has_unseen_rows = self.engine.capture().log.borrow().has_unread();
+        let may_go_back = !(has_alarms && (has_unseen_rows || self.time.has_events()?));
         let target = match choice {
             ClockChoice::Manual { start: Some(start) } => Instant::at(start),
             // A manual time in the future must not outlast its clock.
@@ -233,25 +235,27 @@ impl Session {
     }
 
     /// Deletes the rows that have expired, and gives the errors of those that something holds on to.
-    fn expire(&self) -> Result<Vec<Error>> {
+    fn expire(&self, whose: Deadlines) -> Result<Vec<Error>> {
         let mut failures = Vec::new();
+        let whose = self.known_deadlines(whose);
         for expiry in self.time.expiries(self.known_deadlines(Deadlines::All)) {
             let now = self.engine.cx.clock.get();
             let rows = expiry.due(&self.engine)?;
             if rows.is_empty()
-                || self.failure_of(self.delete_unseen(&expiry.table, &rows))?.is_none()
+                || self.failure_of(self.delete_unseen(&expiry.table, &rows, whose))?.is_none()
             {
                 continue;
             }
             for row in rows.chunks(1) {
-                failures.extend(self.failure_of(self.delete_unseen(&expiry.table, row))?);
+                failures.extend(self.failure_of(self.delete_unseen(&expiry.table, row, whose))?);
             }
             expiry.pass_over(now);
         }
         Ok(failures)
     }
 
-    fn delete_unseen(&self, table: &Rc<Table>, rows: &[Row]) -> Result<()> {
+    /// Rules do see what foreign keys and triggers then do to other tables.
+    fn delete_unseen(&self, table: &Rc<Table>, rows: &[Row], whose: Deadlines) -> Result<()> {
         let mut txn = self.begin(Intent::Lock)?;
         txn.open_transition()?;
         let sqlite = self.sqlite();
@@ -267,6 +271,9 @@ impl Session {
         let firing = self.state.enter(Phase::Firing);
         self.engine.cycle.run_expiry(self, table.id, rows.len() as u64)?;
         drop(firing);
+        if whose == Deadlines::All {
+            self.run_deferred_rules(Allowed::All)?;
+        }
         if !violated {
             sqlite.check_foreign_keys()?;
         }

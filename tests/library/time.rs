@@ -158,3 +158,66 @@ fn a_deadline_on_any_table_sets_the_clock_going() {
     db.tick().unwrap();
     assert_eq!(rows(&db, "select id from log"), ["1", "4", "2"]);
 }
+
+#[test]
+fn a_deadline_that_another_connection_meets_reaches_our_groups() {
+    for timing in ["", "initially deferred"] {
+        let file = File::new(&format!(
+            "set clock manual at 100; create table loan(due int);
+             create materialized view open as select count(*) n from loan where due > clock();
+             create assertion one_late check ((select count(*) from loan where due < clock()) <= 1) {timing}"
+        ));
+        let (ours, theirs) = (file.open(), file.open());
+        ours.execute_batch("insert into loan values (104)").unwrap();
+        theirs.execute_batch("advance clock 10").unwrap();
+        refusal(&ours, "insert into loan values (50)", &["rule one_late"]);
+        ours.execute_batch("insert into loan values (115)").unwrap();
+        theirs.execute_batch("delete from loan where due = 104").unwrap();
+        ours.execute_batch("insert into loan values (200)").unwrap();
+        theirs.execute_batch("advance clock 10").unwrap();
+        ours.execute_batch("insert into loan values (300)").unwrap();
+        assert_eq!(rows(&ours, "select n from open"), ["2"], "{timing}");
+    }
+}
+
+#[test]
+fn another_programs_row_with_no_readable_deadline_holds_up_nothing_else() {
+    for guard in ["guard off", "guard follow"] {
+        let world = World::new(&format!(
+            "create table job(id int, doc text);
+             define rule overdue if job.doc ->> 'open' and job.doc ->> 'due' < clock() then delete job;
+             insert into job values (1, json_object('open', 1, 'due', 1005));
+             insert into ask(id) values (1); {guard}"
+        ));
+        let bad_rows =
+            "insert into ask values (2, '25/12/2026'); insert into job values (2, '{oops')";
+        world.file.plain().execute_batch(bad_rows).unwrap();
+        let db = world.open();
+        db.execute_batch("insert into other values (1)").unwrap();
+        world.move_to(1020);
+        db.tick().unwrap();
+        assert_eq!(rows(&db, "select id from log"), ["1"], "{guard}");
+        assert_eq!(rows(&db, "select id from ask union all select id from job"), ["2", "2"]);
+        db.execute_batch(
+            "deactivate rule late; deactivate rule overdue; delete from ask; delete from job;
+             activate rule late; activate rule overdue",
+        )
+        .unwrap();
+    }
+}
+
+#[test]
+fn an_expiry_that_a_deferred_assertion_refuses_fails_no_other_write() {
+    let world = World::new(
+        "create table pin(ask int references ask on delete cascade);
+         insert into ask(id) values (1), (2); insert into pin values (1);
+         create assertion pinned check (exists (select 1 from pin)) initially deferred",
+    );
+    let db = world.open();
+    let notices = db.subscribe();
+    world.move_to(1020);
+    db.execute_batch("insert into other values (1); insert into other values (2)").unwrap();
+    let Ok(Notice::TimeFailure(failure)) = notices.try_recv() else { panic!("none was reported") };
+    assert_eq!(failure.rule(), Some("pinned"));
+    assert_eq!(rows(&db, "select id from ask"), ["1"]);
+}

@@ -8,6 +8,7 @@ use crate::catalog::Table;
 use crate::error::Result;
 use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector};
 use crate::network::memories::alpha::Alpha;
+use crate::network::memories::fetch::scan;
 use crate::network::memories::lookup::Lookup;
 use crate::network::worklist::{Consumer, Consumers};
 use crate::network::{Flow, Network};
@@ -44,43 +45,69 @@ impl Schedule {
         Self { lookup: Lookup::ordered(alpha, Selector::new([low])), time, offset }
     }
 
-    /// Visits the events due from `start` on. `wanted` says whether those due at an instant are
-    /// of interest, and must not change its mind for later ones.
-    fn visit(
+    /// Folds the events due from `start` on. `wanted` says whether those due at an instant are of
+    /// interest, and must not change its mind for later ones.
+    fn fold<T: Default>(
         &self,
         net: &Network,
         start: Instant,
-        mut wanted: impl FnMut(Instant, &Row) -> bool,
-    ) -> Result<()> {
+        wanted: impl Fn(&mut T, Instant, &Row) -> bool,
+    ) -> Result<T> {
         let earliest = start.plus(-self.offset);
-        let mut visit = |row: &Row, ordered: bool| {
+        let visit = |folded: &mut T, row: &Row, ordered: bool| {
             let time =
                 self.time.eval(&mut RowEnv::one(&net.cx.sqlite, row))?.as_integer().map(Instant);
             let passed_over = time
                 .filter(|time| *time >= earliest)
-                .is_some_and(|time| !wanted(time.plus(self.offset), row));
+                .is_some_and(|time| !wanted(folded, time.plus(self.offset), row));
             Ok(if passed_over && ordered { Flow::Break(()) } else { Flow::Continue(()) })
         };
-        self.lookup.current_in_order(net, &[Datum::Integer(earliest.0)], &mut visit).map(drop)
+        let mut folded = T::default();
+        let mut each = |row: &Row, ordered| visit(&mut folded, row, ordered);
+        match self.lookup.current_in_order(net, &[Datum::Integer(earliest.0)], &mut each) {
+            Err(error) if !error.is_transient() => {
+                folded = T::default();
+                self.visit_readable(net, |row| visit(&mut folded, row, false))?;
+            }
+            outcome => drop(outcome?),
+        }
+        Ok(folded)
+    }
+
+    /// Visits the memory's rows, and passes over those for which that or the selection fails.
+    /// Another program may have written such a row, and time must pass for the others.
+    #[cold]
+    fn visit_readable(
+        &self,
+        net: &Network,
+        mut each: impl FnMut(&Row) -> Result<Flow>,
+    ) -> Result<()> {
+        let Alpha { relation, selection, .. } = &*self.lookup.alpha;
+        let all = net.alpha(&relation.source, None, &Rc::default());
+        let mut attempt = |row: &Row| {
+            let is_selected = Expr::all_hold(selection, &mut RowEnv::one(&net.cx.sqlite, row))?;
+            if is_selected { each(row) } else { Ok(Flow::Continue(())) }
+        };
+        let mut visit = |row: &Row| match attempt(row) {
+            Err(error) if !error.is_transient() => Ok(Flow::Continue(())),
+            outcome => outcome,
+        };
+        scan(net, &all, None, &mut visit).map(drop)
     }
 
     /// When the first event falls due, from `start` on.
     pub fn first(&self, net: &Network, start: Instant) -> Result<Option<Instant>> {
-        let mut first = None::<Instant>;
-        self.visit(net, start, |due, _| {
-            first = Some(first.map_or(due, |first| first.min(due)));
+        self.fold(net, start, |first: &mut Option<Instant>, due, _| {
+            *first = Some(first.map_or(due, |first| first.min(due)));
             false
-        })?;
-        Ok(first)
+        })
     }
 
     pub fn due(&self, net: &Network, period: std::ops::Range<Instant>) -> Result<Vec<Row>> {
-        let mut rows = Vec::new();
-        self.visit(net, period.start, |due, row| {
+        self.fold(net, period.start, |rows: &mut Vec<Row>, due, row| {
             rows.extend((due < period.end).then(|| row.clone()));
             due < period.end
-        })?;
-        Ok(rows)
+        })
     }
 }
 

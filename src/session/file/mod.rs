@@ -160,8 +160,9 @@ impl FileState {
             // Should the catalog prove unreadable, what is in memory must not be trusted.
             self.loaded.set(false);
             if self.has_same_rules()? {
+                let reading = self.engine.cx.clock.get();
                 self.restore_clock(time);
-                self.survey()?;
+                self.survey(reading)?;
                 self.loaded.set(true);
             }
         } else if self.loaded.get() && !self.clock_is_sure.get() && time.keeps_time() {

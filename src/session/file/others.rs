@@ -3,6 +3,7 @@
 use super::FileState;
 use crate::catalog::{ChangeLog, FORMAT, Guard, Schema, State, TableId};
 use crate::error::Result;
+use crate::time::Instant;
 
 /// What others have done to the file that the rules have yet to catch up with.
 #[derive(Default)]
@@ -30,7 +31,8 @@ impl Arrears {
 
 impl FileState {
     /// After someone else's commit: finds what they changed, and drops the caches that follow from it.
-    pub(super) fn survey(&self) -> Result<()> {
+    /// Ours are as of the clock's `reading`, and they may have met deadlines since.
+    pub(super) fn survey(&self, reading: Instant) -> Result<()> {
         // Only a change to the schema can give the first table a version.
         if !self.versions.borrow().is_empty() {
             self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
@@ -42,8 +44,11 @@ impl FileState {
             versions.distrust(self.engine.schema.id(table));
         }
         let is_sealed = arrears.as_ref().is_none_or(|arrears| arrears.is_sealed);
+        let has_time_passed = self.engine.cx.clock.get() > reading;
         for network in self.engine.cycle.networks() {
-            network.drop_caches_of(|table| !is_sealed || !versions.is_trusted(table));
+            let timed = if has_time_passed { network.timed_tables() } else { Vec::new() };
+            let is_timed = |id| timed.iter().any(|table| table.id == id);
+            network.drop_caches_of(|id| !is_sealed || !versions.is_trusted(id) || is_timed(id));
         }
         Ok(())
     }
