@@ -23,7 +23,7 @@ use ariel::rusqlite::Connection;
 pub use cycle::MOST_FIRINGS;
 use cycle::{Installed, Situation};
 use row_rules::Queues;
-use store::Store;
+use store::{Store, Uid};
 use transaction::Mark;
 
 use crate::coverage::Coverage;
@@ -61,6 +61,8 @@ struct State {
     is_behind: bool,
     /// The tables and ids of the rows that it has removed meanwhile.
     vacated: BTreeSet<(Table, Cell)>,
+    /// The rows that it has inserted.
+    arrived: BTreeSet<Uid>,
     /// How many matches each check would have refused, had they not been committed.
     reported: BTreeMap<String, usize>,
     /// The numbers of the columns `extraN` that Ariel's tables have. Ours do without those added.

@@ -51,13 +51,16 @@ impl Oracle<'_> {
         })
     }
 
-    /// The log does not say where a statement ends, so a row that takes the key of one that an
+    /// The log does not say where a statement ends, so a new row that takes the key of one that an
     /// earlier statement removed may be heard as that row.
     fn require_no_key_reused(&mut self, before: &Snapshot) -> Result<(), Stop> {
         let now = self.store.snapshot();
         let key = |row: &StoredRow| (row.table, row.values[Column::Id as usize]);
         for (uid, row) in now.iter() {
-            require(before.contains_key(uid) || !self.state.vacated.contains(&key(row)))?;
+            let has_kept_key = before.get(uid).map(|old| key(old) == key(row));
+            self.state.arrived.extend(has_kept_key.is_none().then_some(*uid));
+            let is_new_there = self.state.arrived.contains(uid) && has_kept_key != Some(true);
+            require(!is_new_there || !self.state.vacated.contains(&key(row)))?;
         }
         for (uid, row) in before {
             if !now.contains_key(uid) {
@@ -172,6 +175,7 @@ impl Oracle<'_> {
         self.observe_unfired();
         self.state.is_behind = false;
         self.state.vacated.clear();
+        self.state.arrived.clear();
         self.situations.clear();
         Ok(())
     }
