@@ -53,6 +53,12 @@ struct Search<'a> {
     values: Vec<DatumRef<'a>>,
 }
 
+impl Fate {
+    fn is_renumbered(&self) -> bool {
+        matches!(self, Self::Kept { last, found } if last.row.field(0) != found.field(0))
+    }
+}
+
 impl Restatement<'_> {
     /// The log's entries, with those of the table restated.
     pub fn of(&self, log: &[Logged]) -> Result<Vec<Logged>> {
@@ -81,6 +87,10 @@ impl Restatement<'_> {
             if let Fate::LeftOut(last) = fate {
                 self.check_left_out(last, &mut taken)?;
             }
+        }
+        // If no row has moved, the logged rowids are still those of one history.
+        if !fates.values().any(Fate::is_renumbered) {
+            taken.clear();
         }
         let mut rows = rows.into_iter();
         let mut restated = Vec::new();
