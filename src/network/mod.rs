@@ -46,7 +46,7 @@ pub use terminals::pnode::Cause;
 pub use terminals::rule_node::{Counts, RuleNode};
 
 use crate::catalog::{Table, TableId};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::plan::{ColumnRead, Source};
 use crate::report::RowEvent;
 use crate::time::Instant;
@@ -386,6 +386,11 @@ impl Network {
     /// The tables whose rows may have deadlines.
     pub fn timed_tables(&self) -> Vec<Rc<Table>> {
         self.alarms.tables()
+    }
+
+    /// Why some deadlines could not be worked out, if that has not been said yet.
+    pub fn take_deadline_failure(&self) -> Option<Error> {
+        self.alarms.failure.take()
     }
 
     pub fn has_alarms(&self) -> bool {

@@ -21,7 +21,7 @@ impl Session {
         }
         match control {
             Control::Savepoint(name) => {
-                run()?;
+                if outermost { self.file.open_outermost_savepoint(run) } else { run() }?;
                 savepoints.borrow_mut().push(Savepoint {
                     name: name.clone(),
                     mark: self.mark(),

@@ -13,6 +13,7 @@ use crate::catalog::Table;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
 use crate::limits::MAX_MICROS;
+use crate::network::Network;
 use crate::report::{Notice, TraceEvent};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::Micros;
@@ -87,6 +88,7 @@ impl Session {
         let is_hidden =
             whose == Deadlines::Immediate && self.engine.cycle.deferred.network.has_alarms();
         if self.time.is_quiet(now) || !(is_hidden || is_due(self.time.next_work(whose)?)) {
+            self.deadline_failures().for_each(|failure| self.report_time_failure(failure));
             self.time.move_clock(now);
             if whose == Deadlines::All {
                 self.state.deferred_clock.set(Some(now));
@@ -115,6 +117,10 @@ impl Session {
         }
         txn.commit()?;
         first.map_or(Ok(()), Err)
+    }
+
+    fn deadline_failures(&self) -> impl Iterator<Item = Error> {
+        self.engine.cycle.networks().into_iter().filter_map(Network::take_deadline_failure)
     }
 
     fn report_time_failure(&self, failure: Error) {
@@ -162,6 +168,7 @@ impl Session {
                 self.state.deferred_clock.set(Some(target));
             }
         }
+        failures.extend(self.deadline_failures());
         failures.extend(self.expire(whose)?);
         self.sync()?;
         Ok(failures)

@@ -16,6 +16,8 @@ use crate::syntax::ast::Micros;
 use crate::time::Instant;
 use crate::value::{Row, Sign};
 
+const EARLIEST: Instant = Instant(i64::MIN / 2);
+
 pub struct EventTable {
     pub table: Rc<Table>,
     /// Has every change captured, for stamping and checking, even if no rule watches the table.
@@ -95,7 +97,7 @@ impl EventTable {
                     time_of(&self.table, Slot::FIRST, 0),
                     horizon.saturating_add(after),
                 ),
-                start: Cell::new(Instant(i64::MIN / 2)),
+                start: Cell::new(EARLIEST),
             }));
         }
     }
@@ -115,5 +117,10 @@ impl Expiry {
     /// Gives up on the rows that are due before `now`.
     pub fn pass_over(&self, now: Instant) {
         self.start.set(now);
+    }
+
+    /// Tries those rows again, if the clock has been taken back to a `reading` from before that.
+    pub fn rewind(&self, reading: Instant) {
+        self.start.update(|start| if start > reading { EARLIEST } else { start });
     }
 }

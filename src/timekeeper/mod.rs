@@ -170,6 +170,9 @@ impl Timekeeper {
         self.move_clock(reading);
         self.unsaved.set(false);
         self.lull.set(None);
+        for expiry in self.tables.borrow().values().filter_map(EventTable::expiry) {
+            expiry.rewind(reading);
+        }
     }
 
     /// Moves the clock over a stretch with no deadline in it, in memory alone.

@@ -210,3 +210,25 @@ fn a_file_that_a_transaction_has_not_used_can_be_detached() {
     db.execute_batch("insert into a values (2); detach side; commit").unwrap();
     assert_eq!(rows(&db, "select name from pragma_database_list where seq > 1"), [""; 0]);
 }
+
+#[test]
+fn rolling_back_to_an_outermost_savepoint_keeps_what_others_put_in_an_empty_file() {
+    const FILL: &str = "create table kept(v); insert into kept values (1)";
+    for fills_inside in [false, true] {
+        let folder = tempfile::TempDir::new().unwrap();
+        let open = || Database::open(folder.path().join("empty.db")).unwrap();
+        let (ours, theirs) = (open(), open());
+        theirs.busy_timeout(Duration::ZERO).unwrap();
+        ours.execute_batch("tick").unwrap();
+        if fills_inside {
+            ours.execute_batch("savepoint s").unwrap();
+            let error = theirs.execute_batch(FILL).unwrap_err();
+            assert_eq!(error.sqlite_error_code(), Some(ErrorCode::DatabaseBusy));
+            ours.execute_batch("release s").unwrap();
+        }
+        theirs.execute_batch(FILL).unwrap();
+        ours.execute_batch("savepoint s; create table undone(v); rollback to s; release s")
+            .unwrap();
+        assert_eq!(rows(&open(), "select v from kept"), ["1"]);
+    }
+}

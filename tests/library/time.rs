@@ -161,7 +161,8 @@ fn a_deadline_on_any_table_sets_the_clock_going() {
 
 #[test]
 fn a_deadline_that_another_connection_meets_reaches_our_groups() {
-    for timing in ["", "initially deferred"] {
+    let rehearsal = "begin; advance clock 10; rollback";
+    for (timing, first) in [("", ""), ("initially deferred", ""), ("", rehearsal)] {
         let file = File::new(&format!(
             "set clock manual at 100; create table loan(due int);
              create materialized view open as select count(*) n from loan where due > clock();
@@ -169,6 +170,7 @@ fn a_deadline_that_another_connection_meets_reaches_our_groups() {
         ));
         let (ours, theirs) = (file.open(), file.open());
         ours.execute_batch("insert into loan values (104)").unwrap();
+        ours.execute_batch(first).unwrap();
         theirs.execute_batch("advance clock 10").unwrap();
         refusal(&ours, "insert into loan values (50)", &["rule one_late"]);
         ours.execute_batch("insert into loan values (115)").unwrap();
@@ -220,4 +222,41 @@ fn an_expiry_that_a_deferred_assertion_refuses_fails_no_other_write() {
     let Ok(Notice::TimeFailure(failure)) = notices.try_recv() else { panic!("none was reported") };
     assert_eq!(failure.rule(), Some("pinned"));
     assert_eq!(rows(&db, "select id from ask"), ["1"]);
+}
+
+#[test]
+fn another_programs_row_that_fails_a_view_with_deadlines_holds_up_no_other_rule() {
+    let world = World::new(
+        "create table job(doc text); create view dated as select doc ->> 'due' as due from job;
+         define rule overdue if dated.due < clock() then append other (dated.due);
+         insert into ask(id) values (1)",
+    );
+    world.file.plain().execute_batch("insert into job values ('{oops')").unwrap();
+    let db = world.open();
+    let notices = db.subscribe();
+    world.move_to(1020);
+    db.execute_batch("insert into other values (1)").unwrap();
+    let Ok(Notice::TimeFailure(failure)) = notices.try_recv() else { panic!("none was reported") };
+    assert_eq!(failure.rule(), Some("overdue"));
+    assert_eq!(rows(&db, "select id from log"), ["1"]);
+
+    db.execute_batch(
+        "deactivate rule overdue; update job set doc = json_object('due', 1025); activate rule overdue",
+    )
+    .unwrap();
+    world.move_to(1030);
+    db.tick().unwrap();
+    assert_eq!(rows(&db, "select v from other"), ["1", "1025"]);
+}
+
+#[test]
+fn an_expiry_that_failed_in_a_transaction_is_tried_again_after_its_rollback() {
+    let world = World::new(
+        "set clock manual; create table pin(ask int references ask);
+         insert into ask(id) values (1); insert into pin values (1)",
+    );
+    let db = world.open();
+    refusal(&db, "begin; advance clock 20", &["FOREIGN KEY"]);
+    db.execute_batch("rollback; delete from pin; advance clock 20").unwrap();
+    assert_eq!(rows(&db, "select count(*) from ask"), ["0"]);
 }

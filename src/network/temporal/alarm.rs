@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 
 use crate::catalog::Table;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::scan;
@@ -120,6 +120,8 @@ pub struct Alarm {
     /// Its place in the queue.
     next: Cell<Option<Instant>>,
     stale: Cell<bool>,
+    /// Whether its relation could not be worked out. It has no deadlines until that can.
+    has_failed: Cell<bool>,
 }
 
 impl Alarm {
@@ -147,6 +149,8 @@ pub struct Alarms {
     ringing: RefCell<Vec<Rc<Alarm>>>,
     /// Those on derived relations.
     derived: RefCell<Vec<Weak<Alarm>>>,
+    /// Why the latest one to fail did, until that has been reported.
+    pub failure: Cell<Option<Error>>,
     /// Shared by the joins that read the clock.
     clock_users: Rc<()>,
 }
@@ -169,6 +173,7 @@ impl Alarms {
                     id,
                     next: Cell::new(None),
                     stale: Cell::new(false),
+                    has_failed: Cell::new(false),
                 },
             );
             alarm.schedule.lookup.alpha.consumers.add(&Consumer::Alarm(Rc::downgrade(&alarm)));
@@ -226,10 +231,7 @@ impl Alarms {
                 if !wanted(&alarm) {
                     continue;
                 }
-                let next = alarm
-                    .schedule
-                    .first(net, net.clock(Side::Before))
-                    .map_err(|error| alarm.consumers.blame(error))?;
+                let next = self.look_up(net, &alarm)?;
                 let mut queue = self.queue.borrow_mut();
                 alarm.next.replace(next).and_then(|former| queue.remove(&(former, alarm.id)));
                 queue.extend(next.map(|next| ((next, alarm.id), stale)));
@@ -238,6 +240,21 @@ impl Alarms {
             self.stale.borrow_mut().swap_remove(index);
         }
         Ok(())
+    }
+
+    /// Another program's row can make a derived relation fail. Were that an error here, it would
+    /// fail every write, even one that drops the rule.
+    fn look_up(&self, net: &Network, alarm: &Alarm) -> Result<Option<Instant>> {
+        alarm.has_failed.set(false);
+        let first = alarm.schedule.first(net, net.clock(Side::Before));
+        match first.map_err(|error| alarm.consumers.blame(error)) {
+            Err(error) if !error.is_transient() && !matches!(error.kind(), ErrorKind::Limit(_)) => {
+                alarm.has_failed.set(true);
+                self.failure.set(Some(error));
+                Ok(None)
+            }
+            first => first,
+        }
     }
 
     /// The earliest deadline that had not passed at the last step.
@@ -268,6 +285,7 @@ impl Alarms {
         due.retain(|alarm| !alarm.is_derived());
         self.derived.borrow_mut().retain(|alarm| alarm.strong_count() > 0);
         due.extend(self.derived.borrow().iter().filter_map(Weak::upgrade));
+        due.retain(|alarm| !alarm.has_failed.get());
         for alarm in &due {
             alarm.ringing.set(true);
             alarm.consumers.wake(net);

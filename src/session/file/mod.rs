@@ -25,6 +25,8 @@ pub struct FileState {
     attached: Cell<bool>,
     /// The journal is off, so a rollback does nothing.
     journal_off: Cell<bool>,
+    /// Whether it has been seen to have pages, which it then always does.
+    has_pages: Cell<bool>,
     loaded: Cell<bool>,
     /// Checked against the file in this transaction, in which no one else can change it.
     synced: Cell<bool>,
@@ -52,6 +54,7 @@ impl FileState {
             sharing,
             attached: Cell::new(false),
             journal_off: Cell::new(false),
+            has_pages: Cell::new(false),
             loaded: Cell::new(false),
             synced: Cell::new(false),
             clock_is_sure: Cell::new(false),
@@ -101,6 +104,22 @@ impl FileState {
 
     pub fn note_attached(&self) {
         self.attached.set(true);
+    }
+
+    /// Opens a savepoint as the transaction. SQLite's `rollback to` such a one empties the file, if
+    /// that was empty when last read before the first write. So it is read first, and if it is empty,
+    /// again inside, which keeps others from filling it.
+    pub fn open_outermost_savepoint(&self, open: impl FnOnce() -> Result<()>) -> Result<()> {
+        let pages = || self.engine.sqlite.value("pragma main.page_count", &[]);
+        if !self.is_shared() || self.has_pages.get() {
+            return open();
+        }
+        self.has_pages.set(pages()? != Datum::Integer(0));
+        open()?;
+        if !self.has_pages.get() {
+            pages().or_else(|error| self.engine.sqlite.execute("rollback", &[]).and(Err(error)))?;
+        }
+        Ok(())
     }
 
     pub fn read_journal_mode(&self) -> Result<()> {
@@ -162,7 +181,8 @@ impl FileState {
             if self.has_same_rules()? {
                 let reading = self.engine.cx.clock.get();
                 self.restore_clock(time);
-                self.survey(reading)?;
+                // A rollback takes the caches back, and leaves the clock to be read again.
+                self.survey(!self.clock_is_sure.get() || self.engine.cx.clock.get() > reading)?;
                 self.loaded.set(true);
             }
         } else if self.loaded.get() && !self.clock_is_sure.get() && time.keeps_time() {

@@ -3,7 +3,6 @@
 use super::FileState;
 use crate::catalog::{ChangeLog, FORMAT, Guard, Schema, State, TableId};
 use crate::error::Result;
-use crate::time::Instant;
 
 /// What others have done to the file that the rules have yet to catch up with.
 #[derive(Default)]
@@ -31,8 +30,8 @@ impl Arrears {
 
 impl FileState {
     /// After someone else's commit: finds what they changed, and drops the caches that follow from it.
-    /// Ours are as of the clock's `reading`, and they may have met deadlines since.
-    pub(super) fn survey(&self, reading: Instant) -> Result<()> {
+    /// If time has passed, they may have met deadlines too.
+    pub(super) fn survey(&self, has_time_passed: bool) -> Result<()> {
         // Only a change to the schema can give the first table a version.
         if !self.versions.borrow().is_empty() {
             self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
@@ -44,7 +43,6 @@ impl FileState {
             versions.distrust(self.engine.schema.id(table));
         }
         let is_sealed = arrears.as_ref().is_none_or(|arrears| arrears.is_sealed);
-        let has_time_passed = self.engine.cx.clock.get() > reading;
         for network in self.engine.cycle.networks() {
             let timed = if has_time_passed { network.timed_tables() } else { Vec::new() };
             let is_timed = |id| timed.iter().any(|table| table.id == id);
