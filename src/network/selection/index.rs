@@ -164,6 +164,7 @@ impl<T> Default for SelectionIndex<T> {
 }
 
 impl<T> SelectionIndex<T> {
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.unindexed.is_empty() && self.dimensions.is_empty()
     }
@@ -223,17 +224,19 @@ impl<T> SelectionIndex<T> {
         }
     }
 
-    fn offer_indexed(&mut self, row: &Row, cx: &Context, each: &mut dyn FnMut(Offer<T>)) {
+    #[inline(never)]
+    fn offer_indexed(&mut self, row: &Row, cx: &Context, each: &mut impl FnMut(Offer<T>)) {
         let env = &mut RowEnv::one(&cx.sqlite, row);
         let mut offer = |member: &Weak<T>, hit: Hit| match member.upgrade() {
             Some(member) => each(Offer { is_borderline: hit != Hit::Inside, member }),
             None => self.dead_met += 1,
         };
         for Dimension { equal, range, buckets } in &mut self.dimensions {
-            let mut point = KeyBuffer::default();
-            let mut position = KeyBuffer::default();
-            let keyed = equal.iter().all(|part| part.push(env, &mut point).is_ok())
-                && range.iter().all(|part| part.push(env, &mut position).is_ok());
+            let mut key = KeyBuffer::default();
+            let mut keyed = equal.iter().all(|part| part.push(env, &mut key).is_ok());
+            let point = key.len();
+            keyed &= range.iter().all(|part| part.push(env, &mut key).is_ok());
+            let (point, position) = key.split_at(point);
             if !keyed {
                 // An earlier conjunct may guard the expression that failed, so let each decide.
                 let mut all = Vec::new();
@@ -247,11 +250,8 @@ impl<T> SelectionIndex<T> {
                 }
                 continue;
             }
-            let bucket = if equal.is_empty() {
-                buckets.values_mut().next()
-            } else {
-                buckets.get_mut(&*point)
-            };
+            let bucket =
+                if equal.is_empty() { buckets.values_mut().next() } else { buckets.get_mut(point) };
             match bucket {
                 Some(Bucket::All(members)) => {
                     for member in members.iter() {
@@ -259,7 +259,7 @@ impl<T> SelectionIndex<T> {
                     }
                 }
                 Some(Bucket::Ranged(intervals)) => {
-                    let visited = intervals.stab(&position, &mut offer);
+                    let visited = intervals.stab(position, &mut offer);
                     cx.work.borrow_mut().index_nodes_visited += visited;
                 }
                 None => {}

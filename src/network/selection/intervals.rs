@@ -1,37 +1,43 @@
-//! An interval index: finds the intervals that hold a point in O(log n + answers).
+//! An interval index: finds the intervals that hold a point in logarithmic time for each.
 //!
-//! Intervals sit in sorted runs, each an implicit search tree whose nodes know the highest end
-//! beneath them. New intervals form a new run, and runs of like size merge.
+//! It is Alekseyenko and Lee's nested containment list. Among intervals of which none contains
+//! another, starts and ends have one order, so a binary search finds those that hold a point. Each
+//! has such a list of the intervals inside it.
+//!
+//! New intervals form a new run of those lists, and runs of like size merge.
 
-use std::cmp::Ordering;
+use std::ops::Range;
+
+use smallvec::SmallVec;
 
 use crate::value::Key;
 
-/// A key, with its first bytes as a number so that most comparisons are of numbers.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Bound {
-    head: u64,
-    key: Key,
-}
-
 struct Interval<T> {
-    low: Bound,
-    high: Bound,
+    ends: Ends,
     value: T,
 }
 
-/// What a search reads of each interval on its way, kept apart so that it stays in the cache.
-#[derive(Clone, Copy, Default)]
-struct Node {
-    low: u64,
-    highest: u64,
-    /// The interval beneath this node that ends last.
-    highest_at: u32,
+struct Ends {
+    low: Key,
+    high: Key,
 }
 
+/// What a search reads of an interval that it finds.
+struct Member<T> {
+    /// The [`head`] of its start.
+    low: u64,
+    inside: Range<u32>,
+    value: T,
+}
+
+/// Lists, end to end. What is seldom read is kept apart, so that the rest stays in the cache.
 struct Run<T> {
-    intervals: Vec<Interval<T>>,
-    nodes: Vec<Node>,
+    /// The [`head`] of each interval's end.
+    highs: Vec<u64>,
+    members: Vec<Member<T>>,
+    ends: Vec<Ends>,
+    /// The list of those that no other contains.
+    outermost: Range<u32>,
 }
 
 /// Where in an interval a key lies.
@@ -48,13 +54,8 @@ pub struct Intervals<T> {
     unsorted: Vec<Interval<T>>,
 }
 
-struct Search<'a, F> {
-    head: u64,
-    key: &'a [u8],
-    found: F,
-    visited: u64,
-}
-
+/// A key's first bytes as a number. Most comparisons need no more.
+#[inline]
 fn head(key: &[u8]) -> u64 {
     let padded =
         || key.iter().chain(&[0; 8]).take(8).fold(0, |head, byte| head << 8 | u64::from(*byte));
@@ -73,91 +74,97 @@ impl<T> Intervals<T> {
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {
-        let sorted = self.runs.iter().flat_map(|run| &run.intervals);
-        sorted.chain(&self.unsorted).map(|interval| &interval.value)
+        let sorted = self.runs.iter().flat_map(|run| &run.members).map(|member| &member.value);
+        sorted.chain(self.unsorted.iter().map(|interval| &interval.value))
     }
 
     pub fn insert(&mut self, low: Key, high: Key, value: T) {
-        let bound = |key: Key| Bound { head: head(&key), key };
-        self.unsorted.push(Interval { low: bound(low), high: bound(high), value });
+        self.unsorted.push(Interval { ends: Ends { low, high }, value });
     }
 
     pub fn retain(&mut self, keep: impl Fn(&T) -> bool) {
-        self.unsorted.extend(self.runs.drain(..).flat_map(|run| run.intervals));
+        self.unsorted.extend(self.runs.drain(..).flat_map(Run::into_intervals));
         self.unsorted.retain(|interval| keep(&interval.value));
     }
 
-    /// Calls `found` for each interval that holds `key`, and counts the nodes visited.
-    pub fn stab(&mut self, key: &[u8], found: impl FnMut(&T, Hit)) -> u64 {
+    /// Calls `found` for each interval that holds `key`, and counts the intervals looked at.
+    #[inline]
+    pub fn stab(&mut self, key: &[u8], mut found: impl FnMut(&T, Hit)) -> u64 {
         if !self.unsorted.is_empty() {
-            let mut intervals = std::mem::take(&mut self.unsorted);
-            while let Some(run) = self.runs.pop_if(|run| run.intervals.len() <= 4 * intervals.len())
-            {
-                intervals.extend(run.intervals);
-            }
-            self.runs.push(Run::new(intervals));
+            self.sort();
         }
-        let mut search = Search { head: head(key), key, found, visited: 0 };
-        for run in &self.runs {
-            run.search(0, run.nodes.len(), &mut search);
+        self.runs.iter().map(|run| run.stab(key, &mut found)).sum()
+    }
+
+    #[cold]
+    fn sort(&mut self) {
+        let mut intervals = std::mem::take(&mut self.unsorted);
+        while let Some(run) = self.runs.pop_if(|run| run.members.len() <= 4 * intervals.len()) {
+            intervals.extend(run.into_intervals());
         }
-        search.visited
+        self.runs.push(Run::new(intervals));
     }
 }
 
 impl<T> Run<T> {
     fn new(mut intervals: Vec<Interval<T>>) -> Self {
-        intervals.sort_by(|a, b| a.low.cmp(&b.low));
-        intervals.shrink_to_fit();
-        let mut run = Self { nodes: vec![Node::default(); intervals.len()], intervals };
-        run.summarise(0, run.nodes.len());
-        run
+        intervals.sort_by(|a, b| (&a.ends.low, &b.ends.high).cmp(&(&b.ends.low, &a.ends.high)));
+        // Each is in the list of the last one before it that contains it.
+        let mut containers = Vec::with_capacity(intervals.len());
+        let mut open = Vec::<usize>::new();
+        for (index, Interval { ends, .. }) in intervals.iter().enumerate() {
+            while open.pop_if(|outer| intervals[*outer].ends.high < ends.high).is_some() {}
+            containers.push(open.last().copied());
+            open.push(index);
+        }
+        let mut listed: Vec<_> = intervals.into_iter().enumerate().collect();
+        listed.sort_by_key(|(index, _)| containers[*index]);
+        containers.sort_unstable();
+        let list_of = |container: Option<usize>| {
+            let start = containers.partition_point(|other| *other < container);
+            start as u32..containers.partition_point(|other| *other <= container) as u32
+        };
+        let (highs, members, ends) = (listed.into_iter())
+            .map(|(index, Interval { ends, value })| {
+                let member = Member { low: head(&ends.low), inside: list_of(Some(index)), value };
+                (head(&ends.high), member, ends)
+            })
+            .collect();
+        Self { highs, members, ends, outermost: list_of(None) }
     }
 
-    /// Fills in the tree over a range, whose root is its middle, and gives its highest interval.
-    fn summarise(&mut self, start: usize, end: usize) -> Option<usize> {
-        let middle = (start < end).then_some(start.midpoint(end))?;
-        let candidates =
-            [self.summarise(start, middle), Some(middle), self.summarise(middle + 1, end)];
-        let highest =
-            candidates.into_iter().flatten().max_by_key(|index| &self.intervals[*index].high)?;
-        let low = &self.intervals[middle].low;
-        let high = &self.intervals[highest].high;
-        self.nodes[middle] = Node { low: low.head, highest: high.head, highest_at: highest as u32 };
-        Some(highest)
+    fn into_intervals(self) -> impl Iterator<Item = Interval<T>> {
+        let values = self.members.into_iter().map(|member| member.value);
+        values.zip(self.ends).map(|(value, ends)| Interval { ends, value })
     }
 
-    fn search<F: FnMut(&T, Hit)>(
-        &self,
-        mut start: usize,
-        mut end: usize,
-        search: &mut Search<'_, F>,
-    ) {
-        let head = search.head;
-        let key = search.key;
-        while start < end {
-            let middle = start.midpoint(end);
-            let node = self.nodes[middle];
-            let interval = &self.intervals[middle];
-            search.visited += 1;
-            let highest = || (*self.intervals[node.highest_at as usize].high.key).cmp(key);
-            if node.highest.cmp(&head).then_with(highest) == Ordering::Less {
-                return;
-            } else if node.low.cmp(&head).then_with(|| (*interval.low.key).cmp(key))
-                == Ordering::Greater
-            {
-                end = middle;
-                continue;
+    #[inline]
+    fn stab(&self, key: &[u8], found: &mut impl FnMut(&T, Hit)) -> u64 {
+        let head = head(key);
+        let mut visited = 0;
+        let mut list = self.outermost.clone();
+        let mut waiting = SmallVec::<[Range<u32>; 4]>::new();
+        loop {
+            let (start, end) = (list.start as usize, list.end as usize);
+            visited += u64::from(usize::BITS - list.len().leading_zeros());
+            let mut first = start + self.highs[start..end].partition_point(|high| *high < head);
+            if first < end && self.highs[first] == head && *self.ends[first].high < *key {
+                first += self.ends[first..end].partition_point(|ends| *ends.high < *key);
             }
-            // Where intervals seldom overlap, all those to the left have ended.
-            if start < middle && self.nodes[start.midpoint(middle)].highest >= head {
-                self.search(start, middle, search);
+            for index in first..end {
+                let Member { low, inside, value } = &self.members[index];
+                if *low > head || (*low == head && *self.ends[index].low > *key) {
+                    break;
+                }
+                visited += 1;
+                let is_inside = *low < head && head < self.highs[index];
+                found(value, if is_inside { Hit::Inside } else { Hit::NearAnEnd });
+                if !inside.is_empty() {
+                    waiting.push(inside.clone());
+                }
             }
-            if interval.high.head.cmp(&head).then_with(|| (*interval.high.key).cmp(key)).is_ge() {
-                let inside = node.low < head && head < interval.high.head;
-                (search.found)(&interval.value, if inside { Hit::Inside } else { Hit::NearAnEnd });
-            }
-            start = middle + 1;
+            let Some(next) = waiting.pop() else { return visited };
+            list = next;
         }
     }
 }
@@ -204,6 +211,21 @@ mod tests {
                 assert_eq!(found, holding.map(|(id, _)| *id).collect::<Vec<_>>(), "seed {seed}");
                 assert_eq!(index.len(), all.len());
             }
+        }
+    }
+
+    #[test]
+    fn a_stab_goes_down_a_deep_nest_only_as_far_as_its_answers() {
+        let key = |number: u64| Key::new(&number.to_be_bytes());
+        let mut index = Intervals::default();
+        for number in 0..100_000 {
+            index.insert(key(number), key(u64::MAX), number);
+        }
+        for (point, answers) in [(2, 3), (1 << 40, 100_000)] {
+            let mut found = 0;
+            let visited = index.stab(&key(point), |_, _| found += 1);
+            assert_eq!(found, answers);
+            assert!(visited <= 2 * answers + 1, "{visited} intervals");
         }
     }
 
