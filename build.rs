@@ -89,15 +89,16 @@ fn compile_sqlite() {
     let mut build = cc::Build::new();
     // In position-independent code, GCC would not inline SQLite's public functions into each other.
     build.warnings(false).flag_if_supported("-fno-semantic-interposition");
-    let source = format!("{include}/sqlite3.c");
+    let mut source =
+        fs::read_to_string(format!("{include}/sqlite3.c")).expect("libsqlite3-sys ships SQLite");
+    source += include_str!("src/sqlite/raw/in_place.c");
     if cfg!(feature = "drivers") {
-        let patched = format!("{}/sqlite3.c", var("OUT_DIR").expect("Cargo names a folder"));
-        let source = fs::read_to_string(source).expect("libsqlite3-sys ships SQLite");
-        fs::write(&patched, patch::with_room_for_rules(&source)).expect("that folder is writable");
-        build.file(patched).flag("-DSQLITE_EXTRA_AUTOEXT=ariel_internal_opened");
-    } else {
-        build.file(source);
+        source = patch::with_room_for_rules(&source);
+        build.flag("-DSQLITE_EXTRA_AUTOEXT=ariel_internal_opened");
     }
+    let extended = format!("{}/sqlite3.c", var("OUT_DIR").expect("Cargo names a folder"));
+    fs::write(&extended, source).expect("that folder is writable");
+    build.file(extended);
     // Unoptimised, SQLite makes tests several times slower.
     if var("OPT_LEVEL").as_deref() == Ok("0") {
         build.opt_level(1);

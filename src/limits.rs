@@ -64,6 +64,11 @@ impl ByteLimit {
 
     /// A value is copied several times on its way, so it may take only a part of the limit.
     #[inline]
+    pub fn largest_value(&self) -> usize {
+        self.get() / 8
+    }
+
+    #[inline]
     pub fn check_value(&self, value: DatumRef<'_>) -> Result<()> {
         match value {
             DatumRef::Text(bytes) | DatumRef::Blob(bytes) => self.check_length(bytes.len()),
@@ -73,7 +78,7 @@ impl ByteLimit {
 
     #[inline]
     pub fn check_length(&self, bytes: usize) -> Result<()> {
-        let largest = self.get() / 8;
+        let largest = self.largest_value();
         if bytes > largest {
             return Err(Error::limit(format!(
                 "a value of {bytes} bytes is past the limit of {largest} for one that rules read or make \

@@ -1,6 +1,6 @@
 //! Finds tables by name, and remembers them until they change.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -256,6 +256,7 @@ impl Schema {
             event: None,
             has_deadlines: Cell::new(false),
             columns_read: Cell::new(0),
+            key_fields: OnceCell::new(),
         };
         for key in &table.primary_key {
             table.mark_read(key.column);

@@ -1,6 +1,6 @@
 //! A table's shape, and how its rows are laid out in memory.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::hash::{Hash, Hasher};
 
 use super::{ComputedIndex, is_catalog_table};
@@ -9,7 +9,7 @@ use crate::sqlite::Execution;
 use crate::syntax::ast::Micros;
 use crate::syntax::quote;
 use crate::value::{
-    Affinity, Collation, DatumRef, Encoding, Key, KeyBuffer, Row, RowBuilder, Scalar,
+    Affinity, Collation, DatumRef, Encoding, Fields, Key, KeyBuffer, Row, RowBuilder, Scalar,
 };
 
 /// Stands for a table's name, whatever has that name now.
@@ -137,6 +137,8 @@ pub struct Table {
     pub has_deadlines: Cell<bool>,
     /// How many columns are read, which tells caches that they lack one.
     pub columns_read: Cell<usize>,
+    /// Those that some unique key follows from, once they have been needed.
+    pub key_fields: OnceCell<Fields>,
 }
 
 /// One of the columns by which SQL finds a row again.
@@ -298,10 +300,12 @@ impl Table {
     /// Whether two versions of a row may differ in some unique key.
     #[inline]
     pub fn keys_differ(&self, a: &Row, b: &Row) -> bool {
-        let differs = |position: usize| a.field(position) != b.field(position);
-        let mut inputs = self.computed_indexes.iter().flat_map(|index| &index.inputs);
-        self.unique_indexes().flatten().any(|column| differs(column.position))
-            || inputs.any(|position| differs(*position))
+        let positions = || {
+            let inputs = self.computed_indexes.iter().flat_map(|index| &index.inputs).copied();
+            self.unique_indexes().flatten().map(|column| column.position).chain(inputs)
+        };
+        a.differs_in(b, *self.key_fields.get_or_init(|| positions().map(Fields::of).collect()))
+            && positions().any(|position| a.differs_at(b, position))
     }
 
     /// A row's key in each unique index that is not computed, unless it holds a NULL.
@@ -341,8 +345,20 @@ impl Table {
         rowid: i64,
         reach: usize,
         keep_all: bool,
-        mut value: impl FnMut(usize) -> Result<Option<DatumRef<'a>>>,
+        value: impl FnMut(usize) -> Result<Option<DatumRef<'a>>>,
     ) -> Result<Row> {
+        self.try_row(rowid, reach, keep_all, value)
+    }
+
+    /// As [`Self::row`], with any kind of error.
+    #[inline(always)]
+    pub fn try_row<'a, E>(
+        &self,
+        rowid: i64,
+        reach: usize,
+        keep_all: bool,
+        mut value: impl FnMut(usize) -> Result<Option<DatumRef<'a>>, E>,
+    ) -> Result<Row, E> {
         let mut row = RowBuilder::default();
         if self.without_rowid {
             let mut key = KeyBuffer::default();
@@ -353,18 +369,22 @@ impl Table {
         } else {
             row.push(Scalar::Integer(rowid));
         }
-        for (index, column) in self.columns[..reach].iter().enumerate() {
+        let (fetched, unfetched) = self.columns.split_at(reach);
+        for (index, column) in fetched.iter().enumerate() {
             match if column.is_captured() { value(index)? } else { None } {
                 None => row.push_unread(),
                 // The hook gives a whole number in a `real` column as SQLite stores it.
                 Some(Scalar::Integer(whole)) if column.affinity == Affinity::Real => {
                     row.push(Scalar::Real(whole as f64));
                 }
+                Some(Scalar::Integer(integer)) => row.push(Scalar::Integer(integer)),
                 Some(value) if keep_all || column.read.get() => row.push(value),
                 Some(value) => row.push_condensed(value),
             }
         }
-        row.push_all_unread(self.columns.len() - reach);
+        if !unfetched.is_empty() {
+            row.push_all_unread(unfetched.len());
+        }
         Ok(row.finish())
     }
 }

@@ -10,7 +10,16 @@ use crate::syntax::ast::RuleForm;
 
 /// The rules that have been pending since they last fired. Some may no longer be.
 #[derive(Default)]
-pub struct Agenda(BinaryHeap<Item>);
+pub struct Agenda {
+    heap: BinaryHeap<Item>,
+    /// Those that came when the heap was full. Sorting them once costs less than a large heap does.
+    batch: Vec<Item>,
+    /// Whether `batch` has been put in order, with the next last. It then takes no more.
+    is_sorted: bool,
+}
+
+/// How many rules the heap takes before the batch does.
+const FEW: usize = 32;
 
 /// A rule, with a copy of what orders it, so that comparing reads no other memory.
 struct Item {
@@ -43,28 +52,46 @@ impl Tier {
 
 impl Agenda {
     #[inline]
-    pub fn first_tier(&self) -> Option<Tier> {
-        self.0.peek().map(|item| item.tier)
+    pub fn first_tier(&mut self) -> Option<Tier> {
+        let first = if self.is_first_in_batch() { self.batch.last() } else { self.heap.peek() };
+        first.map(|item| item.tier)
     }
 
+    #[inline]
     pub fn push(&mut self, rule: &Rc<RuleNode>) {
-        if !rule.queued.replace(true) {
-            self.0.push(Item {
-                rule: Rc::clone(rule),
-                tier: Tier::of(rule),
-                priority: rule.plan.priority,
-                id: rule.id,
-            });
+        if rule.queued.replace(true) {
+            return;
+        }
+        let priority = rule.plan.priority;
+        let item = Item { rule: Rc::clone(rule), tier: Tier::of(rule), priority, id: rule.id };
+        if self.heap.len() < FEW || (self.is_sorted && !self.batch.is_empty()) {
+            self.heap.push(item);
+        } else {
+            self.is_sorted = false;
+            self.batch.push(item);
         }
     }
 
     #[inline]
     pub fn pop(&mut self) -> Option<Rc<RuleNode>> {
-        self.0.pop().map(|item| item.rule).inspect(|rule| rule.queued.set(false))
+        let first = if self.is_first_in_batch() { self.batch.pop() } else { self.heap.pop() };
+        first.map(|item| item.rule).inspect(|rule| rule.queued.set(false))
     }
 
+    #[inline]
+    fn is_first_in_batch(&mut self) -> bool {
+        if self.batch.is_empty() {
+            return false;
+        } else if !std::mem::replace(&mut self.is_sorted, true) {
+            self.batch.sort_unstable();
+        }
+        self.batch.last() > self.heap.peek()
+    }
+
+    #[inline]
     pub fn clear(&mut self) {
-        self.0.clear();
+        self.heap.clear();
+        self.batch.clear();
     }
 }
 

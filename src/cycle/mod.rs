@@ -93,6 +93,8 @@ pub struct Cycle {
     pub immediate: Layer,
     pub deferred: Layer,
     latecomers: RefCell<Latecomers>,
+    /// Those of the firing under way. Their room serves the next.
+    matches: RefCell<Matches>,
     /// Whether the deferred rules' run has met a row that its table [outgrows](crate::catalog::Table::outgrows).
     has_read_outgrown: Cell<bool>,
     pub runaway: Runaway,
@@ -121,6 +123,14 @@ impl Layer {
         network.step(step, &mut |rule| self.agenda.borrow_mut().push(rule))
     }
 
+    #[inline]
+    fn has_rows_to_hear(&self) -> bool {
+        !self.hearers.borrow().is_empty()
+            || self.network.has_queued_rows()
+            || !self.shadow_queues.borrow().is_empty()
+    }
+
+    #[inline]
     fn end_transition(&self) {
         self.agenda.borrow_mut().clear();
         self.hearers.borrow_mut().clear();
@@ -153,6 +163,7 @@ impl Cycle {
             immediate: layer(Feed::Immediate),
             deferred: layer(Feed::Deferred),
             latecomers: RefCell::default(),
+            matches: RefCell::default(),
             has_read_outgrown: Cell::new(false),
             runaway: Runaway::default(),
             recording: RefCell::default(),
@@ -207,12 +218,13 @@ impl Cycle {
     }
 
     /// Conflict resolution: maintain rules first, then row rules, then the rest of the agenda.
-    #[inline]
+    #[inline(always)]
     fn choose(&self, layer: &Layer) -> Result<Option<Choice>> {
         loop {
             let maintains =
-                matches!(layer.agenda.borrow().first_tier(), Some(Tier::Maintenance(_)));
-            let choice = if !maintains && let Some((rule, turn)) = self.next_hearer(layer)? {
+                || matches!(layer.agenda.borrow_mut().first_tier(), Some(Tier::Maintenance(_)));
+            let may_hear = layer.has_rows_to_hear() && !maintains();
+            let choice = if may_hear && let Some((rule, turn)) = self.next_hearer(layer)? {
                 Choice { rule, turn: Some(turn) }
             } else {
                 let Some(rule) = layer.agenda.borrow_mut().pop() else { return Ok(None) };
@@ -227,7 +239,7 @@ impl Cycle {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn next_hearer(&self, layer: &Layer) -> Result<Option<(Rc<RuleNode>, Rc<Turn>)>> {
         let mut hearers = layer.hearers.borrow_mut();
         if let Some(next) = hearers.next() {
@@ -245,6 +257,7 @@ impl Cycle {
         Ok(hearers.next())
     }
 
+    #[inline(always)]
     fn step_immediate(&self, step: Step<'_>) -> Result<()> {
         if !self.cx.capture.written().is_empty() {
             stamp::check_and_stamp(&self.cx)?;
@@ -264,6 +277,8 @@ impl Cycle {
     /// Forgets a transition that is being undone.
     pub fn abandon(&self) {
         self.cx.capture.discard();
+        // A panic leaves them behind.
+        self.matches.borrow_mut().clear();
         self.end_immediate();
         self.end_deferred();
     }
@@ -273,10 +288,12 @@ impl Cycle {
         let layer = if rule.plan.deferred { &self.deferred } else { &self.immediate };
         let shadow = if rule.plan.deferred { self.latecomers.borrow().home_of(rule) } else { None };
         let network = shadow.as_ref().map_or(&layer.network, |shadow| &shadow.network);
+        let matches = &mut *self.matches.borrow_mut();
         let fired = match turn {
-            Some(turn) => self.hear(host, rule, turn, network),
-            None => self.act(host, rule, network),
+            Some(turn) => self.hear(host, rule, turn, network, matches),
+            None => self.act(host, rule, network, matches),
         };
+        matches.clear();
         let fired = match fired {
             Err(ref error)
                 if self.reports_aborts.get()
@@ -299,24 +316,24 @@ impl Cycle {
         host: &dyn Host,
         rule: &Rc<RuleNode>,
         network: &Network,
+        matches: &mut Matches,
     ) -> Result<Option<Cause>> {
         if let Some(maintain) = rule.plan.maintains() {
             let cause = rule.maintenance_cause();
             let repairs = rule.repairs(network)?;
             let firing = self.runaway.admit(rule, &rule.take_causes(cause), None)?;
-            self.announce(rule, &Matches::default(), cause)?;
-
+            self.announce(rule, matches, cause)?;
             return self
                 .counted(rule, repairs.len(), || self.repair(maintain, &repairs))
                 .map(|()| Some(firing));
         }
-        let matches = rule.take(network)?;
+        rule.take(network, matches)?;
         if matches.len() == 0 {
             return Ok(None);
         }
         let firing = self.runaway.admit(rule, &rule.take_causes(matches.cause), None)?;
-        self.announce(rule, &matches, matches.cause)?;
-        let action = action::Action { cycle: self, host, rule, matches: &matches };
+        self.announce(rule, matches, matches.cause)?;
+        let action = action::Action { cycle: self, host, rule, matches };
         let run = || rule.plan.commands().iter().try_for_each(|command| action.run(command));
         self.counted(rule, matches.len(), run).map(|()| Some(firing))
     }

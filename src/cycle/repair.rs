@@ -1,7 +1,6 @@
 //! Writes to a maintained table.
 
 use rusqlite::ffi::SQLITE_CONSTRAINT_UNIQUE;
-use smallvec::SmallVec;
 
 use super::Cycle;
 use crate::error::{Error, ErrorKind, Result};
@@ -58,11 +57,19 @@ impl Cycle {
             (None, Some(_)) => &plan.insert,
             (None, None) => return Ok(()),
         };
-        let values = values
-            .into_iter()
-            .flat_map(|row| (1..=plan.columns.len()).map(|position| row.get(position)));
-        let key = held.into_iter().flat_map(|row| plan.table.located(row));
-        sql.execute(&values.chain(key).collect::<SmallVec<[_; 8]>>())?;
+        let mut execution = sql.start()?;
+        let mut bound = 0;
+        for value in
+            values.into_iter().flat_map(|row| row.values().skip(1).take(plan.columns.len()))
+        {
+            bound += 1;
+            execution.bind(bound, value)?;
+        }
+        for locator in held.into_iter().flat_map(|row| plan.table.located(row)) {
+            bound += 1;
+            execution.bind(bound, locator)?;
+        }
+        execution.finish()?;
         self.cx.capture.end_statement()?;
         self.wrote()
     }

@@ -34,8 +34,14 @@ fn heard_row(hearing: &Hearing) -> HeardRow {
 }
 
 impl Hearers {
+    #[inline]
     pub fn next(&mut self) -> Option<(Rc<RuleNode>, Rc<Turn>)> {
-        self.rules.pop().zip(self.turn.clone())
+        Some((self.rules.pop()?, self.turn.clone()?))
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.rules.is_empty()
     }
 
     /// Takes the next change from a network's queue, and says whether there was one.
@@ -66,13 +72,14 @@ impl Cycle {
         rule: &Rc<RuleNode>,
         turn: &Turn,
         network: &Network,
+        matches: &mut Matches,
     ) -> Result<Option<Cause>> {
         let hearing = &turn.hearing;
-        let matches = Matches::of_hearing(hearing);
         if turn.ancestors.contains(&rule.id) {
             rule.trace_suppressed(network, &hearing.rows);
             return Ok(None);
         }
+        matches.take_hearing(hearing);
         // As in a trigger, the body starts with the inserted row as the last one.
         let sqlite = &self.cx.sqlite;
         let callers = sqlite.last_write();
@@ -83,7 +90,7 @@ impl Cycle {
             start.rowid = rowid;
         }
         sqlite.restore_last_write(start);
-        let action = Action { cycle: self, host, rule, matches: &matches };
+        let action = Action { cycle: self, host, rule, matches };
         let mut firing = None;
         let mut run = || {
             let guard = rule.plan.row.as_ref().and_then(|spec| spec.guard.as_ref());
@@ -93,7 +100,7 @@ impl Cycle {
                 return Ok(());
             }
             firing = Some(self.runaway.admit(rule, &hearing.causes, Some(heard_row(hearing)))?);
-            self.announce(rule, &matches, matches.cause)?;
+            self.announce(rule, matches, matches.cause)?;
             self.counted(rule, 1, || {
                 rule.plan.commands().iter().try_for_each(|command| action.run_in_body(command))
             })

@@ -43,17 +43,17 @@ pub struct Journal {
 pub struct JournalMark(u64);
 
 impl Journal {
-    #[inline]
+    #[inline(always)]
     pub fn push(&self, undo: Undo) {
-        if self.entries.borrow().len() == CAPACITY {
-            self.forget();
+        let mut entries = self.entries.borrow_mut();
+        if entries.len() == CAPACITY {
+            self.forget(&mut entries);
         }
-        self.entries.borrow_mut().push(undo);
+        entries.push(undo);
     }
 
     #[inline(never)]
-    fn forget(&self) {
-        let mut entries = self.entries.borrow_mut();
+    fn forget(&self, entries: &mut Vec<Undo>) {
         self.forgotten.update(|forgotten| forgotten + entries.len() as u64);
         entries.clear();
     }
@@ -66,8 +66,11 @@ impl Network {
 
     /// Forgets how to undo, once the transaction has ended.
     pub fn forget_undo(&self) {
-        self.journal.forget();
-        self.journal.entries.borrow_mut().shrink_to(1024);
+        let mut entries = self.journal.entries.borrow_mut();
+        if !entries.is_empty() {
+            self.journal.forget(&mut entries);
+        }
+        entries.shrink_to(1024);
     }
 
     /// Says that rows have changed which this network will get no tokens for.

@@ -26,6 +26,7 @@ mod journal;
 pub mod memories;
 mod operators;
 mod relation;
+mod routes;
 mod rows;
 pub mod selection;
 mod temporal;
@@ -53,6 +54,7 @@ use crate::time::Instant;
 use crate::transition::{Change, KeyChange, SequencedChange, Side};
 use crate::weak_map::WeakMap;
 use journal::Journal;
+use memories::dynamic::DynamicMemory;
 use rows::{Audience, RowQueue};
 use temporal::alarm::Alarms;
 use terminals::used_events::SpareMemories;
@@ -100,6 +102,8 @@ pub struct Network {
     /// The relations that have something to put on their shelves at the commit.
     owing: RefCell<Vec<Weak<Relation>>>,
     spare_memories: SpareMemories,
+    /// Stands for the dynamic memories of a rule that has none yet.
+    no_events_used: DynamicMemory,
     worklist: RefCell<Worklist>,
     /// What holds state for this transition.
     used_relations: RefCell<Vec<Rc<Relation>>>,
@@ -132,6 +136,7 @@ impl Network {
             journal: Journal::default(),
             owing: RefCell::default(),
             spare_memories: SpareMemories::default(),
+            no_events_used: DynamicMemory::default(),
             worklist: RefCell::default(),
             used_relations: RefCell::default(),
             used_rules: RefCell::default(),

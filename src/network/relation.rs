@@ -7,7 +7,7 @@ use super::journal::Undo;
 use super::memories::alpha::Alpha;
 use super::memories::demand::Demands;
 use super::operators::{self, KeyedOperator, Operator};
-use super::selection::{Offer, SelectionIndex};
+use super::routes::Routes;
 use super::worklist::Consumer;
 use super::{Feed, Network};
 use crate::catalog::TableId;
@@ -19,10 +19,6 @@ use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side, Watch};
 use crate::value::{Row, Sign};
 use crate::weak_map::WeakMap;
-
-/// The event specifiers that a memory can ask for. `None` is any row, whatever made it.
-const SPECIFIERS: [Option<EventKind>; 4] =
-    [None, Some(EventKind::Append), Some(EventKind::Replace), Some(EventKind::Delete)];
 
 #[derive(PartialEq, Eq, Hash)]
 struct Selection {
@@ -49,8 +45,7 @@ pub struct Relation {
     /// Whether it is on the worklist.
     pub(super) woken: Cell<bool>,
     alphas: WeakMap<Selection, Alpha>,
-    /// One for each of [`SPECIFIERS`].
-    indexes: RefCell<[SelectionIndex<Alpha>; 4]>,
+    pub(super) routes: RefCell<Routes>,
     subscription: Option<Subscription>,
 }
 
@@ -132,7 +127,7 @@ impl Network {
             used: Cell::new(false),
             woken: Cell::new(false),
             alphas: WeakMap::default(),
-            indexes: RefCell::default(),
+            routes: RefCell::default(),
             subscription,
         };
         let relation = self.relations.insert(source.clone(), relation);
@@ -161,66 +156,11 @@ impl Network {
             let alpha = relation
                 .alphas
                 .insert(key, Alpha::new(Rc::clone(&relation), event, Rc::clone(selection)));
-            let specifier = SPECIFIERS.iter().position(|other| *other == event).unwrap_or(0);
-            let exact =
-                relation.indexes.borrow_mut()[specifier].insert(&alpha, selection, &self.cx.sqlite);
+            let exact = relation.routes.borrow_mut().add(self, &alpha);
             alpha.indexed_exactly.set(exact && relation.operator.is_none());
             alpha
         })
     }
-}
-
-/// Hands a step's changes to the memories that ask for one kind of event.
-fn send_to(
-    net: &Network,
-    index: &mut SelectionIndex<Alpha>,
-    specifier: Option<EventKind>,
-    delta: &DeltaSet,
-) -> Result<()> {
-    let mut failure = None;
-    let mut tested = 0;
-    for &entry in delta.changed() {
-        let (start, current) = (delta.start(entry), delta.current(entry));
-        let (leaving, entering) = match (specifier, start) {
-            (Some(EventKind::Replace), Some(_)) if delta.is_first_change(entry) => (None, current),
-            (None, _) | (Some(EventKind::Append), None) | (Some(EventKind::Replace), Some(_)) => {
-                (delta.row(entry, Side::Before), current)
-            }
-            (Some(EventKind::Delete), _) if current.is_none() => (None, start),
-            _ => continue,
-        };
-        for (row, side) in [(leaving, Side::Before), (entering, Side::After)] {
-            let Some(row) = row else { continue };
-            index.offer(
-                row,
-                &net.cx,
-                #[inline(always)]
-                |Offer { member: alpha, is_borderline }| {
-                    tested += 1;
-                    let is_certain = !is_borderline && alpha.indexed_exactly.get();
-                    if is_certain || passes(net, &alpha, row, &mut failure) {
-                        alpha.receive(net, entry, side, row);
-                    }
-                },
-            );
-        }
-        if failure.is_some() {
-            break;
-        }
-    }
-    net.cx.work.borrow_mut().selections_tested += tested;
-    failure.map_or(Ok(()), Err)
-}
-
-/// Whether a row passes a memory's selection. None does after a `failure`.
-fn passes(net: &Network, alpha: &Alpha, row: &Row, failure: &mut Option<Error>) -> bool {
-    failure.is_none()
-        && Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row)).unwrap_or_else(
-            |error| {
-                *failure = Some(alpha.blame(error));
-                false
-            },
-        )
 }
 
 impl Relation {
@@ -235,11 +175,7 @@ impl Relation {
                 net.cx.trace(|| TraceEvent::Event(event));
             }
         }
-        for (index, specifier) in self.indexes.borrow_mut().iter_mut().zip(SPECIFIERS) {
-            if !index.is_empty() {
-                send_to(net, index, specifier, &delta)?;
-            }
-        }
+        self.routes.borrow_mut().send(net, &delta)?;
         let reached = net.worklist.borrow().alphas.len();
         for index in first_alpha..reached {
             let alpha = Rc::clone(&net.worklist.borrow().alphas[index]);

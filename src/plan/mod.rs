@@ -22,6 +22,7 @@ mod derived;
 mod describe;
 mod partition;
 mod query;
+mod relevance;
 mod rerun;
 mod retention;
 mod rule;
@@ -36,6 +37,7 @@ pub use partition::{FrameEnd, Partitioning, Ranking, Top, Window, WindowFunction
 pub use query::{
     Block, Branch, ChangeSpec, Presence, Query, Source, Subquery, SubqueryForm, Variable,
 };
+pub use relevance::watched_fields;
 pub use rerun::{Rerun, RerunInput, RerunResult};
 pub use retention::{Need, needs, subquery_needs};
 pub use rule::{

@@ -6,6 +6,8 @@ mod lookaside;
 mod own;
 mod raise;
 mod raw;
+#[cfg(feature = "bundled")]
+mod record;
 mod recursion;
 mod shown;
 mod subtype;
@@ -20,6 +22,8 @@ use rusqlite::Connection;
 pub use functions::{Function, FunctionKind, Functions};
 pub use lookaside::Opener;
 pub use raise::Raised;
+#[cfg(feature = "bundled")]
+pub use raw::InPlace;
 pub use raw::on_our_own_behalf;
 pub use raw::{
     Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, LOG_PREFIX,

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::pack::{Packer, Unread};
 use super::{Barrier, Change, DeltaSet, KeyChange, Log, Logged, SequencedChange};
 use crate::catalog::{Table, TableId, is_catalog_table};
 use crate::error::{Error, Result};
@@ -135,6 +136,13 @@ impl Entry {
 
 fn key(name: &str) -> Vec<u8> {
     name.as_bytes().to_ascii_lowercase()
+}
+
+/// As [`key`], with no allocation for a name of ordinary length.
+fn lower_case(name: &[u8]) -> SmallVec<[u8; 64]> {
+    let mut name = SmallVec::from_slice(name);
+    name.make_ascii_lowercase();
+    name
 }
 
 impl Capture {
@@ -322,7 +330,7 @@ impl Capture {
     /// Fails if a row was changed that must not be.
     #[inline]
     pub fn check_writes(&self) -> Result<()> {
-        self.failure.take().map_or(Ok(()), Err)
+        self.failure.borrow_mut().take().map_or(Ok(()), Err)
     }
 
     /// The tables written since the last step.
@@ -381,50 +389,39 @@ impl Capture {
         Err(barrier.refusal(&String::from_utf8_lossy(name)))
     }
 
+    /// What a change's rows must keep of the values that no rule reads.
     #[inline]
-    fn pack(&self, watch: &Watch, change: &RowChange, version: Version) -> Result<Option<Row>> {
-        let rowid = match (version, change.operation) {
-            (Version::Old, Operation::Insert) | (Version::New, Operation::Delete) => {
-                return Ok(None);
-            }
-            (Version::Old, _) => change.old_rowid,
-            (Version::New, _) => change.new_rowid,
-        };
-        let keep_all = self.keep_all.get();
-        // The values that no rule reads serve only to tell whether a row has changed. A new row has
-        // nothing to differ from, unless it replaces one, or the log or the row queue must
-        // remember it.
-        let sparing = change.operation == Operation::Insert
-            && !keep_all
+    fn unread_kept(&self, watch: &Watch, operation: Operation) -> Unread {
+        // They serve only to tell whether a row has changed. A new row has nothing to differ from,
+        // unless it replaces one, or the log or the row queue must remember it.
+        if self.keep_all.get() {
+            Unread::Whole
+        } else if operation == Operation::Insert
             && !self.traced.get()
             && watch.deferred_readers.get() + watch.sequence_readers.get() == 0
-            && !watch.delta.borrow().has_deletes();
-        let row = watch.table.row(
-            rowid,
-            watch.table.columns.len(),
-            keep_all,
-            #[inline(always)]
-            |column| {
-                let copied = keep_all || watch.table.columns[column].read.get();
-                if sparing && !copied {
-                    return Ok(None);
-                }
-                let value = change.value(column, version)?;
-                if copied {
-                    self.byte_limit.check_value(value)?;
-                }
-                Ok(Some(value))
-            },
-        );
-        row.map(Some)
+            && !watch.delta.borrow().has_deletes()
+        {
+            Unread::Nothing
+        } else {
+            Unread::Condensed
+        }
     }
 
+    /// Apart from [`Observer::observe`], so that a row which nothing watches costs little.
+    #[inline(never)]
     fn record(&self, entry: &Entry, name: &[u8], change: &RowChange) -> Result<()> {
-        self.check_barriers(entry, name, change.operation)?;
+        let operation = change.operation;
+        if !entry.barriers.is_empty() {
+            self.check_barriers(entry, name, operation)?;
+        }
         let Some(watch) = entry.wanted() else { return Ok(()) };
         self.count_change(watch);
-        let old = self.pack(watch, change, Version::Old)?;
-        let new = self.pack(watch, change, Version::New)?;
+        let unread = self.unread_kept(watch, operation);
+        let packer = Packer { table: &watch.table, change, unread, byte_limit: &self.byte_limit };
+        let old =
+            (operation != Operation::Insert).then(|| packer.pack(Version::Old)).transpose()?;
+        let new =
+            (operation != Operation::Delete).then(|| packer.pack(Version::New)).transpose()?;
         self.keep(watch, self.statement.get(), old, new)
     }
 
@@ -448,7 +445,7 @@ impl Capture {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn keep(
         &self,
         watch: &Rc<Watch>,
@@ -457,8 +454,8 @@ impl Capture {
         new: Option<Row>,
     ) -> Result<()> {
         let table = &watch.table;
-        let is_seen = *self.writer.borrow() != Writer::Expiry(table.id);
-        if watch.deferred_readers.get() > 0 && is_seen {
+        let is_seen = || !matches!(*self.writer.borrow(), Writer::Expiry(id) if id == table.id);
+        if watch.deferred_readers.get() > 0 && is_seen() {
             let change =
                 Change { table: Rc::clone(table), statement, old: old.clone(), new: new.clone() };
             self.log.borrow_mut().push(Logged::Change(change));
@@ -467,7 +464,7 @@ impl Capture {
         if watch.readers.get() > 0 {
             let mut delta = watch.delta.borrow_mut();
             let held = delta.bytes();
-            let is_sequenced = watch.sequence_readers.get() > 0 && is_seen;
+            let is_sequenced = watch.sequence_readers.get() > 0 && is_seen();
             let keys = is_sequenced.then(|| KeyChange::of(table, old.as_ref(), new.as_ref()));
             let entry = delta.record(table, statement, old, new);
             if let Some(keys) = keys {
@@ -495,21 +492,19 @@ impl Observer for Capture {
         let open = self.open.get() > 0;
         self.count(|tally| tally.all += u64::from(open));
         let tables = self.tables.borrow();
-        let entry = match name.iter().any(u8::is_ascii_uppercase) {
-            true => tables.get(&name.to_ascii_lowercase()),
-            false => tables.get(name),
-        };
+        let entry = tables.get(name).or_else(|| {
+            let has_capitals = name.iter().any(u8::is_ascii_uppercase);
+            has_capitals.then(|| tables.get(&*lower_case(name)))?
+        });
         if self.has_unroused.get() && entry.is_none_or(|entry| !entry.roused) {
             let name = String::from_utf8_lossy(name);
             if self.is_unroused(&name) {
                 self.unjudged.replace(Some(name.into_owned()));
             }
         }
-        let Some(entry) = entry else { return };
+        let Some(entry) = entry.filter(|entry| entry.matters()) else { return };
         if !open {
-            if entry.matters() {
-                self.unjudged.replace(Some(String::from_utf8_lossy(name).into_owned()));
-            }
+            self.unjudged.replace(Some(String::from_utf8_lossy(name).into_owned()));
             return;
         }
         let is_dropped =

@@ -60,6 +60,23 @@ pub(super) fn copy_short(from: &[u8], to: &mut [u8]) {
     }
 }
 
+/// As `==`, with no call for up to 16 bytes.
+#[inline(always)]
+pub(super) fn is_same(a: &[u8], b: &[u8]) -> bool {
+    #[inline(always)]
+    fn ends<const WIDTH: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<WIDTH>() == b.first_chunk() && a.last_chunk::<WIDTH>() == b.last_chunk()
+    }
+    a.len() == b.len()
+        && match a.len() {
+            0..2 => ends::<1>(a, b),
+            2..4 => ends::<2>(a, b),
+            4..8 => ends::<4>(a, b),
+            8..=16 => ends::<8>(a, b),
+            _ => a == b,
+        }
+}
+
 impl<const N: usize> Bytes<N> {
     #[inline]
     pub fn new(bytes: &[u8]) -> Self {

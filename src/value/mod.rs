@@ -11,6 +11,7 @@ mod buffer;
 mod bytes;
 mod collation;
 pub mod decimal;
+mod fields;
 mod key;
 mod numeral;
 mod row;
@@ -26,6 +27,7 @@ use rust_decimal::Decimal;
 
 pub use bytes::Bytes;
 pub use collation::{Collation, Compare, Encoding};
+pub use fields::Fields;
 pub use key::{Key, KeyBuffer, SortKey, Sorting};
 pub use numeral::{as_numeral, leading_real, short_real};
 pub use row::{Row, RowBuilder};

@@ -6,7 +6,8 @@
 use rust_decimal::Decimal;
 
 use super::buffer::Buffer;
-use super::{Bytes, DatumRef, Scalar};
+use super::bytes::is_same;
+use super::{Bytes, DatumRef, Fields, Scalar};
 
 const NULL: u8 = 0;
 /// Tags 1 to 8 are integers of that many bytes, least significant first.
@@ -131,14 +132,16 @@ impl Row {
     /// The packed fields from `position` on.
     #[inline(always)]
     pub fn tail(&self, position: usize) -> &[u8] {
-        let mut rest = &*self.0;
+        let bytes = &*self.0;
+        let mut start = 0;
         for _ in 0..position {
-            match rest.first().and_then(|_| rest.get(field_length(rest)..)) {
-                Some(after) => rest = after,
-                None => return &[],
-            }
+            let Some(tag) = bytes.get(start) else { return &[] };
+            start += match LENGTHS[usize::from(*tag)] {
+                0 => long_field_length(&bytes[start..]),
+                length => length.into(),
+            };
         }
-        rest
+        bytes.get(start..).unwrap_or_default()
     }
 
     /// Some of the fields, as a row.
@@ -159,6 +162,12 @@ impl Row {
         }
     }
 
+    /// Whether its field 0 is this one. No packed field is the start of another.
+    #[inline(always)]
+    pub fn starts_with(&self, field: &[u8]) -> bool {
+        self.bytes().get(..field.len()).is_some_and(|start| is_same(start, field))
+    }
+
     /// Whether another row has a different value at `position`.
     #[inline]
     pub fn differs_at(&self, other: &Self, position: usize) -> bool {
@@ -166,6 +175,25 @@ impl Row {
             (Some(own), Some(other)) => own != other,
             _ => self.field(position) != other.field(position),
         }
+    }
+
+    /// Whether another row of the same relation is packed otherwise in one of these fields.
+    #[inline]
+    pub fn differs_in(&self, other: &Self, mut fields: Fields) -> bool {
+        let (mut own, mut others) = (self.bytes(), other.bytes());
+        while fields != Fields::NONE {
+            if own.is_empty() || others.is_empty() {
+                return own.len() != others.len();
+            }
+            let (field, other_field);
+            (field, own) = own.split_at(field_length(own));
+            (other_field, others) = others.split_at(field_length(others));
+            if fields.has_first() && !is_same(field, other_field) {
+                return true;
+            }
+            fields = fields.past_first();
+        }
+        false
     }
 
     /// Whether another row has a different value from `position` on. One may hold a large value
@@ -322,7 +350,8 @@ impl RowBuilder {
             [tag @ ..=REAL, a, b, c, d, e, f, g, h, ..] => {
                 self.0.push_word(tag, [a, b, c, d, e, f, g, h], usize::from(tag.min(8)));
             }
-            _ => self.push(row.get(position)),
+            [] | [UNREAD | DIGEST, ..] => self.push_other(row.get(position)),
+            ref rest => self.0.extend(&rest[..field_length(rest)]),
         }
     }
 

@@ -49,7 +49,7 @@ fn frame<T: Default>(size: usize) -> SmallVec<[T; SLOTS]> {
 impl<'a> JoinExecutor<'a> {
     #[inline]
     pub fn new(net: &'a Network, join: &'a Join, events: Option<&'a DynamicMemory>) -> Self {
-        let size = join.key_slot().index() + 1;
+        let size = join.key_slot.index() + 1;
         let rows = frame(size);
         let entries = frame(size);
         Self {
@@ -194,8 +194,35 @@ impl<'a> JoinExecutor<'a> {
         }
     }
 
+    #[inline]
+    fn view(&self, slot: Slot) -> View {
+        if self.unchanged.meets(Slots::of(slot)) { View::Unchanged } else { View::Whole(self.side) }
+    }
+
     /// Binds a step's variable to each row that it finds, and walks on from there.
     fn take_step(
+        &mut self,
+        step: &JoinStep,
+        rest: &[JoinStep],
+        found: &mut Found<'_, 'a>,
+    ) -> Result<Flow> {
+        if step.is_by_rowid
+            && self.net.cx.takes_shortcuts()
+            && step.lookup.is_current(self.view(step.slot))
+            && let Some(row) = step.lookup.held_row(self.net, self)
+        {
+            self.net.cx.check_interrupt()?;
+            let Some(row) = row else { return Ok(Flow::Continue(())) };
+            self.rows[step.slot] = row;
+            self.entries[step.slot] = None;
+            return self.walk(&step.tests_past_key, rest, found);
+        }
+        self.probe(step, rest, found)
+    }
+
+    /// [`Self::take_step`] by the way that serves every memory.
+    #[inline(never)]
+    fn probe(
         &mut self,
         step: &JoinStep,
         rest: &[JoinStep],
@@ -204,14 +231,14 @@ impl<'a> JoinExecutor<'a> {
         let Some(values) = step.lookup.values(self)? else { return Ok(Flow::Continue(())) };
         let net = self.net;
         let slot = step.slot;
-        let unchanged = self.unchanged.meets(Slots::of(slot));
+        let view = self.view(slot);
         if let Some(events) = self.events
             && let Some(variable) = self.join.nodes[slot].variable()
             && variable.event.is_some()
         {
             for entry in events.probe(net, variable, &step.lookup, &values)? {
-                let excluded =
-                    unchanged && step.lookup.alpha.relation.delta.borrow().is_changed(entry);
+                let excluded = view == View::Unchanged
+                    && step.lookup.alpha.relation.delta.borrow().is_changed(entry);
                 if !excluded
                     && self.bind(slot, entry)?
                     && self.walk(&step.tests, rest, found)?.is_break()
@@ -229,7 +256,6 @@ impl<'a> JoinExecutor<'a> {
                 self.walk(&step.tests, rest, found)
             });
         }
-        let view = if unchanged { View::Unchanged } else { View::Whole(self.side) };
         let is_key_exact = net.cx.takes_shortcuts()
             && !values.iter().any(|value| matches!(value, Scalar::Decimal(_)));
         let mut visit = |Probed { row, entry, is_stored }: Probed<'_>| {

@@ -24,7 +24,7 @@ use crate::network::{Flow, Network};
 use crate::plan::{
     Block, Branch, Derived, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable,
 };
-use crate::syntax::ast::Comparator;
+use crate::syntax::ast::{Comparator, EventKind};
 use crate::transition::{EntryId, Side};
 use crate::value::Row;
 
@@ -55,6 +55,8 @@ pub struct Join {
     /// The plans that start from nothing, and from a group's key.
     whole: OnceCell<Box<JoinPlan>>,
     keyed: OnceCell<Box<JoinPlan>>,
+    /// The slot, past all others, in which a group's key is given.
+    pub key_slot: Slot,
     /// Held if it reads the clock, which must then keep time.
     clock_user: Option<Rc<()>>,
 }
@@ -144,9 +146,13 @@ impl Join {
             delta_inputs: Vec::new(),
             whole: OnceCell::new(),
             keyed: OnceCell::new(),
+            key_slot: Slot::FIRST,
             clock_user: None,
         };
         join.add_block(net, &[Rc::clone(&branch.block)]);
+        let events = branch.block.variables.iter().filter_map(|variable| variable.event.as_ref());
+        let past_previous = events.map(|event| event.previous.plus(1));
+        join.key_slot = past_previous.fold(Slot::at(join.nodes.len()), Slot::max);
         if probed || join.delta_inputs.len() > 1 {
             let variables = join.nodes.iter().filter(|node| node.variable().is_some());
             for alpha in variables.filter_map(Node::alpha) {
@@ -173,6 +179,9 @@ impl Join {
                 .filter(|event| !event.has_other_event_kind)
                 .map(|event| event.kind);
             let alpha = net.alpha(&variable.source, event, &variable.selection);
+            if event == Some(EventKind::Replace) {
+                alpha.relation.routes.borrow_mut().wake_on(block.fields_that_wake(variable));
+            }
             self.set(variable.slot, Node::Variable { alpha, block: Rc::clone(block), index });
             self.delta_inputs.extend(
                 (variable.presence != Presence::Absent).then(|| delta_input(variable.slot, None)),
@@ -255,15 +264,6 @@ impl Join {
         self.nodes[slot].alpha().expect("the slot is a variable's or a keyed subquery's")
     }
 
-    /// The slot, past all others, in which a group's key is given.
-    pub fn key_slot(&self) -> Slot {
-        let previous = self
-            .variables()
-            .iter()
-            .filter_map(|variable| Some(variable.event.as_ref()?.previous.plus(1)));
-        previous.fold(Slot::at(self.nodes.len()), Slot::max)
-    }
-
     pub fn whole_plan(&self, net: &Network) -> &JoinPlan {
         self.whole.get_or_init(|| Box::new(super::estimate::whole_plan(net, self)))
     }
@@ -271,7 +271,7 @@ impl Join {
     /// The plan to the tuples whose first outputs are the keys in [`Self::key_slot`].
     pub fn keyed_plan(&self, keys: &[crate::plan::GroupKey]) -> &JoinPlan {
         self.keyed.get_or_init(|| {
-            let slot = self.key_slot();
+            let slot = self.key_slot;
             let mut start = Start::over(std::slice::from_ref(&self.branch.block), Slots::of(slot));
             start.conjuncts.extend(keys.iter().zip(&self.branch.outputs).zip(0..).map(
                 |((key, output), position)| {
@@ -290,7 +290,7 @@ impl Join {
     /// Whether the tuples with some keys can be found without joining them all.
     pub fn finds_by_key(&self, keys: &[crate::plan::GroupKey]) -> bool {
         let uses_key =
-            |constraint: &Constraint| constraint.value.slots().meets(Slots::of(self.key_slot()));
+            |constraint: &Constraint| constraint.value.slots().meets(Slots::of(self.key_slot));
         let first = || self.keyed_plan(keys).steps.first();
         keys.is_empty()
             || first().is_none_or(|step| step.lookup.selector.constraints().any(uses_key))

@@ -32,6 +32,8 @@ pub struct JoinPlan {
     /// Those that need nothing more than the start.
     pub tests: Vec<Expr>,
     pub steps: Vec<JoinStep>,
+    /// Whether each step finds one row at most.
+    pub has_unique_steps: bool,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -39,6 +41,8 @@ pub struct JoinStep {
     pub slot: Slot,
     pub lookup: Lookup,
     pub streamed: bool,
+    /// Whether it finds a row of a table by its rowid, and not among a rule's events.
+    pub is_by_rowid: bool,
     /// Set if the rows come from calling a table-valued function.
     pub arguments: Option<Box<[Expr]>>,
     /// Those that can be decided once this variable is bound.
@@ -105,8 +109,11 @@ impl JoinPlan {
             tests
         };
         add_argument_sources(join, &mut variables, bound);
-        let mut join_plan =
-            Self { tests: take_tests(&mut conjuncts, bound, false), steps: Vec::new() };
+        let mut join_plan = Self {
+            tests: take_tests(&mut conjuncts, bound, false),
+            steps: Vec::new(),
+            has_unique_steps: true,
+        };
         while !variables.is_empty() {
             let option = |(index, &slot): (usize, &Slot)| {
                 let is_known = |value: &Expr| join.is_known(value.slots(), bound);
@@ -136,8 +143,12 @@ impl JoinPlan {
             let streamed =
                 streamed && join_plan.steps.is_empty() && selector.constraints().next().is_none();
             let lookup = Lookup::new(Rc::clone(join.alpha(slot)), selector);
+            let is_dynamic =
+                join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some());
+            join_plan.has_unique_steps &= merit.unique;
             join_plan.steps.push(JoinStep {
                 slot,
+                is_by_rowid: lookup.access.is_by_rowid && !is_dynamic,
                 lookup,
                 streamed,
                 arguments,

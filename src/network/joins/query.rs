@@ -162,7 +162,7 @@ impl QueryNode {
             return Ok(false);
         };
         let mut executor = JoinExecutor::new(net, join, None);
-        executor.rows[join.key_slot()] = group.map(|(_, key)| key.clone()).unwrap_or_default();
+        executor.rows[join.key_slot] = group.map(|(_, key)| key.clone()).unwrap_or_default();
         if Expr::all_hold(&join_plan.tests, &mut executor)?
             && let Some(values) = step.lookup.values(&mut executor)?
         {
@@ -195,7 +195,7 @@ impl QueryNode {
             };
             let flow = match group {
                 Some((keys, values)) => {
-                    executor.rows[join.key_slot()] = values.clone();
+                    executor.rows[join.key_slot] = values.clone();
                     executor.follow(join.keyed_plan(keys), &mut found)?
                 }
                 None => join.all_matches(&mut executor, &mut found)?,

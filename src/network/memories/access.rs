@@ -16,7 +16,7 @@ use crate::network::context::Charge;
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::sqlite::Sqlite;
 use crate::transition::{DeltaSet, EntryId};
-use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, Sign};
+use crate::value::{Affinity, Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
 /// What a query to SQLite costs, in rows read from it.
 const PROBE_COST: u64 = 4;
@@ -79,6 +79,8 @@ pub struct Access {
     /// Those of the equalities, and then that of the range, if it has one.
     parts: Vec<KeyPart>,
     has_range: bool,
+    /// Whether its one part is a table's rowid, compared as a number.
+    pub is_by_rowid: bool,
     stored: RefCell<Option<Stored>>,
     /// Empty while the rows are stored.
     recent: RefCell<RecentRows>,
@@ -92,14 +94,26 @@ pub struct Access {
     eviction: Eviction,
 }
 
+/// What a key takes where it is held. An empty one is not.
+fn key_size(key: &Key) -> usize {
+    if key.is_empty() { 0 } else { key.footprint() }
+}
+
 fn footprint(key_size: usize, row: &Row) -> isize {
     (key_size + row.footprint() + SLOT_OVERHEAD) as isize
 }
 
 impl Access {
-    pub fn new(selector: &Selector) -> Self {
+    pub fn new(selector: &Selector, table: Option<&Rc<Table>>) -> Self {
+        let parts: Vec<_> = selector.parts().cloned().collect();
+        let is_rowid = |part: &KeyPart| {
+            matches!(part.expr, Expr::Column { position: 0, .. })
+                && part.comparison.affinity != Affinity::Text
+                && table.is_some_and(|table| !table.without_rowid)
+        };
         Self {
-            parts: selector.parts().cloned().collect(),
+            is_by_rowid: selector.range().is_none() && matches!(&*parts, [only] if is_rowid(only)),
+            parts,
             has_range: selector.range().is_some(),
             stored: RefCell::default(),
             recent: RefCell::default(),
@@ -135,8 +149,12 @@ impl Access {
         !self.has_range && !self.parts.is_empty()
     }
 
+    /// Empty where the row's rowid serves.
+    #[inline]
     fn stored_key(&self, sqlite: &Sqlite, row: &Row) -> Result<Key> {
-        if !self.is_hashed() {
+        if self.is_by_rowid {
+            return Ok(Key::default());
+        } else if !self.is_hashed() {
             return self.key(sqlite, row, row.get(0));
         }
         let mut key = KeyBuffer::default();
@@ -185,6 +203,20 @@ impl Access {
         self.recent.borrow_mut().find(rowid, net.columns_held(table))
     }
 
+    /// The row of `table` that has a rowid, if that is known with no reading and no planning.
+    #[inline]
+    pub fn held_row(&self, net: &Network, table: &Table, rowid: i64) -> Option<Option<Row>> {
+        match &*self.stored.borrow() {
+            Some(stored) if stored.demand.columns == net.columns_held(table) => {
+                let row = stored.rows.with_rowid(rowid).cloned();
+                self.note_probe(row.is_some().into());
+                Some(row)
+            }
+            Some(_) => None,
+            None => self.recent_row(net, table, rowid).map(Some),
+        }
+    }
+
     /// All of the memory's rows in no order, if they are stored here with the columns that are read.
     pub fn all_rows(&self, net: &Network, table: &Table) -> Option<Vec<Row>> {
         let stored = self.stored.borrow();
@@ -225,7 +257,7 @@ impl Access {
         let mut keep = |row: &Row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;
-                stored.charge.add(footprint(key.footprint(), row));
+                stored.charge.add(footprint(key_size(&key), row));
                 rows.push((key, row.clone()));
             }
             Ok(if stored.is_too_large(net) { Flow::Break(()) } else { Flow::Continue(()) })
@@ -233,7 +265,9 @@ impl Access {
         let mut read = || scan_for_cache(net, alpha, allowance, &mut keep);
         let flow = if reason == Reason::Earned { cx.optionally(read) } else { read() }?;
         if flow.is_continue() {
-            stored.rows = if self.is_hashed() {
+            stored.rows = if self.is_by_rowid {
+                StoredRows::by_rowid(rows)
+            } else if self.is_hashed() {
                 StoredRows::hashed(rows)
             } else {
                 StoredRows::Ordered(rows.into_iter().collect())
@@ -256,11 +290,11 @@ impl Access {
         &self,
         net: &Network,
         alpha: &Rc<Alpha>,
+        tokens: &[Token],
         delta: &DeltaSet,
         writes: u64,
     ) -> Result<()> {
         self.expect_writes(net, writes);
-        let tokens = alpha.tokens.borrow();
         // All leave before any enters, as two rows may have swapped keys.
         let leaving = tokens.iter().filter_map(|token| Some((token, token.left(delta)?)));
         let entering = tokens.iter().filter_map(|token| token.entered(delta));
@@ -291,7 +325,7 @@ impl Access {
             Expr::Column { position, .. } => !old.differs_at(new, position),
             _ => false,
         };
-        !old.differs_at(new, 0) && self.parts.iter().all(is_same)
+        new.starts_with(old.field(0)) && (self.is_by_rowid || self.parts.iter().all(is_same))
     }
 
     /// Lets go of rows that no longer pay their way.
@@ -328,7 +362,7 @@ impl Access {
             return Ok(());
         };
         let key = self.stored_key(&net.cx.sqlite, row)?;
-        let key_size = key.footprint();
+        let key_size = key_size(&key);
         let size = |row: &Row| footprint(key_size, row);
         let growth =
             if sign == Sign::Plus && self.eviction.keeps(stored.floor, row, &net.cx.sqlite)? {
@@ -352,7 +386,7 @@ impl Access {
 
     #[inline]
     pub fn end_step(&self) {
-        self.departed.take();
+        *self.departed.borrow_mut() = None;
     }
 
     /// As [`Self::drop_rows`], unless a probe is reading them.

@@ -30,6 +30,12 @@ pub struct Token {
 }
 
 impl Token {
+    /// One, or two if it both leaves and enters.
+    #[inline]
+    pub fn count(self) -> u64 {
+        u64::from(self.leaves) + u64::from(self.enters)
+    }
+
     /// The row that has left the memory, if one has.
     #[inline]
     pub fn left<'a>(&self, delta: &'a DeltaSet) -> Option<&'a Row> {
@@ -78,53 +84,58 @@ impl Alpha {
     pub fn access(&self, selector: &Selector) -> Rc<Access> {
         let mut accesses = self.accesses.borrow_mut();
         accesses.iter().find(|access| access.serves(selector)).cloned().unwrap_or_else(|| {
-            let access = Rc::new(Access::new(selector));
+            let access = Rc::new(Access::new(selector, self.relation.source.table()));
             accesses.push(Rc::clone(&access));
             access
         })
     }
 
-    /// Takes a token for a row as it was before the step, or as it is after.
-    #[inline]
-    pub fn receive(self: Rc<Self>, net: &Network, entry: EntryId, side: Side, row: &Row) {
-        net.cx.work.borrow_mut().tokens += 1;
-        net.cx.trace(|| self.traced(side, row));
+    /// Takes a token, with the `rows` that it stands for before the step and after.
+    #[inline(always)]
+    pub fn receive(self: &Rc<Self>, net: &Network, token: Token, rows: [Option<&Row>; 2]) {
+        net.cx.work.borrow_mut().tokens += token.count();
+        if net.cx.is_tracing() {
+            self.trace(net, token, rows);
+        }
         let mut tokens = self.tokens.borrow_mut();
-        let enters = side == Side::After;
         match tokens.last_mut() {
-            Some(last) if last.entry == entry => {
-                debug_assert!(enters && !last.enters, "a row leaves once, and then enters once");
+            Some(last) if last.entry == token.entry => {
+                debug_assert!(!token.leaves && !last.enters, "a row leaves, and then enters");
                 last.enters = true;
+                return;
             }
-            _ => tokens.push(Token { entry, leaves: !enters, enters }),
+            Some(_) => {}
+            None => net.worklist.borrow_mut().alphas.push(Rc::clone(self)),
         }
-        if tokens.len() == 1 && !(tokens[0].leaves && enters) {
-            drop(tokens);
-            net.worklist.borrow_mut().alphas.push(self);
-        }
+        tokens.push(token);
     }
 
     /// Brings the stored rows up to date with the tokens, and wakes the consumers.
+    #[inline]
     pub fn pass_on(self: &Rc<Self>, net: &Network, delta: &DeltaSet) -> Result<()> {
         if self.probed.get() && self.event.is_none() {
-            let tokens = self.tokens.borrow();
-            let mut writes = 0;
-            let mut note = |row: &Row, sign| {
-                writes += 1;
-                let alpha = Rc::downgrade(self);
-                net.journal.push(Undo::Stored { alpha, row: row.clone(), sign });
-            };
-            for row in tokens.iter().filter_map(|token| token.left(delta)) {
-                note(row, Sign::Minus);
-            }
-            for row in tokens.iter().filter_map(|token| token.entered(delta)) {
-                note(row, Sign::Plus);
-            }
-            for access in self.accesses.borrow().iter() {
-                access.follow(net, self, delta, writes)?;
-            }
+            self.follow_tokens(net, delta)?;
         }
         self.consumers.wake(net);
+        Ok(())
+    }
+
+    fn follow_tokens(self: &Rc<Self>, net: &Network, delta: &DeltaSet) -> Result<()> {
+        let tokens = &**self.tokens.borrow();
+        let mut writes = 0;
+        let mut note = |row: &Row, sign| {
+            writes += 1;
+            net.journal.push(Undo::Stored { alpha: Rc::downgrade(self), row: row.clone(), sign });
+        };
+        for token in tokens {
+            token.left(delta).inspect(|row| note(row, Sign::Minus));
+        }
+        for token in tokens {
+            token.entered(delta).inspect(|row| note(row, Sign::Plus));
+        }
+        for access in self.accesses.borrow().iter() {
+            access.follow(net, self, tokens, delta, writes)?;
+        }
         Ok(())
     }
 
@@ -232,6 +243,19 @@ impl Alpha {
     }
 
     #[cold]
+    fn trace(&self, net: &Network, token: Token, [before, after]: [Option<&Row>; 2]) {
+        if token.leaves
+            && let Some(row) = before
+        {
+            net.cx.trace(|| self.traced(Side::Before, row));
+        }
+        if token.enters
+            && let Some(row) = after
+        {
+            net.cx.trace(|| self.traced(Side::After, row));
+        }
+    }
+
     fn traced(&self, side: Side, row: &Row) -> TraceEvent {
         let kind = match (self.event, side) {
             (Some(EventKind::Replace), Side::After) => TokenKind::DeltaPlus,

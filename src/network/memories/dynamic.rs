@@ -114,24 +114,37 @@ impl DynamicMemory {
         variable: &Variable,
         entry: EntryId,
     ) -> Result<Option<Event<'a>>> {
-        let Some(event) = &variable.event else { return Ok(None) };
+        let change = Self::change(events, (relation, delta), variable, entry);
+        let (Some(Event { row, previous: Some(previous) }), Some(spec)) = (change, &variable.event)
+        else {
+            return Ok(change);
+        };
+        let differs = match spec.columns.is_empty() {
+            true => variable.differs(previous, row),
+            false => Expr::any_differs(&spec.columns, previous, row, sqlite)?,
+        };
+        Ok(if differs { change } else { None })
+    }
+
+    /// As [`Self::event`], but a replace need not have changed what the variable watches.
+    #[inline(always)]
+    pub fn change<'a>(
+        events: Option<&'a Self>,
+        (relation, delta): (&Relation, &'a DeltaSet),
+        variable: &Variable,
+        entry: EntryId,
+    ) -> Option<Event<'a>> {
         let own = events
             .filter(|events| !events.baselines.is_empty())
             .and_then(|events| events.baselines.get(&RowId { relation: relation.rank, entry }));
         let baseline = own.map_or(delta.start(entry), Option::as_ref);
-        Ok(match (event.kind, baseline, delta.current(entry)) {
+        match (variable.event.as_ref()?.kind, baseline, delta.current(entry)) {
             (EventKind::Append, None, Some(row)) | (EventKind::Delete, Some(row), None) => {
                 Some(Event { row, previous: None })
             }
-            (EventKind::Replace, Some(previous), Some(row)) => {
-                let differs = match event.columns.is_empty() {
-                    true => variable.differs(previous, row),
-                    false => Expr::any_differs(&event.columns, previous, row, sqlite)?,
-                };
-                differs.then_some(Event { row, previous: Some(previous) })
-            }
+            (EventKind::Replace, Some(_), Some(row)) => Some(Event { row, previous: baseline }),
             _ => None,
-        })
+        }
     }
 
     /// The entries with events that a probe's values select.

@@ -177,11 +177,15 @@ impl Lookup {
         }
         if let Some(stored) = stored {
             let mut rows = 0;
-            let flow = stored.rows.visit(&self.key_range(values), |row| {
-                net.cx.work.borrow_mut().rows_visited += 1;
-                rows += 1;
-                each(row, true)
-            });
+            let flow = stored.rows.visit(
+                values,
+                || self.key_range(values),
+                |row| {
+                    net.cx.work.borrow_mut().rows_visited += 1;
+                    rows += 1;
+                    each(row, true)
+                },
+            );
             self.access.note_probe(rows);
             return flow;
         }
@@ -198,14 +202,30 @@ impl Lookup {
 
     /// The row that a probe by rowid alone selects, if it has lately been written.
     fn recent_row(&self, net: &Network, values: &[Datum]) -> Option<Row> {
-        let ([equality], &[Scalar::Integer(rowid)]) = (&*self.selector.equal, values) else {
-            return None;
-        };
+        let &[Scalar::Integer(rowid)] = values else { return None };
         let table = self.alpha.relation.source.table()?;
-        let is_by_rowid =
-            matches!(equality.part.expr, Expr::Column { position: 0, .. }) && !table.without_rowid;
-        (is_by_rowid && net.cx.policy.get() == AlphaPolicy::Auto)
+        (self.access.is_by_rowid && net.cx.policy.get() == AlphaPolicy::Auto)
             .then(|| self.access.recent_row(net, table, rowid))?
+    }
+
+    /// The one current row that a probe by rowid selects, or that there is none, if memory tells.
+    #[inline]
+    pub fn held_row(&self, net: &Network, env: &impl Env) -> Option<Option<Row>> {
+        if !self.access.is_by_rowid || net.cx.policy.get() == AlphaPolicy::Virtual {
+            return None;
+        }
+        let rowid = self.selector.equal[0].value.peek(env)?.as_integer()?;
+        let row = self.access.held_row(net, self.alpha.relation.source.table()?, rowid)?;
+        let mut work = net.cx.work.borrow_mut();
+        work.probes += 1;
+        work.rows_visited += u64::from(row.is_some());
+        Some(row)
+    }
+
+    /// Whether the rows in a view are just those that the memory has now.
+    #[inline]
+    pub fn is_current(&self, view: View) -> bool {
+        view == View::Whole(Side::After) || self.alpha.tokens.borrow().is_empty()
     }
 
     /// Asks for an index that would spare other connections the scan which this one has just made.
@@ -242,7 +262,7 @@ impl Lookup {
         mut each: impl FnMut(Probed<'_>) -> Result<Flow>,
     ) -> Result<Flow> {
         let delta = &self.alpha.relation.delta;
-        if view == View::Whole(Side::After) || self.alpha.tokens.borrow().is_empty() {
+        if self.is_current(view) {
             return self.current_in_order(net, values, &mut |row, is_stored| {
                 each(Probed { row, entry: None, is_stored })
             });

@@ -1,19 +1,22 @@
 //! The rows of a stored α-memory, indexed for one kind of probe.
 
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 
-use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
 use super::access::KeyRange;
 use crate::error::Result;
 use crate::network::Flow;
-use crate::value::{Key, Row};
+use crate::value::{Collation, Datum, Key, Row, Scalar, decimal};
 
 /// Up to so many rows with one key are kept in a list.
 const FEW: usize = 12;
 
 pub enum StoredRows {
+    /// For probes by a table's rowid alone. The rows need no keys.
+    ByRowid { rows: HashTable<Row>, hasher: DefaultHashBuilder },
     /// For probes by equalities alone. A key holds just their values.
     Hashed { buckets: HashMap<Key, Bucket>, rows: usize },
     /// A key ends with its row's identity.
@@ -32,7 +35,12 @@ fn identity(row: &Row) -> Key {
 }
 
 fn is_same(a: &Row, b: &Row) -> bool {
-    a.field(0) == b.field(0)
+    a.starts_with(b.field(0))
+}
+
+#[inline]
+fn hash_of_rowid(hasher: &DefaultHashBuilder, row: &Row) -> u64 {
+    hasher.hash_one(row.get(0).as_integer().unwrap_or(0))
 }
 
 impl Bucket {
@@ -75,16 +83,25 @@ impl Bucket {
 }
 
 impl StoredRows {
+    pub fn by_rowid(rows: Vec<(Key, Row)>) -> Self {
+        let room = HashTable::with_capacity(rows.len());
+        Self::ByRowid { rows: room, hasher: DefaultHashBuilder::default() }.with(rows)
+    }
+
     pub fn hashed(rows: Vec<(Key, Row)>) -> Self {
-        let mut stored = Self::Hashed { buckets: HashMap::new(), rows: 0 };
+        Self::Hashed { buckets: HashMap::new(), rows: 0 }.with(rows)
+    }
+
+    fn with(mut self, rows: Vec<(Key, Row)>) -> Self {
         for (key, row) in rows {
-            stored.insert(key, row);
+            self.insert(key, row);
         }
-        stored
+        self
     }
 
     pub fn len(&self) -> usize {
         match self {
+            Self::ByRowid { rows, .. } => rows.len(),
             Self::Hashed { rows, .. } => *rows,
             Self::Ordered(rows) => rows.len(),
         }
@@ -93,6 +110,7 @@ impl StoredRows {
     /// In no order.
     pub fn to_vec(&self) -> Vec<Row> {
         let buckets = match self {
+            Self::ByRowid { rows, .. } => return rows.iter().cloned().collect(),
             Self::Hashed { buckets, .. } => buckets,
             Self::Ordered(rows) => return rows.values().cloned().collect(),
         };
@@ -110,6 +128,14 @@ impl StoredRows {
     /// Gives the row that had its key and identity.
     pub fn insert(&mut self, key: Key, row: Row) -> Option<Row> {
         let (buckets, rows) = match self {
+            Self::ByRowid { rows, hasher } => {
+                let hash = hash_of_rowid(hasher, &row);
+                if let Some(held) = rows.find_mut(hash, |held| is_same(held, &row)) {
+                    return Some(std::mem::replace(held, row));
+                }
+                rows.insert_unique(hash, row, |held| hash_of_rowid(hasher, held));
+                return None;
+            }
             Self::Hashed { buckets, rows } => (buckets, rows),
             Self::Ordered(rows) => return rows.insert(key, row),
         };
@@ -127,6 +153,10 @@ impl StoredRows {
     /// Takes out the row that has this one's key and identity.
     pub fn remove(&mut self, key: Key, row: &Row) -> Option<Row> {
         let (buckets, rows) = match self {
+            Self::ByRowid { rows, hasher } => {
+                let held = rows.find_entry(hash_of_rowid(hasher, row), |held| is_same(held, row));
+                return Some(held.ok()?.remove().0);
+            }
             Self::Hashed { buckets, rows } => (buckets, rows),
             Self::Ordered(rows) => return rows.remove(&key),
         };
@@ -139,11 +169,27 @@ impl StoredRows {
         Some(removed)
     }
 
+    /// Only rows that are kept by rowid are found so.
     #[inline]
-    pub fn visit(&self, range: &KeyRange, each: impl FnMut(&Row) -> Result<Flow>) -> Result<Flow> {
+    pub fn with_rowid(&self, rowid: i64) -> Option<&Row> {
+        let Self::ByRowid { rows, hasher } = self else { return None };
+        rows.find(hasher.hash_one(rowid), |row| row.get(0).as_integer() == Some(rowid))
+    }
+
+    /// Visits the rows that a probe's `values` select, whose keys are in `range`.
+    #[inline]
+    pub fn visit(
+        &self,
+        values: &[Datum],
+        range: impl FnOnce() -> KeyRange,
+        each: impl FnMut(&Row) -> Result<Flow>,
+    ) -> Result<Flow> {
         match self {
-            Self::Ordered(rows) => visit_all(range.of(rows).map(|(_, row)| row), each),
-            Self::Hashed { buckets, .. } => match buckets.get(&range.low) {
+            Self::ByRowid { .. } => {
+                visit_all(equal_integer(&values[0]).and_then(|rowid| self.with_rowid(rowid)), each)
+            }
+            Self::Ordered(rows) => visit_all(range().of(rows).map(|(_, row)| row), each),
+            Self::Hashed { buckets, .. } => match buckets.get(&range().low) {
                 None => Ok(Flow::Continue(())),
                 Some(Bucket::One(row)) => visit_all([row], each),
                 Some(Bucket::Few(rows)) => visit_all(rows, each),
@@ -151,6 +197,16 @@ impl StoredRows {
             },
         }
     }
+}
+
+/// The integer that a value equals, if any does.
+fn equal_integer(value: &Datum) -> Option<i64> {
+    let nearest = match value {
+        Scalar::Integer(integer) => return Some(*integer),
+        Scalar::Decimal(exact) => return decimal::whole(*exact),
+        other => other.as_float()? as i64,
+    };
+    value.view().compare(Scalar::Integer(nearest), &Collation::EXACT).is_eq().then_some(nearest)
 }
 
 #[inline]

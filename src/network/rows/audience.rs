@@ -1,6 +1,6 @@
 //! The row rules of one table, indexed by their tests of `new` and `old` against constants.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::cmp::Reverse;
 use std::rc::Rc;
 
@@ -10,11 +10,11 @@ use crate::error::Result;
 use crate::expr::{Expr, RowEnv};
 use crate::network::selection::{Offer, SelectionIndex};
 use crate::network::{Feed, Network, Relation, RuleNode};
-use crate::plan::{ComputedKey, RowSpec, Source};
+use crate::plan::{ComputedKey, RowSpec, Source, watched_fields};
 use crate::report::TraceEvent;
 use crate::syntax::ast::EventKind;
 use crate::transition::Sequenced;
-use crate::value::Row;
+use crate::value::{Fields, Row};
 
 pub struct Audience {
     pub relation: Rc<Relation>,
@@ -23,6 +23,8 @@ pub struct Audience {
     pub(super) computed_keys: OnceCell<Vec<ComputedKey>>,
     /// By the kind of event, and then by the slot of the row that is indexed.
     indexes: RefCell<[[SelectionIndex<RuleNode>; 2]; 3]>,
+    /// An update matters to no rule unless it changes one of these.
+    waking: Cell<Fields>,
     _sequenced: Option<Sequenced>,
 }
 
@@ -35,6 +37,7 @@ impl Network {
                 table: Rc::clone(table),
                 computed_keys: OnceCell::new(),
                 indexes: RefCell::default(),
+                waking: Cell::new(Fields::NONE),
                 // The log has an order of its own.
                 _sequenced: (self.feed == Feed::Immediate)
                     .then(|| Sequenced::new(self.cx.capture.watch(table))),
@@ -51,6 +54,9 @@ impl Audience {
         let block = &rule.plan.query.branches[0].block;
         let tests: usize = block.variables.iter().map(|variable| variable.selection.len()).sum();
         let is_all = block.conjuncts.is_empty() && tests == variable.selection.len();
+        if spec.events.contains(&EventKind::Replace) {
+            self.waking.update(|waking| waking | watched_fields(&spec.columns));
+        }
         for event in &spec.events {
             let exact = self.indexes.borrow_mut()[*event as usize][variable.slot.index()].insert(
                 rule,
@@ -58,6 +64,16 @@ impl Audience {
                 &net.cx.sqlite,
             );
             rule.indexed_exactly.set(exact && is_all);
+        }
+    }
+
+    /// Whether the plans show at once that a change is no rule's event.
+    #[inline]
+    pub(super) fn ignores(&self, hearing: &Hearing) -> bool {
+        let [new, old] = &hearing.rows;
+        match hearing.event() {
+            EventKind::Replace => !old.differs_in(new, self.waking.get()),
+            event => self.indexes.borrow()[event as usize].iter().all(SelectionIndex::is_empty),
         }
     }
 

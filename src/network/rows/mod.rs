@@ -44,7 +44,9 @@ impl Network {
         rules: &mut Vec<Rc<RuleNode>>,
     ) -> Result<Option<Hearing>> {
         while let Some(mut hearing) = self.queue.borrow_mut().pop(&self.cx.sqlite, firings_so_far) {
-            Rc::clone(&hearing.audience).offer(self, &mut hearing, rules)?;
+            if !(self.cx.takes_shortcuts() && hearing.audience.ignores(&hearing)) {
+                Rc::clone(&hearing.audience).offer(self, &mut hearing, rules)?;
+            }
             if !rules.is_empty() {
                 return Ok(Some(hearing));
             }

@@ -32,8 +32,10 @@ pub struct Hearing {
 }
 
 impl Hearing {
+    #[inline]
     pub fn event(&self) -> EventKind {
-        match self.rows.each_ref().map(|row| row.bytes().is_empty()) {
+        let [new, old] = &self.rows;
+        match [new.bytes().is_empty(), old.bytes().is_empty()] {
             [_, true] => EventKind::Append,
             [true, _] => EventKind::Delete,
             _ => EventKind::Replace,
@@ -158,6 +160,7 @@ impl TableState {
     }
 
     /// Makes `new` what has been heard of a row, and gives the change, if it is one.
+    #[inline(always)]
     fn hear(&mut self, entry: EntryId, new: Option<Row>, firings: u32) -> Option<Hearing> {
         let old = self.heard(entry);
         let state = self.state(entry);
@@ -171,7 +174,7 @@ impl TableState {
         }
         let first_heard = state.heard.as_ref().map(|heard| heard.first_at);
         state.heard = Some(Heard { row: new.clone(), first_at: first_heard.unwrap_or(firings) });
-        let rows = [new, old].map(Option::unwrap_or_default);
+        let rows = [new.unwrap_or_default(), old.unwrap_or_default()];
         Some(Hearing {
             audience: Rc::clone(&self.audience),
             entry,
@@ -242,6 +245,7 @@ impl RowQueue {
     }
 
     /// The next change to hear. `firings` is the number of firings so far.
+    #[inline]
     pub fn pop(&mut self, sqlite: &Sqlite, firings: u32) -> Option<Hearing> {
         loop {
             let id = *self.order.front()?;

@@ -2,8 +2,6 @@
 
 use std::mem::take;
 
-use smallvec::SmallVec;
-
 use super::pnode::{Cause, PNode, Pending};
 use super::rule_node::State;
 use super::used_events::{SlotEntry, UsedUp};
@@ -24,9 +22,12 @@ pub struct Matches {
     /// How many rows each has.
     width: usize,
     /// For each match, a row for each variable, and if the rule is dynamic a previous row for each.
-    rows: SmallVec<[Row; 6]>,
-    entries: SmallVec<[EntryId; 4]>,
+    rows: Vec<Row>,
+    entries: Vec<EntryId>,
 }
+
+/// Room for more rows than this is given back after a firing.
+const KEPT_ROWS: usize = 256;
 
 /// What puts a match in order.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -38,12 +39,26 @@ struct Place<'a> {
 }
 
 impl Matches {
-    /// A row rule's one match: `new` and `old`.
-    pub fn of_hearing(hearing: &Hearing) -> Self {
-        let cause = hearing.causes.iter().copied().max().unwrap_or_default();
-        let mut matches = Self { cause, width: hearing.rows.len(), ..Self::default() };
-        matches.push(&[hearing.entry, EntryId::ABSENT], hearing.rows.iter().cloned());
-        matches
+    /// Makes it a row rule's one match: `new` and `old`.
+    #[inline]
+    pub fn take_hearing(&mut self, hearing: &Hearing) {
+        debug_assert_eq!(self.count, 0);
+        self.cause = hearing.causes.iter().copied().max().unwrap_or_default();
+        self.width = hearing.rows.len();
+        self.push(&[hearing.entry, EntryId::ABSENT]);
+        self.rows.extend_from_slice(&hearing.rows);
+    }
+
+    /// Empties it for the next firing.
+    #[inline]
+    pub fn clear(&mut self) {
+        if self.rows.capacity() > KEPT_ROWS {
+            *self = Self::default();
+        }
+        self.cause = Cause::default();
+        self.count = 0;
+        self.rows.clear();
+        self.entries.clear();
     }
 
     pub fn len(&self) -> usize {
@@ -60,13 +75,11 @@ impl Matches {
         self.entries[index * self.variables + slot.index()]
     }
 
+    /// Its rows must follow.
     #[inline]
-    fn push(&mut self, tuple: &[EntryId], rows: impl IntoIterator<Item = Row>) {
+    fn push(&mut self, tuple: &[EntryId]) {
         for entry in tuple {
             self.entries.push(*entry);
-        }
-        for row in rows {
-            self.rows.push(row);
         }
         self.count += 1;
         self.variables = tuple.len();
@@ -74,6 +87,11 @@ impl Matches {
 
     /// Puts them in the order of their rows' keys.
     fn sort(&mut self) {
+        // Most often the first variable's rows are a table's, and came in the order of their rowids.
+        let rowids = (0..self.count).map(|index| self.rows(index)[0].get(0).as_integer());
+        if rowids.is_sorted_by(|a, b| a.is_some() && a < b) {
+            return;
+        }
         let place = |index: usize| {
             let mut key = KeyBuffer::default();
             for row in &self.rows(index)[..self.variables] {
@@ -93,7 +111,7 @@ impl Matches {
             entries.extend_from_slice(self.tuple(index));
             rows.extend(self.rows[index * self.width..][..self.width].iter_mut().map(take));
         }
-        (self.rows, self.entries) = (rows.into(), entries.into());
+        (self.rows, self.entries) = (rows, entries);
     }
 
     fn tuple(&self, index: usize) -> &[EntryId] {
@@ -102,51 +120,29 @@ impl Matches {
 }
 
 impl RuleNode {
-    /// Takes the matches for a firing out of the P-node, and uses up their events. There may turn
-    /// out to be none.
-    pub fn take(&self, net: &Network) -> Result<Matches> {
-        let State { pnode, used_up, searched, memory, .. } = &mut *self.state.borrow_mut();
-        let variables = self.relations.len();
-        let width = variables * (1 + usize::from(self.is_dynamic()));
-        let mut matches = Matches { width, ..Matches::default() };
-        if self.plan.for_each.is_none() && pnode.len() > 1 {
-            matches.rows.reserve_exact(pnode.len() * width);
+    /// Moves the matches for a firing from the P-node to the empty `matches`, and uses up their
+    /// events. There may turn out to be none.
+    pub fn take(&self, net: &Network, matches: &mut Matches) -> Result<()> {
+        debug_assert_eq!(matches.count, 0);
+        let state = &mut *self.state.borrow_mut();
+        matches.width = self.relations.len() * (1 + usize::from(self.is_dynamic()));
+        if self.plan.for_each.is_some() {
+            return self.take_one(net, state, matches);
         }
+        let State { pnode, used_up, memory, .. } = state;
         let events = memory.as_ref().map(|memory| &memory.events);
-        let mut add = |tuple: &[EntryId], cause: Cause, rows: Option<Box<[Row]>>| {
-            matches.cause = matches.cause.max(cause);
-            match rows {
-                Some(rows) => matches.push(tuple, rows),
-                None => {
-                    matches.push(tuple, []);
-                    self.push_current_rows(net, events, tuple, &mut matches.rows)?;
-                }
-            }
-            Ok::<_, crate::Error>(())
-        };
-        let found =
-            if matches!(pnode, PNode::Lazy(_)) { self.search_first(net, pnode)? } else { None };
-        if let Some((tuple, cause)) = found {
-            add(&tuple, cause, None)?;
-        } else if self.plan.for_each.is_some() && !pnode.is_empty() {
-            // Even with no event used up, a dynamic variable must be bound as one.
-            let unused = DynamicMemory::default();
-            let events = events.unwrap_or(&unused);
-            if std::mem::replace(searched, true)
-                && matches!(pnode, PNode::Flat(flat) if flat.len() > 1)
-            {
-                self.index(net, pnode, Some(events))?;
-            }
-            let (tuple, Pending { cause, rows, .. }) = self.take_first(net, pnode, events)?;
-            add(&tuple, cause, rows)?;
-        } else if let PNode::Flat(flat) = pnode {
+        if pnode.len() > 1 {
+            matches.rows.reserve_exact(pnode.len() * matches.width);
+        }
+        if let PNode::Flat(flat) = pnode {
+            matches.cause = flat.cause;
             for tuple in flat.iter() {
-                add(tuple, flat.cause, None)?;
+                self.push_match(events, tuple, matches);
             }
             pnode.clear();
         } else if let PNode::Indexed(indexed) = take(pnode) {
             for (tuple, pending) in indexed.into_matches() {
-                add(&tuple, pending.cause, pending.rows)?;
+                self.push_pending(events, &tuple, pending, matches);
             }
         }
         if matches.count > 1 {
@@ -156,18 +152,37 @@ impl RuleNode {
             let delta = self.relation(slot).delta.borrow();
             for index in 0..matches.count {
                 let entry = matches.entry(index, slot);
-                let row = delta.current(entry).cloned();
-                match self.plan.for_each {
-                    Some(_) => memory.get_or_insert_default().note_fired(
-                        matches.tuple(index),
-                        SlotEntry { slot, entry },
-                        row,
-                    ),
-                    None => used_up.push(UsedUp { slot, entry, row }),
-                }
+                used_up.push(UsedUp { slot, entry, row: delta.current(entry).cloned() });
             }
         }
-        Ok(matches)
+        Ok(())
+    }
+
+    /// [`Self::take`] under `for each match`.
+    #[inline(never)]
+    fn take_one(&self, net: &Network, state: &mut State, matches: &mut Matches) -> Result<()> {
+        let State { pnode, searched, memory, .. } = state;
+        let events = memory.as_ref().map_or(&net.no_events_used, |memory| &memory.events);
+        let found =
+            if matches!(pnode, PNode::Lazy(_)) { self.search_first(net, pnode)? } else { None };
+        let (tuple, pending) = match found {
+            Some((tuple, cause)) => (tuple, Pending { cause, rows: None, order: None }),
+            None if pnode.is_empty() => return Ok(()),
+            None => {
+                if std::mem::replace(searched, true)
+                    && matches!(pnode, PNode::Flat(flat) if flat.len() > 1)
+                {
+                    self.index(net, pnode, Some(events))?;
+                }
+                self.take_first(net, pnode, events)?
+            }
+        };
+        self.push_pending(Some(events), &tuple, pending, matches);
+        for slot in self.dynamic_slots() {
+            let row = SlotEntry { slot, entry: tuple[slot] };
+            memory.get_or_insert_default().note_fired(&tuple, row, self.live_row(slot, row.entry));
+        }
+        Ok(())
     }
 
     fn take_first(
@@ -198,39 +213,42 @@ impl RuleNode {
         ))
     }
 
-    /// Appends a tuple's rows by slot, and if the rule is dynamic its previous rows.
-    #[inline]
-    fn push_current_rows(
+    fn push_pending(
         &self,
-        net: &Network,
         events: Option<&DynamicMemory>,
         tuple: &[EntryId],
-        rows: &mut SmallVec<[Row; 6]>,
-    ) -> Result<()> {
+        Pending { cause, rows, .. }: Pending,
+        matches: &mut Matches,
+    ) {
+        matches.cause = matches.cause.max(cause);
+        let Some(rows) = rows else { return self.push_match(events, tuple, matches) };
+        matches.push(tuple);
+        matches.rows.extend(rows);
+    }
+
+    /// Adds a match with its rows as they are now, and if the rule is dynamic its previous rows.
+    #[inline(always)]
+    fn push_match(&self, events: Option<&DynamicMemory>, tuple: &[EntryId], matches: &mut Matches) {
+        matches.push(tuple);
+        let rows = &mut matches.rows;
         if !self.is_dynamic() {
             for (slot, entry) in Slot::each(tuple) {
                 rows.push(self.live_row(slot, *entry).unwrap_or_default());
             }
-            return Ok(());
+            return;
         }
         let first = rows.len();
-        for _ in 0..2 * tuple.len() {
-            rows.push(Row::default());
-        }
+        rows.resize_with(first + 2 * tuple.len(), Row::default);
         let rows = &mut rows[first..];
         for (variable, &entry) in self.plan.variables().iter().zip(tuple) {
-            let slot = variable.slot;
             let relation = self.relation(variable.slot);
             if variable.event.is_some() {
                 let delta = relation.delta.borrow();
-                let sqlite = &net.cx.sqlite;
-                let event =
-                    DynamicMemory::event(events, sqlite, (relation, &delta), variable, entry)?;
-                event.inspect(|event| event.bind(variable, rows));
-            } else if let Some(row) = self.live_row(slot, entry) {
-                rows[slot] = row;
+                let change = DynamicMemory::change(events, (relation, &delta), variable, entry);
+                change.inspect(|event| event.bind(variable, rows));
+            } else if let Some(row) = self.live_row(variable.slot, entry) {
+                rows[variable.slot] = row;
             }
         }
-        Ok(())
     }
 }

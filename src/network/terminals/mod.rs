@@ -14,6 +14,7 @@ pub mod maintain;
 pub mod matches;
 pub mod pnode;
 pub mod rule_node;
+mod shortcuts;
 mod update;
 pub mod used_events;
 mod view;

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::maintain::MaintainNode;
 use super::pnode::{Cause, Indexed, PNode, Pending};
+use super::shortcuts::Shortcuts;
 use super::used_events::{EventMemory, UsedUp};
 use super::view::ViewNode;
 use crate::catalog::RuleId;
@@ -15,7 +16,6 @@ use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
-use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::rows::Audience;
 use crate::network::worklist::Consumer;
@@ -34,10 +34,7 @@ pub struct RuleNode {
     pub(super) state: RefCell<State>,
     /// Each variable's. Among many rules, the way through `query` would miss the cache several times.
     pub(super) relations: SmallVec<[Rc<Relation>; 2]>,
-    /// Set if it has one variable, whose tokens can go straight to the P-node.
-    pub(super) sole_memory: Option<Rc<Alpha>>,
-    /// Whether, besides, it is a pattern that its selection decides alone.
-    pub(super) selects_only: bool,
+    pub(super) shortcuts: Shortcuts,
     /// For a row rule: whether the selection index can tell, with no test, that a change passes.
     pub(in crate::network) indexed_exactly: Cell<bool>,
     /// The most that following one step's tokens has cost, in rows read.
@@ -98,6 +95,8 @@ pub struct State {
     pub pnode: PNode,
     /// The last firing's events. They are entered in `memory` only if more tokens come.
     pub used_up: SmallVec<[UsedUp; 1]>,
+    /// The events of its one dynamic variable, for as long as it has no `memory`.
+    pub arrived: SmallVec<[EntryId; 4]>,
     /// Whether the flat P-node has been searched for its first match already.
     pub searched: bool,
     /// Whether the next step must test all rows instead of tokens.
@@ -105,6 +104,24 @@ pub struct State {
     pub memory: Option<Box<EventMemory>>,
     /// The firings that have added to what is pending, where row rules will ask.
     causes: Vec<Cause>,
+}
+
+impl State {
+    /// Whether it is as at the start of a transition.
+    #[inline]
+    pub fn is_fresh(&self) -> bool {
+        self.pnode.is_empty()
+            && self.used_up.is_empty()
+            && self.arrived.is_empty()
+            && self.memory.is_none()
+            && !self.tests_all
+    }
+
+    /// The entries that tokens have brought a dynamic variable.
+    #[inline]
+    pub fn arrivals(&self, slot: Slot) -> &[EntryId] {
+        self.memory.as_ref().map_or(&self.arrived, |memory| memory.events.arrivals(slot))
+    }
 }
 
 impl RuleNode {
@@ -123,21 +140,13 @@ impl RuleNode {
             RuleKind::View(view) => Terminal::View(Box::new(ViewNode::new(net, view))),
             RuleKind::Row(spec) => Terminal::Row(net.audience(&spec.table)),
         };
-        let block = &plan.query.branches[0].block;
-        let simple = matches!(&*query.joins, [only] if only.delta_inputs.len() == 1)
-            && block.variables.len() == 1
-            && block.timers.is_empty()
-            && block.subqueries.is_empty()
-            && plan.when.is_none();
-        let selects_only = simple && !plan.is_dynamic() && block.conjuncts.is_empty();
         let relation = |slot| match &terminal {
             Terminal::Row(audience) => Rc::clone(&audience.relation),
             _ => Rc::clone(&query.joins[0].alpha(slot).relation),
         };
         let node = Self {
             relations: Slot::first(plan.variables().len()).map(relation).collect(),
-            sole_memory: simple.then(|| Rc::clone(query.joins[0].alpha(Slot::FIRST))),
-            selects_only,
+            shortcuts: Shortcuts::plan(&plan, &query),
             plan,
             id,
             query,
@@ -208,10 +217,7 @@ impl RuleNode {
             return true;
         }
         let state = self.state.borrow();
-        let has_had = |slot| {
-            state.memory.as_ref().is_some_and(|memory| !memory.events.arrivals(slot).is_empty())
-        };
-        self.dynamic_slots().all(has_had)
+        self.dynamic_slots().all(|slot| !state.arrivals(slot).is_empty())
     }
 
     pub(in crate::network) fn has_events_in_progress(&self) -> bool {
@@ -221,12 +227,15 @@ impl RuleNode {
     pub(in crate::network) fn end_transition(&self, net: &Network) {
         self.used.set(false);
         self.queued.set(false);
-        let State { pnode, used_up, searched, tests_all, memory, causes } =
+        let State { pnode, used_up, arrived, searched, tests_all, memory, causes } =
             &mut *self.state.borrow_mut();
         causes.clear();
         pnode.clear();
         if !used_up.is_empty() {
             *used_up = SmallVec::new();
+        }
+        if !arrived.is_empty() {
+            *arrived = SmallVec::new();
         }
         *searched = false;
         *tests_all = false;

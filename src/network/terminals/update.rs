@@ -3,19 +3,18 @@
 
 use std::rc::Rc;
 
-use super::pnode::{Cause, Flat, PNode, Pending};
+use super::pnode::{Flat, PNode, Pending};
 use super::rule_node::{Movement, State, Terminal};
+use super::shortcuts::FirstMatches;
 use super::used_events::{EventMemory, UsedUp};
 use crate::error::Result;
-use crate::expr::{Expr, RowEnv, Slot};
+use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Losses, Tuple, VerifiedSide};
-use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::{Flow, Network, RuleNode, Step};
 use crate::syntax::ast::When;
 use crate::transition::{EntryId, Side};
-use crate::value::Row;
 
 /// What a step means for one tuple that it touched.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,30 +39,45 @@ pub struct Update<'a> {
 }
 
 impl RuleNode {
+    #[inline]
     pub(in crate::network) fn update(self: &Rc<Self>, net: &Network, step: Step<'_>) -> Result<()> {
-        let State { pnode, used_up, searched, tests_all, memory, .. } =
-            &mut *self.state.borrow_mut();
-        let tests_all = std::mem::take(tests_all);
-        if let Terminal::Maintain(maintain) = &self.terminal {
-            maintain.backlog.note(tests_all, step.cause);
-            maintain.note(self.query.joins[0].alpha(Slot::FIRST));
-            return Ok(());
-        } else if let Terminal::View(view) = &self.terminal {
-            view.backlog.note(tests_all, step.cause);
-            return view.note(net, &self.query.joins[0]);
+        let state = &mut *self.state.borrow_mut();
+        match &self.terminal {
+            Terminal::Maintain(maintain) => {
+                maintain.backlog.note(std::mem::take(&mut state.tests_all), step.cause);
+                maintain.note(self.query.joins[0].alpha(Slot::FIRST));
+                return Ok(());
+            }
+            Terminal::View(view) => {
+                view.backlog.note(std::mem::take(&mut state.tests_all), step.cause);
+                return view.note(net, &self.query.joins[0]);
+            }
+            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
         }
-        if pnode.is_empty() {
-            pnode.clear();
-            *searched = false;
+        if state.pnode.is_empty() {
+            state.pnode.clear();
+            state.searched = false;
         }
         let own = step.fired.is_some_and(|fired| Rc::ptr_eq(fired, self));
-        let is_fresh = pnode.is_empty() && used_up.is_empty() && memory.is_none();
-        if let Some(alpha) = &self.sole_memory
-            && is_fresh
-            && !(tests_all || own || step.muted)
+        let is_plain = state.is_fresh() && !own && !step.muted;
+        if (is_plain && self.find_first_matches(net, state, step.cause)?)
+            || (self.is_dynamic() && self.passes_step_by(net, state, own))
         {
-            return self.take_tokens(net, alpha, pnode.flat(), step.cause);
+            return Ok(());
         }
+        self.judge_step(net, state, step, own)
+    }
+
+    /// The way that serves every pattern and event rule.
+    #[inline(never)]
+    fn judge_step(
+        &self,
+        net: &Network,
+        state: &mut State,
+        step: Step<'_>,
+        own: bool,
+    ) -> Result<()> {
+        let State { pnode, used_up, arrived, tests_all, memory, .. } = state;
         let mut update = Update {
             rule: self,
             net,
@@ -73,7 +87,7 @@ impl RuleNode {
             withdrawn: Vec::new(),
             suppressed: Vec::new(),
         };
-        if tests_all {
+        if std::mem::take(tests_all) {
             return self.query.in_step(net, || update.test_all());
         } else if step.muted
             && update.pnode.is_empty()
@@ -84,10 +98,11 @@ impl RuleNode {
             return self.query.in_step(net, || Ok(()));
         } else if !self.is_dynamic() {
             return self.query.in_step(net, || update.pattern());
-        } else if update.has_nothing_to_join(memory.as_deref(), used_up) {
-            return Ok(());
         }
         let memory = memory.get_or_insert_with(|| net.spare_memories.take());
+        if let FirstMatches::Events(slot) = self.shortcuts.first_matches {
+            memory.events.arrive(slot, std::mem::take(arrived).into_iter());
+        }
         let used_up = std::mem::take(used_up);
         for UsedUp { slot, entry, row } in &used_up {
             memory.events.measure_from(self.relation(*slot), *entry, row.clone());
@@ -104,52 +119,6 @@ impl RuleNode {
             }
             update.use_up_events(memory, if own { &used_up } else { &[] })
         })
-    }
-
-    /// A simple α-memory's way: its tokens go straight to an empty P-node.
-    fn take_tokens(
-        &self,
-        net: &Network,
-        alpha: &Alpha,
-        pnode: &mut Flat,
-        cause: Cause,
-    ) -> Result<()> {
-        let join = &self.query.joins[0];
-        let sqlite = &net.cx.sqlite;
-        // Among many rules, each read of the plan is likely to miss the cache.
-        let (event, conjuncts) = match self.selects_only {
-            true => (None, &[][..]),
-            false => (join.variables()[0].event.as_ref(), &join.branch.block.conjuncts[..]),
-        };
-        let delta = alpha.relation.delta.borrow();
-        for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
-            let pending = match (event, delta.current(token.entry)) {
-                (Some(_), _) => {
-                    let variable = &join.variables()[0];
-                    let relation = (&*alpha.relation, &*delta);
-                    match DynamicMemory::event(None, sqlite, relation, variable, token.entry)? {
-                        Some(event) if !conjuncts.is_empty() => {
-                            let mut rows: [Row; 2] = Default::default();
-                            event.bind(variable, &mut rows);
-                            Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &rows))?
-                        }
-                        event => event.is_some(),
-                    }
-                }
-                (None, Some(row)) => {
-                    let before =
-                        if token.leaves { delta.row(token.entry, Side::Before) } else { None };
-                    before.is_none_or(|before| join.variables()[0].differs(before, row))
-                        && Expr::all_hold(conjuncts, &mut RowEnv::one(sqlite, row))?
-                }
-                (None, None) => false,
-            };
-            if pending {
-                pnode.push(&[token.entry], cause)?;
-                self.trace(net, &[token.entry], Movement::Enters);
-            }
-        }
-        Ok(())
     }
 }
 
@@ -175,26 +144,6 @@ impl Update<'_> {
             events.arrive(slot, brought.map(|token| token.entry));
         }
         Ok(())
-    }
-
-    /// Whether the step brings the rule no event, and its last firing has used up all that it had.
-    /// It is then left as if it had not been woken.
-    #[inline]
-    fn has_nothing_to_join(&self, memory: Option<&EventMemory>, used_up: &[UsedUp]) -> bool {
-        let Self { rule, net, .. } = self;
-        let ([join], None, None) = (&*rule.query.joins, &rule.query.facts, &rule.plan.for_each)
-        else {
-            return false;
-        };
-        let is_spent = |slot| {
-            let arrivals = memory.map_or(&[][..], |memory| memory.events.arrivals(slot));
-            let delta = rule.relation(slot).delta.borrow();
-            let used = || used_up.iter().filter(|used| used.slot == slot).map(|used| used.entry);
-            join.alpha(slot).tokens.borrow().is_empty()
-                && !used().any(|entry| delta.is_changed(entry))
-                && (arrivals.is_empty() || used().eq(arrivals.iter().copied()))
-        };
-        self.pnode.is_empty() && net.cx.takes_shortcuts() && rule.dynamic_slots().all(is_spent)
     }
 
     /// Whether the rule has no match, and can gain none as some variable has no event.

@@ -21,7 +21,7 @@ pub enum Operation {
 
 /// A row that SQLite is about to change. It exists only during the hook's call.
 pub struct RowChange {
-    db: *mut ffi::sqlite3,
+    pub(super) db: *mut ffi::sqlite3,
     pub operation: Operation,
     pub old_rowid: i64,
     pub new_rowid: i64,
@@ -256,9 +256,11 @@ unsafe extern "C" fn on_preupdate(
     new_rowid: i64,
 ) {
     let state = unsafe { &*state.cast::<State>() };
-    let schema = unsafe { CStr::from_ptr(schema) };
     let table = unsafe { CStr::from_ptr(table) };
-    if schema == c"main" {
+    // This stops at the first byte that differs, and so at the end of a shorter name.
+    let is_main = (b"main\0".iter().enumerate())
+        .all(|(index, byte)| unsafe { *schema.cast::<u8>().add(index) } == *byte);
+    if is_main {
         let operation = match operation {
             ffi::SQLITE_INSERT => Operation::Insert,
             ffi::SQLITE_UPDATE => Operation::Update,
@@ -269,7 +271,7 @@ unsafe extern "C" fn on_preupdate(
             .observe(table.to_bytes(), &RowChange { db, operation, old_rowid, new_rowid });
     }
     if let Some(guest) = state.guest.get() {
-        guest.observe(schema, table, operation, [old_rowid, new_rowid]);
+        guest.observe(unsafe { CStr::from_ptr(schema) }, table, operation, [old_rowid, new_rowid]);
     }
 }
 

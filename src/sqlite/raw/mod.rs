@@ -5,6 +5,8 @@
 mod authorizer;
 pub mod ffi;
 mod hooks;
+#[cfg(feature = "bundled")]
+mod in_place;
 mod match_table;
 mod prepared;
 mod statement;
@@ -20,6 +22,8 @@ pub use authorizer::{
     Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Pragma, TempCopy,
 };
 pub use hooks::{Hooks, Observer, Operation, RowChange, Version};
+#[cfg(feature = "bundled")]
+pub use in_place::InPlace;
 pub use match_table::{Extent, MatchRows, create_match_table};
 pub use prepared::Prepared;
 pub use statement::{Execution, Sql};

@@ -78,6 +78,7 @@ impl Sql {
         Ok(())
     }
 
+    #[inline]
     pub fn start_with(&self, parameters: &[DatumRef<'_>]) -> Result<Execution<'_>> {
         let mut execution = self.start()?;
         for (index, value) in parameters.iter().enumerate() {

@@ -29,10 +29,9 @@ fn widened(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
-/// No packed field is the start of another.
 #[inline]
 fn has_identity(entry: &Entry, identity: &[u8]) -> bool {
-    entry.current.as_ref().is_some_and(|row| row.bytes().starts_with(identity))
+    entry.current.as_ref().is_some_and(|row| row.starts_with(identity))
 }
 
 impl Live {

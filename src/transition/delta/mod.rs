@@ -5,6 +5,7 @@ mod live;
 use std::cell::RefCell;
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use self::live::Live;
 use super::Change;
@@ -38,6 +39,15 @@ pub struct DerivedChange {
     pub origin: Key,
     pub old: Option<Row>,
     pub new: Option<Row>,
+}
+
+/// One row at the start of the transition, before the current step, and now.
+pub struct Versions<'a> {
+    pub start: Option<&'a Row>,
+    pub before: Option<&'a Row>,
+    pub current: Option<&'a Row>,
+    /// Whether this step is the first to change it.
+    pub is_first_change: bool,
 }
 
 /// Where to find a row as it was before the current step.
@@ -121,9 +131,15 @@ impl DeltaSet {
         matches!(self.entry(id).earlier, Earlier::Start | Earlier::At(_))
     }
 
-    /// Whether this step is the first to change the row.
-    pub fn is_first_change(&self, id: EntryId) -> bool {
-        self.entry(id).earlier == Earlier::Start
+    #[inline(always)]
+    pub fn versions(&self, id: EntryId) -> Versions<'_> {
+        let entry = self.entry(id);
+        Versions {
+            start: entry.start.as_ref(),
+            before: self.row(id, Side::Before),
+            current: entry.current.as_ref(),
+            is_first_change: entry.earlier == Earlier::Start,
+        }
     }
 
     pub fn start(&self, id: EntryId) -> Option<&Row> {
@@ -162,6 +178,7 @@ impl DeltaSet {
 
     /// Records a change to a table. Within one `statement`, a delete and then an insert of the
     /// same declared key are one row's change. Gives the row's entry.
+    #[inline]
     pub fn record(
         &mut self,
         table: &Table,
@@ -178,11 +195,7 @@ impl DeltaSet {
             }
         }
         match (old, new) {
-            (Some(old), Some(new)) => {
-                let id = self.detach(old);
-                self.attach(id, new);
-                id
-            }
+            (Some(old), Some(new)) => self.update(old, new),
             (Some(old), None) => {
                 let entry = self.detach(old.clone());
                 if !table.primary_key.is_empty() {
@@ -214,13 +227,14 @@ impl DeltaSet {
     /// Records a derived relation's changes, which happen all at once. A row that comes back in a
     /// later step from the same origin is the row that it was.
     pub fn record_derived(&mut self, changes: Vec<DerivedChange>) {
-        let mut replaced = Vec::new();
-        let mut inserted = Vec::new();
+        let mut replaced = SmallVec::<[_; 2]>::new();
+        let mut inserted = SmallVec::<[_; 2]>::new();
         for DerivedChange { origin, old, new } in changes {
             match (old.map(|old| self.detach(old)), new) {
                 (Some(id), Some(new)) => replaced.push((id, new)),
                 (Some(id), None) => drop(self.revivable.insert(origin, id)),
-                (None, new) => inserted.extend(new.map(|new| (origin, new))),
+                (None, Some(new)) => inserted.push((origin, new)),
+                (None, None) => {}
             }
         }
         for (id, new) in replaced {
@@ -232,15 +246,23 @@ impl DeltaSet {
     }
 
     /// Drops from this step the rows that are as they were.
+    #[inline]
     pub fn begin_step(&mut self) {
-        let is_new =
-            |id: &EntryId| self.row(*id, Side::Before).is_none() && self.current(*id).is_some();
-        if self.changed.iter().all(is_new) {
-            return;
+        if !self.changed.iter().all(|id| self.differs(*id)) {
+            self.drop_unchanged();
         }
+    }
+
+    #[inline]
+    fn differs(&self, id: EntryId) -> bool {
+        self.row(id, Side::Before) != self.current(id)
+    }
+
+    #[inline(never)]
+    fn drop_unchanged(&mut self) {
         let mut changed = std::mem::take(&mut self.changed);
         changed.retain(|id| {
-            let differs = self.row(*id, Side::Before) != self.current(*id);
+            let differs = self.differs(*id);
             if !differs {
                 self.entries[id.0 as usize].earlier = Earlier::Current;
             }
@@ -249,13 +271,16 @@ impl DeltaSet {
         self.changed = changed;
     }
 
+    #[inline]
     pub fn end_step(&mut self) {
-        for id in self.changed.drain(..) {
+        for id in &self.changed {
             self.entries[id.0 as usize].earlier = Earlier::Current;
         }
+        self.changed.clear();
         self.earlier.clear();
     }
 
+    #[inline]
     pub fn clear(&mut self) {
         if self.entries.capacity() > KEPT_CAPACITY {
             *self = Self::default();
@@ -275,7 +300,7 @@ impl DeltaSet {
         &self.entries[id.0 as usize]
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, entry: Entry) -> EntryId {
         let id = EntryId(self.entries.len() as u32);
         if entry.earlier == Earlier::Start {
@@ -298,6 +323,29 @@ impl DeltaSet {
             }
             None => self.add(Entry { start: None, current: Some(row), earlier: Earlier::Start }),
         }
+    }
+
+    /// As [`Self::detach`] and then [`Self::attach`].
+    #[inline]
+    fn update(&mut self, old: Row, new: Row) -> EntryId {
+        let identity = old.field(0);
+        let Some(id) = self.live.get_mut().find(&self.entries, identity) else {
+            return self.add(Entry {
+                start: Some(old),
+                current: Some(new),
+                earlier: Earlier::Start,
+            });
+        };
+        if !new.starts_with(identity) {
+            self.detach(old);
+            self.attach(id, new);
+            return id;
+        }
+        self.bytes += heap_bytes(Some(&new));
+        let former = self.entries[id.0 as usize].current.replace(new);
+        self.bytes -= heap_bytes(former.as_ref());
+        self.mark_changed(id, Some(old));
+        id
     }
 
     /// Takes away an entry's current row, which is `old`.
