@@ -373,11 +373,11 @@ impl Table {
         for (index, column) in fetched.iter().enumerate() {
             match if column.is_captured() { value(index)? } else { None } {
                 None => row.push_unread(),
-                // The hook gives a whole number in a `real` column as SQLite stores it.
-                Some(Scalar::Integer(whole)) if column.affinity == Affinity::Real => {
-                    row.push(Scalar::Real(whole as f64));
-                }
-                Some(Scalar::Integer(integer)) => row.push(Scalar::Integer(integer)),
+                Some(Scalar::Integer(whole)) => match column.affinity {
+                    // The hook gives a whole number in a `real` column as SQLite stores it.
+                    Affinity::Real => row.push(Scalar::Real(whole as f64)),
+                    _ => row.push(Scalar::Integer(whole)),
+                },
                 Some(value) if keep_all || column.read.get() => row.push(value),
                 Some(value) => row.push_condensed(value),
             }

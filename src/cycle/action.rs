@@ -69,7 +69,10 @@ impl Direct<'_> {
         frame: &mut Frame<'_>,
     ) -> Result<()> {
         for (value, number) in self.values.iter().zip(1 + place * self.values.len()..) {
-            value.with_value(frame, |value, _| execution.bind(number, value))?;
+            match value.peek(frame) {
+                Some(value) => execution.bind(number, value)?,
+                None => execution.bind(number, value.eval(frame)?.view())?,
+            }
         }
         Ok(())
     }

@@ -78,11 +78,13 @@ impl Agenda {
         first.map(|item| item.rule).inspect(|rule| rule.queued.set(false))
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_first_in_batch(&mut self) -> bool {
-        if self.batch.is_empty() {
-            return false;
-        } else if !std::mem::replace(&mut self.is_sorted, true) {
+        !self.batch.is_empty() && self.batch_leads()
+    }
+
+    fn batch_leads(&mut self) -> bool {
+        if !std::mem::replace(&mut self.is_sorted, true) {
             self.batch.sort_unstable();
         }
         self.batch.last() > self.heap.peek()
@@ -90,7 +92,9 @@ impl Agenda {
 
     #[inline]
     pub fn clear(&mut self) {
-        self.heap.clear();
+        if !self.heap.is_empty() {
+            self.heap.clear();
+        }
         self.batch.clear();
     }
 }

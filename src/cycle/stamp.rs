@@ -11,7 +11,7 @@ use crate::transition::{Side, Watch};
 use crate::value::Row;
 
 /// Stamps the events appended without a time, and refuses any time that is not one.
-#[inline]
+#[inline(always)]
 pub fn check_and_stamp(cx: &Context) -> Result<()> {
     each_event_table(cx, |watch, column| {
         stamp(cx, watch, column)?;
@@ -20,14 +20,19 @@ pub fn check_and_stamp(cx: &Context) -> Result<()> {
 }
 
 /// Stamps the events appended since the last call, so that the next command reads their times.
-#[inline]
+#[inline(always)]
 pub fn stamp_appended(cx: &Context) -> Result<()> {
     each_event_table(cx, |watch, column| stamp(cx, watch, column))
 }
 
 /// Visits each event table written in this step, with its time column.
-#[inline]
+#[inline(always)]
 fn each_event_table(cx: &Context, each: impl Fn(&Watch, &Column) -> Result<()>) -> Result<()> {
+    let any = cx.capture.written().iter().any(|watch| watch.table.event.is_some());
+    if any { visit_event_tables(cx, &each) } else { Ok(()) }
+}
+
+fn visit_event_tables(cx: &Context, each: &dyn Fn(&Watch, &Column) -> Result<()>) -> Result<()> {
     for index in 0.. {
         let watch = match cx.capture.written().get(index) {
             Some(watch) if watch.table.event.is_some() => Rc::clone(watch),

@@ -200,15 +200,21 @@ impl Network {
         });
     }
 
-    #[inline]
+    #[inline(always)]
     fn table_relation(&self, table: &Rc<Table>) -> Option<Rc<Relation>> {
         let latest = self.tables.borrow().get(table.id.0).and_then(Weak::upgrade);
-        latest
-            .filter(|relation| relation.source.table() == Some(table))
-            .or_else(|| self.relations.get(&Source::Table(Rc::clone(table))))
+        match latest {
+            Some(relation) if relation.source.table() == Some(table) => Some(relation),
+            _ => self.earlier_relation(table),
+        }
     }
 
-    #[inline]
+    #[cold]
+    fn earlier_relation(&self, table: &Rc<Table>) -> Option<Rc<Relation>> {
+        self.relations.get(&Source::Table(Rc::clone(table)))
+    }
+
+    #[inline(always)]
     fn enter(&self, relation: Rc<Relation>) {
         self.use_relation(&relation);
         self.worklist.borrow_mut().relations.push(relation);
@@ -296,6 +302,7 @@ impl Network {
     }
 
     /// Says whether the consumer is still there.
+    #[inline(always)]
     fn wake(&self, consumer: &Consumer) -> bool {
         match consumer {
             Consumer::Rule(rule) => rule.upgrade().map(|rule| self.wake_rule(rule)),
@@ -307,7 +314,7 @@ impl Network {
         .is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn wake_rule(&self, rule: Rc<RuleNode>) {
         if !rule.woken.replace(true) {
             self.use_rule(&rule);

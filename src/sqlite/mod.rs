@@ -295,6 +295,7 @@ impl Sqlite {
     }
 
     /// Hides our own writes from `changes()` and `last_insert_rowid()`.
+    #[inline]
     pub fn restore_last_write(&self, last: LastWrite) {
         self.callers_changes.set(Some(last.changes).filter(|n| *n != self.changes()));
         raw::set_last_insert_rowid(&self.connection, last.rowid);
@@ -335,12 +336,12 @@ impl Sqlite {
 
     #[inline]
     pub fn open_savepoint(&self) -> Result<()> {
-        self.savepoint.execute(&[])
+        self.savepoint.start()?.finish()
     }
 
     #[inline]
     pub fn release_savepoint(&self) -> Result<()> {
-        self.release.execute(&[])
+        self.release.start()?.finish()
     }
 
     pub fn undo_savepoint(&self) -> Result<()> {

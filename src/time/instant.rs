@@ -88,7 +88,8 @@ pub fn of_number(seconds: DatumRef<'_>) -> Option<Micros> {
         other => {
             let micros = other.as_float()? * SECOND as f64;
             // Rounding is a call into the C library, and seldom needed.
-            (if micros as Micros as f64 == micros { micros } else { micros.round() }) as Micros
+            let whole = micros as Micros;
+            if whole as f64 == micros { whole } else { micros.round() as Micros }
         }
     };
     Some(time).filter(is_in_range)

@@ -37,9 +37,9 @@ impl Packer<'_> {
     /// The way that serves every row.
     #[inline(never)]
     fn pack_copy(&self, version: Version) -> Result<Row> {
-        self.pack_values(version, |column, is_copied| {
+        self.pack_values(version, |column| {
             let value = self.change.value(column, version)?;
-            if is_copied {
+            if self.unread == Unread::Whole || self.table.columns[column].read.get() {
                 self.byte_limit.check_value(value)?;
             }
             Ok(value)
@@ -61,36 +61,33 @@ impl Packer<'_> {
             InPlace::Record(mut record) => self.pack_values(
                 version,
                 #[inline(always)]
-                |column, _| checked(record.value(column)),
+                |column| checked(record.value(column)),
             ),
             InPlace::Registers(registers) => self.pack_values(
                 version,
                 #[inline(always)]
-                |column, _| checked(registers.value(column)),
+                |column| checked(registers.value(column)),
             ),
         };
         row.ok()
     }
 
-    /// `value` gives a column's, and is told whether all of it is copied.
     #[inline(always)]
     fn pack_values<'v, E>(
         &self,
         version: Version,
-        mut value: impl FnMut(usize, bool) -> Result<DatumRef<'v>, E>,
+        mut value: impl FnMut(usize) -> Result<DatumRef<'v>, E>,
     ) -> Result<Row, E> {
         let Self { table, change, unread, .. } = *self;
         let rowid = if version == Version::Old { change.old_rowid } else { change.new_rowid };
-        let keeps_all = unread == Unread::Whole;
         table.try_row(
             rowid,
             table.columns.len(),
-            keeps_all,
+            unread == Unread::Whole,
             #[inline(always)]
             |index| {
-                let is_copied = keeps_all || table.columns[index].read.get();
-                let is_wanted = is_copied || unread == Unread::Condensed;
-                if is_wanted { value(index, is_copied).map(Some) } else { Ok(None) }
+                let is_wanted = unread != Unread::Nothing || table.columns[index].read.get();
+                if is_wanted { value(index).map(Some) } else { Ok(None) }
             },
         )
     }

@@ -5,6 +5,17 @@ use std::ops::Deref;
 use super::Bytes;
 use super::bytes::copy_short;
 
+/// Masks for so many of a word's bytes.
+const FIRST_BYTES: [u64; 9] = {
+    let mut masks = [0; 9];
+    let mut count = 1;
+    while count < masks.len() {
+        masks[count] = masks[count - 1] << 8 | 0xff;
+        count += 1;
+    }
+    masks
+};
+
 /// Keeps up to `N` bytes in place. Unlike a small vector, it copies short pieces in fixed sizes,
 /// which takes a few instructions instead of a call.
 #[derive(Clone)]
@@ -41,8 +52,7 @@ impl<const N: usize> Buffer<N> {
         match self.inline.get_mut(self.length..).and_then(<[u8]>::first_chunk_mut) {
             Some::<&mut [u8; 9]>([first, rest @ ..]) => {
                 *first = tag;
-                let unused = u64::MAX.checked_shl(8 * count as u32).unwrap_or(0);
-                *rest = (u64::from_le_bytes(word) & !unused).to_le_bytes();
+                *rest = (u64::from_le_bytes(word) & FIRST_BYTES[count]).to_le_bytes();
                 self.length += 1 + count;
             }
             None => {
@@ -50,6 +60,15 @@ impl<const N: usize> Buffer<N> {
                 self.extend(&word[..count]);
             }
         }
+    }
+
+    #[inline(always)]
+    pub fn push_array<const LENGTH: usize>(&mut self, bytes: [u8; LENGTH]) {
+        match self.inline.get_mut(self.length..).and_then(<[u8]>::first_chunk_mut) {
+            Some(room) => *room = bytes,
+            None => self.spill(&bytes),
+        }
+        self.length += LENGTH;
     }
 
     #[inline]

@@ -107,8 +107,8 @@ impl KeyBuffer {
     fn push_number(&mut self, real: f64, excess: u16) {
         let bits = (real + 0.0).to_bits();
         let ordered = if bits >> 63 == 0 { bits | 1 << 63 } else { !bits };
-        self.0.push_word(NUMBER, ordered.to_be_bytes(), 8);
-        self.0.push(u8::from(excess > 0));
+        let [a, b, c, d, e, f, g, h] = ordered.to_be_bytes();
+        self.0.push_array([NUMBER, a, b, c, d, e, f, g, h, u8::from(excess > 0)]);
         if excess > 0 {
             self.0.extend(&excess.to_be_bytes());
         }

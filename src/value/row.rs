@@ -132,16 +132,14 @@ impl Row {
     /// The packed fields from `position` on.
     #[inline(always)]
     pub fn tail(&self, position: usize) -> &[u8] {
-        let bytes = &*self.0;
-        let mut start = 0;
+        let mut rest = &*self.0;
         for _ in 0..position {
-            let Some(tag) = bytes.get(start) else { return &[] };
-            start += match LENGTHS[usize::from(*tag)] {
-                0 => long_field_length(&bytes[start..]),
-                length => length.into(),
-            };
+            match rest.first().and_then(|_| rest.get(field_length(rest)..)) {
+                Some(after) => rest = after,
+                None => return &[],
+            }
         }
-        bytes.get(start..).unwrap_or_default()
+        rest
     }
 
     /// Some of the fields, as a row.
@@ -295,7 +293,7 @@ impl RowBuilder {
 
     #[inline(always)]
     fn push_integer(&mut self, integer: i64) {
-        let width = (64 - (integer ^ integer >> 63).leading_zeros() as usize) / 8 + 1;
+        let width = ((integer ^ integer >> 63).cast_unsigned() << 1 | 1).ilog2() as usize / 8 + 1;
         self.0.push_word(width as u8, integer.to_le_bytes(), width);
     }
 

@@ -123,15 +123,13 @@ impl Alpha {
     fn follow_tokens(self: &Rc<Self>, net: &Network, delta: &DeltaSet) -> Result<()> {
         let tokens = &**self.tokens.borrow();
         let mut writes = 0;
-        let mut note = |row: &Row, sign| {
-            writes += 1;
-            net.journal.push(Undo::Stored { alpha: Rc::downgrade(self), row: row.clone(), sign });
-        };
-        for token in tokens {
-            token.left(delta).inspect(|row| note(row, Sign::Minus));
-        }
-        for token in tokens {
-            token.entered(delta).inspect(|row| note(row, Sign::Plus));
+        for sign in [Sign::Minus, Sign::Plus] {
+            for token in tokens {
+                let row = if sign == Sign::Minus { token.left(delta) } else { token.entered(delta) };
+                let Some(row) = row.cloned() else { continue };
+                net.journal.push(Undo::Stored { alpha: Rc::downgrade(self), row, sign });
+                writes += 1;
+            }
         }
         for access in self.accesses.borrow().iter() {
             access.follow(net, self, tokens, delta, writes)?;

@@ -1,5 +1,6 @@
 //! Takes a firing's matches out of its P-node.
 
+use std::cmp::Ordering;
 use std::mem::take;
 
 use super::pnode::{Cause, PNode, Pending};
@@ -11,7 +12,7 @@ use crate::network::joins::join::Tuple;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::{Hearing, Network, RuleNode};
 use crate::transition::{EntryId, Side};
-use crate::value::{Collation, Key, KeyBuffer, Row, SortKey};
+use crate::value::{Collation, Row, Scalar, SortKey};
 
 /// The matches of one firing, in order, with their rows as they stood when it began.
 #[derive(Default)]
@@ -28,15 +29,6 @@ pub struct Matches {
 
 /// Room for more rows than this is given back after a firing.
 const KEPT_ROWS: usize = 256;
-
-/// What puts a match in order.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Place<'a> {
-    /// Its rows' keys.
-    key: Key,
-    tuple: &'a [EntryId],
-    index: usize,
-}
 
 impl Matches {
     /// Makes it a row rule's one match: `new` and `old`.
@@ -87,31 +79,35 @@ impl Matches {
 
     /// Puts them in the order of their rows' keys.
     fn sort(&mut self) {
-        // Most often the first variable's rows are a table's, and came in the order of their rowids.
-        let rowids = (0..self.count).map(|index| self.rows(index)[0].get(0).as_integer());
-        if rowids.is_sorted_by(|a, b| a.is_some() && a < b) {
-            return;
-        }
-        let place = |index: usize| {
-            let mut key = KeyBuffer::default();
-            for row in &self.rows(index)[..self.variables] {
-                key.push(row.get(0), &Collation::EXACT);
-            }
-            Place { key: key.finish(), tuple: self.tuple(index), index }
+        // Most often the rowid of the first variable's row decides.
+        let rowid = |index: usize| self.rows(index)[0].get(0).as_integer();
+        let compare = |a: &(Option<i64>, usize), b: &(Option<i64>, usize)| match (*a, *b) {
+            ((Some(a), _), (Some(b), _)) if a != b => a.cmp(&b),
+            ((_, a), (_, b)) => self.compare(a, b),
         };
-        let mut order: Vec<_> = (0..self.count).map(place).collect();
-        if order.is_sorted() {
+        let places = (0..self.count).map(|index| (rowid(index), index));
+        if places.clone().is_sorted_by(|a, b| compare(a, b).is_le()) {
             return;
         }
-        order.sort_unstable();
-        let order: Vec<_> = order.into_iter().map(|place| place.index).collect();
+        let mut order: Vec<_> = places.collect();
+        order.sort_unstable_by(compare);
         let mut rows = Vec::with_capacity(self.rows.len());
         let mut entries = Vec::with_capacity(self.entries.len());
-        for index in order {
+        for (_, index) in order {
             entries.extend_from_slice(self.tuple(index));
             rows.extend(self.rows[index * self.width..][..self.width].iter_mut().map(take));
         }
         (self.rows, self.entries) = (rows, entries);
+    }
+
+    /// By their rows' keys, and then by their entries: a deleted row may have had the same key.
+    fn compare(&self, a: usize, b: usize) -> Ordering {
+        let pairs = self.rows(a).iter().zip(self.rows(b)).take(self.variables);
+        let mut orders = pairs.map(|(a, b)| match (a.get(0), b.get(0)) {
+            (Scalar::Integer(a), Scalar::Integer(b)) => a.cmp(&b),
+            (a, b) => a.compare(b, &Collation::EXACT),
+        });
+        orders.find(|order| order.is_ne()).unwrap_or_else(|| self.tuple(a).cmp(self.tuple(b)))
     }
 
     fn tuple(&self, index: usize) -> &[EntryId] {
@@ -245,7 +241,9 @@ impl RuleNode {
             if variable.event.is_some() {
                 let delta = relation.delta.borrow();
                 let change = DynamicMemory::change(events, (relation, &delta), variable, entry);
-                change.inspect(|event| event.bind(variable, rows));
+                if let Some(event) = change {
+                    event.bind(variable, rows);
+                }
             } else if let Some(row) = self.live_row(variable.slot, entry) {
                 rows[variable.slot] = row;
             }

@@ -154,10 +154,20 @@ impl Hash for Sql {
 // SAFETY, for every block below: `statement` is a live statement that only this value uses.
 impl Execution<'_> {
     /// Binds a copy of `value`. Indexes start at 1.
-    #[inline]
+    #[inline(always)]
     pub fn bind(&mut self, index: usize, value: DatumRef<'_>) -> Result<()> {
+        let code = match value {
+            DatumRef::Integer(integer) => unsafe {
+                ffi::sqlite3_bind_int64(self.statement, index as c_int, integer)
+            },
+            other => self.bind_other(index, other),
+        };
+        if code == ffi::SQLITE_OK { Ok(()) } else { Err(self.error(code)) }
+    }
+
+    fn bind_other(&mut self, index: usize, value: DatumRef<'_>) -> c_int {
         let (statement, index, copy) = (self.statement, index as c_int, ffi::SQLITE_TRANSIENT());
-        let code = unsafe {
+        unsafe {
             match value.to_value_ref() {
                 ValueRef::Null => ffi::sqlite3_bind_null(statement, index),
                 ValueRef::Integer(integer) => ffi::sqlite3_bind_int64(statement, index, integer),
@@ -172,8 +182,7 @@ impl Execution<'_> {
                     ffi::sqlite3_bind_blob64(statement, index, start, length, copy)
                 }
             }
-        };
-        if code == ffi::SQLITE_OK { Ok(()) } else { Err(self.error(code)) }
+        }
     }
 
     /// Moves to the next row, if there is one.
@@ -215,6 +224,7 @@ impl Execution<'_> {
         u64::from(unsafe { ffi::sqlite3_stmt_status(self.statement, counter, 1) } as u32)
     }
 
+    #[cold]
     fn error(&self, code: c_int) -> Error {
         last_error(handle(&self.sql.connection), code)
     }
