@@ -55,7 +55,7 @@ use crate::transition::{Change, KeyChange, SequencedChange, Side};
 use crate::weak_map::WeakMap;
 use journal::Journal;
 use memories::dynamic::DynamicMemory;
-use rows::{Audience, RowQueue};
+use rows::RowQueue;
 use temporal::alarm::Alarms;
 use terminals::used_events::SpareMemories;
 use worklist::{Consumer, Worklist};
@@ -92,7 +92,6 @@ pub struct Network {
     relations: WeakMap<Source, Relation>,
     /// Those of them that are tables, by id. An entry may be of an earlier table of that name.
     tables: RefCell<Vec<Weak<Relation>>>,
-    audiences: WeakMap<Rc<Table>, Audience>,
     queue: RefCell<RowQueue>,
     join_plans: joins::plan::JoinPlans,
     next_rank: Cell<u64>,
@@ -128,7 +127,6 @@ impl Network {
             feed,
             relations: WeakMap::default(),
             tables: RefCell::default(),
-            audiences: WeakMap::default(),
             queue: RefCell::default(),
             join_plans: joins::plan::JoinPlans::default(),
             next_rank: Cell::new(0),
@@ -183,16 +181,18 @@ impl Network {
         let Some(relation) = self.table_relation(&table) else { return };
         let first = relation.delta.borrow().changed().is_empty();
         let entry = relation.delta.borrow_mut().record(&table, statement, old, new);
+        self.enqueue(&relation, entry, keys);
         if first {
             self.enter(relation);
         }
-        self.enqueue(&table, entry, keys);
     }
 
     /// Adds to the next step what the hook has recorded, in the tables that `wanted` accepts.
     pub fn gather(&self, wanted: impl Fn(&Table) -> bool) {
         self.cx.capture.take_sequence(|SequencedChange { table, entry, keys }| {
-            self.enqueue(&table, entry, keys)
+            if let Some(relation) = self.table_relation(&table) {
+                self.enqueue(&relation, entry, keys);
+            }
         });
         self.cx.capture.take_written(wanted, |watch| match self.table_relation(&watch.table) {
             Some(relation) => self.enter(relation),

@@ -8,6 +8,7 @@ use super::memories::alpha::Alpha;
 use super::memories::demand::Demands;
 use super::operators::{self, KeyedOperator, Operator};
 use super::routes::Routes;
+use super::rows::Audience;
 use super::worklist::Consumer;
 use super::{Feed, Network};
 use crate::catalog::TableId;
@@ -46,6 +47,8 @@ pub struct Relation {
     pub(super) woken: Cell<bool>,
     alphas: WeakMap<Selection, Alpha>,
     pub(super) routes: RefCell<Routes>,
+    /// A table's row rules.
+    pub(super) audience: RefCell<Weak<Audience>>,
     subscription: Option<Subscription>,
 }
 
@@ -128,6 +131,7 @@ impl Network {
             woken: Cell::new(false),
             alphas: WeakMap::default(),
             routes: RefCell::default(),
+            audience: RefCell::default(),
             subscription,
         };
         let relation = self.relations.insert(source.clone(), relation);

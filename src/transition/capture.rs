@@ -419,9 +419,9 @@ impl Capture {
         let unread = self.unread_kept(watch, operation);
         let packer = Packer { table: &watch.table, change, unread, byte_limit: &self.byte_limit };
         let old =
-            (operation != Operation::Insert).then(|| packer.pack(Version::Old)).transpose()?;
+            if operation == Operation::Insert { None } else { Some(packer.pack(Version::Old)?) };
         let new =
-            (operation != Operation::Delete).then(|| packer.pack(Version::New)).transpose()?;
+            if operation == Operation::Delete { None } else { Some(packer.pack(Version::New)?) };
         self.keep(watch, self.statement.get(), old, new)
     }
 

@@ -33,19 +33,22 @@ const DIGEST_LENGTH: usize = 17;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Row(Bytes<31>);
 
-/// A field's length by its tag, or 0 if the length follows the tag.
-const LENGTHS: [u8; 256] = {
+/// Stands for a length that follows the tag. Skipping so much leads past the end of any row.
+const LONG: usize = isize::MAX as usize;
+
+/// A field's length by its tag.
+const LENGTHS: [usize; 256] = {
     let mut lengths = [0; 256];
     let mut tag = 0;
     while tag < lengths.len() {
         lengths[tag] = match tag as u8 {
-            width @ NULL..=WIDEST_INTEGER => 1 + width,
+            NULL..=WIDEST_INTEGER => 1 + tag,
             REAL => 9,
             DECIMAL => 17,
-            DIGEST => DIGEST_LENGTH as u8,
-            LONG_TEXT | LONG_BLOB => 0,
-            tag @ SHORT_BLOB.. => 1 + (tag - SHORT_BLOB),
-            tag @ SHORT_TEXT.. => 1 + (tag - SHORT_TEXT),
+            DIGEST => DIGEST_LENGTH,
+            LONG_TEXT | LONG_BLOB => LONG,
+            SHORT_BLOB.. => 1 + (tag - SHORT_BLOB as usize),
+            SHORT_TEXT.. => 1 + (tag - SHORT_TEXT as usize),
             _ => 1,
         };
         tag += 1;
@@ -57,8 +60,8 @@ const LENGTHS: [u8; 256] = {
 #[inline(always)]
 fn field_length(bytes: &[u8]) -> usize {
     match LENGTHS[usize::from(bytes[0])] {
-        0 => long_field_length(bytes),
-        length => length.into(),
+        LONG => long_field_length(bytes),
+        length => length,
     }
 }
 
@@ -132,6 +135,18 @@ impl Row {
     /// The packed fields from `position` on.
     #[inline(always)]
     pub fn tail(&self, position: usize) -> &[u8] {
+        let bytes = &*self.0;
+        let mut start = 0;
+        for _ in 0..position {
+            let Some(tag) = bytes.get(start) else { return self.tail_past_long(position) };
+            start += LENGTHS[usize::from(*tag)];
+        }
+        bytes.get(start..).unwrap_or_else(|| self.tail_past_long(position))
+    }
+
+    /// [`Self::tail`], where a long field comes before `position`, or the row ends.
+    #[inline(never)]
+    fn tail_past_long(&self, position: usize) -> &[u8] {
         let mut rest = &*self.0;
         for _ in 0..position {
             match rest.first().and_then(|_| rest.get(field_length(rest)..)) {

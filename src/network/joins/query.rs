@@ -243,17 +243,19 @@ impl Join {
         mut each: impl FnMut(Change<'_>) -> Result<()>,
     ) -> Result<()> {
         let slot = self.variables()[0].slot;
+        let alpha = self.alpha(slot);
         let mut executor = JoinExecutor::new(net, self, None);
-        for token in self.alpha(slot).tokens.borrow().iter() {
-            let mut row = |side, is_selected: bool| {
+        for token in alpha.tokens.borrow().iter() {
+            let delta = alpha.relation.delta.borrow();
+            let mut output = |side, row: Option<&Row>| {
+                let Some(row) = row else { return Ok(None) };
                 executor.side = side;
-                match is_selected && executor.bind(slot, token.entry)? {
-                    true => executor.project(&self.branch, identified.then_some(0)).map(Some),
-                    false => Ok(None),
-                }
+                executor.rows[slot].clone_from(row);
+                executor.project(&self.branch, identified.then_some(0)).map(Some)
             };
-            let old = row(Side::Before, token.leaves)?;
-            let new = row(Side::After, token.enters)?;
+            let old = output(Side::Before, token.left(&delta))?;
+            let new = output(Side::After, token.entered(&delta))?;
+            drop(delta);
             if old != new {
                 each(Change { branch: 0, tuple: &[token.entry], old, new })?;
             }

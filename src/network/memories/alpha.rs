@@ -125,7 +125,8 @@ impl Alpha {
         let mut writes = 0;
         for sign in [Sign::Minus, Sign::Plus] {
             for token in tokens {
-                let row = if sign == Sign::Minus { token.left(delta) } else { token.entered(delta) };
+                let row =
+                    if sign == Sign::Minus { token.left(delta) } else { token.entered(delta) };
                 let Some(row) = row.cloned() else { continue };
                 net.journal.push(Undo::Stored { alpha: Rc::downgrade(self), row, sign });
                 writes += 1;

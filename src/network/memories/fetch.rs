@@ -24,6 +24,8 @@ pub struct Fetch {
     columns: Vec<Option<usize>>,
     /// How many of them come up to the last that is read.
     reach: usize,
+    /// Whether it asks for a rowid, so that no second row can come.
+    finds_one: bool,
     pub columns_read: usize,
 }
 
@@ -161,7 +163,9 @@ impl Fetch {
         };
         let sql =
             sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
-        Self { sql, parameters, columns, reach, columns_read: net.columns_held(table) }
+        let finds_one = !table.without_rowid
+            && probe.equal.iter().any(|equality| pushable(table, equality) == Some(0));
+        Self { sql, parameters, columns, reach, finds_one, columns_read: net.columns_held(table) }
     }
 
     /// As [`Self::new`], with the rows in the order of the column at `position`, if an index gives
@@ -242,7 +246,8 @@ impl Fetch {
         }
         loop {
             let more = query.step()?;
-            let read = query.rows_scanned().max(more.into());
+            let scanned = if self.finds_one { 0 } else { query.rows_scanned() };
+            let read = scanned.max(more.into());
             net.cx.work.borrow_mut().rows_visited += read;
             meter.read += read;
             if !more {
@@ -266,6 +271,8 @@ impl Fetch {
                     && each(&row)?.is_break())
             {
                 return Ok(Flow::Break(()));
+            } else if self.finds_one {
+                return Ok(Flow::Continue(()));
             }
         }
     }

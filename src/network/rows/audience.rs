@@ -31,19 +31,22 @@ pub struct Audience {
 impl Network {
     /// The one audience for a table. Holding it keeps the table's changes coming to the queue.
     pub(in crate::network) fn audience(&self, table: &Rc<Table>) -> Rc<Audience> {
-        self.audiences.get(table).unwrap_or_else(|| {
-            let audience = Audience {
-                relation: self.relation(&Source::Table(Rc::clone(table))),
-                table: Rc::clone(table),
-                computed_keys: OnceCell::new(),
-                indexes: RefCell::default(),
-                waking: Cell::new(Fields::NONE),
-                // The log has an order of its own.
-                _sequenced: (self.feed == Feed::Immediate)
-                    .then(|| Sequenced::new(self.cx.capture.watch(table))),
-            };
-            self.audiences.insert(Rc::clone(table), audience)
-        })
+        let relation = self.relation(&Source::Table(Rc::clone(table)));
+        if let Some(audience) = relation.audience.borrow().upgrade() {
+            return audience;
+        }
+        let audience = Rc::new(Audience {
+            relation,
+            table: Rc::clone(table),
+            computed_keys: OnceCell::new(),
+            indexes: RefCell::default(),
+            waking: Cell::new(Fields::NONE),
+            // The log has an order of its own.
+            _sequenced: (self.feed == Feed::Immediate)
+                .then(|| Sequenced::new(self.cx.capture.watch(table))),
+        });
+        audience.relation.audience.replace(Rc::downgrade(&audience));
+        audience
     }
 }
 

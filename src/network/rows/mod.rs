@@ -18,16 +18,16 @@ pub use queue::{Hearing, RowQueue};
 
 use std::rc::Rc;
 
-use super::{Network, RuleNode};
-use crate::catalog::Table;
+use super::{Network, Relation, RuleNode};
 use crate::error::Result;
 use crate::transition::{EntryId, KeyChange};
 
 impl Network {
     /// Notes a change, if its table has row rules.
-    pub(super) fn enqueue(&self, table: &Rc<Table>, entry: EntryId, keys: KeyChange) {
-        if let Some(audience) = self.audiences.get(table) {
-            self.queue.borrow_mut().push(&audience, entry, keys);
+    #[inline]
+    pub(super) fn enqueue(&self, relation: &Relation, entry: EntryId, keys: KeyChange) {
+        if let Some(audience) = relation.audience.borrow().upgrade() {
+            self.queue.borrow_mut().push(audience, entry, keys);
         }
     }
 

@@ -188,11 +188,12 @@ impl TableState {
 
 impl RowQueue {
     /// Notes a change. Changes must come in the order in which they were made.
-    pub fn push(&mut self, audience: &Rc<Audience>, entry: EntryId, keys: KeyChange) {
-        let known = self.tables.iter().position(|table| Rc::ptr_eq(&table.audience, audience));
+    #[inline]
+    pub fn push(&mut self, audience: Rc<Audience>, entry: EntryId, keys: KeyChange) {
+        let known = self.tables.iter().position(|table| Rc::ptr_eq(&table.audience, &audience));
         let index = known.unwrap_or_else(|| {
             self.tables.push(TableState {
-                audience: Rc::clone(audience),
+                audience,
                 rows: self.spare_rows.pop().unwrap_or_default(),
                 vacating: Vec::new(),
                 holders: HashMap::new(),

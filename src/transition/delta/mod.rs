@@ -166,6 +166,7 @@ impl DeltaSet {
     }
 
     /// The identity of a row that is in the relation now.
+    #[inline]
     pub fn track(&mut self, row: &Row) -> EntryId {
         self.find(row.field(0)).unwrap_or_else(|| {
             self.add(Entry {
