@@ -6,7 +6,7 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::rc::Rc;
 
-/// Up to `N` bytes in place, and more in a shared allocation. `N` is 23 or 31.
+/// Up to `N` bytes in place, and more in a shared allocation. `N` is 24 or 32.
 #[derive(Clone, Debug)]
 pub struct Bytes<const N: usize>(Place<N>);
 
@@ -27,17 +27,18 @@ struct Inline<const N: usize> {
 
 macro_rules! lengths {
     ($($length:ident)*) => {
-        /// A length up to 31. The byte's other values are left for telling [`Place`]'s variants apart.
+        /// A length up to 32. Its other values tell [`Place`]'s variants apart. Were it less than a
+        /// word, the rest would be moved in pieces that overlap, and reading those stalls a processor.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-        #[repr(u8)]
+        #[repr(u64)]
         enum Length { $($length),* }
 
-        const LENGTHS: [Length; 32] = [$(Length::$length),*];
+        const LENGTHS: [Length; 33] = [$(Length::$length),*];
     };
 }
 
 lengths!(L0 L1 L2 L3 L4 L5 L6 L7 L8 L9 L10 L11 L12 L13 L14 L15 L16 L17 L18 L19 L20 L21 L22 L23 L24
-    L25 L26 L27 L28 L29 L30 L31);
+    L25 L26 L27 L28 L29 L30 L31 L32);
 
 /// As `copy_from_slice`, with no call for up to 16 bytes.
 #[inline(always)]
@@ -157,13 +158,10 @@ impl<const N: usize> Ord for Bytes<N> {
         let (Place::Inline(a), Place::Inline(b)) = (&self.0, &other.0) else {
             return (**self).cmp(&**other);
         };
-        // A word at a time is quicker than a call to `memcmp`. The last overlaps the one before.
-        for start in (0..N).step_by(8) {
-            let word = |inline: &Inline<N>| {
-                inline.data[start.min(N - 8)..].first_chunk().map_or(0, |w| u64::from_be_bytes(*w))
-            };
-            if word(a) != word(b) {
-                return word(a).cmp(&word(b));
+        // A word at a time is quicker than a call to `memcmp`.
+        for (a, b) in a.data.as_chunks().0.iter().zip(b.data.as_chunks().0) {
+            if a != b {
+                return u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b));
             }
         }
         a.length.cmp(&b.length)
@@ -182,31 +180,31 @@ mod tests {
     use super::Bytes;
 
     #[test]
-    fn the_length_takes_one_byte_and_the_variant_none() {
-        assert_eq!([size_of::<Bytes<23>>(), size_of::<Option<Bytes<31>>>()], [24, 32]);
+    fn the_length_takes_one_word_and_the_variant_none() {
+        assert_eq!([size_of::<Bytes<24>>(), size_of::<Option<Bytes<32>>>()], [32, 40]);
     }
 
     #[test]
     fn every_length_is_copied_whole() {
         let all: Vec<u8> = (1..=40).collect();
         for length in 0..=all.len() {
-            assert_eq!(*Bytes::<31>::new(&all[..length]), all[..length]);
+            assert_eq!(*Bytes::<32>::new(&all[..length]), all[..length]);
         }
     }
 
     #[test]
     fn they_compare_as_slices_do() {
         let mut slices = vec![vec![]];
-        for length in [1, 7, 8, 9, 22, 23, 24, 25, 30, 31, 32] {
+        for length in [1, 7, 8, 9, 22, 23, 24, 25, 31, 32, 33] {
             for last in [0, 1, 255] {
                 slices.push([vec![0; length - 1], vec![last]].concat());
                 slices.push([vec![last], vec![1; length - 1]].concat());
             }
         }
         for (a, b) in slices.iter().flat_map(|a| slices.iter().map(move |b| (a, b))) {
-            assert_eq!(Bytes::<31>::new(a).cmp(&Bytes::new(b)), a.cmp(b), "{a:?} and {b:?}");
-            assert_eq!(Bytes::<23>::new(a).cmp(&Bytes::new(b)), a.cmp(b), "{a:?} and {b:?}");
-            assert_eq!(Bytes::<31>::new(a) == Bytes::new(b), a == b, "{a:?} and {b:?}");
+            assert_eq!(Bytes::<32>::new(a).cmp(&Bytes::new(b)), a.cmp(b), "{a:?} and {b:?}");
+            assert_eq!(Bytes::<24>::new(a).cmp(&Bytes::new(b)), a.cmp(b), "{a:?} and {b:?}");
+            assert_eq!(Bytes::<32>::new(a) == Bytes::new(b), a == b, "{a:?} and {b:?}");
         }
     }
 }

@@ -7,7 +7,7 @@ use super::buffer::Buffer;
 use super::{Bytes, Collation, Datum, DatumRef, Encoding, Scalar, decimal};
 
 /// Some values, encoded. No value's encoding is a prefix of another's.
-pub type Key = Bytes<31>;
+pub type Key = Bytes<32>;
 
 const NULL: u8 = 1;
 const NUMBER: u8 = 2;

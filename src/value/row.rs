@@ -31,7 +31,7 @@ const DIGEST_LENGTH: usize = 17;
 /// Field 0 identifies the row within its relation, and gives its place in key order. The empty row
 /// is the absent row of a left join, whose every field is NULL. No other row has fields past its end.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Row(Bytes<31>);
+pub struct Row(Bytes<32>);
 
 /// Stands for a length that follows the tag. Skipping so much leads past the end of any row.
 const LONG: usize = isize::MAX as usize;
