@@ -223,16 +223,15 @@ fn looking_at_rules_drops_no_stored_memory() {
 #[test]
 fn deferred_rules_defined_between_inserts_cost_in_proportion_to_their_number() {
     let tokens_and_tests = [100, 400].map(|rules| {
-let db = database("create table t(v int); create table log(v); begin");
-for n in 0..rules {
-db.execute_batch(&format!(
-"define rule r{n} deferred on append t if t.v = {n} then append log (t.v); insert into t values ({n})"
-)).unwrap();
-}
-let cost = cost_of(&db, "commit");
-assert_eq!(rows(&db, "select count(*) from log"), [rules.to_string()]);
-cost.tokens + cost.selections + cost.rules
-});
+        let db = database("create table t(v int); create table log(v); begin");
+        for n in 0..rules {
+            let rule = format!("r{n} deferred on append t if t.v = {n} then append log (t.v)");
+            db.execute_batch(&format!("define rule {rule}; insert into t values ({n})")).unwrap();
+        }
+        let cost = cost_of(&db, "commit");
+        assert_eq!(rows(&db, "select count(*) from log"), [rules.to_string()]);
+        cost.tokens + cost.selections + cost.rules
+    });
     assert!(tokens_and_tests[1] <= 5 * tokens_and_tests[0], "{tokens_and_tests:?}");
 }
 
@@ -273,4 +272,39 @@ fn a_row_that_cannot_be_tested_fails_no_write_that_does_not_ask_for_it() {
         assert_eq!(rows(&db, "select id from log"), ["1"]);
         refusal(&db, "insert into parent values (999)", &["malformed JSON"]);
     }
+}
+
+#[test]
+fn an_update_of_a_column_that_no_rule_watches_reaches_no_rule() {
+    // Past its sixty-third, a table's columns are not told apart until the rule is reached.
+    let spare: String = (0..70).map(|n| format!(", c{n} int")).collect();
+    let db = database(&format!(
+        "create table t(stage int, note text{spare}); create table log(what);
+         insert into t(stage, c68) values (1, 1);
+         define rule staged on replace t (stage) then append log ('staged');
+         define rule fell if t.stage < previous t.stage then append log ('fell');
+         define rule last on replace t (c68) then append log ('last');
+         create rule heard after update of stage on t begin insert into log values ('heard'); end"
+    ));
+    let idle = Cost { tokens: 0, selections: 0, rules: 0, reads: 0, firings: 0, compiled: 0 };
+    assert_eq!(cost_of(&db, "update t set note = 'a', c3 = 1"), idle);
+    db.execute_batch("update t set c69 = 1; update t set c68 = 2; update t set stage = 0").unwrap();
+    assert_eq!(rows(&db, "select * from log"), ["last", "heard", "staged", "fell"]);
+}
+
+#[test]
+fn hundreds_of_pending_rules_fire_by_priority_among_those_that_come_later() {
+    let db = database("create table go(v); create table log(priority int)");
+    // Each even rule makes the next odd one pending, which then goes ahead of the rest.
+    let rules = (0..200).map(|n| 2 * (n * 37 % 200)).map(|even| {
+        let odd = even - 1;
+        format!(
+            "define rule r{even} priority {even} on append go then append log ({even});
+             define rule after{even} priority {odd} on append log if log.priority = {even} then append log ({odd});"
+        )
+    });
+    db.execute_batch(&rules.collect::<String>()).unwrap();
+    db.execute_batch("insert into go values (1)").unwrap();
+    let descending: Vec<_> = (-1..399).rev().map(|priority| priority.to_string()).collect();
+    assert_eq!(rows(&db, "select * from log"), descending);
 }

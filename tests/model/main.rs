@@ -103,6 +103,11 @@ fn connections_that_take_turns_beside_another_program() {
 }
 
 #[test]
+fn rules_that_update_the_rows_of_each_others_events() {
+    check(Profile::Lifecycle);
+}
+
+#[test]
 fn a_copy_that_row_rules_keep_equals_its_table() {
     let seeds = seeds::chosen(DEFAULT_PROGRAMS);
     let mut comparisons = 0;

@@ -5,6 +5,7 @@
 mod change;
 mod condition;
 mod form;
+mod lifecycle;
 mod rule;
 mod schema;
 mod sharing;
@@ -40,6 +41,8 @@ pub enum Profile {
     /// Rules of every form, over three connections that close and reopen, with a plain SQLite
     /// writer among them, under each guard.
     Sharing,
+    /// Event rules on single columns, whose actions update the rows that they and others match.
+    Lifecycle,
 }
 
 impl Profile {
@@ -81,7 +84,8 @@ pub fn program(profile: Profile, seed: u64) -> Program {
     let mut generator = Generator {
         facts: FACTS_IN_USE[rng.usize(..FACTS_IN_USE.len())],
         views: rng.bool() && (profile != Profile::Migration || rng.u8(..3) == 0),
-        maintained_tables: !matches!(profile, Profile::Core | Profile::Forms) && rng.u8(..3) == 0,
+        maintained_tables: !matches!(profile, Profile::Core | Profile::Forms | Profile::Lifecycle)
+            && rng.u8(..3) == 0,
         materialized_views: profile == Profile::Forms && rng.bool(),
         faults: profile == Profile::Trust
             || ((profile.has_time() || profile == Profile::Forms) && rng.u8(..4) == 0),

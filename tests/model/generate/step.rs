@@ -150,6 +150,7 @@ impl Generator {
             {
                 self.rule_of_any_form(name)
             }
+            _ if self.profile == Profile::Lifecycle => self.lifecycle_rule(name),
             _ => self.rule(name),
         };
         self.is_in_rule = false;

@@ -24,6 +24,8 @@ impl Generator {
     pub(super) fn callers_write(&mut self) -> Write {
         if self.profile.has_time() && self.chance(70) {
             return self.event_write();
+        } else if self.profile == Profile::Lifecycle && self.chance(70) {
+            return self.lifecycle_write(self.facts[0]);
         }
         let mut write = self.fact_write(&[]);
         if write.spelling == Spelling::Sql(Conflict::Abort) && self.chance(15) {
@@ -115,7 +117,7 @@ impl Generator {
         Write { target, shared, spelling, change: Change::Update(column, value), filter }
     }
 
-    fn filter(&mut self, var: Var, scope: &[Visible]) -> Vec<Expr> {
+    pub(super) fn filter(&mut self, var: Var, scope: &[Visible]) -> Vec<Expr> {
         match self.rng.u8(..10) {
             0 => Vec::new(),
             1..8 if !scope.is_empty() => vec![self.link(var.into(), scope)],
