@@ -1,5 +1,7 @@
 //! Rule `i` logs the rows with `1000·i < sal ≤ 1000·(i+1)`, and every row fires one rule.
 
+use std::cell::Cell;
+
 use ariel::Database;
 
 use crate::harness::{
@@ -68,6 +70,25 @@ pub fn beside_triggers() -> Outcome {
             }
         }
     }
+    Ok(())
+}
+
+/// A bulk insert and a statement for each rule's firing, with nothing worked out.
+pub fn floor() -> Outcome {
+    const RULES: i64 = 10_000;
+    let ours = Side::sqlite(Storage::Memory, TABLES)?;
+    let theirs = Side::sqlite(Storage::Memory, &format!("{TABLES}; {}", triggers(RULES)))?;
+    let inserted = Cell::new(0);
+    let [ours, theirs] = race([&ours, &theirs], [ROWS, 400_000 / RULES], DIGEST, |side, rows| {
+        insert(side, rows, RULES, Batching::Bulk)?;
+        if std::ptr::eq(side, &theirs) {
+            return Ok(());
+        }
+        let before = inserted.replace(inserted.get() + rows);
+        let firings = (1..=rows).map(|n| [scatter(n, RULES), before + n]);
+        side.in_transaction(|| side.each("insert into log values (?1, ?2)", firings))
+    })?;
+    report(&format!("no Ariel: interval rules: {RULES}, bulk, by hand"), ours, "triggers", theirs);
     Ok(())
 }
 

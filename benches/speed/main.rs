@@ -14,7 +14,7 @@ mod waltz;
 type Workload = fn() -> harness::Outcome;
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 17] = [
+    let workloads: [(&str, Workload); 18] = [
         ("audit", apps::audit),
         ("shop", apps::shop),
         ("balance", apps::balance),
@@ -22,6 +22,7 @@ fn main() -> harness::Outcome {
         ("plain", plain::run),
         ("intervals", intervals::beside_triggers),
         ("floor", apps::floors),
+        ("floor", intervals::floor),
         ("many", intervals::many_rules),
         ("row_rules", row_rules::run),
         ("paper", joins::paper),

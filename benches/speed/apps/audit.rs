@@ -52,3 +52,21 @@ pub fn application() -> Application {
         steps: 10,
     }
 }
+
+/// The same rule, under updates of a column that it does not watch.
+pub fn of_another_column() -> Application {
+    let audit = application();
+    Application {
+        name: "audit, 200 updates of another column".to_owned(),
+        tables: format!(
+            "{}; alter table staff add column seen int; update staff set seen = 0",
+            audit.tables
+        ),
+        digest: "select (select count(*) from trail) || ' ' || total(seen) from staff",
+        step: |side, number| {
+            let note = "update staff set seen = ?2 where id = ?1";
+            side.in_transaction(|| side.each(note, raises(number)))
+        },
+        ..audit
+    }
+}

@@ -1,10 +1,9 @@
 //! The least that SQLite itself does for any engine whose actions are statements of their own.
 //!
 //! The application does its rules' work by hand, and knows for nothing what they would find. What
-//! is left is the pre-update hook, a way to undo each statement, and the writes.
+//! is left is the call of the pre-update hook, a way to undo each statement, and the writes.
 
 use std::ffi::{c_char, c_int, c_void};
-use std::hint::black_box;
 use std::ops::Range;
 use std::ptr::null_mut;
 
@@ -30,7 +29,7 @@ impl<'a> Floor<'a> {
     #[expect(unsafe_code, reason = "rusqlite's own pre-update hook needs libclang")]
     pub fn new(db: &'a Connection) -> Self {
         // SAFETY: the connection is open, and the hook holds no state.
-        unsafe { ffi::sqlite3_preupdate_hook(db.handle(), Some(read_rows), null_mut()) };
+        unsafe { ffi::sqlite3_preupdate_hook(db.handle(), Some(ignore_row), null_mut()) };
         Self(db)
     }
 
@@ -62,29 +61,14 @@ impl Undoable<'_> {
     }
 }
 
-/// Reads an updated row's two versions. Other rows are left unread, as if no rule watched them.
-#[expect(unsafe_code, reason = "as in `Floor::new`")]
-unsafe extern "C" fn read_rows(
+/// Reads no value, as if no rule watched any.
+extern "C" fn ignore_row(
     _: *mut c_void,
-    db: *mut ffi::sqlite3,
-    operation: c_int,
+    _: *mut ffi::sqlite3,
+    _: c_int,
     _: *const c_char,
     _: *const c_char,
     _: i64,
     _: i64,
 ) {
-    if operation != ffi::SQLITE_UPDATE {
-        return;
-    }
-    // SAFETY: this is inside the hook, and each table has these columns. The first is its rowid.
-    unsafe {
-        for column in 1..ffi::sqlite3_preupdate_count(db) {
-            for read in [ffi::sqlite3_preupdate_old, ffi::sqlite3_preupdate_new] {
-                let mut value = null_mut();
-                if read(db, column, &raw mut value) == ffi::SQLITE_OK {
-                    black_box(ffi::sqlite3_value_int64(value));
-                }
-            }
-        }
-    }
 }

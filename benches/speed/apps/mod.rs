@@ -131,7 +131,8 @@ pub fn floors() -> Outcome {
 }
 
 pub fn audit() -> Outcome {
-    audit::application().run(&[Connections::One])
+    audit::application().run(&[Connections::One])?;
+    audit::of_another_column().run(&[Connections::One])
 }
 
 pub fn shop() -> Outcome {
