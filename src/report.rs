@@ -255,7 +255,7 @@ pub struct Work {
     pub tokens: u64,
     /// Selections that the selection index offered a row to.
     pub selections_tested: u64,
-    /// Nodes of the selection index's interval trees that were visited.
+    /// Intervals that the selection index has looked at.
     pub index_nodes_visited: u64,
     /// Times that a rule was given tokens, or taken from the agenda.
     pub rules_touched: u64,

@@ -12,7 +12,8 @@
 //!
 //! The folders import one way: [`aggregates`], [`memories`], [`selection`], [`temporal`], [`joins`],
 //! [`operators`], [`terminals`], [`rows`]. A stage reaches a later one only through the files beside this
-//! one: a [`Relation`] holds its operator, and the [`worklist`] wakes a memory's consumers.
+//! one: a [`Relation`] holds its operator, its [`routes`] take tokens to its memories, and the
+//! [`worklist`] wakes a memory's consumers.
 //!
 //! - Equal plans share a node, which lives for as long as some rule holds it.
 //! - A relation's rank is above those of its inputs, and relations are derived in order of rank.

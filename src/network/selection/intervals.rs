@@ -1,8 +1,8 @@
 //! An interval index: finds the intervals that hold a point in logarithmic time for each.
 //!
-//! It is Alekseyenko and Lee's nested containment list. Among intervals of which none contains
-//! another, starts and ends have one order, so a binary search finds those that hold a point. Each
-//! has such a list of the intervals inside it.
+//! It is the nested containment list of Alekseyenko and Lee (Bioinformatics, 2007). Among intervals
+//! of which none contains another, starts and ends have one order, so a binary search finds those that
+//! hold a point. Each has such a list of the intervals inside it.
 //!
 //! New intervals form a new run of those lists, and runs of like size merge.
 

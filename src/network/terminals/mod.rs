@@ -1,8 +1,9 @@
 //! A rule's end of the network: touched tuples go in, and a firing's matches come out.
 //!
 //! [`update`] judges each tuple that a step touched, and keeps the pending ones in the rule's
-//! [`pnode::PNode`]. A firing takes them out as [`matches::Matches`]. A maintain rule has no matches:
-//! [`maintain`] gives the writes that its table needs, and [`view`] those of a materialized view.
+//! [`pnode::PNode`]. The commonest steps have [`shortcuts`]. A firing takes the pending tuples out as
+//! [`matches::Matches`]. A maintain rule has no matches: [`maintain`] gives the writes that its table
+//! needs, and [`view`] those of a materialized view.
 //!
 //! - A match is in a P-node at most once.
 //! - Between steps, every pending match satisfies its condition, or under `when unmatched` fails it.

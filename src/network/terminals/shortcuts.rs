@@ -31,7 +31,8 @@ pub enum FirstMatches {
 
 pub struct Shortcuts {
     pub first_matches: FirstMatches,
-    /// Set for an event rule whose every match is pending: see [`Block::fields_that_decide`](crate::plan::Block::fields_that_decide).
+    /// For each variable, the fields that can make or end a match. Set only for an event rule whose
+    /// matches are all pending, as a change to one of those then makes no difference.
     deciding: Option<Box<[Fields]>>,
 }
 
