@@ -63,7 +63,7 @@ impl Routes {
         for route in &mut self.0 {
             let whole = route.whole.upgrade();
             for &entry in delta.changed() {
-                let [leaving, entering] = route.rows(net, delta.versions(entry));
+                let [leaving, entering] = route.rows(delta.versions(entry));
                 if leaving.is_none() && entering.is_none() {
                     continue;
                 }
@@ -86,14 +86,13 @@ impl Routes {
 impl Route {
     /// The versions of a changed row that leave and enter the route's memories.
     #[inline(always)]
-    fn rows<'a>(&self, net: &Network, versions: Versions<'a>) -> [Option<&'a Row>; 2] {
+    fn rows<'a>(&self, versions: Versions<'a>) -> [Option<&'a Row>; 2] {
         let Versions { start, before, current, is_first_change } = versions;
         match (self.specifier, start) {
             (Some(EventKind::Replace), Some(start)) if is_first_change => {
+                // A row that is passed over cannot fail a test, so no setting may switch this off.
                 let wakes = |current: &&Row| {
-                    self.waking == Fields::ALL
-                        || !net.cx.takes_shortcuts()
-                        || start.differs_in(current, self.waking)
+                    self.waking == Fields::ALL || start.differs_in(current, self.waking)
                 };
                 [None, current.filter(wakes)]
             }

@@ -308,3 +308,27 @@ fn hundreds_of_pending_rules_fire_by_priority_among_those_that_come_later() {
     let descending: Vec<_> = (-1..399).rev().map(|priority| priority.to_string()).collect();
     assert_eq!(rows(&db, "select * from log"), descending);
 }
+
+#[test]
+fn tracing_fails_no_write_and_saves_none() {
+    for is_traced in [false, true] {
+        let db = database(
+            "create table t(a int, j text); create table u(id integer primary key); create table log(v);
+             insert into t values (1, '{}');
+             define rule changed on replace t (a) if t.j ->> 'x' = 1 then append log (1)",
+        );
+        if is_traced {
+            db.set_trace(|_| ());
+        }
+        // The row has no event.
+        db.execute_batch("update t set j = 'not JSON'").unwrap();
+        db.set_alpha_policy(AlphaPolicy::Stored);
+        // The second row has nothing to be joined to.
+        db.execute_batch(
+            "define rule joined on append t if u.id = t.j ->> 'id' then append log (2);
+             insert into t values (2, '{\"id\": 1}'); insert into t values (3, 'not JSON')",
+        )
+        .unwrap();
+        assert_eq!(rows(&db, "select a from t where j = 'not JSON'"), ["1", "3"]);
+    }
+}

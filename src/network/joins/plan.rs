@@ -32,8 +32,6 @@ pub struct JoinPlan {
     /// Those that need nothing more than the start.
     pub tests: Vec<Expr>,
     pub steps: Vec<JoinStep>,
-    /// Whether each step finds one row at most.
-    pub has_unique_steps: bool,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -109,11 +107,8 @@ impl JoinPlan {
             tests
         };
         add_argument_sources(join, &mut variables, bound);
-        let mut join_plan = Self {
-            tests: take_tests(&mut conjuncts, bound, false),
-            steps: Vec::new(),
-            has_unique_steps: true,
-        };
+        let mut join_plan =
+            Self { tests: take_tests(&mut conjuncts, bound, false), steps: Vec::new() };
         while !variables.is_empty() {
             let option = |(index, &slot): (usize, &Slot)| {
                 let is_known = |value: &Expr| join.is_known(value.slots(), bound);
@@ -145,7 +140,6 @@ impl JoinPlan {
             let lookup = Lookup::new(Rc::clone(join.alpha(slot)), selector);
             let is_dynamic =
                 join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some());
-            join_plan.has_unique_steps &= merit.unique;
             join_plan.steps.push(JoinStep {
                 slot,
                 is_by_rowid: lookup.access.is_by_rowid && !is_dynamic,
@@ -170,6 +164,7 @@ impl JoinPlan {
     }
 
     /// Whether some memory on the way is empty on the executor's side, so that no token can get through.
+    #[inline]
     pub fn is_blocked(&self, executor: &JoinExecutor<'_>) -> Result<bool> {
         for (index, step) in self.steps.iter().enumerate() {
             let alpha = &step.lookup.alpha;

@@ -146,7 +146,7 @@ impl RuleNode {
         let pnode = pnode.flat();
         let join_plan = join.join_plan(net, &join.delta_inputs[slot]);
         let executor = &mut JoinExecutor::new(net, join, Some(&net.no_events_used));
-        if !join_plan.has_unique_steps && join_plan.is_blocked(executor)? {
+        if join_plan.is_blocked(executor)? {
             return Ok(());
         }
         for entry in arrived.iter() {
