@@ -63,13 +63,14 @@ enum Earlier {
 struct Entry {
     start: Option<Row>,
     current: Option<Row>,
-    earlier: Earlier,
 }
 
 /// The rows of one relation that have changed in this transition, or that a match refers to.
 #[derive(Default)]
 pub struct DeltaSet {
     entries: Vec<Entry>,
+    /// By entry. Were it part of one, growing `entries` would hold two copies of it.
+    histories: Vec<Earlier>,
     live: RefCell<Live>,
     changed: Vec<EntryId>,
     earlier: Vec<Option<Row>>,
@@ -128,7 +129,7 @@ impl DeltaSet {
     }
 
     pub fn is_changed(&self, id: EntryId) -> bool {
-        matches!(self.entry(id).earlier, Earlier::Start | Earlier::At(_))
+        matches!(self.histories[id.0 as usize], Earlier::Start | Earlier::At(_))
     }
 
     #[inline(always)]
@@ -138,7 +139,7 @@ impl DeltaSet {
             start: entry.start.as_ref(),
             before: self.row(id, Side::Before),
             current: entry.current.as_ref(),
-            is_first_change: entry.earlier == Earlier::Start,
+            is_first_change: self.histories[id.0 as usize] == Earlier::Start,
         }
     }
 
@@ -152,7 +153,7 @@ impl DeltaSet {
 
     pub fn row(&self, id: EntryId, side: Side) -> Option<&Row> {
         let entry = self.entry(id);
-        match (side, entry.earlier) {
+        match (side, self.histories[id.0 as usize]) {
             (Side::Before, Earlier::Start) => entry.start.as_ref(),
             (Side::Before, Earlier::At(index)) => self.earlier[index as usize].as_ref(),
             _ => entry.current.as_ref(),
@@ -169,11 +170,7 @@ impl DeltaSet {
     #[inline]
     pub fn track(&mut self, row: &Row) -> EntryId {
         self.find(row.field(0)).unwrap_or_else(|| {
-            self.add(Entry {
-                start: Some(row.clone()),
-                current: Some(row.clone()),
-                earlier: Earlier::Never,
-            })
+            self.add(Entry { start: Some(row.clone()), current: Some(row.clone()) }, Earlier::Never)
         })
     }
 
@@ -222,7 +219,7 @@ impl DeltaSet {
 
     /// Records at once all that has become of a row which has no entry yet.
     fn record_net(&mut self, start: Option<Row>, current: Option<Row>) -> EntryId {
-        self.add(Entry { start, current, earlier: Earlier::Start })
+        self.add(Entry { start, current }, Earlier::Start)
     }
 
     /// Records a derived relation's changes, which happen all at once. A row that comes back in a
@@ -265,7 +262,7 @@ impl DeltaSet {
         changed.retain(|id| {
             let differs = self.differs(*id);
             if !differs {
-                self.entries[id.0 as usize].earlier = Earlier::Current;
+                self.histories[id.0 as usize] = Earlier::Current;
             }
             differs
         });
@@ -275,7 +272,7 @@ impl DeltaSet {
     #[inline]
     pub fn end_step(&mut self) {
         for id in &self.changed {
-            self.entries[id.0 as usize].earlier = Earlier::Current;
+            self.histories[id.0 as usize] = Earlier::Current;
         }
         self.changed.clear();
         self.earlier.clear();
@@ -288,6 +285,7 @@ impl DeltaSet {
         }
         self.bytes = 0;
         self.entries.clear();
+        self.histories.clear();
         self.changed.clear();
         self.earlier.clear();
         self.live.get_mut().clear();
@@ -302,14 +300,15 @@ impl DeltaSet {
     }
 
     #[inline(always)]
-    fn add(&mut self, entry: Entry) -> EntryId {
+    fn add(&mut self, entry: Entry, earlier: Earlier) -> EntryId {
         let id = EntryId(self.entries.len() as u32);
-        if entry.earlier == Earlier::Start {
+        if earlier == Earlier::Start {
             self.changed.push(id);
         }
         self.bytes +=
             ENTRY_BYTES + heap_bytes(entry.start.as_ref()) + heap_bytes(entry.current.as_ref());
         self.entries.push(entry);
+        self.histories.push(earlier);
         id
     }
 
@@ -322,7 +321,7 @@ impl DeltaSet {
                 self.attach(id, row);
                 id
             }
-            None => self.add(Entry { start: None, current: Some(row), earlier: Earlier::Start }),
+            None => self.add(Entry { start: None, current: Some(row) }, Earlier::Start),
         }
     }
 
@@ -331,11 +330,7 @@ impl DeltaSet {
     fn update(&mut self, old: Row, new: Row) -> EntryId {
         let identity = old.field(0);
         let Some(id) = self.live.get_mut().find(&self.entries, identity) else {
-            return self.add(Entry {
-                start: Some(old),
-                current: Some(new),
-                earlier: Earlier::Start,
-            });
+            return self.add(Entry { start: Some(old), current: Some(new) }, Earlier::Start);
         };
         if !new.starts_with(identity) {
             self.detach(old);
@@ -352,7 +347,7 @@ impl DeltaSet {
     /// Takes away an entry's current row, which is `old`.
     fn detach(&mut self, old: Row) -> EntryId {
         let Some(id) = self.live.get_mut().remove(&self.entries, old.field(0)) else {
-            return self.add(Entry { start: Some(old), current: None, earlier: Earlier::Start });
+            return self.add(Entry { start: Some(old), current: None }, Earlier::Start);
         };
         let former = self.entries[id.0 as usize].current.take();
         self.bytes -= heap_bytes(former.as_ref());
@@ -361,12 +356,12 @@ impl DeltaSet {
     }
 
     fn mark_changed(&mut self, id: EntryId, before: Option<Row>) {
-        let entry = &mut self.entries[id.0 as usize];
-        entry.earlier = match entry.earlier {
+        let history = &mut self.histories[id.0 as usize];
+        *history = match *history {
             Earlier::Start | Earlier::At(_) => return,
             // The row that a probe gave may lack columns that this one has.
             Earlier::Never => {
-                entry.start = before;
+                self.entries[id.0 as usize].start = before;
                 Earlier::Start
             }
             Earlier::Current => {
