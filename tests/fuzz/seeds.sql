@@ -16,3 +16,10 @@ define event u time v expire after 2 days; set clock manual at '2030-01-01 08:00
 /* a; */ create temp trigger x after insert on t begin select 'end;'; end; -- b;
 create materialized view g as select * from t natural left join (u full join e using (k)) w;
 create materialized view g as select w.k from (select k, count(*) n from u group by k) x join (t left join e using (id, k)) w on w.k = x.k where w.id in (select v from u group by v having count(*) > 1) order by 1 limit 2;
+create rule r in s after insert or update of v, k or delete on t when new.v is not old.v and exists (select 1 from u where u.k = new.k) begin update u set v = v + 1 where k = old.k; select raise(ignore) where new.g > 3; notify n (a = new.id); end;
+create rule r deferred after update on u for each row when new.v < old.v begin insert into log values (changes() || old.k) on conflict do nothing; abort 'no ' || new.k; end;
+create rule r after delete on t begin replace into m values (old.k, old.v); delete from e where k is old.id; select raise(fail, 'x') from w where v > 5; end; alter table t rename column v to x;
+create assertion r check (not exists (select k from t group by k having sum(v) > 99) and (select count(*) from u) between 1 and 9) initially deferred; drop assertion if exists x;
+create materialized view r(a, b, c) as select k, sum(v) over (partition by k order by id rows 1 preceding), rank() over (order by v desc) from t;
+create materialized view r as select k from t except select j.value from u, json_each('[1]') j union select k from w where v > 0 order by 1 limit 2 offset 1; refresh materialized view r;
+define rule r on replace t (k) if t.id = x.id and t.v != previous t.v from x in t then replace t (v = 3); guard follow;

@@ -7,8 +7,11 @@ const SEEDS: &str = include_str!("../fuzz/seeds.sql");
 
 #[test]
 fn the_seed_rules_are_valid() {
-    for rule in SEEDS.lines().filter(|seed| seed.contains(" rule r ") && seed.starts_with("define"))
-    {
+    let defines_r = |seed: &&str| {
+        let words: Vec<_> = seed.split([' ', '(']).take(5).collect();
+        matches!(words[0], "define" | "create") && words.contains(&"r")
+    };
+    for rule in SEEDS.lines().filter(defines_r) {
         let outcome = database(SCHEMA).execute_batch(rule);
         assert!(outcome.is_ok(), "{rule}: {outcome:?}");
     }
