@@ -11,7 +11,13 @@ mod row_rules;
 mod sums;
 mod waltz;
 
+use std::env;
+use std::process::Command;
+
 type Workload = fn() -> harness::Outcome;
+
+/// Tells a child process which workload is its own.
+const WORKLOAD: &str = "ARIEL_WORKLOAD";
 
 fn main() -> harness::Outcome {
     let workloads: [(&str, Workload); 18] = [
@@ -34,11 +40,19 @@ fn main() -> harness::Outcome {
         ("events", events::run),
         ("clips", intervals::beside_clips),
     ];
-    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    if let Ok(index) = env::var(WORKLOAD) {
+        let (_, workload) = workloads.get(index.parse::<usize>()?).ok_or("no such workload")?;
+        return workload();
+    }
+    let words: Vec<_> = env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     println!("| Workload | Ariel | Peer | Peer's | Peer ÷ Ariel |\n|---|--:|---|--:|--:|");
-    for (name, workload) in workloads {
+    for (index, (name, _)) in workloads.iter().enumerate() {
         if words.is_empty() || words.iter().any(|word| name.contains(word.as_str())) {
-            workload()?;
+            // In a process that has run other workloads, many triggers can be ten times as slow.
+            let mut child = Command::new(env::current_exe()?);
+            if !child.env(WORKLOAD, index.to_string()).status()?.success() {
+                return Err(format!("{name} failed").into());
+            }
         }
     }
     Ok(())
