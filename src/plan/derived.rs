@@ -50,7 +50,7 @@ pub struct Recursion {
     pub distinct: bool,
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Grouping {
     pub keys: Vec<GroupKey>,
     pub aggregates: Vec<Aggregate>,

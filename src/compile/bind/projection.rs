@@ -12,7 +12,7 @@ use super::types::Type;
 use super::window::has_window;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
-use crate::plan::{Branch, Derived, GroupKey, Grouping, Operator, Query, Source};
+use crate::plan::{Branch, Derived, GroupKey, Grouping, Operator, Query, RowLayout, Source};
 use crate::syntax::Place;
 use crate::syntax::ast::{self, Name};
 use crate::value::Affinity;
@@ -209,13 +209,31 @@ impl Projection {
         self.types.truncate(width);
     }
 
+    /// The grouping that the query `name` has made, if these are its rows, column for column.
+    /// Another query's may have other readers, who should go on sharing it.
+    fn own_groups(&self, name: &Name) -> Option<(&Query, &Grouping)> {
+        let [Branch { block, outputs }] = self.branches.as_slice() else { return None };
+        let [only] = block.variables.as_slice() else { return None };
+        let groups = only.source.derived().filter(|_| name.is(&only.name))?;
+        let grouping = groups.grouping().filter(|_| groups.volatile == self.volatile)?;
+        let columns = (0..grouping.keys.len() + grouping.aggregates.len())
+            .map(|index| Expr::Column { slot: only.slot, position: RowLayout::column(index) });
+        let is_whole = only.selection.is_empty() && block.conjuncts.is_empty();
+        (is_whole && columns.eq(outputs.iter().cloned())).then_some((&groups.query, grouping))
+    }
+
     pub fn into_relation(self, name: &Name, operator: Operator) -> Relation {
         let label = match operator {
             Operator::Group(_) => format!("groups of {}", name.text),
             Operator::Window(_) => format!("windows of {}", name.text),
             _ => name.text.clone(),
         };
-        let query = Query { branches: self.branches, facts: None };
+        // Rows that are a grouping's under other names need no stage of their own.
+        let (query, operator) =
+            match self.own_groups(name).filter(|_| operator == Operator::Project) {
+                Some((query, grouping)) => (query.clone(), Operator::Group(grouping.clone())),
+                None => (Query { branches: self.branches, facts: None }, operator),
+            };
         let derived =
             Derived { label, columns: self.names, query, operator, volatile: self.volatile };
         Relation { source: Source::Derived(Rc::new(derived)), types: self.types.into() }
