@@ -326,6 +326,7 @@ impl Network {
     #[inline]
     fn use_rule(&self, rule: &Rc<RuleNode>) {
         if !rule.used.replace(true) {
+            rule.begin_transition();
             self.used_rules.borrow_mut().push(Rc::clone(rule));
         }
     }

@@ -142,7 +142,7 @@ impl Network {
             tables[table.id.0] = Rc::downgrade(&relation);
         }
         if let Some(operator) = &relation.operator {
-            operator.input().subscribe(&Consumer::Derived(Rc::downgrade(&relation)));
+            operator.input().subscribe(&Consumer::Derived(Rc::downgrade(&relation)), &[]);
         }
         relation
     }

@@ -74,9 +74,19 @@ pub enum Consumer {
     Alarm(Weak<Alarm>),
 }
 
-/// Those to wake. The dead drop out when met.
+/// Those that read a memory. The dead drop out when met.
 #[derive(Default)]
-pub struct Consumers(RefCell<SmallVec<[Consumer; 1]>>);
+pub struct Consumers(RefCell<Lists>);
+
+#[derive(Default)]
+struct Lists {
+    /// Woken by every token.
+    steady: SmallVec<[Consumer; 1]>,
+    /// Rules that can have no match before an event of their own.
+    occasional: Vec<Weak<RuleNode>>,
+    /// Those of them that this transition has reached.
+    listening: Vec<Weak<RuleNode>>,
+}
 
 impl Consumer {
     fn is_live(&self) -> bool {
@@ -90,53 +100,80 @@ impl Consumer {
 
 impl Consumers {
     pub fn add(&self, consumer: &Consumer) {
-        let mut consumers = self.0.borrow_mut();
-        if consumers.len() == consumers.capacity() {
-            consumers.retain(|consumer| consumer.is_live());
+        let steady = &mut self.0.borrow_mut().steady;
+        if steady.len() == steady.capacity() {
+            steady.retain(|consumer| consumer.is_live());
         }
-        consumers.push(consumer.clone());
+        steady.push(consumer.clone());
+    }
+
+    /// Adds a rule that is woken only while it [listens](Self::listen).
+    pub fn add_occasional(&self, rule: &Rc<RuleNode>) {
+        let occasional = &mut self.0.borrow_mut().occasional;
+        if occasional.len() == occasional.capacity() {
+            occasional.retain(|rule| rule.strong_count() > 0);
+        }
+        occasional.push(Rc::downgrade(rule));
+    }
+
+    #[inline]
+    pub fn listen(&self, rule: &Rc<RuleNode>) {
+        self.0.borrow_mut().listening.push(Rc::downgrade(rule));
+    }
+
+    /// At the end of a transition.
+    #[inline]
+    pub fn dismiss_listeners(&self) {
+        self.0.borrow_mut().listening.clear();
     }
 
     pub fn wake(&self, net: &Network) {
-        let mut consumers = self.0.borrow_mut();
         let mut all_live = true;
-        for consumer in consumers.iter() {
+        for consumer in &self.0.borrow().steady {
             all_live &= net.wake(consumer);
         }
+        for rule in self.0.borrow().listening.iter().filter_map(Weak::upgrade) {
+            net.wake_rule(rule);
+        }
         if !all_live {
-            consumers.retain(|consumer| consumer.is_live());
+            self.0.borrow_mut().steady.retain(|consumer| consumer.is_live());
         }
     }
 
     pub fn wake_alarms(&self, net: &Network) {
-        let consumers = self.0.borrow();
-        for alarm in consumers.iter().filter(|consumer| matches!(consumer, Consumer::Alarm(_))) {
+        let steady = &self.0.borrow().steady;
+        for alarm in steady.iter().filter(|consumer| matches!(consumer, Consumer::Alarm(_))) {
             net.wake(alarm);
         }
     }
 
     pub fn wake_derived(&self, net: &Network) {
-        let consumers = self.0.borrow();
-        for derived in consumers.iter().filter(|consumer| matches!(consumer, Consumer::Derived(_)))
-        {
+        let steady = &self.0.borrow().steady;
+        for derived in steady.iter().filter(|consumer| matches!(consumer, Consumer::Derived(_))) {
             net.wake(derived);
         }
     }
 
     /// Whether tokens could matter to some rule now.
     pub fn await_changes(&self) -> bool {
-        self.0.borrow().iter().any(|consumer| match consumer {
-            Consumer::Rule(rule) => rule.upgrade().is_some_and(|rule| rule.awaits_changes()),
-            Consumer::Derived(relation) => {
-                relation.upgrade().is_some_and(|relation| relation.is_awaited())
-            }
-            Consumer::Alarm(alarm) => alarm.strong_count() > 0,
-        })
+        let Lists { steady, listening, .. } = &*self.0.borrow();
+        let awaits =
+            |rule: &Weak<RuleNode>| rule.upgrade().is_some_and(|rule| rule.awaits_changes());
+        listening.iter().any(awaits)
+            || steady.iter().any(|consumer| match consumer {
+                Consumer::Rule(rule) => awaits(rule),
+                Consumer::Derived(relation) => {
+                    relation.upgrade().is_some_and(|relation| relation.is_awaited())
+                }
+                Consumer::Alarm(alarm) => alarm.strong_count() > 0,
+            })
     }
 
     /// Names a rule that is waiting on these.
     pub fn blame(&self, error: Error) -> Error {
-        self.0.borrow().iter().fold(error, |error, consumer| match consumer {
+        let Lists { steady, occasional, .. } = &*self.0.borrow();
+        let all = steady.iter().cloned().chain(occasional.iter().cloned().map(Consumer::Rule));
+        all.fold(error, |error, consumer| match consumer {
             _ if error.rule().is_some() => error,
             Consumer::Rule(rule) if let Some(rule) = rule.upgrade() => {
                 error.in_rule(&rule.plan.name)

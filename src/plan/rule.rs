@@ -237,7 +237,7 @@ impl Rule {
         all
     }
 
-    /// Whether it has no use for a derived relation's changes until some table has an event.
+    /// Whether it has no use for other changes until some table has an event.
     pub fn reads_on_events_only(&self) -> bool {
         let mut dynamic = self.variables().iter().filter(|variable| variable.event.is_some());
         self.is_dynamic()

@@ -33,6 +33,43 @@ fn a_write_among_ten_thousand_rules_touches_only_those_it_matches() {
 }
 
 #[test]
+fn a_joined_table_reaches_only_the_event_rules_that_have_had_an_event() {
+    let db = database(
+        "create table emp(sal int, dno int); create table dept(dno integer primary key, open int);
+         create table log(rule int); insert into dept values (1, 0);
+         define rule opens priority 1 on append emp then replace dept (open = 1)",
+    );
+    let rule = |i| {
+        format!(
+            "define rule r{i} on append emp if emp.sal = {i} and emp.dno = dept.dno and dept.open
+             and not exists (select 1 from log where log.rule = emp.sal) then append log ({i});"
+        )
+    };
+    db.execute_batch(&format!("begin; {} commit", (0..500).map(rule).collect::<String>())).unwrap();
+
+    // The match is made by the other rule's write, after the event.
+    assert!(cost_of(&db, "insert into emp values (7, 1)").rules <= 10);
+    assert_eq!(rows(&db, "select * from log"), ["7"]);
+    assert_eq!(cost_of(&db, "update dept set open = 2").rules, 0);
+    assert_eq!(cost_of(&db, "delete from log").rules, 0);
+}
+
+#[test]
+fn a_query_that_only_names_its_groups_adds_no_stage() {
+    let tokens = |columns: &str| {
+        let db = database(&format!(
+            "create table t(k int, v int); insert into t values (1, 1);
+             create materialized view sums as select {columns} from t group by k"
+        ));
+        let tokens = cost_of(&db, "insert into t values (1, 2)").tokens;
+        assert_eq!(rows(&db, "select total from sums where k = 1"), ["3"]);
+        tokens
+    };
+    // The group's old row and its new one pass one memory fewer.
+    assert_eq!(tokens("k, sum(v) as total") + 2, tokens("sum(v) as total, k"));
+}
+
+#[test]
 fn points_lists_text_and_combinations_are_indexed_too() {
     let shapes: [fn(usize) -> String; 5] = [
         |i| format!("t.n = {i}"),

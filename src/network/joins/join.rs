@@ -246,11 +246,13 @@ impl Join {
         self.nodes[slot] = node;
     }
 
-    pub fn subscribe(&self, consumer: &Consumer) {
+    pub fn subscribe(&self, consumer: &Consumer, except: &[Rc<Alpha>]) {
         for delta_input in &self.delta_inputs {
+            let alpha = self.alpha(delta_input.slot);
             match &delta_input.alarm {
                 Some(alarm) => alarm.consumers.add(consumer),
-                None => self.alpha(delta_input.slot).consumers.add(consumer),
+                None if except.iter().any(|other| Rc::ptr_eq(other, alpha)) => {}
+                None => alpha.consumers.add(consumer),
             }
         }
     }

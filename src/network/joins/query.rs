@@ -1,11 +1,15 @@
 //! A query's joins, one for each branch, under the test that its facts have held.
 
+use std::rc::Rc;
+
+use hashbrown::HashSet;
 use smallvec::SmallVec;
 
 use super::executor::JoinExecutor;
-use super::join::{Join, Losses, VerifiedSide};
+use super::join::{Join, Losses, Node, VerifiedSide};
 use crate::error::Result;
 use crate::expr::{Comparison, Expr};
+use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::memories::fetch::{Fetch, Meter, affinity_at};
 use crate::network::memories::lookup::Lookup;
@@ -34,9 +38,20 @@ impl QueryNode {
         }
     }
 
-    pub fn subscribe(&self, consumer: &Consumer) {
+    /// The memories that it joins and takes no events from, each once.
+    pub fn eventless(&self) -> Box<[Rc<Alpha>]> {
+        let nodes = || self.joins.iter().flat_map(|join| &join.nodes);
+        let is_dynamic = |node: &&Node| node.variable().is_some_and(|it| it.event.is_some());
+        let mut seen: HashSet<_> =
+            nodes().filter(is_dynamic).filter_map(Node::alpha).map(Rc::as_ptr).collect();
+        let alphas = nodes().filter_map(Node::alpha);
+        alphas.filter(|alpha| seen.insert(Rc::as_ptr(alpha))).cloned().collect()
+    }
+
+    /// Has every input wake the consumer, but for some memories.
+    pub fn subscribe(&self, consumer: &Consumer, except: &[Rc<Alpha>]) {
         for join in &self.joins {
-            join.subscribe(consumer);
+            join.subscribe(consumer, except);
         }
         if let Some(facts) = &self.facts {
             facts.subscribe(consumer);

@@ -16,6 +16,7 @@ use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
+use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::rows::Audience;
 use crate::network::worklist::Consumer;
@@ -35,6 +36,8 @@ pub struct RuleNode {
     /// Each variable's. Among many rules, the way through `query` would miss the cache several times.
     pub(super) relations: SmallVec<[Rc<Relation>; 2]>,
     pub(super) shortcuts: Shortcuts,
+    /// The memories that wake it only once it has had an event.
+    joined: Box<[Rc<Alpha>]>,
     /// For a row rule: whether the selection index can tell, with no test, that a change passes.
     pub(in crate::network) indexed_exactly: Cell<bool>,
     /// The most that following one step's tokens has cost, in rows read.
@@ -147,6 +150,7 @@ impl RuleNode {
         let node = Self {
             relations: Slot::first(plan.variables().len()).map(relation).collect(),
             shortcuts: Shortcuts::plan(&plan, &query),
+            joined: if plan.reads_on_events_only() { query.eventless() } else { Box::default() },
             plan,
             id,
             query,
@@ -162,7 +166,10 @@ impl RuleNode {
             counts: Cell::default(),
         };
         let node = Rc::new(node);
-        node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)));
+        node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)), &node.joined);
+        for alpha in &node.joined {
+            alpha.consumers.add_occasional(&node);
+        }
         if let (Terminal::Row(audience), Some(spec)) = (&node.terminal, &node.plan.row) {
             audience.add(net, &node, spec);
         }
@@ -224,7 +231,18 @@ impl RuleNode {
         self.is_dynamic() && self.plan.for_each.is_some()
     }
 
+    /// When a transition first reaches it.
+    #[inline]
+    pub(in crate::network) fn begin_transition(self: &Rc<Self>) {
+        for alpha in &self.joined {
+            alpha.consumers.listen(self);
+        }
+    }
+
     pub(in crate::network) fn end_transition(&self, net: &Network) {
+        for alpha in &self.joined {
+            alpha.consumers.dismiss_listeners();
+        }
         self.used.set(false);
         self.queued.set(false);
         let State { pnode, used_up, arrived, searched, tests_all, memory, causes } =
