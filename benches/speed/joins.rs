@@ -38,6 +38,29 @@ fn rules(verb: &str, count: i64, variables: usize) -> String {
     (0..count).map(rule).collect()
 }
 
+/// Updates of the table that every rule joins, and that none of them has a partner for.
+pub fn joined_table() -> Outcome {
+    const FEW: i64 = 10;
+    for (kind, event) in [("event", "on append emp"), ("pattern", "")] {
+        let side = |count| {
+            let rules = rules("define", count, 2).replace(" if ", &format!(" {event} if "));
+            let visits = "alter table dept add column visits int default 0";
+            Side::ariel(Storage::Memory, &format!("{}; {visits}; {rules}", tables()))
+        };
+        for count in [200, 10_000] {
+            let digest = "select sum(visits) || ' ' || (select count(*) from log) from dept";
+            let [many, few] =
+                race([&side(count)?, &side(FEW)?], [100; 2], digest, |side, rows| {
+                    let visit = "update dept set visits = visits + 1 where dno = ?1";
+                    side.in_transaction(|| side.each(visit, (0..rows).map(|n| [n % 6])))
+                })?;
+            let workload = format!("update of a table that {count} {kind} rules join");
+            report(&workload, many, &format!("Ariel, {FEW} rules"), few);
+        }
+    }
+    Ok(())
+}
+
 /// Section 6 of Hanson's paper: the times to install, to activate and to test a token.
 pub fn paper() -> Outcome {
     for rows in [25, MILLION] {

@@ -20,7 +20,7 @@ type Workload = fn() -> harness::Outcome;
 const WORKLOAD: &str = "ARIEL_WORKLOAD";
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 18] = [
+    let workloads: [(&str, Workload); 19] = [
         ("audit", apps::audit),
         ("shop", apps::shop),
         ("balance", apps::balance),
@@ -33,6 +33,7 @@ fn main() -> harness::Outcome {
         ("row_rules", row_rules::run),
         ("paper", joins::paper),
         ("three", joins::three_tables),
+        ("joined", joins::joined_table),
         ("large", joins::large_table),
         ("sums", sums::run),
         ("manners", manners::run),
