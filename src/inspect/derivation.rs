@@ -62,6 +62,9 @@ fn list(describer: &Describer<'_>, exprs: &[Expr]) -> String {
 
 fn groups(describer: &Describer<'_>, grouping: &Grouping, outputs: &[Expr]) -> String {
     let (keys, inputs) = outputs.split_at(grouping.keys.len());
+    if grouping.aggregates.is_empty() && !keys.is_empty() {
+        return format!("distinct rows of {}", list(describer, keys));
+    }
     let aggregates: Vec<_> = grouping
         .aggregates
         .iter()

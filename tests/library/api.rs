@@ -233,6 +233,8 @@ fn explain_shows_memories_indexes_joins_and_the_modified_action() {
             "event e rows of emp are kept for 60 seconds",
         ],
     );
+    db.execute_batch("create materialized view staffed as select distinct dno from emp").unwrap();
+    shows("staffed", &["derived staffed distinct rows of emp.dno"]);
     db.set_alpha_policy(ariel::AlphaPolicy::Stored);
     shows("pay", &["memory dept stored"]);
     db.set_alpha_policy(ariel::AlphaPolicy::Virtual);
