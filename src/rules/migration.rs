@@ -198,7 +198,11 @@ impl Rules {
         }
         // Foreign keys may have changed a table of a rule that has just gone to sleep.
         let capture = self.engine.capture();
-        capture.written().iter().try_for_each(|watch| capture.check_unbarred(&watch.table.name))?;
+        for table in capture.written().iter().map(|watch| &watch.table.name) {
+            if let Some(barrier) = capture.barrier(table) {
+                return Err(barrier.refusal_of_cascade(table));
+            }
+        }
         self.restate_log(&altered, &[])
     }
 

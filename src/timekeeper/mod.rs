@@ -264,7 +264,7 @@ impl Timekeeper {
         let tables = self.tables.borrow();
         let expiries = tables.values().filter_map(EventTable::expiry);
         expiries
-            .filter(|expiry| self.engine.capture().check_unbarred(&expiry.table.name).is_ok())
+            .filter(|expiry| self.engine.capture().barrier(&expiry.table.name).is_none())
             .collect()
     }
 

@@ -27,6 +27,16 @@ impl Barrier {
         rule
     }
 
+    /// For a change that dropping another table has made through a foreign key.
+    pub fn refusal_of_cascade(&self, table: &str) -> Error {
+        let Self::Asleep { rule, .. } = self else { return self.refusal(table) };
+        let message = format!(
+            "it sleeps while its tables are rebuilt, and would miss what this drop does to {table} \
+             through a foreign key: set \"pragma foreign_keys = off\" before the transaction"
+        );
+        Error::refused(message).in_rule(rule)
+    }
+
     pub(super) fn refusal(&self, table: &str) -> Error {
         let message = match self {
             Self::Maintained { .. } => {

@@ -238,11 +238,9 @@ impl Capture {
         }
     }
 
-    /// Fails if something bars deletes from the table.
-    pub fn check_unbarred(&self, table: &str) -> Result<()> {
-        let tables = self.tables.borrow();
-        let barrier = tables.get(&key(table)).and_then(|entry| entry.barriers.first());
-        barrier.map_or(Ok(()), |barrier| Err(barrier.refusal(table)))
+    /// What bars deletes from the table, if anything does.
+    pub fn barrier(&self, table: &str) -> Option<Barrier> {
+        self.tables.borrow().get(&key(table))?.barriers.first().cloned()
     }
 
     pub fn raise(&self, table: &str, barrier: Barrier) {
