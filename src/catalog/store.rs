@@ -238,6 +238,11 @@ impl Store<'_> {
         rules.map_err(blame_catalog)
     }
 
+    pub fn has_rule(self, name: &str) -> Result<bool> {
+        let select = "select 1 from main.ariel_rule where name = ?1";
+        Ok(!self.0.value(select, &[DatumRef::str(name)])?.is_null())
+    }
+
     pub fn next_rule_id(self) -> Result<RuleId> {
         let highest = self.0.value("select max(id) from main.ariel_rule", &[])?.as_integer();
         highest

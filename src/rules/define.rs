@@ -16,7 +16,7 @@ use crate::syntax::ast::{
 };
 use crate::syntax::parse;
 use crate::transition::{Barrier, Logged};
-use crate::value::Sign;
+use crate::value::{DatumRef, Sign};
 
 /// The syntax tree of a stored rule.
 pub fn parse_stored(rule: &StoredRule) -> Result<Definition> {
@@ -188,6 +188,19 @@ impl Rules {
         }
         if former.is_some() {
             self.forget_unheard_changes();
+        }
+        self.warn_of_namesakes(&name.text)
+    }
+
+    /// Warns if a trigger and a row rule have this name, as when a conversion is left half done.
+    pub fn warn_of_namesakes(&self, name: &str) -> Result<()> {
+        let form = self.book.borrow().named(name).map(|entry| entry.heading.form);
+        let select =
+            "select 1 from main.sqlite_schema where type = 'trigger' and name = ?1 collate nocase";
+        if form == Some(RuleForm::Row)
+            && !self.engine.sqlite.value(select, &[DatumRef::str(name)])?.is_null()
+        {
+            self.warn(name, "a trigger has the same name, and runs as well: drop one".to_owned());
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Makes SQLite's complaints about a statement more helpful.
 
 use super::analysis::Part;
-use crate::catalog::Schema;
+use crate::catalog::{Schema, Store};
 use crate::error::{Error, Result, suggestion};
 use crate::syntax::{names_in, place_of_name, token_at};
 
@@ -11,6 +11,7 @@ enum Missing {
     Table,
     Column,
     Function,
+    Trigger,
     Other,
 }
 
@@ -25,6 +26,7 @@ impl Missing {
             "table" => Self::Table,
             "column" => Self::Column,
             "function" => Self::Function,
+            "trigger" => Self::Trigger,
             _ => Self::Other,
         };
         Some((what, name))
@@ -48,7 +50,12 @@ pub fn explained(schema: &Schema, mut error: rusqlite::Error, text: &str, part: 
         place = place.or_else(|| {
             place_of_name(&text[start..], last).map(|found| token_at(text, start + found.start))
         });
-        let hint = suggestion(name, names_of(schema, what, sql).unwrap_or_default());
+        let hint = match what {
+            Missing::Trigger if Store(&schema.sqlite).has_rule(last).unwrap_or(false) => {
+                " (a rule has that name: use \"drop rule\")".to_owned()
+            }
+            _ => suggestion(name, names_of(schema, what, sql).unwrap_or_default()),
+        };
         message.push_str(&hint);
     }
     if let Some(word) =
@@ -89,6 +96,6 @@ fn names_of(schema: &Schema, missing: Missing, sql: &str) -> Result<Vec<String>>
             }
             columns
         }
-        Missing::Other => Vec::new(),
+        Missing::Trigger | Missing::Other => Vec::new(),
     })
 }

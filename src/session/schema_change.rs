@@ -69,6 +69,7 @@ impl Session {
             is_restoring: self.file.is_catalog_edited(),
         })?;
         self.finish_edit(rows)?;
+        effects.created_trigger.iter().try_for_each(|name| self.rules.warn_of_namesakes(name))?;
         txn.commit()
     }
 }

@@ -36,6 +36,8 @@ pub struct Effects {
     pub altered: Option<String>,
     /// The virtual table that it creates.
     pub created_virtual: Option<String>,
+    /// The trigger of the main database that it creates.
+    pub created_trigger: Option<String>,
     pub temp_copy: Option<TempCopy>,
     pub control: Option<Control>,
     pub pragma: Option<Pragma>,
@@ -265,6 +267,9 @@ impl Effects {
             ffi::SQLITE_CREATE_VTABLE => {
                 self.created_virtual = name(first);
                 self.redefined.extend(name(first));
+            }
+            ffi::SQLITE_CREATE_TRIGGER if schema == Some(c"main") => {
+                self.created_trigger = name(first);
             }
             ffi::SQLITE_DROP_TABLE => {
                 self.redefined.extend(name(first));
