@@ -37,6 +37,14 @@ class InOneTransaction(TestCase):
             ann.save()
         self.assertEqual(wealth(), ["0.70", "0.00"])
 
+    def test_a_view_is_filtered_by_its_total(self):
+        def owners(**lookup):
+            return [row.owner for row in Wealth.objects.filter(**lookup)]
+
+        open_accounts()
+        self.assertEqual(owners(total=Decimal("0.70")), ["Ann"])
+        self.assertEqual(owners(total__lt=Decimal("0.5")), ["Bob"])
+
     def test_introspection_leaves_our_tables_alone(self):
         tables = connection.introspection.table_names()
         self.assertEqual([name for name in tables if "ariel" in name], [])
