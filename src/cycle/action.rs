@@ -69,10 +69,11 @@ impl Direct<'_> {
         frame: &mut Frame<'_>,
     ) -> Result<()> {
         for (value, number) in self.values.iter().zip(1 + place * self.values.len()..) {
-            match value.peek(frame) {
-                Some(value) => execution.bind(number, value)?,
-                None => execution.bind(number, value.eval(frame)?.view())?,
-            }
+            value.with_value(
+                frame,
+                #[inline(always)]
+                |value, _| execution.bind(number, value),
+            )?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use super::{Comparison, Env, Expr, Slot, Slots};
 use crate::error::Result;
 use crate::syntax::ast::Comparator;
-use crate::value::{Collation, KeyBuffer, Scalar};
+use crate::value::{Collation, KeyBuffer};
 
 /// An expression over the row in slot 0, on which rows are indexed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -32,18 +32,11 @@ pub struct Selector {
 impl KeyPart {
     #[inline(always)]
     pub fn push(&self, env: &mut impl Env, key: &mut KeyBuffer) -> Result<()> {
-        match self.expr.peek(env) {
-            Some(integer @ Scalar::Integer(_)) if !self.comparison.converts(integer) => {
-                key.push(integer, self.collation());
-                Ok(())
-            }
-            _ => self.push_other(env, key),
-        }
-    }
-
-    #[inline(never)]
-    fn push_other(&self, env: &mut impl Env, key: &mut KeyBuffer) -> Result<()> {
-        self.expr.with_value(env, |value, sqlite| self.comparison.push_key(value, key, sqlite))
+        self.expr.with_value(
+            env,
+            #[inline(always)]
+            |value, sqlite| self.comparison.push_key(value, key, sqlite),
+        )
     }
 
     pub fn collation(&self) -> &Collation {

@@ -336,12 +336,12 @@ impl Sqlite {
 
     #[inline]
     pub fn open_savepoint(&self) -> Result<()> {
-        self.savepoint.start()?.finish()
+        self.savepoint.execute(&[])
     }
 
     #[inline]
     pub fn release_savepoint(&self) -> Result<()> {
-        self.release.start()?.finish()
+        self.release.execute(&[])
     }
 
     pub fn undo_savepoint(&self) -> Result<()> {

@@ -147,14 +147,8 @@ impl Row {
     /// [`Self::tail`], where a long field comes before `position`, or the row ends.
     #[inline(never)]
     fn tail_past_long(&self, position: usize) -> &[u8] {
-        let mut rest = &*self.0;
-        for _ in 0..position {
-            match rest.first().and_then(|_| rest.get(field_length(rest)..)) {
-                Some(after) => rest = after,
-                None => return &[],
-            }
-        }
-        rest
+        let skipped: usize = split_fields(self.bytes()).take(position).map(<[u8]>::len).sum();
+        &self.bytes()[skipped..]
     }
 
     /// Some of the fields, as a row.

@@ -65,8 +65,7 @@ impl<'a> JoinExecutor<'a> {
     }
 
     pub fn is_dynamic(&self, slot: Slot) -> bool {
-        self.events.is_some()
-            && self.join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some())
+        self.events.is_some() && self.join.nodes[slot].is_dynamic()
     }
 
     /// Binds an entry's row on this side, if it has one. A dynamic variable needs it to have an event.

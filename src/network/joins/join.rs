@@ -127,6 +127,12 @@ impl Node {
         }
     }
 
+    /// Whether it is a variable that ranges over events.
+    #[inline]
+    pub fn is_dynamic(&self) -> bool {
+        self.variable().is_some_and(|variable| variable.event.is_some())
+    }
+
     pub fn subquery(&self) -> Option<&Subquery> {
         match self {
             Self::Decorrelated { block, index, .. } | Self::Correlated { block, index, .. } => {
@@ -435,9 +441,7 @@ impl Join {
     /// Whether a token may bring a variable a row. A dynamic variable that hears of every change
     /// may get one from a delete.
     pub fn brings(&self, slot: Slot, token: &Token) -> bool {
-        let is_dynamic =
-            || self.nodes[slot].variable().is_some_and(|variable| variable.event.is_some());
-        token.enters || (self.alpha(slot).event.is_none() && is_dynamic())
+        token.enters || (self.alpha(slot).event.is_none() && self.nodes[slot].is_dynamic())
     }
 
     /// The unchanged events whose deadlines the clock has passed in this step.

@@ -138,11 +138,9 @@ impl JoinPlan {
             let streamed =
                 streamed && join_plan.steps.is_empty() && selector.constraints().next().is_none();
             let lookup = Lookup::new(Rc::clone(join.alpha(slot)), selector);
-            let is_dynamic =
-                join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some());
             join_plan.steps.push(JoinStep {
                 slot,
-                is_by_rowid: lookup.access.is_by_rowid && !is_dynamic,
+                is_by_rowid: lookup.access.is_by_rowid && !join.nodes[slot].is_dynamic(),
                 lookup,
                 streamed,
                 arguments,
@@ -228,7 +226,7 @@ struct Merit {
 
 fn merit(join: &Join, slot: Slot, selector: &Selector) -> Merit {
     let alpha = join.alpha(slot);
-    let dynamic = join.nodes[slot].variable().is_some_and(|variable| variable.event.is_some());
+    let dynamic = join.nodes[slot].is_dynamic();
     let table = alpha.relation.source.table();
     Merit {
         unique: table.is_some_and(|table| fit(table, selector, &alpha.selection) == Fit::Unique),

@@ -41,9 +41,8 @@ impl QueryNode {
     /// The memories that it joins and takes no events from, each once.
     pub fn eventless(&self) -> Box<[Rc<Alpha>]> {
         let nodes = || self.joins.iter().flat_map(|join| &join.nodes);
-        let is_dynamic = |node: &&Node| node.variable().is_some_and(|it| it.event.is_some());
-        let mut seen: HashSet<_> =
-            nodes().filter(is_dynamic).filter_map(Node::alpha).map(Rc::as_ptr).collect();
+        let dynamic = nodes().filter(|node| node.is_dynamic());
+        let mut seen: HashSet<_> = dynamic.filter_map(Node::alpha).map(Rc::as_ptr).collect();
         let alphas = nodes().filter_map(Node::alpha);
         alphas.filter(|alpha| seen.insert(Rc::as_ptr(alpha))).cloned().collect()
     }

@@ -117,12 +117,6 @@ impl Lookup {
     pub fn values(&self, env: &mut impl Env) -> Result<Option<Values>> {
         let mut values = Values::new();
         for constraint in self.selector.constraints() {
-            if let Some(Scalar::Integer(integer)) = constraint.value.peek(env)
-                && !constraint.part.comparison.converts(Scalar::Integer(integer))
-            {
-                values.push(Datum::Integer(integer));
-                continue;
-            }
             let value = constraint.value.eval(env)?;
             if value.is_null() && constraint.comparator != Comparator::Is {
                 return Ok(None);

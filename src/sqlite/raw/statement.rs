@@ -87,6 +87,7 @@ impl Sql {
         Ok(execution)
     }
 
+    #[inline]
     pub fn execute(&self, parameters: &[DatumRef<'_>]) -> Result<()> {
         self.start_with(parameters)?.finish()
     }
