@@ -31,6 +31,6 @@ pub use forms::{column_stem, view_sources};
 pub use production::Probe;
 pub use references::Reference;
 pub use rule::{
-    Compiled, Purpose, compile, compile_probes, references, view_key_columns, view_query_columns,
+    Compiled, Purpose, QueryColumn, compile, compile_probes, references, view_key_columns, view_query_columns,
 };
 pub use template::Template;

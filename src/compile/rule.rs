@@ -1,6 +1,7 @@
 //! Compiles a rule of any form.
 
 use super::bind::scope::Binder;
+use super::bind::types::Type;
 use super::emit::action::Write;
 use super::production::{self, Probe};
 use super::references::Reference;
@@ -9,6 +10,7 @@ use crate::catalog::{Preference, Schema};
 use crate::error::{Error, Result};
 use crate::plan::Rule;
 use crate::syntax::ast::{self, Definition, RuleForm, View};
+use crate::value::{Affinity, Collation};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -74,6 +76,9 @@ pub fn compile_probes(
 pub struct QueryColumn {
     pub name: String,
     pub is_money: bool,
+    /// Whether it is money that should have numeric affinity, even if SQLite would give it none.
+    pub is_amount: bool,
+    pub collation: Collation,
 }
 
 /// Fails if the view's query does not compile.
@@ -81,9 +86,13 @@ pub fn view_query_columns(schema: &Schema, view: &View) -> Result<Vec<QueryColum
     let mut binder = Binder::of_form(schema, RuleForm::MaterializedView)?;
     let relation = binder.derive(&view.select, &view.name, &[])?;
     let columns = relation.column_names().into_iter().zip(&*relation.types);
-    Ok(columns
-        .map(|(name, ty)| QueryColumn { name: name.to_owned(), is_money: ty.decimal })
-        .collect())
+    let column = |(name, ty): (&str, &Type)| QueryColumn {
+        name: name.to_owned(),
+        is_money: ty.decimal,
+        is_amount: ty.is_amount() && ty.affinity != Some(Affinity::Blob),
+        collation: ty.collation_or(&binder.binary),
+    };
+    Ok(columns.map(column).collect())
 }
 
 /// The columns that tell the rows of a view with `group by` apart, if it has them all.
@@ -124,7 +133,7 @@ impl<'a> Binder<'a> {
                     .collect();
             }
             Definition::Row(rule) => vec![forms::compile_row_rule(self, rule, text, purpose)?],
-            Definition::View(view) => vec![forms::compile_view(self, view)?],
+            Definition::View(view) => vec![forms::compile_view(self, view, purpose)?],
         })
     }
 

@@ -61,6 +61,8 @@ pub enum WindowFunction {
         name: String,
         sql: Rc<Sql>,
         table: Rc<ShownTable>,
+        /// The output that it sums, if that is money. Amounts then go in and out as tagged decimals.
+        amount: Option<usize>,
     },
 }
 

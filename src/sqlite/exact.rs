@@ -4,15 +4,12 @@
 //! `ariel_number` makes an ordinary number of it.
 
 use rusqlite::Connection;
-use rusqlite::functions::{Aggregate, Context, FunctionFlags};
+use rusqlite::functions::{Aggregate, Context, FunctionFlags, WindowAggregate};
 use rusqlite::types::Value;
-use rust_decimal::Decimal;
 
 use crate::error::Result;
 use crate::syntax::ast::Arithmetic;
 use crate::value::{Collation, Datum, DatumRef, Scalar, Sign, Sum, as_numeral, decimal};
-
-const TAG: &[u8] = b"\0ariel decimal\0";
 
 pub fn register(connection: &Connection) -> Result<()> {
     let flags = FunctionFlags::SQLITE_UTF8
@@ -33,9 +30,9 @@ pub fn register(connection: &Connection) -> Result<()> {
         Scalar::Null => Ok(Value::Null),
         time => Ok(crate::time::seconds(crate::time::parse(time)?).view().to_value()),
     })?;
-    connection.create_aggregate_function("ariel_sum", 1, flags, Summing(Sum::sum))?;
-    connection.create_aggregate_function("ariel_total", 1, flags, Summing(Sum::total))?;
-    connection.create_aggregate_function("ariel_avg", 1, flags, Summing(Sum::average))?;
+    connection.create_window_function("ariel_sum", 1, flags, Summing(Sum::sum))?;
+    connection.create_window_function("ariel_total", 1, flags, Summing(Sum::total))?;
+    connection.create_window_function("ariel_avg", 1, flags, Summing(Sum::average))?;
     Ok(())
 }
 
@@ -44,22 +41,11 @@ fn reported<T>(result: Result<T>) -> rusqlite::Result<T> {
 }
 
 fn argument<'a>(call: &'a Context<'_>, index: usize) -> DatumRef<'a> {
-    let value = DatumRef::from(call.get_raw(index));
-    match value {
-        Scalar::Blob(blob)
-            if let Some(Ok(bytes)) = blob.strip_prefix(TAG).map(TryInto::try_into) =>
-        {
-            Scalar::Decimal(Decimal::deserialize(bytes))
-        }
-        _ => value,
-    }
+    decimal::untagged(call.get_raw(index).into())
 }
 
 fn tagged(value: Datum) -> Value {
-    match value {
-        Scalar::Decimal(exact) => Value::Blob([TAG, &exact.serialize()].concat()),
-        other => other.view().to_value(),
-    }
+    decimal::tagged(value.view()).view().to_value()
 }
 
 /// `ariel_exact(a, '+', b)`.
@@ -91,17 +77,31 @@ fn compare(call: &Context<'_>) -> Result<Value> {
 
 struct Summing(fn(&Sum, bool) -> Result<Datum>);
 
+fn add(call: &Context<'_>, sum: &mut Sum, sign: Sign) -> rusqlite::Result<()> {
+    let value = argument(call, 0);
+    if value.is_null() { Ok(()) } else { reported(sum.add(value, sign, true)) }
+}
+
 impl Aggregate<Sum, Value> for Summing {
     fn init(&self, _: &mut Context<'_>) -> rusqlite::Result<Sum> {
         Ok(Sum::default())
     }
 
     fn step(&self, call: &mut Context<'_>, sum: &mut Sum) -> rusqlite::Result<()> {
-        let value = argument(call, 0);
-        if value.is_null() { Ok(()) } else { reported(sum.add(value, Sign::Plus, true)) }
+        add(call, sum, Sign::Plus)
     }
 
-    fn finalize(&self, _: &mut Context<'_>, sum: Option<Sum>) -> rusqlite::Result<Value> {
-        reported((self.0)(&sum.unwrap_or_default(), true).map(tagged))
+    fn finalize(&self, _: &mut Context<'_>, mut sum: Option<Sum>) -> rusqlite::Result<Value> {
+        self.value(sum.as_mut())
+    }
+}
+
+impl WindowAggregate<Sum, Value> for Summing {
+    fn value(&self, sum: Option<&mut Sum>) -> rusqlite::Result<Value> {
+        reported((self.0)(sum.unwrap_or(&mut Sum::default()), true).map(tagged))
+    }
+
+    fn inverse(&self, call: &mut Context<'_>, sum: &mut Sum) -> rusqlite::Result<()> {
+        add(call, sum, Sign::Minus)
     }
 }

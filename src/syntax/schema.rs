@@ -69,3 +69,15 @@ pub fn index_terms(create_index: &str) -> IndexTerms<'_> {
     }
     IndexTerms { keys, filter: rest.get(1..).and_then(spelled) }
 }
+
+/// A `create index` statement with `collate binary` on each key that is a column alone.
+pub fn with_binary_keys(create_index: &str) -> String {
+    let mut spelled = create_index.to_owned();
+    for key in index_terms(create_index).keys.into_iter().rev() {
+        if tokens(key).count() == 1 {
+            let end = key.as_ptr().addr() - create_index.as_ptr().addr() + key.len();
+            spelled.insert_str(end, " collate binary");
+        }
+    }
+    spelled
+}

@@ -4,15 +4,17 @@ use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
-use super::{DatumRef, Scalar};
+use super::{Bytes, Datum, DatumRef, Scalar};
 use crate::error::{Error, Result};
 use crate::syntax::ast::Arithmetic;
 
 /// The significant digits that any float keeps.
 pub const FLOAT_DIGITS: u32 = 15;
+/// What a blob that holds a decimal starts with.
+const TAG: &[u8] = b"\0ariel decimal\0";
 
 /// A [`Decimal`] that binds and reads as rules store money: as an integer when it is whole, and
-/// otherwise as a float rounded half-even to 15 digits.
+/// otherwise as the nearest float.
 ///
 /// ```
 /// use ariel::{Database, Money, rust_decimal::Decimal};
@@ -100,11 +102,56 @@ pub fn nearest_float(exact: Decimal) -> f64 {
     exact.to_string().parse().unwrap_or(f64::NAN)
 }
 
+/// The nearest of SQLite's numbers. Any amount that was read from a float becomes that float again.
 pub fn stored<B>(exact: Decimal) -> Scalar<B> {
-    let short = exact.mantissa().abs() < 10i128.pow(FLOAT_DIGITS);
-    let rounded = match short || whole(exact).is_some() {
-        true => exact,
-        false => exact.round_sf(FLOAT_DIGITS).unwrap_or(exact),
-    };
-    whole(rounded).map_or_else(|| Scalar::Real(nearest_float(rounded)), Scalar::Integer)
+    if let Some(integer) = whole(exact) {
+        return Scalar::Integer(integer);
+    }
+    let real = nearest_float(exact);
+    let integer = if real.fract() == 0.0 { whole(exact.round()) } else { None };
+    integer.map_or(Scalar::Real(real), Scalar::Integer)
+}
+
+/// A decimal as a tagged blob, which passes through SQLite with all its digits. Any other value is
+/// unchanged.
+pub fn tagged(value: DatumRef<'_>) -> Datum {
+    match value {
+        Scalar::Decimal(exact) => Datum::Blob(Bytes::new(&[TAG, &exact.serialize()].concat())),
+        other => other.owned(),
+    }
+}
+
+/// The inverse of [`tagged`].
+pub fn untagged(value: DatumRef<'_>) -> DatumRef<'_> {
+    match value {
+        Scalar::Blob(blob)
+            if let Some(Ok(bytes)) = blob.strip_prefix(TAG).map(TryInto::try_into) =>
+        {
+            Scalar::Decimal(Decimal::deserialize(bytes))
+        }
+        _ => value,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Datum, Scalar, of, stored};
+
+    #[test]
+    fn a_float_comes_back_from_its_decimal() {
+        let mut rng = fastrand::Rng::with_seed(0);
+        for _ in 0..10_000 {
+            let real = (rng.f64() + 0.001) * 10f64.powi(rng.i32(-6..15));
+            let back: Datum = stored(of(Scalar::Real(real)).unwrap());
+            assert_eq!(back.as_float(), Some(real));
+        }
+    }
+
+    #[test]
+    fn an_amount_too_long_for_a_float_becomes_the_nearest_number() {
+        let nearest = |amount: &str| -> Datum { stored(amount.parse().unwrap()) };
+        assert_eq!(nearest("0.3333333333333333333333333333"), Datum::Real(1.0 / 3.0));
+        assert_eq!(nearest("0.9999999999999999999999999999"), Datum::Integer(1));
+        assert_eq!(nearest("90071992547409931.25"), Datum::Integer(90_071_992_547_409_931));
+    }
 }

@@ -6,7 +6,7 @@ use super::call::cannot_keep_up;
 use super::from::Resolved;
 use super::scope::{Binder, Parts};
 use super::subtype::boxed;
-use super::types::{Type, Typed, carries_money};
+use super::types::{Type, Typed};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::plan::{Aggregate, Branch, Function, RowLayout, SqlAggregate};
@@ -228,10 +228,10 @@ impl Binder<'_> {
                 );
             }
             inputs.extend(terms);
-            let decimal = ty.decimal && carries_money(&name);
-            let aggregate = Aggregate { function, input: 0, order, distinct, exact: decimal };
+            let ty = Type::of_call(&name, [&ty].into_iter());
+            let aggregate = Aggregate { function, input: 0, order, distinct, exact: ty.decimal };
             let expr = aggregating.add(whole.clone(), aggregate, inputs);
-            Ok(Typed { expr, ty: Type { decimal, ..Type::over([&ty]) } })
+            Ok(Typed { expr, ty })
         })
     }
 

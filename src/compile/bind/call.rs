@@ -3,7 +3,7 @@
 use super::expr::combined;
 use super::scope::Binder;
 use super::subtype::boxed;
-use super::types::{Type, Typed, carries_money};
+use super::types::{Type, Typed};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
 use crate::sqlite::{FunctionKind, VALUE_FUNCTION};
@@ -52,10 +52,9 @@ impl Binder<'_> {
             return Err(Error::definition(format!("{}() is not an aggregate", name.text), name.at));
         }
         let arguments = self.exprs(&call.arguments)?;
-        let decimal =
-            carries_money(&name.text) && arguments.iter().any(|argument| argument.ty.decimal);
+        let ty = Type::of_call(&name.text, arguments.iter().map(|argument| &argument.ty));
         let volatile = self.note_call(call, kind);
-        let mut result = if arguments.len() >= 2 && (name.is("coalesce") || name.is("ifnull")) {
+        let result = if arguments.len() >= 2 && (name.is("coalesce") || name.is("ifnull")) {
             combined(arguments, Expr::Coalesce)
         } else if arguments.len() >= 2 && (name.is("iif") || name.is("if")) {
             combined(arguments, conditional)
@@ -81,8 +80,7 @@ impl Binder<'_> {
                 format!("{}({})", quote(&name.text.to_ascii_lowercase()), parts.join(", "))
             })
         };
-        result.ty.decimal = decimal;
-        Ok(result)
+        Ok(Typed { ty, ..result })
     }
 
     /// Says whether a call is volatile, and notes it if so.

@@ -2,12 +2,11 @@
 
 use super::projection::Projection;
 use super::scope::{Binder, Parts};
-use super::types::Type;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::plan::{Aggregate, Function, Grouping, Operator, RowLayout};
 use crate::syntax::ast::{Comparator, Compound, Core, Name};
-use crate::value::{Affinity, Datum};
+use crate::value::Datum;
 
 /// Which groups of equal rows are kept.
 #[derive(Clone, Copy)]
@@ -122,20 +121,10 @@ impl Projection {
             return Err(Error::definition(message, name.at));
         }
         for (ty, other) in self.types.iter_mut().zip(&other.types) {
-            unite(ty, other);
+            ty.unite(other);
         }
         self.volatile |= other.volatile;
         self.branches.extend(other.branches);
         Ok(())
     }
-}
-
-/// Makes a column's type fit another part of a compound too.
-fn unite(ty: &mut Type, other: &Type) {
-    ty.decimal |= other.decimal;
-    ty.is_declared &= other.is_declared;
-    ty.affinity = match [ty.affinity, other.affinity] {
-        [Some(a), Some(b)] if a.for_comparison() != b.for_comparison() => Some(Affinity::Blob),
-        [a, b] => a.or(b),
-    };
 }

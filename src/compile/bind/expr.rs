@@ -130,7 +130,7 @@ impl Binder<'_> {
     /// Binds two operands. Beside money, a literal keeps all its digits.
     fn operands(&mut self, left: &ast::Expr, right: &ast::Expr) -> Result<[Typed; 2]> {
         let mut pair = [self.expr(left)?, self.expr(right)?];
-        if self.exact && pair.iter().any(|operand| operand.ty.decimal) {
+        if pair.iter().any(|operand| operand.ty.decimal) {
             for (operand, syntax) in pair.iter_mut().zip([left, right]) {
                 if let Some(exact) = long_decimal(syntax) {
                     operand.expr = Expr::Constant(Datum::Decimal(exact));
@@ -142,7 +142,7 @@ impl Binder<'_> {
 
     fn arithmetic(&self, operator: Arithmetic, [a, b]: [Typed; 2]) -> Typed {
         let ty = Type::carrying([&a.ty, &b.ty]);
-        let exact = ty.decimal && self.exact;
+        let exact = ty.decimal;
         let operands = Box::new([a.expr, b.expr]);
         Typed { expr: Expr::Arithmetic { operator, exact, operands }, ty }
     }
@@ -275,22 +275,20 @@ impl Binder<'_> {
     fn case(&mut self, case: &ast::Case) -> Result<Typed> {
         let mut arms = Vec::new();
         let mut types = Vec::new();
-        let mut decimal = false;
+        let mut results = Vec::new();
         for arm in &case.arms {
             let when = match &case.subject {
                 Some(subject) => self.comparison(Comparator::Equal, subject, &arm.when)?,
                 None => self.expr(&arm.when)?,
             };
             let then = self.expr(&arm.then)?;
-            decimal |= then.ty.decimal;
+            results.push(then.ty.clone());
             types.extend([when.ty, then.ty]);
             arms.push(Arm { when: when.expr, then: then.expr });
         }
         let otherwise = case.otherwise.as_ref().map_or(Ok(Expr::NULL.into()), |e| self.expr(e))?;
-        let ty = Type {
-            decimal: decimal || otherwise.ty.decimal,
-            ..Type::over(types.iter().chain([&otherwise.ty]))
-        };
+        let ty = Type::over(types.iter().chain([&otherwise.ty]));
+        let ty = results.iter().chain([&otherwise.ty]).fold(ty, Type::or);
         Ok(Typed { expr: Expr::Case(arms.into(), Box::new(otherwise.expr)), ty })
     }
 

@@ -79,7 +79,7 @@ pub struct Binder<'a> {
     pub lenient: bool,
     /// Whether `previous` may still make a variable dynamic.
     pub in_condition: bool,
-    /// Whether arithmetic on money is exact here.
+    /// Whether a column that is declared as money counts as money here.
     pub exact: bool,
     pub scopes: Vec<Scope>,
     /// The scopes around the derived relation that is being bound, which it may not read.
@@ -473,7 +473,8 @@ impl<'a> Binder<'a> {
             is_declared: true,
             collation,
             explicit: false,
-            decimal: column.decimal,
+            decimal: column.decimal && self.exact,
+            may_choose_text: column.affinity == Affinity::Blob && column.decimal,
         })
     }
 

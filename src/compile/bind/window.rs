@@ -4,7 +4,7 @@
 use super::call::cannot_keep_up;
 use super::projection::{Projection, Selection};
 use super::scope::{Binder, Binding, Parts, Scope};
-use super::types::{Type, carries_money};
+use super::types::{Type, exact_aggregate};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::plan::{
@@ -16,7 +16,7 @@ use crate::syntax::ast::{
     Over, Window,
 };
 use crate::syntax::{Nested, quote};
-use crate::value::{Affinity, Datum, Sorting};
+use crate::value::Sorting;
 
 /// The values that the lowest layer gives, and the calls above it.
 #[derive(Default)]
@@ -134,7 +134,7 @@ impl Binder<'_> {
             self.values(selection, &values.iter().collect::<Vec<_>>(), aggregates, name)?;
         rows.names = names;
         for call in &mut calls {
-            share_operands(call, &mut rows);
+            share_operands(call, &rows);
         }
         let volatile_calls = self.volatile_calls;
         let volatile = rows.volatile;
@@ -151,11 +151,7 @@ impl Binder<'_> {
                     continue;
                 }
                 functions.push(self.window_function(&call, &partitioning, &rows)?);
-                let has_money = call.arguments.iter().any(|argument| rows.types[*argument].decimal);
-                types.push(Type {
-                    decimal: has_money && carries_money(&call.name.text),
-                    ..Type::default()
-                });
+                types.push(call.result_type(&rows));
                 rows.names.push(call.label);
             }
             calls = later;
@@ -443,6 +439,7 @@ impl Binder<'_> {
                 let aggregate = Aggregate {
                     input: output(&call.arguments[0]),
                     order,
+                    exact: call.result_type(rows).decimal,
                     ..Aggregate::simple(function.clone())
                 };
                 WindowFunction::Frame { aggregate, start: *start, end: *end }
@@ -472,24 +469,31 @@ impl Binder<'_> {
                 } else {
                     format!("order by {}", terms.join(", "))
                 };
+                let exact =
+                    exact_aggregate(&call.name.text).filter(|_| call.result_type(rows).decimal);
                 let sqlite = &self.schema.sqlite;
                 let table =
                     sqlite.plain_shown_table(RowLayout::column(output(&rows.types.len())))?;
                 let sql = sqlite.rule_sql(&format!(
                     "select rowid, {}({}){} over ({order}{frame}) from {}",
-                    quote(&call.name.text),
+                    quote(exact.unwrap_or(&call.name.text)),
                     arguments.join(", "),
                     filter.unwrap_or_default(),
                     table.name
                 ));
                 self.validate(&sql, call.name.at)?;
-                WindowFunction::Other { name: call.name.text.clone(), sql, table }
+                let amount = exact.map(|_| output(&call.arguments[0]));
+                WindowFunction::Other { name: call.name.text.clone(), sql, table, amount }
             }
         })
     }
 }
 
 impl WindowCall {
+    fn result_type(&self, rows: &Projection) -> Type {
+        Type::of_call(&self.name.text, self.arguments.iter().map(|value| &rows.types[*value]))
+    }
+
     /// The values that divide and order its rows.
     fn leading(&self) -> Vec<usize> {
         self.partition_by
@@ -500,9 +504,8 @@ impl WindowCall {
     }
 }
 
-/// Has a call's window name the first of equal values, so that equal windows look alike. Its
-/// arguments become ordinary numbers if they are money.
-fn share_operands(call: &mut WindowCall, rows: &mut Projection) {
+/// Has a call's window name the first of equal values, so that equal windows look alike.
+fn share_operands(call: &mut WindowCall, rows: &Projection) {
     for value in
         call.partition_by.iter_mut().chain(call.order_by.iter_mut().map(|(value, _)| value))
     {
@@ -511,12 +514,5 @@ fn share_operands(call: &mut WindowCall, rows: &mut Projection) {
                 && rows.types[*earlier].collation == rows.types[*value].collation
         };
         *value = (0..*value).find(is_same).unwrap_or(*value);
-    }
-    for argument in call.arguments.iter().filter(|argument| rows.types[**argument].decimal) {
-        for branch in &mut rows.branches {
-            let exact =
-                std::mem::replace(&mut branch.outputs[*argument], Expr::Constant(Datum::Null));
-            branch.outputs[*argument] = Expr::Stored(Affinity::Blob, Box::new(exact));
-        }
     }
 }

@@ -7,7 +7,7 @@ use crate::compile::bind::types::Type;
 use crate::error::Result;
 
 use crate::syntax::ast::{self, Comparator, Expr, ExprKind, Literal};
-use crate::value::Collation;
+use crate::value::{Affinity, Collation};
 
 /// About how much SQL one term prints as.
 const BYTES_PER_TERM: usize = 8;
@@ -16,7 +16,7 @@ const BYTES_PER_TERM: usize = 8;
 struct Compared {
     subject: String,
     others: Vec<String>,
-    /// Whether one of them is a tagged decimal.
+    /// Whether our own function must compare them.
     exact: bool,
     /// The collation for each of the others, where SQLite must be told.
     pins: Option<Vec<Collation>>,
@@ -65,7 +65,8 @@ impl Printer<'_, '_> {
         let before = self.match_reads;
         let mut printed = all().map(|expr| self.expr(expr)).collect::<Result<Vec<_>>>()?;
         keep_digits(&mut printed, all());
-        let exact = printed.iter().any(|value| value.tagged);
+        let exact = printed.iter().any(|value| value.tagged)
+            || (!all().any(may_be_row) && lacks_numeric_affinity(&printed));
         let mut pins = None;
         if self.match_reads.all > before.all && !all().any(may_be_row) {
             let types = all().zip(&printed).map(|(expr, value)| self.collating(expr, &value.ty));
@@ -186,11 +187,19 @@ impl Printer<'_, '_> {
         for (when, result) in arms.chain(case.otherwise.iter().map(|otherwise| (None, otherwise))) {
             sql.extend(when.map(|when| format!(" when {when}")));
             let result = self.passed(result)?.plain();
-            ty.decimal |= result.ty.decimal;
+            ty = ty.or(&result.ty);
             sql += &format!(" {} {}", if when.is_some() { "then" } else { "else" }, result.sql);
         }
         Ok(Printed::new(sql + " end", ty))
     }
+}
+
+/// Whether one operand is an amount that SQLite would not compare with another's text as a number.
+fn lacks_numeric_affinity(operands: &[Printed]) -> bool {
+    let types = || operands.iter().map(|operand| &operand.ty);
+    let is_numeric = |ty: &Type| ty.affinity.map(Affinity::for_comparison) == Some(Affinity::Numeric);
+    types().any(|ty| ty.is_amount() && ty.affinity.is_none())
+        && !types().any(|ty| ty.explicit || is_numeric(ty))
 }
 
 /// Beside money, a literal keeps all its digits.

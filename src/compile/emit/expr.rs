@@ -11,7 +11,7 @@ use crate::catalog::Table;
 use crate::compile::bind::call::cannot_keep_up;
 use crate::compile::bind::scope::Binder;
 use crate::compile::bind::temporal::time_column;
-use crate::compile::bind::types::{Type, Typed, carries_money};
+use crate::compile::bind::types::{Type, Typed, exact_aggregate};
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
 use crate::sqlite::{Extent, FunctionKind};
@@ -332,7 +332,7 @@ impl Printer<'_, '_> {
     }
 
     fn function(&mut self, call: &Call) -> Result<Printed> {
-        let mut name = call.name.text.to_ascii_lowercase();
+        let name = call.name.text.to_ascii_lowercase();
         let function = self.binder.schema.sqlite.function(&call.name, call.arguments.len());
         self.usage.foreign_code |= !function.is_ok_and(|function| function.builtin);
         let compares = call.distinct || matches!(name.as_str(), "min" | "max" | "nullif");
@@ -351,19 +351,17 @@ impl Printer<'_, '_> {
             let first = types.iter().find_map(|ty| ty.collation.as_ref());
             arguments[0].sql = pinned(&arguments[0].sql, first.unwrap_or(&self.binder.binary));
         }
-        let decimal = carries_money(&name) && arguments.iter().any(|argument| argument.ty.decimal);
-        let tagged =
-            decimal && call.window.is_none() && matches!(name.as_str(), "sum" | "total" | "avg");
+        let ty = Type::of_call(&name, types.iter());
+        let exact = exact_aggregate(&name).filter(|_| ty.decimal);
+        let tagged = exact.is_some();
         let pass = |argument: Printed| {
             if tagged && !call.distinct { argument.sql } else { argument.plain().sql }
         };
         let arguments: Vec<_> = arguments.into_iter().map(pass).collect();
-        if tagged {
-            name.insert_str(0, "ariel_");
-        }
+        let name = exact.unwrap_or(&name);
         let distinct = if call.distinct { "distinct " } else { "" };
         let order = self.order_by(&call.order_by)?;
-        let mut sql = format!("{}({distinct}{}{order})", quote(&name), arguments.join(", "));
+        let mut sql = format!("{}({distinct}{}{order})", quote(name), arguments.join(", "));
         if let Some(filter) = &call.filter {
             sql += &format!(" filter (where {})", self.sql(filter)?);
         }
@@ -373,7 +371,7 @@ impl Printer<'_, '_> {
         if pins {
             self.match_reads.collated += 1;
         }
-        Ok(Printed { sql, ty: Type { decimal, ..Type::default() }, tagged })
+        Ok(Printed { sql, ty, tagged })
     }
 
     fn time(&mut self, event: &Name) -> Result<String> {

@@ -123,7 +123,7 @@ impl Printer<'_, '_> {
                 query.values = printed.values;
             } else {
                 for (column, other) in query.columns.iter_mut().zip(printed.columns) {
-                    column.ty.decimal |= other.ty.decimal;
+                    column.ty.unite(&other.ty);
                 }
             }
         }

@@ -2,16 +2,16 @@
 
 use std::rc::Rc;
 
-use super::view_columns::{check_affinity, sources};
+use super::view_columns::{check_affinity, check_collation, sources};
 use crate::compile::bind::from::{by_ordinal, result_columns};
 use crate::compile::bind::scope::{Binder, Parts};
-use crate::compile::rule::Compiled;
+use crate::compile::rule::{Compiled, Purpose};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::plan::{Action, Query, RowLayout, Rule};
 use crate::syntax::ast::{ExprKind, RuleForm, TableName, View};
 
-pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
+pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result<Compiled> {
     let name = &view.name;
     let relation = binder.derive(&view.select, name, &[])?;
     if binder.volatile_calls > 0 {
@@ -44,6 +44,10 @@ pub fn compile(binder: &mut Binder<'_>, view: &View) -> Result<Compiled> {
     };
     for (column, source) in table.columns.iter().zip(sources) {
         check_affinity(view, column, &relation.types[source])?;
+        // A file of an earlier format must load before its views' tables are declared again.
+        if purpose == Purpose::Recheck {
+            check_collation(view, column, &relation.types[source].collation_or(&binder.binary))?;
+        }
         let value = Expr::Column { slot: Slot::FIRST, position: RowLayout::column(source) };
         outputs.push(Expr::Stored(column.affinity, Box::new(value)));
     }

@@ -4,7 +4,7 @@ use crate::catalog::{Column, Table};
 use crate::compile::bind::types::Type;
 use crate::error::{Error, Result};
 use crate::syntax::ast::{Stars, View};
-use crate::value::Affinity;
+use crate::value::{Affinity, Collation};
 
 /// For each column of the view's table, the index of the one among the query's, `given`, that fills
 /// it. Those that come from a `*` go by name, as a table may gain columns or be rebuilt with them in
@@ -92,6 +92,20 @@ pub fn check_affinity(view: &View, column: &Column, given: &Type) -> Result<()> 
         )),
         _ => Ok(()),
     }
+}
+
+/// Refuses a column that would compare its values otherwise than the query does.
+pub fn check_collation(view: &View, column: &Column, given: &Collation) -> Result<()> {
+    if column.collation.eq_ignore_ascii_case(given.name()) {
+        return Ok(());
+    }
+    let own = column.collation.to_ascii_lowercase();
+    let why = format!(
+        "its column {} has the collation {own}, and its query now gives {}",
+        column.name,
+        given.name()
+    );
+    Err(unfit(view, why))
 }
 
 fn unfit(view: &View, why: String) -> Error {

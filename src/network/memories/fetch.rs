@@ -285,7 +285,7 @@ pub struct Meter {
     pub allowance: Option<u64>,
 }
 
-/// A decimal as the float that keys use for it, rather than rounded for storing.
+/// A decimal as the float that keys use for it, even where an integer is nearer.
 fn comparable(value: Datum) -> Datum {
     match value {
         Datum::Decimal(exact) if crate::value::decimal::whole(exact).is_none() => {

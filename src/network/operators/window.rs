@@ -22,7 +22,7 @@ use crate::plan::{
 };
 use crate::sqlite::{ShownTable, Sql};
 use crate::transition::DerivedChange;
-use crate::value::{Datum, Key, Row, RowBuilder, Sign, SortKey};
+use crate::value::{Datum, Key, Row, RowBuilder, Sign, SortKey, decimal};
 
 pub struct Sequence {
     rows: BTreeMap<SortKey, Row>,
@@ -161,7 +161,7 @@ impl Sequence {
                 WindowFunction::Frame { aggregate, start, end } => {
                     excerpt.frames(net, aggregate, *start, *end, total.as_mut())?
                 }
-                WindowFunction::Other { sql, table, .. } => excerpt.by_sqlite(net, sql, table)?,
+                WindowFunction::Other { sql, table, amount, .. } => excerpt.by_sqlite(net, sql, table, *amount)?,
             });
         }
         let first_column = RowLayout::column(plan.partitioning.first_column());
@@ -292,8 +292,12 @@ impl Excerpt<'_> {
     }
 
     /// The excerpt must be the whole partition.
-    fn by_sqlite(&self, net: &Network, sql: &Sql, table: &ShownTable) -> Result<Vec<Datum>> {
-        let _showing = table.show(self.rows.iter().map(|row| (*row).clone()).collect());
+    fn by_sqlite(&self, net: &Network, sql: &Sql, table: &ShownTable, amount: Option<usize>) -> Result<Vec<Datum>> {
+        let shown = |row: &&Row| match amount {
+            Some(amount) => with_tagged(row, RowLayout::column(amount)),
+            None => (*row).clone(),
+        };
+        let _showing = table.show(self.rows.iter().map(shown).collect());
         let mut values = vec![Datum::Null; self.rows.len()];
         let mut bytes = 0;
         let mut query = sql.start()?;
@@ -301,10 +305,19 @@ impl Excerpt<'_> {
             let rowid = query.column(0).as_integer().unwrap_or(1);
             bytes += Row::of([query.column(1)]).footprint();
             net.cx.check_growth(0, bytes, "a window function's results")?;
-            values[rowid as usize - 1] = query.column(1).owned();
+            let value = query.column(1);
+            let value = if amount.is_some() { decimal::untagged(value) } else { value };
+            values[rowid as usize - 1] = value.owned();
         }
         Ok(values)
     }
+}
+
+/// The row, with any decimal at this position tagged.
+fn with_tagged(row: &Row, position: usize) -> Row {
+    let amount = decimal::tagged(row.get(position));
+    let values = row.values().enumerate();
+    Row::of(values.map(|(index, value)| if index == position { amount.view() } else { value }))
 }
 
 impl Partition for Sequence {

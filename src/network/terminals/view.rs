@@ -10,6 +10,7 @@ use hashbrown::HashMap;
 
 use super::backlog::Backlog;
 use super::maintain::Repair;
+use crate::catalog::key_collation;
 use crate::error::Result;
 use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector, Slot};
 use crate::network::joins::join::Join;
@@ -57,10 +58,12 @@ impl ViewNode {
     pub fn new(net: &Network, plan: &Maintain) -> Self {
         let equality = |column: &usize| {
             let column = &plan.table.columns[*column];
-            let comparison = Comparison {
-                affinity: column.affinity.for_comparison(),
-                collation: Collation::Binary(plan.table.encoding),
+            // That of the view's index. The rows that it finds are then compared exactly.
+            let collation = match key_collation(&column.collation) {
+                Collation::Binary(_) => Collation::Binary(plan.table.encoding),
+                folding => folding,
             };
+            let comparison = Comparison { affinity: column.affinity.for_comparison(), collation };
             let part = KeyPart {
                 expr: Expr::Column { slot: Slot::FIRST, position: column.position },
                 comparison,
