@@ -82,15 +82,16 @@ fn a_fault_names_its_line_and_nothing_is_imported() {
         assert_eq!(import(file).failed(error), "");
     }
     let stray = ["id,name,pay\n1,é,1\n".as_bytes(), b"2,\xe9,1\n"].concat();
-    assert_eq!(import(stray).failed("in.csv:3: this line is not UTF-8"), "");
-    let dated = import_after("create table p(day date);", "", "2024-01-02\n01/02/2024\n");
-    assert_eq!(dated.failed("in.csv:2: \"01/02/2024\" in column day is not a date"), "");
+    let named = import_after(TABLE, "--encoding utf-8", stray);
+    assert_eq!(named.failed("in.csv:3: this line is not UTF-8"), "");
+    let unmarked = utf16("id,name,pay\n1,a,1\n", u16::to_le_bytes);
+    assert_eq!(import(&unmarked).failed("in.csv:1: this line is not UTF-8 text; name its"), "");
+    assert_eq!(import_after(TABLE, "--encoding utf-16le", unmarked).ok(), "1,'a',1.0\n");
 }
 
 #[test]
 fn options_settle_what_is_ambiguous() {
     let cyrillic = b"id,name,pay\n1,\xcf\xf0\xe8\xe2\xe5\xf2 \xec\xe8\xf0,1\n";
-    assert_eq!(import(cyrillic).failed("in.csv:2: not UTF-8; name the encoding"), "");
     assert_eq!(import_after(TABLE, "--encoding cp1251", cyrillic).ok(), "1,'Привет мир',1.0\n");
     assert_eq!(import_after(TABLE, "--decimal comma", "1;a;1.250").ok(), "1,'a',1250.0\n");
     assert_eq!(import_after(TABLE, "--decimal point", "1;a;1.250").ok(), "1,'a',1.25\n");
@@ -154,53 +155,93 @@ fn csv_output_imports_to_the_same_rows() {
 }
 
 #[test]
-fn a_short_western_file_loads() {
-    for name in [
-        "Anaïs",
-        "Zoë",
-        "José",
-        "Søren",
-        "Ångström",
-        "São João",
-        "Niccolò",
-        "Œuvre",
-        "ÉCOLE",
-        "à",
-        "Straße",
-        "äöüß",
-        "£5",
-        "5 €",
-        "20 °C",
-        "3 m²",
-        "l’été",
-        "“Bob”",
-        "¿Qué?",
-        "Nº 1",
-        "naïve – oui",
+fn a_code_page_is_detected_with_a_warning_or_named_without_one() {
+    for (label, name) in [
+        ("windows-1252", "José Müller, São João"),
+        ("windows-1250", "Lech Wałęsa, Łódź"),
+        ("windows-1251", "Иван Петрович"),
+        ("windows-1253", "Αθήνα, Ελλάδα"),
+        ("windows-1254", "Ayşe Yılmaz"),
+        ("Shift_JIS", "東京都のみなさん"),
     ] {
-        let file = format!("id,name,pay\r\n1,{name},2\r\n");
-        let run = import(encoding_rs::WINDOWS_1252.encode(&file).0);
-        assert_eq!(run.warned("read as windows-1252"), format!("1,'{name}',2.0\n"));
+        let file = format!("id,name,pay\n1,\"{name}\",2\n");
+        let encoding = encoding_rs::Encoding::for_label(label.as_bytes()).unwrap();
+        let bytes = encoding.encode(&file).0;
+        let row = format!("1,'{name}',2.0\n");
+        assert_eq!(import(&bytes).warned(&format!("in.csv:2: not UTF-8, so read as {label}")), row);
+        assert_eq!(import_after(TABLE, &format!("--encoding {label}"), &bytes).ok(), row);
+    }
+}
+
+fn import_dates(options: &str, dates: &[&str]) -> Run {
+    let lines: Vec<_> = dates.iter().map(|date| format!("\"{date}\"\n")).collect();
+    import_after("create table p(day date);", options, format!("day\n{}", lines.concat()))
+}
+
+#[test]
+fn a_date_that_can_be_read_only_one_way_is_read() {
+    for dates in [
+        ["2026-03-14", "2026-4-2"],
+        ["2026/03/14", "2026.04.02"],
+        ["20260314", "20260402"],
+        ["14 Mar 2026", "2-APR-2026"],
+        ["March 14th, 2026", "Thu, 2 April 2026"],
+        ["14.03.2026", "02.04.2026"],
+        ["14-3-2026", "2/4/2026"],
+        ["3/14/2026", "4/2/2026"],
+    ] {
+        assert_eq!(import_dates("", &dates).ok(), "'2026-03-14'\n'2026-04-02'\n", "{dates:?}");
+    }
+    for (written, read) in [
+        ("03/03/2026", "2026-03-03"),
+        ("2026-03", "2026-03"),
+        ("9:05", "09:05"),
+        ("3/14/2026 2:05 PM", "2026-03-14 14:05"),
+        ("2026-03-14 12:05:09 am", "2026-03-14 00:05:09"),
+        ("14.03.2026 9:05:00", "2026-03-14 09:05:00"),
+        ("2026-03-14T09:05:00.250Z", "2026-03-14T09:05:00.250Z"),
+        ("2026-03-14 09:05:00-05:30", "2026-03-14 09:05:00-05:30"),
+        ("2026-03-14 09:05:00+01", "2026-03-14 09:05:00+01:00"),
+        ("Sat, 14 Mar 2026 09:05:00 GMT", "2026-03-14 09:05:00Z"),
+    ] {
+        assert_eq!(import_dates("", &[written]).ok(), format!("'{read}'\n"));
+    }
+    // A later value settles an earlier one, and each column has its own order.
+    let file = "a,b\n01/02/2026,01/02/2026\n13/02/2026,02/13/2026\n";
+    assert_eq!(
+        import_after("create table p(a date, b datetime);", "", file).ok(),
+        "'2026-02-01','2026-01-02'\n'2026-02-13','2026-02-13'\n"
+    );
+}
+
+#[test]
+fn any_other_date_is_refused() {
+    let doubtful = ["2024-01-02", "01/02/2024"];
+    import_dates("", &doubtful).failed(
+        "in.csv:3: \"01/02/2024\" in column day could have its day or its month first; choose with --dates",
+    );
+    assert_eq!(import_dates("--dates dmy", &doubtful).ok(), "'2024-01-02'\n'2024-02-01'\n");
+    assert_eq!(import_dates("--dates mdy", &doubtful).ok(), "'2024-01-02'\n'2024-01-02'\n");
+    import_dates("", &["13/02/2024", "02/13/2024"])
+        .failed("in.csv:3: \"02/13/2024\" in column day has its month first");
+    for date in
+        ["14/03/26", "2026-02-30", "2026-03-14 soon", "Mon 14 Mar 2026", "14.03.2026 25:00", "é:"]
+    {
+        assert_eq!(import_dates("", &[date]).failed("in column day is not a date"), "", "{date}");
     }
 }
 
 #[test]
-fn another_code_page_must_be_named_and_none_is_suggested() {
-    for (label, name) in [
-        ("windows-1250", "Wałęsa"),
-        ("windows-1250", "Antonín Dvořák"),
-        ("windows-1251", "Иван"),
-        ("windows-1253", "Αθήνα"),
-        ("windows-1254", "Ayşe Yılmaz"),
-        ("shift_jis", "東京都"),
-    ] {
-        let file = format!("id,name,pay\n1,{name},2\n");
-        let encoding = encoding_rs::Encoding::for_label(label.as_bytes()).unwrap();
-        let bytes = encoding.encode(&file).0;
-        assert_eq!(import(&bytes).failed("saved in with --encoding\n"), "", "{name}");
-        let named = import_after(TABLE, &format!("--encoding {label}"), &bytes);
-        assert_eq!(named.ok(), format!("1,'{name}',2.0\n"));
-    }
+fn a_row_of_empty_text_in_quotes_is_kept() {
+    let pair = "create table p(a text, b text);";
+    let file = "a,b\n\"\",\"\"\n,\n\"\"\nx,y\n,\"\"\n";
+    assert_eq!(import_after(pair, "", file).ok(), "'',''\n'x','y'\n'',''\n");
+    assert_eq!(import_after("", "", file).ok(), "'',''\n'x','y'\n'',''\n");
+    assert_eq!(import_after(pair, "", "\"\",\"\"\n").ok(), "'',''\n");
+    assert_eq!(
+        import_after("create table p(a text);", "", "\"\"\n\nx\n\"\"").ok(),
+        "''\n'x'\n''\n"
+    );
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::{fs, io};
 use super::words::{self, Arguments};
 use crate::connection::{self, Access};
 use crate::error::{Result, ShellError};
-use crate::import::{self, DecimalMark, Request, SeparatorChoice};
+use crate::import::{self, DateOrder, DecimalMark, Request, SeparatorChoice};
 use crate::input::encoding_named;
 use crate::output::Output;
 use crate::raw_text::RawText;
@@ -99,6 +99,7 @@ pub fn import(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
         skipped_lines: skip.transpose()?.unwrap_or(0),
         encoding: arguments.option("encoding")?.as_deref().map(encoding_named).transpose()?,
         decimal_mark: arguments.option("decimal")?.as_deref().map(decimal_mark).transpose()?,
+        date_order: arguments.option("dates")?.as_deref().map(date_order).transpose()?,
         schema: arguments.option("schema")?,
         path: arguments.required_path()?,
         table: arguments.last(Arguments::required_name)?,
@@ -115,6 +116,14 @@ fn separator_byte(text: &str) -> Result<u8> {
         _ => Err(ShellError::invalid(format!(
             "cannot split fields at {text:?}; give --separator one ASCII character"
         ))),
+    }
+}
+
+fn date_order(word: &str) -> Result<DateOrder> {
+    match word {
+        "dmy" => Ok(DateOrder::DayFirst),
+        "mdy" => Ok(DateOrder::MonthFirst),
+        _ => Err(ShellError::invalid(format!("--dates takes dmy or mdy, not {word}"))),
     }
 }
 

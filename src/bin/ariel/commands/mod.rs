@@ -55,6 +55,7 @@ const IMPORT_HELP: &str = "Load a CSV or TSV file as one transition
 --skip N            ignore the first N lines
 --encoding NAME     such as windows-1250 or shift_jis
 --decimal MARK      point or comma
+--dates ORDER       dmy or mdy, for a date like 01/02/2024
 --keep-blanks       keep the blanks around text that is not in quotes
 --keep-blank-rows   load a blank row, as empty text and NULLs
 --schema NAME       the database that TABLE is in";

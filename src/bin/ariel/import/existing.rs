@@ -5,6 +5,7 @@ use std::ops::Range;
 use ariel::Database;
 use encoding_rs::{UTF_8, WINDOWS_1252};
 
+use super::date::date_order;
 use super::number::decimal_mark;
 use super::sheet::{Record, Sheet};
 use super::table::{Column, Columns, Content, Plan, Target, title_warning};
@@ -55,25 +56,30 @@ fn content(declared: &str) -> Content {
 pub fn plan(sheet: &Sheet<'_>, columns: Columns, warnings: &mut Vec<String>) -> Result<Plan> {
     let request = sheet.request;
     let sample = sheet.sample();
-    let Some(first) = sample.first() else {
+    if sheet.is_empty() {
         return Err(request.fault(request.skipped_lines + 1, "the file has no rows"));
-    };
-    let (targets, first_line, width) = match header_index(&sample, &columns) {
+    }
+    let (mut targets, first_line, width) = match header_index(&sample, &columns) {
         Some(index) => {
             let header = &sample[index];
             warnings.extend(title_warning(&sample[..index], header, request));
             (by_name(header, &columns, request, warnings)?, header.line + 1, header.extent())
         }
         None => {
-            if let Some(name) = first.filled().find(|name| columns.find(name).is_some()) {
+            if let Some(first) = sample.first()
+                && let Some(name) = first.filled().find(|name| columns.find(name).is_some())
+            {
                 let reason = format!("read as data, though {} names a column", cite(name));
                 warnings.push(request.warning(first.line, reason));
             }
             let width = columns.all.len();
             let targets = columns.all.into_iter().enumerate();
-            (targets.map(|(field, column)| Target { column, field }).collect(), 0, width)
+            (targets.map(|(field, column)| Target::new(column, field)).collect(), 0, width)
         }
     };
+    for target in targets.iter_mut().filter(|target| target.column.content == Content::Date) {
+        target.date_order = date_order(sheet, first_line, target)?;
+    }
     let numeric = targets.iter().filter(|target| target.column.content == Content::Number);
     let fields: Vec<_> = numeric.map(|target| target.field).collect();
     let decimal_mark = decimal_mark(sheet, first_line, &fields)?;
@@ -129,7 +135,7 @@ fn by_name(
                 request.fault(header.line, format!("the header names {} twice", cite(name)))
             );
         }
-        targets.push(Target { column, field });
+        targets.push(Target::new(column, field));
     }
     let is_filled =
         |column: &Column| targets.iter().any(|target| target.column.name == column.name);

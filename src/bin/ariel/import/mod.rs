@@ -4,13 +4,13 @@
 //! matched to a [`table`] that [`existing`] describes or [`new_table`] designs. A fault is an
 //! error with its line; a guess that could be wrong is a warning.
 
+mod date;
 mod existing;
 mod new_table;
 mod number;
 mod sheet;
 mod table;
 mod text;
-mod western;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -19,6 +19,7 @@ use ariel::{Database, params_from_iter};
 use encoding_rs::Encoding;
 use indicatif::{ProgressBar, ProgressStyle};
 
+pub use date::DateOrder;
 pub use number::DecimalMark;
 pub use sheet::SeparatorChoice;
 
@@ -40,6 +41,7 @@ pub struct Request {
     pub skipped_lines: usize,
     pub encoding: Option<&'static Encoding>,
     pub decimal_mark: Option<DecimalMark>,
+    pub date_order: Option<DateOrder>,
 }
 
 impl Request {
@@ -55,6 +57,14 @@ impl Request {
         let schema = self.schema.as_ref().map(|schema| quote::name(schema) + ".");
         schema.unwrap_or_default() + &quote::name(&self.table)
     }
+}
+
+/// A value that shows how its column is to be read, or that it cannot be.
+#[derive(Clone)]
+struct Witness {
+    line: usize,
+    /// As [`cite`] gives it.
+    value: String,
 }
 
 /// A value of the file, as messages quote it.

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::number::{DecimalMark, decimal_mark};
 use super::sheet::{Record, Sheet, commonest};
 use super::table::{Column, Content, Plan, Target, check_width, title_warning};
-use super::{Request, cite};
+use super::{Request, Witness, cite};
 use crate::error::Result;
 use crate::{interrupt, quote};
 
@@ -56,7 +56,7 @@ pub fn plan(sheet: &Sheet<'_>, warnings: &mut Vec<String>) -> Result<Plan> {
         }
         let content = if tally.is_numeric() { Content::Number } else { Content::Text };
         let column = Column { name, content, is_rowid: false, is_nameable: true };
-        targets.push(Target { column, field });
+        targets.push(Target::new(column, field));
     }
     Ok(Plan { targets, first_line, width, decimal_mark })
 }
@@ -114,18 +114,12 @@ fn names(header: &Record, request: &Request, warnings: &mut Vec<String>) -> Resu
     Ok(names)
 }
 
-#[derive(Clone)]
-struct Stray {
-    line: usize,
-    value: String,
-}
-
 /// What the values of one column look like.
 #[derive(Clone, Default)]
 struct Tally {
     numbers: usize,
     texts: usize,
-    first_text: Option<Stray>,
+    first_text: Option<Witness>,
     has_groups: bool,
     has_fractions: bool,
 }
@@ -145,7 +139,7 @@ impl Tally {
             }
             None => {
                 self.texts += 1;
-                self.first_text.get_or_insert_with(|| Stray { line, value: cite(value) });
+                self.first_text.get_or_insert_with(|| Witness { line, value: cite(value) });
             }
         }
     }

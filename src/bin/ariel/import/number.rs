@@ -1,7 +1,7 @@
 //! Numbers as spreadsheets write them: either decimal mark, and thousands grouped.
 
-use super::cite;
 use super::sheet::Sheet;
+use super::{Witness, cite};
 use crate::error::Result;
 
 /// What groups thousands under either mark: spaces of several kinds, and apostrophes.
@@ -52,11 +52,6 @@ impl DecimalMark {
             number + exponent
         })
     }
-}
-
-struct Witness {
-    line: usize,
-    value: String,
 }
 
 /// The decimal mark of the `fields` that hold numbers, from `first_line` on. A value that can be

@@ -27,6 +27,8 @@ pub struct Record {
     /// Where it starts, between 0 and [`Sheet::size`].
     pub offset: u64,
     pub fields: StringRecord,
+    /// Whether all its fields are empty, and some say so with quotes.
+    is_quoted_empty: bool,
 }
 
 impl Record {
@@ -158,7 +160,11 @@ impl<'a> Sheet<'a> {
             let upcoming = self.text.as_bytes().iter().skip(start.byte() as usize);
             let empty_lines = upcoming.take_while(|&&byte| byte == b'\n').count();
             let line = self.first_line + start.line() as usize - 1 + empty_lines;
-            Some(Record { line, offset: start.byte(), fields })
+            let offset = start.byte();
+            let mut written = self.text.as_bytes().iter().skip(offset as usize + empty_lines);
+            let is_quoted_empty = fields.as_slice().is_empty()
+                && written.find(|byte| **byte != self.separator) == Some(&b'"');
+            Some(Record { line, offset, fields, is_quoted_empty })
         })
     }
 
@@ -166,11 +172,12 @@ impl<'a> Sheet<'a> {
         self.records().skip_while(move |record| record.line < line)
     }
 
-    /// The records to load, from `line` on. A blank one is left out, or else widened to `width`.
+    /// The records to load, from `line` on. A blank one is left out, or else widened to `width`. A
+    /// full row of empty text in quotes is not blank.
     pub fn rows(&self, line: usize, width: usize) -> impl Iterator<Item = Record> {
         self.records_from(line).filter_map(move |mut record| {
             let is_stray_padding = record.fields.len() < width && record.is_blank();
-            if record.extent() > 0 && !is_stray_padding {
+            if (record.extent() > 0 || record.is_quoted_empty) && !is_stray_padding {
                 return Some(record);
             }
             if !self.request.keeps_blank_rows {
@@ -181,6 +188,11 @@ impl<'a> Sheet<'a> {
             }
             Some(record)
         })
+    }
+
+    /// Whether it has nothing to load.
+    pub fn is_empty(&self) -> bool {
+        self.sample().is_empty() && !self.records().any(|record| record.is_quoted_empty)
     }
 
     /// The first records that have anything to tell.

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use ariel::Value;
 
+use super::date::{self, DateOrder};
 use super::number::DecimalMark;
 use super::sheet::Record;
 use super::{Request, cite};
@@ -15,7 +16,7 @@ use crate::quote;
 pub enum Content {
     Text,
     Number,
-    /// ISO 8601 text or a number: what SQLite's date functions read.
+    /// A date, which is stored as ISO 8601, or a number: what SQLite's date functions read.
     Date,
 }
 
@@ -62,32 +63,31 @@ impl Columns {
     }
 }
 
-impl Column {
-    /// Numbers stay text, for the column's affinity to convert as it would a literal.
-    fn value(&self, field: &str, mark: DecimalMark) -> Result<Value, &'static str> {
-        match self.content {
-            Content::Text => Ok(Value::Text(field.to_owned())),
-            _ if field.trim().is_empty() || field.trim() == "NULL" => Ok(Value::Null),
-            Content::Date if is_iso_8601(field.trim()) => Ok(Value::Text(field.trim().to_owned())),
-            Content::Date => mark.read(field).map(Value::Text).ok_or("a date like 2024-01-31"),
-            Content::Number => mark.read(field).map(Value::Text).ok_or("a number"),
-        }
-    }
-}
-
-fn is_iso_8601(text: &str) -> bool {
-    let starts_like = |shape: &str| {
-        let fits =
-            |(wanted, byte): (u8, u8)| wanted == byte || wanted == b'9' && byte.is_ascii_digit();
-        text.len() >= shape.len() && shape.bytes().zip(text.bytes()).all(fits)
-    };
-    starts_like("9999-99") || starts_like("99:99")
-}
-
 /// A column, and the field of each record that fills it.
 pub struct Target {
     pub column: Column,
     pub field: usize,
+    /// That of a date such as 01/02/2024. `None` if no value of the column shows it.
+    pub date_order: Option<DateOrder>,
+}
+
+impl Target {
+    pub fn new(column: Column, field: usize) -> Self {
+        Self { column, field, date_order: None }
+    }
+
+    /// Numbers stay text, for the column's affinity to convert as it would a literal.
+    fn value(&self, field: &str, mark: DecimalMark) -> Result<Value, &'static str> {
+        match self.column.content {
+            Content::Text => Ok(Value::Text(field.to_owned())),
+            _ if field.trim().is_empty() || field.trim() == "NULL" => Ok(Value::Null),
+            Content::Date => date::read(field, self.date_order.unwrap_or(DateOrder::DayFirst))
+                .or_else(|| mark.read(field))
+                .map(Value::Text)
+                .ok_or("a date with a year of four digits, like 2024-01-31"),
+            Content::Number => mark.read(field).map(Value::Text).ok_or("a number"),
+        }
+    }
 }
 
 pub struct Plan {
@@ -113,9 +113,10 @@ impl Plan {
 
     pub fn values(&self, record: &Record, request: &Request) -> Result<Vec<Value>> {
         check_width(record, self.width, request)?;
-        let value = |Target { column, field }: &Target| {
+        let value = |target: &Target| {
+            let Target { column, field, .. } = target;
             let text = &record.fields[*field];
-            column.value(text, self.decimal_mark).map_err(|wanted| {
+            target.value(text, self.decimal_mark).map_err(|wanted| {
                 let hint = match self.first_line {
                     0 if record.offset == 0 => "; if this is a header, use --skip",
                     _ => "",
