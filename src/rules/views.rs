@@ -105,7 +105,9 @@ impl Rules {
         let Some(table) = schema.main_table(&view.name.text)? else { return Ok(()) };
         // `create table … as` keeps only names and affinities.
         if let Some(create) = redeclared(&table, &given) {
-            connection.execute_batch(&format!("drop table main.{name}; {create}")).map_err(placed)?;
+            connection
+                .execute_batch(&format!("drop table main.{name}; {create}"))
+                .map_err(placed)?;
             schema.forget(table.id);
         }
         self.create_view_index(view).map_err(|error| error.or_at(view.name.at))
@@ -154,7 +156,8 @@ impl Rules {
         for _ in &views {
             let mut has_changed = false;
             for view in &views {
-                has_changed |= self.redeclare(view).map_err(|error| error.in_rule(&view.name.text))?;
+                has_changed |=
+                    self.redeclare(view).map_err(|error| error.in_rule(&view.name.text))?;
             }
             if !has_changed {
                 break;

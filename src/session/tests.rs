@@ -107,3 +107,54 @@ fn a_commit_that_is_routed_as_something_else_is_refused_while_rules_have_work() 
         assert_eq!(session.run("insert into t values (-1)").unwrap_err().rule(), Some("positive"));
     }
 }
+
+#[test]
+fn views_of_an_earlier_format_are_declared_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("old.db");
+    let script = "create table sale(shop text collate nocase, amount decimal(10, 2));
+        create table log(what);
+        create materialized view best as select 1 as shop, 2 as total;
+        create materialized view takings as select shop, sum(amount) as total from sale group by shop;
+        create or replace materialized view best as select * from takings;
+        create materialized view shops as select shop from sale;
+        insert into sale values ('gone', 1), ('North', 500), ('north', 1), ('south', 5);
+        delete from sale where shop = 'gone';
+        create rule heard after insert or update or delete on takings begin insert into log values ('rule'); end;
+        create trigger felt after insert on takings begin insert into log values ('trigger'); end;";
+    crate::Database::open(&path).unwrap().execute_batch(script).unwrap();
+    let plain = Connection::open(&path).unwrap();
+    let age = "pragma writable_schema = on;
+        update sqlite_schema set sql = replace(replace(sql, ' COLLATE \"nocase\"', ''), 'DECIMAL', 'DECIMAL BLOB')
+        where name in ('best', 'takings', 'shops');
+        pragma writable_schema = reset; reindex;
+        create unique index one_spelling on shops(shop desc);
+        create unique index one_shop on takings(shop);
+        create table note(shop references takings(shop) on delete cascade);
+        insert into note values ('south');";
+    plain.execute_batch(age).unwrap();
+    let text = |select: &str| -> String { plain.query_row(select, [], |row| row.get(0)).unwrap() };
+    let rows = "select group_concat(rowid || shop || total) from takings";
+    let rich = "select count(*) || '' from best where total > '100.00' and shop = 'NORTH'";
+    let before = text(rows);
+    assert_eq!(text(rich), "0");
+
+    let connection = Connection::open(&path).unwrap();
+    connection.execute_batch("pragma foreign_keys = on").unwrap();
+    let session = Session::new(connection, Opener::Ariel, Sharing::Private).unwrap();
+    let txn = session.begin(super::txn::Intent::Write).unwrap();
+    session.compile_all().unwrap();
+    session.rules.redeclare_view_tables().unwrap();
+    txn.commit().unwrap();
+
+    assert_eq!(text(rows), before);
+    assert_eq!(text(rich), "1");
+    assert_eq!(text("pragma integrity_check"), "ok");
+    assert_eq!(text("select (select count(*) from log) || count(*) from note"), "01");
+    let indexes = "select group_concat(coll) from sqlite_schema s, pragma_index_xinfo(s.name) where s.name like 'one%' and key";
+    assert_eq!(text(indexes), "nocase,binary");
+    let write = "insert into sale values ('west', 2)";
+    crate::Database::open(&path).unwrap().execute_batch(write).unwrap();
+    assert_eq!(text("select group_concat(what) from log"), "trigger,rule");
+    assert_eq!(text("select shop from best where total = '2'"), "west");
+}

@@ -19,6 +19,7 @@ pub fn register(connection: &Connection) -> Result<()> {
         connection.create_scalar_function(name, count, flags, move |call| reported(function(call)))
     };
     scalar("ariel_number", 1, |call| Ok(argument(call, 0).to_value()))?;
+    scalar("ariel_numeric", 1, |call| Ok(numeric(argument(call, 0))?.to_value()))?;
     scalar("ariel_decimal", 1, |call| Ok(tagged(Datum::Decimal(decimal::of(argument(call, 0))?))))?;
     scalar("ariel_exact", 3, calculate)?;
     scalar("ariel_compare", 2, |call| {
@@ -62,16 +63,20 @@ fn calculate(call: &Context<'_>) -> Result<Value> {
     Ok(tagged(result.map_or(Datum::Null, Datum::Decimal)))
 }
 
-/// -1, 0 or 1, with NULL first. Text that spells a number is that number.
-fn compare(call: &Context<'_>) -> Result<Value> {
-    let number = |index| match argument(call, index) {
-        text @ Scalar::Text(bytes) if as_numeral(bytes).is_some() => {
-            decimal::of(text).map(Scalar::Decimal)
+/// Text that spells a number is that number. Any other value is unchanged.
+fn numeric(value: DatumRef<'_>) -> Result<DatumRef<'_>> {
+    match value {
+        Scalar::Text(bytes) if as_numeral(bytes).is_some() => {
+            decimal::of(value).map(Scalar::Decimal)
         }
         other => Ok(other),
-    };
-    let a = number(0)?;
-    let b = number(1)?;
+    }
+}
+
+/// -1, 0 or 1, with NULL first. Text that spells a number is that number.
+fn compare(call: &Context<'_>) -> Result<Value> {
+    let a = numeric(argument(call, 0))?;
+    let b = numeric(argument(call, 1))?;
     Ok(Value::Integer(a.compare(b, &Collation::EXACT) as i64))
 }
 

@@ -25,4 +25,5 @@ mod support;
 mod templates;
 mod time;
 mod trust;
+mod view_collations;
 mod work;

@@ -152,8 +152,14 @@ impl Binder<'_> {
             }
             bindings.push(binding);
             if range.join == JoinKind::Full {
-                for binding in &mut bindings {
-                    binding.coalesced.extend_from_slice(&range.merged);
+                for (side, binding) in bindings.iter_mut().enumerate() {
+                    // After a right join, the bare name never means an earlier side.
+                    let is_hidden = |column: &str| {
+                        let mut later = ranges[side + 1..].iter();
+                        later.any(|range| range.join == JoinKind::Right && range.merges(column))
+                    };
+                    let shown = range.merged.iter().filter(|column| !is_hidden(column));
+                    binding.coalesced.extend(shown.cloned());
                 }
             }
         }

@@ -414,6 +414,16 @@ impl<'a> Binder<'a> {
         if column.variable.is_none() && self.binding(found).is_coalesced(&column.name.text) {
             value.expr = self.coalesced(found, value.expr, &column.name)?;
             value.ty.is_declared = false;
+            // Whichever side has the row, SQLite takes the collation of the first.
+            let sides = self.scopes[found.depth].bindings.iter();
+            let first =
+                sides.filter(|side| side.is_coalesced(&column.name.text)).find_map(|side| {
+                    let index = side.relation.column_index(&column.name.text)?;
+                    Some((side.relation.clone(), side.slot, index))
+                });
+            if let Some((relation, slot, index)) = first {
+                value.ty.collation = self.column_of(&relation, slot, Some(index), at)?.ty.collation;
+            }
         }
         Ok(value)
     }

@@ -87,7 +87,13 @@ impl Type {
         let affinity =
             if type_name.is_empty() { Affinity::Numeric } else { Affinity::of(type_name) };
         let decimal = self.decimal && affinity == Affinity::Numeric;
-        Self { affinity: Some(affinity), is_declared: false, decimal, may_choose_text: false, ..self }
+        Self {
+            affinity: Some(affinity),
+            is_declared: false,
+            decimal,
+            may_choose_text: false,
+            ..self
+        }
     }
 
     /// The type of a scalar subquery that selects this.

@@ -66,7 +66,8 @@ impl Printer<'_, '_> {
         let mut printed = all().map(|expr| self.expr(expr)).collect::<Result<Vec<_>>>()?;
         keep_digits(&mut printed, all());
         let exact = printed.iter().any(|value| value.tagged)
-            || (!all().any(may_be_row) && lacks_numeric_affinity(&printed));
+            || (!all().any(may_be_row)
+                && lacks_numeric_affinity(printed.iter().map(|value| &value.ty)));
         let mut pins = None;
         if self.match_reads.all > before.all && !all().any(may_be_row) {
             let types = all().zip(&printed).map(|(expr, value)| self.collating(expr, &value.ty));
@@ -120,6 +121,13 @@ impl Printer<'_, '_> {
         let before = self.match_reads;
         let Printed { mut sql, ty, .. } = self.value(subject)?;
         let query = self.select(select)?;
+        if let [column] = query.columns.as_slice()
+            && lacks_numeric_affinity([&ty, &column.ty].into_iter())
+        {
+            let amounts = "select ariel_numeric(amount) from ariel_amounts";
+            let list = format!("with ariel_amounts(amount) as ({}) {amounts}", query.sql);
+            return Ok(format!("(ariel_numeric({sql}) in ({list}))"));
+        }
         if let [column] = query.columns.as_slice()
             && let Some(pins) =
                 self.pins(before, &[self.collating(subject, &ty)?, column.ty.clone()])
@@ -195,9 +203,10 @@ impl Printer<'_, '_> {
 }
 
 /// Whether one operand is an amount that SQLite would not compare with another's text as a number.
-fn lacks_numeric_affinity(operands: &[Printed]) -> bool {
-    let types = || operands.iter().map(|operand| &operand.ty);
-    let is_numeric = |ty: &Type| ty.affinity.map(Affinity::for_comparison) == Some(Affinity::Numeric);
+fn lacks_numeric_affinity<'t>(operands: impl Iterator<Item = &'t Type> + Clone) -> bool {
+    let types = || operands.clone();
+    let is_numeric =
+        |ty: &Type| ty.affinity.map(Affinity::for_comparison) == Some(Affinity::Numeric);
     types().any(|ty| ty.is_amount() && ty.affinity.is_none())
         && !types().any(|ty| ty.explicit || is_numeric(ty))
 }

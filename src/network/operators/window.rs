@@ -161,7 +161,9 @@ impl Sequence {
                 WindowFunction::Frame { aggregate, start, end } => {
                     excerpt.frames(net, aggregate, *start, *end, total.as_mut())?
                 }
-                WindowFunction::Other { sql, table, amount, .. } => excerpt.by_sqlite(net, sql, table, *amount)?,
+                WindowFunction::Other { sql, table, amount, .. } => {
+                    excerpt.by_sqlite(net, sql, table, *amount)?
+                }
             });
         }
         let first_column = RowLayout::column(plan.partitioning.first_column());
@@ -292,7 +294,13 @@ impl Excerpt<'_> {
     }
 
     /// The excerpt must be the whole partition.
-    fn by_sqlite(&self, net: &Network, sql: &Sql, table: &ShownTable, amount: Option<usize>) -> Result<Vec<Datum>> {
+    fn by_sqlite(
+        &self,
+        net: &Network,
+        sql: &Sql,
+        table: &ShownTable,
+        amount: Option<usize>,
+    ) -> Result<Vec<Datum>> {
         let shown = |row: &&Row| match amount {
             Some(amount) => with_tagged(row, RowLayout::column(amount)),
             None => (*row).clone(),

@@ -9,7 +9,7 @@ RULES = [
          update shop_account set balance = balance + new.amount where id = new.account_id;
        end""",
     """create materialized view shop_wealth as
-       select owner, cast(sum(balance) as decimal) as total from shop_account group by owner""",
+       select owner, sum(balance) as total from shop_account group by owner""",
 ]
 
 
