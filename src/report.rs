@@ -410,6 +410,18 @@ impl fmt::Display for Notification {
     }
 }
 
+/// How the message of a warning that [`Warning::is_about_timing`] ends.
+pub(crate) const TIMING_MATTERS: &str =
+    ", so it matters that a trigger runs between a statement's rows, and a rule after the last";
+
+impl Warning {
+    /// Whether it says that a row rule may give another result than a trigger with the same text,
+    /// since it runs only when the statement has ended.
+    pub fn is_about_timing(&self) -> bool {
+        self.message.ends_with(TIMING_MATTERS)
+    }
+}
+
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "rule {}: {}", self.rule, self.message)

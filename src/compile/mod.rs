@@ -9,7 +9,7 @@
 //! [`bind`] turns the condition into a plan for the network, and [`emit`] turns each command into
 //! SQL for SQLite. [`production`] drives both for a `define rule`, and [`forms`] for the other three
 //! forms. [`maintain`] compiles the one action that is a plan too, and [`template`] compiles once
-//! for many rules that differ only in constants.
+//! for many rules that differ only in constants. [`traps`] and [`timing`] warn of likely mistakes.
 //!
 //! Compiling changes nothing that rules or caches depend on. What a plan needs, such as the columns
 //! that it reads, is part of the plan, and takes effect when a network takes the plan in.
@@ -22,6 +22,7 @@ mod production;
 mod references;
 mod rule;
 mod template;
+mod timing;
 mod traps;
 
 pub use bind::projection::check_column_count;
@@ -31,6 +32,7 @@ pub use forms::{column_stem, view_sources};
 pub use production::Probe;
 pub use references::Reference;
 pub use rule::{
-    Compiled, Purpose, QueryColumn, compile, compile_probes, references, view_key_columns, view_query_columns,
+    Compiled, Purpose, QueryColumn, compile, compile_probes, references, view_key_columns,
+    view_query_columns,
 };
 pub use template::Template;

@@ -4,7 +4,7 @@ use super::Write;
 use crate::error::Error;
 use crate::plan::{Rule, Variable};
 use crate::syntax::ast::{
-    self, Column, CommandKind, Core, EventKind, Expr, ExprKind, Literal, Modify, Select, Source,
+    self, Column, CommandKind, EventKind, Expr, ExprKind, Literal, Modify, Select, Source,
 };
 use crate::syntax::{Nested, has_word, token_at};
 
@@ -18,12 +18,12 @@ struct Inspection<'a> {
 
 pub fn warnings(syntax: &ast::Rule, plan: &Rule, writes: &[Write], text: &str) -> Vec<String> {
     let mut inspection = Inspection { syntax, plan, text, warnings: Vec::new() };
-    if let Some(condition) = &syntax.condition {
-        walk(Nested::Expr(condition), &mut |part| inspection.part(part));
+    for part in syntax.condition.iter().map(Nested::Expr).flat_map(Nested::descendants) {
+        inspection.part(part);
     }
     for (command, compiled) in syntax.action.iter().zip(plan.commands()) {
-        for part in parts_of(&command.kind) {
-            walk(part, &mut |part| inspection.part(part));
+        for part in command.kind.parts().into_iter().flat_map(Nested::descendants) {
+            inspection.part(part);
         }
         if let CommandKind::Modify(modify) = &command.kind
             && let Some(slot) = compiled.target
@@ -57,52 +57,8 @@ pub fn with_hint(error: Error, text: &str) -> Error {
     Error::definition(format!("{}: in \"define rule\", {ours}; {triggers}", error.message()), at)
 }
 
-/// The outermost expressions and queries of a command.
-fn parts_of(command: &CommandKind) -> Vec<Nested<'_>> {
-    let exprs: Vec<&Expr> = match command {
-        CommandKind::Append(append) => append.rows.exprs().collect(),
-        CommandKind::Insert(insert) => return insert.rows.iter().map(Nested::Select).collect(),
-        CommandKind::Select(select) | CommandKind::Retrieve(select) => {
-            return vec![Nested::Select(select)];
-        }
-        CommandKind::Modify(modify) => modify
-            .assignments()
-            .iter()
-            .map(|assignment| &assignment.value)
-            .chain(&modify.filter)
-            .collect(),
-        CommandKind::Abort(message) => message.iter().collect(),
-        CommandKind::Call(_, items)
-        | CommandKind::Notify(_, items)
-        | CommandKind::Maintain(_, items) => items.iter().filter_map(ast::Item::expr).collect(),
-        CommandKind::Sql | CommandKind::Halt => Vec::new(),
-    };
-    exprs.into_iter().map(Nested::Expr).collect()
-}
-
-/// Visits an expression or a query, and all those within it.
-fn walk<'a>(part: Nested<'a>, visit: &mut impl FnMut(Nested<'a>)) {
-    visit(part);
-    match part {
-        Nested::Expr(expr) => {
-            for inner in expr.parts() {
-                walk(inner, visit);
-            }
-        }
-        Nested::Select(select) => {
-            for expr in select.cores.iter().flat_map(Core::exprs) {
-                walk(Nested::Expr(expr), visit);
-            }
-        }
-    }
-}
-
 fn any<'a>(parts: impl IntoIterator<Item = Nested<'a>>, test: impl Fn(Nested<'a>) -> bool) -> bool {
-    let mut found = false;
-    for part in parts {
-        walk(part, &mut |part| found |= test(part));
-    }
-    found
+    parts.into_iter().flat_map(Nested::descendants).any(test)
 }
 
 fn as_column(part: Nested<'_>) -> Option<&Column> {
@@ -239,7 +195,7 @@ impl Inspection<'_> {
                         })
                     },
                 );
-                (table, counts || any(parts_of(command), |part| reads_table(part, &table.text)))
+                (table, counts || any(command.parts(), |part| reads_table(part, &table.text)))
             }
             _ => return,
         };

@@ -29,6 +29,7 @@ mod shape;
 mod splitter;
 mod sql_forms;
 mod statement;
+mod walk;
 mod window;
 
 pub use class::{Class, classify, clears_table, renamed_column, renamed_to};
@@ -40,7 +41,9 @@ pub use lexer::{
 pub use lower::RAISE_FUNCTION;
 pub use names::{Nested, free_variables};
 pub use respell::{conflict_targets, quote_if_needed, respelled, row_constants, words_in};
-pub use schema::{generating_expression, index_expression, index_terms, view_query, with_binary_keys};
+pub use schema::{
+    generating_expression, index_expression, index_terms, view_query, with_binary_keys,
+};
 pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, is_in_watching_part, statements};
 pub use statement::{Parsed, parse};

@@ -24,6 +24,7 @@ mod sharing;
 mod support;
 mod templates;
 mod time;
+mod timing;
 mod trust;
 mod view_collations;
 mod work;

@@ -8,12 +8,19 @@ create table log(x);
 create view v as select * from t;
 ";
 
-/// What `.triggers` says of the last of these triggers, without its heading and its first difference.
+/// What `.triggers` says of the last of these triggers, without its heading and what its event implies.
 #[track_caller]
 fn further_differences(triggers: &str) -> Vec<String> {
     let printed = script(format!("{TABLES}{triggers};\n.triggers x")).ok();
     assert!(printed.lines().next().unwrap().ends_with("can be a rule"), "{printed}");
-    printed.lines().skip(2).map(|line| line.trim().to_owned()).collect()
+    let is_of_event =
+        |line: &&str| line.contains("\"replace\" deletes") || line.contains("changes nothing");
+    printed
+        .lines()
+        .skip(1)
+        .filter(|line| !is_of_event(line))
+        .map(|line| line.trim().to_owned())
+        .collect()
 }
 
 #[test]
@@ -64,7 +71,10 @@ fn the_differences_are_those_of_the_trigger() {
         ),
         ("update on t begin update t set a = 1 where rowid = new.rowid; end", &[]),
         ("insert on t begin insert into log values ('from t'); end", &[]),
-        ("insert on t begin insert into log select count(*) from kid, main.\"T\"; end", &[whole]),
+        (
+            "insert on t begin update log set x = (select count(*) from kid, main.\"T\"); end",
+            &[whole],
+        ),
         (
             "delete on t begin delete from t where up = old.id; end",
             &[whole, "it fires again for the other rows of t that it changes"],
@@ -95,6 +105,26 @@ fn the_differences_are_those_of_the_trigger() {
 }
 
 #[test]
+fn a_trigger_that_depends_on_running_between_rows_stays() {
+    let printed = script(
+        "create table track(title text, slot int);
+insert into track values ('intro', 1), ('verse', 2), ('solo', 3), ('coda', 4);
+create trigger renumber after delete on track
+begin update track set slot = slot - 1 where slot > old.slot; end;
+.triggers --convert
+delete from track where title in ('intro', 'solo');
+select * from track;",
+    );
+    assert_eq!(
+        printed.ok(),
+        "renumber (after delete on track) stays a trigger
+  it writes to other rows of track, so it matters that a trigger runs between a statement's rows, \
+and a rule after the last
+verse|1\ncoda|2\n"
+    );
+}
+
+#[test]
 fn listing_writes_nothing() {
     let sandbox = Sandbox::new();
     let setup = "create table t(a); create virtual table words using fts5(a);
@@ -110,7 +140,7 @@ fn a_conversion_is_part_of_the_open_transaction() {
         "{TABLES}create trigger 'a b' after insert on t begin select 1; end;
 begin;\n.triggers --convert\nrollback;\n.rules\nselect name from sqlite_schema where type = 'trigger';"
     ));
-    assert!(run.warned("guard on").ends_with("does not fire it\na b\n"));
+    assert!(run.warned("guard on").ends_with("is now a rule\na b\n"));
 }
 
 /// Stamps of the last change, as many schemas have for every table, and an audit in a known order.

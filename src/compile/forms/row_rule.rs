@@ -1,10 +1,12 @@
 //! Compiles `create rule`.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use crate::catalog::{ComputedIndex, Table, key_collation};
+use crate::catalog::{Column, ComputedIndex, Table, key_collation};
 use crate::compile::bind::scope::{Binder, Binding, Relation, Scope};
 use crate::compile::rule::{Compiled, Purpose};
+use crate::compile::timing;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::plan::{
@@ -14,7 +16,7 @@ use crate::syntax::ast::{
     self, Arm, Command, CommandKind, Comparator, Core, EventKind, ExprKind, Item, Literal, Name,
     Range, RowRule, RuleForm, Select,
 };
-use crate::syntax::{has_word, index_expression};
+use crate::syntax::{Nested, has_word, index_expression};
 use crate::value::Datum;
 
 pub const NEW: Slot = Slot::FIRST;
@@ -84,6 +86,10 @@ pub fn compile(
         binder.mentions.insert_many(0, mentions);
     }
     let commands = binder.commands(&rule.body, text, purpose, &mut writes)?;
+    if purpose == Purpose::Define {
+        binder.warnings.extend(null_warnings(rule, &table));
+        binder.warnings.extend(timing::warning(binder.schema, &table, rule)?);
+    }
     let row = RowSpec {
         events: rule.events.clone(),
         columns,
@@ -101,6 +107,41 @@ pub fn compile(
         ..Rule::new(&rule.name.text, RuleForm::Row, query, Action::Commands(commands))
     };
     Ok(binder.finish(plan, writes))
+}
+
+/// `new.c != old.c` misses a change to or from NULL, unless the rule tests for that too.
+fn null_warnings(rule: &RowRule, table: &Table) -> Vec<String> {
+    let comparisons = || {
+        let body = rule.body.iter().flat_map(|command| command.kind.parts());
+        let parts = rule.condition.iter().map(Nested::Expr).chain(body);
+        parts.flat_map(Nested::descendants).filter_map(|part| match &part.as_expr()?.kind {
+            ExprKind::Compare(comparator, pair) => Some((*comparator, &**pair)),
+            _ => None,
+        })
+    };
+    let column_of = |row: &str, pair: &[ast::Expr; 2]| {
+        pair.iter().find_map(|side| match &side.kind {
+            ExprKind::Column(column) if column.variable.as_ref()?.is(row) => {
+                table.column_index(&column.name.text)
+            }
+            _ => None,
+        })
+    };
+    let is_tested_for_null = |column: usize| {
+        comparisons().any(|(comparator, pair)| {
+            matches!(comparator, Comparator::Is | Comparator::IsNot)
+                && ["new", "old"].into_iter().any(|row| column_of(row, pair) == Some(column))
+        })
+    };
+    let warning = |(comparator, pair)| {
+        let column = column_of("old", pair).filter(|old| column_of("new", pair) == Some(*old))?;
+        let Column { name, nullable, .. } = &table.columns[column];
+        (comparator == Comparator::NotEqual && *nullable && !is_tested_for_null(column)).then(
+            || format!("!= against old.{name} misses a change to or from NULL; \"is not\" sees it"),
+        )
+    };
+    let warnings: BTreeSet<_> = comparisons().filter_map(warning).collect();
+    warnings.into_iter().collect()
 }
 
 /// How long a guard's subqueries need the events that they read, which are among the tables that the
@@ -180,10 +221,7 @@ fn can_fail(expr: &ast::Expr) -> bool {
     expr.any(&mut |part| {
         matches!(
             part,
-            crate::syntax::Nested::Expr(ast::Expr {
-                kind: ExprKind::Call(_) | ExprKind::Operator(..),
-                ..
-            })
+            Nested::Expr(ast::Expr { kind: ExprKind::Call(_) | ExprKind::Operator(..), .. })
         )
     })
 }

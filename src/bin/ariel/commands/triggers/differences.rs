@@ -12,22 +12,16 @@ use crate::error::Result;
 /// run after a change, and go on doing so.
 pub fn of(database: &Database, trigger: &Outline, staying: &[&str]) -> Result<Vec<String>> {
     let table = &trigger.table;
-    let mut differences = vec![match trigger.event {
-        Event::Insert => {
-            "a \"replace\" of an existing row is an update, and does not fire it".into()
-        }
-        Event::Delete => {
-            "it also fires for a row that \"replace\" pushes out from another key".into()
-        }
+    let mut differences = Vec::from_iter(match trigger.event {
+        Event::Insert => None,
+        Event::Delete => Some("it also fires for each row that \"replace\" deletes".to_owned()),
         Event::Update if trigger.columns.is_empty() => {
-            "an update that changes nothing does not fire it, and a \"replace\" of a row does"
-                .into()
+            Some("an update that changes nothing does not fire it".to_owned())
         }
-        Event::Update => format!(
-            "it fires just when {} changes, by \"replace\" too",
-            trigger.columns.join(" or ")
-        ),
-    }];
+        Event::Update => {
+            Some(format!("it fires just when {} changes", trigger.columns.join(" or ")))
+        }
+    });
     let keys = row_keys(database, table)?;
     let reaches_other_rows = |write: &&Write| {
         write.table == *table && !write.same_row_by.as_ref().is_some_and(|by| keys.contains(by))

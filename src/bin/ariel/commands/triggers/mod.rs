@@ -3,7 +3,7 @@
 mod differences;
 mod outline;
 
-use ariel::Database;
+use ariel::{Database, Warning};
 pub use outline::Outline;
 use outline::Timing;
 
@@ -106,12 +106,20 @@ fn survey(database: &Database, pattern: &str) -> Result<Vec<Trigger>> {
                 _ if !object.is_utf8() => Some("its text is not UTF-8".into()),
                 _ if is_taken => Some("a rule has this name already".into()),
                 _ if !trigger.is_chosen => None,
-                _ => trial.execute(&trigger.as_rule(), []).err().map(|error| error.message()),
+                _ => objection(&trial, &trigger),
             };
             triggers.push(trigger);
         }
     }
     Ok(triggers)
+}
+
+/// What the library has against a trigger's text as a rule: an error, or another result.
+fn objection(trial: &Database, trigger: &Trigger) -> Option<String> {
+    if let Err(error) = trial.execute(&trigger.as_rule(), []) {
+        return Some(error.message());
+    }
+    trial.take_warnings().into_iter().find(Warning::is_about_timing).map(|warning| warning.message)
 }
 
 /// The main schema with no rows, in memory. Trying rules there writes nothing, and takes no lock.
