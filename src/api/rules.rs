@@ -35,9 +35,9 @@ impl Database {
         self.session.transition(|| body(self))
     }
 
-    /// Runs a file of rules, as an application does at each start. A rule that is stored with the
-    /// same text is left alone, and does not fire again; one whose text differs is replaced. Other
-    /// statements run as usual. Rules that the file lacks stay.
+    /// Runs a file of rules, as an application does at each start. A rule that is unchanged, or
+    /// differs only in layout, comments and letter case, does not fire again; any other is replaced.
+    /// Other statements run as usual. Rules that the file lacks stay.
     ///
     /// ```
     /// # let db = ariel::Database::open_in_memory()?;

@@ -23,6 +23,7 @@ mod migration;
 mod outfit;
 mod reading;
 mod rebind;
+mod reformat;
 mod rename;
 mod rulebook;
 mod sleep;

@@ -163,6 +163,8 @@ impl Session {
                 self.sync()?;
                 if self.rules.is_stored(&define.definition, text) {
                     return Ok(());
+                } else if self.rules.is_reformatted(&define.definition, text)? {
+                    return self.edit(|| self.rules.reformat(&define.definition, text));
                 }
                 let if_exists = if define.if_exists == IfExists::Keep {
                     IfExists::Keep

@@ -121,16 +121,23 @@ impl Definition {
         if let Self::Production(rule) = self { rule.priority } else { 0.0 }
     }
 
+    /// The stretch of its text that is stored.
+    pub fn at(&self) -> Place {
+        match self {
+            Self::Production(rule) => rule.at,
+            Self::Row(RowRule { at, .. })
+            | Self::Assertion(Assertion { at, .. })
+            | Self::View(View { at, .. }) => *at,
+        }
+    }
+
     /// The text to store for it, given the text that it was parsed from. That leaves out
     /// `or replace` and `if not exists`.
     pub fn stored_text(&self, text: &str) -> String {
-        match self {
-            Self::Production(rule) => format!("define {}", &text[rule.at.start..rule.at.end]),
-            Self::Row(RowRule { at, .. })
-            | Self::Assertion(Assertion { at, .. })
-            | Self::View(View { at, .. }) => {
-                format!("create {} {}", self.form().noun(), &text[at.start..at.end])
-            }
+        let stored = &text[self.at().start..self.at().end];
+        match self.form() {
+            RuleForm::Production => format!("define {stored}"),
+            form => format!("create {} {stored}", form.noun()),
         }
     }
 

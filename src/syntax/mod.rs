@@ -31,6 +31,7 @@ mod sql_forms;
 mod statement;
 mod walk;
 mod window;
+mod wording;
 
 pub use class::{Class, classify, clears_table, renamed_column, renamed_to};
 pub use highlight::{Lexeme, highlight, keywords};
@@ -47,3 +48,4 @@ pub use schema::{
 pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, is_in_watching_part, statements};
 pub use statement::{Parsed, parse};
+pub use wording::Wording;

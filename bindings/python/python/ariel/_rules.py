@@ -118,7 +118,7 @@ class RuleMethods(_native.Connection):
     def load_rules(self, rules: str | os.PathLike[str]) -> None:
         """Run a file of rules, given as text or as a ``Path``, whole or not at all.
 
-        A rule that is stored with the same text is left alone, and one that differs is replaced.
+        A rule that is unchanged or only reformatted does not fire again, and any other is replaced.
         """
         text = rules if isinstance(rules, str) else Path(rules).read_text(encoding="utf-8")
         _native.load_rules(self, text)
