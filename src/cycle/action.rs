@@ -282,7 +282,9 @@ impl Action<'_> {
         match effect {
             Effect::Run => {}
             Effect::Halt => self.cycle.allowed.set(Allowed::ChecksAndMaintenance),
-            Effect::Call(procedure) => self.host.call(rule, procedure, plain.collect())?,
+            Effect::Call(name, count) => {
+                self.host.call(rule, name, plain.take(*count).collect())?
+            }
             Effect::Notify(notification) => {
                 let bytes: usize =
                     values.iter().map(|value| Row::of([value.view()]).footprint()).sum();

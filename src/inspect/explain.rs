@@ -61,7 +61,7 @@ fn action(command: &Command) -> String {
         Effect::Run => String::new(),
         Effect::Halt => return "halt".to_owned(),
         Effect::Abort => "abort with ".to_owned(),
-        Effect::Call(name) => format!("call {name} with "),
+        Effect::Call(name, _) => format!("call {name} with "),
         Effect::Notify(notification) => format!("notify {} with ", notification.name),
     };
     format!(

@@ -123,7 +123,8 @@ pub enum Effect {
     Run,
     Abort,
     Halt,
-    Call(String),
+    /// A procedure's name, and its number of arguments. A query for none still has one column.
+    Call(String, usize),
     Notify(Box<Notification>),
 }
 

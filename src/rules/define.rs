@@ -211,7 +211,7 @@ impl Rules {
             self.warn(&rule.name, warning.clone());
         }
         for command in rule.commands() {
-            if let Effect::Call(procedure) = &command.effect
+            if let Effect::Call(procedure, _) = &command.effect
                 && !has_procedure(procedure)
             {
                 let warning = format!(

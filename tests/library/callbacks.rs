@@ -222,3 +222,17 @@ fn fibonacci_of_200_runs_with_a_registered_addition() {
         ["280571172992510140037611932413038677189525"]
     );
 }
+
+#[test]
+fn a_call_with_no_arguments_passes_none() {
+    let db = database("create table t(v)");
+    let (sender, counts) = channel();
+    db.create_procedure("ping", move |call| Ok(sender.send(call.arguments().len())?));
+    db.execute_batch(
+        "create rule by_row after insert on t begin call ping(); call ping(null); end;
+         define rule by_set on append t then call ping();
+         insert into t values (1)",
+    )
+    .unwrap();
+    assert_eq!(counts.try_iter().collect::<Vec<_>>(), [0, 1, 0]);
+}

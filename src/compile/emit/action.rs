@@ -199,7 +199,7 @@ impl<'b, 'a> Printer<'b, 'a> {
         let effect = match kind {
             CommandKind::Abort(_) => Effect::Abort,
             CommandKind::Halt => Effect::Halt,
-            CommandKind::Call(name, _) => Effect::Call(name.text.clone()),
+            CommandKind::Call(name, items) => Effect::Call(name.text.clone(), items.len()),
             CommandKind::Notify(name, items) => {
                 let fields = self.outputs(items)?.into_iter().map(|output| output.label).collect();
                 Effect::Notify(Box::new(Notification { name: name.text.clone(), fields }))
