@@ -92,6 +92,11 @@ fn compile_sqlite() {
     let mut source =
         fs::read_to_string(format!("{include}/sqlite3.c")).expect("libsqlite3-sys ships SQLite");
     source += include_str!("src/sqlite/raw/in_place.c");
+    // A library that stands in for SQLite may share its process with another copy.
+    if cfg!(feature = "stand-in") && var("CARGO_CFG_TARGET_OS").as_deref() == Ok("linux") {
+        source += include_str!("src/sqlite/raw/locks.c");
+        build.flag("-DSQLITE_EXTRA_INIT_MUTEXED=ariel_internal_replace_locks");
+    }
     if cfg!(feature = "drivers") {
         source = patch::with_room_for_rules(&source);
         build.flag("-DSQLITE_EXTRA_AUTOEXT=ariel_internal_opened");
