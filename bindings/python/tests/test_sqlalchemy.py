@@ -1,5 +1,6 @@
 """An application of SQLAlchemy's ORM, whose migrations are in alembic_shop."""
 
+import builtins
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -74,6 +75,47 @@ def test_a_deferred_check(engine):
     assert transfer(engine, 5, 4) == "balanced"
     assert transfer(engine, 1, 1) is None
     assert balances(engine) == [69, 31]
+
+
+def by_commit(engine):
+    with engine.connect() as connection:
+        connection.execute(sa.insert(Account).values(balance=1))
+        connection.commit()
+
+
+def by_session(engine):
+    with Session(engine) as session, session.begin():
+        session.add(Account(balance=1))
+
+
+def by_release(engine):
+    with engine.connect() as connection, connection.begin_nested():
+        connection.execute(sa.insert(Account).values(balance=1))
+
+
+@pytest.mark.parametrize("commit", [by_commit, by_session, by_release])
+@pytest.mark.parametrize(
+    ("action", "error"),
+    [
+        ("abort", sa.exc.IntegrityError),
+        ("append alembic_version (version_num = null)", sa.exc.IntegrityError),
+        ("call fail('ConnectionError')", ConnectionError),
+        ("call fail('KeyboardInterrupt')", KeyboardInterrupt),
+    ],
+)
+def test_a_commit_that_fails_is_rolled_back(engine, commit, action, error):
+    def fail(name):
+        raise getattr(builtins, name)
+
+    with engine.begin() as connection:
+        connection.connection.dbapi_connection.procedure(fail)
+        connection.exec_driver_sql(f"define rule enrol deferred on append account then {action}")
+    with pytest.raises(error):
+        commit(engine)
+    with engine.begin() as connection:
+        assert not connection.connection.dbapi_connection.in_transaction
+        connection.exec_driver_sql("drop rule enrol")
+    assert balances(engine) == [70, 30]
 
 
 def test_several_threads(engine):

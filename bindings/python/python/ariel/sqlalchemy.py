@@ -7,6 +7,9 @@ from typing import Any, cast
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 
 import ariel
+from ariel._dump import quote
+
+_OUTERMOST_SAVEPOINT = "ariel.outermost_savepoint"
 
 
 class ArielDialect(SQLiteDialect_pysqlite):
@@ -21,8 +24,28 @@ class ArielDialect(SQLiteDialect_pysqlite):
         """SQLAlchemy takes a transaction whose commit has failed to be over, so we end it."""
         try:
             dbapi_connection.commit()
-        except ariel.Abort:
+        except BaseException:
             dbapi_connection.rollback()
+            raise
+
+    def do_savepoint(self, connection: Any, name: str) -> None:
+        """Before the first write, a savepoint begins the transaction, and its release commits."""
+        if not connection.connection.dbapi_connection.in_transaction:
+            connection.info[_OUTERMOST_SAVEPOINT] = name
+        elif connection.info.get(_OUTERMOST_SAVEPOINT) == name:
+            del connection.info[_OUTERMOST_SAVEPOINT]
+        cast(Any, super()).do_savepoint(connection, name)
+
+    def do_release_savepoint(self, connection: Any, name: str) -> None:
+        """SQLAlchemy takes a savepoint whose release has failed to be undone, so we undo it."""
+        db: ariel.Connection = connection.connection.dbapi_connection
+        commits = connection.info.get(_OUTERMOST_SAVEPOINT) == name
+        try:
+            cast(Any, super()).do_release_savepoint(connection, name)
+        except BaseException:
+            # After a KeyboardInterrupt, SQLAlchemy has closed the connection.
+            if not connection.invalidated and db.in_transaction:
+                db.execute("rollback" if commits else f"rollback to {quote(name)}")
             raise
 
     def get_table_names(
