@@ -37,6 +37,7 @@
 compile_error!("enable the `bundled` feature, or `system` to use the SQLite that rusqlite links");
 
 mod api;
+mod callback;
 mod catalog;
 mod compile;
 mod cycle;

@@ -1,5 +1,6 @@
 //! The application's code: functions, collations, procedures, listeners and the trace.
 
+use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::rc::Rc;
@@ -10,6 +11,7 @@ use rusqlite::functions::{Aggregate, Context, FunctionFlags, SqlFnOutput, Window
 use rusqlite::types::{FromSql, Value};
 
 use super::Database;
+use crate::callback::{Shielded, infallible, postponing_destructors};
 use crate::error::Result;
 use crate::report::{Notice, TraceEvent, convert};
 use crate::session::{Failure, ListenerId};
@@ -49,6 +51,34 @@ impl Call<'_> {
     }
 }
 
+impl<A: RefUnwindSafe + UnwindSafe, T: SqlFnOutput, D: Aggregate<A, T>> Aggregate<A, T>
+    for Shielded<D>
+{
+    fn init(&self, call: &mut Context<'_>) -> rusqlite::Result<A> {
+        D::init(self, call)
+    }
+
+    fn step(&self, call: &mut Context<'_>, state: &mut A) -> rusqlite::Result<()> {
+        D::step(self, call, state)
+    }
+
+    fn finalize(&self, call: &mut Context<'_>, state: Option<A>) -> rusqlite::Result<T> {
+        D::finalize(self, call, state)
+    }
+}
+
+impl<A: RefUnwindSafe + UnwindSafe, T: SqlFnOutput, D: WindowAggregate<A, T>> WindowAggregate<A, T>
+    for Shielded<D>
+{
+    fn value(&self, state: Option<&mut A>) -> rusqlite::Result<T> {
+        D::value(self, state)
+    }
+
+    fn inverse(&self, call: &mut Context<'_>, state: &mut A) -> rusqlite::Result<()> {
+        D::inverse(self, call, state)
+    }
+}
+
 impl Database {
     /// Registers a SQL function, as rusqlite does, for statements, conditions and actions. Flag it
     /// `SQLITE_DETERMINISTIC` if it is: only then can a selection on it be indexed.
@@ -73,8 +103,10 @@ impl Database {
         flags: FunctionFlags,
         function: impl Fn(&mut Context<'_>) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<()> {
+        let function = Shielded::new(function);
         self.define_functions(|connection| {
-            connection.create_scalar_function(name, argument_count, flags, function)
+            connection
+                .create_scalar_function(name, argument_count, flags, move |call| function(call))
         })
     }
 
@@ -90,7 +122,12 @@ impl Database {
         aggregate: impl Aggregate<A, T> + Send + 'static,
     ) -> Result<()> {
         self.define_functions(|connection| {
-            connection.create_aggregate_function(name, argument_count, flags, aggregate)
+            connection.create_aggregate_function(
+                name,
+                argument_count,
+                flags,
+                Shielded::new(aggregate),
+            )
         })
     }
 
@@ -106,7 +143,7 @@ impl Database {
         aggregate: impl WindowAggregate<A, T> + Send + 'static,
     ) -> Result<()> {
         self.define_functions(|connection| {
-            connection.create_window_function(name, argument_count, flags, aggregate)
+            connection.create_window_function(name, argument_count, flags, Shielded::new(aggregate))
         })
     }
 
@@ -123,10 +160,12 @@ impl Database {
         &self,
         define: impl FnOnce(&Connection) -> rusqlite::Result<()>,
     ) -> Result<()> {
-        let outcome = define(self.engine().sqlite.connection());
-        self.engine().sqlite.functions.forget();
-        self.session.forget_rules();
-        Ok(outcome?)
+        postponing_destructors(|| {
+            let outcome = define(self.engine().sqlite.connection());
+            self.engine().sqlite.functions.forget();
+            self.session.forget_rules();
+            Ok(outcome?)
+        })
     }
 
     /// Registers a collation, as rusqlite does, for statements, conditions and actions.
@@ -138,6 +177,9 @@ impl Database {
         name: &str,
         compare: impl Fn(&str, &str) -> Ordering + Send + 'static,
     ) -> Result<()> {
+        let compare = Shielded::new(compare);
+        let subject = format!("collation {name}");
+        let compare = move |a: &str, b: &str| infallible(&subject, || compare(a, b));
         self.engine().sqlite.create_collation(name, compare)?;
         self.session.forget_rules();
         Ok(())
@@ -159,8 +201,9 @@ impl Database {
     pub fn create_procedure(
         &self,
         name: &str,
-        mut procedure: impl FnMut(&Call<'_>) -> Result<(), Failure> + Send + 'static,
+        procedure: impl FnMut(&Call<'_>) -> Result<(), Failure> + Send + 'static,
     ) {
+        let mut procedure = Shielded::new(procedure);
         // The session holds the procedure, which must not hold the session.
         let session = Rc::downgrade(&self.session);
         let cache = Rc::downgrade(&self.cache);
@@ -173,7 +216,8 @@ impl Database {
 
     /// Adds a listener. It hears this connection's notices after their commit, in order, and none
     /// from work that was rolled back. If it panics, it loses that one notice.
-    pub fn listen(&self, mut listener: impl FnMut(&Notice) + Send + 'static) -> ListenerId {
+    pub fn listen(&self, listener: impl FnMut(&Notice) + Send + 'static) -> ListenerId {
+        let mut listener = Shielded::new(listener);
         self.session.callbacks.add_listener(move |notice| {
             listener(notice);
             true
@@ -210,7 +254,9 @@ impl Database {
     /// # Ok::<(), ariel::Error>(())
     /// ```
     pub fn set_trace(&self, trace: impl FnMut(&TraceEvent) + Send + 'static) {
-        self.engine().cx.set_tracer(Some(Box::new(trace)));
+        let mut trace = Shielded::new(trace);
+        let trace = move |event: &TraceEvent| trace(event);
+        self.engine().cx.set_tracer(Some(Rc::new(RefCell::new(trace))));
     }
 
     /// Stops the trace.

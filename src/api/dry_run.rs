@@ -5,6 +5,7 @@ use std::fmt;
 use rusqlite::Params;
 
 use super::Database;
+use crate::callback::contain;
 use crate::cycle::Recording;
 use crate::error::{Error, Result};
 use crate::report::{Firing, RowEvent};
@@ -40,7 +41,7 @@ impl Database {
         let mut statement = self.prepare(sql)?;
         statement.analysis().require_undoable()?;
         let (Recording { events, firings }, verdict) =
-            self.session.dry_run(|| statement.execute(params).map(drop))?;
+            contain(|| self.session.dry_run(|| statement.execute(params).map(drop)))?;
         Ok(DryRun { events, firings, verdict })
     }
 }

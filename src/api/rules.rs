@@ -1,8 +1,10 @@
 //! The methods that rusqlite has no word for: transitions, rules and time.
 
+use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
 use super::Database;
+use crate::callback::{Shielded, contain, infallible};
 use crate::error::{Error, Result};
 use crate::network::AlphaPolicy;
 use crate::report::{NetworkNode, RuleInfo, Warning, Work};
@@ -51,7 +53,7 @@ impl Database {
     /// # Errors
     /// If any statement fails. Nothing is changed then.
     pub fn load_rules(&self, script: &str) -> Result<()> {
-        self.session.load_rules(script, |text| self.execute(text, []).map(drop))
+        contain(|| self.session.load_rules(script, |text| self.execute(text, []).map(drop)))
     }
 
     /// The stored rules, in the order in which they were defined.
@@ -119,7 +121,7 @@ impl Database {
     /// If the database is busy. Or with the first deadline that failed: that instant is undone and
     /// passed over, the rest stand, and any further failures go to the listeners.
     pub fn tick(&self) -> Result<()> {
-        self.session.tick()
+        contain(|| self.session.tick())
     }
 
     /// How long until [`Self::tick`] has work, so that an application can sleep until then. `None`
@@ -129,7 +131,7 @@ impl Database {
     /// # Errors
     /// If the database cannot be read.
     pub fn next_deadline(&self) -> Result<Option<Duration>> {
-        self.session.next_deadline()
+        contain(|| self.session.next_deadline())
     }
 
     /// Has this connection read `source` instead of the system's time, as a test may want.
@@ -142,7 +144,9 @@ impl Database {
     /// # Ok::<(), ariel::Error>(())
     /// ```
     pub fn set_clock_source(&self, source: impl Fn() -> SystemTime + Send + 'static) {
-        *self.engine().cx.clock.source.borrow_mut() = Box::new(source);
+        let source = Shielded::new(source);
+        let source = move || infallible("the clock's source", &*source);
+        drop(self.engine().cx.clock.source.replace(Rc::new(source)));
     }
 
     /// Forces stored or virtual α-memories, or leaves the choice to the planner.

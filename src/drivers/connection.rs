@@ -34,8 +34,11 @@ pub struct Connection {
     in_session: Cell<bool>,
     /// The last version of the schema that was seen to have no catalog.
     pub plain_schema: Cell<Option<NonZeroU64>>,
-    /// Set by `sqlite3_close_v2` while statements are left.
+    /// Set by `sqlite3_close_v2` while it is in use. The last [`Locked`](super::handles::Locked)
+    /// to find it unused closes it.
     pub closing: Cell<bool>,
+    /// How many calls on the stack hold it. There is more than one during a callback.
+    pub holders: Cell<u32>,
     /// The last failure that came from the session.
     pub last_error: RefCell<Option<Error>>,
 }
@@ -83,6 +86,7 @@ impl Connection {
             callbacks,
             in_session: Cell::new(false),
             closing: Cell::new(false),
+            holders: Cell::new(0),
             last_error: RefCell::default(),
         })
     }
@@ -107,9 +111,21 @@ impl Connection {
         self.in_session.get()
     }
 
-    /// Whether it may close.
+    /// Whether the call that holds it may close it.
     pub fn is_unused(&self) -> bool {
-        self.statements.borrow().is_empty() && !self.is_in_session()
+        self.statements.borrow().is_empty() && self.holders.get() == 1
+    }
+
+    /// Undoes an open transition and destroys the application's procedures and listeners, if the
+    /// connection is unused. Says whether it still is, since those call the application.
+    #[cold]
+    pub fn prepare_to_close(&self) -> bool {
+        if self.is_unused() {
+            let _session = self.enter_session(Turn::Inspection);
+            drop(self.transition.take());
+            self.session.callbacks.clear();
+        }
+        self.is_unused()
     }
 
     #[inline]

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use rusqlite::types::ValueRef;
 
+use super::callbacks::Turn;
 use super::connection::Connection;
 use super::failure::{Failure, sqlite_error};
 use crate::session::Sharing;
@@ -146,7 +147,29 @@ impl Db {
         if !mutex.is_null() {
             unsafe { ffi::sqlite3_mutex_enter(mutex) };
         }
-        Some(Locked { connection, mutex })
+        let locked = Locked { connection, mutex };
+        locked.holders.update(|holders| holders + 1);
+        Some(locked)
+    }
+
+    /// Takes SQLite's mutex, and our side if there is one, until [`Self::leave`].
+    pub fn enter(self) {
+        match self.lock() {
+            Some(connection) => std::mem::forget(connection),
+            // SAFETY: the connection is open.
+            None => unsafe { ffi::sqlite3_mutex_enter(self.mutex().0) },
+        }
+    }
+
+    /// # Safety
+    /// It must answer a call of [`Self::enter`] on this thread. The connection may then be closed.
+    pub unsafe fn leave(self) {
+        let mutex = self.mutex().0;
+        match self.ours() {
+            Some(connection) => drop(Locked { connection, mutex }),
+            // SAFETY: `enter` took the mutex.
+            None => unsafe { ffi::sqlite3_mutex_leave(mutex) },
+        }
     }
 
     pub fn mutex(self) -> Mutex {
@@ -157,14 +180,22 @@ impl Db {
         unsafe { *self.slot() = Box::into_raw(Box::new(connection)) };
     }
 
-    /// Drops our side, and leaves plain SQLite.
+    /// Drops our side, and closes SQLite's.
     ///
     /// # Safety
-    /// No [`Locked`] of it may be left, and no other thread may be using the connection.
-    pub unsafe fn detach(self) {
-        let connection = unsafe { self.slot().replace(null_mut()) };
-        let dropped = AssertUnwindSafe(|| drop(unsafe { Box::from_raw(connection) }));
-        drop(catch_unwind(dropped));
+    /// No [`Locked`] of it may be used again, and no other thread may be using the connection.
+    unsafe fn close(self) {
+        // SAFETY: the connection is open until the last call. The hooks that point to our side go
+        // before it does, and `attach` made the box.
+        unsafe {
+            ffi::sqlite3_trace_v2(self.0, 0, None, null_mut());
+            ffi::sqlite3_profile(self.0, None, null_mut());
+            ffi::sqlite3_progress_handler(self.0, 0, None, null_mut());
+            ffi::sqlite3_update_hook(self.0, None, null_mut());
+            let connection = Box::from_raw(self.slot().replace(null_mut()));
+            drop(catch_unwind(AssertUnwindSafe(|| drop(connection))));
+            ffi::sqlite3_close_v2(self.0);
+        }
     }
 
     /// Takes no lock, as another thread or a signal handler calls it while a statement runs.
@@ -283,8 +314,18 @@ impl Deref for Locked {
 impl Drop for Locked {
     #[inline]
     fn drop(&mut self) {
+        let closes = self.closing.get() && self.prepare_to_close();
+        if closes {
+            self.callbacks.turn.set(Turn::Inspection);
+        }
+        let db = self.db;
+        self.holders.update(|holders| holders - 1);
         if !self.mutex.is_null() {
             unsafe { ffi::sqlite3_mutex_leave(self.mutex) };
+        }
+        if closes {
+            // SAFETY: this was the last holder, and the application has given the connection up.
+            unsafe { db.close() };
         }
     }
 }
@@ -423,6 +464,12 @@ impl Stmt {
 }
 
 impl OwnedStmt {
+    /// # Safety
+    /// No one else may finalise `statement`.
+    pub unsafe fn take_over(statement: Stmt) -> Self {
+        Self(statement)
+    }
+
     /// Leaves it to the application to finalise.
     pub fn hand_over(self) -> Stmt {
         std::mem::ManuallyDrop::new(self).0

@@ -68,7 +68,12 @@ pub fn with_room_for_rules(source: &str) -> String {
     patched += &jumps;
     // This file is `sqlite3_exec`, which is thus compiled a second time, for the application.
     patched += "#define sqlite3VdbeFinalize(p) sqlite3_finalize((sqlite3_stmt*)(p))\n";
+    // It holds our side of the connection too, so that no callback can close that under it.
+    patched += "void ariel_internal_enter(sqlite3*), ariel_internal_leave(sqlite3*);
+        #define sqlite3_mutex_enter(mutex) ariel_internal_enter(db)
+        #define sqlite3_mutex_leave(mutex) ariel_internal_leave(db)\n";
     patched += &source[start("legacy.c")..end("legacy.c")];
+    patched += "#undef sqlite3_mutex_enter\n#undef sqlite3_mutex_leave\n";
     patched + include_str!("internals.c")
 }
 

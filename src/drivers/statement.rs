@@ -3,7 +3,7 @@
 //! The session runs one to its end at its first step. Its rows, if any, are then shown one by one
 //! through a statement that only selects its parameters.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::{CStr, CString, c_int};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
@@ -37,6 +37,8 @@ pub struct Statement {
     failure: RefCell<Option<Failure>>,
     /// Whether it counts in [`Db::diverted`](super::handles::Db::diverted).
     diverted: Cell<bool>,
+    /// `handle`, if a callback has finalised it during its own step.
+    finalized: OnceCell<OwnedStmt>,
 }
 
 /// What a text is, and the SQL that it runs as.
@@ -136,9 +138,20 @@ impl Statement {
             echo: RefCell::default(),
             failure: RefCell::default(),
             diverted: Cell::new(false),
+            finalized: OnceCell::new(),
         });
         statement.divert(is_ours, connection);
         statement
+    }
+
+    /// Whether a callback of its step is calling.
+    fn is_running(&self) -> bool {
+        self.plan.try_borrow_mut().is_err()
+    }
+
+    /// Keeps the handle of a running statement until its step is over.
+    pub fn finalize_later(&self, handle: OwnedStmt) {
+        self.finalized.get_or_init(|| handle);
     }
 
     pub fn columns(&self) -> Stmt {
@@ -175,7 +188,7 @@ impl Statement {
             Some(_) => self.next_row(connection),
             None => self.start(connection),
         };
-        match outcome {
+        let code = match outcome {
             Ok(true) => {
                 self.divert(true, connection);
                 ffi::SQLITE_ROW
@@ -193,7 +206,11 @@ impl Statement {
                 self.failure.replace(Some(failure));
                 code
             }
+        };
+        if self.finalized.get().is_some() {
+            self.divert(false, connection);
         }
+        code
     }
 
     /// Runs it, and says whether it has a first row.
@@ -337,9 +354,23 @@ impl Connection {
     }
 
     pub fn reset(&self, handle: Stmt) -> c_int {
-        let failure = self.managed(handle).and_then(|statement| statement.end_run(self));
+        let failure = match self.managed(handle) {
+            Some(statement) if statement.is_running() => return ffi::SQLITE_MISUSE,
+            managed => managed.and_then(|statement| statement.end_run(self)),
+        };
         let code = handle.reset();
         failure.map_or(code, |failure| self.db.report(&failure))
+    }
+
+    /// Forgets a statement and gives it, if a callback of its own step is calling.
+    #[inline]
+    pub fn take_running(&self, handle: Stmt) -> Option<Rc<Statement>> {
+        if self.holders.get() == 1 {
+            return None;
+        }
+        let running = self.managed(handle).filter(|statement| statement.is_running())?;
+        self.statements.borrow_mut().remove(&handle);
+        Some(running)
     }
 
     /// Forgets a statement that is about to be finalised, and gives what its last step failed with.

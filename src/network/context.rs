@@ -29,7 +29,8 @@ pub enum AlphaPolicy {
     Virtual,
 }
 
-pub type Tracer = Box<dyn FnMut(&TraceEvent)>;
+/// Shared, so that it can be replaced during its own call.
+pub type Tracer = Rc<RefCell<dyn FnMut(&TraceEvent)>>;
 
 pub struct Context {
     pub sqlite: Rc<Sqlite>,
@@ -92,12 +93,13 @@ impl Context {
         self.capture.traced.get()
     }
 
-    /// A tracer that panics loses that event, and nothing else.
+    /// A tracer that panics loses that event, and nothing else. It hears nothing of its own calls.
     #[inline]
     pub fn trace(&self, event: impl FnOnce() -> TraceEvent) {
         if self.is_tracing() {
             let event = event();
-            if let Some(tracer) = self.tracer.borrow_mut().as_mut() {
+            let tracer = self.tracer.borrow().clone();
+            if let Some(Ok(mut tracer)) = tracer.as_deref().map(RefCell::try_borrow_mut) {
                 drop(catch_unwind(AssertUnwindSafe(|| tracer(&event))));
             }
         }

@@ -1,7 +1,8 @@
 //! The application's procedures and listeners, and what else a firing needs of the session.
 
 use std::cell::{Cell, RefCell};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -9,6 +10,7 @@ use hashbrown::HashMap;
 use rusqlite::types::Value;
 
 use super::Session;
+use crate::callback::catching;
 use crate::catalog::{ChangeLog, Table};
 use crate::cycle::Host;
 use crate::error::{Error, ErrorKind, Result};
@@ -25,18 +27,20 @@ type Procedure = RefCell<dyn FnMut(&str, Vec<Value>) -> Result<(), Failure>>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ListenerId(u64);
 
-struct Listener {
-    id: ListenerId,
-    /// Says whether it wants to hear more.
-    hear: Box<dyn FnMut(&Notice) -> bool>,
-}
+/// Says whether it wants to hear more.
+type Listener = RefCell<dyn FnMut(&Notice) -> bool>;
 
+/// A callback, or its destructor, may add and remove callbacks. So none is called or dropped while
+/// a list is borrowed, and one that is removed during its own call lasts until that returns.
 #[derive(Default)]
 pub struct Callbacks {
     /// By name in lower case.
     procedures: RefCell<HashMap<String, Rc<Procedure>>>,
-    listeners: RefCell<Vec<Listener>>,
+    listeners: RefCell<BTreeMap<u64, Rc<Listener>>>,
     listeners_added: Cell<u64>,
+    /// The notices of commits that listeners have made, which wait for the earlier notices.
+    backlog: RefCell<Vec<Notice>>,
+    is_delivering: Cell<bool>,
 }
 
 impl Callbacks {
@@ -45,35 +49,61 @@ impl Callbacks {
         name: &str,
         procedure: impl FnMut(&str, Vec<Value>) -> Result<(), Failure> + 'static,
     ) {
-        self.procedures
-            .borrow_mut()
-            .insert(name.to_ascii_lowercase(), Rc::new(RefCell::new(procedure)));
+        let procedure = Rc::new(RefCell::new(procedure));
+        let replaced = self.procedures.borrow_mut().insert(name.to_ascii_lowercase(), procedure);
+        drop(replaced);
     }
 
     pub(super) fn has_procedure(&self, name: &str) -> bool {
         self.procedures.borrow().contains_key(&name.to_ascii_lowercase())
     }
 
-    /// `hear` says whether it wants to hear more.
+    /// `hear` says whether it wants to hear more. Added during a notice, it starts with the next.
     pub fn add_listener(&self, hear: impl FnMut(&Notice) -> bool + 'static) -> ListenerId {
-        let id = ListenerId(self.listeners_added.get());
-        self.listeners_added.set(id.0 + 1);
-        self.listeners.borrow_mut().push(Listener { id, hear: Box::new(hear) });
-        id
+        let id = self.listeners_added.replace(self.listeners_added.get() + 1);
+        self.listeners.borrow_mut().insert(id, Rc::new(RefCell::new(hear)));
+        ListenerId(id)
     }
 
-    pub fn remove_listener(&self, id: ListenerId) -> bool {
-        self.listeners.borrow_mut().extract_if(.., |listener| listener.id == id).count() > 0
+    pub fn remove_listener(&self, ListenerId(id): ListenerId) -> bool {
+        let removed = self.listeners.borrow_mut().remove(&id);
+        removed.is_some()
+    }
+
+    /// Removes every procedure and listener.
+    #[cfg(feature = "drivers")]
+    pub fn clear(&self) {
+        drop(self.procedures.take());
+        drop(self.listeners.take());
+    }
+
+    #[inline]
+    pub(super) fn deliver(&self, notices: &[Notice]) {
+        if notices.is_empty() {
+            return;
+        } else if self.is_delivering.replace(true) {
+            return self.backlog.borrow_mut().extend_from_slice(notices);
+        }
+        notices.iter().for_each(|notice| self.broadcast(notice));
+        while !self.backlog.borrow().is_empty() {
+            self.backlog.take().iter().for_each(|notice| self.broadcast(notice));
+        }
+        self.is_delivering.set(false);
     }
 
     /// A listener that panics loses that one notice.
-    pub(super) fn deliver(&self, notices: &[Notice]) {
-        for notice in notices {
-            let hear = |listener: &mut Listener| {
-                catch_unwind(AssertUnwindSafe(|| (listener.hear)(notice))).unwrap_or(true)
-            };
-            self.listeners.borrow_mut().retain_mut(hear);
+    fn broadcast(&self, notice: &Notice) {
+        let mut ids = 0..self.listeners_added.get();
+        while let Some((id, listener)) = self.first_listener(ids.clone()) {
+            ids.start = id + 1;
+            if catching("a listener", || (listener.borrow_mut())(notice)) == Ok(false) {
+                self.remove_listener(ListenerId(id));
+            }
         }
+    }
+
+    fn first_listener(&self, ids: Range<u64>) -> Option<(u64, Rc<Listener>)> {
+        self.listeners.borrow().range(ids).next().map(|(id, listener)| (*id, Rc::clone(listener)))
     }
 
     fn call(&self, rule: &str, name: &str, arguments: Vec<Value>) -> Result<()> {
@@ -81,14 +111,9 @@ impl Callbacks {
         else {
             return Err(ErrorKind::Definition(format!("no such procedure: {name}")).into());
         };
-        let outcome = catch_unwind(AssertUnwindSafe(|| (procedure.borrow_mut())(rule, arguments)))
-            .unwrap_or_else(|panic| {
-                let message = panic
-                    .downcast_ref::<String>()
-                    .map(String::as_str)
-                    .or(panic.downcast_ref::<&str>().copied());
-                Err(format!("{name} panicked: {}", message.unwrap_or("no message")).into())
-            });
+        // No procedure is called during its own call, since a procedure cannot write.
+        let outcome = catching(name, || (procedure.borrow_mut())(rule, arguments))
+            .unwrap_or_else(|message| Err(message.into()));
         Ok(outcome.map_err(ErrorKind::Callback)?)
     }
 }

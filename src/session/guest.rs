@@ -91,7 +91,8 @@ impl Session {
         if self.state.phase() == Phase::Idle && !self.sqlite().holds_write_lock() {
             self.recover()?;
         }
-        if self.file.is_current() {
+        // A transition keeps the rules that it began with, even if a callback has redefined a function.
+        if self.file.is_current() || self.state.phase() != Phase::Idle {
             return self.compile_all().and_then(|()| check());
         }
         self.sqlite().lock_for_writing()?;

@@ -2,6 +2,7 @@
 
 use super::txn::Intent;
 use super::{Analysis, Kind, Session};
+use crate::callback::contain;
 use crate::cycle::stamp_appended;
 use crate::error::Result;
 use crate::sqlite::{Pragma, Prepared};
@@ -48,7 +49,7 @@ impl Session {
             self.sqlite().caller_wrote();
         }
         let commands = &mut parts[analysis.first_command()..];
-        self.dispatch(analysis, commands, rows).map_err(|error| {
+        contain(|| self.dispatch(analysis, commands, rows)).map_err(|error| {
             // A refusal by the commit hook says nothing of its cause.
             let error = if self.engine.capture().has_unjudged() {
                 self.recover().err().unwrap_or(error)

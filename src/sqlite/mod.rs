@@ -62,6 +62,8 @@ pub struct Sqlite {
     pub byte_limit: Rc<ByteLimit>,
     raised: Rc<RefCell<Option<Raised>>>,
     collations: RefCell<HashMap<String, Rc<Compare>>>,
+    /// Replaced ones that compiled rules still held.
+    retired_collations: RefCell<Vec<Rc<Compare>>>,
     /// What `changes()` should say, while our own writes are what SQLite remembers.
     callers_changes: Rc<Cell<Option<u64>>>,
     /// How many of the changes that SQLite has counted were in statements that we undid.
@@ -115,6 +117,7 @@ impl Sqlite {
             byte_limit: Rc::default(),
             raised,
             collations: RefCell::default(),
+            retired_collations: RefCell::default(),
             callers_changes,
             undone_changes,
             had_writable_schema: Cell::new(false),
@@ -252,11 +255,18 @@ impl Sqlite {
 
     /// Notes that SQLite has been given a collation, or has lost one.
     pub fn note_collation(&self, name: &str, compare: Option<Rc<Compare>>) {
-        let mut collations = self.collations.borrow_mut();
-        match compare {
-            Some(compare) => collations.insert(name.to_ascii_lowercase(), compare),
-            None => collations.remove(&name.to_ascii_lowercase()),
+        let replaced = match compare {
+            Some(compare) => {
+                self.collations.borrow_mut().insert(name.to_ascii_lowercase(), compare)
+            }
+            None => self.collations.borrow_mut().remove(&name.to_ascii_lowercase()),
         };
+        // A collation's destructor may use the connection, so none runs under a borrow, here or
+        // where compiled rules are dropped.
+        let mut retired = self.retired_collations.take();
+        retired.extend(replaced);
+        retired.retain(|compare| Rc::strong_count(compare) > 1);
+        self.retired_collations.borrow_mut().append(&mut retired);
     }
 
     pub fn collation(&self, name: &str, encoding: Encoding) -> Option<Collation> {

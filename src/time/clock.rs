@@ -1,9 +1,8 @@
 //! The clock, as one connection knows it.
 
 use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 use std::time::SystemTime;
-
-use chrono::{DateTime, Utc};
 
 use super::Instant;
 use crate::limits::MAX_MICROS;
@@ -14,7 +13,8 @@ pub struct Clock {
     pub manual: Cell<bool>,
     /// Whether a transition is under way, for which time stands still.
     pub frozen: Cell<bool>,
-    pub source: RefCell<Box<dyn Fn() -> SystemTime>>,
+    /// Shared, so that it can be replaced during its own call.
+    pub source: RefCell<Rc<dyn Fn() -> SystemTime>>,
 }
 
 impl Default for Clock {
@@ -23,7 +23,7 @@ impl Default for Clock {
             reading: Cell::default(),
             manual: Cell::new(false),
             frozen: Cell::new(false),
-            source: RefCell::new(Box::new(SystemTime::now)),
+            source: RefCell::new(Rc::new(SystemTime::now)),
         }
     }
 }
@@ -39,8 +39,12 @@ impl Clock {
 
     /// The system's time, to the millisecond, as SQLite's own `'now'` is.
     pub fn system(&self) -> Instant {
-        let now = DateTime::<Utc>::from((self.source.borrow())());
-        Instant::at(now.timestamp_millis().saturating_mul(1000).clamp(-MAX_MICROS, MAX_MICROS))
+        let source = Rc::clone(&self.source.borrow());
+        let milliseconds = match source().duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(since) => since.as_millis() as i128,
+            Err(before) => -(before.duration().as_nanos().div_ceil(1_000_000) as i128),
+        };
+        Instant::at((milliseconds * 1000).clamp((-MAX_MICROS).into(), MAX_MICROS.into()) as i64)
     }
 
     /// What the clock should read. It never steps back, whatever the system's does.

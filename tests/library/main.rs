@@ -17,6 +17,7 @@ mod follow;
 mod limits;
 mod mutations;
 mod programs;
+mod reentrancy;
 mod reformatting;
 mod reports;
 mod routing;

@@ -1,7 +1,10 @@
 /* What Ariel adds to SQLite's C API. Everything else is in sqlite3.h, and runs rules.
 **
 ** Each function returns one of SQLite's result codes, unless it says otherwise. Text is UTF-8. What
-** a callback is passed lasts until it returns. */
+** a callback is passed lasts until it returns.
+**
+** A callback may replace or remove any callback, itself included. It may also finalise the statement
+** that set it off, or call sqlite3_close_v2. What is in use is destroyed once that use has ended. */
 #ifndef ARIEL_H
 #define ARIEL_H
 

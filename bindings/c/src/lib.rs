@@ -44,11 +44,11 @@ impl Drop for Data {
 /// Runs `work`, and gives its result code.
 unsafe fn with(db: *mut sqlite3, work: impl FnOnce(&Database) -> ariel::Result<()>) -> c_int {
     let Some(handle) = (unsafe { Handle::from_raw(db) }) else { return ffi::SQLITE_MISUSE };
-    match catch_unwind(AssertUnwindSafe(|| handle.with(work))) {
-        Ok(Ok(())) => ffi::SQLITE_OK,
-        Ok(Err(error)) => handle.report(error),
-        Err(_) => ffi::SQLITE_INTERNAL,
-    }
+    // A callback may close the connection, which then lasts only until `Handle::with` returns.
+    let run = |database: &Database| {
+        work(database).map_or_else(|error| handle.report(error), |()| ffi::SQLITE_OK)
+    };
+    catch_unwind(AssertUnwindSafe(|| handle.with(run))).unwrap_or(ffi::SQLITE_INTERNAL)
 }
 
 unsafe fn text(text: *const c_char) -> Option<String> {
@@ -113,13 +113,15 @@ unsafe extern "C" fn ariel_set_listener(
     let key = CString::new(format!("ariel.listener.{name}")).unwrap_or_default();
     let register = |database: &Database| {
         let earlier = unsafe { ffi::sqlite3_get_clientdata(db, key.as_ptr()) };
-        if let Some(id) = unsafe { earlier.cast::<ListenerId>().as_ref() } {
-            database.unlisten(*id);
-        }
+        let earlier = unsafe { earlier.cast::<ListenerId>().as_ref() }.copied();
         let id = listener.map_or(null_mut(), |listener| {
             Box::into_raw(Box::new(database.listen(move |notice| tell(listener, &data, notice))))
         });
         unsafe { ffi::sqlite3_set_clientdata(db, key.as_ptr(), id.cast(), Some(free_listener_id)) };
+        // Last, since its destructor may set this listener again.
+        if let Some(earlier) = earlier {
+            database.unlisten(earlier);
+        }
         Ok(())
     };
     unsafe { with(db, register) }

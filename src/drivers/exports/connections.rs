@@ -37,31 +37,34 @@ unsafe extern "C" fn ariel_internal_configured(db: *mut sqlite3) {
     }
 }
 
+/// `sqlite3_exec` calls this in place of taking the connection's mutex.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_internal_enter(db: *mut sqlite3) {
+    // SAFETY: `sqlite3_exec` has checked that the connection is open.
+    unsafe { Db::new(db) }.enter();
+}
+
+/// `sqlite3_exec` calls this last, in place of releasing the mutex.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ariel_internal_leave(db: *mut sqlite3) {
+    // SAFETY: `ariel_internal_enter` has kept the connection open.
+    unsafe { Db::new(db).leave() };
+}
+
 /// Has virtual tables finalise their statements, as SQLite does before it looks for any others.
 fn start_closing(connection: &Locked) {
+    // A callback is calling, perhaps the very trace that is about to be told.
+    if connection.holders.get() > 1 {
+        return;
+    }
     connection.callbacks.trace_close();
     let _turn = connection.callbacks.take_turn(Turn::Inspection);
-    if connection.statements.borrow().is_empty() || connection.is_in_session() {
+    if connection.statements.borrow().is_empty() {
         return;
     }
     // SAFETY: a statement is left, so this fails. But the last may be a virtual table's.
     if let Ok(_one_is_left) = connection.db.prepare("select null", 0) {
         unsafe { ffi::sqlite3_close(connection.db.pointer()) };
-    }
-}
-
-/// Closes a connection on which the application has no statement left.
-pub unsafe fn finish_closing(connection: Locked) -> c_int {
-    let db = connection.db;
-    connection.callbacks.turn.set(Turn::Inspection);
-    drop(connection);
-    unsafe {
-        ffi::sqlite3_trace_v2(db.pointer(), 0, None, null_mut());
-        ffi::sqlite3_profile(db.pointer(), None, null_mut());
-        ffi::sqlite3_progress_handler(db.pointer(), 0, None, null_mut());
-        ffi::sqlite3_update_hook(db.pointer(), None, null_mut());
-        db.detach();
-        ffi::sqlite3_close_v2(db.pointer())
     }
 }
 
@@ -72,7 +75,8 @@ unsafe extern "C" fn sqlite3_close(db: *mut sqlite3) -> c_int {
     };
     start_closing(&connection);
     if connection.is_unused() && !connection.db.has_blob_or_backup() {
-        return unsafe { finish_closing(connection) };
+        connection.closing.set(true);
+        return ffi::SQLITE_OK;
     }
     let why = "unable to close due to unfinalized statements or unfinished backups";
     connection.db.report(&Failure::new(ffi::SQLITE_BUSY, why))
@@ -84,9 +88,6 @@ unsafe extern "C" fn sqlite3_close_v2(db: *mut sqlite3) -> c_int {
         return unsafe { ffi::sqlite3_close_v2(db) };
     };
     start_closing(&connection);
-    if connection.is_unused() {
-        return unsafe { finish_closing(connection) };
-    }
     connection.closing.set(true);
     ffi::SQLITE_OK
 }

@@ -4,8 +4,8 @@ use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
 use std::panic::catch_unwind;
 use std::ptr::null_mut;
 
-use super::{connections, decoded, utf16};
-use crate::drivers::handles::{Db, Source, Stmt};
+use super::{decoded, utf16};
+use crate::drivers::handles::{Db, OwnedStmt, Source, Stmt};
 use crate::drivers::prepare::{ends_unfinished, expanded};
 use crate::drivers::statement::Statement;
 use crate::sqlite::ffi::{self, sqlite3, sqlite3_stmt, sqlite3_value};
@@ -111,15 +111,16 @@ unsafe extern "C" fn sqlite3_finalize(statement: *mut sqlite3_stmt) -> c_int {
     let handle = unsafe { Stmt::new(statement) };
     let db = handle.db();
     let Some(connection) = db.lock() else { return unsafe { ffi::sqlite3_finalize(statement) } };
-    let code = connection.catching(|connection| {
+    connection.catching(|connection| {
+        if let Some(running) = connection.take_running(handle) {
+            // SAFETY: the application has given the statement up.
+            running.finalize_later(unsafe { OwnedStmt::take_over(handle) });
+            return ffi::SQLITE_OK;
+        }
         let failure = connection.forget(handle);
         let code = unsafe { ffi::sqlite3_finalize(statement) };
         failure.map_or(code, |failure| db.report(&failure))
-    });
-    if connection.closing.get() && connection.is_unused() {
-        unsafe { connections::finish_closing(connection) };
-    }
-    code
+    })
 }
 
 #[unsafe(export_name = "ariel_sqlite3_next_stmt")]
