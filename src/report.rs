@@ -209,6 +209,8 @@ pub struct RuleInfo {
     pub state: RuleState,
     /// The statement that defines it, without the `;`.
     pub text: String,
+    /// The table that it maintains, if it is an active `maintain` rule or materialized view.
+    pub maintains: Option<String>,
     /// How often it fired.
     pub firings: u64,
     /// How many matches those firings took.

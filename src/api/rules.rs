@@ -34,7 +34,30 @@ impl Database {
         &self,
         body: impl FnOnce(&Self) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.session.transition(|| body(self))
+        contain(|| self.session.transition(|| body(self)))
+    }
+
+    /// Runs a script of data statements as one transition that fires no rule's action. Maintained
+    /// tables and materialized views follow, and assertions must hold afterwards, as must checks that
+    /// have no event. Deferred rules first run on the open transaction's earlier changes.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute_batch(
+    ///     "create table t(v);
+    ///      insert into t values (1);
+    ///      create materialized view size as select count(*) as n from t;
+    ///      create rule kept after delete on t begin abort 'rows stay'; end;",
+    /// )?;
+    /// db.execute_without_firing("delete from t")?;
+    /// assert_eq!(db.query_row("select n from size", [], |row| row.get::<_, i64>(0))?, 0);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If a statement fails or is no data statement, or a check aborts. Nothing is changed then.
+    pub fn execute_without_firing(&self, script: &str) -> Result<()> {
+        contain(|| self.session.quiet_transition(|| self.execute_batch(script)))
     }
 
     /// Runs a file of rules, as an application does at each start. A rule that is unchanged, or

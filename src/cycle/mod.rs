@@ -33,7 +33,7 @@ pub use stamp::stamp_appended;
 use crate::catalog::{Table, TableId};
 use crate::error::Result;
 use crate::network::{Cause, Context, Counts, Feed, Matches, Network, RuleNode, Step};
-use crate::plan::Rule;
+use crate::plan::{Command, Effect, Rule};
 use crate::report::{Abort, Firing, Notification, RowEvent, TraceEvent};
 use agenda::{Agenda, Tier};
 use latecomers::{Latecomers, ShadowNetwork};
@@ -79,6 +79,8 @@ pub enum Allowed {
     ChecksAndMaintenance,
     /// For passing a deadline whose rules failed.
     Maintenance,
+    /// For a quiet transition. Of a check's action, only the `abort`s run.
+    StandingChecksAndMaintenance,
 }
 
 /// What a dry run keeps.
@@ -145,6 +147,7 @@ impl Allowed {
             Self::All => true,
             // Row rules hear the whole history, or what they keep would go wrong.
             Self::ChecksAndMaintenance if rule.is_check() || rule.row.is_some() => true,
+            Self::StandingChecksAndMaintenance if rule.is_standing_check() => true,
             _ => rule.maintains().is_some(),
         }
     }
@@ -334,7 +337,10 @@ impl Cycle {
         let firing = self.runaway.admit(rule, &rule.take_causes(matches.cause), None)?;
         self.announce(rule, matches, matches.cause)?;
         let action = action::Action { cycle: self, host, rule, matches };
-        let run = || rule.plan.commands().iter().try_for_each(|command| action.run(command));
+        let only_aborts = self.allowed.get() == Allowed::StandingChecksAndMaintenance;
+        let runs = |command: &&Command| !only_aborts || matches!(command.effect, Effect::Abort);
+        let run =
+            || rule.plan.commands().iter().filter(runs).try_for_each(|command| action.run(command));
         self.counted(rule, matches.len(), run).map(|()| Some(firing))
     }
 

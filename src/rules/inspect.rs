@@ -36,6 +36,8 @@ fn info(entry: &Entry) -> RuleInfo {
             Status::Suspended(_) => RuleState::Broken,
         },
         text: entry.stored.definition.clone(),
+        maintains: (entry.nodes().iter())
+            .find_map(|node| Some(node.plan.maintains()?.table.name.clone())),
         firings: counts.firings,
         matches: counts.matches,
         time: Duration::from_nanos(counts.nanoseconds),

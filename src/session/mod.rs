@@ -31,6 +31,7 @@ mod dry_run;
 mod file;
 #[cfg(feature = "drivers")]
 mod guest;
+mod quiet;
 mod run;
 mod schema_change;
 mod stale_schema;

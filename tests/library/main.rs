@@ -17,6 +17,7 @@ mod follow;
 mod limits;
 mod mutations;
 mod programs;
+mod quiet;
 mod reentrancy;
 mod reformatting;
 mod reports;

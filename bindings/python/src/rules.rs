@@ -198,6 +198,11 @@ fn next_deadline(py: Python<'_>, connection: &Connection) -> PyResult<Option<f64
 }
 
 #[pyfunction]
+fn execute_without_firing(py: Python<'_>, connection: &Connection, script: &str) -> PyResult<()> {
+    run(py, connection, |handle| handle.with(|db| db.execute_without_firing(script)))
+}
+
+#[pyfunction]
 fn rules<'py>(py: Python<'py>, connection: &Connection) -> PyResult<Vec<Object<'py>>> {
     each(py, &run(py, connection, |handle| handle.with(Database::rules))?, |py, rule| {
         let state = rule.state.to_string();
@@ -216,6 +221,7 @@ fn rules<'py>(py: Python<'py>, connection: &Connection) -> PyResult<Vec<Object<'
             &rule.text,
             rule.firings,
             rule.matches,
+            &rule.maintains,
         );
         make(py, "Rule", fields)
     })
@@ -265,6 +271,7 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(create_procedure, module)?)?;
     module.add_function(wrap_pyfunction!(dry_run, module)?)?;
     module.add_function(wrap_pyfunction!(end_transition, module)?)?;
+    module.add_function(wrap_pyfunction!(execute_without_firing, module)?)?;
     module.add_function(wrap_pyfunction!(is_internal, module)?)?;
     module.add_function(wrap_pyfunction!(load_rules, module)?)?;
     module.add_function(wrap_pyfunction!(next_deadline, module)?)?;

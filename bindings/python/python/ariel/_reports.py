@@ -96,6 +96,8 @@ class Rule:
     text: str
     firings: int
     matches: int
+    #: The table that it maintains, while it is active.
+    maintains: str | None = None
 
 
 @dataclass(frozen=True)

@@ -115,6 +115,15 @@ class RuleMethods(_native.Connection):
             raise
         _native.end_transition(self, True)
 
+    def execute_without_firing(self, script: str) -> None:
+        """Run data statements as one transition that fires no rule's action.
+
+        Maintained tables and materialized views follow, and assertions must hold afterwards. It
+        begins and commits a transaction exactly when a single write would.
+        """
+        self._begin_implicitly()
+        _native.execute_without_firing(self, script)
+
     def load_rules(self, rules: str | os.PathLike[str]) -> None:
         """Run a file of rules, given as text or as a ``Path``, whole or not at all.
 
