@@ -5,16 +5,16 @@ from __future__ import annotations
 import multiprocessing
 import sqlite3
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any, cast
 
-from django.db import transaction
-from django.db.backends.sqlite3 import base, client, creation, introspection, operations
+from django.core.management.color import no_style
+from django.db import DatabaseError, Error, transaction
+from django.db.backends.sqlite3 import base, client, creation, introspection, operations, schema
 from django.db.backends.sqlite3._functions import register  # type: ignore[import-untyped]
 from django.utils.asyncio import async_unsafe
 
 import ariel
-from ariel._dump import quote
 
 # Django has registered its own with the standard module.
 ariel.converters.update(sqlite3.converters)
@@ -65,15 +65,37 @@ class DatabaseOperations(operations.DatabaseOperations):
         return [statement.strip() for statement in statements if statement.strip("; \t\r\n")]
 
     def execute_sql_flush(self, sql_list: Any) -> None:
-        """Empty the tables with the rules switched off, as ``truncate`` would elsewhere."""
-        with transaction.atomic(using=self.connection.alias), self.connection.cursor() as cursor:
-            rules = self.connection.connection.rules()
-            active = [quote(rule.name) for rule in rules if rule.state == "active"]
-            for name in active:
-                cursor.execute(f"deactivate rule {name}")
-            super().execute_sql_flush(sql_list)
-            for name in active:
-                cursor.execute(f"activate rule {name}")
+        """Empty the tables and fire no rule, as ``truncate`` would elsewhere. A maintained table is
+        left to follow its query."""
+        self.connection.ensure_connection()
+        db: ariel.Connection = self.connection.connection
+        with self.connection.wrap_database_errors:
+            maintained = [rule.maintains for rule in db.rules() if rule.maintains]
+        skipped = {sql.lower() for sql in self.sql_flush(no_style(), maintained)}
+        script = ";\n".join(sql for sql in sql_list if sql.lower() not in skipped)
+        with transaction.atomic(using=self.connection.alias), self.connection.wrap_database_errors:
+            self.connection.validate_no_broken_transaction()
+            db.execute_without_firing(script)
+
+
+class DatabaseSchemaEditor(schema.DatabaseSchemaEditor):
+    connection: DatabaseWrapper
+
+    def __enter__(self) -> Any:
+        editor = super().__enter__()
+        self.connection.schema_editors += 1
+        return editor
+
+    def __exit__(self, *exception: Any) -> None:
+        try:
+            super().__exit__(*exception)
+        except BaseException:
+            # Django would leave foreign keys off after a commit that a rule refuses.
+            if not self.connection.in_atomic_block:
+                self.connection.enable_constraint_checking()
+            raise
+        finally:
+            self.connection.schema_editors -= 1
 
 
 class DatabaseCreation(creation.DatabaseCreation):
@@ -103,6 +125,14 @@ class DatabaseWrapper(base.DatabaseWrapper):
     creation_class = DatabaseCreation
     introspection_class = DatabaseIntrospection
     ops_class = DatabaseOperations
+    SchemaEditorClass = DatabaseSchemaEditor
+
+    #: How many are open.
+    schema_editors = 0
+    #: With autocommit off, a savepoint may begin the transaction, so that its release commits.
+    _outermost_savepoint: str | None = None
+    #: That savepoint, once its release has failed and the transaction is rolled back.
+    _undone_savepoint: str | None = None
 
     @async_unsafe
     def get_new_connection(self, conn_params: dict[str, Any]) -> Any:
@@ -115,3 +145,64 @@ class DatabaseWrapper(base.DatabaseWrapper):
 
     def create_cursor(self, name: str | None = None) -> Any:
         return self.connection.cursor(factory=Cursor)
+
+    def check_constraints(self, table_names: Any = None) -> None:
+        """Run the deferred rules too, as ``TestCase`` has no commit that would.
+
+        ``loaddata``, which names tables, and the schema editor may be half way through their
+        transaction's work. They leave the rules to its commit.
+        """
+        if table_names is None and not self.schema_editors:
+            with self.cursor() as cursor:
+                cursor.execute("process rules")
+        super().check_constraints(table_names)
+
+    # SQLite keeps a transaction open if its commit fails. Django rolls back only in ``atomic``, and
+    # only after a DatabaseError. It would commit the work later, once its caller has seen it fail.
+
+    def _abandon_transaction(self) -> None:
+        self.run_on_commit = []
+        try:
+            cast(Any, self)._rollback()
+        except Error:
+            # As Django does. Closing rolls back too.
+            self.close()
+
+    def _commit(self) -> None:
+        try:
+            cast(Any, super())._commit()
+        except BaseException:
+            self._abandon_transaction()
+            raise
+
+    def _set_autocommit(self, autocommit: bool) -> None:
+        # Switching it on commits.
+        if autocommit and self.connection.in_transaction:
+            self._commit()
+        cast(Any, super())._set_autocommit(autocommit)
+
+    def _savepoint(self, sid: str) -> None:
+        self._undone_savepoint = None
+        if not self.connection.in_transaction:
+            self._outermost_savepoint = sid
+        elif sid == self._outermost_savepoint:
+            self._outermost_savepoint = None
+        cast(Any, super())._savepoint(sid)
+
+    def _savepoint_rollback(self, sid: str) -> None:
+        if sid != self._undone_savepoint:
+            cast(Any, super())._savepoint_rollback(sid)
+
+    def _savepoint_commit(self, sid: str) -> None:
+        if sid == self._undone_savepoint:
+            return
+        try:
+            cast(Any, super())._savepoint_commit(sid)
+        except BaseException:
+            if sid == self._outermost_savepoint:
+                self._abandon_transaction()
+                self._undone_savepoint = sid
+            else:
+                with suppress(DatabaseError):
+                    self.savepoint_rollback(sid)
+            raise

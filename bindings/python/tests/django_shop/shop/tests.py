@@ -1,8 +1,9 @@
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from decimal import Decimal
+from unittest import TestResult, TestSuite
 
-from django.core.management import call_command
+from django.core.management import CommandError, call_command
 from django.db import IntegrityError, connection, transaction
 from django.test import TestCase, TransactionTestCase
 
@@ -26,6 +27,11 @@ def transfer(taken, given):
     except IntegrityError as error:
         return error.__cause__.rule
     return None
+
+
+def rows(sql):
+    with connection.cursor() as cursor:
+        return cursor.execute(sql).fetchall()
 
 
 class InOneTransaction(TestCase):
@@ -82,6 +88,92 @@ class WithCommits(TransactionTestCase):
         self.assertEqual(wealth(), [])
         open_accounts()
         self.assertEqual(transfer("1", "1"), "solvent")
+
+    def define(self, sql, undo):
+        rows(sql)
+        self.addCleanup(rows, undo)
+
+    def test_a_flush_fires_nothing(self):
+        self.define("create table part(stock)", "drop table part")
+        self.define("create table log(what)", "drop table log")
+        rules = {
+            "low": "if part.stock < 5 then append log ('low')",
+            "closed": "deferred on delete shop_account then append log ('closed')",
+            "spare": "if part.stock not in (select id from shop_account) then append log ('spare')",
+        }
+        for name, text in rules.items():
+            self.define(f"define rule {name} {text}", f"drop rule {name}")
+        rows("insert into part values (1)")
+        call_command("flush", interactive=False, verbosity=0)
+        rows("insert into part values (9)")
+        self.assertEqual(rows("select * from log"), [("low",), ("spare",)])
+
+    def test_a_flush_that_would_break_an_assertion_changes_nothing(self):
+        check = "create assertion open check (exists (select * from shop_account))"
+        self.define(check, "drop assertion open")
+        with self.assertRaises(CommandError):
+            call_command("flush", interactive=False, verbosity=0)
+        self.assertEqual(wealth(), ["0.70", "0.00"])
+
+    def test_a_test_case_runs_deferred_checks(self):
+        def failures(*amounts):
+            class Posts(TestCase):
+                def runTest(self):
+                    for amount in amounts:
+                        Entry.objects.create(account_id=1, amount=Decimal(amount))
+
+            result = TestSuite([Posts()]).run(TestResult())
+            return [text for _, text in result.errors + result.failures]
+
+        self.assertEqual(failures("0.1", "-0.1"), [])
+        (failure,) = failures("0.1")
+        self.assertIn("balanced", failure)
+
+    def test_a_commit_that_fails_is_rolled_back(self):
+        def work():
+            with transaction.atomic(savepoint=False):
+                transaction.on_commit(lambda: self.fail("nothing was committed"))
+                Account.objects.create(owner="Cy", balance=0)
+
+        def by_commit():
+            transaction.set_autocommit(False)
+            Account.objects.create(owner="Cy", balance=0)
+            transaction.commit()
+
+        def by_autocommit():
+            transaction.set_autocommit(False)
+            Account.objects.create(owner="Cy", balance=0)
+            transaction.set_autocommit(True)
+
+        def by_release():
+            transaction.set_autocommit(False)
+            with transaction.atomic():
+                work()
+
+        raised = []
+
+        @connection.connection.procedure
+        def register():
+            if raised:
+                raise raised.pop()
+
+        rule = "define rule enrol deferred on append shop_account then call register()"
+        self.define(rule, "drop rule enrol")
+        for commit in work, by_commit, by_autocommit, by_release:
+            for error in ConnectionError, KeyboardInterrupt, IntegrityError:
+                with self.subTest(commit=commit.__name__, error=error):
+                    raised.append(error())
+                    self.assertRaises(error, commit)
+                    self.assertFalse(connection.connection.in_transaction)
+                    transaction.set_autocommit(True)
+                    with transaction.atomic():
+                        self.assertEqual(Account.objects.count(), 2)
+
+    def test_a_refused_migration_leaves_foreign_keys_on(self):
+        with self.assertRaisesMessage(IntegrityError, "balanced"), connection.schema_editor():
+            Entry.objects.create(account_id=1, amount=1)
+        self.assertEqual(rows("pragma foreign_keys"), [(1,)])
+        self.assertEqual(Entry.objects.count(), 0)
 
     def test_several_threads(self):
         if connection.is_in_memory_db():
