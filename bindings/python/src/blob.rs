@@ -12,8 +12,9 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
 use crate::connection::Connection;
+use crate::finalization::{attached, detached};
 use crate::gil::Guarded;
-use crate::link::{Link, c_string, detached, misuse};
+use crate::link::{Link, c_string, misuse};
 
 struct Open {
     raw: *mut ffi::sqlite3_blob,
@@ -22,8 +23,8 @@ struct Open {
 
 impl Drop for Open {
     fn drop(&mut self) {
-        Python::attach(|py| {
-            let _entered = self.link.enter(py);
+        attached(|py| {
+            let Some(_entered) = self.link.enter_to_clean_up(py) else { return };
             detached(py, || unsafe { ffi::sqlite3_blob_close(self.raw) });
         });
     }
@@ -35,7 +36,9 @@ pub struct BlobHandle(Guarded<RefCell<Option<Rc<Open>>>>);
 impl BlobHandle {
     fn open(&self, py: Python<'_>) -> PyResult<Rc<Open>> {
         let open = self.0.borrow().clone();
-        open.ok_or_else(|| misuse(py, "Cannot operate on a closed blob."))
+        let open = open.ok_or_else(|| misuse(py, "Cannot operate on a closed blob."))?;
+        open.link.admit_thread(py)?;
+        Ok(open)
     }
 }
 

@@ -16,6 +16,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyInt, PyTuple};
 
 use crate::connection::Connection;
+use crate::finalization::{attached, normalized};
 use crate::gil::Guarded;
 use crate::link::{Entered, Link, Shared, c_string, exception, misuse, text_of};
 use crate::values::{read, to_python, with_value};
@@ -34,13 +35,26 @@ impl Callable {
     }
 }
 
+/// Only retires the object. Its destructor may use the connection, which SQLite is half way through
+/// changing.
 unsafe extern "C" fn release(callable: *mut c_void) {
-    let callable = unsafe { Box::from_raw(callable.cast::<Callable>()) };
-    Python::try_attach(|_| drop(callable));
+    // SAFETY: `Callable::boxed` made it, and it is released once.
+    let Callable { object, shared } = *unsafe { Box::from_raw(callable.cast::<Callable>()) };
+    attached(move |_| shared.retired.borrow_mut().push(object));
+}
+
+/// Drops the functions and collations that a definition has replaced, once SQLite is done with it.
+struct Redefinition<'a>(&'a Link);
+
+impl Drop for Redefinition<'_> {
+    fn drop(&mut self) {
+        drop(self.0.shared.retired.take());
+    }
 }
 
 /// Deals with an exception that cannot pass through SQLite.
 fn swallow(py: Python<'_>, error: PyErr, source: &Bound<'_, PyAny>, shared: &Shared) {
+    let error = normalized(py, error);
     if !error.is_instance_of::<PyException>(py) {
         drop(shared.exit.replace(Some(error)));
     } else if TRACEBACKS.load(Ordering::Relaxed) {
@@ -61,9 +75,10 @@ unsafe fn answer(
     run: impl FnOnce(Call<'_, '_>) -> PyResult<()>,
 ) {
     let callable = unsafe { &*ffi::sqlite3_user_data(context).cast::<Callable>() };
-    Python::attach(|py| {
+    attached(|py| {
         let object = callable.object.bind(py);
         let Err(error) = run(Call { context, object }) else { return };
+        let error = normalized(py, error);
         if error.is_instance_of::<PyMemoryError>(py) {
             unsafe { ffi::sqlite3_result_error_nomem(context) };
         } else if error.is_instance_of::<PyOverflowError>(py) {
@@ -213,7 +228,7 @@ unsafe extern "C" fn on_compare(
             std::slice::from_raw_parts(start.cast(), bytes as usize)
         }),
     };
-    Python::attach(|py| {
+    attached(|py| {
         let object = callable.object.bind(py);
         let sign = object.call1((text(a, a_bytes), text(b, b_bytes))).and_then(|order| match order
             .cast::<PyInt>(
@@ -239,7 +254,7 @@ unsafe extern "C" fn on_authorize(
     let shared = unsafe { &*shared.cast::<Guarded<Shared>>() };
     let [first, second, schema, trigger] =
         [first, second, schema, trigger].map(|text| unsafe { text_of(text) });
-    Python::attach(|py| {
+    attached(|py| {
         let Some(authorizer) = shared.authorizer.get(py) else { return ffi::SQLITE_OK };
         let verdict =
             authorizer.call1((action, first, second, schema, trigger)).and_then(|verdict| {
@@ -267,7 +282,7 @@ unsafe extern "C" fn on_trace(
     let is_too_long = expanded.is_null();
     let sql = unsafe { text_of(expanded).or_else(|| text_of(ffi::sqlite3_sql(statement.cast()))) };
     unsafe { ffi::sqlite3_free(expanded.cast()) };
-    Python::attach(|py| {
+    attached(|py| {
         let Some(tracer) = shared.tracer.get(py) else { return };
         if is_too_long {
             let message = "Expanded SQL string exceeds the maximum string length";
@@ -282,7 +297,7 @@ unsafe extern "C" fn on_trace(
 
 unsafe extern "C" fn on_progress(shared: *mut c_void) -> c_int {
     let shared = unsafe { &*shared.cast::<Guarded<Shared>>() };
-    Python::attach(|py| {
+    attached(|py| {
         let Some(handler) = shared.progress.get(py) else { return 0 };
         let stops = py.check_signals().and_then(|()| handler.call0()?.is_truthy());
         c_int::from(stops.unwrap_or_else(|error| {
@@ -301,10 +316,10 @@ unsafe extern "C" fn on_signal_check(shared: *mut c_void) -> c_int {
         return 0;
     }
     shared.signals_checked.set(Some(Instant::now()));
-    let stops = Python::try_attach(|py| {
+    let stops = attached(|py| {
         py.check_signals().map_err(|error| drop(shared.exit.replace(Some(error)))).is_err()
     });
-    c_int::from(stops == Some(true))
+    c_int::from(stops)
 }
 
 fn data_of(link: &Link) -> *mut c_void {
@@ -386,6 +401,7 @@ fn create_function(
     let link = connection.link(py)?;
     let name = c_string(name)?;
     let flags = ffi::SQLITE_UTF8 | if deterministic { ffi::SQLITE_DETERMINISTIC } else { 0 };
+    let _redefinition = Redefinition(&link);
     let entered = link.enter(py);
     let data = Callable::boxed(function, &link);
     let code = unsafe {
@@ -420,6 +436,7 @@ fn create_aggregate(
 ) -> PyResult<()> {
     let link = connection.link(py)?;
     let name = c_string(name)?;
+    let _redefinition = Redefinition(&link);
     let entered = link.enter(py);
     let create = |data, step, finish, value, inverse, destroy| unsafe {
         ffi::sqlite3_create_window_function(
@@ -464,6 +481,7 @@ fn create_collation(
 ) -> PyResult<()> {
     let link = connection.link(py)?;
     let name = c_string(name)?;
+    let _redefinition = Redefinition(&link);
     let entered = link.enter(py);
     let create = |data, compare, destroy| unsafe {
         ffi::sqlite3_create_collation_v2(

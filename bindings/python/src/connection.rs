@@ -16,10 +16,9 @@ use pyo3::{PyTraverseError, PyVisit};
 
 use crate::callbacks;
 use crate::cursor::Cursor;
+use crate::finalization::detached;
 use crate::gil::{Guarded, Slot};
-use crate::link::{
-    Entered, Link, Statement, c_string, detached, exception, misuse, significant, text_of,
-};
+use crate::link::{Entered, Link, Statement, c_string, exception, misuse, significant, text_of};
 
 #[pyclass(frozen, subclass, module = "ariel._native")]
 #[derive(Default)]
@@ -53,10 +52,12 @@ impl Connection {
     #[inline]
     fn open_link(&self, py: Python<'_>) -> PyResult<Rc<Link>> {
         let link = self.state.link.borrow().clone();
-        link.ok_or_else(|| match self.state.was_opened.get() {
+        let link = link.ok_or_else(|| match self.state.was_opened.get() {
             true => misuse(py, "Cannot operate on a closed database."),
             false => misuse(py, "Base Connection.__init__ not called."),
-        })
+        })?;
+        link.admit_thread(py)?;
+        Ok(link)
     }
 
     #[inline]

@@ -15,6 +15,7 @@ use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
 
 use crate::connection::{Connection, checked};
+use crate::finalization::attached;
 use crate::gil::{Guarded, Slot};
 use crate::link::{Entered, Link, Statement, Verb, exception, misuse, text_of};
 use crate::row::Row;
@@ -131,7 +132,7 @@ impl Cursor {
 impl Drop for Cursor {
     fn drop(&mut self) {
         if self.state.statement.borrow().is_some() {
-            Python::attach(|py| self.drop_rows(py));
+            attached(|py| self.drop_rows(py));
         }
     }
 }

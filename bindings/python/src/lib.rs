@@ -7,6 +7,7 @@ mod blob;
 mod callbacks;
 mod connection;
 mod cursor;
+mod finalization;
 mod gil;
 mod link;
 mod row;

@@ -16,8 +16,9 @@ use ariel::rusqlite::ffi;
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
 
+use crate::finalization::{attached, detached, hang_on_thread_exit, is_finalizing};
 use crate::gil::{Guarded, Slot};
-use crate::rules::{self, Report};
+use crate::rules::{self, Raised, Report};
 
 /// Closed once the Python connection and all its statements have let go of it.
 pub struct Link {
@@ -40,6 +41,8 @@ pub struct Shared {
     pub reports: RefCell<Vec<Report>>,
     /// The likes of `KeyboardInterrupt`, raised in a callback, to raise again in place of SQLite's error.
     pub exit: RefCell<Option<PyErr>>,
+    /// Functions and collations that SQLite has let go of, to drop once it has returned.
+    pub retired: RefCell<Vec<Py<PyAny>>>,
     pub signals_checked: Cell<Option<Instant>>,
 }
 
@@ -48,13 +51,6 @@ pub struct Entered<'a> {
     pub py: Python<'a>,
     pub db: *mut ffi::sqlite3,
     link: &'a Link,
-}
-
-/// Runs a call of SQLite's with the GIL released. It must touch nothing of Python's.
-#[inline]
-pub fn detached<T>(py: Python<'_>, call: impl FnOnce() -> T) -> T {
-    let call = Guarded(call);
-    py.detach(move || Guarded({ call }.0())).0
 }
 
 /// One of the package's own Python objects.
@@ -114,6 +110,38 @@ impl Link {
         Entered { py, db: self.db, link: self }
     }
 
+    /// Whether a thread that Python has stopped at its exit holds the mutex, and so always will.
+    #[inline]
+    fn is_abandoned(&self) -> bool {
+        // SAFETY: the connection is open, and the mutex is released only if it was just taken.
+        is_finalizing()
+            && unsafe {
+                let is_held = ffi::sqlite3_mutex_try(self.mutex) != ffi::SQLITE_OK;
+                if !is_held {
+                    ffi::sqlite3_mutex_leave(self.mutex);
+                }
+                is_held
+            }
+    }
+
+    /// Readies this thread to use the connection, or fails if it would wait for ever.
+    #[inline]
+    pub fn admit_thread(&self, py: Python<'_>) -> PyResult<()> {
+        hang_on_thread_exit();
+        if self.is_abandoned() {
+            let message = "a daemon thread was using this connection when Python began to exit";
+            return Err(exception(py, "OperationalError", (message,)));
+        }
+        Ok(())
+    }
+
+    /// As [`Self::enter`], for cleaning up, which an abandoned connection goes without.
+    #[inline]
+    pub fn enter_to_clean_up<'a>(&'a self, py: Python<'a>) -> Option<Entered<'a>> {
+        hang_on_thread_exit();
+        (!self.is_abandoned()).then(|| self.enter(py))
+    }
+
     /// The one call that takes no mutex.
     pub fn interrupt(&self) {
         unsafe { ffi::sqlite3_interrupt(self.db) };
@@ -135,8 +163,9 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
+        hang_on_thread_exit();
         // Closing may write a checkpoint.
-        Python::attach(|py| detached(py, || unsafe { ffi::sqlite3_close(self.db) }));
+        attached(|py| detached(py, || unsafe { ffi::sqlite3_close(self.db) }));
     }
 }
 
@@ -173,9 +202,9 @@ impl<'a> Entered<'a> {
                 return rules::abort(self.py, &message, abort).unwrap_or_else(|failure| failure);
             }
             if let ErrorKind::Callback(failure) = details.kind()
-                && let Some(raised) = failure.downcast_ref::<PyErr>()
+                && let Some(raised) = failure.downcast_ref::<Raised>()
             {
-                return raised.clone_ref(self.py);
+                return raised.exception.clone_ref(self.py);
             }
         }
         unsafe { last_error(self.py, self.db) }
@@ -289,15 +318,15 @@ impl Statement {
     }
 
     pub fn reset(&self, py: Python<'_>) {
-        let _entered = self.link.enter(py);
+        let Some(_entered) = self.link.enter_to_clean_up(py) else { return };
         unsafe { ffi::sqlite3_reset(self.raw) };
     }
 }
 
 impl Drop for Statement {
     fn drop(&mut self) {
-        Python::attach(|py| {
-            let _entered = self.link.enter(py);
+        attached(|py| {
+            let Some(_entered) = self.link.enter_to_clean_up(py) else { return };
             unsafe { ffi::sqlite3_finalize(self.raw) };
         });
     }

@@ -1,6 +1,7 @@
 //! What the standard module has no word for. Each is one call of the Rust API, with its result made
 //! into the classes of `ariel._reports`.
 
+use std::fmt;
 use std::sync::Arc;
 
 use ariel::{
@@ -11,7 +12,8 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
 use crate::connection::Connection;
-use crate::link::{Entered, Link, detached, exception, own};
+use crate::finalization::{attached, detached, normalized};
+use crate::link::{Entered, Link, exception, own};
 use crate::values::{owned_parameter, to_python};
 
 type Object<'py> = Bound<'py, PyAny>;
@@ -21,6 +23,29 @@ pub enum Report {
     Trace(TraceEvent),
     Warning(Warning),
 }
+
+/// A procedure's exception, with its text, since Ariel reads that with the GIL released.
+#[derive(Debug)]
+pub struct Raised {
+    pub exception: PyErr,
+    text: String,
+}
+
+impl Raised {
+    fn new(py: Python<'_>, exception: PyErr) -> Self {
+        let exception = normalized(py, exception);
+        // The text must pass through C unchanged, as the exception is then known by it.
+        Self { text: exception.to_string().replace('\0', "\\0"), exception }
+    }
+}
+
+impl fmt::Display for Raised {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl std::error::Error for Raised {}
 
 fn make<'py>(py: Python<'py>, class: &str, fields: impl PyCallArgs<'py>) -> PyResult<Object<'py>> {
     own(py, "_reports", class)?.call1(fields)
@@ -107,7 +132,7 @@ pub fn collect_warnings(entered: &Entered<'_>, link: &Link) {
 /// Adds to the connection's reports, from a callback that runs with the GIL released.
 fn reporter(link: &Link) -> impl Fn(Report) + Send + use<> {
     let shared = Arc::clone(&link.shared);
-    move |report| Python::attach(|_| shared.reports.borrow_mut().push(report))
+    move |report| attached(|_| shared.reports.borrow_mut().push(report))
 }
 
 /// Runs a call of the Rust API with the GIL released, and delivers what it reports.
@@ -146,14 +171,15 @@ fn create_procedure(py: Python<'_>, connection: &Connection, name: String) -> Py
     let shared = Arc::clone(&link.shared);
     link.enter(py).handle().with(|db| {
         db.create_procedure(&name.clone(), move |call| {
-            Ok(Python::attach(|py| {
+            let run = |py: Python<'_>| {
                 let arguments =
                     each(py, call.arguments(), |py, value| to_python(py, value.into()))?;
                 let Some(procedures) = shared.procedures.get(py) else {
                     return Err(crate::link::misuse(py, "Cannot operate on a closed database."));
                 };
                 procedures.call1((&name, PyTuple::new(py, arguments)?)).map(drop)
-            })?)
+            };
+            Ok(attached(|py| run(py).map_err(|exception| Raised::new(py, exception)))?)
         });
     });
     Ok(())
@@ -192,14 +218,14 @@ fn load_rules(py: Python<'_>, connection: &Connection, script: &str) -> PyResult
 }
 
 #[pyfunction]
-fn next_deadline(py: Python<'_>, connection: &Connection) -> PyResult<Option<f64>> {
-    Ok(run(py, connection, |handle| handle.with(Database::next_deadline))?
-        .map(|wait| wait.as_secs_f64()))
+fn execute_without_firing(py: Python<'_>, connection: &Connection, script: &str) -> PyResult<()> {
+    run(py, connection, |handle| handle.with(|db| db.execute_without_firing(script)))
 }
 
 #[pyfunction]
-fn execute_without_firing(py: Python<'_>, connection: &Connection, script: &str) -> PyResult<()> {
-    run(py, connection, |handle| handle.with(|db| db.execute_without_firing(script)))
+fn next_deadline(py: Python<'_>, connection: &Connection) -> PyResult<Option<f64>> {
+    Ok(run(py, connection, |handle| handle.with(Database::next_deadline))?
+        .map(|wait| wait.as_secs_f64()))
 }
 
 #[pyfunction]
