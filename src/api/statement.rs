@@ -51,8 +51,7 @@ impl StatementCache {
 
 impl Compiled {
     fn new(db: &Database, text: &str) -> Result<Box<Self>> {
-        let connection = db.engine().sqlite.connection();
-        let (analysis, parts) = db.session.analyse(text, |sql| Prepared::new(connection, sql))?;
+        let (analysis, parts) = db.session.prepare_authorized(text)?;
         Ok(Box::new(Self { analysis, parts }))
     }
 

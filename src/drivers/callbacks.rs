@@ -33,6 +33,8 @@ pub enum Turn {
     Application,
     /// The SQL that a statement in our language, which the application sent, runs as.
     Translation,
+    /// SQL that the application has passed to the Rust API, while that prepares it.
+    RustApi,
     /// Ours, around a write of the application's.
     Rules,
     /// Ours, in a transaction that only reads.
@@ -129,7 +131,11 @@ impl Callbacks {
 
     /// Whether SQLite is at a statement that the application sent, in either language.
     fn is_at_request(&self) -> bool {
-        matches!(self.turn.get(), Turn::Application | Turn::Translation) && !is_on_our_own_behalf()
+        match self.turn.get() {
+            Turn::Application | Turn::Translation => !is_on_our_own_behalf(),
+            Turn::RustApi => true,
+            Turn::Rules | Turn::Inspection => false,
+        }
     }
 
     /// Whether the application would notice a statement that is tried twice, or run with no hook.
@@ -145,22 +151,8 @@ impl Callbacks {
         self.turn.get() == Turn::Application && !is_on_our_own_behalf()
     }
 
-    /// SQLite has no action for our statements that are not about rows. Each is put to the authorizer
-    /// as a pragma named `ariel`, and one that may write also as a write to the schema.
     pub fn authorize_directive(&self, analysis: &Analysis) -> Result<()> {
-        let Some((authorize, data)) = self.authorizer.get() else { return Ok(()) };
-        let text = CString::new(&*analysis.text).unwrap_or_default();
-        let allows = |action, first: &CStr, second| unsafe {
-            authorize(data, action, first.as_ptr(), second, c"main".as_ptr(), null())
-                == ffi::SQLITE_OK
-        };
-        let only_reads = !analysis.own_columns().is_empty();
-        if allows(ffi::SQLITE_PRAGMA, c"ariel", text.as_ptr())
-            && (only_reads || allows(ffi::SQLITE_INSERT, c"sqlite_master", null()))
-        {
-            return Ok(());
-        }
-        Err(sqlite_error(ffi::SQLITE_AUTH, "not authorized").into())
+        Guest::authorize_directive(self, &analysis.text, !analysis.own_columns().is_empty())
     }
 
     /// Runs one of our statements, and tells the traces of it as SQLite would.
@@ -256,6 +248,28 @@ impl Guest for Callbacks {
             [request.first, request.second, request.schema, request.trigger]
                 .map(|text| text.map_or(null(), CStr::as_ptr));
         unsafe { authorize(data, request.action, first, second, schema, trigger) }
+    }
+
+    /// SQLite has no action for our statements that are not about rows. Each is put to the authorizer
+    /// as a pragma named `ariel`, and one that may write also as a write to the schema.
+    fn authorize_directive(&self, text: &str, only_reads: bool) -> Result<()> {
+        let Some((authorize, data)) = self.authorizer.get() else { return Ok(()) };
+        let text = CString::new(text).unwrap_or_default();
+        let allows = |action, first: &CStr, second| unsafe {
+            authorize(data, action, first.as_ptr(), second, c"main".as_ptr(), null())
+                == ffi::SQLITE_OK
+        };
+        if allows(ffi::SQLITE_PRAGMA, c"ariel", text.as_ptr())
+            && (only_reads || allows(ffi::SQLITE_INSERT, c"sqlite_master", null()))
+        {
+            return Ok(());
+        }
+        Err(sqlite_error(ffi::SQLITE_AUTH, "not authorized").into())
+    }
+
+    fn authorizing(&self, prepare: &mut dyn FnMut()) {
+        let _turn = self.take_turn(Turn::RustApi);
+        prepare();
     }
 
     #[inline]

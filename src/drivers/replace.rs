@@ -2,7 +2,8 @@
 
 use super::callbacks::Turn;
 use super::connection::Connection;
-use crate::error::{Error, OptionalExtension, Result};
+use super::statement::Plan;
+use crate::error::{Error, Result};
 use crate::report::RuleState;
 
 impl Connection {
@@ -35,11 +36,13 @@ impl Connection {
 
     fn require_rules_kept(&self) -> Result<()> {
         let _session = self.enter_session(Turn::Inspection);
-        let first = self.database().query_row("check rules", [], |row| row.get::<_, String>(0));
-        match first.optional()? {
-            Some(rule) => Err(Error::refused("the source has rows that break it").in_rule(&rule)),
-            None => Ok(()),
-        }
+        // Not through the Rust API, which would ask the application's authorizer.
+        let Plan { analysis, mut parts } = self.translate("check rules")?;
+        let mut broken = Vec::new();
+        self.session.run(&analysis, &mut parts, Some(&mut broken))?;
+        let Some(first) = broken.first() else { return Ok(()) };
+        let rule = first.get(0).to_value_ref().as_str().unwrap_or_default().to_owned();
+        Err(Error::refused("the source has rows that break it").in_rule(&rule))
     }
 }
 

@@ -166,6 +166,7 @@ impl Session {
                 } else if self.rules.is_reformatted(&define.definition, text)? {
                     return self.edit(|| self.rules.reformat(&define.definition, text));
                 }
+                self.hooks.authorize_directive(text, false)?;
                 let if_exists = if define.if_exists == IfExists::Keep {
                     IfExists::Keep
                 } else {

@@ -246,3 +246,36 @@ def test_what_goes_wrong_in_catching_up_is_a_warning(tmp_path):
         db.tick()
     db.close()
     assert [warning.message.rule for warning in warned] == ["failing", "small"]
+
+
+@pytest.mark.parametrize("method", ["execute", "dry_run", "load_rules", "execute_without_firing"])
+def test_the_authorizer_is_asked_whichever_method_takes_the_text(db, method):
+    def authorize(action, table, *_):
+        denied = action in (ariel.SQLITE_DELETE, ariel.SQLITE_PRAGMA) or table == "log"
+        return ariel.SQLITE_DENY if denied else ariel.SQLITE_OK
+
+    db.set_authorizer(authorize)
+    run = getattr(db, method)
+    for text in (
+        "delete from account",
+        "delete account where account.id = 1",
+        "update account set balance = (select count(what) from log)",
+        "drop rule solvent",
+        "define rule frozen on replace account then abort",
+    ):
+        with pytest.raises(ariel.DatabaseError, match=r"not authorized|prohibited"):
+            run(text)
+    # It is not asked about the rule that writes the log.
+    run("update account set balance = 3")
+
+
+def test_a_script_that_fires_nothing(db):
+    db.execute_without_firing("update account set balance = 3; insert into account values (2, 4)")
+    with pytest.raises(ariel.Abort, match="overdrawn"):
+        db.execute_without_firing(
+            "delete from account where id = 1; update account set balance = -1"
+        )
+    assert db.execute("select * from account").fetchall() == [(1, 3), (2, 4)]
+    assert db.execute("select * from log").fetchall() == []
+    db.rollback()
+    assert db.execute("select * from account").fetchall() == [(1, 10)]

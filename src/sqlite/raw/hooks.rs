@@ -53,6 +53,12 @@ pub trait Guest {
     /// `SQLITE_OK`, `SQLITE_DENY` or `SQLITE_IGNORE`.
     fn authorize(&self, request: Request<'_>) -> c_int;
 
+    /// Puts a statement of ours that has no SQL to its authorizer.
+    fn authorize_directive(&self, text: &str, only_reads: bool) -> Result<()>;
+
+    /// Has its authorizer asked about what `prepare` prepares, as about its own statements.
+    fn authorizing(&self, prepare: &mut dyn FnMut());
+
     fn observe(&self, schema: &CStr, table: &CStr, operation: c_int, rowids: [i64; 2]);
 
     fn may_commit(&self) -> bool;
@@ -145,6 +151,19 @@ impl Hooks {
         let _unhooked = self.state.unhook();
         self.state.lifted.set(true);
         run()
+    }
+
+    /// Prepares SQL that the application has passed to the Rust API, under its authorizer if it has one.
+    pub fn authorizing<T>(&self, mut prepare: impl FnMut() -> T) -> T {
+        let Some(guest) = self.state.guest.get() else { return prepare() };
+        let mut prepared = None;
+        guest.authorizing(&mut || prepared = Some(prepare()));
+        prepared.expect("the guest runs it")
+    }
+
+    /// As [`Guest::authorize_directive`], if there is a guest.
+    pub fn authorize_directive(&self, text: &str, only_reads: bool) -> Result<()> {
+        self.state.guest.get().map_or(Ok(()), |guest| guest.authorize_directive(text, only_reads))
     }
 
     /// Whether a copy of the caller's statement may run in its place.
