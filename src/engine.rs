@@ -5,8 +5,10 @@ use std::rc::Rc;
 
 use crate::catalog::{Schema, Store};
 use crate::cycle::Cycle;
+use crate::error::Result;
 use crate::network::Context;
 use crate::sqlite::Sqlite;
+use crate::time::Instant;
 use crate::transition::Capture;
 
 /// SQLite, the schema, the networks and their cycle. It knows nothing of transactions.
@@ -15,6 +17,8 @@ pub struct Engine {
     pub cx: Rc<Context>,
     pub schema: Schema,
     pub cycle: Cycle,
+    /// When a write should next try the work that waits, if any does.
+    pub retry_at: Cell<Option<Instant>>,
     catalog_epoch: Cell<Epoch>,
     plan_epoch: Cell<Epoch>,
 }
@@ -36,6 +40,7 @@ impl Engine {
         Self {
             schema: Schema::new(Rc::clone(&sqlite)),
             cycle: Cycle::new(&cx),
+            retry_at: Cell::default(),
             catalog_epoch: Cell::default(),
             plan_epoch: Cell::default(),
             sqlite,
@@ -69,6 +74,15 @@ impl Engine {
     pub fn change_catalog(&self) {
         self.catalog_epoch.update(Epoch::next);
         self.change_plans();
+    }
+
+    pub fn set_retry_at(&self, at: Option<Instant>) -> Result<()> {
+        if self.retry_at.replace(at) == at { Ok(()) } else { self.store().set_retry_at(at) }
+    }
+
+    /// Says that there is work which has not been tried.
+    pub fn retry_soon(&self) -> Result<()> {
+        self.set_retry_at(Some(Instant::EARLIEST))
     }
 
     pub fn change_plans(&self) {

@@ -110,6 +110,23 @@ impl Error {
         })
     }
 
+    pub(crate) fn is_interrupt(&self) -> bool {
+        self.sqlite_error_code() == Some(rusqlite::ErrorCode::OperationInterrupted)
+    }
+
+    /// The function that this connection lacks, if that is the cause.
+    pub(crate) fn lacking_function(&self) -> Option<String> {
+        self.kind().to_string().strip_prefix("no such function: ").map(str::to_owned)
+    }
+
+    /// Whether a connection with other functions, collations or procedures may do better.
+    pub(crate) fn is_for_lack_of_code(&self) -> bool {
+        let message = self.kind().to_string();
+        ["function", "collation", "procedure", "module"]
+            .iter()
+            .any(|code| message.contains(&format!("no such {code}")))
+    }
+
     pub(crate) fn syntax(message: impl Into<String>, at: Place) -> Self {
         Self::from(ErrorKind::Syntax(message.into())).at(at)
     }

@@ -139,6 +139,7 @@ impl<'db> Statement<'db> {
         let session = &self.db.session;
         let compiled = self.bind(params)?;
         if compiled.analysis.streams() {
+            session.prepare_query(&compiled.analysis)?;
             let last = compiled.parts.len() - 1;
             return Ok(Rows::streamed(&mut compiled.parts[last]));
         }

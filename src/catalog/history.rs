@@ -12,11 +12,47 @@ pub struct History<'a> {
     pub rule: &'a str,
 }
 
+/// What a row is known by.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Identity {
+    /// Its primary key, or else all its values.
+    pub key: Vec<u8>,
+    /// Tells apart the equal rows of a table with no primary key. Otherwise zero.
+    pub rowid: i64,
+}
+
 /// A change to a fact.
 pub struct Change {
     pub epoch: i64,
-    /// Its identity and the values that the rule reads, or `None` if it was not selected.
-    pub earlier: Option<Row>,
+    /// `None` if it was not selected.
+    pub earlier: Option<EarlierFact>,
+}
+
+#[derive(PartialEq)]
+pub struct EarlierFact {
+    /// Its identity's key, and the values that the rule reads.
+    pub values: Row,
+    pub rowid: i64,
+}
+
+/// Which of the two records is meant.
+#[derive(Clone, Copy)]
+pub enum Record {
+    Arrivals,
+    Changes,
+}
+
+impl Identity {
+    /// As the column `identity` has it.
+    fn stored(&self) -> Vec<u8> {
+        let rowid = self.rowid.to_be_bytes();
+        [&self.key[..], if self.rowid == 0 { &[][..] } else { &rowid }].concat()
+    }
+
+    fn from_stored(stored: &[u8], rowid: i64) -> Option<Self> {
+        let key = if rowid == 0 { stored } else { stored.strip_suffix(&rowid.to_be_bytes())? };
+        Some(Self { key: key.to_vec(), rowid })
+    }
 }
 
 impl<'a> History<'a> {
@@ -35,55 +71,129 @@ impl<'a> History<'a> {
         Ok(self.sqlite.value(select, &[DatumRef::str(self.rule)])?.as_integer())
     }
 
-    pub fn arrival(self, variable: usize, identity: &[u8]) -> Result<Option<i64>> {
+    pub fn arrival(self, variable: usize, event: &Identity) -> Result<Option<i64>> {
         let select = "select epoch from main.ariel_arrival \
-                      where rule = ?1 and variable = ?2 and identity = ?3";
-        Ok(self.sqlite.value(select, &self.key(variable, identity))?.as_integer())
+            where rule = ?1 and variable = ?2 and identity = ?3";
+        Ok(self.sqlite.value(select, &self.key(variable, &event.stored()))?.as_integer())
     }
 
-    pub fn record_arrival(self, variable: usize, identity: &[u8], epoch: i64) -> Result<()> {
-        let [rule, variable, identity] = self.key(variable, identity);
-        let insert = "replace into main.ariel_arrival values (?1, ?2, ?3, ?4)";
-        self.sqlite.execute(insert, &[rule, variable, identity, Scalar::Integer(epoch)])
+    pub fn record_arrival(self, variable: usize, event: &Identity, epoch: i64) -> Result<()> {
+        let stored = event.stored();
+        let [rule, variable, identity] = self.key(variable, &stored);
+        let [epoch, rowid] = [epoch, event.rowid].map(Scalar::Integer);
+        let insert = "replace into main.ariel_arrival values (?1, ?2, ?3, ?4, ?5)";
+        self.sqlite.execute(insert, &[rule, variable, identity, epoch, rowid])
     }
 
-    pub fn forget_arrival(self, variable: usize, identity: &[u8]) -> Result<()> {
-        let delete =
-            "delete from main.ariel_arrival where rule = ?1 and variable = ?2 and identity = ?3";
-        self.sqlite.execute(delete, &self.key(variable, identity))
+    pub fn forget_arrival(self, variable: usize, event: &Identity) -> Result<()> {
+        let delete = "delete from main.ariel_arrival \
+            where rule = ?1 and variable = ?2 and identity = ?3";
+        self.sqlite.execute(delete, &self.key(variable, &event.stored()))
     }
 
-    pub fn record_change(self, variable: usize, identity: &[u8], change: &Change) -> Result<()> {
-        let [rule, variable, identity] = self.key(variable, identity);
-        let earlier = change.earlier.as_ref().map_or(Scalar::Null, |row| Scalar::Blob(row.bytes()));
-        let insert = "replace into main.ariel_history values (?1, ?2, ?3, ?4, ?5)";
+    pub fn record_change(self, variable: usize, fact: &Identity, change: &Change) -> Result<()> {
+        let stored = fact.stored();
+        let [rule, variable, identity] = self.key(variable, &stored);
+        let (earlier, earlier_rowid) = match &change.earlier {
+            Some(EarlierFact { values, rowid }) => (Scalar::Blob(values.bytes()), *rowid),
+            None => (Scalar::Null, 0),
+        };
+        let [epoch, rowid, earlier_rowid] =
+            [change.epoch, fact.rowid, earlier_rowid].map(Scalar::Integer);
+        let insert = "replace into main.ariel_history values (?1, ?2, ?3, ?4, ?5, ?6, ?7, true)";
         self.sqlite
-            .execute(insert, &[rule, variable, identity, Scalar::Integer(change.epoch), earlier])
+            .execute(insert, &[rule, variable, identity, epoch, earlier, rowid, earlier_rowid])
     }
 
-    /// The latest change in `epochs` that left a fact with this identity.
+    /// Says that no row has had this identity since `epoch`. An equal one may come to have its rowid.
+    pub fn record_leaving(self, variable: usize, fact: &Identity, epoch: i64) -> Result<()> {
+        let stored = fact.stored();
+        let [rule, variable, identity] = self.key(variable, &stored);
+        let update = "update main.ariel_history set is_present = false \
+            where rule = ?1 and variable = ?2 and identity = ?3 and epoch < ?4";
+        self.sqlite.execute(update, &[rule, variable, identity, Scalar::Integer(epoch)])
+    }
+
+    /// The latest change in `epochs` that left a fact with this identity, and if that `is_present`
+    /// the fact that has it now.
     pub fn latest_change(
         self,
         variable: usize,
-        identity: &[u8],
+        fact: &Identity,
         epochs: std::ops::Range<i64>,
+        is_present: bool,
     ) -> Result<Option<Change>> {
-        let [rule, variable, identity] = self.key(variable, identity);
-        let select = "select epoch, earlier from main.ariel_history \
-                      where rule = ?1 and variable = ?2 and identity = ?3 and epoch >= ?4 and epoch < ?5 \
-                      order by epoch desc limit 1";
-        let (start, end) = (Scalar::Integer(epochs.start), Scalar::Integer(epochs.end));
-        let mut changes =
-            self.sqlite.rows(select, &[rule, variable, identity, start, end], |row| {
-                let unreadable = || damaged("ariel_history has an unreadable row");
+        let stored = fact.stored();
+        let [rule, variable, identity] = self.key(variable, &stored);
+        let select = "select epoch, earlier, earlier_row_id from main.ariel_history \
+            where rule = ?1 and variable = ?2 and identity = ?3 \
+            and epoch >= ?4 and epoch < ?5 and is_present >= ?6 order by epoch desc limit 1";
+        let [start, end, is_present] =
+            [epochs.start, epochs.end, is_present.into()].map(Scalar::Integer);
+        let parameters = [rule, variable, identity, start, end, is_present];
+        let mut changes = self.sqlite.rows(select, &parameters, |row| {
+            let read = || {
                 let earlier = match row.column(1) {
                     Scalar::Null => None,
-                    Scalar::Blob(bytes) => Some(Row::from_bytes(bytes).ok_or_else(unreadable)?),
-                    _ => return Err(unreadable()),
+                    values => Some(EarlierFact {
+                        values: Row::from_blob(values)?,
+                        rowid: row.column(2).as_integer()?,
+                    }),
                 };
-                Ok(Change { epoch: row.column(0).as_integer().ok_or_else(unreadable)?, earlier })
-            })?;
+                Some(Change { epoch: row.column(0).as_integer()?, earlier })
+            };
+            read().ok_or_else(|| damaged("ariel_history has an unreadable row"))
+        })?;
         Ok(changes.pop())
+    }
+
+    /// The identities of the rows that are there and have a record.
+    pub fn present(self, record: Record, variable: usize) -> Result<Vec<Identity>> {
+        let select = match record {
+            Record::Arrivals => {
+                "select identity, row_id from main.ariel_arrival where rule = ?1 and variable = ?2"
+            }
+            Record::Changes => {
+                "select distinct identity, row_id from main.ariel_history \
+                 where rule = ?1 and variable = ?2 and is_present"
+            }
+        };
+        let parameters = [DatumRef::str(self.rule), Scalar::Integer(variable as i64)];
+        self.sqlite.rows(select, &parameters, |row| {
+            let identity = match (row.column(0), row.column(1)) {
+                (Scalar::Blob(stored), Scalar::Integer(rowid)) => {
+                    Identity::from_stored(stored, rowid)
+                }
+                _ => None,
+            };
+            identity.ok_or_else(|| damaged("a rule's history has an unreadable row"))
+        })
+    }
+
+    /// Gives a row's record to the equal row that has this rowid.
+    pub fn renumber(
+        self,
+        record: Record,
+        variable: usize,
+        row: &Identity,
+        rowid: i64,
+    ) -> Result<()> {
+        let update = match record {
+            Record::Arrivals => {
+                "update or replace main.ariel_arrival set identity = ?4, row_id = ?5 \
+                 where rule = ?1 and variable = ?2 and identity = ?3"
+            }
+            Record::Changes => {
+                "update or replace main.ariel_history set identity = ?4, row_id = ?5 \
+                 where rule = ?1 and variable = ?2 and identity = ?3 and is_present"
+            }
+        };
+        let [former, fresh] = [row.stored(), Identity { rowid, ..row.clone() }.stored()];
+        let [rule, variable, former] = self.key(variable, &former);
+        self.sqlite.execute(
+            update,
+            &[rule, variable, former, Scalar::Blob(&fresh), Scalar::Integer(rowid)],
+        )
     }
 
     /// Forgets the changes that came before every remaining event.

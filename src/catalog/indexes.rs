@@ -8,6 +8,7 @@ use super::table::IndexColumn;
 use crate::error::Result;
 use crate::sqlite::Sqlite;
 use crate::syntax::quote;
+use crate::value::DatumRef;
 
 pub const INDEX_PREFIX: &str = "ariel_index_";
 
@@ -54,6 +55,11 @@ impl OurIndex {
         sqlite.rows(select, &[], |row| {
             Ok(Self { name: row.column(0).to_text(), table: row.column(1).to_text() })
         })
+    }
+
+    pub fn columns(&self, sqlite: &Sqlite) -> Result<Vec<String>> {
+        let select = "select name from pragma_index_info(?1, 'main')";
+        sqlite.rows(select, &[DatumRef::str(&self.name)], |row| Ok(row.column(0).to_text()))
     }
 
     /// While the caller is reading, SQLite drops no index. It then stays.

@@ -1,7 +1,9 @@
-//! Which column each value in the change log is of.
+//! The columns that the rules' tables had when Ariel last made sure of its triggers.
 //!
 //! Another program may add, rename or reorder columns while its changes wait in the log, and our
 //! triggers go on logging the columns that they were made for.
+
+use std::rc::Rc;
 
 use super::{Column, Table};
 use crate::error::Result;
@@ -21,16 +23,21 @@ pub enum Origin {
 pub struct Layouts<'a>(pub &'a Sqlite);
 
 impl Layouts<'_> {
-    /// The columns that a table's changes are logged with. None, if they have never been logged.
+    pub fn tables(self) -> Result<Vec<String>> {
+        self.0.rows("select distinct name from main.ariel_layout", &[], |row| {
+            Ok(row.column(0).to_text())
+        })
+    }
+
+    /// None, if no rule named the table then.
     pub fn names(self, table: &str) -> Result<Vec<String>> {
         let select = "select field from main.ariel_layout where name = ?1 order by place";
         self.0.rows(select, &[DatumRef::str(table)], |row| Ok(row.column(0).to_text()))
     }
 
-    /// Notes that these tables are logged from now on, as they are, and no others but the `spared`.
-    pub fn record(self, tables: &[&Table], spared: impl Fn(&str) -> bool) -> Result<()> {
-        let select = "select distinct name from main.ariel_layout";
-        for name in self.0.rows(select, &[], |row| Ok(row.column(0).to_text()))? {
+    /// Records these tables as they are, and forgets all others but the `spared`.
+    pub fn record(self, tables: &[Rc<Table>], spared: impl Fn(&str) -> bool) -> Result<()> {
+        for name in self.tables()? {
             if !spared(&name) && !tables.iter().any(|table| table.name.eq_ignore_ascii_case(&name))
             {
                 self.forget(&name)?;

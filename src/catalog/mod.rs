@@ -6,6 +6,7 @@
 //! that is shared: [`triggers`], [`change_log`] and [`layout`] for other programs' writes, and
 //! [`shelves`] and [`indexes`] so that a new connection need not read whole tables.
 
+mod bindings;
 mod change_log;
 mod computed_index;
 mod fingerprint;
@@ -13,6 +14,8 @@ mod history;
 mod indexes;
 mod layout;
 mod outline;
+mod renames;
+mod saved_row;
 mod schema;
 mod shape;
 mod shelves;
@@ -20,14 +23,18 @@ mod size;
 mod store;
 mod table;
 mod triggers;
+mod waiting;
 
+pub use bindings::{Binding, Bindings, BoundName, Meaning};
 pub use change_log::{ChangeLog, Entry, LoggedRow, LoggedTable};
 pub use computed_index::ComputedIndex;
 use fingerprint::fingerprint;
-pub use history::{Change, History};
+pub use history::{Change, EarlierFact, History, Identity, Record};
 pub use indexes::{OurIndex, WantedIndex};
 pub use layout::{Layouts, Origin};
-pub use outline::Outline;
+pub use outline::{Outline, schema_digest};
+pub use renames::{MovedColumn, moved_columns};
+pub use saved_row::SavedRow;
 pub use schema::{Preference, Schema};
 pub use shelves::{Holding, Shelf, Shelves, unreadable};
 pub use size::{guess_rows, rowid_span};
@@ -37,7 +44,8 @@ pub use store::{
 pub use table::{
     Column, Home, Index, IndexColumn, Locator, Storage, Table, TableId, TableKind, key_collation,
 };
-pub use triggers::{Trigger, is_our_trigger, register_guard_function};
+pub use triggers::{Trigger, TriggerKind, is_our_trigger, register_guard_function};
+pub use waiting::{Backlog, Item, Occasion, SavedChange, Selection, Waiting, Work};
 
 pub use crate::syntax::ast::Guard;
 

@@ -1,13 +1,15 @@
 //! What follows from the text of a file's schema. Connections that find the same text share it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use hashbrown::HashMap;
+use xxhash_rust::xxh3::Xxh3Default;
 
-use super::is_our_trigger;
 use super::shape::TableShape;
+use super::store::{damaged, required_tables};
 use super::triggers::former_table;
+use super::{is_catalog_table, is_our_trigger};
 use crate::error::Result;
 use crate::memo::{Memo, MemoKey, lock};
 use crate::sqlite::Sqlite;
@@ -19,7 +21,11 @@ static OUTLINES: Memo<Outline> = Memo::new();
 /// All names are in lower case.
 #[derive(Default)]
 pub struct Outline {
+    /// Whether it has one, or our triggers show that it had.
     pub has_catalog: bool,
+    catalog_tables: Vec<String>,
+    /// What the tables that have our triggers are called now, by the names that they had then.
+    pub renamed: BTreeMap<String, String>,
     pub views: Vec<String>,
     /// Whether some view may read the clock.
     pub has_timed_view: bool,
@@ -31,7 +37,38 @@ pub struct Outline {
     shapes: Mutex<HashMap<String, TableShape>>,
 }
 
+/// A hash of the schema, and of where it lies: an object that is dropped and made again shows too.
+pub fn schema_digest(sqlite: &Sqlite) -> Result<u64> {
+    let mut digest = Xxh3Default::new();
+    sqlite.sql("select rowid, rootpage, sql from main.sqlite_schema").rows(&[], |row| {
+        for place in 0..2 {
+            digest.update(&row.column(place).as_integer().unwrap_or(0).to_le_bytes());
+        }
+        if let Scalar::Text(sql) | Scalar::Blob(sql) = row.column(2) {
+            digest.update(sql);
+        }
+        Ok(())
+    })?;
+    Ok(digest.digest())
+}
+
 impl Outline {
+    pub(super) fn has_table(&self, catalog_table: &str) -> bool {
+        self.catalog_tables.iter().any(|table| table == catalog_table)
+    }
+
+    /// Fails if a table is gone that a catalog of this format has.
+    pub fn check_catalog(&self, format: usize) -> Result<()> {
+        let lost: Vec<_> = required_tables(format).filter(|table| !self.has_table(table)).collect();
+        if lost.is_empty() {
+            return Ok(());
+        }
+        Err(damaged(format_args!(
+            "it has lost {}, as when a schema tool drops the tables that it does not know. Restore \
+             the file from a backup, or run \"guard on\" to go on with what is left",
+            lost.join(", ")
+        )))
+    }
     /// Of the main database, as it is now.
     pub fn read(sqlite: &Sqlite) -> Result<Arc<Self>> {
         // The text may no longer be what SQLite has parsed.
@@ -56,15 +93,22 @@ impl Outline {
             let table = row.column(2).to_text().to_ascii_lowercase();
             let sql = || row.column(3).to_text().to_ascii_lowercase();
             outline.has_catalog |= name == "ariel_state" || name == "ariel_rule";
+            if is_catalog_table(&name) {
+                outline.catalog_tables.push(table.clone());
+            }
             match row.column(0).to_text().as_str() {
                 "view" => {
                     outline.has_timed_view |= sql().contains("clock");
                     outline.views.push(table);
                 }
                 "trigger" if !is_our_trigger(&name) => outline.spreading.extend([table]),
-                // Rules may know the table by its former name.
-                "trigger" if former_table(&name, &table).is_some() => {
-                    outline.spreading.extend([table])
+                "trigger" => {
+                    outline.has_catalog = true;
+                    // Rules may know the table by its former name.
+                    if let Some(former) = former_table(&name, &table) {
+                        outline.renamed.insert(former.to_ascii_lowercase(), table.clone());
+                        outline.spreading.insert(table);
+                    }
                 }
                 "table" if row.column(4).as_integer().unwrap_or(0) == 0 => {
                     outline.spreading.insert(table.clone());

@@ -151,6 +151,11 @@ impl Schema {
             .pop())
     }
 
+    pub fn count_rows(&self, table: &Table) -> Result<u64> {
+        let count = self.sqlite.sql(&format!("select count(*) from {}", table.qualified()));
+        Ok(count.value(&[])?.as_integer().unwrap_or(0) as u64)
+    }
+
     pub fn has_rows(&self, table: &Table) -> Result<bool> {
         let first = self.sqlite.sql(&format!("select 1 from {} limit 1", table.qualified()));
         Ok(!first.value(&[])?.is_null())
@@ -166,6 +171,15 @@ impl Schema {
         let table = Rc::new(self.table(shape)?);
         self.tables.borrow_mut().insert(id, Rc::clone(&table));
         Ok(Some(table))
+    }
+
+    /// As [`Self::main_table`], if rules can watch it. A view or a virtual table that this connection
+    /// cannot read is no such table.
+    pub fn watchable_table(&self, name: &str) -> Result<Option<Rc<Table>>> {
+        match self.main_table(name) {
+            Err(error) if !error.is_transient() => Ok(None),
+            table => Ok(table?.filter(|table| table.is_watchable())),
+        }
     }
 
     fn main_shape(&self, name: &str) -> Result<Option<TableShape>> {
@@ -252,6 +266,7 @@ impl Schema {
             indexes: shape.indexes,
             computed_indexes: shape.computed_indexes,
             references_itself: shape.references_itself,
+            cascades_from: shape.cascades_from,
             may_replace: shape.may_replace,
             event: None,
             has_deadlines: Cell::new(false),

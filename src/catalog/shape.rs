@@ -33,6 +33,8 @@ pub struct TableShape {
     pub indexes: Vec<Index>,
     pub computed_indexes: Vec<ComputedIndex>,
     pub references_itself: bool,
+    /// The tables whose deletes change this one, through a foreign key.
+    pub cascades_from: Vec<String>,
     pub may_replace: bool,
 }
 
@@ -98,6 +100,7 @@ impl Listing {
             indexes: Vec::new(),
             computed_indexes: Vec::new(),
             references_itself: false,
+            cascades_from: Vec::new(),
         };
         if shape.is_ordinary() {
             self.read_keys(sqlite, &mut shape)?;
@@ -180,8 +183,13 @@ impl Listing {
 
     fn read_keys(&self, sqlite: &Sqlite, shape: &mut TableShape) -> Result<()> {
         let name = &self.name;
-        let parents =
-            self.pragma(sqlite, "foreign_key_list", name, |key| Ok(key.column(2).to_text()))?;
+        let parents = self.pragma(sqlite, "foreign_key_list", name, |key| {
+            let parent = key.column(2).to_text();
+            if !["NO ACTION", "RESTRICT"].contains(&key.column(6).to_text().as_str()) {
+                shape.cascades_from.push(parent.clone());
+            }
+            Ok(parent)
+        })?;
         shape.references_itself = parents.iter().any(|parent| parent.eq_ignore_ascii_case(name));
 
         self.pragma(sqlite, "index_list", name, |index| {

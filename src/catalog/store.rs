@@ -1,11 +1,11 @@
 //! Reads and writes the `ariel_*` tables that hold rules, events and the clock.
 
-use rusqlite::ErrorCode;
+use rusqlite::{Connection, ErrorCode};
 
 use super::Outline;
 use crate::error::{Error, ErrorKind, Result};
 use crate::limits::MAX_MICROS;
-use crate::sqlite::{Execution, Sqlite};
+use crate::sqlite::{Execution, Sqlite, on_our_own_behalf};
 use crate::syntax::ast::{Guard, Micros};
 use crate::time::Instant;
 use crate::value::{DatumRef, Scalar};
@@ -14,24 +14,27 @@ use crate::value::{DatumRef, Scalar};
 const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/0001_catalog.sql"),
     include_str!("../../migrations/0002_sharing.sql"),
+    include_str!("../../migrations/0003_defaults.sql"),
 ];
 /// The format that we write.
 pub const FORMAT: usize = MIGRATIONS.len();
-const TABLES: [&str; 10] = [
-    "ariel_state",
-    "ariel_rule",
-    "ariel_event",
-    "ariel_arrival",
-    "ariel_history",
-    "ariel_table",
-    "ariel_cache",
-    "ariel_change",
-    "ariel_layout",
-    "ariel_violation",
+/// The tables that each format adds.
+const TABLES: [&[&str]; FORMAT] = [
+    &["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"],
+    &["ariel_table", "ariel_cache", "ariel_layout"],
+    &["ariel_binding", "ariel_waiting"],
 ];
 
+/// Those that are made when they are first needed.
+const OPTIONAL_TABLES: [&str; 2] = ["ariel_change", "ariel_violation"];
+
+/// Those that a catalog of this format must have.
+pub(super) fn required_tables(format: usize) -> impl Iterator<Item = &'static str> {
+    TABLES[..format].iter().copied().flatten().copied()
+}
+
 pub fn is_catalog_table(name: &str) -> bool {
-    TABLES.iter().any(|table| table.eq_ignore_ascii_case(name))
+    required_tables(FORMAT).chain(OPTIONAL_TABLES).any(|table| table.eq_ignore_ascii_case(name))
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -40,6 +43,10 @@ pub struct State {
     pub revision: i64,
     /// What [`Store::set_seal`] was last given, unless the file has been restored from a dump since.
     pub seal: Option<i64>,
+    /// Whether every active rule's names meant what they should when it was sealed.
+    pub names_checked: bool,
+    /// When a write should next try the work that waits.
+    pub retry_at: Option<Instant>,
     pub guard: Guard,
     pub manual_clock: bool,
     pub clock: Instant,
@@ -55,6 +62,9 @@ pub struct TableVersion {
 pub struct RuleId(i64);
 
 impl RuleId {
+    pub(super) fn value(self) -> DatumRef<'static> {
+        Scalar::Integer(self.0)
+    }
     pub fn to_bytes(self) -> [u8; 8] {
         self.0.to_le_bytes()
     }
@@ -127,6 +137,27 @@ impl Store<'_> {
         MIGRATIONS[format..].iter().try_for_each(|script| self.0.execute_batch(script))
     }
 
+    /// Creates again, empty, those of the catalog's tables that are gone.
+    pub fn restore_tables(self, outline: &Outline) -> Result<()> {
+        let format = if outline.has_table("ariel_state") { self.format()? } else { FORMAT };
+        let model = on_our_own_behalf(|| {
+            let model = Connection::open_in_memory()?;
+            MIGRATIONS[..format].iter().try_for_each(|script| model.execute_batch(script))?;
+            let select =
+                "select tbl_name, sql from sqlite_schema where sql is not null order by rowid";
+            let mut objects = model.prepare(select)?;
+            let objects =
+                objects.query_map([], |row| Ok([row.get::<_, String>(0)?, row.get(1)?]))?;
+            objects.collect::<rusqlite::Result<Vec<_>>>()
+        })?;
+        for [_, sql] in model.iter().filter(|[table, _]| !outline.has_table(table)) {
+            self.0.execute_batch(sql)?;
+        }
+        let insert = "insert into main.ariel_state(format) select ?1 where not exists (select 1 from main.ariel_state)";
+        self.0.execute(insert, &[Scalar::Integer(format as i64)])?;
+        if format > 1 { self.set_seal(None) } else { Ok(()) }
+    }
+
     /// The state, if the catalog is of our own format and sound. It spares asking for the format.
     pub fn current_state(self) -> Option<State> {
         self.state(FORMAT).ok().filter(|state| state.format == FORMAT)
@@ -136,10 +167,13 @@ impl Store<'_> {
     pub fn state(self, format: usize) -> Result<State> {
         let select = match format {
             1 => {
-                "select revision, guard, manual_clock, clock, format, null, 0 from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, null, 0, 0, null from main.ariel_state"
+            }
+            2 => {
+                "select revision, guard, manual_clock, clock, format, seal, rowid, 0, null from main.ariel_state"
             }
             _ => {
-                "select revision, guard, manual_clock, clock, format, seal, rowid from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, seal, rowid, names_checked, retry_at from main.ariel_state"
             }
         };
         let states = self.0.rows(select, &[], |row| {
@@ -149,6 +183,8 @@ impl Store<'_> {
                 format: usize::try_from(integer(row, 4)?).unwrap_or(0),
                 revision: integer(row, 0)?,
                 seal: row.column(5).as_integer().map(|seal| if is_restored { !seal } else { seal }),
+                names_checked: integer(row, 7)? != 0,
+                retry_at: row.column(8).as_integer().map(Instant),
                 guard: match integer(row, 1)? {
                     0 => Guard::Off,
                     2 => Guard::Follow,
@@ -171,6 +207,18 @@ impl Store<'_> {
 
     pub fn set_guard(self, guard: Guard) -> Result<()> {
         self.0.execute("update main.ariel_state set guard = ?1", &[Scalar::Integer(guard as i64)])
+    }
+
+    pub fn set_names_checked(self, checked: bool) -> Result<()> {
+        self.0.execute(
+            "update main.ariel_state set names_checked = ?1 where names_checked != ?1",
+            &[flag(checked)],
+        )
+    }
+
+    pub fn set_retry_at(self, at: Option<Instant>) -> Result<()> {
+        let at = at.map_or(Scalar::Null, |at| Scalar::Integer(at.0));
+        self.0.execute("update main.ariel_state set retry_at = ?1", &[at])
     }
 
     pub fn set_seal(self, seal: Option<i64>) -> Result<()> {
@@ -262,7 +310,8 @@ impl Store<'_> {
     }
 
     pub fn delete_rule(self, id: RuleId) -> Result<()> {
-        self.0.execute("delete from main.ariel_rule where id = ?1", &[Scalar::Integer(id.0)])
+        super::Bindings(self.0).delete(id)?;
+        self.0.execute("delete from main.ariel_rule where id = ?1", &[id.value()])
     }
 
     pub fn events(self) -> Result<Vec<EventDefinition>> {

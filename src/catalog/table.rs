@@ -130,6 +130,8 @@ pub struct Table {
     pub indexes: Vec<Index>,
     pub computed_indexes: Vec<ComputedIndex>,
     pub references_itself: bool,
+    /// The tables whose deletes change this one, through a foreign key.
+    pub cascades_from: Vec<String>,
     /// Whether a constraint may say `on conflict replace`.
     pub may_replace: bool,
     pub event: Option<EventTime>,
@@ -253,6 +255,7 @@ impl Table {
         self.kind == TableKind::Ordinary
             && self.home == Home::Main
             && !is_catalog_table(&self.name)
+            && !self.name.starts_with("sqlite_")
             && self.has_locators()
     }
 
@@ -263,11 +266,16 @@ impl Table {
 
     /// The start of a query whose rows [`Self::selected_row`] reads.
     pub fn select_rows(&self) -> String {
+        format!("select {} from {}", self.row_columns(), self.qualified())
+    }
+
+    /// The result columns of that query.
+    pub fn row_columns(&self) -> String {
         let mut list = vec![self.name_at(0).map_or_else(|| "0".to_owned(), quote)];
         list.extend(self.columns.iter().map(|column| {
             if column.is_captured() { quote(&column.name) } else { "null".to_owned() }
         }));
-        format!("select {} from {}", list.join(", "), self.qualified())
+        list.join(", ")
     }
 
     /// The row as the hook would have recorded it.

@@ -1,4 +1,5 @@
-//! The triggers by which other programs' writes are refused, marked or logged.
+//! The triggers by which other programs' writes are refused, marked or logged, and their renames
+//! show.
 //!
 //! They are plain SQL that any SQLite from 3.31 on can run, but for the guard's one function. On our
 //! own connections the authorizer leaves their inserts out, so they do nothing.
@@ -7,13 +8,14 @@ use hashbrown::HashMap;
 use rusqlite::functions::FunctionFlags;
 
 use super::change_log::Entry;
-use super::{Column, Guard, Layouts, Locator, Storage, Table};
+use super::{Column, Guard, Layouts, Locator, MovedColumn, Storage, Table};
 use crate::error::Result;
-use crate::sqlite::{GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Sqlite};
-use crate::syntax::{index_terms, quote, quote_text};
+use crate::sqlite::{ANCHOR_PREFIX, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Sqlite};
+use crate::syntax::{index_terms, quote, quote_text, tokens};
 use crate::value::DatumRef;
 
 const OPERATIONS: [&str; 3] = ["insert", "update", "delete"];
+const MAINTAINED: &str = "maintained";
 /// How SQLite starts the text that it stores.
 const CREATE: &str = "CREATE TRIGGER ";
 
@@ -25,13 +27,27 @@ pub struct Trigger {
     definition: String,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum TriggerKind {
+    Anchor,
+    /// One that this setting calls for.
+    Of(Guard),
+}
+
 pub fn register_guard_function(sqlite: &Sqlite) -> Result<()> {
+    /// What the guards of formats 1 and 2 call, until the first write replaces them.
+    const FORMER_NAME: &str = "this table is guarded by Ariel rules, so write to it through Ariel";
     let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
-    Ok(sqlite.connection().create_scalar_function(GUARD_FUNCTION, 0, flags, |_| Ok(false))?)
+    for name in [GUARD_FUNCTION, FORMER_NAME] {
+        sqlite.connection().create_scalar_function(name, 0, flags, |_| Ok(false))?;
+    }
+    Ok(())
 }
 
 pub fn is_our_trigger(name: &str) -> bool {
-    [GUARD_PREFIX, MARK_PREFIX, LOG_PREFIX].iter().any(|prefix| name.starts_with(prefix))
+    [ANCHOR_PREFIX, GUARD_PREFIX, MARK_PREFIX, LOG_PREFIX]
+        .iter()
+        .any(|prefix| name.starts_with(prefix))
 }
 
 /// See [`Trigger::former_table`]. A name is a prefix of two words, an operation, and the table.
@@ -40,8 +56,14 @@ pub(super) fn former_table<'a>(trigger: &'a str, table: &str) -> Option<&'a str>
 }
 
 impl Trigger {
-    /// How many [`Self::logs`] gives.
-    pub const LOGS: usize = 5;
+    /// How many a watched table has under a setting, its anchor aside.
+    pub fn count_under(guard: Guard) -> usize {
+        match guard {
+            Guard::Off => 0,
+            Guard::On => OPERATIONS.len(),
+            Guard::Follow => 5,
+        }
+    }
 
     fn new(kind: &str, table: &Table, event: &str, rest: &str) -> Self {
         let name = format!("{kind}_{}", table.name);
@@ -66,12 +88,12 @@ impl Trigger {
         former_table(&self.name, &self.table)
     }
 
-    /// The setting that has triggers of its kind.
-    pub fn guard(&self) -> Guard {
+    pub fn kind(&self) -> TriggerKind {
         match &self.name {
-            name if name.starts_with(GUARD_PREFIX) => Guard::On,
-            name if name.starts_with(LOG_PREFIX) => Guard::Follow,
-            _ => Guard::Off,
+            name if name.starts_with(ANCHOR_PREFIX) => TriggerKind::Anchor,
+            name if name.starts_with(GUARD_PREFIX) => TriggerKind::Of(Guard::On),
+            name if name.starts_with(LOG_PREFIX) => TriggerKind::Of(Guard::Follow),
+            _ => TriggerKind::Of(Guard::Off),
         }
     }
 
@@ -81,6 +103,47 @@ impl Trigger {
 
     pub fn remove(&self, sqlite: &Sqlite) -> Result<()> {
         sqlite.execute_batch(&format!("drop trigger main.{}", quote(&self.name)))
+    }
+
+    /// It does nothing, and lists the table's columns twice. SQLite's renames change the list after
+    /// `update of`, and leave the texts alone. A column can be dropped though it is in that list.
+    pub fn anchor(table: &Table, is_maintained: bool) -> Self {
+        let list = |spell: fn(&str) -> String| {
+            table.columns.iter().map(|column| spell(&column.name)).collect::<Vec<_>>().join(", ")
+        };
+        let event = format!("after update of {}", list(quote));
+        let rest = format!("when 0 begin select {}; end", list(quote_text));
+        let kind = if is_maintained { MAINTAINED } else { "of" };
+        Self::new(&format!("{ANCHOR_PREFIX}{kind}"), table, &event, &rest)
+    }
+
+    /// The name of a table's anchor if a rule maintains it. A reader tells that from the schema alone.
+    pub fn maintained_anchor(table: &str) -> String {
+        [ANCHOR_PREFIX, MAINTAINED, "_", table].concat()
+    }
+
+    /// Whether it is the anchor that was made for a table of this name.
+    pub fn anchors(&self, table: &str) -> bool {
+        self.kind() == TriggerKind::Anchor
+            && self.former_table().unwrap_or(&self.table).eq_ignore_ascii_case(table)
+    }
+
+    /// The columns that have been renamed since an anchor was made.
+    pub(super) fn renamed_columns(&self) -> Vec<MovedColumn> {
+        let all: Vec<_> = tokens(&self.definition).collect();
+        let list_after = |word: &str| {
+            let start = all.iter().position(|token| token.is(word)).map_or(all.len(), |at| at + 1);
+            let mut goes_on = true;
+            let items = all[start..].chunks(2).take_while(move |item| {
+                std::mem::replace(&mut goes_on, item.get(1).is_some_and(|next| next.is(",")))
+            });
+            items.map(|item| item[0].unquoted())
+        };
+        let pairs = list_after("select").zip(list_after("of"));
+        pairs
+            .filter(|(from, to)| !from.eq_ignore_ascii_case(to))
+            .map(|(from, to)| MovedColumn { from, to })
+            .collect()
     }
 
     /// Each calls a function that other programs lack, so their writes fail to prepare.

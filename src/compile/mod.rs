@@ -30,7 +30,7 @@ pub use emit::action::{Tendency, Write, standalone_sql};
 pub use forms::NEW;
 pub use forms::{column_stem, view_sources};
 pub use production::Probe;
-pub use references::Reference;
+pub use references::{Reference, Referent};
 pub use rule::{
     Compiled, Purpose, QueryColumn, compile, compile_probes, references, view_key_columns,
     view_query_columns,

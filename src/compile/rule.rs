@@ -149,7 +149,7 @@ impl<'a> Binder<'a> {
         self.volatile_calls = 0;
         let mentions = std::mem::take(&mut self.mentions);
         let reads = std::mem::take(&mut self.reads).into();
-        let fallbacks = std::mem::take(&mut self.fallbacks).into();
-        Compiled { rule: Rule { mentions, reads, fallbacks, ..plan }, writes, warnings }
+        let lacking_function = self.lacking_function.take();
+        Compiled { rule: Rule { mentions, reads, lacking_function, ..plan }, writes, warnings }
     }
 }

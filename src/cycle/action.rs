@@ -4,10 +4,11 @@ use super::show::show;
 use super::{Allowed, Cycle, Host, stamp_appended};
 use crate::error::{Error, ErrorKind, Result};
 use crate::expr::{Env, Expr, Slot, Slots, to_text};
-use crate::network::{Matches, RuleNode};
-use crate::plan::{Command, Effect, Form};
+use crate::network::{AbsentRow, Matches, RuleNode};
+use crate::plan::{Command, Effect, Form, Modified};
 use crate::report::{Abort, Field, Notification, Record};
 use crate::sqlite::{Execution, Sql, Sqlite};
+use crate::syntax::quote;
 use crate::value::{Datum, DatumRef, Row, RowBuilder};
 
 /// How many matches an abort's error holds.
@@ -98,7 +99,9 @@ impl Action<'_> {
     }
 
     /// Runs one statement of a row rule's body, which the next may ask `changes()` about.
-    pub fn run_in_body(&self, command: &Command) -> Result<()> {
+    pub fn run_in_body(&self, command: &Command, absent: &[AbsentRow]) -> Result<()> {
+        let narrowed = if absent.is_empty() { None } else { self.passing_over(command, absent) };
+        let command = narrowed.as_ref().unwrap_or(command);
         let cx = &self.cycle.cx;
         let rows = cx.capture.tally().all;
         if let Err(error) = self.run(command) {
@@ -118,6 +121,30 @@ impl Action<'_> {
             cx.sqlite.caller_wrote();
         }
         Ok(())
+    }
+
+    /// A copy of an update or a delete that leaves these rows alone, if it could reach one.
+    #[cold]
+    fn passing_over(&self, command: &Command, absent: &[AbsentRow]) -> Option<Command> {
+        let Modified { table, alias, has_where } = command.modifies.as_deref()?;
+        let Form::Direct { sql: Some(sql), values, .. } = &command.form else { return None };
+        let mut text = sql.text().to_owned();
+        let mut values = values.to_vec();
+        let mut keyword = if *has_where { "and" } else { "where" };
+        for AbsentRow { row, .. } in absent.iter().filter(|absent| absent.table == table.id) {
+            let mut tests = Vec::new();
+            for (locator, value) in table.locators().iter().zip(table.located(row)) {
+                values.push(Expr::Constant(value.owned()));
+                tests.push(format!("{}.{} = ?{}", quote(alias), locator.compared(), values.len()));
+            }
+            text += &format!(" {keyword} not ({})", tests.join(" and "));
+            keyword = "and";
+        }
+        let sqlite = &self.cycle.cx.sqlite;
+        let sql = sqlite.rule_sql(&text);
+        sqlite.keep_prepared(&sql);
+        let form = Form::Direct { sql: Some(sql), values: values.into(), filter: None };
+        Some(Command { form, ..command.clone() })
     }
 
     /// Whether a row rule's query has a result.

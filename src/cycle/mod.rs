@@ -18,6 +18,7 @@ mod action;
 mod agenda;
 mod deferred;
 mod latecomers;
+mod postpone;
 mod repair;
 mod row_firing;
 mod runaway;
@@ -28,6 +29,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+pub use postpone::{Postponed, Resumed};
 pub use stamp::stamp_appended;
 
 use crate::catalog::{Table, TableId};
@@ -51,6 +53,10 @@ pub trait Host {
     fn notify(&self, notification: Notification);
     /// Reports an `abort` of what is committed already.
     fn report_violation(&self, rule: &Rule, abort: &Abort) -> Result<()>;
+    /// Keeps a firing for later.
+    fn postpone(&self, rule: &RuleNode, matches: &Matches) -> Result<()>;
+    /// Says that a `define rule` or an assertion is about to fire.
+    fn note_firing(&self, rule: &Rule, matches: &Matches) -> Result<()>;
     fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>>;
     /// The table that has this one's name now.
     fn current_table(&self, table: &Rc<Table>) -> Result<Option<Rc<Table>>>;
@@ -77,8 +83,6 @@ pub enum Allowed {
     All,
     /// After `halt`.
     ChecksAndMaintenance,
-    /// For passing a deadline whose rules failed.
-    Maintenance,
     /// For a quiet transition. Of a check's action, only the `abort`s run.
     StandingChecksAndMaintenance,
 }
@@ -104,6 +108,7 @@ pub struct Cycle {
     allowed: Cell<Allowed>,
     /// Whether an `abort` is reported, and stops only its own firing.
     reports_aborts: Cell<bool>,
+    postponed: RefCell<Postponed>,
 }
 
 /// See [`Cycle::report_aborts`].
@@ -172,6 +177,7 @@ impl Cycle {
             recording: RefCell::default(),
             allowed: Cell::new(Allowed::All),
             reports_aborts: Cell::new(false),
+            postponed: RefCell::default(),
         }
     }
 
@@ -297,21 +303,32 @@ impl Cycle {
             None => self.act(host, rule, network, matches),
         };
         matches.clear();
-        let fired = match fired {
-            Err(ref error)
-                if self.reports_aborts.get()
-                    && let Some(abort) = error.abort() =>
-            {
-                host.report_violation(&rule.plan, abort).map(|()| Some(self.runaway.latest()))
-            }
-            fired => fired,
-        };
-        let fired = fired.map_err(|error| error.in_rule(&rule.plan.name));
+        let fired = self.conclude_firing(host, &rule.plan, fired);
         // Under `for each match`, the rest are still pending.
         if rule.plan.for_each.is_some() && rule.is_pending() {
             layer.agenda.borrow_mut().push(rule);
         }
         fired
+    }
+
+    /// Reports a firing's `abort`, if that is what becomes of them, and names the rule in an error.
+    #[inline]
+    fn conclude_firing(
+        &self,
+        host: &dyn Host,
+        rule: &Rule,
+        fired: Result<Option<Cause>>,
+    ) -> Result<Option<Cause>> {
+        let fired = match fired {
+            Err(ref error)
+                if self.reports_aborts.get()
+                    && let Some(abort) = error.abort() =>
+            {
+                host.report_violation(rule, abort).map(|()| Some(self.runaway.latest()))
+            }
+            fired => fired,
+        };
+        fired.map_err(|error| error.in_rule(&rule.name))
     }
 
     fn act(
@@ -334,6 +351,20 @@ impl Cycle {
         if matches.len() == 0 {
             return Ok(None);
         }
+        host.note_firing(&rule.plan, matches)?;
+        if self.is_postponed(&rule.plan, matches.cause) {
+            return host.postpone(rule, matches).map(|()| Some(matches.cause));
+        }
+        self.run_action(host, rule, matches)
+    }
+
+    #[inline]
+    fn run_action(
+        &self,
+        host: &dyn Host,
+        rule: &Rc<RuleNode>,
+        matches: &Matches,
+    ) -> Result<Option<Cause>> {
         let firing = self.runaway.admit(rule, &rule.take_causes(matches.cause), None)?;
         self.announce(rule, matches, matches.cause)?;
         let action = action::Action { cycle: self, host, rule, matches };

@@ -33,6 +33,13 @@ fn heard_row(hearing: &Hearing) -> HeardRow {
     HeardRow { table: hearing.audience.table.id, entry: hearing.entry }
 }
 
+impl Turn {
+    /// For a change that no firing has made.
+    pub fn first(hearing: Hearing) -> Self {
+        Self { hearing, ancestors: SmallVec::new() }
+    }
+}
+
 impl Hearers {
     #[inline]
     pub fn next(&mut self) -> Option<(Rc<RuleNode>, Rc<Turn>)> {
@@ -80,6 +87,13 @@ impl Cycle {
             return Ok(None);
         }
         matches.take_hearing(hearing);
+        if self.is_postponed(&rule.plan, matches.cause) {
+            // A test that fails will fail again, in its own transition.
+            if rule.hears(network, hearing).unwrap_or(true) {
+                host.postpone(rule, matches)?;
+            }
+            return Ok(None);
+        }
         // As in a trigger, the body starts with the inserted row as the last one.
         let sqlite = &self.cx.sqlite;
         let callers = sqlite.last_write();
@@ -101,8 +115,13 @@ impl Cycle {
             }
             firing = Some(self.runaway.admit(rule, &hearing.causes, Some(heard_row(hearing)))?);
             self.announce(rule, matches, matches.cause)?;
+            network.note_heard(hearing, self.runaway.latest());
+            let absent = hearing.absent.as_deref().unwrap_or_default();
             self.counted(rule, 1, || {
-                rule.plan.commands().iter().try_for_each(|command| action.run_in_body(command))
+                rule.plan
+                    .commands()
+                    .iter()
+                    .try_for_each(|command| action.run_in_body(command, absent))
             })
         };
         sqlite.take_raised();

@@ -8,7 +8,7 @@ use std::ffi::c_int;
 
 use super::connection::Connection;
 use super::handles::Stmt;
-use crate::catalog::is_catalog_table;
+use crate::catalog::is_internal;
 use crate::sqlite::ffi;
 
 impl Connection {
@@ -20,7 +20,7 @@ impl Connection {
         }
         let Some(version) = self.db.schema_version() else { return false };
         if self.plain_schema.get() != Some(version) {
-            if self.db.has_table(is_catalog_table) {
+            if self.db.has_table_or_trigger(is_internal) {
                 return false;
             }
             self.plain_schema.set(Some(version));

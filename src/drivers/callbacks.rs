@@ -31,6 +31,9 @@ pub type Signal = unsafe extern "C" fn(*mut c_void);
 #[derive(Clone, Copy, PartialEq)]
 pub enum Turn {
     Application,
+    /// The application's `begin`, `commit` and the like. SQLite would ask the progress handler about
+    /// one after it has taken effect, and then report it as failed.
+    Control,
     /// The SQL that a statement in our language, which the application sent, runs as.
     Translation,
     /// SQL that the application has passed to the Rust API, while that prepares it.
@@ -132,7 +135,7 @@ impl Callbacks {
     /// Whether SQLite is at a statement that the application sent, in either language.
     fn is_at_request(&self) -> bool {
         match self.turn.get() {
-            Turn::Application | Turn::Translation => !is_on_our_own_behalf(),
+            Turn::Application | Turn::Control | Turn::Translation => !is_on_our_own_behalf(),
             Turn::RustApi => true,
             Turn::Rules | Turn::Inspection => false,
         }
@@ -148,7 +151,15 @@ impl Callbacks {
     }
 
     fn is_traced(&self) -> bool {
-        self.turn.get() == Turn::Application && !is_on_our_own_behalf()
+        matches!(self.turn.get(), Turn::Application | Turn::Control) && !is_on_our_own_behalf()
+    }
+
+    fn ask_authorizer(&self, request: Request<'_>) -> c_int {
+        let Some((authorize, data)) = self.authorizer.get() else { return ffi::SQLITE_OK };
+        let [first, second, schema, trigger] =
+            [request.first, request.second, request.schema, request.trigger]
+                .map(|text| text.map_or(null(), CStr::as_ptr));
+        unsafe { authorize(data, request.action, first, second, schema, trigger) }
     }
 
     pub fn authorize_directive(&self, analysis: &Analysis) -> Result<()> {
@@ -240,14 +251,14 @@ impl Guest for Callbacks {
 
     #[inline]
     fn authorize(&self, request: Request<'_>) -> c_int {
-        let Some((authorize, data)) = self.authorizer.get() else { return ffi::SQLITE_OK };
-        if !self.is_at_request() || request.trigger.is_some_and(names_ours) {
+        if !self.authorizes() || !self.is_at_request() || request.trigger.is_some_and(names_ours) {
             return ffi::SQLITE_OK;
         }
-        let [first, second, schema, trigger] =
-            [request.first, request.second, request.schema, request.trigger]
-                .map(|text| text.map_or(null(), CStr::as_ptr));
-        unsafe { authorize(data, request.action, first, second, schema, trigger) }
+        self.ask_authorizer(request)
+    }
+
+    fn permits(&self, request: Request<'_>) -> bool {
+        self.ask_authorizer(request) == ffi::SQLITE_OK
     }
 
     /// SQLite has no action for our statements that are not about rows. Each is put to the authorizer
@@ -325,6 +336,7 @@ pub unsafe extern "C" fn on_update(
 pub unsafe extern "C" fn on_progress(connection: *mut c_void) -> c_int {
     let connection = unsafe { &*connection.cast::<Connection>() };
     match connection.callbacks.progress.get() {
+        Some(_) if connection.callbacks.turn.get() == Turn::Control => 0,
         Some((ask, data))
             if connection.callbacks.is_at_request() || connection.session.is_firing() =>
         unsafe { ask(data) },

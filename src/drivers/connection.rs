@@ -15,7 +15,7 @@ use super::handles::{Db, Mutex, Stmt};
 use super::statement::Statement;
 use crate::Database;
 use crate::error::{Error, Result};
-use crate::session::{OpenTransition, Session};
+use crate::session::{OpenTransition, Session, ViewReads};
 use crate::sqlite::Opener;
 
 pub struct Connection {
@@ -45,8 +45,8 @@ pub struct Connection {
 
 #[derive(Clone)]
 pub enum Entry {
-    /// A query, which SQLite runs with no help.
-    Query,
+    /// A query, which SQLite runs with no help once the views that it reads are up to date.
+    Query(ViewReads),
     /// The same, for as long as `sqlite3_stmt_explain` does not make it the statement explained.
     Explain,
     /// A write to a file that had no rules. It is analysed when the session must first run it.
@@ -137,7 +137,7 @@ impl Connection {
     pub fn managed(&self, handle: Stmt) -> Option<Rc<Statement>> {
         match self.entry(handle)? {
             Entry::Managed(statement) => Some(statement),
-            Entry::Query | Entry::Explain | Entry::Write => None,
+            Entry::Query(_) | Entry::Explain | Entry::Write => None,
         }
     }
 

@@ -228,7 +228,7 @@ impl Db {
     }
 
     /// Whether that schema has a table of such a name, or is gone.
-    pub fn has_table(self, is_wanted: fn(&str) -> bool) -> bool {
+    pub fn has_table_or_trigger(self, is_wanted: fn(&str) -> bool) -> bool {
         unsafe extern "C" fn ask(is_wanted: &fn(&str) -> bool, name: *const c_char) -> c_int {
             unsafe { CStr::from_ptr(name) }.to_str().is_ok_and(is_wanted).into()
         }

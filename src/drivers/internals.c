@@ -18,25 +18,16 @@ int ariel_internal_is_writing(sqlite3 *db) {
   return db->nVdbeWrite > 0;
 }
 
-/* Tells one state of the main database's schema in memory from the next. Zero if there is none. */
-sqlite3_uint64 ariel_internal_schema_version(sqlite3 *db) {
-  Db *main = &db->aDb[0];
-  sqlite3_uint64 version = 0;
-  sqlite3BtreeEnter(main->pBt);
-  if (DbHasProperty(db, 0, DB_SchemaLoaded)) {
-    version = (sqlite3_uint64)(main->pSchema->iGeneration + 1u) << 32 | (u32)main->pSchema->schema_cookie;
-  }
-  sqlite3BtreeLeave(main->pBt);
-  return version;
-}
-
-/* Whether that schema is gone, or has a table for whose name `is_wanted` holds. */
+/* Whether that schema is gone, or has a table or a trigger for whose name `is_wanted` holds. */
 int ariel_internal_has_table(sqlite3 *db, int (*is_wanted)(void *, const char *), void *data) {
   Db *main = &db->aDb[0];
   sqlite3BtreeEnter(main->pBt);
   int found = !DbHasProperty(db, 0, DB_SchemaLoaded);
   for (HashElem *at = sqliteHashFirst(&main->pSchema->tblHash); at && !found; at = sqliteHashNext(at)) {
     found = is_wanted(data, ((Table *)sqliteHashData(at))->zName);
+  }
+  for (HashElem *at = sqliteHashFirst(&main->pSchema->trigHash); at && !found; at = sqliteHashNext(at)) {
+    found = is_wanted(data, ((Trigger *)sqliteHashData(at))->zName);
   }
   sqlite3BtreeLeave(main->pBt);
   return found;

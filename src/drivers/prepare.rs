@@ -9,7 +9,7 @@ use super::connection::{Connection, Entry};
 use super::handles::{Compiled, OwnedStmt, Source, Stmt};
 use super::statement::{Part, Plan, Statement};
 use crate::error::{Error, Result};
-use crate::session::Kind;
+use crate::session::{Kind, ViewReads};
 use crate::sqlite::{Effects, ffi};
 use crate::syntax::{Class, Splitter, classify, parse, quote, statements, tokens};
 
@@ -25,13 +25,22 @@ impl Connection {
         self.session.hooks().apart(|| {
             // SQLite has these words for nothing else, and we have them for nothing.
             match &source.first_word() {
-                b"select\0\0" => self.prepare_unanalysed(source, flags, Entry::Query),
+                b"select\0\0" => self.prepare_query(source, flags),
                 b"insert\0\0" | b"update\0\0" if self.seems_plain() => {
                     self.prepare_unanalysed(source, flags, Entry::Write)
                 }
                 _ => self.prepare_first(source, flags),
             }
         })
+    }
+
+    fn prepare_query(&self, source: Source<'_>, flags: c_uint) -> Outcome {
+        let prepare = || self.prepare_unanalysed(source, flags, Entry::Query(ViewReads::default()));
+        let (outcome, effects) = self.session.hooks().effects_of(prepare);
+        if let Some(entry) = self.statements.borrow_mut().get_mut(&outcome.handle) {
+            *entry = Entry::Query(self.session.view_reads(&effects));
+        }
+        outcome
     }
 
     #[inline]
@@ -66,7 +75,7 @@ impl Connection {
         copy.statement.ok_or_else(|| self.db.last_error())?;
         let text = String::from_utf8_lossy(sql);
         let analysis = self.session.analyse_prepared(&text, Class::Data, false, effects);
-        let parts = vec![Part::of_application(handle, self)];
+        let parts = vec![Part::of_application(handle, Class::Data, self)];
         let statement = Statement::new(handle, Plan { analysis, parts }, self);
         self.statements.borrow_mut().insert(handle, Entry::Managed(Rc::clone(&statement)));
         Ok(statement)
@@ -107,10 +116,10 @@ impl Connection {
         let entry = match classify(&text) {
             Class::Ours => return None,
             Class::Explain => Entry::Explain,
-            Class::Data if read_only => Entry::Query,
+            Class::Data if read_only => Entry::Query(self.session.view_reads(&effects)),
             class => {
                 let analysis = self.session.analyse_prepared(&text, class, read_only, effects);
-                let parts = vec![Part::of_application(handle, self)];
+                let parts = vec![Part::of_application(handle, class, self)];
                 Entry::Managed(Statement::new(handle, Plan { analysis, parts }, self))
             }
         };

@@ -13,7 +13,7 @@ use super::connection::{Connection, Entry};
 use super::failure::{Failure, sqlite_error};
 use super::handles::{OwnedStmt, Stmt};
 use crate::error::Result;
-use crate::session::{Analysis, Kind, Step};
+use crate::session::{Analysis, Kind, Step, ViewReads};
 use crate::sqlite::{LastWrite, ffi};
 use crate::syntax::Class;
 use crate::value::{DatumRef, Row};
@@ -56,9 +56,10 @@ pub struct Part {
 }
 
 impl Part {
-    pub fn of_application(statement: Stmt, connection: &Connection) -> Self {
+    pub fn of_application(statement: Stmt, class: Class, connection: &Connection) -> Self {
+        let turn = if class == Class::Control { Turn::Control } else { Turn::Application };
         let callbacks = Rc::clone(&connection.callbacks);
-        Self { statement, _owner: None, callbacks, turn: Turn::Application }
+        Self { statement, _owner: None, callbacks, turn }
     }
 
     pub fn translated(owner: OwnedStmt, connection: &Connection) -> Self {
@@ -80,7 +81,8 @@ impl Step for Part {
     #[inline]
     fn run(&mut self, mut rows: Option<&mut Vec<Row>>) -> Result<()> {
         let _turn = self.callbacks.take_turn(self.turn);
-        while self.statement.next_row()? {
+        // One that found the file busy would otherwise stay under way.
+        while self.statement.next_row().inspect_err(|_| _ = self.statement.reset())? {
             if let Some(rows) = &mut rows {
                 rows.push(self.statement.read_row(|values| Row::of(values.iter().copied())));
             }
@@ -239,6 +241,9 @@ impl Statement {
         plan.take_parameters(self.handle)?;
         drop(turn);
         if plan.analysis.streams() {
+            if !connection.session.reads_no_view(&plan.analysis.view_reads) {
+                connection.prepare_to_read(&plan.analysis.view_reads, plan.analysis.sql())?;
+            }
             self.row.set(self.columns.get());
             return self.next_row(connection);
         }
@@ -345,12 +350,44 @@ impl Connection {
                 ffi::SQLITE_MISUSE,
                 "a statement that was prepared with explain cannot run: prepare it without",
             )),
+            Some(Entry::Query(reads))
+                if !self.session.reads_no_view(&reads)
+                    && !handle.is_explain()
+                    && !handle.is_busy() =>
+            {
+                self.step_query(handle, reads)
+            }
             Some(_) => {
                 let _turn = self.callbacks.take_turn(Turn::Application);
                 handle.step()
             }
             None => handle.step(),
         }
+    }
+
+    #[cold]
+    fn step_query(&self, handle: Stmt, reads: ViewReads) -> c_int {
+        let sql = handle.sql().unwrap_or_default().to_string_lossy();
+        let outcome = self.prepare_to_read(&reads, [&*sql].into_iter());
+        self.statements.borrow_mut().insert(handle, Entry::Query(reads));
+        if let Err(error) = outcome {
+            return self.report(error);
+        }
+        let _turn = self.callbacks.take_turn(Turn::Application);
+        handle.step()
+    }
+
+    fn prepare_to_read<'s>(
+        &self,
+        reads: &ViewReads,
+        sql: impl Iterator<Item = &'s str>,
+    ) -> Result<()> {
+        // A query that a function or a hook runs is part of another statement.
+        if self.is_in_session() || self.db.is_writing() {
+            return Ok(());
+        }
+        let _in_session = self.enter_session(Turn::Inspection);
+        self.session.prepare_to_read(reads, sql)
     }
 
     pub fn reset(&self, handle: Stmt) -> c_int {

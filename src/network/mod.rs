@@ -30,6 +30,7 @@ mod relation;
 mod routes;
 mod rows;
 pub mod selection;
+mod solo;
 mod temporal;
 mod terminals;
 mod worklist;
@@ -40,7 +41,8 @@ use std::rc::{Rc, Weak};
 pub use context::{AlphaPolicy, Context};
 pub use journal::JournalMark;
 pub use relation::Relation;
-pub use rows::Hearing;
+pub use rows::{AbsentRow, Hearing};
+pub use solo::{MatchRows, Solo};
 pub use temporal::alarm::Schedule;
 pub use terminals::maintain::Repair;
 pub use terminals::matches::Matches;
@@ -178,12 +180,12 @@ impl Network {
 
     /// Adds a change from the log to the next step.
     pub fn record(&self, Change { table, statement, old, new }: Change) {
-        let keys = KeyChange::of(&table, old.as_ref(), new.as_ref());
+        let keys = KeyChange::of(&table, statement, old.as_ref(), new.as_ref());
         let Some(relation) = self.table_relation(&table) else { return };
         let first = relation.delta.borrow().changed().is_empty();
         let entry = relation.delta.borrow_mut().record(&table, statement, old, new);
         self.enqueue(&relation, entry, keys);
-        if first {
+        if first && statement != Change::PUT_BACK {
             self.enter(relation);
         }
     }

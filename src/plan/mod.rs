@@ -41,7 +41,7 @@ pub use relevance::watched_fields;
 pub use rerun::{Rerun, RerunInput, RerunResult};
 pub use retention::{Need, needs, subquery_needs};
 pub use rule::{
-    Action, ColumnRead, Command, ComputedKey, Effect, Fallback, Form, Maintain, Notification,
+    Action, ColumnRead, Command, ComputedKey, Effect, Form, Maintain, Modified, Notification,
     RowSpec, Rule, RuleKind, Selected,
 };
 pub use temporal::{HeldSince, Timer, Tracked, time_of};

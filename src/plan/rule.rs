@@ -31,16 +31,8 @@ pub struct Rule {
     pub mentions: SmallVec<[TableId; 2]>,
     /// The columns whose values the network must hold for it.
     pub reads: Box<[ColumnRead]>,
-    pub fallbacks: Box<[Fallback]>,
-}
-
-/// A name that means something only because its first meaning is lacking.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Fallback {
-    /// It is in double quotes and names no column, so it is text.
-    Text(String),
-    /// The main database has no such table, but another has.
-    Elsewhere(String),
+    /// One that it calls, and that this connection did not have when it was compiled.
+    pub lacking_function: Option<Box<str>>,
 }
 
 /// What a row rule has besides its query, whose two variables are `new` and `old`.
@@ -59,6 +51,9 @@ pub struct RowSpec {
     pub raises: bool,
     /// The same for every rule of the table.
     pub computed_keys: Vec<ComputedKey>,
+    /// The tables that it updates or deletes from, and whose deletes cascade to its own. The queue
+    /// must know when `replace` has removed one of their rows.
+    pub parents: Vec<Rc<Table>>,
 }
 
 /// How the row in the first slot gives its key in a [`crate::catalog::ComputedIndex`].
@@ -115,6 +110,17 @@ pub struct Command {
     /// Set if its form is direct, and its SQL an insert into the main database that ends with its one
     /// row of values.
     pub appends_to: Option<Rc<Table>>,
+    /// Set if it is a row rule's update or delete.
+    pub modifies: Option<Box<Modified>>,
+}
+
+/// What it takes to add a test of the target's rows to the end of a statement.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Modified {
+    pub table: Rc<Table>,
+    /// The table's name in the statement.
+    pub alias: String,
+    pub has_where: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -177,7 +183,7 @@ impl Rule {
             action,
             mentions: SmallVec::new(),
             reads: Box::default(),
-            fallbacks: Box::default(),
+            lacking_function: None,
         }
     }
 
@@ -262,6 +268,15 @@ impl Rule {
     /// Whether it is a check that can be tested against the rows as they are.
     pub fn is_standing_check(&self) -> bool {
         self.is_check() && !self.is_dynamic() && matches!(self.when, None | Some(When::Matched))
+    }
+
+    /// Whether the passing of time can change its matches.
+    pub fn is_timed(&self) -> bool {
+        let mut is_timed = false;
+        for branch in &self.query.branches {
+            branch.block.visit(&mut |block| is_timed |= !block.timers.is_empty());
+        }
+        is_timed
     }
 
     /// The tables whose changes it notices.

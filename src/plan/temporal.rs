@@ -37,6 +37,8 @@ pub struct Tracked {
     pub slot: Slot,
     /// The positions that tell its rows apart in a way that `vacuum` does not change.
     pub identity: Vec<usize>,
+    /// Whether two rows can be alike in those, and so need their rowids too.
+    pub has_equal_rows: bool,
     /// The positions that [`HeldSince::conjuncts`] read.
     pub read: Vec<usize>,
 }

@@ -6,7 +6,7 @@ use super::Rules;
 use super::Setting;
 use super::interplay::{Clash, roles};
 use super::rulebook::{Active, Entry, Heading, Nodes, Status};
-use crate::catalog::{ChangeLog, History, RuleId, StoredRule};
+use crate::catalog::{ChangeLog, History, RuleId, StoredRule, Waiting};
 use crate::compile::{Compiled, Purpose, compile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::RuleNode;
@@ -38,6 +38,13 @@ impl Rules {
         let book = self.book.borrow();
         book.named(&definition.name().text)
             .is_some_and(|entry| entry.stored.definition == definition.stored_text(text))
+    }
+
+    /// Whether replacing a rule by this text only has it tested against all rows.
+    pub fn is_retested_as(&self, definition: &Definition, text: &str) -> bool {
+        let is_pattern = |node: &Rc<RuleNode>| !node.plan.is_dynamic() && node.plan.when.is_none();
+        self.is_stored(definition, text)
+            && self.active(&definition.name().text).iter().all(is_pattern)
     }
 
     pub(super) fn compile(
@@ -74,6 +81,9 @@ impl Rules {
                 self.engine.capture().raise(&maintain.table.name, barrier);
             }
             self.time.count_needs(&node.plan, Sign::Plus);
+            if node.plan.lacking_function.is_some() && node.plan.is_timed() {
+                self.time.set_deaf(&node.plan.name, true);
+            }
             active.nodes.push(node);
         }
         let nodes = active.nodes.clone();
@@ -87,6 +97,7 @@ impl Rules {
         let former = book.set_status(id, Status::Inactive);
         let name = &book.entries[&id].stored.name;
         let capture = self.engine.capture();
+        self.time.set_deaf(name, false);
         match former {
             Status::Inactive => {}
             Status::Suspended(suspension) => {
@@ -180,6 +191,9 @@ impl Rules {
             ever_active,
             definition: definition.stored_text(text),
         };
+        if self.has_bindings.get() {
+            self.bind(&stored, &parts)?;
+        }
         self.book.borrow_mut().insert(Entry::new(stored, Heading::of(definition)));
         if *activates {
             self.activate(id, parts).map_err(|error| error.or_at(name.at))?;
@@ -188,6 +202,7 @@ impl Rules {
         }
         if former.is_some() {
             self.forget_unheard_changes();
+            self.pass_on_waiting(&name.text)?;
         }
         self.warn_of_namesakes(&name.text)
     }
@@ -267,10 +282,28 @@ impl Rules {
     }
 
     fn deactivate(&self, rule: &StoredRule) -> Result<()> {
+        self.drop_indexes_of(rule)?;
         self.uninstall(rule.id);
         self.book.borrow_mut().entry(rule.id).stored.active = false;
         ChangeLog(&self.engine.sqlite).forget_violations(&rule.name)?;
         History { sqlite: &self.engine.sqlite, rule: &rule.name }.clear()
+    }
+
+    fn discard_waiting(&self, rule: &str) -> Result<()> {
+        match self.engine.retry_at.get() {
+            Some(_) => Waiting(&self.engine.sqlite).remove_all(rule),
+            None => Ok(()),
+        }
+    }
+
+    /// Leaves a rule's work to its replacement, unless that has been tested against all rows.
+    fn pass_on_waiting(&self, rule: &str) -> Result<()> {
+        let hears_changes = self.active(rule).iter().any(|node| node.plan.is_dynamic());
+        if !hears_changes || self.engine.retry_at.get().is_none() {
+            return self.discard_waiting(rule);
+        }
+        self.engine.retry_soon()?;
+        Waiting(&self.engine.sqlite).renew(rule)
     }
 
     /// Takes out of the log the changes to tables that no deferred rule watches any more. Later ones
@@ -281,22 +314,26 @@ impl Rules {
         }
     }
 
+    /// The rules that a statement is about.
+    pub fn managed(&self, manage: &Manage) -> Result<Vec<StoredRule>> {
+        let book = self.book.borrow();
+        let name = &manage.name;
+        let entries: Vec<&Entry> = match manage.subject {
+            Subject::Ruleset => {
+                book.entries.values().filter(|entry| name.is(entry.ruleset())).collect()
+            }
+            Subject::Rule | Subject::Only(_) => book.named(&name.text).into_iter().collect(),
+        };
+        if let [entry] = entries[..] {
+            check_form(manage, entry.heading.form)?;
+        }
+        Ok(entries.into_iter().map(|entry| entry.stored.clone()).collect())
+    }
+
     /// `activate`, `deactivate` and `drop`.
     pub fn manage(&self, manage: &Manage, setting: Setting) -> Result<()> {
         let &Manage { verb, subject, ref name, if_exists } = manage;
-        let rules: Vec<StoredRule> = {
-            let book = self.book.borrow();
-            let entries: Vec<&Entry> = match subject {
-                Subject::Ruleset => {
-                    book.entries.values().filter(|entry| name.is(entry.ruleset())).collect()
-                }
-                Subject::Rule | Subject::Only(_) => book.named(&name.text).into_iter().collect(),
-            };
-            if let [entry] = entries[..] {
-                check_form(manage, entry.heading.form)?;
-            }
-            entries.into_iter().map(|entry| entry.stored.clone()).collect()
-        };
+        let rules = self.managed(manage)?;
         if rules.is_empty() {
             return if if_exists { Ok(()) } else { Err(self.unknown(subject, name)) };
         }
@@ -309,10 +346,12 @@ impl Rules {
                 }
                 Verb::Deactivate => {
                     self.deactivate(rule)?;
+                    self.discard_waiting(&rule.name)?;
                     store.save_rule(&StoredRule { active: false, ..rule.clone() })?;
                 }
                 Verb::Drop => {
                     self.deactivate(rule)?;
+                    self.discard_waiting(&rule.name)?;
                     self.book.borrow_mut().remove(rule.id);
                     store.delete_rule(rule.id)?;
                     if subject == Subject::Only(RuleForm::MaterializedView) {
@@ -330,6 +369,7 @@ impl Rules {
                         };
                         return Err(Error::refused(why).in_rule(&rule.name));
                     }
+                    self.discard_waiting(&rule.name)?;
                     self.refresh(&nodes)?;
                 }
             }
@@ -341,7 +381,7 @@ impl Rules {
     }
 
     /// Has a maintained table worked out from the rows alone.
-    fn refresh(&self, nodes: &[Rc<RuleNode>]) -> Result<()> {
+    pub fn refresh(&self, nodes: &[Rc<RuleNode>]) -> Result<()> {
         let schema = &self.engine.schema;
         let watched: Vec<_> =
             nodes.iter().flat_map(|node| node.plan.watched()).map(|table| table.id).collect();
@@ -358,6 +398,8 @@ impl Rules {
             return if node.plan.maintains().is_some() { self.refresh(&nodes) } else { Ok(()) };
         }
         let compiled = self.compile_stored(rule, Purpose::Define)?;
+        self.check_names(rule)?;
+        self.bind(rule, &compiled)?;
         self.deactivate(rule)?;
         self.activate(rule.id, compiled)
     }

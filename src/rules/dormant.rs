@@ -9,8 +9,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::Rules;
 use super::reading::Reading;
+use super::{Names, Rules};
 use crate::catalog::{Outline, RuleId, is_catalog_table};
 use crate::error::Result;
 
@@ -21,6 +21,7 @@ pub struct Dormant {
     pub ids: BTreeSet<RuleId>,
     pub outline: Arc<Outline>,
     pub reading: Arc<Reading>,
+    pub names: Names,
 }
 
 impl Rules {
@@ -58,13 +59,15 @@ impl Rules {
 
     fn compile_dormant(&self, ids: BTreeSet<RuleId>) -> Result<Vec<String>> {
         let reading = Arc::clone(&self.dormant.borrow().reading);
-        let _reliance = self.engine.schema.rely_on(&self.dormant.borrow().outline);
-        self.install_stored(ids, &reading)
+        let outline = Arc::clone(&self.dormant.borrow().outline);
+        let is_doubted = self.dormant.borrow().names == Names::Doubted;
+        let _reliance = self.engine.schema.rely_on(&outline);
+        self.install_stored(ids, &reading, is_doubted.then_some(&*outline))
     }
 
     /// The dormant rules that may watch a table. `None` if a write to it may go anywhere.
     fn take_watchers(&self, table: &str) -> Option<BTreeSet<RuleId>> {
-        let Dormant { ids, outline, reading } = &mut *self.dormant.borrow_mut();
+        let Dormant { ids, outline, reading, .. } = &mut *self.dormant.borrow_mut();
         let mut taken = Vec::new();
         if ids.is_empty() {
             return Some(BTreeSet::new());

@@ -1,14 +1,15 @@
 //! Looking at rules without changing anything. Each look builds a network of its own, so it sees
 //! the rows as they are and disturbs no cache.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::Rules;
 use super::define::parse_stored;
 use super::rulebook::{Entry, Status, Suspended};
-use crate::catalog::{ChangeLog, StoredRule};
-use crate::compile::{Purpose, compile_probes};
+use crate::catalog::{Backlog, ChangeLog, StoredRule, Waiting};
+use crate::compile::{Compiled, Purpose, compile_probes};
 use crate::error::{ErrorKind, Result};
 use crate::network::{Feed, Network, RuleNode};
 use crate::report::{NetworkNode, RuleInfo, RuleState};
@@ -67,13 +68,20 @@ impl Rules {
         Ok(crate::inspect::graph(&network, &nodes))
     }
 
-    fn snapshot(&self) -> Network {
+    pub(super) fn snapshot(&self) -> Network {
         Network::new(Rc::clone(&self.engine.cx), Feed::Snapshot)
     }
 
     fn stored(&self, name: &Name) -> Result<StoredRule> {
         let stored = self.book.borrow().named(&name.text).map(|entry| entry.stored.clone());
         stored.ok_or_else(|| self.unknown(Subject::Rule, name))
+    }
+
+    /// Gives no part if there is no such rule.
+    pub fn compile_named(&self, name: &str, purpose: Purpose) -> Result<Vec<Compiled>> {
+        let stored = self.book.borrow().named(name).map(|entry| entry.stored.clone());
+        let parts = stored.map_or(Ok(Vec::new()), |rule| self.compile_stored(&rule, purpose));
+        parts.map_err(|error| error.in_rule(name))
     }
 
     fn active_rules(&self, wanted: impl Fn(&RuleNode) -> bool) -> Vec<StoredRule> {
@@ -159,6 +167,14 @@ impl Rules {
         let is_tested =
             |rule: &RuleNode| rule.plan.is_standing_check() || rule.plan.maintains().is_some();
         let network = self.snapshot();
+        let mut waiting = BTreeMap::new();
+        if self.engine.retry_at.get().is_some() {
+            for Backlog { rule, count, error } in Waiting(&self.engine.sqlite).backlogs()? {
+                let why = error.map_or_else(String::new, |error| format!(": {error}"));
+                self.warn(&rule, format!("it has work waiting, which \"tick\" tries again{why}"));
+                waiting.insert(rule, count);
+            }
+        }
         let mut rows = Vec::new();
         for stored in self.active_rules(|rule| is_tested(rule) || rule.plan.is_check()) {
             let mut count = 0;
@@ -181,12 +197,16 @@ impl Rules {
                 };
             }
             network.end_transition();
+            count = count.max(waiting.remove(&stored.name).unwrap_or(0));
             rows.extend(
                 (count > 0).then(|| {
                     Row::of([DatumRef::str(&stored.name), DatumRef::Integer(count as i64)])
                 }),
             );
         }
-        Ok(rows)
+        let waiting = waiting
+            .iter()
+            .map(|(rule, count)| Row::of([DatumRef::str(rule), DatumRef::Integer(*count as i64)]));
+        Ok(rows.into_iter().chain(waiting).collect())
     }
 }

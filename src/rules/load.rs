@@ -31,6 +31,18 @@ pub enum Haste {
     WhenNeeded,
 }
 
+/// What is known of the [`names`](super::names) in the stored rules.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Names {
+    /// They mean what they did.
+    #[default]
+    Checked,
+    /// The schema has changed since that was last found of them all.
+    Doubted,
+    /// The catalog does not say what they meant.
+    Unbound,
+}
+
 /// A stored rule, read.
 struct Loaded {
     heading: Heading,
@@ -41,7 +53,9 @@ struct Loaded {
 impl Rules {
     /// Forgets the rules and the schema, and reads them again. A rule that does not compile is
     /// broken, not fatal.
-    pub fn load(&self, outline: Arc<Outline>, haste: Haste) -> Result<()> {
+    pub fn load(&self, outline: Arc<Outline>, haste: Haste, names: Names) -> Result<()> {
+        self.has_bindings.set(names != Names::Unbound);
+        self.has_dropped_index.set(false);
         let engine = &self.engine;
         engine.change_plans();
         let counts = self.book.take().into_counts();
@@ -56,19 +70,19 @@ impl Rules {
                 engine.schema.set_event(engine.schema.id(&event.table), Some(event.clone()));
                 self.time.bind(&event.table)?;
             }
-            self.load_rules(outline, haste)?;
+            self.load_rules(outline, haste, names)?;
         }
         self.book.borrow_mut().restore_counts(counts);
         Ok(())
     }
 
-    fn load_rules(&self, outline: Arc<Outline>, haste: Haste) -> Result<()> {
+    fn load_rules(&self, outline: Arc<Outline>, haste: Haste, names: Names) -> Result<()> {
         let rules = self.engine.store().rules()?;
         let reading = Reading::of(&rules)?;
         // Time wakes rules with no write.
         let is_timed = self.time.has_deadlines() || reading.is_timed || outline.has_timed_view;
         let ids = rules.iter().map(|rule| rule.id).collect();
-        self.dormant.replace(Dormant { ids, outline, reading });
+        self.dormant.replace(Dormant { ids, outline, reading, names });
         self.engine.capture().set_unroused(!rules.is_empty());
         let mut book = self.book.borrow_mut();
         book.reserve(rules.len());
@@ -76,7 +90,12 @@ impl Rules {
             book.insert(Entry::new(stored, Heading::default()));
         }
         drop(book);
-        if haste == Haste::AllNow || is_timed { self.compile_all() } else { Ok(()) }
+        // A broken rule's text may no longer say which tables it watches.
+        if haste == Haste::AllNow || is_timed || names == Names::Doubted {
+            self.compile_all()
+        } else {
+            Ok(())
+        }
     }
 
     /// Compiles and installs stored rules, and gives the tables that they write.
@@ -84,6 +103,7 @@ impl Rules {
         &self,
         ids: BTreeSet<RuleId>,
         reading: &Reading,
+        doubted_in: Option<&Outline>,
     ) -> Result<Vec<String>> {
         /// Among so few, a template would save less than looking for one costs.
         const FEW: usize = 16;
@@ -97,6 +117,14 @@ impl Rules {
                 true => self.read_alone(stored, reading),
                 false => self.read_among(stored, reading, &mut families),
             };
+            let check = |parts: Vec<Compiled>| {
+                if let Some(outline) = doubted_in.filter(|_| !self.is_asleep(id)) {
+                    self.check_tables(outline, &parts)?;
+                    self.check_names(stored)?;
+                }
+                Ok(parts)
+            };
+            let compiled = compiled.map(|compiled| compiled.and_then(check));
             drop(book);
             self.book.borrow_mut().entry(id).heading = heading;
             let Some(compiled) = compiled else { continue };

@@ -5,12 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::Rules;
+use super::copies::{Fate, Holding};
 use super::rebind::IfBroken;
+use super::rebuild::DroppedTable;
 use super::rename::ColumnRename;
 use super::sleep::FormerPlan;
 use crate::catalog::{RuleId, Table};
 use crate::error::Result;
-use crate::sqlite::Effects;
+use crate::sqlite::{Effects, QualifiedName};
 use crate::transition::{ColumnMatch, Logged, Restatement};
 
 /// The schema changes of the open transaction that the commit must answer for.
@@ -29,6 +31,11 @@ pub struct Migration {
     created: BTreeSet<String>,
     /// Those that it has dropped, unless another has been renamed to take their place.
     dropped: BTreeSet<String>,
+    /// What was in those that rules watch, until the rules wake.
+    pub(super) dropped_tables: Vec<DroppedTable>,
+    /// What has been copied where, by the first so many of the transaction's fillings.
+    pub(super) holdings: Vec<Holding>,
+    pub(super) fillings_read: usize,
 }
 
 /// A table that was renamed, perhaps to be copied back and dropped.
@@ -109,6 +116,17 @@ impl Migration {
         self.asleep.get(&id)?.clone()
     }
 
+    pub(super) fn former_plans(&self) -> impl Iterator<Item = Rc<FormerPlan>> {
+        self.asleep.values().flatten().cloned()
+    }
+
+    /// A table's name, and those that it has had before, in lower case.
+    pub(super) fn names_of(&self, table: &str) -> Vec<String> {
+        let earlier = self.copies.iter().filter(|copy| copy.name.eq_ignore_ascii_case(table));
+        let earlier = earlier.map(|copy| copy.original.as_str());
+        earlier.chain([table]).map(str::to_ascii_lowercase).collect()
+    }
+
     /// The names that a table has been given, and has lost again.
     pub(super) fn former_copies_of(&self, table: &str) -> impl Iterator<Item = &String> {
         names_among(&self.former_copies, table)
@@ -153,6 +171,13 @@ impl Rules {
     pub(super) fn note_awake(&self, id: RuleId) {
         if self.is_asleep(id) {
             self.edit_migration(|migration| _ = migration.asleep.remove(&id));
+        }
+    }
+
+    /// After a table of any database has been dropped or altered.
+    pub fn note_fate(&self, table: &QualifiedName, fate: Fate<'_>) {
+        if self.migration().is_some() {
+            self.edit_migration(|migration| migration.move_holdings(table, fate));
         }
     }
 
@@ -203,7 +228,8 @@ impl Rules {
                 return Err(barrier.refusal_of_cascade(table));
             }
         }
-        self.restate_log(&altered, &[])
+        self.restate_log(&altered, &[])?;
+        self.hear_added_rows()
     }
 
     /// The watched tables that SQLite may take for a virtual table's own, going by their names.
@@ -223,12 +249,20 @@ impl Rules {
     /// Before a commit: wakes every rule that sleeps, or fails naming one that cannot. Says whether
     /// any slept.
     pub fn end_migration(&self) -> Result<bool> {
+        if self.migration().is_some_and(|migration| migration.has_sleepers()) {
+            self.trace_copies()?;
+        }
         let Some(migration) = self.migration() else { return Ok(false) };
         let renamed = self.renamed_tables()?;
         let mut tables = self.drop_event_copies()?;
         tables.extend(self.follow_table_renames()?);
         // No copy counts any longer, but what the rules were still does.
-        let asleep = Migration { asleep: migration.asleep.clone(), ..Migration::default() };
+        let asleep = Migration {
+            asleep: migration.asleep.clone(),
+            dropped_tables: migration.dropped_tables.clone(),
+            holdings: migration.holdings.clone(),
+            ..Migration::default()
+        };
         self.restore_migration(migration.has_sleepers().then(|| Rc::new(asleep)));
         self.time.check_time_columns()?;
         if !migration.has_sleepers() && tables.is_empty() {
@@ -236,8 +270,9 @@ impl Rules {
         }
         self.engine.change_catalog();
         self.rebind(&tables, IfBroken::RefuseCommit)?;
-        self.restore_migration(None);
         self.restate_log(&[], &renamed)?;
+        self.hear_added_rows()?;
+        self.restore_migration(None);
         Ok(true)
     }
 
@@ -246,8 +281,11 @@ impl Rules {
         if self.migration().is_none_or(|migration| !migration.has_sleepers()) {
             return Ok(false);
         }
+        self.trace_copies()?;
+        self.engine.change_catalog();
         self.rebind(&[], IfBroken::Sleep)?;
         self.restate_log(&[], &[])?;
+        self.hear_added_rows()?;
         Ok(true)
     }
 
@@ -286,7 +324,7 @@ impl Rules {
             else {
                 continue;
             };
-            let has_copy = self.copy_left(&was.name)?.is_some();
+            let has_copy = self.copy_left(&was.name).is_some();
             if now == was || has_copy || !restated.insert(was.id) {
                 continue;
             }

@@ -11,6 +11,7 @@
 //! What always holds: an active rule is in a network, or suspended with a barrier on every table that
 //! it may name, or [`dormant`] until one of those is about to be written. So no write escapes it.
 
+mod copies;
 mod define;
 mod dormant;
 mod events;
@@ -20,27 +21,31 @@ mod interplay;
 mod load;
 mod loops;
 mod migration;
+mod names;
 mod outfit;
 mod reading;
 mod rebind;
+mod rebuild;
 mod reformat;
 mod rename;
 mod rulebook;
 mod sleep;
 mod stars;
+mod suppliers;
 mod views;
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
-pub use load::Haste;
+pub use load::{Haste, Names};
 pub use migration::{Migration, SchemaChange, Setting};
 
 use crate::engine::Engine;
 use crate::network::RuleNode;
 use crate::report::Warning;
-use crate::sqlite::TempCopy;
 use crate::timekeeper::Timekeeper;
+pub use copies::Fate;
+use copies::Filling;
 use dormant::Dormant;
 use rulebook::{Rulebook, Suspended};
 
@@ -49,10 +54,13 @@ pub struct Rules {
     time: Rc<Timekeeper>,
     book: RefCell<Rulebook>,
     dormant: RefCell<Dormant>,
+    /// Whether the catalog has the rules' [`names`], as one of our own format does.
+    has_bindings: Cell<bool>,
+    has_dropped_index: Cell<bool>,
     /// Shared with the marks that a rollback may return to.
     migration: RefCell<Option<Rc<Migration>>>,
-    /// Those that the open transaction has made.
-    temp_copies: RefCell<Vec<TempCopy>>,
+    /// Those of the open transaction.
+    fillings: RefCell<Vec<Filling>>,
     warnings: RefCell<Vec<Warning>>,
 }
 
@@ -63,8 +71,10 @@ impl Rules {
             time,
             book: RefCell::default(),
             dormant: RefCell::default(),
+            has_bindings: Cell::new(false),
+            has_dropped_index: Cell::new(false),
             migration: RefCell::default(),
-            temp_copies: RefCell::default(),
+            fillings: RefCell::default(),
             warnings: RefCell::default(),
         }
     }
@@ -98,12 +108,6 @@ impl Rules {
             self.book.borrow().maintainers().filter(|node| wanted(node)).cloned().collect();
         nodes.sort_by_key(|node| node.id);
         nodes
-    }
-
-    /// The tables that some of those keep, picked by the rule's name.
-    pub fn maintained_by(&self, wanted: impl Fn(&str) -> bool) -> Vec<String> {
-        let nodes = self.maintainers(|node| wanted(&node.plan.name));
-        nodes.iter().filter_map(|node| Some(node.plan.maintains()?.table.name.clone())).collect()
     }
 
     /// The tables whose maintain rules are broken here, though they may work on another connection.

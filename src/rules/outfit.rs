@@ -1,11 +1,16 @@
 //! Gives the users' tables the triggers that the rules and the guard call for, and takes away those
 //! that they no longer do. Other programs see only what is committed, so this is done at the commit.
 
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
 use hashbrown::HashSet;
 
 use super::Rules;
-use super::rulebook::{Lack, Suspended};
-use crate::catalog::{ChangeLog, Guard, Layouts, OurIndex, TableId, Trigger};
+use super::rulebook::Suspended;
+use crate::catalog::{
+    ChangeLog, Guard, Layouts, OurIndex, StoredRule, Table, TableId, Trigger, TriggerKind,
+};
 use crate::error::Result;
 
 impl Rules {
@@ -21,62 +26,71 @@ impl Rules {
         let versioned: Vec<_> = store.versions()?.into_iter().map(|table| table.name).collect();
         let was_tracked = ids(&versioned);
         let shelved = ids(&self.engine.cx.shelves.tables()?);
-        // What a rule needs is unknown while it is broken.
-        let broken = book
-            .suspended
-            .iter()
-            .filter_map(|id| book.entries[id].suspension())
-            .filter(|suspension| suspension.kind == Suspended::Broken);
-        let mut spared = HashSet::new();
         let existing = Trigger::all(sqlite)?;
-        for suspension in broken {
-            spared.extend(ids(&suspension.tables));
-            // If it lacks a view, any of the tables may have been behind it.
-            if !matches!(suspension.why.cause, Lack::OfNoTable) {
-                spared.extend(existing.iter().map(|trigger| schema.id(&trigger.table)));
+
+        // What a rule needs is unknown while it is broken.
+        let broken = book.suspended.iter().filter_map(|id| book.entries[id].suspension());
+        let broken = broken.filter(|suspension| suspension.kind == Suspended::Broken);
+        let spared: HashSet<_> = broken.flat_map(|suspension| ids(&suspension.tables)).collect();
+
+        let events = schema.events().into_iter().map(|event| schema.id(&event.table));
+        let watched = book.watchers().map(|watchers| schema.id(&watchers.name)).chain(events);
+        let mut watched: BTreeSet<_> = watched.collect();
+        // A broken rule's table may have lost its guard in a rebuild.
+        watched.extend(spared.iter().filter(|_| guard != Guard::Off));
+        let maintaining = book.watchers().filter(|watchers| watchers.maintainers > 0);
+        let maintaining: HashSet<_> =
+            maintaining.map(|watchers| schema.id(&watchers.name)).collect();
+
+        // A renamed table's triggers keep their names, which are all that says what it was.
+        let renamed = existing.iter().filter(|trigger| spared.contains(&schema.id(&trigger.table)));
+        let renamed = renamed.filter_map(|trigger| Some([trigger.former_table()?, &trigger.table]));
+        let frozen: HashSet<_> = renamed.flatten().map(|table| schema.id(table)).collect();
+        let tables = |ids: &BTreeSet<TableId>| -> Result<Vec<Rc<Table>>> {
+            let mut tables = Vec::new();
+            for id in ids.iter().filter(|id| !frozen.contains(*id)) {
+                tables.extend(schema.watchable_table(&schema.name(*id))?);
             }
-        }
-        let mut watched = spared.clone();
+            Ok(tables)
+        };
+
         let mut wanted = Vec::new();
-        let mut logged = Vec::new();
-        for watchers in book.watchers() {
-            let Some(table) = schema.main_table(&watchers.name)? else { continue };
+        let guarded = tables(&watched)?;
+        for table in &guarded {
             let is_tracked = is_shared
-                && (watchers.maintainers > 0
-                    || was_tracked.contains(&table.id)
-                    || shelved.contains(&table.id));
+                && [&maintaining, &was_tracked, &shelved].iter().any(|ids| ids.contains(&table.id));
             if is_tracked && !was_tracked.contains(&table.id) {
                 store.track(&table.name)?;
             }
             wanted.extend(match guard {
-                Guard::On => Trigger::guards(&table),
-                Guard::Follow => Trigger::logs(sqlite, &table)?,
-                Guard::Off if is_tracked => Trigger::marks(&table),
+                Guard::On => Trigger::guards(table),
+                Guard::Follow => Trigger::logs(sqlite, table)?,
+                Guard::Off if is_tracked => Trigger::marks(table),
                 Guard::Off => Vec::new(),
             });
-            watched.insert(table.id);
-            if guard == Guard::Follow {
-                logged.push(table);
-            }
         }
         if guard == Guard::Follow {
-            let width = logged.iter().map(|table| table.columns.len()).max();
+            let width = guarded.iter().map(|table| table.columns.len()).max();
             ChangeLog(sqlite).widen(width.unwrap_or(0))?;
         }
-        let logged: Vec<_> = logged.iter().map(|table| &**table).collect();
-        Layouts(sqlite).record(&logged, |table| {
-            guard == Guard::Follow && spared.contains(&schema.id(table))
-        })?;
+        watched.extend(&spared);
+        let anchored = tables(&watched.iter().copied().chain(book.mentioned()).collect())?;
+        let unmaintained = ids(&self.unmaintained());
+        let is_maintained = |id| book.maintainer(id).is_some() || unmaintained.contains(&id);
+        wanted.extend(anchored.iter().map(|table| Trigger::anchor(table, is_maintained(table.id))));
+        Layouts(sqlite).record(&anchored, |table| spared.contains(&schema.id(table)))?;
         for table in
             versioned.iter().filter(|table| !is_shared || !watched.contains(&schema.id(table)))
         {
             store.untrack(table)?;
         }
+
         let is_wanted: HashSet<_> = wanted.iter().collect();
         let names: HashSet<_> =
             wanted.iter().map(|trigger| trigger.name.to_ascii_lowercase()).collect();
         for trigger in existing.iter().filter(|trigger| !is_wanted.contains(trigger)) {
-            let is_spared = spared.contains(&schema.id(&trigger.table)) && trigger.guard() == guard;
+            let is_spared = frozen.contains(&schema.id(&trigger.table))
+                && [TriggerKind::Anchor, TriggerKind::Of(guard)].contains(&trigger.kind());
             if !is_spared || names.contains(&trigger.name.to_ascii_lowercase()) {
                 trigger.remove(sqlite)?;
             }
@@ -85,26 +99,27 @@ impl Rules {
         for trigger in wanted.iter().filter(|trigger| !exists.contains(trigger)) {
             trigger.create(sqlite)?;
         }
-        for index in OurIndex::all(sqlite)?
-            .iter()
-            .filter(|index| !watched.contains(&schema.id(&index.table)))
-        {
-            index.remove(sqlite)?;
+        for index in OurIndex::all(sqlite)? {
+            if !watched.contains(&schema.id(&index.table)) {
+                index.remove(sqlite)?;
+            }
         }
-        Ok(())
+        store.set_names_checked(book.suspended.is_empty())
     }
 
-    /// The watched tables whose changes were being logged, and which have lost their triggers.
-    pub fn unlogged_tables(&self) -> Result<Vec<String>> {
+    /// The watched tables that have lost the triggers which `guard` calls for.
+    pub fn unguarded_tables(&self, guard: Guard) -> Result<Vec<String>> {
         let sqlite = &self.engine.sqlite;
         let triggers = Trigger::all(sqlite)?;
         let mut tables = Vec::new();
         for watchers in self.book.borrow().watchers() {
-            let logs = triggers.iter().filter(|trigger| {
-                trigger.guard() == Guard::Follow
+            let own = triggers.iter().filter(|trigger| {
+                trigger.kind() == TriggerKind::Of(guard)
                     && trigger.table.eq_ignore_ascii_case(&watchers.name)
             });
-            if logs.count() < Trigger::LOGS && !Layouts(sqlite).names(&watchers.name)?.is_empty() {
+            if own.count() < Trigger::count_under(guard)
+                && !Layouts(sqlite).names(&watchers.name)?.is_empty()
+            {
                 tables.push(watchers.name.clone());
             }
         }
@@ -116,7 +131,9 @@ impl Rules {
     pub fn free_columns(&self, table: &str) -> Result<()> {
         let sqlite = &self.engine.sqlite;
         for trigger in Trigger::all(sqlite)? {
-            if trigger.table.eq_ignore_ascii_case(table) && trigger.guard() == Guard::Follow {
+            if trigger.table.eq_ignore_ascii_case(table)
+                && trigger.kind() == TriggerKind::Of(Guard::Follow)
+            {
                 trigger.remove(sqlite)?;
             }
         }
@@ -124,5 +141,30 @@ impl Rules {
             .iter()
             .filter(|index| index.table.eq_ignore_ascii_case(table))
             .try_for_each(|index| index.remove(sqlite))
+    }
+
+    /// Whether the rules' joins were planned for an index that is gone.
+    pub fn has_dropped_index(&self) -> bool {
+        self.has_dropped_index.get()
+    }
+
+    /// Drops our indexes that a rule may have asked for. Another that needs one asks again.
+    pub(super) fn drop_indexes_of(&self, rule: &StoredRule) -> Result<()> {
+        let sqlite = &self.engine.sqlite;
+        let nodes = self.active(&rule.name);
+        let reads = || nodes.iter().flat_map(|node| &node.plan.reads);
+        for index in OurIndex::all(sqlite)? {
+            let is_read = |column: &String| {
+                reads().any(|read| {
+                    read.table.name.eq_ignore_ascii_case(&index.table)
+                        && read.table.columns[read.column].name.eq_ignore_ascii_case(column)
+                })
+            };
+            if index.columns(sqlite)?.iter().all(is_read) {
+                index.remove(sqlite)?;
+                self.has_dropped_index.set(true);
+            }
+        }
+        Ok(())
     }
 }

@@ -5,9 +5,10 @@ use std::rc::Rc;
 use super::Rules;
 use super::rulebook::{Nodes, Suspended};
 use super::sleep::FormerPlan;
-use crate::catalog::RuleId;
+use crate::catalog::{Outline, RuleId};
 use crate::compile::Purpose;
 use crate::error::{Error, Result};
+use crate::network::RuleNode;
 
 /// What becomes of a rule that does not compile.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,6 +50,10 @@ impl Rules {
         if_broken: IfBroken,
     ) -> Result<Vec<Retested>> {
         let schema = &self.engine.schema;
+        // The time that has passed is left to the rules that slept through it.
+        if !self.time.deaf_rules().is_empty() {
+            self.time.save_clock()?;
+        }
         let mut ids = self.book.borrow().suspended.clone();
         schema.forget_views();
         for table in tables.iter().map(|table| schema.id(table)) {
@@ -65,7 +70,7 @@ impl Rules {
         let mut refusals = Vec::new();
         let mut retested = Vec::new();
         for (id, Past { was, plan }) in ids.into_iter().zip(pasts) {
-            match self.reinstall(id, was, plan.as_deref()) {
+            match self.reinstall(id, was) {
                 Ok(nodes) => {
                     let plan = &nodes[0].plan;
                     // A change that breaks nothing may still change what a name or a `*` means.
@@ -97,6 +102,16 @@ impl Rules {
         Ok(retested)
     }
 
+    /// After a vacuum, a rebuild or a restore.
+    pub(super) fn renumber_histories(&self, nodes: &[Rc<RuleNode>]) -> Result<()> {
+        let cycle = &self.engine.cycle;
+        nodes
+            .iter()
+            .try_for_each(|node| node.renumber_history(cycle.network(node.plan.deferred)))
+            // The rule will fail on that row by itself.
+            .or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) })
+    }
+
     fn past_of(&self, id: RuleId) -> Past {
         let book = self.book.borrow();
         let entry = &book.entries[&id];
@@ -107,19 +122,24 @@ impl Rules {
         Past { was: entry.suspension().map(|suspension| suspension.kind), plan }
     }
 
-    fn reinstall(
-        &self,
-        id: RuleId,
-        was: Option<Suspended>,
-        former: Option<&FormerPlan>,
-    ) -> Result<Nodes> {
+    fn reinstall(&self, id: RuleId, was: Option<Suspended>) -> Result<Nodes> {
         let stored = self.book.borrow().entries[&id].stored.clone();
         let compiled = self.compile_stored(&stored, Purpose::Recheck)?;
-        former.map_or(Ok(()), |former| former.check_names(&compiled))?;
-        if was != Some(Suspended::Broken) {
+        self.check_names(&stored)?;
+        if was == Some(Suspended::Broken) {
+            self.check_tables(&*Outline::read(&self.engine.sqlite)?, &compiled)?;
+        } else {
             compiled.iter().try_for_each(|part| self.check_no_copy_left(&part.rule))?;
         }
-        self.install(id, compiled)
+        if was == Some(Suspended::Asleep) {
+            self.check_columns_stayed(&stored)?;
+        }
+        let nodes = self.install(id, compiled)?;
+        self.refresh_binding(&stored, &nodes)?;
+        if was.is_some() {
+            self.renumber_histories(&nodes)?;
+        }
+        Ok(nodes)
     }
 }
 

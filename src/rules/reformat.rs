@@ -2,9 +2,9 @@
 
 use super::Rules;
 use super::define::parse_stored;
-use crate::compile::Purpose;
+use super::names::word_at;
+use crate::compile::{Referent, references};
 use crate::error::Result;
-use crate::plan::Fallback;
 use crate::syntax::Wording;
 use crate::syntax::ast::Definition;
 
@@ -28,7 +28,14 @@ impl Rules {
         if parse_stored(&stored)?.labels(&stored.definition) != definition.labels(text) {
             return Ok(());
         }
+        // A name that has changed its meaning must not be bound afresh in passing.
+        match self.check_names(&stored) {
+            Err(error) if !error.is_transient() => return Ok(()),
+            checked => checked?,
+        }
+        let binding = self.binding(&stored)?;
         stored.definition = definition.stored_text(text);
+        binding.map_or(Ok(()), |binding| self.bind_names(&stored, binding))?;
         self.engine.change_catalog();
         self.engine.store().save_rule(&stored)?;
         let id = stored.id;
@@ -40,15 +47,12 @@ impl Rules {
     fn wording(&self, definition: &Definition, text: &str) -> Result<Wording> {
         let mut unknown = Vec::new();
         if text.contains('"') {
-            let parts = match self.compile(definition, text, Purpose::Explain) {
+            let names = match references(&self.engine.schema, definition, text) {
                 Err(error) if error.is_transient() => return Err(error),
-                compiled => compiled.unwrap_or_default(),
+                names => names.unwrap_or_default(),
             };
-            for fallback in parts.into_iter().flat_map(|part| part.rule.fallbacks) {
-                if let Fallback::Text(word) = fallback {
-                    unknown.push(word);
-                }
-            }
+            let texts = names.iter().filter(|name| name.referent == Referent::NoColumn);
+            unknown.extend(texts.map(|name| word_at(text, name.at.start)));
         }
         Ok(Wording::of(definition, text, &unknown))
     }

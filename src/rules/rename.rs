@@ -10,7 +10,7 @@ use super::Rules;
 use super::define::parse_stored;
 use super::stars::{Lagging, Starred};
 use crate::catalog::{EventDefinition, StoredRule, TableId};
-use crate::compile::{Reference, references};
+use crate::compile::{Reference, Referent};
 use crate::error::{Error, Result};
 use crate::syntax::ast::{Definition, Item, RuleForm};
 use crate::syntax::{Place, conflict_targets, quote, quote_if_needed, respelled, words_in};
@@ -24,7 +24,7 @@ pub struct Rewrite {
 #[derive(PartialEq)]
 struct Meaning {
     table: TableId,
-    column: Option<usize>,
+    column: usize,
 }
 
 /// `rename column`, worked out before SQLite has run it.
@@ -37,8 +37,11 @@ pub struct ColumnRename {
 }
 
 fn meanings(references: &[Reference]) -> Vec<Meaning> {
-    let columns = references.iter().filter(|reference| reference.column.is_some());
-    columns.map(|reference| Meaning { table: reference.table, column: reference.column }).collect()
+    let meaning = |reference: &Reference| match reference.referent {
+        Referent::Column(table, column) => Some(Meaning { table, column }),
+        _ => None,
+    };
+    references.iter().filter_map(meaning).collect()
 }
 
 impl Rules {
@@ -49,11 +52,9 @@ impl Rules {
         book.entries.values().map(|entry| &entry.stored).filter(has_it).cloned().collect()
     }
 
-    /// `None` if the rule does not compile.
+    /// `None` if the rule does not compile, or its names have changed their meaning.
     fn references(&self, rule: &StoredRule) -> Result<Option<Vec<Reference>>> {
-        match parse_stored(rule)
-            .and_then(|definition| references(&self.engine.schema, &definition, &rule.definition))
-        {
+        match self.check_names(rule).and_then(|()| self.resolve_names(rule)) {
             Err(error) if error.is_transient() => Err(error),
             found => Ok(found.ok()),
         }
@@ -99,8 +100,11 @@ impl Rules {
         self.under_old_names(|| {
             for rule in self.using_word(&old) {
                 let Some(references) = self.references(&rule)? else { continue };
-                let is_named =
-                    |at: Place, column| references.contains(&Reference { at, table: id, column });
+                let is_named = |at: Place, column: Option<usize>| {
+                    let referent =
+                        column.map_or(Referent::Table(id), |column| Referent::Column(id, column));
+                    references.contains(&Reference { at, referent })
+                };
                 let targets = conflict_targets(&rule.definition);
                 let in_target = |at: Place| {
                     targets.iter().any(|target| target.holds(at) && is_named(target.table, None))
@@ -202,7 +206,7 @@ impl Rules {
                 for table in &renamed {
                     let id = schema.id(&table.original);
                     let named = |at: &Place| {
-                        references.contains(&Reference { at: *at, table: id, column: None })
+                        references.contains(&Reference { at: *at, referent: Referent::Table(id) })
                     };
                     edits.extend(
                         words_in(&rule.definition, &table.original)
@@ -246,6 +250,10 @@ impl Rules {
                     .in_rule(&rule.name))
             }
             Some(_) => {
+                let former = self.book.borrow().entries[&rule.id].stored.clone();
+                if let Some(binding) = self.binding(&former)? {
+                    self.bind_names(rule, binding)?;
+                }
                 self.book
                     .borrow_mut()
                     .entry(rule.id)

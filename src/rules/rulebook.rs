@@ -181,9 +181,18 @@ impl Rulebook {
         self.mentioners.get(&table).into_iter().flatten().copied()
     }
 
+    /// The tables and views that active rules name.
+    pub fn mentioned(&self) -> impl Iterator<Item = TableId> {
+        self.mentioners.iter().filter(|(_, rules)| !rules.is_empty()).map(|(table, _)| *table)
+    }
+
     /// For each table that is watched or maintained.
     pub fn watchers(&self) -> impl Iterator<Item = &Watchers> {
         self.watchers.values().filter(|watchers| watchers.count > 0)
+    }
+
+    pub fn maintainer(&self, table: TableId) -> Option<&Rc<RuleNode>> {
+        self.maintainers.get(&table)
     }
 
     pub fn maintainers(&self) -> impl Iterator<Item = &Rc<RuleNode>> {

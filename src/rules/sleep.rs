@@ -8,19 +8,15 @@ use super::Rules;
 use super::define::parse_stored;
 use super::rulebook::{Lack, Obstacle, Status, Suspended, Suspension};
 use crate::catalog::{RuleId, Trigger};
-use crate::compile::Compiled;
 use crate::error::{Error, Result};
 use crate::network::RuleNode;
-use crate::plan::{Fallback, Rule};
-use crate::sqlite::{Effects, TempCopy};
+use crate::plan::Rule;
 use crate::syntax::names_in;
 use crate::transition::Barrier;
-use crate::value::DatumRef;
 
 /// What a rule's plan said when it last compiled, which its text alone does not.
 #[derive(Default)]
 pub struct FormerPlan {
-    fallbacks: Vec<Fallback>,
     /// The tables whose changes it must hear as they happen, as it cannot make up for them on waking.
     heard: Vec<String>,
     /// Whether an insert into any of those may fire it.
@@ -31,7 +27,6 @@ impl FormerPlan {
     pub fn of(nodes: &[Rc<RuleNode>]) -> Self {
         let mut former = Self::default();
         for plan in nodes.iter().map(|node| &node.plan) {
-            former.fallbacks.extend_from_slice(&plan.fallbacks);
             if plan.maintains().is_none() && !plan.is_standing_check() {
                 former.heard.extend(plan.watched().iter().map(|table| table.name.clone()));
                 former.is_pattern = !plan.is_dynamic() && plan.row.is_none();
@@ -40,76 +35,27 @@ impl FormerPlan {
         former
     }
 
-    /// Refuses a plan that compiles only because a name has lost its meaning and found another.
-    pub fn check_names(&self, parts: &[Compiled]) -> Result<()> {
-        let mut fallbacks = parts.iter().flat_map(|part| &part.rule.fallbacks);
-        match fallbacks.find(|fallback| !self.fallbacks.contains(fallback)) {
-            Some(Fallback::Text(name)) => Err(Error::refused(format!("no such column: {name}"))),
-            Some(Fallback::Elsewhere(name)) => {
-                Err(Error::refused(format!("no such table: main.{name}")).for_lack_of(name))
-            }
-            None => Ok(()),
-        }
+    pub fn hears(&self, table: &str) -> bool {
+        self.heard.iter().any(|heard| heard.eq_ignore_ascii_case(table))
     }
 
     fn hears_inserts_into(&self, table: &str) -> bool {
-        self.is_pattern && self.heard.iter().any(|heard| heard.eq_ignore_ascii_case(table))
+        self.is_pattern && self.hears(table)
     }
 }
 
 impl Rules {
-    /// After a statement has run. A table may be rebuilt by way of a temporary one.
-    pub fn note_temp_copy(&self, effects: &Effects) {
-        let mut copies = self.temp_copies.borrow_mut();
-        if let Some(copy) = &effects.temp_copy
-            && !copy.sources.is_empty()
-            && !self.engine.sqlite.is_autocommit()
-            && !copies.contains(copy)
-        {
-            copies.push(copy.clone());
-        }
-    }
-
-    #[inline]
-    pub fn temp_copy_count(&self) -> usize {
-        self.temp_copies.borrow().len()
-    }
-
-    /// Goes back to an earlier count.
-    #[inline]
-    pub fn forget_temp_copies(&self, kept: usize) {
-        self.temp_copies.borrow_mut().truncate(kept);
-    }
-
-    /// A table that may yet be copied back into this one: itself renamed, or a temporary table that
-    /// was filled from it before it was dropped, and has some column of the table that is there now.
-    pub(super) fn copy_left(&self, table: &str) -> Result<Option<String>> {
-        let Some(migration) = self.migration() else { return Ok(None) };
-        if let Some(renamed) = migration.copies_of(table).next() {
-            return Ok(Some(renamed.clone()));
-        }
-        for TempCopy { name, sources } in self.temp_copies.borrow().iter() {
-            let shares_a_column = "select 1 from pragma_table_info(?1, 'temp') copy, \
-                pragma_table_info(?2, 'main') own where copy.name = own.name collate nocase";
-            if migration.has_dropped(table)
-                && sources.iter().any(|source| source.eq_ignore_ascii_case(table))
-                && !self
-                    .engine
-                    .sqlite
-                    .value(shares_a_column, &[name, table].map(DatumRef::str))?
-                    .is_null()
-            {
-                return Ok(Some(name.clone()));
-            }
-        }
-        Ok(None)
+    /// What may yet be copied back into a table: itself renamed, or another that holds its rows.
+    pub(super) fn copy_left(&self, table: &str) -> Option<String> {
+        let renamed = self.migration()?.copies_of(table).next().cloned();
+        renamed.or_else(|| self.awaited_source(table))
     }
 
     /// Fails while one of a rule's tables is still being rebuilt.
     pub(super) fn check_no_copy_left(&self, rule: &Rule) -> Result<()> {
         let maintained = rule.maintains().map(|maintain| &maintain.table);
         for table in rule.watched().into_iter().chain(maintained) {
-            if let Some(copy) = self.copy_left(&table.name)? {
+            if let Some(copy) = self.copy_left(&table.name) {
                 return Err(Error::refused(format!("{copy}, a copy of its table, is still there")));
             }
         }
@@ -133,6 +79,11 @@ impl Rules {
             migration.former_plan(id).filter(|_| kind == Suspended::Asleep).unwrap_or_default();
         // A view that has been dropped no longer says what lay behind it.
         unvisited.extend_from_slice(&former.heard);
+        let binding = self.binding(stored)?.unwrap_or_default();
+        self.time.set_deaf(&stored.name, binding.is_timed);
+        if kind == Suspended::Broken {
+            unvisited.extend(binding.watched);
+        }
         let rule = Rc::<str>::from(stored.name.as_str());
         let barrier = |inserts| match kind {
             Suspended::Asleep => Barrier::Asleep { rule: Rc::clone(&rule), inserts },
@@ -162,7 +113,7 @@ impl Rules {
             // Or it may be rebuilt under its new name, which the rule then follows.
             for copy in migration.former_copies_of(&name) {
                 if self.engine.schema.main_table(&name)?.is_none() {
-                    let is_filling = self.copy_left(copy)?.is_some();
+                    let is_filling = self.copy_left(copy).is_some();
                     self.engine.capture().raise(copy, barrier(is_filling || !misses_appends));
                     copies.push(copy.clone());
                 }

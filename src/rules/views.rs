@@ -144,7 +144,6 @@ impl Rules {
     /// view whose query does not compile on this connection is left as it is.
     ///
     /// Every rule must be compiled and the write lock held. The rules must then be loaded again.
-    #[allow(dead_code, reason = "the migration to format 3 will call it")]
     pub fn redeclare_view_tables(&self) -> Result<()> {
         let views: Vec<_> = (self.book.borrow().entries.values())
             .filter_map(|entry| match parse_stored(&entry.stored) {
@@ -233,11 +232,7 @@ impl Rules {
             .execute(&format!("drop table {}", table.qualified()), [])?;
         drop(writer);
         capture.end_statement()?;
-        let effects = Effects {
-            redefined: vec![table.name.clone()],
-            dropped: Some(table.name.clone()),
-            ..Effects::default()
-        };
+        let effects = Effects::of_dropping(&table.name);
         self.follow_schema(&SchemaChange {
             effects: &effects,
             new_name: None,

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::diagnose::explained;
 use super::strategy::Footprint;
-use super::{Session, Step};
+use super::{Session, Step, ViewReads};
 use crate::engine::Epoch;
 use crate::error::{Error, Result};
 use crate::sqlite::{Effects, Prepared};
@@ -15,6 +15,7 @@ pub struct Analysis {
     pub text: Rc<str>,
     pub kind: Kind,
     pub read_only: bool,
+    pub view_reads: ViewReads,
     /// The SQL that it runs as. For our commands with parameters, the first only receives those.
     pub(super) parts: Vec<Part>,
     /// Whether it looks like SQL's `delete` of a whole table, with no other clause.
@@ -59,6 +60,11 @@ impl Analysis {
             Kind::Commands { .. } => self.read_only && self.parts.len() == 1 + self.first_command(),
             _ => false,
         }
+    }
+
+    /// The SQL that it runs as.
+    pub fn sql(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().map(|part| &*part.sql)
     }
 
     /// The result columns of a statement that has no parts.
@@ -147,6 +153,10 @@ impl Session {
             parts.len() - usize::from(matches!(kind, Kind::Commands { has_parameters: true }));
         Analysis {
             read_only,
+            view_reads: match kind {
+                Kind::Sqlite(Class::Explain) => self.view_reads(&Effects::default()),
+                _ => self.view_reads(&effects),
+            },
             clears_table: matches!(kind, Kind::Sqlite(Class::Data))
                 && effects.deletes
                 && clears_table(&text),

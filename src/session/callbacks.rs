@@ -14,7 +14,7 @@ use crate::callback::catching;
 use crate::catalog::{ChangeLog, Table};
 use crate::cycle::Host;
 use crate::error::{Error, ErrorKind, Result};
-use crate::network::RuleNode;
+use crate::network::{Matches, RuleNode};
 use crate::plan::Rule;
 use crate::report::{Abort, Notice, Notification};
 
@@ -141,6 +141,18 @@ impl Host for Session {
             Ok(())
         } else {
             ChangeLog(self.sqlite()).record_violation(abort)
+        }
+    }
+
+    fn postpone(&self, rule: &RuleNode, matches: &Matches) -> Result<()> {
+        self.save_firing(rule, matches)
+    }
+
+    fn note_firing(&self, rule: &Rule, matches: &Matches) -> Result<()> {
+        if self.engine.retry_at.get().is_some() {
+            self.forget_matches(rule, matches)
+        } else {
+            Ok(())
         }
     }
 

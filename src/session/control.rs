@@ -13,7 +13,12 @@ impl Session {
         run: &mut dyn FnMut() -> Result<()>,
     ) -> Result<()> {
         self.state.require_idle()?;
-        self.recover()?;
+        match self.recover() {
+            Err(_) if *control == Control::Rollback && self.sqlite().is_autocommit() => {
+                return Ok(());
+            }
+            recovered => recovered?,
+        }
         let savepoints = &self.state.savepoints;
         let outermost = self.sqlite().is_autocommit();
         if outermost {
@@ -62,9 +67,7 @@ impl Session {
             self.sync()?;
             txn.prepare_to_commit()?;
         }
-        run()?;
-        txn.end();
-        self.committed();
-        Ok(())
+        let last_write = txn.last_write;
+        txn.end_commit(run(), last_write)
     }
 }

@@ -3,12 +3,13 @@
 use super::Session;
 use super::time::ClockChoice;
 use super::txn::Intent;
+use crate::catalog::{FORMAT, Outline};
 use crate::compile::standalone_sql;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
 use crate::rules::Setting;
 use crate::syntax::ast::{
-    self, Command, CommandKind, Core, Define, IfExists, Item, Micros, Name, Select, Statement,
+    self, Command, CommandKind, Core, Define, IfExists, Item, Micros, Name, Select, Statement, Verb,
 };
 use crate::syntax::{Class, classify, parse, statements, token_at};
 use crate::value::Row;
@@ -31,7 +32,12 @@ impl Session {
         let runaway = &self.engine.cycle.runaway;
         match statement {
             Statement::Explain(name) => return self.reading(|| rules.explain(name)),
-            Statement::Why(name, pick) => return self.reading(|| rules.why(name, pick.as_ref())),
+            Statement::Why(name, pick) => {
+                return self.reading(|| {
+                    self.authorize_why(&name.text)?;
+                    rules.why(name, pick.as_ref())
+                });
+            }
             Statement::CheckRules => return self.reading(|| rules.check_rules()),
             Statement::Transition(_) => unreachable!("data commands run as SQL"),
             Statement::Define(define) => self.define(define, text)?,
@@ -41,14 +47,27 @@ impl Session {
                 } else {
                     Setting::InTransaction
                 };
-                self.edit(|| rules.manage(manage, setting))?;
+                self.edit(|| {
+                    rules.manage(manage, setting)?;
+                    let activated = rules.managed(manage)?.into_iter();
+                    let mut activated = activated.filter(|_| manage.verb == Verb::Activate);
+                    activated.try_for_each(|rule| self.authorize_rule(&rule.name))
+                })?;
             }
             Statement::ProcessRules if self.sqlite().is_autocommit() => {}
-            Statement::ProcessRules => self.atomically(|| self.run_deferred_rules(Allowed::All))?,
+            Statement::ProcessRules => {
+                self.wake_rules()?;
+                self.atomically(|| self.run_deferred_rules(Allowed::All))?;
+            }
             Statement::SetDepthLimit(limit) => runaway.depth_limit.set(*limit),
             Statement::SetRowLimit(limit) => self.engine.cx.row_limit.set(*limit),
             Statement::SetByteLimit(limit) => {
                 self.sqlite().byte_limit.set(usize::try_from(*limit).unwrap_or(usize::MAX))
+            }
+            Statement::SetAttached(is_open) => {
+                if self.sqlite().opens_attached.replace(*is_open) != *is_open {
+                    self.forget_rules();
+                }
             }
             Statement::DefineEvent { table, column, expire_after } => self.edit(|| {
                 let Some(event) = self.time.resolve(table, column, *expire_after)? else {
@@ -67,13 +86,31 @@ impl Session {
             Statement::SystemClock => self.choose_clock(ClockChoice::System)?,
             Statement::AdvanceClock(duration) => self.advance_clock(*duration)?,
             Statement::Tick => self.tick()?,
-            Statement::Guard(guard) => self.edit(|| {
-                self.file.require_catalog(&self.time)?;
-                self.engine.change_catalog();
-                self.engine.store().set_guard(*guard)
-            })?,
+            Statement::Guard(guard) => {
+                self.restore_catalog()?;
+                self.edit(|| {
+                    self.file.require_catalog(&self.rules, &self.time)?;
+                    self.engine.change_catalog();
+                    self.engine.store().set_guard(*guard)
+                })?;
+            }
         }
         Ok(Vec::new())
+    }
+
+    /// Creates again those of the catalog's tables that have been dropped.
+    fn restore_catalog(&self) -> Result<()> {
+        let mut txn = self.begin(Intent::Mend)?;
+        let outline = Outline::read(self.sqlite())?;
+        if outline.has_catalog && !self.file.is_current() && outline.check_catalog(FORMAT).is_err()
+        {
+            txn.make_undoable()?;
+            self.file.note_catalog_edit();
+            self.engine.store().restore_tables(&outline)?;
+        }
+        txn.commit()?;
+        self.file.read_catalog_edits();
+        Ok(())
     }
 
     /// Runs work that may wake rules, whole or not at all. If it fails, its warnings go with it.
@@ -103,8 +140,15 @@ impl Session {
     fn define(&self, define: &Define, text: &str) -> Result<()> {
         self.atomically(|| {
             let rows = self.engine.capture().tally().all;
-            self.file.require_catalog(&self.time)?;
+            self.file.require_catalog(&self.rules, &self.time)?;
+            if define.if_exists == IfExists::Replace
+                && self.has_deferred_work()
+                && !self.rules.is_retested_as(&define.definition, text)
+            {
+                self.run_outgoing_rule(&define.definition.name().text)?;
+            }
             self.rules.define(define, text, &|name| self.callbacks.has_procedure(name))?;
+            self.authorize_rule(&define.definition.name().text)?;
             self.finish_edit(rows)?;
             // Those that slept while a view was made anew must not hear it being filled.
             if define.definition.maintained().is_some() && self.rules.wake()? {

@@ -35,6 +35,7 @@ impl Analysis {
                 Statement::SetDepthLimit(_)
                     | Statement::SetRowLimit(_)
                     | Statement::SetByteLimit(_)
+                    | Statement::SetAttached(_)
             ),
             Kind::Commands { .. } | Kind::Empty => false,
         };

@@ -23,6 +23,7 @@
 
 mod analysis;
 mod arrears;
+mod authorize;
 mod callbacks;
 mod control;
 mod diagnose;
@@ -32,6 +33,7 @@ mod file;
 #[cfg(feature = "drivers")]
 mod guest;
 mod quiet;
+mod reads;
 mod run;
 mod schema_change;
 mod stale_schema;
@@ -43,12 +45,14 @@ mod time;
 mod translate;
 mod txn;
 mod undo;
+mod waiting;
 mod write;
 
 use std::rc::Rc;
 
 pub use analysis::{Analysis, Kind};
 pub use callbacks::{Callbacks, Failure, ListenerId};
+pub use reads::ViewReads;
 pub use run::Step;
 use rusqlite::Connection;
 #[cfg(feature = "drivers")]
@@ -71,6 +75,7 @@ pub struct Session {
     hooks: Hooks,
     file: FileState,
     state: TransactionState,
+    waiting_state: waiting::WaitingState,
 }
 
 /// Whether other connections can reach a database.
@@ -92,6 +97,7 @@ impl Session {
             callbacks: Callbacks::default(),
             file: FileState::new(Rc::clone(&engine), sharing),
             state: TransactionState::default(),
+            waiting_state: waiting::WaitingState::default(),
             engine,
             time,
         })

@@ -90,6 +90,7 @@ impl Session {
                 Ok(changes)
             }),
             Kind::Commands { .. } | Kind::Empty | Kind::Sqlite(Class::Data | Class::Explain) => {
+                self.prepare_query(analysis)?;
                 commands.iter_mut().try_for_each(|command| command.run(rows.as_deref_mut()))?;
                 Ok(0)
             }
@@ -138,8 +139,11 @@ impl Session {
         }
         match class {
             Class::Schema => {
+                if analysis.effects().filled.is_some() {
+                    self.prepare_query(analysis)?;
+                }
                 self.change_schema(analysis, run)?;
-                self.rules.note_temp_copy(&analysis.effects());
+                self.rules.note_filling(&analysis.effects(), &analysis.text, None);
                 return Ok(());
             }
             Class::Pragma | Class::Other if analysis.read_only => {}
@@ -155,17 +159,18 @@ impl Session {
             self.begin(Intent::Lock)?.commit()?;
         }
         let mut result = run();
-        if class == Class::Vacuum && result.is_ok() {
+        // SQLite may report a statement as interrupted after it has done its work.
+        if class == Class::Vacuum {
             let last_write = self.sqlite().last_write();
-            result = self.file.note_vacuum();
+            result = result.and(self.file.note_vacuum());
             self.sqlite().restore_last_write(last_write);
         }
         // A pragma can switch foreign keys on, and with them what statements write.
         self.engine.change_plans();
         self.engine.schema.forget_views();
         match (class, analysis.effects().pragma) {
-            (Class::Pragma, Some(Pragma::JournalMode)) if result.is_ok() => {
-                self.file.read_journal_mode()?
+            (Class::Pragma, Some(Pragma::JournalMode)) => {
+                result = result.and(self.file.read_journal_mode());
             }
             // `vacuum` renumbers rowids unseen.
             (Class::Pragma, Some(Pragma::ChangesMeaning)) | (Class::Vacuum, _) => {

@@ -4,7 +4,7 @@ use super::strategy::Reach;
 use super::txn::Intent;
 use super::{Analysis, Session};
 use crate::error::Result;
-use crate::rules::{SchemaChange, Setting};
+use crate::rules::{Fate, SchemaChange, Setting};
 use crate::syntax::{has_word, renamed_column, renamed_to};
 use crate::transition::Writer;
 
@@ -17,6 +17,8 @@ impl Session {
         self.state.require_idle()?;
         self.recover()?;
         self.file.stop_compiling_lazily(&self.rules);
+        self.rules.trace_copies()?;
+        let run = &mut || run().map(|()| self.note_fate(analysis));
         if self.footprint(analysis)?.reach == Reach::Elsewhere
             && !self.rules.are_concerned_by(&analysis.effects().redefined)
         {
@@ -54,6 +56,9 @@ impl Session {
             self.engine.change_catalog();
             self.rules.free_columns(table)?;
         }
+        if let Some(table) = effects.dropped.as_ref().filter(|_| !txn.owns_transaction()) {
+            self.rules.note_dropping(table)?;
+        }
         let writer = capture.write_as(effects.dropped.clone().map_or(Writer::Anyone, Writer::Drop));
         run()?;
         drop(writer);
@@ -70,6 +75,35 @@ impl Session {
         })?;
         self.finish_edit(rows)?;
         effects.created_trigger.iter().try_for_each(|name| self.rules.warn_of_namesakes(name))?;
+        txn.commit()
+    }
+
+    fn note_fate(&self, analysis: &Analysis) {
+        let effects = analysis.effects();
+        let Some(table) = &effects.subject else { return };
+        let text = &analysis.text;
+        match renamed_to(text) {
+            Some(name) => self.rules.note_fate(table, Fate::Renamed(&name)),
+            None if !has_word(text, &["alter"]) => self.rules.note_fate(table, Fate::Dropped),
+            None if has_word(text, &["rename", "drop"]) => {
+                self.rules.note_fate(table, Fate::Altered)
+            }
+            None => {}
+        }
+    }
+
+    /// Wakes the rules that sleep only because more rows may be copied back into their tables.
+    #[inline]
+    pub(super) fn wake_rules(&self) -> Result<()> {
+        if !self.rules.may_await_rows() {
+            return Ok(());
+        }
+        let mut txn = self.begin(Intent::Lock)?;
+        txn.open_transition()?;
+        let rows = self.engine.capture().tally().all;
+        if self.rules.stop_awaiting_rows()? && self.rules.wake()? {
+            self.finish_edit(rows)?;
+        }
         txn.commit()
     }
 }

@@ -19,6 +19,13 @@ pub enum Phase {
     Firing,
 }
 
+/// Who began a transaction.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Owner {
+    Caller,
+    Session,
+}
+
 /// One of the caller's.
 pub struct Savepoint {
     pub name: String,
@@ -38,7 +45,7 @@ pub struct TransactionState {
     pub start: RefCell<Mark>,
     pub savepoints: RefCell<Vec<Savepoint>>,
     /// Set if undoing a transition failed, so that nothing of it can be committed.
-    pub must_roll_back: Cell<bool>,
+    pub must_roll_back: Cell<Option<Owner>>,
 }
 
 /// Returns the connection to [`Phase::Idle`] when it is dropped.

@@ -1,7 +1,6 @@
 //! The passing of time: deadline by deadline, each instant a transition.
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -9,12 +8,12 @@ use smallvec::SmallVec;
 use super::Session;
 use super::state::Phase;
 use super::txn::{Intent, StatementTxn};
-use crate::catalog::Table;
-use crate::cycle::Allowed;
+use super::waiting::{Failure, HeldBack};
+use crate::catalog::{Occasion, Selection, Table};
+use crate::cycle::{Allowed, Postponed};
 use crate::error::{Error, Result};
 use crate::limits::MAX_MICROS;
 use crate::network::Network;
-use crate::report::{Notice, TraceEvent};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::Micros;
 use crate::syntax::quote;
@@ -31,13 +30,18 @@ pub enum ClockChoice {
     },
 }
 
+fn time_failure(error: Error) -> Failure {
+    Failure { error, occasion: Occasion::Time }
+}
+
 impl Session {
     pub fn tick(&self) -> Result<()> {
         self.state.require_idle()?;
         self.file.read_catalog_edits();
         let clock = &self.engine.cx.clock;
         let is_idle = || {
-            let is_behind = self.file.has_arrears() && !self.sqlite().is_read_only()?;
+            let is_behind = (self.file.has_arrears() || self.engine.retry_at.get().is_some())
+                && !self.sqlite().is_read_only()?;
             Ok(!is_behind && self.next_work()?.is_none_or(|next| next >= clock.now()))
         };
         if self.sqlite().is_autocommit() && self.reading(is_idle)? {
@@ -56,7 +60,12 @@ impl Session {
         if self.reading(|| Ok(self.file.has_logged_changes()))? {
             return Ok(Some(Duration::ZERO));
         }
-        let next = self.reading(|| if clock.manual.get() { Ok(None) } else { self.next_work() })?;
+        let next = self.reading(|| {
+            Ok(match clock.manual.get() {
+                true => None,
+                false => self.next_work()?.into_iter().chain(self.next_retry()).min(),
+            })
+        })?;
         Ok(next.map(|next| {
             let wait =
                 next.micros().saturating_add(MILLISECOND).saturating_sub(clock.system().micros());
@@ -68,7 +77,7 @@ impl Session {
         self.time.next_work(self.known_deadlines(Deadlines::All))
     }
 
-    fn known_deadlines(&self, wanted: Deadlines) -> Deadlines {
+    pub(super) fn known_deadlines(&self, wanted: Deadlines) -> Deadlines {
         if self.has_deferred_work() { Deadlines::Immediate } else { wanted }
     }
 
@@ -88,7 +97,7 @@ impl Session {
         let is_hidden =
             whose == Deadlines::Immediate && self.engine.cycle.deferred.network.has_alarms();
         if self.time.is_quiet(now) || !(is_hidden || is_due(self.time.next_work(whose)?)) {
-            self.deadline_failures().for_each(|failure| self.report_time_failure(failure));
+            self.deadline_failures().for_each(|failure| self.report(failure));
             self.time.move_clock(now);
             if whose == Deadlines::All {
                 self.state.deferred_clock.set(Some(now));
@@ -101,7 +110,7 @@ impl Session {
             return Ok(txn);
         }
         for failure in failures {
-            self.report_time_failure(failure);
+            self.report(failure);
         }
         txn.commit()?;
         self.begin(Intent::Lock)
@@ -110,35 +119,31 @@ impl Session {
     /// Moves the clock and commits, then gives the first deadline that failed.
     fn move_clock(&self, txn: StatementTxn<'_>, target: Instant) -> Result<()> {
         let whose = if txn.owns_transaction() { Deadlines::All } else { Deadlines::Immediate };
-        let mut failures = self.pass_time(target, whose)?.into_iter();
-        let first = failures.next();
+        let mut failures = self.retry(Selection::All)?;
+        failures.extend(self.pass_time(target, whose)?);
+        if self.engine.retry_at.get().is_some() {
+            self.schedule_retry()?;
+        }
+        let first = failures.iter().position(|failure| failure.occasion == Occasion::Time);
+        let first = first.map(|index| failures.remove(index));
         for failure in failures {
-            self.report_time_failure(failure);
+            self.report(failure);
         }
         txn.commit()?;
-        first.map_or(Ok(()), Err)
+        first.map_or(Ok(()), |failure| Err(failure.error))
     }
 
-    fn deadline_failures(&self) -> impl Iterator<Item = Error> {
-        self.engine.cycle.networks().into_iter().filter_map(Network::take_deadline_failure)
-    }
-
-    fn report_time_failure(&self, failure: Error) {
-        let failure = Arc::new(failure);
-        self.engine.cx.trace(|| TraceEvent::TimeFailure(Arc::clone(&failure)));
-        self.state.notify(Notice::TimeFailure(failure));
-    }
-
-    /// The error of a part of the work that may be passed over. Any other stops the caller too.
-    pub(super) fn failure_of(&self, outcome: Result<()>) -> Result<Option<Error>> {
-        match outcome {
-            Err(error) if error.is_transient() || self.sqlite().is_autocommit() => Err(error),
-            outcome => Ok(outcome.err()),
-        }
+    fn deadline_failures(&self) -> impl Iterator<Item = Failure> {
+        self.engine
+            .cycle
+            .networks()
+            .into_iter()
+            .filter_map(Network::take_deadline_failure)
+            .map(time_failure)
     }
 
     /// Meets every deadline before `target`, and gives the failures.
-    fn pass_time(&self, target: Instant, whose: Deadlines) -> Result<Vec<Error>> {
+    fn pass_time(&self, target: Instant, whose: Deadlines) -> Result<Vec<Failure>> {
         let mut failures = Vec::new();
         if !self.time.keeps_time() {
             return Ok(failures);
@@ -146,19 +151,13 @@ impl Session {
         while let Some(deadline) = self.time.next_deadline(self.known_deadlines(whose))?
             && deadline < target
         {
-            let instant = deadline.just_after();
-            let Some(failure) = self.failure_of(self.meet(instant, Allowed::All, whose))? else {
-                continue;
-            };
-            failures.push(failure);
-            // Maintained tables must still follow the clock.
-            if self.failure_of(self.meet(instant, Allowed::Maintenance, whose))?.is_some() {
-                self.sync()?;
-                self.set_clock(instant)?;
-                self.state.deferred_clock.set(Some(instant));
-                for network in self.engine.cycle.networks() {
-                    network.invalidate();
-                }
+            // The clock, as it is stored, leaves the stretch to the rules that are set aside.
+            let held = HeldBack { aside: self.time.deaf_rules(), ..HeldBack::default() };
+            let held =
+                self.persevere(Occasion::Time, held, |_| self.meet(deadline.just_after(), whose))?;
+            if held.postponed != Postponed::None {
+                self.leave_refreshes(&held.aside, Occasion::Time)?;
+                failures.extend(self.retry(Selection::Untried)?);
             }
         }
         if target > self.engine.cx.clock.get() {
@@ -169,19 +168,19 @@ impl Session {
             }
         }
         failures.extend(self.deadline_failures());
-        failures.extend(self.expire(whose)?);
+        failures.extend(self.expire(whose)?.into_iter().map(time_failure));
         self.sync()?;
         Ok(failures)
     }
 
     /// One instant's transition. With deferred rules, foreign keys have their say too.
-    fn meet(&self, instant: Instant, allowed: Allowed, whose: Deadlines) -> Result<()> {
+    fn meet(&self, instant: Instant, whose: Deadlines) -> Result<()> {
         let mut txn = self.begin(Intent::Lock)?;
         txn.open_transition()?;
         self.time.move_clock_to_deadline(instant)?;
-        self.run_rules(self.engine.capture().tally().all, allowed)?;
+        self.run_rules(self.engine.capture().tally().all, Allowed::All)?;
         if whose == Deadlines::All {
-            self.run_deferred_rules(allowed)?;
+            self.run_deferred_rules(Allowed::All)?;
             self.sqlite().check_foreign_keys()?;
         }
         txn.commit()
@@ -189,7 +188,7 @@ impl Session {
 
     /// Moves the clock over a stretch with no deadline in it, and stores it.
     pub(super) fn set_clock(&self, reading: Instant) -> Result<()> {
-        self.file.require_catalog(&self.time)?;
+        self.file.require_catalog(&self.rules, &self.time)?;
         self.time.move_clock(reading);
         self.time.save_clock()
     }
@@ -231,7 +230,7 @@ impl Session {
             ));
         }
         self.engine.change_catalog();
-        self.file.require_catalog(&self.time)?;
+        self.file.require_catalog(&self.rules, &self.time)?;
         clock.manual.set(matches!(choice, ClockChoice::Manual { .. }));
         self.set_clock(if backwards || !self.time.has_deadlines() { target } else { clock.get() })?;
         if backwards {
@@ -245,7 +244,7 @@ impl Session {
     fn expire(&self, whose: Deadlines) -> Result<Vec<Error>> {
         let mut failures = Vec::new();
         let whose = self.known_deadlines(whose);
-        for expiry in self.time.expiries(self.known_deadlines(Deadlines::All)) {
+        for expiry in self.time.expiries(self.known_deadlines(Deadlines::All))? {
             let now = self.engine.cx.clock.get();
             let rows = expiry.due(&self.engine)?;
             if rows.is_empty()

@@ -3,8 +3,9 @@
 use std::sync::atomic::Ordering;
 
 use super::Session;
-use super::state::Phase;
+use super::state::{Owner, Phase};
 use super::undo::Undo;
+use crate::catalog::Selection;
 use crate::engine::Epoch;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sqlite::LastWrite;
@@ -85,9 +86,22 @@ impl Session {
         if intent != Intent::WriteRows {
             self.compile_all()?;
         }
-        let meets_deadlines =
-            matches!(intent, Intent::Write | Intent::WriteRows) && self.time.is_running();
-        if meets_deadlines { self.catch_up(txn) } else { Ok(txn) }
+        if !matches!(intent, Intent::Write | Intent::WriteRows) {
+            return Ok(txn);
+        }
+        let txn = if self.is_retry_due() { self.retry_before_write(txn)? } else { txn };
+        if self.time.is_running() { self.catch_up(txn) } else { Ok(txn) }
+    }
+
+    /// It is committed first, so that the write's failure cannot undo it.
+    #[cold]
+    fn retry_before_write<'a>(&'a self, txn: StatementTxn<'a>) -> Result<StatementTxn<'a>> {
+        if self.rules.migration().is_some() || self.engine.capture().is_open() {
+            return Ok(txn);
+        }
+        self.retry(Selection::All)?.into_iter().for_each(|failure| self.report(failure));
+        txn.commit()?;
+        self.begin(Intent::Lock)
     }
 
     #[inline]
@@ -188,27 +202,36 @@ impl StatementTxn<'_> {
     #[inline]
     pub fn commit_as(mut self, last_write: LastWrite) -> Result<()> {
         let session = self.session;
-        let owns_transaction = self.owns_transaction();
-        if owns_transaction {
+        if self.owns_transaction() {
             self.prepare_to_commit()?;
-            session.sqlite().execute("commit", &[])?;
-        } else {
-            self.save_clock()?;
-            if let Some(Undo::Savepoint(_)) = self.undo {
-                session.sqlite().release_savepoint()?;
-            }
+            let outcome = session.sqlite().execute("commit", &[]);
+            return self.end_commit(outcome, last_write);
+        }
+        self.save_clock()?;
+        if let Some(Undo::Savepoint(_)) = self.undo {
+            session.sqlite().release_savepoint()?;
         }
         self.last_write = last_write;
         self.end();
-        if owns_transaction {
-            session.committed();
-        }
         Ok(())
     }
 
-    /// Ends it with nothing undone. On its own, this is for when the caller's commit has succeeded.
+    /// After SQLite has been asked to commit the transaction. If it has not, the work is undone.
     #[inline]
-    pub fn end(&mut self) {
+    pub fn end_commit(mut self, outcome: Result<()>, last_write: LastWrite) -> Result<()> {
+        let session = self.session;
+        if !session.has_committed(&outcome) {
+            return outcome;
+        }
+        self.last_write = last_write;
+        self.end();
+        session.committed();
+        outcome.or_else(|error| if error.is_interrupt() { Ok(()) } else { Err(error) })
+    }
+
+    /// Ends it with nothing undone.
+    #[inline]
+    fn end(&mut self) {
         self.undo = None;
         self.transition = None;
         self.session.engine.cx.clock.frozen.set(self.was_frozen);
@@ -225,7 +248,11 @@ impl Drop for StatementTxn<'_> {
         if std::thread::panicking() {
             session.engine.drop_caches();
         }
-        session.state.must_roll_back.set(undo.carry_out(session).is_err());
+        if undo.carry_out(session).is_err() {
+            let owner =
+                if matches!(undo, Undo::Transaction) { Owner::Session } else { Owner::Caller };
+            session.state.must_roll_back.set(Some(owner));
+        }
         if !matches!(undo, Undo::Nothing) {
             session.sqlite().restore_total_changes(self.total_changes);
         }

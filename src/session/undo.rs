@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::Session;
+use super::state::Owner;
 use crate::engine::Epoch;
 use crate::error::{Error, Result};
 use crate::network::{JournalMark, Network};
@@ -18,8 +19,9 @@ pub struct Mark {
     notices: usize,
     catalog_epoch: Epoch,
     deferred_clock: Option<Instant>,
+    retry_at: Option<Instant>,
     migration: Option<Rc<Migration>>,
-    temp_copies: usize,
+    fillings: usize,
 }
 
 /// How a statement's work is undone.
@@ -39,7 +41,7 @@ impl Undo {
         match self {
             _ if sqlite.is_autocommit() => Ok(()),
             Self::Nothing => Ok(()),
-            Self::Transaction => sqlite.execute("rollback", &[]),
+            Self::Transaction => sqlite.roll_back(),
             Self::Savepoint(mark) => {
                 sqlite.undo_savepoint()?;
                 session.rewind(mark);
@@ -58,8 +60,9 @@ impl Session {
             notices: self.state.notice_count(),
             catalog_epoch: self.engine.catalog_epoch(),
             deferred_clock: self.state.deferred_clock.get(),
+            retry_at: self.engine.retry_at.get(),
             migration: self.rules.migration(),
-            temp_copies: self.rules.temp_copy_count(),
+            fillings: self.rules.filling_count(),
         }
     }
 
@@ -80,8 +83,11 @@ impl Session {
         self.engine.capture().log.borrow_mut().rewind(mark.log);
         self.state.take_notices(mark.notices);
         self.state.deferred_clock.set(mark.deferred_clock);
+        if mark.retry_at != self.engine.retry_at.get() {
+            self.file.doubt_state();
+        }
         self.rules.restore_migration(mark.migration.clone());
-        self.rules.forget_temp_copies(mark.temp_copies);
+        self.rules.forget_fillings(mark.fillings);
         self.engine.cx.shelves.doubt();
         self.file.doubt_clock();
     }
@@ -89,13 +95,13 @@ impl Session {
     /// Whether [`Self::recover`] has nothing to do.
     #[inline]
     pub(super) fn is_sound(&self) -> bool {
-        !(self.state.must_roll_back.get()
+        !(self.state.must_roll_back.get().is_some()
             || self.hooks.has_rolled_back()
             || self.engine.capture().has_unjudged())
     }
 
     /// Catches up with a rollback that SQLite made by itself, and makes one if the transaction holds
-    /// what must not commit. Fails if that is a write which its rules never saw.
+    /// what must not commit. Fails if the caller may think that transaction is still open.
     #[inline]
     pub(super) fn recover(&self) -> Result<()> {
         if self.is_sound() { Ok(()) } else { self.roll_back_unsound() }
@@ -104,17 +110,19 @@ impl Session {
     #[cold]
     fn roll_back_unsound(&self) -> Result<()> {
         let capture = self.engine.capture();
-        if (self.state.must_roll_back.get() || capture.has_unjudged())
-            && !self.sqlite().is_autocommit()
-        {
-            self.sqlite().execute("rollback", &[])?;
+        let doomed = self.state.must_roll_back.get().filter(|_| !self.sqlite().is_autocommit());
+        if doomed.is_some() || capture.has_unjudged() {
+            self.sqlite().roll_back()?;
         }
-        self.state.must_roll_back.set(false);
+        self.state.must_roll_back.set(None);
         self.rolled_back();
         match capture.take_unjudged() {
             Some(table) => Err(Error::refused(format!(
                 "a write to {table} went past its rules, so the transaction is rolled back"
             ))),
+            None if doomed == Some(Owner::Caller) => Err(Error::refused(
+                "the transaction is rolled back, as a statement that failed in it could not be undone",
+            )),
             None => Ok(()),
         }
     }
@@ -124,6 +132,13 @@ impl Session {
         let start = self.state.start.borrow().clone();
         self.rewind(&start);
         self.end_transaction();
+    }
+
+    /// Whether a commit has taken effect, given what it returned. SQLite may report a failure
+    /// afterwards: an interrupt, or the error of a WAL hook or a checkpoint.
+    #[inline]
+    pub(super) fn has_committed(&self, outcome: &Result<()>) -> bool {
+        outcome.is_ok() || (self.sqlite().is_autocommit() && !self.hooks.has_rolled_back())
     }
 
     pub(super) fn committed(&self) {
@@ -145,7 +160,7 @@ impl Session {
         self.state.savepoints.borrow_mut().clear();
         self.state.deferred_clock.set(None);
         self.rules.restore_migration(None);
-        self.rules.forget_temp_copies(0);
+        self.rules.forget_fillings(0);
         self.file.end_transaction();
         self.mark_start();
     }

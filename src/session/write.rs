@@ -28,6 +28,7 @@ impl Session {
             self.sqlite().caller_wrote();
             result
         };
+        self.authorize_write(analysis)?;
         if self.state.phase() != Phase::Idle {
             return self.join_transition(analysis, &mut run);
         }
@@ -39,6 +40,7 @@ impl Session {
             Strategy::SyncFirst | Strategy::Transition => self.write_locked(analysis, &mut run)?,
         };
         self.recover()?;
+        self.rules.note_filling(&analysis.effects(), &analysis.text, Some(changes));
         Ok(changes)
     }
 
@@ -49,7 +51,8 @@ impl Session {
             !time.is_running()
                 || (self.file.is_clock_sure() && time.is_quiet(self.engine.cx.clock.now()))
         };
-        if self.file.is_current() && !self.file.has_arrears() && is_in_time() {
+        let may_retry = self.file.is_state_doubted() || self.is_retry_due();
+        if self.file.is_current() && !self.file.has_arrears() && !may_retry && is_in_time() {
             Standing::Current
         } else {
             Standing::Unsure
@@ -61,6 +64,7 @@ impl Session {
         analysis: &Analysis,
         run: &mut dyn FnMut() -> Result<u64>,
     ) -> Result<u64> {
+        self.prepare_query(analysis)?;
         let mut block = None;
         if self.footprint(analysis)?.is_block {
             block.insert(self.begin(Intent::Unlocked)?).make_undoable()?;
@@ -71,7 +75,6 @@ impl Session {
             return self.write_locked(analysis, run);
         };
         let changes = result?;
-        self.rules.note_temp_copy(&analysis.effects());
         if let Some(block) = block {
             block.commit_as(self.sqlite().last_write())?;
         }
@@ -87,6 +90,12 @@ impl Session {
         let capture = self.engine.capture();
         let mends = self.footprint(analysis)?.reach == Reach::Catalog;
         let mut txn = self.begin(if mends { Intent::Mend } else { Intent::WriteRows })?;
+        if self.rules.may_await_rows() {
+            self.footprint(analysis)?;
+            if self.rules.needs_them_awake(&analysis.effects()) {
+                self.wake_rules()?;
+            }
+        }
         // Only now are the rules known to be the file's.
         let footprint = self.roused_footprint(analysis)?;
         let strategy = footprint.strategy(Standing::Current);
@@ -99,7 +108,7 @@ impl Session {
         let before = capture.tally();
         let collecting = self.state.enter(Phase::Collecting);
         let result = if strategy == Strategy::Bare { self.hooks.run_unhooked(run) } else { run() };
-        let result = capture.end_statement().and(result);
+        let result = self.end_statement(analysis, result);
         drop(collecting);
         match result {
             Ok(changes) => self.conclude(txn, before.all).map(|()| changes),
@@ -120,6 +129,17 @@ impl Session {
         }
     }
 
+    /// Checks what one of the caller's writes has done, given how many rows it changed itself.
+    #[inline]
+    fn end_statement(&self, analysis: &Analysis, result: Result<u64>) -> Result<u64> {
+        self.engine.capture().end_statement()?;
+        let (rows, effects) = (result?, analysis.effects());
+        if !effects.nested_reads.is_empty() {
+            self.check_trigger_reads(&effects, rows)?;
+        }
+        Ok(rows)
+    }
+
     /// Runs a write as part of the transition that is being collected.
     fn join_transition(
         &self,
@@ -136,9 +156,8 @@ impl Session {
         let capture = self.engine.capture();
         let watched = capture.tally().watched;
         let result = run();
-        let result = capture
-            .end_statement()
-            .and(result)
+        let result = self
+            .end_statement(analysis, result)
             .and_then(|changes| stamp_appended(&self.engine.cx).map(|()| changes));
         let left_traces = footprint.is_block
             || capture.tally().watched != watched
@@ -163,6 +182,8 @@ impl Session {
     /// Has the writes that follow join one transition.
     pub fn open_transition(&self) -> Result<OpenTransition<'_>> {
         self.forget_interrupt();
+        self.state.require_idle()?;
+        self.wake_rules()?;
         let mut txn = self.begin(Intent::WriteRows)?;
         txn.open_transition()?;
         let rows_before = self.engine.capture().tally().all;

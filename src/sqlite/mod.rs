@@ -26,9 +26,9 @@ pub use raise::Raised;
 pub use raw::InPlace;
 pub use raw::on_our_own_behalf;
 pub use raw::{
-    Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX, Hooks, LOG_PREFIX,
-    MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared, RowChange, Sql, TempCopy,
-    Version, create_reading_function,
+    ANCHOR_PREFIX, Access, Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION,
+    GUARD_PREFIX, Hooks, LOG_PREFIX, MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared,
+    QualifiedName, RowChange, SchemaStamp, Sql, Version, create_reading_function,
 };
 #[cfg(feature = "drivers")]
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};
@@ -69,6 +69,8 @@ pub struct Sqlite {
     /// How many of the changes that SQLite has counted were in statements that we undid.
     undone_changes: Rc<Cell<u64>>,
     had_writable_schema: Cell<bool>,
+    /// `set attached`: whether the file's rules may reach other files.
+    pub opens_attached: Cell<bool>,
     lookaside: Lookaside,
 }
 
@@ -121,6 +123,7 @@ impl Sqlite {
             callers_changes,
             undone_changes,
             had_writable_schema: Cell::new(false),
+            opens_attached: Cell::new(false),
             lookaside,
         })
     }
@@ -154,11 +157,15 @@ impl Sqlite {
         self.connection.db_config(SQLITE_DBCONFIG_TRUSTED_SCHEMA).unwrap_or(false)
     }
 
-    /// Whether `pragma writable_schema` is on, or was on at an earlier call.
-    pub fn has_had_writable_schema(&self) -> bool {
+    /// Whether `pragma writable_schema` is on.
+    pub fn has_writable_schema(&self) -> bool {
         use rusqlite::config::DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA;
-        let is_on = self.connection.db_config(SQLITE_DBCONFIG_WRITABLE_SCHEMA).unwrap_or(true);
-        self.had_writable_schema.update(|had| had || is_on);
+        self.connection.db_config(SQLITE_DBCONFIG_WRITABLE_SCHEMA).unwrap_or(true)
+    }
+
+    /// Whether that is on, or was on at an earlier call.
+    pub fn has_had_writable_schema(&self) -> bool {
+        self.had_writable_schema.update(|had| had || self.has_writable_schema());
         self.had_writable_schema.get()
     }
 
@@ -355,8 +362,17 @@ impl Sqlite {
     }
 
     pub fn undo_savepoint(&self) -> Result<()> {
-        self.execute("rollback to ariel_unit", &[])?;
-        self.release_savepoint()
+        raw::uninterrupted(&self.connection, || {
+            self.execute("rollback to ariel_unit", &[])?;
+            self.release_savepoint()
+        })
+    }
+
+    /// Rolls back the transaction, if there is one.
+    pub fn roll_back(&self) -> Result<()> {
+        raw::uninterrupted(&self.connection, || {
+            if self.is_autocommit() { Ok(()) } else { self.execute("rollback", &[]) }
+        })
     }
 
     pub fn data_version(&self) -> u32 {

@@ -481,6 +481,8 @@ pub enum Statement {
     SetDepthLimit(u64),
     SetRowLimit(u64),
     SetByteLimit(u64),
+    /// Whether the file's rules may reach attached files.
+    SetAttached(bool),
     DefineEvent {
         table: TableName,
         column: Name,
@@ -501,9 +503,9 @@ pub enum Statement {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Guard {
     /// No rule fires for them, but maintained tables are mended.
-    #[default]
     Off = 0,
     /// They fail.
+    #[default]
     On = 1,
     /// They are logged, and rules run on them later.
     Follow = 2,

@@ -232,7 +232,7 @@ impl Cursor<'_> {
         self.eat("as").then(|| self.name("a variable")).transpose()
     }
 
-    fn sql_command(&mut self) -> Result<CommandKind> {
+    pub fn sql_command(&mut self) -> Result<CommandKind> {
         let mut prefix = SqlPrefix::default();
         if self.eat("with") {
             self.eat("recursive");

@@ -43,7 +43,8 @@ pub use lower::RAISE_FUNCTION;
 pub use names::{Nested, free_variables};
 pub use respell::{conflict_targets, quote_if_needed, respelled, row_constants, words_in};
 pub use schema::{
-    generating_expression, index_expression, index_terms, view_query, with_binary_keys,
+    filling_query, generating_expression, index_expression, index_terms, view_query,
+    with_binary_keys,
 };
 pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, is_in_watching_part, statements};

@@ -1,6 +1,6 @@
 //! The parts of SQLite's stored schema that rules must understand.
 
-use super::ast::{Expr, Select};
+use super::ast::{CommandKind, Expr, Name, Select};
 use super::cursor::Cursor;
 use super::dialect::group_length;
 use super::lexer::{Token, tokens};
@@ -15,6 +15,17 @@ pub fn view_query(create_view: &str) -> Result<Select> {
     }
     let select = cursor.select()?;
     if cursor.at_end() { Ok(select) } else { Err(cursor.expected("the end of the view")) }
+}
+
+/// The listed columns and the query of an `insert … select` or a `create table … as`.
+pub fn filling_query(statement: &str) -> Option<(Vec<Name>, Select)> {
+    let statement = statement.trim_end().trim_end_matches(';');
+    let mut cursor = Cursor::new(statement).ok()?;
+    if cursor.peek().is("create") {
+        return Some((Vec::new(), view_query(statement).ok()?));
+    }
+    let CommandKind::Insert(insert) = cursor.sql_command().ok()? else { return None };
+    Some((insert.columns, insert.rows.filter(|_| insert.prefix.with.is_empty())?))
 }
 
 /// The expression of generated column number `column` in a `create table` statement.

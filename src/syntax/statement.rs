@@ -130,13 +130,17 @@ impl Cursor<'_> {
             Statement::SetRowLimit(self.count()?)
         } else if self.eat("limit bytes") {
             Statement::SetByteLimit(self.count()?)
+        } else if self.eat("attached on") {
+            Statement::SetAttached(true)
+        } else if self.eat("attached off") {
+            Statement::SetAttached(false)
         } else if self.eat("clock system") {
             Statement::SystemClock
         } else if self.eat("clock manual") {
             Statement::ManualClock(self.eat("at").then(|| self.expr(Quoting::Text)).transpose()?)
         } else {
             return Err(
-                self.expected("limit depth, limit rows, limit bytes, clock manual or clock system")
+                self.expected("limit depth, limit rows, limit bytes, clock manual, clock system, attached on or attached off")
             );
         })
     }

@@ -15,6 +15,8 @@ const SECOND: Micros = 1_000_000;
 pub struct Instant(pub i64);
 
 impl Instant {
+    /// Earlier than any clock can read.
+    pub const EARLIEST: Self = Self(i64::MIN / 2);
     pub const fn at(time: Micros) -> Self {
         Self(2 * time)
     }

@@ -16,8 +16,6 @@ use crate::syntax::ast::Micros;
 use crate::time::Instant;
 use crate::value::{Row, Sign};
 
-const EARLIEST: Instant = Instant(i64::MIN / 2);
-
 pub struct EventTable {
     pub table: Rc<Table>,
     /// Has every change captured, for stamping and checking, even if no rule watches the table.
@@ -97,7 +95,7 @@ impl EventTable {
                     time_of(&self.table, Slot::FIRST, 0),
                     horizon.saturating_add(after),
                 ),
-                start: Cell::new(EARLIEST),
+                start: Cell::new(Instant::EARLIEST),
             }));
         }
     }
@@ -121,6 +119,6 @@ impl Expiry {
 
     /// Tries those rows again, if the clock has been taken back to a `reading` from before that.
     pub fn rewind(&self, reading: Instant) {
-        self.start.update(|start| if start > reading { EARLIEST } else { start });
+        self.start.update(|start| if start > reading { Instant::EARLIEST } else { start });
     }
 }

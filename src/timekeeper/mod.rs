@@ -14,13 +14,13 @@
 mod expiry;
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 pub use expiry::Expiry;
 use rusqlite::OptionalExtension;
 
-use crate::catalog::{EventDefinition, Preference, Storage, TableId, TableKind};
+use crate::catalog::{EventDefinition, FORMAT, Preference, Storage, TableId, TableKind, Waiting};
 use crate::engine::{Engine, Epoch};
 use crate::error::{Error, Result};
 use crate::network::Network;
@@ -38,6 +38,9 @@ pub struct Timekeeper {
     lull: Cell<Option<Lull>>,
     /// Whether the clock in memory is ahead of the file's.
     unsaved: Cell<bool>,
+    /// The active rules that wait for the clock, and that this connection cannot run now. Each
+    /// stretch that the stored clock moves over is left to them.
+    deaf: RefCell<BTreeSet<String>>,
 }
 
 /// A stretch in which time has no work, which lasts while the events and the rules stay as they are.
@@ -86,6 +89,7 @@ impl Timekeeper {
             tables: RefCell::default(),
             lull: Cell::new(None),
             unsaved: Cell::new(false),
+            deaf: RefCell::default(),
         })
     }
 
@@ -148,7 +152,7 @@ impl Timekeeper {
     pub fn next_work(&self, whose: Deadlines) -> Result<Option<Instant>> {
         let mut next = self.next_deadline(whose)?;
         let (waiting, ready): (Vec<_>, Vec<_>) =
-            self.all_expiries().into_iter().partition(|expiry| self.must_wait(expiry, whose));
+            self.all_expiries()?.into_iter().partition(|expiry| self.must_wait(expiry, whose));
         for expiry in ready {
             next = next.into_iter().chain(expiry.first(&self.engine)?).min();
         }
@@ -196,14 +200,41 @@ impl Timekeeper {
     pub fn save_clock(&self) -> Result<()> {
         let clock = &self.engine.cx.clock;
         if self.unsaved.get() {
+            if !self.deaf.borrow().is_empty() {
+                self.leave_to_deaf_rules()?;
+            }
             self.engine.store().set_clock(clock.get(), clock.manual.get())?;
             self.unsaved.set(false);
         }
         Ok(())
     }
 
+    #[cold]
+    fn leave_to_deaf_rules(&self) -> Result<()> {
+        let period = self.engine.store().state(FORMAT)?.clock..self.engine.cx.clock.get();
+        for rule in self.deaf.borrow().iter().filter(|_| !period.is_empty()) {
+            self.engine.retry_soon()?;
+            Waiting(&self.engine.sqlite).add_period(rule, period.clone())?;
+        }
+        Ok(())
+    }
+
+    pub fn set_deaf(&self, rule: &str, is_deaf: bool) {
+        let mut deaf = self.deaf.borrow_mut();
+        if is_deaf {
+            deaf.insert(rule.to_owned())
+        } else {
+            deaf.remove(rule)
+        };
+    }
+
+    pub fn deaf_rules(&self) -> Vec<String> {
+        self.deaf.borrow().iter().cloned().collect()
+    }
+
     pub fn forget_tables(&self) {
         self.tables.take();
+        self.deaf.take();
     }
 
     /// Starts or stops treating a table as an event table, as the schema now says. No rule may be
@@ -243,10 +274,10 @@ impl Timekeeper {
     }
 
     /// Those that can go ahead, once these deadlines have been met.
-    pub fn expiries(&self, met: Deadlines) -> Vec<Rc<Expiry>> {
-        let mut expiries = self.all_expiries();
+    pub fn expiries(&self, met: Deadlines) -> Result<Vec<Rc<Expiry>>> {
+        let mut expiries = self.all_expiries()?;
         expiries.retain(|expiry| !self.must_wait(expiry, met));
-        expiries
+        Ok(expiries)
     }
 
     /// Whether deferred rules read the table, and have changes or deadlines still to judge. They would
@@ -258,14 +289,19 @@ impl Timekeeper {
         are_behind && capture.watch(&expiry.table).deferred_readers.get() > 0
     }
 
-    /// A table with a maintain rule, or with a rule that is suspended, keeps its rows.
-    fn all_expiries(&self) -> Vec<Rc<Expiry>> {
+    /// A table keeps its rows if it has a maintain rule, or a rule that is suspended or has work waiting.
+    fn all_expiries(&self) -> Result<Vec<Rc<Expiry>>> {
         self.plan_expiry();
-        let tables = self.tables.borrow();
-        let expiries = tables.values().filter_map(EventTable::expiry);
-        expiries
-            .filter(|expiry| self.engine.capture().barrier(&expiry.table.name).is_none())
-            .collect()
+        let mut expiries: Vec<_> =
+            self.tables.borrow().values().filter_map(EventTable::expiry).collect();
+        expiries.retain(|expiry| self.engine.capture().barrier(&expiry.table.name).is_none());
+        if !expiries.is_empty() && self.engine.retry_at.get().is_some() {
+            let needed = Waiting(&self.engine.sqlite).watched_tables()?;
+            expiries.retain(|expiry| {
+                !needed.iter().any(|name| name.eq_ignore_ascii_case(&expiry.table.name))
+            });
+        }
+        Ok(expiries)
     }
 
     /// Whether some row is an event, or may have a deadline.

@@ -243,6 +243,18 @@ impl Capture {
         self.tables.borrow().get(&key(table))?.barriers.first().cloned()
     }
 
+    /// Whether a rule that has been compiled maintains the table.
+    pub fn is_maintained(&self, table: &str) -> bool {
+        self.has_barrier(table, |barrier| matches!(barrier, Barrier::Maintained { .. }))
+    }
+
+    pub fn has_barrier(&self, table: &str, is_wanted: impl Fn(&Barrier) -> bool) -> bool {
+        let tables = self.tables.borrow();
+        tables
+            .get(&*lower_case(table.as_bytes()))
+            .is_some_and(|entry| entry.barriers.iter().any(is_wanted))
+    }
+
     pub fn raise(&self, table: &str, barrier: Barrier) {
         self.tables.borrow_mut().entry(key(table)).or_default().barriers.push(barrier);
     }
@@ -262,6 +274,10 @@ impl Capture {
     pub fn open(&self) -> Open<'_> {
         self.open.update(|open| open + 1);
         Open(self)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.open.get() > 0
     }
 
     /// Takes the writes to be `writer`'s, until the guard is dropped.
@@ -463,7 +479,8 @@ impl Capture {
             let mut delta = watch.delta.borrow_mut();
             let held = delta.bytes();
             let is_sequenced = watch.sequence_readers.get() > 0 && is_seen();
-            let keys = is_sequenced.then(|| KeyChange::of(table, old.as_ref(), new.as_ref()));
+            let keys =
+                is_sequenced.then(|| KeyChange::of(table, statement, old.as_ref(), new.as_ref()));
             let entry = delta.record(table, statement, old, new);
             if let Some(keys) = keys {
                 self.sequence.borrow_mut().push(SequencedChange {

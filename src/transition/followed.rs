@@ -9,7 +9,7 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::Change;
+use super::{Change, renumbered};
 use crate::catalog::{
     ChangeLog, Entry, Layouts, LoggedRow, LoggedTable, Origin, Schema, Table, TableId,
 };
@@ -69,9 +69,6 @@ struct Ledger {
     by_identity: HashMap<(TableId, Vec<u8>), usize>,
     /// The row whose update is half read.
     moving: Occupant,
-    /// By declared key, the ranks of new rows that were in another's way. A row that replaces one
-    /// under the same key is that row.
-    threatened_ranks: HashMap<(TableId, Key), usize>,
     entries: usize,
 }
 
@@ -140,13 +137,7 @@ impl Ledger {
     }
 
     fn threaten(&mut self, index: usize, row: Row) {
-        let place = &mut self.places[index];
-        if let Occupant { origin: None, rank: Some(rank), .. } = place.occupant
-            && let Some(key) = place.table.declared_key(&row)
-        {
-            self.threatened_ranks.insert((place.table.id, key), rank);
-        }
-        place.threatened = Some(Threat { row, rank: self.entries });
+        self.places[index].threatened = Some(Threat { row, rank: self.entries });
     }
 
     fn leave(&mut self, index: usize, entry: Entry, row: Row) {
@@ -162,9 +153,6 @@ impl Ledger {
         if leaving.origin.is_none()
             && let Some(key) = place.table.declared_key(&row)
         {
-            if was_threatened && !is_displaced {
-                self.threatened_ranks.remove(&(place.table.id, key.clone()));
-            }
             leaving.first_key.get_or_insert(key);
         }
         place.count(row, -1);
@@ -179,10 +167,7 @@ impl Ledger {
         let place = &mut self.places[index];
         place.occupant = std::mem::take(&mut self.moving);
         if entry == Entry::Inserted {
-            let may_replace = !self.threatened_ranks.is_empty();
-            let key = may_replace.then(|| place.table.declared_key(&row)).flatten();
-            let rank = key.and_then(|key| self.threatened_ranks.remove(&(place.table.id, key)));
-            place.occupant = Occupant { rank, ..Occupant::default() };
+            place.occupant = Occupant::default();
         }
         place.occupant.rank.get_or_insert(self.entries);
         place.count(row, 1);
@@ -213,6 +198,7 @@ impl Followed {
     pub fn read(
         schema: &Schema,
         tables: &[Rc<Table>],
+        may_be_renumbered: bool,
         check: impl Fn() -> Result<()>,
     ) -> Result<Self> {
         let mut wanted = Vec::new();
@@ -247,6 +233,21 @@ impl Followed {
             currents.push(current);
         }
         followed.changes = pair(&ledger.places, currents);
+        for logged in wanted
+            .iter()
+            .filter(|logged| may_be_renumbered && followed.doubtful.contains(&logged.table))
+        {
+            // The changes take the places of those that they replace, among the other tables'.
+            let mut reread = renumbered::changes(schema, logged)?.into_iter();
+            let changes = std::mem::take(&mut followed.changes).into_iter();
+            followed.changes =
+                changes
+                    .filter_map(|change| {
+                        if change.table == logged.table { reread.next() } else { Some(change) }
+                    })
+                    .collect();
+            followed.changes.extend(reread);
+        }
         Ok(followed)
     }
 }
@@ -269,7 +270,8 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
         new: None,
     };
     let mut changes: Vec<_> = places.iter().zip(&currents).map(net).collect();
-    // A row that `replace` put in place of one with the same declared key is that row.
+    // A row that `replace` put in place of one with the same declared key is that row, to all but
+    // row rules.
     let mut displaced = HashMap::new();
     for (index, change) in changes.iter().enumerate().filter(|(index, _)| places[*index].displaced)
     {
@@ -290,7 +292,13 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
             keys.find_map(|key| displaced.get(&(table.id, key)).copied())
         };
         match occupant.origin.or_else(successor).map(|origin| &mut changes[origin]) {
-            Some(change) if change.old.is_some() && change.new.is_none() => change.new = Some(row),
+            Some(change) if change.old.is_some() && change.new.is_none() => {
+                change.new = Some(row);
+                if occupant.origin.is_none() {
+                    change.statement = Change::REPLACED;
+                    inserts.push((occupant.rank, change.put_back()));
+                }
+            }
             _ => inserts.push((
                 occupant.rank,
                 Change {
@@ -303,8 +311,10 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
         }
     }
     let ranked = places.iter().map(|place| place.rank).zip(changes);
-    let mut ordered: Vec<_> =
-        ranked.filter(|(_, change)| change.old != change.new).chain(inserts).collect();
+    let mut ordered: Vec<_> = ranked
+        .filter(|(_, change)| change.old != change.new || change.statement == Change::REPLACED)
+        .chain(inserts)
+        .collect();
     // A row that differs with no entry to say when comes last.
     ordered.sort_by_key(|(rank, _)| rank.unwrap_or(usize::MAX));
     ordered.into_iter().map(|(_, change)| change).collect()

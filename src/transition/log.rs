@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::delta::{ENTRY_BYTES, heap_bytes};
 use crate::catalog::Table;
+use crate::error::{Error, Result};
 use crate::value::Row;
 
 /// One change to one row.
@@ -20,6 +21,33 @@ impl Change {
     /// In place of a statement's number: this is all that has become of a row which no other
     /// change is about.
     pub const NET: u64 = u64::MAX;
+    /// The same, where `replace` has removed the row. Row rules hear only that.
+    pub const REPLACED: u64 = u64::MAX - 1;
+    /// It changes nothing, and stands where they are to hear the new row's insert.
+    pub const PUT_BACK: u64 = u64::MAX - 2;
+
+    /// The second half of one that is [`Self::REPLACED`].
+    pub fn put_back(&self) -> Self {
+        Self { statement: Self::PUT_BACK, old: self.new.clone(), ..self.clone() }
+    }
+
+    /// Fails if it gives an event a time that is none, so that no rule can hear it.
+    pub fn check_time(&self) -> Result<()> {
+        let (Some(event), Some(new)) = (&self.table.event, &self.new) else { return Ok(()) };
+        let column = &self.table.columns[event.column];
+        let time = new.get(column.position);
+        let is_set = match &self.old {
+            Some(old) => old.field(column.position) != new.field(column.position),
+            // It is about to be stamped.
+            None => !time.is_null(),
+        };
+        match is_set.then(|| crate::time::parse(time)) {
+            Some(Err(error)) => {
+                Err(Error::value(format!("{}.{}: {error}", self.table.name, column.name)))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 #[derive(Clone)]

@@ -20,6 +20,7 @@ mod delta;
 mod followed;
 mod log;
 mod pack;
+mod renumbered;
 mod restate;
 mod sequence;
 

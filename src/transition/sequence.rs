@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::{EntryId, Watch};
+use super::{Change, EntryId, Watch};
 use crate::catalog::Table;
 use crate::value::Row;
 
@@ -27,8 +27,9 @@ pub struct Sequenced(Rc<Watch>);
 
 impl KeyChange {
     #[inline]
-    pub fn of(table: &Table, old: Option<&Row>, new: Option<&Row>) -> Self {
+    pub fn of(table: &Table, statement: u64, old: Option<&Row>, new: Option<&Row>) -> Self {
         match (old, new) {
+            _ if statement == Change::REPLACED => Self::Dropped,
             (Some(_), None) => Self::Dropped,
             (Some(old), Some(new)) if table.keys_differ(old, new) => Self::Moved(new.clone()),
             _ => Self::Kept,

@@ -106,6 +106,11 @@ impl Row {
         Some(Self(Bytes::new(bytes)))
     }
 
+    /// As [`Self::from_bytes`], for a value that should be a blob.
+    pub fn from_blob(value: DatumRef<'_>) -> Option<Self> {
+        if let Scalar::Blob(bytes) = value { Self::from_bytes(bytes) } else { None }
+    }
+
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.0

@@ -24,7 +24,10 @@ impl Binder<'_> {
         }
         match self.schema.sqlite.function(&call.name, call.arguments.len()) {
             Ok(function) => self.trust.check_function(&call.name, function).map(|()| function.kind),
-            Err(_) if self.lenient => Ok(FunctionKind::Deterministic),
+            Err(_) if self.lenient => {
+                self.lacking_function.replace(Some(call.name.text.as_str().into()));
+                Ok(FunctionKind::Deterministic)
+            }
             Err(error) => Err(error),
         }
     }

@@ -1,13 +1,15 @@
 //! Binds what a variable ranges over: a table, or a relation derived by a view or a `select`.
 
+use std::cell::RefCell;
+
 use super::call::cannot_keep_up;
 use super::lateral::Tied;
 use super::recursion::is_recursive;
 use super::scope::{Binder, Relation, Scope};
 use crate::catalog::{Home, Table, TableKind, is_catalog_table};
+use crate::compile::Reference;
 use crate::error::{Error, ErrorKind, Result};
 use crate::limits::{self, with_stack};
-use crate::plan::Fallback;
 use crate::syntax::ast::{self, Cte, Name, Select, TableName};
 use crate::syntax::{Place, view_query};
 
@@ -16,7 +18,7 @@ pub struct Outside {
     ctes: Vec<Cte>,
     scopes: Vec<Scope>,
     enclosing: Vec<Scope>,
-    fallbacks: Vec<Fallback>,
+    references: Option<RefCell<Vec<Reference>>>,
 }
 
 /// Refuses a table or a view whose changes cannot be seen.
@@ -102,17 +104,17 @@ impl Binder<'_> {
             ctes: std::mem::take(&mut self.ctes),
             scopes: std::mem::take(&mut self.scopes),
             enclosing: std::mem::take(&mut self.enclosing),
-            fallbacks: std::mem::take(&mut self.fallbacks),
+            references: self.references.take(),
         }
     }
 
-    /// What a view's own names fell back on is between its author and SQLite.
+    /// What a view's own names mean is between its author and SQLite.
     pub fn leave_view(&mut self, outside: Outside) {
         Outside {
             ctes: self.ctes,
             scopes: self.scopes,
             enclosing: self.enclosing,
-            fallbacks: self.fallbacks,
+            references: self.references,
         } = outside;
     }
 

@@ -8,6 +8,7 @@ use super::lateral::{Tie, Tied};
 use super::order::leading_rows;
 use super::scope::{Binder, Binding, Relation, Scope};
 use super::subquery::Unknown;
+use crate::compile::Referent;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
 use crate::limits;
@@ -115,6 +116,9 @@ impl Binder<'_> {
                 resolved.arguments = Some(arguments.clone());
             }
             spell_out(&range.constraint, &mut resolved, &ranges)?;
+            if matches!(range.constraint, Constraint::Natural) {
+                self.refer(range.name.at, || Referent::Joined(resolved.merged.clone()));
+            }
             for group in &range.groups {
                 check_idle(from, index, group)?;
                 resolved.on.extend(group.constraint.on().cloned());

@@ -48,7 +48,13 @@ impl Binder<'_> {
     /// Has SQLite check a statement that was made of the text at this place.
     pub fn validate(&self, sql: &Sql, at: Place) -> Result<()> {
         match sql.validate() {
-            Err(error) if self.lenient && error.message().starts_with("no such function") => Ok(()),
+            Err(error)
+                if self.lenient
+                    && let Some(name) = error.lacking_function() =>
+            {
+                self.lacking_function.replace(Some(name.into()));
+                Ok(())
+            }
             Err(error) if error.is_transient() => Err(error),
             checked => checked.map_err(|error| Error::definition(error.message(), at)),
         }
@@ -208,8 +214,6 @@ impl Binder<'_> {
         let locators = table.locators();
         let located = locators.iter().filter_map(|locator| table.name_at(locator.position));
         let name = Name::new(&table.name, at);
-        // These names are not in the rule's text.
-        let references = self.references.take();
         let values = self.in_view(|binder| {
             let bindings =
                 vec![Binding::new(name.clone(), Slot::FIRST, Relation::table(Rc::clone(table)))];
@@ -219,7 +223,6 @@ impl Binder<'_> {
                 .map(|column| binder.expr(&ast::Expr::column(None, Name::new(column, at))))
                 .collect::<Result<Vec<_>>>()
         });
-        self.references = references;
         let values = values?;
         let mut definitions = vec!["went".to_owned()];
         for (index, Typed { ty, .. }) in values.iter().enumerate() {

@@ -9,12 +9,12 @@ use super::aggregate::AggregateScope;
 use super::call::cannot_keep_up;
 use super::trust::Trust;
 use super::types::{Type, Typed};
-use crate::catalog::{Home, Preference, Schema, Storage, Table, TableId};
-use crate::compile::Reference;
+use crate::catalog::{Preference, Schema, Storage, Table, TableId};
+use crate::compile::{Reference, Referent};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::limits;
-use crate::plan::{ChangeSpec, ColumnRead, Fallback, Presence, Source, Subquery, Timer};
+use crate::plan::{ChangeSpec, ColumnRead, Presence, Source, Subquery, Timer};
 use crate::syntax::ast::{self, Comparator, EventKind, Name, RuleForm, TableName};
 use crate::syntax::{Place, generating_expression};
 use crate::value::{Affinity, Collation, Datum};
@@ -95,7 +95,8 @@ pub struct Binder<'a> {
     pub volatile_calls: usize,
     /// The function of the latest of those.
     pub last_volatile: Option<Name>,
-    pub fallbacks: Vec<Fallback>,
+    /// One that is unknown here, and was let pass.
+    pub lacking_function: RefCell<Option<Box<str>>>,
     /// The values of the scalar subqueries directly in the rule's condition.
     pub scalars: Vec<Expr>,
     pub mentions: SmallVec<[TableId; 2]>,
@@ -210,7 +211,7 @@ impl<'a> Binder<'a> {
             terms: 0,
             volatile_calls: 0,
             last_volatile: None,
-            fallbacks: Vec::new(),
+            lacking_function: RefCell::default(),
             scalars: Vec::new(),
             mentions: SmallVec::new(),
             reads: Vec::new(),
@@ -241,19 +242,10 @@ impl<'a> Binder<'a> {
         let table = self.schema.require(name, self.preference)?;
         self.trust.check_table(&table, name.name.at)?;
         self.refer_to_table(&name.name, &table);
-        if name.schema.is_none() && matches!(table.home, Home::Temp | Home::Attached(_)) {
-            self.fall_back(Fallback::Elsewhere(table.name.to_ascii_lowercase()));
-        }
         if !self.mentions.contains(&table.id) {
             self.mentions.push(table.id);
         }
         Ok(table)
-    }
-
-    fn fall_back(&mut self, fallback: Fallback) {
-        if !self.fallbacks.contains(&fallback) {
-            self.fallbacks.push(fallback);
-        }
     }
 
     /// Notes that the plan needs a column's values.
@@ -336,6 +328,7 @@ impl<'a> Binder<'a> {
                 && column.variable.is_none()
                 && !column.previous
             {
+                self.refer(column.name.at, || Referent::NoColumn);
                 // Hiding the names meanwhile keeps an alias from meaning itself.
                 let items = std::mem::take(&mut self.scopes[depth].items);
                 let value = items[alias].expr().map(|expr| self.expr(expr));
@@ -357,7 +350,7 @@ impl<'a> Binder<'a> {
 
     /// Takes a word in double quotes for text. Where those make a name, it may be misspelt.
     pub fn note_quoted_text(&mut self, word: &Name) {
-        self.fall_back(Fallback::Text(word.text.clone()));
+        self.refer(word.at, || Referent::NoColumn);
         if self.form != RuleForm::Production {
             let word = &word.text;
             self.warnings.push(format!(
@@ -404,8 +397,10 @@ impl<'a> Binder<'a> {
                 at,
             ));
         }
-        if let Some(table) = relation.source.table() {
-            self.refer_to_column(column, table);
+        let table = relation.source.table().map(|table| &**table);
+        match found.column {
+            Some(_) => self.refer_to_column(column, &self.binding(found).name.text, table),
+            None => self.refer_to_rowid(column, table),
         }
         let mut value = self.column_of(&relation, slot, found.column, at)?;
         if is_changed_row && !matches!(value.expr, Expr::Column { position: 0, .. }) {
@@ -536,10 +531,7 @@ impl<'a> Binder<'a> {
         let outer = std::mem::replace(&mut self.scopes, vec![scope]);
         let was_exact = std::mem::replace(&mut self.exact, false);
         let references = self.references.take();
-        let fallbacks = self.fallbacks.len();
         let value = self.expr(definition);
-        // SQLite has checked those names itself.
-        self.fallbacks.truncate(fallbacks);
         self.scopes = outer;
         self.exact = was_exact;
         self.references = references;

@@ -199,6 +199,7 @@ pub fn held_since(binder: &mut Binder<'_>, rule: &str, block: &Block) -> Option<
         } else {
             Vec::new()
         },
+        has_equal_rows: variable.source.table().is_some_and(|table| table.primary_key.is_empty()),
         read: positions_read(&conjuncts, variable.slot),
     };
     let events = events.iter().map(&mut track).collect();

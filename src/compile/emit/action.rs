@@ -187,12 +187,11 @@ impl<'b, 'a> Printer<'b, 'a> {
             }
         };
         if let Form::Direct { sql: Some(sql), .. } | Form::Query { sql, .. } = &form {
-            let lacks_function = |error: &Error| error.message().starts_with("no such function");
             match purpose {
                 Purpose::Define => sql.validate()?,
-                Purpose::Recheck => sql
-                    .validate()
-                    .or_else(|error| if lacks_function(&error) { Ok(()) } else { Err(error) })?,
+                Purpose::Recheck => sql.validate().or_else(|error| {
+                    if error.lacking_function().is_some() { Ok(()) } else { Err(error) }
+                })?,
                 Purpose::Load | Purpose::Explain => {}
             }
         }
@@ -211,7 +210,11 @@ impl<'b, 'a> Printer<'b, 'a> {
             kind,
             CommandKind::Append(_) | CommandKind::Insert(_) | CommandKind::Modify(_)
         );
-        Ok(Command { effect, form, each_match, is_shared, writes, target, appends_to })
+        let modifies = match kind {
+            CommandKind::Modify(modify) if in_row_rule => self.modified(modify)?,
+            _ => None,
+        };
+        Ok(Command { effect, form, each_match, is_shared, writes, target, appends_to, modifies })
     }
 
     fn direct(&mut self, kind: &CommandKind, target: Option<Slot>) -> Result<Option<Direct>> {

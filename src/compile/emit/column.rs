@@ -3,6 +3,7 @@
 
 use super::collation::pinned;
 use super::expr::{Local, Printed, Printer, Shared};
+use crate::compile::Referent;
 use crate::compile::bind::scope::{Binder, ambiguous, place_of, spelled};
 use crate::compile::bind::subtype::boxed;
 use crate::compile::bind::types::{Type, Typed};
@@ -59,8 +60,17 @@ impl Printer<'_, '_> {
                 .aliases
                 .iter()
                 .find(|alias| column.variable.is_none() && name.is(&alias.name));
-            if let [(Local { table: Some(table), .. }, _)] = found.as_slice() {
-                self.binder.refer_to_column(column, table);
+            match found.as_slice() {
+                [(Local { table: Some(table), .. }, _)]
+                    if table.column_index(&name.text).is_none() =>
+                {
+                    self.binder.refer_to_rowid(column, Some(table));
+                }
+                [(local, _)] => {
+                    self.binder.refer_to_column(column, &local.name, local.table.as_deref())
+                }
+                [] if alias.is_some() => self.binder.refer(name.at, || Referent::NoColumn),
+                _ => {}
             }
             match found.as_slice() {
                 [_] if scope.open_to_rule && column.variable.is_none() && rival => {

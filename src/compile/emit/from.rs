@@ -4,6 +4,7 @@ use std::ops::Range as Span;
 
 use super::expr::{Local, LocalColumn, Printer};
 use super::select::{Output, names, unique_label};
+use crate::compile::Referent;
 use crate::error::Result;
 use crate::syntax::ast::{Call, Constraint, Expr, ExprKind, JoinKind, Name, Range, Source};
 use crate::syntax::quote;
@@ -172,6 +173,9 @@ impl Printer<'_, '_> {
                     .collect(),
                 Constraint::On(_) | Constraint::None => Vec::new(),
             };
+            if matches!(constraint, Constraint::Natural) {
+                self.binder.refer(ranges[span.start].name.at, || Referent::Joined(merged.clone()));
+            }
             let scope = self.innermost();
             for local in &mut scope.locals[first_local..][span.clone()] {
                 for column in &mut local.columns {

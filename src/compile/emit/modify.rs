@@ -9,6 +9,7 @@ use crate::catalog::{Locator, Table, TableKind};
 use crate::compile::bind::types::{Type, Typed};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
+use crate::plan::Modified;
 use crate::syntax::ast::{
     self, Assignment, Constraint, EventKind, ExprKind, Modify, Name, Range, RuleForm, Source,
 };
@@ -265,6 +266,14 @@ impl Printer<'_, '_> {
             Ok(format!("({}) = {}", names(&assignment.columns), self.sql(&assignment.value)?))
         };
         Ok(assignments.iter().map(assignment).collect::<Result<Vec<_>>>()?.join(", "))
+    }
+
+    /// For SQL's own `update` or `delete`.
+    pub fn modified(&mut self, modify: &Modify) -> Result<Option<Box<Modified>>> {
+        let Target { table, name, .. } = self.target(modify)?;
+        let has_where = modify.filter.is_some();
+        Ok((modify.sql.is_some() && table.is_watchable())
+            .then(|| Box::new(Modified { table, alias: name.text, has_where })))
     }
 
     pub fn modification(&mut self, modify: &Modify) -> Result<Write> {

@@ -10,7 +10,7 @@ use crate::compile::timing;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::plan::{
-    Action, Branch, ChangeSpec, ComputedKey, Need, Query, RowSpec, Rule, subquery_needs,
+    self, Action, Branch, ChangeSpec, ComputedKey, Need, Query, RowSpec, Rule, subquery_needs,
 };
 use crate::syntax::ast::{
     self, Arm, Command, CommandKind, Comparator, Core, EventKind, ExprKind, Item, Literal, Name,
@@ -91,6 +91,7 @@ pub fn compile(
         binder.warnings.extend(timing::warning(binder.schema, &table, rule)?);
     }
     let row = RowSpec {
+        parents: modified_parents(binder, &table, &commands)?,
         events: rule.events.clone(),
         columns,
         guard,
@@ -182,6 +183,26 @@ fn events_read(
         Err(error) if error.is_transient() => Err(error),
         Err(_) => Ok(for_ever),
     }
+}
+
+/// See [`RowSpec::parents`].
+fn modified_parents(
+    binder: &Binder<'_>,
+    table: &Rc<Table>,
+    commands: &[plan::Command],
+) -> Result<Vec<Rc<Table>>> {
+    let modified = || commands.iter().filter_map(|command| Some(&command.modifies.as_ref()?.table));
+    let mut parents = Vec::new();
+    let mut unvisited = Vec::from_iter(modified().next().map(|_| Rc::clone(table)));
+    while let Some(child) = unvisited.pop() {
+        for name in &child.cascades_from {
+            let parent = binder.schema.watchable_table(name)?.filter(|it| !parents.contains(it));
+            parents.extend(parent.clone());
+            unvisited.extend(parent);
+        }
+    }
+    parents.retain(|parent| parent != table && modified().any(|target| target == parent));
+    Ok(parents)
 }
 
 /// The queue orders changes by who holds which key.

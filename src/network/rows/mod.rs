@@ -7,6 +7,8 @@
 //!
 //! - Every rule of a table hears the same changes, with the same `old` and `new`.
 //! - A row's `old` is exactly the `new` that was last heard of it.
+//! - `replace` is heard as a delete and then an insert. The rules that hear what came in between
+//!   neither update nor delete the new row, which was not there yet.
 //! - A row is heard to take a key only after the row that had it is heard to give it up.
 
 mod audience;
@@ -14,11 +16,11 @@ mod keys;
 mod queue;
 
 pub use audience::Audience;
-pub use queue::{Hearing, RowQueue};
+pub use queue::{AbsentRow, Hearing, RowQueue};
 
 use std::rc::Rc;
 
-use super::{Network, Relation, RuleNode};
+use super::{Cause, Network, Relation, RuleNode};
 use crate::error::Result;
 use crate::transition::{EntryId, KeyChange};
 
@@ -28,6 +30,14 @@ impl Network {
     pub(super) fn enqueue(&self, relation: &Relation, entry: EntryId, keys: KeyChange) {
         if let Some(audience) = relation.audience.borrow().upgrade() {
             self.queue.borrow_mut().push(audience, entry, keys);
+        }
+    }
+
+    /// Says that a rule fires for a hearing.
+    #[inline]
+    pub fn note_heard(&self, hearing: &Hearing, firing: Cause) {
+        if let Some(absent) = &hearing.absent {
+            self.queue.borrow_mut().note_firing_in_gap(firing, Rc::clone(absent));
         }
     }
 

@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::Audience;
-use crate::catalog::RuleId;
+use crate::catalog::{RuleId, TableId};
 use crate::network::Cause;
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::EventKind;
@@ -27,11 +27,35 @@ pub struct Hearing {
     pub causes: SmallVec<[Cause; 1]>,
     /// If the row was heard before: how many firings there had been when it first was.
     pub first_heard: Option<u32>,
+    /// The rows that `replace` had removed, and not yet put back, when the change was made.
+    pub absent: Absent,
     /// In order, the rules whose tests the selection index has shown it to pass.
     pub(super) selected_by: SmallVec<[RuleId; 2]>,
 }
 
+/// `None` for the many changes that no `replace` has made.
+pub type Absent = Option<Rc<[AbsentRow]>>;
+
+#[derive(Clone)]
+pub struct AbsentRow {
+    pub table: TableId,
+    /// As it has been put back.
+    pub row: Row,
+}
+
 impl Hearing {
+    /// A change that was made in an earlier transition.
+    pub fn resumed(audience: Rc<Audience>, entry: EntryId, rows: [Row; 2]) -> Self {
+        Self {
+            audience,
+            entry,
+            rows,
+            causes: SmallVec::new(),
+            first_heard: None,
+            absent: None,
+            selected_by: SmallVec::new(),
+        }
+    }
     #[inline]
     pub fn event(&self) -> EventKind {
         let [new, old] = &self.rows;
@@ -43,19 +67,29 @@ impl Hearing {
     }
 }
 
+/// A row from its insert to its delete, by its place in [`TableState::rows`]. A Δ-set takes a row
+/// that `replace` puts in another's place for that row, but here it starts a new life.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+struct Life(u32);
+
 #[derive(Clone, Copy, PartialEq)]
 struct RowId {
     /// Its place in [`RowQueue::tables`].
     table: u32,
-    entry: EntryId,
+    life: Life,
 }
 
-#[derive(Default)]
 struct RowState {
+    entry: EntryId,
+    /// The life that `replace` ended to begin this one.
+    earlier: Option<Life>,
     heard: Option<Heard>,
     place: Place,
-    /// If its last change deleted it: that change's place among the moves.
-    dropped_at: Option<u64>,
+    is_deleted: bool,
+    /// The number of its last change, among the transition's.
+    changed_at: u64,
+    /// Those of the firing that changed it.
+    absent: Absent,
     causes: SmallVec<[Cause; 1]>,
 }
 
@@ -64,32 +98,38 @@ struct Heard {
     first_at: u32,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+/// The changes between the two halves of a `replace`, its delete included.
+struct Gap {
+    changes: std::ops::Range<u64>,
+    row: RowId,
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Place {
-    #[default]
     Out,
     Queued,
     /// It has reached the front, and lets another row give up a key first.
     Yielding,
 }
 
-/// A version of a row with which it took a new key, or its absence while `replace` put it back.
+/// A version of a row with which it took a new key.
 struct Move {
-    /// Its place among the transition's moves.
+    /// Its place among the transition's changes.
     number: u64,
-    row: Option<Row>,
+    row: Row,
 }
 
 struct TableState {
     audience: Rc<Audience>,
-    /// By entry.
     rows: Vec<RowState>,
+    /// By entry, its latest life.
+    lives: Vec<Option<Life>>,
     /// The rows that have given up a key, and are not yet in `holders`: most are never looked for.
-    vacating: Vec<EntryId>,
+    vacating: Vec<Life>,
     /// Who was last heard to hold each key that has been given up. Some may have been heard since.
-    holders: HashMap<Key, EntryId>,
+    holders: HashMap<Key, Life>,
     /// The moves that have not been heard.
-    moves: HashMap<EntryId, VecDeque<Move>>,
+    moves: HashMap<Life, VecDeque<Move>>,
 }
 
 #[derive(Default)]
@@ -99,39 +139,76 @@ pub struct RowQueue {
     order: VecDeque<RowId>,
     /// The rows that have changed in the step under way.
     arriving: Vec<RowId>,
-    moves: u64,
+    changes: u64,
+    /// In the order of their ends.
+    gaps: Vec<Gap>,
+    /// The latest firing for a change with absent rows, which are absent for what it writes too.
+    in_gap: Option<(Cause, Rc<[AbsentRow]>)>,
     /// Room for a table's rows, from earlier transitions.
-    spare_rows: Vec<Vec<RowState>>,
+    spare: Vec<(Vec<RowState>, Vec<Option<Life>>)>,
 }
 
 impl TableState {
-    fn state(&mut self, entry: EntryId) -> &mut RowState {
+    fn state(&mut self, life: Life) -> &mut RowState {
+        &mut self.rows[life.0 as usize]
+    }
+
+    /// The life that a change to this entry belongs to.
+    #[inline]
+    fn life_of(&mut self, entry: EntryId) -> Life {
         let index = entry.number() as usize;
-        if index >= self.rows.len() {
-            self.rows.resize_with(index + 1, RowState::default);
+        if index >= self.lives.len() {
+            self.lives.resize(index + 1, None);
         }
-        &mut self.rows[index]
+        let earlier = self.lives[index];
+        if let Some(life) = earlier
+            && !self.state(life).is_deleted
+        {
+            return life;
+        }
+        self.rows.push(RowState {
+            entry,
+            earlier,
+            heard: None,
+            place: Place::Out,
+            is_deleted: false,
+            changed_at: 0,
+            absent: None,
+            causes: SmallVec::new(),
+        });
+        *self.lives[index].insert(Life(self.rows.len() as u32 - 1))
     }
 
-    /// The row as it was last heard, or else as the transition found it.
-    fn heard(&self, entry: EntryId) -> Option<Row> {
-        match &self.rows[entry.number() as usize].heard {
-            Some(heard) => heard.row.clone(),
-            None => self.audience.relation.delta.borrow().start(entry).cloned(),
+    /// The row as it was last heard, or else as its life began.
+    fn heard(&self, life: Life) -> Option<Row> {
+        match &self.rows[life.0 as usize] {
+            RowState { heard: Some(heard), .. } => heard.row.clone(),
+            RowState { earlier: Some(_), .. } => None,
+            RowState { entry, .. } => self.audience.relation.delta.borrow().start(*entry).cloned(),
         }
     }
 
-    fn current(&self, entry: EntryId) -> Option<Row> {
+    fn current(&self, life: Life) -> Option<Row> {
+        let RowState { entry, is_deleted: false, .. } = self.rows[life.0 as usize] else {
+            return None;
+        };
         self.audience.relation.delta.borrow().current(entry).cloned()
     }
 
+    /// How many firings there had been when a row was first heard, in any of its lives.
+    fn first_heard(&self, life: Life) -> Option<u32> {
+        let state = |life: Life| &self.rows[life.0 as usize];
+        let mut lives = std::iter::successors(Some(state(life)), |later| later.earlier.map(state));
+        lives.find_map(|state| Some(state.heard.as_ref()?.first_at))
+    }
+
     /// A waiting row that still seems to hold one of the keys which this row has now.
-    fn blocker(&mut self, sqlite: &Sqlite, entry: EntryId) -> Option<EntryId> {
+    fn blocker(&mut self, sqlite: &Sqlite, life: Life) -> Option<Life> {
         if self.vacating.is_empty() && self.holders.is_empty() {
             return None;
         }
         let audience = Rc::clone(&self.audience);
-        let row = self.current(entry)?;
+        let row = self.current(life)?;
         for vacating in std::mem::take(&mut self.vacating) {
             if let Some(heard) = self.heard(vacating) {
                 self.holders.extend(audience.keys(sqlite, &heard).map(|key| (key, vacating)));
@@ -139,7 +216,7 @@ impl TableState {
         }
         audience.keys(sqlite, &row).find_map(|key| {
             let holder = *self.holders.get(&key)?;
-            let waits = holder != entry && self.rows[holder.number() as usize].place != Place::Out;
+            let waits = holder != life && self.rows[holder.0 as usize].place != Place::Out;
             let holds = || {
                 self.heard(holder)
                     .is_some_and(|heard| audience.keys(sqlite, &heard).any(|held| held == key))
@@ -149,21 +226,19 @@ impl TableState {
     }
 
     /// Rows that have swapped keys wait for each other. One of them passed through a key of its own,
-    /// or none, as SQLite never lets two rows share one: this gives the earliest such version.
-    fn earliest_move(
-        &mut self,
-        ring: impl Iterator<Item = EntryId>,
-    ) -> Option<(EntryId, Option<Row>)> {
-        let first = |entry| Some((self.moves.get(&entry)?.front()?.number, entry));
-        let (_, entry) = ring.filter_map(first).min()?;
-        Some((entry, self.moves.get_mut(&entry)?.pop_front()?.row))
+    /// as SQLite never lets two rows share one: this gives the earliest such version.
+    fn earliest_move(&mut self, ring: impl Iterator<Item = Life>) -> Option<(Life, Row)> {
+        let first = |life| Some((self.moves.get(&life)?.front()?.number, life));
+        let (_, life) = ring.filter_map(first).min()?;
+        Some((life, self.moves.get_mut(&life)?.pop_front()?.row))
     }
 
     /// Makes `new` what has been heard of a row, and gives the change, if it is one.
     #[inline(always)]
-    fn hear(&mut self, entry: EntryId, new: Option<Row>, firings: u32) -> Option<Hearing> {
-        let old = self.heard(entry);
-        let state = self.state(entry);
+    fn hear(&mut self, life: Life, new: Option<Row>, firings: u32) -> Option<Hearing> {
+        let old = self.heard(life);
+        let first_heard = self.first_heard(life);
+        let state = self.state(life);
         let causes = if state.place == Place::Out {
             std::mem::take(&mut state.causes)
         } else {
@@ -172,13 +247,12 @@ impl TableState {
         if old == new {
             return None;
         }
-        let first_heard = state.heard.as_ref().map(|heard| heard.first_at);
         state.heard = Some(Heard { row: new.clone(), first_at: first_heard.unwrap_or(firings) });
-        let rows = [new.unwrap_or_default(), old.unwrap_or_default()];
         Some(Hearing {
+            entry: state.entry,
+            absent: state.absent.take(),
             audience: Rc::clone(&self.audience),
-            entry,
-            rows,
+            rows: [new.unwrap_or_default(), old.unwrap_or_default()],
             causes,
             first_heard,
             selected_by: SmallVec::new(),
@@ -187,50 +261,70 @@ impl TableState {
 }
 
 impl RowQueue {
-    /// Notes a change. Changes must come in the order in which they were made.
     #[inline]
-    pub fn push(&mut self, audience: Rc<Audience>, entry: EntryId, keys: KeyChange) {
+    fn row_of(&mut self, audience: Rc<Audience>, entry: EntryId) -> RowId {
         let known = self.tables.iter().position(|table| Rc::ptr_eq(&table.audience, &audience));
         let index = known.unwrap_or_else(|| {
+            let (rows, lives) = self.spare.pop().unwrap_or_default();
             self.tables.push(TableState {
                 audience,
-                rows: self.spare_rows.pop().unwrap_or_default(),
+                rows,
+                lives,
                 vacating: Vec::new(),
                 holders: HashMap::new(),
                 moves: HashMap::new(),
             });
             self.tables.len() - 1
         });
-        let id = RowId { table: index as u32, entry };
-        let table = &mut self.tables[index];
-        let state = table.state(entry);
-        self.moves += 1;
-        let dropped_at = matches!(keys, KeyChange::Dropped).then_some(self.moves);
-        let revived = std::mem::replace(&mut state.dropped_at, dropped_at);
+        RowId { table: index as u32, life: self.tables[index].life_of(entry) }
+    }
+    /// Notes a change. Changes must come in the order in which they were made.
+    #[inline]
+    pub fn push(&mut self, audience: Rc<Audience>, entry: EntryId, keys: KeyChange) {
+        let id = self.row_of(audience, entry);
+        let table = &mut self.tables[id.table as usize];
+        self.changes += 1;
+        if let RowState { earlier: Some(earlier), changed_at: 0, .. } = *table.state(id.life) {
+            self.gaps.push(Gap { changes: table.state(earlier).changed_at..self.changes, row: id });
+        }
+        let state = table.state(id.life);
+        state.changed_at = self.changes;
+        state.is_deleted = matches!(keys, KeyChange::Dropped);
         if state.place == Place::Out {
             state.place = Place::Queued;
             self.order.push_back(id);
         }
         self.arriving.push(id);
         if !matches!(keys, KeyChange::Kept) {
-            table.vacating.push(entry);
+            table.vacating.push(id.life);
         }
-        let step = match (keys, revived) {
-            (KeyChange::Moved(row), _) => Move { number: self.moves, row: Some(row) },
-            (_, Some(number)) => Move { number, row: None },
-            (_, None) => return,
-        };
-        table.moves.entry(entry).or_default().push_back(step);
+        if let KeyChange::Moved(row) = keys {
+            table.moves.entry(id.life).or_default().push_back(Move { number: self.changes, row });
+        }
+    }
+
+    /// Takes a row that has not changed in this transition to have been heard as it is.
+    pub fn note_heard(&mut self, audience: Rc<Audience>, entry: EntryId) {
+        let RowId { table, life } = self.row_of(audience, entry);
+        let table = &mut self.tables[table as usize];
+        table.state(life).heard = Some(Heard { row: table.current(life), first_at: 0 });
+    }
+
+    /// Says that a rule has fired for a change that came while these rows were absent.
+    pub fn note_firing_in_gap(&mut self, firing: Cause, absent: Rc<[AbsentRow]>) {
+        self.in_gap = Some((firing, absent));
     }
 
     /// Says what made the changes that have been noted since this was last called.
     #[inline]
     pub fn attribute(&mut self, cause: Cause) {
-        while let Some(RowId { table, entry }) = self.arriving.pop() {
-            let causes = &mut self.tables[table as usize].state(entry).causes;
-            if causes.last() != Some(&cause) {
-                causes.push(cause);
+        while let Some(RowId { table, life }) = self.arriving.pop() {
+            let state = self.tables[table as usize].state(life);
+            if state.causes.last() != Some(&cause) {
+                state.causes.push(cause);
             }
+            let inherited = self.in_gap.as_ref().filter(|(firing, _)| *firing == cause);
+            state.absent = inherited.map(|(_, absent)| Rc::clone(absent));
         }
     }
 
@@ -251,34 +345,53 @@ impl RowQueue {
         loop {
             let id = *self.order.front()?;
             let table = &mut self.tables[id.table as usize];
-            if table.state(id.entry).place == Place::Out {
+            if table.state(id.life).place == Place::Out {
                 self.order.pop_front();
                 continue;
             }
-            if let Some(blocker) = table.blocker(sqlite, id.entry) {
-                table.state(id.entry).place = Place::Yielding;
+            if let Some(blocker) = table.blocker(sqlite, id.life) {
+                table.state(id.life).place = Place::Yielding;
                 if table.state(blocker).place == Place::Queued {
-                    self.order.push_front(RowId { entry: blocker, ..id });
+                    self.order.push_front(RowId { life: blocker, ..id });
                     continue;
                 }
                 let ring =
-                    self.order.iter().map(|row| row.entry).take_while(|entry| *entry != blocker);
-                if let Some((entry, row)) = table.earliest_move(ring.chain([blocker])) {
-                    table.vacating.push(entry);
-                    match table.hear(entry, row, firings) {
+                    self.order.iter().map(|row| row.life).take_while(|life| *life != blocker);
+                if let Some((life, row)) = table.earliest_move(ring.chain([blocker])) {
+                    table.vacating.push(life);
+                    match table.hear(life, Some(row), firings) {
                         Some(hearing) => return Some(hearing),
                         None => continue,
                     }
                 }
             }
             self.order.pop_front();
-            table.state(id.entry).place = Place::Out;
+            table.state(id.life).place = Place::Out;
             if !table.moves.is_empty() {
-                table.moves.remove(&id.entry);
+                table.moves.remove(&id.life);
             }
-            if let Some(hearing) = table.hear(id.entry, table.current(id.entry), firings) {
+            if let Some(mut hearing) = table.hear(id.life, table.current(id.life), firings) {
+                if !self.gaps.is_empty() {
+                    self.add_absent(id, &mut hearing);
+                }
                 return Some(hearing);
             }
+        }
+    }
+
+    /// Adds the row in whose gap a row last changed, if there is one.
+    #[cold]
+    fn add_absent(&mut self, id: RowId, hearing: &mut Hearing) {
+        let number = self.tables[id.table as usize].state(id.life).changed_at;
+        let next = self.gaps.partition_point(|gap| gap.changes.end <= number);
+        let Some(gap) = self.gaps.get(next).filter(|gap| gap.changes.contains(&number)) else {
+            return;
+        };
+        let table = &self.tables[gap.row.table as usize];
+        if let Some(row) = table.current(gap.row.life) {
+            let inherited = hearing.absent.iter().flat_map(|rows| rows.iter().cloned());
+            let own = AbsentRow { table: table.audience.table.id, row };
+            hearing.absent = Some(inherited.chain([own]).collect());
         }
     }
 
@@ -286,12 +399,15 @@ impl RowQueue {
     #[inline]
     pub fn clear(&mut self) {
         if !self.tables.is_empty() {
-            while let Some(TableState { mut rows, .. }) = self.tables.pop() {
-                if rows.capacity() <= FEW_ROWS {
+            while let Some(TableState { mut rows, mut lives, .. }) = self.tables.pop() {
+                if rows.capacity().max(lives.capacity()) <= FEW_ROWS {
                     rows.clear();
-                    self.spare_rows.push(rows);
+                    lives.clear();
+                    self.spare.push((rows, lives));
                 }
             }
+            self.gaps = Vec::new();
+            self.in_gap = None;
             self.order.clear();
             self.order.shrink_to(1024);
             self.arriving.clear();

@@ -6,7 +6,9 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use crate::catalog::{Change, History};
+use hashbrown::{HashMap, HashSet};
+
+use crate::catalog::{Change, EarlierFact, History, Identity, Record};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
 
@@ -27,22 +29,20 @@ pub struct HeldSinceNode {
 }
 
 impl Tracked {
-    fn identify(&self, row: &Row) -> KeyBuffer {
+    fn identify(&self, row: &Row) -> Identity {
         let mut key = KeyBuffer::default();
         for position in &self.identity {
             key.push(row.get(*position), &Collation::EXACT);
         }
-        key
+        let rowid = self.has_equal_rows.then(|| row.get(0).as_integer()).flatten();
+        Identity { key: key.to_vec(), rowid: rowid.unwrap_or(0) }
     }
 
     /// The identity, and the values that the condition reads.
-    fn condense(&self, row: &Row) -> Row {
-        let identity = self.identify(row);
-        Row::of(
-            [Scalar::Blob(&*identity)]
-                .into_iter()
-                .chain(self.read.iter().map(|position| row.get(*position))),
-        )
+    fn condense(&self, row: &Row) -> EarlierFact {
+        let Identity { key, rowid } = self.identify(row);
+        let read = self.read.iter().map(|position| row.get(*position));
+        EarlierFact { values: Row::of([Scalar::Blob(&*key)].into_iter().chain(read)), rowid }
     }
 
     /// A row with those values in their places.
@@ -111,6 +111,39 @@ impl HeldSinceNode {
         Ok(())
     }
 
+    /// After rowids may have changed. Equal rows are interchangeable, so a record whose row is not
+    /// there goes to any equal one that has none.
+    pub fn renumber(&self, net: &Network) -> Result<()> {
+        let history = self.history(net);
+        let events = self.plan.events.iter().zip(&self.events).map(|it| (Record::Arrivals, it));
+        let facts = self.plan.facts.iter().zip(&self.facts).map(|it| (Record::Changes, it));
+        for (record, (tracked, alpha)) in events.chain(facts).filter(|(_, it)| it.0.has_equal_rows)
+        {
+            let variable = tracked.slot.index();
+            let mut strays: HashSet<_> = history.present(record, variable)?.into_iter().collect();
+            let mut unrecorded: HashMap<_, _> =
+                strays.iter().map(|row| (row.key.clone(), Vec::new())).collect();
+            if strays.is_empty() {
+                continue;
+            }
+            let _ = scan(net, alpha, None, &mut |row| {
+                let row = tracked.identify(row);
+                if !strays.remove(&row)
+                    && let Some(rowids) = unrecorded.get_mut(&row.key)
+                {
+                    rowids.push(row.rowid);
+                }
+                Ok(Flow::Continue(()))
+            })?;
+            for stray in &strays {
+                if let Some(rowid) = unrecorded.get_mut(&stray.key).and_then(Vec::pop) {
+                    history.renumber(record, variable, stray, rowid)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Records this step. Its changes to facts come before its events.
     pub fn record(&self, net: &Network) -> Result<()> {
         let history = self.history(net);
@@ -138,11 +171,11 @@ impl HeldSinceNode {
             for TokenRows { old, new } in token_rows(alpha) {
                 let Some(identity) = new.map(|new| event.identify(&new)) else { continue };
                 let epoch = match old.map(|old| event.identify(&old)) {
-                    Some(former) if *former == *identity => continue,
+                    Some(former) if former == identity => continue,
                     Some(former) => history.arrival(event.slot.index(), &former)?.unwrap_or(0),
                     None => *now.insert(now.map_or_else(|| history.epoch(), Ok)?),
                 };
-                arrivals.push((identity.finish(), epoch));
+                arrivals.push((identity, epoch));
             }
             for (identity, epoch) in &arrivals {
                 history.record_arrival(event.slot.index(), identity, *epoch)?;
@@ -153,20 +186,29 @@ impl HeldSinceNode {
 
     /// Forgets the events that left in this step, and the history that only they needed.
     pub fn end_step(&self, net: &Network, succeeded: bool) -> Result<()> {
-        self.begun.set(None);
+        let begun = self.begun.take();
         if !succeeded {
             return Ok(());
         }
         let history = self.history(net);
+        for (fact, alpha) in
+            self.plan.facts.iter().zip(&self.facts).filter(|it| it.0.has_equal_rows)
+        {
+            for TokenRows { old, new } in token_rows(alpha) {
+                let [old, new] = [old, new].map(|row| row.map(|row| fact.identify(&row)));
+                if let Some(old) = old.filter(|old| Some(old) != new.as_ref()) {
+                    history.record_leaving(fact.slot.index(), &old, begun.unwrap_or(i64::MAX))?;
+                }
+            }
+        }
         let mut any_left = false;
         for (event, alpha) in self.plan.events.iter().zip(&self.events) {
             let rows = token_rows(alpha);
             if rows.iter().all(|rows| rows.old.is_none()) {
                 continue;
             }
-            let identity = |row: &Option<Row>| Some(event.identify(row.as_ref()?).finish());
-            let staying: hashbrown::HashSet<_> =
-                rows.iter().filter_map(|rows| identity(&rows.new)).collect();
+            let identity = |row: &Option<Row>| Some(event.identify(row.as_ref()?));
+            let staying: HashSet<_> = rows.iter().filter_map(|rows| identity(&rows.new)).collect();
             let leaving = rows.iter().filter_map(|rows| identity(&rows.old));
             for identity in leaving.filter(|identity| !staying.contains(identity)) {
                 history.forget_arrival(event.slot.index(), &identity)?;
@@ -193,18 +235,27 @@ impl HeldSinceNode {
             (Side::Before, Some(begun)) => begun,
             _ => i64::MAX,
         };
-        let latest = |fact: &Tracked, identity: &[u8], end| {
-            history.latest_change(fact.slot.index(), identity, first.saturating_add(1)..end)
+        let latest = |fact: &Tracked, identity: &Identity, end, is_present| {
+            history.latest_change(
+                fact.slot.index(),
+                identity,
+                first.saturating_add(1)..end,
+                is_present,
+            )
         };
-        let changes =
-            plan.facts.iter().map(|fact| latest(fact, &fact.identify(&bound[fact.slot]), end));
+        let changes = plan
+            .facts
+            .iter()
+            .map(|fact| latest(fact, &fact.identify(&bound[fact.slot]), end, true));
         let mut changes = changes.collect::<Result<Vec<_>>>()?;
         let mut rows = bound.to_vec();
         // Undo the changes, latest first, and test each earlier state.
         while let Some(epoch) = changes.iter().flatten().map(|change| change.epoch).max() {
             for (fact, change) in plan.facts.iter().zip(&mut changes) {
                 let Some(undone) = change.take_if(|change| change.epoch == epoch) else { continue };
-                let Some(earlier) = undone.earlier else { return Ok(false) };
+                let Some(EarlierFact { values: earlier, rowid }) = undone.earlier else {
+                    return Ok(false);
+                };
                 if earlier.width() != 1 + fact.read.len() {
                     return Err(Error::refused(format!(
                         "the history of rule {} is damaged: activate the rule afresh",
@@ -212,8 +263,8 @@ impl HeldSinceNode {
                     )));
                 }
                 rows[fact.slot] = fact.expand(&earlier);
-                if let Scalar::Blob(identity) = earlier.get(0) {
-                    *change = latest(fact, identity, epoch)?;
+                if let Scalar::Blob(key) = earlier.get(0) {
+                    *change = latest(fact, &Identity { key: key.to_vec(), rowid }, epoch, false)?;
                 }
             }
             if !Expr::all_hold(&plan.conjuncts, &mut RowEnv(&net.cx.sqlite, &rows))? {

@@ -2,9 +2,10 @@
 
 use std::cmp::Ordering;
 use std::mem::take;
+use std::rc::Rc;
 
 use super::pnode::{Cause, PNode, Pending};
-use super::rule_node::State;
+use super::rule_node::{State, Terminal};
 use super::used_events::{SlotEntry, UsedUp};
 use crate::error::Result;
 use crate::expr::Slot;
@@ -152,6 +153,32 @@ impl RuleNode {
             }
         }
         Ok(())
+    }
+
+    /// Adds a match of an earlier transition, given each variable's row as it is now.
+    pub fn resume_match(
+        &self,
+        net: &Network,
+        rows: &[Row],
+        live: &[Option<Row>],
+        matches: &mut Matches,
+    ) {
+        let entry = |(slot, row): (Slot, &Option<Row>)| {
+            row.as_ref().map_or(EntryId::ABSENT, |row| self.relation(slot).track(net, row))
+        };
+        matches.width = rows.len();
+        matches.push(&Slot::each(live).map(entry).collect::<Vec<_>>());
+        matches.rows.extend_from_slice(rows);
+    }
+
+    /// The same for a row rule's `new` and `old`.
+    pub fn resume_hearing(&self, net: &Network, rows: &[Row], live: Option<&Row>) -> Hearing {
+        let Terminal::Row(audience) = &self.terminal else { unreachable!("it is a row rule") };
+        let entry = live.map_or(EntryId::ABSENT, |row| audience.relation.track(net, row));
+        if live.is_some() {
+            net.queue.borrow_mut().note_heard(Rc::clone(audience), entry);
+        }
+        Hearing::resumed(Rc::clone(audience), entry, [rows[0].clone(), rows[1].clone()])
     }
 
     /// [`Self::take`] under `for each match`.

@@ -19,6 +19,7 @@ use crate::network::joins::query::QueryNode;
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::rows::Audience;
+use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{Presence, Rule, RuleKind};
@@ -38,6 +39,8 @@ pub struct RuleNode {
     pub(super) shortcuts: Shortcuts,
     /// The memories that wake it only once it has had an event.
     joined: Box<[Rc<Alpha>]>,
+    /// Those of a row rule's [parents](crate::plan::RowSpec::parents).
+    _parents: Box<[Rc<Audience>]>,
     /// For a row rule: whether the selection index can tell, with no test, that a change passes.
     pub(in crate::network) indexed_exactly: Cell<bool>,
     /// The most that following one step's tokens has cost, in rows read.
@@ -150,6 +153,12 @@ impl RuleNode {
         let node = Self {
             relations: Slot::first(plan.variables().len()).map(relation).collect(),
             shortcuts: Shortcuts::plan(&plan, &query),
+            _parents: plan
+                .row
+                .iter()
+                .flat_map(|spec| &spec.parents)
+                .map(|it| net.audience(it))
+                .collect(),
             joined: if plan.reads_on_events_only() { query.eventless() } else { Box::default() },
             plan,
             id,
@@ -292,6 +301,15 @@ impl RuleNode {
 
     /// Begins the history of a rule that joins events to facts.
     pub fn start_history(&self, net: &Network) -> Result<()> {
+        self.history().map_or(Ok(()), |history| history.start(net))
+    }
+
+    /// Has that history follow its rows, whose rowids may have changed.
+    pub fn renumber_history(&self, net: &Network) -> Result<()> {
+        self.history().map_or(Ok(()), |history| history.renumber(net))
+    }
+
+    fn history(&self) -> Option<&HeldSinceNode> {
         let query = match (
             &self.terminal,
             self.query.joins.first().and_then(|join| join.nodes.first()).and_then(Node::alpha),
@@ -301,7 +319,7 @@ impl RuleNode {
             }
             _ => &self.query,
         };
-        query.facts.as_ref().map_or(Ok(()), |facts| facts.start(net))
+        query.facts.as_deref()
     }
 
     /// Has the next step make a pattern rule pending for the matches that exist. The network must

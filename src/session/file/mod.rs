@@ -11,10 +11,10 @@ pub use others::Arrears;
 
 use self::versions::Versions;
 use super::Sharing;
-use crate::catalog::{FORMAT, Outline, State};
+use crate::catalog::{FORMAT, Outline, State, schema_digest};
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::rules::{Haste, Rules};
+use crate::rules::{Haste, Names, Rules};
 use crate::timekeeper::Timekeeper;
 use crate::value::Datum;
 
@@ -36,13 +36,15 @@ pub struct FileState {
     catalog_edited: Cell<bool>,
     data_version: Cell<u32>,
     schema_version: Cell<i64>,
+    /// Of the schema with that version.
+    schema_digest: Cell<u64>,
     /// `None` if the file has no catalog.
     catalog: Cell<Option<State>>,
     haste: Cell<Haste>,
     versions: RefCell<Versions>,
     arrears: RefCell<Option<Arrears>>,
-    /// Whether some maintained table could not be mended, which the next transaction tries again.
-    has_failures: Cell<bool>,
+    /// Whether a rollback may have changed more of the state than the clock.
+    state_is_doubted: Cell<bool>,
     /// Whether this transaction may have changed which triggers the file needs.
     is_unfitted: Cell<bool>,
 }
@@ -61,11 +63,12 @@ impl FileState {
             catalog_edited: Cell::new(false),
             data_version: Cell::new(0),
             schema_version: Cell::new(0),
+            schema_digest: Cell::new(0),
             catalog: Cell::new(None),
             haste: Cell::new(Haste::WhenNeeded),
             versions: RefCell::default(),
             arrears: RefCell::default(),
-            has_failures: Cell::new(false),
+            state_is_doubted: Cell::new(false),
             is_unfitted: Cell::new(false),
         }
     }
@@ -79,6 +82,15 @@ impl FileState {
     #[inline]
     pub fn is_current(&self) -> bool {
         self.loaded.get() && (!self.is_shared() || self.synced.get())
+    }
+
+    /// As [`Self::is_current`], but it asks SQLite whether anyone else has committed.
+    pub fn is_unchanged(&self) -> Result<bool> {
+        if self.is_current() || !self.loaded.get() {
+            return Ok(self.loaded.get());
+        }
+        self.engine.sqlite.execute("select 1 from main.sqlite_schema limit 1", &[])?;
+        Ok(self.engine.sqlite.data_version() == self.data_version.get())
     }
 
     /// Whether this transaction has looked at the rules.
@@ -161,6 +173,15 @@ impl FileState {
         }
     }
 
+    pub fn doubt_state(&self) {
+        self.state_is_doubted.set(true);
+        self.doubt_clock();
+    }
+
+    pub fn is_state_doubted(&self) -> bool {
+        self.state_is_doubted.get()
+    }
+
     pub fn doubt_clock(&self) {
         self.clock_is_sure.set(false);
     }
@@ -185,7 +206,10 @@ impl FileState {
                 self.survey(!self.clock_is_sure.get() || self.engine.cx.clock.get() > reading)?;
                 self.loaded.set(true);
             }
-        } else if self.loaded.get() && !self.clock_is_sure.get() && time.keeps_time() {
+        } else if self.loaded.get()
+            && !self.clock_is_sure.get()
+            && (time.keeps_time() || self.state_is_doubted.get())
+        {
             self.read_state()?;
             self.restore_clock(time);
         }
@@ -194,6 +218,7 @@ impl FileState {
         }
         self.data_version.set(data_version);
         self.clock_is_sure.set(true);
+        self.state_is_doubted.set(false);
         self.synced.set(true);
         Ok(())
     }
@@ -203,11 +228,24 @@ impl FileState {
         let outline = Outline::read(&self.engine.sqlite)?;
         self.read_catalog(&outline)?;
         self.schema_version.set(self.read_schema_version()?);
+        self.read_schema_digest()?;
+        self.engine.retry_at.set(None);
         if !self.catalog_edited.get() {
             self.restore_clock(time);
         }
         // Rows that this transaction has written may be waiting for deferred rules.
-        rules.load(outline, if self.synced.get() { Haste::AllNow } else { self.haste.get() })?;
+        let haste = if self.synced.get() { Haste::AllNow } else { self.haste.get() };
+        let names = match self.catalog.get() {
+            Some(state) if state.format == FORMAT && !self.catalog_edited.get() => {
+                if state.names_checked && state.seal == self.seal(state) {
+                    Names::Checked
+                } else {
+                    Names::Doubted
+                }
+            }
+            _ => Names::Unbound,
+        };
+        rules.load(outline, haste, names)?;
         self.versions.take();
         if let Some(state) = self.catalog.get()
             && state.format == FORMAT
@@ -227,10 +265,14 @@ impl FileState {
         if !outline.has_catalog {
             self.catalog.set(None);
         } else if !is_edited && let Some(state) = store.current_state() {
+            outline.check_catalog(FORMAT)?;
             self.catalog.set(Some(state));
         } else {
-            self.catalog.set(Some(State { format: store.format()?, ..State::default() }));
+            let format =
+                store.format().or_else(|error| outline.check_catalog(1).and(Err(error)))?;
+            self.catalog.set(Some(State { format, ..State::default() }));
             if !is_edited {
+                outline.check_catalog(format)?;
                 self.read_state()?;
             }
         }
@@ -253,6 +295,13 @@ impl FileState {
         Ok(self.engine.sqlite.value("pragma main.schema_version", &[])?.as_integer().unwrap_or(0))
     }
 
+    fn read_schema_digest(&self) -> Result<()> {
+        if self.is_shared() && self.catalog.get().is_some() {
+            self.schema_digest.set(schema_digest(&self.engine.sqlite)?);
+        }
+        Ok(())
+    }
+
     fn read_state(&self) -> Result<()> {
         if let Some(state) = self.catalog.get() {
             self.catalog.set(Some(self.engine.store().state(state.format)?));
@@ -263,6 +312,7 @@ impl FileState {
     fn restore_clock(&self, time: &Timekeeper) {
         let state = self.catalog.get().unwrap_or_default();
         time.restore_clock(state.clock, state.manual_clock);
+        self.engine.retry_at.set(state.retry_at);
     }
 
     /// Takes the file's schema and catalog, as they are now, to be those in memory. Every rule must
@@ -280,10 +330,11 @@ impl FileState {
     }
 
     /// Creates the catalog if there is none.
-    pub fn require_catalog(&self, time: &Timekeeper) -> Result<()> {
+    pub fn require_catalog(&self, rules: &Rules, time: &Timekeeper) -> Result<()> {
         if self.catalog.get().is_none() {
             self.engine.change_catalog();
             self.engine.store().migrate()?;
+            rules.note_current_catalog();
             self.catalog.set(Some(State { format: FORMAT, ..State::default() }));
             self.engine.cx.shelves.reset(self.is_shared());
             self.note_edit(time)?;
@@ -321,10 +372,6 @@ impl FileState {
         self.versions.borrow_mut().end_transaction();
         self.engine.cx.shelves.end_transaction();
         self.engine.cx.wanted_indexes.borrow_mut().clear();
-        if self.has_failures.take() {
-            let marked = self.versions.borrow().marked().collect();
-            self.arrears.replace(Some(Arrears { is_sealed: true, marked, ..Arrears::default() }));
-        }
         self.read_catalog_edits();
     }
 }

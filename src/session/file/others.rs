@@ -1,7 +1,7 @@
 //! Finds what other connections and programs have done to the file.
 
 use super::FileState;
-use crate::catalog::{ChangeLog, FORMAT, Guard, Schema, State, TableId};
+use crate::catalog::{ChangeLog, FORMAT, Guard, TableId};
 use crate::error::Result;
 
 /// What others have done to the file that the rules have yet to catch up with.
@@ -13,18 +13,13 @@ pub struct Arrears {
     pub marked: Vec<TableId>,
     /// Those whose changes are in the log.
     pub logged: Vec<String>,
-    /// The log is read again for each attempt, and this is to be said once.
-    pub has_reported_bad_time: bool,
+    /// The maintained tables that have been found equal to their queries all the same.
+    pub compared: Vec<String>,
 }
 
 impl Arrears {
     pub fn is_stale(&self, table: TableId) -> bool {
         !self.is_sealed || self.marked.contains(&table)
-    }
-
-    /// Takes the logged changes for unknown ones.
-    pub fn stop_following(&mut self, schema: &Schema) {
-        self.marked.extend(self.logged.drain(..).map(|table| schema.id(&table)));
     }
 }
 
@@ -72,14 +67,42 @@ impl FileState {
         Ok(())
     }
 
-    /// Brings the catalog up to date, and the shelves into use.
-    pub fn prepare_for_arrears(&self, arrears: &Arrears) -> Result<()> {
-        if let Some(state) = self.catalog.get()
-            && state.format < FORMAT
+    /// Whether another program may have changed the schema, and the rules' bindings can follow.
+    pub fn may_have_renames(&self) -> bool {
+        self.catalog.get().is_some_and(|state| state.format == FORMAT)
+            && self.arrears.borrow().as_ref().is_some_and(|arrears| !arrears.is_sealed)
+    }
+
+    pub fn has_known_changes(&self) -> bool {
+        let arrears = self.arrears.borrow();
+        arrears.as_ref().is_some_and(|arrears| arrears.marked.len() + arrears.logged.len() > 0)
+    }
+
+    pub fn has_compared(&self, views: &[String]) -> bool {
+        let arrears = self.arrears.borrow();
+        arrears
+            .as_ref()
+            .is_some_and(|arrears| views.iter().all(|view| arrears.compared.contains(view)))
+    }
+
+    pub fn note_compared(&self, views: &[String]) {
+        if !self.has_compared(views)
+            && let Some(arrears) = self.arrears.borrow_mut().as_mut()
         {
-            self.engine.store().migrate()?;
-            self.catalog.set(Some(State { format: FORMAT, ..state }));
+            arrears.compared.extend_from_slice(views);
         }
+    }
+
+    pub fn guard(&self) -> Guard {
+        self.catalog.get().unwrap_or_default().guard
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.catalog.get().is_some_and(|state| state.format < FORMAT)
+    }
+
+    /// Brings the shelves into use.
+    pub fn prepare_for_arrears(&self, arrears: &Arrears) -> Result<()> {
         self.is_unfitted.update(|unfitted| unfitted || !arrears.is_sealed);
         self.engine.store().renew_versions(!arrears.is_sealed)?;
         // No rule of ours may come to hear these changes, and other connections must learn of them.
@@ -90,13 +113,7 @@ impl FileState {
         self.reseal()
     }
 
-    /// Leaves marks on the maintained tables that could not be mended: those that `failed`, which we
-    /// try again, and those whose rules are `broken` here.
-    pub fn note_arrears_made_up(&self, failed: &[String], broken: &[String]) -> Result<()> {
-        for table in failed.iter().chain(broken) {
-            self.engine.store().set_version(table, None)?;
-        }
-        self.has_failures.set(!failed.is_empty());
+    pub fn note_arrears_made_up(&self) -> Result<()> {
         // A violation may have brought its table into being.
         self.reseal()?;
         self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)

@@ -1,6 +1,8 @@
 //! Leaves in the file what other connections and programs will need: the seal, the triggers, the
 //! shelves and the tables' versions.
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::FileState;
 use crate::catalog::{FORMAT, State};
 use crate::engine::Engine;
@@ -11,12 +13,16 @@ use crate::rules::Rules;
 impl FileState {
     /// What the seal should be. A database that no one shares lacks the triggers that it vouches for.
     pub(super) fn seal(&self, state: State) -> Option<i64> {
-        self.is_shared().then(|| state.revision.wrapping_add(self.schema_version.get()))
+        let parts = [self.schema_digest.get() as i64, self.schema_version.get(), state.revision];
+        self.is_shared().then(|| xxh3_64(parts.map(i64::to_le_bytes).as_flattened()) as i64)
     }
 
     /// Vouches for the schema and the rules as they are now.
     pub(super) fn reseal(&self) -> Result<()> {
-        self.schema_version.set(self.read_schema_version()?);
+        let version = self.read_schema_version()?;
+        if self.schema_version.replace(version) != version {
+            self.read_schema_digest()?;
+        }
         self.read_state()?;
         match self.catalog.get() {
             Some(state) if state.seal != self.seal(state) => {
@@ -86,8 +92,8 @@ impl FileState {
             rules.fit_triggers(state.guard, self.is_shared())?;
             self.reseal()?;
             self.versions.borrow_mut().read(store, schema)?;
-            // Joins are planned afresh, for the new indexes.
-            self.loaded.update(|loaded| loaded && indexes.is_empty());
+            // Joins are planned afresh, for the indexes that there are now.
+            self.loaded.update(|loaded| loaded && indexes.is_empty() && !rules.has_dropped_index());
         }
         self.versions.borrow_mut().write(store, &changed)
     }

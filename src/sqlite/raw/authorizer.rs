@@ -12,15 +12,28 @@ pub const GUARD_PREFIX: &str = "ariel_guard_";
 pub const MARK_PREFIX: &str = "ariel_mark_";
 pub const LOG_PREFIX: &str = "ariel_log_";
 
+/// The same for those that show other programs' renames.
+pub const ANCHOR_PREFIX: &str = "ariel_names_";
 /// What guard triggers call. SQLite's refusals quote the name, which is therefore the explanation.
-pub const GUARD_FUNCTION: &str =
-    "this table is guarded by Ariel rules, so write to it through Ariel";
+pub const GUARD_FUNCTION: &str = "this table is guarded by Ariel rules, which this program cannot run. \
+    Write to it through Ariel, or run [guard follow] there to let other programs write";
 
 /// What preparing a statement showed that it may do, through triggers and foreign keys too.
 #[derive(Debug, Default)]
 pub struct Effects {
     /// Tables of the main database.
     pub written: Vec<String>,
+    /// Tables of the main database, views among them.
+    pub read: Vec<String>,
+    /// The user's triggers and views that it goes through, and what they read.
+    pub nested: Vec<String>,
+    pub nested_reads: Vec<NestedRead>,
+    /// The table of any database that it creates or inserts into, its triggers aside.
+    pub filled: Option<QualifiedName>,
+    /// The tables of any database that such a statement reads.
+    pub sources: Vec<QualifiedName>,
+    has_select: bool,
+    pub updates: bool,
     /// A `replace` does not say so.
     pub deletes: bool,
     pub calls_functions: bool,
@@ -32,23 +45,66 @@ pub struct Effects {
     pub created: Option<String>,
     /// The table of the main database that it drops.
     pub dropped: Option<String>,
+    /// The table of any database that it drops or alters.
+    pub subject: Option<QualifiedName>,
     /// The table of the main database that it alters.
     pub altered: Option<String>,
     /// The virtual table that it creates.
     pub created_virtual: Option<String>,
     /// The trigger of the main database that it creates.
     pub created_trigger: Option<String>,
-    pub temp_copy: Option<TempCopy>,
     pub control: Option<Control>,
     pub pragma: Option<Pragma>,
 }
 
-/// A temporary table that a statement creates or inserts into.
+#[derive(Debug, PartialEq)]
+pub struct NestedRead {
+    pub table: String,
+    /// The innermost trigger or view.
+    pub within: String,
+}
+
+/// In lower case.
 #[derive(Clone, Debug, PartialEq)]
-pub struct TempCopy {
-    pub name: String,
-    /// The tables of the main database that the statement reads.
-    pub sources: Vec<String>,
+pub struct QualifiedName {
+    pub schema: String,
+    pub table: String,
+}
+
+/// A read or a write, to put to the application's authorizer.
+#[derive(PartialEq)]
+pub struct Access {
+    pub(super) action: c_int,
+    pub(super) schema: String,
+    pub table: String,
+    pub column: Option<String>,
+}
+
+impl Access {
+    /// Of a column in the main database.
+    pub fn read(table: &str, column: &str) -> Self {
+        Self {
+            action: ffi::SQLITE_READ,
+            schema: "main".to_owned(),
+            table: table.to_owned(),
+            column: Some(column.to_owned()),
+        }
+    }
+
+    fn of(Request { action, first, second, schema, .. }: Request<'_>) -> Option<Self> {
+        let is_access = matches!(
+            action,
+            ffi::SQLITE_READ | ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE
+        );
+        let table = name(first).filter(|table| is_access && !table.starts_with("sqlite_"))?;
+        Some(Self { action, schema: name(schema)?, table, column: name(second) })
+    }
+}
+
+impl QualifiedName {
+    pub fn new(schema: &str, table: &str) -> Self {
+        Self { schema: schema.to_ascii_lowercase(), table: table.to_ascii_lowercase() }
+    }
 }
 
 /// A statement that begins or ends a transaction or a savepoint.
@@ -74,6 +130,7 @@ pub enum Pragma {
 #[derive(Default)]
 pub struct Authorizer {
     effects: RefCell<Option<Effects>>,
+    accesses: RefCell<Option<Vec<Access>>>,
     tripwire: Cell<Tripwire>,
     in_attached_guard: Cell<bool>,
 }
@@ -111,6 +168,13 @@ impl Request<'_> {
             })
     }
 
+    fn is_within_ours(self) -> bool {
+        let prefixes = [ANCHOR_PREFIX, GUARD_PREFIX, MARK_PREFIX, LOG_PREFIX];
+        self.trigger.is_some_and(|trigger| {
+            prefixes.iter().any(|prefix| trigger.to_bytes().starts_with(prefix.as_bytes()))
+        })
+    }
+
     fn writes_main(self) -> bool {
         let in_main = self.schema == Some(c"main");
         match self.action {
@@ -128,6 +192,12 @@ impl Authorizer {
         let outer = self.effects.replace(Some(Effects::default()));
         let prepared = prepare();
         (prepared, self.effects.replace(outer).unwrap_or_default())
+    }
+
+    pub fn accesses_of(&self, prepare: impl FnOnce()) -> Vec<Access> {
+        let outer = self.accesses.replace(Some(Vec::new()));
+        prepare();
+        self.accesses.replace(outer).unwrap_or_default()
     }
 
     /// Runs `work`, or gives `None` if it failed for trying to write the main database.
@@ -150,13 +220,18 @@ impl Authorizer {
     /// Whether it would take note of what the statement reads.
     #[inline]
     pub fn wants_reads(&self) -> bool {
-        self.effects.borrow().as_ref().is_some_and(|effects| effects.temp_copy.is_some())
+        self.effects.borrow().is_some() || self.accesses.borrow().is_some()
     }
 
     /// Takes note of a request, and says whether it is allowed.
     pub fn allows(&self, request: Request<'_>) -> bool {
         if let Some(effects) = self.effects.borrow_mut().as_mut() {
             effects.note(request);
+        }
+        if let Some(accesses) = self.accesses.borrow_mut().as_mut()
+            && !request.is_within_ours()
+        {
+            accesses.extend(Access::of(request));
         }
         if self.tripwire.get() != Tripwire::Off && request.writes_main() {
             self.tripwire.set(Tripwire::Tripped);
@@ -211,28 +286,77 @@ impl Pragma {
     }
 }
 
+/// Adds a name to a list that lacks it.
+fn add(names: &mut Vec<String>, name: &CStr) {
+    if !names.iter().any(|known| known.as_bytes() == name.to_bytes()) {
+        names.push(name.to_string_lossy().into_owned());
+    }
+}
+
 impl Effects {
+    /// Those of dropping a table of the main database.
+    pub fn of_dropping(table: &str) -> Self {
+        Self {
+            redefined: vec![table.to_owned()],
+            dropped: Some(table.to_owned()),
+            ..Self::default()
+        }
+    }
+
+    /// SQLite names no schema for a table of which no column is read.
+    fn note_read(&mut self, table: &CStr, schema: Option<&CStr>, within: Option<&CStr>) {
+        let schema = schema.unwrap_or(c"main");
+        if schema == c"main" {
+            add(&mut self.read, table);
+        }
+        let table = table.to_string_lossy();
+        if let Some(within) = name(within).filter(|_| schema == c"main") {
+            let read = NestedRead { table: table.to_string(), within };
+            if !self.nested_reads.contains(&read) {
+                self.nested_reads.push(read);
+            }
+        }
+        // A foreign key has a plain insert read tables too.
+        if self.filled.is_some() && self.has_select {
+            let source = QualifiedName::new(&schema.to_string_lossy(), &table);
+            if !self.sources.contains(&source) {
+                self.sources.push(source);
+            }
+        }
+    }
+
     fn note(&mut self, request: Request<'_>) {
         let Request { action, first, second, schema, trigger } = request;
+        if request.is_within_ours() {
+            return;
+        }
+        if let Some(trigger) = trigger {
+            add(&mut self.nested, trigger);
+        }
         let fills = matches!(
             action,
             ffi::SQLITE_CREATE_TABLE | ffi::SQLITE_CREATE_TEMP_TABLE | ffi::SQLITE_INSERT
         );
         if fills
-            && schema == Some(c"temp")
             && trigger.is_none()
-            && first != Some(c"sqlite_temp_master")
+            && let (Some(schema), Some(table)) = (name(schema), name(first))
+            && !table.starts_with("sqlite_")
         {
-            self.temp_copy = name(first).map(|name| TempCopy { name, sources: Vec::new() });
+            self.filled = Some(QualifiedName::new(&schema, &table));
+        }
+        let qualified = |schema, table| Some(QualifiedName::new(&name(schema)?, &name(table)?));
+        match action {
+            ffi::SQLITE_DROP_TABLE | ffi::SQLITE_DROP_TEMP_TABLE => {
+                self.subject = qualified(schema, first)
+            }
+            ffi::SQLITE_ALTER_TABLE => self.subject = qualified(first, second),
+            ffi::SQLITE_SELECT => self.has_select |= trigger.is_none(),
+            _ => {}
         }
         match action {
-            ffi::SQLITE_READ
-                if schema == Some(c"main")
-                    && let Some(copy) = &mut self.temp_copy =>
-            {
-                copy.sources.extend(name(first).filter(|table| !copy.sources.contains(table)));
-            }
+            ffi::SQLITE_READ if let Some(table) = first => self.note_read(table, schema, trigger),
             ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE => {
+                self.updates |= action == ffi::SQLITE_UPDATE;
                 self.deletes |= action == ffi::SQLITE_DELETE;
                 if schema == Some(c"main")
                     && let Some(table) = name(first)

@@ -1,13 +1,13 @@
 //! The pre-update hook, the commit and rollback hooks, and the authorizer's callback.
 
 use std::cell::{Cell, OnceCell};
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
 use rusqlite::Connection;
 
-use super::authorizer::{Authorizer, Effects, Request};
+use super::authorizer::{Access, Authorizer, Effects, Request};
 use super::{ffi, handle, last_error, read_value};
 use crate::error::Result;
 use crate::value::DatumRef;
@@ -59,6 +59,8 @@ pub trait Guest {
     /// Has its authorizer asked about what `prepare` prepares, as about its own statements.
     fn authorizing(&self, prepare: &mut dyn FnMut());
 
+    /// Whether it allows what a rule would do, whoever's statement is under way.
+    fn permits(&self, request: Request<'_>) -> bool;
     fn observe(&self, schema: &CStr, table: &CStr, operation: c_int, rowids: [i64; 2]);
 
     fn may_commit(&self) -> bool;
@@ -181,6 +183,32 @@ impl Hooks {
     /// The effects of the statements that `prepare` prepares.
     pub fn effects_of<T>(&self, prepare: impl FnOnce() -> T) -> (T, Effects) {
         self.state.authorizer.effects_of(prepare)
+    }
+
+    /// What the statements that `prepare` prepares would read and write.
+    pub fn accesses_of(&self, prepare: impl FnOnce()) -> Vec<Access> {
+        self.state.authorizer.accesses_of(prepare)
+    }
+
+    /// Whether the application has set one.
+    #[inline]
+    pub fn has_authorizer(&self) -> bool {
+        self.state.guest.get().is_some_and(|guest| guest.authorizes())
+    }
+
+    /// Asks the application's authorizer.
+    pub fn authorizes(&self, access: &Access) -> bool {
+        let c_string = |name: &String| CString::new(name.as_str()).unwrap_or_default();
+        let [schema, table] = [&access.schema, &access.table].map(c_string);
+        let column = access.column.as_ref().map(c_string);
+        let request = Request {
+            action: access.action,
+            first: Some(&table),
+            second: column.as_deref(),
+            schema: Some(&schema),
+            trigger: None,
+        };
+        self.state.guest.get().is_none_or(|guest| guest.permits(request))
     }
 
     /// Runs a statement that should write nothing in the main database. Gives `None`, with nothing

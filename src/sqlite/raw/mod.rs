@@ -9,6 +9,7 @@ mod hooks;
 mod in_place;
 mod match_table;
 mod prepared;
+mod schema;
 mod statement;
 
 use std::cell::Cell;
@@ -19,13 +20,15 @@ use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
 
 pub use authorizer::{
-    Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Pragma, TempCopy,
+    ANCHOR_PREFIX, Access, Control, Effects, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX,
+    Pragma, QualifiedName,
 };
 pub use hooks::{Hooks, Observer, Operation, RowChange, Version};
 #[cfg(feature = "bundled")]
 pub use in_place::InPlace;
 pub use match_table::{Extent, MatchRows, create_match_table};
 pub use prepared::Prepared;
+pub use schema::SchemaStamp;
 pub use statement::{Execution, Sql};
 #[cfg(feature = "drivers")]
 pub use {authorizer::Request, hooks::Guest};
@@ -165,6 +168,38 @@ pub fn data_version(connection: &Connection) -> u32 {
         ffi::sqlite3_file_control(db, std::ptr::null(), operation, (&raw mut version).cast());
     }
     version
+}
+
+/// Runs statements that must not fail for an interrupt. SQLite keeps one in force for as long as any
+/// cursor is open, and so it is put back afterwards.
+#[cfg(feature = "bundled")]
+pub fn uninterrupted(connection: &Connection, mut work: impl FnMut() -> Result<()>) -> Result<()> {
+    unsafe extern "C" {
+        fn ariel_internal_clear_interrupt(db: *mut ffi::sqlite3);
+    }
+    let mut outcome = work();
+    let mut was_interrupted = false;
+    // An application may repeat its interrupt, but a progress handler may never stop.
+    for _ in 0..100 {
+        if !outcome.as_ref().is_err_and(Error::is_interrupt) {
+            break;
+        }
+        was_interrupted = true;
+        // SAFETY: the connection is open.
+        unsafe { ariel_internal_clear_interrupt(handle(connection)) };
+        outcome = work();
+    }
+    if was_interrupted {
+        // SAFETY: as above.
+        unsafe { ffi::sqlite3_interrupt(handle(connection)) };
+    }
+    outcome
+}
+
+/// Only the bundled build can take an interrupt back.
+#[cfg(not(feature = "bundled"))]
+pub fn uninterrupted(_: &Connection, mut work: impl FnMut() -> Result<()>) -> Result<()> {
+    work()
 }
 
 pub fn holds_write_lock(connection: &Connection) -> bool {

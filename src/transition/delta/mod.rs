@@ -184,8 +184,11 @@ impl DeltaSet {
         old: Option<Row>,
         new: Option<Row>,
     ) -> EntryId {
-        if statement == Change::NET {
-            return self.record_net(old, new);
+        if statement >= Change::PUT_BACK {
+            return match &new {
+                Some(row) if statement == Change::PUT_BACK => self.track(row),
+                _ => self.record_net(old, new),
+            };
         } else if std::mem::replace(&mut self.statement, statement) != statement {
             self.deleted.clear();
             if !self.revivable.is_empty() {

@@ -22,10 +22,15 @@ pub fn dump(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     }
     let database = &shell.database;
     let mut dump = Dump { database, output: &mut shell.output };
-    atomically(database, || {
+    // Under this pragma a view is read as it is stored, and so fits the tables read before it.
+    let was_writable: bool = database.query_row("pragma writable_schema", [], |row| row.get(0))?;
+    database.execute_batch("pragma writable_schema = on")?;
+    let dumped = atomically(database, || {
         let objects = chosen_objects(database, &patterns)?;
         if is_data_only { dump.data(&objects) } else { dump.script(&objects) }
-    })?;
+    });
+    database.execute_batch(&format!("pragma writable_schema = {was_writable}"))?;
+    dumped?;
     if (is_data_only || !patterns.is_empty()) && !shell.database.rules()?.is_empty() {
         shell.warn("only a whole .dump includes the rules")?;
     }

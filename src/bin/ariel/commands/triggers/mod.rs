@@ -56,16 +56,23 @@ pub fn triggers(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     for line in lines {
         shell.output.line(printable(&line))?;
     }
-    if has_converted && !is_guarded(&shell.database)? {
-        shell.warn(
-            "rules do not run for programs that write with plain SQLite: \"guard on\" refuses their writes, and \"guard follow\" catches up with them",
-        )?;
+    if has_converted && let Some(warning) = guard_warning(&shell.database)? {
+        shell.warn(warning)?;
     }
     Ok(())
 }
 
-fn is_guarded(database: &Database) -> Result<bool> {
-    Ok(database.query_row("select guard != 0 from main.ariel_state", [], |row| row.get(0))?)
+/// What changes for programs that write with plain SQLite, which ran the triggers.
+fn guard_warning(database: &Database) -> Result<Option<&'static str>> {
+    Ok(match database.query_row("select guard from main.ariel_state", [], |row| row.get(0))? {
+        0 => Some(
+            "rules do not run for programs that write with plain SQLite: \"guard on\" refuses their writes, and \"guard follow\" catches up with them",
+        ),
+        1 => Some(
+            "programs that write with plain SQLite cannot run rules, so \"guard on\" refuses their writes to these tables: \"guard follow\" lets them write, and catches up",
+        ),
+        _ => None,
+    })
 }
 
 /// All the user's triggers, in order of creation.

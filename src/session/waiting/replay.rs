@@ -1,0 +1,155 @@
+//! Puts to one rule, alone, the changes or the stretch of time that it has missed.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::saved::{is_retested, saved_match};
+use crate::catalog::{Occasion, SavedChange, SavedRow, Work};
+use crate::error::{Error, Result};
+use crate::network::{MatchRows, RuleNode, Solo};
+use crate::session::Session;
+use crate::session::state::Phase;
+use crate::time::Instant;
+use crate::transition::{Change, Logged};
+
+impl Session {
+    /// Keeps those of another program's changes that concern a rule which has not heard them.
+    pub(in crate::session) fn save_changes<'c>(
+        &self,
+        rule: &str,
+        changes: impl Iterator<Item = &'c Change>,
+    ) -> Result<()> {
+        for Change { table, statement, old, new } in changes {
+            if *statement == Change::PUT_BACK {
+                continue;
+            }
+            let saved = |row: &Option<_>| row.as_ref().map(|row| SavedRow::of(Some(table), row));
+            let change = SavedChange {
+                table: table.name.clone(),
+                is_replace: *statement == Change::REPLACED,
+                old: saved(old).unwrap_or_default(),
+                new: saved(new).unwrap_or_default(),
+            };
+            self.engine.retry_soon()?;
+            self.waiting().add(rule, Work::Change(change), None, Occasion::OtherProgram)?;
+        }
+        Ok(())
+    }
+
+    /// The matches that some changes make. `None` if two of them are of one row.
+    pub(super) fn matches_of_changes(
+        &self,
+        rule: &RuleNode,
+        saved: &[&SavedChange],
+    ) -> Result<Option<Vec<MatchRows>>> {
+        let mut changes = Vec::new();
+        let mut seen = hashbrown::HashSet::new();
+        for change in saved {
+            let Some(change) = self.restore_change(rule, change)? else { continue };
+            let mut identities: Vec<_> =
+                change.old.iter().chain(&change.new).map(|row| row.field(0)).collect();
+            identities.dedup();
+            if !identities.iter().all(|identity| seen.insert((change.table.id, identity.to_vec())))
+            {
+                return Ok(None);
+            }
+            changes.push(change);
+        }
+        let solo = Solo::new(&self.engine.cx, rule);
+        for change in changes {
+            let put_back = (change.statement == Change::REPLACED).then(|| change.put_back());
+            [change].into_iter().chain(put_back).for_each(|change| solo.network.record(change));
+        }
+        solo.step().map(Some)
+    }
+
+    fn restore_change(&self, rule: &RuleNode, saved: &SavedChange) -> Result<Option<Change>> {
+        let watched = rule.plan.watched();
+        let Some(&table) = watched.iter().find(|it| it.name.eq_ignore_ascii_case(&saved.table))
+        else {
+            return Ok(None);
+        };
+        let current = saved.new.current(self.sqlite(), table)?;
+        let restore = |row: &SavedRow| {
+            (!row.is_absent()).then(|| row.restore(table, current.as_ref())).transpose()
+        };
+        let (old, new) = (restore(&saved.old)?, restore(&saved.new)?);
+        let mut change = Change { table: Rc::clone(table), statement: Change::NET, old, new };
+        // A rule that also reads the table finds it as it is now, and the change must agree.
+        let uses = rule.plan.selections().iter().filter(|it| it.table == table.id).count();
+        if is_retested(&rule.plan) || uses > 1 || change.check_time().is_err() {
+            change.new = current;
+            change.check_time()?;
+        }
+        if saved.is_replace && change.new.is_some() {
+            change.statement = Change::REPLACED;
+        }
+        Ok((change.old.is_some() || change.new.is_some()).then_some(change))
+    }
+
+    /// The matches that the deadlines in a stretch of time make, of the rows as they are now.
+    pub(super) fn matches_of_period(
+        &self,
+        rule: &RuleNode,
+        period: &Range<Instant>,
+    ) -> Result<Vec<MatchRows>> {
+        if let Some(function) = &rule.plan.lacking_function {
+            return Err(Error::refused(format!("no such function: {function}")));
+        }
+        let clock = &self.engine.cx.clock;
+        let reading = clock.get();
+        clock.set(period.start);
+        let solo = Solo::new(&self.engine.cx, rule);
+        let mut found = Vec::new();
+        let mut meet_all = || {
+            while let Some(deadline) = solo.network.next_deadline()?.filter(|at| *at < period.end) {
+                clock.set(deadline.just_after());
+                found.extend(solo.step()?);
+            }
+            solo.network.take_deadline_failure().map_or(Ok(()), Err)
+        };
+        let outcome = meet_all();
+        clock.set(reading);
+        outcome.map(|()| found)
+    }
+
+    /// Has a deferred rule that is about to be replaced fire for the transaction's changes so far.
+    /// The other deferred rules wait for the commit.
+    pub(in crate::session) fn run_outgoing_rule(&self, name: &str) -> Result<()> {
+        let log = &self.engine.capture().log;
+        let is_its_start = |entry: &Logged| matches!(entry, Logged::Activated { rule } if rule.eq_ignore_ascii_case(name));
+        for rule in self.rules.active(name) {
+            if !rule.plan.deferred || rule.plan.maintains().is_some() {
+                continue;
+            }
+            let solo = Solo::new(&self.engine.cx, &rule);
+            solo.network
+                .set_clock(self.state.deferred_clock.get().unwrap_or(self.engine.cx.clock.get()));
+            let start = log.borrow().unread().iter().rposition(is_its_start);
+            for entry in &log.borrow().unread()[start.unwrap_or(0)..] {
+                match entry {
+                    Logged::Change(change) => {
+                        let table = self.engine.schema.main_table(&change.table.name)?;
+                        if let Some(table) = table.filter(|table| table.sql == change.table.sql) {
+                            solo.network.record(Change { table, ..change.clone() });
+                        }
+                    }
+                    Logged::Activated { .. } if is_its_start(entry) => solo.activate(),
+                    Logged::Activated { .. } => {}
+                }
+            }
+            let found = solo.step().map_err(|error| error.in_rule(name))?;
+            drop(solo);
+            let is_one_by_one = rule.plan.row.is_some() || rule.plan.for_each.is_some();
+            for firing in found.chunks(if is_one_by_one { 1 } else { usize::MAX }) {
+                let mut resumed = Vec::new();
+                for rows in firing {
+                    resumed.extend(self.restore_match(&rule.plan, &saved_match(&rule.plan, rows))?);
+                }
+                let _firing = self.state.enter(Phase::Firing);
+                self.engine.cycle.resume(self, &rule, &resumed)?;
+            }
+        }
+        Ok(())
+    }
+}
