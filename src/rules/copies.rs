@@ -135,10 +135,10 @@ impl Rules {
     #[inline]
     pub fn note_filling(&self, effects: &Effects, text: &Rc<str>, rows: Option<u64>) {
         if let Some(target) = &effects.filled
-            && !effects.sources.is_empty()
+            && !effects.sources().is_empty()
             && !self.engine.sqlite.is_autocommit()
         {
-            self.add_filling(target, &effects.sources, text, rows);
+            self.add_filling(target, effects.sources(), text, rows);
         }
     }
 

@@ -122,7 +122,7 @@ impl Rules {
         let refills = |table: &String| {
             only_inserts
                 && self.awaited_source(table).is_some()
-                && (!effects.sources.is_empty() || migration.holder_of(table).is_some())
+                && (!effects.sources().is_empty() || migration.holder_of(table).is_some())
         };
         effects.written.iter().any(|table| self.sleeps_on(table) && !refills(table))
     }

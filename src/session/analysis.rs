@@ -155,7 +155,9 @@ impl Session {
             read_only,
             view_reads: match kind {
                 Kind::Sqlite(Class::Explain) => self.view_reads(&Effects::default()),
-                _ => self.view_reads(&effects),
+                _ if read_only || effects.read.is_empty() => self.view_reads(&effects),
+// Most writes never ask.
+_ => ViewReads::default(),
             },
             clears_table: matches!(kind, Kind::Sqlite(Class::Data))
                 && effects.deletes

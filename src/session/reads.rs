@@ -61,7 +61,7 @@ impl Session {
                 tables.push(table.clone());
             }
         }
-        reads.tables.replace((!tables.is_empty()).then(|| tables.into()));
+         reads.tables.replace((!tables.is_empty()).then(|| tables.into()));
         reads.schema.set(Some(self.sqlite().schema_stamp()?));
         Ok(())
     }
@@ -170,7 +170,7 @@ impl Session {
         {
             return Ok(None);
         }
-        let txn = self.begin(Intent::Read)?;
+        let txn = self.begin(Intent::Glance)?;
         let whose = self.known_deadlines(Deadlines::All);
         let is_late = is_timed()
             && self.time.next_work(whose)?.is_some_and(|next| next < now)

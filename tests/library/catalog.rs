@@ -48,7 +48,7 @@ fn carry_on(file: &File) {
 fn a_file_of_format_1_opens_whole() {
     let file = holding(FORMAT_1);
     carry_on(&file);
-    assert_eq!(rows(&file.open(), "select format from ariel_state"), ["2"]);
+    assert_eq!(rows(&file.open(), "select format from ariel_state"), ["3"]);
 }
 
 #[test]
@@ -92,7 +92,7 @@ fn a_migration_that_is_killed_half_way_leaves_a_whole_file() {
         let child = command.env(VICTIM, &file.path).output().unwrap();
         let has_journal = file.path.with_extension("db-journal").exists();
         half_written += u32::from(has_journal && std::fs::read(&file.path).unwrap() != FORMAT_1);
-        let format = if child.status.success() { "2" } else { "1" };
+        let format = if child.status.success() { "3" } else { "1" };
         assert_eq!(rows(&file.open(), "select format from ariel_state"), [format]);
         assert_eq!(rows(&file.open(), "pragma integrity_check"), ["ok"]);
         carry_on(&file);
@@ -166,7 +166,7 @@ fn nothing_of_ours_is_stored_until_something_is_defined() {
     db.execute_batch("install rule r if t.v = 1 then abort").unwrap();
     assert_eq!(
         rows(&db, "select format, user_version from ariel_state, pragma_user_version"),
-        ["2 9"]
+        ["3 9"]
     );
 }
 
@@ -183,7 +183,7 @@ fn damaged_by(edit: &str) -> (File, Database) {
 #[test]
 fn a_newer_or_damaged_catalog_refuses_writes_clearly_and_the_tables_stay_readable() {
     for (edit, complaint) in [
-        ("update ariel_state set format = 3", "format version 3, which is newer"),
+        ("update ariel_state set format = 4", "format version 4, which is newer"),
         ("update ariel_state set format = 'one'", "damaged"),
         ("update ariel_state set clock = 1e30", "damaged"),
         ("delete from ariel_state", "damaged"),
@@ -202,7 +202,7 @@ fn a_newer_or_damaged_catalog_refuses_writes_clearly_and_the_tables_stay_readabl
         );
     }
     let (_file, db) = damaged_by("delete from ariel_state");
-    db.execute_batch("insert into ariel_state(format) values (2)").unwrap();
+    db.execute_batch("insert into ariel_state(format) values (3)").unwrap();
     refusal(&db, "insert into t values (-1)", &["rule r: aborted"]);
 }
 

@@ -16,7 +16,7 @@ const JOIN: &str = "create table a(k int); create table b(k int); create table h
 #[test]
 fn each_transition_sees_the_current_rules_and_rows() {
     for mode in MODES {
-        let file = File::new(&format!("{mode}; {JOIN}; create table free(k)"));
+        let file = File::new(&format!("{mode}; {JOIN}; create table free(k); guard off"));
         let (first, second) = (file.open(), file.open());
         first.set_alpha_policy(AlphaPolicy::Stored);
         let mut unwatched = first.prepare("insert into free values (1)").unwrap();
@@ -95,7 +95,7 @@ fn a_busy_database_gives_an_error_and_never_half_a_transition() {
 
 #[test]
 fn check_rules_finds_what_another_program_let_in() {
-    let file = File::new(&format!("{JOIN}; insert into b values (6), (7)"));
+    let file = File::new(&format!("{JOIN}; insert into b values (6), (7); guard off"));
     let db = file.open();
     assert_eq!(rows(&db, "check rules"), [""; 0]);
     file.plain()
@@ -133,7 +133,7 @@ fn the_guard_follows_the_rules_and_survives_a_rebuild() {
 
 #[test]
 fn a_rule_that_another_program_broke_bars_only_its_own_tables() {
-    let file = File::new(&format!("{JOIN}; create table free(k)"));
+    let file = File::new(&format!("{JOIN}; create table free(k); guard off"));
     let db = file.open();
     db.execute_batch("insert into a values (1)").unwrap();
     file.plain().execute_batch("alter table hit rename to hits").unwrap();
@@ -169,7 +169,7 @@ fn attached_tables_can_be_written_by_rules_and_never_pass_for_ours() {
         (File::new(JOIN), File::new("create table a(k int); create table audit(k int)"));
     let db = file.open();
     db.execute("attach ?1 as side", [side.path.to_str()]).unwrap();
-    db.execute_batch("insert into side.a values (500); define rule audit priority 1 on append a then append side.audit (a.k)").unwrap();
+    db.execute_batch("set attached on; insert into side.a values (500); define rule audit priority 1 on append a then append side.audit (a.k)").unwrap();
     refusal(&db, "define rule r on append side.audit then halt", &["attached"]);
     refusal(&db, "insert into a values (101)", &["small"]);
     db.execute_batch("create temp table a(k); insert into a values (600); insert into main.a values (2); detach side").unwrap();

@@ -1,8 +1,8 @@
 //! A file stays whole through dumps, vacuums, backups and rebuilds, by us or by another program.
 
+use ariel::Database;
 use ariel::rusqlite::MAIN_DB;
 use ariel::rusqlite::backup::Progress;
-use ariel::{Database, Notice};
 
 use crate::support::{File, database, numbers, refusal, rows};
 
@@ -147,13 +147,12 @@ fn changes_that_wait_in_the_log_travel_with_a_copy() {
 }
 
 #[test]
-fn changes_that_a_plain_vacuum_has_renumbered_are_reported_as_missed() {
+fn changes_that_a_plain_vacuum_has_renumbered_are_heard() {
     let file = bank("follow");
     file.plain().execute_batch("insert into posting values (2, 8); vacuum").unwrap();
     let db = file.open();
     let notices = db.subscribe();
     assert_rules_work(&db);
-    assert!(
-        matches!(notices.try_recv(), Ok(Notice::CatchUpFailure(error)) if error.message().contains("posting"))
-    );
+    assert!(notices.try_recv().is_err());
+    assert_eq!(rows(&db, "select amount from log"), ["8", "7"]);
 }

@@ -45,8 +45,8 @@ fn rules_hear_the_net_change_with_the_rows_that_replace_displaced() {
         ("insert into t values (4, 'd', 4); update t set v = 5 where id = 4", &[">4d5"]),
         ("update t set v = 9; update t set v = id where id > 1", &["1a1>1a9"]),
         ("insert into t values (4, 'd', 4); delete from t where id > 2", &["3c3>"]),
-        ("replace into t values (1, 'b', 7)", &["1a1>1b7", "2b2>"]),
-        ("replace into t values (1, 'a', 1)", &[]),
+        ("replace into t values (1, 'b', 7)", &["1a1>", "2b2>", ">1b7"]),
+        ("replace into t values (1, 'a', 1)", &["1a1>", ">1a1"]),
         ("update or replace t set code = 'c' where id = 1", &["1a1>1c1", "3c3>"]),
         (
             "insert or ignore into t values (1, 'b', 7); insert into t values (2, 'z', 0) on conflict do update set v = 8",
@@ -80,7 +80,7 @@ fn a_trigger_of_the_users_that_runs_before_ours_confuses_nothing() {
                 "{trigger}; insert into t values (4, 'd', 4); replace into t values (1, 'a', 6)"
             )
         ),
-        ["1a1>1a7", ">4d5"]
+        ["1a1>", ">1a7", ">4d5"]
     );
 }
 
@@ -98,7 +98,7 @@ fn the_log_follows_the_schema() {
     db.execute_batch("guard off").unwrap();
     assert_eq!(
         rows(&db, "select name from sqlite_schema where type = 'trigger' and tbl_name = 't'"),
-        [""; 0]
+        ["ariel_names_of_t"]
     );
 }
 
@@ -136,11 +136,12 @@ create rule failing after update on t begin insert into strict values (null); en
     };
     assert_eq!(
         notices.try_iter().map(spell).collect::<Vec<_>>(),
-        ["failed failing", "violated rising", "violated small"]
+        ["violated rising", "violated small", "failed failing"]
     );
     assert_eq!(rows(&db, "select line from log"), ["1a1>1a11", "2b2>2b0"]);
-    assert_eq!(rows(&file.open(), "check rules"), ["small 1", "rising 1"]);
-    db.execute_batch("activate rule rising; delete from t where id = 1").unwrap();
+    assert_eq!(rows(&file.open(), "check rules"), ["small 1", "rising 1", "failing 2"]);
+    db.execute_batch("activate rule rising; drop rule failing; delete from t where id = 1")
+        .unwrap();
     assert_eq!(rows(&db, "check rules"), [""; 0]);
 }
 
@@ -281,7 +282,7 @@ fn a_connection_that_cannot_run_a_rule_says_so_runs_the_rest_and_leaves_no_stale
 }
 
 #[test]
-fn however_a_rule_fails_it_alone_is_left_out() {
+fn however_a_rule_fails_it_alone_waits() {
     let culprits = [
         "define rule culprit on append t if json_extract(t.code, '$.a') = 1 then append spare (1)",
         "define rule culprit if (select sum(v) from t) = 0 then append spare (1)",
@@ -303,6 +304,7 @@ fn however_a_rule_fails_it_alone_is_left_out() {
             "{reported:?}"
         );
         assert_eq!(rows(&db, "select * from log, size"), [">4d9223372036854775807 4"], "{culprit}");
+        assert_eq!(rows(&db, "check rules"), ["culprit 1"], "{culprit}");
         assert!(db.rules().unwrap().iter().all(|rule| rule.state == ariel::RuleState::Active));
     }
 }
@@ -318,6 +320,8 @@ fn an_event_with_a_bad_time_is_reported_and_the_others_are_heard() {
     let reported = failures(&db, "tick");
     assert!(matches!(&reported[..], [only] if only.contains("'junk' is not a time")));
     assert_eq!(rows(&db, "select id from log"), ["1", "3"]);
+    db.execute_batch("update e set at = 7 where id = 2; tick").unwrap();
+    assert_eq!(rows(&db, "select id from log"), ["1", "3", "2"]);
 }
 
 #[test]
@@ -356,7 +360,7 @@ fn a_row_keeps_its_own_turn_whichever_rowid_or_key_it_takes() {
         ),
         (
             "insert into t values (4, 'd', 4); update t set v = 0 where id = 1; replace into t values (4, 'e', 5)",
-            &[">4e5", "1a1>1a0"],
+            &["1a1>1a0", ">4e5"],
         ),
         (
             "update or replace t set code = 'c' where id = 1; update t set code = 'a' where id = 1;
@@ -383,8 +387,8 @@ fn catching_up_in_the_middle_of_a_transaction_excuses_none_of_its_own_writes() {
     let file = File::new(
         "create table t(k, v); create table m(k primary key, v); create table own(v);
         define rule r if new(t) then maintain m (t.k, t.v);
-        create assertion small check (not exists (select 1 from own where v > 10)) initially deferred",
-    );
+        create assertion small check (not exists (select 1 from own where v > 10)) initially deferred;
+        guard off", );
     // The table cannot be mended, so it stays marked, and is tried again when the rules are reread.
     file.plain().execute_batch("insert into t values (1, 1), (1, 2)").unwrap();
     let db = file.open();
@@ -433,7 +437,7 @@ fn a_violation_in_mending_is_kept_with_no_guard_too() {
     let file = File::new(
         "create table t(k); insert into t values (1); create table other(v);
          create materialized view counts as select k, count(*) n from t group by k;
-         define rule steady on replace counts (n) then abort",
+         define rule steady on replace counts (n) then abort; guard off",
     );
     file.plain().execute_batch("insert into t values (1)").unwrap();
     file.open().tick().unwrap();

@@ -12,6 +12,7 @@ create table posting(id integer primary key, account int, amount int);
 create table balance(account integer primary key, total int);
 create table other(v);
 insert into posting {} select i, i % 10, i from n;
+guard off;
 {rule}",
         numbers(postings)
     ))
@@ -170,7 +171,7 @@ fn a_damaged_cache_is_named_with_its_remedy() {
 #[test]
 fn a_table_that_cannot_be_mended_blocks_no_write_and_is_mended_once_it_can_be() {
     let file = File::new(
-        "create table t(k, v); create table m(k primary key, v); define rule r if new(t) then maintain m (t.k, t.v)",
+        "guard off; create table t(k, v); create table m(k primary key, v); define rule r if new(t) then maintain m (t.k, t.v)",
     );
     file.plain().execute_batch("insert into t values (1, 1), (1, 2), (2, 2)").unwrap();
     let db = file.open();

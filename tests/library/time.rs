@@ -229,7 +229,7 @@ fn another_programs_row_that_fails_a_view_with_deadlines_holds_up_no_other_rule(
     let world = World::new(
         "create table job(doc text); create view dated as select doc ->> 'due' as due from job;
          define rule overdue if dated.due < clock() then append other (dated.due);
-         insert into ask(id) values (1)",
+         insert into ask(id) values (1); guard off",
     );
     world.file.plain().execute_batch("insert into job values ('{oops')").unwrap();
     let db = world.open();

@@ -82,8 +82,10 @@ fn a_rule_reads_the_virtual_tables_that_a_trigger_may() {
 
 #[test]
 fn an_untrusted_rule_keeps_to_its_own_file() {
-    let others =
-        ["attach ':memory:' as mine; create table mine.secret(v);", "create temp table secret(v);"];
+    let others = [
+        "set attached on; attach ':memory:' as mine; create table mine.secret(v);",
+        "create temp table secret(v);",
+    ];
     for other in others {
         for action in ["delete from secret", "insert into log select v from secret"] {
             let file = file_with(&format!("{other} define rule r on append t then {action}"));

@@ -53,12 +53,12 @@ features! {
         Pragma, CollatedTarget, CaseBlindReplace, VirtualTarget, Money, MoneySum,
     ],
     Profile::Forms => [
-        RowRule, DeferredRowRule, LateRowRule, OwnChangeSkipped, KeyGivenUp, MixedCascade,
+        RowRule, DeferredRowRule, LateRowRule, OwnChangeSkipped, HeardReplace, KeyGivenUp, MixedCascade,
         FailedAssertion, MaterializedView, Duplicates, WatchedView,
     ],
     Profile::Sharing => [
         GuardedWrite, MendedTable, FollowedFiring, FollowedReplace, FollowedDeferred,
-        ReportedAbort, ExcusedRule, UndoneCatchUp, AlteredWhileLogged, InheritedShelf, KeptCache,
+        ReportedAbort, WaitingFiring, UndoneCatchUp, AlteredWhileLogged, InheritedShelf, KeptCache,
         LazyCompiling,
     ],
 }

@@ -72,6 +72,8 @@ pub struct Effects {
 pub struct Outcome {
     pub verdict: Verdict,
     pub effects: Effects,
+    /// Whether the trace also shows attempts that failed.
+    pub has_undone_firings: bool,
     pub contents: Contents,
     pub clock: i64,
 }

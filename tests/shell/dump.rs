@@ -162,7 +162,8 @@ fn a_restore_leaves_a_stale_view_for_the_next_write() {
         create view plain as select v from t;
         create materialized view copy as select v from plain;
         create rule heard after insert on copy begin insert into log values ('rule'); notify hi(); end;
-        create trigger seen after insert on copy begin insert into log values ('trigger'); end;";
+        create trigger seen after insert on copy begin insert into log values ('trigger'); end;
+        guard off;";
     sandbox.feed(&["old.db"], setup).ok();
     let plain = ariel::rusqlite::Connection::open(sandbox.path("old.db")).unwrap();
     plain.execute_batch("insert into t values (1)").unwrap();

@@ -130,7 +130,7 @@ fn it_outlasts_a_locked_file_and_a_damaged_catalog() {
     assert_eq!(output.next(), added("2"));
     plain.execute_batch("update ariel_state set format = 99; insert into t values (3)").unwrap();
     assert!(errors.next().contains("format version 99"));
-    plain.execute_batch("update ariel_state set format = 2").unwrap();
+    plain.execute_batch("update ariel_state set format = 3").unwrap();
     assert_eq!(output.next(), added("3"));
 }
 

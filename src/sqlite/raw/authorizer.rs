@@ -31,7 +31,7 @@ pub struct Effects {
     /// The table of any database that it creates or inserts into, its triggers aside.
     pub filled: Option<QualifiedName>,
     /// The tables of any database that such a statement reads.
-    pub sources: Vec<QualifiedName>,
+    sources: Vec<QualifiedName>,
     has_select: bool,
     pub updates: bool,
     /// A `replace` does not say so.
@@ -303,7 +303,12 @@ impl Effects {
         }
     }
 
-    /// SQLite names no schema for a table of which no column is read.
+    /// The tables that it fills another from. A foreign key has a plain insert read tables too.
+pub fn sources(&self) -> &[QualifiedName] {
+    if self.has_select { &self.sources } else { &[] }
+}
+
+/// SQLite names no schema for a table of which no column is read.
     fn note_read(&mut self, table: &CStr, schema: Option<&CStr>, within: Option<&CStr>) {
         let schema = schema.unwrap_or(c"main");
         if schema == c"main" {
@@ -316,8 +321,7 @@ impl Effects {
                 self.nested_reads.push(read);
             }
         }
-        // A foreign key has a plain insert read tables too.
-        if self.filled.is_some() && self.has_select {
+        if self.filled.is_some() {
             let source = QualifiedName::new(&schema.to_string_lossy(), &table);
             if !self.sources.contains(&source) {
                 self.sources.push(source);

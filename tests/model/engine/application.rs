@@ -129,7 +129,7 @@ impl Application {
                 format!("violated {} {}", abort.rule, abort.match_count)
             }
             Notice::CatchUpFailure(error) => match error.rule() {
-                Some(rule) => format!("excused {rule}"),
+                Some(rule) => format!("failed {rule}"),
                 None => error.to_string(),
             },
             _ => return,

@@ -33,6 +33,12 @@ pub trait Client {
 
     fn interrupt(&self) -> Interrupt;
 
+/// SQLite's own, if the application may use it.
+#[cfg(feature = "drivers")]
+fn handle(&self) -> Option<*mut ariel::rusqlite::ffi::sqlite3> {
+    None
+}
+
     fn configure(&self, work: &dyn Fn(&Database) -> ariel::Result<()>) -> ariel::Result<()>;
 }
 
@@ -112,7 +118,7 @@ mod driver {
     pub struct Driver(pub Connection);
 
     impl Driver {
-        fn handle(&self) -> Handle<'_> {
+        fn rules(&self) -> Handle<'_> {
             Handle::of(&self.0).expect("the connection runs rules")
         }
 
@@ -120,7 +126,7 @@ mod driver {
         fn attempt<T>(&self, work: impl FnOnce() -> rusqlite::Result<T>) -> ariel::Result<T> {
             work().map_err(|seen| {
                 let is_same = |own: &ariel::Error| own.message() == seen.to_string();
-                self.handle().take_error().filter(is_same).unwrap_or_else(|| seen.into())
+                self.rules().take_error().filter(is_same).unwrap_or_else(|| seen.into())
             })
         }
     }
@@ -153,9 +159,13 @@ mod driver {
             })
         }
 
-        fn is_autocommit(&self) -> bool {
-            self.0.is_autocommit()
-        }
+        fn is_autocommit(&self) -> bool { self.0.is_autocommit() }
+
+#[allow(unsafe_code, reason = "rusqlite has no other way to give it")]
+fn handle(&self) -> Option<*mut rusqlite::ffi::sqlite3> {
+    // SAFETY: it is not closed through this.
+    Some(unsafe { self.0.handle() })
+}
 
         fn interrupt(&self) -> Interrupt {
             let handle = self.0.get_interrupt_handle();
@@ -163,7 +173,7 @@ mod driver {
         }
 
         fn configure(&self, work: &dyn Fn(&Database) -> ariel::Result<()>) -> ariel::Result<()> {
-            self.handle().with(work)
+            self.rules().with(work)
         }
     }
 }

@@ -3,6 +3,10 @@
 mod application;
 mod client;
 mod copy;
+#[cfg(all(unix, feature = "drivers"))]
+mod disk;
+#[cfg(all(unix, feature = "drivers"))]
+pub mod faults;
 mod session;
 
 use std::fmt::Debug;
@@ -145,8 +149,11 @@ impl Replay<'_> {
     ) -> Result<ariel::Result<()>, String> {
         // In SQLite, an interrupt may end the enclosing transaction.
         let is_fair = |kind| kind != FaultKind::Interrupt || !before.contents.in_transaction;
-        // A rule that fails in catching up is left out, and fails no statement.
-        let Some(fault) = step.fault.filter(|fault| is_fair(fault.kind) && !self.may_mend) else {
+        // A rule that fails in catching up, or at a deadline, waits and fails no statement.
+        let may_wait = self.may_mend
+            || before.has_undone_firings
+            || matches!(step.operation, Operation::Advance(_));
+        let Some(fault) = step.fault.filter(|fault| is_fair(fault.kind) && !may_wait) else {
             return Ok(self.session.run(&step.operation));
         };
         self.session.application.lock().fault = Some(fault);
@@ -174,7 +181,10 @@ impl Replay<'_> {
     fn check_effects(&self, expected: &Outcome) -> Result<(), String> {
         let actual = self.take_effects();
         let wanted = &expected.effects;
-        if self.program.traced && expected.verdict == Verdict::Accepted {
+        if self.program.traced
+            && expected.verdict == Verdict::Accepted
+            && !expected.has_undone_firings
+        {
             agree("the firings", &wanted.firings, &actual.firings)?;
         }
         if wanted.changes.is_some() {

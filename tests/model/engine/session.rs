@@ -50,7 +50,16 @@ pub fn limit_statement() -> String {
 
 impl<'a> Session<'a> {
     pub fn start(program: &'a Program, setting: Setting) -> ariel::Result<Session<'a>> {
-        let folder = program.needs_file().then(|| TempDir::new().expect("a temporary folder"));
+        Self::start_with(program, setting, program.needs_file())
+}
+
+#[cfg(all(unix, feature = "drivers"))]
+pub fn start_in_file(program: &'a Program, setting: Setting) -> ariel::Result<Session<'a>> {
+    Self::start_with(program, setting, true)
+}
+
+fn start_with(program: &'a Program, setting: Setting, has_file: bool) -> ariel::Result<Session<'a>> {
+let folder = has_file.then(|| TempDir::new().expect("a temporary folder"));
         let application = Application::default();
         application.lock().time = START_TIME.unsigned_abs();
         let mut session = Session {

@@ -1,7 +1,6 @@
 //! The recognise-act cycle: after every step, every rule's matches are found afresh.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::action::overdue_rows;
@@ -154,15 +153,9 @@ impl Oracle<'_> {
         Ok(())
     }
 
-    /// Gives up on large tables, and on equal rows beside a rule with facts: where there is no
-    /// primary key, Ariel's history tells facts apart by their values alone. Also gives up on
-    /// writes whose order is open.
+    /// Gives up on large tables, and on writes whose order is open.
     pub(super) fn require_tractable_rows(&self) -> Result<(), Stop> {
-        require(!self.store.is_order_open())?;
-        let rows = self.store.snapshot();
-        let distinct = || rows.values().map(|row| (row.table, row.values)).collect::<BTreeSet<_>>();
-        let has_facts = self.active_rules().any(|installed| installed.rule.has_facts());
-        require(rows.len() <= MOST_ROWS && (!has_facts || distinct().len() == rows.len()))
+        require(!self.store.is_order_open() && self.store.snapshot().len() <= MOST_ROWS)
     }
 
     fn next_rule(&self, timing: Timing, allowed: impl Fn(&Rule) -> bool) -> Option<usize> {

@@ -28,7 +28,7 @@ use transaction::Mark;
 
 use crate::coverage::Coverage;
 use crate::outcome::{Effects, Outcome, Verdict};
-use crate::program::rule::Rule;
+use crate::program::rule::{Rule, RuleName};
 use crate::program::schema::{Cell, Schema, Table};
 use crate::program::{Clock, Guard, Operation, Program};
 
@@ -65,6 +65,8 @@ struct State {
     arrived: BTreeSet<Uid>,
     /// How many matches each check would have refused, had they not been committed.
     reported: BTreeMap<String, usize>,
+    /// The rules that always fail, and have firings waiting.
+    failing: BTreeSet<RuleName>,
     /// The numbers of the columns `extraN` that Ariel's tables have. Ours do without those added.
     extra_columns: BTreeSet<(Table, u32)>,
 }
@@ -79,6 +81,8 @@ struct Oracle<'c> {
     halted: bool,
     /// Whether an `abort` is only reported.
     is_catching_up: bool,
+    /// Whether a rule has failed in this operation's catching up.
+    has_met_failure: bool,
     /// Whether the connection in use has yet to learn of a schema change.
     is_schema_stale: bool,
     /// The same for the other connection, once there is one.
@@ -110,6 +114,7 @@ pub fn predict(program: &Program) -> Prediction {
         marks: Vec::new(),
         halted: false,
         is_catching_up: false,
+        has_met_failure: false,
         is_schema_stale: false,
         is_other_schema_stale: None,
         situations: Vec::new(),
@@ -135,6 +140,8 @@ impl Oracle<'_> {
     fn outcome(&mut self, operation: &Operation) -> Option<Outcome> {
         self.situations.clear();
         self.effects = Effects::default();
+        let was_failing = !self.state.failing.is_empty();
+        self.has_met_failure = false;
         let verdict = match self.perform_after_catching_up(operation) {
             Ok(()) => Verdict::Accepted,
             Err(Stop::Error(verdict)) => verdict,
@@ -148,7 +155,13 @@ impl Oracle<'_> {
         if self.marks.is_empty() {
             effects.notifications = std::mem::take(&mut self.state.outbox);
         }
-        Some(Outcome { verdict, effects, contents: self.store.contents(), clock: self.store.now() })
+        Some(Outcome {
+            verdict,
+            effects,
+            has_undone_firings: was_failing || self.has_met_failure,
+            contents: self.store.contents(),
+            clock: self.store.now(),
+        })
     }
 
     fn active_rules(&self) -> impl Iterator<Item = &Installed> {

@@ -2,14 +2,14 @@
 
 use std::rc::Rc;
 
-use super::cycle::Installed;
+use super::cycle::{Installed, Timing};
 use super::store::Violation;
 use super::{FAILED, Oracle, REFUSED, Stop, require};
 use crate::coverage::Feature;
 use crate::outcome::Tally;
-use crate::program::command::{Change, Conflict, Spelling, Write};
+use crate::program::command::{Change, Command, Conflict, Spelling, Write};
 use crate::program::expr::{Bindings, Dialect};
-use crate::program::rule::{Rule, RuleName, When};
+use crate::program::rule::{Batch, Rule, RuleName, When};
 use crate::program::schema::Table;
 use crate::program::{Clock, Control, Definition, Operation};
 
@@ -32,16 +32,19 @@ impl Oracle<'_> {
             Operation::Deactivate(name) => {
                 let index = self.position(*name)?;
                 self.state.reported.remove(&name.to_string());
+                self.state.failing.remove(name);
                 require(std::mem::take(&mut self.state.rules[index].active))
             }
             Operation::Drop(name) => {
                 self.state.rules.remove(self.position(*name)?);
                 self.state.reported.remove(&name.to_string());
+                self.state.failing.remove(name);
                 Ok(())
             }
             Operation::Control(control) => self.control(*control),
             Operation::ProcessRules => self.atomically(Oracle::run_deferred_rules),
             Operation::CheckRules => {
+                require(self.state.failing.is_empty())?;
                 self.effects.violations = self.violations()?;
                 Ok(())
             }
@@ -121,7 +124,10 @@ impl Oracle<'_> {
     fn define(&mut self, definition: Definition, rule: &Rc<Rule>) -> Result<(), Stop> {
         let place = self.position(rule.name).ok();
         require(place.is_none() || definition == Definition::DefineOrReplace)?;
-        require(self.may_start(rule))?;
+        require(self.may_start(rule) && !self.state.failing.contains(&rule.name))?;
+        // The rule that is replaced first fires for the transaction's changes so far.
+        let is_deferred = place.is_some_and(|index| self.state.rules[index].rule.deferred);
+        require(!is_deferred || self.marks.is_empty())?;
         match rule.maintained() {
             Some(view) if view.is_view() => require(!self.any_rule(|rule| rule.watches(view)))?,
             table => require(self.store.snapshot().values().all(|row| Some(row.table) != table))?,
@@ -159,6 +165,19 @@ impl Oracle<'_> {
         Ok(violations)
     }
 
+    /// Whether just one rule has matches waiting, and does nothing but abort for them all.
+    fn only_a_check_is_due(&mut self) -> bool {
+        let mut is_so = false;
+        let _undone = self.atomically(|oracle| {
+        oracle.observe(Timing::Immediate);
+        let mut due = oracle.active_rules().filter(|installed| !installed.pending.waiting.is_empty());
+        is_so = !oracle.has_stale_table() && matches!((due.next(), due.next()), (Some(Installed { rule, .. }), None)
+            if matches!(rule.action[..], [Command::Abort(_)]) && matches!(rule.batch, Batch::AllMatches));
+        Err(Stop::Undecided)
+    });
+        is_so
+    }
+
     /// Makes a transition of every second, whether or not it is a deadline.
     fn advance(&mut self, seconds: i64) -> Result<(), Stop> {
         // A rollback would not take the system clock back.
@@ -169,8 +188,14 @@ impl Oracle<'_> {
             for instant in start..start + seconds {
                 oracle.situations.clear();
                 oracle.store.set_clock(instant, instant + 1);
+                let firings = oracle.effects.firings.len();
                 match oracle.atomically(Oracle::run_rules) {
                     Err(Stop::Error(verdict)) => {
+                        // Anything but a check's answer waits, which `tests/library/waiting.rs` follows.
+                        require(
+                            oracle.effects.firings.len() == firings + 1
+                                && oracle.only_a_check_is_due(),
+                        )?;
                         first_failure.get_or_insert(verdict);
                         oracle.run_maintain_rules().map_err(|_| Stop::Undecided)?;
                     }

@@ -20,6 +20,8 @@ pub struct Lineage {
     pub certain: BTreeSet<RowFiring>,
     /// Those that came before a firing of another form, which may or may not follow from them.
     pub possible: BTreeSet<RowFiring>,
+    /// The rows that `replace` may have had yet to put back.
+    pub absent: BTreeSet<Uid>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -71,6 +73,7 @@ impl Queue {
             Some(waiting) => {
                 waiting.lineage.certain.extend(&lineage.certain);
                 waiting.lineage.possible.extend(&lineage.possible);
+                waiting.lineage.absent.extend(&lineage.absent);
             }
             None => self.waiting.push(Waiting { row, lineage: lineage.clone() }),
         }

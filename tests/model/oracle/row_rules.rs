@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::cycle::Timing;
 use super::queue::{Lineage, Queue, RowFiring, Turn};
-use super::store::{StoredRow, Violation};
+use super::store::{StoredRow, Violation, Written};
 use super::{Oracle, Stop, require};
 use crate::coverage::Feature;
 use crate::outcome::{Tally, Verdict};
@@ -64,7 +64,7 @@ impl Oracle<'_> {
         }
         match queues.of(timing).last_mut() {
             Some(queue) if queue.is_empty() => queue.rules.push(rule.name),
-            _ => queues.deferred.push(Queue::new(vec![rule.name], self.store.snapshot())),
+            _ => queues.deferred.push(Queue::new(vec![rule.name], self.store.lives())),
         }
     }
 
@@ -78,7 +78,7 @@ impl Oracle<'_> {
         for lineage in queues.deferred.iter_mut().flat_map(Queue::lineages) {
             lineage.forget(is_over);
         }
-        let queue = Queue::new(rules, self.store.snapshot());
+        let queue = Queue::new(rules, self.store.lives());
         match timing {
             Timing::Immediate => queues.immediate = queue,
             Timing::Deferred => queues.deferred = vec![queue],
@@ -95,15 +95,17 @@ impl Oracle<'_> {
         self.enqueue_writes();
         let queues = &mut self.state.queues;
         for queue in queues.deferred.iter_mut().chain([&mut queues.immediate]) {
-            queue.drop_unchanged(self.store.snapshot());
+            queue.drop_unchanged(self.store.lives());
         }
     }
 
     fn enqueue(&mut self, lineage: &Lineage) {
         let queues = &mut self.state.queues;
-        for row in self.store.take_written() {
+        for Written { life, absent } in self.store.take_written() {
+            let mut lineage = lineage.clone();
+            lineage.absent.extend(absent);
             for queue in queues.deferred.iter_mut().chain([&mut queues.immediate]) {
-                queue.push(row, lineage);
+                queue.push(life, &lineage);
             }
         }
     }
@@ -113,7 +115,7 @@ impl Oracle<'_> {
         while let Some(index) = self.busy_queue(timing)? {
             let queue = &mut self.state.queues.of(timing)[index];
             let Some(name) = queue.turn.as_mut().and_then(|turn| turn.hearers.pop_front()) else {
-                queue.turn = queue.pop(self.store.snapshot(), &self.schema)?;
+                queue.turn = queue.pop(self.store.lives(), &self.schema)?;
                 if let Some(turn) = &mut queue.turn {
                     for installed in self.state.rules.iter().filter(|installed| installed.active) {
                         let rule = &installed.rule;
@@ -144,7 +146,7 @@ impl Oracle<'_> {
                 })
             };
             let is_in_turn = queue.turn.as_ref().is_some_and(|turn| !turn.hearers.is_empty());
-            if is_in_turn || queue.changed(self.store.snapshot()).any(is_heard) {
+            if is_in_turn || queue.changed(self.store.lives()).any(is_heard) {
                 busy.push(index);
             }
         }
@@ -152,7 +154,7 @@ impl Oracle<'_> {
         require(busy.len() <= 1)?;
         for (index, queue) in self.state.queues.of(timing).iter_mut().enumerate() {
             if !busy.contains(&index) && !queue.is_empty() {
-                *queue = Queue::new(queue.rules.clone(), self.store.snapshot());
+                *queue = Queue::new(queue.rules.clone(), self.store.lives());
             }
         }
         Ok(busy.pop())
@@ -170,7 +172,7 @@ impl Oracle<'_> {
         if !self.store.evaluate::<bool>(&format!("({when}) is true")) {
             return Ok(false);
         }
-        let firing = RowFiring { rule: name, row: turn.row };
+        let firing = RowFiring { rule: name, row: self.store.owner(turn.row) };
         if turn.lineage.certain.contains(&firing) {
             self.coverage.count(Feature::OwnChangeSkipped);
             return Ok(false);
@@ -181,6 +183,14 @@ impl Oracle<'_> {
         self.coverage.count_firing(&rule, 1);
         self.coverage.count_if(Feature::KeyGivenUp, turn.gives_way);
         let acted = self.run_body(&rule, dialect);
+        // The scripts test how a body passes over a row that was not there yet.
+        let may_have_failed_on_one = acted.is_err() && !turn.lineage.absent.is_empty();
+        let written = self.store.peek_written();
+        require(
+            !may_have_failed_on_one
+                && !written.iter().any(|life| turn.lineage.absent.contains(life)),
+        )?;
+        self.coverage.count_if(Feature::HeardReplace, !turn.lineage.absent.is_empty());
         self.pass_over_abort(&rule, acted)?;
 
         let mut lineage = turn.lineage.clone();

@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
-use super::cycle::Timing;
+use super::cycle::{Installed, Timing};
 use super::store::{Snapshot, StoredRow, Violation};
 use super::{FAILED, Oracle, Stop, require};
 use crate::coverage::Feature;
 use crate::outcome::Verdict;
 use crate::program::change::SchemaChange;
-use crate::program::command::{Change, Conflict, Write};
+use crate::program::command::{Change, Command, Conflict, Write};
 use crate::program::rule::Rule;
 use crate::program::schema::Column;
 use crate::program::{Guard, Operation};
@@ -150,7 +150,21 @@ impl Oracle<'_> {
         outcome
     }
 
-    /// One transition, which is run again without each rule that fails in it.
+    /// Whether a rule fails for every match, and only another program can give it one. Its firings then
+    /// wait for ever, and the rest is as if it were not there.
+    fn fails_alone(&self, rule: &Rule) -> bool {
+        let is_hopeless = matches!(&rule.action[..], [Command::Write(write @ Write { change: Change::Insert(rows), .. })]
+        if write.conflict() == Conflict::Abort && rows.len() == 2 && format!("{:?}", rows[0]) == format!("{:?}", rows[1]));
+        let feeds_it = |other: &Rule| {
+            let writes_its_table = |command: &Command| matches!(command, Command::Write(write) if rule.watches(write.target.table) || self.schema.has_side_effects());
+            other.name != rule.name
+                && (other.action.iter().any(writes_its_table)
+                    || other.maintained().is_some_and(|table| rule.watches(table)))
+        };
+        is_hopeless && !rule.deferred && !self.any_rule(feeds_it)
+    }
+
+    /// One transition, which is run again without a rule that fails in it.
     fn catch_up(&mut self) -> Result<(), Stop> {
         if !self.state.is_behind {
             return Ok(());
@@ -160,17 +174,20 @@ impl Oracle<'_> {
             let Stop::Error(Verdict::Failed { rule: Some(name) }) = stop else {
                 return Err(Stop::Undecided);
             };
-            let rules = &mut self.state.rules;
+            let rules = &self.state.rules;
             let index = rules.iter().position(|installed| installed.rule.name.to_string() == name);
             let index = index.expect("the rule that failed is there");
-            require(rules[index].rule.maintained().is_none())?;
-            rules[index].active = false;
+            require(excused.is_empty() && self.fails_alone(&rules[index].rule))?;
+            self.state.rules[index].active = false;
             excused.push(index);
-            self.state.outbox.push(format!("excused {name}"));
-            self.coverage.count(Feature::ExcusedRule);
+            self.has_met_failure = true;
+            self.coverage.count(Feature::WaitingFiring);
         }
         for index in excused {
-            self.state.rules[index].active = true;
+            let Installed { rule, active, .. } = &mut self.state.rules[index];
+            *active = true;
+            self.state.outbox.push(format!("failed {}", rule.name));
+            self.state.failing.insert(rule.name);
         }
         self.observe_unfired();
         self.state.is_behind = false;

@@ -1,6 +1,7 @@
 //! The oracle's own database: plain SQLite.
 //!
-//! Each table has one more column, `uid`, which names a row for life. The view `T_rows` adds
+//! Each table has two more columns that name a row. `replace` gives it a new `life`, and leaves its
+//! `uid`. The view `T_rows` adds
 //! `place`, the row's key. The table `clock` holds the time.
 
 use std::cell::RefCell;
@@ -33,6 +34,12 @@ pub struct StoredRow {
 /// Every row of every table.
 pub type Snapshot = BTreeMap<Uid, StoredRow>;
 
+pub struct Written {
+    pub life: Uid,
+    /// The row that `replace` had yet to put back.
+    pub absent: Option<Uid>,
+}
+
 /// A statement broke a constraint.
 pub struct Violation;
 
@@ -42,6 +49,12 @@ pub struct Store<'c> {
     schema: Schema,
     select_all: String,
     snapshot: Rc<Snapshot>,
+    /// The same rows by their lives, as row rules know them.
+    lives: Rc<Snapshot>,
+    /// The uid of each life that there has been.
+    owners: BTreeMap<Uid, Uid>,
+    /// For each life written between the two halves of a `replace`, the life that came next.
+    gaps: BTreeMap<Uid, Uid>,
     /// Only row rules need it.
     order: Option<WriteOrder<'c>>,
     is_order_open: bool,
@@ -73,14 +86,14 @@ impl<'c> Store<'c> {
             let table = shape.table;
             // Tags and uids are both handed out in order.
             let order = if shape.key == Key::Collated { "uid" } else { shape.order() };
-            let columns = format!("uid, {order} as place, id, k, v from {table}");
-            setup.push(shape.create(
-                table,
-                ", uid int default (next_uid()), spelling int default (next_uid())",
-            ));
-            setup.push(format!("create view {table}_rows as select {columns}"));
-            let spelling = if shape.key == Key::CaseBlind { "spelling" } else { "0" };
-            selects.push(format!("select {index}, {spelling}, {columns}"));
+            let columns = format!("uid, {order} as place, id, k, v");
+            setup.push(
+                shape
+                    .create(table, ", uid int default (next_uid()), life int default (next_uid())"),
+            );
+            setup.push(format!("create view {table}_rows as select {columns} from {table}"));
+            let spelling = if shape.key == Key::CaseBlind { "life" } else { "0" };
+            selects.push(format!("select {index}, {spelling}, {columns}, life from {table}"));
         }
         setup.extend(schema.fittings());
         let select_all = selects.join(" union all ");
@@ -90,6 +103,9 @@ impl<'c> Store<'c> {
             schema: schema.clone(),
             select_all,
             snapshot: Rc::default(),
+            lives: Rc::default(),
+            owners: BTreeMap::new(),
+            gaps: BTreeMap::new(),
             order: None,
             is_order_open: false,
             is_shared: false,
@@ -99,10 +115,12 @@ impl<'c> Store<'c> {
         store
     }
 
-    /// The rows written since the last call, in order.
-    pub fn take_written(&mut self) -> Vec<Uid> {
+    /// The lives written since the last call, in order.
+    pub fn take_written(&mut self) -> Vec<Written> {
         self.is_order_open = false;
-        self.order.as_ref().map(WriteOrder::take).unwrap_or_default()
+        let gaps = std::mem::take(&mut self.gaps);
+        let lives = self.order.as_ref().map(WriteOrder::take).unwrap_or_default();
+        lives.into_iter().map(|life| Written { life, absent: gaps.get(&life).copied() }).collect()
     }
 
     /// Whether Ariel may have those rows in another order.
@@ -110,7 +128,7 @@ impl<'c> Store<'c> {
         self.is_order_open
     }
 
-    fn peek_written(&self) -> Vec<Uid> {
+    pub fn peek_written(&self) -> Vec<Uid> {
         self.order.as_ref().map(WriteOrder::peek).unwrap_or_default()
     }
 
@@ -118,7 +136,7 @@ impl<'c> Store<'c> {
     /// an `update` or a `delete` goes by an index or by the key is up to SQLite's plan, which the
     /// statement's spelling and Ariel's own triggers change.
     fn note_open_order(&mut self, sql: &str, written: &[Uid], before: &Snapshot) {
-        let is_fleeting = |uid| !before.contains_key(uid) && !self.snapshot.contains_key(uid);
+        let is_fleeting = |uid| !before.contains_key(uid) && !self.lives.contains_key(uid);
         let places = written.iter().filter_map(|uid| before.get(uid)).map(|row| row.place);
         self.is_order_open |=
             written.iter().any(is_fleeting) || (!sql.starts_with("insert") && !places.is_sorted());
@@ -143,6 +161,24 @@ impl<'c> Store<'c> {
 
     pub fn snapshot(&self) -> &Rc<Snapshot> {
         &self.snapshot
+    }
+
+    pub fn lives(&self) -> &Rc<Snapshot> {
+        &self.lives
+    }
+
+    pub fn owner(&self, life: Uid) -> Uid {
+        self.owners.get(&life).copied().unwrap_or(life)
+    }
+
+    fn note_gaps(&mut self, written: &[Uid]) {
+        for (end, &life) in written.iter().enumerate() {
+            let is_replaced =
+                |other: &Uid| *other != life && self.owner(*other) == self.owner(life);
+            if let Some(start) = written[..end].iter().rposition(is_replaced) {
+                self.gaps.extend(written[start..end].iter().map(|&within| (within, life)));
+            }
+        }
     }
 
     pub fn in_transaction(&self) -> bool {
@@ -181,13 +217,16 @@ impl<'c> Store<'c> {
                 _ => panic!("{sql}: {error}"),
             })?;
         let before = Rc::clone(&self.snapshot);
+        let lives = Rc::clone(&self.lives);
         self.refresh();
-        self.note_open_order(sql, &self.peek_written()[earlier..], &before);
+        let written = self.peek_written().split_off(earlier);
+        self.note_open_order(sql, &written, &lives);
         let mends = self.mends_since(&before);
         if !mends.is_empty() {
             self.run(&mends.join("; "));
             self.refresh();
         }
+        self.note_gaps(&written);
         Ok(changes)
     }
 
@@ -223,10 +262,13 @@ impl<'c> Store<'c> {
             let values = [row.get(4)?, row.get(5)?, row.get(6)?];
             Ok((
                 Uid(row.get(2)?),
+                Uid(row.get(7)?),
                 StoredRow { table, place: row.get(3)?, values, spelling: row.get(1)? },
             ))
         });
-        self.snapshot = Rc::new(rows.into_iter().collect());
+        self.snapshot = Rc::new(rows.iter().map(|&(uid, _, row)| (uid, row)).collect());
+        self.lives = Rc::new(rows.iter().map(|&(_, life, row)| (life, row)).collect());
+        self.owners.extend(rows.iter().map(|&(uid, life, _)| (life, uid)));
     }
 
     pub fn now(&self) -> i64 {

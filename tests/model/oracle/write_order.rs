@@ -47,10 +47,10 @@ struct Notes {
 }
 
 impl<'c> WriteOrder<'c> {
-    /// Watches the tables that have a column `uid`.
+    /// Watches the tables that have a column `life`.
     pub fn watch(connection: &'c Connection) -> Self {
         let select = "select t.name, c.cid from sqlite_schema t, pragma_table_xinfo(t.name) c
-                      where t.type = 'table' and c.name = 'uid'";
+                      where t.type = 'table' and c.name = 'life'";
         let mut statement = connection.prepare(select).expect("the query is valid");
         let columns = statement.query_map([], |row| Ok((row.get(0)?, row.get(1)?)));
         let uid_columns = columns.and_then(Iterator::collect).expect("the schema can be read");

@@ -176,6 +176,9 @@ impl Program {
         if self.steps.iter().any(|step| matches!(step.operation, Operation::Detour(..))) {
             statements.push("create table relay(x)".to_owned());
         }
+        if self.needs_file() {
+            statements.push("guard off".to_owned());
+        }
         statements.extend(self.rules().flat_map(|rule| rule.views()));
         if self.clock == Clock::Manual {
             statements.push(format!("set clock manual at {START_TIME}"));
