@@ -1,11 +1,8 @@
 //! Compiles SQLite with the pre-update hook, and finds out which rusqlite is in use.
 //!
 //! rusqlite's own `preupdate_hook` feature needs libclang. Instead we compile the source that
-//! `libsqlite3-sys` ships once more, and link it whole so that ours is the copy in use.
-
-#[cfg(feature = "bundled")]
-#[path = "src/drivers/patch.rs"]
-mod patch;
+//! `libsqlite3-sys` ships once more, with the changes in `src/sqlite/seam`, and link it whole so
+//! that ours is the copy in use.
 
 use std::env::var;
 use std::fs;
@@ -40,6 +37,36 @@ fn bundled_sys_version() -> Option<String> {
         Some(value.trim_matches('"').to_owned())
     };
     if field("name")? == "libsqlite3-sys" { field("version") } else { None }
+}
+
+#[cfg(feature = "bundled")]
+const SEAM: &str = "src/sqlite/seam";
+
+/// The amalgamation in the folder `include`, with our patch applied.
+#[cfg(feature = "bundled")]
+fn patched_sqlite(include: &str) -> String {
+    /// The versions of SQLite that the patch is tested on, each with its `libsqlite3-sys`.
+    const TESTED: [(&str, &str); 2] = [("3.54.1", "0.40.0"), ("3.55.0", "0.41.0")];
+
+    let source =
+        fs::read_to_string(format!("{include}/sqlite3.c")).expect("libsqlite3-sys ships SQLite");
+    let version = source.lines().find_map(|line| line.strip_prefix("#define SQLITE_VERSION "));
+    let version = version.expect("SQLite states its version").trim().trim_matches('"');
+    if !TESTED.iter().any(|(tested, _)| *tested == version) {
+        let tested = TESTED.map(|(sqlite, sys)| format!("{sqlite} (libsqlite3-sys {sys})"));
+        panic!(
+            "Ariel patches SQLite and reads its private structures, so an untested version could \
+             corrupt a database. This is SQLite {version}, and the tested ones are {}. Choose one \
+             with `cargo update libsqlite3-sys --precise VERSION`, or use Ariel's `system` feature \
+             in place of `bundled`.",
+            tested.join(" and ")
+        );
+    }
+    // Git may have checked the patch out with Windows line endings.
+    let patch = include_str!("src/sqlite/seam/sqlite3.patch").replace("\r\n", "\n");
+    let patch = diffy::Patch::from_str(&patch).expect("sqlite3.patch is a unified diff");
+    diffy::apply(&source, &patch)
+        .unwrap_or_else(|error| panic!("sqlite3.patch does not fit SQLite {version}: {error}"))
 }
 
 #[cfg(feature = "bundled")]
@@ -89,21 +116,19 @@ fn compile_sqlite() {
     let mut build = cc::Build::new();
     // In position-independent code, GCC would not inline SQLite's public functions into each other.
     build.warnings(false).flag_if_supported("-fno-semantic-interposition");
-    let mut source =
-        fs::read_to_string(format!("{include}/sqlite3.c")).expect("libsqlite3-sys ships SQLite");
-    source += include_str!("src/sqlite/raw/in_place.c");
+    let out = var("OUT_DIR").expect("Cargo names a folder");
+    fs::write(format!("{out}/patched_sqlite3.c"), patched_sqlite(&include))
+        .expect("that folder is writable");
+    println!("cargo:rerun-if-changed={SEAM}");
+    build.include(out).include(SEAM).file(format!("{SEAM}/ariel.c"));
     // A library that stands in for SQLite may share its process with another copy.
     if cfg!(feature = "stand-in") && var("CARGO_CFG_TARGET_OS").as_deref() == Ok("linux") {
-        source += include_str!("src/sqlite/raw/locks.c");
+        build.flag("-DARIEL_OFD_LOCKS");
         build.flag("-DSQLITE_EXTRA_INIT_MUTEXED=ariel_internal_replace_locks");
     }
     if cfg!(feature = "drivers") {
-        source = patch::with_room_for_rules(&source);
-        build.flag("-DSQLITE_EXTRA_AUTOEXT=ariel_internal_opened");
+        build.flag("-DARIEL_DRIVERS").flag("-DSQLITE_EXTRA_AUTOEXT=ariel_internal_opened");
     }
-    let extended = format!("{}/sqlite3.c", var("OUT_DIR").expect("Cargo names a folder"));
-    fs::write(&extended, source).expect("that folder is writable");
-    build.file(extended);
     // Unoptimised, SQLite makes tests several times slower.
     if var("OPT_LEVEL").as_deref() == Ok("0") {
         build.opt_level(1);

@@ -115,7 +115,7 @@ impl Db {
         self.0
     }
 
-    /// The field that `patch.rs` puts first in SQLite's connection.
+    /// The field that `sqlite3.patch` puts first in SQLite's connection.
     #[inline]
     fn slot(self) -> *mut *mut Connection {
         self.0.cast()
@@ -345,7 +345,7 @@ impl Stmt {
         self.0
     }
 
-    /// SQLite's first field, as `internals.c` checks.
+    /// SQLite's first field, as `seam/drivers.c` checks.
     #[inline]
     pub fn db(self) -> Db {
         Db(if self.0.is_null() { null_mut() } else { unsafe { *self.0.cast() } })

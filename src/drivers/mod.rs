@@ -12,7 +12,7 @@
 //! Procedures, listeners and the rest of [`Database`](crate::Database) are reached through a
 //! [`Handle`].
 
-// The application holds SQLite's real handles, so most of the API is SQLite's own code. `patch.rs`
+// The application holds SQLite's real handles, so most of the API is SQLite's own code. `entry_points.h`
 // turns the names that `sqlite::ffi` lists to `exports`. This is a second facade over
 // the session, beside `api`: nothing here decides anything about rules.
 //

@@ -29,7 +29,7 @@ unsafe extern "C" fn ariel_internal_opened(db: *mut sqlite3) -> c_int {
     }
 }
 
-/// `internals.c` calls this once `sqlite3_db_config` has set an option.
+/// `seam/drivers.c` calls this once `sqlite3_db_config` has set an option.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ariel_internal_configured(db: *mut sqlite3) {
     if let Some(connection) = unsafe { Db::new(db) }.lock() {

@@ -1,4 +1,4 @@
-//! The functions of SQLite's API that we define. `patch.rs` makes SQLite's names lead here.
+//! The functions of SQLite's API that we define. `sqlite/seam/entry_points.h` leads its names here.
 //!
 //! Each has the contract that SQLite's manual gives it, and the caller's keeping to that is what
 //! makes every `unsafe` block here sound. On a connection without rules, each is SQLite's own.

@@ -87,7 +87,7 @@ prepare_without_flags!(
     sqlite3_prepare16_v3(*mut c_void, *const c_void): sqlite3_prepare16, sqlite3_prepare16_v2
 );
 
-/// A statement in the middle of its rows never comes here, as `patch.rs` says.
+/// A statement in the middle of its rows never comes here, as `seam/drivers.c` says.
 #[unsafe(export_name = "ariel_sqlite3_step")]
 unsafe extern "C" fn sqlite3_step(statement: *mut sqlite3_stmt) -> c_int {
     let handle = unsafe { Stmt::new(statement) };

@@ -1,7 +1,7 @@
 //! SQLite's C API, as SQLite itself implements it.
 //!
 //! With the `drivers` feature, `crate::drivers` takes the names below for functions that run rules.
-//! `drivers/patch.rs` reads this list, and gives SQLite's own another symbol. We still call those, and only
+//! `seam/entry_points.h` gives SQLite's own another symbol. We still call those, and only
 //! rusqlite's calls take the other way: see [`on_our_own_behalf`](super::on_our_own_behalf).
 
 pub use rusqlite::ffi::*;

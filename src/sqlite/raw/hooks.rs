@@ -106,6 +106,20 @@ impl State {
         std::ptr::from_ref(self).cast_mut().cast()
     }
 
+    /// Has SQLite leave out the main database's triggers that are there for other programs.
+    #[cfg(feature = "bundled")]
+    fn skip_own_triggers(&self, skips: bool) {
+        unsafe extern "C" {
+            fn ariel_internal_set_runs_rules(db: *mut ffi::sqlite3, runs_rules: c_int);
+        }
+        // SAFETY: the connection is open.
+        unsafe { ariel_internal_set_runs_rules(self.db, skips.into()) };
+    }
+
+    /// Without the patch they run, and the authorizer leaves out their writes.
+    #[cfg(not(feature = "bundled"))]
+    fn skip_own_triggers(&self, _: bool) {}
+
     #[inline]
     fn hook(&self) {
         self.lifted.set(false);
@@ -133,6 +147,7 @@ impl Hooks {
             rolled_back: Cell::new(false),
         });
         state.hook();
+        state.skip_own_triggers(true);
         // SAFETY: `state` outlives the hooks, which `drop` removes.
         unsafe {
             ffi::sqlite3_commit_hook(db, Some(on_commit), state.pointer());
@@ -260,6 +275,7 @@ impl Hooks {
 impl Drop for Hooks {
     fn drop(&mut self) {
         let db = self.state.db;
+        self.state.skip_own_triggers(false);
         // SAFETY: the connection is still open.
         unsafe {
             ffi::sqlite3_preupdate_hook(db, None, null_mut());

@@ -1,6 +1,6 @@
 
 /* Shows the pre-update hook a changing row where it lies, for in_place.rs. SQLite's API would first
-** copy and unpack it. build.rs appends this to SQLite.
+** copy and unpack it.
 **
 ** These read what sqlite3_preupdate_old() and sqlite3_preupdate_new() do, and change nothing. They
 ** decline all that those would have to convert. */
@@ -63,30 +63,4 @@ ArielRegister ariel_internal_register(Mem *registers, int column) {
     if (mem->flags & MEM_Zero || (value.type == SQLITE_TEXT && mem->enc != SQLITE_UTF8)) value.type = 0;
   }
   return value;
-}
-
-/* Tells one state of the main database's schema in memory from the next. Zero if there is none. */
-sqlite3_uint64 ariel_internal_schema_version(sqlite3 *db) {
-  Db *main = &db->aDb[0];
-  sqlite3_uint64 version = 0;
-  sqlite3BtreeEnter(main->pBt);
-  if (DbHasProperty(db, 0, DB_SchemaLoaded)) {
-    version = (sqlite3_uint64)(main->pSchema->iGeneration + 1u) << 32 | (u32)main->pSchema->schema_cookie;
-  }
-  sqlite3BtreeLeave(main->pBt);
-  return version;
-}
-
-/* Whether that schema has a trigger of this name. */
-int ariel_internal_has_trigger(sqlite3 *db, const char *name) {
-  Db *main = &db->aDb[0];
-  sqlite3BtreeEnter(main->pBt);
-  int found = sqlite3HashFind(&main->pSchema->trigHash, name) != 0;
-  sqlite3BtreeLeave(main->pBt);
-  return found;
-}
-
-/* Takes back sqlite3_interrupt(), which otherwise fails every statement until all cursors close. */
-void ariel_internal_clear_interrupt(sqlite3 *db) {
-  AtomicStore(&db->u1.isInterrupted, 0);
 }

@@ -1,5 +1,5 @@
-/* File locks that are safe beside another copy of SQLite in the same process. build.rs appends this
-** to SQLite, on Linux, for the libraries in bindings/.
+/* File locks that are safe beside another copy of SQLite in the same process. They serve the
+** libraries in bindings/, on Linux.
 **
 ** A POSIX lock belongs to the process. Two copies of SQLite in one process do not exclude each
 ** other, and closing any descriptor of a file drops the locks of both. So three of the unix VFS's

@@ -1,0 +1,32 @@
+/* What src/sqlite/raw cannot ask of a connection through SQLite's API. */
+
+/* Says whether Ariel runs the rules of the main database. See arielSkipsTrigger in sqlite3.patch. */
+void ariel_internal_set_runs_rules(sqlite3 *db, int runs_rules) {
+  db->bArielRules = runs_rules != 0;
+}
+
+/* Tells one state of the main database's schema in memory from the next. Zero if there is none. */
+sqlite3_uint64 ariel_internal_schema_version(sqlite3 *db) {
+  Db *main = &db->aDb[0];
+  sqlite3_uint64 version = 0;
+  sqlite3BtreeEnter(main->pBt);
+  if (DbHasProperty(db, 0, DB_SchemaLoaded)) {
+    version = (sqlite3_uint64)(main->pSchema->iGeneration + 1u) << 32 | (u32)main->pSchema->schema_cookie;
+  }
+  sqlite3BtreeLeave(main->pBt);
+  return version;
+}
+
+/* Whether that schema has a trigger of this name. */
+int ariel_internal_has_trigger(sqlite3 *db, const char *name) {
+  Db *main = &db->aDb[0];
+  sqlite3BtreeEnter(main->pBt);
+  int found = sqlite3HashFind(&main->pSchema->trigHash, name) != 0;
+  sqlite3BtreeLeave(main->pBt);
+  return found;
+}
+
+/* Takes back sqlite3_interrupt(), which otherwise fails every statement until all cursors close. */
+void ariel_internal_clear_interrupt(sqlite3 *db) {
+  AtomicStore(&db->u1.isInterrupted, 0);
+}
