@@ -65,7 +65,6 @@ mod weak_map;
 // In rustdoc, the page's links to other pages lead to the note at its end.
 /// [embedding]: #other-pages
 /// [from triggers]: #other-pages
-/// [guarantees]: #other-pages
 /// [time]: #other-pages
 /// [tutorial]: #other-pages
 ///

@@ -1,4 +1,4 @@
-//! The stated limits. `docs/guarantees.md` lists them for users.
+//! The stated limits. `docs/language.md` lists them for users.
 
 use std::cell::Cell;
 

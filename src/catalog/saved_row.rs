@@ -58,7 +58,7 @@ impl SavedRow {
     }
 
     /// The row as it is now: the one with its primary key, or else with all its values but an event's
-/// time that was none, and so may have been mended.
+    /// time that was none, and so may have been mended.
     pub fn current(&self, sqlite: &Sqlite, table: &Table) -> Result<Option<Row>> {
         if self.is_absent() {
             return Ok(None);
@@ -70,10 +70,11 @@ impl SavedRow {
         let has_key = !telling.is_empty() && telling.iter().all(|(it, _)| is_known(&it.name));
         if !has_key {
             telling = table.columns.iter().map(|column| (column, "binary")).collect();
-let time = table.event.as_ref().map(|event| &table.columns[event.column].name);
-telling.retain(|(column, _)| {
-    Some(&column.name) != time || self.value(&column.name).is_some_and(|it| crate::time::parse(it).is_ok())
-});
+            let time = table.event.as_ref().map(|event| &table.columns[event.column].name);
+            telling.retain(|(column, _)| {
+                Some(&column.name) != time
+                    || self.value(&column.name).is_some_and(|it| crate::time::parse(it).is_ok())
+            });
         }
         let mut select = format!("{} where true", table.select_rows());
         let mut values = Vec::new();

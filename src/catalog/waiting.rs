@@ -227,6 +227,11 @@ impl Waiting<'_> {
         Ok(!self.0.value(select, &[DatumRef::str(rule)])?.is_null())
     }
 
+    pub fn has_match(self, rule: &str, key: &[u8]) -> Result<bool> {
+        let select = "select 1 from main.ariel_waiting where rule = ?1 and key = ?2";
+        Ok(!self.0.value(select, &[DatumRef::str(rule), DatumRef::Blob(key)])?.is_null())
+    }
+
     /// One of those with this key.
     pub fn remove_match(self, rule: &str, key: &[u8]) -> Result<()> {
         let delete = "delete from main.ariel_waiting where id = \

@@ -47,10 +47,8 @@ impl Cycle {
     pub(super) fn is_postponed(&self, rule: &Rule, cause: Cause) -> bool {
         match &*self.postponed.borrow() {
             Postponed::None => false,
-            // A deferred rule cannot tell what made its changes.
             Postponed::Roots(rules) => {
                 cause == Cause::default()
-                    && !rule.deferred
                     && rules.iter().any(|name| name.eq_ignore_ascii_case(&rule.name))
             }
             Postponed::All => true,

@@ -108,6 +108,11 @@ impl Migration {
         self.dropped.contains(&table.to_ascii_lowercase())
     }
 
+    /// Not if it only knows of copies.
+    fn holds_commit(&self) -> bool {
+        !self.redefined.is_empty() || self.has_sleepers()
+    }
+
     pub(super) fn has_sleepers(&self) -> bool {
         !self.asleep.is_empty()
     }
@@ -151,13 +156,15 @@ impl Rules {
 
     /// Goes back to what [`Self::migration`] gave, or at the end of a transaction to none.
     pub fn restore_migration(&self, migration: Option<Rc<Migration>>) {
-        self.engine.capture().hold_commit(migration.is_some());
+        self.engine.capture().hold_commit(migration.as_ref().is_some_and(|it| it.holds_commit()));
         self.migration.replace(migration);
     }
 
     pub(super) fn edit_migration(&self, edit: impl FnOnce(&mut Migration)) {
-        self.engine.capture().hold_commit(true);
-        edit(Rc::make_mut(self.migration.borrow_mut().get_or_insert_default()));
+        let mut migration = self.migration.borrow_mut();
+        let migration = Rc::make_mut(migration.get_or_insert_default());
+        edit(migration);
+        self.engine.capture().hold_commit(migration.holds_commit());
     }
 
     pub(super) fn is_asleep(&self, id: RuleId) -> bool {

@@ -156,8 +156,8 @@ impl Session {
             view_reads: match kind {
                 Kind::Sqlite(Class::Explain) => self.view_reads(&Effects::default()),
                 _ if read_only || effects.read.is_empty() => self.view_reads(&effects),
-// Most writes never ask.
-_ => ViewReads::default(),
+                // Most writes never ask.
+                _ => ViewReads::default(),
             },
             clears_table: matches!(kind, Kind::Sqlite(Class::Data))
                 && effects.deletes

@@ -61,7 +61,7 @@ impl Session {
                 tables.push(table.clone());
             }
         }
-         reads.tables.replace((!tables.is_empty()).then(|| tables.into()));
+        reads.tables.replace((!tables.is_empty()).then(|| tables.into()));
         reads.schema.set(Some(self.sqlite().schema_stamp()?));
         Ok(())
     }

@@ -19,8 +19,8 @@ pub enum Intent {
     /// The current rules, and one state of the rows.
     Read,
     /// As `Read`, but no rule need be compiled.
-Glance,
-/// Those, under the write lock, once other programs are caught up with. It moves the clock itself, if at all.
+    Glance,
+    /// Those, under the write lock, once other programs are caught up with. It moves the clock itself, if at all.
     Lock,
     /// As `Lock`, but a damaged catalog is no obstacle, so that it can be restored or mended.
     Mend,
@@ -73,7 +73,9 @@ impl Session {
         }
         match intent {
             Intent::Unlocked => return Ok(txn),
-            Intent::Read | Intent::Glance => sqlite.execute("select 1 from main.sqlite_schema limit 1", &[])?,
+            Intent::Read | Intent::Glance => {
+                sqlite.execute("select 1 from main.sqlite_schema limit 1", &[])?
+            }
             _ if self.file.is_shared() => sqlite.lock_for_writing()?,
             _ => {}
         }
@@ -82,7 +84,9 @@ impl Session {
                 if intent == Intent::Mend && matches!(error.kind(), ErrorKind::Catalog(_)) => {}
             synced => synced?,
         }
-        if self.file.has_arrears() && !matches!(intent, Intent::Read | Intent::Glance | Intent::Mend) {
+        if self.file.has_arrears()
+            && !matches!(intent, Intent::Read | Intent::Glance | Intent::Mend)
+        {
             self.make_up_arrears()?;
         }
         if !matches!(intent, Intent::WriteRows | Intent::Glance) {

@@ -40,7 +40,8 @@ impl World {
         });
         if has_function {
             let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
-            db.create_scalar_function("same", 1, flags, |call| call.get::<ariel::Value>(0)).unwrap();
+            db.create_scalar_function("same", 1, flags, |call| call.get::<ariel::Value>(0))
+                .unwrap();
         }
         db
     }

@@ -110,13 +110,15 @@ fn rules_that_update_the_rows_of_each_others_events() {
 #[cfg(all(unix, feature = "drivers"))]
 #[test]
 fn memory_agrees_with_the_file_whatever_strikes_a_statement() {
-    use engine::faults::{Strike, Struck, check_faults};
     use Strike::{CommitHook, FullDisk, Interrupt, Progress, WalHook};
+    use engine::faults::{Strike, Struck, check_faults};
     for strike in [Interrupt, Progress, CommitHook, WalHook, FullDisk] {
         let mut struck = Struck::default();
         for seed in seeds::chosen(DEFAULT_PROGRAMS / 10) {
             let profile = [Profile::Sets, Profile::Forms, Profile::Core][seed as usize % 3];
-            if let Err(report) = check_faults(&generate::program(profile, seed), seed, strike, &mut struck) {
+            if let Err(report) =
+                check_faults(&generate::program(profile, seed), seed, strike, &mut struck)
+            {
                 panic!("ARIEL_SEED={seed} fails under {strike:?}:\n{report}");
             }
         }
@@ -128,7 +130,8 @@ fn memory_agrees_with_the_file_whatever_strikes_a_statement() {
     }
 }
 
-#[test] fn a_copy_that_row_rules_keep_equals_its_table() {
+#[test]
+fn a_copy_that_row_rules_keep_equals_its_table() {
     let seeds = seeds::chosen(DEFAULT_PROGRAMS);
     let mut comparisons = 0;
     let mut failures = 0;

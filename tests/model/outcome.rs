@@ -74,6 +74,8 @@ pub struct Outcome {
     pub effects: Effects,
     /// Whether the trace also shows attempts that failed.
     pub has_undone_firings: bool,
+    /// Whether another program has left work, which reading a maintained table would do.
+    pub is_behind: bool,
     pub contents: Contents,
     pub clock: i64,
 }

@@ -110,7 +110,13 @@ impl Session {
             Postponed::All => None,
         };
         if let Some(named) = named {
-            let rule = error.rule().filter(|rule| is_new(named, rule) && named.len() < MOST_NAMED);
+            // A deferred rule cannot tell what made its changes.
+            let is_immediate =
+                |rule: &&str| self.rules.active(rule).iter().all(|node| !node.plan.deferred);
+            let rule = error
+                .rule()
+                .filter(is_immediate)
+                .filter(|rule| is_new(named, rule) && named.len() < MOST_NAMED);
             held.postponed = rule.map_or(Postponed::All, |rule| {
                 Postponed::Roots([named, &[rule.to_owned()]].concat())
             });

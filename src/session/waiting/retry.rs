@@ -4,10 +4,10 @@ use std::rc::Rc;
 use std::slice::from_ref;
 use std::sync::Arc;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 
 use super::Failure;
-use super::saved::{Standing, is_retested, saved_match};
+use super::saved::{Standing, is_retested, key_of, saved_match};
 use crate::catalog::{Item, Occasion, Selection, Work};
 use crate::cycle::{Allowed, Postponed, Resumed};
 use crate::error::{Error, ErrorKind, Result};
@@ -33,6 +33,8 @@ struct Round {
     reported: HashSet<String>,
     /// The rules that this connection cannot run. Their later items keep their turn.
     stuck: HashSet<String>,
+    /// By rule, the keys of the matches that it has tried.
+    tried: HashMap<String, HashSet<Vec<u8>>>,
 }
 
 impl Round {
@@ -262,7 +264,22 @@ impl Session {
                 };
                 let found =
                     found.ok_or_else(|| Error::refused("these changes are no one transition"))?;
+                let mut news = Vec::new();
                 for rows in found {
+                    // A change and a stretch of time may both give a match, as the rows are those of now.
+                    let key = (is_retested(&rule.plan) && rule.plan.is_timed())
+                        .then(|| key_of(&rule.plan, &rows));
+                    let name = &items[0].rule;
+                    let is_known = match &key {
+                        Some(key) => {
+                            round.tried.get(name).is_some_and(|tried| tried.contains(key))
+                                || self.waiting().has_match(name, key)?
+                        }
+                        None => false,
+                    };
+                    news.extend((!is_known).then_some(rows));
+                }
+                for rows in news {
                     matches.push(self.save_match(rule, &rows)?);
                 }
             }
@@ -286,6 +303,8 @@ impl Session {
     fn retry_matches(&self, rule: &Rc<RuleNode>, items: &[Item], round: &mut Round) -> Result<()> {
         let plan = &rule.plan;
         let mut standing = None;
+        let keys = items.iter().filter_map(|item| item.key.clone());
+        round.tried.entry_ref(&items[0].rule).or_default().extend(keys);
         if items.len() > 1 && plan.row.is_none() && plan.for_each.is_none() {
             let Some(error) = self.fire(rule, items, &mut standing)? else { return Ok(()) };
             // A deadline's firing is one, until it has failed twice.
@@ -358,7 +377,7 @@ impl Session {
         if standing.is_none() && is_retested(plan) {
             *standing = Some(self.standing_matches(rule, items)?);
         }
-        let mut taken = hashbrown::HashMap::<&[u8], usize>::new();
+        let mut taken = HashMap::<&[u8], usize>::new();
         let mut resumed = Vec::new();
         for item in items {
             let Work::Match { rows, .. } = &item.work else { continue };

@@ -26,7 +26,7 @@ fn table_at(rule: &Rule, slot: usize) -> Option<&Table> {
 }
 
 /// What tells a match from a rule's others, before a vacuum and after.
-fn key_of(rule: &Rule, rows: &[Row]) -> Vec<u8> {
+pub fn key_of(rule: &Rule, rows: &[Row]) -> Vec<u8> {
     let mut key = KeyBuffer::default();
     for (slot, row) in rows.iter().enumerate() {
         key.push_count(usize::from(row.bytes().is_empty()));

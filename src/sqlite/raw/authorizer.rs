@@ -304,11 +304,11 @@ impl Effects {
     }
 
     /// The tables that it fills another from. A foreign key has a plain insert read tables too.
-pub fn sources(&self) -> &[QualifiedName] {
-    if self.has_select { &self.sources } else { &[] }
-}
+    pub fn sources(&self) -> &[QualifiedName] {
+        if self.has_select { &self.sources } else { &[] }
+    }
 
-/// SQLite names no schema for a table of which no column is read.
+    /// SQLite names no schema for a table of which no column is read.
     fn note_read(&mut self, table: &CStr, schema: Option<&CStr>, within: Option<&CStr>) {
         let schema = schema.unwrap_or(c"main");
         if schema == c"main" {

@@ -30,10 +30,10 @@ mod bundled {
         /// In the main database.
         pub fn has_trigger(&self, name: &str) -> Result<bool> {
             // SQLite parses no trigger of a read-only database.
-if self.connection().is_readonly(rusqlite::MAIN_DB)? {
-    return self.lists_trigger(name);
-}
-let name = CString::new(name).map_err(rusqlite::Error::NulError)?;
+            if self.connection().is_readonly(rusqlite::MAIN_DB)? {
+                return self.lists_trigger(name);
+            }
+            let name = CString::new(name).map_err(rusqlite::Error::NulError)?;
             // SAFETY: the connection is open, and the name is only read.
             Ok(unsafe { ariel_internal_has_trigger(handle(self.connection()), name.as_ptr()) } != 0)
         }
@@ -49,12 +49,13 @@ impl Sqlite {
 
     /// In the main database.
     pub fn has_trigger(&self, name: &str) -> Result<bool> {
-    self.lists_trigger(name)
-}
+        self.lists_trigger(name)
+    }
 }
 
 impl Sqlite {
-fn lists_trigger(&self, name: &str) -> Result<bool> { let select =
+    fn lists_trigger(&self, name: &str) -> Result<bool> {
+        let select =
             "select 1 from main.sqlite_schema where type = 'trigger' and name = ?1 collate nocase";
         Ok(!self.value(select, &[crate::value::DatumRef::str(name)])?.is_null())
     }

@@ -33,11 +33,11 @@ pub trait Client {
 
     fn interrupt(&self) -> Interrupt;
 
-/// SQLite's own, if the application may use it.
-#[cfg(feature = "drivers")]
-fn handle(&self) -> Option<*mut ariel::rusqlite::ffi::sqlite3> {
-    None
-}
+    /// SQLite's own, if the application may use it.
+    #[cfg(feature = "drivers")]
+    fn handle(&self) -> Option<*mut ariel::rusqlite::ffi::sqlite3> {
+        None
+    }
 
     fn configure(&self, work: &dyn Fn(&Database) -> ariel::Result<()>) -> ariel::Result<()>;
 }
@@ -159,13 +159,15 @@ mod driver {
             })
         }
 
-        fn is_autocommit(&self) -> bool { self.0.is_autocommit() }
+        fn is_autocommit(&self) -> bool {
+            self.0.is_autocommit()
+        }
 
-#[allow(unsafe_code, reason = "rusqlite has no other way to give it")]
-fn handle(&self) -> Option<*mut rusqlite::ffi::sqlite3> {
-    // SAFETY: it is not closed through this.
-    Some(unsafe { self.0.handle() })
-}
+        #[allow(unsafe_code, reason = "rusqlite has no other way to give it")]
+        fn handle(&self) -> Option<*mut rusqlite::ffi::sqlite3> {
+            // SAFETY: it is not closed through this.
+            Some(unsafe { self.0.handle() })
+        }
 
         fn interrupt(&self) -> Interrupt {
             let handle = self.0.get_interrupt_handle();

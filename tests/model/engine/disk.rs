@@ -36,7 +36,11 @@ pub fn full_after<T>(writes: u64, work: impl FnOnce() -> T) -> (T, bool) {
         let vfs = ffi::sqlite3_vfs_find(std::ptr::null());
         let replace = (*vfs).xSetSystemCall.expect("the unix VFS can replace its calls");
         for name in [c"pwrite", c"pwrite64"] {
-            replace(vfs, name.as_ptr(), Some(std::mem::transmute::<Write, unsafe extern "C" fn()>(write)));
+            replace(
+                vfs,
+                name.as_ptr(),
+                Some(std::mem::transmute::<Write, unsafe extern "C" fn()>(write)),
+            );
         }
     });
     WRITES_LEFT.set(Some(writes));

@@ -4,7 +4,10 @@
 //! A statement that fails must have done all of its work or none, and SQLite must say truly whether
 //! the transaction is still open. If it is not, the application runs it again. So memory that has
 //! parted from the file shows in a later statement's verdict or rows.
-#![allow(unsafe_code, reason = "rusqlite wraps neither hook without features that Ariel leaves off")]
+#![allow(
+    unsafe_code,
+    reason = "rusqlite wraps neither hook without features that Ariel leaves off"
+)]
 
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
@@ -66,7 +69,12 @@ unsafe extern "C" fn on_point(fuse: *mut c_void) -> c_int {
     c_int::from(fuse.strike != Strike::Interrupt)
 }
 
-unsafe extern "C" fn on_wal(fuse: *mut c_void, _: *mut ffi::sqlite3, _: *const c_char, _: c_int) -> c_int {
+unsafe extern "C" fn on_wal(
+    fuse: *mut c_void,
+    _: *mut ffi::sqlite3,
+    _: *const c_char,
+    _: c_int,
+) -> c_int {
     // SAFETY: it is the same fuse.
     unsafe { on_point(fuse) }
 }
@@ -84,7 +92,9 @@ impl Fuse {
             unsafe {
                 match self.strike {
                     Strike::CommitHook => _ = ffi::sqlite3_commit_hook(self.db, hook, fuse),
-                    Strike::WalHook => _ = ffi::sqlite3_wal_hook(self.db, is_on.then_some(on_wal as _), fuse),
+                    Strike::WalHook => {
+                        _ = ffi::sqlite3_wal_hook(self.db, is_on.then_some(on_wal as _), fuse)
+                    }
                     _ => ffi::sqlite3_progress_handler(self.db, 1, hook, fuse),
                 }
             }
@@ -109,17 +119,28 @@ fn is_fair(operation: &Operation) -> bool {
 
 fn start(program: &Program, setting: Setting) -> Result<Session<'_>, String> {
     let session = Session::start_in_file(program, setting).map_err(|error| error.to_string())?;
-    session.database().execute_batch("pragma journal_mode = wal").map_err(|error| error.to_string())?;
+    session
+        .database()
+        .execute_batch("pragma journal_mode = wal")
+        .map_err(|error| error.to_string())?;
     Ok(session)
 }
 
 fn look(session: &Session<'_>, outcome: &ariel::Result<()>) -> Result<Seen, String> {
     let verdict = outcome.as_ref().map_or_else(verdict_of, |()| Verdict::Accepted);
-    Ok(Seen { verdict, contents: session.contents().map_err(|error| format!("reading failed: {error}"))? })
+    Ok(Seen {
+        verdict,
+        contents: session.contents(|_| true).map_err(|error| format!("reading failed: {error}"))?,
+    })
 }
 
 /// Runs an operation with a cursor open and a fuse of so many points.
-fn strike_at(session: &mut Session<'_>, operation: &Operation, strike: Strike, point: u64) -> (ariel::Result<()>, bool) {
+fn strike_at(
+    session: &mut Session<'_>,
+    operation: &Operation,
+    strike: Strike,
+    point: u64,
+) -> (ariel::Result<()>, bool) {
     let db = session.database().handle().expect("it is a driver's connection");
     let fuse = Fuse { strike, db, points_left: Cell::new(point), has_blown: Cell::new(false) };
     let mut cursor = std::ptr::null_mut();
@@ -135,7 +156,12 @@ fn strike_at(session: &mut Session<'_>, operation: &Operation, strike: Strike, p
     outcome
 }
 
-pub fn check_faults(program: &Program, seed: u64, strike: Strike, struck: &mut Struck) -> Result<(), String> {
+pub fn check_faults(
+    program: &Program,
+    seed: u64,
+    strike: Strike,
+    struck: &mut Struck,
+) -> Result<(), String> {
     let setting = Setting { facade: Facade::C, ..Setting::of(seed) };
     let (mut calm, mut session) = (start(program, setting)?, start(program, setting)?);
     let mut random = fastrand::Rng::with_seed(seed);
@@ -151,8 +177,13 @@ pub fn check_faults(program: &Program, seed: u64, strike: Strike, struck: &mut S
             let (outcome, was_struck) = strike_at(&mut session, operation, strike, point);
             let seen = look(&session, &outcome)?;
             let has_failed = outcome.is_err() && seen.verdict != expected.verdict;
-            let is_after_commit = strike == Strike::WalHook
-                && matches!(outcome, Err(ref error) if error.rule().is_none());
+            // SQLite also asks the progress handler once more after a write that has committed.
+            let has_written = matches!(operation, Operation::Transition(_))
+                && !before.contents.in_transaction
+                && seen.contents == expected.contents
+                && seen.contents != before.contents;
+            let is_after_commit =
+                strike == Strike::WalHook || (strike == Strike::Progress && has_written);
             if !was_struck || outcome.is_ok() {
                 struck.done_anyway += usize::from(was_struck);
                 break seen;
@@ -168,15 +199,22 @@ pub fn check_faults(program: &Program, seed: u64, strike: Strike, struck: &mut S
             }
             let contents = look(&session, &Ok(()))?.contents;
             if contents != before.contents {
-                return Err(format!("{script}\nstruck at {point}, with {outcome:?}, leaves\n  {contents:?}\nand not\n  {:?}", before.contents));
+                return Err(format!(
+                    "{script}\nstruck at {point}, with {outcome:?}, leaves\n  {contents:?}\nand not\n  {:?}",
+                    before.contents
+                ));
             }
             // Every point of a short statement, and ever fewer of a long one.
             point += 1 + random.u64(..=point / 4);
         };
         if seen != expected {
-            return Err(format!("{script}\nafter {point} points gives\n  {seen:?}\nand not\n  {expected:?}"));
+            return Err(format!(
+                "{script}\nafter {point} points gives\n  {seen:?}\nand not\n  {expected:?}"
+            ));
         }
-        if !before.contents.in_transaction || matches!(operation, Operation::Control(Control::Rollback)) {
+        if !before.contents.in_transaction
+            || matches!(operation, Operation::Control(Control::Rollback))
+        {
             transaction.clear();
         }
         transaction.push(operation.clone());

@@ -23,7 +23,7 @@ use crate::coverage::{Coverage, Feature};
 use crate::oracle::Prediction;
 use crate::outcome::{Contents, Effects, Outcome, Verdict};
 use crate::program::change::SchemaChange;
-use crate::program::schema::{Column, Values};
+use crate::program::schema::{Column, Table, Values};
 use crate::program::{FaultKind, Operation, Program, Step};
 
 /// Where Ariel first parted from the oracle, and how.
@@ -195,9 +195,15 @@ impl Replay<'_> {
     }
 
     fn check_contents(&mut self, expected: &Outcome) -> Result<(), String> {
-        let actual = self.session.contents().map_err(|error| format!("reading failed: {error}"))?;
-        let wanted = self.less_expired(expected, &actual);
+        // The next write must catch up by itself.
+        let is_read = |table: Table| {
+            !expected.is_behind || !(table.is_view() || Table::MAINTAINED.contains(&table))
+        };
+        let actual =
+            self.session.contents(is_read).map_err(|error| format!("reading failed: {error}"))?;
+        let mut wanted = self.less_expired(expected, &actual);
         self.coverage.count_if(Feature::Expired, wanted != expected.contents);
+        wanted.tables.retain(|table, _| is_read(*table));
         agree("the logs", &wanted.log, &actual.log)?;
         agree("the tables", &wanted.tables, &actual.tables)?;
         agree("the open transactions", &wanted.in_transaction, &actual.in_transaction)

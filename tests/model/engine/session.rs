@@ -12,6 +12,7 @@ use super::client::{Client, Setting, open_plain};
 use crate::oracle::MOST_FIRINGS;
 use crate::outcome::{Contents, Tally, Verdict};
 use crate::program::change::Detour;
+use crate::program::schema::Table;
 use crate::program::{Clock, Operation, Program, START_TIME};
 
 /// Nothing here outlives the process, so nothing need reach the disk.
@@ -51,15 +52,19 @@ pub fn limit_statement() -> String {
 impl<'a> Session<'a> {
     pub fn start(program: &'a Program, setting: Setting) -> ariel::Result<Session<'a>> {
         Self::start_with(program, setting, program.needs_file())
-}
+    }
 
-#[cfg(all(unix, feature = "drivers"))]
-pub fn start_in_file(program: &'a Program, setting: Setting) -> ariel::Result<Session<'a>> {
-    Self::start_with(program, setting, true)
-}
+    #[cfg(all(unix, feature = "drivers"))]
+    pub fn start_in_file(program: &'a Program, setting: Setting) -> ariel::Result<Session<'a>> {
+        Self::start_with(program, setting, true)
+    }
 
-fn start_with(program: &'a Program, setting: Setting, has_file: bool) -> ariel::Result<Session<'a>> {
-let folder = has_file.then(|| TempDir::new().expect("a temporary folder"));
+    fn start_with(
+        program: &'a Program,
+        setting: Setting,
+        has_file: bool,
+    ) -> ariel::Result<Session<'a>> {
+        let folder = has_file.then(|| TempDir::new().expect("a temporary folder"));
         let application = Application::default();
         application.lock().time = START_TIME.unsigned_abs();
         let mut session = Session {
@@ -183,10 +188,10 @@ let folder = has_file.then(|| TempDir::new().expect("a temporary folder"));
         Ok(())
     }
 
-    pub fn contents(&self) -> ariel::Result<Contents> {
+    pub fn contents(&self, is_wanted: impl Fn(Table) -> bool) -> ariel::Result<Contents> {
         let database = self.database();
         let mut rows = Vec::new();
-        for shape in &self.program.schema.tables {
+        for shape in self.program.schema.tables.iter().filter(|shape| is_wanted(shape.table)) {
             let select = format!("select id, k, v from {} order by {}", shape.table, shape.order());
             for row in database.rows(&select)? {
                 rows.push((shape.table, [read(&row[0]), read(&row[1]), read(&row[2])]));

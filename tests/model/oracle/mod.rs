@@ -158,6 +158,7 @@ impl Oracle<'_> {
         Some(Outcome {
             verdict,
             effects,
+            is_behind: self.state.is_behind,
             has_undone_firings: was_failing || self.has_met_failure,
             contents: self.store.contents(),
             clock: self.store.now(),
