@@ -165,7 +165,7 @@ pub enum Notice {
     TimeFailure(Arc<Error>),
     /// A check would have refused what another program has committed. [`Error::abort`] says how.
     Violation(Arc<Error>),
-    /// A rule failed on another program's changes, and was left out.
+    /// A rule failed on another program's changes. They wait for it, and are tried again.
     CatchUpFailure(Arc<Error>),
 }
 

@@ -83,6 +83,14 @@ impl Place {
         }
     }
 
+    /// Whether at most one row is left over at either end. Renumbering can bring two to one rowid.
+    fn is_balanced(&self) -> bool {
+        let surplus = |sign: i64| -> i64 {
+            self.balance.iter().map(|version| (sign * version.count).max(0)).sum()
+        };
+        surplus(1) <= 1 && surplus(-1) <= 1
+    }
+
     fn predicted(&self) -> Option<&Row> {
         self.balance.iter().rfind(|version| version.count > 0).map(|version| &version.row)
     }
@@ -227,7 +235,7 @@ impl Followed {
                 (None, Some(row)) => place.balance.is_empty() && agree(logged, &place.sample, row),
                 (None, None) => true,
             };
-            if !is_as_logged && !followed.doubtful.contains(&place.table) {
+            if !(is_as_logged && place.is_balanced()) && !followed.doubtful.contains(&place.table) {
                 followed.doubtful.push(Rc::clone(&place.table));
             }
             currents.push(current);

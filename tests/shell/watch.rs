@@ -79,9 +79,9 @@ pub fn assert_prints(lines: &str) {
     plain.execute_batch("insert into t values (11)").unwrap();
     let mut printed = vec![output.next(), output.next()];
     plain.execute_batch("insert into t values (12)").unwrap();
+    assert_eq!(output.next(), added("12"));
     printed.push(output.next());
     assert_eq!(printed, lines.lines().collect::<Vec<_>>());
-    assert_eq!(output.next(), added("12"));
 }
 
 #[test]

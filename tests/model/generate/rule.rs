@@ -219,6 +219,10 @@ impl Generator {
     }
 
     fn action(&mut self, rule: &Rule, scope: &[Visible]) -> Vec<Command> {
+        // Only a rule that does nothing else has its refusal at a deadline reported as an answer.
+        if self.profile.has_time() && self.chance(12) {
+            return vec![Command::Abort(self.report(rule, scope))];
+        }
         let mut action: Vec<Command> =
             (0..self.pick(&[0, 0, 1, 1, 1, 2])).map(|_| self.command(rule, scope)).collect();
         if action.is_empty() || self.chance(65) {
