@@ -9,7 +9,7 @@ alter table ariel_state add column seal integer;
 -- version. A trigger sets the version to NULL when another program does.
 create table ariel_table(name text primary key collate nocase, version integer) without rowid;
 
--- Groups that are dear to work out again. Shelf 0 lists the others, and the tables that they follow from.
+-- Groups that are costly to work out again. Number 0 lists the others, and the tables that they follow from.
 create table ariel_cache(
   shelf integer,
   key blob,

@@ -46,7 +46,14 @@ alter table ariel_history add column earlier_row_id integer not null default 0;
 -- False once the row with this identity has changed or gone.
 alter table ariel_history add column is_present integer not null default 1;
 
--- Sums of money have more digits than before.
-delete from ariel_cache;
+-- State that is costly to work out again, by the network node that it belongs to. Node 0 lists the
+-- others, and the tables that they follow from. What earlier formats kept is packed otherwise.
+drop table ariel_cache;
+create table ariel_cache(
+  node integer,
+  key blob,
+  value blob not null,
+  primary key (node, key)
+) without rowid;
 
 update ariel_state set format = 3, guard = max(guard, 1), seal = 0;

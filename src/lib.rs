@@ -46,6 +46,7 @@ pub mod drivers;
 mod engine;
 mod error;
 mod expr;
+mod external;
 mod inspect;
 mod limits;
 mod memo;

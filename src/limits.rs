@@ -95,7 +95,7 @@ pub fn with_stack<T>(level: impl FnOnce() -> T) -> T {
 }
 
 /// Groups that take so many rows and probes to work out are kept in a shared file.
-pub const DEAR_EFFORT: u64 = 256;
+pub const COSTLY_EFFORT: u64 = 256;
 
 /// A join that has to read so many rows of a table in a shared file is given an index.
-pub const DEAR_SCAN: u64 = 2048;
+pub const COSTLY_SCAN: u64 = 2048;

@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex};
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::Xxh3Default;
 
+use super::is_catalog_table;
 use super::shape::TableShape;
 use super::store::{damaged, required_tables};
-use super::triggers::former_table;
-use super::{is_catalog_table, is_our_trigger};
 use crate::error::Result;
+use crate::external::{former_table, is_our_trigger};
 use crate::memo::{Memo, MemoKey, lock};
 use crate::sqlite::Sqlite;
 use crate::syntax::{has_word, names_in};

@@ -49,20 +49,20 @@ impl Cycle {
     fn discard_outgrown(&self) -> Result<()> {
         if self.has_read_outgrown.take() {
             self.deferred.network.drop_caches();
-            self.cx.shelves.discard(|_| true)?;
+            self.cx.state_store.discard(|_| true)?;
         }
         Ok(())
     }
 
     fn step_deferred(&self, step: Step<'_>) -> Result<()> {
-        let mut latecomers = self.latecomers.borrow_mut();
-        let fired_in = step.fired.and_then(|fired| latecomers.home_of(fired));
+        let mut shadows = self.shadows.borrow_mut();
+        let fired_in = step.fired.and_then(|fired| shadows.home_of(fired));
         if let Some(home) = &fired_in {
-            latecomers.stir(home);
+            shadows.stir(home);
         }
         let unfired = Step { fired: None, ..step };
         self.deferred.step(if fired_in.is_none() { step } else { unfired })?;
-        for home in latecomers.take_stirred() {
+        for home in shadows.take_stirred() {
             let is_home = fired_in.as_ref().is_some_and(|fired_in| Rc::ptr_eq(fired_in, &home));
             self.deferred.step_in(&home.network, if is_home { step } else { unfired })?;
             if home.network.has_queued_rows() {
@@ -75,7 +75,7 @@ impl Cycle {
     pub(super) fn end_deferred(&self) {
         self.has_read_outgrown.set(false);
         self.deferred.end_transition();
-        for home in self.latecomers.take().networks() {
+        for home in self.shadows.take().networks() {
             home.network.end_transition();
         }
     }
@@ -83,7 +83,7 @@ impl Cycle {
     /// Hands the unread part of the log to the deferred networks, and counts its entries.
     pub(super) fn read_log(&self, host: &dyn Host) -> Result<u64> {
         let shared = &self.deferred.network;
-        let mut latecomers = self.latecomers.borrow_mut();
+        let mut shadows = self.shadows.borrow_mut();
         let mut latest = None::<Successor>;
         let mut count = 0;
         loop {
@@ -94,7 +94,7 @@ impl Cycle {
                     for node in
                         host.active_nodes(&rule).into_iter().filter(|node| node.plan.deferred)
                     {
-                        latecomers.activate(node, shared);
+                        shadows.activate(node, shared);
                     }
                 }
                 Some(Logged::Change(change)) => {
@@ -110,7 +110,7 @@ impl Cycle {
                             // A rollback, too, must drop what follows from it.
                             shared.invalidate();
                         }
-                        latecomers.record(&change, shared);
+                        shadows.record(&change, shared);
                         shared.record(change);
                     }
                 }

@@ -17,11 +17,11 @@
 mod action;
 mod agenda;
 mod deferred;
-mod latecomers;
 mod postpone;
 mod repair;
 mod row_firing;
 mod runaway;
+mod shadows;
 mod show;
 mod stamp;
 
@@ -38,9 +38,9 @@ use crate::network::{Cause, Context, Counts, Feed, Matches, Network, RuleNode, S
 use crate::plan::{Command, Effect, Rule};
 use crate::report::{Abort, Firing, Notification, RowEvent, TraceEvent};
 use agenda::{Agenda, Tier};
-use latecomers::{Latecomers, ShadowNetwork};
-use row_firing::{Hearers, Turn};
+use row_firing::{Recipients, Turn};
 use runaway::Runaway;
+use shadows::{ShadowNetwork, Shadows};
 
 /// What the cycle needs from the database that runs it.
 pub trait Host {
@@ -65,7 +65,7 @@ pub trait Host {
 pub struct Layer {
     pub network: Network,
     agenda: RefCell<Agenda>,
-    hearers: RefCell<Hearers>,
+    recipients: RefCell<Recipients>,
     /// The shadow networks that have rows in their queues.
     shadow_queues: RefCell<VecDeque<Rc<ShadowNetwork>>>,
 }
@@ -98,7 +98,7 @@ pub struct Cycle {
     cx: Rc<Context>,
     pub immediate: Layer,
     pub deferred: Layer,
-    latecomers: RefCell<Latecomers>,
+    shadows: RefCell<Shadows>,
     /// Those of the firing under way. Their room serves the next.
     matches: RefCell<Matches>,
     /// Whether the deferred rules' run has met a row that its table [outgrows](crate::catalog::Table::outgrows).
@@ -132,7 +132,7 @@ impl Layer {
 
     #[inline]
     fn has_rows_to_hear(&self) -> bool {
-        !self.hearers.borrow().is_empty()
+        !self.recipients.borrow().is_empty()
             || self.network.has_queued_rows()
             || !self.shadow_queues.borrow().is_empty()
     }
@@ -140,7 +140,7 @@ impl Layer {
     #[inline]
     fn end_transition(&self) {
         self.agenda.borrow_mut().clear();
-        self.hearers.borrow_mut().clear();
+        self.recipients.borrow_mut().clear();
         self.shadow_queues.borrow_mut().clear();
         self.network.end_transition();
     }
@@ -163,14 +163,14 @@ impl Cycle {
         let layer = |feed| Layer {
             network: Network::new(Rc::clone(cx), feed),
             agenda: RefCell::default(),
-            hearers: RefCell::default(),
+            recipients: RefCell::default(),
             shadow_queues: RefCell::default(),
         };
         Self {
             cx: Rc::clone(cx),
             immediate: layer(Feed::Immediate),
             deferred: layer(Feed::Deferred),
-            latecomers: RefCell::default(),
+            shadows: RefCell::default(),
             matches: RefCell::default(),
             has_read_outgrown: Cell::new(false),
             runaway: Runaway::default(),
@@ -209,7 +209,7 @@ impl Cycle {
         // Foreign keys and triggers changed other tables too, which that step may have read early.
         if !self.cx.capture.written().is_empty() {
             self.immediate.network.invalidate();
-            self.cx.shelves.discard(|_| true)?;
+            self.cx.state_store.discard(|_| true)?;
         }
         self.run(host, rows, Allowed::All)
     }
@@ -233,7 +233,7 @@ impl Cycle {
             let maintains =
                 || matches!(layer.agenda.borrow_mut().first_tier(), Some(Tier::Maintenance(_)));
             let may_hear = layer.has_rows_to_hear() && !maintains();
-            let choice = if may_hear && let Some((rule, turn)) = self.next_hearer(layer)? {
+            let choice = if may_hear && let Some((rule, turn)) = self.next_recipient(layer)? {
                 Choice { rule, turn: Some(turn) }
             } else {
                 let Some(rule) = layer.agenda.borrow_mut().pop() else { return Ok(None) };
@@ -249,21 +249,21 @@ impl Cycle {
     }
 
     #[inline(never)]
-    fn next_hearer(&self, layer: &Layer) -> Result<Option<(Rc<RuleNode>, Rc<Turn>)>> {
-        let mut hearers = layer.hearers.borrow_mut();
-        if let Some(next) = hearers.next() {
+    fn next_recipient(&self, layer: &Layer) -> Result<Option<(Rc<RuleNode>, Rc<Turn>)>> {
+        let mut recipients = layer.recipients.borrow_mut();
+        if let Some(next) = recipients.next() {
             return Ok(Some(next));
         }
-        if layer.network.has_queued_rows() && hearers.refill(self, &layer.network)? {
-            return Ok(hearers.next());
+        if layer.network.has_queued_rows() && recipients.refill(self, &layer.network)? {
+            return Ok(recipients.next());
         }
         let mut shadows = layer.shadow_queues.borrow_mut();
         while let Some(shadow) = shadows.front()
-            && !hearers.refill(self, &shadow.network)?
+            && !recipients.refill(self, &shadow.network)?
         {
             shadows.pop_front();
         }
-        Ok(hearers.next())
+        Ok(recipients.next())
     }
 
     #[inline(always)]
@@ -295,7 +295,7 @@ impl Cycle {
     /// Fires a rule, unless its matches turn out to be none. Gives the firing as a cause.
     fn fire(&self, host: &dyn Host, Choice { rule, turn }: &Choice) -> Result<Option<Cause>> {
         let layer = if rule.plan.deferred { &self.deferred } else { &self.immediate };
-        let shadow = if rule.plan.deferred { self.latecomers.borrow().home_of(rule) } else { None };
+        let shadow = if rule.plan.deferred { self.shadows.borrow().home_of(rule) } else { None };
         let network = shadow.as_ref().map_or(&layer.network, |shadow| &shadow.network);
         let matches = &mut *self.matches.borrow_mut();
         let fired = match turn {

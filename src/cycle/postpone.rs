@@ -69,7 +69,7 @@ impl Cycle {
         let matches = &mut Matches::default();
         let fired = match (resumed, rule.plan.row.is_some()) {
             ([Resumed { rows, live }], true) => {
-                let turn = Turn::first(rule.resume_hearing(network, rows, live[0].as_ref()));
+                let turn = Turn::first(rule.resume_dispatch(network, rows, live[0].as_ref()));
                 self.hear(host, &rule, &turn, network, matches)
             }
             _ => {

@@ -10,37 +10,37 @@ use super::{Cycle, Host};
 use crate::catalog::RuleId;
 use crate::compile::NEW;
 use crate::error::Result;
-use crate::network::{Cause, Hearing, Matches, Network, RuleNode};
+use crate::network::{Cause, Dispatch, Matches, Network, RuleNode};
 use crate::sqlite::Raised;
 use crate::syntax::ast::EventKind;
 
 /// A change that is being heard.
 pub struct Turn {
-    hearing: Hearing,
+    dispatch: Dispatch,
     /// The rules from whose own firings for this row the change descends.
     ancestors: SmallVec<[RuleId; 2]>,
 }
 
 /// The rules that have yet to hear a change.
 #[derive(Default)]
-pub struct Hearers {
+pub struct Recipients {
     turn: Option<Rc<Turn>>,
     /// The next is the last.
     rules: Vec<Rc<RuleNode>>,
 }
 
-fn heard_row(hearing: &Hearing) -> HeardRow {
-    HeardRow { table: hearing.audience.table.id, entry: hearing.entry }
+fn heard_row(dispatch: &Dispatch) -> HeardRow {
+    HeardRow { table: dispatch.row_rules.table.id, entry: dispatch.entry }
 }
 
 impl Turn {
     /// For a change that no firing has made.
-    pub fn first(hearing: Hearing) -> Self {
-        Self { hearing, ancestors: SmallVec::new() }
+    pub fn first(dispatch: Dispatch) -> Self {
+        Self { dispatch, ancestors: SmallVec::new() }
     }
 }
 
-impl Hearers {
+impl Recipients {
     #[inline]
     pub fn next(&mut self) -> Option<(Rc<RuleNode>, Rc<Turn>)> {
         Some((self.rules.pop()?, self.turn.clone()?))
@@ -53,15 +53,18 @@ impl Hearers {
 
     /// Takes the next change from a network's queue, and says whether there was one.
     pub fn refill(&mut self, cycle: &Cycle, network: &Network) -> Result<bool> {
-        let Some(hearing) = network.next_hearing(cycle.runaway.latest().firing, &mut self.rules)?
+        let Some(dispatch) =
+            network.next_dispatch(cycle.runaway.latest().firing, &mut self.rules)?
         else {
             return Ok(false);
         };
-        let ancestors = match hearing.first_heard {
-            Some(since) => cycle.runaway.rules_behind(&hearing.causes, heard_row(&hearing), since),
+        let ancestors = match dispatch.first_heard {
+            Some(since) => {
+                cycle.runaway.rules_behind(&dispatch.causes, heard_row(&dispatch), since)
+            }
             None => SmallVec::new(),
         };
-        self.turn = Some(Rc::new(Turn { hearing, ancestors }));
+        self.turn = Some(Rc::new(Turn { dispatch, ancestors }));
         Ok(true)
     }
 
@@ -81,15 +84,15 @@ impl Cycle {
         network: &Network,
         matches: &mut Matches,
     ) -> Result<Option<Cause>> {
-        let hearing = &turn.hearing;
+        let dispatch = &turn.dispatch;
         if turn.ancestors.contains(&rule.id) {
-            rule.trace_suppressed(network, &hearing.rows);
+            rule.trace_suppressed(network, &dispatch.rows);
             return Ok(None);
         }
-        matches.take_hearing(hearing);
+        matches.take_dispatch(dispatch);
         if self.is_postponed(&rule.plan, matches.cause) {
             // A test that fails will fail again, in its own transition.
-            if rule.hears(network, hearing).unwrap_or(true) {
+            if rule.hears(network, dispatch).unwrap_or(true) {
                 host.postpone(rule, matches)?;
             }
             return Ok(None);
@@ -98,8 +101,8 @@ impl Cycle {
         let sqlite = &self.cx.sqlite;
         let callers = sqlite.last_write();
         let mut start = callers;
-        if hearing.event() == EventKind::Append
-            && let Some(rowid) = hearing.rows[NEW.index()].get(0).as_integer()
+        if dispatch.event() == EventKind::Append
+            && let Some(rowid) = dispatch.rows[NEW.index()].get(0).as_integer()
         {
             start.rowid = rowid;
         }
@@ -108,15 +111,15 @@ impl Cycle {
         let mut firing = None;
         let mut run = || {
             let guard = rule.plan.row.as_ref().and_then(|spec| spec.guard.as_ref());
-            if !rule.hears(network, hearing)?
+            if !rule.hears(network, dispatch)?
                 || !guard.map_or(Ok(true), |guard| action.gives_row(guard))?
             {
                 return Ok(());
             }
-            firing = Some(self.runaway.admit(rule, &hearing.causes, Some(heard_row(hearing)))?);
+            firing = Some(self.runaway.admit(rule, &dispatch.causes, Some(heard_row(dispatch)))?);
             self.announce(rule, matches, matches.cause)?;
-            network.note_heard(hearing, self.runaway.latest());
-            let absent = hearing.absent.as_deref().unwrap_or_default();
+            network.note_heard(dispatch, self.runaway.latest());
+            let absent = dispatch.absent.as_deref().unwrap_or_default();
             self.counted(rule, 1, || {
                 rule.plan
                     .commands()

@@ -71,7 +71,7 @@ fn action(command: &Command) -> String {
 }
 
 /// A row rule's events, and the part of its `when` that we evaluate.
-pub(super) fn hearing(rule: &Rule, spec: &RowSpec) -> String {
+pub(super) fn dispatch(rule: &Rule, spec: &RowSpec) -> String {
     let word = |event: &EventKind| match event {
         EventKind::Append => "insert",
         EventKind::Replace => "update",
@@ -170,7 +170,7 @@ impl Explanation<'_> {
     }
 
     fn row_rule(&mut self, rule: &Rule, spec: &RowSpec) {
-        self.line("queue", &spec.table.name, hearing(rule, spec));
+        self.line("queue", &spec.table.name, dispatch(rule, spec));
         let indexed = rule.indexed_row();
         if let Some(indexing) = indexing(indexed) {
             self.line("index", &indexed.name, indexing);

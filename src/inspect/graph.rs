@@ -5,7 +5,7 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 
 use super::derivation::derivation;
-use super::explain::{hearing, join_plans, keys_of, memory_kind};
+use super::explain::{dispatch, join_plans, keys_of, memory_kind};
 use crate::network::joins::join::{Join, Node};
 use crate::network::memories::alpha::Alpha;
 use crate::network::{Network, Relation, RuleNode};
@@ -30,7 +30,7 @@ pub fn graph(net: &Network, rules: &[Rc<RuleNode>]) -> Vec<NetworkNode> {
             let table = graph.relation(&net.relation(&Source::Table(Rc::clone(&spec.table))));
             inputs.push(graph.add(
                 NodeKind::Memory,
-                format!("queue: {}", hearing(&rule.plan, spec)),
+                format!("queue: {}", dispatch(&rule.plan, spec)),
                 vec![table],
             ));
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::Flow;
-use crate::catalog::{Shelves, WantedIndex};
+use crate::catalog::{StateStore, WantedIndex};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::{TraceEvent, Work};
@@ -42,7 +42,7 @@ pub struct Context {
     pub budget: Rc<Budget>,
     /// `set limit rows`, which also bounds a recursion, and a query that SQLite runs again.
     pub row_limit: Cell<u64>,
-    pub shelves: Rc<Shelves>,
+    pub state_store: Rc<StateStore>,
     /// What this transaction has found that its joins lack.
     pub wanted_indexes: RefCell<Vec<WantedIndex>>,
     pub work: RefCell<Work>,
@@ -68,7 +68,7 @@ impl Context {
         let budget =
             Rc::new(Budget { limit: Cell::new(limits::MEMORY_BUDGET), used: Cell::new(0) });
         Self {
-            shelves: Rc::new(Shelves::new(Rc::clone(&sqlite))),
+            state_store: Rc::new(StateStore::new(Rc::clone(&sqlite))),
             wanted_indexes: RefCell::default(),
             sqlite,
             capture,
@@ -142,8 +142,8 @@ impl Context {
     }
 
     /// Whether state that takes this much reading to work out again should be kept in the file.
-    pub fn is_dear(&self, effort: u64) -> bool {
-        effort >= limits::DEAR_EFFORT || self.policy.get() == AlphaPolicy::Stored
+    pub fn is_costly(&self, effort: u64) -> bool {
+        effort >= limits::COSTLY_EFFORT || self.policy.get() == AlphaPolicy::Stored
     }
 
     /// Whether a step may leave out work that its plan shows to be idle. Tracing takes the long way,

@@ -26,6 +26,7 @@ pub mod joins;
 mod journal;
 pub mod memories;
 mod operators;
+mod persistence;
 mod relation;
 mod routes;
 mod rows;
@@ -41,7 +42,7 @@ use std::rc::{Rc, Weak};
 pub use context::{AlphaPolicy, Context};
 pub use journal::JournalMark;
 pub use relation::Relation;
-pub use rows::{AbsentRow, Hearing};
+pub use rows::{AbsentRow, Dispatch};
 pub use solo::{MatchRows, Solo};
 pub use temporal::alarm::Schedule;
 pub use terminals::maintain::Repair;
@@ -74,7 +75,7 @@ pub enum Feed {
     /// From the transaction's log, through [`Network::record`].
     Deferred,
     /// From the rest of the log, for rules that came after its start.
-    Latecomer,
+    Shadow,
     /// Nowhere: the network is for one look at the rows as they are.
     Snapshot,
 }
@@ -101,7 +102,7 @@ pub struct Network {
     clock_before: Cell<Instant>,
     alarms: Alarms,
     journal: Journal,
-    /// The relations that have something to put on their shelves at the commit.
+    /// The relations that have something to put on their persisted state at the commit.
     owing: RefCell<Vec<Weak<Relation>>>,
     spare_memories: SpareMemories,
     /// Stands for the dynamic memories of a rule that has none yet.
@@ -358,14 +359,14 @@ impl Network {
         }
     }
 
-    /// Before a commit: shelves the groups that were left off while they kept changing.
+    /// Before a commit: persisted state the groups that were left off while they kept changing.
     #[inline]
-    pub fn settle_shelves(&self) -> Result<()> {
+    pub fn flush_state(&self) -> Result<()> {
         if self.owing.borrow().is_empty() {
             return Ok(());
         }
         for relation in self.owing.take().iter().filter_map(Weak::upgrade) {
-            relation.operator.as_ref().map_or(Ok(()), |operator| operator.settle_shelf())?;
+            relation.operator.as_ref().map_or(Ok(()), |operator| operator.flush_state())?;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use super::memories::alpha::Alpha;
 use super::memories::demand::Demands;
 use super::operators::{self, KeyedOperator, Operator};
 use super::routes::Routes;
-use super::rows::Audience;
+use super::rows::RowRules;
 use super::worklist::Consumer;
 use super::{Feed, Network};
 use crate::catalog::TableId;
@@ -48,7 +48,7 @@ pub struct Relation {
     alphas: WeakMap<Selection, Alpha>,
     pub(super) routes: RefCell<Routes>,
     /// A table's row rules.
-    pub(super) audience: RefCell<Weak<Audience>>,
+    pub(super) row_rules: RefCell<Weak<RowRules>>,
     subscription: Option<Subscription>,
 }
 
@@ -131,7 +131,7 @@ impl Network {
             woken: Cell::new(false),
             alphas: WeakMap::default(),
             routes: RefCell::default(),
-            audience: RefCell::default(),
+            row_rules: RefCell::default(),
             subscription,
         };
         let relation = self.relations.insert(source.clone(), relation);

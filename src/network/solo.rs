@@ -17,7 +17,7 @@ pub type MatchRows = Vec<Row>;
 
 impl Solo {
     pub fn new(cx: &Rc<Context>, rule: &RuleNode) -> Self {
-        let network = Network::new(Rc::clone(cx), Feed::Latecomer);
+        let network = Network::new(Rc::clone(cx), Feed::Shadow);
         Self { node: RuleNode::new(&network, rule.plan.clone(), rule.id), network }
     }
 
@@ -37,10 +37,10 @@ impl Solo {
         let Self { network, node } = self;
         let mut found = Vec::new();
         network.step(Step::default(), &mut |_| {})?;
-        let mut hearers = Vec::new();
-        while let Some(hearing) = network.next_hearing(0, &mut hearers)? {
-            hearers.clear();
-            found.push(hearing.rows.to_vec());
+        let mut recipients = Vec::new();
+        while let Some(dispatch) = network.next_dispatch(0, &mut recipients)? {
+            recipients.clear();
+            found.push(dispatch.rows.to_vec());
         }
         let mut matches = Matches::default();
         while node.is_pending() {

@@ -6,9 +6,10 @@ use super::Rules;
 use super::Setting;
 use super::interplay::{Clash, roles};
 use super::rulebook::{Active, Entry, Heading, Nodes, Status};
-use crate::catalog::{ChangeLog, History, RuleId, StoredRule, Waiting};
+use crate::catalog::{History, RuleId, StoredRule, Waiting};
 use crate::compile::{Compiled, Purpose, compile};
 use crate::error::{Error, ErrorKind, Result};
+use crate::external::ChangeLog;
 use crate::network::RuleNode;
 use crate::plan::Effect;
 use crate::syntax::ast::{
@@ -82,7 +83,7 @@ impl Rules {
             }
             self.time.count_needs(&node.plan, Sign::Plus);
             if node.plan.lacking_function.is_some() && node.plan.is_timed() {
-                self.time.set_deaf(&node.plan.name, true);
+                self.time.set_absent(&node.plan.name, true);
             }
             active.nodes.push(node);
         }
@@ -97,7 +98,7 @@ impl Rules {
         let former = book.set_status(id, Status::Inactive);
         let name = &book.entries[&id].stored.name;
         let capture = self.engine.capture();
-        self.time.set_deaf(name, false);
+        self.time.set_absent(name, false);
         match former {
             Status::Inactive => {}
             Status::Suspended(suspension) => {
@@ -166,7 +167,7 @@ impl Rules {
             } else {
                 self.create_view_table(view, text)?;
             }
-            self.lull_broken_readers(&name.text)?;
+            self.put_broken_readers_to_sleep(&name.text)?;
         }
         let parts = self.compile(definition, text, Purpose::Define)?;
         for part in &parts {
@@ -386,7 +387,7 @@ impl Rules {
         let watched: Vec<_> =
             nodes.iter().flat_map(|node| node.plan.watched()).map(|table| table.id).collect();
         self.engine.drop_caches();
-        self.engine.cx.shelves.discard(|table| watched.contains(&schema.id(table)))?;
+        self.engine.cx.state_store.discard(|table| watched.contains(&schema.id(table)))?;
         self.test_all_rows(nodes);
         Ok(())
     }

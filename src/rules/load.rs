@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::Rules;
-use super::dormant::Dormant;
+use super::lazy::Uninstalled;
 use super::reading::Reading;
 use super::rulebook::{Entry, Heading, Suspended};
 use crate::catalog::{Outline, RuleId, StoredRule};
@@ -25,10 +25,10 @@ enum Family {
 
 /// When rules are compiled.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Haste {
-    AllNow,
-    /// See [`super::dormant`].
-    WhenNeeded,
+pub enum Installation {
+    Eager,
+    /// See [`super::lazy`].
+    Lazy,
 }
 
 /// What is known of the [`names`](super::names) in the stored rules.
@@ -53,16 +53,21 @@ struct Loaded {
 impl Rules {
     /// Forgets the rules and the schema, and reads them again. A rule that does not compile is
     /// broken, not fatal.
-    pub fn load(&self, outline: Arc<Outline>, haste: Haste, names: Names) -> Result<()> {
+    pub fn load(
+        &self,
+        outline: Arc<Outline>,
+        installation: Installation,
+        names: Names,
+    ) -> Result<()> {
         self.has_bindings.set(names != Names::Unbound);
         self.has_dropped_index.set(false);
         let engine = &self.engine;
         engine.change_plans();
         let counts = self.book.take().into_counts();
-        self.dormant.take();
+        self.uninstalled.take();
         self.time.forget_tables();
         engine.capture().forget_tables();
-        engine.capture().set_unroused(false);
+        engine.capture().set_uninstalled(false);
         engine.schema.forget_all();
         if outline.has_catalog {
             let _reliance = engine.schema.rely_on(&outline);
@@ -70,20 +75,25 @@ impl Rules {
                 engine.schema.set_event(engine.schema.id(&event.table), Some(event.clone()));
                 self.time.bind(&event.table)?;
             }
-            self.load_rules(outline, haste, names)?;
+            self.load_rules(outline, installation, names)?;
         }
         self.book.borrow_mut().restore_counts(counts);
         Ok(())
     }
 
-    fn load_rules(&self, outline: Arc<Outline>, haste: Haste, names: Names) -> Result<()> {
+    fn load_rules(
+        &self,
+        outline: Arc<Outline>,
+        installation: Installation,
+        names: Names,
+    ) -> Result<()> {
         let rules = self.engine.store().rules()?;
         let reading = Reading::of(&rules)?;
         // Time wakes rules with no write.
         let is_timed = self.time.has_deadlines() || reading.is_timed || outline.has_timed_view;
         let ids = rules.iter().map(|rule| rule.id).collect();
-        self.dormant.replace(Dormant { ids, outline, reading, names });
-        self.engine.capture().set_unroused(!rules.is_empty());
+        self.uninstalled.replace(Uninstalled { ids, outline, reading, names });
+        self.engine.capture().set_uninstalled(!rules.is_empty());
         let mut book = self.book.borrow_mut();
         book.reserve(rules.len());
         for stored in rules {
@@ -91,7 +101,7 @@ impl Rules {
         }
         drop(book);
         // A broken rule's text may no longer say which tables it watches.
-        if haste == Haste::AllNow || is_timed || names == Names::Doubted {
+        if installation == Installation::Eager || is_timed || names == Names::Doubted {
             self.compile_all()
         } else {
             Ok(())

@@ -9,35 +9,35 @@
 //! after a rollback has everything loaded again.
 //!
 //! What always holds: an active rule is in a network, or suspended with a barrier on every table that
-//! it may name, or [`dormant`] until one of those is about to be written. So no write escapes it.
+//! it may name, or [`uninstalled`] until one of those is about to be written. So no write escapes it.
 
 mod copies;
 mod define;
-mod dormant;
 mod events;
-mod excuse;
 mod inspect;
 mod interplay;
+mod lazy;
 mod load;
 mod loops;
 mod migration;
 mod names;
-mod outfit;
 mod reading;
 mod rebind;
 mod rebuild;
 mod reformat;
 mod rename;
 mod rulebook;
+mod set_aside;
 mod sleep;
 mod stars;
 mod suppliers;
+mod triggers;
 mod views;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
-pub use load::{Haste, Names};
+pub use load::{Installation, Names};
 pub use migration::{Migration, SchemaChange, Setting};
 
 use crate::engine::Engine;
@@ -46,14 +46,14 @@ use crate::report::Warning;
 use crate::timekeeper::Timekeeper;
 pub use copies::Fate;
 use copies::Filling;
-use dormant::Dormant;
+use lazy::Uninstalled;
 use rulebook::{Rulebook, Suspended};
 
 pub struct Rules {
     engine: Rc<Engine>,
     time: Rc<Timekeeper>,
     book: RefCell<Rulebook>,
-    dormant: RefCell<Dormant>,
+    uninstalled: RefCell<Uninstalled>,
     /// Whether the catalog has the rules' [`names`], as one of our own format does.
     has_bindings: Cell<bool>,
     has_dropped_index: Cell<bool>,
@@ -70,7 +70,7 @@ impl Rules {
             engine,
             time,
             book: RefCell::default(),
-            dormant: RefCell::default(),
+            uninstalled: RefCell::default(),
             has_bindings: Cell::new(false),
             has_dropped_index: Cell::new(false),
             migration: RefCell::default(),

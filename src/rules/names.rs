@@ -8,12 +8,10 @@ use std::rc::Rc;
 
 use super::Rules;
 use super::define::parse_stored;
-use crate::catalog::{
-    Binding, Bindings, BoundName, EventDefinition, Layouts, Meaning, MovedColumn, Outline,
-    StoredRule, Trigger, moved_columns,
-};
+use crate::catalog::{Binding, Bindings, BoundName, EventDefinition, Meaning, Outline, StoredRule};
 use crate::compile::{Compiled, Reference, Referent, references};
 use crate::error::{Error, Result};
+use crate::external::{Layouts, MovedColumn, Trigger, moved_columns};
 use crate::network::RuleNode;
 use crate::plan::Rule;
 use crate::syntax::tokens;

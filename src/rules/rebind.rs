@@ -51,7 +51,7 @@ impl Rules {
     ) -> Result<Vec<Retested>> {
         let schema = &self.engine.schema;
         // The time that has passed is left to the rules that slept through it.
-        if !self.time.deaf_rules().is_empty() {
+        if !self.time.absent_rules().is_empty() {
             self.time.save_clock()?;
         }
         let mut ids = self.book.borrow().suspended.clone();

@@ -7,8 +7,9 @@ use std::rc::Rc;
 use super::Rules;
 use super::define::parse_stored;
 use super::rulebook::{Lack, Obstacle, Status, Suspended, Suspension};
-use crate::catalog::{RuleId, Trigger};
+use crate::catalog::RuleId;
 use crate::error::{Error, Result};
+use crate::external::Trigger;
 use crate::network::RuleNode;
 use crate::plan::Rule;
 use crate::syntax::names_in;
@@ -80,7 +81,7 @@ impl Rules {
         // A view that has been dropped no longer says what lay behind it.
         unvisited.extend_from_slice(&former.heard);
         let binding = self.binding(stored)?.unwrap_or_default();
-        self.time.set_deaf(&stored.name, binding.is_timed);
+        self.time.set_absent(&stored.name, binding.is_timed);
         if kind == Suspended::Broken {
             unvisited.extend(binding.watched);
         }
@@ -140,7 +141,7 @@ impl Rules {
     }
 
     /// Has the broken rules that watch a view sleep instead, so that its new table can be filled.
-    pub(super) fn lull_broken_readers(&self, view: &str) -> Result<()> {
+    pub(super) fn put_broken_readers_to_sleep(&self, view: &str) -> Result<()> {
         let suspended = self.book.borrow().suspended.clone();
         for id in suspended {
             let book = self.book.borrow();

@@ -191,10 +191,10 @@ impl Session {
     /// As [`Self::footprint`], once the rules that the statement may wake are compiled. The write
     /// lock must be held.
     #[inline]
-    pub(super) fn roused_footprint(&self, analysis: &Analysis) -> Result<Footprint> {
+    pub(super) fn installed_footprint(&self, analysis: &Analysis) -> Result<Footprint> {
         if self.footprint(analysis)?.is_premature {
             let effects = analysis.effects();
-            self.rules.rouse(&effects.written).inspect_err(|_| self.forget_rules())?;
+            self.rules.install_for(&effects.written).inspect_err(|_| self.forget_rules())?;
             let commands = analysis.parts.len() - analysis.first_command();
             analysis.footprint.set(Footprint::of(&effects, commands, self.engine.capture()));
         }

@@ -11,9 +11,10 @@ use rusqlite::types::Value;
 
 use super::Session;
 use crate::callback::catching;
-use crate::catalog::{ChangeLog, Table};
+use crate::catalog::Table;
 use crate::cycle::Host;
 use crate::error::{Error, ErrorKind, Result};
+use crate::external::ChangeLog;
 use crate::network::{Matches, RuleNode};
 use crate::plan::Rule;
 use crate::report::{Abort, Notice, Notification};

@@ -129,7 +129,7 @@ impl Session {
         })
     }
 
-    /// Brings the shelves and the events' lifetimes into line with the rules, and fires what is pending.
+    /// Brings the persisted state and the events' lifetimes into line with the rules, and fires what is pending.
     pub(super) fn finish_edit(&self, rows_before: u64) -> Result<()> {
         self.time.save_clock()?;
         self.file.note_edit(&self.time)?;

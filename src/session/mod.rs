@@ -7,7 +7,7 @@
 //! 1. [`analysis`] has the statement prepared, and learns from SQLite's authorizer that it writes `emp`.
 //! 2. [`strategy`] sees that rules watch `emp`, and so chooses a transition.
 //! 3. [`txn`] begins a [`StatementTxn`](txn::StatementTxn): it takes the write lock, has [`mod@file`]
-//!    catch up with other connections, [`arrears`] with other programs and [`time`] with the
+//!    catch up with other connections, [`external`] with other programs and [`time`] with the
 //!    clock, and prepares an [`Undo`](undo::Undo).
 //! 4. [`mod@write`] steps the statement, runs the rules, and commits or undoes it all.
 //!
@@ -22,9 +22,9 @@
 //!   [`Session::recover`] or by the commit hook.
 
 mod analysis;
-mod arrears;
 mod authorize;
 mod callbacks;
+mod catch_up;
 mod control;
 mod diagnose;
 mod directive;
@@ -58,9 +58,9 @@ use rusqlite::Connection;
 #[cfg(feature = "drivers")]
 pub use write::OpenTransition;
 
-use crate::catalog::register_guard_function;
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::external::register_guard_function;
 use crate::rules::Rules;
 use crate::sqlite::{Hooks, Opener, Sqlite};
 use crate::timekeeper::Timekeeper;

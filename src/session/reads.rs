@@ -10,8 +10,8 @@ use std::rc::Rc;
 use super::state::Phase;
 use super::txn::Intent;
 use super::{Analysis, Session};
-use crate::catalog::Trigger;
 use crate::error::{Error, ErrorKind, Result};
+use crate::external::Trigger;
 use crate::sqlite::{Effects, SchemaStamp};
 use crate::syntax::has_word;
 use crate::timekeeper::Deadlines;
@@ -163,7 +163,7 @@ impl Session {
         let is_quiet = || self.file.is_clock_sure() && self.time.is_quiet(now);
         if self.is_sound()
             && self.file.is_unchanged()?
-            && !self.file.has_arrears()
+            && !self.file.has_external_changes()
             && !self.file.is_state_doubted()
             && self.engine.retry_at.get().is_none()
             && (is_quiet() || !is_timed())

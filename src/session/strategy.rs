@@ -67,7 +67,7 @@ impl Footprint {
                 .iter()
                 .chain(&effects.redefined)
                 .any(|table| is_catalog_table(table)),
-            is_premature: effects.written.iter().any(|table| capture.is_unroused(table)),
+            is_premature: effects.written.iter().any(|table| capture.has_uninstalled_for(table)),
             is_block: statements > 1,
             is_self_contained: !effects.calls_functions && !effects.deletes,
         }

@@ -40,7 +40,8 @@ impl Session {
         self.file.read_catalog_edits();
         let clock = &self.engine.cx.clock;
         let is_idle = || {
-            let is_behind = (self.file.has_arrears() || self.engine.retry_at.get().is_some())
+            let is_behind = (self.file.has_external_changes()
+                || self.engine.retry_at.get().is_some())
                 && !self.sqlite().is_read_only()?;
             Ok(!is_behind && self.next_work()?.is_none_or(|next| next >= clock.now()))
         };
@@ -83,7 +84,7 @@ impl Session {
 
     /// Catches up with the system clock before a write. Deadlines are committed first, so that the
     /// write's failure cannot undo them.
-    pub(super) fn catch_up<'a>(&'a self, txn: StatementTxn<'a>) -> Result<StatementTxn<'a>> {
+    pub(super) fn meet_deadlines<'a>(&'a self, txn: StatementTxn<'a>) -> Result<StatementTxn<'a>> {
         let clock = &self.engine.cx.clock;
         let now = clock.now();
         let is_due = |next: Option<Instant>| next.is_some_and(|next| next < now);
@@ -152,7 +153,7 @@ impl Session {
             && deadline < target
         {
             // The clock, as it is stored, leaves the stretch to the rules that are set aside.
-            let held = HeldBack { aside: self.time.deaf_rules(), ..HeldBack::default() };
+            let held = HeldBack { aside: self.time.absent_rules(), ..HeldBack::default() };
             let held =
                 self.persevere(Occasion::Time, held, |_| self.meet(deadline.just_after(), whose))?;
             if held.postponed != Postponed::None {

@@ -84,10 +84,10 @@ impl Session {
                 if intent == Intent::Mend && matches!(error.kind(), ErrorKind::Catalog(_)) => {}
             synced => synced?,
         }
-        if self.file.has_arrears()
+        if self.file.has_external_changes()
             && !matches!(intent, Intent::Read | Intent::Glance | Intent::Mend)
         {
-            self.make_up_arrears()?;
+            self.catch_up()?;
         }
         if !matches!(intent, Intent::WriteRows | Intent::Glance) {
             self.compile_all()?;
@@ -96,7 +96,7 @@ impl Session {
             return Ok(txn);
         }
         let txn = if self.is_retry_due() { self.retry_before_write(txn)? } else { txn };
-        if self.time.is_running() { self.catch_up(txn) } else { Ok(txn) }
+        if self.time.is_running() { self.meet_deadlines(txn) } else { Ok(txn) }
     }
 
     /// It is committed first, so that the write's failure cannot undo it.

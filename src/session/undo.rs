@@ -88,7 +88,7 @@ impl Session {
         }
         self.rules.restore_migration(mark.migration.clone());
         self.rules.forget_fillings(mark.fillings);
-        self.engine.cx.shelves.doubt();
+        self.engine.cx.state_store.doubt();
         self.file.doubt_clock();
     }
 

@@ -52,7 +52,8 @@ impl Session {
                 || (self.file.is_clock_sure() && time.is_quiet(self.engine.cx.clock.now()))
         };
         let may_retry = self.file.is_state_doubted() || self.is_retry_due();
-        if self.file.is_current() && !self.file.has_arrears() && !may_retry && is_in_time() {
+        if self.file.is_current() && !self.file.has_external_changes() && !may_retry && is_in_time()
+        {
             Standing::Current
         } else {
             Standing::Unsure
@@ -97,7 +98,7 @@ impl Session {
             }
         }
         // Only now are the rules known to be the file's.
-        let footprint = self.roused_footprint(analysis)?;
+        let footprint = self.installed_footprint(analysis)?;
         let strategy = footprint.strategy(Standing::Current);
         if footprint.is_block || strategy == Strategy::Transition {
             txn.open_transition()?;
@@ -152,7 +153,7 @@ impl Session {
         if self.state.phase() == Phase::Firing || self.footprint(analysis)?.edits_catalog {
             self.state.require_idle()?;
         }
-        let footprint = self.roused_footprint(analysis)?;
+        let footprint = self.installed_footprint(analysis)?;
         let capture = self.engine.capture();
         let watched = capture.tally().watched;
         let result = run();

@@ -35,17 +35,17 @@ use expiry::EventTable;
 pub struct Timekeeper {
     engine: Rc<Engine>,
     tables: RefCell<BTreeMap<TableId, EventTable>>,
-    lull: Cell<Option<Lull>>,
+    quiet: Cell<Option<QuietPeriod>>,
     /// Whether the clock in memory is ahead of the file's.
     unsaved: Cell<bool>,
     /// The active rules that wait for the clock, and that this connection cannot run now. Each
     /// stretch that the stored clock moves over is left to them.
-    deaf: RefCell<BTreeSet<String>>,
+    absent: RefCell<BTreeSet<String>>,
 }
 
 /// A stretch in which time has no work, which lasts while the events and the rules stay as they are.
 #[derive(Clone, Copy)]
-struct Lull {
+struct QuietPeriod {
     /// `None` is for ever.
     until: Option<Instant>,
     /// Whether it also ends once deferred rules have read the log.
@@ -87,9 +87,9 @@ impl Timekeeper {
         Ok(Self {
             engine,
             tables: RefCell::default(),
-            lull: Cell::new(None),
+            quiet: Cell::new(None),
             unsaved: Cell::new(false),
-            deaf: RefCell::default(),
+            absent: RefCell::default(),
         })
     }
 
@@ -129,11 +129,11 @@ impl Timekeeper {
     /// Whether it is known, with nothing looked up, that no work falls due before `now`.
     #[inline]
     pub fn is_quiet(&self, now: Instant) -> bool {
-        self.lull.get().is_some_and(|lull| {
-            lull.event_changes == self.engine.capture().tally().events
-                && lull.epoch == self.engine.plan_epoch()
-                && (!lull.holds_back_expiry || self.engine.capture().log.borrow().has_unread())
-                && lull.until.is_none_or(|until| until >= now)
+        self.quiet.get().is_some_and(|quiet| {
+            quiet.event_changes == self.engine.capture().tally().events
+                && quiet.epoch == self.engine.plan_epoch()
+                && (!quiet.holds_back_expiry || self.engine.capture().log.borrow().has_unread())
+                && quiet.until.is_none_or(|until| until >= now)
         })
     }
 
@@ -158,7 +158,7 @@ impl Timekeeper {
         }
         if whose == Deadlines::All || !self.engine.cycle.deferred.network.has_alarms() {
             let event_changes = self.engine.capture().tally().events;
-            self.lull.set(Some(Lull {
+            self.quiet.set(Some(QuietPeriod {
                 until: next,
                 holds_back_expiry: !waiting.is_empty(),
                 event_changes,
@@ -173,7 +173,7 @@ impl Timekeeper {
         self.engine.cx.clock.manual.set(manual);
         self.move_clock(reading);
         self.unsaved.set(false);
-        self.lull.set(None);
+        self.quiet.set(None);
         for expiry in self.tables.borrow().values().filter_map(EventTable::expiry) {
             expiry.rewind(reading);
         }
@@ -190,7 +190,7 @@ impl Timekeeper {
     /// Has the next step of the networks meet the deadlines before `reading`.
     pub fn move_clock_to_deadline(&self, reading: Instant) -> Result<()> {
         self.engine.cx.clock.set(reading);
-        self.lull.set(None);
+        self.quiet.set(None);
         self.unsaved.set(true);
         self.save_clock()
     }
@@ -200,8 +200,8 @@ impl Timekeeper {
     pub fn save_clock(&self) -> Result<()> {
         let clock = &self.engine.cx.clock;
         if self.unsaved.get() {
-            if !self.deaf.borrow().is_empty() {
-                self.leave_to_deaf_rules()?;
+            if !self.absent.borrow().is_empty() {
+                self.leave_to_absent_rules()?;
             }
             self.engine.store().set_clock(clock.get(), clock.manual.get())?;
             self.unsaved.set(false);
@@ -210,31 +210,31 @@ impl Timekeeper {
     }
 
     #[cold]
-    fn leave_to_deaf_rules(&self) -> Result<()> {
+    fn leave_to_absent_rules(&self) -> Result<()> {
         let period = self.engine.store().state(FORMAT)?.clock..self.engine.cx.clock.get();
-        for rule in self.deaf.borrow().iter().filter(|_| !period.is_empty()) {
+        for rule in self.absent.borrow().iter().filter(|_| !period.is_empty()) {
             self.engine.retry_soon()?;
             Waiting(&self.engine.sqlite).add_period(rule, period.clone())?;
         }
         Ok(())
     }
 
-    pub fn set_deaf(&self, rule: &str, is_deaf: bool) {
-        let mut deaf = self.deaf.borrow_mut();
-        if is_deaf {
-            deaf.insert(rule.to_owned())
+    pub fn set_absent(&self, rule: &str, is_absent: bool) {
+        let mut absent = self.absent.borrow_mut();
+        if is_absent {
+            absent.insert(rule.to_owned())
         } else {
-            deaf.remove(rule)
+            absent.remove(rule)
         };
     }
 
-    pub fn deaf_rules(&self) -> Vec<String> {
-        self.deaf.borrow().iter().cloned().collect()
+    pub fn absent_rules(&self) -> Vec<String> {
+        self.absent.borrow().iter().cloned().collect()
     }
 
     pub fn forget_tables(&self) {
         self.tables.take();
-        self.deaf.take();
+        self.absent.take();
     }
 
     /// Starts or stops treating a table as an event table, as the schema now says. No rule may be

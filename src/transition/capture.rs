@@ -52,7 +52,7 @@ struct Entry {
     watch: Option<Rc<Watch>>,
     barriers: Vec<Barrier>,
     /// Whether every rule that watches it is compiled.
-    roused: bool,
+    is_installed: bool,
 }
 
 /// Running counts of row changes.
@@ -74,8 +74,8 @@ pub struct Capture {
     written: RefCell<Vec<Rc<Watch>>>,
     /// The watched tables that the transaction has changed, whether or not that was undone.
     changed: RefCell<Vec<Rc<Watch>>>,
-    /// Whether a rule that is not compiled yet may watch any table that is not roused.
-    has_unroused: Cell<bool>,
+    /// Whether a rule that is not compiled yet may watch any table that is not installed.
+    has_uninstalled: Cell<bool>,
     /// The changes in order, where that is wanted.
     sequence: RefCell<Vec<SequencedChange>>,
     pub log: RefCell<Log>,
@@ -172,7 +172,8 @@ impl Capture {
 
     /// Whether a write to this table needs our attention.
     pub fn cares_about(&self, table: &str) -> bool {
-        self.is_unroused(table) || self.tables.borrow().get(&key(table)).is_some_and(Entry::matters)
+        self.has_uninstalled_for(table)
+            || self.tables.borrow().get(&key(table)).is_some_and(Entry::matters)
     }
 
     /// The table of this name, if its changes are wanted.
@@ -181,26 +182,26 @@ impl Capture {
     }
 
     #[inline]
-    pub fn has_unroused(&self) -> bool {
-        self.has_unroused.get()
+    pub fn has_uninstalled(&self) -> bool {
+        self.has_uninstalled.get()
     }
 
-    pub fn set_unroused(&self, any: bool) {
-        self.has_unroused.set(any);
+    pub fn set_uninstalled(&self, any: bool) {
+        self.has_uninstalled.set(any);
     }
 
     /// Whether a rule that is not compiled yet may watch a table.
-    pub fn is_unroused(&self, table: &str) -> bool {
-        self.has_unroused.get()
+    pub fn has_uninstalled_for(&self, table: &str) -> bool {
+        self.has_uninstalled.get()
             && !is_catalog_table(table)
             && !table.starts_with("sqlite_")
-            && self.tables.borrow().get(&key(table)).is_none_or(|entry| !entry.roused)
+            && self.tables.borrow().get(&key(table)).is_none_or(|entry| !entry.is_installed)
     }
 
     /// Notes that a table's rules are being compiled, and says whether that is news.
-    pub fn rouse(&self, table: &str) -> bool {
+    pub fn install_for(&self, table: &str) -> bool {
         !std::mem::replace(
-            &mut self.tables.borrow_mut().entry(key(table)).or_default().roused,
+            &mut self.tables.borrow_mut().entry(key(table)).or_default().is_installed,
             true,
         )
     }
@@ -511,9 +512,9 @@ impl Observer for Capture {
             let has_capitals = name.iter().any(u8::is_ascii_uppercase);
             has_capitals.then(|| tables.get(&*lower_case(name)))?
         });
-        if self.has_unroused.get() && entry.is_none_or(|entry| !entry.roused) {
+        if self.has_uninstalled.get() && entry.is_none_or(|entry| !entry.is_installed) {
             let name = String::from_utf8_lossy(name);
-            if self.is_unroused(&name) {
+            if self.has_uninstalled_for(&name) {
                 self.unjudged.replace(Some(name.into_owned()));
             }
         }

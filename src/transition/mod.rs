@@ -17,17 +17,14 @@
 mod barrier;
 mod capture;
 mod delta;
-mod followed;
 mod log;
 mod pack;
-mod renumbered;
 mod restate;
 mod sequence;
 
 pub use barrier::Barrier;
 pub use capture::{Capture, Open, Watch, Writer};
 pub use delta::{DeltaSet, DerivedChange, EntryId, Side, Versions, heap_bytes};
-pub use followed::Followed;
 pub use log::{Change, Log, LogMark, Logged};
 pub use restate::{ColumnMatch, Restatement};
 pub use sequence::{KeyChange, Sequenced, SequencedChange};

@@ -145,7 +145,7 @@ fn a_deadline_on_any_table_sets_the_clock_going() {
     assert_eq!(rows(&db, "select id from log"), ["1"]);
     assert_eq!(db.next_deadline().unwrap().map(|wait| wait.as_secs()), Some(10));
 
-    // An earlier deadline must end the lull that the last one began.
+    // An earlier deadline must end the quiet period that the last one began.
     db.execute_batch("insert into session values (4, 1005)").unwrap();
     world.move_to(1005);
     db.execute_batch("insert into other values (1)").unwrap();

@@ -58,7 +58,7 @@ features! {
     ],
     Profile::Sharing => [
         GuardedWrite, MendedTable, FollowedFiring, FollowedReplace, FollowedDeferred,
-        ReportedAbort, WaitingFiring, UndoneCatchUp, AlteredWhileLogged, InheritedShelf, KeptCache,
+        ReportedAbort, WaitingFiring, UndoneCatchUp, AlteredWhileLogged, InheritedState, KeptCache,
         LazyCompiling,
     ],
 }

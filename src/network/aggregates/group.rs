@@ -16,7 +16,7 @@ pub struct Group {
     pub rows: i64,
     pub footprint: isize,
     /// Whether it took much reading to work out.
-    pub is_dear: bool,
+    pub is_costly: bool,
     accumulators: SmallVec<[Box<dyn Accumulator>; 1]>,
 }
 
@@ -27,7 +27,14 @@ impl Group {
             accumulators.iter().map(|each| size_of_val(each) + size_of_val(&**each)).sum();
         let footprint = size_of::<Self>() + ENTRY_OVERHEAD + heap_bytes(Some(&keys)) + boxed;
         let layout = RowLayout::with_keys(keys.width());
-        Self { keys, layout, rows: 0, is_dear: false, footprint: footprint as isize, accumulators }
+        Self {
+            keys,
+            layout,
+            rows: 0,
+            is_costly: false,
+            footprint: footprint as isize,
+            accumulators,
+        }
     }
 
     fn position(&self, aggregate: &Aggregate) -> usize {
@@ -64,7 +71,7 @@ impl Group {
         let mut fields = saved.values();
         let rows = fields.next()?.as_integer().filter(|rows| (0..i64::MAX / 2).contains(rows))?;
         let keys = Some(Row::of(fields.by_ref().take(keys))).filter(|row| row.width() == keys)?;
-        let mut group = Self { rows, is_dear: true, ..Self::new(aggregates, keys) };
+        let mut group = Self { rows, is_costly: true, ..Self::new(aggregates, keys) };
         for (index, aggregate) in aggregates.iter().enumerate() {
             let saved =
                 Saved { fields: &mut fields, aggregate, position: group.position(aggregate) };

@@ -96,10 +96,10 @@ impl JoinPlan {
         let Start { mut bound, mut variables, mut conjuncts, streamed, mut first } = start;
         let is_joined_anew =
             |slot: Slot| matches!(join.nodes.get(slot.index()), Some(Node::Correlated { .. }));
-        let take_tests = |conjuncts: &mut Vec<Expr>, bound: Slots, dear: bool| {
+        let take_tests = |conjuncts: &mut Vec<Expr>, bound: Slots, costly: bool| {
             let is_taken = |test: &mut Expr| {
                 join.is_known(test.slots(), bound)
-                    && test.slots().iter().any(is_joined_anew) == dear
+                    && test.slots().iter().any(is_joined_anew) == costly
             };
             let mut tests: Vec<_> = conjuncts.extract_if(.., is_taken).collect();
             // Subqueries cost the most, so they go last.

@@ -13,7 +13,7 @@ use super::eviction::earliest_time;
 use super::fetch::{Fetch, Fit, Meter, Visitor, fit, fitting_index};
 use crate::error::Result;
 use crate::expr::{Constraint, Env, Expr, Selector, Slot};
-use crate::limits::DEAR_SCAN;
+use crate::limits::COSTLY_SCAN;
 use crate::network::{AlphaPolicy, Feed, Flow, Network};
 use crate::syntax::ast::Comparator;
 use crate::transition::{EntryId, Side};
@@ -172,7 +172,7 @@ impl Lookup {
             self.reason_to_store(net)
         };
         let stored = self.access.stored(net, &self.alpha, reason, earliest)?;
-        if effort_before_filling.is_some_and(|before| net.cx.effort() - before >= DEAR_SCAN) {
+        if effort_before_filling.is_some_and(|before| net.cx.effort() - before >= COSTLY_SCAN) {
             self.want_index(net);
         }
         if let Some(stored) = stored {

@@ -20,7 +20,6 @@ mod partitioned;
 mod project;
 mod recursion;
 mod rerun;
-mod shelving;
 mod top;
 mod window;
 
@@ -57,8 +56,8 @@ pub trait Operator {
 
     fn drop_caches(&self);
 
-    /// See [`Network::settle_shelves`].
-    fn settle_shelf(&self) -> Result<()> {
+    /// See [`Network::flush_state`].
+    fn flush_state(&self) -> Result<()> {
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! What top-k and windows share: a cache of partitions, each of which can be read again by its key.
 //!
-//! In a shared file, the leading rows of a partition that was dear to read are shelved too.
+//! In a shared file, the leading rows of a partition that was costly to read are persisted too.
 
 use std::cell::RefCell;
 use std::cmp::Ordering;
@@ -9,15 +9,15 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use hashlink::LinkedHashMap;
 
-use super::shelving::claim_shelf;
 use super::{Operator, visit_all};
-use crate::catalog::{Holding, Shelf, unreadable};
+use crate::catalog::{Holding, NodeState, unreadable};
 use crate::error::Result;
 use crate::network::context::Charge;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
+use crate::network::persistence::claim_state;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{Derived, Partitioning, RowLayout};
 use crate::transition::DerivedChange;
@@ -54,7 +54,7 @@ pub trait Partition: Sized {
         true
     }
 
-    /// Its first rows, if they are small enough for a shelf.
+    /// Its first rows, if they are small enough for a persisted state.
     fn save(&self, _: &Self::Plan) -> Option<Row> {
         None
     }
@@ -93,7 +93,7 @@ pub struct Partitioned<P> {
     plan: Rc<Derived>,
     query: QueryNode,
     cache: RefCell<Cache<P>>,
-    shelf: Option<Rc<Shelf>>,
+    state: Option<Rc<NodeState>>,
 }
 
 struct Cache<P> {
@@ -108,10 +108,10 @@ struct Held<P> {
     keys: Row,
     partition: P,
     /// Whether it took much reading.
-    is_dear: bool,
-    /// The [`Shelf::era`] in which the shelf was made to agree with it. Otherwise the shelf's copy
+    is_costly: bool,
+    /// The [`NodeState::era`] in which the persisted state was made to agree with it. Otherwise the persisted state's copy
     /// may reach further, and so be touched by changes that leave this one alone.
-    shelved_in: Option<u64>,
+    persisted_in: Option<u64>,
 }
 
 /// A row's place in its partition: by the order, and then by identity.
@@ -168,8 +168,8 @@ impl<P: Partition> Partitioned<P> {
             charge: Charge::new(&net.cx.budget),
         };
         let query = QueryNode::new(net, &plan.query, true);
-        let shelf = P::IS_PARTIAL.then(|| claim_shelf(net, plan)).flatten();
-        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache), shelf }
+        let state = P::IS_PARTIAL.then(|| claim_state(net, plan)).flatten();
+        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache), state }
     }
 
     fn plan(&self) -> &P::Plan {
@@ -190,8 +190,8 @@ impl<P: Partition> Partitioned<P> {
         Held {
             keys: Row::of(keys.map(|position| row.get(position))),
             partition: P::new(self.plan()),
-            is_dear: false,
-            shelved_in: None,
+            is_costly: false,
+            persisted_in: None,
         }
     }
 
@@ -211,37 +211,38 @@ impl<P: Partition> Partitioned<P> {
         }
     }
 
-    /// A row's partition, if the shelf has it.
-    fn shelved(&self, net: &Network, key: &Key, row: &Row) -> Result<Option<Held<P>>> {
-        let Some(shelf) = &self.shelf else { return Ok(None) };
-        if shelf.holding()? == Holding::Nothing {
+    /// A row's partition, if the persisted state has it.
+    fn persisted(&self, net: &Network, key: &Key, row: &Row) -> Result<Option<Held<P>>> {
+        let Some(state) = &self.state else { return Ok(None) };
+        if state.holding()? == Holding::Nothing {
             return Ok(None);
         }
         net.cx.work.borrow_mut().probes += 1;
-        let Some(saved) = shelf.get(key)? else { return Ok(None) };
+        let Some(saved) = state.get(key)? else { return Ok(None) };
         let width = RowLayout::column(self.plan.query.branches[0].outputs.len());
         let partition = P::load(self.plan(), width, &saved).ok_or_else(unreadable)?;
         Ok(Some(Held {
             partition,
-            is_dear: true,
-            shelved_in: Some(shelf.era()),
+            is_costly: true,
+            persisted_in: Some(state.era()),
             ..self.empty(row)
         }))
     }
 
-    /// Makes the shelf agree with a partition, unless it does.
-    fn shelve(&self, key: &Key, held: &mut Held<P>) -> Result<()> {
-        let Some(shelf) = self.shelf.as_ref().filter(|shelf| held.shelved_in != Some(shelf.era()))
+    /// Makes the persisted state agree with a partition, unless it does.
+    fn persist(&self, key: &Key, held: &mut Held<P>) -> Result<()> {
+        let Some(state) =
+            self.state.as_ref().filter(|state| held.persisted_in != Some(state.era()))
         else {
             return Ok(());
         };
-        let is_started = shelf.holding()? != Holding::Nothing;
-        match held.is_dear.then(|| held.partition.save(self.plan())).flatten() {
-            Some(saved) if is_started || shelf.start(Holding::Some)? => shelf.put(key, &saved)?,
-            None if is_started => shelf.delete(key)?,
+        let is_started = state.holding()? != Holding::Nothing;
+        match held.is_costly.then(|| held.partition.save(self.plan())).flatten() {
+            Some(saved) if is_started || state.start(Holding::Some)? => state.put(key, &saved)?,
+            None if is_started => state.delete(key)?,
             _ => {}
         }
-        held.shelved_in = Some(shelf.era());
+        held.persisted_in = Some(state.era());
         Ok(())
     }
 
@@ -249,8 +250,8 @@ impl<P: Partition> Partitioned<P> {
     fn read(&self, net: &Network, held: &mut Held<P>) -> Result<()> {
         let effort = net.cx.effort();
         self.read_rows(net, &held.keys, &mut held.partition)?;
-        held.is_dear = net.cx.is_dear(net.cx.effort() - effort);
-        held.shelved_in = None;
+        held.is_costly = net.cx.is_costly(net.cx.effort() - effort);
+        held.persisted_in = None;
         Ok(())
     }
 
@@ -292,13 +293,13 @@ impl<P: Partition> Partitioned<P> {
         self.drop_caches();
         if P::partitioning(self.plan()).keys.is_empty() {
             let (key, any_row) = (Key::default(), Row::default());
-            let shelved = self.shelved(net, &key, &any_row)?;
-            let is_shelved = shelved.is_some();
-            let mut only = shelved.unwrap_or_else(|| self.empty(&any_row));
-            if !is_shelved {
+            let persisted = self.persisted(net, &key, &any_row)?;
+            let is_persisted = persisted.is_some();
+            let mut only = persisted.unwrap_or_else(|| self.empty(&any_row));
+            if !is_persisted {
                 self.read(net, &mut only)?;
                 if net.cx.sqlite.holds_write_lock() {
-                    self.shelve(&key, &mut only)?;
+                    self.persist(&key, &mut only)?;
                 }
             }
             self.keep(key, only);
@@ -383,7 +384,7 @@ impl<P: Partition> Operator for Partitioned<P> {
             let Some((sample, _)) = adjustment.rows().next() else { continue };
             let mut cached = self.cached(&key, sample);
             if cached.is_none() {
-                cached = self.shelved(net, &key, sample)?;
+                cached = self.persisted(net, &key, sample)?;
             }
             let is_cached = cached.is_some();
             let mut held = cached.unwrap_or_else(|| self.empty(sample));
@@ -394,7 +395,7 @@ impl<P: Partition> Operator for Partitioned<P> {
                 adjustment.take_back(&mut held.partition, plan)?;
             }
             if adjustment.rows().any(|(row, _)| held.partition.would_hold(plan, row)) {
-                held.shelved_in = None;
+                held.persisted_in = None;
             }
             loop {
                 if let Some(made) = held.partition.adjust(net, plan, &adjustment)? {
@@ -404,7 +405,7 @@ impl<P: Partition> Operator for Partitioned<P> {
                 self.read(net, &mut held)?;
                 adjustment.take_back(&mut held.partition, plan)?;
             }
-            self.shelve(&key, &mut held)?;
+            self.persist(&key, &mut held)?;
             self.keep(key, held);
             for (row, sign) in adjustment.rows() {
                 net.journal.push(Undo::Input {

@@ -18,8 +18,8 @@ use crate::value::{Key, Row, Scalar, Sign, SortKey};
 const SPARE_ROWS: usize = 32;
 /// By what that grows when it proves too few.
 const GROWTH: usize = 8;
-/// A shelved partition is written whole whenever one of the rows that it holds changes.
-const MOST_BYTES_SHELVED: usize = 64 << 10;
+/// A persisted partition is written whole whenever one of the rows that it holds changes.
+const MOST_BYTES_PERSISTED: usize = 64 << 10;
 
 pub struct Leaders {
     rows: BTreeMap<SortKey, Row>,
@@ -138,7 +138,7 @@ impl Partition for Leaders {
         let end = self.rows.values().nth(count).or(self.horizon.as_ref().map(|end| &end.row));
         let rows = self.rows.values().take(count);
         let fields = [end].into_iter().chain(rows.clone().map(Some));
-        (rows.map(Row::footprint).sum::<usize>() <= MOST_BYTES_SHELVED).then(|| {
+        (rows.map(Row::footprint).sum::<usize>() <= MOST_BYTES_PERSISTED).then(|| {
             Row::of(fields.map(|row| row.map_or(Scalar::Null, |row| Scalar::Blob(row.bytes()))))
         })
     }

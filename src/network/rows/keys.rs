@@ -1,12 +1,12 @@
 //! The unique keys that a row holds.
 
-use super::Audience;
+use super::RowRules;
 use crate::expr::{Expr, RowEnv};
 use crate::plan::ComputedKey;
 use crate::sqlite::Sqlite;
 use crate::value::{Key, KeyBuffer, Row};
 
-impl Audience {
+impl RowRules {
     /// A row's key in each unique index that holds it with no NULL. Those of two indexes differ.
     pub(super) fn keys(&self, sqlite: &Sqlite, row: &Row) -> impl Iterator<Item = Key> {
         let computed = self.computed_keys.get().map_or(&[][..], Vec::as_slice);

@@ -1,7 +1,7 @@
 //! Row rules: changed rows wait in one queue, and each is put to the rules of its table in turn.
 //!
 //! After `insert into t values (1); update t set v = 2` the [`queue`] holds one row, which is heard
-//! as an insert of 2. The table's [`audience`] picks the rules that it may wake, through a selection
+//! as an insert of 2. The table's [`row_rules`] picks the rules that it may wake, through a selection
 //! index. If one of them sets `v` to 3, the row joins the queue again, and is heard as an update
 //! from 2 to 3.
 //!
@@ -11,12 +11,12 @@
 //!   neither update nor delete the new row, which was not there yet.
 //! - A row is heard to take a key only after the row that had it is heard to give it up.
 
-mod audience;
 mod keys;
 mod queue;
+mod row_rules;
 
-pub use audience::Audience;
-pub use queue::{AbsentRow, Hearing, RowQueue};
+pub use queue::{AbsentRow, Dispatch, RowQueue};
+pub use row_rules::RowRules;
 
 use std::rc::Rc;
 
@@ -28,15 +28,15 @@ impl Network {
     /// Notes a change, if its table has row rules.
     #[inline]
     pub(super) fn enqueue(&self, relation: &Relation, entry: EntryId, keys: KeyChange) {
-        if let Some(audience) = relation.audience.borrow().upgrade() {
-            self.queue.borrow_mut().push(audience, entry, keys);
+        if let Some(row_rules) = relation.row_rules.borrow().upgrade() {
+            self.queue.borrow_mut().push(row_rules, entry, keys);
         }
     }
 
     /// Says that a rule fires for a hearing.
     #[inline]
-    pub fn note_heard(&self, hearing: &Hearing, firing: Cause) {
-        if let Some(absent) = &hearing.absent {
+    pub fn note_heard(&self, dispatch: &Dispatch, firing: Cause) {
+        if let Some(absent) = &dispatch.absent {
             self.queue.borrow_mut().note_firing_in_gap(firing, Rc::clone(absent));
         }
     }
@@ -48,17 +48,18 @@ impl Network {
 
     /// Takes the next changed row from the queue, and gives the rules that it may wake, the last to
     /// be defined first.
-    pub fn next_hearing(
+    pub fn next_dispatch(
         &self,
         firings_so_far: u32,
         rules: &mut Vec<Rc<RuleNode>>,
-    ) -> Result<Option<Hearing>> {
-        while let Some(mut hearing) = self.queue.borrow_mut().pop(&self.cx.sqlite, firings_so_far) {
-            if !(self.cx.takes_shortcuts() && hearing.audience.ignores(&hearing)) {
-                Rc::clone(&hearing.audience).offer(self, &mut hearing, rules)?;
+    ) -> Result<Option<Dispatch>> {
+        while let Some(mut dispatch) = self.queue.borrow_mut().pop(&self.cx.sqlite, firings_so_far)
+        {
+            if !(self.cx.takes_shortcuts() && dispatch.row_rules.ignores(&dispatch)) {
+                Rc::clone(&dispatch.row_rules).offer(self, &mut dispatch, rules)?;
             }
             if !rules.is_empty() {
-                return Ok(Some(hearing));
+                return Ok(Some(dispatch));
             }
             self.cx.check_interrupt()?;
         }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::Audience;
+use super::RowRules;
 use crate::catalog::{RuleId, TableId};
 use crate::network::Cause;
 use crate::sqlite::Sqlite;
@@ -18,8 +18,8 @@ use crate::value::{Key, Row};
 const FEW_ROWS: usize = 16;
 
 /// A row's net change since it was last heard.
-pub struct Hearing {
-    pub audience: Rc<Audience>,
+pub struct Dispatch {
+    pub row_rules: Rc<RowRules>,
     pub entry: EntryId,
     /// `new` and `old`. The one that does not exist is empty.
     pub rows: [Row; 2],
@@ -43,11 +43,11 @@ pub struct AbsentRow {
     pub row: Row,
 }
 
-impl Hearing {
+impl Dispatch {
     /// A change that was made in an earlier transition.
-    pub fn resumed(audience: Rc<Audience>, entry: EntryId, rows: [Row; 2]) -> Self {
+    pub fn resumed(row_rules: Rc<RowRules>, entry: EntryId, rows: [Row; 2]) -> Self {
         Self {
-            audience,
+            row_rules,
             entry,
             rows,
             causes: SmallVec::new(),
@@ -120,7 +120,7 @@ struct Move {
 }
 
 struct TableState {
-    audience: Rc<Audience>,
+    row_rules: Rc<RowRules>,
     rows: Vec<RowState>,
     /// By entry, its latest life.
     lives: Vec<Option<Life>>,
@@ -184,7 +184,7 @@ impl TableState {
         match &self.rows[life.0 as usize] {
             RowState { heard: Some(heard), .. } => heard.row.clone(),
             RowState { earlier: Some(_), .. } => None,
-            RowState { entry, .. } => self.audience.relation.delta.borrow().start(*entry).cloned(),
+            RowState { entry, .. } => self.row_rules.relation.delta.borrow().start(*entry).cloned(),
         }
     }
 
@@ -192,7 +192,7 @@ impl TableState {
         let RowState { entry, is_deleted: false, .. } = self.rows[life.0 as usize] else {
             return None;
         };
-        self.audience.relation.delta.borrow().current(entry).cloned()
+        self.row_rules.relation.delta.borrow().current(entry).cloned()
     }
 
     /// How many firings there had been when a row was first heard, in any of its lives.
@@ -207,19 +207,19 @@ impl TableState {
         if self.vacating.is_empty() && self.holders.is_empty() {
             return None;
         }
-        let audience = Rc::clone(&self.audience);
+        let row_rules = Rc::clone(&self.row_rules);
         let row = self.current(life)?;
         for vacating in std::mem::take(&mut self.vacating) {
             if let Some(heard) = self.heard(vacating) {
-                self.holders.extend(audience.keys(sqlite, &heard).map(|key| (key, vacating)));
+                self.holders.extend(row_rules.keys(sqlite, &heard).map(|key| (key, vacating)));
             }
         }
-        audience.keys(sqlite, &row).find_map(|key| {
+        row_rules.keys(sqlite, &row).find_map(|key| {
             let holder = *self.holders.get(&key)?;
             let waits = holder != life && self.rows[holder.0 as usize].place != Place::Out;
             let holds = || {
                 self.heard(holder)
-                    .is_some_and(|heard| audience.keys(sqlite, &heard).any(|held| held == key))
+                    .is_some_and(|heard| row_rules.keys(sqlite, &heard).any(|held| held == key))
             };
             (waits && holds()).then_some(holder)
         })
@@ -235,7 +235,7 @@ impl TableState {
 
     /// Makes `new` what has been heard of a row, and gives the change, if it is one.
     #[inline(always)]
-    fn hear(&mut self, life: Life, new: Option<Row>, firings: u32) -> Option<Hearing> {
+    fn hear(&mut self, life: Life, new: Option<Row>, firings: u32) -> Option<Dispatch> {
         let old = self.heard(life);
         let first_heard = self.first_heard(life);
         let state = self.state(life);
@@ -248,10 +248,10 @@ impl TableState {
             return None;
         }
         state.heard = Some(Heard { row: new.clone(), first_at: first_heard.unwrap_or(firings) });
-        Some(Hearing {
+        Some(Dispatch {
             entry: state.entry,
             absent: state.absent.take(),
-            audience: Rc::clone(&self.audience),
+            row_rules: Rc::clone(&self.row_rules),
             rows: [new.unwrap_or_default(), old.unwrap_or_default()],
             causes,
             first_heard,
@@ -262,12 +262,12 @@ impl TableState {
 
 impl RowQueue {
     #[inline]
-    fn row_of(&mut self, audience: Rc<Audience>, entry: EntryId) -> RowId {
-        let known = self.tables.iter().position(|table| Rc::ptr_eq(&table.audience, &audience));
+    fn row_of(&mut self, row_rules: Rc<RowRules>, entry: EntryId) -> RowId {
+        let known = self.tables.iter().position(|table| Rc::ptr_eq(&table.row_rules, &row_rules));
         let index = known.unwrap_or_else(|| {
             let (rows, lives) = self.spare.pop().unwrap_or_default();
             self.tables.push(TableState {
-                audience,
+                row_rules,
                 rows,
                 lives,
                 vacating: Vec::new(),
@@ -280,8 +280,8 @@ impl RowQueue {
     }
     /// Notes a change. Changes must come in the order in which they were made.
     #[inline]
-    pub fn push(&mut self, audience: Rc<Audience>, entry: EntryId, keys: KeyChange) {
-        let id = self.row_of(audience, entry);
+    pub fn push(&mut self, row_rules: Rc<RowRules>, entry: EntryId, keys: KeyChange) {
+        let id = self.row_of(row_rules, entry);
         let table = &mut self.tables[id.table as usize];
         self.changes += 1;
         if let RowState { earlier: Some(earlier), changed_at: 0, .. } = *table.state(id.life) {
@@ -304,8 +304,8 @@ impl RowQueue {
     }
 
     /// Takes a row that has not changed in this transition to have been heard as it is.
-    pub fn note_heard(&mut self, audience: Rc<Audience>, entry: EntryId) {
-        let RowId { table, life } = self.row_of(audience, entry);
+    pub fn note_heard(&mut self, row_rules: Rc<RowRules>, entry: EntryId) {
+        let RowId { table, life } = self.row_of(row_rules, entry);
         let table = &mut self.tables[table as usize];
         table.state(life).heard = Some(Heard { row: table.current(life), first_at: 0 });
     }
@@ -341,7 +341,7 @@ impl RowQueue {
 
     /// The next change to hear. `firings` is the number of firings so far.
     #[inline]
-    pub fn pop(&mut self, sqlite: &Sqlite, firings: u32) -> Option<Hearing> {
+    pub fn pop(&mut self, sqlite: &Sqlite, firings: u32) -> Option<Dispatch> {
         loop {
             let id = *self.order.front()?;
             let table = &mut self.tables[id.table as usize];
@@ -360,7 +360,7 @@ impl RowQueue {
                 if let Some((life, row)) = table.earliest_move(ring.chain([blocker])) {
                     table.vacating.push(life);
                     match table.hear(life, Some(row), firings) {
-                        Some(hearing) => return Some(hearing),
+                        Some(dispatch) => return Some(dispatch),
                         None => continue,
                     }
                 }
@@ -370,18 +370,18 @@ impl RowQueue {
             if !table.moves.is_empty() {
                 table.moves.remove(&id.life);
             }
-            if let Some(mut hearing) = table.hear(id.life, table.current(id.life), firings) {
+            if let Some(mut dispatch) = table.hear(id.life, table.current(id.life), firings) {
                 if !self.gaps.is_empty() {
-                    self.add_absent(id, &mut hearing);
+                    self.add_absent(id, &mut dispatch);
                 }
-                return Some(hearing);
+                return Some(dispatch);
             }
         }
     }
 
     /// Adds the row in whose gap a row last changed, if there is one.
     #[cold]
-    fn add_absent(&mut self, id: RowId, hearing: &mut Hearing) {
+    fn add_absent(&mut self, id: RowId, dispatch: &mut Dispatch) {
         let number = self.tables[id.table as usize].state(id.life).changed_at;
         let next = self.gaps.partition_point(|gap| gap.changes.end <= number);
         let Some(gap) = self.gaps.get(next).filter(|gap| gap.changes.contains(&number)) else {
@@ -389,9 +389,9 @@ impl RowQueue {
         };
         let table = &self.tables[gap.row.table as usize];
         if let Some(row) = table.current(gap.row.life) {
-            let inherited = hearing.absent.iter().flat_map(|rows| rows.iter().cloned());
-            let own = AbsentRow { table: table.audience.table.id, row };
-            hearing.absent = Some(inherited.chain([own]).collect());
+            let inherited = dispatch.absent.iter().flat_map(|rows| rows.iter().cloned());
+            let own = AbsentRow { table: table.row_rules.table.id, row };
+            dispatch.absent = Some(inherited.chain([own]).collect());
         }
     }
 

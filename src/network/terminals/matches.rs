@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::joins::join::Tuple;
 use crate::network::memories::dynamic::DynamicMemory;
-use crate::network::{Hearing, Network, RuleNode};
+use crate::network::{Dispatch, Network, RuleNode};
 use crate::transition::{EntryId, Side};
 use crate::value::{Collation, Row, Scalar, SortKey};
 
@@ -34,12 +34,12 @@ const KEPT_ROWS: usize = 256;
 impl Matches {
     /// Makes it a row rule's one match: `new` and `old`.
     #[inline]
-    pub fn take_hearing(&mut self, hearing: &Hearing) {
+    pub fn take_dispatch(&mut self, dispatch: &Dispatch) {
         debug_assert_eq!(self.count, 0);
-        self.cause = hearing.causes.iter().copied().max().unwrap_or_default();
-        self.width = hearing.rows.len();
-        self.push(&[hearing.entry, EntryId::ABSENT]);
-        self.rows.extend_from_slice(&hearing.rows);
+        self.cause = dispatch.causes.iter().copied().max().unwrap_or_default();
+        self.width = dispatch.rows.len();
+        self.push(&[dispatch.entry, EntryId::ABSENT]);
+        self.rows.extend_from_slice(&dispatch.rows);
     }
 
     /// Empties it for the next firing.
@@ -172,13 +172,13 @@ impl RuleNode {
     }
 
     /// The same for a row rule's `new` and `old`.
-    pub fn resume_hearing(&self, net: &Network, rows: &[Row], live: Option<&Row>) -> Hearing {
-        let Terminal::Row(audience) = &self.terminal else { unreachable!("it is a row rule") };
-        let entry = live.map_or(EntryId::ABSENT, |row| audience.relation.track(net, row));
+    pub fn resume_dispatch(&self, net: &Network, rows: &[Row], live: Option<&Row>) -> Dispatch {
+        let Terminal::Row(row_rules) = &self.terminal else { unreachable!("it is a row rule") };
+        let entry = live.map_or(EntryId::ABSENT, |row| row_rules.relation.track(net, row));
         if live.is_some() {
-            net.queue.borrow_mut().note_heard(Rc::clone(audience), entry);
+            net.queue.borrow_mut().note_heard(Rc::clone(row_rules), entry);
         }
-        Hearing::resumed(Rc::clone(audience), entry, [rows[0].clone(), rows[1].clone()])
+        Dispatch::resumed(Rc::clone(row_rules), entry, [rows[0].clone(), rows[1].clone()])
     }
 
     /// [`Self::take`] under `for each match`.

@@ -18,7 +18,7 @@ use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
-use crate::network::rows::Audience;
+use crate::network::rows::RowRules;
 use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network, Relation};
@@ -40,7 +40,7 @@ pub struct RuleNode {
     /// The memories that wake it only once it has had an event.
     joined: Box<[Rc<Alpha>]>,
     /// Those of a row rule's [parents](crate::plan::RowSpec::parents).
-    _parents: Box<[Rc<Audience>]>,
+    _parents: Box<[Rc<RowRules>]>,
     /// For a row rule: whether the selection index can tell, with no test, that a change passes.
     pub(in crate::network) indexed_exactly: Cell<bool>,
     /// The most that following one step's tokens has cost, in rows read.
@@ -63,7 +63,7 @@ pub enum Terminal {
     Maintain(Box<MaintainNode>),
     View(Box<ViewNode>),
     /// Its query has no joins.
-    Row(Rc<Audience>),
+    Row(Rc<RowRules>),
 }
 
 /// What becomes of a match at the P-node.
@@ -144,10 +144,10 @@ impl RuleNode {
                 Terminal::Maintain(Box::new(MaintainNode::new(net, maintain)))
             }
             RuleKind::View(view) => Terminal::View(Box::new(ViewNode::new(net, view))),
-            RuleKind::Row(spec) => Terminal::Row(net.audience(&spec.table)),
+            RuleKind::Row(spec) => Terminal::Row(net.row_rules(&spec.table)),
         };
         let relation = |slot| match &terminal {
-            Terminal::Row(audience) => Rc::clone(&audience.relation),
+            Terminal::Row(row_rules) => Rc::clone(&row_rules.relation),
             _ => Rc::clone(&query.joins[0].alpha(slot).relation),
         };
         let node = Self {
@@ -157,7 +157,7 @@ impl RuleNode {
                 .row
                 .iter()
                 .flat_map(|spec| &spec.parents)
-                .map(|it| net.audience(it))
+                .map(|it| net.row_rules(it))
                 .collect(),
             joined: if plan.reads_on_events_only() { query.eventless() } else { Box::default() },
             plan,
@@ -179,8 +179,8 @@ impl RuleNode {
         for alpha in &node.joined {
             alpha.consumers.add_occasional(&node);
         }
-        if let (Terminal::Row(audience), Some(spec)) = (&node.terminal, &node.plan.row) {
-            audience.add(net, &node, spec);
+        if let (Terminal::Row(row_rules), Some(spec)) = (&node.terminal, &node.plan.row) {
+            row_rules.add(net, &node, spec);
         }
 
         node

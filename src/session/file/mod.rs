@@ -1,20 +1,19 @@
 //! Keeps what we hold in memory true to the file, which other connections may change.
 
-mod others;
+mod external;
 mod share;
-mod versions;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-pub use others::Arrears;
+pub use external::ExternalChanges;
 
-use self::versions::Versions;
 use super::Sharing;
 use crate::catalog::{FORMAT, Outline, State, schema_digest};
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::rules::{Haste, Names, Rules};
+use crate::external::Versions;
+use crate::rules::{Installation, Names, Rules};
 use crate::timekeeper::Timekeeper;
 use crate::value::Datum;
 
@@ -40,13 +39,13 @@ pub struct FileState {
     schema_digest: Cell<u64>,
     /// `None` if the file has no catalog.
     catalog: Cell<Option<State>>,
-    haste: Cell<Haste>,
+    installation: Cell<Installation>,
     versions: RefCell<Versions>,
-    arrears: RefCell<Option<Arrears>>,
+    external: RefCell<Option<ExternalChanges>>,
     /// Whether a rollback may have changed more of the state than the clock.
     state_is_doubted: Cell<bool>,
     /// Whether this transaction may have changed which triggers the file needs.
-    is_unfitted: Cell<bool>,
+    may_need_triggers: Cell<bool>,
 }
 
 impl FileState {
@@ -65,11 +64,11 @@ impl FileState {
             schema_version: Cell::new(0),
             schema_digest: Cell::new(0),
             catalog: Cell::new(None),
-            haste: Cell::new(Haste::WhenNeeded),
+            installation: Cell::new(Installation::Lazy),
             versions: RefCell::default(),
-            arrears: RefCell::default(),
+            external: RefCell::default(),
             state_is_doubted: Cell::new(false),
-            is_unfitted: Cell::new(false),
+            may_need_triggers: Cell::new(false),
         }
     }
 
@@ -153,22 +152,22 @@ impl FileState {
     }
 
     #[inline]
-    pub fn has_arrears(&self) -> bool {
-        self.arrears.borrow().is_some()
+    pub fn has_external_changes(&self) -> bool {
+        self.external.borrow().is_some()
     }
 
     pub fn has_logged_changes(&self) -> bool {
-        self.arrears.borrow().as_ref().is_some_and(|arrears| !arrears.logged.is_empty())
+        self.external.borrow().as_ref().is_some_and(|external| !external.logged.is_empty())
     }
 
-    pub fn take_arrears(&self) -> Option<Arrears> {
-        self.arrears.take()
+    pub fn take_external_changes(&self) -> Option<ExternalChanges> {
+        self.external.take()
     }
 
     /// A temporary trigger may take an action's writes to any table.
     pub fn stop_compiling_lazily(&self, rules: &Rules) {
-        self.haste.set(Haste::AllNow);
-        if rules.has_dormant() {
+        self.installation.set(Installation::Eager);
+        if rules.has_uninstalled() {
             self.forget_rules();
         }
     }
@@ -234,7 +233,8 @@ impl FileState {
             self.restore_clock(time);
         }
         // Rows that this transaction has written may be waiting for deferred rules.
-        let haste = if self.synced.get() { Haste::AllNow } else { self.haste.get() };
+        let installation =
+            if self.synced.get() { Installation::Eager } else { self.installation.get() };
         let names = match self.catalog.get() {
             Some(state) if state.format == FORMAT && !self.catalog_edited.get() => {
                 if state.names_checked && state.seal == self.seal(state) {
@@ -245,7 +245,7 @@ impl FileState {
             }
             _ => Names::Unbound,
         };
-        rules.load(outline, haste, names)?;
+        rules.load(outline, installation, names)?;
         self.versions.take();
         if let Some(state) = self.catalog.get()
             && state.format == FORMAT
@@ -253,7 +253,7 @@ impl FileState {
         {
             self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
         }
-        self.find_arrears()?;
+        self.find_external_changes()?;
         self.loaded.set(true);
         Ok(())
     }
@@ -279,7 +279,7 @@ impl FileState {
         Ok(())
     }
 
-    /// Reads the state too, if so.
+    /// Whether the schema and the rules are those that were loaded. Reads `ariel_state` on the way.
     fn has_same_rules(&self) -> Result<bool> {
         if self.read_schema_version()? != self.schema_version.get() {
             return Ok(false);
@@ -322,8 +322,8 @@ impl FileState {
             self.schema_version.set(self.read_schema_version()?);
             return Ok(());
         }
-        self.is_unfitted.set(true);
-        self.engine.cx.shelves.discard_unclaimed(|_| true)?;
+        self.may_need_triggers.set(true);
+        self.engine.cx.state_store.discard_unclaimed(|_| true)?;
         self.reseal()?;
         self.restore_clock(time);
         Ok(())
@@ -336,7 +336,7 @@ impl FileState {
             self.engine.store().migrate()?;
             rules.note_current_catalog();
             self.catalog.set(Some(State { format: FORMAT, ..State::default() }));
-            self.engine.cx.shelves.reset(self.is_shared());
+            self.engine.cx.state_store.reset(self.is_shared());
             self.note_edit(time)?;
         }
         Ok(())
@@ -368,9 +368,9 @@ impl FileState {
 
     pub fn end_transaction(&self) {
         self.synced.set(false);
-        self.is_unfitted.set(false);
+        self.may_need_triggers.set(false);
         self.versions.borrow_mut().end_transaction();
-        self.engine.cx.shelves.end_transaction();
+        self.engine.cx.state_store.end_transaction();
         self.engine.cx.wanted_indexes.borrow_mut().clear();
         self.read_catalog_edits();
     }

@@ -1,5 +1,5 @@
 //! Leaves in the file what other connections and programs will need: the seal, the triggers, the
-//! shelves and the tables' versions.
+//! persisted state and the tables' versions.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -47,7 +47,7 @@ impl FileState {
 
     #[inline]
     pub fn prepare_to_commit(&self, rules: &Rules) -> Result<()> {
-        let is_ours = self.synced.get() && (self.is_shared() || self.is_unfitted.get());
+        let is_ours = self.synced.get() && (self.is_shared() || self.may_need_triggers.get());
         match self.catalog.get() {
             Some(state) if is_ours && self.engine.sqlite.holds_write_lock() => {
                 self.share(rules, state)
@@ -62,25 +62,25 @@ impl FileState {
         // The catalog may be half there, or the rules were read again since our last write and found
         // more to catch up with. Either way, the next write makes sure of everything.
         let changed = cx.capture.changed_tables();
-        let has_written = self.is_unfitted.get() || !changed.is_empty();
+        let has_written = self.may_need_triggers.get() || !changed.is_empty();
         if self.catalog_edited.get()
-            || (self.has_arrears() && has_written && state.format == FORMAT)
+            || (self.has_external_changes() && has_written && state.format == FORMAT)
         {
             return store
                 .set_seal(None)
                 .or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) });
-        } else if self.has_arrears() {
+        } else if self.has_external_changes() {
             return Ok(());
         }
-        self.engine.cycle.networks().into_iter().try_for_each(Network::settle_shelves)?;
+        self.engine.cycle.networks().into_iter().try_for_each(Network::flush_state)?;
         if !changed.is_empty() && !self.versions.borrow().is_empty() {
-            cx.shelves.discard_unclaimed(|table| changed.contains(&schema.id(table)))?;
+            cx.state_store.discard_unclaimed(|table| changed.contains(&schema.id(table)))?;
         }
         let indexes = if self.is_shared() { cx.wanted_indexes.take() } else { Vec::new() };
         let is_untracked = |table: &String| !self.versions.borrow().is_tracked(schema.id(table));
-        if self.is_unfitted.get()
+        if self.may_need_triggers.get()
             || !indexes.is_empty()
-            || (cx.shelves.is_edited() && cx.shelves.tables()?.iter().any(is_untracked))
+            || (cx.state_store.is_edited() && cx.state_store.tables()?.iter().any(is_untracked))
         {
             self.engine.change_catalog();
             rules.compile_all().inspect_err(|_| self.forget_rules())?;

@@ -71,7 +71,7 @@ impl Session {
         loop {
             let aside = self.rules.set_aside(&held.aside);
             if !aside.is_empty() {
-                self.engine.cx.shelves.discard_unclaimed(|_| true)?;
+                self.engine.cx.state_store.discard_unclaimed(|_| true)?;
             }
             let postponement = self.engine.cycle.postpone(held.postponed.clone());
             let outcome = self.failure_of(attempt(&held));

@@ -133,9 +133,9 @@ impl Replay<'_> {
                 self.coverage.count_if(Feature::LazyCompiling, self.session.catalog_has(&more));
             }
             Operation::Reopen => {
-                let shelved =
-                    self.session.catalog_has("select 1 from ariel_cache where shelf != 0");
-                self.coverage.count_if(Feature::InheritedShelf, shelved);
+                let persisted =
+                    self.session.catalog_has("select 1 from ariel_cache where node != 0");
+                self.coverage.count_if(Feature::InheritedState, persisted);
             }
             _ => {}
         }

@@ -13,8 +13,8 @@ pub struct Cache {
     pub groups: HashMap<Key, Group>,
     /// Whether every group with rows is here.
     pub complete: bool,
-    /// Whether they are so many, and each so quickly worked out, that shelving all would not pay.
-    pub stays_off_shelf: bool,
+    /// Whether they are so many, and each so quickly worked out, that persisting all would not pay.
+    pub stays_in_memory: bool,
     /// How many rows they have between them.
     pub rows: i64,
     /// How many groups have been worked out one by one.
@@ -35,7 +35,7 @@ impl Cache {
         Self {
             groups: HashMap::new(),
             complete: false,
-            stays_off_shelf: false,
+            stays_in_memory: false,
             rows: 0,
             computed: 0,
             next_trial: 0,
@@ -46,7 +46,7 @@ impl Cache {
 
     /// One that is about to be filled by choice.
     pub fn earned(net: &Network) -> Self {
-        Self { complete: true, stays_off_shelf: true, is_earned: true, ..Self::new(net) }
+        Self { complete: true, stays_in_memory: true, is_earned: true, ..Self::new(net) }
     }
 
     pub fn take_all(&mut self) -> HashMap<Key, Group> {
@@ -54,9 +54,9 @@ impl Cache {
         std::mem::replace(self, empty).groups
     }
 
-    /// Whether the shelf takes all the groups or none, and never a dear one alone.
-    pub fn is_shelved_whole(&self) -> bool {
-        self.complete && !self.stays_off_shelf
+    /// Whether the persisted state takes all the groups or none, and never a costly one alone.
+    pub fn is_persisted_whole(&self) -> bool {
+        self.complete && !self.stays_in_memory
     }
 
     /// Whether it holds by choice more than its share of the budget.

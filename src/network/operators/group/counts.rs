@@ -48,7 +48,7 @@ impl GroupBy {
             return Ok(false);
         }
         let is_free_to =
-            net.cx.policy.get() == AlphaPolicy::Auto && self.shelved.holding()? != Holding::All;
+            net.cx.policy.get() == AlphaPolicy::Auto && self.persisted.holding()? != Holding::All;
         let Some(join) = self.countable_join().filter(|_| is_free_to) else {
             self.cache.borrow_mut().next_trial = u64::MAX;
             return Ok(false);

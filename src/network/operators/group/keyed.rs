@@ -64,16 +64,17 @@ impl GroupBy {
         }
         drop(cache);
         let values = self.converted(net, values.iter().copied())?;
-        let (group, worth_caching) = match self.shelved.get(net, self.grouping(), &key, &values)? {
-            Some(group) => (group, true),
-            None => {
-                let (group, worth_caching) = self.compute(net, values)?;
-                if group.is_dear && net.cx.sqlite.holds_write_lock() {
-                    self.shelved.put(&key, &group, true)?;
+        let (group, worth_caching) =
+            match self.persisted.get(net, self.grouping(), &key, &values)? {
+                Some(group) => (group, true),
+                None => {
+                    let (group, worth_caching) = self.compute(net, values)?;
+                    if group.is_costly && net.cx.sqlite.holds_write_lock() {
+                        self.persisted.put(&key, &group, true)?;
+                    }
+                    (group, worth_caching)
                 }
-                (group, worth_caching)
-            }
-        };
+            };
         let result = read(Found::Group { key: &key, group: &group });
         if worth_caching && !net.cx.budget.is_exceeded() {
             self.cache.borrow_mut().keep(key, group);
@@ -84,11 +85,11 @@ impl GroupBy {
 
 impl KeyedOperator for GroupBy {
     fn must_complete(&self) -> Result<bool> {
-        if self.cache.borrow().complete || self.shelved.holding()? == Holding::All {
+        if self.cache.borrow().complete || self.persisted.holding()? == Holding::All {
             return Ok(false);
         }
         // A look-up in a derived relation stores all its rows first, which each new connection would
-        // do again. The groups can be shelved instead.
+        // do again. The groups can be persisted instead.
         let keys = &self.grouping().keys;
         let starts_at_derived = |join: &Join| {
             join.keyed_plan(keys)
@@ -96,10 +97,10 @@ impl KeyedOperator for GroupBy {
                 .first()
                 .is_some_and(|step| step.lookup.alpha.relation.operator.is_some())
         };
-        let is_worth_shelving = self.shelved.is_usable()
+        let is_worth_persisting = self.persisted.is_usable()
             && !keys.is_empty()
             && self.query.joins.iter().any(starts_at_derived);
-        Ok(is_worth_shelving || !self.finds_by_key())
+        Ok(is_worth_persisting || !self.finds_by_key())
     }
 
     fn row_by_key(

@@ -2,15 +2,15 @@
 //! and maintained rows.
 //!
 //! A grouped relation caches its groups. Any group can be computed again from its key, so only
-//! those that were costly are kept, until a scan has paid for them all. In a shared file the dear
-//! ones are [`shelved`] too. [`keyed`] finds one group, [`whole`] works out all at once, and
+//! those that were costly are kept, until a scan has paid for them all. In a shared file the costly
+//! ones are [`persisted`] too. [`keyed`] finds one group, [`whole`] works out all at once, and
 //! [`counts`] does so where it only saves time.
 
 mod adjustment;
 mod cache;
 mod counts;
 mod keyed;
-mod shelved;
+mod persisted;
 mod whole;
 
 use std::cell::RefCell;
@@ -18,7 +18,7 @@ use std::rc::Rc;
 
 use self::adjustment::{Adjustment, Adjustments};
 use self::cache::Cache;
-use self::shelved::ShelvedGroups;
+use self::persisted::PersistedGroups;
 use super::{KeyedOperator, Operator, visit_all};
 use crate::error::Result;
 use crate::network::aggregates::Group;
@@ -37,7 +37,7 @@ pub struct GroupBy {
     plan: Rc<Derived>,
     query: QueryNode,
     cache: RefCell<Cache>,
-    shelved: ShelvedGroups,
+    persisted: PersistedGroups,
     /// Whether no group ever has two rows, so that a change says all there is to know of its group.
     is_trivial: bool,
 }
@@ -52,13 +52,13 @@ fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &Row) -> Res
 impl GroupBy {
     pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
         let query = QueryNode::new(net, &plan.query, true);
-        let shelved =
-            ShelvedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
+        let persisted =
+            PersistedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
         Self {
             plan: Rc::clone(plan),
             query,
             cache: RefCell::new(Cache::new(net)),
-            shelved,
+            persisted,
             is_trivial: plan.groups_nothing(),
         }
     }
@@ -179,7 +179,7 @@ impl GroupBy {
         )?;
         let effort = net.cx.effort() - effort;
         self.cache.borrow_mut().computed += 1;
-        group.is_dear = net.cx.is_dear(effort);
+        group.is_costly = net.cx.is_costly(effort);
         Ok((group, keys.is_empty() || effort >= WORTH_CACHING))
     }
 
@@ -219,7 +219,7 @@ impl Operator for GroupBy {
             let key = &adjustment.key;
             let mut cached = self.cached(key, &adjustment.values);
             if cached.is_none() {
-                cached = self.shelved.get(net, grouping, key, &adjustment.values)?;
+                cached = self.persisted.get(net, grouping, key, &adjustment.values)?;
             }
             if cached.is_none() && !is_wanted(net, relation, key, &adjustment.values)? {
                 adjustment.enter_in_journal(net, relation);
@@ -250,11 +250,12 @@ impl Operator for GroupBy {
             if group.is_spent() {
                 group = self.compute(net, adjustment.values.clone())?.0;
             }
-            group.is_dear = group.rows > 0 && (group.is_dear || net.cx.is_dear(group.rows as u64));
-            if kept && self.shelved.postpone(key, &group)? {
-                self.shelved.owe(net, relation);
+            group.is_costly =
+                group.rows > 0 && (group.is_costly || net.cx.is_costly(group.rows as u64));
+            if kept && self.persisted.postpone(key, &group)? {
+                self.persisted.owe(net, relation);
             } else {
-                self.shelved.put(key, &group, !self.cache.borrow().is_shelved_whole())?;
+                self.persisted.put(key, &group, !self.cache.borrow().is_persisted_whole())?;
             }
             let after = self.row(net, key, &group)?;
             if before != after {
@@ -268,7 +269,7 @@ impl Operator for GroupBy {
         if self.cache.borrow().is_too_large(net) {
             self.drop_caches();
         }
-        self.shelve_all(net, self.cache.borrow().rows.max(0) as u64)?;
+        self.persist_all(net, self.cache.borrow().rows.max(0) as u64)?;
         Ok(changes)
     }
 
@@ -289,8 +290,8 @@ impl Operator for GroupBy {
         Ok(())
     }
 
-    fn settle_shelf(&self) -> Result<()> {
-        self.shelved.settle(&self.cache.borrow().groups)
+    fn flush_state(&self) -> Result<()> {
+        self.persisted.settle(&self.cache.borrow().groups)
     }
 
     fn drop_caches(&self) {

@@ -15,9 +15,9 @@ use crate::plan::RowLayout;
 use crate::transition::Side;
 use crate::value::{Key, Row, Sign, Sorting};
 
-/// However small they are, so many groups are held in memory, and so many are shelved.
+/// However small they are, so many groups are held in memory, and so many are persisted.
 const FEW_TO_HOLD: u64 = 10_000;
-const FEW_TO_SHELVE: u64 = 1000;
+const FEW_TO_PERSIST: u64 = 1000;
 
 fn has_few_or_large_groups(cache: &Cache, few: u64) -> bool {
     cache.groups.len() as u64 <= few + cache.rows as u64 / WORTH_CACHING
@@ -108,7 +108,7 @@ impl GroupBy {
             return Ok(Vec::from_iter(self.row_by_key(net, relation, &[], Side::After)?));
         } else if !self.cache.borrow().complete {
             if let Some(rows) =
-                self.shelved.read_all(grouping, |key, group| self.row(net, key, group))?
+                self.persisted.read_all(grouping, |key, group| self.row(net, key, group))?
             {
                 return Ok(rows.into_iter().flatten().collect());
             } else if let Some(rows) = self.scan_in_order(net)? {
@@ -149,9 +149,9 @@ impl GroupBy {
         scan.latest.take().map_or(Ok(()), |latest| scan.finish_groups(latest))?;
         if let Some(mut kept) = scan.kept {
             kept.complete = true;
-            kept.stays_off_shelf = !has_few_or_large_groups(&kept, FEW_TO_SHELVE);
+            kept.stays_in_memory = !has_few_or_large_groups(&kept, FEW_TO_PERSIST);
             self.cache.replace(kept);
-            self.shelve_all(net, net.cx.effort() - effort)?;
+            self.persist_all(net, net.cx.effort() - effort)?;
         }
         Ok(Some(scan.rows))
     }
@@ -186,15 +186,15 @@ impl GroupBy {
             }
         });
         scanned.map(drop).inspect_err(|_| self.drop_caches())?;
-        self.shelve_all(net, net.cx.effort() - effort)
+        self.persist_all(net, net.cx.effort() - effort)
     }
 
-    /// Shelves every group, if the cache has them all and they take this much `effort` to work out.
+    /// Persists every group, if the cache has them all and they take this much `effort` to work out.
     #[inline]
-    pub(super) fn shelve_all(&self, net: &Network, effort: u64) -> Result<()> {
+    pub(super) fn persist_all(&self, net: &Network, effort: u64) -> Result<()> {
         let cache = self.cache.borrow();
-        match cache.is_shelved_whole() && net.cx.is_dear(effort) {
-            true => self.shelved.put_all(cache.groups.iter()),
+        match cache.is_persisted_whole() && net.cx.is_costly(effort) {
+            true => self.persisted.put_all(cache.groups.iter()),
             false => Ok(()),
         }
     }

@@ -2,16 +2,17 @@
 
 use std::rc::Rc;
 
-use crate::catalog::Shelf;
+use crate::catalog::NodeState;
 use crate::expr::Expr;
 use crate::network::{Feed, Network};
 use crate::plan::Derived;
 
-/// The shelf for a relation's operator, if it can keep one true.
-pub fn claim_shelf(net: &Network, plan: &Derived) -> Option<Rc<Shelf>> {
+/// The persisted state for a relation's operator, if it can keep one true.
+pub fn claim_state(net: &Network, plan: &Derived) -> Option<Rc<NodeState>> {
     let is_lasting = matches!(net.feed, Feed::Immediate | Feed::Deferred);
-    (is_lasting && is_timeless(plan))
-        .then(|| net.cx.shelves.claim(&(net.feed == Feed::Deferred, plan), &plan.query.tables()))
+    (is_lasting && is_timeless(plan)).then(|| {
+        net.cx.state_store.claim(&(net.feed == Feed::Deferred, plan), &plan.query.tables())
+    })
 }
 
 /// Whether a relation follows from its tables' rows alone, and hears of every change to them.

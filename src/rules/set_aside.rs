@@ -16,7 +16,7 @@ impl Rules {
             let nodes = self.active(name);
             let Some(first) = nodes.first() else { continue };
             self.uninstall(first.id);
-            self.time.set_deaf(name, nodes.iter().any(|node| node.plan.is_timed()));
+            self.time.set_absent(name, nodes.iter().any(|node| node.plan.is_timed()));
             ids.push(first.id);
         }
         ids
@@ -29,7 +29,7 @@ impl Rules {
         }
         ids.retain(|id| matches!(self.book.borrow().entries[id].status, Status::Inactive));
         for id in &ids {
-            self.time.set_deaf(&self.book.borrow().entries[id].stored.name, false);
+            self.time.set_absent(&self.book.borrow().entries[id].stored.name, false);
         }
         self.install_stored(ids.into_iter().collect(), &Reading::default(), None).map(drop)
     }

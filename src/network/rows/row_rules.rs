@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::cmp::Reverse;
 use std::rc::Rc;
 
-use super::Hearing;
+use super::Dispatch;
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::expr::{Expr, RowEnv};
@@ -16,7 +16,7 @@ use crate::syntax::ast::EventKind;
 use crate::transition::Sequenced;
 use crate::value::{Fields, Row};
 
-pub struct Audience {
+pub struct RowRules {
     pub relation: Rc<Relation>,
     pub table: Rc<Table>,
     /// As its first rule has them.
@@ -30,12 +30,12 @@ pub struct Audience {
 
 impl Network {
     /// The one audience for a table. Holding it keeps the table's changes coming to the queue.
-    pub(in crate::network) fn audience(&self, table: &Rc<Table>) -> Rc<Audience> {
+    pub(in crate::network) fn row_rules(&self, table: &Rc<Table>) -> Rc<RowRules> {
         let relation = self.relation(&Source::Table(Rc::clone(table)));
-        if let Some(audience) = relation.audience.borrow().upgrade() {
-            return audience;
+        if let Some(row_rules) = relation.row_rules.borrow().upgrade() {
+            return row_rules;
         }
-        let audience = Rc::new(Audience {
+        let row_rules = Rc::new(RowRules {
             relation,
             table: Rc::clone(table),
             computed_keys: OnceCell::new(),
@@ -45,12 +45,12 @@ impl Network {
             _sequenced: (self.feed == Feed::Immediate)
                 .then(|| Sequenced::new(self.cx.capture.watch(table))),
         });
-        audience.relation.audience.replace(Rc::downgrade(&audience));
-        audience
+        row_rules.relation.row_rules.replace(Rc::downgrade(&row_rules));
+        row_rules
     }
 }
 
-impl Audience {
+impl RowRules {
     pub fn add(&self, net: &Network, rule: &Rc<RuleNode>, spec: &RowSpec) {
         self.computed_keys.get_or_init(|| spec.computed_keys.clone());
         let variable = rule.plan.indexed_row();
@@ -72,9 +72,9 @@ impl Audience {
 
     /// Whether the plans show at once that a change is no rule's event.
     #[inline]
-    pub(super) fn ignores(&self, hearing: &Hearing) -> bool {
-        let [new, old] = &hearing.rows;
-        match hearing.event() {
+    pub(super) fn ignores(&self, dispatch: &Dispatch) -> bool {
+        let [new, old] = &dispatch.rows;
+        match dispatch.event() {
             EventKind::Replace => !old.differs_in(new, self.waking.get()),
             event => self.indexes.borrow()[event as usize].iter().all(SelectionIndex::is_empty),
         }
@@ -84,11 +84,11 @@ impl Audience {
     pub(super) fn offer(
         &self,
         net: &Network,
-        hearing: &mut Hearing,
+        dispatch: &mut Dispatch,
         rules: &mut Vec<Rc<RuleNode>>,
     ) -> Result<()> {
-        let event = hearing.event();
-        let Hearing { rows, selected_by, .. } = hearing;
+        let event = dispatch.event();
+        let Dispatch { rows, selected_by, .. } = dispatch;
         for (index, row) in self.indexes.borrow_mut()[event as usize].iter_mut().zip(&*rows) {
             index.offer(row, &net.cx, |Offer { member: rule, is_borderline }| {
                 if !is_borderline && rule.indexed_exactly.get() {
@@ -139,18 +139,18 @@ impl RuleNode {
     }
 
     /// Whether a row rule's event passes the part of its `when` that we evaluate.
-    pub fn hears(&self, net: &Network, hearing: &Hearing) -> Result<bool> {
+    pub fn hears(&self, net: &Network, dispatch: &Dispatch) -> Result<bool> {
         let sqlite = &net.cx.sqlite;
         // Among many rules, each read of the plan is likely to miss the cache.
-        if hearing.selected_by.binary_search(&self.id).is_ok() {
+        if dispatch.selected_by.binary_search(&self.id).is_ok() {
             return Ok(true);
         }
         let block = &self.plan.query.branches[0].block;
-        for (variable, row) in block.variables.iter().zip(&hearing.rows) {
+        for (variable, row) in block.variables.iter().zip(&dispatch.rows) {
             if !Expr::all_hold(&variable.selection, &mut RowEnv::one(sqlite, row))? {
                 return Ok(false);
             }
         }
-        Expr::all_hold(&block.conjuncts, &mut RowEnv(sqlite, &hearing.rows))
+        Expr::all_hold(&block.conjuncts, &mut RowEnv(sqlite, &dispatch.rows))
     }
 }

@@ -1,12 +1,13 @@
 //! Finds what other connections and programs have done to the file.
 
 use super::FileState;
-use crate::catalog::{ChangeLog, FORMAT, Guard, TableId};
+use crate::catalog::{FORMAT, Guard, TableId};
 use crate::error::Result;
+use crate::external::ChangeLog;
 
 /// What others have done to the file that the rules have yet to catch up with.
 #[derive(Default)]
-pub struct Arrears {
+pub struct ExternalChanges {
     /// If not, its triggers may have been missing, and any table may have changed.
     pub is_sealed: bool,
     /// The tables that have changed in some unknown way.
@@ -17,7 +18,7 @@ pub struct Arrears {
     pub compared: Vec<String>,
 }
 
-impl Arrears {
+impl ExternalChanges {
     pub fn is_stale(&self, table: TableId) -> bool {
         !self.is_sealed || self.marked.contains(&table)
     }
@@ -31,13 +32,13 @@ impl FileState {
         if !self.versions.borrow().is_empty() {
             self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)?;
         }
-        self.find_arrears()?;
+        self.find_external_changes()?;
         let mut versions = self.versions.borrow_mut();
-        let arrears = self.arrears.borrow();
-        for table in arrears.iter().flat_map(|arrears| &arrears.logged) {
+        let external = self.external.borrow();
+        for table in external.iter().flat_map(|external| &external.logged) {
             versions.distrust(self.engine.schema.id(table));
         }
-        let is_sealed = arrears.as_ref().is_none_or(|arrears| arrears.is_sealed);
+        let is_sealed = external.as_ref().is_none_or(|external| external.is_sealed);
         for network in self.engine.cycle.networks() {
             let timed = if has_time_passed { network.timed_tables() } else { Vec::new() };
             let is_timed = |id| timed.iter().any(|table| table.id == id);
@@ -46,9 +47,9 @@ impl FileState {
         Ok(())
     }
 
-    pub(super) fn find_arrears(&self) -> Result<()> {
-        self.arrears.take();
-        self.engine.cx.shelves.reset(false);
+    pub(super) fn find_external_changes(&self) -> Result<()> {
+        self.external.take();
+        self.engine.cx.state_store.reset(false);
         let Some(state) = self.catalog.get().filter(|_| !self.catalog_edited.get()) else {
             return Ok(());
         };
@@ -57,12 +58,17 @@ impl FileState {
         let mut logged = Vec::new();
         if state.guard == Guard::Follow {
             logged = ChangeLog(&self.engine.sqlite)
-                .tables(is_sealed && self.is_shared() && !self.is_unfitted.get())?;
+                .tables(is_sealed && self.is_shared() && !self.may_need_triggers.get())?;
         }
         if is_sealed && marked.is_empty() && logged.is_empty() {
-            self.engine.cx.shelves.reset(self.is_shared());
+            self.engine.cx.state_store.reset(self.is_shared());
         } else {
-            self.arrears.replace(Some(Arrears { is_sealed, marked, logged, ..Arrears::default() }));
+            self.external.replace(Some(ExternalChanges {
+                is_sealed,
+                marked,
+                logged,
+                ..ExternalChanges::default()
+            }));
         }
         Ok(())
     }
@@ -70,26 +76,26 @@ impl FileState {
     /// Whether another program may have changed the schema, and the rules' bindings can follow.
     pub fn may_have_renames(&self) -> bool {
         self.catalog.get().is_some_and(|state| state.format == FORMAT)
-            && self.arrears.borrow().as_ref().is_some_and(|arrears| !arrears.is_sealed)
+            && self.external.borrow().as_ref().is_some_and(|external| !external.is_sealed)
     }
 
     pub fn has_known_changes(&self) -> bool {
-        let arrears = self.arrears.borrow();
-        arrears.as_ref().is_some_and(|arrears| arrears.marked.len() + arrears.logged.len() > 0)
+        let external = self.external.borrow();
+        external.as_ref().is_some_and(|external| external.marked.len() + external.logged.len() > 0)
     }
 
     pub fn has_compared(&self, views: &[String]) -> bool {
-        let arrears = self.arrears.borrow();
-        arrears
+        let external = self.external.borrow();
+        external
             .as_ref()
-            .is_some_and(|arrears| views.iter().all(|view| arrears.compared.contains(view)))
+            .is_some_and(|external| views.iter().all(|view| external.compared.contains(view)))
     }
 
     pub fn note_compared(&self, views: &[String]) {
         if !self.has_compared(views)
-            && let Some(arrears) = self.arrears.borrow_mut().as_mut()
+            && let Some(external) = self.external.borrow_mut().as_mut()
         {
-            arrears.compared.extend_from_slice(views);
+            external.compared.extend_from_slice(views);
         }
     }
 
@@ -101,19 +107,19 @@ impl FileState {
         self.catalog.get().is_some_and(|state| state.format < FORMAT)
     }
 
-    /// Brings the shelves into use.
-    pub fn prepare_for_arrears(&self, arrears: &Arrears) -> Result<()> {
-        self.is_unfitted.update(|unfitted| unfitted || !arrears.is_sealed);
-        self.engine.store().renew_versions(!arrears.is_sealed)?;
+    /// Brings the persisted state into use.
+    pub fn prepare_to_catch_up(&self, external: &ExternalChanges) -> Result<()> {
+        self.may_need_triggers.update(|already| already || !external.is_sealed);
+        self.engine.store().renew_versions(!external.is_sealed)?;
         // No rule of ours may come to hear these changes, and other connections must learn of them.
-        for table in &arrears.logged {
+        for table in &external.logged {
             self.engine.store().renew_version(table)?;
         }
-        self.engine.cx.shelves.reset(self.is_shared());
+        self.engine.cx.state_store.reset(self.is_shared());
         self.reseal()
     }
 
-    pub fn note_arrears_made_up(&self) -> Result<()> {
+    pub fn note_caught_up(&self) -> Result<()> {
         // A violation may have brought its table into being.
         self.reseal()?;
         self.versions.borrow_mut().read(self.engine.store(), &self.engine.schema)

@@ -1,20 +1,20 @@
-//! Keeps the groups that are dear to work out in the file, where every connection finds them.
+//! Keeps the groups that are costly to work out in the file, where every connection finds them.
 //!
-//! If working out all groups was dear, all are kept, and no write reads the tables for one again.
-//! Otherwise only the dear ones are.
+//! If working out all groups was costly, all are kept, and no write reads the tables for one again.
+//! Otherwise only the costly ones are.
 //!
-//! A group that a transaction changes again and again is marked as unknown on the shelf, and written
-//! at the commit. So the shelf is never wrong, even if that write is not made.
+//! A group that a transaction changes again and again is marked as unknown on the persisted state, and written
+//! at the commit. So the persisted state is never wrong, even if that write is not made.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use crate::catalog::{Holding, Shelf, unreadable};
+use crate::catalog::{Holding, NodeState, unreadable};
 use crate::error::Result;
 use crate::network::aggregates::{Group, is_compact};
-use crate::network::operators::shelving::claim_shelf;
+use crate::network::persistence::claim_state;
 use crate::network::{Network, Relation};
 use crate::plan::{Derived, Grouping};
 use crate::value::{Key, Row, Scalar};
@@ -22,9 +22,9 @@ use crate::value::{Key, Row, Scalar};
 /// How many of one transaction's groups are remembered.
 const MOST_RECENT: usize = 256;
 
-pub struct ShelvedGroups {
+pub struct PersistedGroups {
     /// `None` for groups that cannot be kept so.
-    shelf: Option<Rc<Shelf>>,
+    state: Option<Rc<NodeState>>,
     recent: RefCell<HashMap<Key, Recent>>,
     /// The transaction that `recent` is of.
     transaction: Cell<u64>,
@@ -35,7 +35,7 @@ pub struct ShelvedGroups {
 #[derive(Clone, Copy, PartialEq)]
 enum Recent {
     Written,
-    /// Marked as unknown, at this [`Shelf::era`].
+    /// Marked as unknown, at this [`NodeState::era`].
     Postponed(u64),
 }
 
@@ -47,11 +47,11 @@ fn load(grouping: &Grouping, saved: &Row) -> Result<Group> {
     Group::load(&grouping.aggregates, grouping.keys.len(), saved).ok_or_else(unreadable)
 }
 
-impl ShelvedGroups {
+impl PersistedGroups {
     pub fn new(net: &Network, plan: &Derived, grouping: &Grouping) -> Self {
         let is_suited = grouping.aggregates.iter().all(is_compact) && !plan.groups_nothing();
         Self {
-            shelf: is_suited.then(|| claim_shelf(net, plan)).flatten(),
+            state: is_suited.then(|| claim_state(net, plan)).flatten(),
             recent: RefCell::default(),
             transaction: Cell::new(0),
             is_owing: Cell::new(false),
@@ -60,14 +60,14 @@ impl ShelvedGroups {
 
     #[inline]
     pub fn holding(&self) -> Result<Holding> {
-        self.shelf.as_ref().map_or(Ok(Holding::Nothing), |shelf| shelf.holding())
+        self.state.as_ref().map_or(Ok(Holding::Nothing), |state| state.holding())
     }
 
     pub fn is_usable(&self) -> bool {
-        self.shelf.as_ref().is_some_and(|shelf| shelf.is_usable())
+        self.state.as_ref().is_some_and(|state| state.is_usable())
     }
 
-    /// A group, if the shelf knows it.
+    /// A group, if the persisted state knows it.
     pub fn get(
         &self,
         net: &Network,
@@ -76,11 +76,11 @@ impl ShelvedGroups {
         values: &Row,
     ) -> Result<Option<Group>> {
         let holding = self.holding()?;
-        let Some(shelf) = self.shelf.as_ref().filter(|_| holding != Holding::Nothing) else {
+        let Some(state) = self.state.as_ref().filter(|_| holding != Holding::Nothing) else {
             return Ok(None);
         };
         net.cx.work.borrow_mut().probes += 1;
-        match shelf.get(key)? {
+        match state.get(key)? {
             Some(saved) if is_unknown(&saved) => Ok(None),
             Some(saved) => load(grouping, &saved).map(Some),
             None => {
@@ -90,14 +90,14 @@ impl ShelvedGroups {
         }
     }
 
-    /// Maps every group, if the shelf knows them all.
+    /// Maps every group, if the persisted state knows them all.
     pub fn read_all<T>(
         &self,
         grouping: &Grouping,
         mut read: impl FnMut(&[u8], &Group) -> Result<T>,
     ) -> Result<Option<Vec<T>>> {
-        let (Some(shelf), Holding::All) = (&self.shelf, self.holding()?) else { return Ok(None) };
-        let groups = shelf.read_all(|key, saved| {
+        let (Some(state), Holding::All) = (&self.state, self.holding()?) else { return Ok(None) };
+        let groups = state.read_all(|key, saved| {
             (!is_unknown(saved)).then(|| read(key, &load(grouping, saved)?)).transpose()
         })?;
         Ok(groups.into_iter().collect())
@@ -106,23 +106,23 @@ impl ShelvedGroups {
     /// Says whether a changed group, which stays in memory, can wait for the commit. If not, it must
     /// be [`Self::put`].
     pub fn postpone(&self, key: &Key, group: &Group) -> Result<bool> {
-        let Some(shelf) = &self.shelf else { return Ok(false) };
+        let Some(state) = &self.state else { return Ok(false) };
         let mut recent = self.recent.borrow_mut();
-        if self.transaction.replace(shelf.transaction()) != shelf.transaction() {
+        if self.transaction.replace(state.transaction()) != state.transaction() {
             recent.clear();
         }
-        let belongs = match shelf.holding()? {
+        let belongs = match state.holding()? {
             Holding::All => group.rows > 0,
-            Holding::Some => group.is_dear,
+            Holding::Some => group.is_costly,
             Holding::Nothing => false,
         };
-        let postponed = Recent::Postponed(shelf.era());
+        let postponed = Recent::Postponed(state.era());
         let has_room = recent.len() < MOST_RECENT;
         match recent.get_mut(key) {
-            Some(state) if belongs => {
-                if *state != postponed {
-                    shelf.put(key, &Row::of([Scalar::Null]))?;
-                    *state = postponed;
+            Some(recent) if belongs => {
+                if *recent != postponed {
+                    state.put(key, &Row::of([Scalar::Null]))?;
+                    *recent = postponed;
                 }
                 return Ok(true);
             }
@@ -150,32 +150,32 @@ impl ShelvedGroups {
         Ok(())
     }
 
-    /// After a group has changed, or has been worked out. `may_start` the shelf for it alone.
+    /// After a group has changed, or has been worked out. `may_start` the persisted state for it alone.
     #[inline]
     pub fn put(&self, key: &Key, group: &Group, may_start: bool) -> Result<()> {
-        let Some(shelf) = &self.shelf else { return Ok(()) };
+        let Some(state) = &self.state else { return Ok(()) };
         if let Some(state) = self.recent.borrow_mut().get_mut(key) {
             *state = Recent::Written;
         }
-        match shelf.holding()? {
-            Holding::All if group.rows > 0 => shelf.put(key, &group.save()),
-            Holding::Some if group.is_dear => shelf.put(key, &group.save()),
-            Holding::All | Holding::Some => shelf.delete(key),
-            Holding::Nothing if may_start && group.is_dear && shelf.start(Holding::Some)? => {
-                shelf.put(key, &group.save())
+        match state.holding()? {
+            Holding::All if group.rows > 0 => state.put(key, &group.save()),
+            Holding::Some if group.is_costly => state.put(key, &group.save()),
+            Holding::All | Holding::Some => state.delete(key),
+            Holding::Nothing if may_start && group.is_costly && state.start(Holding::Some)? => {
+                state.put(key, &group.save())
             }
             Holding::Nothing => Ok(()),
         }
     }
 
-    /// Keeps every group that has rows, unless the shelf does so already.
+    /// Keeps every group that has rows, unless the persisted state does so already.
     pub fn put_all<'a>(&self, groups: impl Iterator<Item = (&'a Key, &'a Group)>) -> Result<()> {
-        let Some(shelf) = &self.shelf else { return Ok(()) };
-        if shelf.holding()? == Holding::All || !shelf.start(Holding::All)? {
+        let Some(state) = &self.state else { return Ok(()) };
+        if state.holding()? == Holding::All || !state.start(Holding::All)? {
             return Ok(());
         }
         let mut groups: Vec<_> = groups.filter(|(_, group)| group.rows > 0).collect();
         groups.sort_unstable_by_key(|(key, _)| *key);
-        groups.into_iter().try_for_each(|(key, group)| shelf.put(key, &group.save()))
+        groups.into_iter().try_for_each(|(key, group)| state.put(key, &group.save()))
     }
 }

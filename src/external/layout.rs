@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use super::{Column, Table};
+use crate::catalog::{Column, Table};
 use crate::error::Result;
 use crate::sqlite::Sqlite;
 use crate::syntax::tokens;

@@ -20,7 +20,7 @@ use crate::transition::{Change, DeltaSet};
 use crate::value::Row;
 
 #[derive(Default)]
-pub struct Latecomers {
+pub struct Shadows {
     /// By the node that each stands in for.
     shadows: HashMap<*const RuleNode, Shadow>,
     /// By the shadow's own node.
@@ -48,7 +48,7 @@ pub struct ShadowNetwork {
     stirred: Cell<bool>,
 }
 
-/// A shadow network's wish for the rows of a table that pass a selection.
+/// Subscribes a shadow network to the rows of a table that pass a selection.
 struct Interest {
     selection: Rc<[Expr]>,
     home: Rc<ShadowNetwork>,
@@ -84,7 +84,7 @@ impl Drop for Shadow {
     }
 }
 
-impl Latecomers {
+impl Shadows {
     /// The network that a node is in, if it is a shadow.
     pub fn home_of(&self, node: &Rc<RuleNode>) -> Option<Rc<ShadowNetwork>> {
         self.homes.get(&Rc::as_ptr(node)).cloned()
@@ -100,7 +100,7 @@ impl Latecomers {
             return rule.activate(shared);
         }
         let home = Rc::clone(self.newest.get_or_insert_with(|| {
-            let network = Network::new(Rc::clone(&shared.cx), Feed::Latecomer);
+            let network = Network::new(Rc::clone(&shared.cx), Feed::Shadow);
             let home =
                 Rc::new(ShadowNetwork { network, since: self.changes, stirred: Cell::new(false) });
             self.all.push(Rc::clone(&home));

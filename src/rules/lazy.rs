@@ -1,10 +1,10 @@
 //! Compiles a stored rule only when a write may wake it.
 //!
 //! A rule can watch a table only by naming it, or a view, where it says what it watches. So before
-//! a table is first written it is *roused*: the dormant rules that name it there are compiled, and
+//! a table is first written it is *installed*: the dormant rules that name it there are compiled, and
 //! then those of the tables that they write.
 //!
-//! The text only decides what to compile. The hook refuses a change to a table that is not roused.
+//! The text only decides what to compile. The hook refuses a change to a table that is not installed.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::error::Result;
 /// The stored rules that have not been compiled yet. Every rule is compiled before the schema or a
 /// rule is changed, so while there are any, both are as they were loaded.
 #[derive(Default)]
-pub struct Dormant {
+pub struct Uninstalled {
     pub ids: BTreeSet<RuleId>,
     pub outline: Arc<Outline>,
     pub reading: Arc<Reading>,
@@ -26,48 +26,48 @@ pub struct Dormant {
 
 impl Rules {
     #[inline]
-    pub fn has_dormant(&self) -> bool {
-        self.engine.capture().has_unroused()
+    pub fn has_uninstalled(&self) -> bool {
+        self.engine.capture().has_uninstalled()
     }
 
     pub fn compile_all(&self) -> Result<()> {
-        if self.has_dormant() {
-            let ids = std::mem::take(&mut self.dormant.borrow_mut().ids);
-            self.compile_dormant(ids)?;
-            self.engine.capture().set_unroused(false);
+        if self.has_uninstalled() {
+            let ids = std::mem::take(&mut self.uninstalled.borrow_mut().ids);
+            self.install_now(ids)?;
+            self.engine.capture().set_uninstalled(false);
         }
         Ok(())
     }
 
     /// Compiles the rules that a write to these tables may wake, directly or not.
-    pub fn rouse(&self, tables: &[String]) -> Result<()> {
+    pub fn install_for(&self, tables: &[String]) -> Result<()> {
         let capture = self.engine.capture();
         let mut unvisited = tables.to_vec();
         while let Some(table) = unvisited.pop() {
-            if !self.has_dormant() || is_catalog_table(&table) || !capture.rouse(&table) {
+            if !self.has_uninstalled() || is_catalog_table(&table) || !capture.install_for(&table) {
                 continue;
             }
             let table = table.to_ascii_lowercase();
             let Some(ids) = self.take_watchers(&table) else { return self.compile_all() };
-            unvisited.extend(self.compile_dormant(ids)?);
+            unvisited.extend(self.install_now(ids)?);
         }
-        if self.dormant.borrow().ids.is_empty() {
-            capture.set_unroused(false);
+        if self.uninstalled.borrow().ids.is_empty() {
+            capture.set_uninstalled(false);
         }
         Ok(())
     }
 
-    fn compile_dormant(&self, ids: BTreeSet<RuleId>) -> Result<Vec<String>> {
-        let reading = Arc::clone(&self.dormant.borrow().reading);
-        let outline = Arc::clone(&self.dormant.borrow().outline);
-        let is_doubted = self.dormant.borrow().names == Names::Doubted;
+    fn install_now(&self, ids: BTreeSet<RuleId>) -> Result<Vec<String>> {
+        let reading = Arc::clone(&self.uninstalled.borrow().reading);
+        let outline = Arc::clone(&self.uninstalled.borrow().outline);
+        let is_doubted = self.uninstalled.borrow().names == Names::Doubted;
         let _reliance = self.engine.schema.rely_on(&outline);
         self.install_stored(ids, &reading, is_doubted.then_some(&*outline))
     }
 
     /// The dormant rules that may watch a table. `None` if a write to it may go anywhere.
     fn take_watchers(&self, table: &str) -> Option<BTreeSet<RuleId>> {
-        let Dormant { ids, outline, reading, .. } = &mut *self.dormant.borrow_mut();
+        let Uninstalled { ids, outline, reading, .. } = &mut *self.uninstalled.borrow_mut();
         let mut taken = Vec::new();
         if ids.is_empty() {
             return Some(BTreeSet::new());

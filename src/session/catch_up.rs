@@ -5,35 +5,39 @@
 //! What a rule cannot do of this [waits](super::waiting).
 
 use super::Session;
-use super::file::Arrears;
+use super::file::ExternalChanges;
 use super::txn::Intent;
 use super::waiting::{Failure, HeldBack};
-use crate::catalog::{ChangeLog, Occasion, Selection};
+use crate::catalog::{Occasion, Selection};
 use crate::cycle::{Allowed, Postponed, stamp_appended};
 use crate::error::{Error, Result};
+use crate::external::ChangeLog;
+use crate::external::Followed;
 use crate::plan::Rule;
 use crate::timekeeper::Deadlines;
-use crate::transition::{Change, Followed};
+use crate::transition::Change;
 
 impl Session {
     /// Under the write lock. If the transaction is rolled back, all this is found to do again.
     #[cold]
-    pub(super) fn make_up_arrears(&self) -> Result<()> {
+    pub(super) fn catch_up(&self) -> Result<()> {
         if self.file.lacks_journal() {
             return Ok(());
         }
         self.engine.change_catalog();
         let last_write = self.sqlite().last_write();
-        let make_up = || {
+        let apply_external_changes = || {
             let mut txn = self.begin(Intent::Unlocked)?;
             txn.make_undoable()?;
             self.engine.change_catalog();
             self.migrate()?;
             self.follow_renames()?;
-            self.file.take_arrears().map_or(Ok(()), |mut arrears| self.make_up(&mut arrears))?;
+            self.file
+                .take_external_changes()
+                .map_or(Ok(()), |mut external| self.apply_external_changes(&mut external))?;
             txn.commit()
         };
-        let result = make_up();
+        let result = apply_external_changes();
         self.sqlite().restore_last_write(last_write);
         result.inspect_err(|_| self.forget_rules())
     }
@@ -58,17 +62,17 @@ impl Session {
         Ok(())
     }
 
-    fn make_up(&self, arrears: &mut Arrears) -> Result<()> {
-        self.file.prepare_for_arrears(arrears)?;
+    fn apply_external_changes(&self, external: &mut ExternalChanges) -> Result<()> {
+        self.file.prepare_to_catch_up(external)?;
         self.compile_all()?;
-        if !arrears.is_sealed {
+        if !external.is_sealed {
             self.rules.adopt_schema()?;
             self.report_what_is_unguarded()?;
         }
-        // A rule that is broken here may have shelves, and work on another connection.
-        for table in &arrears.logged {
+        // A rule that is broken here may have persisted state, and work on another connection.
+        for table in &external.logged {
             if self.engine.capture().watched_table(table).is_none() {
-                arrears.marked.push(self.engine.schema.id(table));
+                external.marked.push(self.engine.schema.id(table));
             }
         }
         // A rule hears new changes after those that another connection has left for it.
@@ -76,19 +80,19 @@ impl Session {
         if self.engine.retry_at.get().is_some() {
             held.postponed = Postponed::Roots(self.waiting().untried_rules()?);
         }
-        let attempt = |held: &HeldBack| self.catch_up_once(arrears, held);
+        let attempt = |held: &HeldBack| self.catch_up_once(external, held);
         let held = self.persevere(Occasion::OtherProgram, held, attempt)?;
         if !held.aside.is_empty() {
             // What only those rules watch may have changed unheard.
             self.engine.store().renew_versions(true)?;
             self.engine.drop_caches();
         }
-        if !arrears.logged.is_empty() {
+        if !external.logged.is_empty() {
             ChangeLog(self.sqlite()).clear()?;
         }
-        self.file.note_arrears_made_up()?;
+        self.file.note_caught_up()?;
         self.retry(Selection::Untried)?.into_iter().for_each(|failure| self.report(failure));
-        self.file.note_arrears_made_up()
+        self.file.note_caught_up()
     }
 
     fn report_what_is_unguarded(&self) -> Result<()> {
@@ -105,7 +109,7 @@ impl Session {
 
     /// The net changes in the log. Those that concern a rule which is out of the network are kept for
     /// it, and so is an event whose time is none, until that is mended.
-    fn read_log(&self, arrears: &mut Arrears, held: &HeldBack) -> Result<Vec<Change>> {
+    fn read_log(&self, external: &mut ExternalChanges, held: &HeldBack) -> Result<Vec<Change>> {
         let engine = &*self.engine;
         let absent = [held.aside.clone(), self.rules.suspended_names()].concat();
         self.leave_refreshes(&absent, Occasion::OtherProgram)?;
@@ -116,7 +120,7 @@ impl Session {
             missed.push((rule, tables));
         }
         let mut tables = Vec::new();
-        for name in &arrears.logged {
+        for name in &external.logged {
             let is_missed =
                 missed.iter().any(|(_, tables)| tables.contains(&engine.schema.id(name)));
             let table = match is_missed {
@@ -133,10 +137,10 @@ impl Session {
             return Ok(Vec::new());
         }
         let Followed { mut changes, doubtful } =
-            Followed::read(&engine.schema, &tables, !arrears.is_sealed, || {
+            Followed::read(&engine.schema, &tables, !external.is_sealed, || {
                 engine.cx.check_interrupt()
             })?;
-        arrears.marked.extend(doubtful.iter().map(|table| table.id));
+        external.marked.extend(doubtful.iter().map(|table| table.id));
         for (rule, tables) in missed {
             self.save_changes(
                 rule,
@@ -145,7 +149,7 @@ impl Session {
         }
         for untimely in changes.extract_if(.., |change| change.check_time().is_err()) {
             // What follows from the table must take the row in all the same.
-            arrears.marked.push(untimely.table.id);
+            external.marked.push(untimely.table.id);
             let hears = |rule: &Rule| {
                 rule.maintains().is_none() && rule.watched().contains(&&untimely.table)
             };
@@ -159,20 +163,20 @@ impl Session {
         Ok(changes)
     }
 
-    fn catch_up_once(&self, arrears: &mut Arrears, held: &HeldBack) -> Result<()> {
+    fn catch_up_once(&self, external: &mut ExternalChanges, held: &HeldBack) -> Result<()> {
         let engine = &*self.engine;
         let mut txn = self.begin(Intent::Unlocked)?;
         txn.make_undoable()?;
-        let changes = self.read_log(arrears, held)?;
-        if held.is_all || !arrears.is_sealed {
-            engine.cx.shelves.discard_all()?;
+        let changes = self.read_log(external, held)?;
+        if held.is_all || !external.is_sealed {
+            engine.cx.state_store.discard_all()?;
         }
-        engine.cx.shelves.discard(|table| arrears.is_stale(engine.schema.id(table)))?;
-        let logged: Vec<_> = arrears.logged.iter().map(|name| engine.schema.id(name)).collect();
+        engine.cx.state_store.discard(|table| external.is_stale(engine.schema.id(table)))?;
+        let logged: Vec<_> = external.logged.iter().map(|name| engine.schema.id(name)).collect();
         let stale = self.rules.maintainers(|node| {
             let own = node.plan.maintains().map(|maintain| &maintain.table);
-            own.is_some_and(|own| arrears.is_stale(own.id) || logged.contains(&own.id))
-                || node.plan.watched().iter().any(|table| arrears.is_stale(table.id))
+            own.is_some_and(|own| external.is_stale(own.id) || logged.contains(&own.id))
+                || node.plan.watched().iter().any(|table| external.is_stale(table.id))
         });
         if stale.is_empty() && changes.is_empty() {
             return txn.commit();
@@ -189,7 +193,7 @@ impl Session {
         }
         // A read since those changes may have filled caches with the rows as they are now.
         for network in engine.cycle.networks() {
-            network.drop_caches_of(|table| arrears.is_stale(table) || logged.contains(&table));
+            network.drop_caches_of(|table| external.is_stale(table) || logged.contains(&table));
         }
         txn.open_transition()?;
         let _lenient = engine.cycle.report_aborts();

@@ -9,11 +9,12 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{Change, renumbered};
-use crate::catalog::{
-    ChangeLog, Entry, Layouts, LoggedRow, LoggedTable, Origin, Schema, Table, TableId,
-};
+use super::change_log::{Entry, LoggedRow, LoggedTable};
+use super::layout::Origin;
+use super::{ChangeLog, Layouts, renumbered};
+use crate::catalog::{Schema, Table, TableId};
 use crate::error::Result;
+use crate::transition::Change;
 use crate::value::{Key, Row};
 
 #[derive(Default)]

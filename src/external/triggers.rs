@@ -8,7 +8,8 @@ use hashbrown::HashMap;
 use rusqlite::functions::FunctionFlags;
 
 use super::change_log::Entry;
-use super::{Column, Guard, Layouts, Locator, MovedColumn, Storage, Table};
+use super::{Layouts, MovedColumn};
+use crate::catalog::{Column, Guard, Locator, Storage, Table};
 use crate::error::Result;
 use crate::sqlite::{ANCHOR_PREFIX, GUARD_FUNCTION, GUARD_PREFIX, LOG_PREFIX, MARK_PREFIX, Sqlite};
 use crate::syntax::{index_terms, quote, quote_text, tokens};
@@ -51,7 +52,7 @@ pub fn is_our_trigger(name: &str) -> bool {
 }
 
 /// See [`Trigger::former_table`]. A name is a prefix of two words, an operation, and the table.
-pub(super) fn former_table<'a>(trigger: &'a str, table: &str) -> Option<&'a str> {
+pub fn former_table<'a>(trigger: &'a str, table: &str) -> Option<&'a str> {
     trigger.splitn(4, '_').nth(3).filter(|former| !former.eq_ignore_ascii_case(table))
 }
 

@@ -1,6 +1,7 @@
 //! Finds the columns that other programs have given new names.
 
-use super::{Layouts, Table, Trigger};
+use super::{Layouts, Trigger};
+use crate::catalog::Table;
 use crate::error::Result;
 use crate::sqlite::Sqlite;
 use crate::syntax::quote;

@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use super::store::damaged;
-use super::{Origin, Schema, Table};
+use super::layout::Origin;
+use crate::catalog::damaged;
+use crate::catalog::{Schema, Table};
 use crate::error::Result;
 use crate::report::Abort;
 use crate::sqlite::Sqlite;

@@ -8,9 +8,11 @@ use std::rc::Rc;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::Change;
-use crate::catalog::{ChangeLog, Entry, LoggedRow, LoggedTable, Origin, Schema};
+use super::change_log::{ChangeLog, Entry, LoggedRow, LoggedTable};
+use super::layout::Origin;
+use crate::catalog::Schema;
 use crate::error::Result;
+use crate::transition::Change;
 use crate::value::{Row, RowBuilder, Scalar};
 
 /// What has become of one row.

@@ -8,10 +8,9 @@ use hashbrown::HashSet;
 
 use super::Rules;
 use super::rulebook::Suspended;
-use crate::catalog::{
-    ChangeLog, Guard, Layouts, OurIndex, StoredRule, Table, TableId, Trigger, TriggerKind,
-};
+use crate::catalog::{Guard, OurIndex, StoredRule, Table, TableId};
 use crate::error::Result;
+use crate::external::{ChangeLog, Layouts, Trigger, TriggerKind};
 
 impl Rules {
     /// Every rule must be compiled. Only in a file that `is_shared` are tables tracked.
@@ -25,7 +24,7 @@ impl Rules {
         };
         let versioned: Vec<_> = store.versions()?.into_iter().map(|table| table.name).collect();
         let was_tracked = ids(&versioned);
-        let shelved = ids(&self.engine.cx.shelves.tables()?);
+        let persisted = ids(&self.engine.cx.state_store.tables()?);
         let existing = Trigger::all(sqlite)?;
 
         // What a rule needs is unknown while it is broken.
@@ -58,7 +57,9 @@ impl Rules {
         let guarded = tables(&watched)?;
         for table in &guarded {
             let is_tracked = is_shared
-                && [&maintaining, &was_tracked, &shelved].iter().any(|ids| ids.contains(&table.id));
+                && [&maintaining, &was_tracked, &persisted]
+                    .iter()
+                    .any(|ids| ids.contains(&table.id));
             if is_tracked && !was_tracked.contains(&table.id) {
                 store.track(&table.name)?;
             }

@@ -1,12 +1,12 @@
 //! Caches that live in the file, so that every connection finds them.
 //!
-//! A *shelf* holds the state of one node of a network, by key. It is named by a hash of the node's
+//! A *persisted state* holds the state of one node of a network, by key. It is named by a hash of the node's
 //! plan, and written in the step that changes the state, so SQLite undoes both together.
 //!
-//! A shelf is true to its tables, or else it is gone:
+//! A persisted state is true to its tables, or else it is gone:
 //!
 //! - When another program has changed one of them, it is discarded before any rule runs.
-//! - When we change one and no node of ours claims the shelf, it is discarded at the commit. So it
+//! - When we change one and no node of ours claims the persisted state, it is discarded at the commit. So it
 //!   does no harm that another build may hash a plan otherwise.
 
 use std::cell::{Cell, RefCell, RefMut};
@@ -22,10 +22,10 @@ use crate::sqlite::Sqlite;
 use crate::value::{DatumRef, Row, Scalar};
 use crate::weak_map::WeakMap;
 
-/// The shelf that lists the others.
+/// The persisted state that lists the others.
 const DIRECTORY: i64 = 0;
 
-/// Which of a node's keys its shelf has.
+/// Which of a node's keys its persisted state has.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Holding {
     Nothing,
@@ -39,24 +39,24 @@ struct Listing {
     tables: Vec<String>,
 }
 
-pub struct Shelves {
+pub struct StateStore {
     sqlite: Rc<Sqlite>,
     /// `None` until it has been read from the file as that now is.
     directory: RefCell<Option<HashMap<i64, Listing>>>,
-    claims: WeakMap<i64, Shelf>,
+    claims: WeakMap<i64, NodeState>,
     /// False in a database that no one shares, and until other programs' changes are caught up with.
     usable: Cell<bool>,
     /// Whether this transaction has changed the directory.
     edited: Cell<bool>,
     /// How many transactions have ended.
     transactions: Cell<u64>,
-    /// See [`Shelf::era`].
+    /// See [`NodeState::era`].
     era: Cell<u64>,
 }
 
-/// A node's claim to a shelf, which need not exist yet.
-pub struct Shelf {
-    shelves: Rc<Shelves>,
+/// A node's claim to a persisted state, which need not exist yet.
+pub struct NodeState {
+    state_store: Rc<StateStore>,
     id: i64,
     tables: Vec<String>,
 }
@@ -70,7 +70,7 @@ fn row_of(value: DatumRef<'_>) -> Result<Row> {
     Row::from_bytes(bytes).filter(|row| row.width() > 0).ok_or_else(unreadable)
 }
 
-impl Shelves {
+impl StateStore {
     pub fn new(sqlite: Rc<Sqlite>) -> Self {
         Self {
             sqlite,
@@ -83,11 +83,11 @@ impl Shelves {
         }
     }
 
-    /// The shelf for a node that follows from `tables` alone.
-    pub fn claim(self: &Rc<Self>, plan: &impl Hash, tables: &[&Rc<Table>]) -> Rc<Shelf> {
+    /// The persisted state for a node that follows from `tables` alone.
+    pub fn claim(self: &Rc<Self>, plan: &impl Hash, tables: &[&Rc<Table>]) -> Rc<NodeState> {
         let id = fingerprint(plan) as i64 | 1;
         let tables = tables.iter().map(|table| table.name.clone()).collect();
-        self.claims.insert(id, Shelf { shelves: Rc::clone(self), id, tables })
+        self.claims.insert(id, NodeState { state_store: Rc::clone(self), id, tables })
     }
 
     /// Forgets what it knew of the file.
@@ -122,7 +122,7 @@ impl Shelves {
     fn directory(&self) -> Result<RefMut<'_, HashMap<i64, Listing>>> {
         let mut directory = self.directory.borrow_mut();
         if directory.is_none() && self.usable.get() {
-            let select = "select key, value from main.ariel_cache where shelf = 0";
+            let select = "select key, value from main.ariel_cache where node = 0";
             let listings = self.sqlite.rows(select, &[], |row| {
                 let fields = row_of(row.column(1))?;
                 let holding = if fields.get(0).as_integer() == Some(1) {
@@ -142,12 +142,12 @@ impl Shelves {
         Ok(RefMut::map(directory, Option::get_or_insert_default))
     }
 
-    /// The tables that some shelf follows from.
+    /// The tables that some persisted state follows from.
     pub fn tables(&self) -> Result<Vec<String>> {
         Ok(self.directory()?.values().flat_map(|listing| listing.tables.clone()).collect())
     }
 
-    /// Discards the shelves that follow from a table which is `stale`.
+    /// Discards the persisted state that follow from a table which is `stale`.
     pub fn discard(&self, stale: impl Fn(&str) -> bool) -> Result<()> {
         self.discard_where(|_, listing| listing.tables.iter().any(|table| stale(table)))
     }
@@ -182,7 +182,7 @@ impl Shelves {
         self.begin_era();
         self.directory()?.remove(&id);
         self.sqlite
-            .execute("delete from main.ariel_cache where shelf = ?1", &[Scalar::Integer(id)])?;
+            .execute("delete from main.ariel_cache where node = ?1", &[Scalar::Integer(id)])?;
         self.delete(DIRECTORY, Scalar::Integer(id))
     }
 
@@ -194,72 +194,76 @@ impl Shelves {
 
     fn delete(&self, id: i64, key: DatumRef<'_>) -> Result<()> {
         self.sqlite.execute(
-            "delete from main.ariel_cache where shelf = ?1 and key = ?2",
+            "delete from main.ariel_cache where node = ?1 and key = ?2",
             &[Scalar::Integer(id), key],
         )
     }
 }
 
-impl Shelf {
+impl NodeState {
     pub fn is_usable(&self) -> bool {
-        self.shelves.usable.get()
+        self.state_store.usable.get()
     }
 
     /// A number for the transaction under way.
     pub fn transaction(&self) -> u64 {
-        self.shelves.transactions.get()
+        self.state_store.transactions.get()
     }
 
     /// A number that stays the same within a transaction only while what was put is still there.
     pub fn era(&self) -> u64 {
-        self.shelves.era.get()
+        self.state_store.era.get()
     }
 
     pub fn holding(&self) -> Result<Holding> {
         Ok(self
-            .shelves
+            .state_store
             .directory()?
             .get(&self.id)
             .map_or(Holding::Nothing, |listing| listing.holding))
     }
 
-    /// Starts the shelf, empty, if the file can take one now.
+    /// Starts the persisted state, empty, if the file can take one now.
     pub fn start(&self, holding: Holding) -> Result<bool> {
-        let shelves = &self.shelves;
-        if !shelves.usable.get() || !shelves.sqlite.holds_write_lock() {
+        let state_store = &self.state_store;
+        if !state_store.usable.get() || !state_store.sqlite.holds_write_lock() {
             return Ok(false);
         }
-        shelves.remove(self.id)?;
+        state_store.remove(self.id)?;
         let is_all = Scalar::Integer((holding == Holding::All).into());
         let listing = Row::of(
             [is_all].into_iter().chain(self.tables.iter().map(|table| DatumRef::str(table))),
         );
-        shelves.put(DIRECTORY, Scalar::Integer(self.id), &listing)?;
-        shelves.directory()?.insert(self.id, Listing { holding, tables: self.tables.clone() });
+        state_store.put(DIRECTORY, Scalar::Integer(self.id), &listing)?;
+        state_store.directory()?.insert(self.id, Listing { holding, tables: self.tables.clone() });
         Ok(true)
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Row>> {
-        let select = "select value from main.ariel_cache where shelf = ?1 and key = ?2";
-        let value =
-            self.shelves.sqlite.value(select, &[Scalar::Integer(self.id), Scalar::Blob(key)])?;
+        let select = "select value from main.ariel_cache where node = ?1 and key = ?2";
+        let value = self
+            .state_store
+            .sqlite
+            .value(select, &[Scalar::Integer(self.id), Scalar::Blob(key)])?;
         (!value.is_null()).then(|| row_of(value.view())).transpose()
     }
 
     pub fn put(&self, key: &[u8], value: &Row) -> Result<()> {
-        self.shelves.put(self.id, Scalar::Blob(key), value)
+        self.state_store.put(self.id, Scalar::Blob(key), value)
     }
 
     pub fn delete(&self, key: &[u8]) -> Result<()> {
-        self.shelves.delete(self.id, Scalar::Blob(key))
+        self.state_store.delete(self.id, Scalar::Blob(key))
     }
 
     /// Maps every key and its value.
     pub fn read_all<T>(&self, mut read: impl FnMut(&[u8], &Row) -> Result<T>) -> Result<Vec<T>> {
-        let select = "select key, value from main.ariel_cache where shelf = ?1";
-        self.shelves.sqlite.rows(select, &[Scalar::Integer(self.id)], |row| match row.column(0) {
-            Scalar::Blob(key) => read(key, &row_of(row.column(1))?),
-            _ => Err(unreadable()),
+        let select = "select key, value from main.ariel_cache where node = ?1";
+        self.state_store.sqlite.rows(select, &[Scalar::Integer(self.id)], |row| {
+            match row.column(0) {
+                Scalar::Blob(key) => read(key, &row_of(row.column(1))?),
+                _ => Err(unreadable()),
+            }
         })
     }
 }
