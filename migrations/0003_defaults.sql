@@ -15,7 +15,7 @@ create table ariel_binding(
   text integer not null,
   -- Packed values, four for each name: its offset in the text, its kind, a table and a column.
   names blob not null,
-  -- Packed values: the tables whose changes the rule hears, those behind views too.
+  -- Packed values: the tables whose changes the rule hears, those behind views too, and its own.
   watched blob not null,
   -- Whether the passing of time can fire it.
   timed integer not null

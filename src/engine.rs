@@ -38,7 +38,7 @@ impl Engine {
         let capture = Rc::new(Capture::new(Rc::clone(&sqlite.byte_limit)));
         let cx = Rc::new(Context::new(Rc::clone(&sqlite), capture));
         Self {
-            schema: Schema::new(Rc::clone(&sqlite)),
+            schema: Schema::new(Rc::clone(&sqlite), Rc::clone(&cx.capture.usages)),
             cycle: Cycle::new(&cx),
             retry_at: Cell::default(),
             catalog_epoch: Cell::default(),

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashlink::LruCache;
 use rusqlite::Params;
@@ -31,7 +32,7 @@ struct Compiled {
 type Slot = Cell<Option<Box<Compiled>>>;
 
 /// The statements of `prepare_cached`, by their text.
-pub struct StatementCache(RefCell<LruCache<Rc<str>, Rc<Slot>>>);
+pub struct StatementCache(RefCell<LruCache<Arc<str>, Rc<Slot>>>);
 
 impl Default for StatementCache {
     fn default() -> Self {
@@ -111,7 +112,7 @@ impl<'db> Statement<'db> {
         };
         let home = home.unwrap_or_else(|| {
             let home = Rc::default();
-            db.cache.0.borrow_mut().insert(Rc::clone(&compiled.analysis.text), Rc::clone(&home));
+            db.cache.0.borrow_mut().insert(Arc::clone(&compiled.analysis.text), Rc::clone(&home));
             home
         });
         Ok(Self { db, compiled: Some(compiled), home: Some(home) })

@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::store::damaged;
 use super::{RuleId, StoredRule};
 use crate::error::Result;
+use crate::sqlite::Execution;
 use crate::sqlite::Sqlite;
 use crate::value::{DatumRef, Row};
 
@@ -40,7 +41,7 @@ pub struct BoundName {
 pub struct Binding {
     /// In order. A word may have several meanings, as in a query that is used twice.
     pub names: Vec<BoundName>,
-    /// The tables whose changes the rule hears, those behind views too.
+    /// The tables whose changes the rule hears, those behind views too, and any that it maintains.
     pub watched: Vec<String>,
     /// Whether the passing of time can fire it.
     pub is_timed: bool,
@@ -113,6 +114,31 @@ impl Bindings<'_> {
             unpack().ok_or_else(|| damaged("ariel_binding has an unreadable row"))
         });
         Ok(found?.pop())
+    }
+
+    /// Visits the tables of each of these rules, which are in the order of their ids. Says false if
+    /// some active rule has no binding, or waits for the clock.
+    pub fn visit_tables(
+        self,
+        rules: &[StoredRule],
+        mut each: impl FnMut(RuleId, &str),
+    ) -> Result<bool> {
+        let select =
+            self.0.sql("select rule, text, timed, watched from main.ariel_binding order by rule");
+        let mut query = select.start()?;
+        for rule in rules.iter().filter(|rule| rule.active) {
+            let holds = |query: &Execution<'_>, column, value: DatumRef<'_>| {
+                query.column(column).as_integer() == value.as_integer()
+            };
+            while query.step()? && !holds(&query, 0, rule.id.value()) {}
+            let is_plain =
+                holds(&query, 1, text_hash(rule)) && holds(&query, 2, DatumRef::Integer(0));
+            let Some(tables) = Row::from_blob(query.column(3)).filter(|_| is_plain) else {
+                return Ok(false);
+            };
+            tables.values().for_each(|table| each(rule.id, &table.to_text()));
+        }
+        Ok(true)
     }
 
     pub fn save(self, rule: &StoredRule, binding: &Binding) -> Result<()> {

@@ -1,7 +1,7 @@
 //! The indexes that we add to a user's table, where a join would otherwise read all of it on every
 //! new connection.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Table;
 use super::table::IndexColumn;
@@ -14,7 +14,7 @@ pub const INDEX_PREFIX: &str = "ariel_index_";
 
 #[derive(PartialEq)]
 pub struct WantedIndex {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     pub columns: Vec<IndexColumn>,
 }
 

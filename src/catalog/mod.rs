@@ -19,6 +19,8 @@ mod size;
 mod state_store;
 mod store;
 mod table;
+mod table_id;
+mod usage;
 mod waiting;
 
 pub use bindings::{Binding, Bindings, BoundName, Meaning};
@@ -36,8 +38,10 @@ pub use store::{
     is_catalog_table,
 };
 pub use table::{
-    Column, Home, Index, IndexColumn, Locator, Storage, Table, TableId, TableKind, key_collation,
+    Column, Home, Index, IndexColumn, Locator, Storage, Table, TableKind, key_collation,
 };
+pub use table_id::TableId;
+pub use usage::{Usage, Usages};
 pub use waiting::{Backlog, Item, Occasion, SavedChange, Selection, Waiting, Work};
 
 pub use crate::syntax::ast::Guard;

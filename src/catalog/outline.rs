@@ -6,9 +6,8 @@ use std::sync::{Arc, Mutex};
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::is_catalog_table;
-use super::shape::TableShape;
 use super::store::{damaged, required_tables};
+use super::{Table, TableId, TableKind, is_catalog_table};
 use crate::error::Result;
 use crate::external::{former_table, is_our_trigger};
 use crate::memo::{Memo, MemoKey, lock};
@@ -26,15 +25,12 @@ pub struct Outline {
     catalog_tables: Vec<String>,
     /// What the tables that have our triggers are called now, by the names that they had then.
     pub renamed: BTreeMap<String, String>,
-    pub views: Vec<String>,
-    /// Whether some view may read the clock.
-    pub has_timed_view: bool,
     /// Writing one of these may concern rules that do not name it: it may write others through a
     /// trigger, a foreign key or a virtual table, or another program has renamed it.
     pub spreading: BTreeSet<String>,
     virtual_tables: Vec<String>,
     /// Of the ordinary tables that some connection has read.
-    shapes: Mutex<HashMap<String, TableShape>>,
+    tables: Mutex<HashMap<TableId, Arc<Table>>>,
 }
 
 /// A hash of the schema, and of where it lies: an object that is dropped and made again shows too.
@@ -97,10 +93,6 @@ impl Outline {
                 outline.catalog_tables.push(table.clone());
             }
             match row.column(0).to_text().as_str() {
-                "view" => {
-                    outline.has_timed_view |= sql().contains("clock");
-                    outline.views.push(table);
-                }
                 "trigger" if !is_our_trigger(&name) => outline.spreading.extend([table]),
                 "trigger" => {
                     outline.has_catalog = true;
@@ -127,17 +119,18 @@ impl Outline {
         Ok(outline)
     }
 
-    pub(super) fn shape(&self, name: &str) -> Option<TableShape> {
-        lock(&self.shapes).get(&name.to_ascii_lowercase()).cloned()
+    pub(super) fn table(&self, id: TableId) -> Option<Arc<Table>> {
+        lock(&self.tables).get(&id).cloned()
     }
 
-    /// Keeps the shape of a table of this schema, if it is the same on every connection.
-    pub(super) fn keep(&self, shape: &TableShape) {
-        let name = shape.name.to_ascii_lowercase();
+    /// Keeps a table of this schema for other connections, unless they may see it otherwise.
+    pub(super) fn keep(&self, table: &Arc<Table>) {
         // It is a virtual table's on the connections that have the module, and ordinary on others.
-        let may_be_shadow = self.virtual_tables.iter().any(|owner| name.starts_with(owner));
-        if shape.is_ordinary() && !may_be_shadow {
-            lock(&self.shapes).insert(name, shape.clone());
+        let may_be_shadow =
+            self.virtual_tables.iter().any(|owner| table.id.name().starts_with(owner));
+        let has_builtin_key = table.primary_key.iter().all(|key| key.collation.has_keys());
+        if table.kind == TableKind::Ordinary && !may_be_shadow && has_builtin_key {
+            lock(&self.tables).insert(table.id, Arc::clone(table));
         }
     }
 }

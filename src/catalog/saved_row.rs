@@ -1,8 +1,7 @@
 //! A row that is kept in the file for later, when its table may have other columns and rowids.
 
-use super::{Storage, Table};
+use super::{Schema, Storage, Table};
 use crate::error::Result;
-use crate::sqlite::Sqlite;
 use crate::syntax::quote;
 use crate::value::{DatumRef, Row, RowBuilder};
 
@@ -59,7 +58,8 @@ impl SavedRow {
 
     /// The row as it is now: the one with its primary key, or else with all its values but an event's
     /// time that was none, and so may have been mended.
-    pub fn current(&self, sqlite: &Sqlite, table: &Table) -> Result<Option<Row>> {
+    pub fn current(&self, schema: &Schema, table: &Table) -> Result<Option<Row>> {
+        let sqlite = &schema.sqlite;
         if self.is_absent() {
             return Ok(None);
         }
@@ -89,7 +89,7 @@ impl SavedRow {
             let sql = sqlite.sql(select);
             sqlite.keep_prepared(&sql);
             let mut query = sql.start_with(values)?;
-            query.step()?.then(|| table.selected_row(&query)).transpose()
+            query.step()?.then(|| table.selected_row(&schema.usage(table), &query)).transpose()
         };
         // Of rows that are alike, it is the one with its rowid, unless a vacuum has changed that.
         if !has_key && let Some(rowid) = table.name_at(0) {
@@ -103,14 +103,14 @@ impl SavedRow {
     }
 
     /// The row as it was, laid out for the table as it is. What was not kept comes from `current`.
-    pub fn restore(&self, table: &Table, current: Option<&Row>) -> Result<Row> {
+    pub fn restore(&self, schema: &Schema, table: &Table, current: Option<&Row>) -> Result<Row> {
         if self.is_absent() {
             return Ok(Row::default());
         }
         let alias = table.columns.iter().find(|column| column.storage == Storage::Rowid);
         let rowid = alias.and_then(|column| self.value(&column.name));
         let rowid = rowid.unwrap_or(current.unwrap_or(&self.fields).get(0)).as_integer();
-        table.row(rowid.unwrap_or(0), table.columns.len(), false, |index| {
+        table.row(rowid.unwrap_or(0), table.columns.len(), Some(&schema.usage(table)), |index| {
             let column = &table.columns[index];
             let now = || {
                 current.filter(|row| row.holds(column.position)).map(|row| row.get(column.position))

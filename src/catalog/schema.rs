@@ -1,15 +1,16 @@
 //! Finds tables by name, and remembers them until they change.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 
 use super::outline::Outline;
 use super::shape::{Listing, TableShape};
 use super::store::{EventDefinition, is_catalog_table};
-use super::table::{EventTime, Home, IndexColumn, KeyColumn, Storage, Table, TableId, TableKind};
+use super::table::{Column, EventTime, Home, IndexColumn, KeyColumn, Storage, Table, TableKind};
+use super::{TableId, Usage, Usages};
 use crate::error::{Error, Result};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::TableName;
@@ -27,10 +28,9 @@ pub enum Preference {
 pub struct Schema {
     pub sqlite: Rc<Sqlite>,
     ids: RefCell<HashMap<String, TableId>>,
-    /// By id, in lower case.
-    names: RefCell<Vec<String>>,
+    usages: Rc<Usages>,
     /// Of the main database.
-    tables: RefCell<HashMap<TableId, Rc<Table>>>,
+    tables: RefCell<HashMap<TableId, Arc<Table>>>,
     events: RefCell<HashMap<TableId, EventDefinition>>,
     encoding: Cell<Option<Encoding>>,
     /// See [`Self::rely_on`].
@@ -50,11 +50,11 @@ impl Drop for Reliance<'_> {
 }
 
 impl Schema {
-    pub fn new(sqlite: Rc<Sqlite>) -> Self {
+    pub fn new(sqlite: Rc<Sqlite>, usages: Rc<Usages>) -> Self {
         Self {
             sqlite,
             ids: RefCell::default(),
-            names: RefCell::default(),
+            usages,
             tables: RefCell::default(),
             events: RefCell::default(),
             encoding: Cell::new(None),
@@ -62,27 +62,24 @@ impl Schema {
         }
     }
 
-    /// Shares the shapes of tables with other connections for a while. The caller holds a lock, under
+    /// Shares tables with other connections for a while. The caller holds a lock, under
     /// which the user's tables are as they were when `outline` was read.
     pub fn rely_on(&self, outline: &Arc<Outline>) -> Reliance<'_> {
         Reliance { schema: self, former: self.outline.replace(Some(Arc::clone(outline))) }
     }
 
     pub fn id(&self, name: &str) -> TableId {
-        let mut ids = self.ids.borrow_mut();
-        if let Some(id) = ids.get(name) {
-            return *id;
-        }
-        *ids.entry(name.to_ascii_lowercase()).or_insert_with_key(|name| {
-            let mut names = self.names.borrow_mut();
-            names.push(name.clone());
-            TableId(names.len() - 1)
-        })
+        *self.ids.borrow_mut().entry_ref(name).or_insert_with(|| TableId::of(name))
     }
 
-    /// In lower case.
-    pub fn name(&self, table: TableId) -> String {
-        self.names.borrow()[table.0].clone()
+    pub fn usage(&self, table: &Table) -> Rc<Usage> {
+        self.usages.of(table)
+    }
+
+    /// Whether other connections that find the same schema have this very table.
+    pub fn is_shared(&self, table: &Arc<Table>) -> bool {
+        let outline = self.outline.borrow();
+        outline.as_ref().and_then(|outline| outline.table(table.id)).as_ref() == Some(table)
     }
 
     pub fn forget(&self, table: TableId) {
@@ -97,6 +94,7 @@ impl Schema {
 
     pub fn forget_all(&self) {
         self.tables.borrow_mut().clear();
+        self.usages.clear();
         self.events.borrow_mut().clear();
         self.encoding.set(None);
     }
@@ -162,39 +160,55 @@ impl Schema {
     }
 
     /// A table or view of the main database.
-    pub fn main_table(&self, name: &str) -> Result<Option<Rc<Table>>> {
+    pub fn main_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
         let id = self.id(name);
         if let Some(table) = self.tables.borrow().get(&id) {
-            return Ok(Some(Rc::clone(table)));
+            return Ok(Some(Arc::clone(table)));
         }
-        let Some(shape) = self.main_shape(name)? else { return Ok(None) };
-        let table = Rc::new(self.table(shape)?);
-        self.tables.borrow_mut().insert(id, Rc::clone(&table));
+        let outline = self.outline.borrow();
+        let table = match outline.as_ref().and_then(|outline| outline.table(id)) {
+            Some(shared) if self.would_read(&shared)? => shared,
+            _ => {
+                let Some(shape) = self.main_shape(name)? else { return Ok(None) };
+                let table = Arc::new(self.table(shape)?);
+                outline.iter().for_each(|outline| outline.keep(&table));
+                table
+            }
+        };
+        self.usages.add(&table);
+        self.tables.borrow_mut().insert(id, Arc::clone(&table));
         Ok(Some(table))
     }
 
     /// As [`Self::main_table`], if rules can watch it. A view or a virtual table that this connection
     /// cannot read is no such table.
-    pub fn watchable_table(&self, name: &str) -> Result<Option<Rc<Table>>> {
+    pub fn watchable_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
         match self.main_table(name) {
             Err(error) if !error.is_transient() => Ok(None),
             table => Ok(table?.filter(|table| table.is_watchable())),
         }
     }
 
-    fn main_shape(&self, name: &str) -> Result<Option<TableShape>> {
-        let outline = self.outline.borrow();
-        if let Some(shape) = outline.as_ref().and_then(|outline| outline.shape(name)) {
-            return Ok(Some(shape));
-        }
-        let Some(listing) = Listing::all(&self.sqlite, Some("main"), name)?.pop() else {
-            return Ok(None);
+    /// Whether this connection would read a table as another has, given the same schema.
+    fn would_read(&self, table: &Table) -> Result<bool> {
+        let encoding = self.encoding()?;
+        let is_same = |key: &KeyColumn| {
+            self.key_collation(&table.columns[key.column], &key.collation_name, encoding)
+                == key.collation
         };
-        let shape = listing.read(&self.sqlite)?;
-        if let Some(outline) = &*outline {
-            outline.keep(&shape);
-        }
-        Ok(Some(shape))
+        Ok(table.encoding == encoding
+            && table.event == self.event_time(table)
+            && table.primary_key.iter().all(is_same))
+    }
+
+    fn key_collation(&self, column: &Column, name: &str, encoding: Encoding) -> Collation {
+        let declared = self.sqlite.collation(name, encoding);
+        declared.filter(|_| column.storage != Storage::Rowid).unwrap_or(Collation::EXACT)
+    }
+
+    fn main_shape(&self, name: &str) -> Result<Option<TableShape>> {
+        let listing = Listing::all(&self.sqlite, Some("main"), name)?.pop();
+        listing.map(|listing| listing.read(&self.sqlite)).transpose()
     }
 
     /// Has the table `actual` answer to `name` too, until that is forgotten. It serves only to
@@ -203,13 +217,13 @@ impl Schema {
         if let Some(shape) = self.main_shape(actual)? {
             let id = self.id(name);
             let mut table = Table { id, name: name.to_owned(), ..self.table(shape)? };
-            self.bind_event(&mut table);
-            self.tables.borrow_mut().insert(id, Rc::new(table));
+            table.event = self.event_time(&table);
+            self.tables.borrow_mut().insert(id, Arc::new(table));
         }
         Ok(())
     }
 
-    pub fn find(&self, table: &TableName, preference: Preference) -> Result<Option<Rc<Table>>> {
+    pub fn find(&self, table: &TableName, preference: Preference) -> Result<Option<Arc<Table>>> {
         let name = &table.name.text;
         let wanted = |schema: &str| table.schema.as_ref().is_none_or(|wanted| wanted.is(schema));
         if preference == Preference::Main
@@ -227,10 +241,10 @@ impl Schema {
             None => Listing::builtin(name),
         };
         let table = self.table(listing.read(&self.sqlite)?)?;
-        Ok((!table.columns.is_empty()).then(|| Rc::new(table)))
+        Ok((!table.columns.is_empty()).then(|| Arc::new(table)))
     }
 
-    pub fn require(&self, table: &TableName, preference: Preference) -> Result<Rc<Table>> {
+    pub fn require(&self, table: &TableName, preference: Preference) -> Result<Arc<Table>> {
         let at = table.name.at;
         match self.find(table, preference).map_err(|error| error.at(at))? {
             Some(table) => Ok(table),
@@ -246,10 +260,7 @@ impl Schema {
         let encoding = self.encoding()?;
         let key_column = |IndexColumn { position, collation }| KeyColumn {
             column: position - 1,
-            collation: match shape.columns[position - 1].storage {
-                Storage::Rowid => Collation::EXACT,
-                _ => self.sqlite.collation(&collation, encoding).unwrap_or(Collation::EXACT),
-            },
+            collation: self.key_collation(&shape.columns[position - 1], &collation, encoding),
             collation_name: collation,
         };
         let mut table = Table {
@@ -269,24 +280,19 @@ impl Schema {
             cascades_from: shape.cascades_from,
             may_replace: shape.may_replace,
             event: None,
-            has_deadlines: Cell::new(false),
-            columns_read: Cell::new(0),
-            key_fields: OnceCell::new(),
+            key_fields: OnceLock::new(),
         };
-        for key in &table.primary_key {
-            table.mark_read(key.column);
-        }
         if table.home == Home::Main {
-            self.bind_event(&mut table);
+            table.event = self.event_time(&table);
         }
         Ok(table)
     }
 
-    fn bind_event(&self, table: &mut Table) {
-        table.event = self.event(table.id).and_then(|event| {
-            let column = table.column_index(&event.column)?;
-            table.mark_read(column);
-            Some(EventTime { column, expire_after: event.expire_after, retention: Cell::new(None) })
-        });
+    fn event_time(&self, table: &Table) -> Option<EventTime> {
+        let event = self.event(table.id)?;
+        Some(EventTime {
+            column: table.column_index(&event.column)?,
+            expire_after: event.expire_after,
+        })
     }
 }

@@ -1,7 +1,5 @@
 //! Asks SQLite for a table's columns and keys.
 
-use std::cell::Cell;
-
 use super::table::{Column, Home, Index, IndexColumn, Storage, TableKind};
 use super::{ComputedIndex, fingerprint};
 use crate::error::Result;
@@ -18,8 +16,7 @@ pub struct Listing {
     strict: bool,
 }
 
-/// The part of a [`super::Table`] that belongs to no connection.
-#[derive(Clone)]
+/// The part of a [`super::Table`] that SQLite tells.
 pub struct TableShape {
     pub fingerprint: u64,
     pub home: Home,
@@ -165,7 +162,6 @@ impl Listing {
                     Some(3) => Storage::Generated,
                     _ => Storage::Ordinary,
                 },
-                read: Cell::new(false),
             })
         })
     }

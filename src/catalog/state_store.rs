@@ -12,6 +12,7 @@
 use std::cell::{Cell, RefCell, RefMut};
 use std::hash::Hash;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
@@ -84,7 +85,7 @@ impl StateStore {
     }
 
     /// The persisted state for a node that follows from `tables` alone.
-    pub fn claim(self: &Rc<Self>, plan: &impl Hash, tables: &[&Rc<Table>]) -> Rc<NodeState> {
+    pub fn claim(self: &Rc<Self>, plan: &impl Hash, tables: &[&Arc<Table>]) -> Rc<NodeState> {
         let id = fingerprint(plan) as i64 | 1;
         let tables = tables.iter().map(|table| table.name.clone()).collect();
         self.claims.insert(id, NodeState { state_store: Rc::clone(self), id, tables })

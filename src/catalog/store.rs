@@ -65,9 +65,6 @@ impl RuleId {
     pub(super) fn value(self) -> DatumRef<'static> {
         Scalar::Integer(self.0)
     }
-    pub fn to_bytes(self) -> [u8; 8] {
-        self.0.to_le_bytes()
-    }
 }
 
 #[derive(Clone, Debug)]

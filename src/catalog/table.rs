@@ -1,9 +1,9 @@
 //! A table's shape, and how its rows are laid out in memory.
 
-use std::cell::{Cell, OnceCell};
 use std::hash::{Hash, Hasher};
+use std::sync::OnceLock;
 
-use super::{ComputedIndex, is_catalog_table};
+use super::{ComputedIndex, TableId, Usage, is_catalog_table};
 use crate::error::Result;
 use crate::sqlite::Execution;
 use crate::syntax::ast::Micros;
@@ -11,10 +11,6 @@ use crate::syntax::quote;
 use crate::value::{
     Affinity, Collation, DatumRef, Encoding, Fields, Key, KeyBuffer, Row, RowBuilder, Scalar,
 };
-
-/// Stands for a table's name, whatever has that name now.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct TableId(pub usize);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum TableKind {
@@ -78,8 +74,6 @@ pub struct Column {
     pub nullable: bool,
     pub in_primary_key: bool,
     pub storage: Storage,
-    /// Whether some rule needs its value.
-    pub read: Cell<bool>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -103,19 +97,17 @@ pub struct KeyColumn {
 }
 
 /// What `define event` said of a table.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct EventTime {
     pub column: usize,
     pub expire_after: Option<Micros>,
-    /// How long after its time an event can matter to a join. `None` is for ever.
-    pub retention: Cell<Option<Micros>>,
 }
 
 /// In a row, field 0 is the rowid, or else the primary key as one blob. The columns follow.
 #[derive(Debug)]
 pub struct Table {
     pub id: TableId,
-    /// Of its name and definition. Unlike the id, it is the same on every connection.
+    /// Of its name and definition. It is the same in every process.
     pub fingerprint: u64,
     pub home: Home,
     pub name: String,
@@ -135,12 +127,8 @@ pub struct Table {
     /// Whether a constraint may say `on conflict replace`.
     pub may_replace: bool,
     pub event: Option<EventTime>,
-    /// Whether a change to its rows may move a deadline.
-    pub has_deadlines: Cell<bool>,
-    /// How many columns are read, which tells caches that they lack one.
-    pub columns_read: Cell<usize>,
     /// Those that some unique key follows from, once they have been needed.
-    pub key_fields: OnceCell<Fields>,
+    pub key_fields: OnceLock<Fields>,
 }
 
 /// One of the columns by which SQL finds a row again.
@@ -279,22 +267,11 @@ impl Table {
     }
 
     /// The row as the hook would have recorded it.
-    pub fn selected_row(&self, query: &Execution<'_>) -> Result<Row> {
+    pub fn selected_row(&self, usage: &Usage, query: &Execution<'_>) -> Result<Row> {
         let rowid = query.column(0).as_integer().unwrap_or(0);
-        self.row(rowid, self.columns.len(), false, |column| Ok(Some(query.column(1 + column))))
-    }
-
-    pub fn mark_read(&self, column: usize) {
-        if !self.columns[column].read.replace(true) {
-            self.columns_read.set(self.columns_read.get() + 1);
-        }
-    }
-
-    /// Whether a row was recorded before some rule began to read a value that it lacks.
-    pub fn outgrows(&self, row: &Row) -> bool {
-        let mut columns =
-            row.stand_ins().filter_map(|field| self.columns.get(field.checked_sub(1)?));
-        columns.any(|column| column.read.get() && column.is_captured())
+        self.row(rowid, self.columns.len(), Some(usage), |column| {
+            Ok(Some(query.column(1 + column)))
+        })
     }
 
     /// The columns of each index that no two rows can share values of, the rowid's included.
@@ -346,16 +323,16 @@ impl Table {
     }
 
     /// Lays out a row. `value` gives a stored column by its index, or `None` if it was not fetched.
-    /// None past the first `reach` was.
+    /// None past the first `reach` was. Given a `usage`, the values that no rule reads are condensed.
     #[inline(always)]
     pub fn row<'a>(
         &self,
         rowid: i64,
         reach: usize,
-        keep_all: bool,
+        usage: Option<&Usage>,
         value: impl FnMut(usize) -> Result<Option<DatumRef<'a>>>,
     ) -> Result<Row> {
-        self.try_row(rowid, reach, keep_all, value)
+        self.try_row(rowid, reach, usage, value)
     }
 
     /// As [`Self::row`], with any kind of error.
@@ -364,7 +341,7 @@ impl Table {
         &self,
         rowid: i64,
         reach: usize,
-        keep_all: bool,
+        usage: Option<&Usage>,
         mut value: impl FnMut(usize) -> Result<Option<DatumRef<'a>>, E>,
     ) -> Result<Row, E> {
         let mut row = RowBuilder::default();
@@ -386,7 +363,7 @@ impl Table {
                     Affinity::Real => row.push(Scalar::Real(whole as f64)),
                     _ => row.push(Scalar::Integer(whole)),
                 },
-                Some(value) if keep_all || column.read.get() => row.push(value),
+                Some(value) if usage.is_none_or(|usage| usage.reads(index)) => row.push(value),
                 Some(value) => row.push_condensed(value),
             }
         }

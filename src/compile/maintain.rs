@@ -1,6 +1,6 @@
 //! Compiles `maintain`.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::bind::from::{Resolved, result_columns};
 use super::bind::scope::{Binder, Relation};
@@ -9,12 +9,13 @@ use crate::catalog::{Storage, Table};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr};
 use crate::plan::{Derived, GroupKey, Grouping, Maintain, Operator, Query, Source};
+use crate::sqlite::RuleSql;
 use crate::syntax::ast::{self, CommandKind};
 use crate::syntax::quote;
 
 /// What a `maintain` command says, resolved.
 struct Target {
-    table: Rc<Table>,
+    table: Arc<Table>,
     columns: Vec<usize>,
     values: Vec<ast::Expr>,
 }
@@ -35,7 +36,7 @@ impl Binder<'_> {
         let values: Vec<_> =
             result_columns(items, ranges)?.into_iter().map(|output| output.expr).collect();
         let names = super::emit::action::named_columns(items)?;
-        self.refer_to_columns(&names, &table);
+        self.findings.refer_to_columns(&names, &table);
         let writable = |index: &usize| {
             matches!(table.columns[*index].storage, Storage::Ordinary | Storage::Rowid)
         };
@@ -49,7 +50,7 @@ impl Binder<'_> {
             return Err(Error::definition(message, command.at));
         }
         for column in &columns {
-            self.read(&table, *column);
+            self.findings.read(&table, *column);
         }
         Ok(Target { table, columns, values })
     }
@@ -76,9 +77,9 @@ impl Binder<'_> {
             return Err(Error::definition(message, command.at));
         }
         let Target { table, columns, values } = self.maintain_target(command, ranges)?;
-        let volatile_calls = self.volatile_calls;
+        let volatile_calls = self.findings.volatile_calls;
         let values = self.exprs(&values)?;
-        if self.volatile_calls > volatile_calls {
+        if self.findings.volatile_calls > volatile_calls {
             let message = "a maintained value must follow from rows alone, and this calls a function that may not";
             return Err(Error::definition(message, command.at));
         }
@@ -113,7 +114,7 @@ impl Binder<'_> {
         let key = |column: &usize| GroupKey {
             comparison: Comparison {
                 affinity: table.columns[*column].affinity.for_comparison(),
-                collation: self.binary.clone(),
+                collation: self.env.binary.clone(),
             },
             null_safe: true,
         };
@@ -126,9 +127,9 @@ impl Binder<'_> {
                 aggregates: Vec::new(),
                 total: false,
             }),
-            volatile: self.volatile_calls > 0,
+            volatile: self.findings.volatile_calls > 0,
         };
-        let relation = Relation { source: Source::Derived(Rc::new(rows)), types: Rc::default() };
+        let relation = Relation { source: Source::Derived(Arc::new(rows)), types: Arc::default() };
         let branch = self.over(
             relation,
             &ast::Name::new(&table.name, command.at),
@@ -144,7 +145,7 @@ impl Binder<'_> {
     /// else by the primary key if that is among them, or else by all.
     pub fn writes_to(
         &self,
-        table: Rc<Table>,
+        table: Arc<Table>,
         columns: Vec<usize>,
         key: Option<Vec<usize>>,
     ) -> Maintain {
@@ -165,7 +166,7 @@ impl Binder<'_> {
         let values = |places| list(places, &|place| format!("?{}", place + 1));
         let target = table.qualified();
         let row = table.locate(columns.len() + 1);
-        let sql = |text: String| self.schema.sqlite.rule_sql(&text);
+        let sql = |text: String| RuleSql::new(&text);
         let update = |places| {
             let (names, values) = (names(places), values(places));
             sql(format!("update or abort {target} set ({names}) = ({values}) where {row}"))

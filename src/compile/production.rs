@@ -1,6 +1,6 @@
 //! Compiles a `define rule`, or a part of an assertion.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::bind::from::{Resolved, branch_count};
 use super::bind::scope::Binder;
@@ -45,13 +45,13 @@ pub fn compile(
             }
             None => outputs.append(&mut binder.scalars),
         }
-        branches.push(Branch { block: Rc::new(binder.take_block()), outputs });
+        branches.push(Branch { block: Arc::new(binder.take_block()), outputs });
     }
     binder.check_clauses(rule, &branches[0].block)?;
     // An assertion is about the rows as they are.
     let facts = match binder.form {
         RuleForm::Production => {
-            held_since(binder, &rule.name.text, &branches[0].block).map(Rc::new)
+            held_since(binder, &rule.name.text, &branches[0].block).map(Arc::new)
         }
         _ => None,
     };
@@ -109,9 +109,14 @@ pub fn compile_probe(
         block.timers.clear();
         picked |= tests.iter().map(|test| block.reach(test)).collect();
         picks.push(tests);
-        branches.push(Branch { block: Rc::new(block), outputs: Vec::new() });
+        branches.push(Branch { block: Arc::new(block), outputs: Vec::new() });
     }
-    Ok(Probe { query: Query { branches, facts: None }, picks, picked, reads: binder.reads })
+    Ok(Probe {
+        query: Query { branches, facts: None },
+        picks,
+        picked,
+        reads: binder.findings.reads,
+    })
 }
 
 impl Binder<'_> {
@@ -216,7 +221,7 @@ impl Binder<'_> {
     fn note_rowid_readers(&mut self, query: &mut Query) {
         for binding in self.scope().bindings.iter().filter(|binding| binding.reads_rowid) {
             for branch in &mut query.branches {
-                Rc::make_mut(&mut branch.block).variables[binding.slot].reads_rowid = true;
+                Arc::make_mut(&mut branch.block).variables[binding.slot].reads_rowid = true;
             }
         }
     }
@@ -227,10 +232,11 @@ impl Binder<'_> {
             let message = "\"when\" is for pattern rules: this one has \"on\" or \"previous\"";
             return Err(Error::definition(message, rule.name.at));
         }
-        if let Some(input) = self.unwatched_input.take()
+        if let Some(input) = self.findings.unwatched_input.take()
             && !dynamic
         {
-            self.warnings
+            self.findings
+                .warnings
                 .push(format!("its condition {input}, but is tested only when rows change"));
         }
         let mut waits = false;
@@ -243,7 +249,7 @@ impl Binder<'_> {
         if dynamic && waits {
             let warning =
                 "an absence waits for the clock, but events end with their transition: drop \"on\"";
-            self.warnings.push(warning.to_owned());
+            self.findings.warnings.push(warning.to_owned());
         }
         Ok(())
     }

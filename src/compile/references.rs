@@ -1,7 +1,7 @@
 //! What each name in a rule's text stands for, so that the rule can follow a rename and keep its
 //! meaning.
 
-use super::bind::scope::Binder;
+use super::findings::Findings;
 use crate::catalog::{Home, Table, TableId, TableKind};
 use crate::syntax::Place;
 use crate::syntax::ast::{Column, Name};
@@ -29,7 +29,7 @@ pub enum Referent {
     NoColumn,
 }
 
-impl Binder<'_> {
+impl Findings {
     pub fn refer(&self, at: Place, referent: impl FnOnce() -> Referent) {
         if let Some(references) = &self.references {
             references.borrow_mut().push(Reference { at, referent: referent() });

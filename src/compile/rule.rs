@@ -1,8 +1,11 @@
 //! Compiles a rule of any form.
 
+use std::sync::Arc;
+
 use super::bind::scope::Binder;
 use super::bind::types::Type;
 use super::emit::action::Write;
+use super::environment::Dependencies;
 use super::production::{self, Probe};
 use super::references::Reference;
 use super::{forms, traps};
@@ -24,8 +27,24 @@ pub enum Purpose {
     Explain,
 }
 
+/// What is known of a rule without compiling it.
+#[derive(Clone, Default)]
+pub struct Heading {
+    pub ruleset: Option<Arc<str>>,
+    pub priority: f64,
+    pub form: RuleForm,
+}
+
+impl Heading {
+    pub fn of(definition: &Definition) -> Self {
+        let ruleset = definition.ruleset().map(|name| name.text.as_str().into());
+        Self { ruleset, priority: definition.priority(), form: definition.form() }
+    }
+}
+
+#[derive(Clone)]
 pub struct Compiled {
-    pub rule: Rule,
+    pub rule: Arc<Rule>,
     pub writes: Vec<Write>,
     pub warnings: Vec<String>,
 }
@@ -37,18 +56,28 @@ pub fn compile(
     text: &str,
     purpose: Purpose,
 ) -> Result<Vec<Compiled>> {
+    compile_recording(schema, definition, text, purpose).map(|(parts, _)| parts)
+}
+
+/// As [`compile`], with what the plans depend on.
+pub(super) fn compile_recording(
+    schema: &Schema,
+    definition: &Definition,
+    text: &str,
+    purpose: Purpose,
+) -> Result<(Vec<Compiled>, Dependencies)> {
     let mut binder = Binder::of_form(schema, definition.form())?;
     binder.lenient = purpose != Purpose::Define;
-    binder.definition(definition, text, purpose)
+    Ok((binder.definition(definition, text, purpose)?, binder.env.into_dependencies()))
 }
 
 /// What the names in a rule's text mean.
 pub fn references(schema: &Schema, definition: &Definition, text: &str) -> Result<Vec<Reference>> {
     let mut binder = Binder::of_form(schema, definition.form())?;
     binder.lenient = true;
-    binder.references = Some(Default::default());
+    binder.findings.references = Some(Default::default());
     binder.definition(definition, text, Purpose::Explain)?;
-    Ok(binder.references.unwrap_or_default().into_inner())
+    Ok(binder.findings.references.unwrap_or_default().into_inner())
 }
 
 /// The condition of each part, for `why rule`.
@@ -90,7 +119,7 @@ pub fn view_query_columns(schema: &Schema, view: &View) -> Result<Vec<QueryColum
         name: name.to_owned(),
         is_money: ty.decimal,
         is_amount: ty.is_amount() && ty.affinity != Some(Affinity::Blob),
-        collation: ty.collation_or(&binder.binary),
+        collation: ty.collation_or(&binder.env.binary),
     };
     Ok(columns.map(column).collect())
 }
@@ -141,15 +170,19 @@ impl<'a> Binder<'a> {
     pub(super) fn finish(&mut self, plan: Rule, writes: Vec<Write>) -> Compiled {
         self.warn_of_reruns(&plan);
         let mut warnings = Vec::new();
-        for warning in self.warnings.drain(..) {
+        for warning in self.findings.warnings.drain(..) {
             if !warnings.contains(&warning) {
                 warnings.push(warning);
             }
         }
-        self.volatile_calls = 0;
-        let mentions = std::mem::take(&mut self.mentions);
-        let reads = std::mem::take(&mut self.reads).into();
-        let lacking_function = self.lacking_function.take();
-        Compiled { rule: Rule { mentions, reads, lacking_function, ..plan }, writes, warnings }
+        self.findings.volatile_calls = 0;
+        let mentions = std::mem::take(&mut self.findings.mentions);
+        let reads = std::mem::take(&mut self.findings.reads).into();
+        let lacking_function = self.findings.lacking_function.take();
+        Compiled {
+            rule: Arc::new(Rule { mentions, reads, lacking_function, ..plan }),
+            writes,
+            warnings,
+        }
     }
 }

@@ -3,13 +3,14 @@
 //! A template is a shape compiled with a marker in place of each constant. It is used only if every
 //! marker shows in the plan, and filling them in gives the very plan that the rule compiles to.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Compiled, Purpose, compile};
 use crate::catalog::Schema;
 use crate::error::Result;
 use crate::expr::{Expr, Set};
-use crate::plan::{Action, Block, Form, Rule};
+use crate::plan::Rule;
+use crate::sqlite::Sqlite;
 use crate::syntax::ast::Statement;
 use crate::syntax::{Shape, parse, quote_text};
 use crate::value::{Datum, Scalar};
@@ -75,7 +76,8 @@ impl Template {
         let template =
             Self(compile(schema, &define.definition, &marked, Purpose::Load).ok()?.pop()?);
         let mut shown = vec![false; shape.constants.len()];
-        let filled = template.fill_noting(schema, shape, |index| shown[index] = true).ok()?;
+        let filled =
+            template.fill_noting(&schema.sqlite, shape, |index| shown[index] = true).ok()?;
         // A history is kept under the rule's name.
         let nameless = sample.rule.query.facts.is_none() && sample.rule.maintains().is_none();
         let faithful = filled.rule == sample.rule && filled.writes == sample.writes;
@@ -83,66 +85,36 @@ impl Template {
     }
 
     /// The plan of a rule of this template's shape.
-    pub fn fill(&self, schema: &Schema, shape: &Shape) -> Result<Compiled> {
-        self.fill_noting(schema, shape, |_| {})
+    pub fn fill(&self, sqlite: &Sqlite, shape: &Shape) -> Result<Compiled> {
+        self.fill_noting(sqlite, shape, |_| {})
     }
 
     fn fill_noting(
         &self,
-        schema: &Schema,
+        sqlite: &Sqlite,
         shape: &Shape,
         mut note: impl FnMut(usize),
     ) -> Result<Compiled> {
-        let mut fill = |value: &mut Datum| {
-            if let Some(marker) = Marker::of(value, shape) {
-                note(marker.index);
-                *value = marker.value(shape);
-            }
+        let mut fill = |value: &Datum| {
+            let marker = Marker::of(value, shape)?;
+            note(marker.index);
+            Some(marker.value(shape))
         };
-        let mut rule = self.0.rule.clone();
+        let mut rule = Rule { name: shape.name.as_str().into(), ..Rule::clone(&self.0.rule) };
         let mut outcome = Ok(());
-        rule.name = shape.name.as_str().into();
-        visit_exprs(&mut rule, &mut |expr| match expr {
-            Expr::Constant(value) => fill(value),
-            Expr::InSet(_, set) => {
-                let mut values = set.values.clone();
-                for value in &mut values {
-                    fill(value);
-                }
-                values.extend(set.has_null.then_some(Datum::Null));
-                match Set::new(set.comparison.clone(), values, &schema.sqlite) {
-                    Ok(filled) => *set = Rc::new(filled),
-                    Err(error) => outcome = Err(error),
-                }
+        rule.substitute(&mut |expr| match expr {
+            Expr::Constant(value) => fill(value).map(Expr::Constant),
+            Expr::InSet(subject, set) => {
+                let values =
+                    set.values.iter().map(|value| fill(value).unwrap_or_else(|| value.clone()));
+                let values = values.chain(set.has_null.then_some(Datum::Null)).collect();
+                let filled = Set::new(set.comparison.clone(), values, sqlite);
+                let filled = filled.map_err(|error| outcome = Err(error)).ok()?;
+                Some(Expr::InSet(subject.clone(), Arc::new(filled)))
             }
-            _ => {}
+            _ => None,
         });
-        outcome.map(|()| Compiled { rule, writes: self.0.writes.clone(), warnings: Vec::new() })
-    }
-}
-
-/// Visits the expressions of a rule's own conjuncts and commands. Subqueries and views are left.
-fn visit_exprs(rule: &mut Rule, visitor: &mut impl FnMut(&mut Expr)) {
-    let mut visit = |exprs: &mut [Expr]| {
-        for expr in exprs {
-            expr.visit_mut(visitor);
-        }
-    };
-    for branch in &mut rule.query.branches {
-        let Block { variables, conjuncts, .. } = Rc::make_mut(&mut branch.block);
-        for variable in variables.iter_mut().filter(|variable| !variable.selection.is_empty()) {
-            visit(Rc::make_mut(&mut variable.selection));
-        }
-        visit(conjuncts);
-        visit(&mut branch.outputs);
-    }
-    let Action::Commands(commands) = &mut rule.action else { return };
-    for command in commands {
-        if let Form::Direct { values, filter, .. } = &mut command.form {
-            visit(values);
-            for filter in filter.iter_mut() {
-                visit(std::slice::from_mut(filter));
-            }
-        }
+        let writes = self.0.writes.clone();
+        outcome.map(|()| Compiled { rule: Arc::new(rule), writes, warnings: Vec::new() })
     }
 }

@@ -7,6 +7,7 @@ use crate::expr::{Env, Expr, Slot, Slots, to_text};
 use crate::network::{AbsentRow, Matches, RuleNode};
 use crate::plan::{Command, Effect, Form, Modified};
 use crate::report::{Abort, Field, Notification, Record};
+use crate::sqlite::RuleSql;
 use crate::sqlite::{Execution, Sql, Sqlite};
 use crate::syntax::quote;
 use crate::value::{Datum, DatumRef, Row, RowBuilder};
@@ -87,6 +88,7 @@ impl Action<'_> {
         match &command.form {
             // SQLite runs several statements, but they count as one.
             Form::Direct { sql, values, filter } => {
+                let sql = sql.as_ref().map(|sql| self.cycle.cx.sqlite.statement(sql));
                 let direct =
                     Direct { command, sql: sql.as_deref(), values, filter: filter.as_deref() };
                 let batched =
@@ -94,7 +96,9 @@ impl Action<'_> {
                 (batched..count).try_for_each(|index| self.direct(direct, index))?;
                 self.cycle.cx.capture.end_statement()
             }
-            Form::Query { sql, columns } => self.over_pnode(command, sql, columns, count),
+            Form::Query { sql, columns } => {
+                self.over_pnode(command, &self.cycle.cx.sqlite.statement(sql), columns, count)
+            }
         }
     }
 
@@ -140,9 +144,7 @@ impl Action<'_> {
             text += &format!(" {keyword} not ({})", tests.join(" and "));
             keyword = "and";
         }
-        let sqlite = &self.cycle.cx.sqlite;
-        let sql = sqlite.rule_sql(&text);
-        sqlite.keep_prepared(&sql);
+        let sql = RuleSql::new(&text);
         let form = Form::Direct { sql: Some(sql), values: values.into(), filter: None };
         Some(Command { form, ..command.clone() })
     }
@@ -152,8 +154,9 @@ impl Action<'_> {
         let Form::Direct { sql: Some(sql), values, .. } = &command.form else {
             unreachable!("a row rule's queries take its values as parameters")
         };
+        let sql = self.cycle.cx.sqlite.statement(sql);
         let mut execution = sql.start()?;
-        Direct { command, sql: Some(sql), values, filter: None }.bind(
+        Direct { command, sql: Some(&sql), values, filter: None }.bind(
             &mut execution,
             0,
             &mut self.frame(0, None),

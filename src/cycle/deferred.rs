@@ -1,6 +1,7 @@
 //! Deferred rules: the transaction's log is their transition.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Allowed, Cycle, Host, stamp};
 use crate::catalog::Table;
@@ -10,8 +11,8 @@ use crate::transition::{Change, Logged, Side};
 
 /// A table as it was logged, and as it has been read from the schema since.
 struct Successor {
-    was: Rc<Table>,
-    now: Option<Rc<Table>>,
+    was: Arc<Table>,
+    now: Option<Arc<Table>>,
 }
 
 impl Cycle {
@@ -104,7 +105,8 @@ impl Cycle {
                     if let Some(table) = latest.as_ref().and_then(|latest| latest.now.clone()) {
                         let change = Change { table, ..change };
                         let mut rows = change.old.iter().chain(&change.new);
-                        if rows.any(|row| change.table.outgrows(row))
+                        let usage = self.cx.capture.usages.of(&change.table);
+                        if rows.any(|row| usage.outgrows(&change.table, row))
                             && !self.has_read_outgrown.replace(true)
                         {
                             // A rollback, too, must drop what follows from it.
@@ -121,7 +123,7 @@ impl Cycle {
 }
 
 impl Successor {
-    fn of(was: &Rc<Table>, host: &dyn Host) -> Result<Self> {
+    fn of(was: &Arc<Table>, host: &dyn Host) -> Result<Self> {
         let now = host.current_table(was)?;
         if now.as_ref().is_some_and(|now| now.sql != was.sql) {
             let table = &was.name;
@@ -129,6 +131,6 @@ impl Successor {
                 "{table} was redefined unseen while deferred rules had yet to see its changes"
             )));
         }
-        Ok(Self { was: Rc::clone(was), now })
+        Ok(Self { was: Arc::clone(was), now })
     }
 }

@@ -28,6 +28,7 @@ mod stamp;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
 
 pub use postpone::{Postponed, Resumed};
 pub use stamp::stamp_appended;
@@ -59,7 +60,7 @@ pub trait Host {
     fn note_firing(&self, rule: &Rule, matches: &Matches) -> Result<()>;
     fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>>;
     /// The table that has this one's name now.
-    fn current_table(&self, table: &Rc<Table>) -> Result<Option<Rc<Table>>>;
+    fn current_table(&self, table: &Arc<Table>) -> Result<Option<Arc<Table>>>;
 }
 
 pub struct Layer {

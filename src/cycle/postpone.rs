@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::row_firing::Turn;
 use super::{Allowed, Cycle, Host};
+use crate::cycle::Arc;
 use crate::error::Result;
 use crate::network::{Cause, MatchRows, Matches, RuleNode, Step};
 use crate::plan::Rule;
@@ -61,7 +62,11 @@ impl Cycle {
         let mut rule = Rc::clone(rule);
         if rule.plan.deferred {
             // Its own node would read the log. A copy that hears nothing finds the live rows.
-            rule = RuleNode::new(network, Rule { deferred: false, ..rule.plan.clone() }, rule.id);
+            rule = RuleNode::new(
+                network,
+                Arc::new(Rule { deferred: false, ..Rule::clone(&rule.plan) }),
+                rule.id,
+            );
             rule.shadowed.set(true);
         }
         self.runaway.begin(&self.cx, resumed.len() as u64);

@@ -57,6 +57,7 @@ impl Cycle {
             (None, Some(_)) => &plan.insert,
             (None, None) => return Ok(()),
         };
+        let sql = self.cx.sqlite.statement(sql);
         let mut execution = sql.start()?;
         let mut bound = 0;
         for value in

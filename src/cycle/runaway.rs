@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use smallvec::SmallVec;
@@ -38,8 +39,8 @@ pub struct HeardRow {
 }
 
 impl Link {
-    fn name(&self) -> Option<Rc<str>> {
-        self.rule.upgrade().map(|rule| Rc::clone(&rule.plan.name))
+    fn name(&self) -> Option<Arc<str>> {
+        self.rule.upgrade().map(|rule| Arc::clone(&rule.plan.name))
     }
 }
 
@@ -141,7 +142,7 @@ impl Runaway {
         let earlier = |link: &&Link| firings.get((link.cause.firing as usize).checked_sub(1)?);
         let names: Vec<_> =
             std::iter::successors(firings.last(), earlier).filter_map(Link::name).collect();
-        let chain: Vec<&str> = names.iter().rev().map(Rc::as_ref).collect();
+        let chain: Vec<&str> = names.iter().rev().map(Arc::as_ref).collect();
         let mut counts = HashMap::<&str, usize>::new();
         let recurring = chain
             .iter()

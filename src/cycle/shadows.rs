@@ -7,6 +7,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use smallvec::SmallVec;
@@ -50,7 +51,7 @@ pub struct ShadowNetwork {
 
 /// Subscribes a shadow network to the rows of a table that pass a selection.
 struct Interest {
-    selection: Rc<[Expr]>,
+    selection: Arc<[Expr]>,
     home: Rc<ShadowNetwork>,
 }
 

@@ -11,6 +11,7 @@ use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
 use std::ptr::{null, null_mut};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use hashbrown::HashMap;
@@ -209,7 +210,7 @@ impl Callbacks {
         encoding: c_int,
         function: Option<ffi::Compare>,
         data: *mut c_void,
-    ) -> Option<Rc<Compare>> {
+    ) -> Option<Arc<Compare>> {
         let slot = Rc::new(Slot::default());
         unsafe { slot.replace(function, data) };
         let mut collations = self.collations.borrow_mut();
@@ -217,6 +218,7 @@ impl Callbacks {
             retired.clear();
         }
         function?;
+        let slot = CollationSlot(slot);
         let compare = move |a: &str, b: &str| {
             let Some((function, data)) = slot.get() else { return a.cmp(b) };
             let call = |a: *const c_void, a_bytes: usize, b: *const c_void, b_bytes: usize| unsafe {
@@ -230,7 +232,22 @@ impl Callbacks {
             };
             sign.cmp(&0)
         };
-        Some(Rc::new(Compare { name: name.to_owned(), function: Box::new(compare) }))
+        Some(Arc::new(Compare { name: name.to_owned(), function: Box::new(compare) }))
+    }
+}
+
+/// A collation, as the plans and tables that name it hold it.
+struct CollationSlot(Rc<Slot<ffi::Compare>>);
+
+// SAFETY: a plan or a table with an application's collation is never shared, so this is used and
+// dropped only by its own connection, under that connection's mutex.
+unsafe impl Send for CollationSlot {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for CollationSlot {}
+
+impl CollationSlot {
+    fn get(&self) -> Option<(ffi::Compare, *mut c_void)> {
+        self.0.get()
     }
 }
 

@@ -181,6 +181,7 @@ impl Expr {
                 )))
             }
             Self::Sql { sql, arguments, .. } => {
+                let sql = env.sqlite().statement(sql);
                 let mut execution = sql.start()?;
                 for (index, argument) in arguments.iter().enumerate() {
                     argument.with_value(env, |value, _| execution.bind(index + 1, value))?;

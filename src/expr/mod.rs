@@ -14,7 +14,7 @@ mod slot;
 
 use std::hash::{Hash, Hasher};
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashSet;
 
@@ -24,9 +24,9 @@ pub use eval::{Env, RowEnv, digest};
 pub use slot::{Slot, Slots};
 
 use crate::error::Result;
-use crate::sqlite::{Sql, Sqlite};
+use crate::sqlite::{RuleSql, Sqlite};
 use crate::syntax::ast::{Arithmetic, Arm, Comparator, Micros};
-use crate::value::{Affinity, Collation, Datum, Key, KeyBuffer};
+use crate::value::{Affinity, Collation, Datum, KeyBuffer};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Expr {
@@ -64,7 +64,7 @@ pub enum Expr {
     And(Box<[Expr]>),
     Or(Box<[Expr]>),
     Compare(Comparator, Comparison, Box<[Expr; 2]>),
-    InSet(Box<Expr>, Rc<Set>),
+    InSet(Box<Expr>, Arc<Set>),
     Arithmetic {
         operator: Arithmetic,
         exact: bool,
@@ -80,7 +80,7 @@ pub enum Expr {
     Yields(Box<[Expr]>),
     /// What SQLite makes of `select …`, with one parameter for each argument.
     Sql {
-        sql: Rc<Sql>,
+        sql: RuleSql,
         arguments: Box<[Expr]>,
         volatile: bool,
     },
@@ -99,7 +99,7 @@ pub struct Comparison {
 pub struct Set {
     pub comparison: Comparison,
     pub values: Vec<Datum>,
-    pub keys: HashSet<Key>,
+    pub keys: HashSet<Box<[u8]>>,
     pub has_null: bool,
 }
 
@@ -109,7 +109,7 @@ impl Set {
         values.retain(|value| !value.is_null());
         let key = |value: &Datum| {
             let mut key = KeyBuffer::default();
-            comparison.push_key(value.view(), &mut key, sqlite).map(|()| key.finish())
+            comparison.push_key(value.view(), &mut key, sqlite).map(|()| Box::from(&*key))
         };
         let keys = values.iter().map(key).collect::<Result<_>>()?;
         Ok(Self { comparison, values, keys, has_null })

@@ -1,6 +1,6 @@
 //! The tables of `guard follow`: other programs' changes, and what checks have said of them.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::layout::Origin;
 use crate::catalog::damaged;
@@ -23,14 +23,14 @@ pub enum Entry {
 }
 
 pub struct LoggedRow {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     pub entry: Entry,
     pub row: Row,
 }
 
 /// A table whose entries are wanted.
 pub struct LoggedTable {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     /// One for each of its columns.
     pub origins: Vec<Origin>,
 }
@@ -114,10 +114,10 @@ impl ChangeLog<'_> {
             let row = table.row(
                 rows.column(3).as_integer().unwrap_or(0),
                 table.columns.len(),
-                false,
+                Some(&schema.usage(table)),
                 value,
             )?;
-            each(LoggedRow { table: Rc::clone(table), entry, row })?;
+            each(LoggedRow { table: Arc::clone(table), entry, row })?;
         }
         Ok(())
     }

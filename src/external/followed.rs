@@ -4,7 +4,7 @@
 //! own changes logged first. So the versions of each row are counted. One that left more often than
 //! it came is the row as it was, and the table has the row as it is.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
@@ -22,12 +22,12 @@ pub struct Followed {
     /// In the order in which the rows were first changed.
     pub changes: Vec<Change>,
     /// The tables that are not as their log says they should be.
-    pub doubtful: Vec<Rc<Table>>,
+    pub doubtful: Vec<Arc<Table>>,
 }
 
 /// All that the log says of one rowid or key.
 struct Place {
-    table: Rc<Table>,
+    table: Arc<Table>,
     first: Entry,
     /// The number of the entry that first changed the row that was there at the start.
     rank: Option<usize>,
@@ -116,7 +116,7 @@ impl Place {
         let sql = schema.sqlite.sql(&format!("{} where {}", table.select_rows(), table.locate(1)));
         schema.sqlite.keep_prepared(&sql);
         let mut query = sql.start_with(&Vec::from_iter(table.located(&self.sample)))?;
-        query.step()?.then(|| table.selected_row(&query)).transpose()
+        query.step()?.then(|| table.selected_row(&schema.usage(table), &query)).transpose()
     }
 }
 
@@ -206,14 +206,14 @@ impl Followed {
     /// Reads the log of some tables.
     pub fn read(
         schema: &Schema,
-        tables: &[Rc<Table>],
+        tables: &[Arc<Table>],
         may_be_renumbered: bool,
         check: impl Fn() -> Result<()>,
     ) -> Result<Self> {
         let mut wanted = Vec::new();
         for table in tables {
             let origins = Layouts(&schema.sqlite).origins(table)?;
-            wanted.push(LoggedTable { table: Rc::clone(table), origins });
+            wanted.push(LoggedTable { table: Arc::clone(table), origins });
         }
         let mut ledger = Ledger::default();
         ChangeLog(&schema.sqlite).read(schema, &wanted, |logged| {
@@ -237,7 +237,7 @@ impl Followed {
                 (None, None) => true,
             };
             if !(is_as_logged && place.is_balanced()) && !followed.doubtful.contains(&place.table) {
-                followed.doubtful.push(Rc::clone(&place.table));
+                followed.doubtful.push(Arc::clone(&place.table));
             }
             currents.push(current);
         }
@@ -273,7 +273,7 @@ fn agree(LoggedTable { table, origins }: &LoggedTable, one: &Row, other: &Row) -
 /// Gives each row that is there now the row that it was.
 fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
     let net = |(place, current): (&Place, &Option<Row>)| Change {
-        table: Rc::clone(&place.table),
+        table: Arc::clone(&place.table),
         statement: Change::NET,
         old: place.start(current.as_ref()),
         new: None,
@@ -311,7 +311,7 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
             _ => inserts.push((
                 occupant.rank,
                 Change {
-                    table: Rc::clone(table),
+                    table: Arc::clone(table),
                     statement: Change::NET,
                     old: None,
                     new: Some(row),

@@ -3,7 +3,7 @@
 //! Another program may add, rename or reorder columns while its changes wait in the log, and our
 //! triggers go on logging the columns that they were made for.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use crate::catalog::{Column, Table};
 use crate::error::Result;
@@ -36,7 +36,7 @@ impl Layouts<'_> {
     }
 
     /// Records these tables as they are, and forgets all others but the `spared`.
-    pub fn record(self, tables: &[Rc<Table>], spared: impl Fn(&str) -> bool) -> Result<()> {
+    pub fn record(self, tables: &[Arc<Table>], spared: impl Fn(&str) -> bool) -> Result<()> {
         for name in self.tables()? {
             if !spared(&name) && !tables.iter().any(|table| table.name.eq_ignore_ascii_case(&name))
             {

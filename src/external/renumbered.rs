@@ -4,7 +4,7 @@
 //! Rows are then told apart by their primary key, or else by all their values. Rows that are alike
 //! in those are interchangeable.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
@@ -90,12 +90,12 @@ impl Courses<'_> {
 
     /// Gives each living row the rowid that it has now. Gives all the rowids that the table has.
     fn find_in_table(&mut self, schema: &Schema) -> Result<HashSet<Vec<u8>>> {
-        let table = Rc::clone(&self.logged.table);
+        let table = Arc::clone(&self.logged.table);
         let gone =
             self.all.iter().filter_map(|course| Some(course.start.as_ref()?.field(0).to_vec()));
         let mut free: HashSet<_> = gone.collect();
         schema.sqlite.sql(&table.select_rows()).rows(&[], |query| {
-            let row = table.selected_row(query)?;
+            let row = table.selected_row(&schema.usage(&table), query)?;
             free.remove(row.field(0));
             let content = self.content(&row);
             if let Some(index) = self.living.get_mut(&content).and_then(Vec::pop) {
@@ -138,7 +138,7 @@ pub fn changes(schema: &Schema, logged: &LoggedTable) -> Result<Vec<Change>> {
             }
         }
         if old != new {
-            changes.push(Change { table: Rc::clone(table), statement: Change::NET, old, new });
+            changes.push(Change { table: Arc::clone(table), statement: Change::NET, old, new });
         }
     }
     Ok(changes)

@@ -1,6 +1,7 @@
 //! The network as a list of nodes, for drawing.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
@@ -27,7 +28,7 @@ pub fn graph(net: &Network, rules: &[Rc<RuleNode>]) -> Vec<NetworkNode> {
         let mut inputs: Vec<_> =
             rule.query.joins.iter().map(|join| graph.join(join, None)).collect();
         if let Some(spec) = &rule.plan.row {
-            let table = graph.relation(&net.relation(&Source::Table(Rc::clone(&spec.table))));
+            let table = graph.relation(&net.relation(&Source::Table(Arc::clone(&spec.table))));
             inputs.push(graph.add(
                 NodeKind::Memory,
                 format!("queue: {}", dispatch(&rule.plan, spec)),

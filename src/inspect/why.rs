@@ -1,6 +1,6 @@
 //! `why rule`: for some rows, the first part of a condition that fails.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use crate::compile::Probe;
 use crate::error::Result;
@@ -90,7 +90,7 @@ impl<'a> Inquiry<'a> {
         };
         let bound = bound | self.join.variables().iter().map(previous).collect();
         let mut start =
-            Start { conjuncts, ..Start::over(&[Rc::clone(&self.join.branch.block)], bound) };
+            Start { conjuncts, ..Start::over(&[Arc::clone(&self.join.branch.block)], bound) };
         start.variables.retain(|slot| needed.meets(Slots::of(*slot)));
         JoinPlan::plan(self.join, start)
     }

@@ -38,6 +38,7 @@ mod worklist;
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 
 pub use context::{AlphaPolicy, Context};
 pub use journal::JournalMark;
@@ -50,12 +51,12 @@ pub use terminals::matches::Matches;
 pub use terminals::pnode::Cause;
 pub use terminals::rule_node::{Counts, RuleNode};
 
-use crate::catalog::{Table, TableId};
+use crate::catalog::{Table, TableId, Usage};
 use crate::error::{Error, Result};
 use crate::plan::{ColumnRead, Source};
 use crate::report::RowEvent;
 use crate::time::Instant;
-use crate::transition::{Change, KeyChange, SequencedChange, Side};
+use crate::transition::{Change, KeyChange, SequencedChange, Side, Watch};
 use crate::weak_map::WeakMap;
 use journal::Journal;
 use memories::dynamic::DynamicMemory;
@@ -94,7 +95,7 @@ pub struct Network {
     pub cx: Rc<Context>,
     feed: Feed,
     relations: WeakMap<Source, Relation>,
-    /// Those of them that are tables, by id. An entry may be of an earlier table of that name.
+    /// Those of them that are tables, by the number of the watch. An entry may be of an earlier table.
     tables: RefCell<Vec<Weak<Relation>>>,
     queue: RefCell<RowQueue>,
     join_plans: joins::plan::JoinPlans,
@@ -153,19 +154,19 @@ impl Network {
             return self.own_columns.borrow_mut().extend_from_slice(reads);
         }
         for read in reads {
-            read.table.mark_read(read.column);
+            self.cx.capture.usages.of(&read.table).mark_read(read.column);
         }
     }
 
-    fn holds_column(&self, table: &Table, column: usize) -> bool {
+    fn holds_column(&self, table: &Table, usage: &Usage, column: usize) -> bool {
         let is_it = |read: &ColumnRead| *read.table == *table && read.column == column;
-        table.columns[column].read.get() || self.own_columns.borrow().iter().any(is_it)
+        usage.reads(column) || self.own_columns.borrow().iter().any(is_it)
     }
 
     /// A number that grows whenever a table's rows must hold another column.
     #[inline]
-    fn columns_held(&self, table: &Table) -> usize {
-        table.columns_read.get() + self.own_columns.borrow().len()
+    fn columns_held(&self, usage: &Usage) -> usize {
+        usage.columns_read.get() + self.own_columns.borrow().len()
     }
 
     pub fn clock(&self, side: Side) -> Instant {
@@ -193,29 +194,28 @@ impl Network {
 
     /// Adds to the next step what the hook has recorded, in the tables that `wanted` accepts.
     pub fn gather(&self, wanted: impl Fn(&Table) -> bool) {
-        self.cx.capture.take_sequence(|SequencedChange { table, entry, keys }| {
-            if let Some(relation) = self.table_relation(&table) {
+        self.cx.capture.take_sequence(|SequencedChange { watch, entry, keys }| {
+            if let Some(relation) = self.watched_relation(&watch) {
                 self.enqueue(&relation, entry, keys);
             }
         });
-        self.cx.capture.take_written(wanted, |watch| match self.table_relation(&watch.table) {
+        self.cx.capture.take_written(wanted, |watch| match self.watched_relation(watch) {
             Some(relation) => self.enter(relation),
             None => watch.delta.borrow_mut().clear(),
         });
     }
 
     #[inline(always)]
-    fn table_relation(&self, table: &Rc<Table>) -> Option<Rc<Relation>> {
-        let latest = self.tables.borrow().get(table.id.0).and_then(Weak::upgrade);
+    fn watched_relation(&self, watch: &Watch) -> Option<Rc<Relation>> {
+        let latest = self.tables.borrow().get(watch.number).and_then(Weak::upgrade);
         match latest {
-            Some(relation) if relation.source.table() == Some(table) => Some(relation),
-            _ => self.earlier_relation(table),
+            Some(relation) if relation.source.table() == Some(&watch.table) => Some(relation),
+            _ => self.table_relation(&watch.table),
         }
     }
 
-    #[cold]
-    fn earlier_relation(&self, table: &Rc<Table>) -> Option<Rc<Relation>> {
-        self.relations.get(&Source::Table(Rc::clone(table)))
+    fn table_relation(&self, table: &Arc<Table>) -> Option<Rc<Relation>> {
+        self.relations.get(&Source::Table(Arc::clone(table)))
     }
 
     #[inline(always)]
@@ -401,7 +401,7 @@ impl Network {
     }
 
     /// The tables whose rows may have deadlines.
-    pub fn timed_tables(&self) -> Vec<Rc<Table>> {
+    pub fn timed_tables(&self) -> Vec<Arc<Table>> {
         self.alarms.tables()
     }
 

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 
 use super::journal::Undo;
 use super::memories::alpha::Alpha;
@@ -11,7 +12,7 @@ use super::routes::Routes;
 use super::rows::RowRules;
 use super::worklist::Consumer;
 use super::{Feed, Network};
-use crate::catalog::TableId;
+use crate::catalog::{TableId, Usage};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
 use crate::plan::{Derived, Source};
@@ -24,7 +25,7 @@ use crate::weak_map::WeakMap;
 #[derive(PartialEq, Eq, Hash)]
 struct Selection {
     event: Option<EventKind>,
-    conjuncts: Rc<[Expr]>,
+    conjuncts: Arc<[Expr]>,
 }
 
 pub struct Relation {
@@ -32,6 +33,8 @@ pub struct Relation {
     /// Higher than that of every relation it is derived from.
     pub rank: u64,
     pub delta: Rc<RefCell<DeltaSet>>,
+    /// Set if it is a table.
+    pub usage: Option<Rc<Usage>>,
     /// Set if it is derived.
     pub operator: Option<Box<dyn Operator>>,
     /// Which of its keys the joins that look them up may ask for.
@@ -111,7 +114,7 @@ impl Network {
         subscription: Option<Subscription>,
     ) -> Rc<Relation> {
         let is_rerun =
-            |plan: &Rc<Derived>| plan.rerun().is_some() || !plan.query.reruns().is_empty();
+            |plan: &Arc<Derived>| plan.rerun().is_some() || !plan.query.reruns().is_empty();
         let delta = match &subscription {
             Some(subscription) if self.feed == Feed::Immediate => {
                 Rc::clone(&subscription.watch.delta)
@@ -122,6 +125,7 @@ impl Network {
             source: source.clone(),
             rank: self.next_rank.replace(self.next_rank.get() + 1),
             delta,
+            usage: source.table().map(|table| self.cx.capture.usages.of(table)),
             operator,
             demands: Demands::default(),
             has_rerun: source.derived().is_some_and(is_rerun),
@@ -135,11 +139,11 @@ impl Network {
             subscription,
         };
         let relation = self.relations.insert(source.clone(), relation);
-        if let Some(table) = source.table() {
+        if let Some(Subscription { watch, .. }) = &relation.subscription {
             let mut tables = self.tables.borrow_mut();
-            let length = tables.len().max(table.id.0 + 1);
+            let length = tables.len().max(watch.number + 1);
             tables.resize(length, Weak::new());
-            tables[table.id.0] = Rc::downgrade(&relation);
+            tables[watch.number] = Rc::downgrade(&relation);
         }
         if let Some(operator) = &relation.operator {
             operator.input().subscribe(&Consumer::Derived(Rc::downgrade(&relation)), &[]);
@@ -152,14 +156,14 @@ impl Network {
         &self,
         source: &Source,
         event: Option<EventKind>,
-        selection: &Rc<[Expr]>,
+        selection: &Arc<[Expr]>,
     ) -> Rc<Alpha> {
         let relation = self.relation(source);
-        let key = Selection { event, conjuncts: Rc::clone(selection) };
+        let key = Selection { event, conjuncts: Arc::clone(selection) };
         relation.alphas.get(&key).unwrap_or_else(|| {
             let alpha = relation
                 .alphas
-                .insert(key, Alpha::new(Rc::clone(&relation), event, Rc::clone(selection)));
+                .insert(key, Alpha::new(Rc::clone(&relation), event, Arc::clone(selection)));
             let exact = relation.routes.borrow_mut().add(self, &alpha);
             alpha.indexed_exactly.set(exact && relation.operator.is_none());
             alpha

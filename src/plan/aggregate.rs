@@ -1,8 +1,8 @@
 //! Aggregate functions, as plans name them.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
-use crate::sqlite::{ShownTable, Sql};
+use crate::sqlite::{RuleSql, ShownTable};
 use crate::value::{Collation, Sorting};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -31,7 +31,7 @@ pub enum Function {
     First,
     Concat,
     /// Any other. Its first input is NULL if the row fails its `filter`, and its arguments follow.
-    Other(Rc<SqlAggregate>),
+    Other(Arc<SqlAggregate>),
 }
 
 /// An aggregate that SQLite computes afresh from all of a group's rows.
@@ -40,8 +40,8 @@ pub struct SqlAggregate {
     pub name: String,
     pub arguments: usize,
     /// Gives its value, boxed, when `table` shows the arguments in order.
-    pub sql: Rc<Sql>,
-    pub table: Rc<ShownTable>,
+    pub sql: RuleSql,
+    pub table: ShownTable,
 }
 
 impl Aggregate {

@@ -1,14 +1,12 @@
 //! Derived relations, and the layout of their rows.
 
-use std::rc::Rc;
-
 use super::{Aggregate, Query, Rerun, RerunResult, Top, Window};
 use crate::expr::Comparison;
-use crate::sqlite::Sql;
+use crate::sqlite::RuleSql;
 use crate::value::Sorting;
 
 /// A relation computed from others: a view, a `select` in `from`, or a subquery's results.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Derived {
     pub label: String,
     /// Its rows may hold further columns, which have no names.
@@ -21,7 +19,7 @@ pub struct Derived {
 }
 
 /// What a derived relation makes of its query's rows.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Operator {
     /// The rows as they are: an identity, and a branch's outputs.
     Project,
@@ -38,13 +36,13 @@ pub enum Operator {
     Recurring(Option<u64>),
     /// A table-valued function, as a statement with a parameter for each argument. It has no query,
     /// and is read only through an [`Expr::Yields`](crate::expr::Expr::Yields).
-    Function(Rc<Sql>),
+    Function(RuleSql),
     Rerun(Rerun),
 }
 
 /// A recursive CTE. A branch that is a step has one variable over [`Operator::Recurring`]. Each
 /// branch's outputs are the columns, and then the identity of that variable's row, or NULL.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Recursion {
     /// Whether it has `union`, and so gives a row once however it is reached.
     pub distinct: bool,

@@ -9,7 +9,7 @@
 //!                                 Derived, whose Operator groups a Query over emp
 //! ```
 //!
-//! - A plan is immutable, and holds no rows.
+//! - A plan is immutable. It holds no rows and nothing of a connection's, so threads share it.
 //! - It is a tree. Equal parts of different rules share a node in the network, so `Eq` and `Hash`
 //!   must cover all that affects a result.
 //! - An expression finds a row by its slot, and a value by its position in that row. Position 0 is
@@ -18,6 +18,7 @@
 
 mod aggregate;
 mod bounds;
+mod constants;
 mod derived;
 mod describe;
 mod partition;

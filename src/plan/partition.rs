@@ -1,9 +1,7 @@
 //! The operators that work on a relation's rows in order, partition by partition.
 
-use std::rc::Rc;
-
 use super::{Aggregate, GroupKey, RowLayout};
-use crate::sqlite::{ShownTable, Sql};
+use crate::sqlite::{RuleSql, ShownTable};
 use crate::value::Sorting;
 
 /// How rows are divided and ordered. The branches' outputs are the keys, the terms of the order,
@@ -22,7 +20,7 @@ pub enum Ranking {
 }
 
 /// The first rows of each partition.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Top {
     pub partitioning: Partitioning,
     /// A row is given if this is above `skipped` and at most `last`.
@@ -34,14 +32,14 @@ pub struct Top {
 }
 
 /// Every row, with the values of some functions over one window.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Window {
     pub partitioning: Partitioning,
     pub functions: Vec<WindowFunction>,
 }
 
 /// Arguments are named by their indexes among the branches' outputs.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum WindowFunction {
     Ranking(Ranking),
     /// `lag` and `lead`: a value of the row that is `distance` further on.
@@ -59,8 +57,8 @@ pub enum WindowFunction {
     /// SQLite computes it, given the whole partition in `table`. It gives rowids and values.
     Other {
         name: String,
-        sql: Rc<Sql>,
-        table: Rc<ShownTable>,
+        sql: RuleSql,
+        table: ShownTable,
         /// The output that it sums, if that is money. Amounts then go in and out as tagged decimals.
         amount: Option<usize>,
     },

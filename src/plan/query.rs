@@ -1,20 +1,20 @@
 //! Joins, and the subqueries within them.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Aggregate, Derived, HeldSince, Operator, RowLayout, Timer};
 use crate::catalog::{Storage, Table};
 use crate::expr::{Expr, Slot, Slots};
 use crate::report::{Field, Record};
-use crate::sqlite::Sql;
+use crate::sqlite::RuleSql;
 use crate::syntax::ast::EventKind;
 use crate::value::Row;
 
 /// What a variable ranges over.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Source {
-    Table(Rc<Table>),
-    Derived(Rc<Derived>),
+    Table(Arc<Table>),
+    Derived(Arc<Derived>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -23,7 +23,7 @@ pub struct Variable {
     pub name: String,
     pub source: Source,
     /// The conjuncts on this variable alone, with its row in slot 0.
-    pub selection: Rc<[Expr]>,
+    pub selection: Arc<[Expr]>,
     pub presence: Presence,
     /// Set if the variable is dynamic.
     pub event: Option<Box<ChangeSpec>>,
@@ -64,7 +64,7 @@ pub struct Block {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Branch {
-    pub block: Rc<Block>,
+    pub block: Arc<Block>,
     pub outputs: Vec<Expr>,
 }
 
@@ -72,7 +72,7 @@ pub struct Branch {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Query {
     pub branches: Vec<Branch>,
-    pub facts: Option<Rc<HeldSince>>,
+    pub facts: Option<Arc<HeldSince>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -87,14 +87,14 @@ pub struct Subquery {
 pub enum SubqueryForm {
     /// A lookup by key: in a grouped relation, if it is tied to its surroundings by equalities
     /// alone, or else in one that SQLite runs again.
-    Decorrelated { groups: Rc<Derived>, keys: Vec<Expr> },
+    Decorrelated { groups: Arc<Derived>, keys: Vec<Expr> },
     /// Tied in some other way: joined anew, in its surroundings' frame, for each row affected.
     Correlated { branches: Vec<Branch>, aggregates: Vec<Aggregate> },
 }
 
 impl Source {
     /// The tables that its rows follow from.
-    pub fn tables(&self) -> Vec<&Rc<Table>> {
+    pub fn tables(&self) -> Vec<&Arc<Table>> {
         match self {
             Self::Table(table) => vec![table],
             Self::Derived(derived) => derived.query.tables(),
@@ -108,16 +108,16 @@ impl Source {
         }
     }
 
-    pub fn table(&self) -> Option<&Rc<Table>> {
+    pub fn table(&self) -> Option<&Arc<Table>> {
         if let Self::Table(table) = self { Some(table) } else { None }
     }
 
-    pub fn derived(&self) -> Option<&Rc<Derived>> {
+    pub fn derived(&self) -> Option<&Arc<Derived>> {
         if let Self::Derived(derived) = self { Some(derived) } else { None }
     }
 
     /// Its statement, if it is a table-valued function.
-    pub fn function(&self) -> Option<&Rc<Sql>> {
+    pub fn function(&self) -> Option<&RuleSql> {
         if let Operator::Function(sql) = &self.derived()?.operator { Some(sql) } else { None }
     }
 
@@ -169,7 +169,7 @@ impl Variable {
         if self.reads_rowid { a.differs_from(b, 0) } else { self.source.differs(a, b) }
     }
 
-    pub fn event_table(&self) -> Option<&Rc<Table>> {
+    pub fn event_table(&self) -> Option<&Arc<Table>> {
         self.source.table().filter(|table| table.event.is_some())
     }
 }
@@ -190,7 +190,7 @@ impl Query {
                 reruns.extend(
                     ranged
                         .chain(looked_up)
-                        .map(Rc::as_ref)
+                        .map(Arc::as_ref)
                         .filter(|derived| derived.rerun().is_some()),
                 );
             });
@@ -231,7 +231,7 @@ impl Subquery {
 
 impl Query {
     /// The tables that it ranges over, at any depth.
-    pub fn tables(&self) -> Vec<&Rc<Table>> {
+    pub fn tables(&self) -> Vec<&Arc<Table>> {
         let mut tables = Vec::new();
         for branch in &self.branches {
             branch.block.visit(&mut |block| {

@@ -1,15 +1,13 @@
 //! A query that has no operator, and that SQLite runs again when its tables change.
 
-use std::rc::Rc;
-
-use crate::sqlite::{ShownTable, Sql};
+use crate::sqlite::{RuleSql, ShownTable};
 
 /// Branch `n` of the relation's query gives the rows of the table that `inputs[n]` stands for.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Rerun {
     /// The construct that has no operator.
     pub reason: String,
-    pub sql: Rc<Sql>,
+    pub sql: RuleSql,
     /// The same query over the CTEs that `inputs` define.
     pub over_inputs: String,
     pub inputs: Vec<RerunInput>,
@@ -26,21 +24,21 @@ impl Rerun {
 }
 
 /// How a table is read as it was before a step.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct RerunInput {
     /// Its CTE, if the step has not changed it.
     pub unchanged: String,
     /// Its CTE, given the step's changes in `changes`.
     pub changed: String,
     /// For each row that came or went: whether it went, and then the branch's outputs.
-    pub changes: Rc<ShownTable>,
+    pub changes: ShownTable,
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum RerunResult {
     /// Its rows. If `ordered`, their identities are in the order in which SQLite gives them.
     Rows { ordered: bool },
     /// For any keys, its first row when `keys` shows those. The relation itself has only a token
     /// for each step that may have changed some of them.
-    FirstRow { keys: Rc<ShownTable> },
+    FirstRow { keys: ShownTable },
 }

@@ -1,7 +1,7 @@
 //! How long a rule's answers can depend on each of its events, given that new events are dated
 //! now or later. The idea is from Berstel, "Extending the RETE algorithm for event management".
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Bounds;
 use super::{Block, Branch, Query, Rule, Source, SubqueryForm, Variable};
@@ -12,9 +12,9 @@ use crate::syntax::ast::{EventKind, Micros};
 /// One variable's need for the rows that it selects.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Need {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     pub variable: String,
-    pub selection: Rc<[Expr]>,
+    pub selection: Arc<[Expr]>,
     /// How long past their time. `None` is for ever.
     pub horizon: Option<Micros>,
 }
@@ -26,9 +26,9 @@ pub fn needs(rule: &Rule) -> Vec<Need> {
     let mut needs = Vec::new();
     if let Some(spec) = &rule.row {
         needs.extend(spec.table.event.is_some().then(|| Need {
-            table: Rc::clone(&spec.table),
+            table: Arc::clone(&spec.table),
             variable: spec.table.name.clone(),
-            selection: Rc::default(),
+            selection: Arc::default(),
             horizon: (spec.events == [EventKind::Append]).then_some(0),
         }));
         needs.extend_from_slice(&spec.subquery_needs);
@@ -40,7 +40,7 @@ pub fn needs(rule: &Rule) -> Vec<Need> {
 
 /// Those of the subqueries of a rule's block.
 pub fn subquery_needs(block: Block) -> Vec<Need> {
-    let block = Rc::new(block);
+    let block = Arc::new(block);
     let own = block.variables.iter().filter(|variable| variable.event_table().is_some()).count();
     let mut needs = Vec::new();
     gather(
@@ -67,9 +67,9 @@ fn gather(query: &Query, fires: bool, needs: &mut Vec<Need>) {
                     let window = bounds(path).window(variable.slot);
                     let joined = if fires { frame.horizon(variable, path) } else { None };
                     needs.push(Need {
-                        table: Rc::clone(table),
+                        table: Arc::clone(table),
                         variable: variable.name.clone(),
-                        selection: Rc::clone(&variable.selection),
+                        selection: Arc::clone(&variable.selection),
                         horizon: window
                             .into_iter()
                             .chain(joined)

@@ -1,13 +1,13 @@
 //! A whole rule: its condition, its clauses and its action.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::{Need, Query, Variable};
 use crate::catalog::{Table, TableId};
 use crate::expr::{Expr, Selector, Slot};
-use crate::sqlite::Sql;
+use crate::sqlite::RuleSql;
 use crate::syntax::ast::{EventKind, RuleForm, When};
 use crate::value::{Collation, Sorting};
 
@@ -15,7 +15,7 @@ use crate::value::{Collation, Sorting};
 /// then the live row of a command's target.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
-    pub name: Rc<str>,
+    pub name: Arc<str>,
     pub form: RuleForm,
     pub priority: f64,
     pub deferred: bool,
@@ -38,7 +38,7 @@ pub struct Rule {
 /// What a row rule has besides its query, whose two variables are `new` and `old`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RowSpec {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     pub events: Vec<EventKind>,
     /// The values of which one must differ in an update. None means any.
     pub columns: Vec<Expr>,
@@ -53,7 +53,7 @@ pub struct RowSpec {
     pub computed_keys: Vec<ComputedKey>,
     /// The tables that it updates or deletes from, and whose deletes cascade to its own. The queue
     /// must know when `replace` has removed one of their rows.
-    pub parents: Vec<Rc<Table>>,
+    pub parents: Vec<Arc<Table>>,
 }
 
 /// How the row in the first slot gives its key in a [`crate::catalog::ComputedIndex`].
@@ -66,12 +66,12 @@ pub struct ComputedKey {
 /// The rows of a table that pass some tests.
 pub struct Selected {
     pub table: TableId,
-    pub selection: Rc<[Expr]>,
+    pub selection: Arc<[Expr]>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ColumnRead {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     pub column: usize,
 }
 
@@ -109,7 +109,7 @@ pub struct Command {
     pub target: Option<Slot>,
     /// Set if its form is direct, and its SQL an insert into the main database that ends with its one
     /// row of values.
-    pub appends_to: Option<Rc<Table>>,
+    pub appends_to: Option<Arc<Table>>,
     /// Set if it is a row rule's update or delete.
     pub modifies: Option<Box<Modified>>,
 }
@@ -117,7 +117,7 @@ pub struct Command {
 /// What it takes to add a test of the target's rows to the end of a statement.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Modified {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     /// The table's name in the statement.
     pub alias: String,
     pub has_where: bool,
@@ -143,15 +143,15 @@ pub struct Notification {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Form {
     /// It reads nothing but the match, or is a row rule's: we compute its values and bind them.
-    Direct { sql: Option<Rc<Sql>>, values: Box<[Expr]>, filter: Option<Box<Expr>> },
+    Direct { sql: Option<RuleSql>, values: Box<[Expr]>, filter: Option<Box<Expr>> },
     /// A query over the P-node, whose table has these columns.
-    Query { sql: Rc<Sql>, columns: Box<[Expr]> },
+    Query { sql: RuleSql, columns: Box<[Expr]> },
 }
 
 /// A maintain rule's one variable ranges over the distinct rows that its table should hold.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Maintain {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     /// The table's columns, in the order of the values.
     pub columns: Vec<usize>,
     /// Whether the primary key is among them.
@@ -159,12 +159,12 @@ pub struct Maintain {
     /// The places of the values by which a row is found again.
     pub key: Vec<usize>,
     /// These take the values, then the row's locators.
-    pub insert: Rc<Sql>,
-    pub update: Rc<Sql>,
+    pub insert: RuleSql,
+    pub update: RuleSql,
     /// An update that leaves the values at [`Self::key`] alone, and so their indexes too.
-    pub update_past_key: Rc<Sql>,
+    pub update_past_key: RuleSql,
     /// This takes the locators alone.
-    pub delete: Rc<Sql>,
+    pub delete: RuleSql,
 }
 
 impl Rule {
@@ -223,8 +223,8 @@ impl Rule {
         if let Some(spec) = &self.row {
             // A test of the side that does not exist says nothing of the row.
             let selection = match spec.events[..] {
-                [_] => Rc::clone(&self.indexed_row().selection),
-                _ => Rc::default(),
+                [_] => Arc::clone(&self.indexed_row().selection),
+                _ => Arc::default(),
             };
             return vec![Selected { table: spec.table.id, selection }];
         }
@@ -235,7 +235,7 @@ impl Rule {
                     if let Some(table) = variable.source.table() {
                         all.push(Selected {
                             table: table.id,
-                            selection: Rc::clone(&variable.selection),
+                            selection: Arc::clone(&variable.selection),
                         });
                     }
                 }
@@ -280,7 +280,7 @@ impl Rule {
     }
 
     /// The tables whose changes it notices.
-    pub fn watched(&self) -> Vec<&Rc<Table>> {
+    pub fn watched(&self) -> Vec<&Arc<Table>> {
         self.query.tables()
     }
 }

@@ -11,7 +11,7 @@
 //! where, and that is used for nothing but a refusal.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Rules;
 use super::migration::Migration;
@@ -25,7 +25,7 @@ use crate::syntax::{Nested, Place, filling_query};
 pub struct Filling {
     target: QualifiedName,
     sources: Vec<QualifiedName>,
-    text: Rc<str>,
+    text: Arc<str>,
     /// `None` for all that the target has.
     rows: Option<u64>,
 }
@@ -133,7 +133,7 @@ pub enum Fate<'a> {
 impl Rules {
     /// After a statement has run, and inserted so many rows.
     #[inline]
-    pub fn note_filling(&self, effects: &Effects, text: &Rc<str>, rows: Option<u64>) {
+    pub fn note_filling(&self, effects: &Effects, text: &Arc<str>, rows: Option<u64>) {
         if let Some(target) = &effects.filled
             && !effects.sources().is_empty()
             && !self.engine.sqlite.is_autocommit()
@@ -146,7 +146,7 @@ impl Rules {
         &self,
         target: &QualifiedName,
         sources: &[QualifiedName],
-        text: &Rc<str>,
+        text: &Arc<str>,
         rows: Option<u64>,
     ) {
         let unread = self.migration().map_or(0, |migration| migration.fillings_read);
@@ -157,7 +157,7 @@ impl Rules {
             None => fillings.push(Filling {
                 target: target.clone(),
                 sources: sources.to_vec(),
-                text: Rc::clone(text),
+                text: Arc::clone(text),
                 rows,
             }),
         }
@@ -229,7 +229,7 @@ impl Rules {
         Ok(())
     }
 
-    fn find(&self, name: &QualifiedName) -> Result<Option<Rc<Table>>> {
+    fn find(&self, name: &QualifiedName) -> Result<Option<Arc<Table>>> {
         let word = |text: &str| Name::new(text, Place::default());
         let name = TableName { schema: Some(word(&name.schema)), name: word(&name.table) };
         self.engine.schema.find(&name, Preference::Main)

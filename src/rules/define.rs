@@ -1,13 +1,14 @@
 //! Defining, activating, deactivating and dropping rules.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Rules;
 use super::Setting;
 use super::interplay::{Clash, roles};
-use super::rulebook::{Active, Entry, Heading, Nodes, Status};
+use super::rulebook::{Active, Entry, Nodes, Status};
 use crate::catalog::{History, RuleId, StoredRule, Waiting};
-use crate::compile::{Compiled, Purpose, compile};
+use crate::compile::{Compiled, Heading, Purpose, compile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::external::ChangeLog;
 use crate::network::RuleNode;
@@ -78,7 +79,7 @@ impl Rules {
             active.roles = roles(&node.plan, &writes);
             active.signature = book.loops.add(id, &node.plan, writes);
             if let Some(maintain) = node.plan.maintains() {
-                let barrier = Barrier::Maintained { rule: Rc::clone(&node.plan.name) };
+                let barrier = Barrier::Maintained { rule: Arc::clone(&node.plan.name) };
                 self.engine.capture().raise(&maintain.table.name, barrier);
             }
             self.time.count_needs(&node.plan, Sign::Plus);
@@ -123,7 +124,7 @@ impl Rules {
         if let Some(node) = nodes.first()
             && node.plan.deferred
         {
-            let activated = Logged::Activated { rule: Rc::clone(&node.plan.name) };
+            let activated = Logged::Activated { rule: Arc::clone(&node.plan.name) };
             return self.engine.capture().log.borrow_mut().push(activated);
         }
         for node in nodes {

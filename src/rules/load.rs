@@ -6,24 +6,14 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::Rules;
+use super::define::parse_stored;
 use super::lazy::Uninstalled;
-use super::reading::Reading;
-use super::rulebook::{Entry, Heading, Suspended};
-use crate::catalog::{Outline, RuleId, StoredRule};
-use crate::compile::{Compiled, Purpose, Template};
+use super::rulebook::{Entry, Suspended};
+use crate::catalog::{Bindings, Outline, RuleId, TableId};
+use crate::compile::{Compiled, Heading, Loaded, Loader};
 use crate::error::{Error, Result};
-use crate::syntax::Shape;
 
-/// What is known of the rules of one shape.
-enum Family {
-    /// One has been met, which is too few for a template.
-    Single,
-    Alike(Box<Template>, Heading),
-    /// Each must be compiled by itself.
-    Unlike,
-}
-
-/// When rules are compiled.
+/// When rules are put in the network.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Installation {
     Eager,
@@ -41,13 +31,6 @@ pub enum Names {
     Doubted,
     /// The catalog does not say what they meant.
     Unbound,
-}
-
-/// A stored rule, read.
-struct Loaded {
-    heading: Heading,
-    /// `None` if it is inactive.
-    compiled: Option<Result<Vec<Compiled>>>,
 }
 
 impl Rules {
@@ -88,11 +71,17 @@ impl Rules {
         names: Names,
     ) -> Result<()> {
         let rules = self.engine.store().rules()?;
-        let reading = Reading::of(&rules)?;
-        // Time wakes rules with no write.
-        let is_timed = self.time.has_deadlines() || reading.is_timed || outline.has_timed_view;
+        let mut by_table = HashMap::<_, Vec<_>>::new();
+        let note = |rule, table: &str| {
+            by_table.entry(self.engine.schema.id(table)).or_default().push(rule)
+        };
+        // Time wakes rules with no write, and a broken rule may no longer watch what it did.
+        let is_lazy = installation == Installation::Lazy
+            && names == Names::Checked
+            && !self.time.has_deadlines()
+            && Bindings(&self.engine.sqlite).visit_tables(&rules, note)?;
         let ids = rules.iter().map(|rule| rule.id).collect();
-        self.uninstalled.replace(Uninstalled { ids, outline, reading, names });
+        self.uninstalled.replace(Uninstalled { ids, by_table, outline, names });
         self.engine.capture().set_uninstalled(!rules.is_empty());
         let mut book = self.book.borrow_mut();
         book.reserve(rules.len());
@@ -100,90 +89,52 @@ impl Rules {
             book.insert(Entry::new(stored, Heading::default()));
         }
         drop(book);
-        // A broken rule's text may no longer say which tables it watches.
-        if installation == Installation::Eager || is_timed || names == Names::Doubted {
-            self.compile_all()
-        } else {
-            Ok(())
-        }
+        if is_lazy { Ok(()) } else { self.install_all() }
     }
 
-    /// Compiles and installs stored rules, and gives the tables that they write.
+    /// Installs stored rules, and gives the tables that they write.
     pub(super) fn install_stored(
         &self,
         ids: BTreeSet<RuleId>,
-        reading: &Reading,
         doubted_in: Option<&Outline>,
-    ) -> Result<Vec<String>> {
-        /// Among so few, a template would save less than looking for one costs.
-        const FEW: usize = 16;
-        let are_few = ids.len() <= FEW && ids.iter().all(|id| reading.has_parsed(*id));
-        let mut families = HashMap::new();
+    ) -> Result<BTreeSet<TableId>> {
+        let mut loader = Loader::new(&self.engine.schema);
         let mut written = BTreeSet::new();
         for id in ids {
             let book = self.book.borrow();
             let stored = &book.entries[&id].stored;
-            let Loaded { heading, compiled } = match are_few {
-                true => self.read_alone(stored, reading),
-                false => self.read_among(stored, reading, &mut families),
-            };
-            let check = |parts: Vec<Compiled>| {
+            let load = || {
+                let Loaded { heading, parts } = loader.load(&stored.definition, || {
+                    self.engine.cx.work.borrow_mut().rules_compiled += 1;
+                    parse_stored(stored)
+                })?;
+                if !parts.iter().all(|part| part.rule.name.eq_ignore_ascii_case(&stored.name)) {
+                    // The plans are those of the rule that the text names.
+                    parse_stored(stored)?;
+                }
                 if let Some(outline) = doubted_in.filter(|_| !self.is_asleep(id)) {
                     self.check_tables(outline, &parts)?;
                     self.check_names(stored)?;
                 }
-                Ok(parts)
+                Ok(Loaded { heading, parts })
             };
-            let compiled = compiled.map(|compiled| compiled.and_then(check));
+            let loaded = stored.active.then(load);
+            let heading = match &loaded {
+                Some(Ok(loaded)) => loaded.heading.clone(),
+                _ => parse_stored(stored).as_ref().map(Heading::of).unwrap_or_default(),
+            };
             drop(book);
             self.book.borrow_mut().entry(id).heading = heading;
-            let Some(compiled) = compiled else { continue };
-            for part in compiled.iter().flatten() {
+            let Some(parts) = loaded.map(|loaded| loaded.map(|loaded| loaded.parts)) else {
+                continue;
+            };
+            for part in parts.iter().flatten() {
                 written.extend(part.writes.iter().map(|write| write.table));
                 written.extend(part.rule.maintains().map(|maintain| maintain.table.id));
             }
-            self.install_or_suspend(id, compiled)?;
+            self.install_or_suspend(id, parts)?;
         }
-        Ok(written.into_iter().map(|table| self.engine.schema.name(table)).collect())
-    }
-
-    fn read_among(
-        &self,
-        stored: &StoredRule,
-        reading: &Reading,
-        families: &mut HashMap<Vec<u8>, Family>,
-    ) -> Loaded {
-        let shape = stored.active.then(|| Shape::of(&stored.definition)).flatten();
-        let Some(shape) = shape.filter(|shape| shape.name.eq_ignore_ascii_case(&stored.name))
-        else {
-            return self.read_alone(stored, reading);
-        };
-        let Some(family) = families.get_mut(&shape.key) else {
-            families.insert(shape.key, Family::Single);
-            return self.read_alone(stored, reading);
-        };
-        if let Family::Alike(template, heading) = family {
-            let compiled =
-                Some(template.fill(&self.engine.schema, &shape).map(|filled| vec![filled]));
-            return Loaded { heading: heading.clone(), compiled };
-        }
-        let loaded = self.read_alone(stored, reading);
-        if let (Family::Single, Some(Ok(parts))) = (&family, &loaded.compiled)
-            && let [sample] = parts.as_slice()
-        {
-            *family = match Template::new(&self.engine.schema, &shape, &stored.definition, sample) {
-                Some(template) => Family::Alike(Box::new(template), loaded.heading.clone()),
-                None => Family::Unlike,
-            };
-        }
-        loaded
-    }
-
-    fn read_alone(&self, stored: &StoredRule, reading: &Reading) -> Loaded {
-        let syntax = reading.parse(stored);
-        let heading = syntax.as_deref().map(Heading::of).unwrap_or_default();
-        let compile = || self.compile(&*syntax?, &stored.definition, Purpose::Load);
-        Loaded { heading, compiled: stored.active.then(compile) }
+        Ok(written)
     }
 
     fn install_or_suspend(&self, id: RuleId, compiled: Result<Vec<Compiled>>) -> Result<()> {

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Rules;
 use super::copies::{Fate, Holding};
@@ -315,12 +316,12 @@ impl Rules {
     /// their rebuilding is still under way. Those `altered` have just had a column changed.
     fn restate_log(&self, altered: &[String], renamed: &[RenamedCopy]) -> Result<()> {
         let log = &self.engine.capture().log;
-        let mut logged = Vec::<Rc<Table>>::new();
+        let mut logged = Vec::<Arc<Table>>::new();
         for entry in log.borrow().unread() {
             if let Logged::Change(change) = entry
                 && !logged.contains(&change.table)
             {
-                logged.push(Rc::clone(&change.table));
+                logged.push(Arc::clone(&change.table));
             }
         }
         let mut restated = BTreeSet::new();

@@ -21,7 +21,6 @@ mod load;
 mod loops;
 mod migration;
 mod names;
-mod reading;
 mod rebind;
 mod rebuild;
 mod reformat;

@@ -48,7 +48,10 @@ impl Binding {
         self.watched.clear();
         self.is_timed = false;
         for plan in plans {
-            self.watched.extend(plan.watched().iter().map(|table| table.name.clone()));
+            let maintained = plan.maintains().map(|maintain| &maintain.table);
+            self.watched.extend(
+                plan.watched().into_iter().chain(maintained).map(|table| table.name.clone()),
+            );
             self.is_timed |= plan.is_timed();
         }
         self.watched.sort();
@@ -84,9 +87,9 @@ impl Rules {
             let is_spelled =
                 |name: &str| word_at(&rule.definition, at.start).eq_ignore_ascii_case(name);
             let meaning = match referent {
-                Referent::Table(table) => Meaning::Table(schema.name(*table)),
+                Referent::Table(table) => Meaning::Table(table.name().to_owned()),
                 Referent::Column(table, index) => {
-                    let table = schema.name(*table);
+                    let table = table.name().to_owned();
                     let Some(found) = schema.main_table(&table)? else { continue };
                     let column = found.columns[*index].name.to_ascii_lowercase();
                     if !is_spelled(&column) {
@@ -123,7 +126,7 @@ impl Rules {
     /// As [`Self::bind_names`], for a rule that has just been compiled.
     pub(super) fn bind(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<()> {
         let mut binding = Binding::default();
-        binding.describe(parts.iter().map(|part| &part.rule));
+        binding.describe(parts.iter().map(|part| &*part.rule));
         self.bind_names(rule, binding)
     }
 
@@ -136,7 +139,7 @@ impl Rules {
     /// Fails if another program has renamed one of a rule's tables, and another table has its name.
     pub(super) fn check_tables(&self, outline: &Outline, parts: &[Compiled]) -> Result<()> {
         for table in parts.iter().flat_map(|part| &part.rule.mentions) {
-            let name = self.engine.schema.name(*table);
+            let name = table.name().to_owned();
             if let Some(renamed) = outline.renamed.get(&name) {
                 return Err(Error::refused(format!(
                     "{name} stood for the table that is now {renamed}: drop that, or replace the rule"
@@ -152,7 +155,7 @@ impl Rules {
             return Ok(());
         }
         let mut fresh = Binding::default();
-        fresh.describe(nodes.iter().map(|node| &node.plan));
+        fresh.describe(nodes.iter().map(|node| &*node.plan));
         match self.binding(rule)? {
             None => self.bind_names(rule, fresh),
             Some(stored)

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
@@ -180,7 +181,7 @@ impl Rules {
     /// So many rows are known to be `copied`, even if the rebuild has changed them past knowing.
     fn added_rows(
         &self,
-        table: &Rc<Table>,
+        table: &Arc<Table>,
         former: &Contents,
         copied: u64,
     ) -> Result<VecDeque<Change>> {
@@ -207,7 +208,10 @@ impl Rules {
             match counts.get_mut(&key) {
                 Some(count) if *count > 0 => *count -= 1,
                 _ => {
-                    let (table, new) = (Rc::clone(table), Some(table.selected_row(row)?));
+                    let (table, new) = (
+                        Arc::clone(table),
+                        Some(table.selected_row(&self.engine.schema.usage(table), row)?),
+                    );
                     added.push_back(Change { table, statement: Change::NET, old: None, new });
                     if added.len() > most {
                         added.pop_front();

@@ -10,10 +10,10 @@ use super::interplay::{Interplay, Role};
 use super::loops::{Loops, Signature};
 use crate::catalog::{RuleId, StoredRule, TableId};
 
+use crate::compile::Heading;
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::{Counts, RuleNode};
 use crate::plan::Rule;
-use crate::syntax::ast::{Definition, RuleForm};
 use crate::value::Sign;
 
 const DEFAULT_RULESET: &str = "default_rules";
@@ -24,14 +24,6 @@ pub struct Entry {
     pub status: Status,
     /// From before it was last compiled.
     earlier: Counts,
-}
-
-/// What is known of a rule without compiling it.
-#[derive(Clone, Default)]
-pub struct Heading {
-    ruleset: Option<Rc<str>>,
-    pub priority: f64,
-    pub form: RuleForm,
 }
 
 pub enum Status {
@@ -120,13 +112,6 @@ fn toggle(ids: &mut BTreeSet<RuleId>, id: RuleId, sign: Sign) {
         Sign::Plus => ids.insert(id),
         Sign::Minus => ids.remove(&id),
     };
-}
-
-impl Heading {
-    pub fn of(definition: &Definition) -> Self {
-        let ruleset = definition.ruleset().map(|name| name.text.as_str().into());
-        Self { ruleset, priority: definition.priority(), form: definition.form() }
-    }
 }
 
 impl Entry {
@@ -311,7 +296,7 @@ impl Rulebook {
             upstream.extend(
                 self.suppliers(next)
                     .filter(|supplier| seen.insert(supplier.id))
-                    .map(|supplier| &supplier.plan),
+                    .map(|supplier| &*supplier.plan),
             );
         }
         Ok(())

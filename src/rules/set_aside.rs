@@ -2,7 +2,6 @@
 
 use super::Rules;
 use super::define::parse_stored;
-use super::reading::Reading;
 use super::rulebook::{Entry, Status};
 use crate::catalog::RuleId;
 use crate::error::{Error, Result};
@@ -31,7 +30,7 @@ impl Rules {
         for id in &ids {
             self.time.set_absent(&self.book.borrow().entries[id].stored.name, false);
         }
-        self.install_stored(ids.into_iter().collect(), &Reading::default(), None).map(drop)
+        self.install_stored(ids.into_iter().collect(), None).map(drop)
     }
 
     /// Of the rules in the network that have a part which is `wanted`.

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Rules;
 use super::define::parse_stored;
@@ -85,11 +86,11 @@ impl Rules {
         if kind == Suspended::Broken {
             unvisited.extend(binding.watched);
         }
-        let rule = Rc::<str>::from(stored.name.as_str());
+        let rule = Arc::<str>::from(stored.name.as_str());
         let barrier = |inserts| match kind {
-            Suspended::Asleep => Barrier::Asleep { rule: Rc::clone(&rule), inserts },
+            Suspended::Asleep => Barrier::Asleep { rule: Arc::clone(&rule), inserts },
             Suspended::Broken => {
-                Barrier::Broken { rule: Rc::clone(&rule), why: why.message.clone() }
+                Barrier::Broken { rule: Arc::clone(&rule), why: why.message.clone() }
             }
         };
         let mut tables = Vec::<String>::new();

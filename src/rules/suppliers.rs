@@ -1,6 +1,7 @@
 //! What maintained tables follow from, and whether they are up to date.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Rules;
 use crate::catalog::{Table, Waiting};
@@ -33,7 +34,7 @@ impl Rules {
     }
 
     /// The tables that these follow from, at any depth.
-    pub fn sources(&self, tables: &[String]) -> Vec<Rc<Table>> {
+    pub fn sources(&self, tables: &[String]) -> Vec<Arc<Table>> {
         let rules = self.upstream(tables);
         rules.iter().flat_map(|rule| rule.plan.watched()).cloned().collect()
     }

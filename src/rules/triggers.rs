@@ -2,7 +2,7 @@
 //! that they no longer do. Other programs see only what is committed, so this is done at the commit.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashSet;
 
@@ -45,10 +45,10 @@ impl Rules {
         let renamed = existing.iter().filter(|trigger| spared.contains(&schema.id(&trigger.table)));
         let renamed = renamed.filter_map(|trigger| Some([trigger.former_table()?, &trigger.table]));
         let frozen: HashSet<_> = renamed.flatten().map(|table| schema.id(table)).collect();
-        let tables = |ids: &BTreeSet<TableId>| -> Result<Vec<Rc<Table>>> {
+        let tables = |ids: &BTreeSet<TableId>| -> Result<Vec<Arc<Table>>> {
             let mut tables = Vec::new();
             for id in ids.iter().filter(|id| !frozen.contains(*id)) {
-                tables.extend(schema.watchable_table(&schema.name(*id))?);
+                tables.extend(schema.watchable_table(id.name())?);
             }
             Ok(tables)
         };

@@ -1,7 +1,7 @@
 //! What a statement is, and what it may write.
 
 use std::cell::{Cell, Ref, RefCell};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::diagnose::explained;
 use super::strategy::Footprint;
@@ -12,7 +12,7 @@ use crate::sqlite::{Effects, Prepared};
 use crate::syntax::{Class, Place, ast, classify, clears_table, parse};
 
 pub struct Analysis {
-    pub text: Rc<str>,
+    pub text: Arc<str>,
     pub kind: Kind,
     pub read_only: bool,
     pub view_reads: ViewReads,
@@ -39,7 +39,7 @@ pub enum Kind {
 }
 
 pub struct Part {
-    pub sql: Rc<str>,
+    pub sql: Arc<str>,
     /// The command that it comes from, if it is not the statement's own text.
     pub at: Option<Place>,
 }
@@ -116,11 +116,11 @@ impl Session {
                 Place { start, end: start + 1 },
             ));
         }
-        let text: Rc<str> = text.into();
+        let text: Arc<str> = text.into();
         let (kind, parts) = match classify(&text) {
             Class::Empty => (Kind::Empty, Vec::new()),
             Class::Ours => self.translate(&text, parse(&text)?)?,
-            class => (Kind::Sqlite(class), vec![Part { sql: Rc::clone(&text), at: None }]),
+            class => (Kind::Sqlite(class), vec![Part { sql: Arc::clone(&text), at: None }]),
         };
         let (prepared, effects) = self.prepare_parts(&text, &parts, prepare)?;
         let read_only = prepared.iter().all(Step::is_read_only);
@@ -136,14 +136,14 @@ impl Session {
         read_only: bool,
         effects: Effects,
     ) -> Analysis {
-        let text: Rc<str> = text.into();
-        let parts = vec![Part { sql: Rc::clone(&text), at: None }];
+        let text: Arc<str> = text.into();
+        let parts = vec![Part { sql: Arc::clone(&text), at: None }];
         self.analysis_of(text, Kind::Sqlite(class), parts, read_only, effects)
     }
 
     fn analysis_of(
         &self,
-        text: Rc<str>,
+        text: Arc<str>,
         kind: Kind,
         parts: Vec<Part>,
         read_only: bool,

@@ -34,7 +34,8 @@ impl Session {
         let guard = plan.row.iter().filter_map(|spec| spec.guard.as_ref());
         for command in plan.commands().iter().chain(guard) {
             if let Form::Direct { sql: Some(sql), .. } | Form::Query { sql, .. } = &command.form {
-                let accesses = self.hooks.accesses_of(|| drop(sql.validate()));
+                let accesses =
+                    self.hooks.accesses_of(|| drop(self.sqlite().statement(sql).validate()));
                 accesses.iter().try_for_each(|access| self.authorize(access, &plan.name))?;
             }
         }

@@ -161,7 +161,7 @@ impl Host for Session {
         self.rules.active(name)
     }
 
-    fn current_table(&self, table: &Rc<Table>) -> Result<Option<Rc<Table>>> {
+    fn current_table(&self, table: &Arc<Table>) -> Result<Option<Arc<Table>>> {
         self.engine.schema.main_table(&table.name)
     }
 }

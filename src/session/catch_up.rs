@@ -46,7 +46,7 @@ impl Session {
     fn migrate(&self) -> Result<()> {
         if self.file.is_outdated() {
             self.engine.store().migrate()?;
-            self.compile_all()?;
+            self.install_all()?;
             self.rules.redeclare_view_tables()?;
             self.forget_rules();
             self.sync()?;
@@ -64,7 +64,7 @@ impl Session {
 
     fn apply_external_changes(&self, external: &mut ExternalChanges) -> Result<()> {
         self.file.prepare_to_catch_up(external)?;
-        self.compile_all()?;
+        self.install_all()?;
         if !external.is_sealed {
             self.rules.adopt_schema()?;
             self.report_what_is_unguarded()?;
@@ -129,7 +129,8 @@ impl Session {
             };
             // What such a rule reads is not known.
             for table in table.iter().filter(|_| is_missed) {
-                (0..table.columns.len()).for_each(|column| table.mark_read(column));
+                (0..table.columns.len())
+                    .for_each(|column| engine.schema.usage(table).mark_read(column));
             }
             tables.extend(table);
         }

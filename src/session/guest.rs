@@ -93,10 +93,10 @@ impl Session {
         }
         // A transition keeps the rules that it began with, even if a callback has redefined a function.
         if self.file.is_current() || self.state.phase() != Phase::Idle {
-            return self.compile_all().and_then(|()| check());
+            return self.install_all().and_then(|()| check());
         }
         self.sqlite().lock_for_writing()?;
-        let outcome = self.sync().and_then(|()| self.compile_all()).and_then(|()| check());
+        let outcome = self.sync().and_then(|()| self.install_all()).and_then(|()| check());
         // SQLite will commit by itself, and not tell us.
         if self.sqlite().is_autocommit() {
             self.file.end_transaction();

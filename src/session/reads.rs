@@ -176,7 +176,7 @@ impl Session {
             && self.time.next_work(whose)?.is_some_and(|next| next < now)
             && self.time.next_deadline(whose)?.is_some_and(|next| next < now);
         let has_failed = self.engine.retry_at.get().is_some() && {
-            self.compile_all()?;
+            self.install_all()?;
             self.rules.refresh_failure(views)?.is_some()
         };
         let doubt = if is_late || has_failed || self.file.has_known_changes() {
@@ -209,7 +209,7 @@ impl Session {
     pub(super) fn check_trigger_reads(&self, effects: &Effects, rows: u64) -> Result<()> {
         let capture = self.engine.capture();
         for read in effects.nested_reads.iter().filter(|read| capture.is_maintained(&read.table)) {
-            self.compile_all()?;
+            self.install_all()?;
             let sources = self.rules.sources(std::slice::from_ref(&read.table));
             let written = capture.written();
             let changed = written.iter().map(|watch| &watch.table);

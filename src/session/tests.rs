@@ -143,7 +143,7 @@ fn views_of_an_earlier_format_are_declared_again() {
     connection.execute_batch("pragma foreign_keys = on").unwrap();
     let session = Session::new(connection, Opener::Ariel, Sharing::Private).unwrap();
     let txn = session.begin(super::txn::Intent::Write).unwrap();
-    session.compile_all().unwrap();
+    session.install_all().unwrap();
     session.rules.redeclare_view_tables().unwrap();
     txn.commit().unwrap();
 

@@ -1,6 +1,6 @@
 //! The passing of time: deadline by deadline, each instant a transition.
 
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -262,7 +262,7 @@ impl Session {
     }
 
     /// Rules do see what foreign keys and triggers then do to other tables.
-    fn delete_unseen(&self, table: &Rc<Table>, rows: &[Row], whose: Deadlines) -> Result<()> {
+    fn delete_unseen(&self, table: &Arc<Table>, rows: &[Row], whose: Deadlines) -> Result<()> {
         let mut txn = self.begin(Intent::Lock)?;
         txn.open_transition()?;
         let sqlite = self.sqlite();

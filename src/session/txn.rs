@@ -90,7 +90,7 @@ impl Session {
             self.catch_up()?;
         }
         if !matches!(intent, Intent::WriteRows | Intent::Glance) {
-            self.compile_all()?;
+            self.install_all()?;
         }
         if !matches!(intent, Intent::Write | Intent::WriteRows) {
             return Ok(txn);
@@ -111,8 +111,8 @@ impl Session {
     }
 
     #[inline]
-    pub(super) fn compile_all(&self) -> Result<()> {
-        self.rules.compile_all().inspect_err(|_| self.forget_rules())
+    pub(super) fn install_all(&self) -> Result<()> {
+        self.rules.install_all().inspect_err(|_| self.forget_rules())
     }
 
     /// Brings the rules, the caches and the clock up to date. A lock must be held.
@@ -129,7 +129,7 @@ impl Session {
     /// Runs `read` on the current rules and one state of the rows, taking no write lock.
     pub fn reading<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
         if self.state.phase() != Phase::Idle {
-            self.compile_all()?;
+            self.install_all()?;
             return read();
         }
         self.forget_interrupt();

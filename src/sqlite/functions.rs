@@ -20,7 +20,7 @@ pub enum FunctionKind {
 }
 
 /// One overload of a function.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Function {
     /// Negative for any number.
     arguments: i64,

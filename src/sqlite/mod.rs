@@ -9,12 +9,14 @@ mod raw;
 #[cfg(feature = "bundled")]
 mod record;
 mod recursion;
+mod rule_sql;
 mod shown;
 mod subtype;
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use rusqlite::Connection;
@@ -33,6 +35,7 @@ pub use raw::{
 #[cfg(feature = "drivers")]
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};
 pub use recursion::{Exhausted, RECURSION_FUNCTION, RecursionMeter};
+pub use rule_sql::RuleSql;
 pub use shown::ShownTable;
 pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
 
@@ -48,22 +51,21 @@ pub struct Sqlite {
     /// Statements by their text, so that rules which differ only in constants share one.
     shared: WeakMap<Rc<str>, Sql>,
     /// The same for the statements that rules are compiled to.
-    of_rules: WeakMap<Rc<str>, Sql>,
+    of_rules: rule_sql::Statements,
     /// By where the text lies in the program, which is quicker to hash than the text.
     fixed: RefCell<HashMap<*const str, Rc<Sql>>>,
     savepoint: Sql,
     release: Sql,
     recent: RefCell<Vec<Rc<Sql>>>,
-    match_tables: RefCell<HashMap<(String, Extent), String>>,
     pub matches: Rc<MatchRows>,
-    shown_tables: RefCell<HashMap<shown::Shape, Rc<ShownTable>>>,
+    shown_tables: RefCell<HashMap<String, Rc<MatchRows>>>,
     pub recursion: Rc<RecursionMeter>,
     pub functions: Functions,
     pub byte_limit: Rc<ByteLimit>,
     raised: Rc<RefCell<Option<Raised>>>,
-    collations: RefCell<HashMap<String, Rc<Compare>>>,
+    collations: RefCell<HashMap<String, Arc<Compare>>>,
     /// Replaced ones that compiled rules still held.
-    retired_collations: RefCell<Vec<Rc<Compare>>>,
+    retired_collations: RefCell<Vec<Arc<Compare>>>,
     /// What `changes()` should say, while our own writes are what SQLite remembers.
     callers_changes: Rc<Cell<Option<u64>>>,
     /// How many of the changes that SQLite has counted were in statements that we undid.
@@ -110,10 +112,9 @@ impl Sqlite {
             shown_tables: RefCell::default(),
             connection: OwnConnection(connection),
             shared: WeakMap::default(),
-            of_rules: WeakMap::default(),
+            of_rules: rule_sql::Statements::default(),
             fixed: RefCell::default(),
             recent: RefCell::default(),
-            match_tables: RefCell::default(),
             matches: Rc::default(),
             functions: Functions::default(),
             byte_limit: Rc::default(),
@@ -139,15 +140,6 @@ impl Sqlite {
             let text: Rc<str> = text.into();
             let sql = Sql::new(Rc::clone(&self.connection), Rc::clone(&text));
             self.lookaside.offer(self.shared.insert(text, sql))
-        })
-    }
-
-    /// As [`Self::sql`], for text that comes from a rule. SQLite allows it what it allows a trigger.
-    pub fn rule_sql(&self, text: &str) -> Rc<Sql> {
-        self.of_rules.get(text).unwrap_or_else(|| {
-            let text: Rc<str> = text.into();
-            let sql = Sql::from_schema(Rc::clone(&self.connection), Rc::clone(&text));
-            self.lookaside.offer(self.of_rules.insert(text, sql))
         })
     }
 
@@ -224,44 +216,23 @@ impl Sqlite {
             || self.value("pragma query_only", &[])?.as_integer() == Some(1))
     }
 
-    /// The name of a table with these column definitions that shows [`Self::matches`].
-    ///
-    /// A real table would hide it. But SQLite reserves names like this one, and only this
-    /// connection writes the schema that qualifies it.
-    pub fn match_table(&self, columns: String, extent: Extent) -> Result<String> {
-        let mut tables = self.match_tables.borrow_mut();
-        let shape = (columns, extent);
-        if let Some(name) = tables.get(&shape) {
-            return Ok(name.clone());
-        }
-        let kind = if extent == Extent::All { "pnode" } else { "match" };
-        let name = format!("sqlite_ariel_{kind}_{}", tables.len() + 1);
-        raw::create_match_table(
-            &self.connection,
-            &name,
-            &shape.0,
-            Rc::clone(&self.matches),
-            extent,
-        )?;
-        let name = format!("temp.{name}");
-        tables.insert(shape, name.clone());
-        Ok(name)
-    }
-
     pub fn create_collation(
         &self,
         name: &str,
-        compare: impl Fn(&str, &str) -> Ordering + 'static,
+        compare: impl Fn(&str, &str) -> Ordering + Send + 'static,
     ) -> Result<()> {
-        let compare = Rc::new(Compare { name: name.to_owned(), function: Box::new(compare) });
-        let shared = Confined(Rc::clone(&compare));
+        // Plans hold it, and so it must be `Sync`. Only this connection ever takes the lock.
+        let compare = parking_lot::ReentrantMutex::new(compare);
+        let function = Box::new(move |a: &str, b: &str| compare.lock()(a, b));
+        let compare = Arc::new(Compare { name: name.to_owned(), function });
+        let shared = Arc::clone(&compare);
         self.connection.create_collation(name, move |a, b| (shared.function)(a, b))?;
         self.note_collation(name, Some(compare));
         Ok(())
     }
 
     /// Notes that SQLite has been given a collation, or has lost one.
-    pub fn note_collation(&self, name: &str, compare: Option<Rc<Compare>>) {
+    pub fn note_collation(&self, name: &str, compare: Option<Arc<Compare>>) {
         let replaced = match compare {
             Some(compare) => {
                 self.collations.borrow_mut().insert(name.to_ascii_lowercase(), compare)
@@ -272,7 +243,7 @@ impl Sqlite {
         // where compiled rules are dropped.
         let mut retired = self.retired_collations.take();
         retired.extend(replaced);
-        retired.retain(|compare| Rc::strong_count(compare) > 1);
+        retired.retain(|compare| Arc::strong_count(compare) > 1);
         self.retired_collations.borrow_mut().append(&mut retired);
     }
 

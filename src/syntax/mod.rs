@@ -47,6 +47,6 @@ pub use schema::{
     with_binary_keys,
 };
 pub use shape::Shape;
-pub use splitter::{SourceStatement, Splitter, is_complete, is_in_watching_part, statements};
+pub use splitter::{SourceStatement, Splitter, is_complete, statements};
 pub use statement::{Parsed, parse};
 pub use wording::Wording;

@@ -1,6 +1,6 @@
 //! The one statement splitter: finds the `;` that ends a statement.
 
-use super::lexer::{Kind, Lexer, Place, Token, has_word, tokens};
+use super::lexer::{Kind, Lexer, Place, Token, tokens};
 
 /// Where in a statement the splitter stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -121,31 +121,6 @@ pub fn statements(text: &str) -> impl Iterator<Item = Place> {
         let last = tokens.find(|token| scanner.ends_with(token));
         Some(Place { start: first.start, end: last.map_or(text.len(), |token| token.place().end) })
     })
-}
-
-/// Whether a character of a stored rule's text lies in its start, which has all that it watches or
-/// maintains.
-pub fn is_in_watching_part(text: &str, offset: usize) -> bool {
-    // Most rules need no scan to tell.
-    let before = text[..offset].to_ascii_lowercase();
-    if before.starts_with("define") && !before.contains("then") {
-        return true;
-    }
-    let mut scanner = Scanner::default();
-    let mut tokens = tokens(text);
-    while let Some(token) = tokens.next().filter(|token| token.start <= offset) {
-        scanner.ends_with(&token);
-        match scanner.phase {
-            Phase::Command => return has_word(&text[token.start..], &["maintain"]),
-            // A row rule's table is at most three tokens.
-            Phase::Trigger if token.is("on") => {
-                return tokens.nth(3).is_none_or(|next| offset < next.start);
-            }
-            Phase::Plain => break,
-            _ => {}
-        }
-    }
-    true
 }
 
 /// Whether `text` holds one or more statements and no unfinished one.

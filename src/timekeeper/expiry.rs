@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
@@ -17,13 +18,13 @@ use crate::time::Instant;
 use crate::value::{Row, Sign};
 
 pub struct EventTable {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     /// Has every change captured, for stamping and checking, even if no rule watches the table.
     _relation: Rc<Relation>,
     /// How many variables need its rows for each length of time.
     horizons: BTreeMap<Micros, i64>,
     /// How many variables need for ever the rows of each selection.
-    unbounded: HashMap<Rc<[Expr]>, i64>,
+    unbounded: HashMap<Arc<[Expr]>, i64>,
     /// Whether those have changed since the expiry was planned.
     unplanned: bool,
     expiry: Option<Rc<Expiry>>,
@@ -31,16 +32,16 @@ pub struct EventTable {
 
 /// The rows of a table that will expire, in order.
 pub struct Expiry {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     schedule: Schedule,
     /// Rows due before this could not be deleted, and are not tried again.
     start: Cell<Instant>,
 }
 
 impl EventTable {
-    pub fn new(engine: &Engine, table: Rc<Table>) -> Self {
+    pub fn new(engine: &Engine, table: Arc<Table>) -> Self {
         Self {
-            _relation: engine.cycle.immediate.network.relation(&Source::Table(Rc::clone(&table))),
+            _relation: engine.cycle.immediate.network.relation(&Source::Table(Arc::clone(&table))),
             table,
             horizons: BTreeMap::new(),
             unbounded: HashMap::new(),
@@ -56,7 +57,7 @@ impl EventTable {
     pub fn count_need(&mut self, need: &Need, sign: Sign) {
         let count = match need.horizon {
             Some(horizon) => self.horizons.entry(horizon).or_default(),
-            None => self.unbounded.entry(Rc::clone(&need.selection)).or_default(),
+            None => self.unbounded.entry(Arc::clone(&need.selection)).or_default(),
         };
         *count += sign.unit();
         if *count <= 0 {
@@ -74,23 +75,27 @@ impl EventTable {
         }
         let Some(event) = &self.table.event else { return };
         let horizon = self.horizons.keys().next_back().copied();
-        event.retention.set(if self.unbounded.is_empty() { horizon } else { None });
+        engine.schema.usage(&self.table).retention.set(if self.unbounded.is_empty() {
+            horizon
+        } else {
+            None
+        });
         self.expiry = None;
         let keeps_all = self.unbounded.keys().any(|selection| selection.is_empty());
         if !keeps_all
             && let Some(horizon) = horizon
             && let Some(after) = event.expire_after
         {
-            let unneeded = |selection: &Rc<[Expr]>| {
+            let unneeded = |selection: &Arc<[Expr]>| {
                 Expr::Is(true, Box::new(Expr::And(selection.to_vec().into()))).negated()
             };
             let selection = self.unbounded.keys().map(unneeded).collect();
             let network = &engine.cycle.immediate.network;
             self.expiry = Some(Rc::new(Expiry {
-                table: Rc::clone(&self.table),
+                table: Arc::clone(&self.table),
                 schedule: Schedule::new(
                     network,
-                    &Source::Table(Rc::clone(&self.table)),
+                    &Source::Table(Arc::clone(&self.table)),
                     &selection,
                     time_of(&self.table, Slot::FIRST, 0),
                     horizon.saturating_add(after),

@@ -16,6 +16,7 @@ mod expiry;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::sync::Arc;
 
 pub use expiry::Expiry;
 use rusqlite::OptionalExtension;
@@ -307,7 +308,7 @@ impl Timekeeper {
     /// Whether some row is an event, or may have a deadline.
     pub fn has_events(&self) -> Result<bool> {
         let mut tables: Vec<_> =
-            self.tables.borrow().values().map(|events| Rc::clone(&events.table)).collect();
+            self.tables.borrow().values().map(|events| Arc::clone(&events.table)).collect();
         tables.extend(self.engine.cycle.networks().into_iter().flat_map(Network::timed_tables));
         for table in &tables {
             if self.engine.schema.has_rows(table)? {

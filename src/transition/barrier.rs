@@ -1,27 +1,27 @@
 //! Why writes to a table are refused.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use crate::error::Error;
 
 #[derive(Clone, Debug)]
 pub enum Barrier {
     Maintained {
-        rule: Rc<str>,
+        rule: Arc<str>,
     },
     /// `inserts` says that those pass, so that the table can be rebuilt.
     Asleep {
-        rule: Rc<str>,
+        rule: Arc<str>,
         inserts: bool,
     },
     Broken {
-        rule: Rc<str>,
+        rule: Arc<str>,
         why: String,
     },
 }
 
 impl Barrier {
-    pub(super) fn rule(&self) -> &Rc<str> {
+    pub(super) fn rule(&self) -> &Arc<str> {
         let (Self::Maintained { rule } | Self::Asleep { rule, .. } | Self::Broken { rule, .. }) =
             self;
         rule

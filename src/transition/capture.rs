@@ -2,13 +2,14 @@
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::pack::{Packer, Unread};
 use super::{Barrier, Change, DeltaSet, KeyChange, Log, Logged, SequencedChange};
-use crate::catalog::{Table, TableId, is_catalog_table};
+use crate::catalog::{Table, TableId, Usage, Usages, is_catalog_table};
 use crate::error::{Error, Result};
 use crate::limits::ByteLimit;
 use crate::sqlite::{Observer, Operation, RowChange, Version};
@@ -19,7 +20,10 @@ const SEQUENCE_BYTES: isize = 160;
 
 /// What becomes of the changes to one table.
 pub struct Watch {
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
+    pub usage: Rc<Usage>,
+    /// A small number that only the watches of tables with this name have.
+    pub number: usize,
     pub delta: Rc<RefCell<DeltaSet>>,
     /// How many want them in the Δ-set.
     pub readers: Cell<usize>,
@@ -70,6 +74,9 @@ pub struct Tally {
 pub struct Capture {
     /// By name in lower case.
     tables: RefCell<HashMap<Vec<u8>, Entry>>,
+    pub usages: Rc<Usages>,
+    /// How many numbers have been given to watches.
+    watches: Cell<usize>,
     /// The tables whose Δ-sets have changes that no step has taken.
     written: RefCell<Vec<Rc<Watch>>>,
     /// The watched tables that the transaction has changed, whether or not that was undone.
@@ -151,13 +158,17 @@ impl Capture {
     }
 
     /// The watch on a table. It records nothing until it has readers.
-    pub fn watch(&self, table: &Rc<Table>) -> Rc<Watch> {
+    pub fn watch(&self, table: &Arc<Table>) -> Rc<Watch> {
         let mut tables = self.tables.borrow_mut();
         let slot = &mut tables.entry(key(&table.name)).or_default().watch;
+        let next_number = || self.watches.replace(self.watches.get() + 1);
+        let number = slot.as_ref().map_or_else(next_number, |watch| watch.number);
         slot.take_if(|watch| watch.table != *table);
         let new = || {
             Rc::new(Watch {
-                table: Rc::clone(table),
+                table: Arc::clone(table),
+                usage: self.usages.of(table),
+                number,
                 delta: Rc::default(),
                 readers: Cell::new(0),
                 deferred_readers: Cell::new(0),
@@ -177,8 +188,8 @@ impl Capture {
     }
 
     /// The table of this name, if its changes are wanted.
-    pub fn watched_table(&self, name: &str) -> Option<Rc<Table>> {
-        Some(Rc::clone(&self.tables.borrow().get(&key(name))?.wanted()?.table))
+    pub fn watched_table(&self, name: &str) -> Option<Arc<Table>> {
+        Some(Arc::clone(&self.tables.borrow().get(&key(name))?.wanted()?.table))
     }
 
     #[inline]
@@ -198,8 +209,8 @@ impl Capture {
             && self.tables.borrow().get(&key(table)).is_none_or(|entry| !entry.is_installed)
     }
 
-    /// Notes that a table's rules are being compiled, and says whether that is news.
-    pub fn install_for(&self, table: &str) -> bool {
+    /// Notes that a table's rules are being installed, and says whether that is news.
+    pub fn note_installed(&self, table: &str) -> bool {
         !std::mem::replace(
             &mut self.tables.borrow_mut().entry(key(table)).or_default().is_installed,
             true,
@@ -269,6 +280,7 @@ impl Capture {
     pub fn forget_tables(&self) {
         self.discard();
         self.tables.borrow_mut().clear();
+        self.watches.set(0);
     }
 
     #[inline]
@@ -432,7 +444,13 @@ impl Capture {
         let Some(watch) = entry.wanted() else { return Ok(()) };
         self.count_change(watch);
         let unread = self.unread_kept(watch, operation);
-        let packer = Packer { table: &watch.table, change, unread, byte_limit: &self.byte_limit };
+        let packer = Packer {
+            table: &watch.table,
+            usage: &watch.usage,
+            change,
+            unread,
+            byte_limit: &self.byte_limit,
+        };
         let old =
             if operation == Operation::Insert { None } else { Some(packer.pack(Version::Old)?) };
         let new =
@@ -452,8 +470,7 @@ impl Capture {
     fn count_change(&self, watch: &Rc<Watch>) {
         self.count(|tally| {
             tally.watched += 1;
-            tally.events +=
-                u64::from(watch.table.event.is_some() || watch.table.has_deadlines.get());
+            tally.events += u64::from(watch.usage.has_deadlines.get());
         });
         if !watch.changed.replace(true) {
             self.changed.borrow_mut().push(Rc::clone(watch));
@@ -472,7 +489,7 @@ impl Capture {
         let is_seen = || !matches!(*self.writer.borrow(), Writer::Expiry(id) if id == table.id);
         if watch.deferred_readers.get() > 0 && is_seen() {
             let change =
-                Change { table: Rc::clone(table), statement, old: old.clone(), new: new.clone() };
+                Change { table: Arc::clone(table), statement, old: old.clone(), new: new.clone() };
             self.log.borrow_mut().push(Logged::Change(change));
         }
         let mut growth = 0;
@@ -485,7 +502,7 @@ impl Capture {
             let entry = delta.record(table, statement, old, new);
             if let Some(keys) = keys {
                 self.sequence.borrow_mut().push(SequencedChange {
-                    table: Rc::clone(table),
+                    watch: Rc::clone(watch),
                     entry,
                     keys,
                 });

@@ -1,6 +1,6 @@
 //! The transaction's changes, kept for deferred rules.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::delta::{ENTRY_BYTES, heap_bytes};
 use crate::catalog::Table;
@@ -11,7 +11,7 @@ use crate::value::Row;
 #[derive(Clone)]
 pub struct Change {
     /// The table, in the shape that the rows have.
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     pub statement: u64,
     pub old: Option<Row>,
     pub new: Option<Row>,
@@ -55,7 +55,7 @@ pub enum Logged {
     Change(Change),
     /// A deferred rule became active here.
     Activated {
-        rule: Rc<str>,
+        rule: Arc<str>,
     },
 }
 

@@ -1,6 +1,6 @@
 //! Makes a [`Row`] of one version of a changing row.
 
-use crate::catalog::Table;
+use crate::catalog::{Table, Usage};
 use crate::error::Result;
 use crate::limits::ByteLimit;
 #[cfg(feature = "bundled")]
@@ -19,6 +19,7 @@ pub enum Unread {
 
 pub struct Packer<'a> {
     pub table: &'a Table,
+    pub usage: &'a Usage,
     pub change: &'a RowChange,
     pub unread: Unread,
     pub byte_limit: &'a ByteLimit,
@@ -39,7 +40,7 @@ impl Packer<'_> {
     fn pack_copy(&self, version: Version) -> Result<Row> {
         self.pack_values(version, |column| {
             let value = self.change.value(column, version)?;
-            if self.unread == Unread::Whole || self.table.columns[column].read.get() {
+            if self.unread == Unread::Whole || self.usage.reads(column) {
                 self.byte_limit.check_value(value)?;
             }
             Ok(value)
@@ -78,15 +79,15 @@ impl Packer<'_> {
         version: Version,
         mut value: impl FnMut(usize) -> Result<DatumRef<'v>, E>,
     ) -> Result<Row, E> {
-        let Self { table, change, unread, .. } = *self;
+        let Self { table, usage, change, unread, .. } = *self;
         let rowid = if version == Version::Old { change.old_rowid } else { change.new_rowid };
         table.try_row(
             rowid,
             table.columns.len(),
-            unread == Unread::Whole,
+            (unread != Unread::Whole).then_some(usage),
             #[inline(always)]
             |index| {
-                let is_wanted = unread != Unread::Nothing || table.columns[index].read.get();
+                let is_wanted = unread != Unread::Nothing || usage.reads(index);
                 if is_wanted { value(index).map(Some) } else { Ok(None) }
             },
         )

@@ -4,7 +4,7 @@
 //! logged row that should still exist is looked up, by its key, and its history takes on the rowid
 //! and the values found. A value that the transaction changed stays as it was logged.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
@@ -26,7 +26,7 @@ pub struct Restatement<'a> {
     pub schema: &'a Schema,
     /// The name that the logged rows' table had.
     pub was: TableId,
-    pub now: &'a Rc<Table>,
+    pub now: &'a Arc<Table>,
     pub columns: ColumnMatch,
 }
 
@@ -43,7 +43,7 @@ enum Fate {
 /// A row in the layout of the table that it was logged under.
 #[derive(Clone)]
 struct Version {
-    table: Rc<Table>,
+    table: Arc<Table>,
     row: Row,
 }
 
@@ -75,7 +75,7 @@ impl Restatement<'_> {
             let index = id.number() as usize;
             latest.resize(latest.len().max(index + 1), None);
             latest[index] =
-                change.new.clone().map(|row| Version { table: Rc::clone(&change.table), row });
+                change.new.clone().map(|row| Version { table: Arc::clone(&change.table), row });
             rows.push(id);
         }
         let mut taken = HashSet::new();
@@ -106,11 +106,11 @@ impl Restatement<'_> {
             }
             let restate = |row: &Option<Row>| {
                 let version =
-                    row.clone().map(|row| Version { table: Rc::clone(&change.table), row });
+                    row.clone().map(|row| Version { table: Arc::clone(&change.table), row });
                 version.map(|version| self.row(&version, id, &fates[&id], &taken)).transpose()
             };
             restated.push(Logged::Change(Change {
-                table: Rc::clone(self.now),
+                table: Arc::clone(self.now),
                 statement: change.statement,
                 old: restate(&change.old)?,
                 new: restate(&change.new)?,
@@ -224,7 +224,7 @@ impl Restatement<'_> {
         self.schema.sqlite.keep_prepared(&sql);
         let mut query = sql.start_with(values)?;
         while query.step()? {
-            let row = now.selected_row(&query)?;
+            let row = now.selected_row(&self.schema.usage(now), &query)?;
             if taken.insert(row.field(0).to_vec()) {
                 return Ok(Some(row));
             }
@@ -276,7 +276,9 @@ impl Restatement<'_> {
             },
         };
         let identified =
-            now.row(rowid, now.columns.len(), false, |column| Ok(Some(fields.get(column))))?;
+            now.row(rowid, now.columns.len(), Some(&self.schema.usage(now)), |column| {
+                Ok(Some(fields.get(column)))
+            })?;
         let mut row = RowBuilder::default();
         row.push_packed(identified.field(0));
         for (index, column) in now.columns.iter().enumerate() {

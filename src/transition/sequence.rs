@@ -17,7 +17,7 @@ pub enum KeyChange {
 }
 
 pub struct SequencedChange {
-    pub table: Rc<Table>,
+    pub watch: Rc<super::Watch>,
     pub entry: EntryId,
     pub keys: KeyChange,
 }

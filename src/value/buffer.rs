@@ -89,7 +89,7 @@ impl<const N: usize> Buffer<N> {
     }
 
     #[inline]
-    pub fn finish<const M: usize>(&self) -> Bytes<M> {
+    pub fn finish<const M: usize, H: super::bytes::Heap>(&self) -> Bytes<M, H> {
         match self.inline.first_chunk() {
             Some(data) if self.length <= M => Bytes::padded(*data, self.length),
             _ => Bytes::new(self),

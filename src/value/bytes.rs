@@ -6,14 +6,20 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::rc::Rc;
 
-/// Up to `N` bytes in place, and more in a shared allocation. `N` is 24 or 32.
+/// Up to `N` bytes in place, and more in a shared allocation. `N` is 24 or 32. Rows and keys stay
+/// with their connection, and so count references the cheap way.
 #[derive(Clone, Debug)]
-pub struct Bytes<const N: usize>(Place<N>);
+pub struct Bytes<const N: usize, H = Rc<[u8]>>(Place<N, H>);
+
+/// `Rc<[u8]>` or `Arc<[u8]>`.
+pub trait Heap: Deref<Target = [u8]> + for<'a> From<&'a [u8]> {}
+
+impl<H: Deref<Target = [u8]> + for<'a> From<&'a [u8]>> Heap for H {}
 
 #[derive(Clone, Debug)]
-enum Place<const N: usize> {
+enum Place<const N: usize, H> {
     Inline(Inline<N>),
-    Shared(Rc<[u8]>),
+    Shared(H),
 }
 
 /// Whole words, which are copied and compared as such.
@@ -78,7 +84,7 @@ pub(super) fn is_same(a: &[u8], b: &[u8]) -> bool {
         }
 }
 
-impl<const N: usize> Bytes<N> {
+impl<const N: usize, H: Heap> Bytes<N, H> {
     #[inline]
     pub fn new(bytes: &[u8]) -> Self {
         if bytes.len() > N {
@@ -107,14 +113,14 @@ impl<const N: usize> Bytes<N> {
     }
 }
 
-impl<const N: usize> Default for Bytes<N> {
+impl<const N: usize, H: Heap> Default for Bytes<N, H> {
     #[inline]
     fn default() -> Self {
         Self::padded([0; N], 0)
     }
 }
 
-impl<const N: usize> Deref for Bytes<N> {
+impl<const N: usize, H: Heap> Deref for Bytes<N, H> {
     type Target = [u8];
 
     #[inline]
@@ -126,13 +132,13 @@ impl<const N: usize> Deref for Bytes<N> {
     }
 }
 
-impl<const N: usize> Borrow<[u8]> for Bytes<N> {
+impl<const N: usize, H: Heap> Borrow<[u8]> for Bytes<N, H> {
     fn borrow(&self) -> &[u8] {
         self
     }
 }
 
-impl<const N: usize> PartialEq for Bytes<N> {
+impl<const N: usize, H: Heap> PartialEq for Bytes<N, H> {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
         match (&self.0, &other.0) {
@@ -142,16 +148,16 @@ impl<const N: usize> PartialEq for Bytes<N> {
     }
 }
 
-impl<const N: usize> Eq for Bytes<N> {}
+impl<const N: usize, H: Heap> Eq for Bytes<N, H> {}
 
-impl<const N: usize> PartialOrd for Bytes<N> {
+impl<const N: usize, H: Heap> PartialOrd for Bytes<N, H> {
     #[inline]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl<const N: usize> Ord for Bytes<N> {
+impl<const N: usize, H: Heap> Ord for Bytes<N, H> {
     /// As slices compare.
     #[inline(always)]
     fn cmp(&self, other: &Self) -> Ordering {
@@ -168,9 +174,9 @@ impl<const N: usize> Ord for Bytes<N> {
     }
 }
 
-impl<const N: usize> Hash for Bytes<N> {
+impl<const N: usize, H: Heap> Hash for Bytes<N, H> {
     #[inline]
-    fn hash<H: Hasher>(&self, state: &mut H) {
+    fn hash<S: Hasher>(&self, state: &mut S) {
         (**self).hash(state);
     }
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::rc::Rc;
+use std::sync::Arc;
 
 /// How a database stores text, which decides the order of the `binary` collation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,14 +20,14 @@ pub struct Compare {
     pub function: Box<CompareFunction>,
 }
 
-type CompareFunction = dyn Fn(&str, &str) -> Ordering;
+type CompareFunction = dyn Fn(&str, &str) -> Ordering + Send + Sync;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Collation {
     Binary(Encoding),
     NoCase,
     RTrim,
-    Custom(Rc<Compare>),
+    Custom(Arc<Compare>),
 }
 
 impl Collation {

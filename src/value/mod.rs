@@ -45,7 +45,7 @@ pub enum Scalar<B> {
     Blob(B),
 }
 
-pub type Datum = Scalar<Bytes<24>>;
+pub type Datum = Scalar<Bytes<24, std::sync::Arc<[u8]>>>;
 pub type DatumRef<'a> = Scalar<&'a [u8]>;
 
 /// A column's preferred storage class.

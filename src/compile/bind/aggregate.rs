@@ -1,6 +1,6 @@
 //! Binds queries that aggregate.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::call::cannot_keep_up;
 use super::from::Resolved;
@@ -10,6 +10,8 @@ use super::types::{Type, Typed};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::plan::{Aggregate, Branch, Function, RowLayout, SqlAggregate};
+use crate::sqlite::RuleSql;
+use crate::sqlite::ShownTable;
 use crate::sqlite::{BOX_FUNCTION, FunctionKind, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Call, ExprKind, Order};
 use crate::syntax::{Nested, quote};
@@ -177,7 +179,7 @@ impl Binder<'_> {
     pub fn ordering(&mut self, order_by: &[Order]) -> Result<(Vec<Sorting>, Vec<Expr>)> {
         let term = |order: &Order| {
             let Typed { expr, ty } = self.expr(&order.expr)?;
-            let collation = ty.collation_or(&self.binary);
+            let collation = ty.collation_or(&self.env.binary);
             Ok((
                 Sorting { collation, descending: order.descending, nulls_first: order.nulls_first },
                 expr,
@@ -212,7 +214,7 @@ impl Binder<'_> {
             if let Some(filter) = &call.filter {
                 value = Expr::only_if(binder.expr(filter)?.expr, value);
             }
-            let distinct = call.distinct.then(|| ty.collation_or(&binder.binary));
+            let distinct = call.distinct.then(|| ty.collation_or(&binder.env.binary));
             if distinct.as_ref().is_some_and(|collation| !collation.has_keys()) {
                 return Err(cannot_keep_up("distinct under the application's collation", whole.at));
             }
@@ -274,7 +276,6 @@ impl Binder<'_> {
     /// An aggregate that SQLite computes. Its arguments and its result keep their subtypes.
     fn other_aggregate(&mut self, whole: &ast::Expr, call: &Call, name: String) -> Result<Typed> {
         self.in_input_scope(self.scopes.len() - 1, |binder, aggregating| {
-            let sqlite = &binder.schema.sqlite;
             let mut passes = Expr::truth(true);
             if let Some(filter) = &call.filter {
                 passes = Expr::only_if(binder.expr(filter)?.expr, passes);
@@ -285,16 +286,16 @@ impl Binder<'_> {
             for (index, Typed { expr, ty }) in arguments.iter().enumerate() {
                 // A row that fails the filter may be one for which the argument fails.
                 let value = Expr::only_if(passes.clone(), expr.clone());
-                inputs.push(boxed(&value, sqlite).unwrap_or_else(|| expr.clone()));
+                inputs.push(boxed(&value).unwrap_or_else(|| expr.clone()));
                 list.push(format!(
                     "{VALUE_FUNCTION}(c{index}) collate {}",
-                    quote(ty.collation_or(&binder.binary).name())
+                    quote(ty.collation_or(&binder.env.binary).name())
                 ));
             }
             let (order, terms) = binder.ordering(&call.order_by)?;
             inputs.extend(terms);
-            let table = sqlite.plain_shown_table(arguments.len())?;
-            let sql = sqlite.rule_sql(&format!(
+            let table = binder.env.create(ShownTable::plain(arguments.len()))?;
+            let sql = RuleSql::new(&format!(
                 "select {BOX_FUNCTION}({}({}{})) from {}",
                 quote(&name),
                 if call.distinct { "distinct " } else { "" },
@@ -302,13 +303,13 @@ impl Binder<'_> {
                 table.name
             ));
             binder.validate(&sql, whole.at)?;
-            let function = Function::Other(Rc::new(SqlAggregate {
+            let function = Function::Other(Arc::new(SqlAggregate {
                 name,
                 arguments: arguments.len(),
                 sql,
                 table,
             }));
-            let distinct = call.distinct.then(|| binder.binary.clone());
+            let distinct = call.distinct.then(|| binder.env.binary.clone());
             let result = aggregating.add(
                 whole.clone(),
                 Aggregate { order, distinct, ..Aggregate::simple(function) },

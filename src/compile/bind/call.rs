@@ -6,6 +6,7 @@ use super::subtype::boxed;
 use super::types::{Type, Typed};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
+use crate::sqlite::RuleSql;
 use crate::sqlite::{FunctionKind, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Arm, Call};
 use crate::syntax::{Place, quote};
@@ -22,10 +23,12 @@ impl Binder<'_> {
         if call.variable().is_some() {
             return Ok(FunctionKind::Deterministic);
         }
-        match self.schema.sqlite.function(&call.name, call.arguments.len()) {
-            Ok(function) => self.trust.check_function(&call.name, function).map(|()| function.kind),
+        match self.env.function(&call.name, call.arguments.len()) {
+            Ok(function) => {
+                self.env.trust.check_function(&call.name, function).map(|()| function.kind)
+            }
             Err(_) if self.lenient => {
-                self.lacking_function.replace(Some(call.name.text.as_str().into()));
+                self.findings.lacking_function.replace(Some(call.name.text.as_str().into()));
                 Ok(FunctionKind::Deterministic)
             }
             Err(error) => Err(error),
@@ -66,12 +69,12 @@ impl Binder<'_> {
             let compares = name.is("min") || name.is("max") || name.is("nullif");
             let collation = arguments.iter().find_map(|argument| argument.ty.collation.clone());
             // The application's function may trust a bound value, which a row's value is not.
-            let function = self.schema.sqlite.function(name, call.arguments.len());
+            let function = self.env.function(name, call.arguments.len());
             let builtin = function.is_ok_and(|function| function.builtin);
             self.by_sqlite(arguments, volatile, |parts| {
                 // The `collate` that an inner call needed must not show through it.
                 let inner = parts.iter().any(|part| part.contains(" collate "));
-                let suffix = match collation.or(inner.then(|| self.binary.clone())) {
+                let suffix = match collation.or(inner.then(|| self.env.binary.clone())) {
                     Some(collation) if compares => format!(" collate {}", quote(collation.name())),
                     _ => String::new(),
                 };
@@ -90,24 +93,9 @@ impl Binder<'_> {
     pub fn note_call(&mut self, call: &Call, kind: FunctionKind) -> bool {
         let volatile = kind == FunctionKind::Volatile || call.reads_now();
         if volatile {
-            self.note_volatile(call);
+            self.findings.note_volatile(call, self.in_condition);
         }
         volatile
-    }
-
-    fn note_volatile(&mut self, call: &Call) {
-        self.volatile_calls += 1;
-        self.last_volatile = Some(call.name.clone());
-        let name = call.name.text.to_ascii_lowercase();
-        let input = match name.as_str() {
-            _ if call.reads_now() => "reads 'now'".to_owned(),
-            "current_time" | "current_date" | "current_timestamp" => format!("reads {name}"),
-            "random" | "randomblob" | "clock" => format!("calls {name}()"),
-            _ => return,
-        };
-        if self.in_condition {
-            self.unwatched_input.get_or_insert(input);
-        }
     }
 
     /// Has SQLite evaluate `spell(operands)`. Operands that SQLite evaluates too join the same
@@ -128,7 +116,7 @@ impl Binder<'_> {
                     all_arguments.extend(arguments);
                     volatile |= inner;
                 }
-                value if let Some(boxed) = boxed(&value, &self.schema.sqlite) => {
+                value if let Some(boxed) = boxed(&value) => {
                     parts.push(format!("{VALUE_FUNCTION}(?)"));
                     all_arguments.push(boxed);
                 }
@@ -138,7 +126,7 @@ impl Binder<'_> {
                 }
             }
         }
-        let sql = self.schema.sqlite.rule_sql(&format!("{SELECT}{}", spell(&parts)));
+        let sql = RuleSql::new(&format!("{SELECT}{}", spell(&parts)));
         Typed { expr: Expr::Sql { sql, arguments: all_arguments.into(), volatile }, ty }
     }
 }

@@ -113,7 +113,7 @@ impl Binder<'_> {
         let mut own =
             self.enclosing.iter().chain(&self.scopes).take(1).flat_map(|scope| &scope.bindings);
         let is_for_events = own.any(|binding| binding.event.is_some() || binding.is_changed_row);
-        !self.expanding.is_empty() || (self.in_condition && !is_for_events)
+        !self.expansion.expanding.is_empty() || (self.in_condition && !is_for_events)
     }
 
     /// The one variable that an expression follows from, if its rows can be put in order of it.
@@ -139,7 +139,7 @@ impl Binder<'_> {
         });
         if is_textual == Some(true) {
             let name = super::scope::spelled(column);
-            self.warnings.push(format!("clock() is a number of seconds: if {name} holds dates as text, compare it with unixepoch({name})"));
+            self.findings.warnings.push(format!("clock() is a number of seconds: if {name} holds dates as text, compare it with unixepoch({name})"));
         }
     }
 }

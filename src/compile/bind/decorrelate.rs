@@ -3,7 +3,7 @@
 //! `(select sum(sal) from emp where emp.dno = dept.dno)` becomes the row for `dept.dno` of
 //! `select dno, sum(sal) from emp group by dno`, which can be adjusted as rows come and go.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::scope::Binder;
 use crate::expr::{Comparison, Expr, Slot, Slots};
@@ -54,18 +54,19 @@ impl Binder<'_> {
             .map(|correlation| (correlation.outer.clone(), correlation.key.clone()))
             .unzip();
         let decorrelated = |(branch, correlations): (Branch, Vec<Correlation>)| {
-            let mut block: Block = Rc::into_inner(branch.block).expect("a new block has one owner");
+            let mut block: Block =
+                Arc::into_inner(branch.block).expect("a new block has one owner");
             block.conjuncts.retain(|conjunct| !conjunct.slots().meets(outside));
             let outputs = correlations
                 .into_iter()
                 .map(|correlation| correlation.inner)
                 .chain(branch.outputs)
                 .collect();
-            Branch { block: Rc::new(block), outputs }
+            Branch { block: Arc::new(block), outputs }
         };
         let key_names = (1..=keys.len()).map(|n| format!("key{n}"));
         let sources: Vec<_> = branches[0].block.variables.iter().map(|v| v.source.name()).collect();
-        let groups = Rc::new(Derived {
+        let groups = Arc::new(Derived {
             label: format!("subquery over {}", sources.join(", ")),
             columns: key_names
                 .chain(aggregates.iter().map(|a| a.function.name().to_owned()))
@@ -75,7 +76,7 @@ impl Binder<'_> {
                 facts: None,
             },
             operator: Operator::Group(Grouping { keys: group_keys, aggregates, total: true }),
-            volatile: self.volatile_calls > volatile_calls,
+            volatile: self.findings.volatile_calls > volatile_calls,
         });
         let needs = keys.iter().map(Expr::slots).collect();
         self.scope().parts.subqueries.push(Subquery {

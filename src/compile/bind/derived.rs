@@ -53,15 +53,10 @@ impl Binder<'_> {
         }
     }
 
-    /// The index of the CTE that a name means.
-    pub fn cte_named(&self, name: &TableName) -> Option<usize> {
-        self.ctes.iter().rposition(|cte| name.schema.is_none() && cte.name.is(&name.name.text))
-    }
-
     fn named_relation(&mut self, table_name: &TableName) -> Result<Tied> {
         let name = &table_name.name;
-        if let Some(index) = self.cte_named(table_name) {
-            let cte = self.ctes[index].clone();
+        if let Some(index) = self.expansion.cte_named(table_name) {
+            let cte = self.expansion.ctes[index].clone();
             return self.cte_relation(&cte, name.at);
         }
         let table = self.table(table_name)?;
@@ -77,9 +72,10 @@ impl Binder<'_> {
     fn cte_relation(&mut self, cte: &Cte, at: Place) -> Result<Tied> {
         let is_it = |outer: &Name| outer.at == cte.name.at && outer.is(&cte.name.text);
         let columns: Vec<_> = cte.columns.iter().map(|column| column.text.clone()).collect();
-        if self.expanding.iter().any(is_it) {
-            let is_direct = self.scopes.is_empty() && self.expanding.last().is_some_and(is_it);
-            let recurring = self.recurring.take_if(|_| is_direct);
+        if self.expansion.expanding.iter().any(is_it) {
+            let is_direct =
+                self.scopes.is_empty() && self.expansion.expanding.last().is_some_and(is_it);
+            let recurring = self.expansion.recurring.take_if(|_| is_direct);
             let misplaced =
                 || cannot_keep_up(&format!("this use of {} within itself", cte.name.text), at);
             recurring.map(Tied::from).ok_or_else(misplaced)
@@ -101,20 +97,20 @@ impl Binder<'_> {
     /// Hides all of the rule until [`Self::leave_view`].
     pub fn enter_view(&mut self) -> Outside {
         Outside {
-            ctes: std::mem::take(&mut self.ctes),
+            ctes: std::mem::take(&mut self.expansion.ctes),
             scopes: std::mem::take(&mut self.scopes),
             enclosing: std::mem::take(&mut self.enclosing),
-            references: self.references.take(),
+            references: self.findings.references.take(),
         }
     }
 
     /// What a view's own names mean is between its author and SQLite.
     pub fn leave_view(&mut self, outside: Outside) {
         Outside {
-            ctes: self.ctes,
+            ctes: self.expansion.ctes,
             scopes: self.scopes,
             enclosing: self.enclosing,
-            references: self.references,
+            references: self.findings.references,
         } = outside;
     }
 
@@ -126,21 +122,21 @@ impl Binder<'_> {
         bind: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         limits::check(
-            self.expanding.len(),
+            self.expansion.expanding.len(),
             limits::VIEW_DEPTH,
             "nested views and queries",
             name.at,
         )?;
-        self.spend(1, name.at)?;
+        self.expansion.spend(1, name.at)?;
         let enclosing = self.enclosing.len();
         let next_slot = self.next_slot;
-        let ctes = self.ctes.len();
+        let ctes = self.expansion.ctes.len();
         self.enclosing.append(&mut self.scopes);
-        self.ctes.extend(with.iter().cloned());
-        self.expanding.push(name.clone());
+        self.expansion.ctes.extend(with.iter().cloned());
+        self.expansion.expanding.push(name.clone());
         let bound = with_stack(|| bind(self));
-        self.expanding.pop();
-        self.ctes.truncate(ctes);
+        self.expansion.expanding.pop();
+        self.expansion.ctes.truncate(ctes);
         self.scopes = self.enclosing.split_off(enclosing);
         self.next_slot = next_slot;
         bound
@@ -148,7 +144,7 @@ impl Binder<'_> {
 
     /// Whether a query that is bound now is part of another, which may see the order of its rows.
     pub fn is_nested(&self) -> bool {
-        self.subquery_depth > 0 || !self.expanding.is_empty()
+        self.subquery_depth > 0 || !self.expansion.expanding.is_empty()
     }
 
     /// Binds a query that reads nothing from the scopes around it. `columns` may rename its own.

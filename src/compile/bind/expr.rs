@@ -1,6 +1,6 @@
 //! Binds expressions.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::scope::{Binder, spelled};
 use super::subquery::Unknown;
@@ -48,7 +48,7 @@ impl Binder<'_> {
     }
 
     pub fn expr(&mut self, expr: &ast::Expr) -> Result<Typed> {
-        self.spend(1, expr.at)?;
+        self.expansion.spend(1, expr.at)?;
         with_stack(|| self.operation(expr))
     }
 
@@ -105,7 +105,7 @@ impl Binder<'_> {
             }
             ExprKind::Collate(operand, name) => {
                 let Typed { expr, ty } = self.expr(operand)?;
-                Typed { expr, ty: ty.collated(self.collation(&name.text, name.at)?) }
+                Typed { expr, ty: ty.collated(self.env.collation(&name.text, name.at)?) }
             }
             ExprKind::Call(call) => self.call(call, expr)?,
             ExprKind::Lag(lag) => self.lag(lag)?.into(),
@@ -120,7 +120,7 @@ impl Binder<'_> {
             Literal::Integer(integer) => Datum::Integer(*integer),
             Literal::Real(text) => match short_real(text) {
                 Some(real) => Datum::Real(real),
-                _ => self.schema.sqlite.value("select cast(?1 as real)", &[DatumRef::str(text)])?,
+                _ => self.env.sqlite().value("select cast(?1 as real)", &[DatumRef::str(text)])?,
             },
             Literal::Text(text) => Datum::text(text),
             Literal::Blob(blob) => Datum::Blob(Bytes::new(blob)),
@@ -163,7 +163,7 @@ impl Binder<'_> {
     }
 
     pub fn compare(&self, comparator: Comparator, left: Typed, right: Typed) -> Typed {
-        let how = left.ty.against(&right.ty, &self.binary);
+        let how = left.ty.against(&right.ty, &self.env.binary);
         let ty = Type::over([&left.ty, &right.ty]);
         Typed { expr: Expr::compare(comparator, how, left.expr, right.expr), ty }
     }
@@ -228,7 +228,7 @@ impl Binder<'_> {
         });
         if self.in_condition && nullable == Some(true) {
             let name = spelled(previous);
-            self.warnings.push(format!(
+            self.findings.warnings.push(format!(
                 "!= against previous {name} misses a change to or from NULL; \"is not\" sees it"
             ));
         }
@@ -249,7 +249,7 @@ impl Binder<'_> {
             items[0].ty.affinity = None;
             return Ok(self.compare(Comparator::Equal, subject, items.remove(0)));
         }
-        let how = subject.ty.against(&Type::default(), &self.binary);
+        let how = subject.ty.against(&Type::default(), &self.env.binary);
         let constant = |item: &Typed| match &item.expr {
             Expr::Constant(value) if how.collation.has_keys() => Some(value.clone()),
             _ => None,
@@ -258,11 +258,11 @@ impl Binder<'_> {
         if let Some(values) = values.filter(|values| !values.is_empty()) {
             let expr = Expr::InSet(
                 Box::new(subject.expr),
-                Rc::new(Set::new(how, values, &self.schema.sqlite)?),
+                Arc::new(Set::new(how, values, self.env.sqlite())?),
             );
             return Ok(Typed { expr, ty });
         }
-        self.spend(
+        self.expansion.spend(
             subject.expr.size() * items.len(),
             list.first().map_or_else(Place::default, |e| e.at),
         )?;

@@ -1,6 +1,6 @@
 //! Binds a `from` and its `where`, as one block for each way that its outer joins can turn out.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::call::cannot_keep_up;
 use super::implied::add_implied;
@@ -109,7 +109,7 @@ impl Binder<'_> {
             }
             let Tied { relation, ties } = self.relation(range)?;
             if let Some(table) = relation.source.table() {
-                self.refer_to_table(&name, table);
+                self.findings.refer_to_table(&name, table);
             }
             let mut resolved = Resolved { join: range.join, ties, ..Resolved::new(name, relation) };
             if let ast::Source::Function(_, arguments) = &range.source {
@@ -117,7 +117,7 @@ impl Binder<'_> {
             }
             spell_out(&range.constraint, &mut resolved, &ranges)?;
             if matches!(range.constraint, Constraint::Natural) {
-                self.refer(range.name.at, || Referent::Joined(resolved.merged.clone()));
+                self.findings.refer(range.name.at, || Referent::Joined(resolved.merged.clone()));
             }
             for group in &range.groups {
                 check_idle(from, index, group)?;
@@ -232,7 +232,7 @@ impl Binder<'_> {
                 self.require(filter)?;
             }
             let outputs = outputs(self)?;
-            branches.push(Branch { block: Rc::new(self.take_block()), outputs });
+            branches.push(Branch { block: Arc::new(self.take_block()), outputs });
             self.scopes.pop();
         }
         Ok(branches)
@@ -286,7 +286,7 @@ impl Binder<'_> {
             if variable.event.as_ref().is_some_and(|event| event.has_other_event_kind)
                 && let Some(table) = variable.source.table()
             {
-                self.read_all(table);
+                self.findings.read_all(table);
             }
         }
         parts.conjuncts.shrink_to_fit();

@@ -7,6 +7,7 @@ use crate::catalog::{Home, Storage, Table};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::plan::Operator;
+use crate::sqlite::RuleSql;
 use crate::sqlite::{BOX_FUNCTION, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Arm, Comparator, TableName};
 use crate::syntax::{Place, quote};
@@ -51,7 +52,7 @@ impl Binder<'_> {
             rows.types.push(self.column_type(&table, index, at)?);
         }
         let parameters = vec![format!("{VALUE_FUNCTION}(?)"); arguments].join(", ");
-        let sql = self.schema.sqlite.rule_sql(&format!(
+        let sql = RuleSql::new(&format!(
             "select {} from {}({parameters})",
             list.join(", "),
             table.qualified()
@@ -102,7 +103,7 @@ impl Binder<'_> {
 
     /// The value, with its subtype, that a box holds.
     pub fn unboxed(&self, boxed: Expr) -> Expr {
-        let sql = self.schema.sqlite.rule_sql(&format!("{SELECT}{VALUE_FUNCTION}(?)"));
+        let sql = RuleSql::new(&format!("{SELECT}{VALUE_FUNCTION}(?)"));
         Expr::Sql { sql, arguments: Box::new([boxed]), volatile: false }
     }
 }

@@ -201,8 +201,8 @@ impl Binder<'_> {
             let ty = &relation.types[index];
             let Typed { expr: outer, ty: outer_ty } = self.expr(&crossing.outer)?;
             let (comparator, comparison) = match crossing.inner_is_left {
-                true => (crossing.comparator, ty.against(&outer_ty, &self.binary)),
-                false => (crossing.comparator.mirrored(), outer_ty.against(ty, &self.binary)),
+                true => (crossing.comparator, ty.against(&outer_ty, &self.env.binary)),
+                false => (crossing.comparator.mirrored(), outer_ty.against(ty, &self.env.binary)),
             };
             let converts = comparison.affinity != Affinity::Blob
                 && Some(comparison.affinity) != ty.affinity.map(Affinity::for_comparison);
@@ -210,7 +210,7 @@ impl Binder<'_> {
                 let construct = "a query with groups, windows or a limit that is tied to its surroundings other than by equalities";
                 return Err(cannot_keep_up(construct, crossing.outer.at));
             } else if combines_rows
-                && (converts || comparison.collation != ty.collation_or(&self.binary))
+                && (converts || comparison.collation != ty.collation_or(&self.env.binary))
             {
                 inner[number] = as_compared(&crossing.inner, &comparison);
                 is_restated = true;

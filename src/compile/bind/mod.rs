@@ -29,6 +29,7 @@ mod compound;
 mod deadline;
 mod decorrelate;
 pub mod derived;
+mod expansion;
 pub mod expr;
 pub mod from;
 pub mod function;

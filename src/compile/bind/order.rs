@@ -1,6 +1,6 @@
 //! Binds a query's `order by`, `limit` and `offset`.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::call::cannot_keep_up;
 use super::from::Output;
@@ -176,8 +176,8 @@ impl Binder<'_> {
 
     fn term(&self, order: &Order, rows: &Projection, output: usize) -> Result<Term> {
         let collation = match without_collate(&order.expr).1 {
-            Some(name) => self.collation(&name.text, name.at)?,
-            None => rows.types[output].collation_or(&self.binary),
+            Some(name) => self.env.collation(&name.text, name.at)?,
+            None => rows.types[output].collation_or(&self.env.binary),
         };
         Ok(Term {
             output,
@@ -219,13 +219,13 @@ impl Binder<'_> {
         if !value.slots().is_empty() {
             return Ok(None);
         }
-        let sqlite = &self.schema.sqlite;
+        let sqlite = self.env.sqlite();
         to_stored(value.eval(&mut RowEnv(sqlite, &[]))?, Affinity::Numeric, sqlite).map(Some)
     }
 }
 
 fn reads_recursion(branch: &Branch) -> bool {
-    let is_recursive = |derived: &Rc<Derived>| match &derived.operator {
+    let is_recursive = |derived: &Arc<Derived>| match &derived.operator {
         Operator::Recursion(_) => true,
         Operator::Project => derived.query.branches.iter().any(reads_recursion),
         Operator::Rerun(rerun) => rerun.is_recursive,
@@ -267,7 +267,7 @@ pub fn leading_rows(variable: &Variable) -> Option<Source> {
         Top { partitioning: window.partitioning.clone(), measure, skipped: 0, last, rankings };
     let copy = |of: &Derived, query, operator| {
         let Derived { label, columns, volatile, .. } = of;
-        Source::Derived(Rc::new(Derived {
+        Source::Derived(Arc::new(Derived {
             label: label.clone(),
             columns: columns.clone(),
             query,
@@ -276,7 +276,7 @@ pub fn leading_rows(variable: &Variable) -> Option<Source> {
         }))
     };
     let mut query = rows.query.clone();
-    Rc::make_mut(&mut query.branches[0].block).variables[0].source =
+    Arc::make_mut(&mut query.branches[0].block).variables[0].source =
         copy(windows, windows.query.clone(), Operator::Top(top));
     Some(copy(rows, query, Operator::Project))
 }

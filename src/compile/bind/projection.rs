@@ -1,6 +1,6 @@
 //! Binds one `select` of a query: the rows that it gives, before they are made a relation.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashSet;
 
@@ -75,7 +75,7 @@ impl Binder<'_> {
         name: &Name,
     ) -> Result<Projection> {
         let Selection { core, ranges, outputs, ties } = selection;
-        let volatile_calls = self.volatile_calls;
+        let volatile_calls = self.findings.volatile_calls;
         if !aggregates {
             let mut types = Vec::new();
             let branches = self.branches(ranges, core, |binder| {
@@ -87,7 +87,7 @@ impl Binder<'_> {
                 branches,
                 names: Vec::new(),
                 types,
-                volatile: self.volatile_calls > volatile_calls,
+                volatile: self.findings.volatile_calls > volatile_calls,
             });
         }
         if core.group_by.is_empty() && !ties.is_empty() {
@@ -107,7 +107,7 @@ impl Binder<'_> {
         {
             having.expr.split_into(&mut bound.parts.conjuncts);
         }
-        let volatile = self.volatile_calls > volatile_calls;
+        let volatile = self.findings.volatile_calls > volatile_calls;
         let keys = self.group_keys(&bound.keys, name.at)?;
         let key_names = (1..=keys.len()).map(|n| format!("key{n}"));
         let names = key_names
@@ -132,7 +132,7 @@ impl Binder<'_> {
     ) -> Branch {
         let bindings = vec![Binding::new(name.clone(), Slot::FIRST, relation)];
         self.scopes.push(Scope { bindings, parts, ..Scope::default() });
-        let block = Rc::new(self.take_block());
+        let block = Arc::new(self.take_block());
         self.scopes.pop();
         Branch { block, outputs }
     }
@@ -142,7 +142,7 @@ impl Binder<'_> {
         types: impl IntoIterator<Item = &'t Type>,
         at: Place,
     ) -> Result<Vec<GroupKey>> {
-        let key = |ty: &Type| match ty.collation_or(&self.binary) {
+        let key = |ty: &Type| match ty.collation_or(&self.env.binary) {
             collation if collation.has_keys() => Ok(GroupKey {
                 comparison: Comparison { affinity: Affinity::Blob, collation },
                 null_safe: true,
@@ -154,7 +154,7 @@ impl Binder<'_> {
 
     /// The type of a derived column that holds values of this type.
     pub fn column_result(&self, ty: &Type) -> Type {
-        let collation = Some(ty.collation_or(&self.binary));
+        let collation = Some(ty.collation_or(&self.env.binary));
         Type { collation, explicit: false, ..ty.clone() }
     }
 }
@@ -236,6 +236,6 @@ impl Projection {
             };
         let derived =
             Derived { label, columns: self.names, query, operator, volatile: self.volatile };
-        Relation { source: Source::Derived(Rc::new(derived)), types: self.types.into() }
+        Relation { source: Source::Derived(Arc::new(derived)), types: self.types.into() }
     }
 }

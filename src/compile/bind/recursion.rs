@@ -71,9 +71,9 @@ impl Binder<'_> {
             if self.is_aggregating(core) || has_windows || (core.distinct && !distinct) {
                 return Err(unusual("a step that groups its rows"));
             }
-            let outer = self.recurring.replace(own.clone());
+            let outer = self.expansion.recurring.replace(own.clone());
             let selection = self.selection(core, &[]);
-            self.recurring = outer;
+            self.expansion.recurring = outer;
             let mut step = self.projection(&selection?, &[], name)?;
             for branch in &mut step.branches {
                 let variable =
@@ -86,7 +86,8 @@ impl Binder<'_> {
         }
         if rows.volatile {
             return Err(unusual("a function that may answer differently each time"));
-        } else if distinct && rows.types.iter().any(|ty| !ty.collation_or(&self.binary).is_binary())
+        } else if distinct
+            && rows.types.iter().any(|ty| !ty.collation_or(&self.env.binary).is_binary())
         {
             return Err(unusual("union under a collation"));
         }

@@ -3,7 +3,7 @@
 //! It takes the smallest query around the trouble that stands alone, or else the subquery around
 //! that. Whatever we fail to bind is offered to SQLite, which is then the judge of whether it is SQL.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::call::cannot_keep_up;
 use super::projection::{Projection, rename};
@@ -16,7 +16,8 @@ use crate::expr::{Expr, Slot};
 use crate::plan::{
     Branch, Operator, Rerun, RerunInput, RerunResult, Rule, Source, Subquery, SubqueryForm,
 };
-use crate::sqlite::Sql;
+use crate::sqlite::RuleSql;
+use crate::sqlite::ShownTable;
 use crate::syntax::ast::{self, Name, Select};
 use crate::syntax::{Place, quote};
 use crate::value::Affinity;
@@ -46,13 +47,13 @@ fn tables_of(inputs: &[Branch]) -> String {
 
 impl Binder<'_> {
     /// Has SQLite check a statement that was made of the text at this place.
-    pub fn validate(&self, sql: &Sql, at: Place) -> Result<()> {
-        match sql.validate() {
+    pub fn validate(&self, sql: &RuleSql, at: Place) -> Result<()> {
+        match self.env.sqlite().statement(sql).validate() {
             Err(error)
                 if self.lenient
                     && let Some(name) = error.lacking_function() =>
             {
-                self.lacking_function.replace(Some(name.into()));
+                self.findings.lacking_function.replace(Some(name.into()));
                 Ok(())
             }
             Err(error) if error.is_transient() => Err(error),
@@ -130,7 +131,7 @@ impl Binder<'_> {
                 continue;
             };
             let each = if derived.is_opaque() { " for each row around it" } else { "" };
-            self.warnings.push(format!(
+            self.findings.warnings.push(format!(
                 "{} has no incremental form, so SQLite runs that query again{each} on every change to {}",
                 rerun.reason,
                 tables_of(&derived.query.branches)
@@ -141,7 +142,7 @@ impl Binder<'_> {
     pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint {
             scopes: self.scopes.len(),
-            ctes: self.ctes.len(),
+            ctes: self.expansion.ctes.len(),
             next_slot: self.next_slot,
             scalars: self.scalars.len(),
         }
@@ -149,7 +150,7 @@ impl Binder<'_> {
 
     pub fn go_back(&mut self, checkpoint: &Checkpoint) {
         self.scopes.truncate(checkpoint.scopes);
-        self.ctes.truncate(checkpoint.ctes);
+        self.expansion.ctes.truncate(checkpoint.ctes);
         self.scalars.truncate(checkpoint.scalars);
         self.scope().parts.forget_from(checkpoint.next_slot);
         // An aggregate's argument may have had a subquery, which the scope that aggregates keeps.
@@ -166,12 +167,14 @@ impl Binder<'_> {
         reason: String,
         ordered: Option<bool>,
     ) -> Result<((Projection, Rerun), Vec<Expr>)> {
-        let volatile_calls = self.volatile_calls;
+        let volatile_calls = self.findings.volatile_calls;
         let Printout { sql, over_inputs, tables, columns, keys, key_table, is_recursive } =
             self.print_for_rerun(select)?;
         self.validate(&sql, select.at)?;
-        let mut rows =
-            Projection { volatile: self.volatile_calls > volatile_calls, ..Projection::default() };
+        let mut rows = Projection {
+            volatile: self.findings.volatile_calls > volatile_calls,
+            ..Projection::default()
+        };
         for (name, ty) in columns {
             rows.names.push(name);
             rows.types.push(ty);
@@ -184,7 +187,7 @@ impl Binder<'_> {
         }
         if !inputs.is_empty() {
             let ctes: Vec<_> = inputs.iter().map(|input| input.changed.as_str()).collect();
-            let earlier = self.schema.sqlite.rule_sql(&Rerun::earlier_sql(&ctes, &over_inputs));
+            let earlier = RuleSql::new(&Rerun::earlier_sql(&ctes, &over_inputs));
             self.validate(&earlier, select.at)
                 .map_err(|_| cannot_keep_up("this form of query", select.at))?;
         }
@@ -198,7 +201,7 @@ impl Binder<'_> {
     /// How to hear of the changes to the columns of a table that some SQL of ours may read.
     fn rerun_input(
         &mut self,
-        table: &Rc<Table>,
+        table: &Arc<Table>,
         number: usize,
         sql: &str,
         at: Place,
@@ -216,7 +219,7 @@ impl Binder<'_> {
         let name = Name::new(&table.name, at);
         let values = self.in_view(|binder| {
             let bindings =
-                vec![Binding::new(name.clone(), Slot::FIRST, Relation::table(Rc::clone(table)))];
+                vec![Binding::new(name.clone(), Slot::FIRST, Relation::table(Arc::clone(table)))];
             binder.scopes.push(Scope { bindings, ..Scope::default() });
             let columns = located.chain(names.iter().copied());
             columns
@@ -229,10 +232,10 @@ impl Binder<'_> {
             let affinity = ty.affinity.map_or("", Affinity::type_name);
             definitions.push(format!(
                 "c{index} {affinity} collate {}",
-                quote(ty.collation_or(&self.binary).name())
+                quote(ty.collation_or(&self.env.binary).name())
             ));
         }
-        let changes = self.schema.sqlite.shown_table(definitions.join(", "), 1 + number)?;
+        let changes = self.env.create(ShownTable::new(definitions.join(", "), 1 + number))?;
         let numbered = |range: std::ops::Range<usize>| {
             range.map(|index| format!("c{index}")).collect::<Vec<_>>()
         };
@@ -267,7 +270,7 @@ impl Binder<'_> {
         ));
         let outputs = values.into_iter().map(|value| value.expr).collect();
         let branch =
-            self.over(Relation::table(Rc::clone(table)), &name, Default::default(), outputs);
+            self.over(Relation::table(Arc::clone(table)), &name, Default::default(), outputs);
         Ok((branch, RerunInput { unchanged, changed, changes }))
     }
 }

@@ -1,29 +1,28 @@
 //! The binder's state, and how a name finds its column.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-
-use smallvec::SmallVec;
+use std::sync::Arc;
 
 use super::aggregate::AggregateScope;
 use super::call::cannot_keep_up;
-use super::trust::Trust;
+use super::expansion::Expansion;
 use super::types::{Type, Typed};
-use crate::catalog::{Preference, Schema, Storage, Table, TableId};
-use crate::compile::{Reference, Referent};
+use crate::catalog::{Preference, Schema, Storage, Table};
+use crate::compile::Referent;
+use crate::compile::environment::Environment;
+use crate::compile::findings::Findings;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::limits;
-use crate::plan::{ChangeSpec, ColumnRead, Presence, Source, Subquery, Timer};
+use crate::plan::{ChangeSpec, Presence, Source, Subquery, Timer};
 use crate::syntax::ast::{self, Comparator, EventKind, Name, RuleForm, TableName};
 use crate::syntax::{Place, generating_expression};
-use crate::value::{Affinity, Collation, Datum};
+use crate::value::{Affinity, Datum};
 
 /// Something to range over, with the types of its columns if it is derived.
 #[derive(Clone)]
 pub struct Relation {
     pub source: Source,
-    pub types: Rc<[Type]>,
+    pub types: Arc<[Type]>,
 }
 
 /// A variable in scope.
@@ -66,15 +65,12 @@ pub struct Scope {
 
 /// Turns syntax into plans, resolving every name.
 pub struct Binder<'a> {
-    pub schema: &'a Schema,
-    pub preference: Preference,
-    pub trust: Trust,
+    pub env: Environment<'a>,
+    pub findings: Findings,
+    pub expansion: Expansion,
     pub form: RuleForm,
     /// The one of `new` and `old` that no event of the row rule has.
     pub missing_row: Option<Slot>,
-    /// Set if the caller wants to know what each name means.
-    pub references: Option<RefCell<Vec<Reference>>>,
-    pub binary: Collation,
     /// Whether an unknown function is left to fail when it is called.
     pub lenient: bool,
     /// Whether `previous` may still make a variable dynamic.
@@ -85,25 +81,9 @@ pub struct Binder<'a> {
     /// The scopes around the derived relation that is being bound, which it may not read.
     pub enclosing: Vec<Scope>,
     pub subquery_depth: usize,
-    pub ctes: Vec<ast::Cte>,
-    /// A recursive CTE's own rows, until one of its steps has named them.
-    pub recurring: Option<Relation>,
-    /// The views and CTEs being expanded, outermost first.
-    pub expanding: Vec<Name>,
     pub next_slot: Slot,
-    pub terms: usize,
-    pub volatile_calls: usize,
-    /// The function of the latest of those.
-    pub last_volatile: Option<Name>,
-    /// One that is unknown here, and was let pass.
-    pub lacking_function: RefCell<Option<Box<str>>>,
     /// The values of the scalar subqueries directly in the rule's condition.
     pub scalars: Vec<Expr>,
-    pub mentions: SmallVec<[TableId; 2]>,
-    pub reads: Vec<ColumnRead>,
-    /// What makes the condition depend on chance or on the time of day.
-    pub unwatched_input: Option<String>,
-    pub warnings: Vec<String>,
 }
 
 /// A column of a variable in scope.
@@ -123,8 +103,8 @@ impl Parts {
 }
 
 impl Relation {
-    pub fn table(table: Rc<Table>) -> Self {
-        Self { source: Source::Table(table), types: Rc::default() }
+    pub fn table(table: Arc<Table>) -> Self {
+        Self { source: Source::Table(table), types: Arc::default() }
     }
 
     pub fn column_names(&self) -> Vec<&str> {
@@ -188,35 +168,19 @@ pub fn ambiguous(name: &Name) -> Error {
 impl<'a> Binder<'a> {
     pub fn new(schema: &'a Schema, preference: Preference) -> Result<Self> {
         Ok(Self {
-            schema,
-            preference,
-            trust: match preference {
-                Preference::Main => Trust::of_rules(&schema.sqlite),
-                Preference::Temp => Trust::Caller,
-            },
-            binary: Collation::Binary(schema.encoding()?),
+            env: Environment::new(schema, preference)?,
+            findings: Findings::default(),
+            expansion: Expansion::default(),
             form: RuleForm::Production,
             missing_row: None,
-            references: None,
             lenient: false,
             in_condition: false,
             exact: true,
             scopes: Vec::new(),
             enclosing: Vec::new(),
             subquery_depth: 0,
-            ctes: Vec::new(),
-            recurring: None,
-            expanding: Vec::new(),
             next_slot: Slot::FIRST,
-            terms: 0,
-            volatile_calls: 0,
-            last_volatile: None,
-            lacking_function: RefCell::default(),
             scalars: Vec::new(),
-            mentions: SmallVec::new(),
-            reads: Vec::new(),
-            unwatched_input: None,
-            warnings: Vec::new(),
         })
     }
 
@@ -232,40 +196,14 @@ impl<'a> Binder<'a> {
         Ok(slot)
     }
 
-    /// Counts terms against the limit, which bounds what expansion can make of a short text.
-    pub fn spend(&mut self, terms: usize, at: Place) -> Result<()> {
-        self.terms += terms;
-        limits::check(self.terms, limits::EXPANDED_TERMS, "terms in a rule, once expanded", at)
-    }
-
-    pub fn table(&mut self, name: &TableName) -> Result<Rc<Table>> {
-        let table = self.schema.require(name, self.preference)?;
-        self.trust.check_table(&table, name.name.at)?;
-        self.refer_to_table(&name.name, &table);
-        if !self.mentions.contains(&table.id) {
-            self.mentions.push(table.id);
+    pub fn table(&mut self, name: &TableName) -> Result<Arc<Table>> {
+        let table = self.env.table(name)?;
+        self.env.trust.check_table(&table, name.name.at)?;
+        self.findings.refer_to_table(&name.name, &table);
+        if !self.findings.mentions.contains(&table.id) {
+            self.findings.mentions.push(table.id);
         }
         Ok(table)
-    }
-
-    /// Notes that the plan needs a column's values.
-    pub fn read(&mut self, table: &Rc<Table>, column: usize) {
-        let read = ColumnRead { table: Rc::clone(table), column };
-        if !self.reads.contains(&read) {
-            self.reads.push(read);
-        }
-    }
-
-    pub fn read_all(&mut self, table: &Rc<Table>) {
-        for column in 0..table.columns.len() {
-            self.read(table, column);
-        }
-    }
-
-    pub fn collation(&self, name: &str, at: Place) -> Result<Collation> {
-        let collation = self.schema.sqlite.collation(name, self.schema.encoding()?);
-        collation
-            .ok_or_else(|| Error::unknown("collation", name, ["binary", "nocase", "rtrim"], at))
     }
 
     pub fn variable(&self, name: &Name) -> Result<Found> {
@@ -274,7 +212,7 @@ impl<'a> Binder<'a> {
             Some(Found { depth, binding, column: None })
         });
         if let Some(table) = found.and_then(|found| self.binding(found).relation.source.table()) {
-            self.refer_to_table(name, table);
+            self.findings.refer_to_table(name, table);
         }
         let bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
         found.ok_or_else(|| {
@@ -328,7 +266,7 @@ impl<'a> Binder<'a> {
                 && column.variable.is_none()
                 && !column.previous
             {
-                self.refer(column.name.at, || Referent::NoColumn);
+                self.findings.refer(column.name.at, || Referent::NoColumn);
                 // Hiding the names meanwhile keeps an alias from meaning itself.
                 let items = std::mem::take(&mut self.scopes[depth].items);
                 let value = items[alias].expr().map(|expr| self.expr(expr));
@@ -350,10 +288,10 @@ impl<'a> Binder<'a> {
 
     /// Takes a word in double quotes for text. Where those make a name, it may be misspelt.
     pub fn note_quoted_text(&mut self, word: &Name) {
-        self.refer(word.at, || Referent::NoColumn);
+        self.findings.refer(word.at, || Referent::NoColumn);
         if self.form != RuleForm::Production {
             let word = &word.text;
-            self.warnings.push(format!(
+            self.findings.warnings.push(format!(
                 "\"{word}\" names no column, so it is text: write '{word}' if that is meant"
             ));
         }
@@ -399,8 +337,8 @@ impl<'a> Binder<'a> {
         }
         let table = relation.source.table().map(|table| &**table);
         match found.column {
-            Some(_) => self.refer_to_column(column, &self.binding(found).name.text, table),
-            None => self.refer_to_rowid(column, table),
+            Some(_) => self.findings.refer_to_column(column, &self.binding(found).name.text, table),
+            None => self.findings.refer_to_rowid(column, table),
         }
         let mut value = self.column_of(&relation, slot, found.column, at)?;
         if is_changed_row && !matches!(value.expr, Expr::Column { position: 0, .. }) {
@@ -470,7 +408,7 @@ impl<'a> Binder<'a> {
     pub fn column_type(&self, table: &Table, column: usize, at: Place) -> Result<Type> {
         let column = &table.columns[column];
         let collation =
-            (column.storage != Storage::Rowid).then(|| self.collation(&column.collation, at));
+            (column.storage != Storage::Rowid).then(|| self.env.collation(&column.collation, at));
         let affinity = Some(column.affinity);
         let collation = collation.transpose()?;
         Ok(Type {
@@ -502,7 +440,7 @@ impl<'a> Binder<'a> {
                 ty: relation.types[index].clone(),
             });
         };
-        self.read(table, index);
+        self.findings.read(table, index);
         let column = &table.columns[index];
         let ty = self.column_type(table, index, at)?;
         if column.storage != Storage::Computed {
@@ -530,11 +468,11 @@ impl<'a> Binder<'a> {
         let scope = Scope { bindings: vec![binding], ..Scope::default() };
         let outer = std::mem::replace(&mut self.scopes, vec![scope]);
         let was_exact = std::mem::replace(&mut self.exact, false);
-        let references = self.references.take();
+        let references = self.findings.references.take();
         let value = self.expr(definition);
         self.scopes = outer;
         self.exact = was_exact;
-        self.references = references;
+        self.findings.references = references;
         Ok(value?.expr)
     }
 }

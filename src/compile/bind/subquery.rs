@@ -95,7 +95,8 @@ impl Binder<'_> {
     ) -> Result<Expr> {
         let subjects = self.row_values(subject)?;
         let at = select.at;
-        self.spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
+        self.expansion
+            .spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
         if select.limit.is_some() && !is_cut(select) {
             let first = self.first_row(select)?;
             if first.len() != subjects.len() {
@@ -169,7 +170,7 @@ impl Binder<'_> {
     pub fn first_row(&mut self, select: &Select) -> Result<Vec<Typed>> {
         let mut values =
             self.or_rerun(|binder| binder.own_first_row(select), |_| Some(select.clone()))?;
-        if self.scopes.len() == 1 && self.expanding.is_empty() && self.in_condition {
+        if self.scopes.len() == 1 && self.expansion.expanding.is_empty() && self.in_condition {
             self.scalars.extend(values.iter().map(|value| value.expr.clone()));
         }
         // SQLite keeps the collations of a row value's columns, but not that of a lone value.
@@ -198,20 +199,20 @@ impl Binder<'_> {
                 }
             }
             for value in values.iter_mut().filter(|value| !value.ty.decimal) {
-                drop_subtype(&mut value.expr, &self.schema.sqlite);
+                drop_subtype(&mut value.expr);
             }
         } else {
             let order_by = if is_simple { select.order_by.as_slice() } else { &[] };
             values = self.first_values(&query, order_by, select.at)?;
         }
-        self.ctes.truncate(ctes);
+        self.expansion.ctes.truncate(ctes);
         Ok(values)
     }
 
     /// Brings a subquery's CTEs into scope, and gives the count to truncate them to.
     fn enter(&mut self, select: &Select) -> usize {
-        self.ctes.extend(select.with.iter().cloned());
-        self.ctes.len() - select.with.len()
+        self.expansion.ctes.extend(select.with.iter().cloned());
+        self.expansion.ctes.len() - select.with.len()
     }
 
     /// The `or` of a test over each part of a union. A `limit 1` is left out.
@@ -236,7 +237,7 @@ impl Binder<'_> {
             let query = self.simplify(&part)?;
             tests.push(test(self, &query)?);
         }
-        self.ctes.truncate(ctes);
+        self.expansion.ctes.truncate(ctes);
         Ok(if tests.len() == 1 { tests.remove(0) } else { Expr::Or(tests.into()) })
     }
 
@@ -268,7 +269,7 @@ impl Binder<'_> {
         mut narrow: impl FnMut(&mut Self) -> Result<()>,
     ) -> Result<Expr> {
         let slot = self.allocate(at)?;
-        let volatile_calls = self.volatile_calls;
+        let volatile_calls = self.findings.volatile_calls;
         let branches = self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
         let decided =
             if unknown == Unknown::Null { self.decided(&branches[0].block, at)? } else { None };
@@ -297,7 +298,7 @@ impl Binder<'_> {
         at: Place,
     ) -> Result<Vec<Typed>> {
         let slot = self.allocate(at)?;
-        let volatile_calls = self.volatile_calls;
+        let volatile_calls = self.findings.volatile_calls;
         let clauses = Clauses { core: &query.core, group_by: Vec::new(), results };
         let bound = self.aggregation(&query.ranges, &clauses, Results::Subquery(slot))?;
         self.add_subquery(slot, bound.branches, bound.aggregates, volatile_calls);
@@ -309,7 +310,7 @@ impl Binder<'_> {
 
     fn first_values(&mut self, query: &Simple, terms: &[Order], at: Place) -> Result<Vec<Typed>> {
         let slot = self.allocate(at)?;
-        let volatile_calls = self.volatile_calls;
+        let volatile_calls = self.findings.volatile_calls;
         let mut order_by = Vec::new();
         for order in terms {
             let named = |name: Name| query.outputs.iter().find(|output| name.is(&output.name));

@@ -217,7 +217,7 @@ fn lasting_identity(binder: &mut Binder<'_>, source: &Source) -> Vec<usize> {
                 .map(|key| table.columns[key.column].position)
                 .collect();
         }
-        binder.read_all(table);
+        binder.findings.read_all(table);
     }
     source.fields().into_iter().map(|(_, position)| position).collect()
 }

@@ -11,6 +11,8 @@ use crate::plan::{
     self, Aggregate, FrameEnd, Function, Operator, Partitioning, Ranking, RowLayout, WindowFunction,
 };
 use crate::sqlite::FunctionKind;
+use crate::sqlite::RuleSql;
+use crate::sqlite::ShownTable;
 use crate::syntax::ast::{
     self, Arm, Call, Core, Exclude, ExprKind, Frame, FrameBound, FrameUnit, Literal, Name, Order,
     Over, Window,
@@ -136,7 +138,7 @@ impl Binder<'_> {
         for call in &mut calls {
             share_operands(call, &rows);
         }
-        let volatile_calls = self.volatile_calls;
+        let volatile_calls = self.findings.volatile_calls;
         let volatile = rows.volatile;
         let relation = loop {
             let leading = calls[0].leading();
@@ -184,7 +186,7 @@ impl Binder<'_> {
             branches,
             names: Vec::new(),
             types,
-            volatile: volatile || self.volatile_calls > volatile_calls,
+            volatile: volatile || self.findings.volatile_calls > volatile_calls,
         })
     }
 
@@ -403,7 +405,7 @@ impl Binder<'_> {
 
     fn partitioning(&self, call: &WindowCall, rows: &Projection) -> Result<Partitioning> {
         let sorting = |(value, order): &(usize, Order)| Sorting {
-            collation: rows.types[*value].collation_or(&self.binary),
+            collation: rows.types[*value].collation_or(&self.env.binary),
             descending: order.descending,
             nulls_first: order.nulls_first,
         };
@@ -421,7 +423,7 @@ impl Binder<'_> {
         rows: &Projection,
     ) -> Result<WindowFunction> {
         let output = |value: &usize| partitioning.first_column() + value;
-        let collation = |value: &usize| rows.types[*value].collation_or(&self.binary);
+        let collation = |value: &usize| rows.types[*value].collation_or(&self.env.binary);
         Ok(match &call.method {
             Method::Ranking(ranking) => WindowFunction::Ranking(*ranking),
             Method::Neighbour { distance } => WindowFunction::Neighbour {
@@ -471,10 +473,10 @@ impl Binder<'_> {
                 };
                 let exact =
                     exact_aggregate(&call.name.text).filter(|_| call.result_type(rows).decimal);
-                let sqlite = &self.schema.sqlite;
-                let table =
-                    sqlite.plain_shown_table(RowLayout::column(output(&rows.types.len())))?;
-                let sql = sqlite.rule_sql(&format!(
+                let table = self
+                    .env
+                    .create(ShownTable::plain(RowLayout::column(output(&rows.types.len()))))?;
+                let sql = RuleSql::new(&format!(
                     "select rowid, {}({}){} over ({order}{frame}) from {}",
                     quote(exact.unwrap_or(&call.name.text)),
                     arguments.join(", "),

@@ -1,6 +1,6 @@
 //! Compiles commands: those of a rule's action, and our own outside rules.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::expr::{LocalScope, Printer, Usage, fresh_name};
 use super::select::{Role, names};
@@ -10,6 +10,8 @@ use crate::compile::rule::Purpose;
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
 use crate::plan::{Command, Effect, Form, Notification};
+use crate::sqlite::RuleSql;
+use crate::sqlite::ShownTable;
 use crate::sqlite::{Extent, VALUE_FUNCTION};
 use crate::syntax::ast::{
     self, CommandKind, Conflict, Core, EventKind, ExprKind, Insert, Item, Name, RuleForm, Select,
@@ -43,7 +45,7 @@ pub struct Direct {
     pub sql: Option<String>,
     pub values: Vec<Expr>,
     pub filter: Option<Expr>,
-    pub appends_to: Option<Rc<Table>>,
+    pub appends_to: Option<Arc<Table>>,
 }
 
 /// The SQL for one of our data commands, outside any rule.
@@ -133,7 +135,7 @@ impl Binder<'_> {
         Some(self.exprs(exprs).ok()?.into_iter().map(|value| value.expr).collect())
     }
 
-    pub fn written_table(&mut self, name: &TableName) -> Result<Rc<Table>> {
+    pub fn written_table(&mut self, name: &TableName) -> Result<Arc<Table>> {
         let table = self.table(name)?;
         if is_catalog_table(&table.name) && !self.scopes.is_empty() {
             return Err(Error::definition("a rule cannot write to the rule catalog", name.name.at));
@@ -171,13 +173,12 @@ impl<'b, 'a> Printer<'b, 'a> {
         } else {
             self.direct(kind, target)?
         };
-        let sqlite = &self.binder.schema.sqlite;
         let appends_to = direct.as_ref().and_then(|direct| direct.appends_to.clone());
         let (form, each_match) = match direct {
             Some(Direct { sql, values, filter, .. }) => {
                 let shared = self.usage.shared
                     || values.iter().chain(&filter).any(|e| !e.slots().rows().is_empty());
-                let sql = sql.map(|sql| sqlite.rule_sql(&sql));
+                let sql = sql.map(|sql| RuleSql::new(&sql));
                 let filter = filter.map(Box::new);
                 (Form::Direct { sql, values: values.into(), filter }, shared)
             }
@@ -187,9 +188,10 @@ impl<'b, 'a> Printer<'b, 'a> {
             }
         };
         if let Form::Direct { sql: Some(sql), .. } | Form::Query { sql, .. } = &form {
+            let sqlite = self.binder.env.sqlite();
             match purpose {
-                Purpose::Define => sql.validate()?,
-                Purpose::Recheck => sql.validate().or_else(|error| {
+                Purpose::Define => sqlite.statement(sql).validate()?,
+                Purpose::Recheck => sqlite.statement(sql).validate().or_else(|error| {
                     if error.lacking_function().is_some() { Ok(()) } else { Err(error) }
                 })?,
                 Purpose::Load | Purpose::Explain => {}
@@ -248,7 +250,7 @@ impl<'b, 'a> Printer<'b, 'a> {
         // Row by row, a table's references to itself would be checked too early, and so would the
         // foreign keys of a row that a later match replaces.
         let replaces = matches!(kind, CommandKind::Insert(insert) if insert.prefix.conflict == Some(Conflict::Replace));
-        let table = head.as_ref().map(|(_, table)| Rc::clone(table));
+        let table = head.as_ref().map(|(_, table)| Arc::clone(table));
         let unsuited = replaces
             || table.as_ref().is_some_and(|table| table.references_itself || table.may_replace);
         let named = free_variables(core.exprs(), &[]);
@@ -295,12 +297,13 @@ impl<'b, 'a> Printer<'b, 'a> {
         } else if self.usage.shared || self.usage.pnode {
             let columns = self.shared_columns();
             self.all_matches =
-                self.binder.schema.sqlite.match_table(columns.clone(), Extent::All)?;
-            self.current_match = self.binder.schema.sqlite.match_table(columns, Extent::Current)?;
+                self.binder.env.create(ShownTable::of_matches(columns.clone(), Extent::All))?.name;
+            self.current_match =
+                self.binder.env.create(ShownTable::of_matches(columns, Extent::Current))?.name;
         }
         let sql = self.command(kind)?;
         let columns = self.shared.iter().map(|shared| shared.value.expr.clone()).collect();
-        Ok(Form::Query { sql: self.binder.schema.sqlite.rule_sql(&sql), columns })
+        Ok(Form::Query { sql: RuleSql::new(&sql), columns })
     }
 
     pub(super) fn command(&mut self, kind: &CommandKind) -> Result<String> {
@@ -352,10 +355,10 @@ impl<'b, 'a> Printer<'b, 'a> {
         alias: Option<&Name>,
         columns: &[Name],
         conflict: Option<Conflict>,
-    ) -> Result<(String, Rc<Table>)> {
+    ) -> Result<(String, Arc<Table>)> {
         let table = self.binder.written_table(name)?;
         check_columns(&table, columns)?;
-        self.binder.refer_to_columns(columns, &table);
+        self.binder.findings.refer_to_columns(columns, &table);
         self.usage.foreign_code |= table.kind == TableKind::Virtual;
         let mut sql = format!("insert{} into {}", or_conflict(conflict), table.qualified());
         sql.extend(alias.map(|alias| format!(" as {}", quote(&alias.text))));

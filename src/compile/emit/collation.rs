@@ -35,7 +35,7 @@ impl Printer<'_, '_> {
             explicit.is_some()
         });
         Ok(match explicit {
-            Some(name) => ty.clone().collated(self.binder.collation(&name.text, name.at)?),
+            Some(name) => ty.clone().collated(self.binder.env.collation(&name.text, name.at)?),
             None => Type { explicit: false, ..ty.clone() },
         })
     }
@@ -50,7 +50,7 @@ impl Printer<'_, '_> {
 
     /// For each of `types` after the first, the collation to pin for comparing the first with it.
     pub fn pins(&mut self, before: MatchReads, types: &[Type]) -> Option<Vec<Collation>> {
-        let against = |other| types[0].against(other, &self.binder.binary).collation;
+        let against = |other| types[0].against(other, &self.binder.env.binary).collation;
         let pins = self.must_pin(before, types).then(|| types[1..].iter().map(against).collect());
         self.match_reads.collated += usize::from(pins.is_some());
         pins
@@ -66,7 +66,7 @@ impl Printer<'_, '_> {
             ExprKind::Column(_) | ExprKind::Subquery(_) | ExprKind::Collate(..)
         );
         if self.match_reads.collated > before.collated && !is_bare {
-            sql = format!("({})", pinned(&sql, &ty.collation_or(&self.binder.binary)));
+            sql = format!("({})", pinned(&sql, &ty.collation_or(&self.binder.env.binary)));
         }
         Ok(Printed::new(sql, ty))
     }

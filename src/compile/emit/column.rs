@@ -27,7 +27,7 @@ impl Printer<'_, '_> {
         let mut locals = self.scopes.iter().rev().flat_map(|scope| &scope.locals);
         let local = locals.find(|local| name.is(&local.name))?;
         if let Some(table) = &local.table {
-            self.binder.refer_to_table(name, table);
+            self.binder.findings.refer_to_table(name, table);
         }
         Some(local)
     }
@@ -64,12 +64,14 @@ impl Printer<'_, '_> {
                 [(Local { table: Some(table), .. }, _)]
                     if table.column_index(&name.text).is_none() =>
                 {
-                    self.binder.refer_to_rowid(column, Some(table));
+                    self.binder.findings.refer_to_rowid(column, Some(table));
                 }
-                [(local, _)] => {
-                    self.binder.refer_to_column(column, &local.name, local.table.as_deref())
-                }
-                [] if alias.is_some() => self.binder.refer(name.at, || Referent::NoColumn),
+                [(local, _)] => self.binder.findings.refer_to_column(
+                    column,
+                    &local.name,
+                    local.table.as_deref(),
+                ),
+                [] if alias.is_some() => self.binder.findings.refer(name.at, || Referent::NoColumn),
                 _ => {}
             }
             match found.as_slice() {
@@ -180,7 +182,7 @@ impl Printer<'_, '_> {
 
     /// Reads a value of the match with no collation, and with the subtype of a generated column.
     pub(super) fn pass_shared(&mut self, name: String, value: Typed) -> Printed {
-        let sql = match boxed(&value.expr, &self.binder.schema.sqlite) {
+        let sql = match boxed(&value.expr) {
             Some(boxed) => {
                 let column = self.shared_column(&format!("boxed {name}"), &boxed.into());
                 format!("{VALUE_FUNCTION}({column})")

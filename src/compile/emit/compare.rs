@@ -73,7 +73,7 @@ impl Printer<'_, '_> {
             let types = all().zip(&printed).map(|(expr, value)| self.collating(expr, &value.ty));
             pins = self.pins(before, &types.collect::<Result<Vec<_>>>()?);
         }
-        let own = self.collating(subject, &printed[0].ty)?.collation_or(&self.binder.binary);
+        let own = self.collating(subject, &printed[0].ty)?.collation_or(&self.binder.env.binary);
         let size = printed[0].sql.len() * printed.len();
         let mut sql = printed.into_iter().map(|value| value.sql);
         let compared = Compared {
@@ -85,7 +85,7 @@ impl Printer<'_, '_> {
         };
         if compared.others.len() > 1 && compared.common_subject().is_none() {
             // The subject is spelled out for each of the others.
-            self.binder.spend(size / BYTES_PER_TERM, subject.at)?;
+            self.binder.expansion.spend(size / BYTES_PER_TERM, subject.at)?;
         }
         Ok(compared)
     }

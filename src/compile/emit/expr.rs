@@ -1,7 +1,7 @@
 //! Query modification: writes a command's expressions back as SQL, with shared variables reading
 //! the P-node and money exact.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::collation::{MatchReads, pinned};
 use super::column::Position;
@@ -36,7 +36,7 @@ pub fn fresh_name(source: &str, base: &str) -> String {
 pub struct Local {
     pub name: String,
     pub columns: Vec<LocalColumn>,
-    pub table: Option<Rc<Table>>,
+    pub table: Option<Arc<Table>>,
 }
 
 #[derive(Clone)]
@@ -175,14 +175,14 @@ impl Printer<'_, '_> {
     /// An operand that is not compared, so that its collation must not show in the result.
     pub(super) fn passed(&mut self, expr: &Expr) -> Result<Printed> {
         let ExprKind::Column(column) = &expr.kind else { return self.expr(expr) };
-        self.binder.spend(1, expr.at)?;
+        self.binder.expansion.spend(1, expr.at)?;
         let printed = self.column(column, Position::Passed)?;
         self.usage.money |= printed.ty.decimal;
         Ok(printed)
     }
 
     pub(super) fn expr(&mut self, expr: &Expr) -> Result<Printed> {
-        self.binder.spend(1, expr.at)?;
+        self.binder.expansion.spend(1, expr.at)?;
         let printed = with_stack(|| self.operation(expr))?;
         self.usage.money |= printed.ty.decimal;
         Ok(printed)
@@ -235,7 +235,7 @@ impl Printer<'_, '_> {
             }
             ExprKind::Collate(operand, name) => {
                 let Printed { sql, ty, .. } = self.value(operand)?;
-                let ty = ty.collated(self.binder.collation(&name.text, name.at)?);
+                let ty = ty.collated(self.binder.env.collation(&name.text, name.at)?);
                 return Ok(Printed::new(format!("({sql} collate {})", quote(&name.text)), ty));
             }
             ExprKind::Call(call) => return self.call(call),
@@ -333,7 +333,7 @@ impl Printer<'_, '_> {
 
     fn function(&mut self, call: &Call) -> Result<Printed> {
         let name = call.name.text.to_ascii_lowercase();
-        let function = self.binder.schema.sqlite.function(&call.name, call.arguments.len());
+        let function = self.binder.env.function(&call.name, call.arguments.len());
         self.usage.foreign_code |= !function.is_ok_and(|function| function.builtin);
         let compares = call.distinct || matches!(name.as_str(), "min" | "max" | "nullif");
         let before = self.match_reads;
@@ -349,7 +349,7 @@ impl Printer<'_, '_> {
         let pins = compares && self.must_pin(before, &types);
         if pins && !arguments[0].tagged {
             let first = types.iter().find_map(|ty| ty.collation.as_ref());
-            arguments[0].sql = pinned(&arguments[0].sql, first.unwrap_or(&self.binder.binary));
+            arguments[0].sql = pinned(&arguments[0].sql, first.unwrap_or(&self.binder.env.binary));
         }
         let ty = Type::of_call(&name, types.iter());
         let exact = exact_aggregate(&name).filter(|_| ty.decimal);

@@ -130,7 +130,7 @@ impl Printer<'_, '_> {
                 column.ty = self.binder.column_result(&column.ty);
             }
             if let Some(table) = &local.table {
-                self.binder.refer_to_table(&range.name, table);
+                self.binder.findings.refer_to_table(&range.name, table);
             }
             self.innermost().locals.push(Local { name: range.name.text.clone(), ..local });
             sources.push(sql);
@@ -174,7 +174,9 @@ impl Printer<'_, '_> {
                 Constraint::On(_) | Constraint::None => Vec::new(),
             };
             if matches!(constraint, Constraint::Natural) {
-                self.binder.refer(ranges[span.start].name.at, || Referent::Joined(merged.clone()));
+                self.binder
+                    .findings
+                    .refer(ranges[span.start].name.at, || Referent::Joined(merged.clone()));
             }
             let scope = self.innermost();
             for local in &mut scope.locals[first_local..][span.clone()] {

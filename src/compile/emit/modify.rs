@@ -1,6 +1,6 @@
 //! Query modification for `replace` and `delete`, and SQL's `update` and `delete from`.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::action::{Direct, Tendency, Write, check_columns, or_conflict};
 use super::expr::{LocalScope, Printer};
@@ -17,7 +17,7 @@ use crate::syntax::{Nested, free_variables, quote};
 
 /// What a command changes.
 struct Target {
-    table: Rc<Table>,
+    table: Arc<Table>,
     name: Name,
     shared: bool,
 }
@@ -67,7 +67,7 @@ impl Printer<'_, '_> {
         if self.shared_target(modify)?.is_some() {
             let source = &self.binder.binding(self.binder.variable(&name)?).relation.source;
             return Ok(Target {
-                table: Rc::clone(source.table().expect("checked above")),
+                table: Arc::clone(source.table().expect("checked above")),
                 name,
                 shared: true,
             });
@@ -262,7 +262,7 @@ impl Printer<'_, '_> {
     pub fn assignments(&mut self, table: &Table, assignments: &[Assignment]) -> Result<String> {
         let assignment = |assignment: &Assignment| {
             check_columns(table, &assignment.columns)?;
-            self.binder.refer_to_columns(&assignment.columns, table);
+            self.binder.findings.refer_to_columns(&assignment.columns, table);
             Ok(format!("({}) = {}", names(&assignment.columns), self.sql(&assignment.value)?))
         };
         Ok(assignments.iter().map(assignment).collect::<Result<Vec<_>>>()?.join(", "))

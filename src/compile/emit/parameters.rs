@@ -5,6 +5,7 @@ use crate::compile::Purpose;
 use crate::error::Result;
 use crate::expr::Expr;
 use crate::plan::Form;
+use crate::sqlite::RuleSql;
 use crate::sqlite::{Extent, VALUE_FUNCTION};
 use crate::syntax::ast::{CommandKind, Literal};
 use crate::syntax::{highest_parameter, row_constants};
@@ -40,11 +41,7 @@ impl Printer<'_, '_> {
         if matches!(kind, CommandKind::Insert(_)) && self.parameters == Some(Spelling::Bound) {
             bind_constants(&mut sql, &mut values);
         }
-        Ok(Form::Direct {
-            sql: Some(self.binder.schema.sqlite.rule_sql(&sql)),
-            values: values.into(),
-            filter: None,
-        })
+        Ok(Form::Direct { sql: Some(RuleSql::new(&sql)), values: values.into(), filter: None })
     }
 
     /// Reads the shared value that has this name.

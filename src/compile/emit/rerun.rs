@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 use std::mem::take;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::column::Position;
 use super::expr::{Local, LocalColumn, Printed, Printer};
@@ -19,14 +19,14 @@ use crate::compile::bind::types::{Type, Typed};
 use crate::error::Result;
 use crate::expr::Expr;
 use crate::limits;
-use crate::sqlite::{Extent, FunctionKind, RECURSION_FUNCTION, ShownTable, Sql};
+use crate::sqlite::{Extent, FunctionKind, RECURSION_FUNCTION, RuleSql, ShownTable};
 use crate::syntax::ast::{self, Call, Cte, ExprKind, Name, Select, TableName};
 use crate::syntax::{quote, quote_text, view_query};
 
 /// What printing a query has found.
 #[derive(Default)]
 pub struct Rerunning {
-    tables: Vec<Rc<Table>>,
+    tables: Vec<Arc<Table>>,
     /// Whether each table is written as its [`input_name`].
     over_inputs: bool,
     /// The columns from around the query, by their spellings. Each is bound only once.
@@ -37,14 +37,14 @@ pub struct Rerunning {
 }
 
 pub struct Printout {
-    pub sql: Rc<Sql>,
+    pub sql: RuleSql,
     /// The same, with each of `tables` under its [`input_name`].
     pub over_inputs: String,
-    pub tables: Vec<Rc<Table>>,
+    pub tables: Vec<Arc<Table>>,
     pub columns: Vec<(String, Type)>,
     /// The values from around it, which `key_table` must show.
     pub keys: Vec<Expr>,
-    pub key_table: Rc<ShownTable>,
+    pub key_table: ShownTable,
     pub is_recursive: bool,
 }
 
@@ -59,7 +59,7 @@ impl Binder<'_> {
         printer.rerun = Some(Rerunning::default());
         // The first printing shows which columns the table of keys needs.
         printer.select_as(select, Role::Relation)?;
-        let key_table = printer.binder.schema.sqlite.shown_table(printer.shared_columns(), 0)?;
+        let key_table = printer.binder.env.create(ShownTable::new(printer.shared_columns(), 0))?;
         printer.current_match.clone_from(&key_table.name);
         let query = printer.select_as(select, Role::Relation)?;
         printer.rerunning().over_inputs = true;
@@ -73,7 +73,7 @@ impl Binder<'_> {
         Ok(Printout {
             keys: printer.shared.into_iter().map(|shared| shared.value.expr).collect(),
             columns: query.columns.into_iter().enumerate().map(column).collect(),
-            sql: self.schema.sqlite.rule_sql(&query.sql),
+            sql: RuleSql::new(&query.sql),
             over_inputs,
             tables,
             key_table,
@@ -127,10 +127,10 @@ impl Printer<'_, '_> {
     /// A table, a view or a function, or a CTE from around the query.
     pub(super) fn watched_table(&mut self, name: &TableName) -> Result<(String, Local)> {
         let at = name.name.at;
-        if let Some(index) = self.binder.cte_named(name) {
-            let cte = self.binder.ctes.remove(index);
+        if let Some(index) = self.binder.expansion.cte_named(name) {
+            let cte = self.binder.expansion.ctes.remove(index);
             let query = self.written_out(&all_rows_of(&cte), &name.name);
-            self.binder.ctes.insert(index, cte);
+            self.binder.expansion.ctes.insert(index, cte);
             let PrintedQuery { sql, columns, .. } = query?;
             return Ok((format!("({sql})"), Local { name: String::new(), columns, table: None }));
         }
@@ -146,7 +146,7 @@ impl Printer<'_, '_> {
         let Rerunning { tables, over_inputs, .. } = self.rerunning();
         let number = tables.iter().position(|known| *known == table).unwrap_or(tables.len());
         if number == tables.len() {
-            tables.push(Rc::clone(&table));
+            tables.push(Arc::clone(&table));
         }
         Ok((if *over_inputs { input_name(number) } else { table.qualified() }, local))
     }
@@ -175,7 +175,7 @@ impl Printer<'_, '_> {
             "nested views and queries",
             name.at,
         )?;
-        self.binder.spend(1, name.at)?;
+        self.binder.expansion.spend(1, name.at)?;
         let ctes = take(&mut self.ctes);
         let siblings = self.scopes.pop();
         let query = self.select_as(select, Role::Relation);

@@ -1,7 +1,7 @@
 //! Query modification: writes queries and their `from` lists back as SQL.
 
 use std::mem::take;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::expr::{Alias, Local, LocalColumn, LocalScope, Printed, Printer};
 use crate::catalog::{Home, Preference, Storage, Table, TableKind};
@@ -342,13 +342,13 @@ impl Printer<'_, '_> {
         let select = (view.kind == TableKind::View && view.home == Home::Main)
             .then(|| view_query(&view.sql).ok())??;
         let outer = (take(&mut self.scopes), take(&mut self.ctes), take(&mut self.binder.scopes));
-        let preference = std::mem::replace(&mut self.binder.preference, Preference::Main);
+        let preference = std::mem::replace(&mut self.binder.env.preference, Preference::Main);
         let had_money = take(&mut self.usage.money);
         let query = self.select(&select);
         let has_money = self.usage.money;
         self.usage.money |= had_money;
         (self.scopes, self.ctes, self.binder.scopes) = outer;
-        self.binder.preference = preference;
+        self.binder.env.preference = preference;
         let PrintedQuery { sql, mut columns, .. } =
             query.ok().filter(|query| query.columns.len() == view.columns.len())?;
         for (column, own) in columns.iter_mut().zip(&view.columns) {
@@ -360,16 +360,16 @@ impl Printer<'_, '_> {
         has_money.then(|| (sql, Local { name: String::new(), columns, table: None }))
     }
 
-    pub fn local_table(&self, table: &Rc<Table>, name: &Name) -> Local {
+    pub fn local_table(&self, table: &Arc<Table>, name: &Name) -> Local {
         let column = |(index, column): (usize, &crate::catalog::Column)| LocalColumn {
             name: column.name.clone(),
             // A collation that is missing matters only if SQLite comes to need it.
             ty: self.binder.column_type(table, index, name.at).unwrap_or_default(),
             hidden: column.storage == Storage::Hidden,
         };
-        self.binder.refer_to_table(name, table);
+        self.binder.findings.refer_to_table(name, table);
         let columns = table.columns.iter().enumerate().map(column).collect();
-        Local { name: name.text.clone(), columns, table: Some(Rc::clone(table)) }
+        Local { name: name.text.clone(), columns, table: Some(Arc::clone(table)) }
     }
 
     /// The table `pnode`: every column of every variable.

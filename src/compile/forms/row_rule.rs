@@ -1,7 +1,7 @@
 //! Compiles `create rule`.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use crate::catalog::{Column, ComputedIndex, Table, key_collation};
 use crate::compile::bind::scope::{Binder, Binding, Relation, Scope};
@@ -73,22 +73,22 @@ pub fn compile(
             None => rest.push(conjunct.clone()),
         }
     }
-    let block = Rc::new(binder.take_block());
+    let block = Arc::new(binder.take_block());
     let mut writes = Vec::new();
     let mut guard = None;
     let mut subquery_needs = Vec::new();
     if !rest.is_empty() {
         let query = where_query(rest.clone());
-        let mut mentions = std::mem::take(&mut binder.mentions);
+        let mut mentions = std::mem::take(&mut binder.findings.mentions);
         guard = binder.commands(&[query], text, purpose, &mut writes)?.into_iter().next();
         subquery_needs = events_read(binder, &rest, rule.events == [EventKind::Append])?;
-        mentions.retain(|table| !binder.mentions.contains(table));
-        binder.mentions.insert_many(0, mentions);
+        mentions.retain(|table| !binder.findings.mentions.contains(table));
+        binder.findings.mentions.insert_many(0, mentions);
     }
     let commands = binder.commands(&rule.body, text, purpose, &mut writes)?;
     if purpose == Purpose::Define {
-        binder.warnings.extend(null_warnings(rule, &table));
-        binder.warnings.extend(timing::warning(binder.schema, &table, rule)?);
+        binder.findings.warnings.extend(null_warnings(rule, &table));
+        binder.findings.warnings.extend(timing::warning(&binder.env, &table, rule)?);
     }
     let row = RowSpec {
         parents: modified_parents(binder, &table, &commands)?,
@@ -153,22 +153,20 @@ fn events_read(
     is_on_insert: bool,
 ) -> Result<Vec<Need>> {
     let mut for_ever = Vec::new();
-    for &id in &binder.mentions {
-        if binder.schema.event(id).is_some()
-            && let Some(table) = binder.schema.main_table(&binder.schema.name(id))?
-        {
+    for &id in &binder.findings.mentions {
+        if let Some(table) = binder.env.main_table(id.name())?.filter(|it| it.event.is_some()) {
             let variable = table.name.clone();
-            for_ever.push(Need { table, variable, selection: Rc::default(), horizon: None });
+            for_ever.push(Need { table, variable, selection: Arc::default(), horizon: None });
         }
     }
     if for_ever.is_empty() {
         return Ok(for_ever);
     }
     let checkpoint = binder.checkpoint();
-    let warnings = binder.warnings.len();
+    let warnings = binder.findings.warnings.len();
     let block = binder.exprs(guard.iter()).map(|_| binder.take_block());
     binder.go_back(&checkpoint);
-    binder.warnings.truncate(warnings);
+    binder.findings.warnings.truncate(warnings);
     match block {
         Ok(mut block) => {
             let kind = if is_on_insert { EventKind::Append } else { EventKind::Replace };
@@ -188,15 +186,19 @@ fn events_read(
 /// See [`RowSpec::parents`].
 fn modified_parents(
     binder: &Binder<'_>,
-    table: &Rc<Table>,
+    table: &Arc<Table>,
     commands: &[plan::Command],
-) -> Result<Vec<Rc<Table>>> {
+) -> Result<Vec<Arc<Table>>> {
     let modified = || commands.iter().filter_map(|command| Some(&command.modifies.as_ref()?.table));
     let mut parents = Vec::new();
-    let mut unvisited = Vec::from_iter(modified().next().map(|_| Rc::clone(table)));
+    let mut unvisited = Vec::from_iter(modified().next().map(|_| Arc::clone(table)));
     while let Some(child) = unvisited.pop() {
         for name in &child.cascades_from {
-            let parent = binder.schema.watchable_table(name)?.filter(|it| !parents.contains(it));
+            let parent = binder
+                .env
+                .main_table(name)
+                .or_else(|error| if error.is_transient() { Err(error) } else { Ok(None) })?;
+            let parent = parent.filter(|it| it.is_watchable() && !parents.contains(it));
             parents.extend(parent.clone());
             unvisited.extend(parent);
         }
@@ -206,19 +208,19 @@ fn modified_parents(
 }
 
 /// The queue orders changes by who holds which key.
-fn read_keys(binder: &mut Binder<'_>, table: &Rc<Table>) {
+fn read_keys(binder: &mut Binder<'_>, table: &Arc<Table>) {
     for part in table.indexes.iter().filter(|index| index.unique).flat_map(|index| &index.columns) {
         if let Some(column) =
             table.columns.iter().position(|column| column.position == part.position)
         {
-            binder.read(table, column);
+            binder.findings.read(table, column);
         }
     }
 }
 
 /// An index is no part of the rule, so it gives no warning, and one that cannot be bound is left out.
 fn computed_keys(binder: &mut Binder<'_>, relation: &Relation, table: &Table) -> Vec<ComputedKey> {
-    let warnings = binder.warnings.len();
+    let warnings = binder.findings.warnings.len();
     let mut bind =
         |sql: &str| binder.schema_expr(relation, table, NEW, &index_expression(sql).ok()?).ok();
     let key = |index: &ComputedIndex| {
@@ -233,7 +235,7 @@ fn computed_keys(binder: &mut Binder<'_>, relation: &Relation, table: &Table) ->
         Some(ComputedKey { terms, filter })
     };
     let keys = table.computed_indexes.iter().filter_map(key).collect();
-    binder.warnings.truncate(warnings);
+    binder.findings.warnings.truncate(warnings);
     keys
 }
 

@@ -1,6 +1,6 @@
 //! Compiles `create materialized view`, once its table exists.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::view_columns::{check_affinity, check_collation, sources};
 use crate::compile::bind::from::{by_ordinal, result_columns};
@@ -14,15 +14,15 @@ use crate::syntax::ast::{ExprKind, RuleForm, TableName, View};
 pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result<Compiled> {
     let name = &view.name;
     let relation = binder.derive(&view.select, name, &[])?;
-    if binder.volatile_calls > 0 {
-        let call = binder.last_volatile.as_ref().unwrap_or(name);
+    if binder.findings.volatile_calls > 0 {
+        let call = binder.findings.last_volatile.as_ref().unwrap_or(name);
         let message = format!(
             "a materialized view must follow from rows alone, and this call of {} may not",
             call.text
         );
         return Err(Error::definition(message, view.select_at));
     }
-    if binder.schema.main_table(&name.text)?.is_none() {
+    if binder.env.main_table(&name.text)?.is_none() {
         let message = format!(
             "no such table: {0} (only \"drop materialized view {0}\" may take it away)",
             name.text
@@ -38,7 +38,7 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
     }
     let mut outputs = Vec::new();
     // While a column is being renamed, only the names in the text matter.
-    let sources = match binder.references {
+    let sources = match binder.findings.references {
         Some(_) => Vec::new(),
         None => sources(view, &table, &relation.column_names())?,
     };
@@ -46,17 +46,21 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
         check_affinity(view, column, &relation.types[source])?;
         // A file of an earlier format must load before its views' tables are declared again.
         if purpose == Purpose::Recheck {
-            check_collation(view, column, &relation.types[source].collation_or(&binder.binary))?;
+            check_collation(
+                view,
+                column,
+                &relation.types[source].collation_or(&binder.env.binary),
+            )?;
         }
         let value = Expr::Column { slot: Slot::FIRST, position: RowLayout::column(source) };
         outputs.push(Expr::Stored(column.affinity, Box::new(value)));
     }
-    binder.read_all(&table);
+    binder.findings.read_all(&table);
     let branch = binder.over(relation, name, Parts::default(), outputs);
     let columns: Vec<_> = (0..table.columns.len()).collect();
     let mut key = key_columns(binder, view).unwrap_or_else(|| columns.clone());
     key.retain(|column| *column < columns.len());
-    let maintain = binder.writes_to(Rc::clone(&table), columns, Some(key));
+    let maintain = binder.writes_to(Arc::clone(&table), columns, Some(key));
     let query = Query { branches: vec![branch], facts: None };
     let plan = Rule::new(
         &name.text,

@@ -18,7 +18,8 @@
 mod scan;
 mod trend;
 
-use crate::catalog::{Schema, Table, TableKind};
+use crate::catalog::{Table, TableKind};
+use crate::compile::environment::Environment;
 use crate::error::Result;
 use crate::report::TIMING_MATTERS;
 use crate::syntax::ast::{
@@ -30,17 +31,17 @@ use scan::{Positions, Scan, as_column, changed_positions, columns_in, is_changed
 use trend::{Trend, contains, trend, trend_of_rows};
 
 struct Analysis<'a> {
-    schema: &'a Schema,
+    env: &'a Environment<'a>,
     table: &'a Table,
     rule: &'a RowRule,
 }
 
 /// The warning for a rule on `table`, if it needs one. A deferred rule says itself when it runs.
-pub fn warning(schema: &Schema, table: &Table, rule: &RowRule) -> Result<Option<String>> {
+pub fn warning(env: &Environment<'_>, table: &Table, rule: &RowRule) -> Result<Option<String>> {
     if rule.deferred {
         return Ok(None);
     }
-    let analysis = Analysis { schema, table, rule };
+    let analysis = Analysis { env, table, rule };
     let name = &table.name;
     let cause = if let Some(state) = analysis.statement_state() {
         format!("it reads {state}")
@@ -211,7 +212,7 @@ impl<'a> Analysis<'a> {
             if name.eq_ignore_ascii_case(&self.table.name) {
                 return Ok(true);
             }
-            let view = self.schema.main_table(name)?.filter(|table| table.kind == TableKind::View);
+            let view = self.env.main_table(name)?.filter(|table| table.kind == TableKind::View);
             for name in view.iter().flat_map(|view| names_in(&view.sql)) {
                 let name = name.to_ascii_lowercase();
                 if !names.contains(&name) {

@@ -1,6 +1,6 @@
 //! Any aggregate that has no accumulator of its own. SQLite computes it from all the group's rows.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ordered::OrderedRows;
 use super::{Accumulator, Input, Reading};
@@ -9,13 +9,13 @@ use crate::plan::SqlAggregate;
 use crate::value::{Datum, Row, Sign};
 
 pub struct Other {
-    function: Rc<SqlAggregate>,
+    function: Arc<SqlAggregate>,
     rows: OrderedRows,
 }
 
 impl Other {
-    pub fn new(function: &Rc<SqlAggregate>) -> Self {
-        Self { function: Rc::clone(function), rows: OrderedRows::default() }
+    pub fn new(function: &Arc<SqlAggregate>) -> Self {
+        Self { function: Arc::clone(function), rows: OrderedRows::default() }
     }
 }
 
@@ -28,8 +28,8 @@ impl Accumulator for Other {
     fn value(&self, reading: Reading<'_>) -> Result<Datum> {
         let SqlAggregate { arguments, sql, table, .. } = &*self.function;
         let given = |row: &Row| Row::of((1..=*arguments).map(|n| row.get(reading.position + n)));
-        let _showing = table.show(self.rows.rows().map(given).collect());
-        let value = sql.value(&[])?;
+        let _showing = reading.sqlite.show(table, self.rows.rows().map(given).collect());
+        let value = reading.sqlite.statement(sql).value(&[])?;
         reading.sqlite.byte_limit.check_value(value.view())?;
         Ok(value)
     }

@@ -6,6 +6,7 @@
 
 use std::cell::OnceCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashSet;
 use smallvec::SmallVec;
@@ -34,15 +35,15 @@ pub type Tuple = SmallVec<[EntryId; 4]>;
 /// What a slot of the frame holds.
 pub enum Node {
     Unused,
-    Variable { alpha: Rc<Alpha>, block: Rc<Block>, index: usize },
-    Decorrelated { alpha: Rc<Alpha>, block: Rc<Block>, index: usize, _demand: Rc<Demand> },
-    Correlated { block: Rc<Block>, index: usize, join_plans: OnceCell<Vec<JoinPlan>> },
+    Variable { alpha: Rc<Alpha>, block: Arc<Block>, index: usize },
+    Decorrelated { alpha: Rc<Alpha>, block: Arc<Block>, index: usize, _demand: Rc<Demand> },
+    Correlated { block: Arc<Block>, index: usize, join_plans: OnceCell<Vec<JoinPlan>> },
 }
 
 pub struct DeltaInput {
     pub slot: Slot,
     /// From the root to the block that it belongs to.
-    pub path: SmallVec<[Rc<Block>; 1]>,
+    pub path: SmallVec<[Arc<Block>; 1]>,
     pub alarm: Option<Rc<Alarm>>,
     join_plan: OnceCell<Rc<JoinPlan>>,
 }
@@ -155,7 +156,7 @@ impl Join {
             key_slot: Slot::FIRST,
             clock_user: None,
         };
-        join.add_block(net, &[Rc::clone(&branch.block)]);
+        join.add_block(net, &[Arc::clone(&branch.block)]);
         let events = branch.block.variables.iter().filter_map(|variable| variable.event.as_ref());
         let past_previous = events.map(|event| event.previous.plus(1));
         join.key_slot = past_previous.fold(Slot::at(join.nodes.len()), Slot::max);
@@ -170,7 +171,7 @@ impl Join {
         join
     }
 
-    fn add_block(&mut self, net: &Network, path: &[Rc<Block>]) {
+    fn add_block(&mut self, net: &Network, path: &[Arc<Block>]) {
         let block = &path[path.len() - 1];
         let delta_input = |slot, alarm| DeltaInput {
             slot,
@@ -188,17 +189,17 @@ impl Join {
             if event == Some(EventKind::Replace) {
                 alpha.relation.routes.borrow_mut().wake_on(block.fields_that_wake(variable));
             }
-            self.set(variable.slot, Node::Variable { alpha, block: Rc::clone(block), index });
+            self.set(variable.slot, Node::Variable { alpha, block: Arc::clone(block), index });
             self.delta_inputs.extend(
                 (variable.presence != Presence::Absent).then(|| delta_input(variable.slot, None)),
             );
         }
         for (index, subquery) in block.subqueries.iter().enumerate() {
-            let block = Rc::clone(block);
+            let block = Arc::clone(block);
             match &subquery.form {
                 SubqueryForm::Decorrelated { groups, keys } => {
                     let alpha =
-                        net.alpha(&Source::Derived(Rc::clone(groups)), None, &Rc::default());
+                        net.alpha(&Source::Derived(Arc::clone(groups)), None, &Rc::default());
                     let _demand = alpha.relation.demands.add(self.demand(groups, keys));
                     self.set(subquery.slot, Node::Decorrelated { alpha, block, index, _demand });
                     self.delta_inputs.push(delta_input(subquery.slot, None));
@@ -209,7 +210,7 @@ impl Join {
                         Node::Correlated { block, index, join_plans: OnceCell::new() },
                     );
                     for branch in branches {
-                        self.add_block(net, &[path, &[Rc::clone(&branch.block)]].concat());
+                        self.add_block(net, &[path, &[Arc::clone(&branch.block)]].concat());
                     }
                 }
             }

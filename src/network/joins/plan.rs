@@ -2,6 +2,7 @@
 
 use std::hash::BuildHasher;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::DefaultHashBuilder;
 
@@ -66,7 +67,7 @@ impl JoinPlans {
 
 impl Start {
     /// The variables and conjuncts of some nested blocks.
-    pub fn over(blocks: &[Rc<Block>], mut bound: Slots) -> Self {
+    pub fn over(blocks: &[Arc<Block>], mut bound: Slots) -> Self {
         let mut variables = Vec::new();
         for variable in blocks.iter().flat_map(|block| &block.variables) {
             match variable.presence {

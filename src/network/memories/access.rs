@@ -12,6 +12,8 @@ use super::stored_rows::StoredRows;
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::expr::{Expr, KeyPart, RowEnv, Selector};
+use crate::network::Relation;
+use crate::network::Usage;
 use crate::network::context::Charge;
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::sqlite::Sqlite;
@@ -92,6 +94,7 @@ pub struct Access {
     next_trial: Cell<u64>,
     too_large: Cell<bool>,
     eviction: Eviction,
+    usage: Option<Rc<Usage>>,
 }
 
 /// What a key takes where it is held. An empty one is not.
@@ -104,7 +107,8 @@ fn footprint(key_size: usize, row: &Row) -> isize {
 }
 
 impl Access {
-    pub fn new(selector: &Selector, table: Option<&Rc<Table>>) -> Self {
+    pub fn new(selector: &Selector, relation: &Relation) -> Self {
+        let table = relation.source.table();
         let parts: Vec<_> = selector.parts().cloned().collect();
         let is_rowid = |part: &KeyPart| {
             matches!(part.expr, Expr::Column { position: 0, .. })
@@ -121,8 +125,15 @@ impl Access {
             gain: Cell::new(0),
             next_trial: Cell::new(FIRST_TRIAL),
             too_large: Cell::new(false),
+            usage: relation.usage.clone(),
             eviction: Eviction::new(selector.range()),
         }
+    }
+
+    /// A number that grows whenever a table's rows must hold another column.
+    #[inline]
+    pub fn columns_held(&self, net: &Network) -> usize {
+        self.usage.as_ref().map_or(0, |usage| net.columns_held(usage))
     }
 
     pub fn serves(&self, selector: &Selector) -> bool {
@@ -197,31 +208,31 @@ impl Access {
         Ok(stored)
     }
 
-    /// The row of `table` that has a rowid, if it has lately been written.
+    /// The row that has a rowid, if it has lately been written.
     #[inline]
-    pub fn recent_row(&self, net: &Network, table: &Table, rowid: i64) -> Option<Row> {
-        self.recent.borrow_mut().find(rowid, net.columns_held(table))
+    pub fn recent_row(&self, net: &Network, rowid: i64) -> Option<Row> {
+        self.recent.borrow_mut().find(rowid, self.columns_held(net))
     }
 
-    /// The row of `table` that has a rowid, if that is known with no reading and no planning.
+    /// The row that has a rowid, if that is known with no reading and no planning.
     #[inline]
-    pub fn held_row(&self, net: &Network, table: &Table, rowid: i64) -> Option<Option<Row>> {
+    pub fn held_row(&self, net: &Network, rowid: i64) -> Option<Option<Row>> {
         match &*self.stored.borrow() {
-            Some(stored) if stored.demand.columns == net.columns_held(table) => {
+            Some(stored) if stored.demand.columns == self.columns_held(net) => {
                 let row = stored.rows.with_rowid(rowid).cloned();
                 self.note_probe(row.is_some().into());
                 Some(row)
             }
             Some(_) => None,
-            None => self.recent_row(net, table, rowid).map(Some),
+            None => self.recent_row(net, rowid).map(Some),
         }
     }
 
     /// All of the memory's rows in no order, if they are stored here with the columns that are read.
-    pub fn all_rows(&self, net: &Network, table: &Table) -> Option<Vec<Row>> {
+    pub fn all_rows(&self, net: &Network) -> Option<Vec<Row>> {
         let stored = self.stored.borrow();
         let stored = stored.as_ref().filter(|stored| stored.floor.keeps_all())?;
-        (stored.demand.columns == net.columns_held(table)).then(|| stored.rows.to_vec())
+        (stored.demand.columns == self.columns_held(net)).then(|| stored.rows.to_vec())
     }
 
     /// Notes the rows that a probe read.
@@ -230,7 +241,10 @@ impl Access {
     }
 
     fn demand(&self, net: &Network, table: &Table) -> Demand {
-        Demand { columns: net.columns_held(table), retention: self.eviction.retention(table) }
+        Demand {
+            columns: self.columns_held(net),
+            retention: self.eviction.retention(table, self.usage.as_deref()),
+        }
     }
 
     #[cold]

@@ -5,6 +5,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -53,7 +54,7 @@ pub struct Alpha {
     pub relation: Rc<Relation>,
     /// Set for a dynamic memory.
     pub event: Option<EventKind>,
-    pub selection: Rc<[Expr]>,
+    pub selection: Arc<[Expr]>,
     pub tokens: RefCell<SmallVec<[Token; 2]>>,
     pub consumers: Consumers,
     /// Whether a join may look rows up here, so that a rollback must know its changes.
@@ -66,7 +67,7 @@ pub struct Alpha {
 }
 
 impl Alpha {
-    pub fn new(relation: Rc<Relation>, event: Option<EventKind>, selection: Rc<[Expr]>) -> Self {
+    pub fn new(relation: Rc<Relation>, event: Option<EventKind>, selection: Arc<[Expr]>) -> Self {
         Self {
             relation,
             event,
@@ -84,7 +85,7 @@ impl Alpha {
     pub fn access(&self, selector: &Selector) -> Rc<Access> {
         let mut accesses = self.accesses.borrow_mut();
         accesses.iter().find(|access| access.serves(selector)).cloned().unwrap_or_else(|| {
-            let access = Rc::new(Access::new(selector, self.relation.source.table()));
+            let access = Rc::new(Access::new(selector, &self.relation));
             accesses.push(Rc::clone(&access));
             access
         })
@@ -155,7 +156,7 @@ impl Alpha {
         let Some(table) = self.relation.source.table().filter(|table| !table.without_rowid) else {
             return Ok(None);
         };
-        let stored = self.accesses.borrow().iter().find_map(|access| access.all_rows(net, table));
+        let stored = self.accesses.borrow().iter().find_map(|access| access.all_rows(net));
         let mut rows = match stored {
             Some(rows) => rows,
             None if self.has_all_in_tokens(net, table)? => {
@@ -229,7 +230,7 @@ impl Alpha {
             slot: Slot::FIRST,
             name: name.to_owned(),
             source: self.relation.source.clone(),
-            selection: Rc::clone(&self.selection),
+            selection: Arc::clone(&self.selection),
             presence: Presence::Required,
             event: None,
             reads_rowid: false,

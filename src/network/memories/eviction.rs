@@ -9,6 +9,7 @@ use crate::catalog::Table;
 use crate::error::Result;
 use crate::expr::{Expr, KeyPart, RowEnv, Selector};
 use crate::network::Network;
+use crate::network::Usage;
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::Micros;
 use crate::time::Instant;
@@ -76,12 +77,12 @@ impl Eviction {
     }
 
     #[inline]
-    pub fn retention(&self, table: &Table) -> Retention {
+    pub fn retention(&self, table: &Table, usage: Option<&Usage>) -> Retention {
         let evicts = self.time.is_some() && self.late_probes.get() < LATE_PROBES;
         match &table.event {
             // A table whose rows expire needs no floor, and its expiry must see them all.
             Some(event) if evicts && event.expire_after.is_none() => {
-                Retention(event.retention.get())
+                Retention(usage.and_then(|usage| usage.retention.get()))
             }
             _ => Retention(None),
         }

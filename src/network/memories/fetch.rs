@@ -1,6 +1,7 @@
 //! Virtual α-memories: reading a memory's rows from its table, with a probe's values bound.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::alpha::Alpha;
 use crate::catalog::{Index, IndexColumn, Table, WantedIndex, guess_rows};
@@ -94,7 +95,7 @@ pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
 }
 
 /// An index that would serve a probe, if there can be one that every program can keep up.
-pub fn fitting_index(table: &Rc<Table>, probe: &Selector) -> Option<WantedIndex> {
+pub fn fitting_index(table: &Arc<Table>, probe: &Selector) -> Option<WantedIndex> {
     let column = |constraint: &Constraint| {
         let collation = constraint.part.collation();
         let position = pushable(table, constraint).filter(|position| *position > 0)?;
@@ -105,12 +106,13 @@ pub fn fitting_index(table: &Rc<Table>, probe: &Selector) -> Option<WantedIndex>
     if columns.len() == probe.equal.len() {
         columns.extend(probe.low.as_ref().or(probe.high.as_ref()).and_then(column));
     }
-    (!columns.is_empty()).then(|| WantedIndex { table: Rc::clone(table), columns })
+    (!columns.is_empty()).then(|| WantedIndex { table: Arc::clone(table), columns })
 }
 
 impl Fetch {
     pub fn new(net: &Network, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
         let sqlite = &net.cx.sqlite;
+        let usage = net.cx.capture.usages.of(table);
         let mut terms = Vec::new();
         let mut parameters = Vec::new();
         let name = |position| quote(table.name_at(position).unwrap_or_default());
@@ -149,7 +151,7 @@ impl Fetch {
         }
         let mut list = vec![if table.without_rowid { "0".to_owned() } else { name(0) }];
         let mut fetch = |(index, column): (usize, &crate::catalog::Column)| {
-            (column.is_captured() && net.holds_column(table, index)).then(|| {
+            (column.is_captured() && net.holds_column(table, &usage, index)).then(|| {
                 list.push(quote(&column.name));
                 list.len() - 1
             })
@@ -165,7 +167,7 @@ impl Fetch {
             sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
         let finds_one = !table.without_rowid
             && probe.equal.iter().any(|equality| pushable(table, equality) == Some(0));
-        Self { sql, parameters, columns, reach, finds_one, columns_read: net.columns_held(table) }
+        Self { sql, parameters, columns, reach, finds_one, columns_read: net.columns_held(&usage) }
     }
 
     /// As [`Self::new`], with the rows in the order of the column at `position`, if an index gives
@@ -257,7 +259,7 @@ impl Fetch {
             let row = table.row(
                 rowid,
                 self.reach,
-                true,
+                None,
                 #[inline(always)]
                 |column| {
                     let Some(index) = self.columns[column] else { return Ok(None) };
@@ -298,7 +300,7 @@ fn comparable(value: Datum) -> Datum {
 /// About how many rows a [`scan`] reads, if that is all of a table.
 pub fn rows_to_scan(net: &Network, alpha: &Alpha) -> Option<u64> {
     let is_read_whole =
-        |table: &&Rc<Table>| fit(table, &Selector::default(), &alpha.selection) == Fit::None;
+        |table: &&Arc<Table>| fit(table, &Selector::default(), &alpha.selection) == Fit::None;
     let table = alpha.relation.source.table().filter(is_read_whole)?;
     guess_rows(&net.cx.sqlite, table).map(|rows| rows as u64)
 }

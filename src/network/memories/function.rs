@@ -13,7 +13,8 @@ pub fn call(net: &Network, alpha: &Alpha, arguments: &Row, each: &mut Visitor<'_
     let source = &alpha.relation.source;
     cx.check_interrupt()?;
     cx.work.borrow_mut().probes += 1;
-    let mut query = source.function().expect("only a function has arguments").start()?;
+    let sql = net.cx.sqlite.statement(source.function().expect("only a function has arguments"));
+    let mut query = sql.start()?;
     for position in 0..arguments.width() {
         query.bind(position + 1, arguments.get(position))?;
     }

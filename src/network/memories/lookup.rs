@@ -203,9 +203,8 @@ impl Lookup {
     /// The row that a probe by rowid alone selects, if it has lately been written.
     fn recent_row(&self, net: &Network, values: &[Datum]) -> Option<Row> {
         let &[Scalar::Integer(rowid)] = values else { return None };
-        let table = self.alpha.relation.source.table()?;
         (self.access.is_by_rowid && net.cx.policy.get() == AlphaPolicy::Auto)
-            .then(|| self.access.recent_row(net, table, rowid))?
+            .then(|| self.access.recent_row(net, rowid))?
     }
 
     /// The one current row that a probe by rowid selects, or that there is none, if memory tells.
@@ -215,7 +214,7 @@ impl Lookup {
             return None;
         }
         let rowid = self.selector.equal[0].value.peek(env)?.as_integer()?;
-        let row = self.access.held_row(net, self.alpha.relation.source.table()?, rowid)?;
+        let row = self.access.held_row(net, rowid)?;
         let mut work = net.cx.work.borrow_mut();
         work.probes += 1;
         work.rows_visited += u64::from(row.is_some());
@@ -247,7 +246,7 @@ impl Lookup {
     fn fetch(&self, net: &Network) -> Rc<Fetch> {
         let table = self.alpha.relation.source.table().expect("derived rows are always stored");
         let mut fetch = self.fetch.borrow_mut();
-        fetch.take_if(|fetch| fetch.columns_read != net.columns_held(table));
+        fetch.take_if(|fetch| fetch.columns_read != self.access.columns_held(net));
         let new = || Rc::new(Fetch::new(net, table, &self.selector, &self.alpha.selection));
         Rc::clone(fetch.get_or_insert_with(new))
     }

@@ -24,6 +24,7 @@ mod top;
 mod window;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
@@ -95,7 +96,7 @@ pub trait KeyedOperator {
     }
 }
 
-pub fn build(net: &Network, plan: &Rc<Derived>) -> Box<dyn Operator> {
+pub fn build(net: &Network, plan: &Arc<Derived>) -> Box<dyn Operator> {
     match &plan.operator {
         plan::Operator::Project
         | plan::Operator::Sort(_)

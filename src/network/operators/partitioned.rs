@@ -5,6 +5,7 @@
 use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use hashlink::LinkedHashMap;
@@ -90,7 +91,7 @@ pub struct Adjustment {
 }
 
 pub struct Partitioned<P> {
-    plan: Rc<Derived>,
+    plan: Arc<Derived>,
     query: QueryNode,
     cache: RefCell<Cache<P>>,
     state: Option<Rc<NodeState>>,
@@ -161,7 +162,7 @@ impl<P: Partition> Held<P> {
 }
 
 impl<P: Partition> Partitioned<P> {
-    pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
+    pub fn new(net: &Network, plan: &Arc<Derived>) -> Self {
         let cache = Cache {
             partitions: HashMap::new(),
             complete: false,
@@ -169,7 +170,7 @@ impl<P: Partition> Partitioned<P> {
         };
         let query = QueryNode::new(net, &plan.query, true);
         let state = P::IS_PARTIAL.then(|| claim_state(net, plan)).flatten();
-        Self { plan: Rc::clone(plan), query, cache: RefCell::new(cache), state }
+        Self { plan: Arc::clone(plan), query, cache: RefCell::new(cache), state }
     }
 
     fn plan(&self) -> &P::Plan {

@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
@@ -17,7 +18,8 @@ use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{Derived, Rerun, RerunResult, RowLayout};
-use crate::sqlite::{Execution, Exhausted, Sql};
+use crate::sqlite::RuleSql;
+use crate::sqlite::{Execution, Exhausted};
 use crate::transition::{DerivedChange, Side};
 use crate::value::{Collation, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
@@ -26,13 +28,13 @@ const ENTRY_OVERHEAD: usize = 64;
 
 /// A query, and the joins that tell it of its tables' changes.
 struct Statement {
-    plan: Rc<Derived>,
+    plan: Arc<Derived>,
     query: QueryNode,
 }
 
 /// What it takes to run a query as it was before a step.
 struct Earlier {
-    sql: Rc<Sql>,
+    sql: RuleSql,
     /// For each input, what [`crate::plan::RerunInput::changes`] must show.
     changes: Vec<Vec<Row>>,
 }
@@ -65,8 +67,8 @@ fn footprint(row: &Row) -> isize {
 }
 
 impl Statement {
-    fn new(net: &Network, plan: &Rc<Derived>) -> Self {
-        Self { plan: Rc::clone(plan), query: QueryNode::new(net, &plan.query, false) }
+    fn new(net: &Network, plan: &Arc<Derived>) -> Self {
+        Self { plan: Arc::clone(plan), query: QueryNode::new(net, &plan.query, false) }
     }
 
     fn rerun(&self) -> &Rerun {
@@ -98,7 +100,7 @@ impl Statement {
                 input.changed.as_str()
             });
         }
-        let sql = net.cx.sqlite.rule_sql(&Rerun::earlier_sql(&ctes, over_inputs));
+        let sql = RuleSql::new(&Rerun::earlier_sql(&ctes, over_inputs));
         Ok(Some(Earlier { sql, changes }))
     }
 
@@ -118,11 +120,12 @@ impl Statement {
             .inputs
             .iter()
             .zip(changes)
-            .map(|(input, rows)| input.changes.show(rows.clone()))
+            .map(|(input, rows)| cx.sqlite.show(&input.changes, rows.clone()))
             .collect();
         let meter = &cx.sqlite.recursion;
         meter.allow(cx.row_limit.get(), cx.sqlite.byte_limit.get());
-        let mut query = earlier.map_or(&rerun.sql, |earlier| &earlier.sql).start()?;
+        let sql = cx.sqlite.statement(earlier.map_or(&rerun.sql, |earlier| &earlier.sql));
+        let mut query = sql.start()?;
         loop {
             let more = query.step().map_err(|error| match meter.exhausted() {
                 Some(Exhausted::Rows) => cx.too_many_rows("a recursive query"),
@@ -161,7 +164,7 @@ impl Origins {
 }
 
 impl Rows {
-    pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
+    pub fn new(net: &Network, plan: &Arc<Derived>) -> Self {
         Self {
             statement: Statement::new(net, plan),
             cache: RefCell::default(),
@@ -265,7 +268,7 @@ impl Answers {
 }
 
 impl FirstRows {
-    pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
+    pub fn new(net: &Network, plan: &Arc<Derived>) -> Self {
         Self {
             statement: Statement::new(net, plan),
             current: RefCell::new(Answers::new(net)),
@@ -287,7 +290,7 @@ impl FirstRows {
         let RerunResult::FirstRow { keys: table } = &self.statement.rerun().result else {
             unreachable!("the operator was built for one")
         };
-        let _showing = table.show(vec![keys.clone()]);
+        let _showing = net.cx.sqlite.show(table, vec![keys.clone()]);
         let mut first = None;
         self.statement.run(net, earlier, |query| {
             // Nothing reads the identity or the keys.

@@ -162,7 +162,7 @@ impl Sequence {
                     excerpt.frames(net, aggregate, *start, *end, total.as_mut())?
                 }
                 WindowFunction::Other { sql, table, amount, .. } => {
-                    excerpt.by_sqlite(net, sql, table, *amount)?
+                    excerpt.by_sqlite(net, &net.cx.sqlite.statement(sql), table, *amount)?
                 }
             });
         }
@@ -305,7 +305,7 @@ impl Excerpt<'_> {
             Some(amount) => with_tagged(row, RowLayout::column(amount)),
             None => (*row).clone(),
         };
-        let _showing = table.show(self.rows.iter().map(shown).collect());
+        let _showing = net.cx.sqlite.show(table, self.rows.iter().map(shown).collect());
         let mut values = vec![Datum::Null; self.rows.len()];
         let mut bytes = 0;
         let mut query = sql.start()?;

@@ -3,6 +3,7 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::cmp::Reverse;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Dispatch;
 use crate::catalog::Table;
@@ -18,7 +19,7 @@ use crate::value::{Fields, Row};
 
 pub struct RowRules {
     pub relation: Rc<Relation>,
-    pub table: Rc<Table>,
+    pub table: Arc<Table>,
     /// As its first rule has them.
     pub(super) computed_keys: OnceCell<Vec<ComputedKey>>,
     /// By the kind of event, and then by the slot of the row that is indexed.
@@ -30,14 +31,14 @@ pub struct RowRules {
 
 impl Network {
     /// The one audience for a table. Holding it keeps the table's changes coming to the queue.
-    pub(in crate::network) fn row_rules(&self, table: &Rc<Table>) -> Rc<RowRules> {
-        let relation = self.relation(&Source::Table(Rc::clone(table)));
+    pub(in crate::network) fn row_rules(&self, table: &Arc<Table>) -> Rc<RowRules> {
+        let relation = self.relation(&Source::Table(Arc::clone(table)));
         if let Some(row_rules) = relation.row_rules.borrow().upgrade() {
             return row_rules;
         }
         let row_rules = Rc::new(RowRules {
             relation,
-            table: Rc::clone(table),
+            table: Arc::clone(table),
             computed_keys: OnceCell::new(),
             indexes: RefCell::default(),
             waking: Cell::new(Fields::NONE),

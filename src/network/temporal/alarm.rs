@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 
 use crate::catalog::Table;
 use crate::error::{Error, ErrorKind, Result};
@@ -31,14 +32,14 @@ impl Schedule {
     pub fn new(
         net: &Network,
         source: &Source,
-        selection: &Rc<[Expr]>,
+        selection: &Arc<[Expr]>,
         time: Expr,
         offset: Micros,
     ) -> Self {
         let alpha = net.alpha(source, None, selection);
         alpha.probed.set(true);
         for table in source.tables() {
-            table.has_deadlines.set(true);
+            net.cx.capture.usages.of(table).has_deadlines.set(true);
         }
         let part = KeyPart { expr: time.clone(), comparison: Comparison::EXACT };
         let low = Constraint { part, comparator: Comparator::GreaterOrEqual, value: Expr::NULL };
@@ -200,7 +201,7 @@ impl Alarms {
     }
 
     /// The tables whose rows may have deadlines.
-    pub fn tables(&self) -> Vec<Rc<Table>> {
+    pub fn tables(&self) -> Vec<Arc<Table>> {
         let mut tables = Vec::new();
         for alarm in self.all.values() {
             tables

@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
@@ -21,7 +22,7 @@ use crate::transition::Side;
 use crate::value::{Collation, KeyBuffer, Row, RowBuilder, Scalar};
 
 pub struct HeldSinceNode {
-    plan: Rc<HeldSince>,
+    plan: Arc<HeldSince>,
     events: Vec<Rc<Alpha>>,
     facts: Vec<Rc<Alpha>>,
     /// The epoch that the current step began, if it changed a fact.
@@ -77,14 +78,14 @@ fn token_rows(alpha: &Alpha) -> Vec<TokenRows> {
 }
 
 impl HeldSinceNode {
-    pub fn new(net: &Network, plan: &Rc<HeldSince>, block: &Block) -> Self {
+    pub fn new(net: &Network, plan: &Arc<HeldSince>, block: &Block) -> Self {
         let alpha = |tracked: &Tracked| {
             let variable = &block.variables[tracked.slot];
             net.alpha(&variable.source, None, &variable.selection)
         };
         let events = plan.events.iter().map(alpha).collect();
         let facts = plan.facts.iter().map(alpha).collect();
-        Self { plan: Rc::clone(plan), events, facts, begun: Cell::new(None) }
+        Self { plan: Arc::clone(plan), events, facts, begun: Cell::new(None) }
     }
 
     pub fn subscribe(&self, consumer: &Consumer) {

@@ -1,6 +1,7 @@
 //! Works out the writes that keep a maintained table equal to its rule's rows.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -92,7 +93,7 @@ impl MaintainNode {
             Constraint { part, comparator: Comparator::Is, value: Expr::NULL }
         };
         let selector = Selector::new(plan.key.iter().map(equality));
-        let alpha = net.alpha(&Source::Table(Rc::clone(table)), None, &Rc::default());
+        let alpha = net.alpha(&Source::Table(Arc::clone(table)), None, &Rc::default());
         alpha.probed.set(true);
         Self { holders: Lookup::new(alpha, selector), backlog: Backlog::default() }
     }

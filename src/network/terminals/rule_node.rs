@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -29,7 +30,7 @@ use crate::transition::{EntryId, Side};
 use crate::value::{Datum, Row, SortKey, Sorting};
 
 pub struct RuleNode {
-    pub plan: Rule,
+    pub plan: Arc<Rule>,
     pub id: RuleId,
     pub query: QueryNode,
     pub(super) terminal: Terminal,
@@ -131,7 +132,7 @@ impl State {
 }
 
 impl RuleNode {
-    pub fn new(net: &Network, plan: Rule, id: RuleId) -> Rc<Self> {
+    pub fn new(net: &Network, plan: Arc<Rule>, id: RuleId) -> Rc<Self> {
         net.hold_columns(&plan.reads);
         let query = match plan.row {
             Some(_) => QueryNode { joins: Box::default(), facts: None },

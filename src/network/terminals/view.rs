@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
@@ -70,7 +71,7 @@ impl ViewNode {
             };
             Constraint { part, comparator: Comparator::Is, value: Expr::NULL }
         };
-        let alpha = net.alpha(&Source::Table(Rc::clone(&plan.table)), None, &Rc::default());
+        let alpha = net.alpha(&Source::Table(Arc::clone(&plan.table)), None, &Rc::default());
         alpha.probed.set(true);
         Self {
             holders: Lookup::new(alpha, Selector::new(plan.key.iter().map(equality))),

@@ -83,7 +83,7 @@ impl FileState {
             || (cx.state_store.is_edited() && cx.state_store.tables()?.iter().any(is_untracked))
         {
             self.engine.change_catalog();
-            rules.compile_all().inspect_err(|_| self.forget_rules())?;
+            rules.install_all().inspect_err(|_| self.forget_rules())?;
             for index in &indexes {
                 if schema.main_table(&index.table.name)?.is_some_and(|table| table == index.table) {
                     index.create(sqlite)?;

@@ -76,7 +76,7 @@ impl Session {
             let postponement = self.engine.cycle.postpone(held.postponed.clone());
             let outcome = self.failure_of(attempt(&held));
             drop(postponement);
-            let restored = self.sync().and_then(|()| self.compile_all());
+            let restored = self.sync().and_then(|()| self.install_all());
             if !aside.is_empty() && (outcome.is_err() || restored.is_err()) {
                 self.forget_rules();
             }

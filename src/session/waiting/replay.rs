@@ -1,7 +1,7 @@
 //! Puts to one rule, alone, the changes or the stretch of time that it has missed.
 
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::saved::{is_retested, saved_match};
 use crate::catalog::{Occasion, SavedChange, SavedRow, Work};
@@ -69,12 +69,14 @@ impl Session {
         else {
             return Ok(None);
         };
-        let current = saved.new.current(self.sqlite(), table)?;
+        let current = saved.new.current(&self.engine.schema, table)?;
         let restore = |row: &SavedRow| {
-            (!row.is_absent()).then(|| row.restore(table, current.as_ref())).transpose()
+            (!row.is_absent())
+                .then(|| row.restore(&self.engine.schema, table, current.as_ref()))
+                .transpose()
         };
         let (old, new) = (restore(&saved.old)?, restore(&saved.new)?);
-        let mut change = Change { table: Rc::clone(table), statement: Change::NET, old, new };
+        let mut change = Change { table: Arc::clone(table), statement: Change::NET, old, new };
         // A rule that also reads the table finds it as it is now, and the change must agree.
         let uses = rule.plan.selections().iter().filter(|it| it.table == table.id).count();
         if is_retested(&rule.plan) || uses > 1 || change.check_time().is_err() {

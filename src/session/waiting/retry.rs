@@ -87,7 +87,7 @@ impl Session {
             return Ok(round.failures);
         }
         let last_write = self.sqlite().last_write();
-        self.compile_all()?;
+        self.install_all()?;
         self.retry_items(self.waiting().ids(selection)?, &mut round)?;
         self.schedule_retry()?;
         if !round.stuck.is_empty() {
@@ -167,7 +167,7 @@ impl Session {
         };
         let failure = self.failure_of(attempt())?;
         self.sync()?;
-        self.compile_all()?;
+        self.install_all()?;
         // A limit fails whichever rule is firing when it is reached.
         Ok(failure.map(|error| match error.kind() {
             ErrorKind::Limit(_) => error.blamed_on(&items[0].rule),

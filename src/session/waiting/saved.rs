@@ -105,12 +105,14 @@ impl Session {
                 let is_deleted =
                     variables[slot].event.as_ref().is_some_and(|it| it.kind == EventKind::Delete);
                 resumed.live.push(match table.filter(|_| slot == owner && !is_deleted) {
-                    Some(table) => row.current(self.sqlite(), table)?,
+                    Some(table) => row.current(&self.engine.schema, table)?,
                     None => None,
                 });
             }
             resumed.rows.push(match table {
-                Some(table) => row.restore(table, resumed.live[owner].as_ref())?,
+                Some(table) => {
+                    row.restore(&self.engine.schema, table, resumed.live[owner].as_ref())?
+                }
                 None => row.as_derived(),
             });
         }

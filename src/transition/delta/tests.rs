@@ -1,4 +1,5 @@
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::*;
 use crate::catalog::Schema;
@@ -6,10 +7,10 @@ use crate::sqlite::{Opener, Sqlite};
 use crate::value::DatumRef;
 
 /// `t(k text primary key, v)`, whose rowid is incidental.
-fn table() -> Rc<Table> {
+fn table() -> Arc<Table> {
     let connection = rusqlite::Connection::open_in_memory().unwrap();
     connection.execute_batch("create table t(k text primary key, v)").unwrap();
-    Schema::new(Rc::new(Sqlite::new(connection, Opener::Ariel).unwrap()))
+    Schema::new(Rc::new(Sqlite::new(connection, Opener::Ariel).unwrap()), Rc::default())
         .main_table("t")
         .unwrap()
         .unwrap()

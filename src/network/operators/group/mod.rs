@@ -15,6 +15,7 @@ mod whole;
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use self::adjustment::{Adjustment, Adjustments};
 use self::cache::Cache;
@@ -34,7 +35,7 @@ use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 const WORTH_CACHING: u64 = 12;
 
 pub struct GroupBy {
-    plan: Rc<Derived>,
+    plan: Arc<Derived>,
     query: QueryNode,
     cache: RefCell<Cache>,
     persisted: PersistedGroups,
@@ -50,12 +51,12 @@ fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &Row) -> Res
 }
 
 impl GroupBy {
-    pub fn new(net: &Network, plan: &Rc<Derived>) -> Self {
+    pub fn new(net: &Network, plan: &Arc<Derived>) -> Self {
         let query = QueryNode::new(net, &plan.query, true);
         let persisted =
             PersistedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
         Self {
-            plan: Rc::clone(plan),
+            plan: Arc::clone(plan),
             query,
             cache: RefCell::new(Cache::new(net)),
             persisted,

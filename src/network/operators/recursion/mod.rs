@@ -13,6 +13,7 @@ mod closure;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Operator, identity, visit_all};
 use crate::error::Result;
@@ -34,7 +35,7 @@ use closure::{Closure, Node};
 type Cache = Rc<RefCell<Option<Closure>>>;
 
 pub struct Recursion {
-    plan: Rc<Derived>,
+    plan: Arc<Derived>,
     distinct: bool,
     query: QueryNode,
     /// Its own rows, as its steps read them. No token goes through it.
@@ -57,12 +58,12 @@ fn recurring_input(join: &Join) -> Option<&DeltaInput> {
 }
 
 impl Recursion {
-    pub fn new(net: &Network, plan: &Rc<Derived>, recursion: &plan::Recursion) -> Self {
+    pub fn new(net: &Network, plan: &Arc<Derived>, recursion: &plan::Recursion) -> Self {
         let cache = Cache::default();
         let operator =
             Recurring { query: QueryNode::new(net, &NO_QUERY, false), cache: Rc::clone(&cache) };
         let source = |number| {
-            Source::Derived(Rc::new(Derived {
+            Source::Derived(Arc::new(Derived {
                 label: plan.label.clone(),
                 columns: plan.columns.clone(),
                 query: NO_QUERY,
@@ -73,13 +74,13 @@ impl Recursion {
         let recurring = net.private_relation(source, Box::new(operator));
         let mut query = plan.query.clone();
         for branch in &mut query.branches {
-            let variables = &mut Rc::make_mut(&mut branch.block).variables;
+            let variables = &mut Arc::make_mut(&mut branch.block).variables;
             for variable in variables.iter_mut().filter(|variable| variable.source.is_recurring()) {
                 variable.source = recurring.source.clone();
             }
         }
         Self {
-            plan: Rc::clone(plan),
+            plan: Arc::clone(plan),
             distinct: recursion.distinct,
             query: QueryNode::new(net, &query, true),
             recurring,

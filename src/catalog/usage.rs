@@ -1,0 +1,78 @@
+//! What one connection's rules need of each table. The tables themselves are shared.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::Table;
+use crate::syntax::ast::Micros;
+use crate::value::Row;
+
+pub struct Usage {
+    /// By column: whether rows hold its value. One that is set stays so.
+    read: Box<[Cell<bool>]>,
+    /// How many are read, which tells a cache that it lacks one.
+    pub columns_read: Cell<usize>,
+    /// Whether a change to a row may move a deadline.
+    pub has_deadlines: Cell<bool>,
+    /// How long after its time an event can matter to a join. `None` is for ever.
+    pub retention: Cell<Option<Micros>>,
+}
+
+#[derive(Default)]
+pub struct Usages(RefCell<HashMap<Arc<Table>, Rc<Usage>>>);
+
+impl Usage {
+    fn new(table: &Table) -> Self {
+        let usage = Self {
+            read: vec![Cell::new(false); table.columns.len()].into(),
+            columns_read: Cell::new(0),
+            has_deadlines: Cell::new(table.event.is_some()),
+            retention: Cell::new(None),
+        };
+        let keys = table.primary_key.iter().map(|key| key.column);
+        keys.chain(table.event.iter().map(|event| event.column)).for_each(|it| usage.mark_read(it));
+        usage
+    }
+
+    #[inline(always)]
+    pub fn reads(&self, column: usize) -> bool {
+        self.read[column].get()
+    }
+
+    pub fn mark_read(&self, column: usize) {
+        if !self.read[column].replace(true) {
+            self.columns_read.update(|count| count + 1);
+        }
+    }
+
+    /// Whether a row was recorded before some rule began to read a value that it lacks.
+    pub fn outgrows(&self, table: &Table, row: &Row) -> bool {
+        let is_missed = |column: usize| {
+            table.columns.get(column).is_some_and(|it| it.is_captured() && self.reads(column))
+        };
+        row.stand_ins().filter_map(|field| field.checked_sub(1)).any(is_missed)
+    }
+}
+
+impl Usages {
+    pub fn of(&self, table: &Table) -> Rc<Usage> {
+        let known = self.0.borrow().get(table).cloned();
+        known.unwrap_or_else(|| Rc::new(Usage::new(table)))
+    }
+
+    /// Starts keeping a table's usage, as the connection takes the table up.
+    pub(super) fn add(&self, table: &Arc<Table>) {
+        let mut all = self.0.borrow_mut();
+        if all.len() == all.capacity() {
+            all.retain(|table, _| Arc::strong_count(table) > 1);
+        }
+        all.entry(Arc::clone(table)).or_insert_with(|| Rc::new(Usage::new(table)));
+    }
+
+    pub(super) fn clear(&self) {
+        self.0.borrow_mut().clear();
+    }
+}
