@@ -102,7 +102,7 @@ pub struct Cycle {
     shadows: RefCell<Shadows>,
     /// Those of the firing under way. Their room serves the next.
     matches: RefCell<Matches>,
-    /// Whether the deferred rules' run has met a row that its table [outgrows](crate::catalog::Table::outgrows).
+    /// Whether the deferred rules' run has met a row that its table [outgrows](crate::catalog::Usage::outgrows).
     has_read_outgrown: Cell<bool>,
     pub runaway: Runaway,
     pub recording: RefCell<Option<Recording>>,

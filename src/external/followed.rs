@@ -236,7 +236,8 @@ impl Followed {
                 (None, Some(row)) => place.balance.is_empty() && agree(logged, &place.sample, row),
                 (None, None) => true,
             };
-            if !(is_as_logged && place.is_balanced()) && !followed.doubtful.contains(&place.table) {
+            let is_settled = is_as_logged && place.is_balanced();
+            if !is_settled && !followed.doubtful.contains(&place.table) {
                 followed.doubtful.push(Arc::clone(&place.table));
             }
             currents.push(current);

@@ -9,7 +9,7 @@
 //! after a rollback has everything loaded again.
 //!
 //! What always holds: an active rule is in a network, or suspended with a barrier on every table that
-//! it may name, or [`uninstalled`] until one of those is about to be written. So no write escapes it.
+//! it may name, or uninstalled until one of those is about to be written. So no write escapes it.
 
 mod copies;
 mod define;

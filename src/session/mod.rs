@@ -7,8 +7,8 @@
 //! 1. [`analysis`] has the statement prepared, and learns from SQLite's authorizer that it writes `emp`.
 //! 2. [`strategy`] sees that rules watch `emp`, and so chooses a transition.
 //! 3. [`txn`] begins a [`StatementTxn`](txn::StatementTxn): it takes the write lock, has [`mod@file`]
-//!    catch up with other connections, [`external`] with other programs and [`time`] with the
-//!    clock, and prepares an [`Undo`](undo::Undo).
+//!    catch up with other connections, [`external`](crate::external) with other programs and
+//!    [`time`] with the clock, and prepares an [`Undo`](undo::Undo).
 //! 4. [`mod@write`] steps the statement, runs the rules, and commits or undoes it all.
 //!
 //! The caller's own `begin` and `commit` go to [`control`], schema changes to [`mod@schema_change`], and

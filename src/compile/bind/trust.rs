@@ -1,7 +1,7 @@
 //! What stored text may do: no more than a trigger.
 //!
 //! SQLite enforces the same for functions and virtual tables whenever it prepares a rule's SQL
-//! ([`Sqlite::rule_sql`]). The checks here give an earlier error, with its place, and keep a
+//! ([`RuleSql`](crate::sqlite::RuleSql)). The checks here give an earlier error, with its place, and keep a
 //! file's rules to that file.
 
 use crate::catalog::{Home, Table, TableKind};
