@@ -46,14 +46,9 @@ alter table ariel_history add column earlier_row_id integer not null default 0;
 -- False once the row with this identity has changed or gone.
 alter table ariel_history add column is_present integer not null default 1;
 
--- State that is costly to work out again, by the network node that it belongs to. Node 0 lists the
--- others, and the tables that they follow from. What earlier formats kept is packed otherwise.
-drop table ariel_cache;
-create table ariel_cache(
-  node integer,
-  key blob,
-  value blob not null,
-  primary key (node, key)
-) without rowid;
+-- The column "shelf" of ariel_cache names the network node whose state a row is. What earlier formats
+-- kept is packed otherwise. The table stays, as SQLite drops none while a query is open, and renames
+-- no column while any view is broken.
+delete from ariel_cache;
 
 update ariel_state set format = 3, guard = max(guard, 1), seal = 0;

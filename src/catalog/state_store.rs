@@ -123,7 +123,7 @@ impl StateStore {
     fn directory(&self) -> Result<RefMut<'_, HashMap<i64, Listing>>> {
         let mut directory = self.directory.borrow_mut();
         if directory.is_none() && self.usable.get() {
-            let select = "select key, value from main.ariel_cache where node = 0";
+            let select = "select key, value from main.ariel_cache where shelf = 0";
             let listings = self.sqlite.rows(select, &[], |row| {
                 let fields = row_of(row.column(1))?;
                 let holding = if fields.get(0).as_integer() == Some(1) {
@@ -183,7 +183,7 @@ impl StateStore {
         self.begin_era();
         self.directory()?.remove(&id);
         self.sqlite
-            .execute("delete from main.ariel_cache where node = ?1", &[Scalar::Integer(id)])?;
+            .execute("delete from main.ariel_cache where shelf = ?1", &[Scalar::Integer(id)])?;
         self.delete(DIRECTORY, Scalar::Integer(id))
     }
 
@@ -195,7 +195,7 @@ impl StateStore {
 
     fn delete(&self, id: i64, key: DatumRef<'_>) -> Result<()> {
         self.sqlite.execute(
-            "delete from main.ariel_cache where node = ?1 and key = ?2",
+            "delete from main.ariel_cache where shelf = ?1 and key = ?2",
             &[Scalar::Integer(id), key],
         )
     }
@@ -241,7 +241,7 @@ impl NodeState {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Row>> {
-        let select = "select value from main.ariel_cache where node = ?1 and key = ?2";
+        let select = "select value from main.ariel_cache where shelf = ?1 and key = ?2";
         let value = self
             .state_store
             .sqlite
@@ -259,7 +259,7 @@ impl NodeState {
 
     /// Maps every key and its value.
     pub fn read_all<T>(&self, mut read: impl FnMut(&[u8], &Row) -> Result<T>) -> Result<Vec<T>> {
-        let select = "select key, value from main.ariel_cache where node = ?1";
+        let select = "select key, value from main.ariel_cache where shelf = ?1";
         self.state_store.sqlite.rows(select, &[Scalar::Integer(self.id)], |row| {
             match row.column(0) {
                 Scalar::Blob(key) => read(key, &row_of(row.column(1))?),

@@ -52,6 +52,19 @@ fn a_file_of_format_1_opens_whole() {
 }
 
 #[test]
+fn a_catalog_is_made_or_migrated_while_a_query_is_open() {
+    for file in [File::new(""), holding(FORMAT_1)] {
+        file.plain().execute_batch("create table fresh(v)").unwrap();
+        let db = file.open();
+        let mut names = db.prepare("select name from sqlite_schema").unwrap();
+        let mut open = names.query([]).unwrap();
+        assert!(open.next().unwrap().is_some());
+        db.execute_batch("define rule positive if fresh.v < 0 then abort").unwrap();
+        refusal(&db, "insert into fresh values (-1)", &["positive"]);
+    }
+}
+
+#[test]
 fn a_file_of_format_1_is_not_migrated_by_reading_or_by_a_write_that_is_undone() {
     let file = holding(FORMAT_1);
     let read_only =

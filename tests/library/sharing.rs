@@ -161,7 +161,7 @@ fn kept_groups_are_not_trusted_after_their_rule_was_out_of_work() {
 #[test]
 fn a_damaged_cache_is_named_with_its_remedy() {
     let file = bank(1_000, RULES[0]);
-    file.plain().execute_batch("update ariel_cache set value = x'01' where node != 0").unwrap();
+    file.plain().execute_batch("update ariel_cache set value = x'01' where shelf != 0").unwrap();
     let db = file.open();
     refusal(&db, POST, &["damaged", "delete from ariel_cache"]);
     db.execute_batch(&format!("delete from ariel_cache; {POST}")).unwrap();

@@ -225,7 +225,7 @@ fn run_crowd(journal_mode: &str, deadlines: &str, length: Duration) {
     let db = open(sandbox.path("app.db"));
     db.execute_batch(&format!("pragma journal_mode = {journal_mode}; {SETUP} {deadlines}"))
         .unwrap();
-    assert!(!texts(&db, "select 1 from ariel_cache where node != 0").is_empty());
+    assert!(!texts(&db, "select 1 from ariel_cache where shelf != 0").is_empty());
     let notices = db.subscribe();
     let mut processes: Vec<_> = (0..ROLES.len()).map(|place| start(&sandbox, place)).collect();
     let started = Instant::now();

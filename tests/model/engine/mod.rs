@@ -134,7 +134,7 @@ impl Replay<'_> {
             }
             Operation::Reopen => {
                 let persisted =
-                    self.session.catalog_has("select 1 from ariel_cache where node != 0");
+                    self.session.catalog_has("select 1 from ariel_cache where shelf != 0");
                 self.coverage.count_if(Feature::InheritedState, persisted);
             }
             _ => {}
