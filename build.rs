@@ -137,7 +137,6 @@ fn compile_sqlite() {
         build.flag(format!("-D{option}"));
     }
     if cfg!(feature = "stand-in") {
-        build.flag("-USQLITE_DEFAULT_FOREIGN_KEYS");
         for option in STAND_IN {
             build.flag(format!("-D{option}"));
         }

@@ -83,7 +83,13 @@ impl Database {
         let path = path.as_ref();
         let is_private = path.as_os_str().is_empty() || path == Path::new(":memory:");
         let sharing = if is_private { Sharing::Private } else { Sharing::Shared };
+        // One thread uses it at a time, and reads values without taking SQLite's mutex.
+        let is_serialized = flags.contains(OpenFlags::SQLITE_OPEN_FULL_MUTEX);
+        let flags = if is_serialized { flags } else { flags | OpenFlags::SQLITE_OPEN_NO_MUTEX };
         let connection = on_our_own_behalf(|| Connection::open_with_flags(path, flags))?;
+        // A system's SQLite starts with them off.
+        #[cfg(not(feature = "bundled"))]
+        connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, true)?;
         Ok(Self::over(Rc::new(Session::new(connection, Opener::Ariel, sharing)?)))
     }
 

@@ -4,6 +4,7 @@ use rusqlite::types::{FromSql, ValueRef};
 
 use crate::error::Result;
 use crate::report::convert;
+use crate::session::result_column;
 use crate::sqlite::Prepared;
 use crate::value;
 
@@ -140,9 +141,7 @@ impl Row<'_> {
     fn value(&self, index: usize) -> ValueRef<'_> {
         match self.0 {
             Cells::Streamed(statement) => statement.column(index).to_value_ref(),
-            // An earlier command of a block may have given fewer columns than the last.
-            Cells::Buffered { row, .. } if row.tail(index).is_empty() => ValueRef::Null,
-            Cells::Buffered { row, .. } => row.get(index).to_value_ref(),
+            Cells::Buffered { row, .. } => result_column(row, index).to_value_ref(),
         }
     }
 }

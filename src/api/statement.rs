@@ -22,11 +22,7 @@ pub struct Statement<'db> {
     home: Option<Rc<Slot>>,
 }
 
-/// What a text is, and the SQL that it runs as.
-struct Compiled {
-    analysis: Analysis,
-    parts: Vec<Prepared>,
-}
+type Compiled = crate::session::Compiled<Prepared>;
 
 /// Empty while its statement is in use.
 type Slot = Cell<Option<Box<Compiled>>>;
@@ -50,40 +46,16 @@ impl StatementCache {
     }
 }
 
-impl Compiled {
-    fn new(db: &Database, text: &str) -> Result<Box<Self>> {
-        let (analysis, parts) = db.session.prepare_authorized(text)?;
-        Ok(Box::new(Self { analysis, parts }))
-    }
+fn compile(db: &Database, text: &str) -> Result<Box<Compiled>> {
+    db.session.prepare_authorized(text).map(Box::new)
+}
 
-    /// The part whose rows are the statement's.
-    fn result(&self) -> Option<&Prepared> {
-        self.parts[self.analysis.first_command()..].iter().rfind(|part| part.column_count() > 0)
-    }
-
-    fn column_names(&self) -> Vec<String> {
-        let Some(part) = self.result() else {
-            return self.analysis.own_columns().iter().map(|name| (*name).to_owned()).collect();
-        };
-        let name = |index| String::from_utf8_lossy(part.column_name(index)).into_owned();
-        (0..part.column_count()).map(name).collect()
-    }
-
-    /// Gives the commands of a block the parameters that its first part has received.
-    fn pass_parameters_on(&mut self) -> Result<()> {
-        let [carrier, commands @ ..] = self.parts.as_mut_slice() else { return Ok(()) };
-        while carrier.step()? {
-            let index = carrier.column(0).as_integer().unwrap_or(0) as usize;
-            for command in commands.iter_mut().filter(|command| index <= command.parameter_count())
-            {
-                if let Err(error) = command.bind_one(index, carrier.column(1)) {
-                    carrier.reset();
-                    return Err(error);
-                }
-            }
-        }
-        Ok(())
-    }
+fn column_names(compiled: &Compiled) -> Vec<String> {
+    let Some(part) = compiled.result() else {
+        return compiled.analysis.own_columns().iter().map(|name| (*name).to_owned()).collect();
+    };
+    let name = |index| String::from_utf8_lossy(part.column_name(index)).into_owned();
+    (0..part.column_count()).map(name).collect()
 }
 
 impl Drop for Statement<'_> {
@@ -101,14 +73,14 @@ impl Drop for Statement<'_> {
 
 impl<'db> Statement<'db> {
     pub(super) fn new(db: &'db Database, text: &str) -> Result<Self> {
-        Ok(Self { db, compiled: Some(Compiled::new(db, text)?), home: None })
+        Ok(Self { db, compiled: Some(compile(db, text)?), home: None })
     }
 
     pub(super) fn cached(db: &'db Database, text: &str) -> Result<Self> {
         let home = db.cache.0.borrow_mut().get(text).cloned();
         let compiled = match home.as_ref().and_then(|home| home.take()) {
             Some(compiled) if !db.session.is_outdated(&compiled.analysis) => compiled,
-            _ => Compiled::new(db, text)?,
+            _ => compile(db, text)?,
         };
         let home = home.unwrap_or_else(|| {
             let home = Rc::default();
@@ -126,8 +98,7 @@ impl<'db> Statement<'db> {
     #[inline]
     pub fn execute(&mut self, params: impl Params) -> Result<usize> {
         let session = &self.db.session;
-        let Compiled { analysis, parts } = self.bind(params)?;
-        Ok(session.run(analysis, parts, None)? as usize)
+        Ok(self.bind(params)?.run(session, None)? as usize)
     }
 
     /// Runs the statement for its rows. A statement that writes has finished, rules and all, by the
@@ -145,8 +116,8 @@ impl<'db> Statement<'db> {
             return Ok(Rows::streamed(&mut compiled.parts[last]));
         }
         let mut rows = Vec::new();
-        session.run(&compiled.analysis, &mut compiled.parts, Some(&mut rows))?;
-        Ok(Rows::buffered(Buffer { names: compiled.column_names(), rows }))
+        compiled.run(session, Some(&mut rows))?;
+        Ok(Rows::buffered(Buffer { names: column_names(compiled), rows }))
     }
 
     /// Runs the statement and maps each row.
@@ -180,7 +151,7 @@ impl<'db> Statement<'db> {
     /// The names of its result columns. For a block, those of its last command that has any. Bytes
     /// that are not UTF-8 are replaced.
     pub fn column_names(&self) -> Vec<String> {
-        self.compiled().column_names()
+        column_names(self.compiled())
     }
 
     /// The number of its result columns.
@@ -206,7 +177,7 @@ impl<'db> Statement<'db> {
         let db = self.db;
         let compiled = self.compiled.as_mut().expect("it is there until the statement is dropped");
         if db.session.is_outdated(&compiled.analysis) {
-            *compiled = Compiled::new(db, &compiled.analysis.text)?;
+            *compiled = compile(db, &compiled.analysis.text)?;
         }
         match compiled.parts.first_mut() {
             Some(first) => first.bind(params)?,
@@ -216,9 +187,7 @@ impl<'db> Statement<'db> {
                 drop(connection.prepare_cached("select 1")?.query(params)?);
             }
         }
-        if compiled.analysis.first_command() > 0 {
-            compiled.pass_parameters_on()?;
-        }
+        compiled.pass_parameters_on(None)?;
         Ok(compiled)
     }
 }

@@ -2,9 +2,6 @@
 //!
 //! They hear what they would under SQLite: the application's statements, and the rows that rules
 //! change, as they would a trigger's. They hear nothing of our catalog, look-ups or savepoints.
-//!
-//! Every block below calls a function that the application registered, with the data that came with
-//! it, and with the arguments that SQLite's manual gives that kind of callback.
 #![allow(unsafe_code)]
 
 use std::cell::{Cell, RefCell};
@@ -21,7 +18,6 @@ use super::failure::sqlite_error;
 use super::handles::{Db, Stmt};
 use crate::error::Result;
 use crate::is_internal;
-use crate::session::Analysis;
 use crate::sqlite::{Guest, Request, ffi, is_on_our_own_behalf};
 use crate::value::Compare;
 
@@ -160,11 +156,8 @@ impl Callbacks {
         let [first, second, schema, trigger] =
             [request.first, request.second, request.schema, request.trigger]
                 .map(|text| text.map_or(null(), CStr::as_ptr));
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         unsafe { authorize(data, request.action, first, second, schema, trigger) }
-    }
-
-    pub fn authorize_directive(&self, analysis: &Analysis) -> Result<()> {
-        Guest::authorize_directive(self, &analysis.text, !analysis.own_columns().is_empty())
     }
 
     /// Runs one of our statements, and tells the traces of it as SQLite would.
@@ -173,11 +166,13 @@ impl Callbacks {
             if let Some((trace, data)) = self.trace.get()
                 && self.traced_events.get() & event != 0
             {
+                // SAFETY: `Slot::replace` was promised that the function takes this data.
                 unsafe { trace(event, data, handle.pointer().cast(), detail.cast_mut()) };
             }
         };
         tell(ffi::SQLITE_TRACE_STMT, text.as_ptr().cast());
         if let Some((trace, data)) = self.trace_text.get() {
+            // SAFETY: `Slot::replace` was promised that the function takes this data.
             unsafe { trace(data, text.as_ptr()) };
         }
         let start = Instant::now();
@@ -185,6 +180,7 @@ impl Callbacks {
         let nanoseconds = start.elapsed().as_nanos() as u64;
         tell(ffi::SQLITE_TRACE_PROFILE, (&raw const nanoseconds).cast());
         if let Some((profile, data)) = self.profile.get() {
+            // SAFETY: `Slot::replace` was promised that the function takes this data.
             unsafe { profile(data, text.as_ptr(), nanoseconds) };
         }
         outcome
@@ -195,6 +191,7 @@ impl Callbacks {
         if let Some((trace, data)) = self.trace.get()
             && self.traced_events.get() & ffi::SQLITE_TRACE_CLOSE != 0
         {
+            // SAFETY: `Slot::replace` was promised that the function takes this data.
             unsafe { trace(ffi::SQLITE_TRACE_CLOSE, data, self.db.pointer().cast(), null_mut()) };
         }
     }
@@ -212,6 +209,7 @@ impl Callbacks {
         data: *mut c_void,
     ) -> Option<Arc<Compare>> {
         let slot = Rc::new(Slot::default());
+        // SAFETY: the caller vouches for the function and its data.
         unsafe { slot.replace(function, data) };
         let mut collations = self.collations.borrow_mut();
         if let Some(retired) = collations.insert(name.to_ascii_lowercase(), Rc::clone(&slot)) {
@@ -221,6 +219,7 @@ impl Callbacks {
         let slot = CollationSlot(slot);
         let compare = move |a: &str, b: &str| {
             let Some((function, data)) = slot.get() else { return a.cmp(b) };
+            // SAFETY: `Slot::replace` was promised that the function takes this data.
             let call = |a: *const c_void, a_bytes: usize, b: *const c_void, b_bytes: usize| unsafe {
                 function(data, a_bytes as c_int, a, b_bytes as c_int, b)
             };
@@ -283,6 +282,7 @@ impl Guest for Callbacks {
     fn authorize_directive(&self, text: &str, only_reads: bool) -> Result<()> {
         let Some((authorize, data)) = self.authorizer.get() else { return Ok(()) };
         let text = CString::new(text).unwrap_or_default();
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         let allows = |action, first: &CStr, second| unsafe {
             authorize(data, action, first.as_ptr(), second, c"main".as_ptr(), null())
                 == ffi::SQLITE_OK
@@ -306,11 +306,13 @@ impl Guest for Callbacks {
             && !names_ours(table)
         {
             let db = self.db.pointer();
+            // SAFETY: `Slot::replace` was promised that the function takes this data.
             unsafe { observe(data, db, operation, schema.as_ptr(), table.as_ptr(), old, new) };
         }
     }
 
     fn may_commit(&self) -> bool {
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         self.commit.get().is_none_or(|(objects, data)| unsafe { objects(data) } == 0)
     }
 
@@ -318,6 +320,7 @@ impl Guest for Callbacks {
         if let Some((tell, data)) = self.rollback.get()
             && self.turn.get() != Turn::Inspection
         {
+            // SAFETY: `Slot::replace` was promised that the function takes this data.
             unsafe { tell(data) };
         }
     }
@@ -341,21 +344,26 @@ pub unsafe extern "C" fn on_update(
     table: *const c_char,
     rowid: i64,
 ) {
+    // SAFETY: the filter was registered with this address, and goes before the `Connection` does.
     let callbacks = unsafe { &(*connection.cast::<Connection>()).callbacks };
     if let Some((tell, data)) = callbacks.update.get()
+        // SAFETY: SQLite passes a C string.
         && !names_ours(unsafe { CStr::from_ptr(table) })
     {
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         unsafe { tell(data, operation, schema, table, rowid) };
     }
 }
 
 /// It may stop rules as it may a trigger, but never the statements that undo them.
 pub unsafe extern "C" fn on_progress(connection: *mut c_void) -> c_int {
+    // SAFETY: the filter was registered with this address, and goes before the `Connection` does.
     let connection = unsafe { &*connection.cast::<Connection>() };
     match connection.callbacks.progress.get() {
         Some(_) if connection.callbacks.turn.get() == Turn::Control => 0,
         Some((ask, data))
             if connection.callbacks.is_at_request() || connection.session.is_firing() =>
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         unsafe { ask(data) },
         _ => 0,
     }
@@ -367,8 +375,10 @@ pub unsafe extern "C" fn on_trace(
     subject: *mut c_void,
     detail: *mut c_void,
 ) -> c_int {
+    // SAFETY: the filter was registered with this address, and goes before the `Connection` does.
     let callbacks = unsafe { &(*connection.cast::<Connection>()).callbacks };
     match callbacks.trace.get() {
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         Some((trace, data)) if callbacks.is_traced() => unsafe {
             trace(event, data, subject, detail)
         },
@@ -377,19 +387,23 @@ pub unsafe extern "C" fn on_trace(
 }
 
 pub unsafe extern "C" fn on_trace_text(connection: *mut c_void, text: *const c_char) {
+    // SAFETY: the filter was registered with this address, and goes before the `Connection` does.
     let callbacks = unsafe { &(*connection.cast::<Connection>()).callbacks };
     if let Some((trace, data)) = callbacks.trace_text.get()
         && callbacks.is_traced()
     {
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         unsafe { trace(data, text) };
     }
 }
 
 pub unsafe extern "C" fn on_profile(connection: *mut c_void, text: *const c_char, time: u64) {
+    // SAFETY: the filter was registered with this address, and goes before the `Connection` does.
     let callbacks = unsafe { &(*connection.cast::<Connection>()).callbacks };
     if let Some((profile, data)) = callbacks.profile.get()
         && callbacks.is_traced()
     {
+        // SAFETY: `Slot::replace` was promised that the function takes this data.
         unsafe { profile(data, text, time) };
     }
 }

@@ -12,6 +12,7 @@ use hashbrown::HashMap;
 use super::callbacks::{Callbacks, Turn};
 use super::failure::Failure;
 use super::handles::{Db, Mutex, Stmt};
+use super::stand_in::apply_defaults;
 use super::statement::Statement;
 use crate::Database;
 use crate::error::{Error, Result};
@@ -25,6 +26,8 @@ pub struct Connection {
     pub db: Db,
     /// It borrows `session`, and so is declared before it.
     pub transition: RefCell<Option<OpenTransition<'static>>>,
+    /// Whether that transition is a changeset's.
+    pub applies_changeset: Cell<bool>,
     /// All of the application's, and none of ours.
     pub statements: RefCell<HashMap<Stmt, Entry>>,
     database: OnceCell<Database>,
@@ -71,7 +74,9 @@ impl Drop for InSession<'_> {
 
 impl Connection {
     pub fn new(db: Db) -> Result<Self> {
-        let session = Rc::new(Session::new(db.borrowed()?, Opener::Application, db.sharing())?);
+        let borrowed = db.borrowed()?;
+        apply_defaults(db, &borrowed)?;
+        let session = Rc::new(Session::new(borrowed, Opener::Application, db.sharing())?);
         let callbacks = Rc::new(Callbacks::new(db));
         session.hooks().invite(callbacks.clone());
         Ok(Self {
@@ -80,6 +85,7 @@ impl Connection {
             mutex: db.mutex(),
             db,
             transition: RefCell::default(),
+            applies_changeset: Cell::new(false),
             statements: RefCell::default(),
             database: OnceCell::new(),
             session,

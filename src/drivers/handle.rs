@@ -53,6 +53,10 @@ impl<'connection> Handle<'connection> {
         db.lock().map(|_| Self { db, _connection: PhantomData })
     }
 
+    pub(super) fn over(connection: &'connection Locked) -> Self {
+        Self { db: connection.db, _connection: PhantomData }
+    }
+
     fn lock(self) -> Locked {
         self.db.lock().expect("the connection is open")
     }

@@ -1,7 +1,6 @@
 //! SQLite's connections and statements, with SQLite's own functions as safe methods.
 //!
-//! Whoever makes a [`Db`] or a [`Stmt`] vouches that it stays open while it is used. Every block
-//! below rests on that.
+//! Whoever makes a [`Db`] or a [`Stmt`] vouches that it stays open while it is used.
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
@@ -32,6 +31,22 @@ unsafe extern "C" {
     ) -> c_int;
     fn ariel_internal_step_as_prepared(statement: *mut ffi::sqlite3_stmt) -> c_int;
     fn ariel_internal_is_in_backup(db: *mut ffi::sqlite3) -> c_int;
+    fn ariel_internal_displaced_option(index: c_int) -> *const c_char;
+}
+
+/// The compile options of the SQLite that this library is preloaded over, if there is one.
+pub fn displaced_options() -> Vec<String> {
+    // SAFETY: any index may be asked for, and the answer is null or a static C string.
+    (0..).map_while(|index| unsafe { text(ariel_internal_displaced_option(index)) }).collect()
+}
+
+/// A copy of a C string, with bytes that are not UTF-8 replaced.
+///
+/// # Safety
+/// `text` must be null or a C string.
+pub unsafe fn text(text: *const c_char) -> Option<String> {
+    // SAFETY: the caller vouches for it.
+    (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned())
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -77,6 +92,7 @@ impl<'a> Source<'a> {
     pub fn of(text: &'a [u8]) -> Self {
         let start = if text.is_empty() { c"".as_ptr() } else { text.as_ptr().cast() };
         // What is cut off is past SQLite's limit anyway.
+        // SAFETY: the slice is readable for `'a`.
         unsafe { Self::new(start, c_int::try_from(text.len()).unwrap_or(c_int::MAX)) }
     }
 
@@ -84,6 +100,7 @@ impl<'a> Source<'a> {
     #[inline]
     pub fn first_word(self) -> [u8; 8] {
         let limit = usize::try_from(self.bytes).unwrap_or(usize::MAX);
+        // SAFETY: the text is readable up to its NUL or its limit, and neither is passed.
         let bytes = (0..limit).map(|at| unsafe { *self.start.add(at) } as u8);
         let letters = bytes.skip_while(u8::is_ascii_whitespace).take_while(u8::is_ascii_alphabetic);
         let mut word = [0; 8];
@@ -96,7 +113,9 @@ impl<'a> Source<'a> {
     /// At most its first `limit` bytes. A script may be long, so it is never measured whole.
     pub fn prefix(self, limit: usize) -> &'a [u8] {
         let limit = usize::try_from(self.bytes).map_or(limit, |bytes| bytes.min(limit));
+        // SAFETY: the text is readable up to its NUL or its limit, and neither is passed.
         let length = (0..limit).take_while(|at| unsafe { *self.start.add(*at) } != 0).count();
+        // SAFETY: those bytes have just been read.
         unsafe { std::slice::from_raw_parts(self.start.cast(), length) }
     }
 }
@@ -124,11 +143,14 @@ impl Db {
     /// The second: how many of its statements SQLite would give wrong answers about.
     #[inline]
     pub fn diverted(&self) -> &AtomicU32 {
+        // SAFETY: the connection is open, and `seam/drivers.c` checks the field's place. C reads it
+        // atomically.
         unsafe { AtomicU32::from_ptr(self.slot().add(1).cast()) }
     }
 
     #[inline]
     fn ours(self) -> Option<*const Connection> {
+        // SAFETY: the connection is open, and `seam/drivers.c` checks the field's place.
         let connection = if self.0.is_null() { null_mut() } else { unsafe { *self.slot() } };
         (!connection.is_null()).then_some(connection)
     }
@@ -143,8 +165,10 @@ impl Db {
     #[inline]
     pub fn lock(self) -> Option<Locked> {
         let connection = self.ours()?;
+        // SAFETY: our side lives until the connection closes, and this field never changes.
         let mutex = unsafe { (*connection).mutex.0 };
         if !mutex.is_null() {
+            // SAFETY: the mutex lasts as long as the connection.
             unsafe { ffi::sqlite3_mutex_enter(mutex) };
         }
         let locked = Locked { connection, mutex };
@@ -173,10 +197,12 @@ impl Db {
     }
 
     pub fn mutex(self) -> Mutex {
+        // SAFETY: the connection is open.
         Mutex(unsafe { ffi::sqlite3_db_mutex(self.0) })
     }
 
     pub fn attach(self, connection: Connection) {
+        // SAFETY: the connection is open, and `seam/drivers.c` checks the field's place.
         unsafe { *self.slot() = Box::into_raw(Box::new(connection)) };
     }
 
@@ -201,43 +227,58 @@ impl Db {
     /// Takes no lock, as another thread or a signal handler calls it while a statement runs.
     pub fn interrupt(self) {
         if let Some(connection) = self.ours() {
+            // SAFETY: our side lives until the connection closes, and this field never changes.
             unsafe { &(*connection).interrupted }.store(true, Ordering::Relaxed);
         }
+        // SAFETY: the connection is open.
         unsafe { ffi::sqlite3_interrupt(self.0) };
     }
 
     /// rusqlite's view of it, which does not close it.
     pub fn borrowed(self) -> rusqlite::Result<rusqlite::Connection> {
+        // SAFETY: the connection is open.
         unsafe { rusqlite::Connection::from_handle(self.0) }
     }
 
+    /// Sets a limit unless `value` is negative. Gives what it was, or -1 if there is no such limit.
+    pub fn set_limit(self, limit: c_int, value: c_int) -> c_int {
+        // SAFETY: the connection is open.
+        unsafe { ffi::sqlite3_limit(self.0, limit, value) }
+    }
+
     pub fn sharing(self) -> Sharing {
+        // SAFETY: the connection is open.
         let is_private = unsafe { ariel_internal_is_private(self.0) } != 0;
         if is_private { Sharing::Private } else { Sharing::Shared }
     }
 
     #[inline]
     pub fn is_writing(self) -> bool {
+        // SAFETY: the connection is open.
         unsafe { ariel_internal_is_writing(self.0) != 0 }
     }
 
     /// `None` if SQLite has no schema of the main database in memory.
     #[inline]
     pub fn schema_version(self) -> Option<NonZeroU64> {
+        // SAFETY: the connection is open.
         NonZeroU64::new(unsafe { ariel_internal_schema_version(self.0) })
     }
 
     /// Whether that schema has a table of such a name, or is gone.
     pub fn has_table_or_trigger(self, is_wanted: fn(&str) -> bool) -> bool {
         unsafe extern "C" fn ask(is_wanted: &fn(&str) -> bool, name: *const c_char) -> c_int {
+            // SAFETY: SQLite passes a C string.
             unsafe { CStr::from_ptr(name) }.to_str().is_ok_and(is_wanted).into()
         }
+        // SAFETY: the connection is open.
         unsafe { ariel_internal_has_table(self.0, ask, &is_wanted) != 0 }
     }
 
     /// Whether a backup is reading it, or a blob is open. SQLite lists a blob as a statement with no
     /// text.
     pub fn has_blob_or_backup(self) -> bool {
+        // SAFETY: the connection is open.
         let in_backup = unsafe { ariel_internal_is_in_backup(self.0) } != 0;
         in_backup || self.statements_after(Stmt::NONE).any(|statement| statement.sql().is_none())
     }
@@ -245,6 +286,7 @@ impl Db {
     /// Every statement, ours too.
     pub fn statements_after(self, mut statement: Stmt) -> impl Iterator<Item = Stmt> {
         std::iter::from_fn(move || {
+            // SAFETY: the connection is open.
             statement = Stmt(unsafe { ffi::sqlite3_next_stmt(self.0, statement.0) });
             (statement != Stmt::NONE).then_some(statement)
         })
@@ -254,6 +296,7 @@ impl Db {
         let Source { start, bytes, .. } = source;
         let mut statement = null_mut();
         let mut tail = start;
+        // SAFETY: the connection is open, and `Source` vouches for the text.
         let code = unsafe {
             ffi::sqlite3_prepare_v3(self.0, start, bytes, flags, &raw mut statement, &raw mut tail)
         };
@@ -266,17 +309,22 @@ impl Db {
     }
 
     pub fn last_error(self) -> rusqlite::Error {
+        // SAFETY: the connection is open, and the message is copied before any other call.
         let message = unsafe { CStr::from_ptr(ffi::sqlite3_errmsg(self.0)) }.to_string_lossy();
+        // SAFETY: the connection is open.
         sqlite_error(unsafe { ffi::sqlite3_extended_errcode(self.0) }, message)
     }
 
     pub fn last_failure(self) -> Failure {
+        // SAFETY: the connection is open, and the message is copied before any other call.
         let message = unsafe { CStr::from_ptr(ffi::sqlite3_errmsg(self.0)) }.to_owned();
+        // SAFETY: the connection is open.
         Failure { code: unsafe { ffi::sqlite3_extended_errcode(self.0) }, message }
     }
 
     /// Makes a failure the connection's last error, and gives the code that a call should return.
     pub fn report(self, failure: &Failure) -> c_int {
+        // SAFETY: the connection is open.
         unsafe {
             ffi::sqlite3_set_errmsg(self.0, failure.code, failure.message.as_ptr());
             ffi::sqlite3_errcode(self.0)
@@ -307,6 +355,7 @@ impl Deref for Locked {
 
     #[inline]
     fn deref(&self) -> &Connection {
+        // SAFETY: the connection is not closed while it has a holder.
         unsafe { &*self.connection }
     }
 }
@@ -321,6 +370,7 @@ impl Drop for Locked {
         let db = self.db;
         self.holders.update(|holders| holders - 1);
         if !self.mutex.is_null() {
+            // SAFETY: this thread took it for this value.
             unsafe { ffi::sqlite3_mutex_leave(self.mutex) };
         }
         if closes {
@@ -348,6 +398,7 @@ impl Stmt {
     /// SQLite's first field, as `seam/drivers.c` checks.
     #[inline]
     pub fn db(self) -> Db {
+        // SAFETY: the statement is alive, and `seam/drivers.c` checks the field's place.
         Db(if self.0.is_null() { null_mut() } else { unsafe { *self.0.cast() } })
     }
 
@@ -359,6 +410,7 @@ impl Stmt {
 
     #[inline]
     pub fn step(self) -> c_int {
+        // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_step(self.0) }
     }
 
@@ -366,11 +418,13 @@ impl Stmt {
     /// connection must be locked.
     #[inline]
     pub fn step_as_prepared(self) -> c_int {
+        // SAFETY: the statement is alive, and the caller has locked its connection.
         unsafe { ariel_internal_step_as_prepared(self.0) }
     }
 
     #[inline]
     pub fn reset(self) -> c_int {
+        // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_reset(self.0) }
     }
 
@@ -390,54 +444,72 @@ impl Stmt {
 
     #[inline]
     pub fn is_busy(self) -> bool {
+        // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_stmt_busy(self.0) != 0 }
     }
 
     pub fn is_read_only(self) -> bool {
+        // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_stmt_readonly(self.0) != 0 }
     }
 
     #[inline]
     pub fn is_explain(self) -> bool {
+        // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_stmt_isexplain(self.0) != 0 }
     }
 
     pub fn sql(&self) -> Option<&CStr> {
+        // SAFETY: the statement is alive, or null.
         let text = unsafe { ffi::sqlite3_sql(self.0) };
+        // SAFETY: it is a C string that lasts as long as the statement.
         (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) })
     }
 
     /// Its text, with the parameters' values written in.
     pub fn expanded_sql(self) -> Option<String> {
+        // SAFETY: the statement is alive, or null.
         let text = unsafe { ffi::sqlite3_expanded_sql(self.0) };
         let copy = (!text.is_null())
+            // SAFETY: it is a C string, which is freed only below.
             .then(|| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned());
+        // SAFETY: SQLite allocated it for us, and it has been copied.
         unsafe { ffi::sqlite3_free(text.cast()) };
         copy
     }
 
     pub fn column_count(self) -> usize {
+        // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_column_count(self.0) as usize }
     }
 
-    /// Reads the current row, whose values last only for the call.
-    pub fn read_row<T>(self, read: impl FnOnce(&[DatumRef<'_>]) -> T) -> T {
-        let column =
-            |index| unsafe { read_value(ffi::sqlite3_column_value(self.0, index as c_int)) };
-        let values: smallvec::SmallVec<[_; 8]> = (0..self.column_count()).map(column).collect();
-        read(&values)
+    /// A column of the current row. It must be let go of before the statement is stepped or reset.
+    #[inline]
+    pub fn column(&self, index: usize) -> DatumRef<'_> {
+        // SAFETY: the statement is alive. Its callers step and reset it only through `&mut` of what
+        // holds this `Stmt`, which ends the borrow.
+        unsafe { read_value(ffi::sqlite3_column_value(self.0, index as c_int)) }
     }
 
     pub fn parameter_count(self) -> usize {
+        // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_bind_parameter_count(self.0) as usize }
     }
 
     /// Binds a copy of `value`. Indexes start at 1.
     pub fn bind(self, index: usize, value: DatumRef<'_>) -> rusqlite::Result<()> {
+        let code = self.bind_value(index, value.to_value_ref());
+        if code == ffi::SQLITE_OK { Ok(()) } else { Err(self.db().last_error()) }
+    }
+
+    /// The same, giving the result code.
+    #[inline]
+    pub fn bind_value(self, index: usize, value: ValueRef<'_>) -> c_int {
         let index = index as c_int;
         let copy = ffi::SQLITE_TRANSIENT();
-        let code = unsafe {
-            match value.to_value_ref() {
+        // SAFETY: the statement is alive or null, and SQLite copies the bytes.
+        unsafe {
+            match value {
                 ValueRef::Null => ffi::sqlite3_bind_null(self.0, index),
                 ValueRef::Integer(integer) => ffi::sqlite3_bind_int64(self.0, index, integer),
                 ValueRef::Real(real) => ffi::sqlite3_bind_double(self.0, index, real),
@@ -458,8 +530,7 @@ impl Stmt {
                     ffi::sqlite3_bind_blob64(self.0, index, start, blob.len() as u64, copy)
                 }
             }
-        };
-        if code == ffi::SQLITE_OK { Ok(()) } else { Err(self.db().last_error()) }
+        }
     }
 }
 
@@ -486,6 +557,7 @@ impl Deref for OwnedStmt {
 
 impl Drop for OwnedStmt {
     fn drop(&mut self) {
+        // SAFETY: this value alone finalises the statement.
         unsafe { ffi::sqlite3_finalize(self.0.0) };
     }
 }

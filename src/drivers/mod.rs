@@ -12,9 +12,9 @@
 //! Procedures, listeners and the rest of [`Database`](crate::Database) are reached through a
 //! [`Handle`].
 
-// The application holds SQLite's real handles, so most of the API is SQLite's own code. `entry_points.h`
-// turns the names that `sqlite::ffi` lists to `exports`. This is a second facade over
-// the session, beside `api`: nothing here decides anything about rules.
+// The application holds SQLite's real handles, so most of the API is SQLite's own code. The names in
+// `sqlite/seam/entry_points.h` lead to `exports`. This is a second facade over the session, beside
+// `api`: nothing here decides anything about rules.
 //
 // | Module | Its job | `unsafe` |
 // |---|---|---|
@@ -25,6 +25,8 @@
 // | `connection` | one connection's session, its statements, and whose turn it is | no |
 // | `prepare`, `statement` | prepare and step through the session | no |
 // | `alone` | lets SQLite write to a file that has no rules | no |
+// | `changeset` | makes a changeset one transition | no |
+// | `stand_in` | adopts the defaults of the build that it replaces | no |
 // | `replace` | judges a restore | no |
 //
 // What always holds: a `Connection` is touched only under SQLite's mutex for it, which is what
@@ -32,6 +34,7 @@
 
 mod alone;
 mod callbacks;
+mod changeset;
 mod connection;
 mod exports;
 mod failure;
@@ -39,6 +42,7 @@ mod handle;
 mod handles;
 mod prepare;
 mod replace;
+mod stand_in;
 mod statement;
 
 use std::cell::Cell;
@@ -46,6 +50,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use handle::Handle;
+pub use stand_in::stand_in_for;
 
 static ENABLED: AtomicBool = AtomicBool::new(cfg!(feature = "stand-in"));
 

@@ -9,7 +9,7 @@ use super::connection::{Connection, Entry};
 use super::handles::{Compiled, OwnedStmt, Source, Stmt};
 use super::statement::{Part, Plan, Statement};
 use crate::error::{Error, Result};
-use crate::session::{Kind, ViewReads};
+use crate::session::ViewReads;
 use crate::sqlite::{Effects, ffi};
 use crate::syntax::{Class, Splitter, classify, parse, quote, statements, tokens};
 
@@ -23,7 +23,7 @@ pub struct Outcome {
 impl Connection {
     pub fn prepare(&self, source: Source<'_>, flags: c_uint) -> Outcome {
         self.session.hooks().apart(|| {
-            // SQLite has these words for nothing else, and we have them for nothing.
+            // No statement of Ariel's starts with one of these words, so the rest need not be read.
             match &source.first_word() {
                 b"select\0\0" => self.prepare_query(source, flags),
                 b"insert\0\0" | b"update\0\0" if self.seems_plain() => {
@@ -130,12 +130,10 @@ impl Connection {
     fn prepare_own(&self, text: &[u8]) -> Result<Stmt> {
         let text = str::from_utf8(text).map_err(|_| Error::value("the statement is not UTF-8"))?;
         let plan = self.translate(text)?;
-        if let Kind::Directive(_) = plan.analysis.kind {
-            self.callbacks.authorize_directive(&plan.analysis)?;
-        }
+        plan.authorize(&self.session)?;
         let names = plan.analysis.own_columns();
-        let stand_in = if plan.analysis.first_command() > 0 {
-            plan.parts[0].sql().unwrap_or_default().to_string_lossy().into_owned()
+        let stand_in = if let Some(carrier) = plan.carrier() {
+            carrier.sql().unwrap_or_default().to_string_lossy().into_owned()
         } else if names.is_empty() {
             "select null".to_owned()
         } else {
@@ -153,11 +151,10 @@ impl Connection {
     /// Analyses one of our statements.
     pub fn translate(&self, text: &str) -> Result<Plan> {
         let _session = self.enter_session(Turn::Inspection);
-        let (analysis, parts) = self.session.analyse(text, |sql| {
+        Plan::new(&self.session, text, |sql| {
             let _turn = self.callbacks.take_turn(Turn::Translation);
             Ok(Part::translated(self.db.prepare(sql, 0)?, self))
-        })?;
-        Ok(Plan { analysis, parts })
+        })
     }
 }
 

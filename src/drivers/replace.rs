@@ -2,7 +2,6 @@
 
 use super::callbacks::Turn;
 use super::connection::Connection;
-use super::statement::Plan;
 use crate::error::{Error, Result};
 use crate::report::RuleState;
 
@@ -37,9 +36,9 @@ impl Connection {
     fn require_rules_kept(&self) -> Result<()> {
         let _session = self.enter_session(Turn::Inspection);
         // Not through the Rust API, which would ask the application's authorizer.
-        let Plan { analysis, mut parts } = self.translate("check rules")?;
+        let mut check = self.translate("check rules")?;
         let mut broken = Vec::new();
-        self.session.run(&analysis, &mut parts, Some(&mut broken))?;
+        check.run(&self.session, Some(&mut broken))?;
         let Some(first) = broken.first() else { return Ok(()) };
         let rule = first.get(0).to_value_ref().as_str().unwrap_or_default().to_owned();
         Err(Error::refused("the source has rows that break it").in_rule(&rule))

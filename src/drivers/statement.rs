@@ -13,7 +13,7 @@ use super::connection::{Connection, Entry};
 use super::failure::{Failure, sqlite_error};
 use super::handles::{OwnedStmt, Stmt};
 use crate::error::Result;
-use crate::session::{Analysis, Kind, Step, ViewReads};
+use crate::session::{Compiled, Cursor, Kind, ViewReads, result_column};
 use crate::sqlite::{LastWrite, ffi};
 use crate::syntax::Class;
 use crate::value::{DatumRef, Row};
@@ -41,12 +41,9 @@ pub struct Statement {
     finalized: OnceCell<OwnedStmt>,
 }
 
-/// What a text is, and the SQL that it runs as.
-pub struct Plan {
-    pub analysis: Analysis,
-    pub parts: Vec<Part>,
-}
+pub type Plan = Compiled<Part>;
 
+/// One of SQLite's statements, and whose the application's callbacks take it for.
 pub struct Part {
     statement: Stmt,
     /// `None` if it is the application's handle.
@@ -62,6 +59,12 @@ impl Part {
         Self { statement, _owner: None, callbacks, turn }
     }
 
+    /// The application's handle for one of our statements, which only receives the parameters.
+    fn receiver(statement: Stmt, connection: &Connection) -> Self {
+        let callbacks = Rc::clone(&connection.callbacks);
+        Self { statement, _owner: None, callbacks, turn: Turn::Inspection }
+    }
+
     pub fn translated(owner: OwnedStmt, connection: &Connection) -> Self {
         let callbacks = Rc::clone(&connection.callbacks);
         Self { statement: *owner, _owner: Some(owner), callbacks, turn: Turn::Translation }
@@ -72,50 +75,43 @@ impl Part {
     }
 }
 
-impl Step for Part {
+impl Cursor for Part {
     fn is_read_only(&self) -> bool {
         self.statement.is_read_only()
     }
 
+    fn column_count(&self) -> usize {
+        self.statement.column_count()
+    }
+
+    fn parameter_count(&self) -> usize {
+        self.statement.parameter_count()
+    }
+
+    fn bind_one(&mut self, index: usize, value: DatumRef<'_>) -> Result<()> {
+        Ok(self.statement.bind(index, value)?)
+    }
+
     /// A statement that has run to its end holds nothing, so it is left for the application to reset.
     #[inline]
-    fn run(&mut self, mut rows: Option<&mut Vec<Row>>) -> Result<()> {
+    fn step(&mut self) -> Result<bool> {
         let _turn = self.callbacks.take_turn(self.turn);
-        // One that found the file busy would otherwise stay under way.
-        while self.statement.next_row().inspect_err(|_| _ = self.statement.reset())? {
-            if let Some(rows) = &mut rows {
-                rows.push(self.statement.read_row(|values| Row::of(values.iter().copied())));
-            }
-        }
-        Ok(())
+        Ok(self.statement.next_row()?)
+    }
+
+    #[inline]
+    fn column(&self, index: usize) -> DatumRef<'_> {
+        self.statement.column(index)
+    }
+
+    fn reset(&mut self) {
+        self.statement.reset();
     }
 }
 
-impl Plan {
-    /// The part whose rows are the statement's.
-    fn result(&self) -> Option<Stmt> {
-        let commands = self.parts[self.analysis.first_command()..].iter();
-        commands.map(|part| part.statement).rfind(|statement| statement.column_count() > 0)
-    }
-
-    /// Gives the commands the parameters that `carrier` has received.
-    fn take_parameters(&self, carrier: Stmt) -> Result<()> {
-        let commands = &self.parts[self.analysis.first_command()..];
-        for command in commands {
-            command.statement.reset();
-        }
-        let pass_on = |values: &[DatumRef<'_>]| {
-            let index = values[0].as_integer().unwrap_or(0) as usize;
-            let mut takers = commands.iter().map(|command| command.statement);
-            takers.try_for_each(|taker| {
-                if index <= taker.parameter_count() { taker.bind(index, values[1]) } else { Ok(()) }
-            })
-        };
-        while self.analysis.first_command() > 0 && carrier.next_row()? {
-            carrier.read_row(pass_on).inspect_err(|_| _ = carrier.reset())?;
-        }
-        Ok(())
-    }
+/// The statement that has a plan's result columns.
+fn result_of(plan: &Plan) -> Stmt {
+    plan.result().map_or(Stmt::NONE, |part| part.statement)
 }
 
 impl Statement {
@@ -123,15 +119,11 @@ impl Statement {
         let analysis = &plan.analysis;
         let has_own_columns = !analysis.own_columns().is_empty();
         let is_ours = !matches!(analysis.kind, Kind::Sqlite(_));
-        let columns =
-            if is_ours && !has_own_columns { plan.result().unwrap_or(Stmt::NONE) } else { handle };
+        let columns = if is_ours && !has_own_columns { result_of(&plan) } else { handle };
         let statement = Rc::new(Self {
             handle,
             own_text: is_ours.then(|| CString::new(&*analysis.text).unwrap_or_default()),
-            read_only: match analysis.kind {
-                Kind::Directive(_) => has_own_columns,
-                _ => analysis.read_only,
-            },
+            read_only: plan.is_read_only(),
             is_plain_write: analysis.is_plain_write(),
             plan: RefCell::new(plan),
             columns: Cell::new(columns),
@@ -232,13 +224,11 @@ impl Statement {
     fn start_own(&self, plan: &mut Plan, connection: &Connection) -> Result<bool> {
         if connection.session.is_outdated(&plan.analysis) {
             *plan = connection.translate(&plan.analysis.text)?;
-            self.columns.set(plan.result().unwrap_or(Stmt::NONE));
+            self.columns.set(result_of(plan));
         }
-        if let Kind::Directive(_) = plan.analysis.kind {
-            connection.callbacks.authorize_directive(&plan.analysis)?;
-        }
+        plan.authorize(&connection.session)?;
         let turn = connection.callbacks.take_turn(Turn::Inspection);
-        plan.take_parameters(self.handle)?;
+        plan.pass_parameters_on(Some(&mut Part::receiver(self.handle, connection)))?;
         drop(turn);
         if plan.analysis.streams() {
             if !connection.session.reads_no_view(&plan.analysis.view_reads) {
@@ -252,9 +242,8 @@ impl Statement {
 
     #[inline]
     fn run(&self, plan: &mut Plan, connection: &Connection) -> Result<bool> {
-        let Plan { analysis, parts } = plan;
         let session = &connection.session;
-        let is_control = matches!(analysis.kind, Kind::Sqlite(Class::Control));
+        let is_control = matches!(plan.analysis.kind, Kind::Sqlite(Class::Control));
         let within_write = connection.db.is_writing();
         // A transaction may begin or roll back while a blob is open for writing.
         let is_nested = connection.is_in_session() || (within_write && !is_control);
@@ -263,17 +252,22 @@ impl Statement {
         let mut rows = Vec::new();
         if is_nested {
             session.hooks().apart(|| {
-                session.admit_nested(analysis, within_write)?;
-                let mut commands = parts[analysis.first_command()..].iter_mut();
-                commands.try_for_each(|command| command.run(Some(&mut rows)))
+                session.admit_nested(&plan.analysis, within_write)?;
+                plan.run_bare(&mut rows)
             })?;
-            if !analysis.read_only {
+            if !plan.analysis.read_only {
                 session.engine.sqlite.caller_wrote();
             }
+        } else if is_control
+            && connection.applies_changeset.get()
+            && plan.analysis.brackets_a_change()
+        {
+            // A rollback to it is refused, so the session need not know of it.
+            plan.run_bare(&mut rows)?;
         } else {
-            let changes = session.run(analysis, parts, Some(&mut rows))?;
+            let changes = plan.run(session, Some(&mut rows))?;
             // A driver has no other way to learn what a whole block changed.
-            if parts.len() > 1 && !analysis.read_only {
+            if plan.parts.len() > 1 && !plan.analysis.read_only {
                 let sqlite = &session.engine.sqlite;
                 sqlite.restore_last_write(LastWrite { changes, ..sqlite.last_write() });
             }
@@ -299,9 +293,7 @@ impl Statement {
         let echo = self.echo(connection)?;
         echo.reset();
         for index in 0..echo.parameter_count() {
-            // An earlier command of a block may have given fewer columns than the last.
-            let is_absent = row.tail(index).is_empty();
-            echo.bind(index + 1, if is_absent { DatumRef::Null } else { row.get(index) })?;
+            echo.bind(index + 1, result_column(&row, index))?;
         }
         self.row.set(echo);
         Ok(echo.next_row()?)
@@ -382,11 +374,14 @@ impl Connection {
         reads: &ViewReads,
         sql: impl Iterator<Item = &'s str>,
     ) -> Result<()> {
-        // A query that a function or a hook runs is part of another statement.
-        if self.is_in_session() || self.db.is_writing() {
-            return Ok(());
-        }
+        let within_write = self.db.is_writing();
+        let is_nested = within_write || self.is_in_session();
         let _in_session = self.enter_session(Turn::Inspection);
+        // A query that a function or a hook runs is part of another statement, and cannot catch up.
+        if is_nested {
+            let authorize = || self.session.authorize_nested(reads, sql, within_write);
+            return self.session.hooks().apart(authorize);
+        }
         self.session.prepare_to_read(reads, sql)
     }
 

@@ -8,7 +8,7 @@ use super::strategy::Footprint;
 use super::{Session, Step, ViewReads};
 use crate::engine::Epoch;
 use crate::error::{Error, Result};
-use crate::sqlite::{Effects, Prepared};
+use crate::sqlite::Effects;
 use crate::syntax::{Class, Place, ast, classify, clears_table, parse};
 
 pub struct Analysis {
@@ -90,18 +90,6 @@ impl Session {
         prepare: impl FnMut(&str) -> rusqlite::Result<S>,
     ) -> Result<(Analysis, Vec<S>)> {
         self.analyse_unplaced(text, prepare).map_err(|error| error.within(text, 0))
-    }
-
-    /// Analyses and prepares a statement of the Rust API's caller. On a driver's connection, the
-    /// application's authorizer is asked about it.
-    pub fn prepare_authorized(&self, text: &str) -> Result<(Analysis, Vec<Prepared>)> {
-        let connection = self.sqlite().connection();
-        let (analysis, parts) =
-            self.analyse(text, |sql| self.hooks.authorizing(|| Prepared::new(connection, sql)))?;
-        if let Kind::Directive(_) = analysis.kind {
-            self.hooks.authorize_directive(text, !analysis.own_columns().is_empty())?;
-        }
-        Ok((analysis, parts))
     }
 
     fn analyse_unplaced<S: Step>(

@@ -75,8 +75,11 @@ impl Session {
         if !self.hooks.has_authorizer() {
             return Ok(());
         }
-        self.reading(|| {
-            self.rules.suppliers(views).iter().try_for_each(|rule| self.authorize_plan(&rule.plan))
-        })
+        self.reading(|| self.authorize_suppliers(views))
+    }
+
+    /// The rules must be current, and compiled.
+    pub(super) fn authorize_suppliers(&self, views: &[String]) -> Result<()> {
+        self.rules.suppliers(views).iter().try_for_each(|rule| self.authorize_plan(&rule.plan))
     }
 }

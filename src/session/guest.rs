@@ -3,10 +3,10 @@
 
 use super::state::Phase;
 use super::strategy::Reach;
-use super::{Analysis, Kind, Session};
+use super::{Analysis, Kind, Session, ViewReads};
 use crate::catalog::is_catalog_table;
 use crate::error::{Error, Result};
-use crate::sqlite::Hooks;
+use crate::sqlite::{Control, Hooks};
 use crate::syntax::Class;
 
 impl Session {
@@ -24,6 +24,16 @@ impl Session {
         !self.file.has_catalog() && self.state.phase() == Phase::Idle && self.is_sound()
     }
 
+    /// Whether the file has no catalog, by a look at it.
+    pub fn lacks_rules(&self) -> Result<bool> {
+        let was_in_transaction = !self.sqlite().is_autocommit();
+        // A transaction that has only read would not be waited for when it came to write.
+        if was_in_transaction {
+            self.sqlite().lock_for_writing()?;
+        }
+        self.reading(|| Ok(!self.file.has_catalog()))
+    }
+
     /// Forgets all about the file, after its contents were replaced whole.
     pub fn forget_file(&self) {
         self.forget_rules();
@@ -34,6 +44,7 @@ impl Session {
     /// or a virtual table starts. Nothing could undo it apart from that other, so it must be
     /// something that no rule cares about. `within_write` says whether SQLite has a write under way.
     pub fn admit_nested(&self, analysis: &Analysis, within_write: bool) -> Result<()> {
+        self.authorize_nested(&analysis.view_reads, analysis.sql(), within_write)?;
         let is_control = analysis.effects().control.is_some();
         if analysis.read_only && !is_control && !matches!(analysis.kind, Kind::Directive(_)) {
             return Ok(());
@@ -71,6 +82,26 @@ impl Session {
         })
     }
 
+    /// Puts to the application's authorizer the sources of the views that such a statement reads.
+    pub fn authorize_nested<'s>(
+        &self,
+        reads: &ViewReads,
+        sql: impl Iterator<Item = &'s str>,
+        within_write: bool,
+    ) -> Result<()> {
+        if !self.hooks.has_authorizer() {
+            return Ok(());
+        }
+        match self.views_read(reads, sql)? {
+            // A transaction of our own would end the write with it.
+            Some(views) if within_write => {
+                self.with_current_rules(|| self.authorize_suppliers(&views))
+            }
+            Some(views) => self.authorize_views(&views),
+            None => Ok(()),
+        }
+    }
+
     /// Fails unless a blob of this table may be written in place. Its handle must be open already,
     /// so that no one can add a rule meanwhile.
     pub fn admit_blob_write(&self, table: &str) -> Result<()> {
@@ -106,6 +137,15 @@ impl Session {
 }
 
 impl Analysis {
+    /// Whether it opens or releases a savepoint that SQLite uses within a changeset.
+    pub fn brackets_a_change(&self) -> bool {
+        matches!(
+            &self.effects().control,
+            Some(Control::Savepoint(name) | Control::Release(name))
+                if name == "replace_op" || name == "update_op"
+        )
+    }
+
     /// Whether it is a write for which the session would do nothing in a file with no rules.
     pub fn is_plain_write(&self) -> bool {
         matches!(self.kind, Kind::Sqlite(Class::Data)) && !self.read_only && !self.clears_table

@@ -38,6 +38,7 @@ mod run;
 mod schema_change;
 mod stale_schema;
 mod state;
+mod statement;
 mod strategy;
 #[cfg(test)]
 mod tests;
@@ -55,6 +56,9 @@ pub use callbacks::{Callbacks, Failure, ListenerId};
 pub use reads::ViewReads;
 pub use run::Step;
 use rusqlite::Connection;
+#[cfg(feature = "drivers")]
+pub use statement::Cursor;
+pub use statement::{Compiled, result_column};
 #[cfg(feature = "drivers")]
 pub use write::OpenTransition;
 

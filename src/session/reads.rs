@@ -73,7 +73,7 @@ impl Session {
     }
 
     /// The maintained tables that a statement reads, which runs as these pieces of SQL.
-    fn views_read<'s>(
+    pub(super) fn views_read<'s>(
         &self,
         reads: &ViewReads,
         sql: impl Iterator<Item = &'s str>,

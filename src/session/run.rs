@@ -18,22 +18,6 @@ pub trait Step {
     fn run(&mut self, rows: Option<&mut Vec<Row>>) -> Result<()>;
 }
 
-impl Step for Prepared {
-    fn is_read_only(&self) -> bool {
-        self.is_read_only()
-    }
-
-    #[inline(always)]
-    fn run(&mut self, mut rows: Option<&mut Vec<Row>>) -> Result<()> {
-        while self.step()? {
-            if let Some(rows) = &mut rows {
-                rows.push(Row::of((0..self.column_count()).map(|index| self.column(index))));
-            }
-        }
-        Ok(())
-    }
-}
-
 impl Session {
     /// Runs a statement and the rules that it wakes, and gives the number of rows that the statement
     /// itself changed. `parts` are those that [`Self::analyse`] gave.

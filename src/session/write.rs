@@ -119,7 +119,12 @@ impl Session {
                     && capture.tally().watched == before.watched
                     && !self.sqlite().is_autocommit() =>
             {
-                drop(self.conclude(txn, before.all));
+                // With nothing left, SQLite would roll its own transaction back, and hooks hear that.
+                if txn.owns_transaction() && !self.sqlite().fail_kept_rows() {
+                    txn.last_write.changes = 0;
+                } else {
+                    drop(self.conclude(txn, before.all));
+                }
                 Err(error)
             }
             Err(error) => {

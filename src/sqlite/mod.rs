@@ -28,8 +28,8 @@ pub use raise::Raised;
 pub use raw::InPlace;
 pub use raw::on_our_own_behalf;
 pub use raw::{
-    ANCHOR_PREFIX, Access, Confined, Control, Effects, Execution, Extent, GUARD_FUNCTION,
-    GUARD_PREFIX, Hooks, LOG_PREFIX, MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared,
+    ANCHOR_PREFIX, Access, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX,
+    Hooks, LOG_PREFIX, MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared,
     QualifiedName, RowChange, SchemaStamp, Sql, Version, create_reading_function,
 };
 #[cfg(feature = "drivers")]
@@ -88,6 +88,7 @@ impl Sqlite {
         if !raw::has_preupdate_hook() {
             return Err(Error::refused("this build of SQLite lacks the pre-update hook"));
         }
+        let connection = Rc::new(connection);
         let lookaside = Lookaside::new(&connection, opener);
         exact::register(&connection)?;
         let raised = Rc::default();
@@ -104,7 +105,6 @@ impl Sqlite {
         create_reading_function(&connection, "total_changes", move |connection| {
             Ok(((raw::total_changes(connection) - undone.get()) as i64).into())
         })?;
-        let connection = Rc::new(connection);
         Ok(Self {
             savepoint: Sql::new(Rc::clone(&connection), "savepoint ariel_unit".into()),
             release: Sql::new(Rc::clone(&connection), "release ariel_unit".into()),
@@ -314,6 +314,11 @@ impl Sqlite {
     /// As [`Self::take_raised`], for `raise(ignore)` alone.
     pub fn take_ignore(&self) -> bool {
         self.raised.borrow_mut().take_if(|raised| matches!(raised, Raised::Ignore)).is_some()
+    }
+
+    /// Whether the write that has just failed may have left rows changed, as `or fail` does.
+    pub fn fail_kept_rows(&self) -> bool {
+        raw::fail_kept_rows(&self.connection)
     }
 
     /// Notes that the latest write was the caller's.

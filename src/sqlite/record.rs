@@ -4,6 +4,7 @@
 use crate::value::{DatumRef, Scalar};
 
 /// The rest of a record whose text is UTF-8.
+#[derive(Clone)]
 pub struct Record<'a> {
     types: &'a [u8],
     values: &'a [u8],
@@ -11,11 +12,11 @@ pub struct Record<'a> {
     column: usize,
 }
 
-/// Takes a number of up to 28 bits, which serves every value of less than 128 MB.
+/// Takes a number of up to 35 bits, which serves every value.
 #[inline(always)]
 fn take_varint(bytes: &mut &[u8]) -> Option<usize> {
     let mut number = 0;
-    for _ in 0..4 {
+    for _ in 0..5 {
         let byte = *bytes.split_off_first()?;
         number = number << 7 | usize::from(byte & 0x7f);
         if byte < 0x80 {
@@ -63,6 +64,22 @@ impl<'a> Record<'a> {
             }
         };
         Some(Scalar::Integer(integer))
+    }
+
+    /// As [`Self::value`], for a record that lacks the bytes of its last zeroblobs. One of those
+    /// gives its length as the error.
+    pub fn value_before_zeros(mut self, column: usize) -> Option<Result<DatumRef<'a>, usize>> {
+        while self.column < column {
+            if self.values.is_empty() {
+                take_varint(&mut self.types)?;
+                self.column += 1;
+            } else {
+                self.skip()?;
+            }
+        }
+        let serial = take_varint(&mut { self.types })?;
+        let is_zeros = self.values.is_empty() && serial > 12 && serial % 2 == 0;
+        if is_zeros { Some(Err((serial - 12) / 2)) } else { self.value(column).map(Ok) }
     }
 
     #[inline(always)]

@@ -4,10 +4,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use rusqlite::Connection;
-use rusqlite::functions::FunctionFlags;
 use rusqlite::types::ValueRef;
 
-use super::Confined;
+use super::raw::create_local_function;
 use crate::error::Result;
 
 /// Takes the columns of a row that a recursion is about to follow. It is true, or it fails.
@@ -48,11 +47,10 @@ impl RecursionMeter {
     }
 }
 
-pub fn register(connection: &Connection) -> Result<Rc<RecursionMeter>> {
+pub fn register(connection: &Rc<Connection>) -> Result<Rc<RecursionMeter>> {
     let meter = Rc::<RecursionMeter>::default();
-    let shared = Confined(Rc::clone(&meter));
-    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
-    connection.create_scalar_function(RECURSION_FUNCTION, -1, flags, move |call| {
+    let shared = Rc::clone(&meter);
+    create_local_function(connection, RECURSION_FUNCTION, -1, move |call| {
         let length = |index| match call.get_raw(index) {
             ValueRef::Text(bytes) | ValueRef::Blob(bytes) => bytes.len(),
             _ => size_of::<i64>(),

@@ -554,6 +554,11 @@ impl Observer for Capture {
         Self::cares_about(self, table)
     }
 
+    #[cfg(feature = "bundled")]
+    fn is_catalog(&self, table: &str) -> bool {
+        is_catalog_table(table)
+    }
+
     fn may_commit(&self) -> bool {
         !self.has_unjudged()
             && !self.commit_held.get()

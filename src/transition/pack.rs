@@ -32,7 +32,35 @@ impl Packer<'_> {
             debug_assert_eq!(Some(&row), self.pack_copy(version).ok().as_ref());
             return Ok(row);
         }
+        #[cfg(feature = "bundled")]
+        if let Some(row) = self.pack_before_zeros(version) {
+            return Ok(row);
+        }
         self.pack_copy(version)
+    }
+
+    /// Packs an inserted row that ends in zeroblobs which no rule reads. SQLite writes those without
+    /// holding them in memory, and asking it for any value of the row would expand them.
+    #[cfg(feature = "bundled")]
+    #[inline(never)]
+    fn pack_before_zeros(&self, version: Version) -> Option<Row> {
+        let record = self.change.record_before_zeros().filter(|_| self.unread != Unread::Whole)?;
+        let mut zeros = Vec::new();
+        let row = self.pack_values(version, |column| {
+            let is_read = self.usage.reads(column);
+            match record.clone().value_before_zeros(column) {
+                Some(Ok(value)) if !is_read || self.byte_limit.check_value(value).is_ok() => {
+                    Ok(value)
+                }
+                Some(Err(length)) if !is_read => {
+                    zeros.push((column, length));
+                    Ok(DatumRef::Null)
+                }
+                _ => Err(()),
+            }
+        });
+        let condense = |row: Row, (column, length)| row.with_condensed_zeros(column + 1, length);
+        Some(zeros.into_iter().fold(row.ok()?, condense))
     }
 
     /// The way that serves every row.

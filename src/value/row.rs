@@ -156,6 +156,26 @@ impl Row {
         &self.bytes()[skipped..]
     }
 
+    /// This row, with a blob of so many zeros at `position`, condensed without being made.
+    #[cfg(feature = "bundled")]
+    pub fn with_condensed_zeros(&self, position: usize, length: usize) -> Self {
+        const ZEROS: &[u8] = &[0; 4096];
+        let mut field = RowBuilder::default();
+        if length <= ZEROS.len() {
+            field.push_condensed(Scalar::Blob(&ZEROS[..length]));
+        } else {
+            let mut hash = xxhash_rust::xxh3::Xxh3::with_seed(0);
+            for start in (0..length).step_by(ZEROS.len()) {
+                hash.update(&ZEROS[..ZEROS.len().min(length - start)]);
+            }
+            field.tagged(DIGEST, &hash.digest128().to_le_bytes());
+        }
+        let before = self.fields(0..position);
+        Self(Bytes::new(
+            &[before.bytes(), field.finish().bytes(), self.tail(position + 1)].concat(),
+        ))
+    }
+
     /// Some of the fields, as a row.
     pub fn fields(&self, positions: std::ops::Range<usize>) -> Self {
         let rest = self.tail(positions.start);

@@ -25,6 +25,7 @@ mod reformatting;
 mod reports;
 mod routing;
 mod scaling;
+mod seam;
 mod sharing;
 mod support;
 mod templates;

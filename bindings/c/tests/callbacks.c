@@ -77,6 +77,36 @@ static void hooks_hear_rules_as_they_would_triggers(void) {
   close_cleanly(db);
 }
 
+static void a_failed_write_ends_as_it_would_without_rules(void) {
+  sqlite3 *db = open_ruled("failed.db");
+  char notes[NOTES] = "";
+  RUN(db, "create table tag(name unique)");
+  sqlite3_commit_hook(db, committing, notes);
+  sqlite3_rollback_hook(db, rolled_back, notes);
+  const char *repeated = "UNIQUE constraint failed: tag.name";
+  GIVES(db, "insert into tag values (1), (1)", repeated);
+  GIVES(db, "insert or fail into tag values (2), (2)", repeated);
+  GIVES(db, "insert or rollback into tag values (3), (3)", repeated);
+  GIVES(db, "insert into tag values (4), (4)", repeated);
+  SAME(notes, "rollback commit rollback rollback");
+  GIVES(db, "select changes(), * from tag", "0 2");
+  close_cleanly(db);
+}
+
+static void a_zeroblob_needs_memory_only_if_a_rule_reads_it(void) {
+  sqlite3 *db = open_empty("zeros.db");
+  RUN(db, "create table file(id integer primary key, body); create table log(v);"
+          "create rule listed after insert on file begin insert into log values (new.id); end");
+  sqlite3_hard_heap_limit64(6000000);
+  RUN(db, "insert into file values (1, zeroblob(8000000))");
+  RUN(db, "define rule read on append file if file.body = x'01' then abort");
+  CHECK(sqlite3_exec(db, "insert into file values (2, zeroblob(8000000))", NULL, NULL, NULL) == SQLITE_NOMEM);
+  sqlite3_hard_heap_limit64(0);
+  sqlite3_soft_heap_limit64(0);
+  GIVES(db, "select id, length(body) from file; select * from log", "1 8000000 1");
+  close_cleanly(db);
+}
+
 static int objects(void *unused) {
   (void)unused;
   return 1;
@@ -176,6 +206,8 @@ const Test CALLBACKS[] = {
     TEST(the_authorizer_hears_only_the_application),
     TEST(the_trace_hears_only_the_application),
     TEST(hooks_hear_rules_as_they_would_triggers),
+    TEST(a_failed_write_ends_as_it_would_without_rules),
+    TEST(a_zeroblob_needs_memory_only_if_a_rule_reads_it),
     TEST(a_chain_of_rules_can_be_stopped),
     TEST(rules_follow_functions_and_collations),
     TEST(procedures_listeners_and_deadlines),

@@ -17,7 +17,7 @@ typedef struct Test {
 #define TEST(name) {#name, name}
 
 /* Each list ends with an empty entry. */
-extern const Test STATEMENTS[], CALLBACKS[], REENTRANCY[], WAYS_ROUND[], CONNECTIONS[], FIRST_RULES[];
+extern const Test STATEMENTS[], CALLBACKS[], REENTRANCY[], WAYS_ROUND[], CHANGESETS[], CONNECTIONS[], FIRST_RULES[];
 
 void fail(const char *file, int line, const char *what);
 void same(const char *file, int line, const char *actual, const char *expected);

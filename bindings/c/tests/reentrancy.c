@@ -139,6 +139,11 @@ static void each_callback_may_do_anything_to_its_connection(void) {
                              ask_deadline, step,           reset,     finalize,   close_now, close_later};
   for (Kind kind = 0; kind < KINDS; kind++) {
     for (size_t action = 0; action < sizeof actions / sizeof *actions; action++) {
+      /* Under valgrind, every turn would take ten minutes. */
+      if (getenv("FIRST_TURN_ONLY")) {
+        CHECK(try_at(kind, 0, actions[action], 1));
+        continue;
+      }
       for (int is_prepared = 0; is_prepared < 2; is_prepared++) {
         int turn = 0;
         while (try_at(kind, turn, actions[action], is_prepared)) turn++;

@@ -144,7 +144,9 @@ static void returning_runs_rules_before_its_first_row(void) {
   CHECK(sqlite3_stmt_busy(insert) && sqlite3_reset(insert) == SQLITE_OK);
   GIVES(db, "select * from log", "1 2.5");
   CHECK(sqlite3_step(insert) == SQLITE_ROW && sqlite3_step(insert) == SQLITE_ROW);
+  sqlite3_mutex_enter(sqlite3_db_mutex(db));
   CHECK(sqlite3_value_double(sqlite3_column_value(insert, 0)) == 2.5);
+  sqlite3_mutex_leave(sqlite3_db_mutex(db));
   CHECK(sqlite3_column_type(insert, 1) == SQLITE_TEXT);
   CHECK(sqlite3_step(insert) == SQLITE_DONE && sqlite3_data_count(insert) == 0);
   sqlite3_reset(insert);

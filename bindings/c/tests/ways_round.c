@@ -82,6 +82,7 @@ static void a_restore_brings_rules_that_hold(void) {
   CHECK(copy(db, ruled) == SQLITE_OK);
   CHECK(copy(db, plain) == SQLITE_ERROR && strstr(sqlite3_errmsg(db), "this database has rules"));
 
+  RUN(db, "guard off");
   RUN(plain, "attach 'restored.db' as other; insert into other.t(v) values (-3); detach other");
   CHECK(copy(ruled, db) == SQLITE_ERROR);
   SAME(sqlite3_errmsg(ruled), "rule positive: the source has rows that break it");

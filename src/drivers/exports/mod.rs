@@ -14,7 +14,9 @@ use std::ffi::{c_int, c_void};
 unsafe fn utf16<'a>(start: *const c_void, bytes: c_int) -> &'a [[u8; 2]] {
     let start = start.cast::<[u8; 2]>();
     let limit = usize::try_from(bytes).map_or(usize::MAX, |bytes| bytes / 2);
+    // SAFETY: the caller's text is readable up to its NUL or its limit, where this stops.
     let length = (0..limit).take_while(|at| unsafe { *start.add(*at) } != [0, 0]).count();
+    // SAFETY: those units have just been read.
     unsafe { std::slice::from_raw_parts(start, length) }
 }
 

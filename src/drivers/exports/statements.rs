@@ -21,15 +21,21 @@ unsafe extern "C" fn sqlite3_prepare_v3(
     tail: *mut *const c_char,
 ) -> c_int {
     let is_sqlites = sql.is_null() || out.is_null() || is_on_our_own_behalf();
+    // SAFETY: the caller passes an open connection, or null.
     let connection = if is_sqlites { None } else { unsafe { Db::new(db) }.lock() };
     let Some(connection) = connection else {
+        // SAFETY: the caller's arguments go on unchanged, under the same contract.
         return unsafe { ffi::sqlite3_prepare_v3(db, sql, bytes, flags, out, tail) };
     };
+    // SAFETY: `out` is not null, and the caller has it for the result.
     unsafe { *out = null_mut() };
     connection.catching(|connection| {
+        // SAFETY: the caller's text is readable up to its NUL or for `bytes` bytes.
         let outcome = connection.prepare(unsafe { Source::new(sql, bytes) }, flags);
+        // SAFETY: `out` is not null, and the caller has it for the result.
         unsafe { *out = outcome.handle.pointer() };
         if !tail.is_null() {
+            // SAFETY: `tail` is not null, and the offset is within the caller's text.
             unsafe { *tail = sql.add(outcome.tail) };
         }
         outcome.code
@@ -45,15 +51,20 @@ unsafe extern "C" fn sqlite3_prepare16_v3(
     out: *mut *mut sqlite3_stmt,
     tail: *mut *const c_void,
 ) -> c_int {
+    // SAFETY: the caller passes an open connection, or null.
     if sql.is_null() || unsafe { Db::new(db) }.lock().is_none() {
+        // SAFETY: the caller's arguments go on unchanged, under the same contract.
         return unsafe { ffi::sqlite3_prepare16_v3(db, sql, bytes, flags, out, tail.cast()) };
     }
+    // SAFETY: the caller's text is readable up to its NUL or for `bytes` bytes.
     let text = decoded(unsafe { utf16(sql, bytes) }) + "\0";
     let start = text.as_ptr().cast();
     let mut rest = start;
+    // SAFETY: `text` ends in a NUL, and the other arguments are the caller's.
     let code = unsafe { sqlite3_prepare_v3(db, start, -1, flags, out, &raw mut rest) };
     if !tail.is_null() {
         let read = &text[..text.floor_char_boundary(rest.addr() - start.addr())];
+        // SAFETY: `tail` is not null, and the offset is within the caller's text.
         unsafe { *tail = sql.byte_add(2 * read.encode_utf16().count()) };
     }
     code
@@ -71,9 +82,12 @@ macro_rules! prepare_without_flags {
             out: *mut *mut sqlite3_stmt,
             tail: *mut $tail,
         ) -> c_int {
+            // SAFETY: the caller passes an open connection, or null.
             if unsafe { Db::new(db) }.has_rules() {
+                // SAFETY: the caller's arguments go on unchanged, under the same contract.
                 unsafe { $newest(db, sql, bytes, 0, out, tail) }
             } else {
+                // SAFETY: the caller's arguments go on unchanged, under the same contract.
                 unsafe { ffi::$name(db, sql, bytes, out, tail.cast()) }
             }
         }
@@ -90,6 +104,7 @@ prepare_without_flags!(
 /// A statement in the middle of its rows never comes here, as `seam/drivers.c` says.
 #[unsafe(export_name = "ariel_sqlite3_step")]
 unsafe extern "C" fn sqlite3_step(statement: *mut sqlite3_stmt) -> c_int {
+    // SAFETY: the caller passes a live statement, or null.
     let handle = unsafe { Stmt::new(statement) };
     match handle.db().lock() {
         Some(connection) => connection.catching(|connection| connection.step(handle)),
@@ -99,6 +114,7 @@ unsafe extern "C" fn sqlite3_step(statement: *mut sqlite3_stmt) -> c_int {
 
 #[unsafe(export_name = "ariel_sqlite3_reset")]
 unsafe extern "C" fn sqlite3_reset(statement: *mut sqlite3_stmt) -> c_int {
+    // SAFETY: the caller passes a live statement, or null.
     let handle = unsafe { Stmt::new(statement) };
     match handle.lock_if_diverted() {
         Some(connection) => connection.catching(|connection| connection.reset(handle)),
@@ -108,8 +124,10 @@ unsafe extern "C" fn sqlite3_reset(statement: *mut sqlite3_stmt) -> c_int {
 
 #[unsafe(export_name = "ariel_sqlite3_finalize")]
 unsafe extern "C" fn sqlite3_finalize(statement: *mut sqlite3_stmt) -> c_int {
+    // SAFETY: the caller passes a live statement, or null.
     let handle = unsafe { Stmt::new(statement) };
     let db = handle.db();
+    // SAFETY: the caller's arguments go on unchanged, under the same contract.
     let Some(connection) = db.lock() else { return unsafe { ffi::sqlite3_finalize(statement) } };
     connection.catching(|connection| {
         if let Some(running) = connection.take_running(handle) {
@@ -118,6 +136,7 @@ unsafe extern "C" fn sqlite3_finalize(statement: *mut sqlite3_stmt) -> c_int {
             return ffi::SQLITE_OK;
         }
         let failure = connection.forget(handle);
+        // SAFETY: the caller's arguments go on unchanged, under the same contract.
         let code = unsafe { ffi::sqlite3_finalize(statement) };
         failure.map_or(code, |failure| db.report(&failure))
     })
@@ -128,8 +147,11 @@ unsafe extern "C" fn sqlite3_next_stmt(
     db: *mut sqlite3,
     statement: *mut sqlite3_stmt,
 ) -> *mut sqlite3_stmt {
+    // SAFETY: the caller passes an open connection, or null.
     match unsafe { Db::new(db) }.lock() {
+        // SAFETY: the caller passes a live statement, or null.
         Some(connection) => connection.next_statement(unsafe { Stmt::new(statement) }).pointer(),
+        // SAFETY: the caller's arguments go on unchanged, under the same contract.
         None => unsafe { ffi::sqlite3_next_stmt(db, statement) },
     }
 }
@@ -137,6 +159,7 @@ unsafe extern "C" fn sqlite3_next_stmt(
 /// What `ask` says of a statement that SQLite may be wrong about.
 #[inline]
 unsafe fn about<T>(statement: *mut sqlite3_stmt, ask: fn(&Statement) -> Option<T>) -> Option<T> {
+    // SAFETY: the caller passes a live statement, or null.
     let handle = unsafe { Stmt::new(statement) };
     let connection = handle.lock_if_diverted()?;
     let statement = connection.managed(handle)?;
@@ -145,18 +168,24 @@ unsafe fn about<T>(statement: *mut sqlite3_stmt, ask: fn(&Statement) -> Option<T
 
 #[unsafe(export_name = "ariel_sqlite3_sql")]
 unsafe extern "C" fn sqlite3_sql(statement: *mut sqlite3_stmt) -> *const c_char {
+    // SAFETY: the caller passes a live statement, or null.
     unsafe { about(statement, |ours| ours.own_text.as_deref().map(CStr::as_ptr)) }
+        // SAFETY: the caller's arguments go on unchanged, under the same contract.
         .unwrap_or_else(|| unsafe { ffi::sqlite3_sql(statement) })
 }
 
 #[unsafe(export_name = "ariel_sqlite3_expanded_sql")]
 unsafe extern "C" fn sqlite3_expanded_sql(statement: *mut sqlite3_stmt) -> *mut c_char {
+    // SAFETY: the caller passes a live statement, or null.
     let Some(text) = (unsafe { about(statement, |ours| ours.own_text.clone()) }) else {
+        // SAFETY: the caller's arguments go on unchanged, under the same contract.
         return unsafe { ffi::sqlite3_expanded_sql(statement) };
     };
+    // SAFETY: the caller passes a live statement, or null.
     let handle = unsafe { Stmt::new(statement) };
     let text = catch_unwind(|| CString::new(expanded(text.to_str().ok()?, handle)?).ok());
     match text {
+        // SAFETY: the format takes one C string.
         Ok(Some(text)) => unsafe { ffi::sqlite3_mprintf(c"%s".as_ptr(), text.as_ptr()) },
         _ => null_mut(),
     }
@@ -164,7 +193,9 @@ unsafe extern "C" fn sqlite3_expanded_sql(statement: *mut sqlite3_stmt) -> *mut 
 
 #[unsafe(export_name = "ariel_sqlite3_stmt_readonly")]
 unsafe extern "C" fn sqlite3_stmt_readonly(statement: *mut sqlite3_stmt) -> c_int {
+    // SAFETY: the caller passes a live statement, or null.
     unsafe { about(statement, |ours| Some(c_int::from(ours.read_only))) }
+        // SAFETY: the caller's arguments go on unchanged, under the same contract.
         .unwrap_or_else(|| unsafe { ffi::sqlite3_stmt_readonly(statement) })
 }
 
@@ -173,7 +204,9 @@ macro_rules! redirected {
     ($source:expr; $($name:ident($($column:ident)?) -> $result:ty;)*) => {$(
         #[unsafe(export_name = concat!("ariel_", stringify!($name)))]
         unsafe extern "C" fn $name(statement: *mut sqlite3_stmt $(, $column: c_int)?) -> $result {
+            // SAFETY: the caller passes a live statement, or null.
             let source = unsafe { about(statement, $source) }.map_or(statement, Stmt::pointer);
+            // SAFETY: `source` is the caller's statement, or one that it owns.
             unsafe { ffi::$name(source $(, $column)?) }
         }
     )*};
@@ -217,7 +250,9 @@ fn stops_short(text: &str) -> bool {
 
 #[unsafe(export_name = "ariel_sqlite3_complete")]
 unsafe extern "C" fn sqlite3_complete(sql: *const c_char) -> c_int {
+    // SAFETY: the caller's arguments go on unchanged, under the same contract.
     let complete = unsafe { ffi::sqlite3_complete(sql) };
+    // SAFETY: the caller passes a string that ends in a NUL.
     if complete == 1 && stops_short(&unsafe { CStr::from_ptr(sql) }.to_string_lossy()) {
         return 0;
     }
@@ -226,15 +261,20 @@ unsafe extern "C" fn sqlite3_complete(sql: *const c_char) -> c_int {
 
 #[unsafe(export_name = "ariel_sqlite3_complete16")]
 unsafe extern "C" fn sqlite3_complete16(sql: *const c_void) -> c_int {
+    // SAFETY: the caller's arguments go on unchanged, under the same contract.
     let complete = unsafe { ffi::sqlite3_complete16(sql) };
+    // SAFETY: the caller passes a string that ends in a NUL.
     if complete == 1 && stops_short(&decoded(unsafe { utf16(sql, -1) })) { 0 } else { complete }
 }
 
 #[unsafe(export_name = "ariel_sqlite3_incomplete")]
 unsafe extern "C" fn sqlite3_incomplete(sql: *const c_char) -> i64 {
+    // SAFETY: the caller's arguments go on unchanged, under the same contract.
     let lack = unsafe { ffi::sqlite3_incomplete(sql) };
+    // SAFETY: the caller passes a string that ends in a NUL.
     if lack == 0 && stops_short(&unsafe { CStr::from_ptr(sql) }.to_string_lossy()) {
         // It lacks what this does: an `end` and a semicolon.
+        // SAFETY: the text is a C string.
         return unsafe { ffi::sqlite3_incomplete(c"create trigger t begin select 1;".as_ptr()) };
     }
     lack

@@ -120,6 +120,7 @@ renamed! {
     fn sqlite3_rollback_hook(db: Db, call: Option<unsafe extern "C" fn(Data)>, data: Data) -> Data;
     fn sqlite3_update_hook(db: Db, call: Option<Update>, data: Data) -> Data;
     fn sqlite3_preupdate_hook(db: Db, call: Option<PreUpdate>, data: Data) -> Data;
+    fn sqlite3_preupdate_depth(db: Db) -> c_int;
     fn sqlite3_trace(db: Db, call: Option<TraceText>, data: Data) -> Data;
     fn sqlite3_profile(db: Db, call: Option<Profile>, data: Data) -> Data;
     fn sqlite3_trace_v2(db: Db, events: c_uint, call: Option<Trace>, data: Data) -> c_int;

@@ -40,6 +40,10 @@ pub trait Observer {
 
     fn cares_about(&self, table: &str) -> bool;
 
+    /// Whether a table's rows are left out of `total_changes()`.
+    #[cfg(feature = "bundled")]
+    fn is_catalog(&self, table: &str) -> bool;
+
     /// Asked as a transaction commits. If the answer is no, SQLite rolls back instead.
     fn may_commit(&self) -> bool;
 }
@@ -106,19 +110,30 @@ impl State {
         std::ptr::from_ref(self).cast_mut().cast()
     }
 
-    /// Has SQLite leave out the main database's triggers that are there for other programs.
+    /// Switches on or off what `sqlite3.patch` does for Ariel's connections alone.
     #[cfg(feature = "bundled")]
-    fn skip_own_triggers(&self, skips: bool) {
+    fn set_runs_rules(&self, runs_rules: bool) {
+        type IsCatalog = unsafe extern "C" fn(*mut c_void, *const c_char) -> c_int;
         unsafe extern "C" {
-            fn ariel_internal_set_runs_rules(db: *mut ffi::sqlite3, runs_rules: c_int);
+            fn ariel_internal_set_runs_rules(
+                db: *mut ffi::sqlite3,
+                is_catalog: Option<IsCatalog>,
+                data: *mut c_void,
+            );
         }
-        // SAFETY: the connection is open.
-        unsafe { ariel_internal_set_runs_rules(self.db, skips.into()) };
+        unsafe extern "C" fn is_catalog(state: *mut c_void, table: *const c_char) -> c_int {
+            // SAFETY: `state` is what was passed below, and `table` is a C string.
+            let (state, table) = unsafe { (&*state.cast::<State>(), CStr::from_ptr(table)) };
+            table.to_str().is_ok_and(|table| state.observer.is_catalog(table)).into()
+        }
+        let is_catalog = runs_rules.then_some(is_catalog as IsCatalog);
+        // SAFETY: the connection is open, and `Hooks::drop` takes the function away before this goes.
+        unsafe { ariel_internal_set_runs_rules(self.db, is_catalog, self.pointer()) };
     }
 
-    /// Without the patch they run, and the authorizer leaves out their writes.
+    /// Without the patch, Ariel's own triggers run, and the authorizer leaves out their writes.
     #[cfg(not(feature = "bundled"))]
-    fn skip_own_triggers(&self, _: bool) {}
+    fn set_runs_rules(&self, _: bool) {}
 
     #[inline]
     fn hook(&self) {
@@ -147,7 +162,7 @@ impl Hooks {
             rolled_back: Cell::new(false),
         });
         state.hook();
-        state.skip_own_triggers(true);
+        state.set_runs_rules(true);
         // SAFETY: `state` outlives the hooks, which `drop` removes.
         unsafe {
             ffi::sqlite3_commit_hook(db, Some(on_commit), state.pointer());
@@ -275,7 +290,7 @@ impl Hooks {
 impl Drop for Hooks {
     fn drop(&mut self) {
         let db = self.state.db;
-        self.state.skip_own_triggers(false);
+        self.state.set_runs_rules(false);
         // SAFETY: the connection is still open.
         unsafe {
             ffi::sqlite3_preupdate_hook(db, None, null_mut());
@@ -306,9 +321,6 @@ impl RowChange {
     }
 }
 
-// SAFETY, for every function below: `state` is what `install` passed, and each text that SQLite
-// gives is null or a C string.
-
 unsafe extern "C" fn on_preupdate(
     state: *mut c_void,
     db: *mut ffi::sqlite3,
@@ -318,10 +330,13 @@ unsafe extern "C" fn on_preupdate(
     old_rowid: i64,
     new_rowid: i64,
 ) {
+    // SAFETY: `install` passed this state, which outlives the hook.
     let state = unsafe { &*state.cast::<State>() };
+    // SAFETY: SQLite passes a C string, which lasts for the call.
     let table = unsafe { CStr::from_ptr(table) };
     // This stops at the first byte that differs, and so at the end of a shorter name.
     let is_main = (b"main\0".iter().enumerate())
+        // SAFETY: it is a C string, and no byte past its NUL is read.
         .all(|(index, byte)| unsafe { *schema.cast::<u8>().add(index) } == *byte);
     if is_main {
         let operation = match operation {
@@ -334,11 +349,13 @@ unsafe extern "C" fn on_preupdate(
             .observe(table.to_bytes(), &RowChange { db, operation, old_rowid, new_rowid });
     }
     if let Some(guest) = state.guest.get() {
+        // SAFETY: SQLite passes a C string, which lasts for the call.
         guest.observe(unsafe { CStr::from_ptr(schema) }, table, operation, [old_rowid, new_rowid]);
     }
 }
 
 unsafe extern "C" fn on_commit(state: *mut c_void) -> c_int {
+    // SAFETY: `install` passed this state, which outlives the hook.
     let state = unsafe { &*state.cast::<State>() };
     let allowed =
         state.observer.may_commit() && state.guest.get().is_none_or(|guest| guest.may_commit());
@@ -346,6 +363,7 @@ unsafe extern "C" fn on_commit(state: *mut c_void) -> c_int {
 }
 
 unsafe extern "C" fn on_rollback(state: *mut c_void) {
+    // SAFETY: `install` passed this state, which outlives the hook.
     let state = unsafe { &*state.cast::<State>() };
     state.rolled_back.set(true);
     if let Some(guest) = state.guest.get() {
@@ -361,11 +379,13 @@ unsafe extern "C" fn on_authorize(
     schema: *const c_char,
     trigger: *const c_char,
 ) -> c_int {
+    // SAFETY: `install` passed this state, which outlives the hook.
     let state = unsafe { &*state.cast::<State>() };
     if state.lifted.get() {
         let is_harmless = match action {
             ffi::SQLITE_READ | ffi::SQLITE_SELECT | ffi::SQLITE_RECURSIVE => true,
             ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE if !first.is_null() => {
+                // SAFETY: SQLite passes a C string, which lasts for the call.
                 !state.observer.cares_about(&unsafe { CStr::from_ptr(first) }.to_string_lossy())
             }
             _ => false,
@@ -383,6 +403,7 @@ unsafe extern "C" fn on_authorize(
         return ffi::SQLITE_OK;
     }
     let [first, second, schema, trigger] = [first, second, schema, trigger]
+        // SAFETY: SQLite passes a C string, which lasts for the call.
         .map(|text| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }));
     let request = Request { action, first, second, schema, trigger };
     if request.is_for_other_programs() {

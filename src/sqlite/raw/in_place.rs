@@ -37,6 +37,7 @@ union Content {
 unsafe extern "C" {
     fn ariel_internal_old_record(db: *mut ffi::sqlite3, length: *mut u32) -> *const u8;
     fn ariel_internal_new_record(db: *mut ffi::sqlite3, length: *mut u32) -> *const u8;
+    fn ariel_internal_record_before_zeros(db: *mut ffi::sqlite3, length: *mut u32) -> *const u8;
     fn ariel_internal_new_registers(db: *mut ffi::sqlite3, count: c_int) -> *const c_void;
     fn ariel_internal_register(registers: *const c_void, column: c_int) -> Register;
 }
@@ -61,6 +62,18 @@ impl RowChange {
                 return None;
             }
             Record::new(std::slice::from_raw_parts(record, length as usize)).map(InPlace::Record)
+        }
+    }
+
+    /// The record of an inserted row that ends in zeroblobs, less their bytes.
+    pub fn record_before_zeros(&self) -> Option<Record<'_>> {
+        let mut length = 0;
+        // SAFETY: this is inside the hook. The bytes last until it returns or `Self::value` expands
+        // them, which the one caller leaves until it is done with the record.
+        unsafe {
+            let record = ariel_internal_record_before_zeros(self.db, &raw mut length);
+            (!record.is_null())
+                .then(|| Record::new(std::slice::from_raw_parts(record, length as usize)))?
         }
     }
 }

@@ -81,10 +81,8 @@ pub fn create_match_table(
     }
 }
 
-// SAFETY, for every function below: SQLite passes back the pointers that we gave it, and `Table`
-// and `Cursor` start with the structs that it knows.
-
 unsafe extern "C" fn destroy(module: *mut c_void) {
+    // SAFETY: this module boxed it, and SQLite gives it back once.
     drop(unsafe { Box::from_raw(module.cast::<Module>()) });
 }
 
@@ -97,6 +95,7 @@ unsafe extern "C" fn connect(
     _error: *mut *mut c_char,
 ) -> c_int {
     let module = module.cast::<Module>().cast_const();
+    // SAFETY: SQLite passes valid pointers, to objects that this module has made or may fill.
     unsafe {
         let code = ffi::sqlite3_declare_vtab(db, (*module).declaration.as_ptr());
         if code == ffi::SQLITE_OK {
@@ -112,11 +111,13 @@ unsafe extern "C" fn best_index(
     plan: *mut ffi::sqlite3_index_info,
 ) -> c_int {
     // Enough rows that SQLite builds an automatic index for a join that has none.
+    // SAFETY: SQLite passes valid pointers, to objects that this module has made or may fill.
     unsafe { ((*plan).estimatedRows, (*plan).estimatedCost) = (100, 100.0) };
     ffi::SQLITE_OK
 }
 
 unsafe extern "C" fn disconnect(table: *mut ffi::sqlite3_vtab) -> c_int {
+    // SAFETY: this module boxed it, and SQLite gives it back once.
     drop(unsafe { Box::from_raw(table.cast::<Table>()) });
     ffi::SQLITE_OK
 }
@@ -125,6 +126,7 @@ unsafe extern "C" fn open(
     table: *mut ffi::sqlite3_vtab,
     cursor: *mut *mut ffi::sqlite3_vtab_cursor,
 ) -> c_int {
+    // SAFETY: SQLite passes valid pointers, to objects that this module has made or may fill.
     unsafe {
         let base = std::mem::zeroed();
         let module = (*table.cast::<Table>()).module;
@@ -134,6 +136,7 @@ unsafe extern "C" fn open(
 }
 
 unsafe extern "C" fn close(cursor: *mut ffi::sqlite3_vtab_cursor) -> c_int {
+    // SAFETY: this module boxed it, and SQLite gives it back once.
     drop(unsafe { Box::from_raw(cursor.cast::<Cursor>()) });
     ffi::SQLITE_OK
 }
@@ -145,7 +148,9 @@ unsafe extern "C" fn filter(
     _count: c_int,
     _arguments: *mut *mut ffi::sqlite3_value,
 ) -> c_int {
+    // SAFETY: SQLite passes a cursor that this module has opened.
     let cursor = unsafe { &mut *cursor.cast::<Cursor>() };
+    // SAFETY: the module outlives its cursors.
     let module = unsafe { &*cursor.module };
     let count = module.matches.rows.borrow().len();
     let current = module.matches.current.get();
@@ -157,11 +162,13 @@ unsafe extern "C" fn filter(
 }
 
 unsafe extern "C" fn next(cursor: *mut ffi::sqlite3_vtab_cursor) -> c_int {
+    // SAFETY: SQLite passes a cursor that this module has opened.
     unsafe { (*cursor.cast::<Cursor>()).rows.start += 1 };
     ffi::SQLITE_OK
 }
 
 unsafe extern "C" fn eof(cursor: *mut ffi::sqlite3_vtab_cursor) -> c_int {
+    // SAFETY: SQLite passes a cursor that this module has opened.
     unsafe { &*cursor.cast::<Cursor>() }.rows.is_empty().into()
 }
 
@@ -170,10 +177,13 @@ unsafe extern "C" fn column(
     context: *mut ffi::sqlite3_context,
     index: c_int,
 ) -> c_int {
+    // SAFETY: SQLite passes a cursor that this module has opened.
     let cursor = unsafe { &*cursor.cast::<Cursor>() };
+    // SAFETY: the module outlives its cursors.
     let rows = unsafe { &*cursor.module }.matches.rows.borrow();
     let Some(row) = rows.get(cursor.rows.start) else { return ffi::SQLITE_MISUSE };
     let copy = ffi::SQLITE_TRANSIENT();
+    // SAFETY: SQLite passes valid pointers, to objects that this module has made or may fill.
     unsafe {
         match row.get(index as usize).to_value_ref() {
             ValueRef::Null => ffi::sqlite3_result_null(context),
@@ -193,6 +203,7 @@ unsafe extern "C" fn column(
 }
 
 unsafe extern "C" fn rowid(cursor: *mut ffi::sqlite3_vtab_cursor, rowid: *mut i64) -> c_int {
+    // SAFETY: SQLite passes a cursor that this module has opened.
     unsafe { *rowid = (*cursor.cast::<Cursor>()).rows.start as i64 + 1 };
     ffi::SQLITE_OK
 }

@@ -14,7 +14,7 @@ mod statement;
 
 use std::cell::Cell;
 use std::ffi::{CStr, CString, c_int};
-use std::ops::Deref;
+use std::rc::Rc;
 
 use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
@@ -41,18 +41,32 @@ use crate::value::{DatumRef, Scalar};
 // callback of the application's is `Send`.
 unsafe impl Send for crate::Database {}
 
-/// Part of a `Database` that SQLite holds for it, and that so moves between threads only with it.
-pub struct Confined<T>(pub T);
+/// A callback that SQLite holds for a shared connection. It is `Send` only to satisfy rusqlite, and
+/// never leaves this module but to be registered.
+struct Confined<F>(F);
 
-// SAFETY: see above.
-unsafe impl<T> Send for Confined<T> {}
+// SAFETY: the connection that holds the callback is in an `Rc`, so it moves between threads only as
+// part of a whole `Database`, or under the mutex of a driver's connection.
+unsafe impl<F> Send for Confined<F> {}
 
-impl<T> Deref for Confined<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
+impl<F> Confined<F> {
+    /// A closure that named the field would capture that alone.
+    fn get(&self) -> &F {
         &self.0
     }
+}
+
+/// Registers a harmless function that shares state with the rest of its `Database`.
+pub fn create_local_function<T: rusqlite::functions::SqlFnOutput>(
+    connection: &Rc<Connection>,
+    name: &str,
+    arguments: c_int,
+    function: impl Fn(&Context<'_>) -> rusqlite::Result<T> + 'static,
+) -> Result<()> {
+    let function = Confined(function);
+    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
+    let call = move |context: &mut Context<'_>| function.get()(context);
+    Ok(connection.create_scalar_function(name, arguments, flags, call)?)
 }
 
 thread_local! {
@@ -202,6 +216,22 @@ pub fn uninterrupted(_: &Connection, mut work: impl FnMut() -> Result<()>) -> Re
     work()
 }
 
+/// Whether the write that has just failed may have left rows changed, as `or fail` does.
+#[cfg(feature = "bundled")]
+pub fn fail_kept_rows(connection: &Connection) -> bool {
+    unsafe extern "C" {
+        fn ariel_internal_fail_kept_rows(db: *mut ffi::sqlite3) -> c_int;
+    }
+    // SAFETY: the connection is open.
+    unsafe { ariel_internal_fail_kept_rows(handle(connection)) != 0 }
+}
+
+/// Only the bundled build can rule that out.
+#[cfg(not(feature = "bundled"))]
+pub fn fail_kept_rows(_: &Connection) -> bool {
+    true
+}
+
 pub fn holds_write_lock(connection: &Connection) -> bool {
     // SAFETY: the connection is open.
     unsafe { ffi::sqlite3_txn_state(handle(connection), c"main".as_ptr()) == ffi::SQLITE_TXN_WRITE }
@@ -220,18 +250,16 @@ pub fn has_foreign_key_violations(connection: &Connection) -> bool {
 
 /// Registers a function of no arguments that may read through the connection that calls it.
 pub fn create_reading_function(
-    connection: &Connection,
+    connection: &Rc<Connection>,
     name: &str,
     function: impl Fn(&Connection) -> Result<rusqlite::types::Value> + 'static,
 ) -> Result<()> {
-    let function = Confined(function);
-    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
-    Ok(connection.create_scalar_function(name, 0, flags, move |context: &mut Context<'_>| {
+    create_local_function(connection, name, 0, move |context| {
         // SAFETY: the reference is used on this thread, within this call.
         let connection = unsafe { context.get_connection() }?;
-        on_our_own_behalf(|| (*function)(&connection))
+        on_our_own_behalf(|| function(&connection))
             .map_err(|error| rusqlite::Error::UserFunctionError(error.into()))
-    })?)
+    })
 }
 
 impl crate::Database {

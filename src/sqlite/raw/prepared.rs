@@ -18,7 +18,6 @@ pub struct Prepared {
     connection: Rc<Connection>,
 }
 
-// SAFETY, for every block below but the first: `raw` lives for as long as `statement` does.
 impl Prepared {
     pub fn new(connection: &Rc<Connection>, sql: &str) -> rusqlite::Result<Self> {
         let connection = Rc::clone(connection);
@@ -29,12 +28,17 @@ impl Prepared {
         let db = handle(&connection);
         // SQLite lists the newest first. Those that virtual tables prepared meanwhile may lead.
         let is_it = |raw| {
+            // SAFETY: the connection is open, so each statement in its list is alive, with its text.
             let text = unsafe { ffi::sqlite3_sql(raw) };
             !text.is_null()
+                // SAFETY: the connection is open, so each statement in its list is alive, with its
+                // text.
                 && sql.as_bytes().starts_with(unsafe { CStr::from_ptr(text) }.to_bytes())
         };
+        // SAFETY: the connection is open, so each statement in its list is alive, with its text.
         let mut raw = unsafe { ffi::sqlite3_next_stmt(db, null_mut()) };
         while !raw.is_null() && !is_it(raw) {
+            // SAFETY: the connection is open, so each statement in its list is alive, with its text.
             raw = unsafe { ffi::sqlite3_next_stmt(db, raw) };
         }
         if raw.is_null() {
@@ -70,6 +74,7 @@ impl Prepared {
     /// Moves to the next row. At the end, and after an error, the statement is reset.
     #[inline]
     pub fn step(&mut self) -> Result<bool> {
+        // SAFETY: `raw` lives as long as `statement`.
         let outcome = match unsafe { ffi::sqlite3_step(self.raw) } {
             ffi::SQLITE_ROW => return Ok(true),
             ffi::SQLITE_DONE => Ok(false),
@@ -81,23 +86,28 @@ impl Prepared {
 
     #[inline]
     pub fn reset(&mut self) {
+        // SAFETY: `raw` lives as long as `statement`.
         unsafe { ffi::sqlite3_reset(self.raw) };
     }
 
     #[inline]
     pub fn column_count(&self) -> usize {
+        // SAFETY: `raw` lives as long as `statement`.
         unsafe { ffi::sqlite3_column_count(self.raw) as usize }
     }
 
     /// A column of the current row. Stepping needs `&mut self`, so the value outlives its use.
     #[inline]
     pub fn column(&self, index: usize) -> DatumRef<'_> {
+        // SAFETY: `raw` lives as long as `statement`, and the borrow keeps it at this row.
         unsafe { read_value(ffi::sqlite3_column_value(self.raw, index as c_int)) }
     }
 
     /// A column's name, which need not be UTF-8.
     pub fn column_name(&self, index: usize) -> &[u8] {
+        // SAFETY: `raw` lives as long as `statement`.
         let name = unsafe { ffi::sqlite3_column_name(self.raw, index as c_int) };
+        // SAFETY: the name is a C string that lasts until the statement is next stepped.
         if name.is_null() { &[] } else { unsafe { CStr::from_ptr(name) }.to_bytes() }
     }
 }

@@ -152,12 +152,12 @@ impl Hash for Sql {
     }
 }
 
-// SAFETY, for every block below: `statement` is a live statement that only this value uses.
 impl Execution<'_> {
     /// Binds a copy of `value`. Indexes start at 1.
     #[inline(always)]
     pub fn bind(&mut self, index: usize, value: DatumRef<'_>) -> Result<()> {
         let code = match value {
+            // SAFETY: the statement is alive while this execution is.
             DatumRef::Integer(integer) => unsafe {
                 ffi::sqlite3_bind_int64(self.statement, index as c_int, integer)
             },
@@ -168,6 +168,7 @@ impl Execution<'_> {
 
     fn bind_other(&mut self, index: usize, value: DatumRef<'_>) -> c_int {
         let (statement, index, copy) = (self.statement, index as c_int, ffi::SQLITE_TRANSIENT());
+        // SAFETY: the statement is alive, and SQLite copies any bytes.
         unsafe {
             match value.to_value_ref() {
                 ValueRef::Null => ffi::sqlite3_bind_null(statement, index),
@@ -189,6 +190,7 @@ impl Execution<'_> {
     /// Moves to the next row, if there is one.
     #[inline]
     pub fn step(&mut self) -> Result<bool> {
+        // SAFETY: the statement is alive while this execution is.
         match unsafe { ffi::sqlite3_step(self.statement) } {
             ffi::SQLITE_ROW => Ok(true),
             ffi::SQLITE_DONE => Ok(false),
@@ -211,10 +213,12 @@ impl Execution<'_> {
     /// A column of the current row. Stepping needs `&mut self`, so the value outlives its use.
     #[inline]
     pub fn column(&self, index: usize) -> DatumRef<'_> {
+        // SAFETY: the statement is alive, and the borrow keeps it at this row.
         unsafe { read_value(ffi::sqlite3_column_value(self.statement, index as c_int)) }
     }
 
     pub fn columns(&self) -> impl Iterator<Item = DatumRef<'_>> {
+        // SAFETY: the statement is alive while this execution is.
         let count = unsafe { ffi::sqlite3_column_count(self.statement) };
         (0..count as usize).map(|index| self.column(index))
     }
@@ -222,6 +226,7 @@ impl Execution<'_> {
     /// The rows that full scans have stepped over since this was last asked.
     pub fn rows_scanned(&self) -> u64 {
         let counter = ffi::SQLITE_STMTSTATUS_FULLSCAN_STEP;
+        // SAFETY: the statement is alive while this execution is.
         u64::from(unsafe { ffi::sqlite3_stmt_status(self.statement, counter, 1) } as u32)
     }
 

@@ -1,8 +1,16 @@
 /* What src/sqlite/raw cannot ask of a connection through SQLite's API. */
 
-/* Says whether Ariel runs the rules of the main database. See arielSkipsTrigger in sqlite3.patch. */
-void ariel_internal_set_runs_rules(sqlite3 *db, int runs_rules) {
-  db->bArielRules = runs_rules != 0;
+/* Says that Ariel runs the rules of the main database, and how to tell its catalog's tables. A null
+** function says that it no longer does. */
+void ariel_internal_set_runs_rules(sqlite3 *db, int (*is_catalog)(void *, const char *), void *data) {
+  db->bArielRules = is_catalog != 0;
+  db->xArielIsCatalog = is_catalog;
+  db->pArielCatalogArg = data;
+}
+
+/* Whether the last write ended under OR FAIL, which keeps the rows that it had changed. */
+int ariel_internal_fail_kept_rows(sqlite3 *db) {
+  return db->bArielFailKeptRows;
 }
 
 /* Tells one state of the main database's schema in memory from the next. Zero if there is none. */

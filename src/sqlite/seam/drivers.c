@@ -32,8 +32,6 @@ typedef char ariel_count_follows[offsetof(sqlite3, nArielDiverted) == sizeof(voi
 typedef char ariel_db_starts_with_ours[offsetof(sqlite3, pAriel) == 0 ? 1 : -1];
 
 void ariel_internal_configured(sqlite3 *db);
-void ariel_internal_enter(sqlite3 *db);
-void ariel_internal_leave(sqlite3 *db);
 
 /* Whether no other connection can reach the main database. */
 int ariel_internal_is_private(sqlite3 *db) {
@@ -92,6 +90,15 @@ SQLITE_API const char *sqlite3_sourceid(void) {
   if (displaced) return displaced();
 #endif
   return ariel_raw_sqlite3_sourceid();
+}
+
+/* A compile option of the library that this one is preloaded over. Null past the last. */
+const char *ariel_internal_displaced_option(int index) {
+#if defined(ARIEL_STAND_IN) && defined(RTLD_NEXT)
+  const char *(*displaced)(int) = (const char *(*)(int))dlsym(RTLD_NEXT, "sqlite3_compileoption_get");
+  if (displaced) return displaced(index);
+#endif
+  return 0;
 }
 
 /* Rust cannot define a variadic function. */

@@ -133,6 +133,8 @@ ARIEL_ENTRY(void *, trace, (sqlite3 *a, void(*b)(void*,const char*), void *c), (
 ARIEL_ENTRY(void *, profile, (sqlite3 *a, void(*b)(void*,const char*,sqlite3_uint64), void *c), (a,
   b, c), 0)
 #define sqlite3_profile ARIEL_NAME(profile)
+ARIEL_ENTRY(int, preupdate_depth, (sqlite3 *a), (a), 0)
+#define sqlite3_preupdate_depth ARIEL_NAME(preupdate_depth)
 ARIEL_ENTRY(int, trace_v2, (sqlite3 *a, unsigned b, int(*c)(unsigned,void*,void*,void*), void *d),
   (a, b, c, d), 0)
 #define sqlite3_trace_v2 ARIEL_NAME(trace_v2)

@@ -31,6 +31,15 @@ const u8 *ariel_internal_new_record(sqlite3 *db, u32 *length) {
   return record->flags & MEM_Zero ? 0 : (const u8 *)record->z;
 }
 
+/* The record of the row that is inserted, less the zeroblobs that it ends in, if it has any. */
+const u8 *ariel_internal_record_before_zeros(sqlite3 *db, u32 *length) {
+  PreUpdate *change = arielPlainChange(db);
+  if (!change || change->op != SQLITE_INSERT) return 0;
+  const Mem *record = &change->v->aMem[change->iNewReg];
+  *length = record->n;
+  return record->flags & MEM_Zero ? (const u8 *)record->z : 0;
+}
+
 /* The registers with an updated row's new values, if it has this many. */
 const Mem *ariel_internal_new_registers(sqlite3 *db, int count) {
   PreUpdate *change = arielPlainChange(db);
