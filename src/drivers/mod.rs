@@ -22,6 +22,7 @@
 // | `handles` | safe calls on SQLite's connections and statements | yes |
 // | `callbacks` | calls the application's hooks, for its own statements | yes |
 // | `handle` | the public way from a driver's connection to ours | yes |
+// | `client` | the safe calls of that API that a language binding needs | yes |
 // | `connection` | one connection's session, its statements, and whose turn it is | no |
 // | `prepare`, `statement` | prepare and step through the session | no |
 // | `alone` | lets SQLite write to a file that has no rules | no |
@@ -35,6 +36,7 @@
 mod alone;
 mod callbacks;
 mod changeset;
+pub mod client;
 mod connection;
 mod exports;
 mod failure;

@@ -1,37 +1,39 @@
 //! SQLite's blob handle. `ariel.Blob` makes a file-like object of it.
-//!
-//! Every `unsafe` block here calls SQLite on an open blob whose connection is entered.
 
 use std::cell::RefCell;
 use std::ffi::c_int;
-use std::ptr::null_mut;
 use std::rc::Rc;
 
-use ariel::rusqlite::ffi;
+use ariel::drivers::client::Blob;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
 use crate::connection::Connection;
 use crate::finalization::{attached, detached};
-use crate::gil::Guarded;
 use crate::link::{Link, c_string, misuse};
 
 struct Open {
-    raw: *mut ffi::sqlite3_blob,
+    blob: Blob,
     link: Rc<Link>,
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
-        attached(|py| {
-            let Some(_entered) = self.link.enter_to_clean_up(py) else { return };
-            detached(py, || unsafe { ffi::sqlite3_blob_close(self.raw) });
+        let blob = std::mem::take(&mut self.blob);
+        attached(|py| match self.link.enter_to_clean_up(py) {
+            Some(_entered) => detached(py, || drop(blob)),
+            None => std::mem::forget(blob),
         });
     }
 }
 
 #[pyclass(frozen, weakref, module = "ariel._native")]
-pub struct BlobHandle(Guarded<RefCell<Option<Rc<Open>>>>);
+pub struct BlobHandle(RefCell<Option<Rc<Open>>>);
+
+// SAFETY: only Python's methods use it, under the GIL. SQLite is called under the connection's mutex.
+unsafe impl Send for BlobHandle {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for BlobHandle {}
 
 impl BlobHandle {
     fn open(&self, py: Python<'_>) -> PyResult<Rc<Open>> {
@@ -56,28 +58,18 @@ impl BlobHandle {
         let py = connection.py();
         let link = connection.get().link(py)?;
         let names = [c_string(schema)?, c_string(table)?, c_string(column)?];
-        let [schema, table, column] = names.each_ref().map(|name| name.as_ptr());
         let entered = link.enter(py);
-        let mut raw = null_mut();
-        entered.check(detached(py, || unsafe {
-            ffi::sqlite3_blob_open(
-                entered.db,
-                schema,
-                table,
-                column,
-                row,
-                writes.into(),
-                &raw mut raw,
-            )
-        }))?;
+        let connection = link.connection();
+        let names = names.each_ref().map(|name| name.as_c_str());
+        let blob = entered.run(|| connection.open_blob(names, row, writes))?;
         drop(entered);
-        Ok(Self(Guarded(RefCell::new(Some(Rc::new(Open { raw, link }))))))
+        Ok(Self(RefCell::new(Some(Rc::new(Open { blob, link })))))
     }
 
-    fn size(&self, py: Python<'_>) -> PyResult<c_int> {
+    fn size(&self, py: Python<'_>) -> PyResult<usize> {
         let open = self.open(py)?;
         let _entered = open.link.enter(py);
-        Ok(unsafe { ffi::sqlite3_blob_bytes(open.raw) })
+        Ok(open.blob.size())
     }
 
     fn read<'py>(
@@ -88,23 +80,15 @@ impl BlobHandle {
     ) -> PyResult<Bound<'py, PyBytes>> {
         let open = self.open(py)?;
         let entered = open.link.enter(py);
-        let count = c_int::try_from(length)?;
         PyBytes::new_with(py, length as usize, |buffer| {
-            let start = buffer.as_mut_ptr().cast();
-            entered.check(detached(py, || unsafe {
-                ffi::sqlite3_blob_read(open.raw, start, count, offset)
-            }))
+            entered.run(|| open.blob.read(offset, buffer))
         })
     }
 
     fn write(&self, py: Python<'_>, offset: c_int, data: &[u8]) -> PyResult<()> {
         let open = self.open(py)?;
         let entered = open.link.enter(py);
-        let count = c_int::try_from(data.len())?;
-        let start = data.as_ptr().cast();
-        entered.check(detached(py, || unsafe {
-            ffi::sqlite3_blob_write(open.raw, start, count, offset)
-        }))
+        entered.run(|| open.blob.write(offset, data))
     }
 
     fn close(&self) {

@@ -1,29 +1,27 @@
 //! The base class of `ariel.Connection`, and the calls that it passes on to SQLite.
-//!
-//! Every `unsafe` block here calls SQLite on a connection that is open and entered.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::{CStr, CString, c_int, c_ulong};
-use std::ptr::{null, null_mut};
+use std::ffi::{CString, c_int, c_ulong};
 use std::rc::Rc;
 
+use ariel::drivers::client;
 use ariel::rusqlite::ffi;
 use hashlink::LruCache;
-use pyo3::exceptions::{PyMemoryError, PyTypeError};
+use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
 
 use crate::callbacks;
 use crate::cursor::Cursor;
-use crate::finalization::detached;
-use crate::gil::{Guarded, Slot};
-use crate::link::{Entered, Link, Statement, c_string, exception, misuse, significant, text_of};
+use crate::finalization::{attached, detached};
+use crate::gil::Slot;
+use crate::link::{Entered, Link, Statement, c_string, exception, misuse};
 
 #[pyclass(frozen, subclass, module = "ariel._native")]
 #[derive(Default)]
 pub struct Connection {
-    state: Guarded<State>,
+    state: State,
     pub row_factory: Slot,
     /// `None` for `str`.
     pub text_factory: Slot,
@@ -40,6 +38,11 @@ struct State {
     thread: Cell<Option<c_ulong>>,
     detect_types: Cell<u32>,
 }
+
+// SAFETY: only Python's methods use it, under the GIL. SQLite is called under the connection's mutex.
+unsafe impl Send for State {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for State {}
 
 #[inline]
 fn current_thread() -> c_ulong {
@@ -105,8 +108,8 @@ impl Connection {
         }
         let text = checked(py, link, sql, "query string is too large")?;
         let text = text.ok_or_else(|| misuse(py, "the query contains a null character"))?;
-        let (statement, length) = Statement::prepare(py, link, &text)?;
-        if !significant(sql.get(length..).unwrap_or_default()).is_empty() {
+        let (statement, rest) = Statement::prepare(py, link, &text)?;
+        if !client::is_blank(&rest.to_string_lossy()) {
             return Err(misuse(py, "You can only execute one statement at a time."));
         }
         let statement = Rc::new(statement);
@@ -150,8 +153,7 @@ pub fn checked(
     sql: &str,
     too_large: &str,
 ) -> PyResult<Option<CString>> {
-    let entered = link.enter(py);
-    let limit = unsafe { ffi::sqlite3_limit(entered.db, ffi::SQLITE_LIMIT_SQL_LENGTH, -1) };
+    let limit = link.enter(py).limit(ffi::SQLITE_LIMIT_SQL_LENGTH, -1);
     if sql.len() > limit as usize {
         return Err(exception(py, "DataError", (too_large,)));
     }
@@ -181,11 +183,10 @@ impl Connection {
         let state = &connection.state;
         connection.release();
         state.was_opened.set(false);
-        let path = CString::new(path)
-            .map_err(|_| pyo3::exceptions::PyValueError::new_err("embedded null byte"))?;
+        let path = CString::new(path).map_err(|_| PyValueError::new_err("embedded null byte"))?;
         let link = Link::open(py, &path, uri)?;
         let entered = link.enter(py);
-        unsafe { ffi::sqlite3_busy_timeout(entered.db, timeout) };
+        entered.set_busy_timeout(timeout);
         callbacks::watch_signals(&entered, &link);
         drop(entered);
         state.was_opened.set(true);
@@ -239,10 +240,8 @@ impl Connection {
         let link = self.link(py)?;
         let statement = self.statement(py, &link, sql)?;
         let _entered = link.enter(py);
-        let count = unsafe { ffi::sqlite3_bind_parameter_count(statement.raw) };
-        let name =
-            |index| unsafe { text_of(ffi::sqlite3_bind_parameter_name(statement.raw, index)) };
-        Ok((1..=count).filter_map(name).collect())
+        let prepared = &statement.prepared;
+        Ok((1..=prepared.parameter_count()).filter_map(|at| prepared.parameter_name(at)).collect())
     }
 
     #[getter]
@@ -273,14 +272,12 @@ impl Connection {
 
     #[getter]
     fn total_changes(&self, py: Python<'_>) -> PyResult<i64> {
-        let link = self.open_link(py)?;
-        let entered = link.enter(py);
-        Ok(unsafe { ffi::sqlite3_total_changes64(entered.db) })
+        Ok(self.open_link(py)?.enter(py).total_changes())
     }
 
     /// Stop the statement that is running, from any thread.
     fn interrupt(&self, py: Python<'_>) -> PyResult<()> {
-        self.open_link(py)?.interrupt();
+        self.open_link(py)?.connection().interrupt();
         Ok(())
     }
 
@@ -354,7 +351,7 @@ impl Connection {
 
 #[pyfunction]
 fn complete_statement(statement: &str) -> PyResult<bool> {
-    Ok(unsafe { ffi::sqlite3_complete(c_string(statement)?.as_ptr()) } != 0)
+    Ok(client::is_complete(&c_string(statement)?))
 }
 
 /// Sets a limit unless `value` is negative, and gives what it was, or -1 if there is no such limit.
@@ -365,7 +362,7 @@ fn limit(
     category: c_int,
     value: c_int,
 ) -> PyResult<c_int> {
-    connection.with(py, |entered| Ok(unsafe { ffi::sqlite3_limit(entered.db, category, value) }))
+    connection.with(py, |entered| Ok(entered.limit(category, value)))
 }
 
 /// Switches an option unless `value` is negative, and gives its state.
@@ -376,22 +373,16 @@ fn configure(
     option: c_int,
     value: c_int,
 ) -> PyResult<bool> {
-    if !(ffi::SQLITE_DBCONFIG_ENABLE_FKEY..=ffi::SQLITE_DBCONFIG_TRUSTED_SCHEMA).contains(&option) {
-        let message = format!("unknown config 'op': {option}");
-        return Err(pyo3::exceptions::PyValueError::new_err(message));
-    }
-    connection.with(py, |entered| {
-        let mut state: c_int = 0;
-        entered
-            .check(unsafe { ffi::sqlite3_db_config(entered.db, option, value, &raw mut state) })?;
-        Ok(state != 0)
-    })
+    let state = connection.with(py, |entered| Ok(entered.configure(option, value)))?;
+    state.ok_or_else(|| PyValueError::new_err(format!("unknown config 'op': {option}")))
 }
 
 #[pyfunction]
 fn enable_load_extension(py: Python<'_>, connection: &Connection, enable: bool) -> PyResult<()> {
     connection.with(py, |entered| {
-        entered.check(unsafe { ffi::sqlite3_enable_load_extension(entered.db, enable.into()) })
+        // SAFETY: as with the standard module, the application vouches for what it loads.
+        unsafe { entered.allow_extensions(enable) };
+        Ok(())
     })
 }
 
@@ -405,20 +396,8 @@ fn load_extension(
     let path = c_string(path)?;
     let entry_point = entry_point.map(c_string).transpose()?;
     connection.with(py, |entered| {
-        let entry_point = entry_point.as_deref().map_or(null(), CStr::as_ptr);
-        let mut message = null_mut();
-        let (code, text) = unsafe {
-            let code = ffi::sqlite3_load_extension(
-                entered.db,
-                path.as_ptr(),
-                entry_point,
-                &raw mut message,
-            );
-            let text = text_of(message);
-            ffi::sqlite3_free(message.cast());
-            (code, text)
-        };
-        if code == ffi::SQLITE_OK { Ok(()) } else { Err(exception(py, "from_code", (code, text))) }
+        // SAFETY: as with the standard module, the application vouches for what it loads.
+        entered.raise(unsafe { entered.load_extension(&path, entry_point.as_deref()) })
     })
 }
 
@@ -430,20 +409,11 @@ fn serialize<'py>(
 ) -> PyResult<Bound<'py, PyBytes>> {
     let schema = c_string(name)?;
     connection.with(py, |entered| {
-        let mut size = 0;
-        let image = detached(py, || unsafe {
-            ffi::sqlite3_serialize(entered.db, schema.as_ptr(), &raw mut size, 0)
-        });
-        if image.is_null() {
-            return Err(exception(
-                py,
-                "OperationalError",
-                (format!("unable to serialize '{name}'"),),
-            ));
-        }
-        let bytes = PyBytes::new(py, unsafe { std::slice::from_raw_parts(image, size as usize) });
-        unsafe { ffi::sqlite3_free(image.cast()) };
-        Ok(bytes)
+        let connection: &client::Connection = entered;
+        let image = detached(py, || connection.serialize(&schema));
+        let failure =
+            || exception(py, "OperationalError", (format!("unable to serialize '{name}'"),));
+        Ok(PyBytes::new(py, &image.ok_or_else(failure)?))
     })
 }
 
@@ -451,16 +421,8 @@ fn serialize<'py>(
 fn deserialize(py: Python<'_>, connection: &Connection, data: &[u8], name: &str) -> PyResult<()> {
     let schema = c_string(name)?;
     connection.with(py, |entered| {
-        let image = unsafe { ffi::sqlite3_malloc64(data.len().max(1) as u64) }.cast::<u8>();
-        if image.is_null() {
-            return Err(PyMemoryError::new_err(()));
-        }
-        let size = data.len() as i64;
-        let flags = ffi::SQLITE_DESERIALIZE_FREEONCLOSE | ffi::SQLITE_DESERIALIZE_RESIZEABLE;
-        entered.check(detached(py, || unsafe {
-            image.copy_from_nonoverlapping(data.as_ptr(), data.len());
-            ffi::sqlite3_deserialize(entered.db, schema.as_ptr(), image, size, size, flags)
-        }))
+        let connection: &client::Connection = entered;
+        entered.run(|| connection.deserialize(&schema, data))
     })
 }
 
@@ -478,28 +440,22 @@ fn backup(
     let schema = c_string(name)?;
     let source = source.link(py)?;
     let target = target.open_link(py)?;
-    let from = source.enter(py).db;
-    let to = target.enter(py).db;
-    // SQLite takes both mutexes itself, in its own order, while the GIL is released.
-    let copy = detached(py, || unsafe {
-        ffi::sqlite3_backup_init(to, c"main".as_ptr(), from, schema.as_ptr())
-    });
-    if copy.is_null() {
-        return Err(target.enter(py).error());
-    }
+    let callback = stepped.as_unbound();
     let mut outcome = Ok(());
-    let mut code = ffi::SQLITE_OK;
-    while outcome.is_ok() && matches!(code, ffi::SQLITE_OK | ffi::SQLITE_BUSY | ffi::SQLITE_LOCKED)
-    {
-        let progress = detached(py, || unsafe {
-            code = ffi::sqlite3_backup_step(copy, pages);
-            (code, ffi::sqlite3_backup_remaining(copy), ffi::sqlite3_backup_pagecount(copy))
-        });
-        outcome = stepped.call1(progress).map(drop);
-    }
-    let code = detached(py, || unsafe { ffi::sqlite3_backup_finish(copy) });
+    let report = |code, left, all| {
+        outcome = attached(|py| callback.bind(py).call1((code, left, all)).map(drop));
+        outcome.is_ok()
+    };
+    let (from, to) = (source.connection(), target.connection());
+    let copied = detached(py, || from.back_up(&schema, to, pages, report));
     outcome?;
-    target.enter(py).check(code)
+    copied.map_err(|failure| target.error(py, failure))
+}
+
+/// Gives connections the defaults and limits of the SQLite that has these compile options.
+#[pyfunction]
+fn stand_in_for(options: Vec<String>) {
+    ariel::drivers::stand_in_for(options.iter().map(String::as_str));
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
@@ -510,5 +466,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(enable_load_extension, module)?)?;
     module.add_function(wrap_pyfunction!(limit, module)?)?;
     module.add_function(wrap_pyfunction!(load_extension, module)?)?;
+    module.add_function(wrap_pyfunction!(stand_in_for, module)?)?;
     module.add_function(wrap_pyfunction!(serialize, module)?)
 }

@@ -1,13 +1,9 @@
 //! `ariel.Cursor`. As in the standard module, it is always one step ahead of the row last fetched.
-//!
-//! Every `unsafe` block here calls SQLite on a live statement whose connection is entered.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::c_int;
 use std::rc::Rc;
 
 use ariel::ValueRef;
-use ariel::rusqlite::ffi;
 use pyo3::exceptions::{PyUnicodeDecodeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
@@ -16,10 +12,10 @@ use pyo3::{PyTraverseError, PyVisit};
 
 use crate::connection::{Connection, checked};
 use crate::finalization::attached;
-use crate::gil::{Guarded, Slot};
-use crate::link::{Entered, Link, Statement, Verb, exception, misuse, text_of};
+use crate::gil::Slot;
+use crate::link::{Entered, Link, Statement, exception, misuse};
 use crate::row::Row;
-use crate::values::{bytes, read, to_python};
+use crate::values::to_python;
 
 const PARSE_COLNAMES: u32 = 2;
 
@@ -32,7 +28,7 @@ pub struct Cursor {
     pub row_factory: Slot,
     /// A converter or `None` for each column, if any has one.
     converters: Slot<PyTuple>,
-    state: Guarded<State>,
+    state: State,
 }
 
 struct State {
@@ -44,6 +40,11 @@ struct State {
     closed: Cell<bool>,
     in_use: Cell<bool>,
 }
+
+// SAFETY: only Python's methods use it, under the GIL. SQLite is called under the connection's mutex.
+unsafe impl Send for State {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for State {}
 
 impl Default for State {
     fn default() -> Self {
@@ -151,7 +152,7 @@ impl<'py> Use<'_, 'py> {
 
     #[inline]
     fn begin(&self, statement: &Statement) -> PyResult<()> {
-        if statement.verb == Verb::Change {
+        if statement.changes_rows() {
             self.connection.get().begin_implicitly(self.connection.py(), &self.link)?;
             self.cursor.state.rowcount.set(0);
         }
@@ -163,8 +164,8 @@ impl<'py> Use<'_, 'py> {
     fn step(&self, entered: &Entered<'_>, statement: &Statement) -> PyResult<bool> {
         let rowcount = &self.cursor.state.rowcount;
         let has_row = statement.step(entered).inspect_err(|_| rowcount.set(-1))?;
-        if !has_row && statement.verb == Verb::Change {
-            rowcount.set(rowcount.get() + unsafe { ffi::sqlite3_changes64(entered.db) });
+        if !has_row && statement.changes_rows() {
+            rowcount.set(rowcount.get() + entered.changes());
         }
         Ok(has_row)
     }
@@ -179,7 +180,7 @@ impl<'py> Use<'_, 'py> {
         if self.step(&entered, &statement)? {
             state.statement.replace(Some(Rc::clone(&statement)));
         }
-        state.lastrowid.set(Some(unsafe { ffi::sqlite3_last_insert_rowid(entered.db) }));
+        state.lastrowid.set(Some(entered.last_insert_rowid()));
         self.describe(&statement)
     }
 
@@ -209,10 +210,10 @@ impl<'py> Use<'_, 'py> {
         self.connection.call_method0("_before_script")?;
         let mut rest = script.as_c_str();
         while !rest.is_empty() {
-            let (statement, length) = Statement::prepare(py, &self.link, rest)?;
+            let (statement, tail) = Statement::prepare(py, &self.link, rest)?;
             statement.finish(py)?;
             py.check_signals()?;
-            rest = &rest[length..];
+            rest = tail;
         }
         Ok(())
     }
@@ -221,14 +222,14 @@ impl<'py> Use<'_, 'py> {
     #[inline]
     fn describe(&self, statement: &Statement) -> PyResult<()> {
         static CONVERTERS: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
-        let count = unsafe { ffi::sqlite3_column_count(statement.raw) };
+        let count = statement.prepared.column_count();
         if count == 0 {
             return Ok(());
         }
         let py = self.connection.py();
         let detect = self.connection.get().detect_types();
-        let name = |index| unsafe { text_of(ffi::sqlite3_column_name(statement.raw, index)) };
-        let mut columns = Vec::with_capacity(count as usize);
+        let name = |index| statement.prepared.column_name(index);
+        let mut columns = Vec::with_capacity(count);
         for index in 0..count {
             let name = name(index).unwrap_or_default();
             let shown = match name.split_once('[') {
@@ -244,8 +245,7 @@ impl<'py> Use<'_, 'py> {
         self.cursor.description.set(Some(PyTuple::new(py, columns)?));
         let mut converters = None;
         if detect != 0 {
-            let declared =
-                |index| unsafe { text_of(ffi::sqlite3_column_decltype(statement.raw, index)) };
+            let declared = |index| statement.prepared.column_type(index);
             let columns: Vec<_> = (0..count).map(|index| (name(index), declared(index))).collect();
             let found = CONVERTERS.import(py, "ariel._values", "converters_for")?;
             converters = found.call1((detect, columns))?.cast_into().ok();
@@ -260,7 +260,7 @@ impl<'py> Use<'_, 'py> {
         let state = &self.cursor.state;
         let Some(statement) = state.statement.borrow().clone() else { return Ok(None) };
         let entered = statement.link.enter(py);
-        let values = self.values(&statement)?;
+        let values = self.values(&entered, &statement)?;
         let stepped = self.step(&entered, &statement);
         drop(entered);
         if !matches!(stepped, Ok(true)) {
@@ -283,35 +283,39 @@ impl<'py> Use<'_, 'py> {
     }
 
     #[inline]
-    fn values(&self, statement: &Statement) -> PyResult<Bound<'py, PyTuple>> {
+    fn values(
+        &self,
+        entered: &Entered<'_>,
+        statement: &Statement,
+    ) -> PyResult<Bound<'py, PyTuple>> {
         let py = self.connection.py();
         let converters = self.cursor.converters.get(py);
         let text_factory = self.connection.get().text_factory.get(py);
-        let count = unsafe { ffi::sqlite3_data_count(statement.raw) };
+        let mut values = entered.raise(statement.prepared.row())?;
+        let count = values.width();
         // SAFETY: the tuple is new, and is filled before anyone else sees it. If that fails half
         // way, Python frees it with its gaps.
         let row =
             unsafe { Bound::from_owned_ptr_or_err(py, pyo3::ffi::PyTuple_New(count as isize))? };
         for index in 0..count {
-            let raw = unsafe { ffi::sqlite3_column_value(statement.raw, index) };
-            let value = unsafe { read(raw) };
-            let converter = converters.as_ref().and_then(|all| all.get_item(index as usize).ok());
+            let value = values.value(index);
+            let converter = converters.as_ref().and_then(|all| all.get_item(index).ok());
             let object = match (value, converter, &text_factory) {
                 (ValueRef::Null, ..) => to_python(py, value)?,
-                (_, Some(converter), _) if !converter.is_none() => {
-                    match unsafe { bytes(raw, ffi::sqlite3_value_blob(raw).cast()) } {
-                        [] => to_python(py, ValueRef::Null)?,
-                        bytes => converter.call1((PyBytes::new(py, bytes),))?,
-                    }
-                }
+                (_, Some(converter), _) if !converter.is_none() => match values.bytes(index) {
+                    [] => to_python(py, ValueRef::Null)?,
+                    bytes => converter.call1((PyBytes::new(py, bytes),))?,
+                },
                 (ValueRef::Text(text), _, Some(factory)) => {
                     factory.call1((PyBytes::new(py, text),))?
                 }
                 _ => to_python(py, value)
                     .map_err(|error| undecodable(py, error, statement, index, value))?,
             };
+            // SAFETY: the index is within the new tuple, which takes over the reference.
             unsafe { pyo3::ffi::PyTuple_SetItem(row.as_ptr(), index as isize, object.into_ptr()) };
         }
+        // SAFETY: it was made as a tuple.
         Ok(unsafe { row.cast_into_unchecked() })
     }
 
@@ -329,15 +333,14 @@ fn undecodable(
     py: Python<'_>,
     error: PyErr,
     statement: &Statement,
-    index: c_int,
+    index: usize,
     value: ValueRef<'_>,
 ) -> PyErr {
     let ValueRef::Text(text) = value else { return error };
     if !error.is_instance_of::<PyUnicodeDecodeError>(py) {
         return error;
     }
-    let name =
-        unsafe { text_of(ffi::sqlite3_column_name(statement.raw, index)) }.unwrap_or_default();
+    let name = statement.prepared.column_name(index).unwrap_or_default();
     let text = String::from_utf8_lossy(&text[..text.len().min(150)]);
     let message = format!("Could not decode to UTF-8 column '{name}' with text '{text}'");
     exception(py, "OperationalError", (message,))

@@ -9,8 +9,6 @@ use std::cell::Cell;
 use pyo3::ffi::PyObject;
 use pyo3::prelude::*;
 
-use crate::gil::Guarded;
-
 thread_local! {
     /// Whether this thread has had the GIL since Python began to finalize.
     static IS_FINALIZER: Cell<bool> = const { Cell::new(false) };
@@ -31,11 +29,17 @@ fn hang() -> ! {
 /// Runs a call of SQLite's with the GIL released. It must touch nothing of Python's.
 #[inline]
 pub fn detached<T>(py: Python<'_>, call: impl FnOnce() -> T) -> T {
+    struct SameThread<T>(T);
+
+    // SAFETY: `detach` runs its closure on this thread. It asks for `Send` only to keep Python's
+    // objects out, which the callers see to.
+    unsafe impl<T> Send for SameThread<T> {}
+
     if is_finalizing() {
         IS_FINALIZER.set(true);
     }
-    let call = Guarded(call);
-    py.detach(move || Guarded({ call }.0())).0
+    let call = SameThread(call);
+    py.detach(move || SameThread({ call }.0())).0
 }
 
 /// Runs a callback with the GIL. PyO3's own `attach` panics once Python finalizes.

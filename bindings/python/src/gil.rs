@@ -1,35 +1,23 @@
 //! State that the GIL protects.
+//!
+//! Each type that is `Send` or `Sync` on that ground says so itself. No borrow of a `RefCell` in one
+//! may last while Python code runs, or while the GIL is released.
 
 use std::cell::RefCell;
-use std::ops::Deref;
 
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 
-/// A value that is touched only by the thread that holds the GIL. No borrow of a `RefCell` in it may
-/// last while Python code runs, or while the GIL is released.
-#[derive(Default)]
-pub struct Guarded<T>(pub T);
-
-// SAFETY: see above. The module declares that it needs the GIL.
-unsafe impl<T> Send for Guarded<T> {}
-// SAFETY: as for `Send`.
-unsafe impl<T> Sync for Guarded<T> {}
-
-impl<T> Deref for Guarded<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
-
 /// An attribute that holds a Python object, or `None`.
-pub struct Slot<T = PyAny>(Guarded<RefCell<Option<Py<T>>>>);
+pub struct Slot<T = PyAny>(RefCell<Option<Py<T>>>);
+
+// SAFETY: only Python's methods and attached callbacks use a slot, so they hold the GIL. The
+// module declares that it needs one. No borrow lasts while Python code runs.
+unsafe impl<T> Sync for Slot<T> {}
 
 impl<T> Default for Slot<T> {
     fn default() -> Self {
-        Self(Guarded(RefCell::new(None)))
+        Self(RefCell::new(None))
     }
 }
 

@@ -1,6 +1,6 @@
-//! The compiled part of the `ariel` package: what must be fast, and what calls C.
+//! The compiled part of the `ariel` package: what must be fast, and what calls the library.
 //!
-//! It is a driver like any other. It calls SQLite's C API, behind which the `ariel` crate runs rules.
+//! Statements, blobs and backups go through `ariel::drivers::client`. Only callbacks use SQLite's C API.
 //! The rest of the interface is Python, in `python/ariel`.
 
 mod blob;

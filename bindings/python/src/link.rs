@@ -3,28 +3,26 @@
 //! A thread in SQLite holds the connection's mutex, and takes the GIL for each callback. So no thread
 //! may wait for that mutex with the GIL in hand: every call is made under an [`Entered`].
 
-use std::cell::{Cell, RefCell};
-use std::ffi::{CStr, CString, c_char, c_int};
-use std::ptr::null_mut;
+use std::cell::RefCell;
+use std::ffi::{CStr, CString};
+use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
 
-use ariel::ErrorKind;
-use ariel::drivers::Handle;
-use ariel::rusqlite::ffi;
+use ariel::drivers::client::{self, Failure, Verb};
+use ariel::{ErrorKind, OpenFlags};
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
 
 use crate::finalization::{attached, detached, hang_on_thread_exit, is_finalizing};
-use crate::gil::{Guarded, Slot};
+use crate::gil::Slot;
 use crate::rules::{self, Raised, Report};
 
 /// Closed once the Python connection and all its statements have let go of it.
 pub struct Link {
-    db: *mut ffi::sqlite3,
-    mutex: *mut ffi::sqlite3_mutex,
-    pub shared: Arc<Guarded<Shared>>,
+    /// `None` only while it is dropped.
+    connection: Option<client::Connection>,
+    pub shared: Arc<Shared>,
 }
 
 /// What callbacks need of their connection.
@@ -41,16 +39,16 @@ pub struct Shared {
     pub reports: RefCell<Vec<Report>>,
     /// The likes of `KeyboardInterrupt`, raised in a callback, to raise again in place of SQLite's error.
     pub exit: RefCell<Option<PyErr>>,
-    /// Functions and collations that SQLite has let go of, to drop once it has returned.
-    pub retired: RefCell<Vec<Py<PyAny>>>,
-    pub signals_checked: Cell<Option<Instant>>,
 }
 
-/// Holds the connection's mutex.
+// SAFETY: its cells are used only under the GIL.
+unsafe impl Sync for Shared {}
+
+/// A connection whose mutex is held.
 pub struct Entered<'a> {
     pub py: Python<'a>,
-    pub db: *mut ffi::sqlite3,
     link: &'a Link,
+    _lock: client::Lock<'a>,
 }
 
 /// One of the package's own Python objects.
@@ -68,60 +66,37 @@ pub fn misuse(py: Python<'_>, message: &str) -> PyErr {
     exception(py, "ProgrammingError", (message,))
 }
 
-/// # Safety
-/// `text` must be null or a C string.
-pub unsafe fn text_of(text: *const c_char) -> Option<String> {
-    (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned())
-}
-
 pub fn c_string(text: &str) -> PyResult<CString> {
     CString::new(text)
         .map_err(|_| pyo3::exceptions::PyValueError::new_err("embedded null character"))
 }
 
-// SAFETY, for every block below: the connection is open while a `Link` lives, and a statement while
-// its `Statement` does.
-
 impl Link {
     pub fn open(py: Python<'_>, path: &CStr, uri: bool) -> PyResult<Rc<Self>> {
-        let mut flags =
-            ffi::SQLITE_OPEN_READWRITE | ffi::SQLITE_OPEN_CREATE | ffi::SQLITE_OPEN_FULLMUTEX;
-        if uri {
-            flags |= ffi::SQLITE_OPEN_URI;
-        }
-        let mut db = null_mut();
-        let code = detached(py, || unsafe {
-            ffi::sqlite3_open_v2(path.as_ptr(), &raw mut db, flags, std::ptr::null())
-        });
-        if code != ffi::SQLITE_OK {
-            let error = unsafe { last_error(py, db) };
-            unsafe { ffi::sqlite3_close(db) };
-            return Err(error);
-        }
-        let mutex = unsafe { ffi::sqlite3_db_mutex(db) };
-        Ok(Rc::new(Self { db, mutex, shared: Arc::default() }))
+        let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
+        flags.set(OpenFlags::SQLITE_OPEN_URI, uri);
+        let opened = detached(py, || client::Connection::open(path, flags));
+        let connection = opened.map_err(|failure| raised(py, failure))?;
+        Ok(Rc::new(Self { connection: Some(connection), shared: Arc::default() }))
+    }
+
+    /// For the calls that must not hold the mutex: an interrupt, and a backup.
+    #[inline]
+    pub fn connection(&self) -> &client::Connection {
+        self.connection.as_ref().expect("it is there until the link is dropped")
     }
 
     #[inline]
     pub fn enter<'a>(&'a self, py: Python<'a>) -> Entered<'a> {
-        if unsafe { ffi::sqlite3_mutex_try(self.mutex) } != ffi::SQLITE_OK {
-            detached(py, || unsafe { ffi::sqlite3_mutex_enter(self.mutex) });
-        }
-        Entered { py, db: self.db, link: self }
+        let connection = self.connection();
+        let lock = connection.try_lock().unwrap_or_else(|| detached(py, || connection.lock()));
+        Entered { py, link: self, _lock: lock }
     }
 
     /// Whether a thread that Python has stopped at its exit holds the mutex, and so always will.
     #[inline]
     fn is_abandoned(&self) -> bool {
-        // SAFETY: the connection is open, and the mutex is released only if it was just taken.
-        is_finalizing()
-            && unsafe {
-                let is_held = ffi::sqlite3_mutex_try(self.mutex) != ffi::SQLITE_OK;
-                if !is_held {
-                    ffi::sqlite3_mutex_leave(self.mutex);
-                }
-                is_held
-            }
+        is_finalizing() && self.connection().try_lock().is_none()
     }
 
     /// Readies this thread to use the connection, or fails if it would wait for ever.
@@ -142,9 +117,10 @@ impl Link {
         (!self.is_abandoned()).then(|| self.enter(py))
     }
 
-    /// The one call that takes no mutex.
-    pub fn interrupt(&self) {
-        unsafe { ffi::sqlite3_interrupt(self.db) };
+    /// The exception for a failure on this connection.
+    #[cold]
+    pub fn error(&self, py: Python<'_>, failure: Failure) -> PyErr {
+        self.shared.exit.take().unwrap_or_else(|| raised(py, failure))
     }
 
     /// Hands Python what rules have reported. The mutex need not be held.
@@ -164,137 +140,83 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         hang_on_thread_exit();
+        let connection = self.connection.take();
         // Closing may write a checkpoint.
-        attached(|py| detached(py, || unsafe { ffi::sqlite3_close(self.db) }));
+        attached(|py| detached(py, || drop(connection)));
     }
 }
 
-unsafe fn last_error(py: Python<'_>, db: *mut ffi::sqlite3) -> PyErr {
-    let code = unsafe { ffi::sqlite3_extended_errcode(db) };
-    exception(py, "from_code", (code, unsafe { text_of(ffi::sqlite3_errmsg(db)) }))
+fn raised(py: Python<'_>, Failure { code, message, cause }: Failure) -> PyErr {
+    if let Some(cause) = cause {
+        if let Some(abort) = cause.abort() {
+            return rules::abort(py, &message, abort).unwrap_or_else(|failure| failure);
+        }
+        if let ErrorKind::Callback(failure) = cause.kind()
+            && let Some(raised) = failure.downcast_ref::<Raised>()
+        {
+            return raised.exception.clone_ref(py);
+        }
+    }
+    exception(py, "from_code", (code, message))
 }
 
-impl<'a> Entered<'a> {
-    pub fn handle(&self) -> Handle<'a> {
-        unsafe { Handle::from_raw(self.db) }.expect("every connection runs rules")
-    }
-
+impl Entered<'_> {
+    /// A call's outcome, with its failure as an exception.
     #[inline]
-    pub fn in_transaction(&self) -> bool {
-        unsafe { ffi::sqlite3_get_autocommit(self.db) == 0 }
+    pub fn raise<T>(&self, outcome: client::Result<T>) -> PyResult<T> {
+        outcome.map_err(|failure| self.link.error(self.py, failure))
     }
 
+    /// Runs a call that may take long, with the GIL released.
     #[inline]
-    pub fn check(&self, code: c_int) -> PyResult<()> {
-        if code == ffi::SQLITE_OK { Ok(()) } else { Err(self.error()) }
-    }
-
-    /// The connection's last error.
-    #[cold]
-    pub fn error(&self) -> PyErr {
-        let details = self.handle().take_error();
-        if let Some(exit) = self.link.shared.exit.take() {
-            return exit;
-        }
-        let message = unsafe { text_of(ffi::sqlite3_errmsg(self.db)) }.unwrap_or_default();
-        if let Some(details) = details.filter(|details| details.message() == message) {
-            if let Some(abort) = details.abort() {
-                return rules::abort(self.py, &message, abort).unwrap_or_else(|failure| failure);
-            }
-            if let ErrorKind::Callback(failure) = details.kind()
-                && let Some(raised) = failure.downcast_ref::<Raised>()
-            {
-                return raised.exception.clone_ref(self.py);
-            }
-        }
-        unsafe { last_error(self.py, self.db) }
+    pub fn run<T>(&self, call: impl FnOnce() -> client::Result<T>) -> PyResult<T> {
+        self.raise(detached(self.py, call))
     }
 
     /// An error of the Rust API's, as it would be raised had a statement failed with it.
     pub fn convert(&self, error: ariel::Error) -> PyErr {
-        self.handle().report(error);
-        self.error()
+        self.link.error(self.py, self.failure_of(error))
     }
 }
 
-impl Drop for Entered<'_> {
+impl Deref for Entered<'_> {
+    type Target = client::Connection;
+
     #[inline]
-    fn drop(&mut self) {
-        unsafe { ffi::sqlite3_mutex_leave(self.link.mutex) };
+    fn deref(&self) -> &client::Connection {
+        self.link.connection()
     }
-}
-
-/// What a statement's first word says.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Verb {
-    /// It changes rows: a transaction begins before it, and it has a `rowcount`.
-    Change,
-    Query,
-    /// It may give warnings about rules.
-    Other,
 }
 
 pub struct Statement {
-    /// Null if the text has no statement.
-    pub raw: *mut ffi::sqlite3_stmt,
-    pub verb: Verb,
+    /// Its connection must be entered for any call but `verb`.
+    pub prepared: client::Statement,
     pub link: Rc<Link>,
 }
 
-/// The text after any blanks and comments.
-pub fn significant(mut sql: &str) -> &str {
-    loop {
-        sql = sql.trim_ascii_start();
-        sql = if let Some(comment) = sql.strip_prefix("--") {
-            comment.split_once('\n').map_or("", |(_, rest)| rest)
-        } else if let Some(comment) = sql.strip_prefix("/*") {
-            comment.split_once("*/").map_or("", |(_, rest)| rest)
-        } else {
-            return sql;
-        };
-    }
-}
-
 impl Statement {
-    /// Prepares the first statement of a text, and gives how many bytes that took.
-    pub fn prepare(py: Python<'_>, link: &Rc<Link>, sql: &CStr) -> PyResult<(Self, usize)> {
+    /// Prepares the first statement of a text, and gives the rest.
+    pub fn prepare<'s>(
+        py: Python<'_>,
+        link: &Rc<Link>,
+        sql: &'s CStr,
+    ) -> PyResult<(Self, &'s CStr)> {
         let entered = link.enter(py);
-        let mut raw = null_mut();
-        let mut tail = sql.as_ptr();
-        entered.check(detached(py, || unsafe {
-            ffi::sqlite3_prepare_v2(link.db, sql.as_ptr(), -1, &raw mut raw, &raw mut tail)
-        }))?;
-        let length = tail.addr() - sql.as_ptr().addr();
-        let text = String::from_utf8_lossy(&sql.to_bytes()[..length]);
-        let word = significant(&text).split(|c: char| !c.is_ascii_alphabetic()).next();
-        let is = |words: &[&str]| {
-            words.iter().any(|known| word.is_some_and(|word| word.eq_ignore_ascii_case(known)))
-        };
-        let verb = if is(&["insert", "update", "delete", "replace", "append", "do"]) {
-            Verb::Change
-        } else if is(&["select", "with", "values", "retrieve", "begin", "savepoint"]) {
-            Verb::Query
-        } else {
-            Verb::Other
-        };
-        Ok((Self { raw, verb, link: Rc::clone(link) }, length))
+        let (prepared, rest) = entered.run(|| entered.link.connection().prepare(sql))?;
+        Ok((Self { prepared, link: Rc::clone(link) }, rest))
+    }
+
+    /// Whether a transaction begins before it, and it has a `rowcount`.
+    #[inline]
+    pub fn changes_rows(&self) -> bool {
+        self.prepared.verb() == Verb::Change
     }
 
     /// Moves to the next row. At the end, and after an error, the statement is reset.
     #[inline]
     pub fn step(&self, entered: &Entered<'_>) -> PyResult<bool> {
-        if self.raw.is_null() {
-            return Ok(false);
-        }
-        let outcome = match detached(entered.py, || unsafe { ffi::sqlite3_step(self.raw) }) {
-            ffi::SQLITE_ROW => Ok(true),
-            ffi::SQLITE_DONE => Ok(false),
-            _ => Err(entered.error()),
-        };
-        if !matches!(outcome, Ok(true)) {
-            unsafe { ffi::sqlite3_reset(self.raw) };
-        }
-        if self.verb == Verb::Other {
+        let outcome = entered.run(|| self.prepared.step());
+        if self.prepared.verb() == Verb::Other {
             rules::collect_warnings(entered, &self.link);
         }
         outcome
@@ -314,20 +236,21 @@ impl Statement {
 
     pub fn is_read_only(&self, py: Python<'_>) -> bool {
         let _entered = self.link.enter(py);
-        unsafe { ffi::sqlite3_stmt_readonly(self.raw) != 0 }
+        self.prepared.is_read_only()
     }
 
     pub fn reset(&self, py: Python<'_>) {
         let Some(_entered) = self.link.enter_to_clean_up(py) else { return };
-        unsafe { ffi::sqlite3_reset(self.raw) };
+        self.prepared.reset();
     }
 }
 
 impl Drop for Statement {
     fn drop(&mut self) {
-        attached(|py| {
-            let Some(_entered) = self.link.enter_to_clean_up(py) else { return };
-            unsafe { ffi::sqlite3_finalize(self.raw) };
+        let prepared = std::mem::take(&mut self.prepared);
+        attached(|py| match self.link.enter_to_clean_up(py) {
+            Some(_entered) => drop(prepared),
+            None => std::mem::forget(prepared),
         });
     }
 }

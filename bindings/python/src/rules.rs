@@ -99,7 +99,7 @@ fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Object<'py>> {
         Report::Notice(Notice::Notification(notification)) => {
             make(py, "Notification", (&notification.rule, record(py, &notification.record)?))
         }
-        Report::Notice(Notice::TimeFailure(error)) => warning("a deadline was passed over", error),
+        Report::Notice(Notice::TimeFailure(error)) => warning("a deadline failed", error),
         Report::Notice(Notice::Violation(error)) => {
             warning("another program's write broke a check", error)
         }

@@ -1,16 +1,14 @@
 //! Python's values as SQLite's, and back.
 
-use std::ffi::c_int;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use ariel::rusqlite::ffi;
 use ariel::{Value, ValueRef};
 use pyo3::exceptions::{PyLookupError, PyOverflowError};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyByteArray, PyBytes, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
 
-use crate::link::{Entered, Statement, misuse, own, text_of};
+use crate::link::{Entered, Statement, misuse, own};
 
 /// Whether an adapter is registered for a type that otherwise binds as it is.
 static BASIC_TYPES_ADAPTED: AtomicBool = AtomicBool::new(false);
@@ -61,33 +59,6 @@ pub fn to_python<'py>(py: Python<'py>, value: ValueRef<'_>) -> PyResult<Bound<'p
     })
 }
 
-/// The bytes of a value, as SQLite converts it.
-///
-/// # Safety
-/// `value` must be valid, and unchanged for `'a`.
-#[inline]
-pub unsafe fn bytes<'a>(value: *mut ffi::sqlite3_value, start: *const u8) -> &'a [u8] {
-    if start.is_null() {
-        return &[];
-    }
-    unsafe { std::slice::from_raw_parts(start, ffi::sqlite3_value_bytes(value) as usize) }
-}
-
-/// # Safety
-/// As [`bytes`].
-#[inline]
-pub unsafe fn read<'a>(value: *mut ffi::sqlite3_value) -> ValueRef<'a> {
-    unsafe {
-        match ffi::sqlite3_value_type(value) {
-            ffi::SQLITE_INTEGER => ValueRef::Integer(ffi::sqlite3_value_int64(value)),
-            ffi::SQLITE_FLOAT => ValueRef::Real(ffi::sqlite3_value_double(value)),
-            ffi::SQLITE_TEXT => ValueRef::Text(bytes(value, ffi::sqlite3_value_text(value))),
-            ffi::SQLITE_BLOB => ValueRef::Blob(bytes(value, ffi::sqlite3_value_blob(value).cast())),
-            _ => ValueRef::Null,
-        }
-    }
-}
-
 /// Passes a parameter to `take`, once any adapter has had it. `position` counts from 1.
 #[inline]
 fn with_parameter<T>(
@@ -125,7 +96,11 @@ pub fn owned_parameter(object: Bound<'_, PyAny>, position: usize) -> PyResult<Va
     })
 }
 
-// SAFETY, for every block below: the statement is alive, and its connection's mutex is held.
+fn is_sequence(object: &Bound<'_, PyAny>) -> bool {
+    // SAFETY: the object is alive, and the GIL is held.
+    unsafe { pyo3::ffi::PySequence_Check(object.as_ptr()) != 0 }
+}
+
 impl Statement {
     /// Binds a sequence by position, or a dict by name.
     #[inline]
@@ -135,7 +110,7 @@ impl Statement {
         parameters: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<()> {
         let py = entered.py;
-        let needed = unsafe { ffi::sqlite3_bind_parameter_count(self.raw) } as usize;
+        let needed = self.prepared.parameter_count();
         let require = |supplied: usize| {
             if supplied == needed {
                 return Ok(());
@@ -156,9 +131,7 @@ impl Statement {
             for position in 1..=needed {
                 self.bind_one(entered, position, self.look_up(parameters, position)?)?;
             }
-        } else if parameters.is_instance_of::<PyList>()
-            || unsafe { pyo3::ffi::PySequence_Check(parameters.as_ptr()) } != 0
-        {
+        } else if parameters.is_instance_of::<PyList>() || is_sequence(parameters) {
             require(parameters.len()?)?;
             for index in 0..needed {
                 self.bind_one(entered, index + 1, parameters.get_item(index)?)?;
@@ -175,9 +148,7 @@ impl Statement {
         position: usize,
     ) -> PyResult<Bound<'py, PyAny>> {
         let py = named.py();
-        let name =
-            unsafe { text_of(ffi::sqlite3_bind_parameter_name(self.raw, position as c_int)) };
-        let Some(name) = name else {
+        let Some(name) = self.prepared.parameter_name(position) else {
             let message = format!(
                 "Binding {position} has no name, but you supplied a dictionary \
                  (which has only names)."
@@ -202,30 +173,7 @@ impl Statement {
         position: usize,
         object: Bound<'_, PyAny>,
     ) -> PyResult<()> {
-        let index = position as c_int;
-        let copy = ffi::SQLITE_TRANSIENT();
-        entered.check(with_parameter(object, position, |value| unsafe {
-            match value {
-                ValueRef::Null => ffi::sqlite3_bind_null(self.raw, index),
-                ValueRef::Integer(integer) => ffi::sqlite3_bind_int64(self.raw, index, integer),
-                ValueRef::Real(real) => ffi::sqlite3_bind_double(self.raw, index, real),
-                ValueRef::Text(text) => {
-                    let encoding = ffi::SQLITE_UTF8 as u8;
-                    let start = text.as_ptr().cast();
-                    ffi::sqlite3_bind_text64(
-                        self.raw,
-                        index,
-                        start,
-                        text.len() as u64,
-                        copy,
-                        encoding,
-                    )
-                }
-                ValueRef::Blob(blob) => {
-                    let start = blob.as_ptr().cast();
-                    ffi::sqlite3_bind_blob64(self.raw, index, start, blob.len() as u64, copy)
-                }
-            }
-        })?)
+        entered
+            .raise(with_parameter(object, position, |value| self.prepared.bind(position, value))?)
     }
 }

@@ -26,6 +26,8 @@ C = TypeVar("C", bound="Connection")
 
 _LONGEST_TIMEOUT = 2**31 - 1
 
+_native.stand_in_for(_standard.compile_options())
+
 
 def _checked_autocommit(mode: object) -> int:
     if isinstance(mode, bool) or (isinstance(mode, int) and mode == LEGACY_TRANSACTION_CONTROL):

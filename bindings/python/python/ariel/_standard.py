@@ -3,6 +3,7 @@
 A Python that was built without that module gets classes of the same names.
 """
 
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 __all__ = [
@@ -53,3 +54,14 @@ else:
     NotSupportedError = _class("NotSupportedError", DatabaseError)
     OperationalError = _class("OperationalError", DatabaseError)
     ProgrammingError = _class("ProgrammingError", DatabaseError)
+
+
+def compile_options() -> list[str]:
+    """Those of the standard module's SQLite, or none if there is no such module."""
+    try:
+        from _sqlite3 import Connection
+
+        with closing(Connection(":memory:")) as connection:
+            return [option for (option,) in connection.execute("pragma compile_options")]
+    except (ImportError, Error):
+        return []
