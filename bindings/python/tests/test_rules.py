@@ -231,6 +231,41 @@ def test_every_kind_of_copy_keeps_the_rules(db):
         assert column(copy, "select count(*) from log") == [0]
 
 
+@pytest.mark.parametrize("was_on", [0, 1])
+def test_a_dump_of_a_stale_view_loses_no_change(tmp_path, was_on):
+    db = ariel.connect(tmp_path / "shared.db")
+    db.executescript(
+        """create table sale(n); create table audit(n); guard follow;
+        create materialized view total as select sum(n) as n from sale;
+        define rule audited on append sale then append audit (sale.n);"""
+    )
+    plain = sqlite3.connect(tmp_path / "shared.db", isolation_level=None)
+    plain.execute("insert into sale values (5), (6)")
+    db.execute(f"pragma writable_schema = {was_on}")
+    lines = []
+    for line in db.iterdump():
+        assert column(db, "pragma writable_schema") == [was_on]
+        lines.append(line)
+    assert column(plain, "select n from audit") == []
+    copy = ariel.connect(":memory:")
+    copy.executescript("\n".join(lines))
+    assert column(copy, "select n from total") == [11]
+    assert column(copy, "select n from audit order by n") == [5, 6]
+    for connection in db, plain, copy:
+        connection.close()
+
+
+def test_defaults_and_limits_are_the_standard_modules():
+    ours, standard = ariel.connect(":memory:"), sqlite3.connect(":memory:")
+    for pragma in "secure_delete", "foreign_keys", "threads":
+        assert column(ours, f"pragma {pragma}") == column(standard, f"pragma {pragma}")
+    if hasattr(standard, "getlimit"):
+        limit = ariel.SQLITE_LIMIT_FUNCTION_ARG
+        assert ours.getlimit(limit) == standard.getlimit(limit)
+    ours.close()
+    standard.close()
+
+
 def test_what_goes_wrong_in_catching_up_is_a_warning(tmp_path):
     db = ariel.connect(tmp_path / "shared.db")
     db.executescript(
@@ -245,7 +280,7 @@ def test_what_goes_wrong_in_catching_up_is_a_warning(tmp_path):
     with pytest.warns(ariel.RuleWarning) as warned:
         db.tick()
     db.close()
-    assert [warning.message.rule for warning in warned] == ["failing", "small"]
+    assert [warning.message.rule for warning in warned] == ["small", "failing"]
 
 
 @pytest.mark.parametrize("method", ["execute", "dry_run", "load_rules", "execute_without_firing"])

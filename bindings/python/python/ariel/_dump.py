@@ -27,12 +27,27 @@ def dump(connection: _native.Connection, pattern: str | None) -> Iterator[str]:
             f"select name, sql from sqlite_master where {where} and {condition}", pattern
         ).fetchall()
 
+    def as_stored(sql: str) -> _native.Cursor:
+        """Start a query that shows a stale view as it is.
+
+        Catching up would change tables that are dumped already. The pragma turns that off, and
+        matters only as a query starts, so it is never on while the generator is suspended.
+        """
+        if not has_rules or query("pragma writable_schema").fetchall() == [(1,)]:
+            return query(sql)
+        query("pragma writable_schema = on")
+        try:
+            return query(sql)
+        finally:
+            query("pragma writable_schema = off")
+
     def rows(table: str) -> Iterator[str]:
         names = [column[1] for column in query(f"pragma table_info({quote(table)})")]
         values = " || ',' || ".join(f"quote({quote(name)})" for name in names)
-        for (row,) in query(f"select {values} from {quote(table)}"):
+        for (row,) in as_stored(f"select {values} from {quote(table)}"):
             yield f"INSERT INTO {quote(table)} VALUES({row});"
 
+    has_rules = bool(query("select 1 from sqlite_master where name = 'ariel_rule'").fetchall())
     if sys.version_info >= (3, 13) and query("pragma foreign_key_check").fetchone():
         yield "PRAGMA foreign_keys=OFF;"
     yield "BEGIN TRANSACTION;"
