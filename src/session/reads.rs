@@ -47,8 +47,11 @@ impl Session {
     /// For a statement that has just been prepared.
     pub fn view_reads(&self, effects: &Effects) -> ViewReads {
         let reads = ViewReads::default();
-        // If this fails, it is tried again when the statement runs.
-        drop(self.find_view_reads(&reads, effects));
+        // A `system` build reads the file for this, after which a transaction's first write would
+        // not wait for its lock. If this is skipped or fails, it is done when the statement runs.
+        if cfg!(feature = "bundled") || self.sqlite().is_autocommit() {
+            drop(self.find_view_reads(&reads, effects));
+        }
         reads
     }
 
