@@ -50,5 +50,7 @@ alter table ariel_history add column is_present integer not null default 1;
 -- kept is packed otherwise. The table stays, as SQLite drops none while a query is open, and renames
 -- no column while any view is broken.
 delete from ariel_cache;
+-- Number 2 there describes the schema as it was sealed. While this is false, no other has entries.
+alter table ariel_state add column has_cache integer not null default 0;
 
 update ariel_state set format = 3, guard = max(guard, 1), seal = 0;

@@ -34,9 +34,9 @@ impl Epoch {
 }
 
 impl Engine {
-    pub fn new(sqlite: Rc<Sqlite>) -> Self {
+    pub fn new(sqlite: Rc<Sqlite>, is_shared: bool) -> Self {
         let capture = Rc::new(Capture::new(Rc::clone(&sqlite.byte_limit)));
-        let cx = Rc::new(Context::new(Rc::clone(&sqlite), capture));
+        let cx = Rc::new(Context::new(Rc::clone(&sqlite), capture, is_shared));
         Self {
             schema: Schema::new(Rc::clone(&sqlite), Rc::clone(&cx.capture.usages)),
             cycle: Cycle::new(&cx),

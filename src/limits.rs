@@ -94,8 +94,14 @@ pub fn with_stack<T>(level: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(256 << 10, 4 << 20, level)
 }
 
-/// Groups that take so many rows and probes to work out are kept in a shared file.
+/// State that takes so many rows and probes to work out is kept in a shared file.
 pub const COSTLY_EFFORT: u64 = 256;
 
-/// A join that has to read so many rows of a table in a shared file is given an index.
-pub const COSTLY_SCAN: u64 = 2048;
+/// So is a memory whose probe passes over so many rows of its table.
+pub const COSTLY_SCAN: u64 = 1024;
+
+/// The most that one node of a shared file's network holds in memory, if the file can hold the rest.
+pub const SPILL_BYTES: usize = 24 << 20;
+
+/// What each row of its tables adds to the row limit, when a maintained table is worked out whole.
+pub const ROWS_PER_SOURCE_ROW: u64 = 4;

@@ -25,13 +25,14 @@ mod waiting;
 
 pub use bindings::{Binding, Bindings, BoundName, Meaning};
 pub use computed_index::ComputedIndex;
-use fingerprint::fingerprint;
+pub use fingerprint::fingerprint;
 pub use history::{Change, EarlierFact, History, Identity, Record};
 pub use indexes::{OurIndex, WantedIndex};
 pub use outline::{Outline, schema_digest};
 pub use saved_row::SavedRow;
 pub use schema::{Preference, Schema};
 pub use size::{guess_rows, rowid_span};
+pub use state_store::{Direction, StoreStatus, past};
 pub use state_store::{Holding, NodeState, StateStore, unreadable};
 pub use store::{
     EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, damaged,

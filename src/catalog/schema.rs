@@ -275,6 +275,7 @@ impl Schema {
             columns: shape.columns,
             without_rowid: shape.without_rowid,
             indexes: shape.indexes,
+            our_indexes: shape.our_indexes,
             computed_indexes: shape.computed_indexes,
             references_itself: shape.references_itself,
             cascades_from: shape.cascades_from,

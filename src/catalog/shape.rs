@@ -1,7 +1,8 @@
 //! Asks SQLite for a table's columns and keys.
 
+use super::indexes::INDEX_PREFIX;
 use super::table::{Column, Home, Index, IndexColumn, Storage, TableKind};
-use super::{ComputedIndex, fingerprint};
+use super::{ComputedIndex, OurIndex, fingerprint};
 use crate::error::Result;
 use crate::sqlite::{Execution, Sqlite};
 use crate::syntax::{has_word, quote, quote_text};
@@ -28,6 +29,7 @@ pub struct TableShape {
     /// Each `position` is a column's index plus one, even the rowid's.
     pub primary_key: Vec<IndexColumn>,
     pub indexes: Vec<Index>,
+    pub our_indexes: Vec<OurIndex>,
     pub computed_indexes: Vec<ComputedIndex>,
     pub references_itself: bool,
     /// The tables whose deletes change this one, through a foreign key.
@@ -95,6 +97,7 @@ impl Listing {
             without_rowid: self.without_rowid,
             primary_key: Vec::new(),
             indexes: Vec::new(),
+            our_indexes: Vec::new(),
             computed_indexes: Vec::new(),
             references_itself: false,
             cascades_from: Vec::new(),
@@ -193,7 +196,12 @@ impl Listing {
             if is_partial && !unique {
                 return Ok(());
             }
-            let columns = self.index_columns(sqlite, &index.column(1).to_text())?;
+            let name = index.column(1).to_text();
+            let columns = self.index_columns(sqlite, &name)?;
+            if name.starts_with(INDEX_PREFIX) && !unique {
+                shape.our_indexes.push(OurIndex { name, index: Index { columns, unique } });
+                return Ok(());
+            }
             if unique
                 && self.home == Home::Main
                 && (is_partial || ComputedIndex::is_needed_for(&columns, &shape.columns))

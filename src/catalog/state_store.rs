@@ -1,32 +1,37 @@
-//! Caches that live in the file, so that every connection finds them.
+//! The one store for state that outlasts a connection: the table `ariel_cache`.
 //!
-//! A *persisted state* holds the state of one node of a network, by key. It is named by a hash of the node's
-//! plan, and written in the step that changes the state, so SQLite undoes both together.
+//! Each node of a network may have an ordered map there, from keys to rows. The map is named by a
+//! hash of the node's plan. It is written in the step that changes it, so SQLite undoes both together.
 //!
-//! A persisted state is true to its tables, or else it is gone:
+//! A map is true to its tables, or else it is gone:
 //!
 //! - When another program has changed one of them, it is discarded before any rule runs.
-//! - When we change one and no node of ours claims the persisted state, it is discarded at the commit. So it
+//! - When we change one and no node of ours claims the map, it is discarded at the commit. So it
 //!   does no harm that another build may hash a plan otherwise.
+//! - It counts only once the directory lists it, so one that is left half built is never read.
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::hash::Hash;
+use std::ops::ControlFlow;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::store::damaged;
-use super::{Table, fingerprint};
+use super::{TableId, fingerprint};
 use crate::error::{Error, Result};
 use crate::sqlite::Sqlite;
 use crate::value::{DatumRef, Row, Scalar};
 use crate::weak_map::WeakMap;
 
-/// The persisted state that lists the others.
+/// The map that lists the others. Those of nodes have odd numbers.
 const DIRECTORY: i64 = 0;
 
-/// Which of a node's keys its persisted state has.
+/// The map whose one entry describes the schema as it was sealed.
+const SEALED_SCHEMA: i64 = 2;
+
+/// Which of a node's keys its map has.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Holding {
     Nothing,
@@ -35,9 +40,26 @@ pub enum Holding {
     All,
 }
 
+/// What is known of the store, when the file has been looked at afresh.
+#[derive(Clone, Copy, PartialEq)]
+pub enum StoreStatus {
+    /// The file has no catalog of our format, or other programs' changes are yet to be caught up with.
+    Unusable,
+    Empty,
+    Unread,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Direction {
+    Ascending,
+    Descending,
+}
+
 struct Listing {
     holding: Holding,
-    tables: Vec<String>,
+    /// The node whose claim keeps the map.
+    owner: i64,
+    tables: Rc<[TableId]>,
 }
 
 pub struct StateStore {
@@ -45,8 +67,7 @@ pub struct StateStore {
     /// `None` until it has been read from the file as that now is.
     directory: RefCell<Option<HashMap<i64, Listing>>>,
     claims: WeakMap<i64, NodeState>,
-    /// False in a database that no one shares, and until other programs' changes are caught up with.
-    usable: Cell<bool>,
+    is_usable: Cell<bool>,
     /// Whether this transaction has changed the directory.
     edited: Cell<bool>,
     /// How many transactions have ended.
@@ -55,11 +76,12 @@ pub struct StateStore {
     era: Cell<u64>,
 }
 
-/// A node's claim to a persisted state, which need not exist yet.
+/// A node's map, which need not exist yet.
 pub struct NodeState {
-    state_store: Rc<StateStore>,
+    store: Rc<StateStore>,
     id: i64,
-    tables: Vec<String>,
+    owner: i64,
+    tables: Rc<[TableId]>,
 }
 
 pub fn unreadable() -> Error {
@@ -67,8 +89,26 @@ pub fn unreadable() -> Error {
 }
 
 fn row_of(value: DatumRef<'_>) -> Result<Row> {
-    let Scalar::Blob(bytes) = value else { return Err(unreadable()) };
-    Row::from_bytes(bytes).filter(|row| row.width() > 0).ok_or_else(unreadable)
+    Row::from_blob(value).filter(|row| !row.bytes().is_empty()).ok_or_else(unreadable)
+}
+
+/// A key above all that start with `prefix`.
+pub fn past(prefix: &[u8]) -> Vec<u8> {
+    [prefix, &[u8::MAX; 32]].concat()
+}
+
+impl Listing {
+    fn pack(&self) -> Row {
+        let numbers = [(self.holding == Holding::All).into(), self.owner].map(Scalar::Integer);
+        Row::of(numbers.into_iter().chain(self.tables.iter().map(|it| DatumRef::str(it.name()))))
+    }
+
+    fn unpack(packed: &Row) -> Option<Self> {
+        let mut fields = packed.values();
+        let holding = if fields.next()?.as_integer()? == 1 { Holding::All } else { Holding::Some };
+        let owner = fields.next()?.as_integer()?;
+        Some(Self { holding, owner, tables: fields.map(|it| TableId::of(&it.to_text())).collect() })
+    }
 }
 
 impl StateStore {
@@ -77,25 +117,24 @@ impl StateStore {
             sqlite,
             directory: RefCell::default(),
             claims: WeakMap::default(),
-            usable: Cell::new(false),
+            is_usable: Cell::new(false),
             edited: Cell::new(false),
             transactions: Cell::new(0),
             era: Cell::new(0),
         }
     }
 
-    /// The persisted state for a node that follows from `tables` alone.
-    pub fn claim(self: &Rc<Self>, plan: &impl Hash, tables: &[&Arc<Table>]) -> Rc<NodeState> {
+    /// The map for a node that follows from `tables` alone. Its holder must keep it up to date.
+    pub fn claim(self: &Rc<Self>, plan: &impl Hash, tables: Rc<[TableId]>) -> Rc<NodeState> {
         let id = fingerprint(plan) as i64 | 1;
-        let tables = tables.iter().map(|table| table.name.clone()).collect();
-        self.claims.insert(id, NodeState { state_store: Rc::clone(self), id, tables })
+        self.claims.insert(id, NodeState { store: Rc::clone(self), id, owner: id, tables })
     }
 
     /// Forgets what it knew of the file.
-    pub fn reset(&self, usable: bool) {
+    pub fn reset(&self, status: StoreStatus) {
         self.begin_era();
-        self.directory.take();
-        self.usable.set(usable);
+        self.directory.replace((status == StoreStatus::Empty).then(HashMap::new));
+        self.is_usable.set(status != StoreStatus::Unusable);
     }
 
     /// After a rollback.
@@ -115,156 +154,213 @@ impl StateStore {
         self.era.update(|era| era + 1);
     }
 
+    /// Whether it is known, with nothing read, that no node has a map.
     #[inline]
-    pub fn is_edited(&self) -> bool {
-        self.edited.get()
+    pub fn is_known_empty(&self) -> bool {
+        self.directory.borrow().as_ref().is_some_and(HashMap::is_empty)
     }
 
     fn directory(&self) -> Result<RefMut<'_, HashMap<i64, Listing>>> {
         let mut directory = self.directory.borrow_mut();
-        if directory.is_none() && self.usable.get() {
+        if directory.is_none() && self.is_usable.get() {
             let select = "select key, value from main.ariel_cache where shelf = 0";
             let listings = self.sqlite.rows(select, &[], |row| {
-                let fields = row_of(row.column(1))?;
-                let holding = if fields.get(0).as_integer() == Some(1) {
-                    Holding::All
-                } else {
-                    Holding::Some
-                };
-                let tables =
-                    (1..fields.width()).map(|position| fields.get(position).to_text()).collect();
-                Ok((
-                    row.column(0).as_integer().ok_or_else(unreadable)?,
-                    Listing { holding, tables },
-                ))
+                let listing = Listing::unpack(&row_of(row.column(1))?);
+                row.column(0).as_integer().zip(listing).ok_or_else(unreadable)
             })?;
             *directory = Some(listings.into_iter().collect());
         }
         Ok(RefMut::map(directory, Option::get_or_insert_default))
     }
 
-    /// The tables that some persisted state follows from.
-    pub fn tables(&self) -> Result<Vec<String>> {
-        Ok(self.directory()?.values().flat_map(|listing| listing.tables.clone()).collect())
-    }
-
-    /// Discards the persisted state that follow from a table which is `stale`.
-    pub fn discard(&self, stale: impl Fn(&str) -> bool) -> Result<()> {
-        self.discard_where(|_, listing| listing.tables.iter().any(|table| stale(table)))
+    /// Discards the maps that follow from a table which is `stale`.
+    pub fn discard(&self, stale: impl Fn(TableId) -> bool) -> Result<()> {
+        self.discard_where(|listing| listing.tables.iter().any(|table| stale(*table)))
     }
 
     /// Discards those that no node here keeps up to date, if they follow from a table that has `changed`.
-    pub fn discard_unclaimed(&self, changed: impl Fn(&str) -> bool) -> Result<()> {
-        self.discard_where(|id, listing| {
-            self.claims.get(&id).is_none() && listing.tables.iter().any(|table| changed(table))
+    pub fn discard_unclaimed(&self, changed: impl Fn(TableId) -> bool) -> Result<()> {
+        self.discard_where(|listing| {
+            listing.tables.iter().any(|table| changed(*table))
+                && self.claims.get(&listing.owner).is_none()
         })
     }
 
-    fn discard_where(&self, is_doomed: impl Fn(i64, &Listing) -> bool) -> Result<()> {
-        let doomed: Vec<_> = self
-            .directory()?
-            .iter()
-            .filter(|(id, listing)| is_doomed(**id, listing))
-            .map(|(id, _)| *id)
-            .collect();
+    fn discard_where(&self, is_doomed: impl Fn(&Listing) -> bool) -> Result<()> {
+        let directory = self.directory()?;
+        let doomed = directory.iter().filter(|(_, listing)| is_doomed(listing));
+        let doomed: Vec<_> = doomed.map(|(id, _)| *id).collect();
+        drop(directory);
         doomed.into_iter().try_for_each(|id| self.remove(id))
     }
 
-    /// Discards all that the file has, readable or not.
+    /// Discards every node's map, readable or not.
     pub fn discard_all(&self) -> Result<()> {
         self.edited.set(true);
         self.begin_era();
         self.directory.take();
-        self.sqlite.execute("delete from main.ariel_cache", &[])
+        let delete = "delete from main.ariel_cache where shelf != ?1";
+        self.sqlite.execute(delete, &[Scalar::Integer(SEALED_SCHEMA)])?;
+        self.sqlite.execute("update main.ariel_state set has_cache = 0 where has_cache", &[])
+    }
+
+    pub fn sealed_schema(&self) -> Result<Option<Row>> {
+        Ok(Row::from_blob(self.value(SEALED_SCHEMA, &[])?.view()))
+    }
+
+    pub fn set_sealed_schema(&self, schema: &Row) -> Result<()> {
+        self.put(SEALED_SCHEMA, Scalar::Blob(&[]), schema)
     }
 
     fn remove(&self, id: i64) -> Result<()> {
         self.edited.set(true);
         self.begin_era();
+        self.delete(DIRECTORY, Scalar::Integer(id))?;
         self.directory()?.remove(&id);
-        self.sqlite
-            .execute("delete from main.ariel_cache where shelf = ?1", &[Scalar::Integer(id)])?;
-        self.delete(DIRECTORY, Scalar::Integer(id))
+        self.sqlite.execute("delete from main.ariel_cache where shelf = ?1", &[Scalar::Integer(id)])
+    }
+
+    fn value(&self, id: i64, key: &[u8]) -> Result<crate::value::Datum> {
+        let select = "select value from main.ariel_cache where shelf = ?1 and key = ?2";
+        self.sqlite.value(select, &[Scalar::Integer(id), Scalar::Blob(key)])
     }
 
     fn put(&self, id: i64, key: DatumRef<'_>, value: &Row) -> Result<()> {
-        let upsert = "insert into main.ariel_cache values (?1, ?2, ?3)
-            on conflict do update set value = excluded.value";
+        let upsert = "insert into main.ariel_cache values (?1, ?2, ?3) on conflict do update set value = excluded.value";
         self.sqlite.execute(upsert, &[Scalar::Integer(id), key, Scalar::Blob(value.bytes())])
     }
 
     fn delete(&self, id: i64, key: DatumRef<'_>) -> Result<()> {
-        self.sqlite.execute(
-            "delete from main.ariel_cache where shelf = ?1 and key = ?2",
-            &[Scalar::Integer(id), key],
-        )
+        let delete = "delete from main.ariel_cache where shelf = ?1 and key = ?2";
+        self.sqlite.execute(delete, &[Scalar::Integer(id), key])
     }
 }
 
 impl NodeState {
-    pub fn is_usable(&self) -> bool {
-        self.state_store.usable.get()
+    /// A further map of the same node's, which that node's claim keeps.
+    pub fn part(&self, name: &impl Hash) -> Self {
+        let id = fingerprint(&(self.id, name)) as i64 | 1;
+        Self {
+            store: Rc::clone(&self.store),
+            id,
+            owner: self.owner,
+            tables: Rc::clone(&self.tables),
+        }
+    }
+
+    /// The parts that the file has, whoever made them.
+    pub fn listed_parts(&self) -> Result<SmallVec<[Self; 2]>> {
+        let directory = self.store.directory()?;
+        let own = directory.iter().filter(|(_, listing)| listing.owner == self.id);
+        let part = |(&id, _)| Self {
+            store: Rc::clone(&self.store),
+            id,
+            owner: self.id,
+            tables: Rc::clone(&self.tables),
+        };
+        Ok(own.map(part).collect())
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.id == other.id
+    }
+
+    /// Whether a map could be made now.
+    pub fn is_writable(&self) -> bool {
+        self.store.is_usable.get() && self.store.sqlite.holds_write_lock()
     }
 
     /// A number for the transaction under way.
     pub fn transaction(&self) -> u64 {
-        self.state_store.transactions.get()
+        self.store.transactions.get()
     }
 
-    /// A number that stays the same within a transaction only while what was put is still there.
+    /// A number that changes whenever entries may have been lost: by a rollback, a discard or
+    /// another connection's commit.
     pub fn era(&self) -> u64 {
-        self.state_store.era.get()
+        self.store.era.get()
     }
 
+    #[inline]
     pub fn holding(&self) -> Result<Holding> {
-        Ok(self
-            .state_store
-            .directory()?
-            .get(&self.id)
-            .map_or(Holding::Nothing, |listing| listing.holding))
+        if self.store.is_known_empty() {
+            return Ok(Holding::Nothing);
+        }
+        Ok(self.store.directory()?.get(&self.id).map_or(Holding::Nothing, |it| it.holding))
     }
 
-    /// Starts the persisted state, empty, if the file can take one now.
-    pub fn start(&self, holding: Holding) -> Result<bool> {
-        let state_store = &self.state_store;
-        if !state_store.usable.get() || !state_store.sqlite.holds_write_lock() {
-            return Ok(false);
+    /// Empties the map, and takes it out of the directory.
+    pub fn discard(&self) -> Result<()> {
+        self.store.remove(self.id)
+    }
+
+    /// Lists the map, with the entries that it has been given since [`Self::discard`].
+    pub fn publish(&self, holding: Holding) -> Result<()> {
+        debug_assert!(self.is_writable() && holding != Holding::Nothing);
+        let store = &self.store;
+        store.edited.set(true);
+        store
+            .sqlite
+            .execute("update main.ariel_state set has_cache = 1 where not has_cache", &[])?;
+        let listing = Listing { holding, owner: self.owner, tables: Rc::clone(&self.tables) };
+        store.put(DIRECTORY, Scalar::Integer(self.id), &listing.pack())?;
+        store.directory()?.insert(self.id, listing);
+        Ok(())
+    }
+
+    /// Sees that the map is listed, if the file can take one now. Says whether it is.
+    pub fn start(&self) -> Result<bool> {
+        if self.is_writable() && self.holding()? == Holding::Nothing {
+            self.discard()?;
+            self.publish(Holding::Some)?;
         }
-        state_store.remove(self.id)?;
-        let is_all = Scalar::Integer((holding == Holding::All).into());
-        let listing = Row::of(
-            [is_all].into_iter().chain(self.tables.iter().map(|table| DatumRef::str(table))),
-        );
-        state_store.put(DIRECTORY, Scalar::Integer(self.id), &listing)?;
-        state_store.directory()?.insert(self.id, Listing { holding, tables: self.tables.clone() });
-        Ok(true)
+        Ok(self.is_writable())
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Row>> {
-        let select = "select value from main.ariel_cache where shelf = ?1 and key = ?2";
-        let value = self
-            .state_store
-            .sqlite
-            .value(select, &[Scalar::Integer(self.id), Scalar::Blob(key)])?;
+        let value = self.store.value(self.id, key)?;
         (!value.is_null()).then(|| row_of(value.view())).transpose()
     }
 
     pub fn put(&self, key: &[u8], value: &Row) -> Result<()> {
-        self.state_store.put(self.id, Scalar::Blob(key), value)
+        self.store.put(self.id, Scalar::Blob(key), value)
     }
 
     pub fn delete(&self, key: &[u8]) -> Result<()> {
-        self.state_store.delete(self.id, Scalar::Blob(key))
+        self.store.delete(self.id, Scalar::Blob(key))
     }
 
-    /// Maps every key and its value.
-    pub fn read_all<T>(&self, mut read: impl FnMut(&[u8], &Row) -> Result<T>) -> Result<Vec<T>> {
-        let select = "select key, value from main.ariel_cache where shelf = ?1";
-        self.state_store.sqlite.rows(select, &[Scalar::Integer(self.id)], |row| {
-            match row.column(0) {
-                Scalar::Blob(key) => read(key, &row_of(row.column(1))?),
-                _ => Err(unreadable()),
+    /// Deletes the entries whose keys start with `prefix`.
+    pub fn delete_all(&self, prefix: &[u8]) -> Result<()> {
+        let delete = "delete from main.ariel_cache where shelf = ?1 and key >= ?2 and key < ?3";
+        let bounds = [Scalar::Integer(self.id), Scalar::Blob(prefix), Scalar::Blob(&past(prefix))];
+        self.store.sqlite.execute(delete, &bounds)
+    }
+
+    /// Visits the entries from the key `low` up to, but not including, `high`.
+    pub fn scan(
+        &self,
+        low: &[u8],
+        high: &[u8],
+        direction: Direction,
+        mut each: impl FnMut(&[u8], Row) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let select = self.store.sqlite.fixed(match direction {
+            Direction::Ascending => {
+                "select key, value from main.ariel_cache where shelf = ?1 and key >= ?2 and key < ?3 order by key"
             }
-        })
+            Direction::Descending => {
+                "select key, value from main.ariel_cache where shelf = ?1 and key >= ?2 and key < ?3 order by key desc"
+            }
+        });
+        let bounds = [Scalar::Integer(self.id), Scalar::Blob(low), Scalar::Blob(high)];
+        let mut query = select.start_with(&bounds)?;
+        while query.step()? {
+            let Scalar::Blob(key) = query.column(0) else { return Err(unreadable()) };
+            if each(key, row_of(query.column(1))?)?.is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
     }
 }

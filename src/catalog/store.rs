@@ -45,6 +45,8 @@ pub struct State {
     pub seal: Option<i64>,
     /// Whether every active rule's names meant what they should when it was sealed.
     pub names_checked: bool,
+    /// False only if no node has a map in `ariel_cache`.
+    pub has_cache: bool,
     /// When a write should next try the work that waits.
     pub retry_at: Option<Instant>,
     pub guard: Guard,
@@ -164,13 +166,13 @@ impl Store<'_> {
     pub fn state(self, format: usize) -> Result<State> {
         let select = match format {
             1 => {
-                "select revision, guard, manual_clock, clock, format, null, 0, 0, null from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, null, 0, 0, null, 1 from main.ariel_state"
             }
             2 => {
-                "select revision, guard, manual_clock, clock, format, seal, rowid, 0, null from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, seal, rowid, 0, null, 1 from main.ariel_state"
             }
             _ => {
-                "select revision, guard, manual_clock, clock, format, seal, rowid, names_checked, retry_at from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, seal, rowid, names_checked, retry_at, has_cache from main.ariel_state"
             }
         };
         let states = self.0.rows(select, &[], |row| {
@@ -182,6 +184,7 @@ impl Store<'_> {
                 seal: row.column(5).as_integer().map(|seal| if is_restored { !seal } else { seal }),
                 names_checked: integer(row, 7)? != 0,
                 retry_at: row.column(8).as_integer().map(Instant),
+                has_cache: integer(row, 9)? != 0,
                 guard: match integer(row, 1)? {
                     0 => Guard::Off,
                     2 => Guard::Follow,

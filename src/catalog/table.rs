@@ -118,8 +118,10 @@ pub struct Table {
     pub without_rowid: bool,
     /// The declared one, which may be empty.
     pub primary_key: Vec<KeyColumn>,
-    /// Those that hold every row, the rowid's included.
+    /// Those that hold every row, the rowid's included, other than ours.
     pub indexes: Vec<Index>,
+    /// As they were when the table was read. See [`Usage::our_indexes`].
+    pub(super) our_indexes: Vec<super::OurIndex>,
     pub computed_indexes: Vec<ComputedIndex>,
     pub references_itself: bool,
     /// The tables whose deletes change this one, through a foreign key.

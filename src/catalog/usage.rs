@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::Table;
+use super::{OurIndex, Table, WantedIndex};
 use crate::syntax::ast::Micros;
 use crate::value::Row;
 
@@ -19,6 +19,8 @@ pub struct Usage {
     pub has_deadlines: Cell<bool>,
     /// How long after its time an event can matter to a join. `None` is for ever.
     pub retention: Cell<Option<Micros>>,
+    /// Those that the table has now, with any that this connection has added since reading it.
+    pub our_indexes: RefCell<Vec<OurIndex>>,
 }
 
 #[derive(Default)]
@@ -31,6 +33,7 @@ impl Usage {
             columns_read: Cell::new(0),
             has_deadlines: Cell::new(table.event.is_some()),
             retention: Cell::new(None),
+            our_indexes: RefCell::new(table.our_indexes.clone()),
         };
         let keys = table.primary_key.iter().map(|key| key.column);
         keys.chain(table.event.iter().map(|event| event.column)).for_each(|it| usage.mark_read(it));
@@ -40,6 +43,11 @@ impl Usage {
     #[inline(always)]
     pub fn reads(&self, column: usize) -> bool {
         self.read[column].get()
+    }
+
+    /// Whether one of our indexes serves.
+    pub fn has_index(&self, wanted: &WantedIndex) -> bool {
+        self.our_indexes.borrow().iter().any(|ours| wanted.is_met_by(&ours.index))
     }
 
     pub fn mark_read(&self, column: usize) {

@@ -15,6 +15,8 @@ pub struct Findings {
     /// Every table and view that the rule names.
     pub mentions: SmallVec<[TableId; 2]>,
     pub reads: Vec<ColumnRead>,
+    /// Whether some expression names a rowid, and not a column that stands for one.
+    pub reads_rowid: bool,
     pub volatile_calls: usize,
     /// The function of the latest volatile call.
     pub last_volatile: Option<Name>,

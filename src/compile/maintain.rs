@@ -5,13 +5,14 @@ use std::sync::Arc;
 use super::bind::from::{Resolved, result_columns};
 use super::bind::scope::{Binder, Relation};
 use super::bind::types::Typed;
+use super::table_writes::{Contents, table_writes};
 use crate::catalog::{Storage, Table};
 use crate::error::{Error, Result};
+use crate::expr::Slot;
 use crate::expr::{Comparison, Expr};
+use crate::plan::RowLayout;
 use crate::plan::{Derived, GroupKey, Grouping, Maintain, Operator, Query, Source};
-use crate::sqlite::RuleSql;
 use crate::syntax::ast::{self, CommandKind};
-use crate::syntax::quote;
 
 /// What a `maintain` command says, resolved.
 struct Target {
@@ -130,60 +131,15 @@ impl Binder<'_> {
             volatile: self.findings.volatile_calls > 0,
         };
         let relation = Relation { source: Source::Derived(Arc::new(rows)), types: Arc::default() };
+        let value = |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
+        let outputs = (0..columns.len()).map(value).collect();
         let branch = self.over(
             relation,
             &ast::Name::new(&table.name, command.at),
             Default::default(),
-            Vec::new(),
+            outputs,
         );
         *query = Query { branches: vec![branch], facts: None };
-
-        Ok(self.writes_to(table, columns, None))
-    }
-
-    /// The statements that keep some columns of a table. Rows are found by the values at `key`, or
-    /// else by the primary key if that is among them, or else by all.
-    pub fn writes_to(
-        &self,
-        table: Arc<Table>,
-        columns: Vec<usize>,
-        key: Option<Vec<usize>>,
-    ) -> Maintain {
-        let places = 0..columns.len();
-        let is_primary =
-            |place: &usize| table.primary_key.iter().any(|key| key.column == columns[*place]);
-        let keyed = !table.primary_key.is_empty()
-            && table.primary_key.iter().all(|key| columns.contains(&key.column));
-        let key = key.unwrap_or_else(|| {
-            places.clone().filter(|place| !keyed || is_primary(place)).collect()
-        });
-        let all: Vec<_> = places.collect();
-        let rest: Vec<_> = all.iter().copied().filter(|place| !key.contains(place)).collect();
-        let list = |places: &[usize], item: &dyn Fn(usize) -> String| {
-            places.iter().copied().map(item).collect::<Vec<_>>().join(", ")
-        };
-        let names = |places| list(places, &|place| quote(&table.columns[columns[place]].name));
-        let values = |places| list(places, &|place| format!("?{}", place + 1));
-        let target = table.qualified();
-        let row = table.locate(columns.len() + 1);
-        let sql = |text: String| RuleSql::new(&text);
-        let update = |places| {
-            let (names, values) = (names(places), values(places));
-            sql(format!("update or abort {target} set ({names}) = ({values}) where {row}"))
-        };
-        Maintain {
-            insert: sql(format!(
-                "insert or abort into {target} ({}) values ({})",
-                names(&all),
-                values(&all)
-            )),
-            update: update(&all),
-            update_past_key: update(if rest.is_empty() { &all } else { &rest }),
-            delete: sql(table.delete_sql()),
-            keyed,
-            key,
-            table,
-            columns,
-        }
+        Ok(table_writes(table, columns, Contents::Set))
     }
 }

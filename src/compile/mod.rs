@@ -28,6 +28,7 @@ mod production;
 mod references;
 mod rule;
 mod shared;
+mod table_writes;
 mod template;
 mod timing;
 mod traps;

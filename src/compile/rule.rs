@@ -178,9 +178,12 @@ impl<'a> Binder<'a> {
         self.findings.volatile_calls = 0;
         let mentions = std::mem::take(&mut self.findings.mentions);
         let reads = std::mem::take(&mut self.findings.reads).into();
+        // SQLite may read anything in a query that it runs again.
+        let reads_rowid =
+            std::mem::take(&mut self.findings.reads_rowid) || !plan.query.reruns().is_empty();
         let lacking_function = self.findings.lacking_function.take();
         Compiled {
-            rule: Arc::new(Rule { mentions, reads, lacking_function, ..plan }),
+            rule: Arc::new(Rule { mentions, reads, reads_rowid, lacking_function, ..plan }),
             writes,
             warnings,
         }

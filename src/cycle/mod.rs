@@ -305,8 +305,8 @@ impl Cycle {
         };
         matches.clear();
         let fired = self.conclude_firing(host, &rule.plan, fired);
-        // Under `for each match`, the rest are still pending.
-        if rule.plan.for_each.is_some() && rule.is_pending() {
+        // Under `for each match` the rest are still pending, and a table may have proved stale.
+        if (rule.plan.for_each.is_some() || rule.plan.maintains().is_some()) && rule.is_pending() {
             layer.agenda.borrow_mut().push(rule);
         }
         fired
@@ -341,11 +341,10 @@ impl Cycle {
     ) -> Result<Option<Cause>> {
         if let Some(maintain) = rule.plan.maintains() {
             let cause = rule.maintenance_cause();
-            let repairs = rule.repairs(network)?;
             let firing = self.runaway.admit(rule, &rule.take_causes(cause), None)?;
             self.announce(rule, matches, cause)?;
             return self
-                .counted(rule, repairs.len(), || self.repair(maintain, &repairs))
+                .counted(rule, 0, || self.maintain(network, rule, maintain))
                 .map(|()| Some(firing));
         }
         rule.take(network, matches)?;

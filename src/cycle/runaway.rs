@@ -67,6 +67,16 @@ impl Runaway {
         firings.shrink_to(1024);
     }
 
+    /// Lets the rules write so many more rows.
+    pub(super) fn allow_rows(&self, rows: u64) {
+        self.rows_allowed.update(|allowed| allowed.saturating_add(rows));
+    }
+
+    /// The rule that fired last.
+    pub fn latest_rule(&self) -> Option<String> {
+        self.rule_of(self.latest())
+    }
+
     /// Counts a firing, and gives it as the cause of what follows.
     #[inline]
     pub(super) fn admit(

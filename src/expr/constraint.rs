@@ -76,7 +76,7 @@ impl Constraint {
         matches!(self.comparator, Comparator::Equal | Comparator::Is)
     }
 
-    fn is_low(&self) -> bool {
+    pub fn is_low(&self) -> bool {
         matches!(self.comparator, Comparator::Greater | Comparator::GreaterOrEqual)
     }
 }
@@ -98,7 +98,10 @@ impl Selector {
         };
         let merit = |part: &&KeyPart| {
             let closed = bound(part, true).is_some() && bound(part, false).is_some();
-            (matches!(part.expr, Expr::Time { .. }), closed)
+            // Among rows with the same equal values, a bound on the rowid seldom says much.
+            let is_column = !selector.equal.is_empty()
+                && !matches!(part.expr, Expr::Column { position: 0, .. });
+            (matches!(part.expr, Expr::Time { .. }), closed, is_column)
         };
         if let Some(part) = bounds.iter().rev().map(|bound| &bound.part).max_by_key(merit) {
             selector.low = bound(part, true).cloned();
@@ -113,6 +116,17 @@ impl Selector {
         Self::new(
             selection.iter().filter_map(|test| Constraint::of(test, Slot::FIRST, &is_constant)),
         )
+    }
+
+    /// Those of the constraints that bound other parts than its own range, if that is open at one end.
+    pub fn other_bounds(&self, constraints: impl Iterator<Item = Constraint>) -> Vec<Constraint> {
+        let is_open = self.low.is_some() != self.high.is_some();
+        let Some(range) =
+            self.range().filter(|it| is_open && !matches!(it.expr, Expr::Time { .. }))
+        else {
+            return Vec::new();
+        };
+        constraints.filter(|it| !it.is_equality() && it.part != *range).collect()
     }
 
     pub fn range(&self) -> Option<&KeyPart> {

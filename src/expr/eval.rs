@@ -54,7 +54,8 @@ pub fn digest(row: &Row) -> [u8; 16] {
 
 impl Expr {
     /// The value, if it can be had with no copying and no chance of an error.
-    #[inline(always)]
+    // With no optimisation, inlining would make the frames of a deep expression too large.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn peek<'a>(&'a self, env: &'a impl Env) -> Option<DatumRef<'a>> {
         match self {
             Self::Constant(value) => Some(value.view()),

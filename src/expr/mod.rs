@@ -232,6 +232,19 @@ impl Expr {
         self
     }
 
+    /// An expression over one row, with something else for each of that row's fields.
+    pub fn with_columns(&self, field: &mut impl FnMut(usize) -> Self) -> Self {
+        let mut copy = self.clone();
+        match &mut copy {
+            Self::Column { position, .. } => return field(*position),
+            other => {
+                let mut replace = |operand: &mut Self| *operand = operand.with_columns(field);
+                for_each_operand!(other, iter_mut, &mut replace);
+            }
+        }
+        copy
+    }
+
     /// Adds the operands of the outermost `and`s to `conjuncts`, leaving out constant truths.
     pub fn split_into(self, conjuncts: &mut Vec<Self>) {
         match self {

@@ -6,6 +6,7 @@
 //! | What did it write? | [`change_log`] and [`layout`], from which [`followed`] works out net changes |
 //! | Which rows are those, after a vacuum? | [`renumbered`] |
 //! | Did it rename a column? | [`renames`] |
+//! | Did our triggers stay while it changed the schema? | [`sealed_schema`] |
 //! | Which tables has anyone else changed? | [`versions`] |
 //!
 //! Nothing here runs a rule. The session catches up with what it finds, before its next write.
@@ -15,6 +16,7 @@ mod followed;
 mod layout;
 mod renames;
 mod renumbered;
+mod sealed_schema;
 mod triggers;
 mod versions;
 
@@ -22,5 +24,6 @@ pub use change_log::ChangeLog;
 pub use followed::Followed;
 pub use layout::Layouts;
 pub use renames::{MovedColumn, moved_columns};
+pub use sealed_schema::{Intact, SchemaSummary};
 pub use triggers::{Trigger, TriggerKind, former_table, is_our_trigger, register_guard_function};
 pub use versions::Versions;

@@ -48,10 +48,6 @@ impl Versions {
         self.current.is_empty()
     }
 
-    pub fn is_tracked(&self, table: TableId) -> bool {
-        self.current.contains_key(&table)
-    }
-
     pub fn is_trusted(&self, table: TableId) -> bool {
         self.trusted.contains(&table)
     }

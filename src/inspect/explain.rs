@@ -111,22 +111,6 @@ fn indexing(variable: &Variable) -> Option<String> {
     (!parts.is_empty()).then(|| parts.join(", "))
 }
 
-/// The plans that probe a join's memories.
-pub(super) fn join_plans<'a>(
-    net: &Network,
-    join: &'a Join,
-    keys: Option<&[crate::plan::GroupKey]>,
-) -> Vec<&'a JoinPlan> {
-    let inline = Slot::first(join.nodes.len()).flat_map(|slot| join.subquery_plans(slot));
-    let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| join.keyed_plan(keys));
-    join.delta_inputs
-        .iter()
-        .map(|delta_input| join.join_plan(net, delta_input))
-        .chain(inline)
-        .chain(keyed)
-        .collect()
-}
-
 fn step_kind(net: &Network, join: &Join, step: &JoinStep) -> &'static str {
     match join.nodes[step.slot].variable() {
         Some(Variable { event: Some(_), .. }) => "dynamic",
@@ -181,7 +165,7 @@ impl Explanation<'_> {
     }
 
     fn join(&mut self, join: &Join, owner: Option<&Relation>) {
-        let join_plans = join_plans(self.net, join, owner.and_then(keys_of));
+        let join_plans = join.all_plans(self.net, owner.and_then(keys_of));
         let blocks: Vec<&Block> = join
             .delta_inputs
             .iter()

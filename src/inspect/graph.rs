@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::derivation::derivation;
-use super::explain::{dispatch, join_plans, keys_of, memory_kind};
+use super::explain::{dispatch, keys_of, memory_kind};
 use crate::network::joins::join::{Join, Node};
 use crate::network::memories::alpha::Alpha;
 use crate::network::{Network, Relation, RuleNode};
@@ -47,7 +47,7 @@ impl Graph<'_> {
     }
 
     fn join(&mut self, join: &Join, owner: Option<&Relation>) -> usize {
-        let join_plans = join_plans(self.net, join, owner.and_then(keys_of));
+        let join_plans = join.all_plans(self.net, owner.and_then(keys_of));
         let mut inputs = Vec::new();
         for delta_input in
             join.delta_inputs.iter().filter(|delta_input| delta_input.alarm.is_none())

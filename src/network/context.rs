@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::Flow;
-use crate::catalog::{StateStore, WantedIndex};
+use crate::catalog::StateStore;
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::{TraceEvent, Work};
@@ -43,8 +43,8 @@ pub struct Context {
     /// `set limit rows`, which also bounds a recursion, and a query that SQLite runs again.
     pub row_limit: Cell<u64>,
     pub state_store: Rc<StateStore>,
-    /// What this transaction has found that its joins lack.
-    pub wanted_indexes: RefCell<Vec<WantedIndex>>,
+    /// Whether other connections can reach the database.
+    pub is_shared: bool,
     pub work: RefCell<Work>,
     /// The part of the reading that no answer needed: it was done to speed up later probes.
     optional_effort: Cell<u64>,
@@ -57,6 +57,21 @@ pub struct Budget {
     pub used: Cell<usize>,
 }
 
+/// Memory that one stage of a step takes for a while, and that counts towards `set limit bytes`.
+pub struct Scratch<'a> {
+    capture: &'a Capture,
+    bytes: usize,
+}
+
+impl Scratch<'_> {
+    /// Fails if the transition has no room for so many more.
+    #[inline]
+    pub fn add(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += bytes;
+        self.capture.check_room(self.bytes)
+    }
+}
+
 /// Some of the budget, given back when this is dropped.
 pub struct Charge {
     budget: Rc<Budget>,
@@ -64,12 +79,12 @@ pub struct Charge {
 }
 
 impl Context {
-    pub fn new(sqlite: Rc<Sqlite>, capture: Rc<Capture>) -> Self {
+    pub fn new(sqlite: Rc<Sqlite>, capture: Rc<Capture>, is_shared: bool) -> Self {
         let budget =
             Rc::new(Budget { limit: Cell::new(limits::MEMORY_BUDGET), used: Cell::new(0) });
         Self {
             state_store: Rc::new(StateStore::new(Rc::clone(&sqlite))),
-            wanted_indexes: RefCell::default(),
+            is_shared,
             sqlite,
             capture,
             clock: Rc::default(),
@@ -135,15 +150,36 @@ impl Context {
     pub fn check_growth(&self, rows: usize, bytes: usize, what: &str) -> Result<()> {
         if rows as u64 > self.row_limit.get() {
             return Err(self.too_many_rows(what));
-        } else if bytes > self.sqlite.byte_limit.get() {
-            return Err(self.too_many_bytes(what));
         }
-        Ok(())
+        self.capture.check_room(bytes).map_err(|_| self.too_many_bytes(what))
+    }
+
+    #[inline]
+    pub fn scratch(&self) -> Scratch<'_> {
+        Scratch { capture: &self.capture, bytes: 0 }
+    }
+
+    /// Refuses state that can be neither evicted nor moved to the file, if it is too large even
+    /// for one transition.
+    #[inline]
+    pub fn check_state(&self, bytes: usize, what: &str) -> Result<()> {
+        match bytes > self.budget.limit.get() && self.capture.check_room(bytes).is_err() {
+            true => Err(self.too_many_bytes(what)),
+            false => Ok(()),
+        }
+    }
+
+    /// The size past which one node's state moves to the file, if it can.
+    #[inline]
+    pub fn spill_bytes(&self) -> usize {
+        let share = self.budget.limit.get() / 4;
+        if self.is_shared { share.min(limits::SPILL_BYTES) } else { share }
     }
 
     /// Whether state that takes this much reading to work out again should be kept in the file.
     pub fn is_costly(&self, effort: u64) -> bool {
-        effort >= limits::COSTLY_EFFORT || self.policy.get() == AlphaPolicy::Stored
+        self.is_shared
+            && (effort >= limits::COSTLY_EFFORT || self.policy.get() == AlphaPolicy::Stored)
     }
 
     /// Whether a step may leave out work that its plan shows to be idle. Tracing takes the long way,
@@ -177,13 +213,6 @@ impl Budget {
     /// Whether a cache that could be done without has grown too large.
     pub fn is_past_share(&self, charge: &Charge) -> bool {
         self.is_exceeded() || charge.bytes > self.limit.get() / 4
-    }
-
-    pub fn refusal(&self, what: &str) -> Error {
-        Error::limit(format!(
-            "storing {what} would pass the limit of {} bytes of stored memory",
-            self.limit.get()
-        ))
     }
 }
 

@@ -22,11 +22,13 @@
 
 mod aggregates;
 mod context;
+mod indexes;
 pub mod joins;
 mod journal;
 pub mod memories;
 mod operators;
 mod persistence;
+mod pushdown;
 mod relation;
 mod routes;
 mod rows;
@@ -46,6 +48,7 @@ pub use relation::Relation;
 pub use rows::{AbsentRow, Dispatch};
 pub use solo::{MatchRows, Solo};
 pub use temporal::alarm::Schedule;
+pub use terminals::comparison::Comparison;
 pub use terminals::maintain::Repair;
 pub use terminals::matches::Matches;
 pub use terminals::pnode::Cause;
@@ -103,7 +106,7 @@ pub struct Network {
     clock_before: Cell<Instant>,
     alarms: Alarms,
     journal: Journal,
-    /// The relations that have something to put on their persisted state at the commit.
+    /// The relations that have groups to write to the file at the commit.
     owing: RefCell<Vec<Weak<Relation>>>,
     spare_memories: SpareMemories,
     /// Stands for the dynamic memories of a rule that has none yet.
@@ -359,7 +362,7 @@ impl Network {
         }
     }
 
-    /// Before a commit: persisted state the groups that were left off while they kept changing.
+    /// Before a commit: writes to the file the groups that were left out while they kept changing.
     #[inline]
     pub fn flush_state(&self) -> Result<()> {
         if self.owing.borrow().is_empty() {

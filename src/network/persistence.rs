@@ -1,33 +1,44 @@
-//! Which operators may keep their state in the file.
+//! Which nodes may keep their state in the file.
 
+use std::hash::Hash;
 use std::rc::Rc;
 
+use super::{Feed, Network};
 use crate::catalog::NodeState;
-use crate::expr::Expr;
-use crate::network::{Feed, Network};
-use crate::plan::Derived;
+use crate::expr::{Expr, Slots};
+use crate::plan::{Derived, Source};
 
-/// The persisted state for a relation's operator, if it can keep one true.
-pub fn claim_state(net: &Network, plan: &Derived) -> Option<Rc<NodeState>> {
-    let is_lasting = matches!(net.feed, Feed::Immediate | Feed::Deferred);
-    (is_lasting && is_timeless(plan)).then(|| {
-        net.cx.state_store.claim(&(net.feed == Feed::Deferred, plan), &plan.query.tables())
+/// The map in the file for a node over `source`, if the node can keep one true. `name` tells the
+/// node from others over that source.
+pub fn claim_state(net: &Network, source: &Source, name: &impl Hash) -> Option<Rc<NodeState>> {
+    let tables = source.tables();
+    let hears_every_change = match net.feed {
+        Feed::Immediate => true,
+        // Events expire unseen by deferred rules, and time passes ahead of them.
+        Feed::Deferred => {
+            tables.iter().all(|table| table.event.is_none())
+                && source.derived().is_none_or(|plan| !plan.query.is_timed())
+        }
+        Feed::Shadow | Feed::Snapshot => false,
+    };
+    (hears_every_change && source.derived().is_none_or(|plan| is_determined(plan))).then(|| {
+        let tables = tables.iter().map(|table| table.id).collect();
+        net.cx.state_store.claim(&(net.feed == Feed::Deferred, source, name), tables)
     })
 }
 
-/// Whether a relation follows from its tables' rows alone, and hears of every change to them.
-fn is_timeless(plan: &Derived) -> bool {
-    let mut is_timeless =
-        !plan.volatile && plan.query.facts.is_none() && plan.query.reruns().is_empty();
+/// Whether a relation changes only by tokens: those of its tables' rows, and those of deadlines.
+fn is_determined(plan: &Derived) -> bool {
+    let mut is_determined = !plan.volatile
+        && plan.query.facts.is_none()
+        && plan.rerun().is_none()
+        && plan.query.reruns().is_empty()
+        && !plan.query.tables().is_empty();
     for branch in &plan.query.branches {
         branch.block.visit(&mut |block| {
-            is_timeless &= block.timers.is_empty()
-                && !block.variables.iter().any(|variable| variable.source.is_recurring());
-            for conjunct in &block.conjuncts {
-                conjunct.visit(&mut |expr| is_timeless &= !matches!(expr, Expr::Clock { .. }));
-            }
+            let reads_clock = |test: &Expr| test.slots().meets(Slots::CLOCK);
+            is_determined &= !block.timers.is_empty() || !block.conjuncts.iter().any(reads_clock);
         });
     }
-    // Events expire unseen.
-    is_timeless && plan.query.tables().iter().all(|table| table.event.is_none())
+    is_determined
 }

@@ -12,7 +12,7 @@ use super::routes::Routes;
 use super::rows::RowRules;
 use super::worklist::Consumer;
 use super::{Feed, Network};
-use crate::catalog::{TableId, Usage};
+use crate::catalog::{Table, TableId, Usage};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, RowEnv};
 use crate::plan::{Derived, Source};
@@ -30,6 +30,8 @@ struct Selection {
 
 pub struct Relation {
     pub source: Source,
+    /// If it belongs to another relation's operator: the source of that one.
+    pub(super) owner: Option<Source>,
     /// Higher than that of every relation it is derived from.
     pub rank: u64,
     pub delta: Rc<RefCell<DeltaSet>>,
@@ -94,22 +96,29 @@ impl Network {
                 subscription = Some(new);
             }
         }
-        self.add_relation(source, operator, subscription)
+        self.add_relation(source, None, operator, subscription)
+    }
+
+    /// Has a table's changes captured, and shown as events, until the transition ends.
+    pub fn watch_for_now(&self, table: &Arc<Table>) {
+        self.use_relation(&self.relation(&Source::Table(Arc::clone(table))));
     }
 
     /// A relation that belongs to an operator under construction. `source` is given a number that
     /// no other relation has had.
     pub(super) fn private_relation(
         &self,
+        owner: Source,
         source: impl FnOnce(u64) -> Source,
         operator: Box<dyn Operator>,
     ) -> Rc<Relation> {
-        self.add_relation(&source(self.next_rank.get()), Some(operator), None)
+        self.add_relation(&source(self.next_rank.get()), Some(owner), Some(operator), None)
     }
 
     fn add_relation(
         &self,
         source: &Source,
+        owner: Option<Source>,
         operator: Option<Box<dyn Operator>>,
         subscription: Option<Subscription>,
     ) -> Rc<Relation> {
@@ -123,6 +132,7 @@ impl Network {
         };
         let relation = Relation {
             source: source.clone(),
+            owner,
             rank: self.next_rank.replace(self.next_rank.get() + 1),
             delta,
             usage: source.table().map(|table| self.cx.capture.usages.of(table)),
@@ -198,7 +208,10 @@ impl Relation {
             self.forget(net);
         } else if let Some(operator) = &self.operator {
             let changes = operator.changes(net, self)?;
-            self.delta.borrow_mut().record_derived(changes);
+            let mut delta = self.delta.borrow_mut();
+            let held = delta.bytes();
+            delta.record_derived(changes);
+            net.cx.capture.charge(delta.bytes() as isize - held as isize)?;
         }
         Ok(())
     }
@@ -222,10 +235,18 @@ impl Relation {
     pub(super) fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
         for alpha in self.alphas.values() {
             if Expr::all_hold(&alpha.selection, &mut RowEnv::one(&net.cx.sqlite, row))? {
-                alpha.store(net, row, sign)?;
+                alpha.follow_row(net, row, sign)?;
             }
         }
         Ok(())
+    }
+
+    /// See [`Consumers::plan_all`](super::worklist::Consumers::plan_all).
+    pub(super) fn plan_all(&self, net: &Network) {
+        if let Some(operator) = &self.operator {
+            operator.input().plan_all(net, self.source.derived().and_then(|plan| plan.keys()));
+        }
+        self.alphas.values().iter().for_each(|alpha| alpha.consumers.plan_all(net));
     }
 
     /// Its operator, if its plan gives it keys.
@@ -238,7 +259,11 @@ impl Relation {
     /// The identity of a row that is in the relation now.
     pub(super) fn track(self: &Rc<Self>, net: &Network, row: &Row) -> EntryId {
         net.use_relation(self);
-        self.delta.borrow_mut().track(row)
+        let mut delta = self.delta.borrow_mut();
+        let held = delta.bytes();
+        let entry = delta.track(row);
+        net.cx.capture.count_bytes(delta.bytes() - held);
+        entry
     }
 
     /// Names a rule that depends on this relation.

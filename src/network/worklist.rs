@@ -169,11 +169,30 @@ impl Consumers {
             })
     }
 
+    /// Has them plan every probe that they may make, and so those that read them in turn.
+    #[cold]
+    pub fn plan_all(&self, net: &Network) {
+        for consumer in self.all() {
+            match consumer {
+                Consumer::Rule(rule) if let Some(rule) = rule.upgrade() => {
+                    rule.query.plan_all(net, None)
+                }
+                Consumer::Derived(relation) if let Some(relation) = relation.upgrade() => {
+                    relation.plan_all(net)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn all(&self) -> Vec<Consumer> {
+        let Lists { steady, occasional, .. } = &*self.0.borrow();
+        steady.iter().cloned().chain(occasional.iter().cloned().map(Consumer::Rule)).collect()
+    }
+
     /// Names a rule that is waiting on these.
     pub fn blame(&self, error: Error) -> Error {
-        let Lists { steady, occasional, .. } = &*self.0.borrow();
-        let all = steady.iter().cloned().chain(occasional.iter().cloned().map(Consumer::Rule));
-        all.fold(error, |error, consumer| match consumer {
+        self.all().into_iter().fold(error, |error, consumer| match consumer {
             _ if error.rule().is_some() => error,
             Consumer::Rule(rule) if let Some(rule) = rule.upgrade() => {
                 error.in_rule(&rule.plan.name)

@@ -21,6 +21,7 @@ mod bounds;
 mod constants;
 mod derived;
 mod describe;
+mod distinct;
 mod partition;
 mod query;
 mod relevance;
@@ -42,7 +43,7 @@ pub use relevance::watched_fields;
 pub use rerun::{Rerun, RerunInput, RerunResult};
 pub use retention::{Need, needs, subquery_needs};
 pub use rule::{
-    Action, ColumnRead, Command, ComputedKey, Effect, Form, Maintain, Modified, Notification,
-    RowSpec, Rule, RuleKind, Selected,
+    Action, ColumnRead, Command, ComputedKey, Effect, Form, KeyValue, Maintain, Modified,
+    Notification, RowSpec, Rule, RuleKind, Selected,
 };
 pub use temporal::{HeldSince, Timer, Tracked, time_of};

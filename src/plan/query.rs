@@ -175,6 +175,15 @@ impl Variable {
 }
 
 impl Query {
+    /// Whether the passing of time can change its rows.
+    pub fn is_timed(&self) -> bool {
+        let mut is_timed = false;
+        for branch in &self.branches {
+            branch.block.visit(&mut |block| is_timed |= !block.timers.is_empty());
+        }
+        is_timed
+    }
+
     /// The relations beneath it that SQLite runs again.
     pub fn reruns(&self) -> Vec<&Derived> {
         let mut reruns = Vec::new();

@@ -33,7 +33,7 @@ pub fn needs(rule: &Rule) -> Vec<Need> {
         }));
         needs.extend_from_slice(&spec.subquery_needs);
     } else if rule.watched().iter().any(|table| table.event.is_some()) {
-        gather(&rule.query, true, &mut needs);
+        gather(&rule.query, rule.maintains().is_none(), &mut needs);
     }
     needs
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::{Need, Query, Variable};
-use crate::catalog::{Table, TableId};
+use crate::catalog::{IndexColumn, Table, TableId, WantedIndex};
 use crate::expr::{Expr, Selector, Slot};
 use crate::sqlite::RuleSql;
 use crate::syntax::ast::{EventKind, RuleForm, When};
@@ -31,6 +31,8 @@ pub struct Rule {
     pub mentions: SmallVec<[TableId; 2]>,
     /// The columns whose values the network must hold for it.
     pub reads: Box<[ColumnRead]>,
+    /// Whether it may read a rowid that no column names, which a vacuum can change.
+    pub reads_rowid: bool,
     /// One that it calls, and that this connection did not have when it was compiled.
     pub lacking_function: Option<Box<str>>,
 }
@@ -83,9 +85,7 @@ pub enum RuleKind<'a> {
     /// The net changes that its dynamic variables range over.
     Event,
     /// A difference between its rows and its table's.
-    Maintain(&'a Maintain),
-    /// The same, where duplicates count.
-    View(&'a Maintain),
+    Maintain,
     /// Nothing: the row queue puts changes to it.
     Row(&'a RowSpec),
 }
@@ -148,23 +148,47 @@ pub enum Form {
     Query { sql: RuleSql, columns: Box<[Expr]> },
 }
 
-/// A maintain rule's one variable ranges over the distinct rows that its table should hold.
+/// How to keep a table equal to the outputs of a rule's query.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Maintain {
     pub table: Arc<Table>,
     /// The table's columns, in the order of the values.
     pub columns: Vec<usize>,
-    /// Whether the primary key is among them.
+    /// Whether duplicates count, and values that are equal but not the same differ.
+    pub is_bag: bool,
+    /// Whether its key is the table's primary key.
     pub keyed: bool,
-    /// The places of the values by which a row is found again.
-    pub key: Vec<usize>,
-    /// These take the values, then the row's locators.
+    /// The values that an index finds a row by. A row that keeps them is changed in place.
+    pub key: Vec<KeyValue>,
+    /// The places of the old values by which a statement finds its row.
+    pub found_by: Vec<usize>,
+    /// Gives the values of every row.
+    pub select: RuleSql,
+    /// These take the new values, if any, and then the old ones that find the row.
     pub insert: RuleSql,
     pub update: RuleSql,
-    /// An update that leaves the values at [`Self::key`] alone, and so their indexes too.
+    /// An update that leaves the key alone, and so its index too.
     pub update_past_key: RuleSql,
-    /// This takes the locators alone.
     pub delete: RuleSql,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct KeyValue {
+    /// Its place among the values.
+    pub place: usize,
+    pub collation: Collation,
+}
+
+impl Maintain {
+    /// An index by which rows are found, unless the table has one from the start.
+    pub fn wanted_index(&self) -> Option<WantedIndex> {
+        let column = |part: &KeyValue| IndexColumn {
+            position: self.table.columns[self.columns[part.place]].position,
+            collation: part.collation.name().to_owned(),
+        };
+        let columns = self.key.iter().map(column).collect();
+        (!self.is_bag && !self.keyed).then(|| WantedIndex::new(&self.table, columns, None))?
+    }
 }
 
 impl Rule {
@@ -183,6 +207,7 @@ impl Rule {
             action,
             mentions: SmallVec::new(),
             reads: Box::default(),
+            reads_rowid: false,
             lacking_function: None,
         }
     }
@@ -190,10 +215,7 @@ impl Rule {
     pub fn kind(&self) -> RuleKind<'_> {
         match &self.action {
             _ if let Some(spec) = &self.row => RuleKind::Row(spec),
-            Action::Maintain(view) if self.form == RuleForm::MaterializedView => {
-                RuleKind::View(view)
-            }
-            Action::Maintain(maintain) => RuleKind::Maintain(maintain),
+            Action::Maintain(_) => RuleKind::Maintain,
             Action::Commands(_) if self.is_dynamic() => RuleKind::Event,
             Action::Commands(_) => RuleKind::Pattern,
         }
@@ -272,11 +294,7 @@ impl Rule {
 
     /// Whether the passing of time can change its matches.
     pub fn is_timed(&self) -> bool {
-        let mut is_timed = false;
-        for branch in &self.query.branches {
-            branch.block.visit(&mut |block| is_timed |= !block.timers.is_empty());
-        }
-        is_timed
+        self.query.is_timed()
     }
 
     /// The tables whose changes it notices.

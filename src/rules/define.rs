@@ -255,6 +255,7 @@ impl Rules {
             }
             node.start_history(self.engine.cycle.network(node.plan.deferred))?;
         }
+        self.add_indexes(&nodes)?;
         self.test_all_rows(&nodes);
         let mut book = self.book.borrow_mut();
         let stored = &mut book.entry(id).stored;
@@ -284,7 +285,6 @@ impl Rules {
     }
 
     fn deactivate(&self, rule: &StoredRule) -> Result<()> {
-        self.drop_indexes_of(rule)?;
         self.uninstall(rule.id);
         self.book.borrow_mut().entry(rule.id).stored.active = false;
         ChangeLog(&self.engine.sqlite).forget_violations(&rule.name)?;
@@ -384,11 +384,10 @@ impl Rules {
 
     /// Has a maintained table worked out from the rows alone.
     pub fn refresh(&self, nodes: &[Rc<RuleNode>]) -> Result<()> {
-        let schema = &self.engine.schema;
         let watched: Vec<_> =
             nodes.iter().flat_map(|node| node.plan.watched()).map(|table| table.id).collect();
         self.engine.drop_caches();
-        self.engine.cx.state_store.discard(|table| watched.contains(&schema.id(table)))?;
+        self.engine.cx.state_store.discard(|table| watched.contains(&table))?;
         self.test_all_rows(nodes);
         Ok(())
     }

@@ -43,7 +43,6 @@ impl Rules {
         names: Names,
     ) -> Result<()> {
         self.has_bindings.set(names != Names::Unbound);
-        self.has_dropped_index.set(false);
         let engine = &self.engine;
         engine.change_plans();
         let counts = self.book.take().into_counts();
@@ -134,6 +133,8 @@ impl Rules {
             }
             self.install_or_suspend(id, parts)?;
         }
+        // An expiry's memory must hear of every change, if the file is to keep its rows.
+        self.time.plan_expiry();
         Ok(written)
     }
 

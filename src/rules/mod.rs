@@ -14,6 +14,7 @@
 mod copies;
 mod define;
 mod events;
+mod indexes;
 mod inspect;
 mod interplay;
 mod lazy;
@@ -55,7 +56,6 @@ pub struct Rules {
     uninstalled: RefCell<Uninstalled>,
     /// Whether the catalog has the rules' [`names`], as one of our own format does.
     has_bindings: Cell<bool>,
-    has_dropped_index: Cell<bool>,
     /// Shared with the marks that a rollback may return to.
     migration: RefCell<Option<Rc<Migration>>>,
     /// Those of the open transaction.
@@ -71,7 +71,6 @@ impl Rules {
             book: RefCell::default(),
             uninstalled: RefCell::default(),
             has_bindings: Cell::new(false),
-            has_dropped_index: Cell::new(false),
             migration: RefCell::default(),
             fillings: RefCell::default(),
             warnings: RefCell::default(),

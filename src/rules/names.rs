@@ -173,6 +173,7 @@ impl Rules {
             if !entry.nodes().is_empty() {
                 self.refresh_binding(&entry.stored, entry.nodes())?;
                 self.renumber_histories(entry.nodes())?;
+                self.add_indexes(entry.nodes())?;
             } else if !entry.stored.active && self.binding(&entry.stored)?.is_none() {
                 let bound = self.bind_names(&entry.stored, Binding::default());
                 bound.or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) })?;

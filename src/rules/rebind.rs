@@ -136,6 +136,9 @@ impl Rules {
         }
         let nodes = self.install(id, compiled)?;
         self.refresh_binding(&stored, &nodes)?;
+        if self.has_bindings.get() {
+            self.add_indexes(&nodes)?;
+        }
         if was.is_some() {
             self.renumber_histories(&nodes)?;
         }

@@ -171,7 +171,7 @@ impl Rules {
             for network in self.engine.cycle.networks() {
                 network.drop_caches_of(|changed| changed == table.id);
             }
-            self.engine.cx.state_store.discard(|name| name.eq_ignore_ascii_case(&table.name))?;
+            self.engine.cx.state_store.discard(|stale| stale == table.id)?;
             self.test_all_rows(&self.maintainers(|rule| rule.plan.watched().contains(&&table)));
             added.into_iter().try_for_each(|change| capture.record_followed(change))?;
         }

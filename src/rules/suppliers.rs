@@ -4,7 +4,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::Rules;
-use crate::catalog::{Table, Waiting};
+use crate::catalog::Table;
+use crate::catalog::Waiting;
 use crate::compile::Purpose;
 use crate::error::Result;
 use crate::network::RuleNode;
@@ -18,7 +19,7 @@ impl Rules {
     }
 
     /// Those, and the rules that maintain what they read, at any depth.
-    pub(super) fn upstream(&self, tables: &[String]) -> Vec<Rc<RuleNode>> {
+    pub fn upstream(&self, tables: &[String]) -> Vec<Rc<RuleNode>> {
         let book = self.book.borrow();
         let mut rules = self.suppliers(tables);
         let mut visited = 0;

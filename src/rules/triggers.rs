@@ -8,7 +8,7 @@ use hashbrown::HashSet;
 
 use super::Rules;
 use super::rulebook::Suspended;
-use crate::catalog::{Guard, OurIndex, StoredRule, Table, TableId};
+use crate::catalog::{Guard, OurIndex, Table, TableId};
 use crate::error::Result;
 use crate::external::{ChangeLog, Layouts, Trigger, TriggerKind};
 
@@ -24,7 +24,6 @@ impl Rules {
         };
         let versioned: Vec<_> = store.versions()?.into_iter().map(|table| table.name).collect();
         let was_tracked = ids(&versioned);
-        let persisted = ids(&self.engine.cx.state_store.tables()?);
         let existing = Trigger::all(sqlite)?;
 
         // What a rule needs is unknown while it is broken.
@@ -56,10 +55,11 @@ impl Rules {
         let mut wanted = Vec::new();
         let guarded = tables(&watched)?;
         for table in &guarded {
-            let is_tracked = is_shared
-                && [&maintaining, &was_tracked, &persisted]
-                    .iter()
-                    .any(|ids| ids.contains(&table.id));
+            // With no guard, only a mark can tell that what the file keeps of a table is stale.
+            let is_tracked = is_shared && (guard == Guard::Off || maintaining.contains(&table.id));
+            if !is_tracked && was_tracked.contains(&table.id) && !spared.contains(&table.id) {
+                store.untrack(&table.name)?;
+            }
             if is_tracked && !was_tracked.contains(&table.id) {
                 store.track(&table.name)?;
             }
@@ -100,11 +100,7 @@ impl Rules {
         for trigger in wanted.iter().filter(|trigger| !exists.contains(trigger)) {
             trigger.create(sqlite)?;
         }
-        for index in OurIndex::all(sqlite)? {
-            if !watched.contains(&schema.id(&index.table)) {
-                index.remove(sqlite)?;
-            }
-        }
+        self.drop_unwanted_indexes(|table| spared.contains(&table))?;
         store.set_names_checked(book.suspended.is_empty())
     }
 
@@ -138,33 +134,10 @@ impl Rules {
                 trigger.remove(sqlite)?;
             }
         }
-        OurIndex::all(sqlite)?
-            .iter()
-            .filter(|index| index.table.eq_ignore_ascii_case(table))
-            .try_for_each(|index| index.remove(sqlite))
-    }
-
-    /// Whether the rules' joins were planned for an index that is gone.
-    pub fn has_dropped_index(&self) -> bool {
-        self.has_dropped_index.get()
-    }
-
-    /// Drops our indexes that a rule may have asked for. Another that needs one asks again.
-    pub(super) fn drop_indexes_of(&self, rule: &StoredRule) -> Result<()> {
-        let sqlite = &self.engine.sqlite;
-        let nodes = self.active(&rule.name);
-        let reads = || nodes.iter().flat_map(|node| &node.plan.reads);
-        for index in OurIndex::all(sqlite)? {
-            let is_read = |column: &String| {
-                reads().any(|read| {
-                    read.table.name.eq_ignore_ascii_case(&index.table)
-                        && read.table.columns[read.column].name.eq_ignore_ascii_case(column)
-                })
-            };
-            if index.columns(sqlite)?.iter().all(is_read) {
-                index.remove(sqlite)?;
-                self.has_dropped_index.set(true);
-            }
+        for index in
+            OurIndex::names(sqlite)?.iter().filter(|it| it.table.eq_ignore_ascii_case(table))
+        {
+            index.remove(sqlite)?;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use super::Session;
 use super::file::ExternalChanges;
 use super::txn::Intent;
 use super::waiting::{Failure, HeldBack};
-use crate::catalog::{Occasion, Selection};
+use crate::catalog::{Occasion, Selection, TableId};
 use crate::cycle::{Allowed, Postponed, stamp_appended};
 use crate::error::{Error, Result};
 use crate::external::ChangeLog;
@@ -169,15 +169,19 @@ impl Session {
         let mut txn = self.begin(Intent::Unlocked)?;
         txn.make_undoable()?;
         let changes = self.read_log(external, held)?;
-        if held.is_all || !external.is_sealed {
+        if held.is_all || !(external.is_sealed || external.intact.has("ariel_cache")) {
             engine.cx.state_store.discard_all()?;
         }
-        engine.cx.state_store.discard(|table| external.is_stale(engine.schema.id(table)))?;
+        let is_renumbered = |table: TableId| {
+            let table =
+                external.intact.is_vacuumed.then(|| engine.capture().watched_table(table.name()));
+            table.is_some_and(|table| table.is_none_or(|table| external.has_renumbered(&table)))
+        };
+        engine.cx.state_store.discard(|table| external.is_stale(table) || is_renumbered(table))?;
         let logged: Vec<_> = external.logged.iter().map(|name| engine.schema.id(name)).collect();
         let stale = self.rules.maintainers(|node| {
-            let own = node.plan.maintains().map(|maintain| &maintain.table);
-            own.is_some_and(|own| external.is_stale(own.id) || logged.contains(&own.id))
-                || node.plan.watched().iter().any(|table| external.is_stale(table.id))
+            node.plan.maintains().is_some_and(|maintain| logged.contains(&maintain.table.id))
+                || external.casts_doubt_on(&node.plan)
         });
         if stale.is_empty() && changes.is_empty() {
             return txn.commit();

@@ -92,7 +92,10 @@ pub enum Sharing {
 impl Session {
     /// Takes over a connection's hooks. Nothing is read from the file yet.
     pub fn new(connection: Connection, opener: Opener, sharing: Sharing) -> Result<Self> {
-        let engine = Rc::new(Engine::new(Rc::new(Sqlite::new(connection, opener)?)));
+        let engine = Rc::new(Engine::new(
+            Rc::new(Sqlite::new(connection, opener)?),
+            sharing == Sharing::Shared,
+        ));
         register_guard_function(&engine.sqlite)?;
         let time = Rc::new(Timekeeper::new(Rc::clone(&engine))?);
         Ok(Self {

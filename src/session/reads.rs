@@ -185,8 +185,14 @@ impl Session {
         let doubt = if is_late || has_failed || self.file.has_known_changes() {
             Some(Doubt::Strong)
         } else {
-            (self.file.may_have_renames() && !self.file.has_compared(views))
-                .then_some(Doubt::Slight)
+            (self.file.may_have_renames()
+                && !self.file.has_compared(views)
+                && self
+                    .rules
+                    .upstream(views)
+                    .iter()
+                    .any(|rule| self.file.casts_doubt_on(&rule.plan)))
+            .then_some(Doubt::Slight)
         };
         txn.commit().map(|()| doubt)
     }

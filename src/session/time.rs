@@ -149,13 +149,17 @@ impl Session {
         if !self.time.keeps_time() {
             return Ok(failures);
         }
+        let (mut first, mut met) = (None, 0);
         while let Some(deadline) = self.time.next_deadline(self.known_deadlines(whose))?
             && deadline < target
         {
+            met += 1;
+            let runaway = self.runaway(met, *first.get_or_insert(deadline)..deadline, target);
+            let instant = if runaway.is_some() { target } else { deadline.just_after() };
+            failures.extend(runaway.map(time_failure));
             // The clock, as it is stored, leaves the stretch to the rules that are set aside.
             let held = HeldBack { aside: self.time.absent_rules(), ..HeldBack::default() };
-            let held =
-                self.persevere(Occasion::Time, held, |_| self.meet(deadline.just_after(), whose))?;
+            let held = self.persevere(Occasion::Time, held, |_| self.meet(instant, whose))?;
             if held.postponed != Postponed::None {
                 self.leave_refreshes(&held.aside, Occasion::Time)?;
                 failures.extend(self.retry(Selection::Untried)?);
@@ -172,6 +176,33 @@ impl Session {
         failures.extend(self.expire(whose)?.into_iter().map(time_failure));
         self.sync()?;
         Ok(failures)
+    }
+
+    /// The error for rules that keep setting their own deadlines, so closely that there would be more
+    /// before `target` than the row limit. `met` deadlines have fallen in the stretch `passed`.
+    fn runaway(
+        &self,
+        met: u64,
+        passed: std::ops::Range<Instant>,
+        target: Instant,
+    ) -> Option<Error> {
+        let (cycle, cx) = (&self.engine.cycle, &self.engine.cx);
+        if !met.is_multiple_of(cycle.runaway.depth_limit.get()) {
+            return None;
+        }
+        // More deadlines than rows means that some row has had a second.
+        let tables = cycle.networks().into_iter().flat_map(Network::timed_tables);
+        let rows = tables.map(|table| self.engine.schema.count_rows(&table).unwrap_or(0)).sum();
+        let length = |end: Instant| (end.micros() - passed.start.micros()) as f64;
+        let expected = met as f64 * length(target) / length(passed.end).max(1.0);
+        let limit = cx.row_limit.get();
+        (met > rows && expected > limit as f64).then(|| {
+            let error = Error::limit(format!(
+                "it keeps setting its own deadline, and would pass the limit of {limit} firings to catch \
+                 up (\"set limit rows\" changes it). What is due now fires at once"
+            ));
+            cycle.runaway.latest_rule().iter().fold(error, |error, rule| error.in_rule(rule))
+        })
     }
 
     /// One instant's transition. With deferred rules, foreign keys have their say too.
@@ -237,6 +268,7 @@ impl Session {
         if backwards {
             self.state.deferred_clock.set(Some(target));
             self.engine.drop_caches();
+            self.engine.cx.state_store.discard_all()?;
         }
         if clock.manual.get() { self.move_clock(txn, target) } else { txn.commit() }
     }

@@ -172,7 +172,7 @@ impl Sqlite {
     }
 
     /// A statement that stays prepared for the life of the connection.
-    fn fixed(&self, text: &'static str) -> Rc<Sql> {
+    pub fn fixed(&self, text: &'static str) -> Rc<Sql> {
         Rc::clone(
             self.fixed
                 .borrow_mut()

@@ -146,6 +146,15 @@ impl Comparator {
         }
     }
 
+    /// The one that holds of equal operands too, if it is a bound.
+    pub fn inclusive(self) -> Self {
+        match self {
+            Self::Less => Self::LessOrEqual,
+            Self::Greater => Self::GreaterOrEqual,
+            other => other,
+        }
+    }
+
     /// The comparator that says the same of swapped operands.
     pub fn mirrored(self) -> Self {
         match self {

@@ -134,6 +134,16 @@ pub fn quote(name: &str) -> String {
     }
 }
 
+/// The conjunction of some tests, in SQL. It is nested by halves, as SQLite limits an expression's depth.
+pub fn all_of(tests: &[String]) -> String {
+    const MOST_IN_A_ROW: usize = 32;
+    if tests.len() <= MOST_IN_A_ROW {
+        return tests.join(" and ");
+    }
+    let (first, second) = tests.split_at(tests.len() / 2);
+    format!("({}) and ({})", all_of(first), all_of(second))
+}
+
 /// A string literal for SQL.
 pub fn quote_text(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))

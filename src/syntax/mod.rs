@@ -35,10 +35,10 @@ mod wording;
 
 pub use class::{Class, classify, clears_table, renamed_column, renamed_to};
 pub use highlight::{Lexeme, highlight, keywords};
-pub use lexer::tokens;
 pub use lexer::{
     Place, has_word, highest_parameter, names_in, place_of_name, quote, quote_text, token_at,
 };
+pub use lexer::{all_of, tokens};
 pub use lower::RAISE_FUNCTION;
 pub use names::{Nested, free_variables};
 pub use respell::{conflict_targets, quote_if_needed, respelled, row_constants, words_in};

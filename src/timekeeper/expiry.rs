@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use crate::catalog::Table;
+use crate::catalog::{Table, fingerprint};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::expr::{Expr, Slot};
@@ -89,7 +89,10 @@ impl EventTable {
             let unneeded = |selection: &Arc<[Expr]>| {
                 Expr::Is(true, Box::new(Expr::And(selection.to_vec().into()))).negated()
             };
-            let selection = self.unbounded.keys().map(unneeded).collect();
+            let mut selection: Vec<_> = self.unbounded.keys().map(unneeded).collect();
+            // Every connection must give the memory the same name.
+            selection.sort_by_cached_key(fingerprint);
+            let selection = selection.into();
             let network = &engine.cycle.immediate.network;
             self.expiry = Some(Rc::new(Expiry {
                 table: Arc::clone(&self.table),

@@ -213,6 +213,8 @@ impl Timekeeper {
     #[cold]
     fn leave_to_absent_rules(&self) -> Result<()> {
         let period = self.engine.store().state(FORMAT)?.clock..self.engine.cx.clock.get();
+        // Their state will not follow the deadlines in that stretch.
+        self.engine.cx.state_store.discard_unclaimed(|_| true)?;
         for rule in self.absent.borrow().iter().filter(|_| !period.is_empty()) {
             self.engine.retry_soon()?;
             Waiting(&self.engine.sqlite).add_period(rule, period.clone())?;

@@ -331,8 +331,20 @@ impl Capture {
     #[inline]
     pub fn charge(&self, bytes: isize) -> Result<()> {
         self.bytes.update(|held| held.saturating_add_signed(bytes));
+        self.check_room(0)
+    }
+
+    /// As [`Self::charge`], for a caller that leaves the check to a later one.
+    #[inline]
+    pub fn count_bytes(&self, bytes: usize) {
+        self.bytes.update(|held| held + bytes);
+    }
+
+    /// Fails if the transition cannot hold so many more bytes.
+    #[inline]
+    pub fn check_room(&self, bytes: usize) -> Result<()> {
         let limit = self.byte_limit.get();
-        if self.bytes.get() + self.log.borrow().bytes() > limit {
+        if self.bytes.get() + self.log.borrow().bytes() + bytes > limit {
             return Err(Error::limit(format!(
                 "the changes that rules must see are past the limit of {limit} bytes: \
                  make them in smaller parts (\"set limit bytes\" changes it)"
@@ -404,10 +416,9 @@ impl Capture {
     }
 
     fn check_barriers(&self, entry: &Entry, name: &[u8], operation: Operation) -> Result<()> {
-        let is_maintainer =
-            |watch: &Rc<Watch>| *self.writer.borrow() == Writer::Maintainer(watch.table.id);
+        let is_maintainer = || matches!(*self.writer.borrow(), Writer::Maintainer(table) if table.name().as_bytes().eq_ignore_ascii_case(name));
         let refusing = entry.barriers.iter().find(|barrier| match barrier {
-            Barrier::Maintained { .. } => !entry.watch.as_ref().is_some_and(is_maintainer),
+            Barrier::Maintained { .. } => !is_maintainer(),
             Barrier::Asleep { inserts, .. } => !inserts || operation != Operation::Insert,
             Barrier::Broken { .. } => true,
         });

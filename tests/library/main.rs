@@ -15,6 +15,7 @@ mod extensions;
 mod faults;
 mod follow;
 mod fresh_views;
+mod growth;
 mod limits;
 mod mutations;
 mod other_programs;

@@ -51,6 +51,10 @@ impl Trial<'_> {
         db.execute_batch("pragma synchronous = off; pragma journal_mode = memory").unwrap();
         let policies = [AlphaPolicy::Auto, AlphaPolicy::Stored, AlphaPolicy::Virtual];
         db.set_alpha_policy(policies[self.generator.rng.usize(..policies.len())]);
+        // So little that all state moves to the file as soon as there is any.
+        if self.generator.rng.u8(..3) == 0 {
+            db.set_memory_budget(self.generator.rng.usize(..4000));
+        }
         db
     }
 
@@ -63,11 +67,16 @@ impl Trial<'_> {
 
     /// Runs a statement, and compares the view with its query.
     fn step(&mut self, sql: &str) {
+        let is_write = !sql.starts_with("define");
+        let firings =
+            |db: &Database| db.rules().unwrap().iter().map(|rule| rule.firings).sum::<u64>();
+        let before = firings(&self.connections[0]);
         self.run(sql);
         let db = &self.connections[0];
+        // A wrong change would be put right by a second firing, which compares all the rows.
+        assert!(!is_write || firings(db) <= before + 2, "after\n{}", self.script);
         let kept = rows(db, "select * from m").unwrap();
         assert_eq!(kept, rows(db, &self.query).unwrap(), "after\n{}", self.script);
-        // Unlike a view, this never compares all its rows, so no wrong change is put right later.
         let mut distinct = kept;
         distinct.dedup();
         assert_eq!(rows(db, "select * from pairs").unwrap(), distinct, "after\n{}", self.script);

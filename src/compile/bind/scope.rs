@@ -192,7 +192,8 @@ impl<'a> Binder<'a> {
         let slot = self.next_slot;
         self.next_slot = slot.plus(1);
         let what = "variables and subqueries in a rule, where the rule's own variables count twice";
-        limits::check(self.next_slot.index(), limits::VARIABLES, what, at)?;
+        limits::check(self.next_slot.index(), limits::VARIABLES, what, at)
+            .map_err(|error| error.for_construct("a query with so many joins and subqueries"))?;
         Ok(slot)
     }
 
@@ -325,6 +326,7 @@ impl<'a> Binder<'a> {
         let slot =
             if column.previous { self.previous_slot(found, at)? } else { self.binding(found).slot };
         self.scopes[found.depth].bindings[found.binding].reads_rowid |= found.column.is_none();
+        self.findings.reads_rowid |= found.column.is_none();
         let Binding { relation, is_changed_row, .. } = self.binding(found);
         let relation = relation.clone();
         let is_changed_row = *is_changed_row;

@@ -1,15 +1,16 @@
 //! Compiles `create materialized view`, once its table exists.
 
-use std::sync::Arc;
-
 use super::view_columns::{check_affinity, check_collation, sources};
+use crate::catalog::Column;
 use crate::compile::bind::from::{by_ordinal, result_columns};
 use crate::compile::bind::scope::{Binder, Parts};
 use crate::compile::rule::{Compiled, Purpose};
+use crate::compile::table_writes::{Contents, table_writes};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot};
-use crate::plan::{Action, Query, RowLayout, Rule};
+use crate::plan::{Action, Block, Branch, Operator, Query, RowLayout, Rule};
 use crate::syntax::ast::{ExprKind, RuleForm, TableName, View};
+use crate::value::Affinity;
 
 pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result<Compiled> {
     let name = &view.name;
@@ -36,13 +37,23 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
             name.at,
         ));
     }
-    let mut outputs = Vec::new();
+    // A query that only joins and selects needs no relation between it and the table.
+    let mut query = match relation.source.derived() {
+        Some(derived) if derived.operator == Operator::Project => derived.query.clone(),
+        _ => {
+            let column =
+                |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
+            let outputs = (0..relation.column_names().len()).map(column).collect();
+            let branches = vec![binder.over(relation.clone(), name, Parts::default(), outputs)];
+            Query { branches, facts: None }
+        }
+    };
     // While a column is being renamed, only the names in the text matter.
     let sources = match binder.findings.references {
         Some(_) => Vec::new(),
         None => sources(view, &table, &relation.column_names())?,
     };
-    for (column, source) in table.columns.iter().zip(sources) {
+    for (column, &source) in table.columns.iter().zip(&sources) {
         check_affinity(view, column, &relation.types[source])?;
         // A file of an earlier format must load before its views' tables are declared again.
         if purpose == Purpose::Recheck {
@@ -52,16 +63,18 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
                 &relation.types[source].collation_or(&binder.env.binary),
             )?;
         }
-        let value = Expr::Column { slot: Slot::FIRST, position: RowLayout::column(source) };
-        outputs.push(Expr::Stored(column.affinity, Box::new(value)));
     }
-    binder.findings.read_all(&table);
-    let branch = binder.over(relation, name, Parts::default(), outputs);
+    for Branch { block, outputs } in &mut query.branches {
+        let stored = |(column, source): (&Column, &usize)| match &outputs[*source] {
+            own if is_stored_as(block, own, column.affinity) => own.clone(),
+            value => Expr::Stored(column.affinity, Box::new(value.clone())),
+        };
+        *outputs = table.columns.iter().zip(&sources).map(stored).collect();
+    }
     let columns: Vec<_> = (0..table.columns.len()).collect();
     let mut key = key_columns(binder, view).unwrap_or_else(|| columns.clone());
     key.retain(|column| *column < columns.len());
-    let maintain = binder.writes_to(Arc::clone(&table), columns, Some(key));
-    let query = Query { branches: vec![branch], facts: None };
+    let maintain = table_writes(table, columns, Contents::Bag { indexed: key });
     let plan = Rule::new(
         &name.text,
         RuleForm::MaterializedView,
@@ -69,6 +82,15 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
         Action::Maintain(Box::new(maintain)),
     );
     Ok(binder.finish(plan, Vec::new()))
+}
+
+/// Whether a value is a table's column that has this affinity, and so needs no converting.
+fn is_stored_as(block: &Block, value: &Expr, affinity: Affinity) -> bool {
+    let Expr::Column { slot, position } = *value else { return false };
+    let variable = block.variables.iter().find(|variable| variable.slot == slot);
+    let mut columns =
+        variable.and_then(|it| it.source.table()).into_iter().flat_map(|it| &it.columns);
+    columns.any(|column| column.position == position && column.affinity == affinity)
 }
 
 /// The result columns that tell a grouped query's rows apart, if it gives all that it groups by.

@@ -80,6 +80,30 @@ impl Group {
         Some(group)
     }
 
+    /// Has each `min`, `max` and the like hold only its first rows, and so many more.
+    pub fn trim(&mut self, spare: usize) {
+        self.footprint += self.accumulators.iter_mut().map(|it| it.trim(spare)).sum::<isize>();
+    }
+
+    /// Whether some aggregate holds only its first rows.
+    pub fn is_partial(&self) -> bool {
+        self.accumulators.iter().any(|accumulator| accumulator.unheld() > 0)
+    }
+
+    /// The index of an aggregate that has lost all the rows that it held.
+    pub fn first_spent(&self) -> Option<usize> {
+        self.accumulators.iter().position(|accumulator| accumulator.is_spent())
+    }
+
+    /// Gives that aggregate the first of the group's rows in its order, with all that tie with those.
+    pub fn refill(&mut self, index: usize, aggregate: &Aggregate, rows: &[Row]) {
+        let position = self.position(aggregate);
+        let mut inputs =
+            rows.iter().map(|row| Input { aggregate, value: row.get(position), row, position });
+        self.footprint +=
+            self.accumulators[index].refill(&mut inputs) + self.accumulators[index].trim(0);
+    }
+
     /// Whether it must be worked out again before it can give its values.
     pub fn is_spent(&self) -> bool {
         self.accumulators.iter().any(|accumulator| accumulator.is_spent())

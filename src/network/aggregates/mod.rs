@@ -13,6 +13,7 @@ mod other;
 mod sum;
 
 pub use group::Group;
+pub use ordered::ROWS_SAVED;
 
 use crate::error::Result;
 use crate::plan::{Aggregate, Function};
@@ -58,7 +59,22 @@ trait Accumulator {
         Some(0)
     }
 
-    /// Whether it was saved with only its first rows, and has lost them all.
+    /// Lets go of all but its first rows and so many more, and gives the change in the bytes held.
+    fn trim(&mut self, _spare: usize) -> isize {
+        0
+    }
+
+    /// How many of its rows it does not hold.
+    fn unheld(&self) -> i64 {
+        0
+    }
+
+    /// Has one that is spent hold its first rows again, and gives the change in the bytes held.
+    fn refill(&mut self, _first: &mut dyn Iterator<Item = Input<'_>>) -> isize {
+        0
+    }
+
+    /// Whether it held only its first rows, and has lost them all.
     fn is_spent(&self) -> bool {
         false
     }

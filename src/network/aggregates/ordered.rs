@@ -11,7 +11,7 @@ use crate::sqlite::Sqlite;
 use crate::value::{Bytes, Datum, KeyBuffer, Row, RowBuilder, Scalar, Sign, SortKey, Sorting};
 
 /// How many of the first rows are saved. A group is read again once they have all gone.
-const ROWS_SAVED: usize = 16;
+pub const ROWS_SAVED: usize = 16;
 
 /// By the aggregate's `order by`, and then by identity.
 #[derive(Default)]
@@ -102,6 +102,28 @@ impl Accumulator for First {
         Some(bytes)
     }
 
+    fn trim(&mut self, spare: usize) -> isize {
+        let mut bytes = 0;
+        while self.rows.0.len() > ROWS_SAVED + spare
+            && let Some((key, row)) = self.rows.0.pop_last()
+        {
+            bytes += key.footprint() + row.footprint() + ENTRY_OVERHEAD;
+            self.unheld += 1;
+        }
+        -(bytes as isize)
+    }
+
+    fn unheld(&self) -> i64 {
+        self.unheld
+    }
+
+    fn refill(&mut self, first: &mut dyn Iterator<Item = Input<'_>>) -> isize {
+        let bytes = first.map(|input| self.rows.add(input, 1, Sign::Plus)).sum();
+        self.unheld -= self.rows.0.len() as i64;
+        debug_assert!(self.unheld >= 0, "it is given rows that it has counted");
+        bytes
+    }
+
     fn is_spent(&self) -> bool {
         self.unheld > 0 && self.rows.0.is_empty()
     }
@@ -122,6 +144,18 @@ impl Accumulator for Extreme {
 
     fn load(&mut self, saved: Saved<'_, '_>) -> Option<isize> {
         self.0.load(saved)
+    }
+
+    fn trim(&mut self, spare: usize) -> isize {
+        self.0.trim(spare)
+    }
+
+    fn unheld(&self) -> i64 {
+        self.0.unheld
+    }
+
+    fn refill(&mut self, first: &mut dyn Iterator<Item = Input<'_>>) -> isize {
+        self.0.refill(&mut first.filter(|input| !input.value.is_null()))
     }
 
     fn is_spent(&self) -> bool {

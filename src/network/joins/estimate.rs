@@ -66,7 +66,11 @@ impl Join {
                 && !grouping.keys.is_empty()
                 && let Some(groups) = relation.operator.as_ref().and_then(|groups| groups.keyed())
                 && groups.must_complete()?
-                && self.join_plan(net, input).steps.iter().all(|step| step.lookup.fit >= Fit::Probe)
+                && self
+                    .join_plan(net, input)
+                    .steps
+                    .iter()
+                    .all(|step| step.lookup.fit() >= Fit::Probe)
             {
                 return Ok(Some(input));
             }
@@ -120,12 +124,13 @@ fn cost(join: &Join, join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
             continue;
         }
         let found = match referenced(join, selector) {
-            _ if lookup.fit == Fit::Unique => 1.0,
+            _ if lookup.fit() == Fit::Unique => 1.0,
             // The rows are taken to be shared out evenly among those that they refer to.
             Some(parent) => (rows / sizes[parent].rows.max(1.0)).max(1.0),
             None => rows * USUAL_SHARE,
         };
-        cost += tuples * (PROBE_COST + found) + if lookup.fit < Fit::Probe { scanned } else { 0.0 };
+        cost +=
+            tuples * (PROBE_COST + found) + if lookup.fit() < Fit::Probe { scanned } else { 0.0 };
         tuples *= found * selected / rows.max(1.0);
     }
     cost

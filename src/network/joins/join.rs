@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::executor::JoinExecutor;
 use super::plan::{JoinPlan, Start};
 use crate::error::{Error, Result};
-use crate::expr::{Constraint, Expr, Slot, Slots};
+use crate::expr::{Expr, Slot, Slots};
 use crate::limits;
 use crate::network::memories::alpha::{Alpha, Token};
 use crate::network::memories::demand::Demand;
@@ -80,6 +80,9 @@ pub struct Touched {
     entries: SmallVec<[EntryId; 8]>,
     verified: SmallVec<[VerifiedSide; 16]>,
 }
+
+/// What a touched tuple takes, with its place in a P-node.
+const TOUCHED_BYTES: usize = 64;
 
 /// Refuses to hold more matches than the limit.
 #[inline]
@@ -163,7 +166,7 @@ impl Join {
         if probed || join.delta_inputs.len() > 1 {
             let variables = join.nodes.iter().filter(|node| node.variable().is_some());
             for alpha in variables.filter_map(Node::alpha) {
-                alpha.probed.set(true);
+                alpha.expect_probes(net);
             }
         }
         join.nodes.shrink_to_fit();
@@ -298,11 +301,19 @@ impl Join {
 
     /// Whether the tuples with some keys can be found without joining them all.
     pub fn finds_by_key(&self, keys: &[crate::plan::GroupKey]) -> bool {
-        let uses_key =
-            |constraint: &Constraint| constraint.value.slots().meets(Slots::of(self.key_slot));
-        let first = || self.keyed_plan(keys).steps.first();
-        keys.is_empty()
-            || first().is_none_or(|step| step.lookup.selector.constraints().any(uses_key))
+        keys.is_empty() || self.keyed_plan(keys).starts_from(self.key_slot)
+    }
+
+    /// The plans that probe its memories, given the keys by which its operator reads it.
+    pub fn all_plans(
+        &self,
+        net: &Network,
+        keys: Option<&[crate::plan::GroupKey]>,
+    ) -> Vec<&JoinPlan> {
+        let inline = Slot::first(self.nodes.len()).flat_map(|slot| self.subquery_plans(slot));
+        let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| self.keyed_plan(keys));
+        let of_inputs = self.delta_inputs.iter().map(|input| self.join_plan(net, input));
+        of_inputs.chain(inline).chain(keyed).collect()
     }
 
     /// The arguments of the table-valued function that a variable ranges over, if it does.
@@ -410,6 +421,7 @@ impl Join {
                 }
                 let mut found = |executor: &mut JoinExecutor<'_>| {
                     let tuple = executor.tuple();
+                    net.cx.capture.check_room(touched.verified.len() * TOUCHED_BYTES)?;
                     match own || seen.get_or_insert_default().insert(tuple.clone()) {
                         true => touched.push(&tuple, exact.then_some(side)),
                         false => Ok(Flow::Continue(())),

@@ -22,7 +22,7 @@ pub struct Start {
     pub bound: Slots,
     pub variables: Vec<Slot>,
     pub conjuncts: Vec<Expr>,
-    /// Whether the plan runs once, so that its first memory is not worth storing.
+    /// Whether the plan runs once. Its first memory is then not worth storing, nor any worth persisting.
     pub streamed: bool,
     /// The variable to take first, whatever its merit.
     pub first: Option<Slot>,
@@ -136,9 +136,19 @@ impl JoinPlan {
             let arguments = join.arguments(slot).map(Box::from);
             conjuncts.retain(|conjunct| conjunct.arguments_for(slot).is_none());
             let selector = if arguments.is_some() { Selector::default() } else { selector };
+            let is_recurrent = !streamed;
             let streamed =
                 streamed && join_plan.steps.is_empty() && selector.constraints().next().is_none();
-            let lookup = Lookup::new(Rc::clone(join.alpha(slot)), selector);
+            let is_known = |value: &Expr| join.is_known(value.slots(), bound - Slots::of(slot));
+            let constraints =
+                conjuncts.iter().filter_map(|test| Constraint::of(test, slot, &is_known));
+            let bounds = if join.nodes[slot].is_dynamic() {
+                Vec::new()
+            } else {
+                selector.other_bounds(constraints)
+            };
+            let mut lookup = Lookup::bounded(Rc::clone(join.alpha(slot)), selector, bounds);
+            lookup.is_recurrent = is_recurrent;
             join_plan.steps.push(JoinStep {
                 slot,
                 is_by_rowid: lookup.access.is_by_rowid && !join.nodes[slot].is_dynamic(),
@@ -156,6 +166,12 @@ impl JoinPlan {
             *tests_past_key = tests.iter().filter(is_left).cloned().collect();
         }
         join_plan
+    }
+
+    /// Whether its first probe uses the row in a slot, so that it need not read all.
+    pub fn starts_from(&self, slot: Slot) -> bool {
+        let uses_it = |constraint: &Constraint| constraint.value.slots().meets(Slots::of(slot));
+        self.steps.first().is_none_or(|step| step.lookup.selector.constraints().any(uses_it))
     }
 
     fn last_tests(&mut self) -> &mut Vec<Expr> {

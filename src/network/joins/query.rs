@@ -17,12 +17,19 @@ use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{GroupKey, Presence, Query, Variable};
-use crate::transition::{DerivedChange, EntryId, Side};
+use crate::transition::{DerivedChange, ENTRY_BYTES, EntryId, Side, heap_bytes};
 use crate::value::{Affinity, Key, Row, Sorting};
 
 pub struct QueryNode {
     pub joins: Box<[Join]>,
     pub facts: Option<Box<HeldSinceNode>>,
+}
+
+/// An order of a query's rows, by one of its outputs.
+#[derive(Clone, Copy)]
+pub struct OutputOrder<'a> {
+    pub output: usize,
+    pub sorting: &'a Sorting,
 }
 
 /// Visits a match, with the number of its branch.
@@ -45,6 +52,11 @@ impl QueryNode {
         let mut seen: HashSet<_> = dynamic.filter_map(Node::alpha).map(Rc::as_ptr).collect();
         let alphas = nodes().filter_map(Node::alpha);
         alphas.filter(|alpha| seen.insert(Rc::as_ptr(alpha))).cloned().collect()
+    }
+
+    /// Plans every way through its joins, so that their memories have all their access paths.
+    pub fn plan_all(&self, net: &Network, keys: Option<&[GroupKey]>) {
+        self.joins.iter().for_each(|join| drop(join.all_plans(net, keys)));
     }
 
     /// Has every input wake the consumer, but for some memories.
@@ -147,13 +159,13 @@ impl QueryNode {
         })
     }
 
-    /// As [`Self::matches`], in the order of the first output that is no key of the `group`. Says
+    /// As [`Self::matches`], in some order. Says
     /// false, having done nothing, unless one of SQLite's indexes gives them so.
     pub fn matches_in_order(
         &self,
         net: &Network,
         group: Option<(&[GroupKey], &Row)>,
-        sorting: &Sorting,
+        OutputOrder { output, sorting }: OutputOrder<'_>,
         each: &mut MatchVisitor<'_>,
     ) -> Result<bool> {
         let ([join], None) = (&*self.joins, &self.facts) else { return Ok(false) };
@@ -162,7 +174,7 @@ impl QueryNode {
         }
         let join_plan =
             group.map_or_else(|| join.whole_plan(net), |(keys, _)| join.keyed_plan(keys));
-        let sorted = &join.branch.outputs[group.map_or(0, |(keys, _)| keys.len())];
+        let sorted = &join.branch.outputs[output];
         let ([step], Expr::Column { slot, position }) = (&*join_plan.steps, sorted) else {
             return Ok(false);
         };
@@ -228,6 +240,13 @@ pub struct Change<'a> {
     tuple: &'a [EntryId],
     pub old: Option<Row>,
     pub new: Option<Row>,
+}
+
+impl Change<'_> {
+    /// What it takes on its way through an operator and the Δ-set of its relation.
+    pub fn footprint(&self) -> usize {
+        2 * ENTRY_BYTES + heap_bytes(self.old.as_ref()) + heap_bytes(self.new.as_ref())
+    }
 }
 
 impl From<Change<'_>> for DerivedChange {

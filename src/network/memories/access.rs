@@ -1,16 +1,19 @@
 //! Access paths: one way of looking rows up in an α-memory, and the stored index for it, if any.
 
-use std::cell::{Cell, Ref, RefCell};
+use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::alpha::{Alpha, Token};
+use super::bounded_tree::{BoundedTree, Heights};
 use super::eviction::{Eviction, Floor, Retention};
 use super::fetch::{rows_to_scan, scan_for_cache};
+use super::persisted::PersistedIndex;
 use super::recent::RecentRows;
 use super::stored_rows::StoredRows;
 use crate::catalog::Table;
 use crate::error::Result;
+use crate::expr::Constraint;
 use crate::expr::{Expr, KeyPart, RowEnv, Selector};
 use crate::network::Relation;
 use crate::network::Usage;
@@ -18,6 +21,7 @@ use crate::network::context::Charge;
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::sqlite::Sqlite;
 use crate::transition::{DeltaSet, EntryId};
+use crate::value::Sorting;
 use crate::value::{Affinity, Collation, DatumRef, Key, KeyBuffer, Row, Sign};
 
 /// What a query to SQLite costs, in rows read from it.
@@ -52,12 +56,37 @@ impl KeyRange {
 /// Why an access path's rows are stored.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reason {
-    /// There is no other way, or the application said so.
+    /// They are derived, and cannot be found by key.
     Required,
-    /// SQLite would have to scan. If the rows do not fit the budget, it will.
-    NoIndex,
+    /// SQLite would have to scan, or the application said so. If they do not fit, it will scan.
+    Chosen,
     /// Probes have already cost more than storing does.
     Earned,
+}
+
+/// What a probe asks of rows that are not stored yet.
+#[derive(Clone, Copy)]
+pub struct Need {
+    pub reason: Reason,
+    /// Whether finding them would otherwise take a scan, so that the file may have to hold them.
+    pub has_no_other_way: bool,
+    /// Whether later writes will ask the same.
+    pub is_recurrent: bool,
+}
+
+/// A part that probes bound besides the range, and the order in which the wanted values come last.
+#[derive(PartialEq)]
+struct Bounded {
+    part: KeyPart,
+    sorting: Sorting,
+}
+
+impl Bounded {
+    fn by(bound: &Constraint) -> Self {
+        let collation = bound.part.collation().clone();
+        let sorting = Sorting { collation, descending: !bound.is_low(), nulls_first: true };
+        Self { part: bound.part.clone(), sorting }
+    }
 }
 
 pub struct Stored {
@@ -81,6 +110,9 @@ pub struct Access {
     /// Those of the equalities, and then that of the range, if it has one.
     parts: Vec<KeyPart>,
     has_range: bool,
+    bounded: Vec<Bounded>,
+    /// Its place in the file, if its memory can have one.
+    persisted: OnceCell<Option<PersistedIndex>>,
     /// Whether its one part is a table's rowid, compared as a number.
     pub is_by_rowid: bool,
     stored: RefCell<Option<Stored>>,
@@ -97,17 +129,12 @@ pub struct Access {
     usage: Option<Rc<Usage>>,
 }
 
-/// What a key takes where it is held. An empty one is not.
-fn key_size(key: &Key) -> usize {
-    if key.is_empty() { 0 } else { key.footprint() }
-}
-
 fn footprint(key_size: usize, row: &Row) -> isize {
     (key_size + row.footprint() + SLOT_OVERHEAD) as isize
 }
 
 impl Access {
-    pub fn new(selector: &Selector, relation: &Relation) -> Self {
+    pub fn new(selector: &Selector, bounds: &[Constraint], relation: &Relation) -> Self {
         let table = relation.source.table();
         let parts: Vec<_> = selector.parts().cloned().collect();
         let is_rowid = |part: &KeyPart| {
@@ -119,6 +146,8 @@ impl Access {
             is_by_rowid: selector.range().is_none() && matches!(&*parts, [only] if is_rowid(only)),
             parts,
             has_range: selector.range().is_some(),
+            bounded: bounds.iter().map(Bounded::by).collect(),
+            persisted: OnceCell::new(),
             stored: RefCell::default(),
             recent: RefCell::default(),
             departed: RefCell::default(),
@@ -136,8 +165,69 @@ impl Access {
         self.usage.as_ref().map_or(0, |usage| net.columns_held(usage))
     }
 
-    pub fn serves(&self, selector: &Selector) -> bool {
-        self.parts.iter().eq(selector.parts()) && self.has_range == selector.range().is_some()
+    pub fn serves(&self, selector: &Selector, bounds: &[Constraint]) -> bool {
+        self.parts.iter().eq(selector.parts())
+            && self.has_range == selector.range().is_some()
+            && self.bounded == Vec::from_iter(bounds.iter().map(Bounded::by))
+    }
+
+    /// The numbers for some values of the bounded parts: the starts of their keys.
+    pub fn heights<'a>(&self, values: impl Iterator<Item = DatumRef<'a>>) -> Heights {
+        let mut heights = Heights::default();
+        for ((height, bounded), value) in heights.iter_mut().zip(&self.bounded).zip(values) {
+            let mut key = KeyBuffer::default();
+            key.push_sorted(value, &bounded.sorting);
+            key.extend(&[0; 16]);
+            *height = key.first_chunk().map_or(0, |start| u128::from_be_bytes(*start));
+        }
+        heights
+    }
+
+    #[inline]
+    fn heights_of(&self, sqlite: &Sqlite, row: &Row) -> Result<Heights> {
+        if self.bounded.is_empty() {
+            return Ok(Heights::default());
+        }
+        let value = |Bounded { part, .. }: &Bounded| {
+            part.comparison.convert(part.expr.eval(&mut RowEnv::one(sqlite, row))?, sqlite)
+        };
+        let values: Vec<_> = self.bounded.iter().map(value).collect::<Result<_>>()?;
+        Ok(self.heights(values.iter().map(|value| value.view())))
+    }
+
+    /// Its place in the file, whether or not anything is there.
+    pub fn place_in_file(&self, alpha: &Alpha) -> Option<&PersistedIndex> {
+        let state = alpha.state()?;
+        let is_positive = |it: &Bounded| it.sorting.descending;
+        let name = || {
+            (
+                &self.parts,
+                Vec::from_iter(self.bounded.iter().map(|it| (&it.part, is_positive(it)))),
+                self.has_range,
+            )
+        };
+        self.persisted.get_or_init(|| Some(PersistedIndex::new(state.part(&name())))).as_ref()
+    }
+
+    /// Its rows in the file, if they are there.
+    #[inline]
+    pub fn persisted(&self, net: &Network, alpha: &Alpha) -> Result<Option<&PersistedIndex>> {
+        if net.cx.state_store.is_known_empty() {
+            return Ok(None);
+        }
+        match self.place_in_file(alpha) {
+            Some(persisted) if persisted.exists()? => Ok(Some(persisted)),
+            _ => Ok(None),
+        }
+    }
+
+    /// Writes its rows to the file, if that can be done now. Says whether it could.
+    #[cold]
+    pub fn persist(&self, net: &Network, alpha: &Alpha) -> Result<bool> {
+        match self.place_in_file(alpha).filter(|place| place.state.is_writable()) {
+            Some(place) => place.build(net, alpha, self).map(|()| true),
+            None => Ok(false),
+        }
     }
 
     /// A row's place in an ordered index. `identity` makes it unique.
@@ -156,6 +246,12 @@ impl Access {
         Ok(())
     }
 
+    /// What a key takes where it is held. An empty one is not.
+    fn key_size(&self, key: &Key) -> usize {
+        let node = if self.bounded.is_empty() { 0 } else { BoundedTree::NODE_BYTES };
+        if key.is_empty() { 0 } else { key.footprint() + node }
+    }
+
     fn is_hashed(&self) -> bool {
         !self.has_range && !self.parts.is_empty()
     }
@@ -172,14 +268,14 @@ impl Access {
         self.push_parts(sqlite, row, &mut key).map(|()| key.finish())
     }
 
-    /// The stored rows, read now if `reason` or earlier probes call for it. `None` means that the
-    /// probe is virtual. `earliest` is how far down the probe reaches.
+    /// The stored rows, read now if the `need` or earlier probes call for it. `None` means that the
+    /// probe must read the file. `earliest` is how far down the probe reaches.
     #[inline]
     pub fn stored(
         &self,
         net: &Network,
         alpha: &Alpha,
-        reason: impl FnOnce() -> Option<Reason>,
+        need: impl FnOnce() -> Option<Need>,
         earliest: Floor,
     ) -> Result<Option<Ref<'_, Stored>>> {
         let table = alpha.relation.source.table();
@@ -193,11 +289,18 @@ impl Access {
             let earned = net.cx.policy.get() == AlphaPolicy::Auto
                 && self.gain.get() >= self.next_trial.get()
                 && !streams;
-            let reason = reason().or(earned.then_some(Reason::Earned));
-            if let Some(reason) =
-                reason.filter(|reason| *reason == Reason::Required || !self.too_large.get())
-            {
-                self.stored.replace(self.fill(net, alpha, reason, demand)?);
+            let mut need =
+                need().filter(|it| it.reason == Reason::Required || !self.too_large.get());
+            if need.is_some() && self.persisted(net, alpha)?.is_some() {
+                need = None;
+            }
+            let earned = (earned && !self.too_large.get()).then_some(Need {
+                reason: Reason::Earned,
+                has_no_other_way: false,
+                is_recurrent: false,
+            });
+            if let Some(need) = need.or(earned) {
+                self.stored.replace(self.fill(net, alpha, need, demand)?);
             }
         }
         let stored = Ref::filter_map(self.stored.borrow(), Option::as_ref).ok();
@@ -252,10 +355,13 @@ impl Access {
         &self,
         net: &Network,
         alpha: &Alpha,
-        reason: Reason,
+        Need { reason, has_no_other_way, is_recurrent }: Need,
         demand: Demand,
     ) -> Result<Option<Stored>> {
         let cx = &net.cx;
+        let effort = cx.effort();
+        let can_spill =
+            has_no_other_way && self.place_in_file(alpha).is_some_and(|it| it.state.is_writable());
         let charge = Charge::new(&net.cx.budget);
         let floor = demand.retention.floor(net);
         let mut stored = Stored {
@@ -271,16 +377,29 @@ impl Access {
         let mut keep = |row: &Row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;
-                stored.charge.add(footprint(key_size(&key), row));
+                stored.charge.add(footprint(self.key_size(&key), row));
                 rows.push((key, row.clone()));
             }
-            Ok(if stored.is_too_large(net) { Flow::Break(()) } else { Flow::Continue(()) })
+            let bytes = stored.charge.bytes();
+            if (can_spill && bytes > cx.spill_bytes())
+                || (reason != Reason::Required && stored.is_too_large(net))
+            {
+                return Ok(Flow::Break(()));
+            }
+            cx.check_state(bytes, alpha.relation.source.name()).map(Flow::Continue)
         };
         let mut read = || scan_for_cache(net, alpha, allowance, &mut keep);
         let flow = if reason == Reason::Earned { cx.optionally(read) } else { read() }?;
         if flow.is_continue() {
             stored.rows = if self.is_by_rowid {
                 StoredRows::by_rowid(rows)
+            } else if !self.bounded.is_empty() {
+                let mut tree = BoundedTree::default();
+                for (key, row) in rows {
+                    let heights = self.heights_of(&cx.sqlite, &row)?;
+                    tree.insert(key, row, heights);
+                }
+                StoredRows::Bounded(tree)
             } else if self.is_hashed() {
                 StoredRows::hashed(rows)
             } else {
@@ -288,11 +407,20 @@ impl Access {
             };
             self.gain.set(stored.most_gain());
             self.recent.borrow_mut().clear();
+            if can_spill
+                && is_recurrent
+                && cx.is_costly(cx.effort() - effort)
+                && self.persist(net, alpha)?
+            {
+                stored.reason = Reason::Earned;
+            }
             return Ok(Some(stored));
-        } else if reason == Reason::Required {
-            return Err(cx.budget.refusal(&alpha.label()));
         }
-        self.too_large.set(stored.is_too_large(net));
+        self.too_large.set(can_spill || stored.is_too_large(net));
+        drop((stored, rows));
+        if can_spill {
+            self.persist(net, alpha)?;
+        }
         let cost = rows_to_scan(net, alpha).unwrap_or(0);
         self.next_trial.set(self.gain.get().saturating_mul(4).max(cost));
         Ok(None)
@@ -376,11 +504,16 @@ impl Access {
             return Ok(());
         };
         let key = self.stored_key(&net.cx.sqlite, row)?;
-        let key_size = key_size(&key);
+        let key_size = self.key_size(&key);
         let size = |row: &Row| footprint(key_size, row);
         let growth =
             if sign == Sign::Plus && self.eviction.keeps(stored.floor, row, &net.cx.sqlite)? {
-                size(row) - stored.rows.insert(key, row.clone()).as_ref().map_or(0, size)
+                size(row)
+                    - stored
+                        .rows
+                        .insert(key, row.clone(), self.heights_of(&net.cx.sqlite, row)?)
+                        .as_ref()
+                        .map_or(0, size)
             } else {
                 -stored.rows.remove(key, row).as_ref().map_or(0, size)
             };
@@ -430,7 +563,9 @@ impl Stored {
         let budget = &net.cx.budget;
         match self.reason {
             Reason::Earned => budget.is_past_share(&self.charge),
-            Reason::Required | Reason::NoIndex => budget.is_exceeded(),
+            Reason::Chosen => budget.is_exceeded(),
+            // They would only be read again. The end of the transition lets them go.
+            Reason::Required => false,
         }
     }
 }

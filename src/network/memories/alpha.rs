@@ -3,17 +3,19 @@
 //! A memory itself holds only the current step's tokens. Whether its rows are stored or virtual is
 //! up to each of its [`Access`] paths; a simple memory has none.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::access::Access;
-use crate::catalog::{Table, rowid_span};
+use crate::catalog::{NodeState, Table, rowid_span};
 use crate::error::{Error, Result};
+use crate::expr::{Constraint, Slots};
 use crate::expr::{Expr, Selector, Slot};
 use crate::network::journal::Undo;
+use crate::network::persistence::claim_state;
 use crate::network::worklist::Consumers;
 use crate::network::{Feed, Network, Relation};
 use crate::plan::{Describer, Presence, Variable};
@@ -57,8 +59,9 @@ pub struct Alpha {
     pub selection: Arc<[Expr]>,
     pub tokens: RefCell<SmallVec<[Token; 2]>>,
     pub consumers: Consumers,
-    /// Whether a join may look rows up here, so that a rollback must know its changes.
-    pub probed: Cell<bool>,
+    /// Set if a join may look rows up here, so that a rollback must know its changes. It holds the
+    /// claim to the memory's maps in the file, if it can have any.
+    probed: OnceCell<Option<Rc<NodeState>>>,
     /// Whether the selection index can tell, with no test, that a row passes.
     pub indexed_exactly: Cell<bool>,
     /// Whether its access paths may hold something.
@@ -74,21 +77,92 @@ impl Alpha {
             selection,
             tokens: RefCell::default(),
             consumers: Consumers::default(),
-            probed: Cell::new(false),
+            probed: OnceCell::new(),
             indexed_exactly: Cell::new(false),
             is_warm: Cell::new(false),
             accesses: RefCell::default(),
         }
     }
 
+    /// Says that its rows will be looked up. It must not have had tokens in this transaction.
+    pub fn expect_probes(&self, net: &Network) {
+        self.probed.get_or_init(|| {
+            let is_volatile = self.selection.iter().any(|test| test.slots().meets(Slots::VOLATILE));
+            let Relation { source, owner, .. } = &*self.relation;
+            let name = (owner.is_some(), &self.selection);
+            let can_persist = self.event.is_none() && !is_volatile;
+            can_persist.then(|| claim_state(net, owner.as_ref().unwrap_or(source), &name)).flatten()
+        });
+    }
+
+    pub fn state(&self) -> Option<&NodeState> {
+        self.probed.get()?.as_deref()
+    }
+
+    /// The access paths that the file has, whichever connection put them there.
+    #[inline]
+    fn persisted_accesses(&self, net: &Network) -> Result<SmallVec<[Rc<Access>; 2]>> {
+        let mut found = SmallVec::new();
+        let Some(state) = self.state().filter(|_| !net.cx.state_store.is_known_empty()) else {
+            return Ok(found);
+        };
+        for part in state.listed_parts()? {
+            let is_it = |access: &&Rc<Access>| {
+                access.place_in_file(self).is_some_and(|it| it.state.is(&part))
+            };
+            let find = || self.accesses.borrow().iter().find(is_it).cloned();
+            let planned = || {
+                self.consumers.plan_all(net);
+                find()
+            };
+            match find().or_else(planned) {
+                Some(access) => found.push(access),
+                None => part.discard()?,
+            }
+        }
+        Ok(found)
+    }
+
+    /// Has the file follow some rows' changes, given each row as it left and as it entered.
+    fn persist<'a>(
+        &self,
+        net: &Network,
+        changes: impl Iterator<Item = [Option<&'a Row>; 2]> + Clone,
+    ) -> Result<()> {
+        for access in self.persisted_accesses(net)? {
+            let Some(persisted) = access.place_in_file(self) else { continue };
+            // All leave before any enters, as two rows may have swapped keys.
+            let leaving = changes.clone().filter_map(|[old, new]| Some((old?, new, Sign::Minus)));
+            let entering = changes.clone().filter_map(|[old, new]| Some((new?, old, Sign::Plus)));
+            let follow =
+                |(row, other, sign)| persisted.follow(net, (self, &access), row, other, sign);
+            match leaving.chain(entering).try_for_each(follow) {
+                // A row that has no key will fail the probe that reads it, if any does.
+                Err(error) if !error.is_transient() => persisted.state.discard()?,
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Follows a change that sends no tokens.
+    pub fn follow_row(self: &Rc<Self>, net: &Network, row: &Row, sign: Sign) -> Result<()> {
+        net.journal.push(Undo::Stored { alpha: Rc::downgrade(self), row: row.clone(), sign });
+        let change = if sign == Sign::Plus { [None, Some(row)] } else { [Some(row), None] };
+        self.persist(net, [change].into_iter())?;
+        self.store(net, row, sign)
+    }
+
     /// The one access path for this selector's shape.
-    pub fn access(&self, selector: &Selector) -> Rc<Access> {
+    pub fn access(&self, selector: &Selector, bounds: &[Constraint]) -> Rc<Access> {
         let mut accesses = self.accesses.borrow_mut();
-        accesses.iter().find(|access| access.serves(selector)).cloned().unwrap_or_else(|| {
-            let access = Rc::new(Access::new(selector, &self.relation));
-            accesses.push(Rc::clone(&access));
-            access
-        })
+        accesses.iter().find(|access| access.serves(selector, bounds)).cloned().unwrap_or_else(
+            || {
+                let access = Rc::new(Access::new(selector, bounds, &self.relation));
+                accesses.push(Rc::clone(&access));
+                access
+            },
+        )
     }
 
     /// Takes a token, with the `rows` that it stands for before the step and after.
@@ -114,7 +188,7 @@ impl Alpha {
     /// Brings the stored rows up to date with the tokens, and wakes the consumers.
     #[inline]
     pub fn pass_on(self: &Rc<Self>, net: &Network, delta: &DeltaSet) -> Result<()> {
-        if self.probed.get() && self.event.is_none() {
+        if self.probed.get().is_some() && self.event.is_none() {
             self.follow_tokens(net, delta)?;
         }
         self.consumers.wake(net);
@@ -136,9 +210,13 @@ impl Alpha {
         for access in self.accesses.borrow().iter() {
             access.follow(net, self, tokens, delta, writes)?;
         }
-        Ok(())
+        if net.cx.state_store.is_known_empty() {
+            return Ok(());
+        }
+        self.persist(net, tokens.iter().map(|token| [token.left(delta), token.entered(delta)]))
     }
 
+    /// Changes what is held in memory alone.
     pub fn store(&self, net: &Network, row: &Row, sign: Sign) -> Result<()> {
         for access in self.accesses.borrow().iter() {
             access.store(net, row, sign)?;

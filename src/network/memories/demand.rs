@@ -47,7 +47,7 @@ impl Demand {
         }
         Self(
             Some(Lookup::new(Rc::clone(alpha), selector))
-                .filter(|lookup| lookup.fit == Fit::Unique),
+                .filter(|lookup| lookup.fit() == Fit::Unique),
         )
     }
 }

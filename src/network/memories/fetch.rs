@@ -94,22 +94,35 @@ pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
     best.max().unwrap_or(Fit::None)
 }
 
-/// An index that would serve a probe, if there can be one that every program can keep up.
-pub fn fitting_index(table: &Arc<Table>, probe: &Selector) -> Option<WantedIndex> {
-    let column = |constraint: &Constraint| {
-        let collation = constraint.part.collation();
-        let position = pushable(table, constraint).filter(|position| *position > 0)?;
-        (!matches!(collation, Collation::Custom(_)))
-            .then(|| IndexColumn { position, collation: collation.name().to_owned() })
-    };
-    let mut columns: Vec<_> = probe.equal.iter().filter_map(column).collect();
-    if columns.len() == probe.equal.len() {
-        columns.extend(probe.low.as_ref().or(probe.high.as_ref()).and_then(column));
-    }
-    (!columns.is_empty()).then(|| WantedIndex { table: Arc::clone(table), columns })
+/// An index for a probe's equalities and `then` one more column, if the user has made none, and
+/// there can be one that every program can keep up.
+pub fn wanted_index(
+    table: &Arc<Table>,
+    probe: &Selector,
+    then: Option<IndexColumn>,
+) -> Option<WantedIndex> {
+    let equal: Option<_> =
+        probe.equal.iter().map(|equality| index_column(table, equality)).collect();
+    WantedIndex::new(table, equal?, then)
+}
+
+/// The column of an index that would serve a constraint.
+pub fn index_column(table: &Table, constraint: &Constraint) -> Option<IndexColumn> {
+    let collation = Some(constraint.part.collation()).filter(|it| it.has_keys())?;
+    Some(IndexColumn {
+        position: pushable(table, constraint)?,
+        collation: collation.name().to_owned(),
+    })
 }
 
 impl Fetch {
+    /// For the one row that has some values of [`Table::locators`].
+    pub fn by_locators(net: &Network, table: &Table) -> Self {
+        let all = Self::new(net, table, &Selector::default(), &[]);
+        let sql = net.cx.sqlite.sql(&format!("{} where {}", all.sql.text(), table.locate(1)));
+        let parameters = (0..table.locators().len()).map(Parameter::Probe).collect();
+        Self { sql, parameters, finds_one: true, ..all }
+    }
     pub fn new(net: &Network, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
         let sqlite = &net.cx.sqlite;
         let usage = net.cx.capture.usages.of(table);
@@ -161,7 +174,7 @@ impl Fetch {
         let filter = if terms.is_empty() {
             String::new()
         } else {
-            format!(" where {}", terms.join(" and "))
+            format!(" where {}", crate::syntax::all_of(&terms))
         };
         let sql =
             sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
@@ -202,7 +215,9 @@ impl Fetch {
                     None => position == 0,
                 }
         };
-        if !table.indexes.iter().any(sorts) {
+        let usage = net.cx.capture.usages.of(table);
+        let ours = usage.our_indexes.borrow();
+        if !table.indexes.iter().chain(ours.iter().map(|ours| &ours.index)).any(sorts) {
             return None;
         }
         let column = quote(table.name_at(position)?);

@@ -1,25 +1,28 @@
 //! One join step's look-up in an α-memory, whether stored or virtual, before the step or after.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 
 use smallvec::SmallVec;
 
-use super::access::{Access, KeyRange, Reason};
+use super::access::{Access, KeyRange, Need, Reason};
 use super::alpha::Alpha;
+use super::bounded_tree::MOST_BOUNDS;
 use super::eviction::earliest_time;
-use super::fetch::{Fetch, Fit, Meter, Visitor, fit, fitting_index};
+use super::fetch::{Fetch, Fit, Meter, Visitor, fit, index_column, wanted_index};
+use crate::catalog::WantedIndex;
 use crate::error::Result;
 use crate::expr::{Constraint, Env, Expr, Selector, Slot};
 use crate::limits::COSTLY_SCAN;
-use crate::network::{AlphaPolicy, Feed, Flow, Network};
+use crate::network::pushdown::Pushdown;
+use crate::network::{AlphaPolicy, Flow, Network};
 use crate::syntax::ast::Comparator;
 use crate::transition::{EntryId, Side};
 use crate::value::{Datum, KeyBuffer, Row, Scalar};
 
-/// One value for each of a selector's constraints, with their affinities applied.
+/// One value for each of a selector's constraints and then each further bound, with their affinities applied.
 pub type Values = SmallVec<[Datum; 3]>;
 
 /// Which state of a memory a join sees.
@@ -44,7 +47,16 @@ pub struct Lookup {
     pub alpha: Rc<Alpha>,
     pub selector: Selector,
     pub access: Rc<Access>,
-    pub fit: Fit,
+    /// Bounds on other parts than the selector's, by which stored rows are passed over.
+    bounds: Vec<Constraint>,
+    /// How well the user's own indexes serve it.
+    own_fit: Fit,
+    /// What we would add to those, and whether that has been found to be there.
+    pub wanted: Option<WantedIndex>,
+    has_wanted: Cell<bool>,
+    pub pushdown: Option<Pushdown>,
+    /// Whether later writes will make it again, so that its rows may be worth persisting.
+    pub is_recurrent: bool,
     /// Whether it needs the rows in order, which only a stored index gives.
     ordered: bool,
     fetch: RefCell<Option<Rc<Fetch>>>,
@@ -54,6 +66,7 @@ impl PartialEq for Lookup {
     fn eq(&self, other: &Self) -> bool {
         Rc::ptr_eq(&self.alpha, &other.alpha)
             && self.selector == other.selector
+            && self.bounds == other.bounds
             && self.ordered == other.ordered
     }
 }
@@ -68,35 +81,77 @@ impl Hash for Lookup {
 
 impl Lookup {
     pub fn new(alpha: Rc<Alpha>, selector: Selector) -> Self {
-        let fit = alpha
-            .relation
-            .source
-            .table()
-            .map_or(Fit::None, |table| fit(table, &selector, &alpha.selection));
+        Self::bounded(alpha, selector, Vec::new())
+    }
+
+    pub fn bounded(alpha: Rc<Alpha>, selector: Selector, mut bounds: Vec<Constraint>) -> Self {
+        bounds.truncate(MOST_BOUNDS);
+        let table = alpha.relation.source.table();
+        let own_fit = table.map_or(Fit::None, |table| fit(table, &selector, &alpha.selection));
+        // An index on one of several equalities may leave many rows to pass over.
+        let lacks_index =
+            own_fit < Fit::Probe || (own_fit == Fit::Probe && selector.equal.len() > 1);
+        let wanted = table.filter(|_| lacks_index).and_then(|table| {
+            let bound = selector.low.as_ref().or(selector.high.as_ref());
+            let then = bound.map(|bound| index_column(table, bound));
+            // A range that SQLite cannot apply is served by stored rows.
+            if matches!(then, Some(None)) {
+                None
+            } else {
+                wanted_index(table, &selector, then.flatten())
+            }
+        });
+        let is_keyed = selector.constraints().next().is_some();
         Self {
-            access: alpha.access(&selector),
+            pushdown: is_keyed.then(|| Pushdown::plan(&alpha.relation, &selector)).flatten(),
+            access: alpha.access(&selector, &bounds),
             alpha,
             selector,
-            fit,
+            bounds,
+            own_fit,
+            wanted,
+            has_wanted: Cell::new(false),
+            is_recurrent: true,
             ordered: false,
             fetch: RefCell::default(),
         }
     }
 
     pub fn ordered(alpha: Rc<Alpha>, selector: Selector) -> Self {
-        Self { ordered: true, ..Self::new(alpha, selector) }
+        Self { ordered: true, wanted: None, pushdown: None, ..Self::new(alpha, selector) }
+    }
+
+    /// How well SQLite's indexes serve it.
+    #[inline]
+    pub fn fit(&self) -> Fit {
+        if let (Some(wanted), Some(usage)) = (&self.wanted, &self.alpha.relation.usage)
+            && (self.has_wanted.get() || usage.has_index(wanted))
+        {
+            self.has_wanted.set(true);
+            return Fit::Probe;
+        }
+        self.own_fit
+    }
+
+    /// Whether a probe finds its rows by SQLite's indexes, with nothing stored.
+    #[inline]
+    pub fn is_served(&self) -> bool {
+        match &self.pushdown {
+            Some(pushdown) => pushdown.is_served(),
+            None => !self.ordered && self.fit() >= Fit::Probe,
+        }
     }
 
     /// The planner's choice: why the rows are stored from the first probe on, if they are.
     pub fn reason_to_store(&self, net: &Network) -> Option<Reason> {
+        let is_table = self.alpha.relation.operator.is_none();
+        let is_keyed = || self.selector.constraints().next().is_some();
         match net.cx.policy.get() {
-            _ if self.alpha.relation.operator.is_some() => Some(Reason::Required),
-            _ if self.ordered => Some(Reason::NoIndex),
-            AlphaPolicy::Stored => Some(Reason::Required),
-            AlphaPolicy::Auto
-                if self.fit < Fit::Probe && self.selector.constraints().next().is_some() =>
-            {
-                Some(Reason::NoIndex)
+            _ if !is_table && self.pushdown.is_none() => Some(Reason::Required),
+            _ if self.ordered => Some(Reason::Chosen),
+            AlphaPolicy::Stored => Some(Reason::Chosen),
+            AlphaPolicy::Auto if is_table && is_keyed() && !self.is_served() => {
+                Some(Reason::Chosen)
             }
             AlphaPolicy::Auto | AlphaPolicy::Virtual => None,
         }
@@ -116,7 +171,7 @@ impl Lookup {
     #[inline]
     pub fn values(&self, env: &mut impl Env) -> Result<Option<Values>> {
         let mut values = Values::new();
-        for constraint in self.selector.constraints() {
+        for constraint in self.selector.constraints().chain(&self.bounds) {
             let value = constraint.value.eval(env)?;
             if value.is_null() && constraint.comparator != Comparator::Is {
                 return Ok(None);
@@ -141,7 +196,9 @@ impl Lookup {
             Some(low) => start.push(values[equal.len()].view(), low.part.collation()),
             None => start.push_past_null(),
         }
-        if let Some((high, value)) = high.as_ref().zip(values.last()) {
+        if let Some((high, value)) =
+            high.as_ref().zip(values.get(equal.len() + usize::from(low.is_some())))
+        {
             end.push(value.view(), high.part.collation());
         }
         end.push_past_all();
@@ -166,19 +223,19 @@ impl Lookup {
         net.cx.work.borrow_mut().probes += 1;
         self.alpha.warm();
         let earliest = earliest_time(&self.selector, values);
-        let mut effort_before_filling = None;
-        let reason = || {
-            effort_before_filling = Some(net.cx.effort());
-            self.reason_to_store(net)
+        let need = || {
+            let has_no_other_way = self.pushdown.is_none() && !self.is_served();
+            let reason = self.reason_to_store(net)?;
+            Some(Need { reason, has_no_other_way, is_recurrent: self.is_recurrent })
         };
-        let stored = self.access.stored(net, &self.alpha, reason, earliest)?;
-        if effort_before_filling.is_some_and(|before| net.cx.effort() - before >= COSTLY_SCAN) {
-            self.want_index(net);
-        }
-        if let Some(stored) = stored {
+        if let Some(stored) = self.access.stored(net, &self.alpha, need, earliest)? {
             let mut rows = 0;
             let flow = stored.rows.visit(
                 values,
+                || {
+                    self.access
+                        .heights(values[values.len() - self.bounds.len()..].iter().map(Datum::view))
+                },
                 || self.key_range(values),
                 |row| {
                     net.cx.work.borrow_mut().rows_visited += 1;
@@ -193,11 +250,41 @@ impl Lookup {
             net.cx.work.borrow_mut().rows_visited += 1;
             return each(&row, true);
         }
+        self.read(net, values, each)
+    }
+
+    /// [`Self::current_in_order`], for rows that are not in memory.
+    fn read(
+        &self,
+        net: &Network,
+        values: &[Datum],
+        each: &mut dyn FnMut(&Row, bool) -> Result<Flow>,
+    ) -> Result<Flow> {
+        let (alpha, access) = (&*self.alpha, &*self.access);
+        if let Some(persisted) = access.persisted(net, alpha)? {
+            return persisted
+                .probe(net, (alpha, access), &self.key_range(values), &mut |row| each(row, true));
+        }
+        let mut found = 0;
+        let mut visit = |row: &Row| {
+            found += 1;
+            each(row, false)
+        };
+        if let Some(pushdown) = &self.pushdown {
+            let flow = pushdown.probe(net, alpha, values, &mut visit);
+            access.note_probe(2 * found + 2);
+            return flow;
+        }
         let mut meter = Meter::default();
-        let flow =
-            self.fetch(net).run(net, &self.alpha, values, &mut meter, &mut |row| each(row, false));
-        self.access.note_probe(meter.read);
-        flow
+        let flow = self.fetch(net).run(net, alpha, values, &mut meter, &mut visit)?;
+        access.note_probe(meter.read);
+        // Few of the rows that SQLite had to read were the memory's.
+        if meter.read > COSTLY_SCAN + 8 * found && self.is_recurrent && net.cx.is_shared {
+            net.cx
+                .optionally(|| access.persist(net, alpha).map(|_| Flow::Continue(())))
+                .map(drop)?;
+        }
+        Ok(flow)
     }
 
     /// The row that a probe by rowid alone selects, if it has lately been written.
@@ -225,22 +312,6 @@ impl Lookup {
     #[inline]
     pub fn is_current(&self, view: View) -> bool {
         view == View::Whole(Side::After) || self.alpha.tokens.borrow().is_empty()
-    }
-
-    /// Asks for an index that would spare other connections the scan which this one has just made.
-    #[cold]
-    fn want_index(&self, net: &Network) {
-        let lacks_one = !self.ordered && self.reason_to_store(net) == Some(Reason::NoIndex);
-        if lacks_one
-            && net.feed != Feed::Snapshot
-            && let Some(table) = self.alpha.relation.source.table()
-            && let Some(index) = fitting_index(table, &self.selector)
-        {
-            let mut wanted = net.cx.wanted_indexes.borrow_mut();
-            if !wanted.contains(&index) {
-                wanted.push(index);
-            }
-        }
     }
 
     fn fetch(&self, net: &Network) -> Rc<Fetch> {

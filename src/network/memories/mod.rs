@@ -2,7 +2,8 @@
 //!
 //! An [`alpha::Alpha`] itself holds only the current step's tokens. A join reads it through a
 //! [`lookup::Lookup`], whose [`access::Access`] path is *virtual*, a query on the table ([`fetch`])
-//! unless the row is [`recent`], or *stored* ([`stored_rows`]). A variable with `on` reads a [`dynamic`] memory instead,
+//! unless the row is [`recent`], or *stored*, in memory ([`stored_rows`]) or in the file
+//! ([`persisted`]). A variable with `on` reads a [`dynamic`] memory instead,
 //! and one over a table-valued [`function`] calls it.
 //!
 //! - A probe may give too many rows, and never too few: the join tests each again.
@@ -11,11 +12,13 @@
 
 pub mod access;
 pub mod alpha;
+mod bounded_tree;
 pub mod demand;
 pub mod dynamic;
 mod eviction;
 pub mod fetch;
 pub mod function;
 pub mod lookup;
+mod persisted;
 mod recent;
 mod stored_rows;

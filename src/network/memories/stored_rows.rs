@@ -7,6 +7,7 @@ use hashbrown::hash_map::Entry;
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
 use super::access::KeyRange;
+use super::bounded_tree::{BoundedTree, Heights};
 use crate::error::Result;
 use crate::network::Flow;
 use crate::value::{Collation, Datum, Key, Row, Scalar, decimal};
@@ -21,6 +22,8 @@ pub enum StoredRows {
     Hashed { buckets: HashMap<Key, Bucket>, rows: usize },
     /// A key ends with its row's identity.
     Ordered(BTreeMap<Key, Row>),
+    /// The same, for probes with further bounds.
+    Bounded(BoundedTree),
 }
 
 pub enum Bucket {
@@ -94,7 +97,7 @@ impl StoredRows {
 
     fn with(mut self, rows: Vec<(Key, Row)>) -> Self {
         for (key, row) in rows {
-            self.insert(key, row);
+            self.insert(key, row, Heights::default());
         }
         self
     }
@@ -104,6 +107,7 @@ impl StoredRows {
             Self::ByRowid { rows, .. } => rows.len(),
             Self::Hashed { rows, .. } => *rows,
             Self::Ordered(rows) => rows.len(),
+            Self::Bounded(rows) => rows.len(),
         }
     }
 
@@ -113,6 +117,7 @@ impl StoredRows {
             Self::ByRowid { rows, .. } => return rows.iter().cloned().collect(),
             Self::Hashed { buckets, .. } => buckets,
             Self::Ordered(rows) => return rows.values().cloned().collect(),
+            Self::Bounded(rows) => return rows.to_vec(),
         };
         let mut all = Vec::with_capacity(self.len());
         for bucket in buckets.values() {
@@ -126,7 +131,7 @@ impl StoredRows {
     }
 
     /// Gives the row that had its key and identity.
-    pub fn insert(&mut self, key: Key, row: Row) -> Option<Row> {
+    pub fn insert(&mut self, key: Key, row: Row, heights: Heights) -> Option<Row> {
         let (buckets, rows) = match self {
             Self::ByRowid { rows, hasher } => {
                 let hash = hash_of_rowid(hasher, &row);
@@ -138,6 +143,7 @@ impl StoredRows {
             }
             Self::Hashed { buckets, rows } => (buckets, rows),
             Self::Ordered(rows) => return rows.insert(key, row),
+            Self::Bounded(rows) => return rows.insert(key, row, heights),
         };
         let displaced = match buckets.entry(key) {
             Entry::Occupied(mut bucket) => bucket.get_mut().insert(row),
@@ -159,6 +165,7 @@ impl StoredRows {
             }
             Self::Hashed { buckets, rows } => (buckets, rows),
             Self::Ordered(rows) => return rows.remove(&key),
+            Self::Bounded(rows) => return rows.remove(&key),
         };
         let Entry::Occupied(mut bucket) = buckets.entry(key) else { return None };
         let removed = bucket.get_mut().remove(row)?;
@@ -181,14 +188,19 @@ impl StoredRows {
     pub fn visit(
         &self,
         values: &[Datum],
+        least: impl FnOnce() -> Heights,
         range: impl FnOnce() -> KeyRange,
-        each: impl FnMut(&Row) -> Result<Flow>,
+        mut each: impl FnMut(&Row) -> Result<Flow>,
     ) -> Result<Flow> {
         match self {
             Self::ByRowid { .. } => {
                 visit_all(equal_integer(&values[0]).and_then(|rowid| self.with_rowid(rowid)), each)
             }
             Self::Ordered(rows) => visit_all(range().of(rows).map(|(_, row)| row), each),
+            Self::Bounded(rows) => {
+                let KeyRange { low, high } = range();
+                rows.visit(&*low..&*high.unwrap_or_default(), &least(), &mut each)
+            }
             Self::Hashed { buckets, .. } => match buckets.get(&range().low) {
                 None => Ok(Flow::Continue(())),
                 Some(Bucket::One(row)) => visit_all([row], each),

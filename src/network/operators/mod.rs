@@ -28,11 +28,11 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::joins::query::QueryNode;
+use super::joins::query::{OutputOrder, QueryNode};
 use super::memories::fetch::{Visitor, visit_all};
 use super::{Flow, Network, Relation};
 use crate::error::Result;
-use crate::plan::{self, Derived, RowLayout};
+use crate::plan::{self, Derived, GroupKey, RowLayout};
 use crate::transition::{DerivedChange, Side};
 use crate::value::{Datum, DatumRef, Key, Row, Scalar, Sign};
 use partitioned::Partitioned;
@@ -62,10 +62,21 @@ pub trait Operator {
         Ok(())
     }
 
+    /// How it reads the rows of its query that have one key, if an index should serve that.
+    fn keyed_reading(&self) -> Option<KeyedReading<'_>> {
+        None
+    }
+
     /// Itself, if it can find one row without the others.
     fn keyed(&self) -> Option<&dyn KeyedOperator> {
         None
     }
+}
+
+pub struct KeyedReading<'a> {
+    pub keys: &'a [GroupKey],
+    /// The orders in which it may want the first few.
+    pub orders: Vec<OutputOrder<'a>>,
 }
 
 pub trait KeyedOperator {

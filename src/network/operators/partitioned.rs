@@ -1,6 +1,7 @@
 //! What top-k and windows share: a cache of partitions, each of which can be read again by its key.
 //!
-//! In a shared file, the leading rows of a partition that was costly to read are persisted too.
+//! A partition that was costly to read, or is too large to hold, is kept in the file: a top-k's
+//! leading rows as one entry beside the cache, and a window's rows [in pages](paged) instead of it.
 
 use std::cell::RefCell;
 use std::cmp::Ordering;
@@ -10,7 +11,9 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use hashlink::LinkedHashMap;
 
-use super::{Operator, visit_all};
+use super::window::Sequence;
+use super::window::paged::{self, Pages};
+use super::{KeyedReading, Operator, OutputOrder, visit_all};
 use crate::catalog::{Holding, NodeState, unreadable};
 use crate::error::Result;
 use crate::network::context::Charge;
@@ -20,9 +23,9 @@ use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
 use crate::network::persistence::claim_state;
 use crate::network::{Flow, Network, Relation};
-use crate::plan::{Derived, Partitioning, RowLayout};
+use crate::plan::{self, Derived, Partitioning, RowLayout, Source};
 use crate::transition::DerivedChange;
-use crate::value::{Key, KeyBuffer, Row, Sign, SortKey, Sorting};
+use crate::value::{Key, KeyBuffer, Row, Scalar, Sign, SortKey, Sorting};
 
 /// What a map spends on an entry besides the entry's own data.
 const ENTRY_OVERHEAD: usize = 48;
@@ -55,7 +58,11 @@ pub trait Partition: Sized {
         true
     }
 
-    /// Its first rows, if they are small enough for a persisted state.
+    fn as_window(&mut self) -> Option<&mut Sequence> {
+        None
+    }
+
+    /// Its first rows, if they are small enough to be one entry in the file.
     fn save(&self, _: &Self::Plan) -> Option<Row> {
         None
     }
@@ -110,7 +117,7 @@ struct Held<P> {
     partition: P,
     /// Whether it took much reading.
     is_costly: bool,
-    /// The [`NodeState::era`] in which the persisted state was made to agree with it. Otherwise the persisted state's copy
+    /// The [`NodeState::era`] in which the file was made to agree with it. Otherwise the file's copy
     /// may reach further, and so be touched by changes that leave this one alone.
     persisted_in: Option<u64>,
 }
@@ -169,7 +176,12 @@ impl<P: Partition> Partitioned<P> {
             charge: Charge::new(&net.cx.budget),
         };
         let query = QueryNode::new(net, &plan.query, true);
-        let state = P::IS_PARTIAL.then(|| claim_state(net, plan)).flatten();
+        let can_persist = match &plan.operator {
+            plan::Operator::Window(window) => paged::can_be_paged(window),
+            _ => P::IS_PARTIAL,
+        };
+        let source = Source::Derived(Arc::clone(plan));
+        let state = can_persist.then(|| claim_state(net, &source, &())).flatten();
         Self { plan: Arc::clone(plan), query, cache: RefCell::new(cache), state }
     }
 
@@ -212,9 +224,27 @@ impl<P: Partition> Partitioned<P> {
         }
     }
 
-    /// A row's partition, if the persisted state has it.
+    /// Where the file has a window's partition, or would.
+    fn pages<'a>(&'a self, net: &'a Network, key: &'a [u8]) -> Option<Pages<'a>> {
+        let plan::Operator::Window(plan) = &self.plan.operator else { return None };
+        Some(Pages { net, plan, state: self.state.as_ref()?, key })
+    }
+
+    /// Moves a window's partition to the file, if it belongs there. Gives it back otherwise.
+    fn page_out(&self, net: &Network, key: &Key, mut held: Held<P>) -> Result<Option<Held<P>>> {
+        let belongs = held.is_costly || held.footprint() as usize > net.cx.spill_bytes();
+        match (self.pages(net, key), held.partition.as_window()) {
+            (Some(pages), Some(sequence)) if belongs && pages.state.start()? => {
+                self.cache.borrow_mut().complete = false;
+                pages.finish(std::mem::replace(sequence, Sequence::new(pages.plan))).map(|()| None)
+            }
+            _ => Ok(Some(held)),
+        }
+    }
+
+    /// The leading rows of a row's partition, if the file has them.
     fn persisted(&self, net: &Network, key: &Key, row: &Row) -> Result<Option<Held<P>>> {
-        let Some(state) = &self.state else { return Ok(None) };
+        let Some(state) = self.state.as_ref().filter(|_| P::IS_PARTIAL) else { return Ok(None) };
         if state.holding()? == Holding::Nothing {
             return Ok(None);
         }
@@ -230,16 +260,18 @@ impl<P: Partition> Partitioned<P> {
         }))
     }
 
-    /// Makes the persisted state agree with a partition, unless it does.
+    /// Makes the file agree with a partition's leading rows, unless it does.
     fn persist(&self, key: &Key, held: &mut Held<P>) -> Result<()> {
-        let Some(state) =
-            self.state.as_ref().filter(|state| held.persisted_in != Some(state.era()))
+        let Some(state) = self
+            .state
+            .as_ref()
+            .filter(|state| P::IS_PARTIAL && held.persisted_in != Some(state.era()))
         else {
             return Ok(());
         };
         let is_started = state.holding()? != Holding::Nothing;
         match held.is_costly.then(|| held.partition.save(self.plan())).flatten() {
-            Some(saved) if is_started || state.start(Holding::Some)? => state.put(key, &saved)?,
+            Some(saved) if state.start()? => state.put(key, &saved)?,
             None if is_started => state.delete(key)?,
             _ => {}
         }
@@ -247,37 +279,43 @@ impl<P: Partition> Partitioned<P> {
         Ok(())
     }
 
-    /// Fills an empty partition with its rows as they are now.
-    fn read(&self, net: &Network, held: &mut Held<P>) -> Result<()> {
+    /// Fills an empty partition with its rows as they are now. A window may leave some in the file,
+    /// and is then costly.
+    fn read(&self, net: &Network, key: &Key, held: &mut Held<P>) -> Result<()> {
         let effort = net.cx.effort();
-        self.read_rows(net, &held.keys, &mut held.partition)?;
-        held.is_costly = net.cx.is_costly(net.cx.effort() - effort);
+        held.is_costly = false;
+        self.read_rows(net, key, held)?;
+        held.is_costly |= net.cx.is_costly(net.cx.effort() - effort);
         held.persisted_in = None;
         Ok(())
     }
 
-    fn read_rows(&self, net: &Network, values: &Row, partition: &mut P) -> Result<()> {
+    fn read_rows(&self, net: &Network, key: &Key, held: &mut Held<P>) -> Result<()> {
+        let Held { keys: values, partition, is_costly, .. } = held;
+        let values = &*values;
         let plan = self.plan();
         let Partitioning { keys, order } = P::partitioning(plan);
-        let mut charge = Charge::new(&net.cx.budget);
         let mut add = |executor: &mut JoinExecutor<'_>, number, in_order: bool| {
             let row = executor.project(&self.plan.query.branches[number], Some(number))?;
             if in_order && partition.ends_before(plan, &row) {
                 return Ok(Flow::Break(()));
             }
             partition.add(plan, &row, Sign::Plus)?;
-            charge.add(partition.footprint() - charge.bytes() as isize);
-            if charge.bytes() > net.cx.budget.limit.get() {
-                return Err(net.cx.budget.refusal(&self.plan.label));
+            if partition.footprint() as usize > net.cx.spill_bytes()
+                && let (Some(pages), Some(sequence)) = (self.pages(net, key), partition.as_window())
+                && pages.state.start()?
+            {
+                *is_costly = true;
+                pages.write_out(sequence)?;
             }
-            Ok(Flow::Continue(()))
+            net.cx.check_state(partition.footprint() as usize, &self.plan.label).map(Flow::Continue)
         };
         if P::IS_PARTIAL
             && let Some(sorting) = order.first()
             && self.query.matches_in_order(
                 net,
                 Some((keys, values)),
-                sorting,
+                OutputOrder { output: keys.len(), sorting },
                 &mut |executor, number| add(executor, number, true),
             )?
         {
@@ -289,40 +327,34 @@ impl<P: Partition> Partitioned<P> {
             .map(drop)
     }
 
-    /// Reads every partition in one scan.
-    fn complete(&self, net: &Network) -> Result<()> {
+    /// Reads every partition in one scan. Says false, with none held, past `most_bytes`.
+    fn complete(&self, net: &Network, most_bytes: usize) -> Result<bool> {
         self.drop_caches();
-        if P::partitioning(self.plan()).keys.is_empty() {
-            let (key, any_row) = (Key::default(), Row::default());
-            let persisted = self.persisted(net, &key, &any_row)?;
-            let is_persisted = persisted.is_some();
-            let mut only = persisted.unwrap_or_else(|| self.empty(&any_row));
-            if !is_persisted {
-                self.read(net, &mut only)?;
-                if net.cx.sqlite.holds_write_lock() {
-                    self.persist(&key, &mut only)?;
-                }
-            }
-            self.keep(key, only);
-            self.cache.borrow_mut().complete = true;
-            return Ok(());
-        }
         self.cache.borrow_mut().complete = true;
         let scanned = self.query.matches(net, None, &mut |executor, number| {
             let row = executor.project(&self.plan.query.branches[number], Some(number))?;
             Operator::adjust(self, net, &row, Sign::Plus)?;
-            if net.cx.budget.is_exceeded() {
-                return Err(net.cx.budget.refusal(&self.plan.label));
-            }
-            Ok(Flow::Continue(()))
+            let bytes = self.cache.borrow().charge.bytes();
+            net.cx.check_state(bytes, &self.plan.label)?;
+            Ok(if bytes > most_bytes { Flow::Break(()) } else { Flow::Continue(()) })
         });
-        scanned.map(drop).inspect_err(|_| self.drop_caches())
+        let is_complete = matches!(scanned, Ok(Flow::Continue(())));
+        if !is_complete {
+            self.drop_caches();
+        }
+        scanned.map(|_| is_complete)
+    }
+
+    fn finds_by_key(&self) -> bool {
+        self.query.joins.iter().all(|join| join.finds_by_key(&P::partitioning(self.plan()).keys))
     }
 
     /// This step's changes to the query's rows, by partition.
     fn adjustments(&self, net: &Network) -> Result<LinkedHashMap<Key, Adjustment>> {
         let mut adjustments = LinkedHashMap::<Key, Adjustment>::new();
+        let mut scratch = net.cx.scratch();
         self.query.changes(net, true, |change| {
+            scratch.add(change.footprint())?;
             if let Some(old) = change.old {
                 adjustments
                     .entry(self.key(&old))
@@ -342,25 +374,143 @@ impl<P: Partition> Partitioned<P> {
         Ok(adjustments)
     }
 
-    fn all_output(&self, net: &Network) -> Result<Vec<Row>> {
-        if !self.cache.borrow().complete {
-            self.complete(net)?;
+    /// The start of one row of each partition, which has its key's values, in the order of the keys.
+    fn samples(&self, net: &Network) -> Result<Vec<(Key, Row)>> {
+        let keys = &P::partitioning(self.plan()).keys;
+        let most_bytes = if self.finds_by_key() { net.cx.spill_bytes() } else { usize::MAX };
+        let mut samples = HashMap::new();
+        if keys.is_empty() {
+            samples.insert(Key::default(), Row::default());
+        } else if self.cache.borrow().complete || self.complete(net, most_bytes)? {
+            let sample =
+                |held: &Held<P>| Row::of([Scalar::Null].into_iter().chain(held.keys.values()));
+            samples.extend(
+                self.cache
+                    .borrow()
+                    .partitions
+                    .iter()
+                    .map(|(key, held)| (key.clone(), sample(held))),
+            );
+        } else {
+            let mut scratch = net.cx.scratch();
+            let _ = self.query.matches(net, None, &mut |executor, number| {
+                let row = executor.project(&self.plan.query.branches[number], None)?;
+                let sample = row.fields(0..RowLayout::column(keys.len()));
+                let bytes = 3 * sample.footprint();
+                let is_new = samples.insert(self.key(&row), sample).is_none();
+                scratch.add(if is_new { bytes } else { 0 }).map(Flow::Continue)
+            })?;
         }
-        let mut partitions: Vec<_> = self.cache.borrow_mut().partitions.drain().collect();
-        partitions.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        let mut rows = Vec::new();
-        for (key, mut held) in partitions {
-            self.cache.borrow_mut().charge.add(-held.footprint());
-            loop {
-                if let Some(output) = held.partition.output(net, self.plan())? {
-                    break rows.extend(output);
-                }
-                held.partition = held.partition.enlarged(self.plan());
-                self.read(net, &mut held)?;
+        let mut samples: Vec<_> = samples.into_iter().collect();
+        samples.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        Ok(samples)
+    }
+
+    /// Visits the rows that one partition gives.
+    fn scan_partition(
+        &self,
+        net: &Network,
+        key: Key,
+        sample: &Row,
+        each: &mut Visitor<'_>,
+    ) -> Result<Flow> {
+        let pages = self.pages(net, &key);
+        if let Some(pages) = &pages
+            && pages.header()?.is_some()
+        {
+            return pages.scan(each);
+        }
+        let mut known = self.cached(&key, sample);
+        if known.is_none() {
+            known = self.persisted(net, &key, sample)?;
+        }
+        let mut held = match known {
+            Some(held) => held,
+            None => {
+                let mut held = self.empty(sample);
+                self.read(net, &key, &mut held)?;
+                let Some(held) = self.page_out(net, &key, held)? else {
+                    return pages.map_or(Ok(Flow::Continue(())), |pages| pages.scan(each));
+                };
+                held
             }
-            self.keep(key, held);
+        };
+        let rows = loop {
+            if let Some(rows) = held.partition.output(net, self.plan())? {
+                break rows;
+            }
+            held.partition = held.partition.enlarged(self.plan());
+            self.read(net, &key, &mut held)?;
+        };
+        if net.cx.sqlite.holds_write_lock() {
+            self.persist(&key, &mut held)?;
         }
-        Ok(rows)
+        let (is_complete, bytes) = {
+            let cache = self.cache.borrow();
+            (cache.complete, cache.charge.bytes())
+        };
+        if is_complete || bytes < net.cx.spill_bytes() {
+            self.keep(key.clone(), held);
+        }
+        visit_all(net, &rows, each)
+    }
+
+    /// Makes one partition's adjustment. The cache may be `current`, and so have it made already.
+    fn adjust_partition(
+        &self,
+        net: &Network,
+        key: Key,
+        adjustment: &Adjustment,
+        is_current: bool,
+    ) -> Result<Vec<DerivedChange>> {
+        let plan = self.plan();
+        let Some((sample, _)) = adjustment.rows().next() else { return Ok(Vec::new()) };
+        let pages = self.pages(net, &key);
+        let adjust_pages = |is_current| match &pages {
+            Some(pages) if let Some(header) = pages.header()? => {
+                pages.adjust(&header, adjustment, is_current).map(Some)
+            }
+            _ => Ok(None),
+        };
+        let mut cached = self.cached(&key, sample);
+        if let Some(changes) = adjust_pages(false)? {
+            self.cache.borrow_mut().complete = false;
+            return Ok(changes);
+        }
+        let is_current = is_current && cached.is_some();
+        if cached.is_none() {
+            cached = self.persisted(net, &key, sample)?;
+        }
+        let is_cached = cached.is_some();
+        let mut held = cached.unwrap_or_else(|| self.empty(sample));
+        if !is_cached {
+            self.read(net, &key, &mut held)?;
+            if !held.partition.is_empty() {
+                let Some(in_memory) = self.page_out(net, &key, held)? else {
+                    return adjust_pages(true).map(Option::unwrap_or_default);
+                };
+                held = in_memory;
+            }
+        }
+        if !is_cached || is_current {
+            adjustment.take_back(&mut held.partition, plan)?;
+        }
+        if adjustment.rows().any(|(row, _)| held.partition.would_hold(plan, row)) {
+            held.persisted_in = None;
+        }
+        let changes = loop {
+            if let Some(changes) = held.partition.adjust(net, plan, adjustment)? {
+                break changes;
+            }
+            held.partition = held.partition.enlarged(plan);
+            self.read(net, &key, &mut held)?;
+            adjustment.take_back(&mut held.partition, plan)?;
+        };
+        self.persist(&key, &mut held)?;
+        if let Some(held) = self.page_out(net, &key, held)? {
+            self.keep(key.clone(), held);
+        }
+        Ok(changes)
     }
 }
 
@@ -370,44 +520,20 @@ impl<P: Partition> Operator for Partitioned<P> {
     }
 
     fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
-        let plan = self.plan();
         let adjustments = self.adjustments(net)?;
-        let finds_by_key =
-            || self.query.joins.iter().all(|join| join.finds_by_key(&P::partitioning(plan).keys));
         // A scan reads the rows as they are now, so it must not come between two adjustments.
-        let is_current =
-            !adjustments.is_empty() && !self.cache.borrow().complete && !finds_by_key();
-        if is_current {
-            self.complete(net)?;
-        }
+        let is_current = !adjustments.is_empty()
+            && !self.cache.borrow().complete
+            && !self.finds_by_key()
+            && self.complete(net, usize::MAX)?;
         let mut changes = Vec::new();
         for (key, adjustment) in adjustments {
-            let Some((sample, _)) = adjustment.rows().next() else { continue };
-            let mut cached = self.cached(&key, sample);
-            if cached.is_none() {
-                cached = self.persisted(net, &key, sample)?;
-            }
-            let is_cached = cached.is_some();
-            let mut held = cached.unwrap_or_else(|| self.empty(sample));
-            if !is_cached {
-                self.read(net, &mut held)?;
-            }
-            if !is_cached || is_current {
-                adjustment.take_back(&mut held.partition, plan)?;
-            }
-            if adjustment.rows().any(|(row, _)| held.partition.would_hold(plan, row)) {
-                held.persisted_in = None;
-            }
-            loop {
-                if let Some(made) = held.partition.adjust(net, plan, &adjustment)? {
-                    break changes.extend(net_changes(made));
-                }
-                held.partition = held.partition.enlarged(plan);
-                self.read(net, &mut held)?;
-                adjustment.take_back(&mut held.partition, plan)?;
-            }
-            self.persist(&key, &mut held)?;
-            self.keep(key, held);
+            changes.extend(net_changes(self.adjust_partition(
+                net,
+                key,
+                &adjustment,
+                is_current,
+            )?));
             for (row, sign) in adjustment.rows() {
                 net.journal.push(Undo::Input {
                     relation: Rc::downgrade(relation),
@@ -421,8 +547,23 @@ impl<P: Partition> Operator for Partitioned<P> {
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
-        let rows = self.all_output(net).inspect_err(|_| self.drop_caches())?;
-        visit_all(net, &rows, each)
+        let mut scan = || {
+            for (key, sample) in self.samples(net)? {
+                if self.scan_partition(net, key, &sample, each)?.is_break() {
+                    return Ok(Flow::Break(()));
+                }
+            }
+            Ok(Flow::Continue(()))
+        };
+        scan().inspect_err(|_| self.drop_caches())
+    }
+
+    fn keyed_reading(&self) -> Option<KeyedReading<'_>> {
+        let Partitioning { keys, order } = P::partitioning(self.plan());
+        let first = order.first().filter(|_| P::IS_PARTIAL);
+        let orders =
+            first.map(|sorting| OutputOrder { output: keys.len(), sorting }).into_iter().collect();
+        Some(KeyedReading { keys, orders })
     }
 
     fn adjust(&self, _: &Network, row: &Row, sign: Sign) -> Result<()> {

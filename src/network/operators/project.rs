@@ -23,7 +23,7 @@ impl Project {
             plan::Operator::Sort(order) => order.clone(),
             _ => Vec::new(),
         };
-        Self { query: QueryNode::new(net, &plan.query, false), order }
+        Self { query: QueryNode::new(net, &plan.query, true), order }
     }
 
     #[inline]
@@ -57,7 +57,9 @@ impl Operator for Project {
 
     fn changes(&self, net: &Network, _: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
         let mut changes = Vec::new();
+        let mut scratch = net.cx.scratch();
         self.query.changes(net, true, |change| {
+            scratch.add(change.footprint())?;
             let DerivedChange { origin, old, new } = change.into();
             let old = old.map(|row| self.output(row));
             let new = new.map(|row| self.output(row));

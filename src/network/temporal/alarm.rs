@@ -37,7 +37,7 @@ impl Schedule {
         offset: Micros,
     ) -> Self {
         let alpha = net.alpha(source, None, selection);
-        alpha.probed.set(true);
+        alpha.expect_probes(net);
         for table in source.tables() {
             net.cx.capture.usages.of(table).has_deadlines.set(true);
         }

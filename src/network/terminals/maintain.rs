@@ -1,264 +1,147 @@
-//! Works out the writes that keep a maintained table equal to its rule's rows.
+//! Works out the writes that keep a table equal to its rule's query.
+//!
+//! This serves `maintain`, whose query gives distinct rows, and materialized views, whose tables hold
+//! duplicates too. The table is the only state. A row that leaves the query takes one equal row out
+//! of the table, and a row that changes changes one in place.
 
-use std::rc::Rc;
-use std::sync::Arc;
+use std::cell::{Cell, RefCell};
 
-use smallvec::SmallVec;
+use hashbrown::HashMap;
 
-use super::backlog::Backlog;
+use super::pnode::Cause;
 use super::rule_node::Terminal;
-use crate::error::{Error, Result};
-use crate::expr::{Comparison, Constraint, Expr, KeyPart, Selector, Slot};
-use crate::network::memories::alpha::Alpha;
-use crate::network::memories::fetch::scan;
-use crate::network::memories::lookup::{Lookup, Values};
-use crate::network::{Cause, Flow, Network, RuleNode};
-use crate::plan::{Maintain, RowLayout, Source};
-use crate::syntax::ast::Comparator;
-use crate::transition::Side;
-use crate::value::{Collation, Datum, DatumRef, Key, KeyBuffer, Row, Scalar};
+use crate::error::Result;
+use crate::network::joins::query::QueryNode;
+use crate::network::{Network, RuleNode};
+use crate::plan::{Maintain, RowLayout};
+use crate::transition::heap_bytes;
+use crate::value::{Key, KeyBuffer, Row};
 
-pub struct MaintainNode {
-    /// Finds the table's rows by [`Maintain::key`].
-    holders: Lookup,
-    /// The rows that have come or gone since the last firing, by identity.
-    pub(super) backlog: Backlog<Key, Wanted>,
+/// What a repair takes besides its rows' allocations, with room for its list to grow.
+const REPAIR_BYTES: usize = 120;
+
+/// One write to a maintained table: an insert, a delete or an update. Values start at field 1.
+#[derive(Default)]
+pub struct Repair {
+    pub old: Option<Row>,
+    pub new: Option<Row>,
 }
 
-/// An identity and the values, and whether the table should hold them.
-pub struct Wanted {
-    row: Row,
-    present: bool,
+/// What the rule has yet to write.
+#[derive(Default)]
+pub struct Backlog {
+    repairs: RefCell<Vec<Repair>>,
+    /// Whether the whole table is to be compared instead.
+    needs_refresh: Cell<bool>,
+    /// The deepest of the firings that added to it.
+    cause: Cell<Cause>,
 }
 
-/// One write to a maintained table. Values start at field 1.
-pub enum Repair {
-    Delete { held: Row },
-    Update { held: Row, values: Row },
-    Insert { values: Row },
-}
-
-impl Repair {
-    /// The row of the table that it changes.
-    pub fn held(&self) -> Option<&Row> {
-        match self {
-            Self::Delete { held } | Self::Update { held, .. } => Some(held),
-            Self::Insert { .. } => None,
+impl Maintain {
+    /// What tells a row of values from those that cannot take its place.
+    pub fn key_of(&self, values: &Row) -> Key {
+        let mut key = KeyBuffer::default();
+        for part in &self.key {
+            key.push(values.get(RowLayout::column(part.place)), &part.collation);
         }
+        key.finish()
     }
 
-    /// The values that it writes.
-    pub fn values(&self) -> Option<&Row> {
-        match self {
-            Self::Insert { values } | Self::Update { values, .. } => Some(values),
-            Self::Delete { .. } => None,
+    /// Makes an update of each delete and insert that have one key.
+    pub(super) fn pair(&self, repairs: &mut Vec<Repair>) {
+        if repairs.iter().all(|it| it.new.is_some()) || repairs.iter().all(|it| it.old.is_some()) {
+            return;
         }
-    }
-
-    /// The write that makes a row of the table into one with these values.
-    pub(super) fn of(held: Option<Row>, values: Option<Row>) -> Option<Self> {
-        match (held, values) {
-            (Some(held), Some(values)) => Some(Self::Update { held, values }),
-            (Some(held), None) => Some(Self::Delete { held }),
-            (None, values) => values.map(|values| Self::Insert { values }),
-        }
-    }
-}
-
-fn key_of<'a>(values: impl Iterator<Item = (DatumRef<'a>, &'a Collation)>) -> Key {
-    let mut key = KeyBuffer::default();
-    for (value, collation) in values {
-        key.push(value, collation);
-    }
-    key.finish()
-}
-
-impl MaintainNode {
-    pub fn new(net: &Network, plan: &Maintain) -> Self {
-        let table = &plan.table;
-        let binary = Collation::Binary(plan.table.encoding);
-        let equality = |place: &usize| {
-            let index = plan.columns[*place];
-            let declared = table.primary_key.iter().find(|key| plan.keyed && key.column == index);
-            let collation = declared.map(|key| &key.collation).filter(|own| own.has_keys());
-            let column = &table.columns[index];
-            let comparison = Comparison {
-                affinity: column.affinity.for_comparison(),
-                collation: collation.unwrap_or(&binary).clone(),
-            };
-            let part = KeyPart {
-                expr: Expr::Column { slot: Slot::FIRST, position: column.position },
-                comparison,
-            };
-            Constraint { part, comparator: Comparator::Is, value: Expr::NULL }
-        };
-        let selector = Selector::new(plan.key.iter().map(equality));
-        let alpha = net.alpha(&Source::Table(Arc::clone(table)), None, &Rc::default());
-        alpha.probed.set(true);
-        Self { holders: Lookup::new(alpha, selector), backlog: Backlog::default() }
-    }
-
-    /// Takes the tokens of the rule's rows.
-    pub fn note(&self, rows: &Alpha) {
-        let delta = rows.relation.delta.borrow();
-        for token in rows.tokens.borrow().iter() {
-            let side = if token.enters { Side::After } else { Side::Before };
-            if let Some(row) = delta.row(token.entry, side) {
-                self.want(row, token.enters);
+        let mut deletes = HashMap::<Key, Vec<usize>>::new();
+        for (index, repair) in repairs.iter().enumerate().rev() {
+            if let Repair { old: Some(old), new: None } = repair {
+                deletes.entry(self.key_of(old)).or_default().push(index);
             }
         }
-    }
-
-    fn want(&self, row: &Row, present: bool) {
-        if let Scalar::Blob(identity) = row.get(0) {
-            self.backlog
-                .touched
-                .borrow_mut()
-                .insert(Key::new(identity), Wanted { row: row.clone(), present });
+        for index in 0..repairs.len() {
+            if let Repair { old: None, new: Some(new) } = &repairs[index]
+                && let Some(delete) = deletes.get_mut(&self.key_of(new)).and_then(Vec::pop)
+            {
+                repairs[index].old = repairs[delete].old.take();
+            }
         }
+        repairs.retain(|repair| repair.old != repair.new);
+    }
+}
+
+impl Backlog {
+    /// How many rows have changed, with one more for a refresh.
+    pub fn pending_count(&self) -> usize {
+        usize::from(self.needs_refresh.get()) + self.repairs.borrow().len()
     }
 
-    fn encoded<'a>(&'a self, key: impl Iterator<Item = DatumRef<'a>>) -> Key {
-        key_of(
-            key.zip(self.holders.selector.equal.iter().map(|equality| equality.part.collation())),
-        )
-    }
-
-    /// The table's rows that have a key, which is also `encoded`.
-    fn holders(
+    /// Takes in a step's changes to the query's rows.
+    pub fn note(
         &self,
         net: &Network,
-        plan: &Maintain,
-        key: &[Datum],
-        encoded: &Key,
-    ) -> Result<SmallVec<[Row; 1]>> {
-        let mut holders = SmallVec::new();
-        let _ = self.holders.current(net, key, &mut |held| {
-            if self.encoded(plan.key.iter().map(|index| value_held(plan, held, *index))) == *encoded
-            {
-                holders.push(held.clone());
+        query: &QueryNode,
+        tests_all: bool,
+        cause: Cause,
+    ) -> Result<()> {
+        self.cause.update(|earlier| earlier.max(cause));
+        self.needs_refresh.update(|earlier| earlier || tests_all);
+        if self.needs_refresh.get() {
+            return Ok(());
+        }
+        let repairs = &mut *self.repairs.borrow_mut();
+        // A row that an earlier step was to write is written once, as it is now.
+        let mut unwritten = None::<HashMap<Row, Vec<usize>>>;
+        for (index, repair) in repairs.iter().enumerate() {
+            if let Some(new) = &repair.new {
+                unwritten.get_or_insert_default().entry(new.clone()).or_default().push(index);
             }
-            Ok(Flow::Continue(()))
+        }
+        let mut scratch = net.cx.scratch();
+        query.changes(net, false, |change| {
+            let (old, new) = (change.old, change.new);
+            scratch.add(REPAIR_BYTES + heap_bytes(old.as_ref()) + heap_bytes(new.as_ref()))?;
+            match unwritten.as_mut().and_then(|it| it.get_mut(old.as_ref()?)?.pop()) {
+                Some(earlier) => repairs[earlier].new = new,
+                None => repairs.push(Repair { old, new }),
+            }
+            Ok(())
         })?;
-        Ok(holders)
+        if unwritten.is_some() {
+            repairs.retain(|repair| repair.old != repair.new);
+        }
+        Ok(())
     }
-}
 
-fn key_values(plan: &Maintain, row: &Row) -> Values {
-    plan.key.iter().map(|index| row.get(RowLayout::column(*index)).owned()).collect()
-}
-
-/// One of the maintained values of a row of the table.
-fn value_held<'a>(plan: &Maintain, held: &'a Row, index: usize) -> DatumRef<'a> {
-    held.get(plan.table.columns[plan.columns[index]].position)
-}
-
-/// The identity that the rule would give a row of the table.
-fn identity_held(plan: &Maintain, held: &Row) -> Key {
-    let binary = Collation::Binary(plan.table.encoding);
-    key_of((0..plan.columns.len()).map(|index| (value_held(plan, held, index), &binary)))
-}
-
-/// A row of the table, as the rule would give it.
-fn as_derived(plan: &Maintain, held: &Row) -> Row {
-    let identity = identity_held(plan, held);
-    let values = (0..plan.columns.len()).map(|index| value_held(plan, held, index));
-    Row::of([Scalar::Blob(&*identity)].into_iter().chain(values))
+    pub fn clear(&self) {
+        self.repairs.take();
+        self.needs_refresh.set(false);
+        self.cause.take();
+    }
 }
 
 impl RuleNode {
+    fn backlog(&self) -> &Backlog {
+        let Terminal::Maintain(backlog) = &self.terminal else { unreachable!("it keeps a table") };
+        backlog
+    }
+
     /// The firing that made a maintain rule pending.
     pub fn maintenance_cause(&self) -> Cause {
-        match &self.terminal {
-            Terminal::Maintain(node) => node.backlog.cause.take(),
-            Terminal::View(node) => node.backlog.cause.take(),
-            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => Cause::default(),
-        }
+        self.backlog().cause.take()
     }
 
-    /// The writes that bring the maintained table up to date: deletes, then updates, then inserts.
-    pub fn repairs(&self, net: &Network) -> Result<Vec<Repair>> {
-        let mut repairs = match (&self.terminal, self.plan.maintains()) {
-            (Terminal::Maintain(node), Some(plan)) => self.distinct_repairs(net, node, plan)?,
-            (Terminal::View(node), Some(plan)) => node.repairs(net, plan, &self.query.joins[0])?,
-            _ => Vec::new(),
-        };
-        repairs.sort_by_key(|repair| match repair {
-            Repair::Delete { .. } => 0,
-            Repair::Update { .. } => 1,
-            Repair::Insert { .. } => 2,
-        });
-        Ok(repairs)
+    /// The writes that bring the table up to date. `None` if it must be compared with the query.
+    pub fn take_repairs(&self, plan: &Maintain) -> Option<Vec<Repair>> {
+        let mut repairs = self.backlog().repairs.take();
+        if self.backlog().needs_refresh.take() {
+            return None;
+        }
+        plan.pair(&mut repairs);
+        Some(repairs)
     }
 
-    fn distinct_repairs(
-        &self,
-        net: &Network,
-        node: &MaintainNode,
-        plan: &Maintain,
-    ) -> Result<Vec<Repair>> {
-        if node.backlog.refresh.take() {
-            let _ = scan(net, &node.holders.alpha, None, &mut |held| {
-                node.want(&as_derived(plan, held), false);
-                Ok(Flow::Continue(()))
-            })?;
-            let _ = scan(net, self.query.joins[0].alpha(Slot::FIRST), None, &mut |row| {
-                node.want(row, true);
-                Ok(Flow::Continue(()))
-            })?;
-        }
-        let touched = node.backlog.touched.take();
-        let mut claimed = hashbrown::HashSet::new();
-        let mut repairs = Vec::new();
-        for (identity, Wanted { row, .. }) in touched.iter().filter(|(_, wanted)| wanted.present) {
-            let key = key_values(plan, row);
-            if plan.keyed && key.iter().any(Datum::is_null) {
-                let table = &plan.table.name;
-                return Err(Error::value(format!("a row for {table} has NULL in its key")));
-            }
-            let encoded = node.encoded(key.iter().map(Datum::view));
-            let mut holders = node.holders(net, plan, &key, &encoded)?;
-            let mut is_contested = !claimed.insert(encoded);
-            match holders.pop().map(|held| (identity_held(plan, &held), held)) {
-                None => repairs.push(Repair::Insert { values: row.clone() }),
-                Some((rival, held)) if rival != *identity && !is_contested => {
-                    is_contested = match touched.get(&rival) {
-                        Some(wanted) => wanted.present,
-                        None => self.derives(net, &as_derived(plan, &held), plan)?,
-                    };
-                    repairs.push(Repair::Update { held, values: row.clone() });
-                }
-                Some(_) => {}
-            }
-            if is_contested {
-                let key: Vec<_> = key.iter().map(|value| value.view().to_string()).collect();
-                return Err(Error::value(format!(
-                    "two different rows for {} have the key {}",
-                    plan.table.name,
-                    key.join(", ")
-                )));
-            }
-            repairs.extend(holders.into_iter().map(|held| Repair::Delete { held }));
-        }
-        for (identity, Wanted { row, .. }) in touched.iter().filter(|(_, wanted)| !wanted.present) {
-            let key = key_values(plan, row);
-            let encoded = node.encoded(key.iter().map(Datum::view));
-            if !claimed.contains(&encoded) {
-                let holders = node.holders(net, plan, &key, &encoded)?.into_iter();
-                let gone = holders.filter(|held| identity_held(plan, held) == *identity);
-                repairs.extend(gone.map(|held| Repair::Delete { held }));
-            }
-        }
-        Ok(repairs)
-    }
-
-    /// Whether the rule's matches give this row.
-    fn derives(&self, net: &Network, row: &Row, plan: &Maintain) -> Result<bool> {
-        let relation = self.relation(Slot::FIRST);
-        let values: Vec<_> = RowLayout::with_keys(plan.columns.len())
-            .keys()
-            .map(|position| row.get(position))
-            .collect();
-        Ok(relation.keyed().row_by_key(net, relation, &values, Side::After)?.is_some())
+    /// Leaves the rule pending, to compare its table with its query.
+    pub fn request_refresh(&self) {
+        self.backlog().needs_refresh.set(true);
     }
 }

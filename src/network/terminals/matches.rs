@@ -129,6 +129,8 @@ impl RuleNode {
         let State { pnode, used_up, memory, .. } = state;
         let events = memory.as_ref().map(|memory| &memory.events);
         if pnode.len() > 1 {
+            // An action may copy them once more, for SQLite to read.
+            net.cx.capture.check_room(2 * pnode.len() * matches.width * size_of::<Row>())?;
             matches.rows.reserve_exact(pnode.len() * matches.width);
         }
         if let PNode::Flat(flat) = pnode {
@@ -186,8 +188,11 @@ impl RuleNode {
     fn take_one(&self, net: &Network, state: &mut State, matches: &mut Matches) -> Result<()> {
         let State { pnode, searched, memory, .. } = state;
         let events = memory.as_ref().map_or(&net.no_events_used, |memory| &memory.events);
-        let found =
-            if matches!(pnode, PNode::Lazy(_)) { self.search_first(net, pnode)? } else { None };
+        let found = if matches!(pnode, PNode::Lazy(_)) {
+            self.search_first(net, pnode)?
+        } else {
+            self.search_product(net, pnode)?
+        };
         let (tuple, pending) = match found {
             Some((tuple, cause)) => (tuple, Pending { cause, rows: None, order: None }),
             None if pnode.is_empty() => return Ok(()),

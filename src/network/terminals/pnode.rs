@@ -11,8 +11,10 @@ use hashbrown::hash_map::Entry;
 use smallvec::SmallVec;
 
 use super::lazy::LazyMatches;
+use super::product::Product;
 use crate::error::Result;
 use crate::expr::Slot;
+use crate::network::Network;
 use crate::network::joins::join::{Tuple, check_size};
 use crate::transition::EntryId;
 use crate::value::{Row, SortKey};
@@ -72,6 +74,8 @@ pub enum PNode {
     Indexed(Box<Indexed>),
     /// Not listed: every current match is pending.
     Lazy(Box<LazyMatches>),
+    /// Not listed: the combinations of some rows.
+    Product(Box<Product>),
 }
 
 impl Default for PNode {
@@ -128,7 +132,11 @@ fn rows_of(tuple: &[EntryId], number: u64) -> impl Iterator<Item = RowOfMatch> {
 
 impl Indexed {
     /// Adds a match, or replaces it.
-    pub fn insert(&mut self, tuple: &[EntryId], pending: Pending) -> Result<()> {
+    pub fn insert(&mut self, net: &Network, tuple: &[EntryId], pending: Pending) -> Result<()> {
+        /// What a match takes in the maps, besides its place in the queue.
+        const MATCH_BYTES: usize = 320;
+        let bytes = MATCH_BYTES + 2 * pending.order.as_ref().map_or(0, SortKey::footprint);
+        net.cx.capture.check_room(bytes * self.matches.len())?;
         let tuple = Tuple::from_slice(tuple);
         let order = pending.order.clone();
         match self.matches.entry(tuple.clone()) {
@@ -207,7 +215,7 @@ impl PNode {
         match self {
             Self::Flat(flat) => flat.count == 0,
             Self::Indexed(indexed) => indexed.matches.is_empty(),
-            Self::Lazy(_) => false,
+            Self::Lazy(_) | Self::Product(_) => false,
         }
     }
 
@@ -217,7 +225,7 @@ impl PNode {
         match self {
             Self::Flat(flat) => flat.count,
             Self::Indexed(indexed) => indexed.matches.len(),
-            Self::Lazy(_) => usize::MAX,
+            Self::Lazy(_) | Self::Product(_) => usize::MAX,
         }
     }
 
@@ -226,7 +234,9 @@ impl PNode {
     pub fn flat(&mut self) -> &mut Flat {
         match self {
             Self::Flat(flat) => flat,
-            Self::Indexed(_) | Self::Lazy(_) => unreachable!("the P-node is flat"),
+            Self::Indexed(_) | Self::Lazy(_) | Self::Product(_) => {
+                unreachable!("the P-node is flat")
+            }
         }
     }
 
@@ -234,7 +244,9 @@ impl PNode {
         match self {
             Self::Flat(flat) => flat.iter().any(|tuple| tuple[slot] == entry),
             Self::Indexed(indexed) => indexed.with_row(slot, entry).next().is_some(),
-            Self::Lazy(_) => unreachable!("only a pattern rule's matches are lazy"),
+            Self::Lazy(_) | Self::Product(_) => {
+                unreachable!("only a pattern rule's matches are lazy")
+            }
         }
     }
 }

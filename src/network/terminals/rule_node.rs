@@ -1,17 +1,17 @@
 //! A rule's end of the network: its joins, its dynamic memories and its P-node.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::maintain::MaintainNode;
+use super::comparison::Comparison;
+use super::maintain::Backlog;
 use super::pnode::{Cause, Indexed, PNode, Pending};
 use super::shortcuts::Shortcuts;
 use super::used_events::{EventMemory, UsedUp};
-use super::view::ViewNode;
-use crate::catalog::RuleId;
+use crate::catalog::{RuleId, WantedIndex};
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
@@ -48,6 +48,7 @@ pub struct RuleNode {
     pub(super) max_join_cost: Cell<u64>,
     pub(in crate::network) woken: Cell<bool>,
     pub(in crate::network) used: Cell<bool>,
+    pub(in crate::network) wanted_indexes: OnceCell<Box<[WantedIndex]>>,
     /// For the agenda's use.
     pub queued: Cell<bool>,
     /// The length of the longest chain of maintain rules that ends with it.
@@ -61,8 +62,7 @@ pub struct RuleNode {
 pub enum Terminal {
     Pattern,
     Event,
-    Maintain(Box<MaintainNode>),
-    View(Box<ViewNode>),
+    Maintain(Box<Backlog>),
     /// Its query has no joins.
     Row(Rc<RowRules>),
 }
@@ -141,18 +141,17 @@ impl RuleNode {
         let terminal = match plan.kind() {
             RuleKind::Pattern => Terminal::Pattern,
             RuleKind::Event => Terminal::Event,
-            RuleKind::Maintain(maintain) => {
-                Terminal::Maintain(Box::new(MaintainNode::new(net, maintain)))
-            }
-            RuleKind::View(view) => Terminal::View(Box::new(ViewNode::new(net, view))),
+            RuleKind::Maintain => Terminal::Maintain(Box::default()),
             RuleKind::Row(spec) => Terminal::Row(net.row_rules(&spec.table)),
         };
         let relation = |slot| match &terminal {
             Terminal::Row(row_rules) => Rc::clone(&row_rules.relation),
             _ => Rc::clone(&query.joins[0].alpha(slot).relation),
         };
+        // A maintain rule has no matches, and so needs no rows by slot.
+        let variables = if plan.maintains().is_some() { 0 } else { plan.variables().len() };
         let node = Self {
-            relations: Slot::first(plan.variables().len()).map(relation).collect(),
+            relations: Slot::first(variables).map(relation).collect(),
             shortcuts: Shortcuts::plan(&plan, &query),
             _parents: plan
                 .row
@@ -170,6 +169,7 @@ impl RuleNode {
             max_join_cost: Cell::new(0),
             woken: Cell::new(false),
             used: Cell::new(false),
+            wanted_indexes: OnceCell::new(),
             queued: Cell::new(false),
             maintenance_depth: Cell::new(0),
             shadowed: Cell::new(false),
@@ -199,8 +199,7 @@ impl RuleNode {
     pub(in crate::network) fn pending_count(&self) -> usize {
         match &self.terminal {
             Terminal::Pattern | Terminal::Event => self.state.borrow().pnode.len(),
-            Terminal::Maintain(maintain) => maintain.backlog.pending_count(),
-            Terminal::View(view) => view.backlog.pending_count(),
+            Terminal::Maintain(backlog) => backlog.pending_count(),
             Terminal::Row(_) => 0,
         }
     }
@@ -270,10 +269,8 @@ impl RuleNode {
         if let Some(memory) = memory.take() {
             net.spare_memories.keep(memory);
         }
-        match &self.terminal {
-            Terminal::Maintain(maintain) => maintain.backlog.clear(),
-            Terminal::View(view) => view.backlog.clear(),
-            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
+        if let Terminal::Maintain(backlog) = &self.terminal {
+            backlog.clear();
         }
     }
 
@@ -335,15 +332,14 @@ impl RuleNode {
 
     /// How many matches a pattern rule has now, or how many rows its maintained table is off by.
     pub fn count_matches(&self, net: &Network) -> Result<u64> {
-        match &self.terminal {
-            Terminal::Maintain(maintain) => maintain.backlog.refresh.set(true),
-            Terminal::View(view) => view.backlog.refresh.set(true),
-            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
-        }
-        if self.plan.maintains().is_some() {
-            return Ok(self.repairs(net)?.len() as u64);
-        }
         let mut count = 0;
+        if let Some(plan) = self.plan.maintains() {
+            let mut comparison = Comparison::new(net, self, plan)?;
+            while let Some(repairs) = comparison.next_repairs()? {
+                count += repairs.len() as u64;
+            }
+            return Ok(count);
+        }
         let _ = self.query.matches(net, None, &mut |_, _| {
             count += 1;
             Ok(Flow::Continue(()))
@@ -408,7 +404,7 @@ impl RuleNode {
         self.each_flat(net, &flat, events, |executor, _, tuple| {
             let queued = self.plan.for_each.is_some() && executor.load(tuple, Side::After)?;
             let order = if queued { self.order(executor, tuple)? } else { None };
-            indexed.insert(tuple, Pending { cause: flat.cause, rows: None, order })
+            indexed.insert(net, tuple, Pending { cause: flat.cause, rows: None, order })
         })?;
         *pnode = PNode::Indexed(indexed);
         Ok(())

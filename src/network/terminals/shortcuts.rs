@@ -31,6 +31,8 @@ pub enum FirstMatches {
 
 pub struct Shortcuts {
     pub first_matches: FirstMatches,
+    /// Whether its P-node can be a [product](super::product).
+    pub is_product: bool,
     /// For each variable, the fields that can make or end a match. Set only for an event rule whose
     /// matches are all pending, as a change to one of those then makes no difference.
     deciding: Option<Box<[Fields]>>,
@@ -38,8 +40,12 @@ pub struct Shortcuts {
 
 impl Shortcuts {
     pub fn plan(plan: &Rule, query: &QueryNode) -> Self {
-        let mut shortcuts = Self { first_matches: FirstMatches::General, deciding: None };
-        let ([join], None) = (&*query.joins, plan.when) else { return shortcuts };
+        let is_product = super::product::is_product(plan, query);
+        let mut shortcuts =
+            Self { first_matches: FirstMatches::General, is_product, deciding: None };
+        let ([join], None, None) = (&*query.joins, plan.when, plan.maintains()) else {
+            return shortcuts;
+        };
         let block = &join.branch.block;
         let is_plain_event_rule =
             plan.is_dynamic() && plan.for_each.is_none() && plan.query.facts.is_none();
@@ -152,6 +158,7 @@ impl RuleNode {
         for entry in arrived.iter() {
             if executor.bind(slot, *entry)? {
                 let _ = executor.follow(join_plan, &mut |executor| {
+                    net.cx.capture.check_room(0)?;
                     pnode.push(&executor.tuple(), cause).map(Flow::Continue)
                 })?;
             }

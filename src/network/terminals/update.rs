@@ -42,17 +42,13 @@ impl RuleNode {
     #[inline]
     pub(in crate::network) fn update(self: &Rc<Self>, net: &Network, step: Step<'_>) -> Result<()> {
         let state = &mut *self.state.borrow_mut();
-        match &self.terminal {
-            Terminal::Maintain(maintain) => {
-                maintain.backlog.note(std::mem::take(&mut state.tests_all), step.cause);
-                maintain.note(self.query.joins[0].alpha(Slot::FIRST));
-                return Ok(());
-            }
-            Terminal::View(view) => {
-                view.backlog.note(std::mem::take(&mut state.tests_all), step.cause);
-                return view.note(net, &self.query.joins[0]);
-            }
-            Terminal::Pattern | Terminal::Event | Terminal::Row(_) => {}
+        if let Terminal::Maintain(backlog) = &self.terminal {
+            return backlog.note(
+                net,
+                &self.query,
+                std::mem::take(&mut state.tests_all),
+                step.cause,
+            );
         }
         if state.pnode.is_empty() {
             state.pnode.clear();
@@ -160,7 +156,11 @@ impl Update<'_> {
         if matches!(self.rule.plan.when, Some(When::Changed | When::Unmatched)) {
             return Ok(());
         }
+        if self.rule.shortcuts.is_product && self.net.cx.takes_shortcuts() {
+            return self.rule.test_product(self.net, self.pnode, self.step.cause);
+        }
         let mut add = |executor: &mut JoinExecutor<'_>, _| {
+            self.net.cx.capture.check_room(0)?;
             let tuple = executor.tuple();
             self.rule.trace(self.net, &tuple, Movement::Enters);
             self.pnode.flat().push(&tuple, self.step.cause).map(Flow::Continue)
@@ -171,6 +171,11 @@ impl Update<'_> {
     fn pattern(&mut self) -> Result<()> {
         let rule = self.rule;
         let net = self.net;
+        if matches!(self.pnode, PNode::Product(_))
+            || (rule.shortcuts.is_product && self.pnode.is_empty() && net.cx.takes_shortcuts())
+        {
+            return rule.update_product(net, self.pnode, self.step);
+        }
         if let Some(lazy) = rule.all_are_new(net, self.step.cause)?
             && !self.step.muted
         {
@@ -422,6 +427,7 @@ impl Update<'_> {
         executor.load(tuple, if unmatched { Side::Before } else { Side::After })?;
         let rows = unmatched.then(|| executor.rows[..tuple.len()].into());
         indexed.insert(
+            self.net,
             tuple,
             Pending {
                 cause: cause.unwrap_or(self.step.cause),

@@ -1,15 +1,18 @@
 //! Finds what other connections and programs have done to the file.
 
 use super::FileState;
-use crate::catalog::{FORMAT, Guard, TableId};
+use crate::catalog::{FORMAT, Guard, StoreStatus, Table, TableId};
 use crate::error::Result;
 use crate::external::ChangeLog;
+use crate::external::Intact;
+use crate::plan::Rule;
 
 /// What others have done to the file that the rules have yet to catch up with.
 #[derive(Default)]
 pub struct ExternalChanges {
-    /// If not, its triggers may have been missing, and any table may have changed.
+    /// If not, triggers may have been missing, and any table may have changed that is not `intact`.
     pub is_sealed: bool,
+    pub intact: Intact,
     /// The tables that have changed in some unknown way.
     pub marked: Vec<TableId>,
     /// Those whose changes are in the log.
@@ -20,7 +23,21 @@ pub struct ExternalChanges {
 
 impl ExternalChanges {
     pub fn is_stale(&self, table: TableId) -> bool {
-        !self.is_sealed || self.marked.contains(&table)
+        self.marked.contains(&table) || !(self.is_sealed || self.intact.has(table.name()))
+    }
+
+    /// Whether a table's rows may have other rowids than they had.
+    pub fn has_renumbered(&self, table: &Table) -> bool {
+        self.intact.is_vacuumed
+            && !table.without_rowid
+            && table.columns.iter().all(|it| it.position != 0)
+    }
+
+    /// Whether a maintain rule's table may differ from its query in a way that no log tells.
+    pub fn casts_doubt_on(&self, rule: &Rule) -> bool {
+        let tables = rule.watched();
+        rule.mentions.iter().any(|table| self.is_stale(*table))
+            || (rule.reads_rowid && tables.iter().any(|table| self.has_renumbered(table)))
     }
 }
 
@@ -49,7 +66,7 @@ impl FileState {
 
     pub(super) fn find_external_changes(&self) -> Result<()> {
         self.external.take();
-        self.engine.cx.state_store.reset(false);
+        self.engine.cx.state_store.reset(StoreStatus::Unusable);
         let Some(state) = self.catalog.get().filter(|_| !self.catalog_edited.get()) else {
             return Ok(());
         };
@@ -61,10 +78,16 @@ impl FileState {
                 .tables(is_sealed && self.is_shared() && !self.may_need_triggers.get())?;
         }
         if is_sealed && marked.is_empty() && logged.is_empty() {
-            self.engine.cx.state_store.reset(self.is_shared());
+            self.engine.cx.state_store.reset(if state.has_cache {
+                StoreStatus::Unread
+            } else {
+                StoreStatus::Empty
+            });
         } else {
+            let intact = if is_sealed { Intact::default() } else { self.intact(state)? };
             self.external.replace(Some(ExternalChanges {
                 is_sealed,
+                intact,
                 marked,
                 logged,
                 ..ExternalChanges::default()
@@ -82,6 +105,11 @@ impl FileState {
     pub fn has_known_changes(&self) -> bool {
         let external = self.external.borrow();
         external.as_ref().is_some_and(|external| external.marked.len() + external.logged.len() > 0)
+    }
+
+    /// See [`ExternalChanges::casts_doubt_on`].
+    pub fn casts_doubt_on(&self, rule: &Rule) -> bool {
+        self.external.borrow().as_ref().is_some_and(|external| external.casts_doubt_on(rule))
     }
 
     pub fn has_compared(&self, views: &[String]) -> bool {
@@ -107,7 +135,7 @@ impl FileState {
         self.catalog.get().is_some_and(|state| state.format < FORMAT)
     }
 
-    /// Brings the persisted state into use.
+    /// Brings the state store into use.
     pub fn prepare_to_catch_up(&self, external: &ExternalChanges) -> Result<()> {
         self.may_need_triggers.update(|already| already || !external.is_sealed);
         self.engine.store().renew_versions(!external.is_sealed)?;
@@ -115,7 +143,7 @@ impl FileState {
         for table in &external.logged {
             self.engine.store().renew_version(table)?;
         }
-        self.engine.cx.state_store.reset(self.is_shared());
+        self.engine.cx.state_store.reset(StoreStatus::Unread);
         self.reseal()
     }
 

@@ -9,7 +9,7 @@ use std::rc::Rc;
 pub use external::ExternalChanges;
 
 use super::Sharing;
-use crate::catalog::{FORMAT, Outline, State, schema_digest};
+use crate::catalog::{FORMAT, Outline, State, StoreStatus, schema_digest};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::external::Versions;
@@ -46,6 +46,8 @@ pub struct FileState {
     state_is_doubted: Cell<bool>,
     /// Whether this transaction may have changed which triggers the file needs.
     may_need_triggers: Cell<bool>,
+    /// Whether the file's summary of its schema may be of an earlier one than was loaded.
+    may_lack_summary: Cell<bool>,
 }
 
 impl FileState {
@@ -69,6 +71,7 @@ impl FileState {
             external: RefCell::default(),
             state_is_doubted: Cell::new(false),
             may_need_triggers: Cell::new(false),
+            may_lack_summary: Cell::new(false),
         }
     }
 
@@ -228,6 +231,7 @@ impl FileState {
         self.read_catalog(&outline)?;
         self.schema_version.set(self.read_schema_version()?);
         self.read_schema_digest()?;
+        self.may_lack_summary.set(true);
         self.engine.retry_at.set(None);
         if !self.catalog_edited.get() {
             self.restore_clock(time);
@@ -336,7 +340,7 @@ impl FileState {
             self.engine.store().migrate()?;
             rules.note_current_catalog();
             self.catalog.set(Some(State { format: FORMAT, ..State::default() }));
-            self.engine.cx.state_store.reset(self.is_shared());
+            self.engine.cx.state_store.reset(StoreStatus::Empty);
             self.note_edit(time)?;
         }
         Ok(())
@@ -371,7 +375,6 @@ impl FileState {
         self.may_need_triggers.set(false);
         self.versions.borrow_mut().end_transaction();
         self.engine.cx.state_store.end_transaction();
-        self.engine.cx.wanted_indexes.borrow_mut().clear();
         self.read_catalog_edits();
     }
 }

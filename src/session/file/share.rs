@@ -1,5 +1,5 @@
 //! Leaves in the file what other connections and programs will need: the seal, the triggers, the
-//! persisted state and the tables' versions.
+//! nodes' state and the tables' versions.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -7,25 +7,59 @@ use super::FileState;
 use crate::catalog::{FORMAT, State};
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::external::{Intact, SchemaSummary};
 use crate::network::Network;
 use crate::rules::Rules;
 
 impl FileState {
     /// What the seal should be. A database that no one shares lacks the triggers that it vouches for.
     pub(super) fn seal(&self, state: State) -> Option<i64> {
-        let parts = [self.schema_digest.get() as i64, self.schema_version.get(), state.revision];
+        self.seal_of(self.schema_digest.get(), self.schema_version.get(), state)
+    }
+
+    fn seal_of(&self, digest: u64, version: i64, state: State) -> Option<i64> {
+        let parts = [digest as i64, version, state.revision];
         self.is_shared().then(|| xxh3_64(parts.map(i64::to_le_bytes).as_flattened()) as i64)
+    }
+
+    fn schema_summary(&self) -> Result<SchemaSummary> {
+        SchemaSummary::read(
+            &self.engine.sqlite,
+            self.schema_version.get(),
+            self.schema_digest.get(),
+        )
+    }
+
+    /// What another program's change to the schema has left as it was, if the seal was whole until then.
+    pub(super) fn intact(&self, state: State) -> Result<Intact> {
+        if state.format < FORMAT || !state.names_checked || !self.is_shared() {
+            return Ok(Intact::default());
+        }
+        let sealed = self.engine.cx.state_store.sealed_schema()?;
+        let Some(sealed) = sealed.as_ref().and_then(SchemaSummary::unpack) else {
+            return Ok(Intact::default());
+        };
+        let seal = self.seal_of(sealed.digest, sealed.version, state);
+        let intact = self.schema_summary()?.intact_since(&sealed);
+        // A vacuum, like a restored dump, may renumber the state's row.
+        let was_whole =
+            state.seal == seal || (intact.is_vacuumed && state.seal == seal.map(|it| !it));
+        Ok(if was_whole { intact } else { Intact::default() })
     }
 
     /// Vouches for the schema and the rules as they are now.
     pub(super) fn reseal(&self) -> Result<()> {
         let version = self.read_schema_version()?;
-        if self.schema_version.replace(version) != version {
+        let has_moved = self.schema_version.replace(version) != version;
+        if has_moved {
             self.read_schema_digest()?;
         }
         self.read_state()?;
         match self.catalog.get() {
             Some(state) if state.seal != self.seal(state) => {
+                if self.is_shared() && (has_moved || self.may_lack_summary.take()) {
+                    self.engine.cx.state_store.set_sealed_schema(&self.schema_summary()?.pack())?;
+                }
                 self.engine.store().set_seal(self.seal(state))
             }
             _ => Ok(()),
@@ -57,7 +91,7 @@ impl FileState {
     }
 
     fn share(&self, rules: &Rules, state: State) -> Result<()> {
-        let Engine { sqlite, schema, cx, .. } = &*self.engine;
+        let Engine { schema, cx, .. } = &*self.engine;
         let store = self.engine.store();
         // The catalog may be half there, or the rules were read again since our last write and found
         // more to catch up with. Either way, the next write makes sure of everything.
@@ -73,27 +107,15 @@ impl FileState {
             return Ok(());
         }
         self.engine.cycle.networks().into_iter().try_for_each(Network::flush_state)?;
-        if !changed.is_empty() && !self.versions.borrow().is_empty() {
-            cx.state_store.discard_unclaimed(|table| changed.contains(&schema.id(table)))?;
+        if !changed.is_empty() && !cx.state_store.is_known_empty() {
+            cx.state_store.discard_unclaimed(|table| changed.contains(&table))?;
         }
-        let indexes = if self.is_shared() { cx.wanted_indexes.take() } else { Vec::new() };
-        let is_untracked = |table: &String| !self.versions.borrow().is_tracked(schema.id(table));
-        if self.may_need_triggers.get()
-            || !indexes.is_empty()
-            || (cx.state_store.is_edited() && cx.state_store.tables()?.iter().any(is_untracked))
-        {
+        if self.may_need_triggers.get() {
             self.engine.change_catalog();
             rules.install_all().inspect_err(|_| self.forget_rules())?;
-            for index in &indexes {
-                if schema.main_table(&index.table.name)?.is_some_and(|table| table == index.table) {
-                    index.create(sqlite)?;
-                }
-            }
             rules.fit_triggers(state.guard, self.is_shared())?;
             self.reseal()?;
             self.versions.borrow_mut().read(store, schema)?;
-            // Joins are planned afresh, for the indexes that there are now.
-            self.loaded.update(|loaded| loaded && indexes.is_empty() && !rules.has_dropped_index());
         }
         self.versions.borrow_mut().write(store, &changed)
     }

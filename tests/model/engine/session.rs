@@ -86,7 +86,7 @@ impl<'a> Session<'a> {
         let interrupt = database.interrupt();
         database.configure(&|database| {
             database.set_alpha_policy(policy);
-            if let (Some(bytes), AlphaPolicy::Auto) = (self.program.memory_budget, policy) {
+            if let Some(bytes) = self.program.memory_budget {
                 database.set_memory_budget(bytes);
             }
             self.application.attach(database, &interrupt, self.program.traced)

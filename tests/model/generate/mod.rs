@@ -113,8 +113,7 @@ pub fn program(profile: Profile, seed: u64) -> Program {
         clock,
         pool_size: if profile == Profile::Sharing { 3 } else { 2 },
         traced: generator.chance(50),
-        memory_budget: (profile == Profile::Core && generator.chance(20))
-            .then(|| generator.rng.usize(..2000)),
+        memory_budget: generator.chance(20).then(|| generator.rng.usize(..2000)),
     }
 }
 

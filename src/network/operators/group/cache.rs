@@ -21,7 +21,7 @@ pub struct Cache {
     pub computed: u64,
     /// The allowance of rows at which to try counting them all in one scan.
     pub next_trial: u64,
-    /// Whether it is complete by that choice, and so may be let go.
+    /// Whether all the groups were counted only to save time, so that they may be let go.
     is_earned: bool,
     charge: Charge,
 }
@@ -44,7 +44,7 @@ impl Cache {
         }
     }
 
-    /// One that is about to be filled by choice.
+    /// One that is about to be filled only to save time.
     pub fn earned(net: &Network) -> Self {
         Self { complete: true, stays_in_memory: true, is_earned: true, ..Self::new(net) }
     }
@@ -54,7 +54,20 @@ impl Cache {
         std::mem::replace(self, empty).groups
     }
 
-    /// Whether the persisted state takes all the groups or none, and never a costly one alone.
+    pub fn bytes(&self) -> usize {
+        self.charge.bytes()
+    }
+
+    /// See [`Group::trim`].
+    pub fn trim(&mut self) {
+        for group in self.groups.values_mut() {
+            let footprint = group.footprint;
+            group.trim(0);
+            self.charge.add(group.footprint - footprint);
+        }
+    }
+
+    /// Whether the file takes all the groups or none, and never a costly one alone.
     pub fn is_persisted_whole(&self) -> bool {
         self.complete && !self.stays_in_memory
     }

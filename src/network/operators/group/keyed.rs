@@ -68,7 +68,7 @@ impl GroupBy {
             match self.persisted.get(net, self.grouping(), &key, &values)? {
                 Some(group) => (group, true),
                 None => {
-                    let (group, worth_caching) = self.compute(net, values)?;
+                    let (group, worth_caching) = self.compute(net, values, 0)?;
                     if group.is_costly && net.cx.sqlite.holds_write_lock() {
                         self.persisted.put(&key, &group, true)?;
                     }
@@ -88,18 +88,15 @@ impl KeyedOperator for GroupBy {
         if self.cache.borrow().complete || self.persisted.holding()? == Holding::All {
             return Ok(false);
         }
-        // A look-up in a derived relation stores all its rows first, which each new connection would
-        // do again. The groups can be persisted instead.
+        // A look-up that no index serves stores all the rows first. The groups take less room.
         let keys = &self.grouping().keys;
-        let starts_at_derived = |join: &Join| {
-            join.keyed_plan(keys)
-                .steps
-                .first()
-                .is_some_and(|step| step.lookup.alpha.relation.operator.is_some())
+        let lacks_index = |join: &Join| {
+            join.keyed_plan(keys).steps.first().is_some_and(|step| !step.lookup.is_served())
         };
-        let is_worth_persisting = self.persisted.is_usable()
+        let is_worth_persisting = self.is_shared
+            && self.persisted.is_possible()
             && !keys.is_empty()
-            && self.query.joins.iter().any(starts_at_derived);
+            && self.query.joins.iter().any(lacks_index);
         Ok(is_worth_persisting || !self.finds_by_key())
     }
 

@@ -20,14 +20,14 @@ use std::sync::Arc;
 use self::adjustment::{Adjustment, Adjustments};
 use self::cache::Cache;
 use self::persisted::PersistedGroups;
-use super::{KeyedOperator, Operator, visit_all};
+use super::{KeyedOperator, KeyedReading, Operator, OutputOrder};
 use crate::error::Result;
-use crate::network::aggregates::Group;
+use crate::network::aggregates::{Group, ROWS_SAVED, is_compact};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Flow, Network, Relation};
-use crate::plan::{Derived, Grouping};
+use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
 use crate::transition::DerivedChange;
 use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
@@ -41,6 +41,7 @@ pub struct GroupBy {
     persisted: PersistedGroups,
     /// Whether no group ever has two rows, so that a change says all there is to know of its group.
     is_trivial: bool,
+    is_shared: bool,
 }
 
 /// Whether a change to a group must be worked out: some row may ask for it, or has in this transition.
@@ -52,6 +53,9 @@ fn is_wanted(net: &Network, relation: &Relation, key: &Key, values: &Row) -> Res
 
 impl GroupBy {
     pub fn new(net: &Network, plan: &Arc<Derived>) -> Self {
+        // Only in memory is it cheaper for a group to hold its distinct values itself.
+        let stacked = net.cx.is_shared.then(|| plan.without_distinct()).flatten().map(Arc::new);
+        let plan = stacked.as_ref().unwrap_or(plan);
         let query = QueryNode::new(net, &plan.query, true);
         let persisted =
             PersistedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
@@ -61,6 +65,7 @@ impl GroupBy {
             cache: RefCell::new(Cache::new(net)),
             persisted,
             is_trivial: plan.groups_nothing(),
+            is_shared: net.cx.is_shared,
         }
     }
 
@@ -75,12 +80,17 @@ impl GroupBy {
 
     /// This step's changes to the query's rows, by group.
     fn adjustments(&self, net: &Network) -> Result<Vec<Adjustment>> {
+        /// What an adjustment takes, with its group and the change that it makes.
+        const GROUP_BYTES: usize = 640;
         let mut adjustments = Adjustments::default();
+        let mut scratch = net.cx.scratch();
         self.query.changes(net, self.is_identified(), |change| {
             for (row, joins) in [(change.old, false), (change.new, true)] {
                 let Some(row) = row else { continue };
                 let Some(key) = self.key_of(net, &row)? else { continue };
                 let adjustment = adjustments.of(key, || self.values_of(net, &row))?;
+                let is_new = adjustment.joining.is_empty() && adjustment.leaving.is_empty();
+                scratch.add(2 * row.footprint() + if is_new { GROUP_BYTES } else { 0 })?;
                 match joins {
                     true => adjustment.joining.push(row),
                     false => adjustment.leaving.push(row),
@@ -163,8 +173,8 @@ impl GroupBy {
         self.query.joins.iter().all(|join| join.finds_by_key(&self.grouping().keys))
     }
 
-    /// A group as it is now, and whether it is worth caching.
-    fn compute(&self, net: &Network, values: Row) -> Result<(Group, bool)> {
+    /// A group as it is now, and whether it is worth caching. So many `spare` rows can be taken out of it.
+    fn compute(&self, net: &Network, values: Row, spare: usize) -> Result<(Group, bool)> {
         let Grouping { keys, aggregates, .. } = self.grouping();
         let effort = net.cx.effort();
         let mut group = self.new_group(values.clone());
@@ -175,13 +185,74 @@ impl GroupBy {
             &mut |executor, number| {
                 let row =
                     if reads_rows { self.input_row(executor, number)? } else { Row::default() };
-                group.add(aggregates, &row, Sign::Plus).map(Flow::Continue)
+                group.add(aggregates, &row, Sign::Plus)?;
+                if group.footprint as usize > net.cx.spill_bytes() {
+                    group.trim(spare);
+                    net.cx.check_state(group.footprint as usize, &self.plan.label)?;
+                }
+                Ok(Flow::Continue(()))
             },
         )?;
         let effort = net.cx.effort() - effort;
         self.cache.borrow_mut().computed += 1;
         group.is_costly = net.cx.is_costly(effort);
         Ok((group, keys.is_empty() || effort >= WORTH_CACHING))
+    }
+
+    /// The order in which an aggregate holds its first rows, if it does.
+    fn order_of<'a>(&self, aggregate: &'a Aggregate) -> Option<OutputOrder<'a>> {
+        let sorting = aggregate.order.first().filter(|_| is_compact(aggregate))?;
+        Some(OutputOrder { output: self.grouping().keys.len() + aggregate.input + 1, sorting })
+    }
+
+    /// Reads the first rows again for each aggregate that has lost them: through an index if one
+    /// has their order, and else with all the group's rows.
+    #[cold]
+    fn refill(&self, net: &Network, group: &mut Group) -> Result<()> {
+        let Grouping { keys, aggregates, .. } = self.grouping();
+        while let Some(index) = group.first_spent() {
+            let aggregate = &aggregates[index];
+            let (mut rows, mut counted) = (Vec::<Row>::new(), 0);
+            let is_read = match self.order_of(aggregate) {
+                None => false,
+                Some(order) => self.query.matches_in_order(
+                    net,
+                    Some((keys, &group.keys)),
+                    order,
+                    &mut |executor, number| {
+                        let row = self.input_row(executor, number)?;
+                        let term = RowLayout::column(order.output);
+                        let ties = |last: &Row| {
+                            order.sorting.compare(last.get(term), row.get(term)).is_eq()
+                        };
+                        if counted >= ROWS_SAVED && !rows.last().is_some_and(ties) {
+                            return Ok(Flow::Break(()));
+                        }
+                        counted += usize::from(
+                            aggregate.function != Function::Extreme || !row.get(term - 1).is_null(),
+                        );
+                        rows.push(row);
+                        Ok(Flow::Continue(()))
+                    },
+                )?,
+            };
+            group.refill(index, aggregate, &rows);
+            if !is_read || group.first_spent() == Some(index) {
+                *group = self.compute(net, group.keys.clone(), 0)?.0;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes an adjustment back out of a group that is as it is after the step.
+    fn take_back(&self, net: &Network, mut group: Group, adjustment: &Adjustment) -> Result<Group> {
+        let aggregates = &self.grouping().aggregates;
+        adjustment.apply(&mut group, aggregates, Sign::Minus)?;
+        if group.is_spent() {
+            group = self.compute(net, adjustment.values.clone(), adjustment.joining.len())?.0;
+            adjustment.apply(&mut group, aggregates, Sign::Minus)?;
+        }
+        Ok(group)
     }
 
     fn row(&self, net: &Network, key: &[u8], group: &Group) -> Result<Option<Row>> {
@@ -234,12 +305,11 @@ impl Operator for GroupBy {
                     (group, false)
                 }
                 cached => {
-                    let (mut group, kept) = cached.map_or_else(
-                        || self.compute(net, adjustment.values.clone()),
+                    let (group, kept) = cached.map_or_else(
+                        || self.compute(net, adjustment.values.clone(), adjustment.joining.len()),
                         |group| Ok((group, true)),
                     )?;
-                    adjustment.apply(&mut group, &grouping.aggregates, Sign::Minus)?;
-                    (group, kept)
+                    (self.take_back(net, group, adjustment)?, kept)
                 }
             };
             let before = self.row(net, key, &group)?;
@@ -249,10 +319,14 @@ impl Operator for GroupBy {
             adjustment.apply(&mut group, &grouping.aggregates, Sign::Plus)?;
             debug_assert!(group.rows >= 0, "only a row that is in a group leaves it");
             if group.is_spent() {
-                group = self.compute(net, adjustment.values.clone())?.0;
+                self.refill(net, &mut group)?;
             }
             group.is_costly =
                 group.rows > 0 && (group.is_costly || net.cx.is_costly(group.rows as u64));
+            if group.footprint as usize > net.cx.spill_bytes() {
+                group.trim(0);
+            }
+            let kept = kept && (self.cache.borrow().complete || !net.cx.budget.is_exceeded());
             if kept && self.persisted.postpone(key, &group)? {
                 self.persisted.owe(net, relation);
             } else {
@@ -285,7 +359,9 @@ impl Operator for GroupBy {
             return Ok(());
         };
         group.add(&self.grouping().aggregates, row, sign)?;
-        if !group.is_spent() && (group.rows > 0 || self.grouping().keys.is_empty()) {
+        if group.is_spent() {
+            self.drop_caches();
+        } else if group.rows > 0 || self.grouping().keys.is_empty() {
             self.cache.borrow_mut().keep(encoded, group);
         }
         Ok(())
@@ -301,6 +377,17 @@ impl Operator for GroupBy {
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
-        visit_all(net, &self.all_rows(net, relation)?, each)
+        self.scan_all(net, relation, each)
+    }
+
+    fn keyed_reading(&self) -> Option<KeyedReading<'_>> {
+        let Grouping { keys, aggregates, .. } = self.grouping();
+        // Counts and sums that are all in the file never need their rows again.
+        let is_total = |it: &Aggregate| is_compact(it) && !it.function.is_ordered();
+        let needs_rows = !self.persisted.is_possible()
+            || !aggregates.iter().all(is_total)
+            || aggregates.iter().all(|aggregate| aggregate.function == Function::Exists);
+        let orders = aggregates.iter().filter_map(|aggregate| self.order_of(aggregate)).collect();
+        (needs_rows && !self.is_trivial).then_some(KeyedReading { keys, orders })
     }
 }

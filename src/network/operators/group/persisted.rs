@@ -3,20 +3,21 @@
 //! If working out all groups was costly, all are kept, and no write reads the tables for one again.
 //! Otherwise only the costly ones are.
 //!
-//! A group that a transaction changes again and again is marked as unknown on the persisted state, and written
-//! at the commit. So the persisted state is never wrong, even if that write is not made.
+//! A group that a transaction changes again and again is marked as unknown in the file, and written
+//! at the commit. So the file is never wrong, even if that write is not made.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use crate::catalog::{Holding, NodeState, unreadable};
+use crate::catalog::{Direction, Holding, NodeState, past, unreadable};
 use crate::error::Result;
+use crate::network::Arc;
 use crate::network::aggregates::{Group, is_compact};
 use crate::network::persistence::claim_state;
-use crate::network::{Network, Relation};
-use crate::plan::{Derived, Grouping};
+use crate::network::{Flow, Network, Relation};
+use crate::plan::{Derived, Grouping, Source};
 use crate::value::{Key, Row, Scalar};
 
 /// How many of one transaction's groups are remembered.
@@ -43,15 +44,17 @@ fn is_unknown(saved: &Row) -> bool {
     saved.get(0).is_null()
 }
 
-fn load(grouping: &Grouping, saved: &Row) -> Result<Group> {
+pub fn load(grouping: &Grouping, saved: &Row) -> Result<Group> {
     Group::load(&grouping.aggregates, grouping.keys.len(), saved).ok_or_else(unreadable)
 }
 
 impl PersistedGroups {
-    pub fn new(net: &Network, plan: &Derived, grouping: &Grouping) -> Self {
+    pub fn new(net: &Network, plan: &Arc<Derived>, grouping: &Grouping) -> Self {
         let is_suited = grouping.aggregates.iter().all(is_compact) && !plan.groups_nothing();
         Self {
-            state: is_suited.then(|| claim_state(net, plan)).flatten(),
+            state: is_suited
+                .then(|| claim_state(net, &Source::Derived(Arc::clone(plan)), &()))
+                .flatten(),
             recent: RefCell::default(),
             transaction: Cell::new(0),
             is_owing: Cell::new(false),
@@ -63,11 +66,17 @@ impl PersistedGroups {
         self.state.as_ref().map_or(Ok(Holding::Nothing), |state| state.holding())
     }
 
-    pub fn is_usable(&self) -> bool {
-        self.state.as_ref().is_some_and(|state| state.is_usable())
+    /// Whether its groups can be kept in a file at all.
+    pub fn is_possible(&self) -> bool {
+        self.state.is_some()
     }
 
-    /// A group, if the persisted state knows it.
+    /// Its map, if that can be written now.
+    pub fn writable(&self) -> Option<&NodeState> {
+        self.state.as_deref().filter(|state| state.is_writable())
+    }
+
+    /// A group, if the file knows it.
     pub fn get(
         &self,
         net: &Network,
@@ -90,17 +99,18 @@ impl PersistedGroups {
         }
     }
 
-    /// Maps every group, if the persisted state knows them all.
-    pub fn read_all<T>(
+    /// Visits every group, which the file must have. One that is marked as unknown comes as an
+    /// error, with the values of its key.
+    pub fn scan(
         &self,
         grouping: &Grouping,
-        mut read: impl FnMut(&[u8], &Group) -> Result<T>,
-    ) -> Result<Option<Vec<T>>> {
-        let (Some(state), Holding::All) = (&self.state, self.holding()?) else { return Ok(None) };
-        let groups = state.read_all(|key, saved| {
-            (!is_unknown(saved)).then(|| read(key, &load(grouping, saved)?)).transpose()
-        })?;
-        Ok(groups.into_iter().collect())
+        mut each: impl FnMut(&[u8], Result<Group, Row>) -> Result<Flow>,
+    ) -> Result<Flow> {
+        let Some(state) = &self.state else { return Ok(Flow::Continue(())) };
+        state.scan(&[], &past(&[]), Direction::Ascending, |key, saved| match is_unknown(&saved) {
+            true => each(key, Err(saved.fields(1..saved.width()))),
+            false => each(key, Ok(load(grouping, &saved)?)),
+        })
     }
 
     /// Says whether a changed group, which stays in memory, can wait for the commit. If not, it must
@@ -121,7 +131,10 @@ impl PersistedGroups {
         match recent.get_mut(key) {
             Some(recent) if belongs => {
                 if *recent != postponed {
-                    state.put(key, &Row::of([Scalar::Null]))?;
+                    state.put(
+                        key,
+                        &Row::of([Scalar::Null].into_iter().chain(group.keys.values())),
+                    )?;
                     *recent = postponed;
                 }
                 return Ok(true);
@@ -150,7 +163,7 @@ impl PersistedGroups {
         Ok(())
     }
 
-    /// After a group has changed, or has been worked out. `may_start` the persisted state for it alone.
+    /// After a group has changed, or has been worked out. It `may_start` the map for this group alone.
     #[inline]
     pub fn put(&self, key: &Key, group: &Group, may_start: bool) -> Result<()> {
         let Some(state) = &self.state else { return Ok(()) };
@@ -161,21 +174,29 @@ impl PersistedGroups {
             Holding::All if group.rows > 0 => state.put(key, &group.save()),
             Holding::Some if group.is_costly => state.put(key, &group.save()),
             Holding::All | Holding::Some => state.delete(key),
-            Holding::Nothing if may_start && group.is_costly && state.start(Holding::Some)? => {
+            Holding::Nothing if may_start && group.is_costly && state.start()? => {
                 state.put(key, &group.save())
             }
             Holding::Nothing => Ok(()),
         }
     }
 
-    /// Keeps every group that has rows, unless the persisted state does so already.
-    pub fn put_all<'a>(&self, groups: impl Iterator<Item = (&'a Key, &'a Group)>) -> Result<()> {
-        let Some(state) = &self.state else { return Ok(()) };
-        if state.holding()? == Holding::All || !state.start(Holding::All)? {
-            return Ok(());
+    /// Keeps every group that has rows, unless the file does so already.
+    pub fn put_all(&self, groups: &HashMap<Key, Group>) -> Result<()> {
+        match self.writable() {
+            Some(state) if state.holding()? != Holding::All => {
+                state.discard()?;
+                write(state, groups)?;
+                state.publish(Holding::All)
+            }
+            _ => Ok(()),
         }
-        let mut groups: Vec<_> = groups.filter(|(_, group)| group.rows > 0).collect();
-        groups.sort_unstable_by_key(|(key, _)| *key);
-        groups.into_iter().try_for_each(|(key, group)| state.put(key, &group.save()))
     }
+}
+
+/// Writes those of the groups that have rows, in the order of their keys.
+pub fn write(state: &NodeState, groups: &HashMap<Key, Group>) -> Result<()> {
+    let mut groups: Vec<_> = groups.iter().filter(|(_, group)| group.rows > 0).collect();
+    groups.sort_unstable_by_key(|(key, _)| *key);
+    groups.into_iter().try_for_each(|(key, group)| state.put(key, &group.save()))
 }

@@ -2,13 +2,18 @@
 //!
 //! If an index gives the rows in the order of the first key, each group is finished before the next
 //! few begin. Many small groups are then let go, as any of them is quickly worked out again.
+//! Otherwise the groups gather in memory, and move to the file whenever they grow too large.
 
 use std::rc::Rc;
 
 use super::cache::Cache;
-use super::{GroupBy, WORTH_CACHING};
+use super::{GroupBy, WORTH_CACHING, persisted};
+use crate::catalog::Holding;
+use crate::catalog::NodeState;
 use crate::error::Result;
 use crate::network::aggregates::Group;
+use crate::network::joins::query::OutputOrder;
+use crate::network::memories::fetch::{Visitor, visit_all};
 use crate::network::operators::{KeyedOperator, Operator};
 use crate::network::{AlphaPolicy, Flow, Network, Relation};
 use crate::plan::RowLayout;
@@ -24,7 +29,7 @@ fn has_few_or_large_groups(cache: &Cache, few: u64) -> bool {
 }
 
 /// A scan in the order of the first key.
-struct OrderedScan<'a> {
+struct OrderedScan<'a, 'v> {
     operator: &'a GroupBy,
     net: &'a Network,
     latest: Option<Latest>,
@@ -32,7 +37,9 @@ struct OrderedScan<'a> {
     open: Cache,
     /// The finished groups, for as long as they are worth keeping.
     kept: Option<Cache>,
-    rows: Vec<Row>,
+    each: &'a mut Visitor<'v>,
+    /// What `each` last said.
+    flow: Flow,
 }
 
 /// The group that the last row was in, which the next is likely to be in too.
@@ -43,14 +50,19 @@ struct Latest {
     start: Row,
 }
 
-impl OrderedScan<'_> {
+impl OrderedScan<'_, '_> {
     #[inline]
     fn add(&mut self, row: Row) -> Result<()> {
         let grouping = self.operator.grouping();
         if let Some(Latest { group, start, .. }) = &mut self.latest
             && row.bytes().starts_with(start.bytes())
         {
-            return group.add(&grouping.aggregates, &row, Sign::Plus);
+            group.add(&grouping.aggregates, &row, Sign::Plus)?;
+            if group.footprint as usize > self.net.cx.spill_bytes() {
+                group.trim(0);
+                self.net.cx.check_state(group.footprint as usize, &self.operator.plan.label)?;
+            }
+            return Ok(());
         }
         let Some(key) = self.operator.key_of(self.net, &row)? else { return Ok(()) };
         if let Some(latest) = self.latest.take() {
@@ -73,9 +85,12 @@ impl OrderedScan<'_> {
 
     #[inline]
     fn check_budget(&mut self) -> Result<()> {
-        let budget = &self.net.cx.budget;
-        self.kept.take_if(|_| budget.is_exceeded());
-        if budget.is_exceeded() { Err(budget.refusal(&self.operator.plan.label)) } else { Ok(()) }
+        let cx = &self.net.cx;
+        if let Some(kept) = self.kept.as_mut().filter(|kept| kept.bytes() > cx.spill_bytes()) {
+            kept.trim();
+            self.kept.take_if(|kept| kept.bytes() > cx.spill_bytes() / 2);
+        }
+        cx.check_state(self.open.bytes(), &self.operator.plan.label)
     }
 
     fn finish_groups(&mut self, latest: Latest) -> Result<()> {
@@ -91,7 +106,9 @@ impl OrderedScan<'_> {
     }
 
     fn finish(&mut self, key: Key, group: Group) -> Result<()> {
-        self.rows.extend(self.operator.row(self.net, &key, &group)?);
+        if self.flow.is_continue() {
+            self.flow = self.operator.visit(self.net, &key, &group, self.each)?;
+        }
         if let Some(kept) = &mut self.kept {
             kept.keep(key, group);
         }
@@ -101,32 +118,56 @@ impl OrderedScan<'_> {
 }
 
 impl GroupBy {
-    /// The row of every group, in an order that is the same in every run.
-    pub(super) fn all_rows(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<Row>> {
+    fn visit(
+        &self,
+        net: &Network,
+        key: &[u8],
+        group: &Group,
+        each: &mut Visitor<'_>,
+    ) -> Result<Flow> {
+        visit_all(net, self.row(net, key, group)?.as_slice(), each)
+    }
+
+    /// Visits the row of every group, in an order that is the same in every run.
+    pub(super) fn scan_all(
+        &self,
+        net: &Network,
+        relation: &Rc<Relation>,
+        each: &mut Visitor<'_>,
+    ) -> Result<Flow> {
         let grouping = self.grouping();
         if grouping.keys.is_empty() {
-            return Ok(Vec::from_iter(self.row_by_key(net, relation, &[], Side::After)?));
-        } else if !self.cache.borrow().complete {
-            if let Some(rows) =
-                self.persisted.read_all(grouping, |key, group| self.row(net, key, group))?
-            {
-                return Ok(rows.into_iter().flatten().collect());
-            } else if let Some(rows) = self.scan_in_order(net)? {
-                return Ok(rows);
+            return visit_all(
+                net,
+                self.row_by_key(net, relation, &[], Side::After)?.as_slice(),
+                each,
+            );
+        }
+        if !self.cache.borrow().complete && self.persisted.holding()? != Holding::All {
+            if let Some(flow) = self.scan_in_order(net, each)? {
+                return Ok(flow);
             }
             self.complete(net, relation)?;
+        }
+        if !self.cache.borrow().complete {
+            return self.persisted.scan(grouping, |key, group| {
+                let group =
+                    group.or_else(|values| self.compute(net, values, 0).map(|(group, _)| group))?;
+                self.visit(net, key, &group, each)
+            });
         }
         let cache = self.cache.borrow();
         let mut groups: Vec<_> = cache.groups.iter().collect();
         groups.sort_unstable_by_key(|(key, _)| *key);
-        groups
-            .into_iter()
-            .filter_map(|(key, group)| self.row(net, key, group).transpose())
-            .collect()
+        let rows =
+            groups.into_iter().filter_map(|(key, group)| self.row(net, key, group).transpose());
+        let rows: Vec<_> = rows.collect::<Result<_>>()?;
+        drop(cache);
+        visit_all(net, &rows, each)
     }
 
     /// `None` if no index gives the order.
-    fn scan_in_order(&self, net: &Network) -> Result<Option<Vec<Row>>> {
+    fn scan_in_order(&self, net: &Network, each: &mut Visitor<'_>) -> Result<Option<Flow>> {
         let first = &self.grouping().keys[0].comparison;
         if !self.query.is_first_output_compared_as_stored(first) || !self.finds_by_key() {
             return Ok(None);
@@ -138,25 +179,29 @@ impl GroupBy {
             latest: None,
             open: Cache::new(net),
             kept: (net.cx.policy.get() != AlphaPolicy::Virtual).then(|| Cache::new(net)),
-            rows: Vec::new(),
+            each,
+            flow: Flow::Continue(()),
         };
         let sorting = Sorting { collation: first.collation.clone(), ..Sorting::ASCENDING };
-        if !self.query.matches_in_order(net, None, &sorting, &mut |executor, number| {
-            scan.add(self.input_row(executor, number)?).map(Flow::Continue)
-        })? {
+        if !self.query.matches_in_order(
+            net,
+            None,
+            OutputOrder { output: 0, sorting: &sorting },
+            &mut |executor, number| scan.add(self.input_row(executor, number)?).map(|()| scan.flow),
+        )? {
             return Ok(None);
         }
         scan.latest.take().map_or(Ok(()), |latest| scan.finish_groups(latest))?;
-        if let Some(mut kept) = scan.kept {
+        if let Some(mut kept) = scan.kept.filter(|_| scan.flow.is_continue()) {
             kept.complete = true;
             kept.stays_in_memory = !has_few_or_large_groups(&kept, FEW_TO_PERSIST);
             self.cache.replace(kept);
             self.persist_all(net, net.cx.effort() - effort)?;
         }
-        Ok(Some(scan.rows))
+        Ok(Some(scan.flow))
     }
 
-    /// Has the cache hold every group, if it must or if that pays now that so many are `wanted`.
+    /// Has the cache or the file hold every group, if one must or if that pays now that so many are `wanted`.
     /// Says whether it has just read them.
     #[inline]
     pub(super) fn complete_if_due(
@@ -178,15 +223,40 @@ impl GroupBy {
         self.drop_caches();
         self.cache.borrow_mut().complete = true;
         let effort = net.cx.effort();
+        let mut file = None::<&NodeState>;
+        let mut most_bytes = net.cx.spill_bytes();
         let scanned = self.query.matches(net, None, &mut |executor, number| {
-            self.adjust(net, &self.input_row(executor, number)?, Sign::Plus)?;
-            match net.cx.budget.is_exceeded() {
-                true => Err(net.cx.budget.refusal(&self.plan.label)),
-                false => Ok(Flow::Continue(())),
+            let row = self.input_row(executor, number)?;
+            if let Some(file) = file
+                && let Some(key) = self.key_of(net, &row)?
+                && !self.cache.borrow().groups.contains_key(&key)
+                && let Some(saved) = file.get(&key)?
+            {
+                self.cache.borrow_mut().keep(key, persisted::load(self.grouping(), &saved)?);
             }
+            self.adjust(net, &row, Sign::Plus)?;
+            let mut cache = self.cache.borrow_mut();
+            if cache.bytes() > most_bytes {
+                cache.trim();
+                match self.persisted.writable().filter(|_| cache.bytes() > most_bytes / 2) {
+                    Some(state) => {
+                        file.replace(state).map_or_else(|| state.discard(), |_| Ok(()))?;
+                        persisted::write(state, &cache.take_all())?;
+                        cache.complete = true;
+                    }
+                    None => {
+                        net.cx.check_state(cache.bytes(), &self.plan.label)?;
+                        most_bytes = most_bytes.max(cache.bytes() + cache.bytes() / 4);
+                    }
+                }
+            }
+            Ok(Flow::Continue(()))
         });
         scanned.map(drop).inspect_err(|_| self.drop_caches())?;
-        self.persist_all(net, net.cx.effort() - effort)
+        let Some(file) = file else { return self.persist_all(net, net.cx.effort() - effort) };
+        let rest = self.cache.borrow_mut().take_all();
+        persisted::write(file, &rest)?;
+        file.publish(Holding::All)
     }
 
     /// Persists every group, if the cache has them all and they take this much `effort` to work out.
@@ -194,7 +264,7 @@ impl GroupBy {
     pub(super) fn persist_all(&self, net: &Network, effort: u64) -> Result<()> {
         let cache = self.cache.borrow();
         match cache.is_persisted_whole() && net.cx.is_costly(effort) {
-            true => self.persisted.put_all(cache.groups.iter()),
+            true => self.persisted.put_all(&cache.groups),
             false => Ok(()),
         }
     }

@@ -16,6 +16,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::{Operator, identity, visit_all};
+use crate::catalog::{Holding, NodeState};
 use crate::error::Result;
 use crate::expr::{Slots, digest};
 use crate::network::context::Charge;
@@ -25,13 +26,14 @@ use crate::network::joins::plan::{JoinPlan, Start};
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
+use crate::network::persistence::claim_state;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{self, Derived, Query, RowLayout, Source};
 use crate::transition::{DerivedChange, Side};
 use crate::value::{Collation, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 use closure::{Closure, Node};
 
-/// `None` until it is first needed.
+/// `None` until it is first needed, and while it is in the file.
 type Cache = Rc<RefCell<Option<Closure>>>;
 
 pub struct Recursion {
@@ -41,6 +43,7 @@ pub struct Recursion {
     /// Its own rows, as its steps read them. No token goes through it.
     recurring: Rc<Relation>,
     cache: Cache,
+    file: Option<Rc<NodeState>>,
     closures_made: Cell<i64>,
 }
 
@@ -48,6 +51,31 @@ pub struct Recursion {
 struct Recurring {
     query: QueryNode,
     cache: Cache,
+    file: Option<Rc<NodeState>>,
+}
+
+/// The closure's place in the file, if it is there.
+fn persisted(file: &Option<Rc<NodeState>>) -> Result<Option<&Rc<NodeState>>> {
+    match file {
+        Some(file) if file.holding()? == Holding::All => Ok(Some(file)),
+        _ => Ok(None),
+    }
+}
+
+/// Visits the rows of a closure that has been filled, wherever it is.
+fn scan(
+    net: &Network,
+    cache: &Cache,
+    file: &Option<Rc<NodeState>>,
+    each: &mut Visitor<'_>,
+) -> Result<Flow> {
+    if let Some(file) = persisted(file)? {
+        return Closure::scan_file(file, &mut |row| {
+            visit_all(net, std::slice::from_ref(row), each)
+        });
+    }
+    let rows = cache.borrow().as_ref().map(Closure::rows);
+    visit_all(net, &rows.expect("it has been filled"), each)
 }
 
 const NO_QUERY: Query = Query { branches: Vec::new(), facts: None };
@@ -60,8 +88,13 @@ fn recurring_input(join: &Join) -> Option<&DeltaInput> {
 impl Recursion {
     pub fn new(net: &Network, plan: &Arc<Derived>, recursion: &plan::Recursion) -> Self {
         let cache = Cache::default();
-        let operator =
-            Recurring { query: QueryNode::new(net, &NO_QUERY, false), cache: Rc::clone(&cache) };
+        let owner = Source::Derived(Arc::clone(plan));
+        let file = claim_state(net, &owner, &());
+        let operator = Recurring {
+            query: QueryNode::new(net, &NO_QUERY, false),
+            cache: Rc::clone(&cache),
+            file: file.clone(),
+        };
         let source = |number| {
             Source::Derived(Arc::new(Derived {
                 label: plan.label.clone(),
@@ -71,7 +104,7 @@ impl Recursion {
                 volatile: false,
             }))
         };
-        let recurring = net.private_relation(source, Box::new(operator));
+        let recurring = net.private_relation(owner, source, Box::new(operator));
         let mut query = plan.query.clone();
         for branch in &mut query.branches {
             let variables = &mut Arc::make_mut(&mut branch.block).variables;
@@ -85,12 +118,13 @@ impl Recursion {
             query: QueryNode::new(net, &query, true),
             recurring,
             cache,
+            file,
             closures_made: Cell::new(0),
         }
     }
 
     /// Counts the edge that a match of the query is, given the match's outputs.
-    fn count(&self, closure: &mut Closure, outputs: &Row, sign: Sign) {
+    fn count(&self, closure: &mut Closure, outputs: &Row, sign: Sign) -> Result<()> {
         const DEPTH_BYTES: usize = size_of::<u32>();
         let columns = RowLayout::column(0)..RowLayout::column(self.plan.columns.len());
         let source = match outputs.get(columns.end) {
@@ -115,7 +149,7 @@ impl Recursion {
         for position in columns {
             row.push_packed(outputs.field(position));
         }
-        closure.count(row.finish(), source, sign);
+        closure.count(row.finish(), source, sign)
     }
 
     /// Counts the edges out of a row, or takes them back.
@@ -136,8 +170,8 @@ impl Recursion {
             executor.rows[input.slot] = row.clone();
             if executor.is_selected(input.slot)? {
                 let _ = executor.follow(join.join_plan(net, input), &mut |executor| {
-                    self.count(closure, &executor.project(&join.branch, Some(number))?, sign);
-                    Ok(Flow::Continue(()))
+                    self.count(closure, &executor.project(&join.branch, Some(number))?, sign)
+                        .map(Flow::Continue)
                 })?;
             }
         }
@@ -146,29 +180,68 @@ impl Recursion {
 
     /// Brings in every row that has an edge, until the recursion ends or meets a limit.
     fn grow(&self, net: &Network, closure: &mut Closure, side: Side) -> Result<()> {
-        let rows = closure.len();
         let bytes = closure.charge.bytes();
         let what = format!("the recursive query {}", self.plan.label);
-        while let Some(row) = closure.bring_in_next() {
+        let (mut rows, mut written) = (0, 0);
+        while let Some(row) = closure.bring_in_next()? {
             self.follow(net, closure, &row, side, Sign::Plus)?;
-            let held = closure.charge.bytes();
+            rows += 1;
+            // A recursion that does not end must not fill the disk either.
             net.cx.check_growth(
-                closure.len().saturating_sub(rows),
-                held.saturating_sub(bytes),
+                rows,
+                (written + closure.charge.bytes()).saturating_sub(bytes),
                 &what,
             )?;
-            if held > net.cx.budget.limit.get() {
-                return Err(net.cx.budget.refusal(&what));
-            }
+            written += self.spill(net, closure)?;
         }
         Ok(())
     }
 
+    /// Moves a closure that is being filled to the file, if it is too large. Gives the bytes freed.
+    fn spill(&self, net: &Network, closure: &mut Closure) -> Result<usize> {
+        let bytes = closure.charge.bytes();
+        match &self.file {
+            Some(file)
+                if bytes > net.cx.spill_bytes()
+                    && closure.earlier.is_none()
+                    && file.is_writable() =>
+            {
+                Self::write_out(closure, file).map(|()| bytes)
+            }
+            _ => Ok(0),
+        }
+    }
+
+    fn write_out(closure: &mut Closure, file: &Rc<NodeState>) -> Result<()> {
+        if closure.file.is_none() {
+            file.discard()?;
+        }
+        closure.write_out(file)
+    }
+
+    /// Leaves a closure in the file if it is there in part or `belongs` there, and else in memory.
+    fn keep(&self, mut closure: Closure, belongs: bool) -> Result<()> {
+        match &self.file {
+            Some(file) if closure.file.is_some() || (belongs && file.is_writable()) => {
+                Self::write_out(&mut closure, file)?;
+                if file.holding()? == Holding::All { Ok(()) } else { file.publish(Holding::All) }
+            }
+            _ => {
+                self.cache.replace(Some(closure));
+                Ok(())
+            }
+        }
+    }
+
     /// Works out the rows as they are on one side of the step, unless some are held.
     fn fill(&self, net: &Network, side: Side) -> Result<()> {
-        if self.cache.borrow().is_some() {
+        if persisted(&self.file)?.is_some() {
+            self.cache.take();
+            return Ok(());
+        } else if self.cache.borrow().is_some() {
             return Ok(());
         }
+        let effort = net.cx.effort();
         self.recurring.drop_caches();
         self.closures_made.update(|made| made + 1);
         let mut closure = Closure::new(Charge::new(&net.cx.budget), self.closures_made.get());
@@ -184,13 +257,14 @@ impl Recursion {
                     &mut closure,
                     &executor.project(&join.branch, Some(number))?,
                     Sign::Plus,
-                );
+                )?;
+                self.spill(net, &mut closure)?;
+                net.cx.check_state(closure.charge.bytes(), &self.plan.label)?;
                 Ok(Flow::Continue(()))
             })?;
         }
         self.grow(net, &mut closure, side)?;
-        self.cache.replace(Some(closure));
-        Ok(())
+        self.keep(closure, net.cx.is_costly(net.cx.effort() - effort))
     }
 
     /// Has the indexes that the steps probe follow a change of a row.
@@ -213,22 +287,27 @@ impl Operator for Recursion {
         self.fill(net, Side::Before)?;
         let mut lost = Vec::new();
         let mut gained = Vec::new();
+        let mut scratch = net.cx.scratch();
         self.query.changes(net, true, |change| {
+            scratch.add(change.footprint())?;
             lost.extend(change.old);
             gained.extend(change.new);
             Ok(())
         })?;
         self.recurring.delta.borrow_mut().clear();
-        let mut closure = self.cache.take().expect("it was filled above");
+        let mut closure = match persisted(&self.file)? {
+            Some(file) => Closure::open(Charge::new(&net.cx.budget), file)?,
+            None => self.cache.take().expect("it was filled above"),
+        };
         closure.earlier = Some(Default::default());
         for (edges, sign) in [(lost, Sign::Minus), (gained, Sign::Plus)] {
             for outputs in &edges {
-                self.count(&mut closure, outputs, sign);
+                self.count(&mut closure, outputs, sign)?;
             }
         }
-        while let Some(row) = closure.next_unfounded() {
+        while let Some(row) = closure.next_unfounded()? {
             self.follow(net, &mut closure, &row, Side::After, Sign::Minus)?;
-            closure.take_out(&row);
+            closure.take_out(&row)?;
         }
         self.grow(net, &mut closure, Side::After)?;
         let mut changes = Vec::new();
@@ -240,32 +319,28 @@ impl Operator for Recursion {
                 sign: Sign::Minus,
             });
             let old = earlier.present();
-            let new = closure.row(&key);
+            let node = closure.node(&key)?;
+            let new = node.present();
             if old != new {
                 self.reindex(net, old, new)?;
                 changes.push(DerivedChange { old: old.cloned(), new: new.cloned(), origin: key });
             }
         }
-        self.cache.replace(Some(closure));
-        Ok(changes)
+        let is_too_large = closure.charge.bytes() > net.cx.spill_bytes();
+        self.keep(closure, is_too_large).map(|()| changes)
     }
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
         self.fill(net, Side::After)?;
-        let rows = self.cache.borrow().as_ref().map(Closure::rows);
-        visit_all(net, &rows.unwrap_or_default(), each)
+        scan(net, &self.cache, &self.file, each)
     }
 
     /// Its journal holds nodes as they were, and not rows of its input.
-    fn adjust(&self, net: &Network, packed: &Row, _: Sign) -> Result<()> {
+    fn adjust(&self, _: &Network, packed: &Row, _: Sign) -> Result<()> {
         let Some(mut closure) = self.cache.take() else { return Ok(()) };
         let Some(node) = Node::unpacked(packed, closure.number) else { return Ok(()) };
-        let key = Key::new(identity(packed));
-        if closure.row(&key) != node.present() {
-            self.reindex(net, closure.row(&key), node.present())?;
-        }
-        closure.set(&key, node);
+        closure.set(&Key::new(identity(packed)), node);
         self.cache.replace(Some(closure));
         Ok(())
     }
@@ -286,8 +361,7 @@ impl Operator for Recurring {
     }
 
     fn scan(&self, net: &Network, _: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
-        let rows = self.cache.borrow().as_ref().map(Closure::rows);
-        visit_all(net, &rows.expect("only its recursion reads it, once that is filled"), each)
+        scan(net, &self.cache, &self.file, each)
     }
 
     fn adjust(&self, _: &Network, _: &Row, _: Sign) -> Result<()> {

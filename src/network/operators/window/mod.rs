@@ -5,6 +5,8 @@
 //! rows, and finds its state at the start of a stretch by taking the later rows out. So a change
 //! costs the rows that follow it, and never those that come before.
 
+pub mod paged;
+
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::Range;
@@ -24,8 +26,13 @@ use crate::sqlite::{ShownTable, Sql};
 use crate::transition::DerivedChange;
 use crate::value::{Datum, Key, Row, RowBuilder, Sign, SortKey, decimal};
 
+/// What it takes to hold a row and its results, before a change and after, besides its values.
+const EVALUATION_BYTES: usize = 400;
+
 pub struct Sequence {
     rows: BTreeMap<SortKey, Row>,
+    /// How many more rows it has, which are [in the file](paged).
+    unheld: usize,
     /// For each function whose frame starts at the first row, its aggregate of all the rows.
     totals: Vec<Option<Group>>,
     /// How many sets of tied rows there are, if `dense_rank` needs it.
@@ -84,13 +91,39 @@ impl Reach {
         reach
     }
 
+    /// How many of a partition's changed rows to take together. Rows that are far apart are taken
+    /// one by one, to spare those between them.
+    fn rows_at_once(self, changed: usize, all: usize) -> usize {
+        let width = self.back.saturating_add(self.ahead).saturating_add(1);
+        let is_local = !self.running && !self.whole && changed.saturating_mul(width) < all / 2;
+        if is_local { 1 } else { changed.max(1) }
+    }
+
     fn include(&mut self, distance: i64) {
         let side = if distance < 0 { &mut self.back } else { &mut self.ahead };
         *side = (*side).max(distance.unsigned_abs().try_into().unwrap_or(usize::MAX));
     }
 }
 
+impl Stretch {
+    fn from(first: SortKey) -> Self {
+        Self { first: Included(first), last: Unbounded }
+    }
+}
+
 impl Sequence {
+    fn len(&self) -> usize {
+        self.rows.len() + self.unheld
+    }
+
+    fn add_to_totals(&mut self, plan: &Window, row: &Row, sign: Sign) -> Result<()> {
+        for (function, total) in plan.functions.iter().zip(&mut self.totals) {
+            if let (WindowFunction::Frame { aggregate, .. }, Some(total)) = (function, total) {
+                total.add(from_ref(aggregate), row, sign)?;
+            }
+        }
+        Ok(())
+    }
     /// The stretch that is affected when these rows come or go. There must be some.
     fn affected<'r>(
         &self,
@@ -148,12 +181,13 @@ impl Sequence {
             );
         }
         net.cx.work.borrow_mut().rows_visited += rows.len() as u64;
+        net.cx.scratch().add(rows.len() * EVALUATION_BYTES)?;
         let excerpt = Excerpt { partitioning: &plan.partitioning, rows, wanted };
         let mut columns = Vec::new();
         for (function, total) in plan.functions.iter().zip(&mut self.totals) {
             columns.push(match function {
                 WindowFunction::Ranking(ranking) => {
-                    excerpt.rankings(*ranking, self.rows.len(), self.peer_groups)
+                    excerpt.rankings(*ranking, self.rows.len() + self.unheld, self.peer_groups)
                 }
                 WindowFunction::Neighbour { value, distance, otherwise } => {
                     excerpt.neighbours(*value, *distance, *otherwise)
@@ -352,14 +386,19 @@ impl Partition for Sequence {
         let is_dense = plan.functions.contains(&WindowFunction::Ranking(Ranking::DenseRank));
         Self {
             rows: BTreeMap::new(),
+            unheld: 0,
             totals: plan.functions.iter().map(total).collect(),
             peer_groups: is_dense.then_some(0),
             footprint: 0,
         }
     }
 
+    fn as_window(&mut self) -> Option<&mut Sequence> {
+        Some(self)
+    }
+
     fn is_empty(&self) -> bool {
-        self.rows.is_empty()
+        self.len() == 0
     }
 
     fn footprint(&self) -> isize {
@@ -378,12 +417,7 @@ impl Partition for Sequence {
             Sign::Plus => self.rows.insert(place, row.clone()),
             Sign::Minus => self.rows.remove(&place),
         };
-        for (function, total) in plan.functions.iter().zip(&mut self.totals) {
-            if let (WindowFunction::Frame { aggregate, .. }, Some(total)) = (function, total) {
-                total.add(from_ref(aggregate), row, sign)?;
-            }
-        }
-        Ok(())
+        self.add_to_totals(plan, row, sign)
     }
 
     fn output(&mut self, net: &Network, plan: &Window) -> Result<Option<Vec<Row>>> {
@@ -397,15 +431,9 @@ impl Partition for Sequence {
         plan: &Window,
         adjustment: &Adjustment,
     ) -> Result<Option<Vec<DerivedChange>>> {
-        let reach = Reach::of(plan);
         let rows: Vec<_> = adjustment.rows().collect();
-        let width = reach.back.saturating_add(reach.ahead).saturating_add(1);
-        let is_local = !reach.running
-            && !reach.whole
-            && rows.len().saturating_mul(width) < self.rows.len() / 2;
         let mut changes = Vec::new();
-        // Rows that are far apart are taken one by one, to spare those between them.
-        for rows in rows.chunks(if is_local { 1 } else { rows.len().max(1) }) {
+        for rows in rows.chunks(Reach::of(plan).rows_at_once(rows.len(), self.rows.len())) {
             self.change(net, plan, rows, &mut changes)?;
         }
         Ok(Some(changes))

@@ -1,0 +1,87 @@
+//! The SQLite indexes that a rule's plans would use, and that its tables lack.
+
+use hashbrown::HashSet;
+
+use super::joins::join::Join;
+use super::joins::plan::JoinPlan;
+use super::joins::query::QueryNode;
+use super::memories::fetch::wanted_index;
+use super::operators::KeyedReading;
+use super::{Network, RuleNode};
+use crate::catalog::{IndexColumn, WantedIndex};
+use crate::expr::{Expr, Slot};
+
+struct Search<'a> {
+    net: &'a Network,
+    wanted: Vec<WantedIndex>,
+    /// The ranks of the derived relations that have been searched.
+    seen: HashSet<u64>,
+}
+
+impl RuleNode {
+    /// Whether or not we have made them. The longer come first, as they may serve for the shorter.
+    pub fn wanted_indexes(&self, net: &Network) -> &[WantedIndex] {
+        self.wanted_indexes.get_or_init(|| {
+            let mut search = Search { net, wanted: Vec::new(), seen: HashSet::new() };
+            // A connection that is alone may as well store the rows.
+            if net.cx.is_shared {
+                search.query(&self.query, self.plan.reads_on_events_only());
+            }
+            search
+                .wanted
+                .extend(self.plan.maintains().and_then(|maintain| maintain.wanted_index()));
+            search.wanted.sort_by_key(|index| std::cmp::Reverse(index.width()));
+            search.wanted.into()
+        })
+    }
+}
+
+impl Search<'_> {
+    /// A rule that starts `from_events` seldom follows other tokens, so those plans get no index.
+    fn query(&mut self, query: &QueryNode, from_events: bool) {
+        for join in &query.joins {
+            for input in &join.delta_inputs {
+                if join.delta_inputs.len() > 1
+                    && (!from_events || join.nodes[input.slot].is_dynamic())
+                {
+                    self.plan(join, join.join_plan(self.net, input));
+                }
+            }
+            for (slot, node) in Slot::each(&join.nodes) {
+                join.subquery_plans(slot).iter().for_each(|plan| self.plan(join, plan));
+                if let Some(relation) = node.alpha().map(|alpha| &alpha.relation)
+                    && let Some(operator) = &relation.operator
+                    && self.seen.insert(relation.rank)
+                {
+                    self.query(operator.input(), false);
+                    if let Some(reading) = operator.keyed_reading() {
+                        operator.input().joins.iter().for_each(|join| self.keyed(join, &reading));
+                    }
+                }
+            }
+        }
+    }
+
+    fn plan(&mut self, join: &Join, plan: &JoinPlan) {
+        for step in plan.steps.iter().filter(|step| !join.nodes[step.slot].is_dynamic()) {
+            self.wanted.extend(step.lookup.wanted.clone());
+            let pushed =
+                step.lookup.pushdown.iter().flat_map(|it| it.plans(&step.lookup.alpha.relation));
+            pushed.for_each(|(join, plan)| self.plan(join, plan));
+        }
+    }
+
+    fn keyed(&mut self, join: &Join, KeyedReading { keys, orders }: &KeyedReading<'_>) {
+        let plan = join.keyed_plan(keys);
+        self.plan(join, plan);
+        let ([step], [_]) = (&*plan.steps, join.variables()) else { return };
+        let Some(table) = step.lookup.alpha.relation.source.table() else { return };
+        for order in orders.iter().filter(|order| order.sorting.collation.has_keys()) {
+            if let Expr::Column { position, .. } = join.branch.outputs[order.output] {
+                let then =
+                    IndexColumn { position, collation: order.sorting.collation.name().to_owned() };
+                self.wanted.extend(wanted_index(table, &step.lookup.selector, Some(then)));
+            }
+        }
+    }
+}

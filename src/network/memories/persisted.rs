@@ -1,0 +1,115 @@
+//! Access paths that are kept in the file: indexes that SQLite could not have.
+//!
+//! A memory that is costly to fill, or too large to hold, is written to the state store in the order
+//! of its key. Any connection then finds its rows by key. That serves joins on expressions, joins to
+//! derived relations, and deadlines. A table's entries hold what finds each row again, and a derived
+//! relation's hold the rows.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use super::access::{Access, KeyRange};
+use super::alpha::Alpha;
+use super::fetch::{Fetch, Meter, Visitor, scan_for_cache};
+use super::lookup::Values;
+use crate::catalog::{Direction, Holding, NodeState, past};
+use crate::error::Result;
+use crate::network::{Flow, Network};
+use crate::value::{DatumRef, Key, Row, Sign};
+
+/// How many entries are put in order before they are written.
+const BATCH: usize = 1 << 16;
+
+pub struct PersistedIndex {
+    pub state: NodeState,
+    /// Finds a table's row by its locators.
+    fetch: RefCell<Option<Rc<Fetch>>>,
+}
+
+fn entry_value(alpha: &Alpha, row: &Row) -> Row {
+    alpha.relation.source.table().map_or_else(|| row.clone(), |table| Row::of(table.located(row)))
+}
+
+impl PersistedIndex {
+    pub fn new(state: NodeState) -> Self {
+        Self { state, fetch: RefCell::default() }
+    }
+
+    #[inline]
+    pub fn exists(&self) -> Result<bool> {
+        Ok(self.state.holding()? == Holding::All)
+    }
+
+    /// Writes an entry for each of the memory's rows as they are now.
+    pub fn build(&self, net: &Network, alpha: &Alpha, access: &Access) -> Result<()> {
+        let write = |entries: &mut Vec<(Key, Row)>| {
+            entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+            entries.drain(..).try_for_each(|(key, value)| self.state.put(&key, &value))
+        };
+        self.state.discard()?;
+        let mut entries = Vec::new();
+        let _ = scan_for_cache(net, alpha, None, &mut |row| {
+            entries.push((access.key(&net.cx.sqlite, row, row.get(0))?, entry_value(alpha, row)));
+            if entries.len() == BATCH {
+                write(&mut entries)?;
+            }
+            Ok(Flow::Continue(()))
+        })?;
+        write(&mut entries)?;
+        self.state.publish(Holding::All)
+    }
+
+    /// Takes out the entry of a row that has left the memory, or adds that of one that has entered.
+    /// `other` is the same row on the other side of the step, if it is in the memory there.
+    pub fn follow(
+        &self,
+        net: &Network,
+        (alpha, access): (&Alpha, &Access),
+        row: &Row,
+        other: Option<&Row>,
+        sign: Sign,
+    ) -> Result<()> {
+        let key_of = |row: &Row| access.key(&net.cx.sqlite, row, row.get(0));
+        let key = key_of(row)?;
+        let keeps_key = other.map(key_of).transpose()?.is_some_and(|other| other == key);
+        match sign {
+            Sign::Minus if !keeps_key => self.state.delete(&key),
+            Sign::Plus
+                if !keeps_key
+                    || other
+                        .is_some_and(|it| entry_value(alpha, it) != entry_value(alpha, row)) =>
+            {
+                self.state.put(&key, &entry_value(alpha, row))
+            }
+            Sign::Minus | Sign::Plus => Ok(()),
+        }
+    }
+
+    /// Visits the rows whose keys are in a range, in order.
+    pub fn probe(
+        &self,
+        net: &Network,
+        (alpha, access): (&Alpha, &Access),
+        KeyRange { low, high }: &KeyRange,
+        each: &mut Visitor<'_>,
+    ) -> Result<Flow> {
+        let high = high.as_ref().map_or_else(|| past(low), |high| high.to_vec());
+        let fetch = alpha.relation.source.table().map(|table| {
+            let mut fetch = self.fetch.borrow_mut();
+            fetch.take_if(|fetch| fetch.columns_read != access.columns_held(net));
+            Rc::clone(fetch.get_or_insert_with(|| Rc::new(Fetch::by_locators(net, table))))
+        });
+        let mut rows = 0;
+        let flow = self.state.scan(low, &high, Direction::Ascending, |_, value| {
+            rows += 1;
+            let Some(fetch) = &fetch else {
+                net.cx.work.borrow_mut().rows_visited += 1;
+                return each(&value);
+            };
+            let locators: Values = value.values().map(DatumRef::owned).collect();
+            fetch.run(net, alpha, &locators, &mut Meter::default(), each)
+        });
+        access.note_probe(rows);
+        flow
+    }
+}

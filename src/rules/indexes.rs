@@ -1,0 +1,51 @@
+//! Gives tables the indexes that their rules want, as the rules are defined or their tables change.
+//! So no ordinary write changes the schema.
+
+use std::rc::Rc;
+
+use super::Rules;
+use crate::catalog::{OurIndex, TableId, WantedIndex};
+use crate::error::Result;
+use crate::network::RuleNode;
+
+impl Rules {
+    fn indexes_wanted_by<'a>(&self, node: &'a RuleNode) -> &'a [WantedIndex] {
+        node.wanted_indexes(self.engine.cycle.network(node.plan.deferred))
+    }
+
+    pub(super) fn add_indexes(&self, nodes: &[Rc<RuleNode>]) -> Result<()> {
+        for wanted in nodes.iter().flat_map(|node| self.indexes_wanted_by(node)) {
+            let usage = self.engine.schema.usage(&wanted.table);
+            if !usage.has_index(wanted) {
+                let index = wanted.create(&self.engine.sqlite)?;
+                usage.our_indexes.borrow_mut().push(index);
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops those that no rule wants, except on the tables that are `spared`. Every rule must be
+    /// installed.
+    pub(super) fn drop_unwanted_indexes(&self, spared: impl Fn(TableId) -> bool) -> Result<()> {
+        let (schema, book) = (&self.engine.schema, self.book.borrow());
+        for name in OurIndex::names(&self.engine.sqlite)? {
+            let Some(table) = schema.watchable_table(&name.table)?.filter(|it| !spared(it.id))
+            else {
+                continue;
+            };
+            let usage = schema.usage(&table);
+            let mut ours = usage.our_indexes.borrow_mut();
+            let Some(place) = ours.iter().position(|it| it.name == name.index) else { continue };
+            let index = ours[place].index.clone();
+            drop(ours);
+            let nodes = book.mentioning(table.id).flat_map(|id| book.entries[&id].nodes());
+            let mut wanted = nodes.flat_map(|node| self.indexes_wanted_by(node));
+            if !wanted.any(|wanted| wanted.table == table && wanted.is_met_by(&index)) {
+                name.remove(&self.engine.sqlite)?;
+                ours = usage.our_indexes.borrow_mut();
+                ours.remove(place);
+            }
+        }
+        Ok(())
+    }
+}

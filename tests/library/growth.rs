@@ -1,0 +1,294 @@
+//! A one-row write costs what it changes, on any connection, whatever the size of the tables.
+
+use ariel::Database;
+
+use crate::support::{File, cost_of, database, refusal, rows};
+
+const SIZES: [u64; 2] = [1200, 4800];
+
+/// Rows 1 to `{n}`, as `n(i)`.
+const ROWS: &str = "with recursive n(i) as (select 1 union all select i + 1 from n where i < {n})";
+
+/// `k` has a few values, `v` has each once, and no column has an index but the key.
+const TABLES: &str = "create table t(id integer primary key, k int, v int, s text, parent int, due int);
+    create table u(id integer primary key, x int, s text);
+    {rows} insert into t select i, i % 3, i, 'S' || i, nullif(i / 8, 0), unixepoch() + 9999 + i from n;
+    {rows} insert into u select i, i, 's' || i from n;";
+
+/// Each leaves the tables as it found them, at their ends, where a running total changes nothing else.
+const WRITES: &str = "insert into t values ({n} + 1, 1, {n} + 1, 'S5', 5, unixepoch() + 99999);
+    update t set v = v + 1 where id = {n} + 1; insert into u values ({n} + 1, 5, 's7');
+    update u set x = 6 where id = {n} + 1; delete from u where id = {n} + 1; delete from t where id = {n} + 1";
+
+/// One for each construct that the manual calls incremental.
+const QUERIES: &[&str] = &[
+    "select t.id, u.id as b from t join u on t.v = u.x",
+    "select t.id, u.id as b from t left join u on t.v = u.x",
+    "select t.id, u.id as b from t join u on lower(t.s) = u.s",
+    "select t.id, u.id as b from t join u on t.k = u.id % 3 and t.v = u.x",
+    "with z as (select id, v from t where v >= 0) select z.id from z join u on z.v = u.x",
+    "select u.id, g.n from (select v, count(*) as n from t group by v) g join u on g.v = u.x",
+    "select t.id from t, u where u.x + 0 = 17 and t.id < 3 and t.v > 0",
+    "select id from t where exists (select 1 from u where u.x = t.v)",
+    "select id from t where v not in (select x from u where x is not null and x < 100) and id < 50",
+    "select id, (select sum(x) from u where u.x = t.v) as total from t",
+    "select id from u where id < 3 and exists (select 1 from t where t.v between u.x and u.x + 2)",
+    "select distinct k from t",
+    "select v from t union select x from u",
+    "select v from t except select x from u",
+    "select k, count(*) as n, sum(v) as s, avg(v) as a from t group by k",
+    "select k, min(v) as low, max(v) as high from t group by k",
+    "select k, count(distinct v) as n from t group by k",
+    "select k, count(distinct v) as n, sum(distinct parent) as s, count(*) as m, max(v) as high from t group by k",
+    "select v, group_concat(s order by id) as all_of from t group by v",
+    "select id, v from t order by v desc limit 5",
+    "select id from (select id, row_number() over (partition by k order by v desc) as r from t) where r <= 3",
+    "select id, sum(v) over (order by id) as balance, max(v) over (order by id) as high from t",
+    "select id, dense_rank() over (partition by k order by v) as r, rank() over (partition by k order by v) as q from t",
+    "select id, lag(v) over (order by id) as was, sum(v) over (order by id rows between 2 preceding and 1 following) as near from t",
+    "with recursive b(top, id) as (select parent, id from t where parent is not null
+       union select top, t.id from b join t on t.parent = b.id) select * from b",
+    "select t.id, j.value from t, json_each('[' || t.v || ']') j",
+    "select u.id from u join (select id, v from t where due > clock()) open on open.v = u.x",
+    "select k, count(*) as n from t where due > clock() group by k",
+];
+
+const RULES: &[&str] = &[
+    "define rule r if t.k and t.due <= clock() then update t set k = 0",
+    "define rule r if unixepoch(t.due, 'unixepoch') <= clock() then delete t",
+    "define rule r deferred if t.v = u.x and lower(t.s) = u.s and t.v < 0 then abort",
+    "create assertion r check (not exists (select 1 from u where x < 0 and x not in (select v from t)))",
+    "create table w(a, b); define rule r if new(t) then maintain w (t.k, t.v)",
+    "define event t time due; define rule r if (select count(*) from t where t in last 1 hour and k = 7) > 5 then abort",
+];
+
+fn sized(text: &str, size: u64) -> String {
+    text.replace("{rows}", ROWS).replace("{n}", &size.to_string())
+}
+
+/// The most that [`WRITES`] reads: on two connections in turn, and then on a new one.
+fn most_reads(setup: &str, size: u64, check: impl Fn(&Database)) -> u64 {
+    let file = File::new(&format!(
+        "pragma journal_mode = memory; {}",
+        sized(&[TABLES, setup].concat(), size)
+    ));
+    let (pool, writes) = ([file.open(), file.open()], sized(WRITES, size));
+    let version = rows(&pool[0], "pragma schema_version");
+    // The first write that needs some state works it out, for all that follow.
+    pool[0].execute_batch(&writes).unwrap();
+    let reads = [&pool[1], &pool[0], &pool[1], &file.open()].map(|db| cost_of(db, &writes).reads);
+    assert_eq!(rows(&pool[0], "pragma schema_version"), version, "a write changed the schema");
+    pool[1].execute_batch(writes.rsplit_once("; update u").unwrap().0).unwrap();
+    check(&pool[0]);
+    reads.into_iter().max().unwrap()
+}
+
+#[track_caller]
+fn assert_flat(setup: &str, check: impl Fn(&Database)) {
+    let [small, large] = SIZES.map(|size| most_reads(setup, size, &check));
+    assert!(
+        large <= small + small / 2 && large < SIZES[0],
+        "{small} reads, and then {large}, for {setup}"
+    );
+}
+
+fn assert_views_flat(queries: impl Iterator<Item = &'static &'static str>) {
+    for query in queries {
+        assert_flat(&format!("create materialized view m as {query}"), |db| {
+            let [mut kept, mut given] = ["select * from m", query].map(|query| rows(db, query));
+            kept.sort();
+            given.sort();
+            assert!(kept == given, "the view differs from {query}");
+        });
+    }
+}
+
+#[test]
+fn a_write_under_a_view_reads_no_more_of_larger_tables() {
+    assert_views_flat(QUERIES.iter().step_by(2));
+}
+
+#[test]
+fn nor_under_the_other_half_of_the_views() {
+    assert_views_flat(QUERIES.iter().skip(1).step_by(2));
+}
+
+#[test]
+fn nor_under_rules_and_deadlines() {
+    for rule in RULES {
+        assert_flat(rule, |db| assert_eq!(rows(db, "check rules"), [""; 0]));
+    }
+}
+
+#[test]
+fn taking_the_least_again_and_again_never_reads_the_whole_group() {
+    let view = "create materialized view m as select k, min(v) as low from t group by k";
+    let file = File::new(&sized(&[TABLES, view].concat(), SIZES[1]));
+    for id in 1..=60 {
+        let reads = cost_of(&file.open(), &format!("delete from t where id = {id}")).reads;
+        assert!(reads < 100, "{reads} reads for row {id}");
+    }
+    assert_eq!(rows(&file.open(), "select low from m order by 1"), ["61", "62", "63"]);
+}
+
+#[test]
+fn the_recipes_grow_about_as_their_rows_do() {
+    let recipes = [
+        (
+            "create table seats(free int); create table request(rank int, seated int default 0);
+            {rows} insert into request(rank) select i from n;
+            define rule seat if seats.free > 0 and not request.seated for each match order by request.rank
+            then do update request set seated = 1; update seats set free = free - 1; end",
+            "insert into seats values ({n} - 1)",
+            "select sum(seated) = {n} - 1 and max(rank * seated) = {n} - 1 from request",
+        ),
+        (
+            "create table job(id integer primary key, worker text);
+            create table worker(name text primary key, rate int, busy int default 0);
+            define rule assign if job.worker is null and not worker.busy for each match order by job.id, worker.rate
+            then do update job set worker = worker.name; update worker set busy = 1; end;
+            {rows} insert into job(id) select i from n",
+            "{rows} insert into worker(name, rate) select i, -i from n",
+            "select sum(id + worker = {n} + 1) = {n} from job",
+        ),
+        (
+            "create table booking(id integer primary key, room text, starts int, ends int);
+            create index booking_room on booking(room, starts);
+            create assertion no_overlap check (not exists (select * from booking a join booking b
+              on a.room = b.room and a.id < b.id where a.starts < b.ends and b.starts < a.ends))",
+            "{rows} insert into booking select i, 'r' || (i % 2), i * 7919 % {n} * 10, i * 7919 % {n} * 10 + 5 from n",
+            "select count(*) = {n} from booking",
+        ),
+    ];
+    for (setup, load, is_right) in recipes {
+        let [small, large] = [200, 1600].map(|size| {
+            let db = database(&sized(setup, size));
+            let cost = cost_of(&db, &sized(load, size));
+            assert_eq!(rows(&db, &sized(is_right, size)), ["1"], "{setup}");
+            cost.reads + cost.tokens
+        });
+        assert!(large < 12 * small, "{small}, and then {large}, for {setup}");
+    }
+}
+
+#[test]
+fn a_vacuum_or_an_unrelated_change_to_the_schema_has_no_view_compared() {
+    let views = "create table other(x); create materialized view m as select k, sum(v) as s from t group by k";
+    let file = File::new(&sized(&[TABLES, views].concat(), SIZES[0]));
+    for change in [
+        "vacuum",
+        "create table a(x); create index a_x on a(x)",
+        "drop table a",
+        "create index t_s on t(s)",
+    ] {
+        file.plain().execute_batch(change).unwrap();
+        assert!(cost_of(&file.open(), "select * from m").reads < 20, "{change}");
+        assert!(
+            cost_of(&file.open(), "update t set v = v + 1 where id = 1").reads < 20,
+            "{change}"
+        );
+    }
+    // The same text is there afterwards, but the guard was not.
+    let plain = file.plain();
+    let select = "select name, sql from sqlite_schema where type = 'trigger' and tbl_name = 't'";
+    let mut triggers = plain.prepare(select).unwrap();
+    let triggers = triggers.query_map([], |row| Ok((row.get(0)?, row.get(1)?))).unwrap();
+    let triggers: Vec<(String, String)> = triggers.map(Result::unwrap).collect();
+    let (name, sql) =
+        triggers.iter().find(|(_, sql)| sql.to_lowercase().contains("before delete")).unwrap();
+    plain
+        .execute_batch(&format!("drop trigger {name}; delete from t where id > 1; {sql}"))
+        .unwrap();
+    assert_eq!(rows(&file.open(), "select * from m"), ["1 5"]);
+}
+
+#[test]
+fn a_vacuum_has_a_view_of_rowids_compared() {
+    let file = File::new(
+        "create table t(v unique); insert into t values ('a'), ('b'); delete from t where v = 'a';
+        create materialized view m as select rowid as r, v from t; vacuum",
+    );
+    assert_eq!(rows(&file.open(), "select * from m"), rows(&file.open(), "select rowid, v from t"));
+}
+
+#[test]
+fn state_past_the_budget_moves_to_the_file_and_refuses_nothing() {
+    for query in QUERIES {
+        let db = database("");
+        db.set_memory_budget(20_000);
+        db.execute_batch(&sized(&format!("{TABLES} create materialized view m as {query}"), 300))
+            .unwrap();
+        db.execute_batch(
+            "delete from t where id % 7 = 0; update t set v = v + 3 where id % 50 = 1",
+        )
+        .unwrap();
+        let [mut kept, mut given] = ["select * from m", query].map(|query| rows(&db, query));
+        kept.sort();
+        given.sort();
+        assert!(kept == given, "the view differs from {query}");
+        assert!(db.work().stored_bytes <= 20_000, "{query}");
+    }
+}
+
+#[test]
+fn a_long_window_is_given_a_few_rows_at_a_time() {
+    let query = "select id, sum(v) over w as s, min(v) over w as low, dense_rank() over w as r, lead(v, 2) over (order by k, id) as next
+        from t window w as (order by parent)";
+    let file =
+        File::new(&sized(&format!("{TABLES} create materialized view m as {query}"), 10_000));
+    assert_eq!(
+        rows(&file.open(), &format!("select count(*) from ({query} intersect select * from m)")),
+        ["10000"]
+    );
+}
+
+#[test]
+fn what_would_take_too_much_is_refused_before_it_is_held() {
+    let db = database(&sized(TABLES, 300));
+    db.execute_batch("set limit rows 1000").unwrap();
+    refusal(&db, "create materialized view m as select t.v, u.x from t, u", &["set limit rows"]);
+    db.execute_batch(
+        "set limit rows 2000000; set limit bytes 1000000; create table w(y);
+        create materialized view m as select t.v, u.x, y from t, u, w",
+    )
+    .unwrap();
+    refusal(&db, "insert into w values (1)", &["set limit bytes"]);
+    assert_eq!(rows(&db, "select count(*) from w"), ["0"]);
+}
+
+#[test]
+fn a_rule_that_keeps_setting_its_own_deadline_meets_the_limit_and_can_be_dropped() {
+    let db = database(
+        "set clock manual 0; set limit depth 50; create table t(due);
+        define rule r if t.due <= clock() then replace t(due = t.due + 0.000001); insert into t values (1)",
+    );
+    refusal(&db, "advance clock 1 hour", &["rule r", "limit"]);
+    db.execute_batch("drop rule r; delete from t").unwrap();
+    // One that keeps a slower pace is given every turn.
+    db.execute_batch(
+        "define rule r if t.due <= clock() then replace t(due = t.due + 1);
+        insert into t values (clock() + 1); advance clock 200",
+    )
+    .unwrap();
+    assert_eq!(db.rules().unwrap()[0].firings, 200);
+}
+
+#[test]
+fn wide_views_and_many_full_joins_are_kept() {
+    let columns: Vec<_> = (0..1200).map(|number| format!("c{number}")).collect();
+    let db = database(&format!(
+        "create table t({}); create materialized view m as select * from t; insert into t(c1) values (1), (2);
+        delete from t where c1 = 1; update t set c2 = 3",
+        columns.join(", ")
+    ));
+    assert_eq!(rows(&db, "select c1, c2 from m"), ["2 3"]);
+    for joins in 3..=7 {
+        let join = |number| format!(" full join f a{} on a{0}.id = a{number}.v", number + 1);
+        let from: String = (0..joins).map(join).collect();
+        let db = database(&format!(
+            "create table f(id integer primary key, v); create materialized view m as select a0.v from f a0{from};
+            insert into f values (1, 1)"
+        ));
+        assert_eq!(rows(&db, "select v from m"), ["1"]);
+    }
+}
