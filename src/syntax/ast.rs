@@ -24,11 +24,18 @@ impl Name {
 /// A length of time, or a time since 1970, in microseconds.
 pub type Micros = i64;
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Expr {
     pub kind: ExprKind,
     /// The place of its first name or value.
     pub at: Place,
+}
+
+/// A derived clone of deeply nested subqueries would overflow a small stack.
+impl Clone for Expr {
+    fn clone(&self) -> Self {
+        Self { kind: crate::limits::with_stack(|| self.kind.clone()), at: self.at }
+    }
 }
 
 #[derive(Clone, Debug)]

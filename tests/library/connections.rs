@@ -39,6 +39,7 @@ fn our_own_commits_keep_the_caches_and_others_do_not_reload_the_rules() {
     for mode in MODES {
         let file = File::new(&format!("{mode}; {JOIN}; insert into b values (1), (2), (3)"));
         let db = file.open();
+        db.set_alpha_policy(AlphaPolicy::Stored);
         db.execute_batch("insert into a values (9)").unwrap();
         let before = db.work();
         db.execute_batch("insert into a values (9); begin; insert into hit values (0); commit; insert into a values (9)").unwrap();

@@ -97,9 +97,13 @@ fn the_log_follows_the_schema() {
     let db = file.open();
     db.execute_batch("guard off").unwrap();
     assert_eq!(
-        rows(&db, "select name from sqlite_schema where type = 'trigger' and tbl_name = 't'"),
-        ["ariel_names_of_t"]
+        rows(
+            &db,
+            "select name from sqlite_schema where type = 'trigger' and sql like '%ariel_change%'"
+        ),
+        [""; 0]
     );
+    assert_eq!(heard(&file, "update t set v = 8 where id = 4"), [""; 0]);
 }
 
 #[test]

@@ -6,6 +6,9 @@ use crate::support::{File, cost_of, database, refusal, rows};
 
 const SIZES: [u64; 2] = [1200, 4800];
 
+/// State that is cheap to work out at the smaller size is read from the file at the larger.
+const FILE_READS: u64 = 16;
+
 /// Rows 1 to `{n}`, as `n(i)`.
 const ROWS: &str = "with recursive n(i) as (select 1 union all select i + 1 from n where i < {n})";
 
@@ -78,7 +81,7 @@ fn most_reads(setup: &str, size: u64, check: impl Fn(&Database)) -> u64 {
     pool[0].execute_batch(&writes).unwrap();
     let reads = [&pool[1], &pool[0], &pool[1], &file.open()].map(|db| cost_of(db, &writes).reads);
     assert_eq!(rows(&pool[0], "pragma schema_version"), version, "a write changed the schema");
-    pool[1].execute_batch(writes.rsplit_once("; update u").unwrap().0).unwrap();
+    pool[1].execute_batch(writes.rsplit_once("update u").unwrap().0).unwrap();
     check(&pool[0]);
     reads.into_iter().max().unwrap()
 }
@@ -87,7 +90,7 @@ fn most_reads(setup: &str, size: u64, check: impl Fn(&Database)) -> u64 {
 fn assert_flat(setup: &str, check: impl Fn(&Database)) {
     let [small, large] = SIZES.map(|size| most_reads(setup, size, &check));
     assert!(
-        large <= small + small / 2 && large < SIZES[0],
+        large <= small + small / 2 + FILE_READS && large < SIZES[0],
         "{small} reads, and then {large}, for {setup}"
     );
 }
@@ -195,7 +198,7 @@ fn a_vacuum_or_an_unrelated_change_to_the_schema_has_no_view_compared() {
     let triggers = triggers.query_map([], |row| Ok((row.get(0)?, row.get(1)?))).unwrap();
     let triggers: Vec<(String, String)> = triggers.map(Result::unwrap).collect();
     let (name, sql) =
-        triggers.iter().find(|(_, sql)| sql.to_lowercase().contains("before delete")).unwrap();
+        triggers.iter().find(|(_, sql)| sql.to_lowercase().contains(" delete on")).unwrap();
     plain
         .execute_batch(&format!("drop trigger {name}; delete from t where id > 1; {sql}"))
         .unwrap();
@@ -259,7 +262,7 @@ fn what_would_take_too_much_is_refused_before_it_is_held() {
 #[test]
 fn a_rule_that_keeps_setting_its_own_deadline_meets_the_limit_and_can_be_dropped() {
     let db = database(
-        "set clock manual 0; set limit depth 50; create table t(due);
+        "set clock manual at 0; set limit depth 50; create table t(due);
         define rule r if t.due <= clock() then replace t(due = t.due + 0.000001); insert into t values (1)",
     );
     refusal(&db, "advance clock 1 hour", &["rule r", "limit"]);

@@ -79,7 +79,7 @@ fn the_caches_of_tables_that_nobody_changed_stay() {
     let file =
         bank(3_000, "create materialized view v as select count(distinct amount) from posting");
     let pool = [file.open(), file.open()];
-    assert!(cost_of(&pool[0], POST).reads > 3_000);
+    assert!(cost_of(&pool[0], POST).reads < 50);
     pool[1].execute_batch("insert into other values (1)").unwrap();
     file.plain().execute_batch("insert into other values (2)").unwrap();
     assert!(cost_of(&pool[0], POST).reads < 50);
@@ -94,12 +94,12 @@ fn the_caches_of_tables_that_nobody_changed_stay() {
 }
 
 #[test]
-fn a_join_with_no_index_scans_once_for_all_connections() {
+fn a_join_with_no_index_is_given_one_when_the_rule_is_defined() {
     let file = bank(
         5_000,
         "create table log(id); define rule r on append other if other.v = posting.amount then append log (posting.id)",
     );
-    assert!(cost_of(&file.open(), "insert into other values (7)").reads > 5_000);
+    assert!(cost_of(&file.open(), "insert into other values (7)").reads < 10);
     file.plain().execute_batch("insert into posting values (0, 0, 8)").unwrap();
     let db = file.open();
     assert!(cost_of(&db, "insert into other values (8)").reads < 10);
@@ -256,7 +256,7 @@ fn catching_up_with_one_table_keeps_the_caches_of_the_others() {
             ),
         );
         let db = file.open();
-        assert!(cost_of(&db, POST).reads > 3_000);
+        assert!(cost_of(&db, POST).reads < 50, "{guard}");
         file.plain().execute_batch("insert into other values (1)").unwrap();
         assert!(cost_of(&db, POST).reads < 50, "{guard}");
         assert_eq!(rows(&db, "select n from w"), ["1"]);

@@ -65,8 +65,8 @@ fn a_query_that_only_names_its_groups_adds_no_stage() {
         assert_eq!(rows(&db, "select total from sums where k = 1"), ["3"]);
         tokens
     };
-    // The group's old row and its new one pass one memory fewer.
-    assert_eq!(tokens("k, sum(v) as total") + 2, tokens("sum(v) as total, k"));
+    // The new row, and then the group's old row and its new one.
+    assert_eq!([tokens("k, sum(v) as total"), tokens("sum(v) as total, k")], [3, 3]);
 }
 
 #[test]
@@ -202,7 +202,7 @@ fn one_match_at_a_time_costs_in_proportion_to_the_matches() {
 }
 
 #[test]
-fn past_its_budget_a_memory_is_virtual_unless_it_must_be_stored() {
+fn past_its_budget_a_memory_is_virtual_whatever_the_policy() {
     let db = database(&format!(
         "create table a(k); create table b(k); create table log(k); insert into b {} select i from n;
          define rule r on append a if a.k = b.k then append log (b.k)",
@@ -212,7 +212,9 @@ fn past_its_budget_a_memory_is_virtual_unless_it_must_be_stored() {
     db.execute_batch("insert into a values (7)").unwrap();
     assert_eq!((rows(&db, "select * from log"), db.work().stored_bytes), (vec!["7".to_owned()], 0));
     db.set_alpha_policy(AlphaPolicy::Stored);
-    refusal(&db, "insert into a values (8)", &["rule r", "limit of 10000 bytes"]);
+    db.execute_batch("insert into a values (8)").unwrap();
+    assert_eq!(rows(&db, "select * from log"), ["7", "8"]);
+    assert!(db.work().stored_bytes <= 10_000);
 }
 
 #[test]

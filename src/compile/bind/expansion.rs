@@ -15,6 +15,8 @@ pub struct Expansion {
     /// The views and CTEs being expanded, outermost first.
     pub expanding: Vec<Name>,
     pub terms: usize,
+    /// Whether a full join has been met. Each doubles the variables that its `from` needs.
+    pub has_full_join: bool,
 }
 
 impl Expansion {

@@ -123,6 +123,7 @@ impl Binder<'_> {
                 check_idle(from, index, group)?;
                 resolved.on.extend(group.constraint.on().cloned());
             }
+            self.expansion.has_full_join |= resolved.join == JoinKind::Full;
             ranges.push(resolved);
             let is_outer = |range: &&Resolved| range.join == JoinKind::Left || range.is_preserved();
             let what = "outer joins in one from";

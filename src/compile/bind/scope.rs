@@ -192,9 +192,13 @@ impl<'a> Binder<'a> {
         let slot = self.next_slot;
         self.next_slot = slot.plus(1);
         let what = "variables and subqueries in a rule, where the rule's own variables count twice";
-        limits::check(self.next_slot.index(), limits::VARIABLES, what, at)
-            .map_err(|error| error.for_construct("a query with so many joins and subqueries"))?;
-        Ok(slot)
+        match limits::check(self.next_slot.index(), limits::VARIABLES, what, at) {
+            Ok(()) => Ok(slot),
+            Err(error) if self.expansion.has_full_join => {
+                Err(error.for_construct("a query with so many full joins"))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     pub fn table(&mut self, name: &TableName) -> Result<Arc<Table>> {
