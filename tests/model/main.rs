@@ -34,9 +34,21 @@ const MOST_REPORTS: usize = 4;
 /// Runs one program, in the setting whose turn it is. The error is a report for people.
 fn check_program(profile: Profile, seed: u64, coverage: &mut Coverage) -> Result<(), String> {
     let setting = Setting::of(seed);
-    let program = generate::program(profile, seed);
-    let prediction = oracle::predict(&program);
-    let counted = engine::replay(&program, &prediction, setting).map_err(|found| {
+    let mut program = generate::program(profile, seed);
+    let mut prediction = oracle::predict(&program);
+    let mut result = engine::replay(&program, &prediction, setting);
+    // Row rules hear of rows in the order in which SQLite writes them, and an index can change it.
+    // So both sides start again with the indexes that Ariel made.
+    if let Err(found) = &result
+        && found.description.contains("differ")
+        && !found.indexes.is_empty()
+        && program.rules().any(|rule| rule.is_row_rule())
+    {
+        program.schema.indexes.clone_from(&found.indexes);
+        prediction = oracle::predict(&program);
+        result = engine::replay(&program, &prediction, setting);
+    }
+    let counted = result.map_err(|found| {
         format!(
             "ARIEL_SEED={seed} fails under {setting:?}:\n{}",
             shrink::report(program, found, setting)

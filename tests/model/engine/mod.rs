@@ -30,6 +30,8 @@ use crate::program::{FaultKind, Operation, Program, Step};
 pub struct Disagreement {
     pub step: usize,
     pub description: String,
+    /// The indexes that Ariel had added by then, and the oracle lacked.
+    pub indexes: Vec<String>,
 }
 
 /// Runs the program, and gives what only Ariel's side can count.
@@ -38,8 +40,11 @@ pub fn replay(
     prediction: &Prediction,
     setting: Setting,
 ) -> Result<Coverage, Disagreement> {
-    let session = Session::start(program, setting)
-        .map_err(|error| Disagreement { step: 0, description: format!("setup failed: {error}") })?;
+    let session = Session::start(program, setting).map_err(|error| Disagreement {
+        step: 0,
+        description: format!("setup failed: {error}"),
+        indexes: Vec::new(),
+    })?;
     let mut replay = Replay {
         program,
         session,
@@ -52,7 +57,11 @@ pub fn replay(
         let Some(expected) = expected else { continue };
         catch_unwind(AssertUnwindSafe(|| replay.check(step, before, expected)))
             .unwrap_or_else(|_| Err("Ariel panicked".to_owned()))
-            .map_err(|description| Disagreement { step: index, description })?;
+            .map_err(|description| Disagreement {
+                step: index,
+                description,
+                indexes: replay.session.added_indexes(),
+            })?;
         before = Some(expected);
     }
     Ok(replay.coverage)

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::path::PathBuf;
 
 use ariel::rusqlite::types::{FromSql, ValueRef};
-use ariel::{AlphaPolicy, Database, ErrorKind, Value, Work};
+use ariel::{Database, ErrorKind, Value, Work};
 use tempfile::TempDir;
 
 use super::application::Application;
@@ -102,6 +102,15 @@ impl<'a> Session<'a> {
 
     pub fn database(&self) -> &dyn Client {
         &**self.connections.last().expect("a connection is open")
+    }
+
+    /// Statements that would make the indexes that Ariel has added to the tables of facts.
+    pub fn added_indexes(&self) -> Vec<String> {
+        let select = "select replace(sql, 'ariel_index_', 'like_ariels_') from sqlite_schema
+            where name glob 'ariel_index_*' and tbl_name in ('a', 'b', 'c')";
+        let rows = self.database().rows(select).unwrap_or_default();
+        let text = |value| if let Value::Text(sql) = value { Some(sql) } else { None };
+        rows.into_iter().flatten().filter_map(text).collect()
     }
 
     /// Runs an operation. Its effects gather in the application.

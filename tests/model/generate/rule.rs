@@ -220,7 +220,8 @@ impl Generator {
 
     fn action(&mut self, rule: &Rule, scope: &[Visible]) -> Vec<Command> {
         // Only a rule that does nothing else has its refusal at a deadline reported as an answer.
-        if self.profile.has_time() && self.chance(12) {
+        let waits = rule.condition.iter().any(|test| matches!(test, Expr::Absent { .. }));
+        if self.profile.has_time() && self.chance(if waits { 35 } else { 6 }) {
             return vec![Command::Abort(self.report(rule, scope))];
         }
         let mut action: Vec<Command> =

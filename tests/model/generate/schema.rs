@@ -26,7 +26,7 @@ impl Generator {
             shape.strict &= !self.money;
         }
         let virtual_log = self.profile == Profile::Migration && self.chance(30);
-        Schema { tables, native_trigger: self.chance(10), virtual_log }
+        Schema { tables, native_trigger: self.chance(10), virtual_log, indexes: Vec::new() }
     }
 
     fn fact_table(&mut self, table: Table) -> TableShape {

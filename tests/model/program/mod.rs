@@ -136,8 +136,7 @@ pub struct Program {
     pub clock: Clock,
     /// Whether firings are read from the trace too. Some programs go without, as most callers do.
     pub traced: bool,
-    /// In bytes, for the planner's policy, whose stored memories give way to a small one. What has
-    /// to be stored is refused instead.
+    /// In bytes. A small one has stored memories and operators' state evicted.
     pub memory_budget: Option<usize>,
     /// How many connections take turns.
     pub pool_size: usize,

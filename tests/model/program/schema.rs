@@ -228,6 +228,8 @@ pub struct Schema {
     pub native_trigger: bool,
     /// Whether the table `log` is an FTS5 virtual table.
     pub virtual_log: bool,
+    /// Statements that create indexes on the tables.
+    pub indexes: Vec<String>,
 }
 
 impl Schema {
@@ -243,6 +245,7 @@ impl Schema {
             "create table log(line text)"
         };
         let mut statements = vec![log.to_owned()];
+        statements.extend_from_slice(&self.indexes);
         if self.native_trigger {
             statements.push(
                 "create trigger carry after delete on a \
