@@ -2,6 +2,7 @@
 
 mod apps;
 mod events;
+mod growth;
 mod harness;
 mod intervals;
 mod joins;
@@ -20,7 +21,7 @@ type Workload = fn() -> harness::Outcome;
 const WORKLOAD: &str = "ARIEL_WORKLOAD";
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 19] = [
+    let workloads: [(&str, Workload); 21] = [
         ("audit", apps::audit),
         ("shop", apps::shop),
         ("balance", apps::balance),
@@ -36,6 +37,8 @@ fn main() -> harness::Outcome {
         ("joined", joins::joined_table),
         ("large", joins::large_table),
         ("sums", sums::run),
+        ("growth", growth::in_a_pool),
+        ("defining", growth::defining),
         ("manners", manners::run),
         ("waltz", waltz::run),
         ("events", events::run),

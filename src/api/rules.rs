@@ -178,7 +178,7 @@ impl Database {
         self.engine().drop_caches();
     }
 
-    /// Sets the bytes that stored memories and groups may hold: 512 MiB at first.
+    /// Sets the bytes that stored memories and groups may hold: 512 MiB at first. What passes it is evicted.
     pub fn set_memory_budget(&self, bytes: usize) {
         self.engine().cx.budget.limit.set(bytes);
         self.engine().drop_caches();
