@@ -255,6 +255,8 @@ pub struct NetworkNode {
 pub struct Work {
     /// Tokens that reached an α-memory.
     pub tokens: u64,
+    /// Statements within a transaction that took a savepoint, and succeeded.
+    pub savepoints: u64,
     /// Selections that the selection index offered a row to.
     pub selections_tested: u64,
     /// Intervals that the selection index has looked at.

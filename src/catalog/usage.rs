@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{OurIndex, Table, WantedIndex};
+use super::{Column, OurIndex, Storage, Table, WantedIndex};
 use crate::syntax::ast::Micros;
 use crate::value::Row;
 
@@ -15,6 +15,8 @@ pub struct Usage {
     read: Box<[Cell<bool>]>,
     /// How many are read, which tells a cache that it lacks one.
     pub columns_read: Cell<usize>,
+    /// Whether a rule notices a change to the other columns too. Once set it stays so.
+    is_heard_whole: Cell<bool>,
     /// Whether a change to a row may move a deadline.
     pub has_deadlines: Cell<bool>,
     /// How long after its time an event can matter to a join. `None` is for ever.
@@ -31,6 +33,7 @@ impl Usage {
         let usage = Self {
             read: vec![Cell::new(false); table.columns.len()].into(),
             columns_read: Cell::new(0),
+            is_heard_whole: Cell::new(table.event.is_some()),
             has_deadlines: Cell::new(table.event.is_some()),
             retention: Cell::new(None),
             our_indexes: RefCell::new(table.our_indexes.clone()),
@@ -54,6 +57,31 @@ impl Usage {
         if !self.read[column].replace(true) {
             self.columns_read.update(|count| count + 1);
         }
+    }
+
+    pub fn is_heard_whole(&self) -> bool {
+        self.is_heard_whole.get()
+    }
+
+    /// Caches are read again, as their other columns may be out of date.
+    pub fn mark_heard_whole(&self) {
+        if !self.is_heard_whole.replace(true) {
+            self.columns_read.update(|count| count + 1);
+        }
+    }
+
+    /// Whether no rule can notice an update of a column, nor can it displace another row.
+    pub fn ignores_update(&self, table: &Table, column: &str) -> bool {
+        let named = table.columns.iter().position(|it| it.name.eq_ignore_ascii_case(column));
+        let Some(index) = named else { return false };
+        let position = table.columns[index].position;
+        let mut keys = table.indexes.iter().filter(|it| it.unique).flat_map(|it| &it.columns);
+        let is_stored = |it: &Column| matches!(it.storage, Storage::Ordinary | Storage::Rowid);
+        !self.is_heard_whole()
+            && !self.reads(index)
+            && !keys.any(|key| key.position == position)
+            && table.computed_indexes.is_empty()
+            && table.columns.iter().all(is_stored)
     }
 
     /// Whether a row was recorded before some rule began to read a value that it lacks.

@@ -5,7 +5,6 @@ use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::{Context, Matches, RuleNode};
 use crate::report::Match;
-use crate::sqlite::Sqlite;
 use crate::syntax::quote;
 use crate::value::{Row, RowBuilder};
 
@@ -16,7 +15,7 @@ pub fn show(cx: &Context, rule: &RuleNode, matches: &Matches, most: usize) -> Re
             let (row, table) =
                 (&matches.rows(index)[slot], rule.plan.variables()[slot].source.table());
             match table.zip(rule.live_row(slot, matches.entry(index, slot))) {
-                Some((table, live)) => completed(&cx.sqlite, table, row, &live),
+                Some((table, live)) => completed(cx, table, row, &live),
                 None => Ok(row.clone()),
             }
         };
@@ -29,9 +28,13 @@ pub fn show(cx: &Context, rule: &RuleNode, matches: &Matches, most: usize) -> Re
 }
 
 /// A row with the values that no rule reads fetched from its table, unless they are large.
-fn completed(sqlite: &Sqlite, table: &Table, row: &Row, live: &Row) -> Result<Row> {
+fn completed(cx: &Context, table: &Table, row: &Row, live: &Row) -> Result<Row> {
     const LARGEST_SHOWN: usize = 4096;
-    let missing = |column: &&Column| !row.holds(column.position);
+    let (sqlite, usage) = (&cx.sqlite, cx.capture.usages.of(table));
+    // A stored row does not follow the updates that no rule can notice.
+    let missing = |column: &&Column| {
+        !row.holds(column.position) || (row == live && usage.ignores_update(table, &column.name))
+    };
     let fetch = |column: &Column| {
         format!(
             "octet_length({0}) > {LARGEST_SHOWN}, iif(octet_length({0}) <= {LARGEST_SHOWN}, {0}, null)",

@@ -260,6 +260,13 @@ impl Network {
             let table = Rc::clone(&self.worklist.borrow().relations[index]);
             table.send_tokens(self, step.muted)?;
         }
+        while let Some(alpha) = self.next_probing() {
+            alpha
+                .consumers
+                .shared_probes()
+                .iter()
+                .try_for_each(|probe| probe.wake(self, &alpha))?;
+        }
         self.alarms.ring(self)?;
         let mut last_rank = None;
         while let Some(relation) = self.next_derived() {
@@ -299,8 +306,14 @@ impl Network {
         self.worklist.borrow_mut().next_derived()
     }
 
+    #[inline]
+    fn next_probing(&self) -> Option<Rc<memories::alpha::Alpha>> {
+        self.worklist.borrow_mut().probing.pop()
+    }
+
     fn end_step(&self) {
         let mut worklist = self.worklist.borrow_mut();
+        empty(&mut worklist.probing, drop);
         empty(&mut worklist.alphas, |alpha| alpha.end_step());
         empty(&mut worklist.relations, |relation| relation.delta.borrow_mut().end_step());
         empty(&mut worklist.rules, |rule| rule.woken.set(false));

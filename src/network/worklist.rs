@@ -7,7 +7,9 @@ use std::rc::{Rc, Weak};
 
 use smallvec::SmallVec;
 
+use super::joins::shared_probe::SharedProbe;
 use super::memories::alpha::Alpha;
+use super::memories::lookup::Lookup;
 use super::temporal::alarm::Alarm;
 use super::{Network, Relation, RuleNode};
 use crate::error::Error;
@@ -20,6 +22,8 @@ pub struct Worklist {
     /// By rank, so that each comes after its inputs.
     derived: BinaryHeap<Woken>,
     pub rules: Vec<Rc<RuleNode>>,
+    /// The memories whose shared probes have yet to be made.
+    pub probing: Vec<Rc<Alpha>>,
 }
 
 /// The lower rank is the greater.
@@ -86,6 +90,8 @@ struct Lists {
     occasional: Vec<Weak<RuleNode>>,
     /// Those of them that this transition has reached.
     listening: Vec<Weak<RuleNode>>,
+    /// Each stands for rules that are woken only if it finds a row of theirs.
+    shared: Vec<Weak<SharedProbe>>,
 }
 
 impl Consumer {
@@ -105,6 +111,32 @@ impl Consumers {
             steady.retain(|consumer| consumer.is_live());
         }
         steady.push(consumer.clone());
+    }
+
+    /// About how many are woken by every token.
+    pub fn count(&self) -> usize {
+        self.0.borrow().steady.len()
+    }
+
+    /// The one that makes this look-up.
+    pub fn shared_probe(&self, lookup: Lookup) -> Rc<SharedProbe> {
+        let known = self.shared_probes().into_iter().find(|probe| probe.makes(&lookup));
+        known.unwrap_or_else(|| {
+            let probe = Rc::new(SharedProbe::new(lookup));
+            let shared = &mut self.0.borrow_mut().shared;
+            shared.retain(|probe| probe.strong_count() > 0);
+            shared.push(Rc::downgrade(&probe));
+            probe
+        })
+    }
+
+    pub fn shared_probes(&self) -> SmallVec<[Rc<SharedProbe>; 2]> {
+        self.0.borrow().shared.iter().filter_map(Weak::upgrade).collect()
+    }
+
+    #[inline]
+    pub fn has_shared_probes(&self) -> bool {
+        !self.0.borrow().shared.is_empty()
     }
 
     /// Adds a rule that is woken only while it [listens](Self::listen).
@@ -187,7 +219,9 @@ impl Consumers {
 
     fn all(&self) -> Vec<Consumer> {
         let Lists { steady, occasional, .. } = &*self.0.borrow();
-        steady.iter().cloned().chain(occasional.iter().cloned().map(Consumer::Rule)).collect()
+        let sharing = self.shared_probes().into_iter().flat_map(|probe| probe.rules());
+        let rules = occasional.iter().cloned().chain(sharing);
+        steady.iter().cloned().chain(rules.map(Consumer::Rule)).collect()
     }
 
     /// Names a rule that is waiting on these.

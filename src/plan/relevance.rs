@@ -1,6 +1,9 @@
 //! Which fields of a row a condition cares about, so that an update of the others can pass it by.
 
-use super::{Block, Variable};
+use std::sync::Arc;
+
+use super::{Block, Rule, RuleKind, Variable};
+use crate::catalog::Table;
 use crate::expr::{Expr, Slot, Slots};
 use crate::syntax::ast::{Comparator, EventKind};
 use crate::value::Fields;
@@ -41,6 +44,35 @@ pub fn watched_fields(columns: &[Expr]) -> Fields {
         return Fields::ALL;
     }
     fields_read(columns, Slot::FIRST)
+}
+
+impl Rule {
+    /// The tables in which it may notice an update of a column that it does not read.
+    pub fn tables_heard_whole(&self) -> Vec<&Arc<Table>> {
+        if self.deferred || self.query.facts.is_some() || !self.query.reruns().is_empty() {
+            let mut tables = self.watched();
+            tables.extend(self.row.as_ref().map(|spec| &spec.table));
+            return tables;
+        }
+        let block = &self.query.branches[0].block;
+        let hears_any =
+            |variable: &&Variable| match (self.kind(), variable.event.as_deref()) {
+                (RuleKind::Pattern, _) => true,
+                (RuleKind::Row(spec), _) => {
+                    spec.events.contains(&EventKind::Replace)
+                        && watched_fields(&spec.columns) == Fields::ALL
+                }
+                (RuleKind::Event, Some(event)) => {
+                    event.has_other_event_kind
+                        || (event.kind == EventKind::Replace
+                            && self.query.branches.iter().any(|branch| {
+                                branch.block.fields_that_wake(variable) == Fields::ALL
+                            }))
+                }
+                (RuleKind::Event, None) | (RuleKind::Maintain, _) => false,
+            };
+        block.variables.iter().filter(hears_any).filter_map(|it| it.source.table()).collect()
+    }
 }
 
 impl Block {

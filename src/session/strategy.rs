@@ -12,6 +12,8 @@ pub enum Reach {
     /// It writes our own tables, and none of the user's.
     Catalog,
     Unwatched,
+    /// Of watched tables it only updates columns that no rule can notice.
+    Unread,
     /// It may wake a rule.
     Watched,
 }
@@ -36,6 +38,8 @@ pub enum Standing {
     /// Another connection may have changed the rules, or a deadline may have passed.
     Unsure,
     Current,
+    /// As `Current`, but every change to a watched table is to be traced.
+    Traced,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,11 +58,17 @@ pub enum Strategy {
 
 impl Footprint {
     pub fn of(effects: &Effects, statements: usize, capture: &Capture) -> Self {
-        // Deciding by table, never by operation: a `replace` that deletes is reported as an insert.
+        // Never by the kind of operation alone: a `replace` that deletes is reported as an insert.
+        let is_unread = |table: &String| {
+            let mut updated = effects.updated.iter().filter(|updated| updated.table == *table);
+            !effects.resized.contains(table)
+                && updated.all(|updated| capture.ignores_update(table, &updated.column))
+        };
         let reach = |table: &String| match table {
             _ if is_catalog_table(table) => Reach::Catalog,
-            _ if capture.cares_about(table) => Reach::Watched,
-            _ => Reach::Unwatched,
+            _ if !capture.cares_about(table) => Reach::Unwatched,
+            _ if is_unread(table) => Reach::Unread,
+            _ => Reach::Watched,
         };
         Self {
             reach: effects.written.iter().map(reach).max().unwrap_or(Reach::Elsewhere),
@@ -79,6 +89,7 @@ impl Footprint {
             Reach::Elsewhere => Strategy::Elsewhere,
             _ if standing == Standing::Unsure => Strategy::SyncFirst,
             Reach::Watched => Strategy::Transition,
+            Reach::Unread if standing == Standing::Traced => Strategy::Transition,
             _ if self.is_block || self.edits_catalog => Strategy::Transition,
             _ if self.is_self_contained => Strategy::Bare,
             _ => Strategy::Unwatched,

@@ -8,7 +8,7 @@ use super::undo::Undo;
 use crate::catalog::Selection;
 use crate::engine::Epoch;
 use crate::error::{Error, ErrorKind, Result};
-use crate::sqlite::LastWrite;
+use crate::sqlite::{LastWrite, UndoMethod};
 use crate::transition::Open;
 
 /// What some work needs before it starts.
@@ -155,9 +155,14 @@ impl StatementTxn<'_> {
     /// Makes what follows undoable. One that owns its transaction is so already.
     #[inline]
     pub fn make_undoable(&mut self) -> Result<()> {
+        self.make_undoable_by(UndoMethod::Savepoint)
+    }
+
+    #[inline]
+    pub fn make_undoable_by(&mut self, preferred: UndoMethod) -> Result<()> {
         if let Some(Undo::Nothing) = self.undo {
-            self.session.sqlite().open_savepoint()?;
-            self.undo = Some(Undo::Savepoint(self.session.mark()));
+            let method = self.session.sqlite().make_undoable(preferred)?;
+            self.undo = Some(Undo::Nested(method, self.session.mark()));
         }
         Ok(())
     }
@@ -214,8 +219,10 @@ impl StatementTxn<'_> {
             return self.end_commit(outcome, last_write);
         }
         self.save_clock()?;
-        if let Some(Undo::Savepoint(_)) = self.undo {
-            session.sqlite().release_savepoint()?;
+        if let Some(Undo::Nested(method, _)) = self.undo
+            && session.sqlite().keep(method)?
+        {
+            session.engine.cx.work.borrow_mut().savepoints += 1;
         }
         self.last_write = last_write;
         self.end();

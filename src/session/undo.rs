@@ -8,6 +8,7 @@ use crate::engine::Epoch;
 use crate::error::{Error, Result};
 use crate::network::{JournalMark, Network};
 use crate::rules::Migration;
+use crate::sqlite::UndoMethod;
 use crate::time::Instant;
 use crate::transition::LogMark;
 
@@ -30,8 +31,8 @@ pub enum Undo {
     Nothing,
     /// It runs in a transaction of its own.
     Transaction,
-    /// It runs under a savepoint, inside the caller's transaction.
-    Savepoint(Mark),
+    /// It runs inside the caller's transaction.
+    Nested(UndoMethod, Mark),
 }
 
 impl Undo {
@@ -39,12 +40,13 @@ impl Undo {
     pub fn carry_out(&self, session: &Session) -> Result<()> {
         let sqlite = session.sqlite();
         match self {
-            _ if sqlite.is_autocommit() => Ok(()),
             Self::Nothing => Ok(()),
             Self::Transaction => sqlite.roll_back(),
-            Self::Savepoint(mark) => {
-                sqlite.undo_savepoint()?;
-                session.rewind(mark);
+            Self::Nested(method, mark) => {
+                sqlite.undo(*method)?;
+                if !sqlite.is_autocommit() {
+                    session.rewind(mark);
+                }
                 Ok(())
             }
         }

@@ -7,6 +7,7 @@ use super::{Analysis, Session};
 use crate::cycle::{Allowed, stamp_appended};
 use crate::error::{Error, Result};
 use crate::report::TraceEvent;
+use crate::sqlite::UndoMethod;
 
 /// A transition that the caller's writes are joining. Dropping it undoes them.
 pub struct OpenTransition<'a> {
@@ -54,10 +55,15 @@ impl Session {
         let may_retry = self.file.is_state_doubted() || self.is_retry_due();
         if self.file.is_current() && !self.file.has_external_changes() && !may_retry && is_in_time()
         {
-            Standing::Current
+            self.current_standing()
         } else {
             Standing::Unsure
         }
+    }
+
+    #[inline(always)]
+    fn current_standing(&self) -> Standing {
+        if self.engine.cx.takes_shortcuts() { Standing::Current } else { Standing::Traced }
     }
 
     fn write_elsewhere(
@@ -99,8 +105,11 @@ impl Session {
         }
         // Only now are the rules known to be the file's.
         let footprint = self.installed_footprint(analysis)?;
-        let strategy = footprint.strategy(Standing::Current);
+        let strategy = footprint.strategy(self.current_standing());
         if footprint.is_block || strategy == Strategy::Transition {
+            if self.engine.cx.takes_shortcuts() {
+                txn.make_undoable_by(UndoMethod::RowLog)?;
+            }
             txn.open_transition()?;
         }
         if footprint.edits_catalog {

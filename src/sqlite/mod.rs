@@ -12,6 +12,7 @@ mod recursion;
 mod rule_sql;
 mod shown;
 mod subtype;
+mod undo;
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
@@ -38,6 +39,7 @@ pub use recursion::{Exhausted, RECURSION_FUNCTION, RecursionMeter};
 pub use rule_sql::RuleSql;
 pub use shown::ShownTable;
 pub use subtype::{BOX_FUNCTION, VALUE_FUNCTION};
+pub use undo::UndoMethod;
 
 use self::lookaside::Lookaside;
 use self::own::OwnConnection;
@@ -54,8 +56,7 @@ pub struct Sqlite {
     of_rules: rule_sql::Statements,
     /// By where the text lies in the program, which is quicker to hash than the text.
     fixed: RefCell<HashMap<*const str, Rc<Sql>>>,
-    savepoint: Sql,
-    release: Sql,
+    undoing: undo::Undoing,
     recent: RefCell<Vec<Rc<Sql>>>,
     pub matches: Rc<MatchRows>,
     shown_tables: RefCell<HashMap<String, Rc<MatchRows>>>,
@@ -106,8 +107,7 @@ impl Sqlite {
             Ok(((raw::total_changes(connection) - undone.get()) as i64).into())
         })?;
         Ok(Self {
-            savepoint: Sql::new(Rc::clone(&connection), "savepoint ariel_unit".into()),
-            release: Sql::new(Rc::clone(&connection), "release ariel_unit".into()),
+            undoing: undo::Undoing::new(&connection),
             recursion: recursion::register(&connection)?,
             shown_tables: RefCell::default(),
             connection: OwnConnection(connection),
@@ -325,23 +325,6 @@ impl Sqlite {
     #[inline]
     pub fn caller_wrote(&self) {
         self.callers_changes.set(None);
-    }
-
-    #[inline]
-    pub fn open_savepoint(&self) -> Result<()> {
-        self.savepoint.execute(&[])
-    }
-
-    #[inline]
-    pub fn release_savepoint(&self) -> Result<()> {
-        self.release.execute(&[])
-    }
-
-    pub fn undo_savepoint(&self) -> Result<()> {
-        raw::uninterrupted(&self.connection, || {
-            self.execute("rollback to ariel_unit", &[])?;
-            self.release_savepoint()
-        })
     }
 
     /// Rolls back the transaction, if there is one.

@@ -187,6 +187,28 @@ impl Capture {
             || self.tables.borrow().get(&key(table)).is_some_and(Entry::matters)
     }
 
+    /// Whether an update of a watched table's column needs none.
+    pub fn ignores_update(&self, table: &str, column: &str) -> bool {
+        let ignores = |entry: &Entry| {
+            entry.barriers.is_empty()
+                && entry.wanted().is_some_and(|it| it.usage.ignores_update(&it.table, column))
+        };
+        !self.has_uninstalled_for(table)
+            && self.tables.borrow().get(&key(table)).is_some_and(ignores)
+    }
+
+    /// Whether a change is an update that leaves all that rules can notice as it was.
+    #[inline(never)]
+    fn goes_unnoticed(&self, entry: &Entry, change: &RowChange) -> bool {
+        let Some(Watch { table, usage, .. }) = entry.wanted().map(|it| &**it) else { return false };
+        let packer =
+            Packer { table, usage, change, unread: Unread::Nothing, byte_limit: &self.byte_limit };
+        change.operation == Operation::Update
+            && entry.barriers.is_empty()
+            && !usage.is_heard_whole()
+            && packer.keeps_read_columns()
+    }
+
     /// The table of this name, if its changes are wanted.
     pub fn watched_table(&self, name: &str) -> Option<Arc<Table>> {
         Some(Arc::clone(&self.tables.borrow().get(&key(name))?.wanted()?.table))
@@ -548,7 +570,9 @@ impl Observer for Capture {
         }
         let Some(entry) = entry.filter(|entry| entry.matters()) else { return };
         if !open {
-            self.unjudged.replace(Some(String::from_utf8_lossy(name).into_owned()));
+            if !self.goes_unnoticed(entry, change) {
+                self.unjudged.replace(Some(String::from_utf8_lossy(name).into_owned()));
+            }
             return;
         }
         let is_dropped =

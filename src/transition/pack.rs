@@ -39,6 +39,13 @@ impl Packer<'_> {
         self.pack_copy(version)
     }
 
+    /// Whether an update leaves the rowid, and every column that a rule reads, as it was.
+    pub fn keeps_read_columns(&self) -> bool {
+        let read = |version| self.pack_values(version, |column| self.change.value(column, version));
+        self.change.old_rowid == self.change.new_rowid
+            && matches!([Version::Old, Version::New].map(read), [Ok(old), Ok(new)] if old == new)
+    }
+
     /// Packs an inserted row that ends in zeroblobs which no rule reads. SQLite writes those without
     /// holding them in memory, and asking it for any value of the row would expand them.
     #[cfg(feature = "bundled")]

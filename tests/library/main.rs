@@ -28,6 +28,7 @@ mod routing;
 mod scaling;
 mod seam;
 mod sharing;
+mod shortcuts;
 mod support;
 mod templates;
 mod time;

@@ -13,3 +13,4 @@ pub mod executor;
 pub mod join;
 pub mod plan;
 pub mod query;
+pub(super) mod shared_probe;

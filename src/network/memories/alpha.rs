@@ -192,6 +192,9 @@ impl Alpha {
             self.follow_tokens(net, delta)?;
         }
         self.consumers.wake(net);
+        if self.consumers.has_shared_probes() {
+            net.worklist.borrow_mut().probing.push(Rc::clone(self));
+        }
         Ok(())
     }
 

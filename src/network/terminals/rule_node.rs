@@ -17,12 +17,13 @@ use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
+use crate::network::joins::shared_probe::{SharedProbe, share_probes};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::rows::RowRules;
 use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
-use crate::network::{Flow, Network, Relation};
+use crate::network::{Feed, Flow, Network, Relation};
 use crate::plan::{Presence, Rule, RuleKind};
 use crate::report::{Match, TraceEvent};
 use crate::syntax::ast::{EventKind, When};
@@ -40,6 +41,8 @@ pub struct RuleNode {
     pub(super) shortcuts: Shortcuts,
     /// The memories that wake it only once it has had an event.
     joined: Box<[Rc<Alpha>]>,
+    /// Those that wake it in place of some memories.
+    pub(in crate::network) shared_probes: RefCell<Vec<Rc<SharedProbe>>>,
     /// Those of a row rule's [parents](crate::plan::RowSpec::parents).
     _parents: Box<[Rc<RowRules>]>,
     /// For a row rule: whether the selection index can tell, with no test, that a change passes.
@@ -134,6 +137,11 @@ impl State {
 impl RuleNode {
     pub fn new(net: &Network, plan: Arc<Rule>, id: RuleId) -> Rc<Self> {
         net.hold_columns(&plan.reads);
+        if net.feed != Feed::Snapshot {
+            for table in plan.tables_heard_whole() {
+                net.cx.capture.usages.of(table).mark_heard_whole();
+            }
+        }
         let query = match plan.row {
             Some(_) => QueryNode { joins: Box::default(), facts: None },
             None => QueryNode::new(net, &plan.query, false),
@@ -165,6 +173,7 @@ impl RuleNode {
             query,
             terminal,
             state: RefCell::default(),
+            shared_probes: RefCell::default(),
             indexed_exactly: Cell::new(false),
             max_join_cost: Cell::new(0),
             woken: Cell::new(false),
@@ -176,7 +185,9 @@ impl RuleNode {
             counts: Cell::default(),
         };
         let node = Rc::new(node);
-        node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)), &node.joined);
+        let mut indirect = share_probes(net, &node);
+        indirect.extend_from_slice(&node.joined);
+        node.query.subscribe(&Consumer::Rule(Rc::downgrade(&node)), &indirect);
         for alpha in &node.joined {
             alpha.consumers.add_occasional(&node);
         }

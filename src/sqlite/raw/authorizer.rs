@@ -33,6 +33,10 @@ pub struct Effects {
     /// The tables of any database that such a statement reads.
     sources: Vec<QualifiedName>,
     has_select: bool,
+    /// Those of the written tables that it inserts into or deletes from.
+    pub resized: Vec<String>,
+    /// The columns of the written tables that it updates.
+    pub updated: Vec<UpdatedColumn>,
     pub updates: bool,
     /// A `replace` does not say so.
     pub deletes: bool,
@@ -55,6 +59,12 @@ pub struct Effects {
     pub created_trigger: Option<String>,
     pub control: Option<Control>,
     pub pragma: Option<Pragma>,
+}
+
+#[derive(Debug)]
+pub struct UpdatedColumn {
+    pub table: String,
+    pub column: String,
 }
 
 #[derive(Debug, PartialEq)]
@@ -362,11 +372,12 @@ impl Effects {
             ffi::SQLITE_INSERT | ffi::SQLITE_UPDATE | ffi::SQLITE_DELETE => {
                 self.updates |= action == ffi::SQLITE_UPDATE;
                 self.deletes |= action == ffi::SQLITE_DELETE;
-                if schema == Some(c"main")
-                    && let Some(table) = name(first)
-                    && !self.written.contains(&table)
-                {
-                    self.written.push(table);
+                if let Some(table) = first.filter(|_| schema == Some(c"main")) {
+                    add(&mut self.written, table);
+                    match name(first).zip(name(second)) {
+                        Some((table, column)) => self.updated.push(UpdatedColumn { table, column }),
+                        None => add(&mut self.resized, table),
+                    }
                 }
             }
             ffi::SQLITE_ALTER_TABLE => {

@@ -9,6 +9,8 @@ mod hooks;
 mod in_place;
 mod match_table;
 mod prepared;
+#[cfg(feature = "bundled")]
+mod row_log;
 mod schema;
 mod statement;
 
@@ -28,6 +30,8 @@ pub use hooks::{Hooks, Observer, Operation, RowChange, Version};
 pub use in_place::InPlace;
 pub use match_table::{Extent, MatchRows, create_match_table};
 pub use prepared::Prepared;
+#[cfg(feature = "bundled")]
+pub use row_log::RowLog;
 pub use schema::SchemaStamp;
 pub use statement::{Execution, Sql};
 #[cfg(feature = "drivers")]
@@ -230,6 +234,29 @@ pub fn fail_kept_rows(connection: &Connection) -> bool {
 #[cfg(not(feature = "bundled"))]
 pub fn fail_kept_rows(_: &Connection) -> bool {
     true
+}
+
+/// Only the bundled build can log rows.
+#[cfg(not(feature = "bundled"))]
+pub enum RowLog {}
+
+#[cfg(not(feature = "bundled"))]
+impl RowLog {
+    pub fn new(_: &Rc<Connection>, _: &Rc<Sql>) -> Option<Self> {
+        None
+    }
+
+    pub fn start(&self) -> bool {
+        match *self {}
+    }
+
+    pub fn stop(&self) -> bool {
+        match *self {}
+    }
+
+    pub fn restore(&self) -> Result<()> {
+        match *self {}
+    }
 }
 
 pub fn holds_write_lock(connection: &Connection) -> bool {

@@ -5,6 +5,7 @@
 
 #include "connection.c"
 #include "in_place.c"
+#include "row_log.c"
 #ifdef ARIEL_OFD_LOCKS
 #include "locks.c"
 #endif
