@@ -1,4 +1,4 @@
--- Format 3: rules keep what their names mean, work that fails waits, and the guard is on.
+-- Format 3: rules keep what their names mean, work that fails waits, the guard is on, and notices are stored.
 -- Run by the first write.
 
 -- Whether every active rule's names were found to mean what they did, when the seal was last set.
@@ -52,5 +52,31 @@ alter table ariel_history add column is_present integer not null default 1;
 delete from ariel_cache;
 -- Number 2 there describes the schema as it was sealed. While this is false, no other has entries.
 alter table ariel_state add column has_cache integer not null default 0;
+
+create table ariel_subscription(
+  name text primary key collate nocase,
+  -- The quoted names of the notices that it wants, with commas between. NULL for all.
+  notices text,
+  attempts integer not null,
+  -- For a temporary one: when it goes, in microseconds of the system's time.
+  lapses_at integer
+) without rowid;
+
+-- A copy of a notice for each subscription that has yet to acknowledge it.
+create table ariel_notice(
+  subscription text not null collate nocase,
+  id integer not null,
+  name text not null,
+  rule text,
+  payload text not null,
+  -- How often it has been delivered, and whether that is as often as it may be.
+  attempt integer not null default 0,
+  spent integer not null default 0,
+  -- When its lease or delay ends, in microseconds of the clock. NULL if it has none.
+  due integer,
+  primary key (subscription, id)
+) without rowid;
+create index ariel_notice_by_due on ariel_notice(subscription, spent, due);
+alter table ariel_state add column last_notice integer not null default 0;
 
 update ariel_state set format = 3, guard = max(guard, 1), seal = 0;

@@ -48,6 +48,7 @@ mod error;
 mod expr;
 mod external;
 mod inspect;
+mod json_string;
 mod limits;
 mod memo;
 mod network;
@@ -90,7 +91,8 @@ pub use rusqlite::{self, OpenFlags, Params, ToSql, named_params, params, params_
 pub use rust_decimal;
 
 pub use api::{
-    Call, ColumnIndex, Database, DryRun, InterruptHandle, Row, Rows, Statement, Transaction,
+    Call, ColumnIndex, Database, Delivery, DryRun, Handling, InterruptHandle, Row, Rows, Statement,
+    Transaction,
 };
 pub use catalog::is_internal;
 pub use error::{Error, ErrorKind, OptionalExtension, Result, Span};

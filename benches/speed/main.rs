@@ -9,6 +9,7 @@ mod joins;
 mod manners;
 mod plain;
 mod row_rules;
+mod subscriptions;
 mod sums;
 mod waltz;
 
@@ -21,7 +22,7 @@ type Workload = fn() -> harness::Outcome;
 const WORKLOAD: &str = "ARIEL_WORKLOAD";
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 21] = [
+    let workloads: [(&str, Workload); 22] = [
         ("audit", apps::audit),
         ("shop", apps::shop),
         ("balance", apps::balance),
@@ -37,6 +38,7 @@ fn main() -> harness::Outcome {
         ("joined", joins::joined_table),
         ("large", joins::large_table),
         ("sums", sums::run),
+        ("backlog", subscriptions::run),
         ("growth", growth::in_a_pool),
         ("defining", growth::defining),
         ("manners", manners::run),

@@ -10,6 +10,7 @@ mod rows;
 mod rules;
 mod statement;
 mod transaction;
+mod worker;
 
 pub use callbacks::Call;
 pub use database::{Database, InterruptHandle};
@@ -17,3 +18,4 @@ pub use dry_run::DryRun;
 pub use rows::{ColumnIndex, Row, Rows};
 pub use statement::Statement;
 pub use transaction::Transaction;
+pub use worker::{Delivery, Handling};

@@ -18,6 +18,7 @@ mod shape;
 mod size;
 mod state_store;
 mod store;
+mod subscriptions;
 mod table;
 mod table_id;
 mod usage;
@@ -38,6 +39,7 @@ pub use store::{
     EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, damaged,
     is_catalog_table,
 };
+pub use subscriptions::{StoredNotice, Subscription, Subscriptions};
 pub use table::{
     Column, Home, Index, IndexColumn, Locator, Storage, Table, TableKind, key_collation,
 };

@@ -22,7 +22,7 @@ pub const FORMAT: usize = MIGRATIONS.len();
 const TABLES: [&[&str]; FORMAT] = [
     &["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"],
     &["ariel_table", "ariel_cache", "ariel_layout"],
-    &["ariel_binding", "ariel_waiting"],
+    &["ariel_binding", "ariel_waiting", "ariel_subscription", "ariel_notice"],
 ];
 
 /// Those that are made when they are first needed.

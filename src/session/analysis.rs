@@ -9,6 +9,7 @@ use super::{Session, Step, ViewReads};
 use crate::engine::Epoch;
 use crate::error::{Error, Result};
 use crate::sqlite::Effects;
+use crate::syntax::subscription::Request;
 use crate::syntax::{Class, Place, ast, classify, clears_table, parse};
 
 pub struct Analysis {
@@ -35,6 +36,11 @@ pub enum Kind {
         has_parameters: bool,
     },
     Directive(Box<ast::Statement>),
+    /// A worker's statement. Its first command gives its arguments, and any second its columns.
+    Request {
+        request: Box<Request>,
+        has_parameters: bool,
+    },
     Empty,
 }
 
@@ -44,11 +50,21 @@ pub struct Part {
     pub at: Option<Place>,
 }
 
+impl Kind {
+    #[inline]
+    fn has_parameters(&self) -> bool {
+        matches!(
+            self,
+            Self::Commands { has_parameters: true } | Self::Request { has_parameters: true, .. }
+        )
+    }
+}
+
 impl Analysis {
     /// The index of the first part that does more than receive the parameters.
     #[inline]
     pub fn first_command(&self) -> usize {
-        usize::from(matches!(self.kind, Kind::Commands { has_parameters: true }))
+        usize::from(self.kind.has_parameters())
     }
 
     /// Whether it only reads, as its last part alone, so that its rows can be read as they come.
@@ -111,7 +127,8 @@ impl Session {
             class => (Kind::Sqlite(class), vec![Part { sql: Arc::clone(&text), at: None }]),
         };
         let (prepared, effects) = self.prepare_parts(&text, &parts, prepare)?;
-        let read_only = prepared.iter().all(Step::is_read_only);
+        let read_only =
+            prepared.iter().all(Step::is_read_only) && !matches!(kind, Kind::Request { .. });
         Ok((self.analysis_of(text, kind, parts, read_only, effects), prepared))
     }
 
@@ -137,8 +154,7 @@ impl Session {
         read_only: bool,
         effects: Effects,
     ) -> Analysis {
-        let commands =
-            parts.len() - usize::from(matches!(kind, Kind::Commands { has_parameters: true }));
+        let commands = parts.len() - usize::from(kind.has_parameters());
         Analysis {
             read_only,
             view_reads: match kind {

@@ -39,7 +39,11 @@ impl Session {
                 });
             }
             Statement::CheckRules => return self.reading(|| rules.check_rules()),
-            Statement::Transition(_) => unreachable!("data commands run as SQL"),
+            Statement::Transition(_) | Statement::Request(_) => unreachable!("it is no directive"),
+            Statement::CreateSubscription(create) => self.create_subscription(create)?,
+            Statement::DropSubscription { name, if_exists } => {
+                self.drop_subscription(name, *if_exists)?
+            }
             Statement::Define(define) => self.define(define, text)?,
             Statement::Manage(manage) => {
                 let setting = if self.sqlite().is_autocommit() {

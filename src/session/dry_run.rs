@@ -37,7 +37,7 @@ impl Analysis {
                     | Statement::SetByteLimit(_)
                     | Statement::SetAttached(_)
             ),
-            Kind::Commands { .. } | Kind::Empty => false,
+            Kind::Commands { .. } | Kind::Request { .. } | Kind::Empty => false,
         };
         if would_last {
             Err(Error::refused("a dry run cannot roll this statement back"))

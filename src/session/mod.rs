@@ -40,12 +40,14 @@ mod stale_schema;
 mod state;
 mod statement;
 mod strategy;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
 mod time;
 mod translate;
 mod txn;
 mod undo;
+mod wait;
 mod waiting;
 mod write;
 
@@ -80,6 +82,7 @@ pub struct Session {
     file: FileState,
     state: TransactionState,
     waiting_state: waiting::WaitingState,
+    reported: wait::Reported,
 }
 
 /// Whether other connections can reach a database.
@@ -105,6 +108,7 @@ impl Session {
             file: FileState::new(Rc::clone(&engine), sharing),
             state: TransactionState::default(),
             waiting_state: waiting::WaitingState::default(),
+            reported: wait::Reported::default(),
             engine,
             time,
         })

@@ -82,6 +82,11 @@ impl Session {
                 self.run_other(*class, analysis, &mut || commands[0].run(rows.as_deref_mut()))?;
                 Ok(0)
             }
+            Kind::Request { request, .. } => {
+                let mut values = Vec::new();
+                commands[0].run(Some(&mut values))?;
+                self.run_request(request, &values, rows)
+            }
             Kind::Directive(directive) => {
                 let own = self.run_directive(directive, &analysis.text)?;
                 if let Some(rows) = rows {

@@ -94,6 +94,10 @@ impl TransactionState {
         self.notices.borrow_mut().push(notice);
     }
 
+    pub fn notices(&self) -> std::cell::Ref<'_, Vec<Notice>> {
+        self.notices.borrow()
+    }
+
     #[inline]
     pub fn notice_count(&self) -> usize {
         self.notices.borrow().len()

@@ -58,11 +58,11 @@ impl<C: Cursor> Compiled<C> {
         Ok(Self { analysis, parts })
     }
 
-    /// Puts a statement that has no parts to the application's authorizer. SQLite has asked about
-    /// any other as its parts were prepared.
+    /// Puts a statement that is not made of SQL to the application's authorizer. SQLite has asked
+    /// about any other as its parts were prepared.
     #[inline]
     pub fn authorize(&self, session: &Session) -> Result<()> {
-        let Kind::Directive(_) = self.analysis.kind else { return Ok(()) };
+        let (Kind::Directive(_) | Kind::Request { .. }) = self.analysis.kind else { return Ok(()) };
         session.hooks.authorize_directive(&self.analysis.text, self.is_read_only())
     }
 
@@ -81,7 +81,10 @@ impl<C: Cursor> Compiled<C> {
 
     /// The part whose rows are the statement's.
     pub fn result(&self) -> Option<&C> {
-        self.parts[self.analysis.first_command()..].iter().rfind(|part| part.column_count() > 0)
+        let arguments = usize::from(matches!(self.analysis.kind, Kind::Request { .. }));
+        self.parts[self.analysis.first_command() + arguments..]
+            .iter()
+            .rfind(|part| part.column_count() > 0)
     }
 
     /// Gives the commands the parameters that the first part has received, or else `receiver`, which

@@ -14,6 +14,7 @@ use crate::cycle::{Allowed, Postponed};
 use crate::error::{Error, Result};
 use crate::limits::MAX_MICROS;
 use crate::network::Network;
+use crate::report::Notice;
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::Micros;
 use crate::syntax::quote;
@@ -74,7 +75,7 @@ impl Session {
         }))
     }
 
-    fn next_work(&self) -> Result<Option<Instant>> {
+    pub(super) fn next_work(&self) -> Result<Option<Instant>> {
         self.time.next_work(self.known_deadlines(Deadlines::All))
     }
 
@@ -126,12 +127,16 @@ impl Session {
             self.schedule_retry()?;
         }
         let first = failures.iter().position(|failure| failure.occasion == Occasion::Time);
-        let first = first.map(|index| failures.remove(index));
+        let first = first.map(|index| Arc::new(failures.remove(index).error));
+        if let Some(error) = &first {
+            // The caller gets it in place of the listeners.
+            self.store_notices(&[Notice::TimeFailure(Arc::clone(error))], || Ok(()))?;
+        }
         for failure in failures {
             self.report(failure);
         }
         txn.commit()?;
-        first.map_or(Ok(()), |failure| Err(failure.error))
+        first.and_then(Arc::into_inner).map_or(Ok(()), Err)
     }
 
     fn deadline_failures(&self) -> impl Iterator<Item = Failure> {

@@ -2,10 +2,35 @@
 
 use super::Session;
 use super::analysis::{Kind, Part};
+use super::subscriptions::RECEIVED;
 use crate::compile::standalone_sql;
 use crate::error::{Error, Result};
 use crate::syntax::ast::{self, CommandKind};
-use crate::syntax::{Parsed, Place};
+use crate::syntax::subscription::RequestVerb;
+use crate::syntax::{Parameter, Parsed, Place};
+
+/// The part that receives the parameters. Each comes once, in order of first use, and so is numbered
+/// as in the statement itself.
+fn carrier(text: &str, parameters: &[Parameter]) -> Option<Part> {
+    let at = Some(parameters.first()?.at);
+    let mut seen = hashbrown::HashSet::new();
+    let firsts = parameters.iter().filter(|parameter| seen.insert(parameter.index));
+    let row =
+        |Parameter { at, index }: &Parameter| format!("({index}, {})", &text[at.start..at.end]);
+    let rows: Vec<_> = firsts.map(row).collect();
+    Some(Part { sql: format!("values {}", rows.join(", ")).into(), at })
+}
+
+/// A piece of a statement, with each parameter spelled by its index in the whole.
+fn numbered(text: &str, at: Place, parameters: &[Parameter]) -> String {
+    let (mut sql, mut from) = (String::new(), at.start);
+    let first = parameters.partition_point(|parameter| parameter.at.start < at.start);
+    for parameter in parameters[first..].iter().take_while(|parameter| parameter.at.end <= at.end) {
+        sql += &format!("{}?{}", &text[from..parameter.at.start], parameter.index);
+        from = parameter.at.end;
+    }
+    sql + &text[from..at.end]
+}
 
 impl Session {
     pub(super) fn translate(
@@ -13,45 +38,31 @@ impl Session {
         text: &str,
         Parsed { statement, parameters }: Parsed,
     ) -> Result<(Kind, Vec<Part>)> {
-        let ast::Statement::Transition(commands) = statement else {
-            return match parameters.first() {
-                Some(parameter) => {
-                    Err(Error::syntax("only data commands can have parameters", parameter.at))
+        let has_parameters = !parameters.is_empty();
+        let mut parts = Vec::from_iter(carrier(text, &parameters));
+        let commands = match statement {
+            ast::Statement::Transition(commands) => commands,
+            ast::Statement::Request(request) => {
+                let row = |at| format!("({})", numbered(text, at, &parameters));
+                let rows: Vec<_> = request.evaluated().map(row).collect();
+                let values = if rows.is_empty() { "(null)".to_owned() } else { rows.join(", ") };
+                let at = request.evaluated().next();
+                parts.push(Part { sql: format!("values {values}").into(), at });
+                if request.verb == RequestVerb::Receive {
+                    parts.push(Part { sql: RECEIVED.into(), at: None });
                 }
-                None => Ok((Kind::Directive(Box::new(statement)), Vec::new())),
-            };
-        };
-        let spelled = |at: Place| &text[at.start..at.end];
-        let mut parts = Vec::new();
-        if !parameters.is_empty() {
-            // Each parameter once, in order of first use, is numbered as in the statement itself.
-            let mut seen = hashbrown::HashSet::new();
-            let firsts = parameters.iter().filter(|parameter| seen.insert(parameter.index));
-            let rows: Vec<_> = firsts
-                .map(|parameter| format!("({}, {})", parameter.index, spelled(parameter.at)))
-                .collect();
-            parts.push(Part {
-                sql: format!("values {}", rows.join(", ")).into(),
-                at: Some(parameters[0].at),
-            });
-        }
-        let translate = |command: &ast::Command| -> Result<Part> {
-            let mut sql = String::new();
-            let mut from = command.at.start;
-            if matches!(command.kind, CommandKind::Sql) {
-                let first =
-                    parameters.partition_point(|parameter| parameter.at.start < command.at.start);
-                for parameter in parameters[first..]
-                    .iter()
-                    .take_while(|parameter| parameter.at.end <= command.at.end)
-                {
-                    sql += &format!("{}?{}", &text[from..parameter.at.start], parameter.index);
-                    from = parameter.at.end;
-                }
-                sql += &text[from..command.at.end];
-            } else {
-                sql = standalone_sql(&self.engine.schema, command, text)?;
+                return Ok((Kind::Request { request, has_parameters }, parts));
             }
+            _ if let Some(parameter) = parameters.first() => {
+                return Err(Error::syntax("only data commands can have parameters", parameter.at));
+            }
+            _ => return Ok((Kind::Directive(Box::new(statement)), Vec::new())),
+        };
+        let translate = |command: &ast::Command| -> Result<Part> {
+            let sql = match command.kind {
+                CommandKind::Sql => numbered(text, command.at, &parameters),
+                _ => standalone_sql(&self.engine.schema, command, text)?,
+            };
             Ok(Part { sql: sql.into(), at: Some(command.at) })
         };
         let all = || commands.iter().map(translate).collect::<Result<Vec<_>>>();
@@ -59,7 +70,7 @@ impl Session {
         let writes =
             commands.iter().any(|command| !matches!(command.kind, CommandKind::Retrieve(_)));
         parts.extend(if needs_schema { self.with_current_schema(writes, all)? } else { all()? });
-        Ok((Kind::Commands { has_parameters: !parameters.is_empty() }, parts))
+        Ok((Kind::Commands { has_parameters }, parts))
     }
 
     /// Runs `translate` on the tables as they are now. A transaction that has only read would not

@@ -181,7 +181,7 @@ impl StatementTxn<'_> {
         Ok(())
     }
 
-    /// Wakes the rules that sleep, and runs the deferred ones.
+    /// Wakes the rules that sleep, runs the deferred ones, and stores the notices.
     pub fn prepare_to_commit(&mut self) -> Result<()> {
         let session = self.session;
         if session.rules.migration().is_some() || session.has_deferred_work() {
@@ -190,6 +190,10 @@ impl StatementTxn<'_> {
                 session.finish_edit(session.engine.capture().tally().all)?;
             }
             session.run_deferred_rules(crate::cycle::Allowed::All)?;
+        }
+        if session.state.notice_count() > 0 {
+            // If the commit fails they are taken out again, and stored by the next.
+            session.store_notices(&session.state.notices(), || self.make_undoable())?;
         }
         self.save_clock()?;
         session.file.prepare_to_commit(&session.rules)

@@ -513,6 +513,12 @@ pub enum Statement {
     AdvanceClock(Micros),
     Tick,
     Guard(Guard),
+    CreateSubscription(Box<super::subscription::CreateSubscription>),
+    DropSubscription {
+        name: Name,
+        if_exists: bool,
+    },
+    Request(Box<super::subscription::Request>),
 }
 
 /// What becomes of other programs' writes. The numbers are stored.

@@ -27,7 +27,7 @@ pub enum Class {
 const OUR_FIRST_WORDS: &[&str] = &[
     "append", "retrieve", "do", "define", "install", "activate", "deactivate", "check", "process",
     "set", "advance", "tick", "guard", "why", "abort", "halt", "call", "notify", "maintain",
-    "refresh",
+    "refresh", "receive", "acknowledge", "retry",
 ];
 
 pub fn classify(text: &str) -> Class {
@@ -43,7 +43,14 @@ pub fn classify(text: &str) -> Class {
     } else if first.is_any(OUR_FIRST_WORDS)
         || first.is_any(&["replace", "delete"])
         || (first.is("drop")
-            && second_is(&["rule", "ruleset", "event", "assertion", "materialized"]))
+            && second_is(&[
+                "rule",
+                "ruleset",
+                "event",
+                "assertion",
+                "materialized",
+                "subscription",
+            ]))
         || (first.is("create") && names_a_form(second.into_iter().chain(words)))
         || (first.is("explain") && second_is(&["rule"]))
     {
@@ -65,10 +72,10 @@ pub fn classify(text: &str) -> Class {
     }
 }
 
-/// Whether the words after `create` are those of a form of rule.
+/// Whether the words after `create` are those of a form of rule, or of a subscription.
 fn names_a_form<'a>(mut words: impl Iterator<Item = Token<'a>>) -> bool {
     let noun = words.find(|word| !word.is_any(&["or", "replace", "temp", "temporary"]));
-    noun.is_some_and(|noun| noun.is_any(&["rule", "assertion", "materialized"]))
+    noun.is_some_and(|noun| noun.is_any(&["rule", "assertion", "materialized", "subscription"]))
 }
 
 /// Whether a statement is `delete from` and a table's name.

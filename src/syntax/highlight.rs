@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::lexer::{Kind, Lexer};
 
-const KEYWORDS: &str = "abort activate add advance after all alter analyze and append as asc assertion \
+const KEYWORDS: &str = "abort acknowledge activate add advance after all alter analyze and append as asc assertion \
     attach autoincrement before begin between by call cascade case cast changed check clock \
     collate column commit conflict constraint create cross deactivate default deferrable deferred define \
     delete desc detach distinct do drop each else end escape event except exists expire explain \

@@ -29,6 +29,7 @@ mod shape;
 mod splitter;
 mod sql_forms;
 mod statement;
+pub mod subscription;
 mod walk;
 mod window;
 mod wording;
@@ -48,5 +49,5 @@ pub use schema::{
 };
 pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, statements};
-pub use statement::{Parsed, parse};
+pub use statement::{Parameter, Parsed, parse};
 pub use wording::Wording;

@@ -9,6 +9,7 @@ use super::command::Setting;
 use super::cursor::Cursor;
 use super::lexer::{Kind, Place};
 use super::lower::Quoting;
+use super::subscription::RequestVerb;
 use crate::error::Result;
 
 /// A statement, with what is needed to bind its parameters.
@@ -50,6 +51,20 @@ impl Cursor<'_> {
             let if_exists = if self.eat("or replace") { IfExists::Replace } else { IfExists::Fail };
             let definition = Definition::Production(Box::new(self.rule()?));
             Statement::Define(Box::new(Define { definition, if_exists, activates }))
+        } else if self.eat("create subscription") {
+            Statement::CreateSubscription(Box::new(self.subscription(false)?))
+        } else if self.eat("create temporary subscription") || self.eat("create temp subscription")
+        {
+            Statement::CreateSubscription(Box::new(self.subscription(true)?))
+        } else if self.eat("drop subscription") {
+            let if_exists = self.eat("if exists");
+            Statement::DropSubscription { name: self.name("the subscription's name")?, if_exists }
+        } else if self.eat("receive") {
+            Statement::Request(Box::new(self.request(RequestVerb::Receive)?))
+        } else if self.eat("acknowledge") {
+            Statement::Request(Box::new(self.request(RequestVerb::Acknowledge)?))
+        } else if self.eat("retry") {
+            Statement::Request(Box::new(self.request(RequestVerb::Retry)?))
         } else if self.eat("create") {
             Statement::Define(Box::new(self.create()?))
         } else if self.eat("refresh") {
@@ -145,7 +160,7 @@ impl Cursor<'_> {
         })
     }
 
-    fn count(&mut self) -> Result<u64> {
+    pub fn count(&mut self) -> Result<u64> {
         let first = self.index;
         let count = Some(self.number()?).filter(|n| n.is_integer()).and_then(|n| n.to_u64());
         count.ok_or_else(|| self.tokens.expected("a whole number, 0 or more", first))

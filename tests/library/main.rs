@@ -29,6 +29,7 @@ mod scaling;
 mod seam;
 mod sharing;
 mod shortcuts;
+mod subscriptions;
 mod support;
 mod templates;
 mod time;

@@ -117,6 +117,33 @@ fn deadlines_are_met_with_no_write_and_one_that_fails_ends_nothing() {
 }
 
 #[test]
+fn it_prints_other_connections_notices_and_with_a_name_goes_on_where_it_stopped() {
+    let (sandbox, plain) = application(&format!("{HEARD}; guard follow"));
+    let count = |table: &str| -> i64 {
+        plain.query_row(&format!("select count(*) from {table}"), [], |row| row.get(0)).unwrap()
+    };
+    let write =
+        |v: &str| drop(sandbox.feed(&["app.db"], &format!("insert into t values ({v})")).ok());
+    let start = |arguments: &[&str]| {
+        Watcher(sandbox.command(arguments).stdout(Stdio::piped()).spawn().unwrap())
+    };
+    let until = |is_so: &dyn Fn() -> bool| {
+        assert!((0..6000).any(|_| is_so() || (std::thread::sleep(PATIENCE / 6000), false).1));
+    };
+    let named = ["-watch", "-subscription", "log", "app.db"];
+    let mut watchers = [start(&named), start(&["-watch", "app.db"])];
+    until(&|| count("ariel_subscription") == 2);
+    write("1");
+    for watcher in &mut watchers {
+        assert_eq!(watcher.output().next(), added("1"));
+    }
+    until(&|| count("ariel_notice") == 0);
+    drop(watchers);
+    write("2");
+    assert_eq!(start(&named).output().next(), added("2"));
+}
+
+#[test]
 fn it_outlasts_a_locked_file_and_a_damaged_catalog() {
     let (sandbox, plain) = application(&format!("{HEARD}; guard follow"));
     plain.execute_batch("insert into t values (1)").unwrap();

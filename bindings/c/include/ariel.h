@@ -53,6 +53,21 @@ int ariel_set_listener(sqlite3 *db, const char *name, ariel_listener listener, v
 /* How long until the statement `tick` has work, or -1 if it never will unless more is written. */
 int ariel_next_deadline(sqlite3 *db, sqlite3_int64 *milliseconds);
 
+/* Blocks until another connection has committed, a deadline has passed or a lease has ended, and
+** meets the deadlines. `*woke` is 0 if the time was up first. A negative time is for ever. */
+int ariel_wait(sqlite3 *db, sqlite3_int64 milliseconds, int *woke);
+
+/* Handles a subscription's notice, and gives 0 if it has succeeded. `payload` is a JSON object, and
+** `rule` may be NULL. It may use the connection, but not close it. A transaction that it leaves open
+** is committed with the acknowledgement, or rolled back if it fails. */
+typedef int (*ariel_handler)(void *data, sqlite3_int64 id, const char *name, const char *rule,
+                             const char *payload, int attempt);
+
+/* Hands notices to `handler` until none has come for so long, or until sqlite3_interrupt. One that
+** fails comes again after a growing delay. It meets deadlines meanwhile. A negative time is for ever. */
+int ariel_consume(sqlite3 *db, const char *subscription, sqlite3_int64 idle_milliseconds,
+                  ariel_handler handler, void *data);
+
 /* One row for each of a rule's variables. */
 typedef struct ariel_match {
   const ariel_record *rows;

@@ -4,6 +4,7 @@
 //! every `unsafe` block here sound.
 
 mod views;
+mod worker;
 
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -100,7 +100,32 @@ static void threads_share_a_connection_or_have_their_own(void) {
   close_cleanly(db);
 }
 
+static int handle(void *db, sqlite3_int64 id, const char *name, const char *rule, const char *payload,
+                int attempt) {
+  SAME(name, "added");
+  SAME(rule, "tell");
+  SAME(payload, id == 1 ? "{\"v\":1}" : "{\"v\":2}");
+  CHECK(attempt == 1);
+  RUN(db, "begin; insert into t(v) values (7)");
+  return id == 1;
+}
+
+static void a_worker_commits_its_writes_with_the_acknowledgement(void) {
+  sqlite3 *db = open_ruled("worker.db");
+  int woke = 0;
+  RUN(db, "set clock manual; create subscription mail;"
+          "define rule tell on append t if t.v < 3 then notify added (t.v); insert into t(v) values (1), (2)");
+  CHECK(ariel_consume(db, "mail", 0, handle, db) == SQLITE_OK);
+  GIVES(db, "select v from log; select id from ariel_notice", "1 2 7 1");
+  CHECK(ariel_consume(db, "other", 0, handle, db) == SQLITE_ERROR);
+  CHECK(ariel_wait(db, -1, &woke) == SQLITE_OK && woke);
+  CHECK(ariel_wait(db, 1, &woke) == SQLITE_OK && !woke);
+  GIVES(db, "retry mail (1); select changes(); receive from mail", "1 1 added tell {\"v\":1} 2");
+  close_cleanly(db);
+}
+
 const Test CONNECTIONS[] = {
+    TEST(a_worker_commits_its_writes_with_the_acknowledgement),
     TEST(only_the_applications_statements_keep_it_open),
     TEST(closing_rolls_back),
     TEST(opening_reads_nothing),

@@ -13,6 +13,7 @@ mod link;
 mod row;
 mod rules;
 mod values;
+mod worker;
 
 use pyo3::prelude::*;
 
@@ -27,5 +28,6 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     callbacks::register(module)?;
     connection::register(module)?;
     rules::register(module)?;
-    values::register(module)
+    values::register(module)?;
+    worker::register(module)
 }

@@ -136,7 +136,7 @@ fn reporter(link: &Link) -> impl Fn(Report) + Send + use<> {
 }
 
 /// Runs a call of the Rust API with the GIL released, and delivers what it reports.
-fn run<T>(
+pub fn run<T>(
     py: Python<'_>,
     connection: &Connection,
     call: impl FnOnce(ariel::drivers::Handle<'_>) -> ariel::Result<T>,

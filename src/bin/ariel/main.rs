@@ -12,6 +12,8 @@ mod import;
 mod input;
 mod interactive;
 mod interrupt;
+#[path = "../../json_string.rs"]
+mod json_string;
 mod options;
 mod output;
 mod quote;
@@ -88,7 +90,7 @@ fn run_shell(options: Options) -> Result<u8> {
         if options.task == Task::Watch {
             if !shell.has_failed {
                 shell.stop_listening();
-                watch::run(&shell.database)?;
+                watch::run(&shell.database, options.subscription.as_deref())?;
             }
         } else if interactive {
             return interactive::run(shell);

@@ -13,7 +13,7 @@ use crate::shell::Settings;
 pub const HELP: &str = "\
 Usage: ariel [OPTIONS] [FILE [SQL...]]
        ariel -test [-alpha KIND] SCRIPT.slt...
-       ariel -watch [-cmd COMMAND] FILE
+       ariel -watch [-subscription NAME] [-cmd COMMAND] FILE
 
 Opens the SQLite database FILE, or one in memory, and runs each SQL argument.
 With none, reads standard input. Options take one dash or two.
@@ -34,6 +34,7 @@ With none, reads standard input. Options take one dash or two.
   -test              run sqllogictest scripts, each on a new database
   -version           show the versions of Ariel and SQLite
   -watch             run the rules for other programs, and print notices as JSON
+  -subscription NAME with -watch: go on where the last run with this NAME stopped
 
 Output modes: -box -column -csv -json -line -list -markdown -quote -table -tabs
 Enter .help in the shell for its commands.";
@@ -55,6 +56,7 @@ pub struct Options {
     pub alpha: AlphaPolicy,
     pub init: Option<PathBuf>,
     pub commands: Vec<String>,
+    pub subscription: Option<String>,
     /// Whether to prompt; by default, if standard input is a terminal.
     pub interactive: Option<bool>,
     pub settings: Settings,
@@ -64,6 +66,7 @@ impl Options {
     /// Options may come anywhere before `--`, and later ones override earlier ones.
     pub fn parse(mut arguments: impl Iterator<Item = OsString>) -> Result<Self> {
         let mut options = Self {
+            subscription: None,
             task: Task::Shell,
             operands: Vec::new(),
             access: Access::ReadWrite,
@@ -88,6 +91,8 @@ impl Options {
         }
         if options.task == Task::Watch {
             options.check_watch()?;
+        } else if options.subscription.is_some() {
+            return Err(ShellError::invalid("-subscription goes with -watch"));
         }
         Ok(options)
     }
@@ -133,6 +138,7 @@ impl Options {
             "nullvalue" => format.null = unicode(value()?)?,
             "readonly" => self.access = Access::ReadOnly,
             "separator" => format.separator = Some(unicode(value()?)?),
+            "subscription" => self.subscription = Some(unicode(value()?)?),
             "test" => self.task = Task::Test,
             "watch" => self.task = Task::Watch,
             "version" => self.task = Task::Version,

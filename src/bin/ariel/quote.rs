@@ -1,8 +1,8 @@
 //! Names and values spelled so that SQL, CSV and JSON read them back unchanged.
 
 use std::cell::RefCell;
-use std::fmt::Write;
 
+use crate::json_string::json_string;
 use ariel::{ValueRef, rusqlite};
 
 use crate::raw_text;
@@ -116,21 +116,6 @@ pub fn json(value: ValueRef<'_>) -> String {
         ValueRef::Text(bytes) => json_string(String::from_utf8_lossy(bytes).chars()),
         ValueRef::Blob(bytes) => json_string(bytes.iter().copied().map(char::from)),
     }
-}
-
-pub fn json_string(characters: impl Iterator<Item = char>) -> String {
-    let mut string = String::from('"');
-    for character in characters {
-        let _ = match character {
-            '"' | '\\' => write!(string, "\\{character}"),
-            '\n' => string.write_str("\\n"),
-            '\r' => string.write_str("\\r"),
-            '\t' => string.write_str("\\t"),
-            _ if character.is_control() => write!(string, "\\u{:04x}", u32::from(character)),
-            _ => string.write_char(character),
-        };
-    }
-    string + "\""
 }
 
 /// Appends a CSV field, in quotes wherever sqlite3 would put it in quotes.

@@ -1,54 +1,85 @@
 //! `ariel -watch`: runs the rules for other programs, and prints each notice as a line of JSON.
 
-use std::sync::mpsc::Receiver;
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime};
 
 use ariel::rusqlite::ErrorCode;
-use ariel::{Database, Error, Match, Notice, Record};
+use ariel::{Database, Error, ErrorKind};
 
 use crate::error::{Result, ShellError};
+use crate::json_string::json_string;
 use crate::output::Output;
 use crate::{interrupt, quote, report};
 
-/// SQLite cannot wake us when another program commits, so we look this often.
-const POLL: Duration = Duration::from_millis(20);
-const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
-/// Ctrl-C does not end a wait for a lock.
+/// Ctrl-C ends neither of these waits.
+const IDLE_WAIT: Duration = Duration::from_millis(100);
 const BUSY_WAIT: Duration = Duration::from_millis(500);
 const WAIT_AFTER_TROUBLE: Duration = Duration::from_millis(250);
+/// Well within the life of a temporary subscription.
+const RENEWAL: Duration = Duration::from_secs(15);
 /// How `ariel_state` spells `guard follow`.
 const FOLLOW: i64 = 2;
 
 struct Watcher<'a> {
     database: &'a Database,
-    notices: Receiver<Notice>,
-    /// The data version that we have caught up with.
-    seen: Option<i64>,
+    /// Quoted.
+    subscription: String,
+    /// Whether it is this run's own, which goes by itself if the run is killed.
+    is_temporary: bool,
+    subscribed_at: Option<Instant>,
     is_following: bool,
-    /// The failure that `tick` gave to us instead of to the listeners.
-    failed_deadline: Option<Error>,
+    /// The ids of those that are printed, and not yet acknowledged.
+    printed: Vec<String>,
+}
+
+struct Line {
+    id: i64,
+    json: String,
 }
 
 /// Goes on until Ctrl-C, or until the output cannot be written.
-pub fn run(database: &Database) -> Result<()> {
+pub fn run(database: &Database, subscription: Option<&str>) -> Result<()> {
     interrupt::catch().map_err(|cause| ShellError::invalid(cause.to_string()))?;
     database.busy_timeout(BUSY_WAIT)?;
-    let notices = database.subscribe();
-    let mut watcher =
-        Watcher { database, notices, seen: None, is_following: true, failed_deadline: None };
-    let mut output = Output::stdout();
-    let mut last_trouble = None;
-    while interrupt::check().is_ok() {
-        let outcome = watcher.look();
-        watcher.print(&mut output)?;
-        let sleep = match outcome {
-            Ok(wait) => {
-                last_trouble = None;
-                wait.unwrap_or(POLL).clamp(SHORTEST_SLEEP, POLL)
-            }
-            Err(_) if interrupt::check().is_err() => break,
-            Err(error) => match error.sqlite_error_code() {
-                Some(ErrorCode::DatabaseBusy) => POLL,
+    let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+    let own = format!("watch_{}_{started}", std::process::id());
+    let mut watcher = Watcher {
+        database,
+        subscription: quote::name(subscription.unwrap_or(&own)).to_string(),
+        is_temporary: subscription.is_none(),
+        subscribed_at: None,
+        is_following: true,
+        printed: Vec::new(),
+    };
+    let outcome = watcher.watch();
+    // If either fails, the notices come again or the subscription lapses.
+    drop(watcher.acknowledge());
+    if watcher.is_temporary && watcher.subscribed_at.is_some() {
+        drop(database.execute(&format!("drop subscription {}", watcher.subscription), []));
+    }
+    outcome
+}
+
+impl Watcher<'_> {
+    fn watch(&mut self) -> Result<()> {
+        let mut output = Output::stdout();
+        let mut last_trouble = None;
+        let mut is_idle = false;
+        while interrupt::check().is_ok() {
+            let error = match self.look(std::mem::take(&mut is_idle)) {
+                Ok(lines) => {
+                    (last_trouble, is_idle) = (None, lines.is_empty());
+                    for Line { id, json } in lines {
+                        output.line(json)?;
+                        output.flush()?;
+                        self.printed.push(id.to_string());
+                    }
+                    continue;
+                }
+                Err(_) if interrupt::check().is_err() => break,
+                Err(error) => error,
+            };
+            match error.sqlite_error_code() {
+                Some(ErrorCode::DatabaseBusy) => continue,
                 Some(ErrorCode::NotADatabase) => return Err(error.into()),
                 Some(ErrorCode::ReadOnly) => {
                     return Err(ShellError::invalid(format!(
@@ -56,67 +87,78 @@ pub fn run(database: &Database) -> Result<()> {
                         error.message()
                     )));
                 }
-                _ => {
-                    let trouble = format!("cannot catch up, and will try on: {}", error.message());
-                    if last_trouble.as_ref() != Some(&trouble) {
-                        report::print_warning(&trouble);
-                        last_trouble = Some(trouble);
-                    }
-                    WAIT_AFTER_TROUBLE
-                }
-            },
-        };
-        std::thread::sleep(sleep);
+                _ => {}
+            }
+            let trouble = format!("cannot catch up, and will try on: {}", error.message());
+            if last_trouble.as_ref() != Some(&trouble) {
+                report::print_warning(&trouble);
+                last_trouble = Some(trouble);
+            }
+            // The subscription may be what has gone.
+            self.subscribed_at = None;
+            std::thread::sleep(WAIT_AFTER_TROUBLE);
+        }
+        Ok(())
     }
-    Ok(())
-}
 
-impl Watcher<'_> {
-    /// Does what is due, and gives the time until the next deadline.
-    fn look(&mut self) -> ariel::Result<Option<Duration>> {
-        // Read first, so that a commit during the tick is news the next time.
-        let version = self.number("pragma data_version")?;
-        let is_news = self.seen != Some(version);
-        if is_news {
-            self.check_guard()?;
-        } else {
-            let wait = self.database.next_deadline()?;
-            if wait != Some(Duration::ZERO) {
-                return Ok(wait);
+    /// Does what is due, and gives the notices that have come.
+    fn look(&mut self, is_idle: bool) -> ariel::Result<Vec<Line>> {
+        let is_lapsing =
+            self.is_temporary && self.subscribed_at.is_some_and(|at| at.elapsed() > RENEWAL);
+        if is_idle && !is_lapsing && !self.database.wait(IDLE_WAIT)? {
+            return Ok(Vec::new());
+        }
+        let has_catalog = "select count(*) from main.sqlite_schema where name = 'ariel_state'";
+        let has_catalog = self.number(has_catalog)? > 0;
+        if (is_lapsing || self.subscribed_at.is_none()) && (has_catalog || !self.is_temporary) {
+            let kind = if self.is_temporary { "temporary" } else { "" };
+            let create = format!("create {kind} subscription if not exists {}", self.subscription);
+            self.database.execute(&create, [])?;
+            self.subscribed_at = Some(Instant::now());
+        }
+        self.check_guard(has_catalog)?;
+        if self.subscribed_at.is_none() {
+            return Ok(Vec::new());
+        }
+        self.acknowledge()?;
+        // The subscription hears of a deadline that fails.
+        self.database
+            .tick()
+            .or_else(|error| if is_of_deadline(&error) { Ok(()) } else { Err(error) })?;
+        // With no lease, a run that follows a killed one starts in the right place.
+        let receive = format!("receive from {} lease 0", self.subscription);
+        let read = |row: &ariel::Row<'_>| {
+            let json = line(&row.get::<_, String>(1)?, row.get(2)?, row.get(3)?);
+            Ok(Line { id: row.get(0)?, json })
+        };
+        self.database.prepare_cached(&receive)?.query_map([], read)?.collect()
+    }
+
+    fn acknowledge(&mut self) -> ariel::Result<()> {
+        if !self.printed.is_empty() {
+            let sql = format!("acknowledge {} ({})", self.subscription, self.printed.join(", "));
+            match self.database.execute(&sql, []) {
+                // A file that is restored from a backup has never had these ids.
+                Err(error) if !matches!(error.kind(), ErrorKind::Value(_)) => return Err(error),
+                _ => self.printed.clear(),
             }
         }
-        match self.database.tick() {
-            Err(error) if is_of_deadline(&error) => self.failed_deadline = Some(error),
-            ticked => ticked?,
-        }
-        self.seen = Some(version);
-        // Logged changes count as due. Under a stream of them, each poll takes a batch.
-        Ok(self.database.next_deadline()?.filter(|wait| !wait.is_zero()))
+        Ok(())
     }
 
     fn number(&self, query: &str) -> ariel::Result<i64> {
         self.database.prepare_cached(query)?.query_row([], |row| row.get(0))
     }
 
-    fn check_guard(&mut self) -> ariel::Result<()> {
-        let has_catalog = "select count(*) from main.sqlite_schema where name = 'ariel_state'";
-        let is_following = self.number(has_catalog)? > 0
-            && self.number("select guard from main.ariel_state")? == FOLLOW;
+    fn check_guard(&mut self, has_catalog: bool) -> ariel::Result<()> {
+        let is_following =
+            has_catalog && self.number("select guard from main.ariel_state")? == FOLLOW;
         if self.is_following && !is_following {
             report::print_warning(
                 "other programs' writes fire no rules in this file: \"guard follow\" has them do so",
             );
         }
         self.is_following = is_following;
-        Ok(())
-    }
-
-    fn print(&mut self, output: &mut Output) -> Result<()> {
-        let failure = self.failed_deadline.take().map(|error| Notice::TimeFailure(error.into()));
-        for line in self.notices.try_iter().chain(failure).filter_map(|notice| json(&notice)) {
-            output.line(line)?;
-            output.flush()?;
-        }
         Ok(())
     }
 }
@@ -132,57 +174,13 @@ fn is_of_deadline(error: &Error) -> bool {
     }
 }
 
-fn json(notice: &Notice) -> Option<String> {
-    let failure = |kind: &str, error: &Error| {
-        let mut members = vec![
-            member("type", text(kind)),
-            member("rule", optional_text(error.rule())),
-            member("error", text(&error.message())),
-        ];
-        if let Some(abort) = error.abort() {
-            let matches: Vec<_> = abort.matches.iter().map(rows).collect();
-            members.push(member("message", optional_text(abort.message.as_deref())));
-            members.push(member("count", abort.match_count.to_string()));
-            members.push(member("matches", format!("[{}]", matches.join(","))));
-        }
-        object(members)
-    };
-    Some(match notice {
-        Notice::Notification(notification) => object([
-            member("type", text("notification")),
-            member("rule", text(&notification.rule)),
-            member("name", text(&notification.record.name)),
-            member("values", values(&notification.record)),
-        ]),
-        Notice::Violation(error) => failure("violation", error),
-        Notice::CatchUpFailure(error) => failure("catch_up_failure", error),
-        Notice::TimeFailure(error) => failure("time_failure", error),
-        _ => return None,
-    })
-}
-
-fn rows(matched: &Match) -> String {
-    object(matched.rows.iter().map(|row| member(&row.name, values(row))))
-}
-
-fn values(record: &Record) -> String {
-    object(
-        record.fields.iter().map(|field| member(&field.name, quote::json((&field.value).into()))),
-    )
-}
-
-fn object(members: impl IntoIterator<Item = String>) -> String {
-    format!("{{{}}}", members.into_iter().collect::<Vec<_>>().join(","))
-}
-
-fn member(name: &str, json: String) -> String {
-    format!("{}:{json}", text(name))
-}
-
-fn text(text: &str) -> String {
-    quote::json_string(text.chars())
-}
-
-fn optional_text(value: Option<&str>) -> String {
-    value.map_or_else(|| "null".to_owned(), text)
+/// The payload of a violation or a failure is a whole line already.
+fn line(name: &str, rule: Option<String>, payload: String) -> String {
+    let is_failure = ["violation", "catch_up_failure", "time_failure"].contains(&name);
+    let name = json_string(name.chars());
+    let rule = rule.map_or_else(|| "null".to_owned(), |rule| json_string(rule.chars()));
+    if is_failure && payload.starts_with(&format!(r#"{{"type":{name},"rule":{rule},"error":"#)) {
+        return payload;
+    }
+    format!(r#"{{"type":"notification","rule":{rule},"name":{name},"values":{payload}}}"#)
 }

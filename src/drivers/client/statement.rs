@@ -27,7 +27,8 @@ pub enum Verb {
 
 impl Verb {
     fn of(sql: &str) -> Self {
-        const CHANGES: &[&str] = &["insert", "update", "delete", "replace", "append", "do"];
+        const CHANGES: &[&str] =
+            &["insert", "update", "delete", "replace", "append", "do", "acknowledge", "retry"];
         const QUERIES: &[&str] = &["select", "with", "values", "retrieve", "begin", "savepoint"];
         match tokens(sql).next() {
             Some(word) if word.is_any(CHANGES) => Self::Change,

@@ -148,7 +148,6 @@ impl FileState {
         self.journal_off.get() && self.catalog.get().is_some()
     }
 
-    #[cfg(feature = "drivers")]
     #[inline]
     pub fn has_catalog(&self) -> bool {
         self.catalog.get().is_some()

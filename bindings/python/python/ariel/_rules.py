@@ -15,6 +15,7 @@ from typing import Any, TypeVar, overload
 from . import _native
 from ._errors import RuleWarning
 from ._reports import DryRun, Notification, Rule, Step
+from ._worker import WorkerMethods
 
 Procedure = TypeVar("Procedure", bound=Callable[..., object])
 Listener = TypeVar("Listener", bound=Callable[[Notification], object])
@@ -93,7 +94,7 @@ class Clock:
         self._connection._run("set clock system")
 
 
-class RuleMethods(_native.Connection):
+class RuleMethods(WorkerMethods):
     def _attach(self) -> None:
         self._subscribers = _Subscribers()
         _native.attach(self, self._subscribers.receive, self._subscribers.call)

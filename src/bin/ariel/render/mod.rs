@@ -98,7 +98,7 @@ impl<'a> Printer<'a> {
 
     fn json_object(&mut self, values: &[ValueRef<'_>], is_first: bool) {
         let member = |(name, &value): (&String, _)| {
-            format!("{}:{}", quote::json_string(name.chars()), quote::json(value))
+            format!("{}:{}", crate::json_string::json_string(name.chars()), quote::json(value))
         };
         let members: Vec<_> = self.names.iter().zip(values).map(member).collect();
         self.push(if is_first { "[" } else { ",\n" });
