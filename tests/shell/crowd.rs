@@ -271,10 +271,12 @@ fn run_crowd(journal_mode: &str, deadlines: &str, length: Duration) {
     let committed = jobs(&output, "committed ");
     let refused = jobs(&output, "refused ");
     let watched = jobs(&output, WATCHED);
-    let fired = [jobs(&output, "fired "), watched.clone()].concat();
-    assert!(committed.iter().chain(&fired).all(|job| stored.contains(job)));
+    let fired = jobs(&output, "fired ");
+    assert!(committed.iter().chain(&fired).chain(&watched).all(|job| stored.contains(job)));
     assert!(!refused.iter().any(|job| stored.contains(job)));
-    assert_eq!(fired.iter().collect::<BTreeSet<_>>().len(), fired.len(), "a notice came twice");
+    for heard in [&fired, &watched] {
+        assert_eq!(BTreeSet::from_iter(heard).len(), heard.len(), "a notice came twice");
+    }
     println!(
         "{journal_mode}: {kills} kills, {} commits ({}), {} refusals, {} notices from the watcher",
         stored.len(),
