@@ -98,10 +98,11 @@ pub use catalog::is_internal;
 pub use error::{Error, ErrorKind, OptionalExtension, Result, Span};
 pub use network::AlphaPolicy;
 pub use report::{
-    Abort, Field, Firing, Match, NetworkNode, NodeKind, Notice, Notification, Record, RowEvent,
-    RuleInfo, RuleState, TokenKind, TraceEvent, Warning, Work,
+    Abort, ChangeKind, Field, Firing, Match, NetworkNode, NodeKind, Notice, Notification, Record,
+    RowEvent, RuleChange, RuleInfo, RuleState, SlowRule, Stage, TokenKind, TraceEvent, Warning,
+    Work,
 };
-pub use session::ListenerId;
+pub use session::{ListenerId, SyncMode};
 pub use syntax::ast::{EventKind, RuleForm};
 pub use syntax::{Lexeme, SourceStatement, Splitter, highlight, is_complete, keywords};
 pub use value::decimal::Money;

@@ -215,8 +215,66 @@ pub struct RuleInfo {
     pub firings: u64,
     /// How many matches those firings took.
     pub matches: u64,
-    /// The time in its action: measured at first, then estimated from one firing in 16.
+    /// The time in its condition and its action. That of very short steps is estimated from one in 16.
+    /// A subquery or a grouping that rules share counts for each of them.
     pub time: Duration,
+    /// The rows that testing its condition has read, and those that its statements have read in
+    /// scans of whole tables.
+    pub rows_read: u64,
+    /// The rows that its action has written.
+    pub rows_written: u64,
+}
+
+/// A part of a rule's work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stage {
+    /// Testing its condition on some changes, whether or not it then fires.
+    Matching,
+    /// Running its action.
+    Firing,
+}
+
+/// One step of a rule's that took longer than [`log_slow_rules`](crate::Database::log_slow_rules) allows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SlowRule {
+    /// The rule.
+    pub rule: String,
+    /// What it was doing.
+    pub stage: Stage,
+    /// How long that took.
+    pub time: Duration,
+    /// As [`RuleInfo::rows_read`].
+    pub rows_read: u64,
+    /// As [`RuleInfo::rows_written`].
+    pub rows_written: u64,
+}
+
+/// What [`sync_rules`](crate::Database::sync_rules) does to a rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ChangeKind {
+    /// The script has it, and the file does not.
+    Create,
+    /// The two have it with different texts.
+    Replace,
+    /// The file has it, and the script does not.
+    Drop,
+    /// Its text stays, and it starts to fire.
+    Activate,
+    /// Its text stays, and it stops firing.
+    Deactivate,
+}
+
+/// One difference between a script's rules and the stored ones.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RuleChange {
+    /// What becomes of the rule.
+    pub kind: ChangeKind,
+    /// The rule.
+    pub rule: String,
 }
 
 /// What a node of the network is.
@@ -429,6 +487,44 @@ impl Warning {
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "rule {}: {}", self.rule, self.message)
+    }
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Matching => "matching",
+            Self::Firing => "firing",
+        })
+    }
+}
+
+impl fmt::Display for SlowRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { rule, stage, time, rows_read, rows_written } = self;
+        let (rule, milliseconds) = (printable(rule), time.as_secs_f64() * 1e3);
+        write!(
+            f,
+            "rule {rule}: {stage} took {milliseconds:.3} ms, read {rows_read} rows and wrote {rows_written}"
+        )
+    }
+}
+
+impl fmt::Display for ChangeKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Create => "create",
+            Self::Replace => "replace",
+            Self::Drop => "drop",
+            Self::Activate => "activate",
+            Self::Deactivate => "deactivate",
+        })
+    }
+}
+
+impl fmt::Display for RuleChange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind, printable(&self.rule))
     }
 }
 

@@ -307,6 +307,18 @@ impl Database {
         Ok(on_our_own_behalf(|| connection.backup(rusqlite::MAIN_DB, path, progress))?)
     }
 
+    /// Replaces the database, rules and clock included, with a copy of the file at `path`.
+    ///
+    /// # Errors
+    /// If either file is busy or unreadable, or a transaction is open. Or if this database has
+    /// rules, and that one has none or breaks its own. Nothing is changed then.
+    pub fn restore(&self, path: impl AsRef<Path>) -> Result<()> {
+        let writing = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
+        let flags = (OpenFlags::default() - writing) | OpenFlags::SQLITE_OPEN_READ_ONLY;
+        let source = Self::open_with_flags(path, flags)?;
+        crate::callback::contain(|| self.session.restore(&source.session))
+    }
+
     #[inline]
     pub(super) fn engine(&self) -> &Engine {
         &self.session.engine

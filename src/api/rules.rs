@@ -1,13 +1,15 @@
 //! The methods that rusqlite has no word for: transitions, rules and time.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
 use super::Database;
 use crate::callback::{Shielded, contain, infallible};
 use crate::error::{Error, Result};
-use crate::network::AlphaPolicy;
-use crate::report::{NetworkNode, RuleInfo, Warning, Work};
+use crate::network::{AlphaPolicy, SlowLog};
+use crate::report::{NetworkNode, RuleChange, RuleInfo, SlowRule, Warning, Work};
+use crate::session::SyncMode;
 
 impl Database {
     /// Runs every statement in `body` as one transition: rules see their net changes when it
@@ -77,6 +79,45 @@ impl Database {
     /// If any statement fails. Nothing is changed then.
     pub fn load_rules(&self, script: &str) -> Result<()> {
         contain(|| self.session.load_rules(script, |text| self.execute(text, []).map(drop)))
+    }
+
+    /// Makes the stored rules those of a script, and says what that creates, replaces and drops. A
+    /// rule whose condition is unchanged does not fire again for the matches that it had. Statements
+    /// that define no rule run as usual.
+    ///
+    /// ```
+    /// # use ariel::SyncMode;
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.execute_batch("create table t(v); define rule positive if t.v < 0 then abort")?;
+    /// let changes = db.sync_rules("define rule small if t.v > 9 then abort", SyncMode::Apply)?;
+    /// let changes: Vec<_> = changes.iter().map(ToString::to_string).collect();
+    /// assert_eq!(changes, ["drop positive", "create small"]);
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If any statement fails, or the script leaves a rule broken. Nothing is changed then.
+    pub fn sync_rules(&self, script: &str, mode: SyncMode) -> Result<Vec<RuleChange>> {
+        contain(|| self.session.sync_rules(script, mode, &|text| self.execute(text, []).map(drop)))
+    }
+
+    /// Has `log` hear of each firing, and each test of a condition, that takes `threshold` or longer.
+    /// It is called at once, even if the write is then undone.
+    ///
+    /// ```
+    /// # let db = ariel::Database::open_in_memory()?;
+    /// db.log_slow_rules(std::time::Duration::from_millis(50), |slow| eprintln!("{slow}"));
+    /// # Ok::<(), ariel::Error>(())
+    /// ```
+    pub fn log_slow_rules(&self, threshold: Duration, log: impl FnMut(&SlowRule) + Send + 'static) {
+        let mut log = Shielded::new(log);
+        let log = Rc::new(RefCell::new(move |slow: &SlowRule| log(slow)));
+        drop(self.engine().cx.slow_log.replace(Some(SlowLog { threshold, log })));
+    }
+
+    /// Stops [`Self::log_slow_rules`].
+    pub fn clear_slow_rule_log(&self) {
+        drop(self.engine().cx.slow_log.take());
     }
 
     /// The stored rules, in the order in which they were defined.

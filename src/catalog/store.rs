@@ -291,6 +291,12 @@ impl Store<'_> {
         Ok(!self.0.value(select, &[DatumRef::str(name)])?.is_null())
     }
 
+    pub fn has_view(self, name: &str) -> Result<bool> {
+        let select = "select 1 from main.ariel_rule \
+                      where name = ?1 and definition like 'create materialized view %'";
+        Ok(!self.0.value(select, &[DatumRef::str(name)])?.is_null())
+    }
+
     pub fn next_rule_id(self) -> Result<RuleId> {
         let highest = self.0.value("select max(id) from main.ariel_rule", &[])?.as_integer();
         highest
@@ -307,6 +313,20 @@ impl Store<'_> {
         let save = "replace into main.ariel_rule(id, name, active, ever_active, definition) \
                     values (?1, ?2, ?3, ?4, ?5)";
         self.0.execute(save, &row)
+    }
+
+    /// Numbers all the rules anew, in this order.
+    pub fn reorder_rules(self, ids: &[RuleId]) -> Result<()> {
+        // By way of negative numbers, as no two may have one meanwhile.
+        for (id, place) in ids.iter().zip(1..) {
+            let change = [id.value(), Scalar::Integer(-place)];
+            self.0.execute("update main.ariel_rule set id = ?2 where id = ?1", &change)?;
+            self.0.execute("update main.ariel_binding set rule = ?2 where rule = ?1", &change)?;
+        }
+        self.0.execute_batch(
+            "update main.ariel_rule set id = -id; delete from main.ariel_binding where rule >= 0;
+             update main.ariel_binding set rule = -rule",
+        )
     }
 
     pub fn delete_rule(self, id: RuleId) -> Result<()> {

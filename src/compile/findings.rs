@@ -20,6 +20,8 @@ pub struct Findings {
     pub volatile_calls: usize,
     /// The function of the latest volatile call.
     pub last_volatile: Option<Name>,
+    /// Whether that call reads `'now'` or the like.
+    pub reads_time_of_day: bool,
     /// What makes the condition depend on chance or on the time of day.
     pub unwatched_input: Option<String>,
     /// A function that the connection lacks, and that was let pass.
@@ -48,6 +50,7 @@ impl Findings {
         self.volatile_calls += 1;
         self.last_volatile = Some(call.name.clone());
         let name = call.name.text.to_ascii_lowercase();
+        self.reads_time_of_day = call.reads_now() || name.starts_with("current_");
         let input = match name.as_str() {
             _ if call.reads_now() => "reads 'now'".to_owned(),
             "current_time" | "current_date" | "current_timestamp" => format!("reads {name}"),

@@ -1,4 +1,4 @@
-//! Compiles a `define rule`, or a part of an assertion.
+//! Compiles a `define rule`, or a part of an assertion or a statement rule.
 
 use std::sync::Arc;
 
@@ -167,8 +167,10 @@ impl Binder<'_> {
         self.scopes.clear();
         self.scalars.clear();
         self.open(&variables.ranges, &variables.slots, branch);
+        let is_statement_rule = self.form == RuleForm::Statement;
         for binding in &mut self.scope().bindings {
             binding.previous = Some(binding.slot.plus(count));
+            binding.is_changed_row = is_statement_rule;
         }
         if let Some(on) = &rule.on {
             self.bind_event(on, count)?;
@@ -235,9 +237,13 @@ impl Binder<'_> {
         if let Some(input) = self.findings.unwatched_input.take()
             && !dynamic
         {
+            let hint = match self.findings.reads_time_of_day {
+                true => ": for a deadline, compare with clock() or date(clock(), 'unixepoch')",
+                false => "",
+            };
             self.findings
                 .warnings
-                .push(format!("its condition {input}, but is tested only when rows change"));
+                .push(format!("its condition {input}, but is tested only when rows change{hint}"));
         }
         let mut waits = false;
         for conjunct in &block.conjuncts {

@@ -49,7 +49,7 @@ pub struct Compiled {
     pub warnings: Vec<String>,
 }
 
-/// Compiles a rule that was parsed from `text`. Only an assertion has several parts.
+/// Compiles a rule that was parsed from `text`. Only an assertion or a statement rule has several parts.
 pub fn compile(
     schema: &Schema,
     definition: &Definition,
@@ -155,11 +155,10 @@ impl<'a> Binder<'a> {
                 vec![compiled]
             }
             Definition::Assertion(assertion) => {
-                let parts = forms::assertion_parts(self, assertion, text);
-                return parts
-                    .iter()
-                    .map(|part| production::compile(self, part, text, purpose))
-                    .collect();
+                forms::compile_assertion(self, assertion, text, purpose)?
+            }
+            Definition::Row(rule) if let Some(tables) = &rule.transition_tables => {
+                forms::compile_statement_rule(self, rule, tables, text, purpose)?
             }
             Definition::Row(rule) => vec![forms::compile_row_rule(self, rule, text, purpose)?],
             Definition::View(view) => vec![forms::compile_view(self, view, purpose)?],

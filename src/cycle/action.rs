@@ -8,7 +8,7 @@ use crate::network::{AbsentRow, Matches, RuleNode};
 use crate::plan::{Command, Effect, Form, Modified};
 use crate::report::{Abort, Field, Notification, Record};
 use crate::sqlite::RuleSql;
-use crate::sqlite::{Execution, Sql, Sqlite};
+use crate::sqlite::{Execution, Raised, Sql, Sqlite};
 use crate::syntax::quote;
 use crate::value::{Datum, DatumRef, Row, RowBuilder};
 
@@ -125,6 +125,26 @@ impl Action<'_> {
             cx.sqlite.caller_wrote();
         }
         Ok(())
+    }
+
+    /// Runs the whole body of a statement rule.
+    pub fn run_statement_rule(&self) -> Result<()> {
+        let sqlite = &self.cycle.cx.sqlite;
+        let callers = sqlite.last_write();
+        sqlite.take_raised();
+        let result = self.rule.plan.commands().iter().try_for_each(|it| self.run_in_body(it, &[]));
+        let result = result.or_else(|error| self.answer_raise(error));
+        sqlite.restore_last_write(callers);
+        result
+    }
+
+    /// What a body's failure comes to, as it may be that of a `raise(…)`.
+    pub fn answer_raise(&self, error: Error) -> Result<()> {
+        match self.cycle.cx.sqlite.take_raised() {
+            Some(Raised::Ignore) => Ok(()),
+            Some(Raised::Abort(message)) => self.abort(message),
+            None => Err(error),
+        }
     }
 
     /// A copy of an update or a delete that leaves these rows alone, if it could reach one.

@@ -91,11 +91,11 @@ impl Cycle {
             let entry = self.cx.capture.log.borrow_mut().read_next();
             match entry {
                 None => return Ok(count),
-                Some(Logged::Activated { rule }) => {
+                Some(Logged::Activated { rule, tests_all }) => {
                     for node in
                         host.active_nodes(&rule).into_iter().filter(|node| node.plan.deferred)
                     {
-                        shadows.activate(node, shared);
+                        shadows.activate(node, shared, tests_all);
                     }
                 }
                 Some(Logged::Change(change)) => {

@@ -37,7 +37,8 @@ use crate::catalog::{Table, TableId};
 use crate::error::Result;
 use crate::network::{Cause, Context, Counts, Feed, Matches, Network, RuleNode, Step};
 use crate::plan::{Command, Effect, Rule};
-use crate::report::{Abort, Firing, Notification, RowEvent, TraceEvent};
+use crate::report::{Abort, Firing, Notification, RowEvent, Stage, TraceEvent};
+use crate::syntax::ast::RuleForm;
 use agenda::{Agenda, Tier};
 use row_firing::{Recipients, Turn};
 use runaway::Runaway;
@@ -58,6 +59,8 @@ pub trait Host {
     fn postpone(&self, rule: &RuleNode, matches: &Matches) -> Result<()>;
     /// Says that a `define rule` or an assertion is about to fire.
     fn note_firing(&self, rule: &Rule, matches: &Matches) -> Result<()>;
+    /// Whether `set constraints` has deferred an assertion that is about to refuse.
+    fn holds_back(&self, assertion: &Rule) -> bool;
     fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>>;
     /// The table that has this one's name now.
     fn current_table(&self, table: &Arc<Table>) -> Result<Option<Arc<Table>>>;
@@ -348,7 +351,7 @@ impl Cycle {
                 .map(|()| Some(firing));
         }
         rule.take(network, matches)?;
-        if matches.len() == 0 {
+        if matches.len() == 0 || (rule.plan.deferrable && host.holds_back(&rule.plan)) {
             return Ok(None);
         }
         host.note_firing(&rule.plan, matches)?;
@@ -370,8 +373,10 @@ impl Cycle {
         let action = action::Action { cycle: self, host, rule, matches };
         let only_aborts = self.allowed.get() == Allowed::StandingChecksAndMaintenance;
         let runs = |command: &&Command| !only_aborts || matches!(command.effect, Effect::Abort);
-        let run =
-            || rule.plan.commands().iter().filter(runs).try_for_each(|command| action.run(command));
+        let run = || match rule.plan.form {
+            RuleForm::Statement => action.run_statement_rule(),
+            _ => rule.plan.commands().iter().filter(runs).try_for_each(|it| action.run(it)),
+        };
         self.counted(rule, matches.len(), run).map(|()| Some(firing))
     }
 
@@ -383,21 +388,10 @@ impl Cycle {
         matches: usize,
         action: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        /// Reading the system's timer would slow small actions, so it is sampled.
-        const SAMPLE: u64 = 16;
-        let number = rule.counts.get().firings;
-        let firing = Counts { firings: 1, matches: matches as u64, nanoseconds: 0 };
+        let firing = Counts { firings: 1, matches: matches as u64, ..Counts::default() };
         rule.counts.update(|counts| counts + firing);
         self.cx.work.borrow_mut().firings += 1;
-        if number >= SAMPLE && !number.is_multiple_of(SAMPLE) {
-            return action();
-        }
-        let weight = if number < SAMPLE { 1 } else { SAMPLE };
-        let started = std::time::Instant::now();
-        let result = action();
-        let nanoseconds = started.elapsed().as_nanos() as u64 * weight;
-        rule.counts.update(|counts| counts + Counts { nanoseconds, ..Counts::default() });
-        result
+        rule.measure(&self.cx, Stage::Firing, matches as u64, action)
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use crate::catalog::RuleId;
 use crate::compile::NEW;
 use crate::error::Result;
 use crate::network::{Cause, Dispatch, Matches, Network, RuleNode};
-use crate::sqlite::Raised;
+use crate::report::Stage;
 use crate::syntax::ast::EventKind;
 
 /// A change that is being heard.
@@ -112,7 +112,9 @@ impl Cycle {
         let mut run = || {
             let guard = rule.plan.row.as_ref().and_then(|spec| spec.guard.as_ref());
             if !rule.hears(network, dispatch)?
-                || !guard.map_or(Ok(true), |guard| action.gives_row(guard))?
+                || !guard.map_or(Ok(true), |guard| {
+                    rule.measure(&self.cx, Stage::Matching, 1, || action.gives_row(guard))
+                })?
             {
                 return Ok(());
             }
@@ -128,11 +130,7 @@ impl Cycle {
             })
         };
         sqlite.take_raised();
-        let result = run().or_else(|error| match sqlite.take_raised() {
-            Some(Raised::Ignore) => Ok(()),
-            Some(Raised::Abort(message)) => action.abort(message),
-            None => Err(error),
-        });
+        let result = run().or_else(|error| action.answer_raise(error));
         sqlite.restore_last_write(callers);
         result.map(|()| firing)
     }

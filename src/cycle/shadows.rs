@@ -95,10 +95,13 @@ impl Shadows {
         &self.all
     }
 
-    pub fn activate(&mut self, rule: Rc<RuleNode>, shared: &Network) {
+    pub fn activate(&mut self, rule: Rc<RuleNode>, shared: &Network, tests_all: bool) {
         let plan = &rule.plan;
         if self.changes == 0 {
-            return rule.activate(shared);
+            if tests_all {
+                rule.activate(shared);
+            }
+            return;
         }
         let home = Rc::clone(self.newest.get_or_insert_with(|| {
             let network = Network::new(Rc::clone(&shared.cx), Feed::Shadow);
@@ -112,7 +115,9 @@ impl Shadows {
             self.homes.remove(&Rc::as_ptr(&earlier.node));
         }
         let node = RuleNode::new(&home.network, plan.clone(), rule.id);
-        node.activate(&home.network);
+        if tests_all {
+            node.activate(&home.network);
+        }
         self.stir(&home);
         let mut interests = Vec::new();
         for Selected { table, selection } in plan.selections() {

@@ -142,6 +142,10 @@ impl Expr {
                     .map(|due| if *is_early { due.just_before() } else { due });
                 Ok(due.map_or(Datum::Null, |due| Datum::Integer(due.0)))
             }),
+            Self::Crossing { test, operands } => {
+                let values: Result<Vec<_>> = operands.iter().map(|it| it.eval(env)).collect();
+                super::crossing::crossing(env.sqlite(), test, &values?)
+            }
             Self::Seconds(instant) => {
                 let instant = instant.eval(env)?.as_integer().map(Instant);
                 Ok(instant.map_or(Datum::Null, |instant| time::seconds(instant.micros())))

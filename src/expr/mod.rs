@@ -9,6 +9,7 @@
 
 mod constraint;
 mod convert;
+mod crossing;
 mod eval;
 mod slot;
 
@@ -55,6 +56,11 @@ pub enum Expr {
     Due {
         seconds: Box<Expr>,
         is_early: bool,
+    },
+    /// When a test of the clock comes true, in seconds: see [`crossing`].
+    Crossing {
+        test: Arc<Expr>,
+        operands: Box<[Expr]>,
     },
     /// An instant, in seconds.
     Seconds(Box<Expr>),
@@ -150,6 +156,7 @@ macro_rules! for_each_operand {
             | Expr::Or(all)
             | Expr::Coalesce(all)
             | Expr::Yields(all)
+            | Expr::Crossing { operands: all, .. }
             | Expr::Sql { arguments: all, .. } => all.$iter().for_each($visit),
             Expr::Case(arms, otherwise) => {
                 for Arm { when, then } in arms.$iter() {
@@ -193,6 +200,10 @@ impl Expr {
         visitor(self);
         let mut descend = |operand: &mut Self| operand.visit_mut(visitor);
         for_each_operand!(self, iter_mut, &mut descend);
+    }
+
+    pub fn each_operand_mut(&mut self, mut visit: impl FnMut(&mut Self)) {
+        for_each_operand!(self, iter_mut, &mut visit);
     }
 
     pub fn slots(&self) -> Slots {

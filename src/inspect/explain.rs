@@ -21,11 +21,14 @@ struct Explanation<'a> {
     net: &'a Network,
     lines: Vec<Line>,
     described: Vec<u64>,
+    /// They come last.
+    warnings: Vec<Line>,
 }
 
 /// Describes a rule's memories, joins and action.
 pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
-    let mut explanation = Explanation { net, lines: Vec::new(), described: Vec::new() };
+    let mut explanation =
+        Explanation { net, lines: Vec::new(), described: Vec::new(), warnings: Vec::new() };
     for join in &rule.query.joins {
         explanation.join(join, None);
     }
@@ -48,6 +51,9 @@ pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
     if let Some(maintain) = rule.plan.maintains() {
         let writes = [&maintain.insert, &maintain.update, &maintain.delete].map(|sql| sql.text());
         explanation.line("action", "maintain", writes.join("; "));
+    }
+    for Line { part, subject, detail } in std::mem::take(&mut explanation.warnings) {
+        explanation.line(part, &subject, detail);
     }
     explanation.lines
 }
@@ -118,6 +124,16 @@ fn step_kind(net: &Network, join: &Join, step: &JoinStep) -> &'static str {
         _ if step.lookup.reason_to_store(net).is_some() => "stored",
         _ => "virtual",
     }
+}
+
+/// Whether a step of a join reads every row of a relation that may have many.
+fn scans(join: &Join, step: &JoinStep) -> bool {
+    let is_dynamic = join.nodes[step.slot].variable().is_some_and(|it| it.event.is_some());
+    let is_one_row = keys_of(&join.alpha(step.slot).relation).is_some_and(<[_]>::is_empty);
+    step.lookup.selector.constraints().next().is_none()
+        && step.arguments.is_none()
+        && !is_dynamic
+        && !is_one_row
 }
 
 pub(super) fn memory_kind(
@@ -252,6 +268,29 @@ impl Explanation<'_> {
                 start.to_owned()
             };
             let steps = join_plan.steps.iter().map(step).collect::<String>();
+            let mut warn = |subject: &str, detail| {
+                self.warnings.push(Line { part: "warning", subject: subject.to_owned(), detail });
+            };
+            for step in join_plan.steps.iter().filter(|step| scans(join, step)) {
+                let scanned = name(step.slot);
+                warn(
+                    scanned,
+                    format!(
+                        "each {}{start} scans {scanned}: no equality or range on a value of {scanned} alone joins it",
+                        if delta_input.alarm.is_some() { "" } else { "change to " }
+                    ),
+                );
+            }
+            let alpha = join.alpha(delta_input.slot);
+            if delta_input.alarm.is_some() && alpha.selection.is_empty() {
+                let timed = name(delta_input.slot);
+                warn(
+                    timed,
+                    format!(
+                        "its deadlines are put in order by a scan of all of {timed}: add a test that leaves out the rows which are done with"
+                    ),
+                );
+            }
             let end = owner.map_or("P-node", |owner| owner.source.name());
             self.line(
                 "join",

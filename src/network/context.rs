@@ -46,6 +46,7 @@ pub struct Context {
     /// Whether other connections can reach the database.
     pub is_shared: bool,
     pub work: RefCell<Work>,
+    pub slow_log: RefCell<Option<super::SlowLog>>,
     /// The part of the reading that no answer needed: it was done to speed up later probes.
     optional_effort: Cell<u64>,
     tracer: RefCell<Option<Tracer>>,
@@ -93,6 +94,7 @@ impl Context {
             budget,
             row_limit: Cell::new(limits::ROWS_WRITTEN),
             work: RefCell::default(),
+            slow_log: RefCell::default(),
             optional_effort: Cell::new(0),
             tracer: RefCell::default(),
         }

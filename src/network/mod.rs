@@ -28,6 +28,7 @@ mod journal;
 pub mod memories;
 mod operators;
 mod persistence;
+mod profile;
 mod pushdown;
 mod relation;
 mod routes;
@@ -44,6 +45,7 @@ use std::sync::Arc;
 
 pub use context::{AlphaPolicy, Context};
 pub use journal::JournalMark;
+pub use profile::{Counts, SlowLog};
 pub use relation::Relation;
 pub use rows::{AbsentRow, Dispatch};
 pub use solo::{MatchRows, Solo};
@@ -52,12 +54,12 @@ pub use terminals::comparison::Comparison;
 pub use terminals::maintain::Repair;
 pub use terminals::matches::Matches;
 pub use terminals::pnode::Cause;
-pub use terminals::rule_node::{Counts, RuleNode};
+pub use terminals::rule_node::RuleNode;
 
 use crate::catalog::{Table, TableId, Usage};
 use crate::error::{Error, Result};
 use crate::plan::{ColumnRead, Source};
-use crate::report::RowEvent;
+use crate::report::{RowEvent, Stage};
 use crate::time::Instant;
 use crate::transition::{Change, KeyChange, SequencedChange, Side, Watch};
 use crate::weak_map::WeakMap;
@@ -256,6 +258,8 @@ impl Network {
     fn propagate(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
         // Every table goes first: a memory that is filled later reads the tables as they are now.
         let tables = self.worklist.borrow().relations.len();
+        let tokens_before = self.cx.work.borrow().tokens;
+        let tokens = || self.cx.work.borrow().tokens - tokens_before;
         for index in 0..tables {
             let table = Rc::clone(&self.worklist.borrow().relations[index]);
             table.send_tokens(self, step.muted)?;
@@ -273,7 +277,9 @@ impl Network {
             let rank = relation.rank;
             debug_assert!(last_rank < Some(rank), "a relation is derived once, after its inputs");
             last_rank = Some(rank);
-            relation.derive(self).map_err(|error| relation.blame(error))?;
+            relation
+                .measure(&self.cx, tokens(), || relation.derive(self))
+                .map_err(|error| relation.blame(error))?;
             self.enter(Rc::clone(&relation));
             relation.send_tokens(self, true)?;
         }
@@ -290,7 +296,8 @@ impl Network {
             }
             self.cx.work.borrow_mut().rules_touched += 1;
             let pending_before = traces_descent.then(|| rule.pending_count());
-            rule.update(self, step).map_err(|error| error.in_rule(&rule.plan.name))?;
+            rule.measure(&self.cx, Stage::Matching, tokens(), || rule.update(self, step))
+                .map_err(|error| error.in_rule(&rule.plan.name))?;
             if pending_before.is_some_and(|before| rule.pending_count() > before) {
                 rule.note_cause(step.cause);
             }

@@ -50,6 +50,9 @@ pub struct Relation {
     pub(super) used: Cell<bool>,
     /// Whether it is on the worklist.
     pub(super) woken: Cell<bool>,
+    /// What deriving it has cost.
+    pub(super) counts: Cell<super::Counts>,
+    pub(super) sampler: super::profile::Sampler,
     alphas: WeakMap<Selection, Alpha>,
     pub(super) routes: RefCell<Routes>,
     /// A table's row rules.
@@ -143,6 +146,8 @@ impl Network {
             probed: RefCell::default(),
             used: Cell::new(false),
             woken: Cell::new(false),
+            counts: Cell::default(),
+            sampler: Default::default(),
             alphas: WeakMap::default(),
             routes: RefCell::default(),
             row_rules: RefCell::default(),

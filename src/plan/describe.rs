@@ -67,6 +67,13 @@ impl<'a> Describer<'a> {
             Expr::Due { seconds: inner, .. } | Expr::Seconds(inner) | Expr::Stored(_, inner) => {
                 self.expr(inner)
             }
+            Expr::Crossing { test, operands } => {
+                let test = test.with_columns(&mut |position| match position.checked_sub(1) {
+                    Some(index) => operands[index].clone(),
+                    None => Expr::Clock { offset: 0 },
+                });
+                format!("(the time from which {})", self.expr(&test))
+            }
             Expr::Not(inner) => format!("not {}", self.operand(inner, false)),
             Expr::Is(truth, inner) => format!("{} is {truth}", self.operand(inner, false)),
             Expr::And(parts) => self.conjunction(parts),

@@ -19,6 +19,10 @@ pub struct Rule {
     pub form: RuleForm,
     pub priority: f64,
     pub deferred: bool,
+    /// Whether `set constraints` may move an assertion's test.
+    pub deferrable: bool,
+    /// Whether it is an assertion that rows from before its time may break.
+    pub not_valid: bool,
     pub no_loop: bool,
     pub when: Option<When>,
     /// Each branch lacks other optional variables, and the first lacks none. The outputs are the
@@ -199,6 +203,8 @@ impl Rule {
             form,
             priority: 0.0,
             deferred: false,
+            deferrable: false,
+            not_valid: false,
             no_loop: false,
             when: None,
             query,
@@ -282,8 +288,10 @@ impl Rule {
         if let Action::Maintain(maintain) = &self.action { Some(maintain) } else { None }
     }
 
+    /// Whether it may abort. Any statement of a statement rule may have a `raise(…)`.
     pub fn is_check(&self) -> bool {
-        self.row.as_ref().is_some_and(|spec| spec.raises)
+        self.form == RuleForm::Statement
+            || self.row.as_ref().is_some_and(|spec| spec.raises)
             || self.commands().iter().any(|command| matches!(command.effect, Effect::Abort))
     }
 

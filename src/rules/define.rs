@@ -34,6 +34,15 @@ pub fn parse_stored(rule: &StoredRule) -> Result<Definition> {
     }
 }
 
+/// What a definition does about the matches that exist.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Existing {
+    /// It fires for them.
+    Fire,
+    /// It takes them over from the rule that it replaces, which has the same condition.
+    Keep,
+}
+
 impl Rules {
     /// Whether a rule is stored with this very text.
     pub fn is_stored(&self, definition: &Definition, text: &str) -> bool {
@@ -44,7 +53,9 @@ impl Rules {
 
     /// Whether replacing a rule by this text only has it tested against all rows.
     pub fn is_retested_as(&self, definition: &Definition, text: &str) -> bool {
-        let is_pattern = |node: &Rc<RuleNode>| !node.plan.is_dynamic() && node.plan.when.is_none();
+        let is_pattern = |node: &Rc<RuleNode>| {
+            !node.plan.is_dynamic() && node.plan.when.is_none() && !node.plan.not_valid
+        };
         self.is_stored(definition, text)
             && self.active(&definition.name().text).iter().all(is_pattern)
     }
@@ -75,9 +86,11 @@ impl Rules {
         let mut active = Active { nodes: Nodes::new(), signature: None, roles: Box::default() };
         for Compiled { rule, writes, .. } in parts {
             let node = RuleNode::new(self.engine.cycle.network(rule.deferred), rule, id);
-            // Only a rule of one part writes.
-            active.roles = roles(&node.plan, &writes);
-            active.signature = book.loops.add(id, &node.plan, writes);
+            // A rule's parts all write the same.
+            if active.nodes.is_empty() {
+                active.roles = roles(&node.plan, &writes);
+                active.signature = book.loops.add(id, &node.plan, writes);
+            }
             if let Some(maintain) = node.plan.maintains() {
                 let barrier = Barrier::Maintained { rule: Arc::clone(&node.plan.name) };
                 self.engine.capture().raise(&maintain.table.name, barrier);
@@ -121,13 +134,18 @@ impl Rules {
 
     /// Makes a rule pending for the matches that exist: now, or at the commit if it is deferred.
     pub(super) fn test_all_rows(&self, nodes: &[Rc<RuleNode>]) {
+        self.start(nodes, true);
+    }
+
+    /// Has a rule hear the changes from now on, and with `tests_all` the matches that exist too.
+    fn start(&self, nodes: &[Rc<RuleNode>], tests_all: bool) {
         if let Some(node) = nodes.first()
             && node.plan.deferred
         {
-            let activated = Logged::Activated { rule: Arc::clone(&node.plan.name) };
+            let activated = Logged::Activated { rule: Arc::clone(&node.plan.name), tests_all };
             return self.engine.capture().log.borrow_mut().push(activated);
         }
-        for node in nodes {
+        for node in nodes.iter().filter(|_| tests_all) {
             node.activate(&self.engine.cycle.immediate.network);
         }
     }
@@ -137,6 +155,7 @@ impl Rules {
         &self,
         define: &Define,
         text: &str,
+        existing: Existing,
         has_procedure: &dyn Fn(&str) -> bool,
     ) -> Result<()> {
         let Define { definition, if_exists, activates } = define;
@@ -152,10 +171,13 @@ impl Rules {
                 IfExists::Keep => return Ok(()),
                 IfExists::Replace if is_view(*form) == is_view(definition.form()) => {}
                 _ => {
-                    return Err(Error::definition(
-                        format!("{} {} already exists", form.noun(), name.text),
-                        name.at,
-                    ));
+                    let hint = match (is_view(*form) == is_view(definition.form()), definition) {
+                        (true, Definition::Production(_)) => "use \"define or replace\"".to_owned(),
+                        (true, _) => "use \"create or replace\"".to_owned(),
+                        (false, _) => format!("\"drop {}\" frees the name", form.noun()),
+                    };
+                    let message = format!("{} {} already exists: {hint}", form.noun(), name.text);
+                    return Err(Error::definition(message, name.at));
                 }
             }
         }
@@ -182,7 +204,10 @@ impl Rules {
             Some(former) => {
                 let maintained = parse_stored(former).ok().and_then(|former| former.maintained());
                 ever_active = former.ever_active && maintained == definition.maintained();
-                self.deactivate(former)?;
+                match existing {
+                    Existing::Fire => self.deactivate(former)?,
+                    Existing::Keep => self.uninstall(former.id),
+                }
                 former.id
             }
         };
@@ -198,13 +223,13 @@ impl Rules {
         }
         self.book.borrow_mut().insert(Entry::new(stored, Heading::of(definition)));
         if *activates {
-            self.activate(id, parts).map_err(|error| error.or_at(name.at))?;
+            self.activate(id, parts, existing).map_err(|error| error.or_at(name.at))?;
         } else {
             store.save_rule(&self.book.borrow().entries[&id].stored)?;
         }
         if former.is_some() {
             self.forget_unheard_changes();
-            self.pass_on_waiting(&name.text)?;
+            self.pass_on_waiting(&name.text, existing)?;
         }
         self.warn_of_namesakes(&name.text)
     }
@@ -214,7 +239,7 @@ impl Rules {
         let form = self.book.borrow().named(name).map(|entry| entry.heading.form);
         let select =
             "select 1 from main.sqlite_schema where type = 'trigger' and name = ?1 collate nocase";
-        if form == Some(RuleForm::Row)
+        if matches!(form, Some(RuleForm::Row | RuleForm::Statement))
             && !self.engine.sqlite.value(select, &[DatumRef::str(name)])?.is_null()
         {
             self.warn(name, "a trigger has the same name, and runs as well: drop one".to_owned());
@@ -240,7 +265,7 @@ impl Rules {
     }
 
     /// Activates an inactive rule, and warns of what it may do together with others.
-    fn activate(&self, id: RuleId, parts: Vec<Compiled>) -> Result<()> {
+    fn activate(&self, id: RuleId, parts: Vec<Compiled>, existing: Existing) -> Result<()> {
         let first_time = !self.book.borrow().entries[&id].stored.ever_active;
         let nodes = self.time.starting(|| self.install(id, parts))?;
         for node in &nodes {
@@ -253,10 +278,14 @@ impl Rules {
                     "{table} must be empty before a rule can maintain it"
                 )));
             }
-            node.start_history(self.engine.cycle.network(node.plan.deferred))?;
+            let network = self.engine.cycle.network(node.plan.deferred);
+            match existing {
+                Existing::Fire => node.start_history(network)?,
+                Existing::Keep => node.renumber_history(network)?,
+            }
         }
         self.add_indexes(&nodes)?;
-        self.test_all_rows(&nodes);
+        self.start(&nodes, existing == Existing::Fire && !nodes[0].plan.not_valid);
         let mut book = self.book.borrow_mut();
         let stored = &mut book.entry(id).stored;
         stored.active = true;
@@ -291,7 +320,7 @@ impl Rules {
         History { sqlite: &self.engine.sqlite, rule: &rule.name }.clear()
     }
 
-    fn discard_waiting(&self, rule: &str) -> Result<()> {
+    pub(super) fn discard_waiting(&self, rule: &str) -> Result<()> {
         match self.engine.retry_at.get() {
             Some(_) => Waiting(&self.engine.sqlite).remove_all(rule),
             None => Ok(()),
@@ -299,8 +328,9 @@ impl Rules {
     }
 
     /// Leaves a rule's work to its replacement, unless that has been tested against all rows.
-    fn pass_on_waiting(&self, rule: &str) -> Result<()> {
-        let hears_changes = self.active(rule).iter().any(|node| node.plan.is_dynamic());
+    fn pass_on_waiting(&self, rule: &str, existing: Existing) -> Result<()> {
+        let hears_changes = existing == Existing::Keep
+            || self.active(rule).iter().any(|node| node.plan.is_dynamic());
         if !hears_changes || self.engine.retry_at.get().is_none() {
             return self.discard_waiting(rule);
         }
@@ -334,13 +364,14 @@ impl Rules {
 
     /// `activate`, `deactivate` and `drop`.
     pub fn manage(&self, manage: &Manage, setting: Setting) -> Result<()> {
-        let &Manage { verb, subject, ref name, if_exists } = manage;
+        let &Manage { verb, subject, ref name, if_exists, cascade } = manage;
         let rules = self.managed(manage)?;
         if rules.is_empty() {
             return if if_exists { Ok(()) } else { Err(self.unknown(subject, name)) };
         }
         self.engine.change_catalog();
         let store = self.engine.store();
+        let is_view = subject == Subject::Only(RuleForm::MaterializedView);
         for rule in &rules {
             match verb {
                 Verb::Activate => {
@@ -351,15 +382,12 @@ impl Rules {
                     self.discard_waiting(&rule.name)?;
                     store.save_rule(&StoredRule { active: false, ..rule.clone() })?;
                 }
-                Verb::Drop => {
-                    self.deactivate(rule)?;
-                    self.discard_waiting(&rule.name)?;
-                    self.book.borrow_mut().remove(rule.id);
-                    store.delete_rule(rule.id)?;
-                    if subject == Subject::Only(RuleForm::MaterializedView) {
-                        self.drop_view_table(&rule.name, setting)?;
-                    }
+                Verb::Drop if is_view && cascade => self.drop_view_and_dependents(rule, setting)?,
+                Verb::Drop if is_view => {
+                    self.remove(rule)?;
+                    self.drop_view_table(&rule.name, setting).map_err(with_cascade_hint)?;
                 }
+                Verb::Drop => self.remove(rule)?,
                 Verb::Refresh => {
                     let nodes = self.active(&rule.name);
                     if nodes.is_empty() {
@@ -382,6 +410,27 @@ impl Rules {
         Ok(())
     }
 
+    /// Takes a rule out of the file. A view's table stays.
+    pub(super) fn remove(&self, rule: &StoredRule) -> Result<()> {
+        self.deactivate(rule)?;
+        self.discard_waiting(&rule.name)?;
+        self.book.borrow_mut().remove(rule.id);
+        self.engine.store().delete_rule(rule.id)
+    }
+
+    /// Gives the rules this order of definition, which must name them all. Says whether they had
+    /// another, and so must be loaded again.
+    pub fn reorder(&self, names: &[&str]) -> Result<bool> {
+        let book = self.book.borrow();
+        let ids: Vec<_> =
+            names.iter().filter_map(|name| Some(book.named(name)?.stored.id)).collect();
+        if ids.is_sorted() || ids.len() != book.entries.len() {
+            return Ok(false);
+        }
+        self.engine.change_catalog();
+        self.engine.store().reorder_rules(&ids).map(|()| true)
+    }
+
     /// Has a maintained table worked out from the rows alone.
     pub fn refresh(&self, nodes: &[Rc<RuleNode>]) -> Result<()> {
         let watched: Vec<_> =
@@ -402,7 +451,7 @@ impl Rules {
         self.check_names(rule)?;
         self.bind(rule, &compiled)?;
         self.deactivate(rule)?;
-        self.activate(rule.id, compiled)
+        self.activate(rule.id, compiled, Existing::Fire)
     }
 
     pub(super) fn unknown(&self, subject: Subject, name: &Name) -> Error {
@@ -425,6 +474,16 @@ impl Rules {
                 )
             }
         }
+    }
+}
+
+fn with_cascade_hint(error: Error) -> Error {
+    match (error.kind(), error.rule()) {
+        (ErrorKind::Refused(why), Some(rule)) => {
+            Error::refused(format!("{why}; \"cascade\" drops what reads the view too"))
+                .in_rule(rule)
+        }
+        _ => error,
     }
 }
 

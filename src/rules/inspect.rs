@@ -43,6 +43,8 @@ fn info(entry: &Entry) -> RuleInfo {
         firings: counts.firings,
         matches: counts.matches,
         time: Duration::from_nanos(counts.nanoseconds),
+        rows_read: counts.rows_read,
+        rows_written: counts.rows_written,
     }
 }
 
@@ -50,6 +52,11 @@ impl Rules {
     /// The stored rules, in the order in which they were defined.
     pub fn list(&self) -> Vec<RuleInfo> {
         self.book.borrow().entries.values().map(info).collect()
+    }
+
+    /// `None` if there is no such rule.
+    pub fn state(&self, rule: &str) -> Option<RuleState> {
+        self.book.borrow().named(rule).map(|entry| info(entry).state)
     }
 
     /// The network of one rule, or of all the active ones.
@@ -116,10 +123,13 @@ impl Rules {
             }
             RuleForm::Production => format!("pattern rule in {ruleset}, priority {priority}"),
             RuleForm::Row => format!("row rule in {ruleset}"),
+            RuleForm::Statement => format!("statement rule in {ruleset}"),
             RuleForm::Assertion | RuleForm::MaterializedView => form.noun().to_owned(),
         };
         let timing = if plan.deferred { ", deferred" } else { "" };
-        let mut rows = vec![text_row(["rule", &stored.name, &format!("{state} {kind}{timing}")])];
+        let validity = if plan.not_valid { ", not valid" } else { "" };
+        let mut rows =
+            vec![text_row(["rule", &stored.name, &format!("{state} {kind}{timing}{validity}")])];
         for node in &nodes {
             for line in crate::inspect::explain(&network, node) {
                 rows.push(text_row([line.part, &line.subject, &line.detail]));

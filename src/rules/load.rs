@@ -46,6 +46,11 @@ impl Rules {
         let engine = &self.engine;
         engine.change_plans();
         let counts = self.book.take().into_counts();
+        // Looking for the next deadline leaves relations in use. Were one shared with the new
+        // rules, they would listen to a watch that has been forgotten.
+        for network in engine.cycle.networks() {
+            network.end_transition();
+        }
         self.uninstalled.take();
         self.time.forget_tables();
         engine.capture().forget_tables();

@@ -284,6 +284,28 @@ impl Rules {
         Ok(true)
     }
 
+    /// Has the rules follow the transaction's renames now, and not at the commit.
+    pub fn follow_renames(&self) -> Result<()> {
+        let renamed = self.renamed_tables()?;
+        if renamed.is_empty() {
+            return Ok(());
+        }
+        self.trace_copies()?;
+        self.engine.change_catalog();
+        let mut tables = self.drop_event_copies()?;
+        tables.extend(self.follow_table_renames()?);
+        self.edit_migration(|migration| {
+            let is_pending = |copy: &RenamedCopy| {
+                !renamed.iter().any(|table| table.original.eq_ignore_ascii_case(&copy.original))
+            };
+            migration.copies.retain(is_pending);
+            migration.former_copies.retain(is_pending);
+        });
+        self.rebind(&tables, IfBroken::Sleep)?;
+        self.restate_log(&[], &renamed)?;
+        self.hear_added_rows()
+    }
+
     /// Wakes the rules that sleep and can. Says whether any slept.
     pub fn wake(&self) -> Result<bool> {
         if self.migration().is_none_or(|migration| !migration.has_sleepers()) {
@@ -314,7 +336,7 @@ impl Rules {
 
     /// Restates what deferred rules have yet to see of the tables that have been redefined, unless
     /// their rebuilding is still under way. Those `altered` have just had a column changed.
-    fn restate_log(&self, altered: &[String], renamed: &[RenamedCopy]) -> Result<()> {
+    pub(super) fn restate_log(&self, altered: &[String], renamed: &[RenamedCopy]) -> Result<()> {
         let log = &self.engine.capture().log;
         let mut logged = Vec::<Arc<Table>>::new();
         for entry in log.borrow().unread() {

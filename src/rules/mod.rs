@@ -11,6 +11,7 @@
 //! What always holds: an active rule is in a network, or suspended with a barrier on every table that
 //! it may name, or uninstalled until one of those is about to be written. So no write escapes it.
 
+mod assertions;
 mod copies;
 mod define;
 mod events;
@@ -32,11 +33,14 @@ mod sleep;
 mod stars;
 mod suppliers;
 mod triggers;
+mod view_changes;
+mod view_dependents;
 mod views;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
+pub use define::Existing;
 pub use load::{Installation, Names};
 pub use migration::{Migration, SchemaChange, Setting};
 
@@ -47,6 +51,7 @@ use crate::timekeeper::Timekeeper;
 pub use copies::Fate;
 use copies::Filling;
 use lazy::Uninstalled;
+pub use rulebook::DEFAULT_RULESET;
 use rulebook::{Rulebook, Suspended};
 
 pub struct Rules {

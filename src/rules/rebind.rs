@@ -75,7 +75,10 @@ impl Rules {
                     let plan = &nodes[0].plan;
                     // A change that breaks nothing may still change what a name or a `*` means.
                     if plan.maintains().is_some()
-                        || (was.is_some() && plan.is_check() && !plan.is_dynamic())
+                        || (was.is_some()
+                            && plan.is_check()
+                            && !plan.is_dynamic()
+                            && !plan.not_valid)
                     {
                         retested
                             .push(Retested { nodes, has_slept: was == Some(Suspended::Asleep) });

@@ -1,12 +1,12 @@
-//! Definitions that only lay a stored rule out anew.
+//! Definitions that only lay a stored rule out anew, or that leave its condition as it is.
 
-use super::Rules;
 use super::define::parse_stored;
 use super::names::word_at;
+use super::{Existing, Rules};
 use crate::compile::{Referent, references};
 use crate::error::Result;
-use crate::syntax::Wording;
-use crate::syntax::ast::Definition;
+use crate::syntax::ast::{CommandKind, Definition};
+use crate::syntax::{Place, Wording};
 
 impl Rules {
     /// Whether a stored rule says what this definition does, however each is laid out.
@@ -16,7 +16,30 @@ impl Rules {
         let Some(stored) = stored else { return Ok(false) };
         let Ok(former) = parse_stored(&stored) else { return Ok(false) };
         Ok(former.form() == definition.form()
-            && self.wording(&former, &stored.definition)? == self.wording(definition, text)?)
+            && !validates(definition, &former)
+            && self.wording(&former, &stored.definition, &[former.at()])?
+                == self.wording(definition, text, &[definition.at()])?)
+    }
+
+    /// Whether a definition can take over the matches of the active rule that it replaces.
+    pub fn existing_matches(&self, definition: &Definition, text: &str) -> Result<Existing> {
+        let book = self.book.borrow();
+        let entry = book.named(&definition.name().text).filter(|entry| entry.stored.active);
+        let Some(entry) = entry else { return Ok(Existing::Fire) };
+        let Ok(former) = parse_stored(&entry.stored) else { return Ok(Existing::Fire) };
+        // A check must hold of all rows, and has only if it has been at work as one.
+        let must_be_tested = is_check(definition)
+            && (!is_check(&former)
+                || entry.suspension().is_some()
+                || validates(definition, &former));
+        let is_same = match (condition(&former), condition(definition)) {
+            (Some(was), Some(is)) if former.form() == definition.form() && !must_be_tested => {
+                self.wording(&former, &entry.stored.definition, was)?
+                    == self.wording(definition, text, is)?
+            }
+            _ => false,
+        };
+        Ok(if is_same { Existing::Keep } else { Existing::Fire })
     }
 
     /// Stores the text of a definition that [`Self::is_reformatted`], and leaves the rule at work. The
@@ -25,7 +48,11 @@ impl Rules {
         let name = &definition.name().text;
         let stored = self.book.borrow().named(name).map(|entry| entry.stored.clone());
         let Some(mut stored) = stored else { return Ok(()) };
-        if parse_stored(&stored)?.labels(&stored.definition) != definition.labels(text) {
+        let former = parse_stored(&stored)?;
+        // An assertion that has been validated stays so.
+        if former.labels(&stored.definition) != definition.labels(text)
+            || validates(&former, definition)
+        {
             return Ok(());
         }
         // A name that has changed its meaning must not be bound afresh in passing.
@@ -44,7 +71,7 @@ impl Rules {
     }
 
     /// Only the schema can tell whether a word in double quotes is a name or text.
-    fn wording(&self, definition: &Definition, text: &str) -> Result<Wording> {
+    fn wording(&self, definition: &Definition, text: &str, places: &[Place]) -> Result<Wording> {
         let mut unknown = Vec::new();
         if text.contains('"') {
             let names = match references(&self.engine.schema, definition, text) {
@@ -54,6 +81,27 @@ impl Rules {
             let texts = names.iter().filter(|name| name.referent == Referent::NoColumn);
             unknown.extend(texts.map(|name| word_at(text, name.at.start)));
         }
-        Ok(Wording::of(definition, text, &unknown))
+        Ok(Wording::of(definition, text, places, &unknown))
+    }
+}
+
+/// Whether only the second is `not valid`.
+fn validates(definition: &Definition, former: &Definition) -> bool {
+    definition.not_valid().is_none() && former.not_valid().is_some()
+}
+
+fn is_check(definition: &Definition) -> bool {
+    matches!(definition, Definition::Assertion(_))
+        || definition.commands().any(|command| matches!(command, CommandKind::Abort(_)))
+}
+
+/// The parts of a rule's text that say what its matches are, if it fires for matches that last.
+fn condition(definition: &Definition) -> Option<&[Place]> {
+    match definition {
+        Definition::Production(rule) if definition.maintained().is_none() => {
+            Some(&rule.condition_at)
+        }
+        Definition::Assertion(assertion) => Some(std::slice::from_ref(&assertion.condition_at)),
+        _ => None,
     }
 }

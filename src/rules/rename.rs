@@ -6,13 +6,15 @@
 
 use std::collections::BTreeSet;
 
-use super::Rules;
 use super::define::parse_stored;
+use super::migration::RenamedCopy;
+use super::rebind::IfBroken;
 use super::stars::{Lagging, Starred};
+use super::{Rules, Setting};
 use crate::catalog::{EventDefinition, StoredRule, TableId};
-use crate::compile::{Reference, Referent};
+use crate::compile::{Purpose, Reference, Referent};
 use crate::error::{Error, Result};
-use crate::syntax::ast::{Definition, Item, RuleForm};
+use crate::syntax::ast::{Definition, Item, Name, RuleForm, Subject};
 use crate::syntax::{Place, conflict_targets, quote, quote_if_needed, respelled, words_in};
 
 /// One rule's new text, and what its names must mean in it.
@@ -46,7 +48,7 @@ fn meanings(references: &[Reference]) -> Vec<Meaning> {
 
 impl Rules {
     /// The stored rules that have a word in their text.
-    fn using_word(&self, word: &str) -> Vec<StoredRule> {
+    pub(super) fn using_word(&self, word: &str) -> Vec<StoredRule> {
         let book = self.book.borrow();
         let has_it = |rule: &&StoredRule| words_in(&rule.definition, word).next().is_some();
         book.entries.values().map(|entry| &entry.stored).filter(has_it).cloned().collect()
@@ -61,7 +63,7 @@ impl Rules {
     }
 
     /// Runs `work` while the tables that this transaction has renamed answer to their old names.
-    fn under_old_names<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub(super) fn under_old_names<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let schema = &self.engine.schema;
         let renamed = self.renamed_tables()?;
         let result = renamed
@@ -127,7 +129,7 @@ impl Rules {
         Ok(ColumnRename { table, old, new, rewrites, starred: Vec::new() })
     }
 
-    fn is_view(&self, name: &str) -> bool {
+    pub fn is_view(&self, name: &str) -> bool {
         let book = self.book.borrow();
         book.named(name).is_some_and(|entry| entry.heading.form == RuleForm::MaterializedView)
     }
@@ -191,8 +193,15 @@ impl Rules {
     /// Has the rules follow the tables that were renamed, and whose old names are free. Gives the
     /// names concerned.
     pub(super) fn follow_table_renames(&self) -> Result<Vec<String>> {
-        let schema = &self.engine.schema;
         let renamed = self.renamed_tables()?;
+        let rewrites = self.plan_table_rewrites(&renamed)?;
+        let names = self.move_events(&renamed)?;
+        rewrites.iter().try_for_each(|rewrite| self.rewrite(rewrite))?;
+        Ok(names)
+    }
+
+    fn plan_table_rewrites(&self, renamed: &[RenamedCopy]) -> Result<Vec<Rewrite>> {
+        let schema = &self.engine.schema;
         let mut rewrites = Vec::new();
         let mut seen = BTreeSet::new();
         self.under_old_names(|| {
@@ -203,7 +212,7 @@ impl Rules {
                 let Some(references) = self.references(&rule)? else { continue };
                 let mut edits = Vec::new();
                 let mut meant = meanings(&references);
-                for table in &renamed {
+                for table in renamed {
                     let id = schema.id(&table.original);
                     let named = |at: &Place| {
                         references.contains(&Reference { at: *at, referent: Referent::Table(id) })
@@ -228,6 +237,12 @@ impl Rules {
             }
             Ok(())
         })?;
+        Ok(rewrites)
+    }
+
+    /// Has the events follow some tables to their new names. Gives the names concerned.
+    fn move_events(&self, renamed: &[RenamedCopy]) -> Result<Vec<String>> {
+        let schema = &self.engine.schema;
         let mut names = Vec::new();
         for table in renamed {
             if let Some(event) = schema.event(schema.id(&table.original)) {
@@ -235,11 +250,59 @@ impl Rules {
                 self.store_event(&table.original, None)?;
                 self.store_event(&table.name, Some(event))?;
             }
-            names.extend([table.original, table.name]);
+            names.extend([table.original.clone(), table.name.clone()]);
         }
         schema.forget_views();
-        rewrites.iter().try_for_each(|rewrite| self.rewrite(rewrite))?;
         Ok(names)
+    }
+
+    /// `alter materialized view … rename to`. Rules follow at once, even inside a transaction.
+    pub fn rename_view(
+        &self,
+        name: &Name,
+        new: &Name,
+        if_exists: bool,
+        setting: Setting,
+    ) -> Result<()> {
+        let schema = &self.engine.schema;
+        let view = self.book.borrow().named(&name.text).map(|entry| entry.stored.clone());
+        let view = match view.filter(|view| self.is_view(&view.name)) {
+            Some(view) => view,
+            None if if_exists => return Ok(()),
+            None => return Err(self.unknown(Subject::Only(RuleForm::MaterializedView), name)),
+        };
+        if let Some(other) = self.book.borrow().named(&new.text) {
+            let message =
+                format!("{} {} already exists", other.heading.form.noun(), other.stored.name);
+            return Err(Error::definition(message, new.at));
+        }
+        let renamed = [RenamedCopy { name: new.text.clone(), original: view.name.clone() }];
+        let mut rewrites = self.plan_table_rewrites(&renamed)?;
+        let own = rewrites.iter().position(|rewrite| rewrite.rule.id == view.id);
+        let Some(own) = own.filter(|_| self.obstacle(&view.name).is_none()) else {
+            let why = "it is broken: mend it with \"create or replace materialized view\" first";
+            return Err(Error::refused(why).in_rule(&view.name));
+        };
+        rewrites[own].rule.name.clone_from(&new.text);
+        self.engine.change_catalog();
+        self.uninstall(view.id);
+        self.discard_waiting(&view.name)?;
+        self.rename_view_table(&view.name, &new.text).map_err(|error| error.at(new.at))?;
+        let tables = self.move_events(&renamed)?;
+        self.under_old_names(|| rewrites.iter().try_for_each(|rewrite| self.rewrite(rewrite)))?;
+        let stored = &rewrites[own].rule;
+        self.book.borrow_mut().rename(view.id, &new.text);
+        if let Definition::View(view) = parse_stored(stored)? {
+            self.create_view_index(&view)?;
+        }
+        schema.forget(schema.id(&new.text));
+        if stored.active {
+            self.install(view.id, self.compile_stored(stored, Purpose::Recheck)?)?;
+        }
+        let if_broken =
+            if setting == Setting::Alone { IfBroken::RefuseChange } else { IfBroken::Sleep };
+        self.rebind(&tables, if_broken)?;
+        self.restate_log(&[], &renamed)
     }
 
     fn rewrite(&self, Rewrite { rule, meant }: &Rewrite) -> Result<()> {

@@ -16,7 +16,7 @@ use crate::network::{Counts, RuleNode};
 use crate::plan::Rule;
 use crate::value::Sign;
 
-const DEFAULT_RULESET: &str = "default_rules";
+pub const DEFAULT_RULESET: &str = "default_rules";
 
 pub struct Entry {
     pub stored: StoredRule,
@@ -132,7 +132,7 @@ impl Entry {
     }
 
     pub fn counts(&self) -> Counts {
-        self.nodes().iter().fold(self.earlier, |sum, node| sum + node.counts.get())
+        self.nodes().iter().fold(self.earlier, |sum, node| sum + node.total_counts())
     }
 }
 
@@ -159,6 +159,13 @@ impl Rulebook {
         if let Some(entry) = self.entries.remove(&id) {
             self.ids.remove(entry.stored.name.to_ascii_lowercase().as_str());
         }
+    }
+
+    /// It must be out of the network.
+    pub fn rename(&mut self, id: RuleId, name: &str) {
+        let former = std::mem::replace(&mut self.entry(id).stored.name, name.to_owned());
+        self.ids.remove(former.to_ascii_lowercase().as_str());
+        self.ids.insert(name.to_ascii_lowercase().into(), id);
     }
 
     /// The active rules that name a table.

@@ -29,7 +29,7 @@ impl FormerPlan {
     pub fn of(nodes: &[Rc<RuleNode>]) -> Self {
         let mut former = Self::default();
         for plan in nodes.iter().map(|node| &node.plan) {
-            if plan.maintains().is_none() && !plan.is_standing_check() {
+            if plan.maintains().is_none() && (!plan.is_standing_check() || plan.not_valid) {
                 former.heard.extend(plan.watched().iter().map(|table| table.name.clone()));
                 former.is_pattern = !plan.is_dynamic() && plan.row.is_none();
             }
@@ -39,6 +39,11 @@ impl FormerPlan {
 
     pub fn hears(&self, table: &str) -> bool {
         self.heard.iter().any(|heard| heard.eq_ignore_ascii_case(table))
+    }
+
+    /// Whether waking makes up for every change that it has missed.
+    pub fn is_retested(&self) -> bool {
+        self.heard.is_empty()
     }
 
     fn hears_inserts_into(&self, table: &str) -> bool {

@@ -19,7 +19,7 @@ use crate::value::{Affinity, DatumRef};
 /// What the name of the index that finds a view's rows starts with.
 const INDEX_PREFIX: &str = "ariel_view_";
 /// Holds a view's rows while its table is declared again.
-const SAVED_ROWS: &str = "main.ariel_saved_rows";
+pub(super) const SAVED_ROWS: &str = "main.ariel_saved_rows";
 
 /// An index or a trigger on a view's table, other than the index that finds its rows.
 struct Fitting {
@@ -59,6 +59,20 @@ impl Rules {
             }
         }
         self.engine.schema.forget(self.engine.schema.id(name));
+        Ok(())
+    }
+
+    /// The index that finds the view's rows has the view's name, and is left to be created again.
+    pub(super) fn rename_view_table(&self, old: &str, new: &str) -> Result<()> {
+        let index = quote(&format!("{INDEX_PREFIX}{old}"));
+        self.engine.sqlite.execute_batch(&format!(
+            "alter table main.{} rename to {}; drop index if exists main.{index}",
+            quote(old),
+            quote(new)
+        ))?;
+        for name in [old, new] {
+            self.engine.schema.forget(self.engine.schema.id(name));
+        }
         Ok(())
     }
 
@@ -115,7 +129,7 @@ impl Rules {
 
     /// Creates the index by which a view's rows are found again. It never has an application's
     /// collation, under which equal rows have no common key.
-    fn create_view_index(&self, view: &View) -> Result<()> {
+    pub(super) fn create_view_index(&self, view: &View) -> Result<()> {
         let schema = &self.engine.schema;
         let Some(table) = schema.main_table(&view.name.text)? else { return Ok(()) };
         let key =

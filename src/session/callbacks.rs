@@ -157,6 +157,10 @@ impl Host for Session {
         }
     }
 
+    fn holds_back(&self, assertion: &Rule) -> bool {
+        self.holds_back_refusal(assertion)
+    }
+
     fn active_nodes(&self, name: &str) -> Vec<Rc<RuleNode>> {
         self.rules.active(name)
     }

@@ -3,7 +3,7 @@
 use super::analysis::Part;
 use crate::catalog::{Schema, Store};
 use crate::error::{Error, Result, suggestion};
-use crate::syntax::{names_in, place_of_name, token_at};
+use crate::syntax::{has_word, names_in, place_of_name, token_at, tokens};
 
 /// What SQLite says that there is no such thing as.
 #[derive(Clone, Copy)]
@@ -45,7 +45,14 @@ pub fn explained(schema: &Schema, mut error: rusqlite::Error, text: &str, part: 
     };
     let mut place = offset
         .and_then(|offset| text[start..].starts_with(sql).then(|| token_at(text, start + offset)));
-    if let Some((what, name)) = Missing::of(message) {
+    if let Some(table) = message.strip_prefix("use DROP TABLE to delete table ")
+        && Store(&schema.sqlite).has_view(table).unwrap_or(false)
+    {
+        *message =
+            format!("{table} is a materialized view: use \"drop materialized view {table}\"");
+    } else if let Some(ours) = our_spelling(message, sql) {
+        message.push_str(&format!(" ({ours})"));
+    } else if let Some((what, name)) = Missing::of(message) {
         let last = name.rsplit('.').next().unwrap_or(name);
         place = place.or_else(|| {
             place_of_name(&text[start..], last).map(|found| token_at(text, start + found.start))
@@ -71,6 +78,39 @@ pub fn explained(schema: &Schema, mut error: rusqlite::Error, text: &str, part: 
         message.push_str(&hint);
     }
     place.or(at).into_iter().fold(error.into(), Error::at)
+}
+
+/// How to say here what other databases say in a way that SQLite refuses.
+fn our_spelling(message: &str, sql: &str) -> Option<&'static str> {
+    let words: Vec<_> = tokens(sql).take(4).collect();
+    let starts_with = |start: &[&str]| {
+        start.len() <= words.len() && words.iter().zip(start).all(|(word, own)| word.is(own))
+    };
+    let is_trigger = starts_with(&["create"]) && words.iter().any(|word| word.is("trigger"));
+    let near =
+        message.strip_prefix("near \"").and_then(|rest| rest.strip_suffix("\": syntax error"));
+    let is_near = |all: &[&str]| near.is_some_and(|word| has_word(word, all));
+    Some(match message {
+        "subqueries prohibited in CHECK constraints" => {
+            "\"create assertion NAME check (…)\" takes them"
+        }
+        _ if is_trigger && is_near(&["statement", "referencing"]) => {
+            "write \"create rule\" for \"create trigger\", which has only \"for each row\""
+        }
+        _ if is_trigger && is_near(&["or", "constraint"]) => {
+            "\"create or replace rule NAME [deferred] after insert or update …\" can do this"
+        }
+        _ if starts_with(&["alter", "table"]) && is_near(&["validate"]) => {
+            "for an assertion, write \"validate assertion NAME\""
+        }
+        _ if starts_with(&["alter", "view"]) && near.is_some() => {
+            "only \"alter materialized view NAME rename to …\" alters a view"
+        }
+        _ if starts_with(&["explain"]) && is_near(&["assertion", "materialized"]) => {
+            "\"explain rule NAME\" explains an assertion or a view too"
+        }
+        _ => return None,
+    })
 }
 
 /// The tables, the functions, or the columns of the tables that `sql` names.

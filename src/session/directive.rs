@@ -7,11 +7,10 @@ use crate::catalog::{FORMAT, Outline};
 use crate::compile::standalone_sql;
 use crate::cycle::Allowed;
 use crate::error::{Error, Result};
-use crate::rules::Setting;
+use crate::rules::{Existing, Setting};
 use crate::syntax::ast::{
-    self, Command, CommandKind, Core, Define, IfExists, Item, Micros, Name, Select, Statement, Verb,
+    self, Command, CommandKind, Core, Item, Micros, Name, Select, Statement, Verb,
 };
-use crate::syntax::{Class, classify, parse, statements, token_at};
 use crate::value::Row;
 
 pub fn column_names(statement: &Statement) -> &'static [&'static str] {
@@ -30,6 +29,8 @@ impl Session {
         self.file.read_catalog_edits();
         let rules = &self.rules;
         let runaway = &self.engine.cycle.runaway;
+        let setting =
+            if self.sqlite().is_autocommit() { Setting::Alone } else { Setting::InTransaction };
         match statement {
             Statement::Explain(name) => return self.reading(|| rules.explain(name)),
             Statement::Why(name, pick) => {
@@ -44,13 +45,17 @@ impl Session {
             Statement::DropSubscription { name, if_exists } => {
                 self.drop_subscription(name, *if_exists)?
             }
-            Statement::Define(define) => self.define(define, text)?,
+            Statement::Define(define) => self.define(define, text, Existing::Fire)?,
+            Statement::ValidateAssertion(name) => self.validate_assertion(name)?,
+            Statement::SetConstraints { names, deferred } => {
+                self.set_constraints(names.as_deref(), *deferred)?
+            }
+            Statement::RenameView { view, new_name, if_exists } => {
+                self.edit(|| rules.rename_view(view, new_name, *if_exists, setting))?
+            }
+            Statement::ProcessRenames if setting == Setting::Alone => {}
+            Statement::ProcessRenames => self.edit(|| rules.follow_renames())?,
             Statement::Manage(manage) => {
-                let setting = if self.sqlite().is_autocommit() {
-                    Setting::Alone
-                } else {
-                    Setting::InTransaction
-                };
                 self.edit(|| {
                     rules.manage(manage, setting)?;
                     let activated = rules.managed(manage)?.into_iter();
@@ -61,7 +66,10 @@ impl Session {
             Statement::ProcessRules if self.sqlite().is_autocommit() => {}
             Statement::ProcessRules => {
                 self.wake_rules()?;
-                self.atomically(|| self.run_deferred_rules(Allowed::All))?;
+                self.atomically(|| {
+                    self.run_deferred_rules(Allowed::All)?;
+                    self.test_moved_assertions(true)
+                })?;
             }
             Statement::SetDepthLimit(limit) => runaway.depth_limit.set(*limit),
             Statement::SetRowLimit(limit) => self.engine.cx.row_limit.set(*limit),
@@ -118,7 +126,7 @@ impl Session {
     }
 
     /// Runs work that may wake rules, whole or not at all. If it fails, its warnings go with it.
-    fn atomically(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn atomically(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let warnings = self.rules.warnings().len();
         let mut txn = self.begin(Intent::Write)?;
         txn.open_transition()?;
@@ -126,7 +134,7 @@ impl Session {
     }
 
     /// Changes the rules or the events, and fires what that leaves pending.
-    fn edit(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn edit(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
         self.atomically(|| {
             change()?;
             self.finish_edit(self.engine.capture().tally().all)
@@ -139,27 +147,6 @@ impl Session {
         self.file.note_edit(&self.time)?;
         self.time.plan_expiry();
         self.run_rules(rows_before, Allowed::All)
-    }
-
-    fn define(&self, define: &Define, text: &str) -> Result<()> {
-        self.atomically(|| {
-            let rows = self.engine.capture().tally().all;
-            self.file.require_catalog(&self.rules, &self.time)?;
-            if define.if_exists == IfExists::Replace
-                && self.has_deferred_work()
-                && !self.rules.is_retested_as(&define.definition, text)
-            {
-                self.run_outgoing_rule(&define.definition.name().text)?;
-            }
-            self.rules.define(define, text, &|name| self.callbacks.has_procedure(name))?;
-            self.authorize_rule(&define.definition.name().text)?;
-            self.finish_edit(rows)?;
-            // Those that slept while a view was made anew must not hear it being filled.
-            if define.definition.maintained().is_some() && self.rules.wake()? {
-                self.finish_edit(rows)?;
-            }
-            Ok(())
-        })
     }
 
     fn drop_event(&self, table: &Name, if_exists: bool) -> Result<()> {
@@ -185,44 +172,5 @@ impl Session {
         let value =
             self.sqlite().sql(&standalone_sql(&self.engine.schema, &query, text)?).value(&[])?;
         crate::time::parse(value.view()).map_err(|error| error.at(expr.at))
-    }
-
-    /// Runs a file of rules as one transaction. `execute` runs the statements that define none.
-    pub fn load_rules(&self, script: &str, execute: impl Fn(&str) -> Result<()>) -> Result<()> {
-        self.forget_interrupt();
-        self.atomically(|| {
-            for at in statements(script) {
-                let text = &script[at.start..at.end];
-                self.load_statement(text, &execute)
-                    .map_err(|error| error.within(script, at.start))?;
-            }
-            Ok(())
-        })
-    }
-
-    fn load_statement(&self, text: &str, execute: impl Fn(&str) -> Result<()>) -> Result<()> {
-        match classify(text) {
-            Class::Control => {
-                Err(Error::refused("a rules file runs as one transaction, and cannot control it")
-                    .at(token_at(text, 0)))
-            }
-            Class::Ours if let Statement::Define(define) = parse(text)?.statement => {
-                self.file.read_catalog_edits();
-                self.sync()?;
-                if self.rules.is_stored(&define.definition, text) {
-                    return Ok(());
-                } else if self.rules.is_reformatted(&define.definition, text)? {
-                    return self.edit(|| self.rules.reformat(&define.definition, text));
-                }
-                self.hooks.authorize_directive(text, false)?;
-                let if_exists = if define.if_exists == IfExists::Keep {
-                    IfExists::Keep
-                } else {
-                    IfExists::Replace
-                };
-                self.define(&Define { if_exists, ..*define }, text)
-            }
-            _ => execute(text),
-        }
     }
 }

@@ -34,12 +34,6 @@ impl Session {
         self.reading(|| Ok(!self.file.has_catalog()))
     }
 
-    /// Forgets all about the file, after its contents were replaced whole.
-    pub fn forget_file(&self) {
-        self.forget_rules();
-        self.engine.drop_caches();
-    }
-
     /// Fails unless a statement may run in the midst of another, as one does that a function, a hook
     /// or a virtual table starts. Nothing could undo it apart from that other, so it must be
     /// something that no rule cares about. `within_write` says whether SQLite has a write under way.

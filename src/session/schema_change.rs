@@ -3,7 +3,7 @@
 use super::strategy::Reach;
 use super::txn::Intent;
 use super::{Analysis, Session};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::rules::{Fate, SchemaChange, Setting};
 use crate::syntax::{has_word, renamed_column, renamed_to};
 use crate::transition::Writer;
@@ -44,6 +44,12 @@ impl Session {
         let effects = analysis.effects();
         let capture = self.engine.capture();
         let rows = capture.tally().all;
+        if let Some(view) = effects.altered.as_ref().filter(|table| self.rules.is_view(table))
+            && renamed_to(&analysis.text).is_some()
+        {
+            let message = "it is a materialized view: use \"alter materialized view … rename to\"";
+            return Err(Error::refused(message).in_rule(view));
+        }
         let mut column_rename = None;
         if let Some(table) = &effects.altered
             && let Some([old, new]) = renamed_column(&analysis.text)

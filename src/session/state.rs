@@ -1,7 +1,9 @@
 //! What the connection is in the middle of, and what the open transaction has gathered.
 
 use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 
+use super::constraints::Moved;
 use super::undo::Mark;
 use crate::error::{Error, Result};
 use crate::report::Notice;
@@ -41,6 +43,8 @@ pub struct TransactionState {
     notices: RefCell<Vec<Notice>>,
     /// The clock when deferred rules last looked.
     pub deferred_clock: Cell<Option<Instant>>,
+    /// By `set constraints`.
+    pub moved: RefCell<Vec<Rc<Moved>>>,
     /// What a rollback of the whole transaction goes back to.
     pub start: RefCell<Mark>,
     pub savepoints: RefCell<Vec<Savepoint>>,
@@ -88,6 +92,11 @@ impl TransactionState {
                 Err(Error::refused("only data statements may run inside a transition"))
             }
         }
+    }
+
+    #[inline]
+    pub fn has_moved_assertions(&self) -> bool {
+        !self.moved.borrow().is_empty()
     }
 
     pub fn notify(&self, notice: Notice) {

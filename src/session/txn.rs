@@ -184,12 +184,16 @@ impl StatementTxn<'_> {
     /// Wakes the rules that sleep, runs the deferred ones, and stores the notices.
     pub fn prepare_to_commit(&mut self) -> Result<()> {
         let session = self.session;
-        if session.rules.migration().is_some() || session.has_deferred_work() {
+        if session.rules.migration().is_some()
+            || session.has_deferred_work()
+            || session.state.has_moved_assertions()
+        {
             self.open_transition()?;
             if session.rules.end_migration()? {
                 session.finish_edit(session.engine.capture().tally().all)?;
             }
             session.run_deferred_rules(crate::cycle::Allowed::All)?;
+            session.test_moved_assertions(true)?;
         }
         if session.state.notice_count() > 0 {
             // If the commit fails they are taken out again, and stored by the next.

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::Session;
+use super::constraints::Moved;
 use super::state::Owner;
 use crate::engine::Epoch;
 use crate::error::{Error, Result};
@@ -23,6 +24,7 @@ pub struct Mark {
     retry_at: Option<Instant>,
     migration: Option<Rc<Migration>>,
     fillings: usize,
+    moved: Vec<Rc<Moved>>,
 }
 
 /// How a statement's work is undone.
@@ -65,6 +67,7 @@ impl Session {
             retry_at: self.engine.retry_at.get(),
             migration: self.rules.migration(),
             fillings: self.rules.filling_count(),
+            moved: self.state.moved.borrow().clone(),
         }
     }
 
@@ -85,6 +88,7 @@ impl Session {
         self.engine.capture().log.borrow_mut().rewind(mark.log);
         self.state.take_notices(mark.notices);
         self.state.deferred_clock.set(mark.deferred_clock);
+        self.state.moved.replace(mark.moved.clone());
         if mark.retry_at != self.engine.retry_at.get() {
             self.file.doubt_state();
         }
@@ -161,6 +165,7 @@ impl Session {
         self.engine.capture().end_transaction();
         self.state.savepoints.borrow_mut().clear();
         self.state.deferred_clock.set(None);
+        self.state.moved.borrow_mut().clear();
         self.rules.restore_migration(None);
         self.rules.forget_fillings(0);
         self.file.end_transaction();

@@ -224,6 +224,7 @@ impl Session {
         if !self.engine.capture().written().is_empty() {
             self.run_rules(rows_before, Allowed::All)?;
         }
+        self.test_moved_assertions(false)?;
         txn.commit_as(callers)
     }
 

@@ -102,8 +102,13 @@ impl Sqlite {
             Some(overloads) if !self.functions.is_customised.get() => overloads,
             _ => {
                 list = self.function_list()?;
-                list.get(&key)
-                    .ok_or_else(|| Error::unknown("function", &name.text, list.keys(), name.at))?
+                list.get(&key).ok_or_else(|| match key.as_str() {
+                    "now" => Error::definition(
+                        "no such function: now (clock() gives seconds, and datetime(clock(), 'unixepoch') text)",
+                        name.at,
+                    ),
+                    _ => Error::unknown("function", &name.text, list.keys(), name.at),
+                })?
             }
         };
         let exact = overloads.iter().find(|overload| overload.arguments == arguments as i64);

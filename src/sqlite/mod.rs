@@ -27,7 +27,6 @@ pub use lookaside::Opener;
 pub use raise::Raised;
 #[cfg(feature = "bundled")]
 pub use raw::InPlace;
-pub use raw::on_our_own_behalf;
 pub use raw::{
     ANCHOR_PREFIX, Access, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX,
     Hooks, LOG_PREFIX, MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared,
@@ -35,6 +34,7 @@ pub use raw::{
 };
 #[cfg(feature = "drivers")]
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};
+pub use raw::{on_our_own_behalf, restore};
 pub use recursion::{Exhausted, RECURSION_FUNCTION, RecursionMeter};
 pub use rule_sql::RuleSql;
 pub use shown::ShownTable;
@@ -95,6 +95,7 @@ impl Sqlite {
         let raised = Rc::default();
         raise::register(&connection, &raised)?;
         subtype::register(&connection)?;
+        raw::create_series(&connection)?;
         let callers_changes = Rc::new(Cell::new(None));
         let changes = Rc::clone(&callers_changes);
         // SQLite has no setter for `changes()`, so the function is replaced.

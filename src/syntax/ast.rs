@@ -1,7 +1,9 @@
 //! The syntax tree. Places are byte ranges in the statement.
 
 use super::Place;
-pub use super::definition::{Assertion, Definition, RowRule, RuleForm, Stars, View};
+pub use super::definition::{
+    Assertion, Definition, RowRule, RuleForm, Stars, TransitionTables, View,
+};
 use super::shape::is_now;
 pub use super::window::{Exclude, Frame, FrameBound, FrameUnit, NamedWindow, Over, Window};
 
@@ -480,6 +482,8 @@ pub struct Rule {
     /// The `order by` of `for each match`, which may be empty.
     pub for_each: Option<Vec<Order>>,
     pub action: Vec<Command>,
+    /// The clauses that say what its matches are, in the order of their keywords.
+    pub condition_at: Vec<Place>,
     /// From the word `rule` to the last token.
     pub at: Place,
 }
@@ -494,6 +498,18 @@ pub enum Statement {
     Why(Name, Option<Expr>),
     CheckRules,
     ProcessRules,
+    ProcessRenames,
+    ValidateAssertion(Name),
+    RenameView {
+        view: Name,
+        new_name: Name,
+        if_exists: bool,
+    },
+    SetConstraints {
+        /// `None` for `all`.
+        names: Option<Vec<Name>>,
+        deferred: bool,
+    },
     SetDepthLimit(u64),
     SetRowLimit(u64),
     SetByteLimit(u64),
@@ -556,6 +572,8 @@ pub struct Manage {
     pub subject: Subject,
     pub name: Name,
     pub if_exists: bool,
+    /// Whether what depends on a dropped view goes with it.
+    pub cascade: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -590,6 +608,7 @@ impl Rule {
             within: None,
             for_each: None,
             action: Vec::new(),
+            condition_at: Vec::new(),
             at,
         }
     }

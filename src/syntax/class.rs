@@ -27,7 +27,7 @@ pub enum Class {
 const OUR_FIRST_WORDS: &[&str] = &[
     "append", "retrieve", "do", "define", "install", "activate", "deactivate", "check", "process",
     "set", "advance", "tick", "guard", "why", "abort", "halt", "call", "notify", "maintain",
-    "refresh", "receive", "acknowledge", "retry",
+    "refresh", "receive", "acknowledge", "retry", "validate",
 ];
 
 pub fn classify(text: &str) -> Class {
@@ -52,6 +52,7 @@ pub fn classify(text: &str) -> Class {
                 "subscription",
             ]))
         || (first.is("create") && names_a_form(second.into_iter().chain(words)))
+        || (first.is("alter") && second_is(&["materialized", "rule", "assertion"]))
         || (first.is("explain") && second_is(&["rule"]))
     {
         Class::Ours

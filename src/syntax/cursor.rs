@@ -78,7 +78,11 @@ impl<'a> Cursor<'a> {
     /// A cursor of its own over the parenthesised group that starts at a token.
     pub fn over_group(tokens: &Tokens<'a>, first: usize) -> Result<Self> {
         let rest = &tokens.all[first..tokens.all.len() - 1];
-        let group = rest[..group_length(rest)].to_vec();
+        Self::over_part(tokens, rest[..group_length(rest)].to_vec())
+    }
+
+    /// A cursor of its own over some of a statement's tokens.
+    pub fn over_part(tokens: &Tokens<'a>, group: Vec<Token<'a>>) -> Result<Self> {
         let numbered =
             |token: &Token<'_>| Some((token.start, *tokens.parameters.get(&token.start)?));
         let parameters = group.iter().filter_map(numbered).collect();

@@ -14,6 +14,8 @@ pub enum RuleForm {
     Production,
     /// `create rule`.
     Row,
+    /// `create rule … for each statement`.
+    Statement,
     /// `create assertion`.
     Assertion,
     /// `create materialized view`.
@@ -37,10 +39,19 @@ pub struct RowRule {
     /// Those of `update of`.
     pub columns: Vec<Name>,
     pub table: TableName,
+    /// Set under `for each statement`.
+    pub transition_tables: Option<TransitionTables>,
     pub condition: Option<Expr>,
     pub body: Vec<Command>,
     /// From its name to its last token, as in the other two.
     pub at: Place,
+}
+
+/// The names that `referencing` gives to a statement's changed rows.
+#[derive(Clone, Debug, Default)]
+pub struct TransitionTables {
+    pub old: Option<Name>,
+    pub new: Option<Name>,
 }
 
 #[derive(Clone, Debug)]
@@ -48,7 +59,11 @@ pub struct Assertion {
     pub name: Name,
     pub condition: Expr,
     pub condition_at: Place,
+    pub message: Option<Expr>,
+    pub deferrable: bool,
     pub deferred: bool,
+    /// The words `not valid`, with the blanks before them.
+    pub not_valid: Option<Place>,
     pub at: Place,
 }
 
@@ -83,7 +98,7 @@ impl RuleForm {
     /// What a statement calls it.
     pub(crate) fn noun(self) -> &'static str {
         match self {
-            Self::Production | Self::Row => "rule",
+            Self::Production | Self::Row | Self::Statement => "rule",
             Self::Assertion => "assertion",
             Self::MaterializedView => "materialized view",
         }
@@ -94,6 +109,7 @@ impl Definition {
     pub fn form(&self) -> RuleForm {
         match self {
             Self::Production(_) => RuleForm::Production,
+            Self::Row(RowRule { transition_tables: Some(_), .. }) => RuleForm::Statement,
             Self::Row(_) => RuleForm::Row,
             Self::Assertion(_) => RuleForm::Assertion,
             Self::View(_) => RuleForm::MaterializedView,
@@ -115,6 +131,11 @@ impl Definition {
             Self::Row(rule) => rule.ruleset.as_ref(),
             Self::Assertion(_) | Self::View(_) => None,
         }
+    }
+
+    /// See [`Assertion::not_valid`].
+    pub fn not_valid(&self) -> Option<Place> {
+        if let Self::Assertion(assertion) = self { assertion.not_valid } else { None }
     }
 
     pub fn priority(&self) -> f64 {

@@ -13,7 +13,7 @@ const KEYWORDS: &str = "abort acknowledge activate add advance after all alter a
     materialized no not nothing notify notnull null offset on or order outer pragma previous primary priority process \
     recursive references refresh reindex release rename replace retrieve returning rollback rule rules \
     ruleset savepoint select set strict system table temp then tick time to transaction trigger \
-    union unique unmatched update using vacuum values view virtual when where why with within \
+    union unique unmatched update using vacuum validate values view virtual when where why with within \
     without";
 
 /// What a piece of a statement is.

@@ -16,15 +16,21 @@ impl Cursor<'_> {
         self.expect("rule")?;
         let mut rule = Rule::named(self.name("the rule's name")?, self.place_from(first));
         let mut seen: Vec<&str> = Vec::new();
+        let mut conditions =
+            [("on", None), ("when", None), ("if", None), ("from", None), ("within", None)];
         while !self.eat("then") {
-            let word = self.peek();
+            let (word, start) = (self.peek(), self.index);
             if seen.iter().any(|earlier| word.is(earlier)) {
                 let message = format!("syntax error: a second \"{}\" clause", word.text);
                 return Err(Error::syntax(message, word.place()));
             }
             seen.push(word.text);
             self.clause(&mut rule)?;
+            if let Some((_, at)) = conditions.iter_mut().find(|(keyword, _)| word.is(keyword)) {
+                *at = Some(self.place_from(start));
+            }
         }
+        rule.condition_at = conditions.into_iter().filter_map(|(_, at)| at).collect();
         if rule.on.is_none() && rule.condition.is_none() {
             return Err(Error::syntax("a rule needs \"on\" or \"if\"", rule.name.at));
         }

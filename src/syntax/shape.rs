@@ -42,9 +42,25 @@ fn value(token: &Token<'_>) -> Option<Datum> {
     }
 }
 
+/// Whether `clock()` is an argument or a factor. The constants beside it then decide whether the rule
+/// has a deadline.
+fn computes_with_clock(text: &str) -> bool {
+    if !text.as_bytes().windows("clock".len()).any(|word| word.eq_ignore_ascii_case(b"clock")) {
+        return false;
+    }
+    let all: Vec<_> = tokens(text).collect();
+    all.windows(5).any(|run| {
+        run[1].is("clock")
+            && (run[0].is_any(&["(", ",", "*"]) || run[4].is_any(&[")", ",", "*", "/"]))
+    })
+}
+
 impl Shape {
     /// The shape of a stored definition.
     pub fn of(text: &str) -> Option<Self> {
+        if computes_with_clock(text) {
+            return None;
+        }
         let mut tokens = tokens(text);
         let head = [tokens.next()?, tokens.next()?, tokens.next()?];
         if !(head[0].is("define") && head[1].is("rule")) {

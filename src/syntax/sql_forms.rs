@@ -1,11 +1,12 @@
 //! `create rule`, `create assertion` and `create materialized view`.
 
 use super::ast::{
-    Assertion, Command, CommandKind, Define, Definition, EventKind, IfExists, Name, RowRule, View,
+    Assertion, Command, CommandKind, Define, Definition, EventKind, Expr, IfExists, Name, RowRule,
+    TransitionTables, View,
 };
 use super::command::Setting;
 use super::cursor::Cursor;
-use super::lexer::Kind;
+use super::lexer::{Kind, Place};
 use super::lower::{Dialect, Quoting};
 use crate::error::{Error, Result};
 
@@ -56,6 +57,11 @@ impl Cursor<'_> {
                            which go on working beside rules";
             return Err(Error::syntax(message, self.peek().place()));
         }
+        if self.peek().is("as") {
+            return Err(self.refusal(
+                "a rule is written as a trigger is: \"create rule NAME after insert on TABLE begin … end\"",
+            ));
+        }
         self.expect("after")?;
         let mut events = Vec::new();
         let mut columns = Vec::new();
@@ -69,8 +75,13 @@ impl Cursor<'_> {
         }
         self.expect("on")?;
         let table = self.table_name()?;
-        self.eat("for each row");
+        let transition_tables = self.granularity(&events)?;
         let condition = self.eat("when").then(|| self.expr(Quoting::Name)).transpose()?;
+        if self.peek().is("execute") {
+            return Err(self.refusal(
+                "write the statements between \"begin\" and \"end\", where \"call NAME(…);\" runs a procedure",
+            ));
+        }
         self.expect("begin")?;
         let mut body = Vec::new();
         while body.is_empty() || !self.eat("end") {
@@ -84,10 +95,55 @@ impl Cursor<'_> {
             events,
             columns,
             table,
+            transition_tables,
             condition,
             body,
             at,
         }))
+    }
+
+    /// `referencing` and `for each`. Gives `None` for a row rule.
+    fn granularity(&mut self, events: &[EventKind]) -> Result<Option<TransitionTables>> {
+        let tables = self.eat("referencing").then(|| self.transition_tables(events)).transpose()?;
+        if self.eat("for each statement") {
+            return Ok(Some(tables.unwrap_or_default()));
+        } else if tables.is_some() && self.peek().is("for") {
+            return Err(self.refusal("\"old table\" and \"new table\" need \"for each statement\""));
+        }
+        self.eat("for each row");
+        Ok(tables)
+    }
+
+    fn transition_tables(&mut self, events: &[EventKind]) -> Result<TransitionTables> {
+        let mut tables = TransitionTables::default();
+        loop {
+            let (table, other, lacking) = match self.peek() {
+                word if word.is("old") => (&mut tables.old, &tables.new, EventKind::Append),
+                word if word.is("new") => (&mut tables.new, &tables.old, EventKind::Delete),
+                _ if tables.old.is_some() || tables.new.is_some() => return Ok(tables),
+                _ => return Err(self.expected("\"old table\" or \"new table\"")),
+            };
+            if table.is_some() {
+                return Err(self.refusal("syntax error: this table is named twice"));
+            } else if events == [lacking] {
+                return Err(self.refusal(match lacking {
+                    EventKind::Append => "an insert has no old rows: write \"new table\"",
+                    _ => "a delete has no new rows: write \"old table\"",
+                }));
+            }
+            self.index += 1;
+            if !self.eat("table") {
+                return Err(self.refusal(
+                    "\"referencing\" names only \"old table\" and \"new table\": a row is always new or old",
+                ));
+            }
+            self.eat("as");
+            let name = self.name("a name for the table")?;
+            if other.as_ref().is_some_and(|other| other.is(&name.text)) {
+                return Err(Error::syntax("the old and the new table need two names", name.at));
+            }
+            *table = Some(name);
+        }
     }
 
     fn row_event(&mut self, columns: &mut Vec<Name>) -> Result<EventKind> {
@@ -129,25 +185,62 @@ impl Cursor<'_> {
         let condition = self.expr(Quoting::Name)?;
         let condition_at = self.place_from(start);
         self.expect(")")?;
-        let mut deferred = false;
-        let mut never_deferred = false;
+        let (mut deferrable, mut deferred, mut never_deferred) = (false, false, false);
+        let (mut message, mut not_valid) = (None, None);
         loop {
+            let start = self.place_from(first).end;
             if self.eat("not deferrable") {
                 never_deferred = true;
+            } else if self.eat("deferrable") {
+                deferrable = true;
             } else if self.eat("initially deferred") {
-                deferred = true;
-            } else if !self.eat("deferrable") && !self.eat("initially immediate") {
+                (deferrable, deferred) = (true, true);
+            } else if not_valid.is_none() && self.eat("not valid") {
+                not_valid = Some(Place { start, end: self.place_from(first).end });
+            } else if message.is_none() && self.eat("message") {
+                message = Some(self.message()?);
+            } else if self.peek().is("deferred") {
+                return Err(self.refusal("write \"initially deferred\""));
+            } else if !self.eat("initially immediate") {
                 break;
             }
         }
-        if deferred && never_deferred {
-            return Err(Error::syntax(
-                "an assertion that is initially deferred must be deferrable",
-                name.at,
-            ));
+        if deferrable && never_deferred {
+            let what = if deferred {
+                "initially deferred must be deferrable"
+            } else {
+                "deferrable cannot also be \"not deferrable\""
+            };
+            return Err(Error::syntax(format!("an assertion that is {what}"), name.at));
         }
-        let at = self.place_from(first);
-        Ok(Definition::Assertion(Assertion { name, condition, condition_at, deferred, at }))
+        Ok(Definition::Assertion(Assertion {
+            name,
+            condition,
+            condition_at,
+            message,
+            deferrable,
+            deferred,
+            not_valid,
+            at: self.place_from(first),
+        }))
+    }
+
+    /// An assertion's message. A `not` that starts a later clause would be taken for an operator.
+    fn message(&mut self) -> Result<Expr> {
+        let rest = &self.tokens.all[self.index..self.tokens.all.len() - 1];
+        let mut depth = 0;
+        let length = rest.windows(2).position(|pair| {
+            depth += i32::from(pair[0].is_any(&["(", "case"]))
+                - i32::from(pair[0].is_any(&[")", "end"]));
+            depth == 0 && pair[0].is("not") && pair[1].is_any(&["valid", "deferrable"])
+        });
+        let Some(length) = length.filter(|length| *length > 0) else {
+            return self.expr(Quoting::Name);
+        };
+        let mut own = Self::over_part(&self.tokens, rest[..length].to_vec())?;
+        let message = own.expr(Quoting::Name)?;
+        self.index += own.index;
+        Ok(message)
     }
 
     fn view(&mut self) -> Result<Definition> {
@@ -155,14 +248,32 @@ impl Cursor<'_> {
         let name = self.name("the view's name")?;
         let columns = self.columns()?;
         self.expect("as")?;
+        let mut parentheses = 0;
+        while self.eat("(") {
+            parentheses += 1;
+        }
         let start = self.index;
         let select = self.select()?;
-        Ok(Definition::View(View {
-            name,
-            columns,
-            select,
-            select_at: self.place_from(start),
-            at: self.place_from(first),
-        }))
+        let select_at = self.place_from(start);
+        (0..parentheses).try_for_each(|_| self.expect(")"))?;
+        if self.peek().is_any(&["union", "intersect", "except", "order", "limit"]) {
+            return Err(
+                self.refusal("parentheses may stand only around the whole query: leave them out")
+            );
+        }
+        let at = self.place_from(first);
+        self.with_data()?;
+        Ok(Definition::View(View { name, columns, select, select_at, at }))
+    }
+
+    /// PostgreSQL's `with data`, which says what always happens here.
+    pub fn with_data(&mut self) -> Result<()> {
+        if !self.eat("with data") && self.peek().is("with") && self.ahead(1).is("no") {
+            return Err(self.refusal(
+                "a materialized view always holds its rows: leave out \"with no data\", and use \
+                 \"deactivate rule\" to stop keeping it up",
+            ));
+        }
+        Ok(())
     }
 }

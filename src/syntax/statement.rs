@@ -10,7 +10,7 @@ use super::cursor::Cursor;
 use super::lexer::{Kind, Place};
 use super::lower::Quoting;
 use super::subscription::RequestVerb;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// A statement, with what is needed to bind its parameters.
 #[derive(Debug)]
@@ -69,6 +69,11 @@ impl Cursor<'_> {
             Statement::Define(Box::new(self.create()?))
         } else if self.eat("refresh") {
             self.manage(Verb::Refresh)?
+        } else if self.eat("alter") {
+            self.alter()?
+        } else if self.eat("validate") {
+            self.expect("assertion")?;
+            Statement::ValidateAssertion(self.name("the assertion's name")?)
         } else if self.eat("drop event") {
             let if_exists = self.eat("if exists");
             Statement::DropEvent { table: self.table_name()?.name, if_exists }
@@ -85,6 +90,8 @@ impl Cursor<'_> {
             Statement::Why(name, self.eat("where").then(|| self.expr(Quoting::Text)).transpose()?)
         } else if self.eat("check") {
             self.expect("rules").map(|()| Statement::CheckRules)?
+        } else if self.eat("process renames") {
+            Statement::ProcessRenames
         } else if self.eat("process") {
             self.expect("rules").map(|()| Statement::ProcessRules)?
         } else if self.eat("set") {
@@ -123,8 +130,58 @@ impl Cursor<'_> {
         } else {
             self.expect("rule").map(|()| Subject::Rule)?
         };
+        // A view can always be read while it is refreshed.
+        let _ =
+            verb == Verb::Refresh && self.ahead(1).kind != Kind::End && self.eat("concurrently");
         let if_exists = self.eat("if exists");
-        Ok(Statement::Manage(Manage { verb, subject, name: self.name("a name")?, if_exists }))
+        self.eat("main .");
+        let name = self.name("a name")?;
+        if verb == Verb::Refresh {
+            self.with_data()?;
+        } else if self.peek().is("on") {
+            return Err(self.refusal("a rule's name is enough: leave out \"on\" and the table"));
+        } else if self.peek().is(",") {
+            return Err(self.refusal("write a statement for each name, in one transaction"));
+        }
+        let cascade = verb == Verb::Drop && !self.eat("restrict") && self.eat("cascade");
+        Ok(Statement::Manage(Manage { verb, subject, name, if_exists, cascade }))
+    }
+
+    /// An error at the next token.
+    pub fn refusal(&self, message: &str) -> Error {
+        Error::syntax(message, self.peek().place())
+    }
+
+    fn alter(&mut self) -> Result<Statement> {
+        if self.peek().is_any(&["rule", "assertion"]) {
+            return Err(self.refusal(
+                "it cannot be altered: use \"create or replace\", \"activate rule\", \
+                 \"deactivate rule\" or \"validate assertion\"",
+            ));
+        }
+        self.expect("materialized view")?;
+        let if_exists = self.eat("if exists");
+        self.eat("main .");
+        let view = self.name("the view's name")?;
+        if !self.eat("rename to") {
+            return Err(self.refusal(
+                "a materialized view takes only \"rename to\": change its columns or its query \
+                 with \"create or replace materialized view\"",
+            ));
+        }
+        Ok(Statement::RenameView { view, new_name: self.name("the new name")?, if_exists })
+    }
+
+    fn set_constraints(&mut self) -> Result<Statement> {
+        let names = match self.eat("all") {
+            true => None,
+            false => Some(self.list(|cursor| cursor.name("\"all\" or an assertion's name"))?),
+        };
+        let deferred = self.eat("deferred");
+        if !deferred && !self.eat("immediate") {
+            return Err(self.expected("deferred or immediate"));
+        }
+        Ok(Statement::SetConstraints { names, deferred })
     }
 
     fn event(&mut self) -> Result<Statement> {
@@ -145,6 +202,8 @@ impl Cursor<'_> {
             Statement::SetRowLimit(self.count()?)
         } else if self.eat("limit bytes") {
             Statement::SetByteLimit(self.count()?)
+        } else if self.eat("constraints") {
+            self.set_constraints()?
         } else if self.eat("attached on") {
             Statement::SetAttached(true)
         } else if self.eat("attached off") {
@@ -155,7 +214,7 @@ impl Cursor<'_> {
             Statement::ManualClock(self.eat("at").then(|| self.expr(Quoting::Text)).transpose()?)
         } else {
             return Err(
-                self.expected("limit depth, limit rows, limit bytes, clock manual, clock system, attached on or attached off")
+                self.expected("constraints, limit depth, limit rows, limit bytes, clock manual, clock system, attached on or attached off")
             );
         })
     }

@@ -110,7 +110,10 @@ impl Definition {
                 exprs.chain(parts_of_from(&rule.from)).collect()
             }
             Self::Row(rule) => rule.condition.iter().map(Nested::Expr).collect(),
-            Self::Assertion(assertion) => vec![Nested::Expr(&assertion.condition)],
+            Self::Assertion(assertion) => {
+                let exprs = [&assertion.condition].into_iter().chain(&assertion.message);
+                exprs.map(Nested::Expr).collect()
+            }
             Self::View(view) => vec![Nested::Select(&view.select)],
         };
         parts.extend(self.commands().flat_map(CommandKind::parts));

@@ -2,7 +2,7 @@
 
 use super::Nested;
 use super::ast::{CommandKind, Definition, ExprKind, Item, Literal, Select};
-use super::lexer::{Kind, Token, tokens};
+use super::lexer::{Kind, Place, Token, tokens};
 
 /// The words that SQLite takes as names, but that may mean something else without quotes.
 #[rustfmt::skip]
@@ -27,8 +27,9 @@ enum Term {
 
 impl Wording {
     /// `definition` was parsed from `text`. `unknown` are the words in double quotes that name no
-    /// column, and so are text.
-    pub fn of(definition: &Definition, text: &str, unknown: &[String]) -> Self {
+    /// column, and so are text. Only the tokens in `places` count, and never `not valid`, which
+    /// says how far an assertion has been tested.
+    pub fn of(definition: &Definition, text: &str, places: &[Place], unknown: &[String]) -> Self {
         let exprs = definition.parts().into_iter().flat_map(Nested::descendants);
         let text_start = |part: Nested<'_>| {
             let expr = part.as_expr()?;
@@ -41,10 +42,14 @@ impl Wording {
             }
         };
         let text_starts: Vec<_> = exprs.filter_map(text_start).collect();
-        let at = definition.at();
+        let not_valid = definition.not_valid().map_or(0..0, |at| at.start..at.end);
+        let in_place = |at: &Place| {
+            let start = at.start;
+            tokens(&text[..at.end]).skip_while(move |token| token.start < start)
+        };
         let mut terms = Vec::new();
         let mut takes_bounds = false;
-        for token in tokens(&text[..at.end]).skip_while(|token| token.start < at.start) {
+        for token in places.iter().flat_map(in_place).filter(|it| !not_valid.contains(&it.start)) {
             if takes_bounds && let Some(bounds) = token.text.strip_prefix('[') {
                 terms.extend(tokens(bounds).map(|token| Term::of(&token)));
             } else if token.kind == Kind::Quoted && text_starts.contains(&token.start) {

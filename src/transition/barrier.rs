@@ -44,7 +44,8 @@ impl Barrier {
             }
             Self::Asleep { .. } => format!(
                 "it sleeps while its tables are rebuilt or renamed, and would miss this change to \
-                 {table}: finish the rebuild, or commit the rename, first"
+                 {table}: finish the rebuild, or commit the rename, first (\"process renames\" settles \
+                 one at once)"
             ),
             Self::Broken { why, .. } => {
                 format!("{table} cannot be written until this rule is mended or dropped: {why}")

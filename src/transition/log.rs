@@ -56,6 +56,8 @@ pub enum Logged {
     /// A deferred rule became active here.
     Activated {
         rule: Arc<str>,
+        /// Whether it is to be tested against the rows that exist.
+        tests_all: bool,
     },
 }
 
@@ -94,6 +96,11 @@ impl Log {
 
     pub fn unread(&self) -> &[Logged] {
         &self.entries[self.read..]
+    }
+
+    /// The entries that have come after a mark, read or not.
+    pub fn since(&self, mark: LogMark) -> &[Logged] {
+        &self.entries[mark.length..]
     }
 
     pub fn read_next(&mut self) -> Option<Logged> {

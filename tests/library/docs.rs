@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::support::{database, output};
 
 /// These have dot commands, and the shell's tests run them.
-const SHELL_PAGES: [&str; 2] = ["shell.md", "tutorial.md"];
+const SHELL_PAGES: [&str; 3] = ["deploying.md", "shell.md", "tutorial.md"];
 
 /// Runs the examples of some text on one new database, and counts them.
 fn run_examples(text: &str, page: &Path) -> usize {

@@ -7,6 +7,7 @@ mod catalog;
 mod connections;
 mod copies;
 mod crashes;
+mod deploying;
 mod docs;
 mod dry_run;
 #[path = "../fuzz/exercise.rs"]

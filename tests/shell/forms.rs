@@ -86,7 +86,7 @@ fn listings_traces_and_dry_runs_show_every_form() {
 .trace off\n.dryrun update sale set amount = -1\n.rules %p%"
     ));
     assert_eq!(
-        run.ok(),
+        crate::sandbox::without_times(&run.ok()),
         "grand    log      sale     shops    takings
 -- append sale(id = 1, shop = 'n', amount = 2)
 --   fire takings
@@ -101,8 +101,8 @@ fire takings
 fire grand (after takings)
 fire positive on sale(id = 1, shop = 'n', amount = -1)
 refused: rule positive: aborted: assertion failed: not exists (select * from sale where amount < 0)
-shops|default_rules|inactive|0|1|0
-positive|default_rules|active|0|1|1
+shops|default_rules|inactive|0|1|0|0|0|
+positive|default_rules|active|0|1|1|0|0|
 "
     );
 }

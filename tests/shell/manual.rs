@@ -6,7 +6,7 @@
 
 use regex_lite::Regex;
 
-use crate::sandbox::{Sandbox, script};
+use crate::sandbox::{Sandbox, script, without_times};
 
 const MANUAL: &str = include_str!("../../docs/shell.md");
 
@@ -29,7 +29,7 @@ fn assert_prints_what_it_says(page: &str, run_sql: impl Fn(&Sandbox, &str) -> St
             }
             ("text", _) => {
                 let lines: Vec<_> = printed.lines().map(str::trim_end).collect();
-                assert_eq!(lines.join("\n"), body.trim_end());
+                assert_eq!(without_times(&lines.join("\n")), without_times(body.trim_end()));
                 printed.clear();
                 examples += 1;
             }
@@ -38,6 +38,11 @@ fn assert_prints_what_it_says(page: &str, run_sql: impl Fn(&Sandbox, &str) -> St
         }
     }
     assert!(examples > 0 && printed.is_empty());
+}
+
+#[test]
+fn the_page_on_deploying_prints_what_it_says() {
+    assert_prints_what_it_says(include_str!("../../docs/deploying.md"), Sandbox::transcript);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The commands that show rules at work.
 
-use crate::sandbox::{Run, script};
+use crate::sandbox::{Run, Sandbox, script, without_times};
 
 const RULES: &str = "create table a(x); create table b(x);
 define rule copy in copying priority 1.5 on append a then append b (a.x);
@@ -16,11 +16,11 @@ fn with_rules(input: &str) -> Run {
 fn rules_lists_state_priority_and_firings() {
     let run = with_rules("insert into a values (1), (2);\n.mode list\n.rules\n.rules sp%");
     assert_eq!(
-        run.ok(),
-        "copy|copying|active|1.5|1|2
-small|default_rules|active|0|0|0
-spare|default_rules|inactive|-2|0|0
-spare|default_rules|inactive|-2|0|0
+        without_times(&run.ok()),
+        "copy|copying|active|1.5|1|2|0|2|
+small|default_rules|active|0|0|0|0|0|
+spare|default_rules|inactive|-2|0|0|0|0|
+spare|default_rules|inactive|-2|0|0|0|0|
 "
     );
 }
@@ -133,4 +133,33 @@ create rule vague after insert on t begin abort 'undefined'; end;
 deactivate rule vague;
 ";
     assert_eq!(script(format!("{definitions}.schema")).ok(), definitions);
+}
+
+#[test]
+fn sync_says_what_it_changes_and_where_it_fails() {
+    let sandbox = Sandbox::new();
+    sandbox.write("rules.sql", "define rule small if b.x > 5 then abort;\n");
+    sandbox.write("bad.sql", "-- A comment.\ndefine rule small if b.y > 5 then abort;\n");
+    sandbox.feed(&["f.db"], RULES).ok();
+    let changes = "drop spare\ndrop copy\nreplace small\n";
+    assert_eq!(sandbox.run(&["f.db", ".sync --dry-run rules.sql"]).ok(), changes);
+    sandbox.run(&["f.db", ".sync bad.sql"]).failed("bad.sql:2: no such column: b.y");
+    sandbox.run(&["f.db", ".sync none.sql"]).failed("none.sql");
+    assert_eq!(sandbox.run(&["f.db", ".sync rules.sql", ".sync rules.sql"]).ok(), changes);
+}
+
+#[test]
+fn restore_brings_back_rows_and_rules() {
+    let sandbox = Sandbox::new();
+    let script = format!(
+        ".backup empty.db\n{RULES}append a (1);\n.backup b.db\ndrop rule copy; append a (2);
+.restore b.db\nappend a (3);\nselect group_concat(x) from b;"
+    );
+    assert_eq!(sandbox.feed(&["f.db"], script).ok(), "1,3\n");
+    sandbox.write("text.db", "This is no database, and is long enough to show it. ".repeat(9));
+    sandbox.run(&["f.db", ".restore text.db"]).failed("not a database");
+    sandbox.run(&["f.db", ".restore none.db"]).failed("none.db");
+    sandbox.run(&["f.db", ".restore empty.db"]).failed("drop them first");
+    sandbox.run(&["f.db", "begin", ".restore b.db"]).failed("inside a transaction");
+    sandbox.run(&[":memory:", ".restore f.db", "append a (10)"]).failed("too big");
 }

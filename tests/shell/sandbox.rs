@@ -107,3 +107,9 @@ fn holding(content: &[u8]) -> File {
     file.rewind().unwrap();
     file
 }
+
+/// Some output without the times that end the lines of `.rules`, or the rule over them.
+pub fn without_times(output: &str) -> String {
+    let time = regex_lite::Regex::new(r"(?m)(active.*[ |])\d+\.\d+ *$|(-  )-+$").unwrap();
+    time.replace_all(output, "$1$2").into_owned()
+}

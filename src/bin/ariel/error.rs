@@ -48,6 +48,15 @@ impl ShellError {
         Self::AtLine { path: path.to_owned(), line, cause: Box::new(self) }
     }
 
+    /// The refusal, if a rule aborted.
+    pub fn abort(&self) -> Option<&ariel::Abort> {
+        match self {
+            Self::Database(cause) => cause.abort(),
+            Self::AtLine { cause, .. } => cause.abort(),
+            _ => None,
+        }
+    }
+
     pub fn is_closed_pipe(&self) -> bool {
         matches!(self, Self::Output(cause) if cause.kind() == io::ErrorKind::BrokenPipe)
     }

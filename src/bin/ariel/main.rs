@@ -27,6 +27,7 @@ mod terminal;
 mod trace;
 mod watch;
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
@@ -40,21 +41,27 @@ use shell::Shell;
 /// The exit status for a command line that makes no sense.
 const USAGE_STATUS: u8 = 2;
 
-fn main() -> ExitCode {
-    let options = match Options::parse(std::env::args_os().skip(1)) {
+/// Runs the shell on this process's command line.
+pub fn main() -> ExitCode {
+    ExitCode::from(run_command_line(std::env::args_os().skip(1)))
+}
+
+/// Runs the shell with these arguments, and gives its exit status. The Python package calls this.
+pub fn run_command_line(arguments: impl Iterator<Item = OsString>) -> u8 {
+    let options = match Options::parse(arguments) {
         Ok(options) => options,
         Err(error) => {
             report::print_error(&error, None);
-            return ExitCode::from(USAGE_STATUS);
+            return USAGE_STATUS;
         }
     };
-    ExitCode::from(run(options).unwrap_or_else(|error| {
+    run(options).unwrap_or_else(|error| {
         if error.is_closed_pipe() {
             return error::CLOSED_PIPE_STATUS;
         }
         report::print_error(&error, None);
         1
-    }))
+    })
 }
 
 /// Does what the command line asks, and gives the exit status.

@@ -53,7 +53,7 @@ fn error_text(error: &ShellError, origin: Option<Origin<'_>>) -> String {
     if let Some(origin) = origin {
         text += &locate(origin, cause.and_then(ariel::Error::span));
     }
-    if let Some(abort) = cause.and_then(ariel::Error::abort) {
+    if let Some(abort) = error.abort() {
         text += &offending_rows(abort);
     }
     text

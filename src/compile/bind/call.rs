@@ -39,6 +39,8 @@ impl Binder<'_> {
         let name = &call.name;
         if let Some(event) = self.rule_event(call) {
             return Ok(event.into());
+        } else if self.tries_clock && name.is("clock") {
+            return Ok(super::deadline::TRIAL_READING.into());
         } else if let Some(variable) = call.variable() {
             return Ok(match name.is("new") {
                 true => self.variable(&variable).map(|_| Expr::truth(true))?.into(),

@@ -26,7 +26,10 @@ fn misused_row(at: Place) -> Error {
 impl Binder<'_> {
     /// Adds a condition to the current block.
     pub fn require(&mut self, condition: &ast::Expr) -> Result<()> {
-        for conjunct in condition.conjuncts() {
+        let mut conjuncts = condition.conjuncts();
+        conjuncts
+            .sort_by_cached_key(|conjunct| super::joined_deadline::may_join_deadline(conjunct));
+        for conjunct in conjuncts {
             // Where NULL is as good as false, these need only look for a row.
             let test = match &conjunct.kind {
                 ExprKind::Exists(select) => self.exists(select, Unknown::MayBeFalse)?,

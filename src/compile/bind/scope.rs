@@ -10,6 +10,7 @@ use crate::catalog::{Preference, Schema, Storage, Table};
 use crate::compile::Referent;
 use crate::compile::environment::Environment;
 use crate::compile::findings::Findings;
+use crate::compile::forms::Changes;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::limits;
@@ -71,6 +72,10 @@ pub struct Binder<'a> {
     pub form: RuleForm,
     /// The one of `new` and `old` that no event of the row rule has.
     pub missing_row: Option<Slot>,
+    /// Set in a statement rule.
+    pub changes: Option<Changes>,
+    /// Whether `clock()` stands for a trial reading: see [`super::deadline`].
+    pub tries_clock: bool,
     /// Whether an unknown function is left to fail when it is called.
     pub lenient: bool,
     /// Whether `previous` may still make a variable dynamic.
@@ -173,6 +178,8 @@ impl<'a> Binder<'a> {
             expansion: Expansion::default(),
             form: RuleForm::Production,
             missing_row: None,
+            changes: None,
+            tries_clock: false,
             lenient: false,
             in_condition: false,
             exact: true,

@@ -307,7 +307,12 @@ impl Printer<'_, '_> {
 
     fn call(&mut self, call: &Call) -> Result<Printed> {
         if let Some(event) = self.binder.rule_event(call) {
-            return Ok(self.read_shared("rule_event()".to_owned(), event.into()));
+            return Ok(match event {
+                crate::expr::Expr::Constant(word) => {
+                    Printed::new(crate::syntax::quote_text(&word.view().to_text()), Type::default())
+                }
+                event => self.read_shared("rule_event()".to_owned(), event.into()),
+            });
         }
         let kind = match call.variable() {
             Some(variable) if call.name.is("timeof") => {

@@ -23,3 +23,4 @@ mod order;
 mod parameters;
 pub mod rerun;
 mod select;
+mod transition_table;

@@ -274,7 +274,11 @@ impl Printer<'_, '_> {
         exprs: impl Iterator<Item = &'e Expr>,
     ) -> Result<Vec<Range>> {
         let named = free_variables(exprs.chain(declared.iter().flat_map(Range::exprs)), declared);
-        let implicit = named.into_iter().filter(|name| self.binder.variable(name).is_err());
+        // An empty table would leave an `abort` with no row to run for.
+        let is_sql =
+            matches!(self.binder.form, ast::RuleForm::Assertion | ast::RuleForm::Statement);
+        let implicit =
+            named.into_iter().filter(|name| !is_sql && self.binder.variable(name).is_err());
         let mut ranges: Vec<_> = implicit.map(Range::implicit).collect();
         ranges.extend(self.unshared(declared)?);
         Ok(ranges)
@@ -323,7 +327,10 @@ impl Printer<'_, '_> {
             return Ok((quote(&cte.name), cte.clone()));
         } else if self.rerun.is_some() {
             return self.watched_table(table);
+        } else if let Some(changed) = self.transition_table(table)? {
+            return Ok(changed);
         } else if table.schema.is_none()
+            && self.binder.form == ast::RuleForm::Production
             && name.is("pnode")
             && self.parameters.is_none()
             && !self.binder.scopes.is_empty()

@@ -259,12 +259,20 @@ fn where_query(conjuncts: Vec<ast::Expr>) -> Command {
 }
 
 impl Binder<'_> {
-    /// The value of a call of `rule_event()` in a row rule.
+    /// The value of a call of `rule_event()` in a row rule or a statement rule.
     pub fn rule_event(&self, call: &ast::Call) -> Option<Expr> {
-        if self.form != RuleForm::Row || !call.name.is("rule_event") || !call.arguments.is_empty() {
+        let has_event = matches!(self.form, RuleForm::Row | RuleForm::Statement);
+        if !has_event || !call.name.is("rule_event") || !call.arguments.is_empty() {
             return None;
         }
         let word = |word| Expr::Constant(Datum::text(word));
+        if let Some(changes) = &self.changes {
+            return Some(word(match changes.event {
+                EventKind::Append => "insert",
+                EventKind::Replace => "update",
+                EventKind::Delete => "delete",
+            }));
+        }
         let if_missing = |slot, event| {
             let identity = Expr::Column { slot, position: 0 };
             Arm {

@@ -17,11 +17,25 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
     let relation = binder.derive(&view.select, name, &[])?;
     if binder.findings.volatile_calls > 0 {
         let call = binder.findings.last_volatile.as_ref().unwrap_or(name);
+        let hint = if call.is("clock") {
+            ": compare a value of the rows with clock(), or with a function of it that never goes \
+             back, such as date(clock(), 'unixepoch')"
+        } else if binder.findings.reads_time_of_day {
+            ": for the time, compare with clock(), date(clock(), 'unixepoch') or \
+             datetime(clock(), 'unixepoch')"
+        } else {
+            ""
+        };
         let message = format!(
-            "a materialized view must follow from rows alone, and this call of {} may not",
+            "a materialized view must follow from rows alone, and this call of {} may not{hint}",
             call.text
         );
         return Err(Error::definition(message, view.select_at));
+    }
+    if purpose == Purpose::Define && !view.select.order_by.is_empty() && view.select.limit.is_none()
+    {
+        let warning = "its rows are kept in no order: put \"order by\" in the queries that read it";
+        binder.findings.warnings.push(warning.to_owned());
     }
     if binder.env.main_table(&name.text)?.is_none() {
         let message = format!(

@@ -17,7 +17,7 @@ use crate::syntax::tokens;
 /// What a statement's first word says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
-    /// It changes rows.
+    /// It changes rows, or like `set constraints` belongs in a transaction with such statements.
     Change,
     /// It reads, or begins a transaction.
     Query,
@@ -30,8 +30,12 @@ impl Verb {
         const CHANGES: &[&str] =
             &["insert", "update", "delete", "replace", "append", "do", "acknowledge", "retry"];
         const QUERIES: &[&str] = &["select", "with", "values", "retrieve", "begin", "savepoint"];
-        match tokens(sql).next() {
+        let mut words = tokens(sql);
+        match words.next() {
             Some(word) if word.is_any(CHANGES) => Self::Change,
+            Some(word) if word.is("set") && words.next().is_some_and(|it| it.is("constraints")) => {
+                Self::Change
+            }
             Some(word) if word.is_any(QUERIES) => Self::Query,
             _ => Self::Other,
         }

@@ -20,6 +20,7 @@ use crate::network::joins::query::QueryNode;
 use crate::network::joins::shared_probe::{SharedProbe, share_probes};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
+use crate::network::profile::{Counts, Sampler};
 use crate::network::rows::RowRules;
 use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
@@ -59,6 +60,8 @@ pub struct RuleNode {
     /// Set while another node does its work.
     pub shadowed: Cell<bool>,
     pub counts: Cell<Counts>,
+    /// By [`Stage`](crate::Stage).
+    pub(in crate::network) samplers: [Sampler; 2],
 }
 
 /// The node for each [`RuleKind`].
@@ -77,26 +80,6 @@ pub enum Movement {
     Leaves,
     /// `no loop` keeps it out.
     Suppressed,
-}
-
-/// What a rule has done.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Counts {
-    pub firings: u64,
-    pub matches: u64,
-    pub nanoseconds: u64,
-}
-
-impl std::ops::Add for Counts {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            firings: self.firings + other.firings,
-            matches: self.matches + other.matches,
-            nanoseconds: self.nanoseconds.saturating_add(other.nanoseconds),
-        }
-    }
 }
 
 /// What a rule holds during a transition.
@@ -183,6 +166,7 @@ impl RuleNode {
             maintenance_depth: Cell::new(0),
             shadowed: Cell::new(false),
             counts: Cell::default(),
+            samplers: Default::default(),
         };
         let node = Rc::new(node);
         let mut indirect = share_probes(net, &node);

@@ -1,6 +1,7 @@
 //! Puts to one rule, alone, the changes or the stretch of time that it has missed.
 
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use super::saved::{is_retested, saved_match};
@@ -115,42 +116,59 @@ impl Session {
         outcome.map(|()| found)
     }
 
-    /// Has a deferred rule that is about to be replaced fire for the transaction's changes so far.
-    /// The other deferred rules wait for the commit.
-    pub(in crate::session) fn run_outgoing_rule(&self, name: &str) -> Result<()> {
+    /// Has a deferred rule fire for the transaction's changes so far, as when it is about to be
+    /// replaced. The other deferred rules wait for the commit.
+    pub(in crate::session) fn run_deferred_rule(&self, name: &str) -> Result<()> {
         let log = &self.engine.capture().log;
-        let is_its_start = |entry: &Logged| matches!(entry, Logged::Activated { rule } if rule.eq_ignore_ascii_case(name));
+        let is_its_start = |entry: &Logged| matches!(entry, Logged::Activated { rule, .. } if rule.eq_ignore_ascii_case(name));
+        let clock = self.state.deferred_clock.get().unwrap_or(self.engine.cx.clock.get());
         for rule in self.rules.active(name) {
             if !rule.plan.deferred || rule.plan.maintains().is_some() {
                 continue;
             }
-            let solo = Solo::new(&self.engine.cx, &rule);
-            solo.network
-                .set_clock(self.state.deferred_clock.get().unwrap_or(self.engine.cx.clock.get()));
             let start = log.borrow().unread().iter().rposition(is_its_start);
-            for entry in &log.borrow().unread()[start.unwrap_or(0)..] {
-                match entry {
-                    Logged::Change(change) => {
-                        let table = self.engine.schema.main_table(&change.table.name)?;
-                        if let Some(table) = table.filter(|table| table.sql == change.table.sql) {
-                            solo.network.record(Change { table, ..change.clone() });
-                        }
-                    }
-                    Logged::Activated { .. } if is_its_start(entry) => solo.activate(),
-                    Logged::Activated { .. } => {}
-                }
+            let solo = self.replay(&rule, &log.borrow().unread()[start.unwrap_or(0)..], clock)?;
+            if start.is_some_and(|start| {
+                matches!(log.borrow().unread()[start], Logged::Activated { tests_all: true, .. })
+            }) {
+                solo.activate();
             }
-            let found = solo.step().map_err(|error| error.in_rule(name))?;
-            drop(solo);
-            let is_one_by_one = rule.plan.row.is_some() || rule.plan.for_each.is_some();
-            for firing in found.chunks(if is_one_by_one { 1 } else { usize::MAX }) {
-                let mut resumed = Vec::new();
-                for rows in firing {
-                    resumed.extend(self.restore_match(&rule.plan, &saved_match(&rule.plan, rows))?);
-                }
-                let _firing = self.state.enter(Phase::Firing);
-                self.engine.cycle.resume(self, &rule, &resumed)?;
+            self.fire_alone(&rule, solo)?;
+        }
+        Ok(())
+    }
+
+    /// A copy of a rule that has heard these changes, which began when the clock read `start`.
+    pub(in crate::session) fn replay(
+        &self,
+        rule: &RuleNode,
+        entries: &[Logged],
+        start: Instant,
+    ) -> Result<Solo> {
+        let solo = Solo::new(&self.engine.cx, rule);
+        solo.network.set_clock(start);
+        for entry in entries {
+            let Logged::Change(change) = entry else { continue };
+            let table = self.engine.schema.main_table(&change.table.name)?;
+            if let Some(table) = table.filter(|table| table.sql == change.table.sql) {
+                solo.network.record(Change { table, ..change.clone() });
             }
+        }
+        Ok(solo)
+    }
+
+    /// Fires a rule for the matches that its copy finds.
+    pub(in crate::session) fn fire_alone(&self, rule: &Rc<RuleNode>, solo: Solo) -> Result<()> {
+        let found = solo.step().map_err(|error| error.in_rule(&rule.plan.name))?;
+        drop(solo);
+        let is_one_by_one = rule.plan.row.is_some() || rule.plan.for_each.is_some();
+        for firing in found.chunks(if is_one_by_one { 1 } else { usize::MAX }) {
+            let mut resumed = Vec::new();
+            for rows in firing {
+                resumed.extend(self.restore_match(&rule.plan, &saved_match(&rule.plan, rows))?);
+            }
+            let _firing = self.state.enter(Phase::Firing);
+            self.engine.cycle.resume(self, rule, &resumed)?;
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ mod prepared;
 #[cfg(feature = "bundled")]
 mod row_log;
 mod schema;
+mod series;
 mod statement;
 
 use std::cell::Cell;
@@ -33,6 +34,7 @@ pub use prepared::Prepared;
 #[cfg(feature = "bundled")]
 pub use row_log::RowLog;
 pub use schema::SchemaStamp;
+pub use series::create_series;
 pub use statement::{Execution, Sql};
 #[cfg(feature = "drivers")]
 pub use {authorizer::Request, hooks::Guest};
@@ -338,4 +340,20 @@ impl crate::Database {
         drop(self.rules());
         Ok(())
     }
+}
+
+/// Replaces the main database of `target` with that of `source`, whole or not at all.
+pub fn restore(target: &Connection, source: &Connection) -> Result<()> {
+    let (db, main) = (handle(target), c"main".as_ptr());
+    // SAFETY: both connections are open, and the backup is finished before either is used again.
+    let code = unsafe {
+        let backup = ffi::sqlite3_backup_init(db, main, handle(source), main);
+        if backup.is_null() {
+            return Err(last_error(db, ffi::sqlite3_extended_errcode(db)));
+        }
+        let stepped = ffi::sqlite3_backup_step(backup, -1);
+        let finished = ffi::sqlite3_backup_finish(backup);
+        if stepped == ffi::SQLITE_DONE { finished } else { stepped }
+    };
+    if code == ffi::SQLITE_OK { Ok(()) } else { Err(last_error(db, code)) }
 }

@@ -70,6 +70,11 @@ impl Sql {
         Ok(Execution { sql: self, statement })
     }
 
+    /// The rows that its finished runs have stepped over in full scans, since this was last asked.
+    pub fn take_rows_scanned(&self) -> u64 {
+        if self.idle.get().is_null() { 0 } else { self.start().map_or(0, |run| run.rows_scanned()) }
+    }
+
     /// Prepares the statement against the schema as it is now.
     pub fn validate(&self) -> Result<()> {
         let statement = self.prepare(0)?;

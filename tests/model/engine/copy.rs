@@ -86,7 +86,7 @@ pub fn check_copies(program: &Program, seed: u64) -> Result<usize, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut copies = Vec::new();
     for shape in program.schema.tables.iter().filter(|shape| !shape.table.is_event()) {
-        // To replace a view is to rebuild its table, which no rule hears.
+        // Replacing a view may rebuild its table, which no rule hears.
         let replaces = |step: &Step| {
             matches!(&step.operation, Operation::Define(_, rule)
                 if shape.table.is_view() && rule.maintained() == Some(shape.table))

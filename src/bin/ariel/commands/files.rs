@@ -44,6 +44,18 @@ pub fn backup(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
     Ok(shell.database.backup(path)?)
 }
 
+pub fn restore(shell: &mut Shell, mut arguments: Arguments) -> Result<()> {
+    if arguments.len() > 1 {
+        arguments.keyword("main");
+    }
+    let path = arguments.last(Arguments::required_path)?;
+    fs::metadata(&path).map_err(|cause| ShellError::file(&path, cause))?;
+    if is_same_file(&shell.path, &path) {
+        return Err(ShellError::invalid(format!("{} is the open database", path.display())));
+    }
+    Ok(shell.database.restore(path)?)
+}
+
 fn refuse_open_database(shell: &Shell, path: &Path) -> Result<()> {
     let files: Vec<RawText> =
         connection::collect(&shell.database, "pragma database_list", [], |row| row.get("file"))?;

@@ -67,6 +67,9 @@ const OPEN_HELP: &str = "Switch to another database
 --readonly          for reading only
 --new               delete FILE first";
 
+const SYNC_HELP: &str = "Make the stored rules those of the script FILE
+--dry-run           say what would change, and keep nothing";
+
 const TRIGGERS_HELP: &str = "Say which triggers can be rules, and what would differ
 --convert           make rules of those that can, in one transaction";
 
@@ -95,9 +98,11 @@ const COMMANDS: &[Command] = {
         command("print", "[TEXT...]", Plain(print), "Print TEXT"),
         command("quit", "", Steering(exit), "End the shell"),
         command("read", "[--encoding NAME] FILE", Steering(files::read), "Run the script FILE"),
-        command("rules", "[PATTERN]", Plain(rules::list), "List rules with their state, priority and firings"),
+        command("restore", "FILE", Plain(files::restore), "Replace the database with a copy of FILE"),
+        command("rules", "[PATTERN]", Plain(rules::list), "List rules with their state, firings and cost"),
         command("schema", "[PATTERN]", Plain(schema::schema), "Show the definitions of tables and rules"),
         command("separator", "COLUMN [ROW]", Plain(settings::separator), "Set what follows values and rows"),
+        command("sync", "[--dry-run] FILE", Plain(rules::sync), SYNC_HELP),
         command("tables", "[PATTERN]", Plain(schema::tables), "List tables and views"),
         command("timeout", "MILLISECONDS", Plain(settings::timeout), "Set how long to wait for a lock"),
         command("timer", "on|off", Plain(settings::timer), "Show how long statements take"),
@@ -129,6 +134,7 @@ fn find(name: &str) -> Result<&'static Command> {
         "e" => "exit",
         "h" | "he" => "help",
         "indices" => "indexes",
+        "re" => "read",
         "s" => "schema",
         "save" => "backup",
         "tr" => "trace",

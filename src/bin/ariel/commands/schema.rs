@@ -220,7 +220,7 @@ fn print_object(object: &Object, schema: &str, output: &mut Output) -> Result<()
 fn print_rule(shell: &mut Shell, rule: &RuleInfo, pattern: &str) -> Result<()> {
     let mut is_chosen = is_like(&shell.database, &rule.name, pattern)?;
     if !is_chosen
-        && rule.form == RuleForm::Row
+        && matches!(rule.form, RuleForm::Row | RuleForm::Statement)
         && let Some(outline) = Outline::of(&rule.text)
     {
         is_chosen = is_like(&shell.database, &outline.table, pattern)?;

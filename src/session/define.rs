@@ -1,0 +1,93 @@
+//! Stores a rule, and fires what that leaves pending.
+
+use super::Session;
+use crate::error::{Error, Result};
+use crate::rules::Existing;
+use crate::syntax::ast::{Define, IfExists, Name, RuleForm, Statement};
+use crate::syntax::parse;
+
+/// A rule's stored text, as a statement that replaces it.
+fn replacement(text: &str) -> Result<Define> {
+    match parse(text)?.statement {
+        Statement::Define(define) => Ok(Define { if_exists: IfExists::Replace, ..*define }),
+        _ => Err(Error::refused("its stored text defines no rule")),
+    }
+}
+
+impl Session {
+    pub(super) fn define(&self, define: &Define, text: &str, existing: Existing) -> Result<()> {
+        let Define { definition, if_exists, .. } = define;
+        let name = &definition.name().text;
+        self.atomically(|| {
+            let rows = self.engine.capture().tally().all;
+            self.file.require_catalog(&self.rules, &self.time)?;
+            if *if_exists == IfExists::Replace {
+                if definition.form() == RuleForm::MaterializedView && self.rules.is_view(name) {
+                    return self.replace_view(define, text, rows);
+                } else if self.has_deferred_work() && !self.rules.is_retested_as(definition, text) {
+                    self.run_deferred_rule(name)?;
+                }
+            }
+            self.store_rule(define, text, existing, rows)?;
+            // Those that slept while a view was missing must not hear it being filled.
+            if definition.maintained().is_some() && self.rules.wake()? {
+                self.finish_edit(rows)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn store_rule(&self, define: &Define, text: &str, existing: Existing, rows: u64) -> Result<()> {
+        self.rules.define(define, text, existing, &|name| self.callbacks.has_procedure(name))?;
+        self.authorize_rule(&define.definition.name().text)?;
+        self.finish_edit(rows)
+    }
+
+    /// Replaces a view, so that the rules which watch it hear the difference.
+    fn replace_view(&self, define: &Define, text: &str, rows: u64) -> Result<()> {
+        let mut rewound = Vec::new();
+        self.remake_view(define, text, rows, &mut rewound)?;
+        self.rules.wake()?;
+        self.rules.catch_up_views(&rewound);
+        self.finish_edit(rows)?;
+        if self.rules.wake()? {
+            self.finish_edit(rows)?;
+        }
+        Ok(())
+    }
+
+    /// Makes a view's table anew, and so those of the views over it that no longer fit theirs.
+    fn remake_view(
+        &self,
+        define: &Define,
+        text: &str,
+        rows: u64,
+        rewound: &mut Vec<String>,
+    ) -> Result<()> {
+        let name = &define.definition.name().text;
+        let saved = self.rules.save_heard_rows(name)?;
+        self.store_rule(define, text, Existing::Fire, rows)?;
+        if let Some(saved) = saved {
+            self.rules.rewind_view(name, &saved)?;
+            rewound.push(name.clone());
+        }
+        while let Some(text) = self.rules.unfit_reader(name)? {
+            let reader = replacement(&text)?;
+            self.remake_view(&reader, &text, rows, rewound)
+                .map_err(|error| error.unplaced().in_rule(&reader.definition.name().text))?;
+        }
+        Ok(())
+    }
+
+    /// Tests an assertion against all rows, at once even if it is deferred, and notes that it holds.
+    pub(super) fn validate_assertion(&self, name: &Name) -> Result<()> {
+        self.wake_rules()?;
+        self.atomically(|| {
+            let text = self.rules.validated_text(name)?;
+            let warnings = self.rules.warnings().len();
+            self.define(&replacement(&text)?, &text, Existing::Fire).map_err(Error::unplaced)?;
+            self.rules.take_warnings(warnings);
+            self.run_deferred_rule(&name.text)
+        })
+    }
+}
