@@ -68,6 +68,48 @@ typedef int (*ariel_handler)(void *data, sqlite3_int64 id, const char *name, con
 int ariel_consume(sqlite3 *db, const char *subscription, sqlite3_int64 idle_milliseconds,
                   ariel_handler handler, void *data);
 
+/* `change` is "create", "replace", "drop", "activate" or "deactivate". */
+typedef void (*ariel_change_visitor)(void *data, const char *change, const char *rule);
+
+#define ARIEL_SYNC_DRY_RUN 1 /* Do it all, and roll it back. */
+
+/* Makes the stored rules those of `script`, whole or not at all. `flags` is 0 or the flag above. On
+** success `visitor`, which may be NULL, hears of each change. sqlite3_errmsg explains a failure. */
+int ariel_sync_rules(sqlite3 *db, const char *script, int flags, ariel_change_visitor visitor,
+                     void *data);
+
+/* What a rule has cost on this connection, or what one of its steps did. */
+typedef struct ariel_cost {
+  double seconds;
+  sqlite3_uint64 rows_read;
+  sqlite3_uint64 rows_written;
+} ariel_cost;
+
+typedef struct ariel_rule {
+  const char *name;
+  const char *ruleset;
+  const char *state; /* "active", "inactive", "asleep" or "broken". */
+  const char *text;
+  double priority;
+  sqlite3_uint64 firings;
+  sqlite3_uint64 matches;
+  ariel_cost cost;
+} ariel_rule;
+
+typedef void (*ariel_rule_visitor)(void *data, const ariel_rule *rule);
+
+/* Visits the stored rules, in the order in which they were defined. */
+int ariel_rules(sqlite3 *db, ariel_rule_visitor visitor, void *data);
+
+/* `stage` is "matching" or "firing". It runs inside the write, and must not use the connection. */
+typedef void (*ariel_slow_log)(void *data, const char *rule, const char *stage,
+                               const ariel_cost *cost);
+
+/* Has `log` hear of each firing, and each test of a condition, that takes so many seconds or more.
+** A NULL `log` stops that. `destroy` is as above. */
+int ariel_log_slow_rules(sqlite3 *db, double seconds, ariel_slow_log log, void *data,
+                         void (*destroy)(void *));
+
 /* One row for each of a rule's variables. */
 typedef struct ariel_match {
   const ariel_record *rows;

@@ -3,6 +3,7 @@
 //! Each has the contract that the header gives it, and the caller's keeping to that is what makes
 //! every `unsafe` block here sound.
 
+mod rules;
 mod views;
 mod worker;
 

@@ -17,7 +17,8 @@ typedef struct Test {
 #define TEST(name) {#name, name}
 
 /* Each list ends with an empty entry. */
-extern const Test STATEMENTS[], CALLBACKS[], REENTRANCY[], WAYS_ROUND[], CHANGESETS[], CONNECTIONS[], FIRST_RULES[];
+extern const Test STATEMENTS[], CALLBACKS[], REENTRANCY[], WAYS_ROUND[], CHANGESETS[], CONNECTIONS[], FIRST_RULES[],
+    DEPLOYING[];
 
 void fail(const char *file, int line, const char *what);
 void same(const char *file, int line, const char *actual, const char *expected);

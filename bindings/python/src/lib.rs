@@ -17,6 +17,12 @@ mod worker;
 
 use pyo3::prelude::*;
 
+/// Runs the `ariel` shell, and gives its exit status. It takes over Ctrl-C for the whole process.
+#[pyfunction]
+fn run_shell(py: Python<'_>, arguments: Vec<std::ffi::OsString>) -> u8 {
+    py.detach(|| ariel_shell::run_command_line(arguments.into_iter()))
+}
+
 /// The cells in `gil` count on the GIL.
 #[pymodule(gil_used = true)]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
@@ -25,6 +31,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<cursor::Cursor>()?;
     module.add_class::<row::Row>()?;
     module.add("sqlite_version", ariel::rusqlite::version())?;
+    module.add_function(wrap_pyfunction!(run_shell, module)?)?;
     callbacks::register(module)?;
     connection::register(module)?;
     rules::register(module)?;

@@ -3,9 +3,11 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ariel::{
-    Database, Firing, Match, Notice, Record, RowEvent, RuleForm, ToSql, TraceEvent, Value, Warning,
+    Database, Firing, Match, Notice, Record, RowEvent, RuleForm, SlowRule, SyncMode, ToSql,
+    TraceEvent, Value, Warning,
 };
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
@@ -20,6 +22,7 @@ type Object<'py> = Bound<'py, PyAny>;
 
 pub enum Report {
     Notice(Notice),
+    Slow(SlowRule),
     Trace(TraceEvent),
     Warning(Warning),
 }
@@ -107,6 +110,11 @@ fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Object<'py>> {
             warning("catching up with another program", error)
         }
         Report::Notice(_) => Ok(py.None().into_bound(py)),
+        Report::Slow(slow) => {
+            let SlowRule { rule, stage, time, rows_read, rows_written, .. } = slow;
+            let fields = (slow.to_string(), rule, stage.to_string(), time, rows_read, rows_written);
+            make(py, "SlowRule", fields)
+        }
         Report::Warning(warning) => {
             own(py, "_errors", "RuleWarning")?.call1((warning.to_string(), &warning.rule))
         }
@@ -218,6 +226,35 @@ fn load_rules(py: Python<'_>, connection: &Connection, script: &str) -> PyResult
 }
 
 #[pyfunction]
+fn sync_rules<'py>(
+    py: Python<'py>,
+    connection: &Connection,
+    script: &str,
+    dry_run: bool,
+) -> PyResult<Vec<Object<'py>>> {
+    let mode = if dry_run { SyncMode::DryRun } else { SyncMode::Apply };
+    let changes = run(py, connection, |handle| handle.with(|db| db.sync_rules(script, mode)))?;
+    each(py, &changes, |py, change| make(py, "RuleChange", (change.kind.to_string(), &change.rule)))
+}
+
+#[pyfunction]
+fn log_slow_rules(
+    py: Python<'_>,
+    connection: &Connection,
+    threshold: Option<Duration>,
+) -> PyResult<()> {
+    let link = connection.link(py)?;
+    let tell = reporter(&link);
+    link.enter(py).handle().with(|db| match threshold {
+        Some(threshold) => {
+            db.log_slow_rules(threshold, move |slow| tell(Report::Slow(slow.clone())))
+        }
+        None => db.clear_slow_rule_log(),
+    });
+    Ok(())
+}
+
+#[pyfunction]
 fn execute_without_firing(py: Python<'_>, connection: &Connection, script: &str) -> PyResult<()> {
     run(py, connection, |handle| handle.with(|db| db.execute_without_firing(script)))
 }
@@ -234,6 +271,7 @@ fn rules<'py>(py: Python<'py>, connection: &Connection) -> PyResult<Vec<Object<'
         let state = rule.state.to_string();
         let form = match rule.form {
             RuleForm::Row => "row rule",
+            RuleForm::Statement => "statement rule",
             RuleForm::Assertion => "assertion",
             RuleForm::MaterializedView => "materialized view",
             _ => "rule",
@@ -248,6 +286,9 @@ fn rules<'py>(py: Python<'py>, connection: &Connection) -> PyResult<Vec<Object<'
             rule.firings,
             rule.matches,
             &rule.maintains,
+            rule.time,
+            rule.rows_read,
+            rule.rows_written,
         );
         make(py, "Rule", fields)
     })
@@ -300,6 +341,8 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(execute_without_firing, module)?)?;
     module.add_function(wrap_pyfunction!(is_internal, module)?)?;
     module.add_function(wrap_pyfunction!(load_rules, module)?)?;
+    module.add_function(wrap_pyfunction!(log_slow_rules, module)?)?;
+    module.add_function(wrap_pyfunction!(sync_rules, module)?)?;
     module.add_function(wrap_pyfunction!(next_deadline, module)?)?;
     module.add_function(wrap_pyfunction!(rules, module)?)?;
     module.add_function(wrap_pyfunction!(set_trace, module)?)

@@ -27,5 +27,21 @@ def test_the_application(tmp_path, environment, options, verdict):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0 and "Ran 12 tests" in done.stderr, done.stderr
+    assert done.returncode == 0 and "Ran 19 tests" in done.stderr, done.stderr
     assert verdict in done.stderr
+
+
+def test_dbshell_needs_no_shell_on_the_path(tmp_path):
+    done = subprocess.run(
+        [sys.executable, MANAGE, "dbshell", "--", "select sum(value) from generate_series(1, 3)"],
+        env=os.environ | {"PATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout == "6\n", done.stderr
+
+
+def test_migrations() -> None:
+    """In a process of their own, as Django changes how every connection binds and reads values."""
+    tests = Path(__file__).with_name("django_migrations.py")
+    subprocess.run([sys.executable, "-m", "pytest", "-q", tests], check=True)

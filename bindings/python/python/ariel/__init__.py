@@ -20,6 +20,8 @@ from ._reports import Notification as Notification
 from ._reports import Record as Record
 from ._reports import RowEvent as RowEvent
 from ._reports import Rule as Rule
+from ._reports import RuleChange as RuleChange
+from ._reports import SlowRule as SlowRule
 from ._reports import Step as Step
 from ._rules import Clock as Clock
 from .dbapi2 import *

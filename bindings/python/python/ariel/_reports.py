@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 from ._errors import Abort
@@ -87,7 +88,7 @@ class Rule:
     """A stored rule, and what it has done on this connection, undone firings included."""
 
     name: str
-    #: ``rule``, ``row rule``, ``assertion`` or ``materialized view``.
+    #: ``rule``, ``row rule``, ``statement rule``, ``assertion`` or ``materialized view``.
     form: str
     ruleset: str
     priority: float
@@ -98,6 +99,39 @@ class Rule:
     matches: int
     #: The table that it maintains, while it is active.
     maintains: str | None = None
+    #: In its condition and its action.
+    time: timedelta = timedelta()
+    #: By its condition, and by its statements' scans of whole tables.
+    rows_read: int = 0
+    rows_written: int = 0
+
+
+@dataclass(frozen=True)
+class RuleChange:
+    """What ``sync_rules`` does to one rule."""
+
+    #: ``create``, ``replace``, ``drop``, ``activate`` or ``deactivate``.
+    kind: str
+    rule: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.rule}"
+
+
+@dataclass(frozen=True)
+class SlowRule:
+    """One step of a rule's that took too long. A log record has it as ``slow_rule``."""
+
+    text: str = field(repr=False)
+    rule: str
+    #: ``matching`` or ``firing``.
+    stage: str
+    time: timedelta
+    rows_read: int
+    rows_written: int
+
+    def __str__(self) -> str:
+        return self.text
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar, overload
 
 from . import _native
 from ._errors import RuleWarning
-from ._reports import DryRun, Notification, Rule, Step
+from ._reports import DryRun, Notification, Rule, RuleChange, SlowRule, Step
 from ._worker import WorkerMethods
 
 Procedure = TypeVar("Procedure", bound=Callable[..., object])
@@ -33,10 +33,12 @@ class _Subscribers:
     def call(self, name: str, arguments: tuple[Any, ...]) -> None:
         self.procedures[name](*arguments)
 
-    def receive(self, reports: list[Notification | Step | RuleWarning | None]) -> None:
+    def receive(self, reports: list[Notification | SlowRule | Step | RuleWarning | None]) -> None:
         for report in reports:
             if isinstance(report, Notification):
                 self._notify(report)
+            elif isinstance(report, SlowRule):
+                logging.getLogger("ariel").warning("%s", report, extra={"slow_rule": report})
             elif isinstance(report, Step):
                 for steps, _ in self.traces:
                     steps.append(report)
@@ -62,6 +64,10 @@ def _depth_of_caller() -> int:
         frame = frame.f_back
         depth += 1
     return depth
+
+
+def _script(rules: str | os.PathLike[str]) -> str:
+    return rules if isinstance(rules, str) else Path(rules).read_text(encoding="utf-8")
 
 
 class Clock:
@@ -130,8 +136,26 @@ class RuleMethods(WorkerMethods):
 
         A rule that is unchanged or only reformatted does not fire again, and any other is replaced.
         """
-        text = rules if isinstance(rules, str) else Path(rules).read_text(encoding="utf-8")
-        _native.load_rules(self, text)
+        _native.load_rules(self, _script(rules))
+
+    def sync_rules(
+        self, rules: str | os.PathLike[str], *, dry_run: bool = False
+    ) -> list[RuleChange]:
+        """Make the stored rules those of a script, given as text or as a ``Path``.
+
+        It is done whole or not at all, and with ``dry_run`` then rolled back. A rule whose
+        condition is unchanged does not fire again for the matches that it had.
+        """
+        return _native.sync_rules(self, _script(rules), dry_run)
+
+    def log_slow_rules(self, threshold: timedelta | float | None) -> None:
+        """Warn the ``ariel`` logger of each firing, or test of a condition, that takes this long.
+
+        A number is in seconds. ``None`` stops it.
+        """
+        if isinstance(threshold, int | float):
+            threshold = timedelta(seconds=threshold)
+        _native.log_slow_rules(self, threshold)
 
     def rules(self) -> list[Rule]:
         """The stored rules, in the order in which they were defined."""

@@ -45,7 +45,7 @@ class ArielDialect(SQLiteDialect_pysqlite):
         except BaseException:
             # After a KeyboardInterrupt, SQLAlchemy has closed the connection.
             if not connection.invalidated and db.in_transaction:
-                db.execute("rollback" if commits else f"rollback to {quote(name)}")
+                db.cursor().execute("rollback" if commits else f"rollback to {quote(name)}")
             raise
 
     def get_table_names(

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import multiprocessing
 import sqlite3
-from collections.abc import Mapping
-from contextlib import closing, suppress
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from typing import Any, cast
 
 from django.core.management.color import no_style
 from django.db import DatabaseError, Error, transaction
-from django.db.backends.sqlite3 import base, client, creation, introspection, operations, schema
+from django.db.backends.sqlite3 import base, client, creation, introspection, operations
 from django.db.backends.sqlite3._functions import register  # type: ignore[import-untyped]
 from django.utils.asyncio import async_unsafe
 
 import ariel
+
+from .schema import DatabaseSchemaEditor
 
 # Django has registered its own with the standard module.
 ariel.converters.update(sqlite3.converters)
@@ -55,6 +58,8 @@ class DatabaseIntrospection(introspection.DatabaseIntrospection):
 
 
 class DatabaseOperations(operations.DatabaseOperations):
+    compiler_module = "ariel.django.compiler"
+
     def prepare_sql_script(self, sql: str) -> list[str]:
         """Cut the text of a ``RunSQL`` into statements, as a rule may hold semicolons."""
         statements = [""]
@@ -69,33 +74,12 @@ class DatabaseOperations(operations.DatabaseOperations):
         left to follow its query."""
         self.connection.ensure_connection()
         db: ariel.Connection = self.connection.connection
-        with self.connection.wrap_database_errors:
-            maintained = [rule.maintains for rule in db.rules() if rule.maintains]
+        maintained = cast(DatabaseWrapper, self.connection).maintained_tables()
         skipped = {sql.lower() for sql in self.sql_flush(no_style(), maintained)}
         script = ";\n".join(sql for sql in sql_list if sql.lower() not in skipped)
         with transaction.atomic(using=self.connection.alias), self.connection.wrap_database_errors:
             self.connection.validate_no_broken_transaction()
             db.execute_without_firing(script)
-
-
-class DatabaseSchemaEditor(schema.DatabaseSchemaEditor):
-    connection: DatabaseWrapper
-
-    def __enter__(self) -> Any:
-        editor = super().__enter__()
-        self.connection.schema_editors += 1
-        return editor
-
-    def __exit__(self, *exception: Any) -> None:
-        try:
-            super().__exit__(*exception)
-        except BaseException:
-            # Django would leave foreign keys off after a commit that a rule refuses.
-            if not self.connection.in_atomic_block:
-                self.connection.enable_constraint_checking()
-            raise
-        finally:
-            self.connection.schema_editors -= 1
 
 
 class DatabaseCreation(creation.DatabaseCreation):
@@ -118,6 +102,11 @@ class DatabaseClient(client.DatabaseClient):
     # The sqlite3 program would write past the rules.
     executable_name = "ariel"
 
+    @classmethod
+    def settings_to_cmd_args_env(cls, settings_dict: Any, parameters: Any) -> Any:
+        """The package's own shell, whether or not its environment is on the PATH."""
+        return [sys.executable, "-m", "ariel", settings_dict["NAME"], *parameters], None
+
 
 class DatabaseWrapper(base.DatabaseWrapper):
     Database: Any = ariel
@@ -129,6 +118,8 @@ class DatabaseWrapper(base.DatabaseWrapper):
 
     #: How many are open.
     schema_editors = 0
+    #: In lower case, while fixtures are loaded.
+    maintained_while_loading: frozenset[str] = frozenset()
     #: With autocommit off, a savepoint may begin the transaction, so that its release commits.
     _outermost_savepoint: str | None = None
     #: That savepoint, once its release has failed and the transaction is rolled back.
@@ -136,7 +127,10 @@ class DatabaseWrapper(base.DatabaseWrapper):
 
     @async_unsafe
     def get_new_connection(self, conn_params: dict[str, Any]) -> Any:
-        connection = ariel.connect(**conn_params)
+        options = dict(conn_params)
+        threshold = options.pop("log_slow_rules", None)
+        connection = ariel.connect(**options)
+        connection.log_slow_rules(threshold)
         register(connection)
         connection.execute("pragma foreign_keys = on")
         for command in getattr(self, "init_commands", ()):
@@ -145,6 +139,23 @@ class DatabaseWrapper(base.DatabaseWrapper):
 
     def create_cursor(self, name: str | None = None) -> Any:
         return self.connection.cursor(factory=Cursor)
+
+    def maintained_tables(self) -> list[str]:
+        self.ensure_connection()
+        with self.wrap_database_errors:
+            return [rule.maintains for rule in self.connection.rules() if rule.maintains]
+
+    @contextmanager
+    def constraint_checks_disabled(self) -> Iterator[None]:
+        """Django loads fixtures in this. A dump has the rows of a model over a view, which the
+        view's query gives again."""
+        outer = self.maintained_while_loading
+        self.maintained_while_loading = frozenset(map(str.lower, self.maintained_tables()))
+        try:
+            with super().constraint_checks_disabled():
+                yield
+        finally:
+            self.maintained_while_loading = outer
 
     def check_constraints(self, table_names: Any = None) -> None:
         """Run the deferred rules too, as ``TestCase`` has no commit that would.

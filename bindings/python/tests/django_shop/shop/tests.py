@@ -1,13 +1,16 @@
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
+from tempfile import NamedTemporaryFile
 from unittest import TestResult, TestSuite
 
+from django.contrib.auth.models import User
+from django.core.exceptions import ValidationError
 from django.core.management import CommandError, call_command
-from django.db import IntegrityError, connection, transaction
+from django.db import IntegrityError, OperationalError, connection, transaction
 from django.test import TestCase, TransactionTestCase
 
-from .models import Account, Entry, Wealth
+from .models import Account, Entry, Instalment, Loan, Overdue, Wealth
 
 
 def open_accounts():
@@ -63,6 +66,70 @@ class InOneTransaction(TestCase):
         self.assertIn("shop_wealth", connection.introspection.table_names(include_views=True))
 
 
+class Validating(TestCase):
+    def setUp(self):
+        open_accounts()
+        self.client.force_login(User.objects.create_superuser("root"))
+
+    def lend(self, account=1):
+        return Loan(account_id=account, start=date(2031, 3, 1), weeks=2)
+
+    def account_form(self, *amounts, **fields):
+        form = {"owner": "Ann", "balance": "0.70", "grace_days": 3, **fields}
+        form |= {"entry_set-TOTAL_FORMS": len(amounts), "entry_set-INITIAL_FORMS": 0}
+        form |= {f"entry_set-{index}-amount": amount for index, amount in enumerate(amounts)}
+        return self.client.post("/admin/shop/account/1/change/", form)
+
+    def test_the_migrations_are_up_to_date(self):
+        call_command("makemigrations", check=True, verbosity=0)
+
+    def test_full_clean_gives_the_message_and_writes_nothing(self):
+        with self.assertRaisesMessage(ValidationError, "Cy would be overdrawn by 2"):
+            Account(owner="Cy", balance=-2).full_clean()
+        Account(owner="Cy", balance=-2).full_clean(exclude=["owner", "balance"])
+        with self.assertRaisesMessage(ValidationError, "Bob would be overdrawn by 1") as caught:
+            Entry(account_id=2, amount=-1).full_clean()
+        self.assertEqual(len(caught.exception.messages), 1)
+        entry = Entry(account_id=2, amount=1)
+        entry.full_clean()
+        self.assertEqual((entry.pk, Entry.objects.count(), wealth()), (None, 0, ["0.70", "0.00"]))
+
+    def test_the_admin_shows_a_refused_save(self):
+        self.lend().save()
+        form = {"account": 1, "start": "2031-03-01", "weeks": 1}
+        self.assertContains(self.client.post("/admin/shop/loan/add/", form), "has a loan already")
+        self.assertContains(self.account_form(balance=-1), "Ann would be overdrawn by 1")
+        self.assertContains(self.account_form(balance="none"), "Enter a number")
+
+    def test_the_admin_shows_a_deferred_refusal_and_a_refused_delete(self):
+        response = self.account_form("5", owner="Annie")
+        self.assertContains(response, "must add up to nothing")
+        self.assertContains(response, 'value="Annie"')
+        self.assertNotContains(response, "successfully")
+        self.assertEqual(self.account_form("5", "-5").status_code, 302)
+        response = self.client.post("/admin/shop/account/1/delete/", {"post": "yes"}, follow=True)
+        self.assertContains(response, "Entries stay")
+        self.assertEqual(Entry.objects.count(), 2)
+
+    def test_two_loans_change_hands(self):
+        Loan.objects.bulk_create([self.lend(1), self.lend(2)])
+        first, second = Loan.objects.all()
+        rows("set constraints one_loan deferred")
+        first.account_id, second.account_id = 2, 1
+        first.save()
+        second.save()
+        rows("validate assertion one_loan")
+
+    def test_instalments_fall_overdue(self):
+        clock = connection.connection.clock
+        clock.set(datetime(2031, 3, 11, 23))
+        self.lend().save()
+        self.assertEqual([it.due.day for it in Instalment.objects.all()], [8, 15])
+        self.assertEqual(Overdue.objects.count(), 0)
+        clock.advance(3600)
+        self.assertEqual(Overdue.objects.get().owner, "Ann")
+
+
 class WithCommits(TransactionTestCase):
     def setUp(self):
         open_accounts()
@@ -88,6 +155,16 @@ class WithCommits(TransactionTestCase):
         self.assertEqual(wealth(), [])
         open_accounts()
         self.assertEqual(transfer("1", "1"), "solvent")
+
+    def test_a_dump_is_loaded_again(self):
+        with NamedTemporaryFile(suffix=".json") as dump:
+            call_command("dumpdata", "shop", output=dump.name, verbosity=0)
+            self.assertIn(b"shop.wealth", dump.read())
+            call_command("flush", interactive=False, verbosity=0)
+            call_command("loaddata", dump.name, verbosity=0)
+        self.assertEqual(wealth(), ["0.70", "0.00"])
+        with self.assertRaisesMessage(OperationalError, "maintained"):
+            Wealth.objects.update(total=1)
 
     def define(self, sql, undo):
         rows(sql)

@@ -2,14 +2,7 @@ from django.db import migrations, models
 
 RULES = [
     "create assertion solvent check (not exists (select * from shop_account where balance < 0))",
-    """create assertion balanced check ((select total(amount) from shop_entry) = 0)
-       initially deferred""",
     "create rule kept after delete on shop_entry begin select raise(abort, 'entries stay'); end",
-    """create rule post after insert on shop_entry begin
-         update shop_account set balance = balance + new.amount where id = new.account_id;
-       end""",
-    """create materialized view shop_wealth as
-       select owner, sum(balance) as total from shop_account group by owner""",
 ]
 
 
@@ -36,5 +29,5 @@ class Migration(migrations.Migration):
                 ("made", models.DateTimeField(auto_now_add=True, null=True)),
             ],
         ),
-        migrations.RunSQL(";\n".join(RULES)),
+        migrations.RunSQL(";\n".join(RULES), "drop assertion solvent; drop rule kept"),
     )
