@@ -14,8 +14,25 @@ fn replacement(text: &str) -> Result<Define> {
     }
 }
 
+/// What the rules that watch a view hear of its replacement.
+#[derive(Clone, Copy)]
+pub(super) enum Heard {
+    Difference,
+    Nothing,
+}
+
 impl Session {
     pub(super) fn define(&self, define: &Define, text: &str, existing: Existing) -> Result<()> {
+        self.define_with(define, text, existing, Heard::Difference)
+    }
+
+    pub(super) fn define_with(
+        &self,
+        define: &Define,
+        text: &str,
+        existing: Existing,
+        heard: Heard,
+    ) -> Result<()> {
         let Define { definition, if_exists, .. } = define;
         let name = &definition.name().text;
         self.atomically(|| {
@@ -23,7 +40,7 @@ impl Session {
             self.file.require_catalog(&self.rules, &self.time)?;
             if *if_exists == IfExists::Replace {
                 if definition.form() == RuleForm::MaterializedView && self.rules.is_view(name) {
-                    return self.replace_view(define, text, rows);
+                    return self.replace_view(define, text, heard, rows);
                 } else if self.has_deferred_work() && !self.rules.is_retested_as(definition, text) {
                     self.run_deferred_rule(name)?;
                 }
@@ -43,10 +60,9 @@ impl Session {
         self.finish_edit(rows)
     }
 
-    /// Replaces a view, so that the rules which watch it hear the difference.
-    fn replace_view(&self, define: &Define, text: &str, rows: u64) -> Result<()> {
+    fn replace_view(&self, define: &Define, text: &str, heard: Heard, rows: u64) -> Result<()> {
         let mut rewound = Vec::new();
-        self.remake_view(define, text, rows, &mut rewound)?;
+        self.remake_view(define, text, heard, rows, &mut rewound)?;
         self.rules.wake()?;
         self.rules.catch_up_views(&rewound);
         self.finish_edit(rows)?;
@@ -61,11 +77,15 @@ impl Session {
         &self,
         define: &Define,
         text: &str,
+        heard: Heard,
         rows: u64,
         rewound: &mut Vec<String>,
     ) -> Result<()> {
         let name = &define.definition.name().text;
-        let saved = self.rules.save_heard_rows(name)?;
+        let saved = match heard {
+            Heard::Difference => self.rules.save_heard_rows(name)?,
+            Heard::Nothing => None,
+        };
         self.store_rule(define, text, Existing::Fire, rows)?;
         if let Some(saved) = saved {
             self.rules.rewind_view(name, &saved)?;
@@ -73,7 +93,7 @@ impl Session {
         }
         while let Some(text) = self.rules.unfit_reader(name)? {
             let reader = replacement(&text)?;
-            self.remake_view(&reader, &text, rows, rewound)
+            self.remake_view(&reader, &text, heard, rows, rewound)
                 .map_err(|error| error.unplaced().in_rule(&reader.definition.name().text))?;
         }
         Ok(())

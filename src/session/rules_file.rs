@@ -3,6 +3,7 @@
 use hashbrown::HashMap;
 
 use super::Session;
+use super::define::Heard;
 use super::txn::Intent;
 use crate::error::{Error, Result};
 use crate::report::{ChangeKind, RuleChange, RuleInfo, RuleState};
@@ -131,7 +132,7 @@ impl Session {
         self.hooks.authorize_directive(text, false)?;
         let if_exists =
             if define.if_exists == IfExists::Keep { IfExists::Keep } else { IfExists::Replace };
-        self.define(&Define { if_exists, ..*define }, text, Existing::Fire)
+        self.define_with(&Define { if_exists, ..*define }, text, Existing::Fire, Heard::Nothing)
     }
 
     /// Says whether a rule is stored with this text, or with one that differs only in its layout.

@@ -173,7 +173,7 @@ fn the_trace_follows_a_write_through_the_network() {
         .collect();
     assert_eq!(
         (events.try_iter().count(), counts),
-        (0, vec![(2, 3, false), (0, 0, true), (2, 3, false)])
+        (0, vec![(2, 3, false), (0, 0, false), (2, 3, false)])
     );
 }
 
