@@ -1,5 +1,6 @@
-"""Times a subscription beside honker's queue, in turns. Use a release build, and `pip install honker`.
+"""Times a subscription beside honker's queue, in turns.
 
+Use a release build, and `pip install honker`.
 Both have a WAL file with `synchronous = normal`. Each figure is the median time for one notice.
 """
 
