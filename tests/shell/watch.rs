@@ -122,8 +122,7 @@ fn it_prints_other_connections_notices_and_with_a_name_goes_on_where_it_stopped(
     let count = |table: &str| -> i64 {
         plain.query_row(&format!("select count(*) from {table}"), [], |row| row.get(0)).unwrap()
     };
-    let write =
-        |v: &str| _ = sandbox.feed(&["app.db"], &format!("insert into t values ({v})")).ok();
+    let write = |v: &str| _ = sandbox.feed(&["app.db"], format!("insert into t values ({v})")).ok();
     let start = |arguments: &[&str]| {
         Watcher(sandbox.command(arguments).stdout(Stdio::piped()).spawn().unwrap())
     };
