@@ -53,30 +53,8 @@ delete from ariel_cache;
 -- Number 2 there describes the schema as it was sealed. While this is false, no other has entries.
 alter table ariel_state add column has_cache integer not null default 0;
 
-create table ariel_subscription(
-  name text primary key collate nocase,
-  -- The quoted names of the notices that it wants, with commas between. NULL for all.
-  notices text,
-  attempts integer not null,
-  -- For a temporary one: when it goes, in microseconds of the system's time.
-  lapses_at integer
-) without rowid;
-
--- A copy of a notice for each subscription that has yet to acknowledge it.
-create table ariel_notice(
-  subscription text not null collate nocase,
-  id integer not null,
-  name text not null,
-  rule text,
-  payload text not null,
-  -- How often it has been delivered, and whether that is as often as it may be.
-  attempt integer not null default 0,
-  spent integer not null default 0,
-  -- When its lease or delay ends, in microseconds of the clock. NULL if it has none.
-  due integer,
-  primary key (subscription, id)
-) without rowid;
-create index ariel_notice_by_due on ariel_notice(subscription, spent, due);
-alter table ariel_state add column last_notice integer not null default 0;
+-- The highest id that a stored notice has had. NULL until the first subscription, which creates the
+-- tables in subscriptions.sql.
+alter table ariel_state add column last_notice integer;
 
 update ariel_state set format = 3, guard = max(guard, 1), seal = 0;

@@ -22,11 +22,12 @@ pub const FORMAT: usize = MIGRATIONS.len();
 const TABLES: [&[&str]; FORMAT] = [
     &["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"],
     &["ariel_table", "ariel_cache", "ariel_layout"],
-    &["ariel_binding", "ariel_waiting", "ariel_subscription", "ariel_notice"],
+    &["ariel_binding", "ariel_waiting"],
 ];
 
 /// Those that are made when they are first needed.
-const OPTIONAL_TABLES: [&str; 2] = ["ariel_change", "ariel_violation"];
+const OPTIONAL_TABLES: [&str; 4] =
+    ["ariel_change", "ariel_violation", "ariel_subscription", "ariel_notice"];
 
 /// Those that a catalog of this format must have.
 pub(super) fn required_tables(format: usize) -> impl Iterator<Item = &'static str> {
@@ -47,6 +48,8 @@ pub struct State {
     pub names_checked: bool,
     /// False only if no node has a map in `ariel_cache`.
     pub has_cache: bool,
+    /// Whether the file has ever had a subscription.
+    pub has_subscriptions: bool,
     /// When a write should next try the work that waits.
     pub retry_at: Option<Instant>,
     pub guard: Guard,
@@ -166,13 +169,13 @@ impl Store<'_> {
     pub fn state(self, format: usize) -> Result<State> {
         let select = match format {
             1 => {
-                "select revision, guard, manual_clock, clock, format, null, 0, 0, null, 1 from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, null, 0, 0, null, 1, 0 from main.ariel_state"
             }
             2 => {
-                "select revision, guard, manual_clock, clock, format, seal, rowid, 0, null, 1 from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, seal, rowid, 0, null, 1, 0 from main.ariel_state"
             }
             _ => {
-                "select revision, guard, manual_clock, clock, format, seal, rowid, names_checked, retry_at, has_cache from main.ariel_state"
+                "select revision, guard, manual_clock, clock, format, seal, rowid, names_checked, retry_at, has_cache, last_notice is not null from main.ariel_state"
             }
         };
         let states = self.0.rows(select, &[], |row| {
@@ -185,6 +188,7 @@ impl Store<'_> {
                 names_checked: integer(row, 7)? != 0,
                 retry_at: row.column(8).as_integer().map(Instant),
                 has_cache: integer(row, 9)? != 0,
+                has_subscriptions: integer(row, 10)? != 0,
                 guard: match integer(row, 1)? {
                     0 => Guard::Off,
                     2 => Guard::Follow,

@@ -63,6 +63,10 @@ fn optional(value: Option<i64>) -> DatumRef<'static> {
 }
 
 impl Subscriptions<'_> {
+    /// Those that the file lacks.
+    pub fn create_tables(self) -> Result<()> {
+        self.0.execute_batch(include_str!("../../migrations/subscriptions.sql"))
+    }
     pub fn all(self) -> Result<Vec<Subscription>> {
         let select = "select name, notices, attempts, lapses_at from main.ariel_subscription";
         self.0.rows(select, &[], Subscription::read)

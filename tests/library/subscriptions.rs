@@ -170,6 +170,30 @@ fn a_notice_that_cannot_be_stored_fails_its_write() {
 }
 
 #[test]
+fn the_first_subscription_makes_the_tables_and_their_loss_is_not_silent() {
+    let file = File::new(&MAIL.replace("create subscription", "--"));
+    let (writer, other) = (file.open(), file.open());
+    writer
+        .execute_batch(
+            "insert into member values (1, 'Ann'); begin; create subscription s; rollback",
+        )
+        .unwrap();
+    writer.execute_batch("insert into member values (2, 'Bob')").unwrap();
+    assert_eq!(
+        rows(&writer, "select name from sqlite_schema where name = 'ariel_notice'"),
+        [""; 0]
+    );
+    other.execute_batch("create subscription s").unwrap();
+    writer.execute_batch("insert into member values (3, 'Cy')").unwrap();
+    assert_eq!(received(&other, "receive from s"), ["1"]);
+    file.plain().execute_batch("drop table ariel_notice; drop table ariel_subscription").unwrap();
+    refusal(&writer, "insert into member values (4, 'Di')", &["ariel_subscription"]);
+    other.execute_batch("create subscription s").unwrap();
+    writer.execute_batch("insert into member values (4, 'Di')").unwrap();
+    assert_eq!(received(&other, "receive from s"), ["2"]);
+}
+
+#[test]
 fn a_commit_that_is_tried_again_stores_its_notices_once() {
     let file = File::new(MAIL);
     let (db, reader) = (file.open(), file.plain());

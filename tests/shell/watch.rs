@@ -118,7 +118,8 @@ fn deadlines_are_met_with_no_write_and_one_that_fails_ends_nothing() {
 
 #[test]
 fn it_prints_other_connections_notices_and_with_a_name_goes_on_where_it_stopped() {
-    let (sandbox, plain) = application(&format!("{HEARD}; guard follow"));
+    let setup = format!("{HEARD}; guard follow; create subscription s; drop subscription s");
+    let (sandbox, plain) = application(&setup);
     let count = |table: &str| -> i64 {
         plain.query_row(&format!("select count(*) from {table}"), [], |row| row.get(0)).unwrap()
     };

@@ -149,6 +149,12 @@ impl FileState {
     }
 
     #[inline]
+    pub fn has_subscriptions(&self) -> bool {
+        self.catalog.get().is_some_and(|state| state.has_subscriptions)
+    }
+
+    #[cfg(feature = "drivers")]
+    #[inline]
     pub fn has_catalog(&self) -> bool {
         self.catalog.get().is_some()
     }

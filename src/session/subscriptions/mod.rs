@@ -22,7 +22,7 @@ const TEMPORARY_LIFE: Micros = 60_000_000;
 impl Session {
     /// `None` if the file has no tables for them. A lock must be held.
     pub(super) fn subscriptions(&self) -> Option<Subscriptions<'_>> {
-        (self.file.has_catalog() && !self.file.is_outdated()).then(|| Subscriptions(self.sqlite()))
+        self.file.has_subscriptions().then(|| Subscriptions(self.sqlite()))
     }
 
     fn find_subscription(&self, name: &Name) -> Result<Option<Subscription>> {
@@ -43,6 +43,13 @@ impl Session {
         let mut txn = self.begin(Intent::Lock)?;
         txn.make_undoable()?;
         self.file.require_catalog(&self.rules, &self.time)?;
+        // Another program may have dropped either table.
+        if !self.subscriptions().is_some_and(|store| store.next_due(0).is_ok()) {
+            self.engine.change_catalog();
+            Subscriptions(self.sqlite()).create_tables()?;
+            self.time.save_clock()?;
+            self.file.note_edit(&self.time)?;
+        }
         match self.find_subscription(name)? {
             Some(known) if *is_temporary && known.lapses_at.is_some() => {}
             Some(_) if *if_exists == IfExists::Keep => return txn.commit(),
