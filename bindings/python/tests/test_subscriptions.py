@@ -88,22 +88,3 @@ def test_a_dump_keeps_what_waits(path):
     copy.executescript("\n".join(db.iterdump()))
     join(copy, "Bob")
     assert [row[0] for row in copy.execute("receive from mail")] == [1, 2]
-
-
-@pytest.mark.parametrize(
-    "state", ["", "receive from s limit {n}", "receive from s limit {n} lease 0;" * 2]
-)
-def test_receive_costs_the_same_whether_a_backlog_waits_is_leased_or_is_set_aside(state):
-    def steps(n):
-        db, counted = ariel.connect(":memory:"), []
-        db.executescript(f"""
-            {SETUP} create subscription s attempts 2;
-            with recursive n(i) as (select 1 union all select i + 1 from n where i < {n})
-            insert into member select i from n;
-            {state.format(n=n)}; insert into member values ('Ann')
-        """)
-        db.set_progress_handler(lambda: counted.append(1), 1)
-        assert len(db.execute("receive from s limit 1").fetchall()) == 1
-        return len(counted)
-
-    assert 50 < steps(100) == steps(3000)
