@@ -68,28 +68,6 @@ impl DynamicMemory {
         self.arrivals[slot].extend(entries);
     }
 
-    /// Forgets a variable's arrivals if none has an event left, so that no token is joined to them. A
-    /// row that gains one will arrive again.
-    pub fn forget_if_spent(
-        &mut self,
-        sqlite: &Sqlite,
-        relation: &Relation,
-        variable: &Variable,
-    ) -> Result<()> {
-        let slot = variable.slot;
-        let delta = relation.delta.borrow();
-        for entry in self.arrivals(slot) {
-            if Self::event(Some(self), sqlite, (relation, &delta), variable, *entry)?.is_some() {
-                return Ok(());
-            }
-        }
-        if let Some(arrivals) = self.arrivals.get_mut(slot.index()) {
-            arrivals.clear();
-        }
-        self.indexes.get_mut().retain(|(indexed, _), _| *indexed != slot);
-        Ok(())
-    }
-
     pub fn arrivals(&self, slot: Slot) -> &[EntryId] {
         self.arrivals.get(slot.index()).map_or(&[], Vec::as_slice)
     }

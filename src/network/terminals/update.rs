@@ -104,50 +104,25 @@ impl RuleNode {
             memory.events.measure_from(self.relation(*slot), *entry, row.clone());
         }
         // A lone input is never probed.
-        let is_probed = self.query.joins[0].delta_inputs.len() > 1;
-        if is_probed {
-            update.note_arrivals(&mut memory.events, used_up.len())?;
+        if self.query.joins[0].delta_inputs.len() > 1 {
+            update.note_arrivals(&mut memory.events);
         }
-        let lacks_event = is_probed && update.lacks_event(&memory.events);
         self.query.in_step(net, || {
-            if !lacks_event {
-                update.follow_tokens(Some(memory))?;
-            }
+            update.follow_tokens(Some(memory))?;
             update.use_up_events(memory, if own { &used_up } else { &[] })
         })
     }
 }
 
 impl Update<'_> {
-    /// Enters this step's events, after a firing that has `used_up` some.
-    fn note_arrivals(&self, events: &mut DynamicMemory, used_up: usize) -> Result<()> {
-        let Self { rule, net, .. } = self;
-        let join = &rule.query.joins[0];
-        for slot in rule.dynamic_slots() {
-            // The bound keeps the search from costing more than the firing did.
-            if (1..=used_up).contains(&events.arrivals(slot).len())
-                && self.pnode.is_empty()
-                && net.cx.takes_shortcuts()
-            {
-                events.forget_if_spent(
-                    &net.cx.sqlite,
-                    rule.relation(slot),
-                    &join.variables()[slot],
-                )?;
-            }
+    /// Enters this step's events.
+    fn note_arrivals(&self, events: &mut DynamicMemory) {
+        let join = &self.rule.query.joins[0];
+        for slot in self.rule.dynamic_slots() {
             let tokens = join.alpha(slot).tokens.borrow();
             let brought = tokens.iter().filter(|token| join.brings(slot, token));
             events.arrive(slot, brought.map(|token| token.entry));
         }
-        Ok(())
-    }
-
-    /// Whether the rule has no match, and can gain none as some variable has no event.
-    fn lacks_event(&self, events: &DynamicMemory) -> bool {
-        self.pnode.is_empty()
-            && self.rule.query.joins.len() == 1
-            && self.rule.dynamic_slots().any(|slot| events.arrivals(slot).is_empty())
-            && self.net.cx.takes_shortcuts()
     }
 
     /// Makes every match that exists a matched one.

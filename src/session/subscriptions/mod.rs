@@ -44,7 +44,7 @@ impl Session {
         txn.make_undoable()?;
         self.file.require_catalog(&self.rules, &self.time)?;
         // Another program may have dropped either table.
-        if !self.subscriptions().is_some_and(|store| store.next_due(0).is_ok()) {
+        if self.subscriptions().is_none_or(|store| store.next_due(0).is_err()) {
             self.engine.change_catalog();
             Subscriptions(self.sqlite()).create_tables()?;
             self.time.save_clock()?;
