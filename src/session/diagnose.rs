@@ -1,7 +1,7 @@
 //! Makes SQLite's complaints about a statement more helpful.
 
 use super::analysis::Part;
-use crate::catalog::{Schema, Store};
+use crate::catalog::{FORMAT, Outline, Schema, Store, is_catalog_table};
 use crate::error::{Error, Result, suggestion};
 use crate::syntax::{has_word, names_in, place_of_name, token_at, tokens};
 
@@ -45,6 +45,14 @@ pub fn explained(schema: &Schema, mut error: rusqlite::Error, text: &str, part: 
     };
     let mut place = offset
         .and_then(|offset| text[start..].starts_with(sql).then(|| token_at(text, start + offset)));
+    // In a `system` build SQLite compiles our triggers, and so is the first to miss their tables.
+    if let Some(table) = message.strip_prefix("no such table: main.")
+        && is_catalog_table(table)
+        && !has_word(sql, &[table])
+        && let Ok(Err(lost)) = Outline::read(&schema.sqlite).map(|it| it.check_catalog(FORMAT))
+    {
+        return lost;
+    }
     if let Some(table) = message.strip_prefix("use DROP TABLE to delete table ")
         && Store(&schema.sqlite).has_view(table).unwrap_or(false)
     {
