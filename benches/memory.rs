@@ -44,6 +44,22 @@ fn bulk_update(rows: usize, event: &str, name: &str) -> Result<usize> {
     Ok(bytes)
 }
 
+/// What each of many live queries holds.
+fn live_queries(count: usize) -> Result<usize> {
+    let db = Database::open_in_memory()?;
+    db.execute_batch(TABLES)?;
+    db.execute_batch("create index emp_dno on emp(dno, sal)")?;
+    let insert = "insert into emp(dno, sal) select value, value from generate_series(0, ?)";
+    db.execute(insert, [count as i64])?;
+    // A full result has the most entries in the index, and its one row is a few bytes.
+    let query = "select id, sal from emp where dno = ? order by sal desc limit 1";
+    let mut all = Vec::new();
+    peak_each(count, || {
+        (0..count as i64).try_for_each(|dno| db.live(query, [dno], drop).map(|it| all.push(it)))?;
+        db.execute_batch("update emp set sal = sal + 1 where id = 1")
+    })
+}
+
 fn main() -> Result<()> {
     if std::env::args().skip(1).any(|word| !word.starts_with('-') && !"memory".contains(&word)) {
         return Ok(());
@@ -57,6 +73,7 @@ fn main() -> Result<()> {
     })?;
     println!("| 100,000 interval rules | {bytes} bytes a rule |");
     drop(db);
+    println!("| 10,000 live queries | {} bytes each |", live_queries(10_000)?);
     for (rows, event, name, workload) in [
         (1_000_000, "", "Someone", "1,000,000 rows under 200 pattern rules"),
         (5_000_000, "", "Someone", "5,000,000 rows under the same"),

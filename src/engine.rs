@@ -73,6 +73,7 @@ impl Engine {
     /// Says that the schema or the catalog is about to change.
     pub fn change_catalog(&self) {
         self.catalog_epoch.update(Epoch::next);
+        self.capture().feed.spoil();
         self.change_plans();
     }
 

@@ -47,9 +47,11 @@ mod engine;
 mod error;
 mod expr;
 mod external;
+mod feed;
 mod inspect;
 mod json_string;
 mod limits;
+mod live;
 mod memo;
 mod network;
 mod plan;
@@ -91,8 +93,8 @@ pub use rusqlite::{self, OpenFlags, Params, ToSql, named_params, params, params_
 pub use rust_decimal;
 
 pub use api::{
-    Call, ColumnIndex, Database, Delivery, DryRun, Handling, InterruptHandle, Row, Rows, Statement,
-    Transaction,
+    Call, ColumnIndex, Database, Delivery, DryRun, Edit, Handling, InterruptHandle, Live,
+    LiveChange, LiveRows, Row, Rows, Statement, Transaction,
 };
 pub use catalog::is_internal;
 pub use error::{Error, ErrorKind, OptionalExtension, Result, Span};

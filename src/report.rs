@@ -329,6 +329,8 @@ pub struct Work {
     pub firings: u64,
     /// Rules compiled.
     pub rules_compiled: u64,
+    /// Times that a live query's whole result was worked out.
+    pub live_runs: u64,
     /// The memory that stored α-memories and groups hold now, estimated.
     pub stored_bytes: u64,
 }

@@ -1,6 +1,7 @@
 //! Runs the same statements through Ariel and through rusqlite, times them, and compares the rows.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::process::Command;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -86,9 +87,13 @@ impl Side {
         Ok(side)
     }
 
+    pub fn path(&self) -> PathBuf {
+        self.folder.path().join(FILE)
+    }
+
     /// Another connection to the same file. It never waits for the disk, which would hide the rest.
     pub fn connect(&self) -> Outcome<Self> {
-        let path = self.folder.path().join(FILE);
+        let path = self.path();
         let engine = match self.engine {
             Engine::Ariel(_) => Engine::Ariel(Box::new(Database::open(path)?)),
             Engine::Sqlite(_) => Engine::Sqlite(Connection::open(path)?),

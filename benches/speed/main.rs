@@ -6,6 +6,7 @@ mod growth;
 mod harness;
 mod intervals;
 mod joins;
+mod live;
 mod manners;
 mod plain;
 mod row_rules;
@@ -22,7 +23,7 @@ type Workload = fn() -> harness::Outcome;
 const WORKLOAD: &str = "ARIEL_WORKLOAD";
 
 fn main() -> harness::Outcome {
-    let workloads: [(&str, Workload); 22] = [
+    let workloads: [(&str, Workload); 25] = [
         ("audit", apps::audit),
         ("shop", apps::shop),
         ("balance", apps::balance),
@@ -39,6 +40,9 @@ fn main() -> harness::Outcome {
         ("large", joins::large_table),
         ("sums", sums::run),
         ("backlog", subscriptions::run),
+        ("live", live::beside_running_again),
+        ("live", live::growth),
+        ("live", live::waiting),
         ("growth", growth::in_a_pool),
         ("defining", growth::defining),
         ("manners", manners::run),

@@ -6,6 +6,7 @@
 mod callbacks;
 mod database;
 mod dry_run;
+mod live;
 mod rows;
 mod rules;
 mod statement;
@@ -15,6 +16,7 @@ mod worker;
 pub use callbacks::Call;
 pub use database::{Database, InterruptHandle};
 pub use dry_run::DryRun;
+pub use live::{Edit, Live, LiveChange, LiveRows};
 pub use rows::{ColumnIndex, Row, Rows};
 pub use statement::Statement;
 pub use transaction::Transaction;

@@ -29,6 +29,7 @@ pub struct Row<'rows>(Cells<'rows>);
 enum Cells<'rows> {
     Streamed(&'rows Prepared),
     Buffered { names: &'rows [String], row: &'rows value::Row },
+    Live { names: &'rows [String], row: &'rows value::ResultRow },
 }
 
 /// A column's number, from 0, or its name.
@@ -99,7 +100,10 @@ impl<'stmt> Rows<'stmt> {
     }
 }
 
-impl Row<'_> {
+impl<'rows> Row<'rows> {
+    pub(super) fn live(names: &'rows [String], row: &'rows value::ResultRow) -> Self {
+        Self(Cells::Live { names, row })
+    }
     /// A column's value, as a `T`.
     ///
     /// # Errors
@@ -126,14 +130,14 @@ impl Row<'_> {
     fn width(&self) -> usize {
         match self.0 {
             Cells::Streamed(statement) => statement.column_count(),
-            Cells::Buffered { names, .. } => names.len(),
+            Cells::Buffered { names, .. } | Cells::Live { names, .. } => names.len(),
         }
     }
 
     fn name(&self, index: usize) -> &[u8] {
         match self.0 {
             Cells::Streamed(statement) => statement.column_name(index),
-            Cells::Buffered { names, .. } => names[index].as_bytes(),
+            Cells::Buffered { names, .. } | Cells::Live { names, .. } => names[index].as_bytes(),
         }
     }
 
@@ -142,6 +146,7 @@ impl Row<'_> {
         match self.0 {
             Cells::Streamed(statement) => statement.column(index).to_value_ref(),
             Cells::Buffered { row, .. } => result_column(row, index).to_value_ref(),
+            Cells::Live { row, .. } => row.get(index).to_value_ref(),
         }
     }
 }

@@ -228,6 +228,16 @@ impl Database {
     /// Counts of the work done on this connection.
     pub fn work(&self) -> Work {
         let cx = &self.engine().cx;
-        Work { stored_bytes: cx.budget.used.get() as u64, ..*cx.work.borrow() }
+        let (rules, live) = (*cx.work.borrow(), self.session.live_work());
+        Work {
+            tokens: rules.tokens + live.tokens,
+            selections_tested: rules.selections_tested + live.selections_tested,
+            index_nodes_visited: rules.index_nodes_visited + live.index_nodes_visited,
+            probes: rules.probes + live.probes,
+            rows_visited: rules.rows_visited + live.rows_visited,
+            live_runs: live.live_runs,
+            stored_bytes: cx.budget.used.get() as u64 + live.stored_bytes,
+            ..rules
+        }
     }
 }

@@ -49,8 +49,9 @@ fn unless_busy<T: Default>(outcome: Result<T>) -> Result<T> {
 
 impl Database {
     /// Blocks until another connection has committed, a deadline has passed or a lease has ended, and
-    /// meets the deadlines. Gives false if the time is up first. The first call returns at once, and
-    /// each later one counts from the last, so nothing that happens in between is missed.
+    /// meets the deadlines and delivers live queries' changes. Gives false if the time is up first.
+    /// With live queries open, and no subscription, a commit counts only if it changes one. Each call
+    /// counts from the last, and the first from the last read, so nothing in between is missed.
     ///
     /// # Errors
     /// Inside a transaction, on an interrupt, or if the database stays busy. A deadline that fails

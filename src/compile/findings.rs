@@ -22,6 +22,8 @@ pub struct Findings {
     pub last_volatile: Option<Name>,
     /// Whether that call reads `'now'` or the like.
     pub reads_time_of_day: bool,
+    /// Whether any such call reads that, or `clock()`.
+    pub has_read_time: bool,
     /// What makes the condition depend on chance or on the time of day.
     pub unwatched_input: Option<String>,
     /// A function that the connection lacks, and that was let pass.
@@ -51,6 +53,7 @@ impl Findings {
         self.last_volatile = Some(call.name.clone());
         let name = call.name.text.to_ascii_lowercase();
         self.reads_time_of_day = call.reads_now() || name.starts_with("current_");
+        self.has_read_time |= self.reads_time_of_day || name == "clock";
         let input = match name.as_str() {
             _ if call.reads_now() => "reads 'now'".to_owned(),
             "current_time" | "current_date" | "current_timestamp" => format!("reads {name}"),

@@ -23,6 +23,7 @@ mod emit;
 mod environment;
 mod findings;
 mod forms;
+mod live;
 mod maintain;
 mod production;
 mod references;
@@ -37,6 +38,7 @@ pub use bind::projection::check_column_count;
 pub use emit::action::{Tendency, Write, standalone_sql};
 pub use forms::NEW;
 pub use forms::{column_stem, view_sources};
+pub use live::{Reach, compile_live, filters};
 pub use production::Probe;
 pub use references::{Reference, Referent};
 pub use rule::{

@@ -32,7 +32,7 @@ impl Connection {
     #[inline]
     pub fn step_alone(&self, handle: Stmt) -> Option<c_int> {
         // A first try that comes to nothing must not show.
-        if self.seems_plain() && !self.callbacks.is_watching() {
+        if self.seems_plain() && !self.callbacks.is_watching() && self.session.is_unheard() {
             self.session.engine.sqlite.caller_wrote();
             match handle.step_as_prepared() {
                 code @ (ffi::SQLITE_DONE | ffi::SQLITE_ROW) => return Some(code),

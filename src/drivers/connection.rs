@@ -69,6 +69,10 @@ impl Drop for InSession<'_> {
     fn drop(&mut self) {
         self.connection.in_session.set(self.was_in_session);
         self.connection.callbacks.turn.set(self.outer_turn);
+        let session = &self.connection.session;
+        if session.owes_delivery() && !self.was_in_session && !std::thread::panicking() {
+            session.deliver_live();
+        }
     }
 }
 
@@ -79,6 +83,7 @@ impl Connection {
         let session = Rc::new(Session::new(borrowed, Opener::Application, db.sharing())?);
         let callbacks = Rc::new(Callbacks::new(db));
         session.hooks().invite(callbacks.clone());
+        session.defer_delivery();
         Ok(Self {
             plain_schema: Cell::new(None),
             interrupted: Arc::clone(&session.engine.cx.interrupted),
@@ -122,7 +127,7 @@ impl Connection {
         self.statements.borrow().is_empty() && self.holders.get() == 1
     }
 
-    /// Undoes an open transition and destroys the application's procedures and listeners, if the
+    /// Undoes an open transition and destroys the application's callbacks, if the
     /// connection is unused. Says whether it still is, since those call the application.
     #[cold]
     pub fn prepare_to_close(&self) -> bool {
@@ -130,6 +135,7 @@ impl Connection {
             let _session = self.enter_session(Turn::Inspection);
             drop(self.transition.take());
             self.session.callbacks.clear();
+            self.session.close_live();
         }
         self.is_unused()
     }

@@ -5,12 +5,12 @@ use std::ffi::c_int;
 use std::marker::PhantomData;
 
 use super::callbacks::Turn;
-use super::handles::{Db, Locked};
-use crate::Database;
+use super::handles::{Db, Locked, Stmt};
 use crate::error::{Error, Result};
 use crate::report::Abort;
 use crate::session::OpenTransition;
 use crate::sqlite::ffi;
+use crate::{Database, Live, LiveChange};
 
 /// Ariel's side of a connection that a driver has opened.
 ///
@@ -62,11 +62,39 @@ impl<'connection> Handle<'connection> {
     }
 
     /// Lends the connection as a [`Database`], to register procedures and listeners, to load rules,
-    /// to tick, and so on. The driver may read meanwhile, but not write what rules watch.
+    /// to tick, and so on. The driver may read meanwhile, but not write what rules watch. The
+    /// callbacks of live queries run once `work` has returned.
     pub fn with<T>(self, work: impl FnOnce(&Database) -> T) -> T {
         let connection = self.lock();
         let _session = connection.enter_session(Turn::Inspection);
         work(connection.database())
+    }
+
+    /// As [`Database::live`], for a statement's text and the values that are bound to it now. The
+    /// statement stays the driver's. The callback may use the connection, and write.
+    ///
+    /// # Errors
+    /// As [`Database::live`].
+    ///
+    /// # Safety
+    /// `statement` must be null, or one of this connection's that is not finalised.
+    pub unsafe fn live(
+        self,
+        statement: *mut ffi::sqlite3_stmt,
+        callback: impl FnMut(Result<LiveChange>) + Send + 'static,
+    ) -> Result<Live> {
+        let connection = self.lock();
+        // SAFETY: the caller vouches for it.
+        let statement = unsafe { Stmt::new(statement) };
+        let own_text = connection.managed(statement).and_then(|it| it.own_text.clone());
+        let sql = own_text
+            .as_deref()
+            .or(statement.sql())
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
+        let values = statement.bound_values();
+        self.with(|db| db.live_with_values(&sql, values, callback))
     }
 
     /// The details of the last failure of one of the driver's writes, if a rule aborted it.

@@ -30,6 +30,10 @@ unsafe extern "C" {
         data: &fn(&str) -> bool,
     ) -> c_int;
     fn ariel_internal_step_as_prepared(statement: *mut ffi::sqlite3_stmt) -> c_int;
+    fn ariel_internal_bound_value(
+        statement: *mut ffi::sqlite3_stmt,
+        index: c_int,
+    ) -> *mut ffi::sqlite3_value;
     fn ariel_internal_is_in_backup(db: *mut ffi::sqlite3) -> c_int;
     fn ariel_internal_displaced_option(index: c_int) -> *const c_char;
 }
@@ -494,6 +498,14 @@ impl Stmt {
     pub fn parameter_count(self) -> usize {
         // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_bind_parameter_count(self.0) as usize }
+    }
+
+    /// Copies of the values that are bound to its parameters.
+    pub fn bound_values(self) -> crate::value::Row {
+        // SAFETY: the statement is alive and has so many parameters. Each value is copied at once.
+        let value =
+            |index| unsafe { read_value(ariel_internal_bound_value(self.0, index as c_int)) };
+        crate::value::Row::of((1..=self.parameter_count()).map(value))
     }
 
     /// Binds a copy of `value`. Indexes start at 1.

@@ -129,6 +129,7 @@ impl Expr {
     fn compute(&self, env: &mut impl Env) -> Result<Datum> {
         match self {
             Self::Constant(value) => Ok(value.clone()),
+            Self::Parameter(_) => Err(Error::refused("a parameter cannot be read here")),
             Self::Column { slot, position } => Ok(env.row(*slot).get(*position).owned()),
             Self::Subquery { slot, position } => env.subquery(*slot, *position),
             Self::Time { time, offset, .. } => time.with_value(env, |time, _| match time {

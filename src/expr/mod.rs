@@ -32,6 +32,8 @@ use crate::value::{Affinity, Collation, Datum, KeyBuffer};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Expr {
     Constant(Datum),
+    /// A live query's, by its index from 0. It is filled in before anything is evaluated.
+    Parameter(usize),
     Column {
         slot: Slot,
         position: usize,
@@ -139,6 +141,7 @@ macro_rules! for_each_operand {
     ($expr:expr, $iter:ident, $visit:expr) => {
         match $expr {
             Expr::Constant(_)
+            | Expr::Parameter(_)
             | Expr::Column { .. }
             | Expr::Subquery { .. }
             | Expr::Clock { .. } => {}

@@ -51,6 +51,7 @@ pub use rows::{AbsentRow, Dispatch};
 pub use solo::{MatchRows, Solo};
 pub use temporal::alarm::Schedule;
 pub use terminals::comparison::Comparison;
+pub use terminals::live::{LiveNode, OutputChange, RowReader};
 pub use terminals::maintain::Repair;
 pub use terminals::matches::Matches;
 pub use terminals::pnode::Cause;
@@ -82,6 +83,8 @@ pub enum Feed {
     Deferred,
     /// From the rest of the log, for rules that came after its start.
     Shadow,
+    /// From the [change feed](crate::feed), after each commit. It has a context of its own.
+    Live,
     /// Nowhere: the network is for one look at the rows as they are.
     Snapshot,
 }
@@ -337,6 +340,9 @@ impl Network {
                 self.worklist.borrow_mut().wake_derived(relation);
             }),
             Consumer::Alarm(alarm) => alarm.upgrade().map(|alarm| self.alarms.reconsider(&alarm)),
+            Consumer::Live(node) => {
+                node.upgrade().map(|node| self.worklist.borrow_mut().wake_live(node))
+            }
         }
         .is_some()
     }

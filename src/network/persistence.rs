@@ -19,7 +19,7 @@ pub fn claim_state(net: &Network, source: &Source, name: &impl Hash) -> Option<R
             tables.iter().all(|table| table.event.is_none())
                 && source.derived().is_none_or(|plan| !plan.query.is_timed())
         }
-        Feed::Shadow | Feed::Snapshot => false,
+        Feed::Shadow | Feed::Live | Feed::Snapshot => false,
     };
     (hears_every_change && source.derived().is_none_or(|plan| is_determined(plan))).then(|| {
         let tables = tables.iter().map(|table| table.id).collect();

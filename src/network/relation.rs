@@ -92,7 +92,7 @@ impl Network {
         let mut subscription = None;
         match source {
             Source::Derived(plan) => operator = Some(operators::build(self, plan)),
-            Source::Table(_) if self.feed == Feed::Snapshot => {}
+            Source::Table(_) if matches!(self.feed, Feed::Live | Feed::Snapshot) => {}
             Source::Table(table) => {
                 let new = Subscription { watch: self.cx.capture.watch(table), feed: self.feed };
                 new.readers().update(|readers| readers + 1);

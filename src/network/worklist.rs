@@ -11,7 +11,7 @@ use super::joins::shared_probe::SharedProbe;
 use super::memories::alpha::Alpha;
 use super::memories::lookup::Lookup;
 use super::temporal::alarm::Alarm;
-use super::{Network, Relation, RuleNode};
+use super::{LiveNode, Network, Relation, RuleNode};
 use crate::error::Error;
 
 /// What the current step has reached.
@@ -22,6 +22,7 @@ pub struct Worklist {
     /// By rank, so that each comes after its inputs.
     derived: BinaryHeap<Woken>,
     pub rules: Vec<Rc<RuleNode>>,
+    pub live: Vec<Rc<LiveNode>>,
     /// The memories whose shared probes have yet to be made.
     pub probing: Vec<Rc<Alpha>>,
 }
@@ -56,6 +57,13 @@ impl Worklist {
         }
     }
 
+    #[inline(never)]
+    pub fn wake_live(&mut self, node: Rc<LiveNode>) {
+        if !node.woken.replace(true) {
+            self.live.push(node);
+        }
+    }
+
     #[inline]
     pub fn next_derived(&mut self) -> Option<Rc<Relation>> {
         if self.derived.is_empty() {
@@ -76,6 +84,7 @@ pub enum Consumer {
     Rule(Weak<RuleNode>),
     Derived(Weak<Relation>),
     Alarm(Weak<Alarm>),
+    Live(Weak<LiveNode>),
 }
 
 /// Those that read a memory. The dead drop out when met.
@@ -100,6 +109,7 @@ impl Consumer {
             Self::Rule(rule) => rule.strong_count() > 0,
             Self::Derived(relation) => relation.strong_count() > 0,
             Self::Alarm(alarm) => alarm.strong_count() > 0,
+            Self::Live(node) => node.strong_count() > 0,
         }
     }
 }
@@ -197,7 +207,7 @@ impl Consumers {
                 Consumer::Derived(relation) => {
                     relation.upgrade().is_some_and(|relation| relation.is_awaited())
                 }
-                Consumer::Alarm(alarm) => alarm.strong_count() > 0,
+                Consumer::Alarm(_) | Consumer::Live(_) => consumer.is_live(),
             })
     }
 

@@ -54,6 +54,7 @@ impl<'a> Describer<'a> {
         };
         match expr {
             Expr::Constant(value) => value.view().to_string(),
+            Expr::Parameter(index) => format!("?{}", index + 1),
             Expr::Column { slot, position } => self.column(*slot, *position),
             Expr::Subquery { slot, position } => self.subquery(*slot, *position),
             Expr::Time { slot, offset, .. } => {

@@ -22,6 +22,7 @@ mod constants;
 mod derived;
 mod describe;
 mod distinct;
+mod live;
 mod partition;
 mod query;
 mod relevance;
@@ -35,6 +36,7 @@ pub use aggregate::{Aggregate, Function, SqlAggregate};
 pub use bounds::Bounds;
 pub use derived::{Derived, GroupKey, Grouping, Operator, Recursion, RowLayout};
 pub use describe::Describer;
+pub use live::{Extent, Filter, Horizon, LiveCut, LiveResult};
 pub use partition::{FrameEnd, Partitioning, Ranking, Top, Window, WindowFunction};
 pub use query::{
     Block, Branch, ChangeSpec, Presence, Query, Source, Subquery, SubqueryForm, Variable,

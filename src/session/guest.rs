@@ -24,6 +24,12 @@ impl Session {
         !self.file.has_catalog() && self.state.phase() == Phase::Idle && self.is_sound()
     }
 
+    /// Whether no live query, of any connection, would hear of a write.
+    #[inline]
+    pub fn is_unheard(&self) -> bool {
+        self.engine.capture().feed.is_unheard(self.sqlite(), self.file.is_shared())
+    }
+
     /// Whether the file has no catalog, by a look at it.
     pub fn lacks_rules(&self) -> Result<bool> {
         let was_in_transaction = !self.sqlite().is_autocommit();

@@ -34,6 +34,7 @@ mod dry_run;
 mod file;
 #[cfg(feature = "drivers")]
 mod guest;
+mod live;
 mod quiet;
 mod reads;
 mod replace;
@@ -55,6 +56,7 @@ mod wait;
 mod waiting;
 mod write;
 
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 pub use analysis::{Analysis, Kind};
@@ -66,12 +68,14 @@ use rusqlite::Connection;
 #[cfg(feature = "drivers")]
 pub use statement::Cursor;
 pub use statement::{Compiled, result_column};
+pub use translate::carrier_sql;
 #[cfg(feature = "drivers")]
 pub use write::OpenTransition;
 
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::external::register_guard_function;
+use crate::live::LiveQueries;
 use crate::rules::Rules;
 use crate::sqlite::{Hooks, Opener, Sqlite};
 use crate::timekeeper::Timekeeper;
@@ -88,6 +92,9 @@ pub struct Session {
     state: TransactionState,
     waiting_state: waiting::WaitingState,
     reported: wait::Reported,
+    live: OnceCell<Box<LiveQueries>>,
+    defers_delivery: Cell<bool>,
+    owes_delivery: Cell<bool>,
 }
 
 /// Whether other connections can reach a database.
@@ -114,6 +121,9 @@ impl Session {
             state: TransactionState::default(),
             waiting_state: waiting::WaitingState::default(),
             reported: wait::Reported::default(),
+            live: OnceCell::new(),
+            defers_delivery: Cell::new(false),
+            owes_delivery: Cell::new(false),
             engine,
             time,
         })

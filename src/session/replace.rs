@@ -37,6 +37,7 @@ impl Session {
         let outcome =
             on_our_own_behalf(|| restore(self.sqlite().connection(), source.sqlite().connection()));
         self.forget_file();
+        self.refresh_live_if_behind();
         outcome
     }
 

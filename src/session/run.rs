@@ -33,7 +33,7 @@ impl Session {
             self.sqlite().caller_wrote();
         }
         let commands = &mut parts[analysis.first_command()..];
-        contain(|| self.dispatch(analysis, commands, rows)).map_err(|error| {
+        let outcome = contain(|| self.dispatch(analysis, commands, rows)).map_err(|error| {
             // A refusal by the commit hook says nothing of its cause.
             let error = if self.engine.capture().has_unjudged() {
                 self.recover().err().unwrap_or(error)
@@ -41,7 +41,11 @@ impl Session {
                 error
             };
             error.within(&analysis.text, 0)
-        })
+        });
+        if self.live.get().is_some() && !analysis.streams() {
+            self.refresh_live_if_behind();
+        }
+        outcome
     }
 
     #[inline]
@@ -106,6 +110,7 @@ impl Session {
         };
         if !analysis.clears_table
             || !self.hooks.allows_substitutes()
+            || self.engine.capture().feed.is_recording()
             || !is_unwatched(&analysis.effects())
         {
             return None;

@@ -38,6 +38,11 @@ fn time_failure(error: Error) -> Failure {
 impl Session {
     pub fn tick(&self) -> Result<()> {
         self.state.require_idle()?;
+        let ticked = self.tick_rules();
+        ticked.and(self.refresh_live().map(drop))
+    }
+
+    fn tick_rules(&self) -> Result<()> {
         self.file.read_catalog_edits();
         let clock = &self.engine.cx.clock;
         let is_idle = || {
@@ -55,6 +60,10 @@ impl Session {
 
     /// How long until [`Self::tick`] has work.
     pub fn next_deadline(&self) -> Result<Option<Duration>> {
+        Ok(self.next_rule_deadline()?.into_iter().chain(self.next_live_deadline()).min())
+    }
+
+    pub(super) fn next_rule_deadline(&self) -> Result<Option<Duration>> {
         /// The step in which the system clock is read.
         const MILLISECOND: Micros = 1000;
         self.state.require_idle()?;

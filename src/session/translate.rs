@@ -9,16 +9,20 @@ use crate::syntax::ast::{self, CommandKind};
 use crate::syntax::subscription::RequestVerb;
 use crate::syntax::{Parameter, Parsed, Place};
 
-/// The part that receives the parameters. Each comes once, in order of first use, and so is numbered
-/// as in the statement itself.
-fn carrier(text: &str, parameters: &[Parameter]) -> Option<Part> {
-    let at = Some(parameters.first()?.at);
+/// A query that receives a statement's parameters, and gives each one's index and value. Each comes
+/// once, in order of first use, and so is numbered as in the statement itself.
+pub fn carrier_sql(text: &str, parameters: &[Parameter]) -> Option<String> {
     let mut seen = hashbrown::HashSet::new();
     let firsts = parameters.iter().filter(|parameter| seen.insert(parameter.index));
     let row =
         |Parameter { at, index }: &Parameter| format!("({index}, {})", &text[at.start..at.end]);
     let rows: Vec<_> = firsts.map(row).collect();
-    Some(Part { sql: format!("values {}", rows.join(", ")).into(), at })
+    (!rows.is_empty()).then(|| format!("values {}", rows.join(", ")))
+}
+
+/// The part that receives the parameters.
+fn carrier(text: &str, parameters: &[Parameter]) -> Option<Part> {
+    Some(Part { sql: carrier_sql(text, parameters)?.into(), at: Some(parameters.first()?.at) })
 }
 
 /// A piece of a statement, with each parameter spelled by its index in the whole.

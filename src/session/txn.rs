@@ -84,6 +84,9 @@ impl Session {
                 if intent == Intent::Mend && matches!(error.kind(), ErrorKind::Catalog(_)) => {}
             synced => synced?,
         }
+        if locks {
+            self.engine.capture().feed.begin(sqlite, self.file.is_shared());
+        }
         if self.file.has_external_changes()
             && !matches!(intent, Intent::Read | Intent::Glance | Intent::Mend)
         {

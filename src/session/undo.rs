@@ -153,8 +153,12 @@ impl Session {
             "deferred rules saw it all"
         );
         self.file.committed();
+        let is_followed = self.engine.capture().feed.committed(self.sqlite());
         let notices = self.state.take_notices(0);
         self.end_transaction();
+        if is_followed {
+            self.refresh_live_if_behind();
+        }
         self.callbacks.deliver(&notices);
     }
 

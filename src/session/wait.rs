@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::Session;
 use super::txn::Intent;
 use crate::error::{Error, Result};
+use crate::live::LiveQueries;
 use crate::syntax::ast::Micros;
 
 /// SQLite cannot wake a process when another commits, so the file is looked at this often.
@@ -15,8 +16,20 @@ const POLL: Duration = Duration::from_millis(5);
 #[derive(Default)]
 pub struct Reported {
     data_version: Cell<Option<i64>>,
+    /// Whether the connection is a worker, to which any commit may bring a notice.
+    pub has_received: Cell<bool>,
+    /// How many refreshes of live queries have had news.
+    pub deliveries: Cell<u64>,
     /// Leases that ended up to this time are no news.
     clock: Cell<Option<Micros>>,
+}
+
+#[derive(PartialEq)]
+enum Wakening {
+    /// A rule's, or the end of a lease.
+    Deadline,
+    /// Something that may change what the connection reads.
+    Change,
 }
 
 impl Session {
@@ -29,27 +42,72 @@ impl Session {
             ));
         }
         let (start, reported) = (Instant::now(), &self.reported);
-        let due = self.next_deadline()?.filter(|_| self.can_write());
-        let due = due.into_iter().chain(self.next_lease_end()?).min().unwrap_or(Duration::MAX);
+        if reported.data_version.get().is_none() && !reported.has_received.get() {
+            // The first wait counts from the connection's last read.
+            let last_read = self.sqlite().data_version();
+            let version = self.data_version()?;
+            reported
+                .data_version
+                .set(version.filter(|_| self.sqlite().data_version() == last_read));
+        }
         loop {
-            let version = self.sqlite().value("pragma main.data_version", &[])?.as_integer();
-            let waited = start.elapsed();
-            if reported.data_version.replace(version) != version || waited >= due {
-                break;
-            } else if waited >= timeout {
+            let wants_commits = reported.has_received.get() || self.open_live_queries().is_none();
+            let deliveries = reported.deliveries.get();
+            let Some(wakening) = self.sleep(start, timeout)? else { return Ok(false) };
+            let has_met_deadlines = self.catch_up_with_time()?;
+            self.refresh_live()?;
+            if wants_commits
+                || has_met_deadlines
+                || wakening == Wakening::Deadline
+                || reported.deliveries.get() != deliveries
+            {
+                return Ok(true);
+            } else if start.elapsed() >= timeout {
                 return Ok(false);
             }
-            self.engine.cx.check_interrupt()?;
-            std::thread::sleep(POLL.min(due.min(timeout) - waited));
         }
+    }
+
+    /// A number that moves with other connections' commits.
+    fn data_version(&self) -> Result<Option<i64>> {
+        Ok(self.sqlite().value("pragma main.data_version", &[])?.as_integer())
+    }
+
+    /// `None` if `timeout` has passed since `start`, and nothing has happened.
+    fn sleep(&self, start: Instant, timeout: Duration) -> Result<Option<Wakening>> {
+        let due = self.next_rule_deadline()?.filter(|_| self.can_write());
+        let due = due.into_iter().chain(self.next_lease_end()?).min();
+        let [due, live_due] = [due, self.next_live_deadline()]
+            .map(|due| start.elapsed().saturating_add(due.unwrap_or(Duration::MAX)));
+        loop {
+            let version = self.data_version()?;
+            let has_commit = self.reported.data_version.replace(version) != version;
+            let waited = start.elapsed();
+            if waited >= due {
+                return Ok(Some(Wakening::Deadline));
+            } else if has_commit
+                || waited >= live_due
+                || self.open_live_queries().map_or(Ok(false), LiveQueries::has_attached_news)?
+            {
+                return Ok(Some(Wakening::Change));
+            } else if waited >= timeout {
+                return Ok(None);
+            }
+            self.engine.cx.check_interrupt()?;
+            std::thread::sleep(POLL.min(due.min(live_due).min(timeout) - waited));
+        }
+    }
+
+    /// Does the work that is due, and says whether there was any.
+    fn catch_up_with_time(&self) -> Result<bool> {
         let glance = self.begin(Intent::Glance)?;
-        reported.clock.set(Some(self.engine.cx.clock.now().micros()));
+        self.reported.clock.set(Some(self.engine.cx.clock.now().micros()));
         let is_behind = self.has_work_due()?;
         drop(glance);
         if is_behind {
             self.begin(Intent::Write)?.commit()?;
         }
-        Ok(true)
+        Ok(is_behind)
     }
 
     fn can_write(&self) -> bool {

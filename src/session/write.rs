@@ -35,8 +35,10 @@ impl Session {
         }
         self.recover()?;
         let changes = match self.footprint(analysis)?.strategy(self.standing()) {
-            Strategy::Bare => self.hooks.run_unhooked(run)?,
-            Strategy::Unwatched => run()?,
+            Strategy::Bare if !self.engine.capture().feed.is_recording() => {
+                self.hooks.run_unhooked(run)?
+            }
+            Strategy::Bare | Strategy::Unwatched => run()?,
             Strategy::Elsewhere => self.write_elsewhere(analysis, &mut run)?,
             Strategy::SyncFirst | Strategy::Transition => self.write_locked(analysis, &mut run)?,
         };
@@ -53,7 +55,8 @@ impl Session {
                 || (self.file.is_clock_sure() && time.is_quiet(self.engine.cx.clock.now()))
         };
         let may_retry = self.file.is_state_doubted() || self.is_retry_due();
-        if self.file.is_current() && !self.file.has_external_changes() && !may_retry && is_in_time()
+        let has_work = may_retry || self.engine.capture().feed.awaits_transaction();
+        if self.file.is_current() && !self.file.has_external_changes() && !has_work && is_in_time()
         {
             self.current_standing()
         } else {
@@ -117,7 +120,8 @@ impl Session {
         }
         let before = capture.tally();
         let collecting = self.state.enter(Phase::Collecting);
-        let result = if strategy == Strategy::Bare { self.hooks.run_unhooked(run) } else { run() };
+        let is_bare = strategy == Strategy::Bare && !capture.feed.is_recording();
+        let result = if is_bare { self.hooks.run_unhooked(run) } else { run() };
         let result = self.end_statement(analysis, result);
         drop(collecting);
         match result {

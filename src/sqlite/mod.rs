@@ -30,7 +30,7 @@ pub use raw::InPlace;
 pub use raw::{
     ANCHOR_PREFIX, Access, Control, Effects, Execution, Extent, GUARD_FUNCTION, GUARD_PREFIX,
     Hooks, LOG_PREFIX, MARK_PREFIX, MatchRows, Observer, Operation, Pragma, Prepared,
-    QualifiedName, RowChange, SchemaStamp, Sql, Version, create_reading_function,
+    QualifiedName, RowChange, SchemaStamp, Sql, Stamp, Version, create_reading_function,
 };
 #[cfg(feature = "drivers")]
 pub use raw::{Guest, Request, ffi, is_on_our_own_behalf, read_value};
@@ -333,6 +333,15 @@ impl Sqlite {
         raw::uninterrupted(&self.connection, || {
             if self.is_autocommit() { Ok(()) } else { self.execute("rollback", &[]) }
         })
+    }
+
+    /// Runs `read` on one state of the main database, with no transaction begun or ended.
+    pub fn reading<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        // A statement holds its lock for as long as it has a row.
+        let holder = self.fixed("select count(*) from (select 1 from main.sqlite_schema limit 1)");
+        let mut holder = holder.start()?;
+        holder.step()?;
+        read()
     }
 
     pub fn data_version(&self) -> u32 {

@@ -287,7 +287,7 @@ pub fn duration(tokens: &[Token<'_>]) -> Option<Micros> {
 }
 
 /// Numbers parameters as SQLite does.
-fn number_parameters(tokens: &[Token<'_>]) -> HashMap<usize, usize> {
+pub fn number_parameters(tokens: &[Token<'_>]) -> HashMap<usize, usize> {
     let mut named = HashMap::new();
     let mut highest = 0usize;
     let parameters = tokens.iter().filter(|token| token.kind == Kind::Parameter);

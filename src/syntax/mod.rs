@@ -49,5 +49,5 @@ pub use schema::{
 };
 pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, statements};
-pub use statement::{Parameter, Parsed, parse};
+pub use statement::{Parameter, Parsed, parameters_in, parse, parse_select};
 pub use wording::Wording;

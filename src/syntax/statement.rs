@@ -3,11 +3,11 @@
 use rust_decimal::prelude::ToPrimitive;
 
 use super::ast::{
-    Define, Definition, Guard, IfExists, Manage, Name, RuleForm, Statement, Subject, Verb,
+    Define, Definition, Guard, IfExists, Manage, Name, RuleForm, Select, Statement, Subject, Verb,
 };
 use super::command::Setting;
-use super::cursor::Cursor;
-use super::lexer::{Kind, Place};
+use super::cursor::{Cursor, number_parameters};
+use super::lexer::{Kind, Place, Token, tokens};
 use super::lower::Quoting;
 use super::subscription::RequestVerb;
 use crate::error::{Error, Result};
@@ -34,11 +34,25 @@ pub fn parse(text: &str) -> Result<Parsed> {
     if !cursor.at_end() {
         return Err(cursor.expected("the end of the statement"));
     }
-    let tokens = &cursor.tokens;
-    let parameters = (tokens.all.iter().filter(|token| token.kind == Kind::Parameter))
-        .map(|token| Parameter { at: token.place(), index: tokens.parameters[&token.start] })
-        .collect();
-    Ok(Parsed { statement, parameters })
+    Ok(Parsed { statement, parameters: parameters_among(&cursor.tokens.all) })
+}
+
+/// Parses SQL's `select`.
+pub fn parse_select(text: &str) -> Result<Select> {
+    let mut cursor = Cursor::new(text)?;
+    let select = cursor.select()?;
+    if cursor.at_end() { Ok(select) } else { Err(cursor.expected("the end of the query")) }
+}
+
+/// The uses of parameters in any statement.
+pub fn parameters_in(text: &str) -> Vec<Parameter> {
+    parameters_among(&tokens(text).collect::<Vec<_>>())
+}
+
+fn parameters_among(tokens: &[Token<'_>]) -> Vec<Parameter> {
+    let indexes = number_parameters(tokens);
+    let uses = tokens.iter().filter(|token| token.kind == Kind::Parameter);
+    uses.map(|token| Parameter { at: token.place(), index: indexes[&token.start] }).collect()
 }
 
 impl Cursor<'_> {

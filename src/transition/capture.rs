@@ -11,6 +11,7 @@ use super::pack::{Packer, Unread};
 use super::{Barrier, Change, DeltaSet, KeyChange, Log, Logged, SequencedChange};
 use crate::catalog::{Table, TableId, Usage, Usages, is_catalog_table};
 use crate::error::{Error, Result};
+use crate::feed::ChangeFeed;
 use crate::limits::ByteLimit;
 use crate::sqlite::{Observer, Operation, RowChange, Version};
 use crate::value::Row;
@@ -75,6 +76,8 @@ pub struct Capture {
     /// By name in lower case.
     tables: RefCell<HashMap<Vec<u8>, Entry>>,
     pub usages: Rc<Usages>,
+    /// Hears every change, whatever rules make of it.
+    pub feed: ChangeFeed,
     /// How many numbers have been given to watches.
     watches: Cell<usize>,
     /// The tables whose Δ-sets have changes that no step has taken.
@@ -252,6 +255,7 @@ impl Capture {
     #[inline]
     pub fn end_transaction(&self) {
         self.log.take();
+        self.feed.end_transaction();
         for watch in self.changed.borrow_mut().drain(..) {
             watch.changed.set(false);
         }
@@ -552,6 +556,7 @@ impl Capture {
 
 impl Observer for Capture {
     fn observe(&self, name: &[u8], change: &RowChange) {
+        self.feed.observe(name, change);
         if name == b"ariel_cache" {
             return;
         }
@@ -592,6 +597,10 @@ impl Observer for Capture {
     #[cfg(feature = "bundled")]
     fn is_catalog(&self, table: &str) -> bool {
         is_catalog_table(table)
+    }
+
+    fn committing(&self) {
+        self.feed.publish();
     }
 
     fn may_commit(&self) -> bool {

@@ -30,7 +30,7 @@ pub use collation::{Collation, Compare, Encoding};
 pub use fields::Fields;
 pub use key::{Key, KeyBuffer, SortKey, Sorting};
 pub use numeral::{as_numeral, leading_real, short_real};
-pub use row::{Row, RowBuilder};
+pub use row::{ResultRow, Row, RowBuilder};
 pub use sum::{Sign, Sum};
 
 /// One of SQLite's values, or an exact decimal on its way to becoming one.

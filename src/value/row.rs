@@ -33,6 +33,10 @@ const DIGEST_LENGTH: usize = 17;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Row(Bytes<32>);
 
+/// A row of a live query's result. It is packed as a [`Row`] is, and may go to another thread.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ResultRow(Bytes<32, std::sync::Arc<[u8]>>);
+
 /// Stands for a length that follows the tag. Skipping so much leads past the end of any row.
 const LONG: usize = isize::MAX as usize;
 
@@ -273,6 +277,21 @@ impl Row {
             }
             _ => unpack(&rest[..field_length(rest)]),
         }
+    }
+}
+
+impl ResultRow {
+    /// The fields of a row from `position` on.
+    pub fn from_tail(row: &Row, position: usize) -> Self {
+        Self(Bytes::new(row.tail(position)))
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn get(&self, position: usize) -> DatumRef<'_> {
+        split_fields(&self.0).nth(position).map_or(Scalar::Null, unpack)
     }
 }
 

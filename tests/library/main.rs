@@ -18,6 +18,8 @@ mod follow;
 mod fresh_views;
 mod growth;
 mod limits;
+mod live;
+mod live_feed;
 mod mutations;
 mod other_programs;
 mod programs;

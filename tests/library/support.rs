@@ -1,9 +1,10 @@
 //! What the tests share.
 
 use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver};
 
 use ariel::rusqlite::Connection;
-use ariel::{Database, Error, Splitter, ValueRef, Work};
+use ariel::{Database, Error, Live, LiveChange, LiveRows, Params, Row, Splitter, ValueRef, Work};
 use tempfile::TempDir;
 
 pub fn database(setup: &str) -> Database {
@@ -12,10 +13,7 @@ pub fn database(setup: &str) -> Database {
     db
 }
 
-/// Each row of a statement, its values joined by spaces.
-fn try_rows(db: &Database, sql: &str) -> ariel::Result<Vec<String>> {
-    let mut statement = db.prepare(sql)?;
-    let columns = statement.column_count();
+fn spell_row(row: &Row<'_>, columns: usize) -> String {
     let spell = |value: ValueRef<'_>| match value {
         ValueRef::Null => "NULL".to_owned(),
         ValueRef::Integer(integer) => integer.to_string(),
@@ -24,13 +22,14 @@ fn try_rows(db: &Database, sql: &str) -> ariel::Result<Vec<String>> {
             String::from_utf8_lossy(bytes).into_owned()
         }
     };
-    let rows = statement.query_map([], |row| {
-        Ok((0..columns)
-            .map(|index| spell(row.get_ref(index).unwrap()))
-            .collect::<Vec<_>>()
-            .join(" "))
-    })?;
-    rows.collect()
+    (0..columns).map(|index| spell(row.get_ref(index).unwrap())).collect::<Vec<_>>().join(" ")
+}
+
+/// Each row of a statement, its values joined by spaces.
+fn try_rows(db: &Database, sql: &str) -> ariel::Result<Vec<String>> {
+    let mut statement = db.prepare(sql)?;
+    let columns = statement.column_count();
+    statement.query_map([], |row| Ok(spell_row(row, columns)))?.collect()
 }
 
 #[track_caller]
@@ -115,4 +114,42 @@ pub fn cost(db: &Database, work: impl FnOnce()) -> Cost {
 
 pub fn cost_of(db: &Database, script: &str) -> Cost {
     cost(db, || db.execute_batch(script).unwrap())
+}
+
+/// A live query, and what its callback has heard.
+pub struct Watched {
+    pub live: Live,
+    heard: Receiver<String>,
+}
+
+fn spelled(rows: &LiveRows) -> Vec<String> {
+    rows.iter().map(|row| spell_row(&row, rows.column_names().len())).collect()
+}
+
+impl Watched {
+    #[track_caller]
+    pub fn new(db: &Database, sql: &str, params: impl Params) -> Self {
+        let (sender, heard) = mpsc::channel();
+        let hear = move |change: ariel::Result<LiveChange>| {
+            let said = change.map(|it| {
+                format!("+{} -{}", spelled(&it.added()).join(","), spelled(&it.removed()).join(","))
+            });
+            sender.send(said.unwrap_or_else(|error| error.to_string())).unwrap();
+        };
+        Self { live: db.live(sql, params, hear).unwrap(), heard }
+    }
+
+    pub fn rows(&self) -> Vec<String> {
+        spelled(&self.live.rows())
+    }
+
+    /// Since this was last asked, each as `+added -removed`.
+    pub fn heard(&self) -> Vec<String> {
+        self.heard.try_iter().collect()
+    }
+
+    #[track_caller]
+    pub fn explains(&self, words: &str) {
+        assert!(self.live.explain().contains(words), "{}", self.live.explain());
+    }
 }

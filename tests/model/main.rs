@@ -15,6 +15,7 @@
 mod coverage;
 mod engine;
 mod generate;
+mod live;
 mod oracle;
 mod outcome;
 mod program;

@@ -191,3 +191,19 @@ fn an_import_shows_its_progress() {
     assert!(terminal.enter(".import in.csv t").contains("importing ["));
     terminal.leave();
 }
+
+#[test]
+fn a_live_query_is_redrawn_until_ctrl_c() {
+    let sandbox = Sandbox::new();
+    let mut terminal = Terminal::without_colour(&sandbox);
+    terminal.enter("create table t(v);");
+    terminal.press(".live select v from t\r");
+    terminal.expect("0 rows. Ctrl-C");
+    sandbox.feed(&["a.db"], "insert into t values ('from' || char(27) || 'afar')").ok();
+    let screen = terminal.expect("1 row. Ctrl-C");
+    assert!(screen.contains("afar") && !screen.contains("\x1bafar"), "{screen:?}");
+    terminal.press("\x03");
+    terminal.expect(PROMPT);
+    assert!(terminal.enter("select 6 * 7;").contains("42"));
+    terminal.leave();
+}

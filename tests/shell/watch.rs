@@ -1,4 +1,4 @@
-//! `ariel -watch`, beside a program that knows only SQLite.
+//! `ariel -watch` and `.live`, beside a program that knows only SQLite.
 
 use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, Stdio};
@@ -210,4 +210,19 @@ fn it_needs_one_database_that_exists_and_can_be_written() {
     sandbox.write("notes.txt", "These are not the pages of a database.");
     sandbox.run(&["-watch", "notes.txt"]).failed("not a database");
     sandbox.run(&["-watch", "-cmd", "nonsense", "app.db"]).failed("nonsense");
+}
+
+#[test]
+fn a_live_query_prints_json_until_it_breaks() {
+    let (sandbox, plain) = application("create table t(v); insert into t values ('a\"')");
+    let mut command = sandbox.command(&["app.db", ".live select v from t order by v;"]);
+    let mut watcher =
+        Watcher(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
+    let output = watcher.output();
+    assert_eq!(output.next(), r#"{"added":[{"v":"a\""}],"removed":[],"rows":[{"v":"a\""}]}"#);
+    plain.execute_batch("update t set v = 2").unwrap();
+    assert_eq!(output.next(), r#"{"added":[{"v":2}],"removed":[{"v":"a\""}],"rows":[{"v":2}]}"#);
+    plain.execute_batch("drop table t").unwrap();
+    assert_eq!(watcher.errors().next(), "error: no such table: t");
+    assert_eq!(watcher.0.wait().unwrap().code(), Some(1));
 }

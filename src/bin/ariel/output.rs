@@ -42,6 +42,11 @@ impl Output {
         written.map_err(ShellError::Output)
     }
 
+    /// For a terminal.
+    pub fn clear_screen(&mut self) -> Result<()> {
+        self.writer.write_all(b"\x1b[H\x1b[2J").map_err(ShellError::Output)
+    }
+
     pub fn line(&mut self, text: impl Display) -> Result<()> {
         self.write(format!("{text}\n").as_bytes())
     }

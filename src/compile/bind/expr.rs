@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::scope::{Binder, spelled};
+use super::scope::{Binder, Parameters, spelled};
 use super::subquery::Unknown;
 use super::types::{Type, Typed};
 use crate::error::{Error, Result};
@@ -60,9 +60,13 @@ impl Binder<'_> {
         Ok(match &expr.kind {
             ExprKind::Literal(literal) => Expr::Constant(self.literal(literal)?).into(),
             ExprKind::Column(column) => self.column(column)?,
-            ExprKind::Parameter(_) => {
-                return Err(Error::definition("no parameter is allowed here", at));
-            }
+            ExprKind::Parameter(number) => match &self.parameters {
+                Parameters::Open => Expr::Parameter(number - 1).into(),
+                Parameters::Bound(values) => Expr::Constant(values.get(number - 1).owned()).into(),
+                Parameters::Refused => {
+                    return Err(Error::definition("no parameter is allowed here", at));
+                }
+            },
             ExprKind::All(_) => return Err(Error::definition("\"all\" is not one value", at)),
             ExprKind::Row(_) => return Err(misused_row(at)),
             ExprKind::Unary(operator, operand) => self.unary(*operator, operand)?,

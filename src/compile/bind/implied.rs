@@ -58,6 +58,7 @@ fn is_harmless(test: &Expr) -> bool {
         harmless &= matches!(
             expr,
             Expr::Constant(_)
+                | Expr::Parameter(_)
                 | Expr::Column { .. }
                 | Expr::Compare(..)
                 | Expr::InSet(..)

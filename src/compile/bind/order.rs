@@ -9,8 +9,8 @@ use super::scope::{Binder, Relation, Scope};
 use crate::error::{Error, Result};
 use crate::expr::{Constraint, Expr, RowEnv, Slot, to_stored};
 use crate::plan::{
-    Branch, Derived, Operator, Partitioning, Ranking, RowLayout, Source, Top, Variable,
-    WindowFunction,
+    Branch, Derived, Extent, LiveCut, LiveResult, Operator, Partitioning, Query, Ranking,
+    RowLayout, Source, Top, Variable, WindowFunction,
 };
 use crate::syntax::Nested;
 use crate::syntax::ast::{self, Comparator, Core, ExprKind, Literal, Name, Order, Select};
@@ -57,6 +57,18 @@ fn result_column<'n>(
 
 fn alias(output: &Output) -> Option<&str> {
     output.named.then_some(&output.name)
+}
+
+/// The slot of a branch's only variable, if that ranges over rows which are sorted.
+fn sorted_source(branch: &Branch) -> Option<Slot> {
+    let [only] = &*branch.block.variables else { return None };
+    let is_sorted = match &only.source.derived()?.operator {
+        Operator::Top(top) => {
+            top.partitioning.keys.is_empty() && !top.partitioning.order.is_empty()
+        }
+        operator => matches!(operator, Operator::Sort(_)),
+    };
+    is_sorted.then_some(only.slot)
 }
 
 fn has_call_or_subquery(expr: &ast::Expr) -> bool {
@@ -114,6 +126,73 @@ impl Binder<'_> {
         let top =
             Top { partitioning, measure: Ranking::RowNumber, skipped, last, rankings: Vec::new() };
         Ok(rows.into_relation(name, Operator::Top(top)))
+    }
+
+    /// Binds a whole query, with the terms of its order before its columns.
+    pub fn live_rows(
+        &mut self,
+        select: &Select,
+        name: &Name,
+        extent: Extent,
+    ) -> Result<LiveResult> {
+        let (mut rows, terms) = match select.cores.as_slice() {
+            [core] => self.ordered_core(core, &select.order_by, &[], true, name)?,
+            cores => self.ordered_compound(cores, &select.order_by, name)?,
+        };
+        let terms = terms
+            .ok_or_else(|| cannot_keep_up("an order that is not by result columns", select.at))?;
+        let width = rows.names.len();
+        let leading: Vec<_> = terms.iter().map(|term| term.output).collect();
+        let mut order: Vec<_> = terms.into_iter().map(|term| term.sorting).collect();
+        let has_keys = order.iter().all(|sorting| sorting.collation.has_keys());
+        rows.arrange(&leading, width);
+        let mut cut = None;
+        if select.limit.is_some() {
+            if order.is_empty() && rows.branches.iter().any(reads_recursion) {
+                return Err(cannot_keep_up(
+                    "a limit with no order on a recursive query",
+                    select.at,
+                ));
+            }
+            let Cut { skipped, last } =
+                self.cut(select)?.unwrap_or(Cut { skipped: 0, last: u64::MAX });
+            self.scopes.push(Scope::default());
+            let limit = select.limit.as_ref().map(|limit| self.expr(limit)).transpose();
+            self.scopes.pop();
+            cut = Some(LiveCut { limit: limit?.map(|limit| limit.expr), offset: skipped });
+            let count = order.len() + width;
+            rows.arrange(&Vec::from_iter(0..order.len()), count);
+            let partitioning = Partitioning { keys: Vec::new(), order: order.clone() };
+            let (measure, skipped) = match extent {
+                Extent::Result => (Ranking::RowNumber, skipped),
+                Extent::Candidates => (Ranking::Rank, 0),
+            };
+            let top = Top { partitioning, measure, skipped, last, rankings: Vec::new() };
+            let column =
+                |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
+            let top = rows.into_relation(name, Operator::Top(top));
+            let branches =
+                vec![self.over(top, name, Default::default(), (0..count).map(column).collect())];
+            rows = Projection { branches, ..Projection::default() };
+        } else if let ([], [branch]) = (&*order, &mut *rows.branches)
+            && let Some(slot) = sorted_source(branch)
+        {
+            // SQLite keeps the order of a lone sorted view, and its rows' identities have it.
+            branch.outputs.insert(0, Expr::Column { slot, position: 0 });
+            order.push(Sorting::ASCENDING);
+        }
+        Ok(LiveResult {
+            query: Query { branches: rows.branches, facts: None },
+            leading_column: leading
+                .first()
+                .copied()
+                .filter(|it| *it < width && cut.is_some() && has_keys),
+            obstacle: (!has_keys).then(|| "an order under the application's collation".to_owned()),
+            order,
+            cut,
+            reads: Vec::new(),
+            reads_time: false,
+        })
     }
 
     /// A `select`'s rows, and their order if that is known. Unless it is `needed`, an order that
@@ -215,7 +294,13 @@ impl Binder<'_> {
         self.scopes.push(Scope::default());
         let value = self.expr(expr);
         self.scopes.pop();
-        let value = value?.expr;
+        let mut value = value?.expr;
+        // Any count will do for a plan that only gives filters.
+        value.visit_mut(&mut |part| {
+            if matches!(part, Expr::Parameter(_)) {
+                *part = Expr::Constant(Datum::Integer(1));
+            }
+        });
         if !value.slots().is_empty() {
             return Ok(None);
         }

@@ -17,7 +17,7 @@ use crate::limits;
 use crate::plan::{ChangeSpec, Presence, Source, Subquery, Timer};
 use crate::syntax::ast::{self, Comparator, EventKind, Name, RuleForm, TableName};
 use crate::syntax::{Place, generating_expression};
-use crate::value::{Affinity, Datum};
+use crate::value::{Affinity, Datum, Row};
 
 /// Something to range over, with the types of its columns if it is derived.
 #[derive(Clone)]
@@ -64,12 +64,21 @@ pub struct Scope {
     pub aggregating: Option<AggregateScope>,
 }
 
+/// What a `?` is bound as.
+pub enum Parameters {
+    Refused,
+    Open,
+    /// The field of this row.
+    Bound(Row),
+}
+
 /// Turns syntax into plans, resolving every name.
 pub struct Binder<'a> {
     pub env: Environment<'a>,
     pub findings: Findings,
     pub expansion: Expansion,
     pub form: RuleForm,
+    pub parameters: Parameters,
     /// The one of `new` and `old` that no event of the row rule has.
     pub missing_row: Option<Slot>,
     /// Set in a statement rule.
@@ -177,6 +186,7 @@ impl<'a> Binder<'a> {
             findings: Findings::default(),
             expansion: Expansion::default(),
             form: RuleForm::Production,
+            parameters: Parameters::Refused,
             missing_row: None,
             changes: None,
             tries_clock: false,

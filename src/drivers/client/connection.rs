@@ -11,6 +11,7 @@ use super::handlers::Handlers;
 use super::{Failure, Result, Statement};
 use crate::drivers::Handle;
 use crate::drivers::handles::{Db, text};
+use crate::{Live, LiveChange};
 
 unsafe extern "C" {
     /// libsqlite3-sys leaves it out.
@@ -140,6 +141,20 @@ impl Connection {
         // SAFETY: this connection has just prepared it.
         let statement = unsafe { Statement::new(self, raw, &sql.to_bytes()[..length]) };
         Ok((statement, &sql[length..]))
+    }
+
+    /// As [`Handle::live`].
+    ///
+    /// # Errors
+    /// As that, or if the statement is another connection's.
+    pub fn live(
+        &self,
+        statement: &Statement,
+        callback: impl FnMut(crate::Result<LiveChange>) + Send + 'static,
+    ) -> Result<Live> {
+        let raw = statement.pointer_on(self)?;
+        // SAFETY: it is null or this connection's, and is borrowed.
+        unsafe { self.handle().live(raw, callback) }.map_err(|error| self.failure_of(error))
     }
 
     /// Stops the statement that is running. It alone takes no mutex.

@@ -110,6 +110,13 @@ impl Statement {
         self.verb
     }
 
+    pub(super) fn pointer_on(&self, connection: &Connection) -> Result<*mut ffi::sqlite3_stmt> {
+        match self.raw.is_null() || self.db == connection.as_ptr() {
+            true => Ok(self.raw),
+            false => Err(Failure::new(ffi::SQLITE_MISUSE, "the statement is another connection's")),
+        }
+    }
+
     /// Marks it as in use until the result is dropped.
     #[inline]
     fn claim(&self) -> Result<Row<'_>> {

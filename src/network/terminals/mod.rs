@@ -11,6 +11,7 @@
 
 pub mod comparison;
 mod lazy;
+pub mod live;
 pub mod maintain;
 pub mod matches;
 pub mod pnode;

@@ -78,6 +78,7 @@ impl Session {
 
     fn receive(&self, request: &Request, limit: usize, lease: Micros) -> Result<Vec<Row>> {
         let (store, clock) = (Subscriptions(self.sqlite()), &self.engine.cx.clock);
+        self.reported.has_received.set(true);
         let glance = self.begin(Intent::Glance)?;
         let subscription = self.subscription(&request.subscription)?;
         let has_ready = limit > 0 && store.has_ready(&subscription, clock.now().micros())?;

@@ -101,6 +101,10 @@ impl Access {
         }
     }
 
+    pub fn is_in_main(&self) -> bool {
+        self.schema == "main"
+    }
+
     fn of(Request { action, first, second, schema, .. }: Request<'_>) -> Option<Self> {
         let is_access = matches!(
             action,

@@ -46,6 +46,9 @@ pub trait Observer {
 
     /// Asked as a transaction commits. If the answer is no, SQLite rolls back instead.
     fn may_commit(&self) -> bool;
+
+    /// Told once every hook has allowed the commit. It may yet fail.
+    fn committing(&self);
 }
 
 /// An application's own hooks, which SQLite has no second place for. Each is called after ours.
@@ -86,6 +89,7 @@ struct State {
     /// Whether the pre-update hook is off until SQLite prepares a statement that needs it.
     lifted: Cell<bool>,
     rolled_back: Cell<bool>,
+    authorizers: Cell<u64>,
 }
 
 /// The hooks of one connection, installed for as long as this lives.
@@ -160,6 +164,7 @@ impl Hooks {
             authorizer: Authorizer::default(),
             lifted: Cell::new(false),
             rolled_back: Cell::new(false),
+            authorizers: Cell::new(0),
         });
         state.hook();
         state.set_runs_rules(true);
@@ -226,6 +231,11 @@ impl Hooks {
         self.state.guest.get().is_some_and(|guest| guest.authorizes())
     }
 
+    /// How many times the application has set one.
+    pub fn authorizers(&self) -> u64 {
+        self.state.authorizers.get()
+    }
+
     /// Asks the application's authorizer.
     pub fn authorizes(&self, access: &Access) -> bool {
         let c_string = |name: &String| CString::new(name.as_str()).unwrap_or_default();
@@ -280,6 +290,7 @@ impl Hooks {
 
     /// Has SQLite prepare every statement again before it next runs, so that it is authorized anew.
     pub fn expire_statements(&self) {
+        self.state.authorizers.update(|count| count + 1);
         // SAFETY: as in `install`.
         unsafe {
             ffi::sqlite3_set_authorizer(self.state.db, Some(on_authorize), self.state.pointer());
@@ -302,6 +313,16 @@ impl Drop for Hooks {
 }
 
 impl RowChange {
+    pub fn column_count(&self) -> usize {
+        // SAFETY: this is inside the hook.
+        unsafe { ffi::sqlite3_preupdate_count(self.db) as usize }
+    }
+
+    /// Whether it is a write through a blob handle, which SQLite reports as a delete.
+    pub fn is_blob_write(&self) -> bool {
+        // SAFETY: this is inside the hook.
+        unsafe { ffi::sqlite3_preupdate_blobwrite(self.db) >= 0 }
+    }
     /// A column's value. Not for virtual generated columns.
     #[inline(always)]
     pub fn value(&self, column: usize, version: Version) -> Result<DatumRef<'_>> {
@@ -359,6 +380,9 @@ unsafe extern "C" fn on_commit(state: *mut c_void) -> c_int {
     let state = unsafe { &*state.cast::<State>() };
     let allowed =
         state.observer.may_commit() && state.guest.get().is_none_or(|guest| guest.may_commit());
+    if allowed {
+        state.observer.committing();
+    }
     c_int::from(!allowed)
 }
 

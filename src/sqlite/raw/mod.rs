@@ -13,6 +13,7 @@ mod prepared;
 mod row_log;
 mod schema;
 mod series;
+mod stamp;
 mod statement;
 
 use std::cell::Cell;
@@ -35,6 +36,7 @@ pub use prepared::Prepared;
 pub use row_log::RowLog;
 pub use schema::SchemaStamp;
 pub use series::create_series;
+pub use stamp::Stamp;
 pub use statement::{Execution, Sql};
 #[cfg(feature = "drivers")]
 pub use {authorizer::Request, hooks::Guest};

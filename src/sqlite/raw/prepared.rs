@@ -103,6 +103,33 @@ impl Prepared {
         unsafe { read_value(ffi::sqlite3_column_value(self.raw, index as c_int)) }
     }
 
+    /// The instructions that SQLite has run for it, since this was last asked.
+    pub fn take_steps(&mut self) -> u64 {
+        // SAFETY: `raw` lives as long as `statement`.
+        u64::from(
+            unsafe { ffi::sqlite3_stmt_status(self.raw, ffi::SQLITE_STMTSTATUS_VM_STEP, 1) } as u32
+        )
+    }
+
+    /// A count of the pages that its connection has fetched, which wraps around.
+    pub fn pages_fetched(&self) -> u32 {
+        let count = |counter| {
+            let (mut current, mut highest) = (0, 0);
+            // SAFETY: the connection is open, and two ints are written.
+            unsafe {
+                ffi::sqlite3_db_status(
+                    handle(&self.connection),
+                    counter,
+                    &raw mut current,
+                    &raw mut highest,
+                    0,
+                );
+            }
+            current as u32
+        };
+        count(ffi::SQLITE_DBSTATUS_CACHE_HIT).wrapping_add(count(ffi::SQLITE_DBSTATUS_CACHE_MISS))
+    }
+
     /// A column's name, which need not be UTF-8.
     pub fn column_name(&self, index: usize) -> &[u8] {
         // SAFETY: `raw` lives as long as `statement`.

@@ -38,3 +38,33 @@ int ariel_internal_has_trigger(sqlite3 *db, const char *name) {
 void ariel_internal_clear_interrupt(sqlite3 *db) {
   AtomicStore(&db->u1.isInterrupted, 0);
 }
+
+/* Tells one committed state of the main database from the next, alike on every connection: by the
+** change counter, or by a WAL's count of commits and its running checksum, which checkpoints keep.
+** It is the state that the connection last read or committed. Gives zero if commits may share one. */
+int ariel_internal_stamp(sqlite3 *db, u32 stamp[3]) {
+  Btree *tree = db->aDb[0].pBt;
+  sqlite3BtreeEnter(tree);
+  Pager *pager = sqlite3BtreePager(tree);
+  int is_known = !pager->tempFile && !pager->exclusiveMode;
+  if (pagerUseWal(pager)) {
+    const WalIndexHdr *header = &pager->pWal->hdr;
+    is_known &= header->isInit;
+    stamp[0] = header->iChange;
+    memcpy(&stamp[1], header->aFrameCksum, sizeof header->aFrameCksum);
+  } else {
+    memcpy(&stamp[0], pager->dbFileVers, sizeof stamp[0]);
+    stamp[1] = stamp[2] = ~0u;
+  }
+  sqlite3BtreeLeave(tree);
+  return is_known;
+}
+
+/* Whether the transaction has changed a page of the main database. */
+int ariel_internal_has_written(sqlite3 *db) {
+  Btree *tree = db->aDb[0].pBt;
+  sqlite3BtreeEnter(tree);
+  int has_written = sqlite3BtreePager(tree)->eState > PAGER_WRITER_LOCKED;
+  sqlite3BtreeLeave(tree);
+  return has_written;
+}

@@ -181,3 +181,7 @@ SQLITE_API int sqlite3_exec(sqlite3 *db, const char *sql, sqlite3_callback callb
   ariel_internal_leave(db);
   return code;
 }
+/* The value that is bound to a parameter. Indexes start at 1. */
+sqlite3_value *ariel_internal_bound_value(sqlite3_stmt *statement, int index) {
+  return &((Vdbe *)statement)->aVar[index - 1];
+}

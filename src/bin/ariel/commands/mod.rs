@@ -3,6 +3,7 @@
 mod definitions;
 mod dump;
 mod files;
+mod live;
 mod network;
 mod rules;
 mod schema;
@@ -89,6 +90,7 @@ const COMMANDS: &[Command] = {
         command("help", "[COMMAND]", Plain(help), "List the commands, or explain one"),
         command("import", "[OPTIONS] FILE TABLE", Plain(files::import), IMPORT_HELP),
         command("indexes", "[PATTERN]", Plain(schema::indexes), "List the indexes of tables"),
+        command("live", "QUERY", Verbatim(live::live), "Follow the result of QUERY until Ctrl-C"),
         command("mode", "[MODE]", Plain(settings::mode), MODE_HELP),
         command("network", "[--dot] [RULE]", Plain(network::network), "Draw the network, as text or for Graphviz"),
         command("nullvalue", "TEXT", Plain(settings::null_value), "Print NULL as TEXT"),

@@ -25,6 +25,13 @@ pub fn plain<'a>(value: ValueRef<'a>, null: &'a str) -> Cow<'a, [u8]> {
     }
 }
 
+pub fn json_object(names: &[String], values: &[ValueRef<'_>]) -> String {
+    let member = |(name, &value): (&String, _)| {
+        format!("{}:{}", crate::json_string::json_string(name.chars()), quote::json(value))
+    };
+    format!("{{{}}}", names.iter().zip(values).map(member).collect::<Vec<_>>().join(","))
+}
+
 /// Prints one result: aligned modes at the end, the others row by row. A result with no rows
 /// prints nothing, not even a header.
 pub struct Printer<'a> {
@@ -56,7 +63,10 @@ impl<'a> Printer<'a> {
                 }
                 self.separated(values);
             }
-            Mode::Json => self.json_object(values, is_first),
+            Mode::Json => {
+                self.push(if is_first { "[" } else { ",\n" });
+                self.push(&json_object(self.names, values));
+            }
             Mode::Line => self.named_lines(values, is_first),
             Mode::Insert => self.insert_statement(values),
             Mode::Aligned(frame) => {
@@ -94,15 +104,6 @@ impl<'a> Printer<'a> {
             }
         }
         self.push(&format.row_end);
-    }
-
-    fn json_object(&mut self, values: &[ValueRef<'_>], is_first: bool) {
-        let member = |(name, &value): (&String, _)| {
-            format!("{}:{}", crate::json_string::json_string(name.chars()), quote::json(value))
-        };
-        let members: Vec<_> = self.names.iter().zip(values).map(member).collect();
-        self.push(if is_first { "[" } else { ",\n" });
-        self.push(&format!("{{{}}}", members.join(",")));
     }
 
     fn named_lines(&mut self, values: &[ValueRef<'_>], is_first: bool) {
