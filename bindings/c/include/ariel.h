@@ -54,8 +54,49 @@ int ariel_set_listener(sqlite3 *db, const char *name, ariel_listener listener, v
 int ariel_next_deadline(sqlite3 *db, sqlite3_int64 *milliseconds);
 
 /* Blocks until another connection has committed, a deadline has passed or a lease has ended, and
-** meets the deadlines. `*woke` is 0 if the time was up first. A negative time is for ever. */
+** meets the deadlines. With live queries open, and no subscription, a commit counts only if it
+** changes one. `*woke` is 0 if the time was up first. A negative time is for ever. */
 int ariel_wait(sqlite3 *db, sqlite3_int64 milliseconds, int *woke);
+
+/* A query whose result follows the database. */
+typedef struct ariel_live ariel_live;
+
+/* One step from a result to the next. The index is in the list as the earlier steps have left it. */
+typedef struct ariel_live_edit {
+  int inserts; /* Or else the row is removed. */
+  size_t index;
+  ariel_record row;
+} ariel_live_edit;
+
+typedef struct ariel_live_change {
+  const ariel_record *added;
+  size_t added_count;
+  const ariel_record *removed;
+  size_t removed_count;
+  const ariel_live_edit *edits;
+  size_t edit_count;
+} ariel_live_change;
+
+/* Runs after a commit that has changed the result, and may use the connection. If the query can no
+** longer run, `failure` says why, `change` is NULL, and it is not called again. */
+typedef void (*ariel_live_callback)(void *data, const ariel_live_change *change, const char *failure);
+
+/* Opens a live query with the text of a `select`, and the values that are bound to it now. The
+** statement stays the caller's. Other connections' commits are delivered by `tick`, ariel_wait and the
+** next write. `callback` may be NULL. `destroy` is called by ariel_live_close, or if this fails. */
+int ariel_live_open(sqlite3_stmt *query, ariel_live_callback callback, void *data,
+                    void (*destroy)(void *), ariel_live **live);
+
+typedef void (*ariel_row_visitor)(void *data, const ariel_record *row);
+
+/* Visits the rows of the result, in order. */
+int ariel_live_rows(const ariel_live *live, ariel_row_visitor visitor, void *data);
+
+/* Says how it is kept up to date, in a text to free with sqlite3_free. */
+char *ariel_live_explain(const ariel_live *live);
+
+/* Every live query must be closed, before its connection or after. */
+void ariel_live_close(ariel_live *live);
 
 /* Handles a subscription's notice, and gives 0 if it has succeeded. `payload` is a JSON object, and
 ** `rule` may be NULL. It may use the connection, but not close it. A transaction that it leaves open

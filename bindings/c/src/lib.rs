@@ -3,6 +3,7 @@
 //! Each has the contract that the header gives it, and the caller's keeping to that is what makes
 //! every `unsafe` block here sound.
 
+mod live;
 mod rules;
 mod views;
 mod worker;
@@ -28,6 +29,8 @@ struct Data {
 
 // SAFETY: as with SQLite's own callbacks, it is used by whichever thread uses the connection.
 unsafe impl Send for Data {}
+// SAFETY: sharing it only copies the pointer.
+unsafe impl Sync for Data {}
 
 impl Data {
     fn get(&self) -> *mut c_void {

@@ -18,7 +18,7 @@ typedef struct Test {
 
 /* Each list ends with an empty entry. */
 extern const Test STATEMENTS[], CALLBACKS[], REENTRANCY[], WAYS_ROUND[], CHANGESETS[], CONNECTIONS[], FIRST_RULES[],
-    DEPLOYING[];
+    DEPLOYING[], LIVE[];
 
 void fail(const char *file, int line, const char *what);
 void same(const char *file, int line, const char *actual, const char *expected);

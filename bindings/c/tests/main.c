@@ -60,7 +60,7 @@ void close_cleanly(sqlite3 *db) {
 
 int main(void) {
   const Test *lists[] = {STATEMENTS, CALLBACKS, REENTRANCY, WAYS_ROUND, CHANGESETS, CONNECTIONS, FIRST_RULES,
-                         DEPLOYING};
+                         DEPLOYING, LIVE};
   int passed = 0;
   CHECK(sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 1) == SQLITE_OK);
   for (size_t list = 0; list < sizeof lists / sizeof *lists; list++) {

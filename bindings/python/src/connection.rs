@@ -338,6 +338,7 @@ impl Connection {
             &shared.tracer,
             &shared.procedures,
             &shared.receiver,
+            &shared.live_receiver,
         ];
         slots.into_iter().try_for_each(|slot| slot.traverse(&visit))
     }

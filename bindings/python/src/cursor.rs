@@ -13,7 +13,7 @@ use pyo3::{PyTraverseError, PyVisit};
 use crate::connection::{Connection, checked};
 use crate::finalization::attached;
 use crate::gil::Slot;
-use crate::link::{Entered, Link, Statement, exception, misuse};
+use crate::link::{Entered, Link, Statement, c_string, exception, misuse};
 use crate::row::Row;
 use crate::values::to_python;
 
@@ -417,6 +417,16 @@ impl Cursor {
     /// Return all the rows that are left.
     fn fetchall<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyList>> {
         Self::fetch(this, usize::MAX)
+    }
+
+    /// Take on a query's `description` without running it, and return its converters.
+    fn _describe<'py>(&self, py: Python<'py>, sql: &str) -> PyResult<Option<Bound<'py, PyTuple>>> {
+        let using = self.start(py)?;
+        // A cached statement has the columns that it had when it last ran.
+        let (statement, _) = Statement::prepare(py, &using.link, &c_string(sql)?)?;
+        let _entered = using.link.enter(py);
+        using.describe(&statement)?;
+        Ok(self.converters.get(py))
     }
 
     /// Close the cursor.

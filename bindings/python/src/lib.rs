@@ -10,6 +10,7 @@ mod cursor;
 mod finalization;
 mod gil;
 mod link;
+mod live;
 mod row;
 mod rules;
 mod values;
@@ -34,6 +35,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(run_shell, module)?)?;
     callbacks::register(module)?;
     connection::register(module)?;
+    live::register(module)?;
     rules::register(module)?;
     values::register(module)?;
     worker::register(module)

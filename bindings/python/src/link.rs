@@ -16,6 +16,7 @@ use pyo3::prelude::*;
 
 use crate::finalization::{attached, detached, hang_on_thread_exit, is_finalizing};
 use crate::gil::Slot;
+use crate::live::Inbox;
 use crate::rules::{self, Raised, Report};
 
 /// Closed once the Python connection and all its statements have let go of it.
@@ -37,6 +38,9 @@ pub struct Shared {
     pub receiver: Slot,
     /// What rules have said during the call under way. It is delivered when that call is over.
     pub reports: RefCell<Vec<Report>>,
+    /// What live queries have to tell, and what to call when there is something.
+    pub inbox: Arc<Inbox>,
+    pub live_receiver: Slot,
     /// The likes of `KeyboardInterrupt`, raised in a callback, to raise again in place of SQLite's error.
     pub exit: RefCell<Option<PyErr>>,
 }
@@ -123,9 +127,14 @@ impl Link {
         self.shared.exit.take().unwrap_or_else(|| raised(py, failure))
     }
 
-    /// Hands Python what rules have reported. The mutex need not be held.
+    /// Hands Python what rules and live queries have reported. The mutex need not be held.
     #[inline]
     pub fn deliver(&self, py: Python<'_>) -> PyResult<()> {
+        if self.shared.inbox.has_news()
+            && let Some(receiver) = self.shared.live_receiver.get(py)
+        {
+            receiver.call0()?;
+        }
         if !self.shared.reports.borrow().is_empty() {
             rules::deliver(py, self)?;
         }

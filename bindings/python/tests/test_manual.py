@@ -12,7 +12,9 @@ def examples(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/subscriptions.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/live.md", "docs/subscriptions.md"]
+)
 def test_the_examples(page, capsys):
     code = examples(page)
     exec(code, {})

@@ -103,6 +103,7 @@ class Connection(RuleMethods):
             return
         for blob in tuple(self._blobs):
             blob.close()
+        self._close_live_queries()
         try:
             if self._autocommit is False and self.in_transaction:
                 self._run("ROLLBACK")

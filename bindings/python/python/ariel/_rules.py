@@ -14,6 +14,7 @@ from typing import Any, TypeVar, overload
 
 from . import _native
 from ._errors import RuleWarning
+from ._live import LiveMethods
 from ._reports import DryRun, Notification, Rule, RuleChange, SlowRule, Step
 from ._worker import WorkerMethods
 
@@ -100,9 +101,10 @@ class Clock:
         self._connection._run("set clock system")
 
 
-class RuleMethods(WorkerMethods):
+class RuleMethods(WorkerMethods, LiveMethods):
     def _attach(self) -> None:
         self._subscribers = _Subscribers()
+        self._switchboard = None
         _native.attach(self, self._subscribers.receive, self._subscribers.call)
 
     @contextmanager
@@ -236,7 +238,7 @@ class RuleMethods(WorkerMethods):
         return Clock(self)
 
     def tick(self) -> None:
-        """Meet the deadlines that the system clock has passed. Every write does so first."""
+        """Meet the deadlines that have passed, and update live queries, as a write does."""
         self._run("tick")
 
     def next_deadline(self) -> timedelta | None:

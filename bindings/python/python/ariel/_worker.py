@@ -27,8 +27,8 @@ class WorkerMethods(_native.Connection):
     def wait(self, timeout: float | None = None) -> bool:
         """Block until another connection has committed, a deadline has passed or a lease has ended.
 
-        It meets the deadlines, and gives False if the time is up first. The first call returns at
-        once, and each later one counts from the last.
+        It meets the deadlines, delivers live queries' changes, and gives False if the time is up
+        first. With live queries open, and no subscription, a commit counts only if it changes one.
         """
         return any(_native.wait(self, seconds) for seconds in _slices(timeout))
 

@@ -1,0 +1,114 @@
+"""A live query's rows and changes, as the connection's cursors would give them."""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from . import _native
+
+
+class Edit(NamedTuple):
+    """One step from a result to the next. The index is in the list as earlier steps left it."""
+
+    kind: Literal["remove", "insert"]
+    index: int  # type: ignore[assignment]  # It hides the method of a tuple.
+    row: Any
+
+
+@dataclass
+class Difference:
+    added: list[Any]
+    removed: list[Any]
+    # The row of a removal is not known yet.
+    edits: list[Edit]
+
+
+class Change:
+    """What one or more commits have done to a live query's result."""
+
+    __module__ = "ariel"
+
+    def __init__(self, difference: Difference, edits: list[Edit], rows: list[Any]) -> None:
+        self.added = difference.added
+        self.removed = difference.removed
+        self.edits = edits
+        self._rows = rows
+
+    @cached_property
+    def rows(self) -> list[Any]:
+        """The new result."""
+        return self._rows.copy()
+
+    def __repr__(self) -> str:
+        return f"<ariel.Change added={self.added!r} removed={self.removed!r}>"
+
+
+class Result:
+    """A list of rows that follows differences. It is copied only while a change still shows it."""
+
+    def __init__(self, rows: list[Any]) -> None:
+        self.rows = rows
+        self._last: weakref.ref[Change] | None = None
+
+    def follow(self, difference: Difference) -> Change:
+        if self._last is not None and self._last() is not None:
+            self.rows = self.rows.copy()
+        edits = []
+        for edit in difference.edits:
+            if edit.kind == "insert":
+                self.rows.insert(edit.index, edit.row)
+                edits.append(edit)
+            else:
+                edits.append(Edit("remove", edit.index, self.rows.pop(edit.index)))
+        change = Change(difference, edits, self.rows)
+        self._last = weakref.ref(change)
+        return change
+
+
+class RowMaker:
+    """Applies the factories and converters that the connection had when the query was opened."""
+
+    def __init__(self, connection: Any, sql: str, names: list[str]) -> None:
+        self.names = names
+        self._connection = connection
+        self._row_factory = connection.row_factory
+        self._text_factory = connection.text_factory
+        self._cursor = _native.Cursor(connection)
+        self._converters = self._cursor._describe(sql)
+        self._decodes = self._converters is None and self._text_factory is str
+
+    def rows(self, raw: _native.RawRows) -> list[Any]:
+        tuples = raw.tuples(self._decodes)
+        if self._decodes and self._row_factory is None:
+            return tuples
+        return [self._row(values) for values in tuples]
+
+    def edits(self, raw: _native.RawChange) -> list[Edit]:
+        return [
+            Edit("remove", at, None) if values is None else Edit("insert", at, self._row(values))
+            for at, values in raw.edits(self._decodes)
+        ]
+
+    def _row(self, values: tuple[Any, ...]) -> Any:
+        if not self._decodes:
+            converters = self._converters or [None] * len(values)
+            values = tuple(map(self._value, values, converters))
+        return values if self._row_factory is None else self._row_factory(self._cursor, values)
+
+    def _value(self, value: Any, converter: Any) -> Any:
+        if value is None:
+            return None
+        if converter is not None:
+            spelled = self._bytes(value)
+            return converter(spelled) if spelled else None
+        if isinstance(value, bytearray):
+            return value.decode() if self._text_factory is str else self._text_factory(bytes(value))
+        return value
+
+    def _bytes(self, value: float | bytes | bytearray) -> bytes:
+        if isinstance(value, float):
+            return _native.spell_real(self._connection, value)
+        return str(value).encode() if isinstance(value, int) else bytes(value)
