@@ -105,7 +105,9 @@ fn compile_sqlite() {
     const STAND_IN: &[&str] = &[
         "ARIEL_STAND_IN",
         "SQLITE_ENABLE_CARRAY",
+        "SQLITE_ENABLE_GEOPOLY",
         "SQLITE_ENABLE_NORMALIZE",
+        "SQLITE_ENABLE_PERCENTILE",
         "SQLITE_ENABLE_SNAPSHOT",
         "SQLITE_MAX_VARIABLE_NUMBER=250000",
     ];

@@ -97,6 +97,12 @@ impl<'connection> Handle<'connection> {
         self.with(|db| db.live_with_values(&sql, values, callback))
     }
 
+    /// Whether the main database had no rules when the connection last read its schema. It does not
+    /// look at the file.
+    pub fn seems_plain(self) -> bool {
+        self.lock().seems_plain()
+    }
+
     /// The details of the last failure of one of the driver's writes, if a rule aborted it.
     pub fn last_abort(self) -> Option<Abort> {
         self.lock().last_error.borrow().as_ref()?.abort().cloned()

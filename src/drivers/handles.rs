@@ -36,6 +36,23 @@ unsafe extern "C" {
     ) -> *mut ffi::sqlite3_value;
     fn ariel_internal_is_in_backup(db: *mut ffi::sqlite3) -> c_int;
     fn ariel_internal_displaced_option(index: c_int) -> *const c_char;
+    fn ariel_internal_set_file_defaults(cache: Option<&c_int>, wal_synchronous: Option<&c_int>);
+}
+
+/// The defaults that SQLite applies as it first reads a file. `None` leaves its own.
+#[derive(Default)]
+pub struct FileDefaults {
+    pub cache_size: Option<c_int>,
+    pub wal_synchronous: Option<c_int>,
+}
+
+impl FileDefaults {
+    /// Makes them those of the whole process, under the `stand-in` feature.
+    pub fn install(&self) {
+        let Self { cache_size, wal_synchronous } = self;
+        // SAFETY: each is null or points at an int, which is copied.
+        unsafe { ariel_internal_set_file_defaults(cache_size.as_ref(), wal_synchronous.as_ref()) };
+    }
 }
 
 /// The compile options of the SQLite that this library is preloaded over, if there is one.

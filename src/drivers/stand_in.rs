@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use rusqlite::config::DbConfig;
 
-use super::handles::{Db, displaced_options};
+use super::handles::{Db, FileDefaults, displaced_options};
 use crate::sqlite::{ffi, on_our_own_behalf};
 
 static DEFAULTS: OnceLock<Defaults> = OnceLock::new();
@@ -30,24 +30,25 @@ struct Defaults {
     limits: Vec<(c_int, c_int)>,
     switches: Vec<(DbConfig, bool)>,
     pragmas: String,
+    file: FileDefaults,
 }
 
 /// Gives the connections that open from now on the defaults and limits of the build of SQLite that
 /// has these options, as its `pragma compile_options` lists them. It is for a binding that replaces
 /// another. Only the first call counts, and only before the first connection opens.
 pub fn stand_in_for<'a>(compile_options: impl IntoIterator<Item = &'a str>) {
-    DEFAULTS.get_or_init(|| Defaults::of(compile_options));
+    DEFAULTS.get_or_init(|| Defaults::adopt(compile_options));
 }
 
 /// Gives a new connection those defaults. Under the `stand-in` feature, the build is otherwise the one
 /// that this library was preloaded over, or failing that one with no options.
 pub fn apply_defaults(db: Db, connection: &rusqlite::Connection) -> rusqlite::Result<()> {
-    let displaced = || Defaults::of(displaced_options().iter().map(String::as_str));
+    let displaced = || Defaults::adopt(displaced_options().iter().map(String::as_str));
     let defaults = match cfg!(feature = "stand-in") {
         true => Some(DEFAULTS.get_or_init(displaced)),
         false => DEFAULTS.get(),
     };
-    let Some(Defaults { limits, switches, pragmas }) = defaults else { return Ok(()) };
+    let Some(Defaults { limits, switches, pragmas, .. }) = defaults else { return Ok(()) };
     for &(limit, value) in limits {
         db.set_limit(limit, value);
     }
@@ -60,6 +61,12 @@ pub fn apply_defaults(db: Db, connection: &rusqlite::Connection) -> rusqlite::Re
 }
 
 impl Defaults {
+    fn adopt<'a>(compile_options: impl IntoIterator<Item = &'a str>) -> Self {
+        let defaults = Self::of(compile_options);
+        defaults.file.install();
+        defaults
+    }
+
     fn of<'a>(compile_options: impl IntoIterator<Item = &'a str>) -> Self {
         let mut defaults = Self::default();
         let mut has_foreign_keys = false;
@@ -84,6 +91,10 @@ impl Defaults {
             "CASE_SENSITIVE_LIKE" => pragma("case_sensitive_like"),
             "DEFAULT_JOURNAL_SIZE_LIMIT" if value >= 0 => pragma("journal_size_limit"),
             "DEFAULT_MMAP_SIZE" if value > 0 => pragma("mmap_size"),
+            "DEFAULT_CACHE_SIZE" => self.file.cache_size = value.try_into().ok(),
+            "DEFAULT_WAL_SYNCHRONOUS" if (0..=3).contains(&value) => {
+                self.file.wal_synchronous = value.try_into().ok();
+            }
             "ENABLE_FTS3_TOKENIZER" => {
                 self.switches.push((DbConfig::SQLITE_DBCONFIG_ENABLE_FTS3_TOKENIZER, true));
             }
@@ -114,7 +125,8 @@ mod tests {
         assert_eq!(defaults.limits, [(ffi::SQLITE_LIMIT_LENGTH, 256)]);
         assert_eq!(defaults.pragmas, "pragma secure_delete = 1;");
         assert_eq!(switches(defaults), [(ffi::SQLITE_DBCONFIG_ENABLE_FKEY, false)]);
-        let defaults = Defaults::of(["DEFAULT_FOREIGN_KEYS"]);
+        let defaults = Defaults::of(["DEFAULT_FOREIGN_KEYS", "DEFAULT_CACHE_SIZE=-16000"]);
+        assert_eq!((defaults.file.cache_size, defaults.file.wal_synchronous), (Some(-16000), None));
         assert_eq!(switches(defaults), [(ffi::SQLITE_DBCONFIG_ENABLE_FKEY, true)]);
     }
 }

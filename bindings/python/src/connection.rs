@@ -443,12 +443,18 @@ fn backup(
     let target = target.open_link(py)?;
     let callback = stepped.as_unbound();
     let mut outcome = Ok(());
-    let report = |code, left, all| {
-        outcome = attached(|py| callback.bind(py).call1((code, left, all)).map(drop));
-        outcome.is_ok()
-    };
     let (from, to) = (source.connection(), target.connection());
-    let copied = detached(py, || from.back_up(&schema, to, pages, report));
+    let copied = detached(py, || {
+        let mut backup = ariel::drivers::client::Backup::begin(from, &schema, to)?;
+        loop {
+            let progress = backup.step(pages);
+            let report = (progress.code, progress.remaining, progress.total);
+            outcome = attached(|py| callback.bind(py).call1(report).map(drop));
+            if outcome.is_err() || !progress.can_go_on() {
+                return backup.finish();
+            }
+        }
+    });
     outcome?;
     copied.map_err(|failure| target.error(py, failure))
 }

@@ -1,6 +1,6 @@
 //! A connection, its mutex, and its databases as wholes.
 
-use std::ffi::{CStr, c_int};
+use std::ffi::{CStr, c_int, c_uint};
 use std::fmt;
 use std::ptr::{null, null_mut};
 use std::rc::Rc;
@@ -58,12 +58,15 @@ impl Drop for Lock<'_> {
 }
 
 impl Connection {
-    /// Opens a file, in serialized mode whatever the flags say.
+    /// Opens a file. With `SQLITE_OPEN_NO_MUTEX` it is faster, and its [`Lock`] excludes no thread.
     ///
     /// # Errors
     /// If SQLite cannot open it, or [`enable`](crate::drivers::enable) has not been called.
     pub fn open(path: &CStr, flags: OpenFlags) -> Result<Self> {
-        let flags = flags.bits() & !ffi::SQLITE_OPEN_NOMUTEX | ffi::SQLITE_OPEN_FULLMUTEX;
+        let flags = match flags.contains(OpenFlags::SQLITE_OPEN_NO_MUTEX) {
+            true => flags.bits(),
+            false => flags.bits() | ffi::SQLITE_OPEN_FULLMUTEX,
+        };
         let mut db = null_mut();
         // SAFETY: SQLite gives a handle or null even if it fails, and `Open` closes either.
         let connection = unsafe {
@@ -92,7 +95,7 @@ impl Connection {
 
     /// The way to procedures, listeners, transitions and the rest.
     pub fn handle(&self) -> Handle<'_> {
-        // SAFETY: the connection is borrowed, and is in serialized mode.
+        // SAFETY: the connection is borrowed. It is in serialized mode, or else stays on its thread.
         unsafe { Handle::from_raw(self.db) }.expect("`open` has seen that it runs rules")
     }
 
@@ -225,7 +228,19 @@ impl Connection {
     /// # Errors
     /// If the database is in use or has rules, or memory runs out.
     pub fn deserialize(&self, schema: &CStr, bytes: &[u8]) -> Result<()> {
-        let flags = ffi::SQLITE_DESERIALIZE_FREEONCLOSE | ffi::SQLITE_DESERIALIZE_RESIZEABLE;
+        self.load_image(schema, bytes, ffi::SQLITE_DESERIALIZE_RESIZEABLE)
+    }
+
+    /// As [`Self::deserialize`], for a copy that cannot be written.
+    ///
+    /// # Errors
+    /// The same.
+    pub fn deserialize_read_only(&self, schema: &CStr, bytes: &[u8]) -> Result<()> {
+        self.load_image(schema, bytes, ffi::SQLITE_DESERIALIZE_READONLY)
+    }
+
+    fn load_image(&self, schema: &CStr, bytes: &[u8], access: c_uint) -> Result<()> {
+        let flags = ffi::SQLITE_DESERIALIZE_FREEONCLOSE | access;
         let size = bytes.len() as i64;
         // SAFETY: the copy has room for the bytes, and by these flags SQLite owns it in any case.
         self.check(unsafe {
@@ -264,44 +279,6 @@ impl Connection {
             let failure = Failure::new(code, text(message).unwrap_or_default());
             ffi::sqlite3_free(message.cast());
             if code == ffi::SQLITE_OK { Ok(()) } else { Err(failure) }
-        }
-    }
-
-    /// Copies one of its databases over the main database of `target`, so many pages at a time.
-    /// After each step, `stepped` takes its result code, the pages that are left and all the pages,
-    /// and says whether to go on. The caller must hold neither [`Lock`], as SQLite takes both in an
-    /// order of its own.
-    ///
-    /// # Errors
-    /// If the copy fails, or the target has rules that the source would not keep.
-    pub fn back_up(
-        &self,
-        schema: &CStr,
-        target: &Self,
-        pages: c_int,
-        mut stepped: impl FnMut(c_int, c_int, c_int) -> bool,
-    ) -> Result<()> {
-        let (to, main) = (target.db, c"main".as_ptr());
-        // SAFETY: both connections are borrowed, and the backup is finished once, at the end.
-        unsafe {
-            let copy = ffi::sqlite3_backup_init(to, main, self.db, schema.as_ptr());
-            if copy.is_null() {
-                let _lock = target.lock();
-                return Err(Failure::last(to));
-            }
-            loop {
-                let code = ffi::sqlite3_backup_step(copy, pages);
-                let left = ffi::sqlite3_backup_remaining(copy);
-                let goes_on = stepped(code, left, ffi::sqlite3_backup_pagecount(copy));
-                if !goes_on
-                    || !matches!(code, ffi::SQLITE_OK | ffi::SQLITE_BUSY | ffi::SQLITE_LOCKED)
-                {
-                    break;
-                }
-            }
-            let code = ffi::sqlite3_backup_finish(copy);
-            let _lock = target.lock();
-            target.check(code)
         }
     }
 }

@@ -52,6 +52,11 @@ impl Failure {
     }
 }
 
+/// The extended result code with which a statement would fail for an error of the Rust API's.
+pub fn result_code(error: &crate::Error) -> c_int {
+    crate::drivers::failure::Failure::from(error).code
+}
+
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)

@@ -22,11 +22,12 @@
 //! # Ok::<(), ariel::drivers::client::Failure>(())
 //! ```
 //!
-//! Nothing here is `Send`. But connections are in SQLite's serialized mode, so a binding may use or
-//! drop one's statements and blobs on any thread that holds its [`Lock`]. Callbacks run on that thread.
+//! Nothing here is `Send`. But unless a connection was opened with `SQLITE_OPEN_NO_MUTEX`, a binding may
+//! use or drop its statements and blobs on any thread that holds its [`Lock`]. Callbacks run on that thread.
 #![allow(unsafe_code)]
 
 // These modules call `rusqlite::ffi`, whose names run rules, unlike those of `crate::sqlite::ffi`.
+mod backup;
 mod blob;
 mod connection;
 mod failure;
@@ -34,9 +35,10 @@ mod functions;
 mod handlers;
 mod statement;
 
+pub use backup::{Backup, Progress};
 pub use blob::Blob;
 pub use connection::{Connection, Image, Lock};
-pub use failure::{Failure, Result};
+pub use failure::{Failure, Result, result_code};
 pub use functions::{Call, Phase};
 pub use handlers::{Request, Traced};
-pub use statement::{Row, Statement, Verb, is_blank, is_complete};
+pub use statement::{Origin, Row, Statement, Verb, has_no_statement, is_blank, is_complete};

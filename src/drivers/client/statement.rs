@@ -47,6 +47,11 @@ pub fn is_blank(sql: &str) -> bool {
     tokens(sql).next().is_none()
 }
 
+/// Whether a text is all blanks, comments and semicolons.
+pub fn has_no_statement(sql: &str) -> bool {
+    tokens(sql).all(|token| token.is(";"))
+}
+
 /// Whether a text ends with the end of a statement, SQL or Ariel's.
 pub fn is_complete(sql: &CStr) -> bool {
     // SAFETY: the text ends in a NUL.
@@ -76,6 +81,17 @@ impl Default for Statement {
             _open: None,
         }
     }
+}
+
+/// The column of a table that a result column shows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Origin {
+    /// Such as `main`.
+    pub database: String,
+    /// Never an alias or a view.
+    pub table: String,
+    /// Its name in that table.
+    pub column: String,
 }
 
 /// The current row of a [`Statement`], which stays there while this lives. A conversion would
@@ -115,6 +131,11 @@ impl Statement {
             true => Ok(self.raw),
             false => Err(Failure::new(ffi::SQLITE_MISUSE, "the statement is another connection's")),
         }
+    }
+
+    /// Whether its text had no statement.
+    pub fn is_empty(&self) -> bool {
+        self.raw.is_null()
     }
 
     /// Marks it as in use until the result is dropped.
@@ -187,6 +208,40 @@ impl Statement {
         }
     }
 
+    /// Ends its run at a row. A write with `returning` may commit only now.
+    ///
+    /// # Errors
+    /// If that commit fails, or the statement is in use.
+    #[inline]
+    pub fn finish(&self) -> Result<()> {
+        let _claim = self.claim()?;
+        // SAFETY: the statement is alive and so keeps its connection open, or both are null.
+        unsafe { Failure::check(self.db, ffi::sqlite3_reset(self.raw)) }
+    }
+
+    /// Sets all its parameters to NULL, unless it is in use or at a row.
+    #[inline]
+    pub fn clear_bindings(&self) {
+        if let Ok(claim) = self.claim()
+            && !self.raw.is_null()
+            && claim.width() == 0
+        {
+            // SAFETY: the statement is alive, and no row refers to a parameter's bytes.
+            unsafe { ffi::sqlite3_clear_bindings(self.raw) };
+        }
+    }
+
+    /// Its text with its parameters' values written in. `None` if that would be too long.
+    pub fn expanded_sql(&self) -> Option<String> {
+        // SAFETY: the statement is alive or null. The text is ours to free, once it is copied.
+        unsafe {
+            let expanded = ffi::sqlite3_expanded_sql(self.raw);
+            let sql = text(expanded);
+            ffi::sqlite3_free(expanded.cast());
+            sql
+        }
+    }
+
     /// The number of its result columns.
     #[inline]
     pub fn column_count(&self) -> usize {
@@ -204,6 +259,19 @@ impl Statement {
     pub fn column_type(&self, index: usize) -> Option<String> {
         // SAFETY: the statement is alive or null, and SQLite checks the index.
         unsafe { text(ffi::sqlite3_column_decltype(self.raw, index as c_int)) }
+    }
+
+    /// Where a column comes from, if it is a table's column.
+    pub fn column_origin(&self, index: usize) -> Option<Origin> {
+        let (raw, index) = (self.raw, index as c_int);
+        // SAFETY: the statement is alive or null, and SQLite checks the index.
+        unsafe {
+            Some(Origin {
+                database: text(ffi::sqlite3_column_database_name(raw, index))?,
+                table: text(ffi::sqlite3_column_table_name(raw, index))?,
+                column: text(ffi::sqlite3_column_origin_name(raw, index))?,
+            })
+        }
     }
 
     /// The row that it is at.
@@ -238,6 +306,16 @@ impl Row<'_> {
     pub fn width(&self) -> usize {
         // SAFETY: the statement is alive, or null.
         unsafe { ffi::sqlite3_data_count(self.statement.raw) as usize }
+    }
+
+    /// A column's name, which a change of the schema may have changed since the last run.
+    #[inline]
+    pub fn name(&mut self, index: usize) -> &[u8] {
+        // SAFETY: the statement is claimed, so it is not prepared again while the name is lent.
+        unsafe {
+            let name = ffi::sqlite3_column_name(self.statement.raw, index as c_int);
+            if name.is_null() { &[] } else { CStr::from_ptr(name).to_bytes() }
+        }
     }
 
     /// A value, or NULL past the last.

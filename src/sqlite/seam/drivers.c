@@ -101,6 +101,14 @@ const char *ariel_internal_displaced_option(int index) {
   return 0;
 }
 
+/* Sets two defaults of every database in the process. A null leaves one as it is. */
+void ariel_internal_set_file_defaults(const int *cache_size, const int *wal_synchronous) {
+#ifdef ARIEL_STAND_IN
+  if (cache_size) arielDefaultCacheSize = *cache_size;
+  if (wal_synchronous) arielDefaultWalSynchronous = *wal_synchronous;
+#endif
+}
+
 /* Rust cannot define a variadic function. */
 SQLITE_API int sqlite3_db_config(sqlite3 *db, int option, ...) {
   int code;
