@@ -114,7 +114,7 @@ impl ChangeFeed {
         if self.has_decided.get() {
             return !self.is_recording.get();
         }
-        let is_unheard = !self.is_following.get() && !(is_shared && self.finds_log(sqlite));
+        let is_unheard = !(self.is_following.get() || (is_shared && self.finds_log(sqlite)));
         self.has_decided.set(is_unheard && !sqlite.is_autocommit());
         is_unheard
     }

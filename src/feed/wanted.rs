@@ -28,7 +28,7 @@ impl TableKey {
 
     pub(super) fn slot_of(self, column: usize) -> Slot {
         // An odd stride reaches every slot.
-        let stride = (self.0 >> 32) as usize % Wanted::SLOTS | 1;
+        let stride = ((self.0 >> 32) as usize % Wanted::SLOTS) | 1;
         Slot((self.slot().0 + stride * (column + 1)) % Wanted::SLOTS)
     }
 }

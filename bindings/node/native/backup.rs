@@ -34,7 +34,9 @@ impl Backup {
     pub fn new(env: &Env, source: &Connection, schema: String, path: String) -> Result<Self> {
         let (link, schema, path) = (source.link()?, c_string(schema)?, c_string(path)?);
         let target = client::Connection::open(&path, OpenFlags::default());
-        let copy = target.and_then(|target| client::Backup::begin(Rc::clone(&link.client), &schema, Rc::new(target)));
+        let copy = target.and_then(|target| {
+            client::Backup::begin(Rc::clone(&link.client), &schema, Rc::new(target))
+        });
         Ok(Self { copy: RefCell::new(Some(copy.or_throw(&Scope::of(env))?)) })
     }
 

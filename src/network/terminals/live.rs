@@ -103,7 +103,10 @@ impl Network {
             }
             let key: Vec<Datum> = table.located(&old).map(DatumRef::owned).collect();
             let mut new = None;
-            let mut found = |row: &Row| Ok(Flow::Continue(new = Some(row.clone())));
+            let mut found = |row: &Row| {
+                new = Some(row.clone());
+                Ok(Flow::Continue(()))
+            };
             let _ = fetch.run(self, &alpha, &key, &mut Meter::default(), &mut found).ok()?;
             let old = existed.then_some(old);
             if old != new {
