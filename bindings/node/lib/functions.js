@@ -89,7 +89,8 @@ function defineAggregate(connection, name, options) {
  */
 function aggregateOf(stack, name, { start, step, inverse, result }) {
   const what = `The result of ${name}()`;
-  const resultOf = (/** @type {Group} */ { total }) => bindable(result ? result(total) : total, what);
+  const resultOf = (/** @type {Group} */ { total }) =>
+    bindable(result ? result(total) : total, what);
   const folding = (/** @type {Callback} */ fold) =>
     stack.guard(
       /** @type {Aggregate<Group>['step']} */

@@ -182,7 +182,11 @@ type Reading = [
 ];
 
 export interface Addon {
-  Connection: new (path: string, options: OpenOptions, queue: (it: Report | LiveReport) => void) => Connection;
+  Connection: new (
+    path: string,
+    options: OpenOptions,
+    queue: (it: Report | LiveReport) => void,
+  ) => Connection;
   Backup: new (source: Connection, schema: string, path: string) => Backup;
   isInternal(name: string): boolean;
 

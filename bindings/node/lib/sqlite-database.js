@@ -100,7 +100,12 @@ class SqliteDatabase {
   function(name, options, body) {
     const hasOptions = typeof options !== 'function';
     const callback = check.callback(hasOptions ? body : options, "A function's body");
-    defineFunction(this[PARTS].connection, name, hasOptions ? check.options(options) : {}, callback);
+    defineFunction(
+      this[PARTS].connection,
+      name,
+      hasOptions ? check.options(options) : {},
+      callback,
+    );
     return this;
   }
 
@@ -129,7 +134,8 @@ class SqliteDatabase {
   loadExtension(path, ...entryPoint) {
     const { connection } = this[PARTS];
     const file = check.string(path, "The extension's path");
-    const entry = entryPoint.length > 0 ? check.string(entryPoint[0], 'The entry point') : undefined;
+    const entry =
+      entryPoint.length > 0 ? check.string(entryPoint[0], 'The entry point') : undefined;
     connection.requireIdle();
     connection.call((native) => native.loadExtension(file, entry));
     return this;

@@ -37,7 +37,11 @@ function defineTable(connection, name, source) {
   /** @type {TableFactory} */
   const factory = (module, database, table, ...parameters) => {
     const make = () => check.callback(source, label).apply({ module, database, table }, parameters);
-    return definitionOf(fixed ?? tableOf(make(), label), stack, weak.deref()?.safeIntegers ?? false);
+    return definitionOf(
+      fixed ?? tableOf(make(), label),
+      stack,
+      weak.deref()?.safeIntegers ?? false,
+    );
   };
   connection.requireIdle();
   connection.call((native) => native.createModule(name, Boolean(fixed), stack.guard(factory)));

@@ -69,7 +69,8 @@ class Transactions {
         return result;
       } catch (error) {
         // Some failures have rolled it back already.
-        if (connection.inTransaction) (isNested ? [ROLLBACK_TO, RELEASE] : ['ROLLBACK']).forEach(run);
+        if (connection.inTransaction)
+          (isNested ? [ROLLBACK_TO, RELEASE] : ['ROLLBACK']).forEach(run);
         throw error;
       }
     };

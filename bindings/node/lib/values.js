@@ -25,7 +25,9 @@ function bindable(value, what) {
   if (isBindable(value)) return value;
   if (typeof value === 'bigint') throw new RangeError(`${what} is a bigint of more than 64 bits`);
   const type = typeof value === 'object' ? (value?.constructor?.name ?? 'object') : typeof value;
-  throw new TypeError(`${what} must be a number, a bigint, a string, a Buffer or null: got ${type}`);
+  throw new TypeError(
+    `${what} must be a number, a bigint, a string, a Buffer or null: got ${type}`,
+  );
 }
 
 /**
@@ -35,7 +37,9 @@ function bindable(value, what) {
 function isPlain(value) {
   const prototype = Object.getPrototypeOf(value);
   return (
-    prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null
+    prototype === Object.prototype ||
+    prototype === null ||
+    Object.getPrototypeOf(prototype) === null
   );
 }
 

@@ -48,7 +48,7 @@ class Workers {
     connection.watcher.hold();
     if (this.#count++ === 0) connection.observer = () => this.#noteOwner();
     try {
-      for (let delivery; (delivery = await this.#receive(subscription, idle, signal)); ) {
+      for (let delivery; (delivery = await this.#receive(subscription, idle, signal));) {
         await this.#settle(delivery, await handle(delivery, handler));
       }
     } finally {

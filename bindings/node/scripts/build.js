@@ -40,7 +40,9 @@ function libraryIn(messages) {
     .split('\n')
     .filter((line) => line.startsWith('{'))
     .map((line) => JSON.parse(line));
-  const files = parsed.findLast((it) => it.target?.name === 'ariel_node' && it.filenames)?.filenames;
+  const files = parsed.findLast(
+    (it) => it.target?.name === 'ariel_node' && it.filenames,
+  )?.filenames;
   const library = files?.find((file) => /\.(so|dylib|dll)$/.test(file));
   if (!library) throw new Error('Cargo has made no shared library.');
   return library;

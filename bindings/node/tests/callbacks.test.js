@@ -4,8 +4,17 @@
 const { same } = require('./support.js');
 
 function open(Database) {
-  const db = new Database().exec('create table t(g, v); insert into t values (1, 1), (1, 2), (2, 4)');
-  return { db, rows: (sql, ...values) => db.prepare(sql).raw().all(...values) };
+  const db = new Database().exec(
+    'create table t(g, v); insert into t values (1, 1), (1, 2), (2, 4)',
+  );
+  return {
+    db,
+    rows: (sql, ...values) =>
+      db
+        .prepare(sql)
+        .raw()
+        .all(...values),
+  };
 }
 
 const fail = (exception) => {
@@ -19,8 +28,21 @@ same('functions take and give values', (Database, see) => {
   db.function('types', { varargs: true }, (...values) => (see(() => values), values.length));
   db.function('big', { safeIntegers: true }, (n) => typeof n);
   db.function('one', (a) => a).function('one', (a, b) => a + b);
-  db.defaultSafeIntegers().function('inherits', (n) => typeof n).defaultSafeIntegers(false);
-  for (result of [1, 5n, 2n ** 64n, 'é', '', Buffer.from('a'), Buffer.alloc(0), undefined, true, {}]) {
+  db.defaultSafeIntegers()
+    .function('inherits', (n) => typeof n)
+    .defaultSafeIntegers(false);
+  for (result of [
+    1,
+    5n,
+    2n ** 64n,
+    'é',
+    '',
+    Buffer.from('a'),
+    Buffer.alloc(0),
+    undefined,
+    true,
+    {},
+  ]) {
     see(() => rows('select give(), typeof(give())'));
   }
   see(
@@ -47,7 +69,11 @@ same('definitions are checked', (Database, see) => {
   const ofLength = (value) => Object.defineProperty(() => 1, 'length', { value });
   for (const given of [
     ...[[], ['f'], ['', () => 1], [5, () => 1], ['f', 5, () => 1], ['f', null, () => 1], ['f', {}]],
-    ...[['f', { varargs: 1 }, () => 1], ['f', ofLength(101)], ['f', ofLength(-1)]],
+    ...[
+      ['f', { varargs: 1 }, () => 1],
+      ['f', ofLength(101)],
+      ['f', ofLength(-1)],
+    ],
   ]) {
     see(() => db.function(...given) === db);
   }
@@ -65,7 +91,11 @@ same('definitions are checked', (Database, see) => {
   ]) {
     see(() => db.table('f', { ...valid, ...change }) === db);
   }
-  see(() => db.table('', valid), () => db.table('f'), () => db.table('f', null));
+  see(
+    () => db.table('', valid),
+    () => db.table('f'),
+    () => db.table('f', null),
+  );
 });
 
 same("a callback's exception comes out, and the connection is busy meanwhile", (Database, see) => {
@@ -93,7 +123,11 @@ same("a callback's exception comes out, and the connection is busy meanwhile", (
 same('aggregates and windows', (Database, see) => {
   const { db, rows } = open(Database);
   const result = (total) => (see(() => total), total.length);
-  db.aggregate('add_up', { start: 0, step: (total, v) => total + v, inverse: (total, v) => total - v });
+  db.aggregate('add_up', {
+    start: 0,
+    step: (total, v) => total + v,
+    inverse: (total, v) => total - v,
+  });
   db.aggregate('gather', { start: () => [], step: (all, v) => void all.push(v), result });
   db.aggregate('last', { step: (_, a, b) => a * b });
   db.aggregate('any', { varargs: true, safeIntegers: true, step: (_, ...all) => all.at(-1) });
@@ -114,7 +148,10 @@ same('aggregates and windows', (Database, see) => {
   const sound = { start: 0, step: (total, v) => v, inverse: (total, v) => v, result: (it) => it };
   for (const part of ['step', 'inverse', 'result']) {
     db.aggregate('broken', { ...sound, [part]: (total, v) => fail([part, total, v]) });
-    see(() => rows('select broken(v) from t'), () => rows(`select broken(v) ${window}`));
+    see(
+      () => rows('select broken(v) from t'),
+      () => rows(`select broken(v) ${window}`),
+    );
   }
   db.aggregate('broken', { ...sound, result: () => ({}) });
   see(() => rows('select broken(v) from t'));
@@ -140,7 +177,14 @@ same('virtual tables', (Database, see) => {
   });
   db.table('list', function (...items) {
     see(() => [{ ...this }, items]);
-    return items.length === 0 ? null : { columns: ['item'], *rows() { yield* items.map((it) => [it]); } };
+    return items.length === 0
+      ? null
+      : {
+          columns: ['item'],
+          *rows() {
+            yield* items.map((it) => [it]);
+          },
+        };
   });
   for (const sql of [
     'select rowid, first, last, * from series',
@@ -165,9 +209,20 @@ same('virtual tables', (Database, see) => {
     () => db.exec('drop table fruit; create virtual table none using list'),
   );
   for (const row of [[1, 2], [], { b: 1 }, { a: 1, b: 2 }, {}, 5, null, [true], [2n ** 64n]]) {
-    db.table('bad', { columns: ['a'], *rows() { yield row; } });
+    db.table('bad', {
+      columns: ['a'],
+      *rows() {
+        yield row;
+      },
+    });
     see(() => rows('select * from bad'));
   }
-  db.table('bad', { columns: ['a'], *rows() { yield [1]; db.close(); } });
+  db.table('bad', {
+    columns: ['a'],
+    *rows() {
+      yield [1];
+      db.close();
+    },
+  });
   see(() => rows('select * from bad'));
 });

@@ -88,7 +88,14 @@ same('the defaults and limits are the same', (Database, see) => {
 
 same("SQLite's extensions are there", (Database, see) => {
   const db = new Database();
-  for (const module of ['fts3(a)', 'fts4(a)', 'fts5(a)', 'rtree(a, b, c)', 'geopoly(a)', 'dbstat']) {
+  for (const module of [
+    'fts3(a)',
+    'fts4(a)',
+    'fts5(a)',
+    'rtree(a, b, c)',
+    'geopoly(a)',
+    'dbstat',
+  ]) {
     see(() => db.exec(`create virtual table t using ${module}; drop table t`) === db);
   }
   see(() => db.prepare("select median(2), sqrt(4), soundex('a'), '[1]' ->> 0").raw().get());
@@ -131,7 +138,12 @@ same('verbose hears each statement', (Database, see) => {
   db.transaction(() => db.prepare('insert into t values (?, @b)').run("it's", { b: 2n }))();
   db.prepare('select * from t where a = ?').bind(Buffer.from('a')).all();
   const rows = db.prepare('select * from t where b = ?').iterate(2.5);
-  see(() => [...log], () => [...rows], () => db.pragma('user_version'), () => log);
+  see(
+    () => [...log],
+    () => [...rows],
+    () => db.pragma('user_version'),
+    () => log,
+  );
   failure = { any: 'object' };
   see(
     () => db.exec('delete from t'),
@@ -164,7 +176,8 @@ same('nothing works after close', (Database, see) => {
 same('serialize gives bytes that open again', (Database, see) => {
   const db = new Database().exec(`create table t(v); insert into t values (1);
     attach ':memory:' as other; create table other.u(v)`);
-  const tables = (...given) => new Database(...given).prepare('select name from sqlite_master').all();
+  const tables = (...given) =>
+    new Database(...given).prepare('select name from sqlite_master').all();
   see(
     () => tables(db.serialize()),
     () => tables(db.serialize({ attached: 'other' })),
@@ -185,7 +198,10 @@ same('backup copies step by step', async (Database, see) => {
   async function backUp(options) {
     const file = newFile();
     await see.later(() => db.backup(file, options));
-    see(() => fs.existsSync(file) && new Database(file).prepare('select name from sqlite_master').all());
+    see(
+      () =>
+        fs.existsSync(file) && new Database(file).prepare('select name from sqlite_master').all(),
+    );
   }
   await backUp();
   await backUp({ attached: 'other' });
@@ -195,7 +211,8 @@ same('backup copies step by step', async (Database, see) => {
   await backUp({ progress: () => void db.exec(writes.pop() ?? '') });
   await backUp({ progress: () => 'more' });
   await backUp({ progress: () => db.exec('stop') });
-  for (const options of [{ attached: '' }, { attached: 5 }, { progress: 5 }, 5]) await backUp(options);
+  for (const options of [{ attached: '' }, { attached: 5 }, { progress: 5 }, 5])
+    await backUp(options);
   for (const file of ['', ':memory:', 5, `${newFile()}/missing/app.db`]) {
     await see.later(() => db.backup(file));
   }

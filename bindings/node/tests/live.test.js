@@ -66,7 +66,8 @@ test('rows and edits follow the query, whatever is done to the arrays', (t) => {
 
 test('values are as `all` gives them', (t) => {
   const { db } = league(t);
-  const query = "select 9007199254740993 as big, x'00ff' as __proto__, 0.5, null, count(*) from score";
+  const query =
+    "select 9007199254740993 as big, x'00ff' as __proto__, 0.5, null, count(*) from score";
   for (const isSafe of [false, true]) {
     const live = db.defaultSafeIntegers(isSafe).live(query);
     db.exec('delete from score where id = (select max(id) from score)');

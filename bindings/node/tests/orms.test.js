@@ -22,7 +22,10 @@ function assertRulesHold(file) {
   const column = (sql) => db.prepare(sql).pluck().all();
   assert.throws(() => db.exec('update stock set qty = -1'), { rule: 'in_stock' });
   db.exec("insert into stock(item, qty) values ('nut', 2)");
-  assert.deepEqual([column('select item from log'), column('select qty from total')], [['bolt', 'nut'], [7]]);
+  assert.deepEqual(
+    [column('select item from log'), column('select qty from total')],
+    [['bolt', 'nut'], [7]],
+  );
   assert.deepEqual([column('check rules'), column('receive from mail')], [[], []]);
   db.close();
 }
@@ -86,7 +89,11 @@ test('drizzle-kit push keeps rules and views', () => {
   // Another default takes a rebuild of the table.
   declare("item: text().default('?'), qty: integer()");
   assert.match(kit('push'), /Changes applied/);
-  const rebuilt = [['id', null], ['item', "'?'"], ['qty', null]];
+  const rebuilt = [
+    ['id', null],
+    ['item', "'?'"],
+    ['qty', null],
+  ];
   assert.deepEqual(columns(), rebuilt);
 
   for (const withoutQty of ["item: text().default('?')", 'item: text()']) {
@@ -104,7 +111,11 @@ test('Kysely migrates, queries and is refused', async () => {
   const migrations = {
     1: {
       async up({ schema }) {
-        await schema.createTable('stock').addColumn('item', 'text').addColumn('n', 'integer').execute();
+        await schema
+          .createTable('stock')
+          .addColumn('item', 'text')
+          .addColumn('n', 'integer')
+          .execute();
         await schema.createTable('log').addColumn('item', 'text').execute();
       },
     },
@@ -137,7 +148,12 @@ test('Knex migrates, queries and is refused', async () => {
   const steps = {
     async create({ schema }) {
       await schema
-        .createTable('stock', (it) => [it.increments(), it.text('item'), it.integer('qty'), it.text('old')])
+        .createTable('stock', (it) => [
+          it.increments(),
+          it.text('item'),
+          it.integer('qty'),
+          it.text('old'),
+        ])
         .createTable('log', (it) => it.text('item'));
     },
     async rules(knex) {
@@ -145,7 +161,8 @@ test('Knex migrates, queries and is refused', async () => {
       await knex('stock').insert({ item: 'bolt', qty: 5 });
     },
     drop: ({ schema }) => schema.alterTable('stock', (it) => it.dropColumn('old')),
-    alter: ({ schema }) => schema.alterTable('stock', (it) => it.text('item').notNullable().alter()),
+    alter: ({ schema }) =>
+      schema.alterTable('stock', (it) => it.text('item').notNullable().alter()),
   };
   const migrationSource = {
     getMigrations: async () => Object.keys(steps),

@@ -32,10 +32,15 @@ test('the tarball runs outside the checkout, as a module and as CommonJS', () =>
 
 test("the tarball's sources make a workspace of their own", () => {
   const manifest = '--manifest-path=node_modules/ariel-db/rust/Cargo.toml';
-  const { packages } = JSON.parse(run('cargo', 'metadata', manifest, '--no-deps', '--format-version=1'));
+  const { packages } = JSON.parse(
+    run('cargo', 'metadata', manifest, '--no-deps', '--format-version=1'),
+  );
   const sources = packages.flatMap(({ targets }) => targets.map((target) => target.src_path));
   assert.deepEqual(packages.map(({ name }) => name).sort(), ['ariel', 'ariel-node']);
-  assert.deepEqual(sources.filter((file) => !fs.existsSync(file)), []);
+  assert.deepEqual(
+    sources.filter((file) => !fs.existsSync(file)),
+    [],
+  );
 });
 
 for (const page of ['README.md', 'docs/node.md']) {

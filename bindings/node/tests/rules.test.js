@@ -56,9 +56,14 @@ test('an abort has its rule, message and matches', () => {
 
 test('a deferred assertion fails a transaction at its commit', () => {
   const { db, balance, set } = bank();
-  db.exec(`create assertion total check ((select sum(balance) from account) = 10) initially deferred`);
+  db.exec(
+    `create assertion total check ((select sum(balance) from account) = 10) initially deferred`,
+  );
   db.transaction(() => [set(5), set(10)])();
-  assert.throws(db.transaction(() => set(5)), { rule: 'total' });
+  assert.throws(
+    db.transaction(() => set(5)),
+    { rule: 'total' },
+  );
   assert.deepEqual([db.inTransaction, balance()], [false, 10]);
 });
 
@@ -103,7 +108,10 @@ test('a listener may write, fail or close, and the others still hear in order', 
   const heard = heardOn(db);
   assert.equal(db.transaction(() => set(1))().changes, 1);
   assert.deepEqual([heard, db.open], [[1, 2], false]);
-  assert.deepEqual(warnings.map((warning) => warning.cause), [failure, failure]);
+  assert.deepEqual(
+    warnings.map((warning) => warning.cause),
+    [failure, failure],
+  );
 });
 
 test("a procedure's exception comes out as itself, with the write undone", () => {
@@ -119,8 +127,14 @@ test("a procedure's exception comes out as itself, with the write undone", () =>
     body = () => {
       throw exception;
     };
-    assert.equal(thrownBy(() => set(5)), exception);
-    assert.equal(thrownBy(() => db.transition(() => set(5))), exception);
+    assert.equal(
+      thrownBy(() => set(5)),
+      exception,
+    );
+    assert.equal(
+      thrownBy(() => db.transition(() => set(5))),
+      exception,
+    );
   }
   for (body of [() => db.close(), () => db.procedure('audit', () => {}), async () => {}]) {
     assert.throws(() => set(5), TypeError);
@@ -141,14 +155,21 @@ test("a function's exception in a rule comes out as itself", () => {
   db.exec(`create table log(n);
     create assertion lucky check (not exists (select * from account where luck(balance) > 99));
     create rule note after update on account begin insert into log values (luck(new.balance + 1)); end`);
-  for (const amount of [13, 14]) assert.equal(thrownBy(() => set(amount)), failure);
+  for (const amount of [13, 14])
+    assert.equal(
+      thrownBy(() => set(amount)),
+      failure,
+    );
   assert.equal(balance(), 10);
 });
 
 test('a transition shows rules the net effect', () => {
   const { db, balance, set } = bank();
   const heard = heardOn(db);
-  assert.equal(db.transition(() => (set(-5), set(7), 'result')), 'result');
+  assert.equal(
+    db.transition(() => (set(-5), set(7), 'result')),
+    'result',
+  );
   assert.throws(() => db.transition(() => set(-5)), { rule: 'solvent' });
   assert.throws(() => db.transition(() => [set(1), assert.fail('stop')]), /stop/);
   assert.throws(() => db.transition(async () => set(1)), TypeError);
@@ -167,7 +188,10 @@ test('a dry run keeps nothing', () => {
   const { db, balance } = bank();
   const heard = heardOn(db);
   const { events, firings, error } = db.dryRun('update account set balance = @to', { to: 3 });
-  assert.deepEqual(events.map((it) => [it.kind, it.old.balance, it.new.balance]), [['replace', 10, 3]]);
+  assert.deepEqual(
+    events.map((it) => [it.kind, it.old.balance, it.new.balance]),
+    [['replace', 10, 3]],
+  );
   assert.deepEqual([firings.map((firing) => firing.rule), error], [['tell'], null]);
   assert.equal(db.dryRun('update account set balance = ?', [-1]).error.rule, 'solvent');
   assert.throws(() => db.dryRun('update account set balance = ?'), RangeError);
@@ -183,7 +207,10 @@ test('a trace hears events and firings, and a log the slow rules', () => {
   stop();
   db.logSlowRules(0, ({ rule }) => slow.push(rule));
   set(2);
-  assert.deepEqual(steps, [['event', 'account'], ['firing', 'tell']]);
+  assert.deepEqual(steps, [
+    ['event', 'account'],
+    ['firing', 'tell'],
+  ]);
   assert.ok(slow.splice(0).includes('tell'));
   db.logSlowRules(null).trace((step) => steps.push(step.type), { details: true });
   set(3);
@@ -251,7 +278,10 @@ test("a deadline does not wait for another connection's lock", async () => {
 test("a rule's warning is the process's", (t) => {
   const warnings = catchWarnings(t);
   bank().db.exec('define rule odd if account.balance = clock() % 2 + 99 then abort');
-  assert.deepEqual(warnings.map(({ name, rule }) => [name, rule]), [['ArielWarning', 'odd']]);
+  assert.deepEqual(
+    warnings.map(({ name, rule }) => [name, rule]),
+    [['ArielWarning', 'odd']],
+  );
 });
 
 test('bad arguments are refused, and so is a closed database', () => {

@@ -45,7 +45,13 @@ onShop('run reports changes and the last rowid', (db, see) => {
 onShop('rows come in four modes', (db, see) => {
   const query = db.prepare(`select item.*, sale.n, n + 1, 5 as name, 6 as '0'
     from item left join sale on sale.item = item.id where id >= ? order by id, n`);
-  const read = () => [query.get(1), query.all(1), [...query.iterate(1)], query.get(9), query.all(9)];
+  const read = () => [
+    query.get(1),
+    query.all(1),
+    [...query.iterate(1)],
+    query.get(9),
+    query.all(9),
+  ];
   see(read, () => Object.keys(query.get(1)));
   for (const mode of ['pluck', 'expand', 'raw']) {
     see(() => query[mode]() === query, read);
@@ -150,7 +156,16 @@ onShop('parameters go by position, in arrays and by name', (db, see) => {
     [vm.runInNewContext('({ a: 1 })')],
     [new Date(0), 1],
   ];
-  for (const columns of ['1', '?', '?, ?', '@a', ':a, $b, :a, @a', '?, @a, ?, @b', '?2, ?1', '?2']) {
+  for (const columns of [
+    '1',
+    '?',
+    '?, ?',
+    '@a',
+    ':a, $b, :a, @a',
+    '?, @a, ?, @b',
+    '?2, ?1',
+    '?2',
+  ]) {
     const query = db.prepare(`select ${columns}`).raw();
     for (const list of lists) see(() => [columns, query.get(...list)]);
   }
@@ -186,7 +201,11 @@ onShop('an iterator holds its statement, and keeps writes out', (db, see) => {
     () => db.serialize().length > 0,
     () => db.transaction(() => 1)(),
   ];
-  see(() => rows.next(), ...attempts, () => db.close());
+  see(
+    () => rows.next(),
+    ...attempts,
+    () => db.close(),
+  );
   db.unsafeMode();
   see(() => rows.next(), ...attempts);
   db.unsafeMode(false);
@@ -232,9 +251,20 @@ onShop('transactions nest, and are undone by an exception', (db, see) => {
     return [this?.label, count()];
   });
   const both = db.transaction(() => {
-    see(() => sell(1), () => sell.immediate(1, 'no'), () => sell(9), count);
+    see(
+      () => sell(1),
+      () => sell.immediate(1, 'no'),
+      () => sell(9),
+      count,
+    );
   });
-  see(() => sell.call({ label: 'this' }, 1), () => sell(1, 'no'), count, () => both(), count);
+  see(
+    () => sell.call({ label: 'this' }, 1),
+    () => sell(1, 'no'),
+    count,
+    () => both(),
+    count,
+  );
   for (const variant of ['default', 'deferred', 'immediate', 'exclusive']) {
     see(() => [sell[variant](1), sell[variant].database === db, sell[variant].default === sell]);
   }
@@ -249,7 +279,10 @@ onShop('transactions nest, and are undone by an exception', (db, see) => {
 
 same('each variant of a transaction takes its lock', (Database, see) => {
   const file = newFile();
-  const [db, other] = [new Database(file).exec('create table t(v)'), new Database(file, { timeout: 0 })];
+  const [db, other] = [
+    new Database(file).exec('create table t(v)'),
+    new Database(file, { timeout: 0 }),
+  ];
   const look = db.transaction(() => {
     see(
       () => other.prepare('select count(*) from t').get(),

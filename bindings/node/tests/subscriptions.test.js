@@ -23,7 +23,9 @@ test('a handler gets each notice once', async () => {
   const notices = [];
   await db.consume('mail', (notice) => notices.push(notice), { idle: 0 });
   const [payload, values] = ['{"who":"Ann"}', { who: 'Ann' }];
-  assert.deepEqual(notices, [{ id: 1, name: 'welcome', rule: 'greet', payload, values, attempt: 1 }]);
+  assert.deepEqual(notices, [
+    { id: 1, name: 'welcome', rule: 'greet', payload, values, attempt: 1 },
+  ]);
   assert.equal(backlog(), 0);
 });
 

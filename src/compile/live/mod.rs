@@ -11,7 +11,7 @@ use crate::plan::{Extent, LiveResult};
 use crate::syntax::ast::{Name, RuleForm, Select};
 use crate::value::Row;
 
-/// With no `values`, the parameters are left open, and the plan serves only for its [`filters`].
+/// With no `values`, the parameters are left open, and the plan serves only for its [`filters()`].
 pub fn compile_live(
     schema: &Schema,
     select: &Select,
