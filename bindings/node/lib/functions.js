@@ -112,8 +112,7 @@ function aggregateOf(stack, name, { start, step, inverse, result }) {
     value: stack.guard(
       /** @this {Group} */
       function () {
-        this.isOver = true;
-        return resultOf(this);
+        return resultOf(Object.assign(this, { isOver: true }));
       },
     ),
     finish: stack.guard(

@@ -56,10 +56,7 @@ class Transactions {
   #variant(begin, work) {
     const connection = this.#connection;
     const run = (/** @type {string} */ sql) => this.#run(sql);
-    /**
-     * @this {unknown}
-     * @param {...unknown} parameters
-     */
+    /** @type {(this: unknown, ...parameters: unknown[]) => unknown} */
     return function transaction(...parameters) {
       const isNested = connection.inTransaction;
       run(isNested ? SAVEPOINT : begin);
