@@ -315,6 +315,8 @@ pub struct Work {
     pub tokens: u64,
     /// Statements within a transaction that took a savepoint, and succeeded.
     pub savepoints: u64,
+    /// Transitions of one changed row that went straight to their firing, or had none.
+    pub fused: u64,
     /// Selections that the selection index offered a row to.
     pub selections_tested: u64,
     /// Intervals that the selection index has looked at.

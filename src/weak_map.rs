@@ -31,6 +31,13 @@ impl<K: Hash + Eq, V> WeakMap<K, V> {
         value
     }
 
+    /// The value, if it has just one.
+    pub fn only(&self) -> Option<Rc<V>> {
+        let map = self.0.borrow();
+        let mut values = map.values().filter_map(Weak::upgrade);
+        values.next().filter(|_| values.next().is_none())
+    }
+
     pub fn values(&self) -> Vec<Rc<V>> {
         self.0.borrow().values().filter_map(Weak::upgrade).collect()
     }

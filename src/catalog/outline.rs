@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use hashbrown::HashMap;
-use xxhash_rust::xxh3::Xxh3Default;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::store::{damaged, required_tables};
 use super::{Table, TableId, TableKind, is_catalog_table};
@@ -35,17 +35,23 @@ pub struct Outline {
 
 /// A hash of the schema, and of where it lies: an object that is dropped and made again shows too.
 pub fn schema_digest(sqlite: &Sqlite) -> Result<u64> {
-    let mut digest = Xxh3Default::new();
+    scan_schema(sqlite, |_| {})
+}
+
+/// Visits the text of each object, and gives the [`schema_digest`].
+fn scan_schema(sqlite: &Sqlite, mut each: impl FnMut(&[u8])) -> Result<u64> {
+    let mut digested = Vec::new();
     sqlite.sql("select rowid, rootpage, sql from main.sqlite_schema").rows(&[], |row| {
         for place in 0..2 {
-            digest.update(&row.column(place).as_integer().unwrap_or(0).to_le_bytes());
+            digested.extend(row.column(place).as_integer().unwrap_or(0).to_le_bytes());
         }
         if let Scalar::Text(sql) | Scalar::Blob(sql) = row.column(2) {
-            digest.update(sql);
+            digested.extend_from_slice(sql);
+            each(sql);
         }
         Ok(())
     })?;
-    Ok(digest.digest())
+    Ok(xxh3_64(&digested))
 }
 
 impl Outline {
@@ -65,20 +71,22 @@ impl Outline {
             lost.join(", ")
         )))
     }
+
     /// Of the main database, as it is now.
     pub fn read(sqlite: &Sqlite) -> Result<Arc<Self>> {
-        // The text may no longer be what SQLite has parsed.
-        if sqlite.has_had_writable_schema() {
-            return Self::work_out(sqlite).map(Arc::new);
-        }
+        Self::read_with_digest(sqlite).map(|(outline, _)| outline)
+    }
+
+    /// The same, and from the same scan the [`schema_digest`].
+    pub fn read_with_digest(sqlite: &Sqlite) -> Result<(Arc<Self>, u64)> {
         let mut key = MemoKey::default();
-        sqlite.sql("select sql from main.sqlite_schema").rows(&[], |row| {
-            if let Scalar::Text(sql) | Scalar::Blob(sql) = row.column(0) {
-                key.push(sql);
-            }
-            Ok(())
-        })?;
-        OUTLINES.get(key, || Self::work_out(sqlite))
+        let digest = scan_schema(sqlite, |sql| key.push(sql))?;
+        // The text may no longer be what SQLite has parsed.
+        let outline = match sqlite.has_had_writable_schema() {
+            true => Arc::new(Self::work_out(sqlite)?),
+            false => OUTLINES.get(key, || Self::work_out(sqlite))?,
+        };
+        Ok((outline, digest))
     }
 
     fn work_out(sqlite: &Sqlite) -> Result<Self> {

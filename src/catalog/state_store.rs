@@ -74,6 +74,8 @@ pub struct StateStore {
     transactions: Cell<u64>,
     /// See [`NodeState::era`].
     era: Cell<u64>,
+    /// See [`NodeState::surveys`].
+    surveys: Cell<u64>,
 }
 
 /// A node's map, which need not exist yet.
@@ -121,6 +123,7 @@ impl StateStore {
             edited: Cell::new(false),
             transactions: Cell::new(0),
             era: Cell::new(0),
+            surveys: Cell::new(0),
         }
     }
 
@@ -132,6 +135,7 @@ impl StateStore {
 
     /// Forgets what it knew of the file.
     pub fn reset(&self, status: StoreStatus) {
+        self.surveys.update(|surveys| surveys + 1);
         self.begin_era();
         self.directory.replace((status == StoreStatus::Empty).then(HashMap::new));
         self.is_usable.set(status != StoreStatus::Unusable);
@@ -279,6 +283,11 @@ impl NodeState {
     /// another connection's commit.
     pub fn era(&self) -> u64 {
         self.store.era.get()
+    }
+
+    /// A number that stays the same only while no other connection commits.
+    pub fn surveys(&self) -> u64 {
+        self.store.surveys.get()
     }
 
     #[inline]

@@ -204,6 +204,24 @@ impl Store<'_> {
         }
     }
 
+    /// Tells other connections to read the rules and the events again. The catalog's triggers do this
+    /// for other programs, and the bundled build leaves them out.
+    pub fn revise(self) -> Result<()> {
+        self.0.execute("update main.ariel_state set revision = random()", &[])
+    }
+
+    /// Before the caller writes to these tables. The catalog may be half there.
+    pub fn revise_for(self, tables: &[String]) -> Result<()> {
+        let is_revised = |name: &String| {
+            ["ariel_rule", "ariel_event"].iter().any(|it| it.eq_ignore_ascii_case(name))
+        };
+        // A dump that is being restored makes the triggers last.
+        if !tables.iter().any(is_revised) || !self.0.has_trigger("ariel_rule_inserted")? {
+            return Ok(());
+        }
+        self.revise().or_else(|error| if error.is_transient() { Err(error) } else { Ok(()) })
+    }
+
     pub fn set_clock(self, clock: Instant, manual: bool) -> Result<()> {
         let update = "update main.ariel_state set clock = ?1, manual_clock = ?2";
         self.0.execute(update, &[Scalar::Integer(clock.0), flag(manual)])
@@ -248,8 +266,10 @@ impl Store<'_> {
 
     /// Gives a table a version that it has never had.
     pub fn track(self, table: &str) -> Result<()> {
-        self.0
-            .execute("replace into main.ariel_table values (?1, random())", &[DatumRef::str(table)])
+        self.0.execute(
+            "replace into main.ariel_table values (?1, random() | 1)",
+            &[DatumRef::str(table)],
+        )
     }
 
     pub fn untrack(self, table: &str) -> Result<()> {
@@ -259,14 +279,14 @@ impl Store<'_> {
     /// Gives new versions to the marked tables, or to `all`.
     pub fn renew_versions(self, all: bool) -> Result<()> {
         self.0.execute(
-            "update main.ariel_table set version = random() where version is null or ?1",
+            "update main.ariel_table set version = random() | 1 where version is null or ?1",
             &[flag(all)],
         )
     }
 
     /// Gives a table a new version, if it is tracked.
     pub fn renew_version(self, table: &str) -> Result<()> {
-        let update = "update main.ariel_table set version = random() where name = ?1";
+        let update = "update main.ariel_table set version = random() | 1 where name = ?1";
         self.0.execute(update, &[DatumRef::str(table)])
     }
 
@@ -316,7 +336,8 @@ impl Store<'_> {
         let row = [id, name, active, ever_active, DatumRef::str(&rule.definition)];
         let save = "replace into main.ariel_rule(id, name, active, ever_active, definition) \
                     values (?1, ?2, ?3, ?4, ?5)";
-        self.0.execute(save, &row)
+        self.0.execute(save, &row)?;
+        self.revise()
     }
 
     /// Numbers all the rules anew, in this order.
@@ -330,12 +351,14 @@ impl Store<'_> {
         self.0.execute_batch(
             "update main.ariel_rule set id = -id; delete from main.ariel_binding where rule >= 0;
              update main.ariel_binding set rule = -rule",
-        )
+        )?;
+        self.revise()
     }
 
     pub fn delete_rule(self, id: RuleId) -> Result<()> {
         super::Bindings(self.0).delete(id)?;
-        self.0.execute("delete from main.ariel_rule where id = ?1", &[id.value()])
+        self.0.execute("delete from main.ariel_rule where id = ?1", &[id.value()])?;
+        self.revise()
     }
 
     pub fn events(self) -> Result<Vec<EventDefinition>> {
@@ -355,10 +378,12 @@ impl Store<'_> {
         let row = [DatumRef::str(&event.table), DatumRef::str(&event.column), after];
         let save =
             "replace into main.ariel_event(name, time_column, expire_after) values (?1, ?2, ?3)";
-        self.0.execute(save, &row)
+        self.0.execute(save, &row)?;
+        self.revise()
     }
 
     pub fn delete_event(self, table: &str) -> Result<()> {
-        self.0.execute("delete from main.ariel_event where name = ?1", &[DatumRef::str(table)])
+        self.0.execute("delete from main.ariel_event where name = ?1", &[DatumRef::str(table)])?;
+        self.revise()
     }
 }

@@ -102,7 +102,7 @@ impl Binder<'_> {
         Ok(values.into_iter().zip(columns).map(stored).collect())
     }
 
-    /// Makes `query` range over the distinct rows of its own outputs.
+    /// Makes `query` range over the distinct rows of its own outputs, unless they are distinct already.
     pub fn maintain(
         &mut self,
         command: &ast::Command,
@@ -130,6 +130,9 @@ impl Binder<'_> {
             }),
             volatile: self.findings.volatile_calls > 0,
         };
+        if rows.groups_nothing() && !rows.volatile && query.facts.is_none() {
+            return Ok(table_writes(table, columns, Contents::Set));
+        }
         let relation = Relation { source: Source::Derived(Arc::new(rows)), types: Arc::default() };
         let value = |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
         let outputs = (0..columns.len()).map(value).collect();

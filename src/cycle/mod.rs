@@ -35,7 +35,7 @@ pub use stamp::stamp_appended;
 
 use crate::catalog::{Table, TableId};
 use crate::error::Result;
-use crate::network::{Cause, Context, Counts, Feed, Matches, Network, RuleNode, Step};
+use crate::network::{Cause, Context, Counts, Feed, Fused, Matches, Network, RuleNode, Step};
 use crate::plan::{Command, Effect, Rule};
 use crate::report::{Abort, Firing, Notification, RowEvent, Stage, TraceEvent};
 use crate::syntax::ast::RuleForm;
@@ -52,6 +52,8 @@ pub trait Host {
         procedure: &str,
         arguments: Vec<rusqlite::types::Value>,
     ) -> Result<()>;
+    /// Makes a write that no rule watches, sparing it the pre-update hook if nobody else needs that.
+    fn run_unhooked(&self, write: &mut dyn FnMut() -> Result<()>) -> Result<()>;
     fn notify(&self, notification: Notification);
     /// Reports an `abort` of what is committed already.
     fn report_violation(&self, rule: &Rule, abort: &Abort) -> Result<()>;
@@ -203,7 +205,42 @@ impl Cycle {
     pub fn run(&self, host: &dyn Host, rows: u64, allowed: Allowed) -> Result<()> {
         self.runaway.begin(&self.cx, rows);
         self.allowed.set(allowed);
+        if allowed == Allowed::All
+            && let Some(fused) = self.immediate.network.fuse()?
+        {
+            return self.run_fused(host, fused);
+        }
         self.run_to_quiescence(host, Cause::default())
+    }
+
+    /// Runs the one firing that a lone change has, if any, and whatever follows from that.
+    #[inline]
+    fn run_fused(&self, host: &dyn Host, mut fused: Fused) -> Result<()> {
+        let network = &self.immediate.network;
+        if let Some(rule) = &fused.rule {
+            let mut matches = self.matches.borrow_mut();
+            let fired = match fused.dispatch.take() {
+                Some(dispatch) => {
+                    self.hear(host, rule, &Turn::first(dispatch), network, &mut matches)
+                }
+                None => {
+                    rule.take_fused(fused.entry, &mut matches);
+                    self.act_on(host, rule, &matches)
+                }
+            };
+            matches.clear();
+            drop(matches);
+            if let Some(cause) = self.conclude_firing(host, &rule.plan, fired)?
+                && !(self.cx.capture.written().is_empty() && network.is_idle())
+            {
+                let rule = Rc::clone(rule);
+                network.unfuse(fused);
+                self.step_after(&rule, cause)?;
+                return self.fire_all(host);
+            }
+        }
+        self.end_immediate();
+        Ok(())
     }
 
     /// As [`Self::run`], for a transition in which rows of `table` expired, unseen by rules.
@@ -220,14 +257,25 @@ impl Cycle {
 
     fn run_to_quiescence(&self, host: &dyn Host, cause: Cause) -> Result<()> {
         self.step_immediate(Step { cause, ..Step::default() })?;
+        self.fire_all(host)
+    }
+
+    /// Fires the immediate rules until none is pending, and ends the transition.
+    fn fire_all(&self, host: &dyn Host) -> Result<()> {
         while let Some(choice) = self.choose(&self.immediate)? {
-            let rule = &choice.rule;
-            let Some(cause) = self.fire(host, &choice)? else { continue };
-            let step = Step { cause, fired: Some(rule), muted: false };
-            self.step_immediate(step).map_err(|error| error.in_rule(&rule.plan.name))?;
+            if let Some(cause) = self.fire(host, &choice)? {
+                self.step_after(&choice.rule, cause)?;
+            }
         }
         self.end_immediate();
         Ok(())
+    }
+
+    /// Takes in what a firing has written.
+    #[inline]
+    fn step_after(&self, rule: &Rc<RuleNode>, cause: Cause) -> Result<()> {
+        let step = Step { cause, fired: Some(rule), muted: false };
+        self.step_immediate(step).map_err(|error| error.in_rule(&rule.plan.name))
     }
 
     /// Conflict resolution: maintain rules first, then row rules, then the rest of the agenda.
@@ -347,10 +395,20 @@ impl Cycle {
             let firing = self.runaway.admit(rule, &rule.take_causes(cause), None)?;
             self.announce(rule, matches, cause)?;
             return self
-                .counted(rule, 0, || self.maintain(network, rule, maintain))
+                .counted(rule, 0, || self.maintain(host, network, rule, maintain))
                 .map(|()| Some(firing));
         }
         rule.take(network, matches)?;
+        self.act_on(host, rule, matches)
+    }
+
+    #[inline]
+    fn act_on(
+        &self,
+        host: &dyn Host,
+        rule: &Rc<RuleNode>,
+        matches: &Matches,
+    ) -> Result<Option<Cause>> {
         if matches.len() == 0 || (rule.plan.deferrable && host.holds_back(&rule.plan)) {
             return Ok(None);
         }

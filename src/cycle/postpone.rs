@@ -6,7 +6,7 @@ use super::row_firing::Turn;
 use super::{Allowed, Cycle, Host};
 use crate::cycle::Arc;
 use crate::error::Result;
-use crate::network::{Cause, MatchRows, Matches, RuleNode, Step};
+use crate::network::{Cause, MatchRows, Matches, RuleNode};
 use crate::plan::Rule;
 use crate::value::Row;
 
@@ -85,8 +85,7 @@ impl Cycle {
             }
         };
         let cause = self.conclude_firing(host, &rule.plan, fired)?.unwrap_or_default();
-        self.step_immediate(Step { cause, fired: Some(&rule), muted: false })
-            .map_err(|error| error.in_rule(&rule.plan.name))?;
+        self.step_after(&rule, cause)?;
         self.run_to_quiescence(host, cause)
     }
 }

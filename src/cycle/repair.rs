@@ -2,7 +2,7 @@
 
 use rusqlite::ffi::{SQLITE_CONSTRAINT_PRIMARYKEY, SQLITE_CONSTRAINT_UNIQUE};
 
-use super::Cycle;
+use super::{Cycle, Host};
 use crate::error::{Error, ErrorKind, Result};
 use crate::external::is_our_trigger;
 use crate::network::{Comparison, Counts, Network, Repair, RuleNode};
@@ -27,7 +27,13 @@ struct TableWriter<'a> {
 
 impl Cycle {
     /// Brings a maintain rule's table up to date. If that takes another firing, the rule stays pending.
-    pub(super) fn maintain(&self, net: &Network, rule: &RuleNode, plan: &Maintain) -> Result<()> {
+    pub(super) fn maintain(
+        &self,
+        host: &dyn Host,
+        net: &Network,
+        rule: &RuleNode,
+        plan: &Maintain,
+    ) -> Result<()> {
         let _writer = self.cx.capture.write_as(Writer::Maintainer(plan.table.id));
         if self.cx.is_tracing() || self.recording.borrow().is_some() {
             net.watch_for_now(&plan.table);
@@ -36,7 +42,7 @@ impl Cycle {
             TableWriter { cycle: self, rule, plan, refused: Vec::new(), is_stale: false };
         let is_done = match rule.take_repairs(plan) {
             Some(repairs) => writer.write_all(repairs).map(|()| !writer.is_stale)?,
-            None => writer.refresh(net)?,
+            None => writer.refresh(host, net)?,
         };
         if is_done {
             writer.write_refused()
@@ -49,11 +55,12 @@ impl Cycle {
 
 impl TableWriter<'_> {
     /// Says false if a trigger has changed what the query reads before all was compared.
-    fn refresh(&mut self, net: &Network) -> Result<bool> {
+    fn refresh(&mut self, host: &dyn Host, net: &Network) -> Result<bool> {
         let cx = &self.cycle.cx;
+        self.rule.doubt_table()?;
         self.cycle.runaway.allow_rows(self.rule.most_rows(net));
         if self.is_empty_and_inert()? {
-            return self.fill(net).map(|()| true);
+            return self.fill(host, net).map(|()| true);
         }
         let inputs = self.rule.plan.watched();
         let mut comparison = Comparison::new(net, self.rule, self.plan)?;
@@ -79,7 +86,7 @@ impl TableWriter<'_> {
             && !sqlite.rows(select, &[DatumRef::str(&table.name)], is_ours)?.contains(&false))
     }
 
-    fn fill(&mut self, net: &Network) -> Result<()> {
+    fn fill(&mut self, host: &dyn Host, net: &Network) -> Result<()> {
         let (rule, plan) = (self.rule, self.plan);
         // A statement that a key refuses is undone whole, after the hook has heard of its other rows.
         let has_keys = !plan.table.primary_key.is_empty()
@@ -89,6 +96,8 @@ impl TableWriter<'_> {
         let more = format!(", ({})", vec!["?"; plan.columns.len()].join(", ")).repeat(size - 1);
         let insert = RuleSql::new(&(plan.insert.text().to_owned() + &more));
         let mut batch = Vec::with_capacity(size);
+        let capture = &net.cx.capture;
+        let mut needs_hook = true;
         rule.each_wanted(net, |row| {
             if size == 1 {
                 return self.try_write(Repair { old: None, new: Some(row) });
@@ -96,7 +105,17 @@ impl TableWriter<'_> {
             batch.push(row);
             if batch.len() == size {
                 self.count(size);
-                self.run(&insert, batch.iter().flat_map(|row| row.values().skip(1)))?;
+                let values = || batch.iter().flat_map(|row| row.values().skip(1));
+                if needs_hook {
+                    self.run(&insert, values())?;
+                    // Whatever bars the table has had its say.
+                    needs_hook = !net.cx.takes_shortcuts()
+                        || capture.watched_table(&plan.table.name).is_some();
+                } else {
+                    let tally = capture.tally().all;
+                    host.run_unhooked(&mut || self.run(&insert, values()).map(drop))?;
+                    capture.count_at_least(tally + size as u64);
+                }
                 batch.clear();
             }
             Ok(())
@@ -172,11 +191,8 @@ impl TableWriter<'_> {
         let plan = self.plan;
         let key =
             |row| plan.key.iter().map(move |part| Row::get(row, RowLayout::column(part.place)));
-        let keeps_key = |old: &Row, new: &Row| {
-            plan.key.iter().all(|part| !old.differs_at(new, RowLayout::column(part.place)))
-        };
         let sql = match (old, new) {
-            (Some(old), Some(new)) if keeps_key(old, new) => &plan.update_past_key,
+            (Some(old), Some(new)) if plan.keeps_key(old, new) => &plan.update_past_key,
             (Some(_), Some(_)) => &plan.update,
             (Some(_), None) => &plan.delete,
             (None, Some(_)) => &plan.insert,

@@ -1,99 +1,134 @@
 //! Tells which tables other connections have changed, so that the caches of the rest can stay.
 //!
-//! Each *tracked* table has a version in the file. A connection moves it only with its first change
-//! to the table after someone else's commit, so one that is alone pays nothing. For that to be
-//! enough, a connection counts on a version only once it has committed a write of its own after
-//! reading it: every other connection then knows that someone has looked.
+//! Each *tracked* table has a version in the file, which is odd while some connection may count on
+//! it. A connection moves an odd version with its first change to the table after someone else's
+//! commit, so one that is alone pays nothing. For that to be enough, a connection counts on a version
+//! only once it has committed a write of its own after reading it: every other connection then knows
+//! that someone has looked.
+//!
+//! Counting on a table that others always change gains nothing. A connection that finds so stops for
+//! a while, and leaves the version even. In a pool, nobody then has to write it.
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 
 use crate::catalog::{Schema, Store, TableId, TableVersion};
 use crate::error::Result;
 
+/// After counting on a version in vain so many times in a row, a connection does not for so many commits.
+const MOST_MISSES: u32 = 3;
+const PAUSE: u32 = 64;
+
 #[derive(Default)]
 pub struct Versions {
-    /// As the file has them.
-    current: HashMap<TableId, Tracked>,
-    /// The tables whose version will move if anyone changes them.
-    trusted: HashSet<TableId>,
-    /// Those whose version we have moved since anyone else committed.
-    moved: HashSet<TableId>,
-    /// Those whose version the commit under way moves, if it writes at all.
-    moving: Option<Vec<TableId>>,
+    tables: HashMap<TableId, Tracked>,
+    /// What the commit under way does, if it writes at all.
+    committing: Vec<Outcome>,
 }
 
+#[derive(Default)]
 struct Tracked {
     name: String,
-    /// `None` if another program has changed it.
+    /// As the file has it. `None` if another program has changed the table.
     version: Option<i64>,
+    /// Whether the version will move if anyone changes the table.
+    is_trusted: bool,
+    /// Whether we have moved it since anyone else committed.
+    has_moved: bool,
+    misses: u32,
+    /// For how many more commits it is not to be trusted.
+    pause: u32,
+}
+
+/// A table's version once the commit has succeeded.
+struct Outcome {
+    table: TableId,
+    version: i64,
+    is_trusted: bool,
+}
+
+impl Tracked {
+    fn note_version(&mut self, version: Option<i64>) {
+        self.has_moved = false;
+        let is_same = std::mem::replace(&mut self.version, version) == version;
+        if self.is_trusted && is_same {
+            self.misses = 0;
+        } else if std::mem::take(&mut self.is_trusted) {
+            self.misses = self.misses.saturating_add(1);
+            self.pause = if self.misses >= MOST_MISSES { PAUSE } else { 0 };
+        }
+    }
 }
 
 impl Versions {
     /// Reads the versions again. Those that have moved are no longer trusted.
     pub fn read(&mut self, store: Store<'_>, schema: &Schema) -> Result<()> {
-        let tracked = store
-            .versions()?
-            .into_iter()
-            .map(|TableVersion { name, version }| (schema.id(&name), Tracked { name, version }));
-        let former = std::mem::replace(&mut self.current, tracked.collect());
-        let version = |all: &HashMap<TableId, Tracked>, table: &TableId| all.get(table)?.version;
-        self.trusted.retain(|table| {
-            version(&self.current, table).is_some_and(|now| version(&former, table) == Some(now))
-        });
-        self.moved.clear();
+        let versions = store.versions()?;
+        let mut former = std::mem::take(&mut self.tables);
+        for TableVersion { name, version } in versions {
+            let id = schema.id(&name);
+            let mut tracked = Tracked { name, ..former.remove(&id).unwrap_or_default() };
+            tracked.note_version(version);
+            self.tables.insert(id, tracked);
+        }
         Ok(())
     }
 
     pub fn is_empty(&self) -> bool {
-        self.current.is_empty()
+        self.tables.is_empty()
     }
 
     pub fn is_trusted(&self, table: TableId) -> bool {
-        self.trusted.contains(&table)
+        self.tables.get(&table).is_some_and(|tracked| tracked.is_trusted)
     }
 
     pub fn distrust(&mut self, table: TableId) {
-        self.trusted.remove(&table);
+        if let Some(tracked) = self.tables.get_mut(&table) {
+            tracked.is_trusted = false;
+        }
     }
 
     /// The tables that other programs have changed.
     pub fn marked(&self) -> impl Iterator<Item = TableId> {
-        self.current
-            .iter()
-            .filter(|(_, tracked)| tracked.version.is_none())
-            .map(|(table, _)| *table)
+        self.tables.iter().filter(|(_, tracked)| tracked.version.is_none()).map(|(table, _)| *table)
     }
 
     /// Before a commit that has `changed` these tables.
     pub fn write(&mut self, store: Store<'_>, changed: &[TableId]) -> Result<()> {
-        let mut moving = Vec::new();
-        for table in changed.iter().filter(|table| !self.moved.contains(*table)) {
-            if let Some(Tracked { name, version: Some(version) }) = self.current.get(table) {
-                store.set_version(name, Some(version.wrapping_add(1)))?;
-                moving.push(*table);
+        self.committing.clear();
+        let mut outcomes = Vec::new();
+        let (mut has_written, mut needs_trace) = (false, false);
+        for (&table, tracked) in &mut self.tables {
+            let Some(former) = tracked.version else { continue };
+            let is_trusted = tracked.pause == 0;
+            tracked.pause = tracked.pause.saturating_sub(1);
+            let is_released = former & 1 == 1 && !tracked.has_moved && changed.contains(&table);
+            let version = former.wrapping_add(is_released.into()) | i64::from(is_trusted);
+            if version != former {
+                store.set_version(&tracked.name, Some(version))?;
+                has_written = true;
+            } else if is_trusted == tracked.is_trusted {
+                continue;
             }
+            needs_trace |= is_trusted;
+            outcomes.push(Outcome { table, version, is_trusted });
         }
-        if moving.is_empty() && self.trusted.len() < self.current.len() {
+        if needs_trace && !has_written {
             store.leave_trace()?;
         }
-        self.moving = Some(moving);
+        self.committing = outcomes;
         Ok(())
     }
 
     pub fn committed(&mut self) {
-        let Some(moving) = self.moving.take() else { return };
-        for table in moving {
-            if let Some(Tracked { version: Some(version), .. }) = self.current.get_mut(&table) {
-                *version = version.wrapping_add(1);
+        while let Some(Outcome { table, version, is_trusted }) = self.committing.pop() {
+            if let Some(tracked) = self.tables.get_mut(&table) {
+                tracked.has_moved |= tracked.version.replace(version) != Some(version);
+                tracked.is_trusted = is_trusted;
             }
-            self.moved.insert(table);
-        }
-        if self.trusted.len() < self.current.len() {
-            self.trusted.extend(self.current.keys());
         }
     }
 
     pub fn end_transaction(&mut self) {
-        self.moving = None;
+        self.committing.clear();
     }
 }

@@ -51,6 +51,7 @@ pub use rows::{AbsentRow, Dispatch};
 pub use solo::{MatchRows, Solo};
 pub use temporal::alarm::Schedule;
 pub use terminals::comparison::Comparison;
+pub use terminals::fused::Fused;
 pub use terminals::live::{LiveNode, OutputChange, RowReader};
 pub use terminals::maintain::Repair;
 pub use terminals::matches::Matches;
@@ -120,6 +121,8 @@ pub struct Network {
     /// What holds state for this transition.
     used_relations: RefCell<Vec<Rc<Relation>>>,
     used_rules: RefCell<Vec<Rc<RuleNode>>>,
+    /// Room for the row rules that a fused change may wake. It is empty between changes.
+    fused_recipients: RefCell<Vec<Rc<RuleNode>>>,
     /// The columns that a snapshot reads, whether or not any active rule does.
     own_columns: RefCell<Vec<ColumnRead>>,
 }
@@ -151,6 +154,7 @@ impl Network {
             worklist: RefCell::default(),
             used_relations: RefCell::default(),
             used_rules: RefCell::default(),
+            fused_recipients: RefCell::default(),
             own_columns: RefCell::default(),
         }
     }
@@ -237,13 +241,16 @@ impl Network {
     #[inline]
     pub fn step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {
         let in_progress = step.fired.is_some_and(|fired| fired.has_events_in_progress());
-        if self.worklist.borrow().is_empty()
-            && !in_progress
-            && self.clock_before.get() == self.cx.clock.get()
-        {
+        if self.is_idle() && !in_progress {
             return Ok(());
         }
         self.take_step(step, pending)
+    }
+
+    /// Whether a step would find no change, no woken rule, and no time passed.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.worklist.borrow().is_empty() && self.clock_before.get() == self.cx.clock.get()
     }
 
     fn take_step(&self, step: Step<'_>, pending: &mut dyn FnMut(&Rc<RuleNode>)) -> Result<()> {

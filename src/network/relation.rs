@@ -48,6 +48,8 @@ pub struct Relation {
     /// Its memories that have been probed since its caches were last dropped.
     pub(super) probed: RefCell<Vec<Weak<Alpha>>>,
     pub(super) used: Cell<bool>,
+    /// How many more changes of a lone row take the general way, since one could not be fused.
+    pub(super) fusing_pause: Cell<u32>,
     /// Whether it is on the worklist.
     pub(super) woken: Cell<bool>,
     /// What deriving it has cost.
@@ -145,6 +147,7 @@ impl Network {
             tables: source.tables().iter().map(|table| table.id).collect(),
             probed: RefCell::default(),
             used: Cell::new(false),
+            fusing_pause: Cell::new(0),
             woken: Cell::new(false),
             counts: Cell::default(),
             sampler: Default::default(),
@@ -219,6 +222,11 @@ impl Relation {
             net.cx.capture.charge(delta.bytes() as isize - held as isize)?;
         }
         Ok(())
+    }
+
+    /// Whether just one node reads it.
+    pub(super) fn has_one_reader(&self) -> bool {
+        self.alphas.only().is_some_and(|alpha| alpha.consumers.are_one())
     }
 
     /// Whether some rule needs its changes, and not only its rows when an event comes.

@@ -8,14 +8,18 @@ use super::Network;
 use super::memories::alpha::{Alpha, Token};
 use super::selection::{Offer, SelectionIndex};
 use crate::error::{Error, Result};
-use crate::expr::{Expr, RowEnv};
+use crate::expr::{Expr, RowEnv, Slots};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side, Versions};
 use crate::value::{Fields, Row};
 
 /// A relation's memories, by the event that they ask for.
 #[derive(Default)]
-pub struct Routes(SmallVec<[Route; 1]>);
+pub struct Routes {
+    routes: SmallVec<[Route; 1]>,
+    /// Whether some selection has called a volatile function, so that a row must be tested only once.
+    pub is_volatile: bool,
+}
 
 struct Route {
     /// `None` is any row, whatever made it.
@@ -30,20 +34,22 @@ struct Route {
 impl Routes {
     fn route(&mut self, specifier: Option<EventKind>) -> &mut Route {
         let order = |specifier: Option<EventKind>| specifier.map(|kind| kind as usize);
-        let found = self.0.binary_search_by_key(&order(specifier), |route| order(route.specifier));
+        let found =
+            self.routes.binary_search_by_key(&order(specifier), |route| order(route.specifier));
         let place = found.unwrap_or_else(|place| {
             let index = SelectionIndex::default();
-            self.0.insert(
+            self.routes.insert(
                 place,
                 Route { specifier, whole: Weak::new(), index, waking: Fields::NONE },
             );
             place
         });
-        &mut self.0[place]
+        &mut self.routes[place]
     }
 
     /// Says whether a table's row that reaches the memory, and is not borderline, needs no test.
     pub fn add(&mut self, net: &Network, alpha: &Rc<Alpha>) -> bool {
+        self.is_volatile |= alpha.selection.iter().any(|test| test.slots().meets(Slots::VOLATILE));
         let route = self.route(alpha.event);
         if alpha.selection.is_empty() {
             route.whole = Rc::downgrade(alpha);
@@ -60,9 +66,25 @@ impl Routes {
     /// Hands a step's changes to the memories.
     #[inline]
     pub fn send(&mut self, net: &Network, delta: &DeltaSet) -> Result<()> {
-        for route in &mut self.0 {
+        self.offer(
+            net,
+            (delta, delta.changed()),
+            #[inline(always)]
+            |alpha, token, rows| alpha.receive(net, token, rows),
+        )
+    }
+
+    /// Visits the tokens that some changed entries give, each with its memory and its rows.
+    #[inline(always)]
+    pub fn offer(
+        &mut self,
+        net: &Network,
+        (delta, entries): (&DeltaSet, &[EntryId]),
+        mut each: impl FnMut(&Rc<Alpha>, Token, [Option<&Row>; 2]),
+    ) -> Result<()> {
+        for route in &mut self.routes {
             let whole = route.whole.upgrade();
-            for &entry in delta.changed() {
+            for &entry in entries {
                 let [leaving, entering] = route.rows(delta.versions(entry));
                 if leaving.is_none() && entering.is_none() {
                     continue;
@@ -71,11 +93,11 @@ impl Routes {
                     let token =
                         Token { entry, leaves: leaving.is_some(), enters: entering.is_some() };
                     net.cx.work.borrow_mut().selections_tested += token.count();
-                    whole.receive(net, token, [leaving, entering]);
+                    each(whole, token, [leaving, entering]);
                 }
                 if !route.index.is_empty() {
-                    route.select(net, entry, Side::Before, leaving)?;
-                    route.select(net, entry, Side::After, entering)?;
+                    route.select(net, entry, Side::Before, leaving, &mut each)?;
+                    route.select(net, entry, Side::After, entering, &mut each)?;
                 }
             }
         }
@@ -112,6 +134,7 @@ impl Route {
         entry: EntryId,
         side: Side,
         row: Option<&Row>,
+        each: &mut impl FnMut(&Rc<Alpha>, Token, [Option<&Row>; 2]),
     ) -> Result<()> {
         let Some(row) = row else { return Ok(()) };
         let enters = side == Side::After;
@@ -125,7 +148,7 @@ impl Route {
                 net.cx.work.borrow_mut().selections_tested += 1;
                 let is_certain = !is_borderline && alpha.indexed_exactly.get();
                 if is_certain || passes(net, &alpha, row, &mut failure) {
-                    alpha.receive(net, token, [Some(row); 2]);
+                    each(&alpha, token, [Some(row); 2]);
                 }
             },
         );

@@ -128,6 +128,23 @@ impl Consumers {
         self.0.borrow().steady.len()
     }
 
+    pub fn are_one(&self) -> bool {
+        let Lists { steady, occasional, shared, .. } = &*self.0.borrow();
+        steady.len() == 1 && occasional.is_empty() && shared.is_empty()
+    }
+
+    /// Whether all are rules that every token wakes, and each is `wanted`.
+    #[inline]
+    pub fn all_rules(&self, mut wanted: impl FnMut(Rc<RuleNode>) -> bool) -> bool {
+        let Lists { steady, occasional, shared, .. } = &*self.0.borrow();
+        occasional.is_empty()
+            && shared.is_empty()
+            && steady.iter().all(|consumer| match consumer {
+                Consumer::Rule(rule) => rule.upgrade().is_none_or(&mut wanted),
+                _ => false,
+            })
+    }
+
     /// The one that makes this look-up.
     pub fn shared_probe(&self, lookup: Lookup) -> Rc<SharedProbe> {
         let known = self.shared_probes().into_iter().find(|probe| probe.makes(&lookup));

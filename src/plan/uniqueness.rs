@@ -59,6 +59,13 @@ fn key_among_outputs(query: &Query) -> Option<Vec<KeyColumn>> {
     key_of(derived)?.into_iter().map(find).collect()
 }
 
+impl Query {
+    /// Whether it reads one derived relation, and gives that one's key with no value converted.
+    pub fn gives_key(&self) -> bool {
+        key_among_outputs(self).is_some()
+    }
+}
+
 impl Derived {
     /// Whether it is a grouping that never has two rows in a group.
     pub fn groups_nothing(&self) -> bool {

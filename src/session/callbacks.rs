@@ -129,6 +129,10 @@ impl Host for Session {
         Ok(())
     }
 
+    fn run_unhooked(&self, write: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        self.hooks.run_unhooked(write)
+    }
+
     fn notify(&self, notification: Notification) {
         self.state.notify(Notice::Notification(notification));
     }

@@ -117,6 +117,7 @@ impl Session {
         }
         if footprint.edits_catalog {
             self.file.note_catalog_edit();
+            self.engine.store().revise_for(&analysis.effects().written)?;
         }
         let before = capture.tally();
         let collecting = self.state.enter(Phase::Collecting);

@@ -365,12 +365,14 @@ impl Sqlite {
         Ok(())
     }
 
+    #[inline]
     pub fn holds_write_lock(&self) -> bool {
         raw::holds_write_lock(&self.connection)
     }
 
     /// Takes the write lock inside a transaction, waiting for it. Were we to read first and write
     /// later, SQLite would give up at once instead.
+    #[inline]
     pub fn lock_for_writing(&self) -> Result<()> {
         if self.holds_write_lock() {
             return Ok(());

@@ -337,6 +337,11 @@ impl Capture {
         self.tally.get()
     }
 
+    /// Raises the count of all changes, for those that the hook was not asked to report.
+    pub fn count_at_least(&self, all: u64) {
+        self.count(|tally| tally.all = tally.all.max(all));
+    }
+
     /// Says whether the transaction has work to do before it may commit, besides its log.
     pub fn hold_commit(&self, held: bool) {
         self.commit_held.set(held);
@@ -404,6 +409,15 @@ impl Capture {
         self.written.borrow()
     }
 
+    /// As [`Self::take_written`], for the last table alone.
+    #[inline]
+    pub fn pop_written(&self) {
+        if let Some(watch) = self.written.borrow_mut().pop() {
+            watch.listed.set(false);
+            watch.stamped.set(0);
+        }
+    }
+
     pub fn take_written(&self, wanted: impl Fn(&Table) -> bool, mut each: impl FnMut(&Watch)) {
         self.written.borrow_mut().retain(|watch| {
             let taken = wanted(&watch.table);
@@ -414,6 +428,12 @@ impl Capture {
             }
             !taken
         });
+    }
+
+    /// How many changes are waiting in order.
+    #[inline]
+    pub fn sequence_len(&self) -> usize {
+        self.sequence.borrow().len()
     }
 
     /// Hands over the changes whose order is wanted.

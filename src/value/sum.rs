@@ -45,6 +45,16 @@ pub struct Sum {
 }
 
 impl Sum {
+    /// That of `count` integers which add up to `total`.
+    pub fn of_integers(count: i64, total: i64) -> Self {
+        Self { count, integers: total.into(), ..Self::default() }
+    }
+
+    /// What [`Self::of_integers`] would take, if it holds only integers.
+    pub fn as_integers(&self) -> Option<(i64, i128)> {
+        (self.inexact == 0 && self.fractions == 0).then_some((self.count, self.integers))
+    }
+
     /// Adds a value that is not NULL, or takes it out again.
     pub fn add(&mut self, value: DatumRef<'_>, sign: Sign, exact: bool) -> Result<()> {
         let sign = sign.unit();

@@ -33,6 +33,7 @@ mod seam;
 mod sharing;
 mod shortcuts;
 mod subscriptions;
+mod sums;
 mod support;
 mod templates;
 mod time;

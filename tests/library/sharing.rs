@@ -439,3 +439,33 @@ create assertion two check (not exists (select 1 from seat group by flight havin
         assert_eq!(rows(&ours, "select n from taken where flight = 'b'"), ["2"], "{change}");
     }
 }
+
+#[test]
+fn a_small_index_that_one_connection_keeps_rewriting_is_left_for_the_next_to_build() {
+    let file = File::new(&format!(
+        "create table t(id integer primary key, v int); create table u(x int); create table log(id);
+         insert into t {} select i, i from n;
+         define rule r on append u if t.v + 1 = u.x then append log (t.id); insert into u values (2)",
+        numbers(500)
+    ));
+    let entries = |db| rows(db, "select count(*) from ariel_cache where shelf & 1");
+    let db = file.open();
+    db.execute_batch(&"update t set v = v + 1;".repeat(2)).unwrap();
+    assert_eq!(entries(&db), ["500"]);
+    db.execute_batch(&"update t set v = v + 1;".repeat(8)).unwrap();
+    db.execute_batch("insert into u values (13)").unwrap();
+    assert_eq!(entries(&db), ["0"]);
+    file.open().execute_batch("insert into u values (14)").unwrap();
+    db.execute_batch("update t set v = 0 where id = 4").unwrap();
+    assert!(cost_of(&file.open(), "insert into u values (1)").reads < 10);
+    assert_eq!(rows(&db, "select id from log"), ["1", "2", "3", "4"]);
+}
+
+#[test]
+fn every_connection_learns_of_a_rule_that_is_edited_in_the_catalog_through_ariel() {
+    let file = File::new("create table t(v); define rule r if t.v < 0 then abort");
+    let (editor, db) = (file.open(), file.open());
+    refusal(&db, "insert into t values (-1)", &["rule r"]);
+    editor.execute_batch("update ariel_rule set active = 0").unwrap();
+    db.execute_batch("insert into t values (-1)").unwrap();
+}

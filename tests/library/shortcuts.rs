@@ -161,6 +161,35 @@ fn a_refusal_shows_a_joined_row_as_it_is_after_an_update_that_no_rule_noticed() 
     assert!(format!("{:?}", error.abort().unwrap().matches).contains("new"), "{error:?}");
 }
 
+#[test]
+fn a_lone_change_is_fused_with_its_firing_only_if_it_has_at_most_one() {
+    const AUDIT: &str = "define rule a on replace emp (sal) then append log (emp.sal);";
+    const ROW: &str =
+        "create rule b after update on emp begin insert into log values (new.sal); end;";
+    const RAISE: &str =
+        "define rule c on replace emp (sal) if emp.sal < 13 then replace emp (sal = emp.sal + 1);";
+    for (rules, filter, fused, log) in [
+        (AUDIT, "id = 1", 1, "11"),
+        (AUDIT, "true", 0, "11 21"),
+        (ROW, "id = 1", 1, "11"),
+        (&format!("{AUDIT} {ROW}"), "id = 1", 0, "11 11"),
+        (&format!("{RAISE} define rule d if emp.sal = 13 then append log (0)"), "id = 1", 1, "0"),
+        ("define rule e if emp.sal = 11 and emp.id = log.line then abort", "id = 1", 0, ""),
+        (
+            "define rule f if emp.sal = 11 and random() is not null then append log (1)",
+            "id = 1",
+            0,
+            "1",
+        ),
+    ] {
+        let db = database(&format!("{STAFF} {rules}"));
+        let before = db.work().fused;
+        db.execute_batch(&format!("update emp set sal = sal + 1 where {filter}")).unwrap();
+        assert_eq!(db.work().fused - before, fused, "{rules}");
+        assert_eq!(rows(&db, "select * from log").join(" "), log, "{rules}");
+    }
+}
+
 fn joined(rules: usize) -> Database {
     let rule = |i: usize| {
         format!(

@@ -18,7 +18,7 @@ macro_rules! features {
     ($($profiles:pat => [$($feature:ident),* $(,)?],)*) => {
         /// A construct in a rule that fired, an operation that was run, or a way of ending.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-        pub enum Feature { $($($feature,)*)* }
+        pub enum Feature { $($($feature,)*)* StateInView }
 
         fn required(profile: Profile) -> Vec<Feature> {
             let mut required = Vec::new();
@@ -29,7 +29,7 @@ macro_rules! features {
 }
 
 features! {
-    _ => [Step, UndecidedStep, Firing, SeveralMatches, Cascade, Aborted, Block, Bystander],
+    _ => [Step, UndecidedStep, Firing, SeveralMatches, Cascade, Aborted, Block, Bystander, Fused],
     Profile::Core => [
         Pattern, OnAppend, OnDelete, OnReplace, Previous, Join, SelfJoin, NoLoop, Halt, Notify,
         ActionWrite, SharedTarget, Runaway, FailedStatement, FailedAction, KeyChange, OrReplace,
@@ -77,7 +77,7 @@ impl Coverage {
         }
     }
 
-    fn times(&self, feature: Feature) -> usize {
+    pub fn times(&self, feature: Feature) -> usize {
         self.0.get(&feature).copied().unwrap_or(0)
     }
 

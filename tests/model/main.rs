@@ -26,6 +26,7 @@ mod shrink;
 use coverage::Coverage;
 use engine::Setting;
 use generate::Profile;
+use program::Program;
 
 const DEFAULT_PROGRAMS: u64 = 100;
 
@@ -34,8 +35,15 @@ const MOST_REPORTS: usize = 4;
 
 /// Runs one program, in the setting whose turn it is. The error is a report for people.
 fn check_program(profile: Profile, seed: u64, coverage: &mut Coverage) -> Result<(), String> {
-    let setting = Setting::of(seed);
-    let mut program = generate::program(profile, seed);
+    check_in(generate::program(profile, seed), Setting::of(seed), seed, coverage)
+}
+
+fn check_in(
+    mut program: Program,
+    setting: Setting,
+    seed: u64,
+    coverage: &mut Coverage,
+) -> Result<(), String> {
     let mut prediction = oracle::predict(&program);
     let mut result = engine::replay(&program, &prediction, setting);
     // Row rules hear of rows in the order in which SQLite writes them, and an index can change it.
@@ -113,6 +121,40 @@ fn row_rules_assertions_and_materialized_views() {
 #[test]
 fn connections_that_take_turns_beside_another_program() {
     check(Profile::Sharing);
+}
+
+/// Few of the programs above have such a view, no tracing, and groups that are kept in the file.
+#[cfg(not(feature = "system"))]
+#[test]
+fn sums_whose_state_is_their_views_row() {
+    use program::query::{Aggregate, Derived, Grouping};
+    let is_sum = |rule: &program::rule::Rule| {
+        let query = rule.variables.first().and_then(|variable| variable.derived());
+        rule.maintained() == Some(program::schema::Table::Digest)
+            && matches!(
+                query,
+                Some(Derived::Grouped(Grouping {
+                    aggregate: Aggregate::Sum,
+                    least_size: None,
+                    ..
+                }))
+            )
+    };
+    let mut coverage = Coverage::default();
+    let seeds = seeds::chosen(4 * DEFAULT_PROGRAMS);
+    for seed in seeds.clone() {
+        let program = Program { traced: false, ..generate::program(Profile::Sharing, seed) };
+        if program.rules().any(|rule| is_sum(rule)) {
+            let setting = Setting { policy: ariel::AlphaPolicy::Stored, ..Setting::of(seed) };
+            check_in(program, setting, seed, &mut coverage)
+                .unwrap_or_else(|report| panic!("{report}"));
+        }
+    }
+    let reached = coverage.times(coverage::Feature::StateInView);
+    assert!(
+        reached > 0 || seeds.end - seeds.start < 4 * DEFAULT_PROGRAMS,
+        "no state was left to a view"
+    );
 }
 
 #[test]

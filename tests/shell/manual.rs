@@ -84,8 +84,8 @@ fn the_readme_shows_what_its_scripts_print() {
                 assert_eq!(Sandbox::new().transcript(script.take().unwrap()), body);
                 examples += 1;
             }
-            // Doctests run the one, and the Python package's tests the other.
-            (label, _) => assert!(["rust", "python"].contains(&label), "{label} is not run"),
+            // Doctests and each package's tests run these.
+            (label, _) => assert!(["rust", "python", "js"].contains(&label), "{label} is not run"),
         }
     }
     assert!(examples > 0 && script.is_none());

@@ -49,7 +49,25 @@ trait Accumulator {
     /// Adds a row or takes it out, and gives the change in the bytes held.
     fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize>;
 
+    /// Adds rows to one that has lost none. If it keeps its first rows, it need hold only `held`, which
+    /// must not grow from one call to the next.
+    fn add_all(
+        &mut self,
+        inputs: &mut dyn Iterator<Item = Input<'_>>,
+        _held: usize,
+    ) -> Result<isize> {
+        inputs.map(|input| self.add(input, Sign::Plus)).sum()
+    }
+
     fn value(&self, reading: Reading<'_>) -> Result<Datum>;
+
+    /// Its sum, if that is all it holds.
+    fn sum(&self) -> Option<&Sum> {
+        None
+    }
+
+    /// Replaces that.
+    fn set_sum(&mut self, _sum: Sum) {}
 
     /// Appends a few fields from which it can go on, if its aggregate [`is_compact`].
     fn save(&self, _saved: &mut RowBuilder) {}

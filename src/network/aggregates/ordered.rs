@@ -1,6 +1,7 @@
 //! The aggregates that keep every row in order, so that the first can be lost: `min`, `max`,
 //! `group_concat`, and the value of a scalar subquery or a bare column.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use super::{Accumulator, ENTRY_OVERHEAD, Input, Reading, Saved};
@@ -60,7 +61,50 @@ impl OrderedRows {
     }
 }
 
+/// Compares two rows as their [keys](OrderedRows::key) would, for an aggregate of one argument.
+fn compare(a: &Input<'_>, b: &Input<'_>) -> Ordering {
+    for (sorting, term) in a.aggregate.order.iter().zip(a.position + 1..) {
+        let order = sorting.compare(a.row.get(term), b.row.get(term));
+        if order.is_ne() {
+            return order;
+        }
+    }
+    Sorting::ASCENDING.compare(a.row.get(0), b.row.get(0))
+}
+
+impl First {
+    /// Lets go of all but so many rows, and gives the change in the bytes held.
+    fn hold(&mut self, held: usize) -> isize {
+        let mut bytes = 0;
+        while self.rows.0.len() > held
+            && let Some((key, row)) = self.rows.0.pop_last()
+        {
+            bytes += key.footprint() + row.footprint() + ENTRY_OVERHEAD;
+            self.unheld += 1;
+        }
+        -(bytes as isize)
+    }
+}
+
 impl Accumulator for First {
+    fn add_all(
+        &mut self,
+        inputs: &mut dyn Iterator<Item = Input<'_>>,
+        held: usize,
+    ) -> Result<isize> {
+        let mut leading = Vec::with_capacity(inputs.size_hint().1.unwrap_or(0));
+        leading.extend(inputs);
+        let passed_over = leading.len().saturating_sub(held);
+        if passed_over > 0 {
+            leading.select_nth_unstable_by(held - 1, compare);
+            leading.truncate(held);
+        }
+        let added = leading.into_iter().map(|input| self.add(input, Sign::Plus));
+        let bytes = added.sum::<Result<isize>>()? + self.hold(held);
+        self.unheld += passed_over as i64;
+        Ok(bytes)
+    }
+
     fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize> {
         let key = OrderedRows::key(input, 1);
         if self.unheld > 0 && self.rows.0.last_key_value().is_none_or(|(last, _)| key > *last) {
@@ -103,14 +147,7 @@ impl Accumulator for First {
     }
 
     fn trim(&mut self, spare: usize) -> isize {
-        let mut bytes = 0;
-        while self.rows.0.len() > ROWS_SAVED + spare
-            && let Some((key, row)) = self.rows.0.pop_last()
-        {
-            bytes += key.footprint() + row.footprint() + ENTRY_OVERHEAD;
-            self.unheld += 1;
-        }
-        -(bytes as isize)
+        self.hold(ROWS_SAVED + spare)
     }
 
     fn unheld(&self) -> i64 {
@@ -130,6 +167,14 @@ impl Accumulator for First {
 }
 
 impl Accumulator for Extreme {
+    fn add_all(
+        &mut self,
+        inputs: &mut dyn Iterator<Item = Input<'_>>,
+        held: usize,
+    ) -> Result<isize> {
+        self.0.add_all(&mut inputs.filter(|input| !input.value.is_null()), held)
+    }
+
     fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize> {
         if input.value.is_null() { Ok(0) } else { self.0.add(input, sign) }
     }

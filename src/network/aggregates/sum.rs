@@ -30,6 +30,14 @@ impl Accumulator for Summing {
         (self.finish)(&self.sum, reading.aggregate.exact)
     }
 
+    fn sum(&self) -> Option<&Sum> {
+        Some(&self.sum)
+    }
+
+    fn set_sum(&mut self, sum: Sum) {
+        self.sum = sum;
+    }
+
     fn save(&self, saved: &mut RowBuilder) {
         self.sum.save(saved);
     }

@@ -410,6 +410,7 @@ impl Access {
             if can_spill
                 && is_recurrent
                 && cx.is_costly(cx.effort() - effort)
+                && !self.place_in_file(alpha).is_some_and(PersistedIndex::is_given_up)
                 && self.persist(net, alpha)?
             {
                 stored.reason = Reason::Earned;
@@ -520,6 +521,11 @@ impl Access {
         stored.charge.add(growth);
         slot.take_if(|stored| stored.is_too_large(net));
         Ok(())
+    }
+
+    /// Whether its rows have been found not to fit in memory.
+    pub fn is_too_large(&self) -> bool {
+        self.too_large.get()
     }
 
     pub fn is_stored(&self) -> bool {

@@ -95,6 +95,12 @@ impl Alpha {
         });
     }
 
+    /// Whether a join may look rows up here.
+    #[inline]
+    pub fn is_probed(&self) -> bool {
+        self.probed.get().is_some()
+    }
+
     pub fn state(&self) -> Option<&NodeState> {
         self.probed.get()?.as_deref()
     }
@@ -134,12 +140,16 @@ impl Alpha {
             // All leave before any enters, as two rows may have swapped keys.
             let leaving = changes.clone().filter_map(|[old, new]| Some((old?, new, Sign::Minus)));
             let entering = changes.clone().filter_map(|[old, new]| Some((new?, old, Sign::Plus)));
-            let follow =
-                |(row, other, sign)| persisted.follow(net, (self, &access), row, other, sign);
+            let mut writes = 0;
+            let follow = |(row, other, sign)| {
+                writes += u64::from(persisted.follow(net, (self, &access), row, other, sign)?);
+                Ok::<_, Error>(())
+            };
             match leaving.chain(entering).try_for_each(follow) {
                 // A row that has no key will fail the probe that reads it, if any does.
                 Err(error) if !error.is_transient() => persisted.state.discard()?,
-                outcome => outcome?,
+                Err(error) => return Err(error),
+                Ok(()) => persisted.weigh(net, self, &access, writes)?,
             }
         }
         Ok(())

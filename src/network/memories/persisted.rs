@@ -4,15 +4,18 @@
 //! of its key. Any connection then finds its rows by key. That serves joins on expressions, joins to
 //! derived relations, and deadlines. A table's entries hold what finds each row again, and a derived
 //! relation's hold the rows.
+//!
+//! A small one that a connection has rewritten many times over, with no commit of another's between,
+//! is given up. The next other connection to write builds it again, for a fraction of that upkeep.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::access::{Access, KeyRange};
 use super::alpha::Alpha;
 use super::fetch::{Fetch, Meter, Visitor, scan_for_cache};
 use super::lookup::Values;
-use crate::catalog::{Direction, Holding, NodeState, past};
+use crate::catalog::{Direction, Holding, NodeState, past, rowid_span};
 use crate::error::Result;
 use crate::network::{Flow, Network};
 use crate::value::{DatumRef, Key, Row, Sign};
@@ -20,8 +23,24 @@ use crate::value::{DatumRef, Key, Row, Sign};
 /// How many entries are put in order before they are written.
 const BATCH: usize = 1 << 16;
 
+/// An index is given up only if building it reads at most so many rows, and its upkeep has come to
+/// so many times that. This is weighed once in so many writes.
+const SMALL: u64 = 10_000;
+const UPKEEP_RATIO: u64 = 8;
+const WEIGHED_EVERY: u64 = 4096;
+
+/// What an index has cost this connection since any other committed.
+#[derive(Clone, Copy, Default)]
+struct Upkeep {
+    /// [`NodeState::surveys`] in that time.
+    surveys: u64,
+    writes: u64,
+    is_given_up: bool,
+}
+
 pub struct PersistedIndex {
     pub state: NodeState,
+    upkeep: Cell<Upkeep>,
     /// Finds a table's row by its locators.
     fetch: RefCell<Option<Rc<Fetch>>>,
 }
@@ -30,9 +49,50 @@ fn entry_value(alpha: &Alpha, row: &Row) -> Row {
     alpha.relation.source.table().map_or_else(|| row.clone(), |table| Row::of(table.located(row)))
 }
 
+/// At most how many rows building an index reads. `None` if that is not known, or they cannot be held.
+#[cold]
+fn rows_to_build(net: &Network, alpha: &Alpha, access: &Access) -> Result<Option<u64>> {
+    let source = &alpha.relation.source;
+    let own = if source.table().is_some() { Some(0) } else { access.known_size() };
+    let Some(mut rows) = own.filter(|_| !access.is_too_large()).map(|rows| rows as f64) else {
+        return Ok(None);
+    };
+    for table in source.tables() {
+        let Some(span) = rowid_span(&net.cx.sqlite, table)? else { return Ok(None) };
+        rows += span;
+    }
+    Ok(Some(rows as u64))
+}
+
 impl PersistedIndex {
     pub fn new(state: NodeState) -> Self {
-        Self { state, fetch: RefCell::default() }
+        Self { state, upkeep: Cell::default(), fetch: RefCell::default() }
+    }
+
+    fn upkeep(&self) -> Upkeep {
+        let (upkeep, surveys) = (self.upkeep.get(), self.state.surveys());
+        if upkeep.surveys == surveys { upkeep } else { Upkeep { surveys, ..Upkeep::default() } }
+    }
+
+    /// Whether this connection has found it not worth its upkeep, and is still alone.
+    pub fn is_given_up(&self) -> bool {
+        self.upkeep().is_given_up
+    }
+
+    /// Discards the index if its upkeep has far outweighed building it again.
+    #[inline]
+    pub fn weigh(&self, net: &Network, alpha: &Alpha, access: &Access, writes: u64) -> Result<()> {
+        let before = self.upkeep();
+        let after = Upkeep { writes: before.writes + writes, ..before };
+        self.upkeep.set(after);
+        if before.writes / WEIGHED_EVERY != after.writes / WEIGHED_EVERY
+            && let Some(rows) = rows_to_build(net, alpha, access)?
+            && rows <= SMALL.min(after.writes / UPKEEP_RATIO)
+        {
+            self.upkeep.set(Upkeep { writes: 0, is_given_up: true, ..after });
+            return self.state.discard();
+        }
+        Ok(())
     }
 
     #[inline]
@@ -60,7 +120,8 @@ impl PersistedIndex {
     }
 
     /// Takes out the entry of a row that has left the memory, or adds that of one that has entered.
-    /// `other` is the same row on the other side of the step, if it is in the memory there.
+    /// `other` is the same row on the other side of the step, if it is in the memory there. Says
+    /// whether that took a write.
     pub fn follow(
         &self,
         net: &Network,
@@ -68,20 +129,20 @@ impl PersistedIndex {
         row: &Row,
         other: Option<&Row>,
         sign: Sign,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let key_of = |row: &Row| access.key(&net.cx.sqlite, row, row.get(0));
         let key = key_of(row)?;
         let keeps_key = other.map(key_of).transpose()?.is_some_and(|other| other == key);
         match sign {
-            Sign::Minus if !keeps_key => self.state.delete(&key),
+            Sign::Minus if !keeps_key => self.state.delete(&key).map(|()| true),
             Sign::Plus
                 if !keeps_key
                     || other
                         .is_some_and(|it| entry_value(alpha, it) != entry_value(alpha, row)) =>
             {
-                self.state.put(&key, &entry_value(alpha, row))
+                self.state.put(&key, &entry_value(alpha, row)).map(|()| true)
             }
-            Sign::Minus | Sign::Plus => Ok(()),
+            Sign::Minus | Sign::Plus => Ok(false),
         }
     }
 

@@ -30,7 +30,7 @@ use hashbrown::HashMap;
 
 use super::joins::query::{OutputOrder, QueryNode};
 use super::memories::fetch::{Visitor, visit_all};
-use super::{Flow, Network, Relation};
+use super::{Flow, Network, Relation, RuleNode};
 use crate::error::Result;
 use crate::plan::{self, Derived, GroupKey, RowLayout};
 use crate::transition::{DerivedChange, Side};
@@ -59,6 +59,14 @@ pub trait Operator {
 
     /// See [`Network::flush_state`].
     fn flush_state(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Says that a maintain rule keeps a row of a table for each of its rows.
+    fn note_view(&self, _rule: &Rc<RuleNode>) {}
+
+    /// Forgets whatever it has read from that table, or has left to it.
+    fn doubt_view(&self) -> Result<()> {
         Ok(())
     }
 

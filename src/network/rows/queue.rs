@@ -44,8 +44,9 @@ pub struct AbsentRow {
 }
 
 impl Dispatch {
-    /// A change that was made in an earlier transition.
-    pub fn resumed(row_rules: Rc<RowRules>, entry: EntryId, rows: [Row; 2]) -> Self {
+    /// A change that no firing of this transition has made, and that has not been in the queue.
+    #[inline]
+    pub fn new(row_rules: Rc<RowRules>, entry: EntryId, rows: [Row; 2]) -> Self {
         Self {
             row_rules,
             entry,
@@ -308,6 +309,25 @@ impl RowQueue {
         let RowId { table, life } = self.row_of(row_rules, entry);
         let table = &mut self.tables[table as usize];
         table.state(life).heard = Some(Heard { row: table.current(life), first_at: 0 });
+    }
+
+    /// Leaves an unused queue as if a change had been pushed and popped, and heard as `row`.
+    pub fn note_popped(
+        &mut self,
+        row_rules: Rc<RowRules>,
+        entry: EntryId,
+        keys: KeyChange,
+        row: Option<Row>,
+    ) {
+        debug_assert!(!self.has_been_used());
+        self.push(row_rules, entry, keys);
+        self.arriving.clear();
+        let Some(RowId { table, life }) = self.order.pop_front() else { return };
+        let table = &mut self.tables[table as usize];
+        table.moves.clear();
+        let state = table.state(life);
+        state.place = Place::Out;
+        state.heard = Some(Heard { row, first_at: 0 });
     }
 
     /// Says that a rule has fired for a change that came while these rows were absent.

@@ -73,7 +73,7 @@ impl RowRules {
 
     /// Whether the plans show at once that a change is no rule's event.
     #[inline]
-    pub(super) fn ignores(&self, dispatch: &Dispatch) -> bool {
+    pub(in crate::network) fn ignores(&self, dispatch: &Dispatch) -> bool {
         let [new, old] = &dispatch.rows;
         match dispatch.event() {
             EventKind::Replace => !old.differs_in(new, self.waking.get()),
@@ -82,7 +82,7 @@ impl RowRules {
     }
 
     /// Fills `rules` with those whose event a change is, and which it may wake, the last to be defined first.
-    pub(super) fn offer(
+    pub(in crate::network) fn offer(
         &self,
         net: &Network,
         dispatch: &mut Dispatch,

@@ -12,6 +12,7 @@ use super::pnode::Cause;
 use super::rule_node::Terminal;
 use crate::error::Result;
 use crate::network::joins::query::QueryNode;
+use crate::network::operators::Operator;
 use crate::network::{Network, RuleNode};
 use crate::plan::{Maintain, RowLayout};
 use crate::transition::heap_bytes;
@@ -47,6 +48,12 @@ impl Maintain {
         key.finish()
     }
 
+    /// Whether two rows of values have the very same key.
+    #[inline]
+    pub fn keeps_key(&self, old: &Row, new: &Row) -> bool {
+        self.key.iter().all(|part| !old.differs_at(new, RowLayout::column(part.place)))
+    }
+
     /// Makes an update of each delete and insert that have one key.
     pub(super) fn pair(&self, repairs: &mut Vec<Repair>) {
         if repairs.iter().all(|it| it.new.is_some()) || repairs.iter().all(|it| it.old.is_some()) {
@@ -79,7 +86,7 @@ impl Backlog {
     pub fn note(
         &self,
         net: &Network,
-        query: &QueryNode,
+        (query, plan): (&QueryNode, &Maintain),
         tests_all: bool,
         cause: Cause,
     ) -> Result<()> {
@@ -98,11 +105,18 @@ impl Backlog {
         }
         let mut scratch = net.cx.scratch();
         query.changes(net, false, |change| {
-            let (old, new) = (change.old, change.new);
+            let (old, mut new) = (change.old, change.new);
             scratch.add(REPAIR_BYTES + heap_bytes(old.as_ref()) + heap_bytes(new.as_ref()))?;
+            // In a set, a row with another key is another row.
+            let other = new.take_if(|new| {
+                !plan.is_bag && old.as_ref().is_some_and(|old| !plan.keeps_key(old, new))
+            });
             match unwritten.as_mut().and_then(|it| it.get_mut(old.as_ref()?)?.pop()) {
                 Some(earlier) => repairs[earlier].new = new,
                 None => repairs.push(Repair { old, new }),
+            }
+            if other.is_some() {
+                repairs.push(Repair { old: None, new: other });
             }
             Ok(())
         })?;
@@ -138,6 +152,25 @@ impl RuleNode {
         }
         plan.pair(&mut repairs);
         Some(repairs)
+    }
+
+    /// Whether a maintain rule's table lacks only the repairs of this transition.
+    pub fn keeps_table_current(&self) -> bool {
+        !self.shadowed.get()
+            && !self.backlog().needs_refresh.get()
+            && self.state.try_borrow().is_ok_and(|state| !state.tests_all)
+    }
+
+    /// The operator whose rows are all that a maintain rule reads, if there is one.
+    pub(in crate::network) fn sole_source(&self) -> Option<&dyn Operator> {
+        let ([join], None) = (&*self.query.joins, &self.query.facts) else { return None };
+        let alpha = join.selects_only().then(|| join.alpha(join.variables()[0].slot))?;
+        alpha.relation.operator.as_deref().filter(|_| alpha.selection.is_empty())
+    }
+
+    /// Before its table is compared with its query: forgets all that was read from the table.
+    pub fn doubt_table(&self) -> Result<()> {
+        self.sole_source().map_or(Ok(()), Operator::doubt_view)
     }
 
     /// Leaves the rule pending, to compare its table with its query.

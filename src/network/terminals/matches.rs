@@ -157,6 +157,20 @@ impl RuleNode {
         Ok(())
     }
 
+    /// As [`Self::take`], for a rule of one variable whose one match is in no P-node.
+    #[inline]
+    pub fn take_fused(&self, entry: EntryId, matches: &mut Matches) {
+        debug_assert_eq!(matches.count, 0);
+        matches.width = 1 + usize::from(self.is_dynamic());
+        matches.push(&[entry]);
+        let delta = self.relation(Slot::FIRST).delta.borrow();
+        let (start, current) = (delta.start(entry), delta.current(entry));
+        matches.rows.push(current.or(start).cloned().unwrap_or_default());
+        if self.is_dynamic() {
+            matches.rows.push(current.and(start).cloned().unwrap_or_default());
+        }
+    }
+
     /// Adds a match of an earlier transition, given each variable's row as it is now.
     pub fn resume_match(
         &self,
@@ -180,7 +194,7 @@ impl RuleNode {
         if live.is_some() {
             net.queue.borrow_mut().note_heard(Rc::clone(row_rules), entry);
         }
-        Dispatch::resumed(Rc::clone(row_rules), entry, [rows[0].clone(), rows[1].clone()])
+        Dispatch::new(Rc::clone(row_rules), entry, [rows[0].clone(), rows[1].clone()])
     }
 
     /// [`Self::take`] under `for each match`.

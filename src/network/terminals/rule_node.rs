@@ -178,7 +178,9 @@ impl RuleNode {
         if let (Terminal::Row(row_rules), Some(spec)) = (&node.terminal, &node.plan.row) {
             row_rules.add(net, &node, spec);
         }
-
+        if let (Terminal::Maintain(_), Some(source)) = (&node.terminal, node.sole_source()) {
+            source.note_view(&node);
+        }
         node
     }
 

@@ -6,14 +6,14 @@ use std::rc::Rc;
 use super::pnode::{Cause, Flat};
 use super::rule_node::{Movement, State};
 use crate::error::Result;
-use crate::expr::{Expr, RowEnv, Slot};
+use crate::expr::{Expr, RowEnv, Slot, Slots};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
-use crate::network::memories::alpha::Alpha;
+use crate::network::memories::alpha::{Alpha, Token};
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::{Flow, Network, RuleNode};
 use crate::plan::Rule;
-use crate::transition::Side;
+use crate::transition::{DeltaSet, Side};
 use crate::value::{Fields, Row};
 
 /// How a rule that holds nothing gets its first matches.
@@ -31,6 +31,8 @@ pub enum FirstMatches {
 
 pub struct Shortcuts {
     pub first_matches: FirstMatches,
+    /// Whether a lone change can be [fused](super::fused) with its firing.
+    pub is_fusable: bool,
     /// Whether its P-node can be a [product](super::product).
     pub is_product: bool,
     /// For each variable, the fields that can make or end a match. Set only for an event rule whose
@@ -41,8 +43,12 @@ pub struct Shortcuts {
 impl Shortcuts {
     pub fn plan(plan: &Rule, query: &QueryNode) -> Self {
         let is_product = super::product::is_product(plan, query);
-        let mut shortcuts =
-            Self { first_matches: FirstMatches::General, is_product, deciding: None };
+        let mut shortcuts = Self {
+            first_matches: FirstMatches::General,
+            is_fusable: false,
+            is_product,
+            deciding: None,
+        };
         let ([join], None, None) = (&*query.joins, plan.when, plan.maintains()) else {
             return shortcuts;
         };
@@ -58,6 +64,8 @@ impl Shortcuts {
             && block.timers.is_empty()
             && block.subqueries.is_empty()
         {
+            shortcuts.is_fusable = plan.for_each.is_none()
+                && !block.conjuncts.iter().any(|test| test.slots().meets(Slots::VOLATILE));
             shortcuts.first_matches = FirstMatches::Tokens {
                 alpha: Rc::clone(join.alpha(Slot::FIRST)),
                 selects_only: !plan.is_dynamic() && block.conjuncts.is_empty(),
@@ -102,34 +110,47 @@ impl RuleNode {
         pnode: &mut Flat,
         cause: Cause,
     ) -> Result<()> {
-        let sqlite = &net.cx.sqlite;
         let delta = alpha.relation.delta.borrow();
-        // Among many rules, each read of the plan is likely to miss the cache.
-        let block = || &self.query.joins[0].branch.block;
-        for token in alpha.tokens.borrow().iter().filter(|token| token.enters) {
-            let pending = if selects_only || !self.is_dynamic() {
-                let Some(row) = delta.current(token.entry) else { continue };
-                token.left(&delta).is_none_or(|before| block().variables[0].differs(before, row))
-                    && (selects_only
-                        || Expr::all_hold(&block().conjuncts, &mut RowEnv::one(sqlite, row))?)
-            } else {
-                let (variable, conjuncts) = (&block().variables[0], &block().conjuncts);
-                let relation = (&*alpha.relation, &*delta);
-                match DynamicMemory::event(None, sqlite, relation, variable, token.entry)? {
-                    Some(event) if !conjuncts.is_empty() => {
-                        let mut rows: [Row; 2] = Default::default();
-                        event.bind(variable, &mut rows);
-                        Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &rows))?
-                    }
-                    event => event.is_some(),
-                }
-            };
-            if pending {
+        for token in alpha.tokens.borrow().iter() {
+            if self.is_matched_by(net, (alpha, &delta), selects_only, *token)? {
                 pnode.push(&[token.entry], cause)?;
                 self.trace(net, &[token.entry], Movement::Enters);
             }
         }
         Ok(())
+    }
+
+    /// Whether a token gives a match to a rule that takes [`FirstMatches::Tokens`], and holds nothing.
+    #[inline(always)]
+    pub(super) fn is_matched_by(
+        &self,
+        net: &Network,
+        (alpha, delta): (&Alpha, &DeltaSet),
+        selects_only: bool,
+        token: Token,
+    ) -> Result<bool> {
+        let sqlite = &net.cx.sqlite;
+        // Among many rules, each read of the plan is likely to miss the cache.
+        let block = || &self.query.joins[0].branch.block;
+        if !token.enters {
+            return Ok(false);
+        } else if selects_only || !self.is_dynamic() {
+            let Some(row) = delta.current(token.entry) else { return Ok(false) };
+            return Ok(token
+                .left(delta)
+                .is_none_or(|before| block().variables[0].differs(before, row))
+                && (selects_only
+                    || Expr::all_hold(&block().conjuncts, &mut RowEnv::one(sqlite, row))?));
+        }
+        let (variable, conjuncts) = (&block().variables[0], &block().conjuncts);
+        match DynamicMemory::event(None, sqlite, (&alpha.relation, delta), variable, token.entry)? {
+            Some(event) if !conjuncts.is_empty() => {
+                let mut rows: [Row; 2] = Default::default();
+                event.bind(variable, &mut rows);
+                Expr::all_hold(conjuncts, &mut RowEnv(sqlite, &rows))
+            }
+            event => Ok(event.is_some()),
+        }
     }
 
     /// Joins each of the step's events to the other memories as they are now.

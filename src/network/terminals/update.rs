@@ -42,10 +42,12 @@ impl RuleNode {
     #[inline]
     pub(in crate::network) fn update(self: &Rc<Self>, net: &Network, step: Step<'_>) -> Result<()> {
         let state = &mut *self.state.borrow_mut();
-        if let Terminal::Maintain(backlog) = &self.terminal {
+        if let Terminal::Maintain(backlog) = &self.terminal
+            && let Some(plan) = self.plan.maintains()
+        {
             return backlog.note(
                 net,
-                &self.query,
+                (&self.query, plan),
                 std::mem::take(&mut state.tests_all),
                 step.cause,
             );

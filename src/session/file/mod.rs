@@ -232,10 +232,10 @@ impl FileState {
 
     fn load(&self, rules: &Rules, time: &Timekeeper) -> Result<()> {
         self.engine.drop_caches();
-        let outline = Outline::read(&self.engine.sqlite)?;
+        let (outline, digest) = Outline::read_with_digest(&self.engine.sqlite)?;
         self.read_catalog(&outline)?;
         self.schema_version.set(self.read_schema_version()?);
-        self.read_schema_digest()?;
+        self.schema_digest.set(digest);
         self.may_lack_summary.set(true);
         self.engine.retry_at.set(None);
         if !self.catalog_edited.get() {

@@ -263,6 +263,17 @@ impl RowLog {
     }
 }
 
+#[cfg(feature = "bundled")]
+#[inline]
+pub fn holds_write_lock(connection: &Connection) -> bool {
+    unsafe extern "C" {
+        fn ariel_internal_holds_write_lock(db: *mut ffi::sqlite3) -> c_int;
+    }
+    // SAFETY: the connection is open.
+    unsafe { ariel_internal_holds_write_lock(handle(connection)) != 0 }
+}
+
+#[cfg(not(feature = "bundled"))]
 pub fn holds_write_lock(connection: &Connection) -> bool {
     // SAFETY: the connection is open.
     unsafe { ffi::sqlite3_txn_state(handle(connection), c"main".as_ptr()) == ffi::SQLITE_TXN_WRITE }

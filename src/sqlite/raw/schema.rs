@@ -10,7 +10,7 @@ pub struct SchemaStamp(u64);
 
 #[cfg(feature = "bundled")]
 mod bundled {
-    use std::ffi::{CString, c_char, c_int};
+    use std::ffi::{CStr, CString, c_char, c_int};
 
     use super::super::{ffi, handle};
     use super::{Result, SchemaStamp, Sqlite};
@@ -18,6 +18,7 @@ mod bundled {
     unsafe extern "C" {
         fn ariel_internal_schema_version(db: *mut ffi::sqlite3) -> u64;
         fn ariel_internal_has_trigger(db: *mut ffi::sqlite3, name: *const c_char) -> c_int;
+        fn ariel_internal_may_fire_triggers(db: *mut ffi::sqlite3, table: *const c_char) -> c_int;
     }
 
     impl Sqlite {
@@ -37,6 +38,13 @@ mod bundled {
             // SAFETY: the connection is open, and the name is only read.
             Ok(unsafe { ariel_internal_has_trigger(handle(self.connection()), name.as_ptr()) } != 0)
         }
+
+        /// Whether a write to a table of the main database may fire a trigger that is not ours.
+        pub fn may_fire_triggers(&self, table: &CStr) -> bool {
+            let db = handle(self.connection());
+            // SAFETY: the connection is open, and the name is only read.
+            unsafe { ariel_internal_may_fire_triggers(db, table.as_ptr()) != 0 }
+        }
     }
 }
 
@@ -50,6 +58,11 @@ impl Sqlite {
     /// In the main database.
     pub fn has_trigger(&self, name: &str) -> Result<bool> {
         self.lists_trigger(name)
+    }
+
+    /// Only the bundled build can rule that out cheaply.
+    pub fn may_fire_triggers(&self, _table: &std::ffi::CStr) -> bool {
+        true
     }
 }
 

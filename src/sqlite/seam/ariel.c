@@ -6,6 +6,7 @@
 #include "connection.c"
 #include "in_place.c"
 #include "row_log.c"
+#include "triggers.c"
 #ifdef ARIEL_OFD_LOCKS
 #include "locks.c"
 #endif

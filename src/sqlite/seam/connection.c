@@ -68,3 +68,8 @@ int ariel_internal_has_written(sqlite3 *db) {
   sqlite3BtreeLeave(tree);
   return has_written;
 }
+
+/* As sqlite3_txn_state() on "main", which would first look that name up. */
+int ariel_internal_holds_write_lock(sqlite3 *db) {
+  return sqlite3BtreeTxnState(db->aDb[0].pBt) == SQLITE_TXN_WRITE;
+}

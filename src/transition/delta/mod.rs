@@ -107,6 +107,12 @@ impl DeltaSet {
         &self.changed
     }
 
+    /// Its entry, if it has just one and no step has taken that one's change.
+    #[inline]
+    pub fn lone_change(&self) -> Option<EntryId> {
+        (*self.histories == [Earlier::Start]).then_some(EntryId(0))
+    }
+
     /// The memory that it holds, estimated.
     #[inline]
     pub fn bytes(&self) -> usize {
@@ -254,8 +260,9 @@ impl DeltaSet {
         }
     }
 
+    /// Whether a row is other than it was before this step.
     #[inline]
-    fn differs(&self, id: EntryId) -> bool {
+    pub fn differs(&self, id: EntryId) -> bool {
         self.row(id, Side::Before) != self.current(id)
     }
 

@@ -100,6 +100,7 @@ impl Replay<'_> {
         let message = result.err().map(|error| format!("\n  error:  {error}")).unwrap_or_default();
         agree("the verdicts", &expected.verdict, &verdict).map_err(|how| how + &message)?;
         self.check_effects(expected)?;
+        self.coverage.count_if(Feature::Fused, self.session.work().fused > work.fused);
         self.count_sharing(&step.operation, work, expected);
         self.may_mend = match step.operation {
             Operation::OutsideWrite(_)
@@ -145,6 +146,10 @@ impl Replay<'_> {
                 let persisted =
                     self.session.catalog_has("select 1 from ariel_cache where shelf != 0");
                 self.coverage.count_if(Feature::InheritedState, persisted);
+                // A remainder starts with an empty text.
+                let remainder =
+                    "select 1 from ariel_cache where shelf & 1 and substr(value, 1, 1) = x'40'";
+                self.coverage.count_if(Feature::StateInView, self.session.catalog_has(remainder));
             }
             _ => {}
         }

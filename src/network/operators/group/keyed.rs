@@ -64,17 +64,16 @@ impl GroupBy {
         }
         drop(cache);
         let values = self.converted(net, values.iter().copied())?;
-        let (group, worth_caching) =
-            match self.persisted.get(net, self.grouping(), &key, &values)? {
-                Some(group) => (group, true),
-                None => {
-                    let (group, worth_caching) = self.compute(net, values, 0)?;
-                    if group.is_costly && net.cx.sqlite.holds_write_lock() {
-                        self.persisted.put(&key, &group, true)?;
-                    }
-                    (group, worth_caching)
+        let (group, worth_caching) = match self.saved(net, relation, &key, &values)? {
+            Some(group) => (group, true),
+            None => {
+                let (group, worth_caching) = self.compute(net, values, 0)?;
+                if group.is_costly && net.cx.sqlite.holds_write_lock() {
+                    self.persisted.put(&key, &group, true)?;
                 }
-            };
+                (group, worth_caching)
+            }
+        };
         let result = read(Found::Group { key: &key, group: &group });
         if worth_caching && !net.cx.budget.is_exceeded() {
             self.cache.borrow_mut().keep(key, group);

@@ -3,14 +3,15 @@
 //!
 //! A grouped relation caches its groups. Any group can be computed again from its key, so only
 //! those that were costly are kept, until a scan has paid for them all. In a shared file the costly
-//! ones are [`persisted`] too. [`keyed`] finds one group, [`whole`] works out all at once, and
-//! [`counts`] does so where it only saves time.
+//! ones are [`persisted`] too, or left to a [`view`]. [`keyed`] finds one group, [`whole`] works out
+//! all at once, and [`counts`] does so where it only saves time.
 
 mod adjustment;
 mod cache;
 mod counts;
 mod keyed;
 mod persisted;
+mod view;
 mod whole;
 
 use std::cell::RefCell;
@@ -20,13 +21,14 @@ use std::sync::Arc;
 use self::adjustment::{Adjustment, Adjustments};
 use self::cache::Cache;
 use self::persisted::PersistedGroups;
+use self::view::View;
 use super::{KeyedOperator, KeyedReading, Operator, OutputOrder};
 use crate::error::Result;
 use crate::network::aggregates::{Group, ROWS_SAVED, is_compact};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
-use crate::network::{Flow, Network, Relation};
+use crate::network::{Flow, Network, Relation, RuleNode};
 use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
 use crate::transition::DerivedChange;
 use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
@@ -39,6 +41,7 @@ pub struct GroupBy {
     query: QueryNode,
     cache: RefCell<Cache>,
     persisted: PersistedGroups,
+    view: RefCell<Option<View>>,
     /// Whether no group ever has two rows, so that a change says all there is to know of its group.
     is_trivial: bool,
     is_shared: bool,
@@ -64,6 +67,7 @@ impl GroupBy {
             query,
             cache: RefCell::new(Cache::new(net)),
             persisted,
+            view: RefCell::default(),
             is_trivial: plan.groups_nothing(),
             is_shared: net.cx.is_shared,
         }
@@ -105,6 +109,18 @@ impl GroupBy {
     fn cached(&self, key: &Key, values: &Row) -> Option<Group> {
         let mut cache = self.cache.borrow_mut();
         cache.take(key).or_else(|| cache.complete.then(|| self.new_group(values.clone())))
+    }
+
+    /// A group, if the file knows it.
+    fn saved(
+        &self,
+        net: &Network,
+        relation: &Relation,
+        key: &Key,
+        values: &Row,
+    ) -> Result<Option<Group>> {
+        let resume = |key: &[u8], remainder: &Row| self.resume(net, relation, key, remainder);
+        self.persisted.get(net, self.grouping(), key, values, &resume)
     }
 
     /// A group with no rows.
@@ -291,7 +307,7 @@ impl Operator for GroupBy {
             let key = &adjustment.key;
             let mut cached = self.cached(key, &adjustment.values);
             if cached.is_none() {
-                cached = self.persisted.get(net, grouping, key, &adjustment.values)?;
+                cached = self.saved(net, relation, key, &adjustment.values)?;
             }
             if cached.is_none() && !is_wanted(net, relation, key, &adjustment.values)? {
                 adjustment.enter_in_journal(net, relation);
@@ -320,6 +336,8 @@ impl Operator for GroupBy {
             debug_assert!(group.rows >= 0, "only a row that is in a group leaves it");
             if group.is_spent() {
                 self.refill(net, &mut group)?;
+            } else if !adjustment.leaving.is_empty() && group.may_lack_inputs() {
+                self.find_inputs(net, &mut group)?;
             }
             group.is_costly =
                 group.rows > 0 && (group.is_costly || net.cx.is_costly(group.rows as u64));
@@ -327,12 +345,14 @@ impl Operator for GroupBy {
                 group.trim(0);
             }
             let kept = kept && (self.cache.borrow().complete || !net.cx.budget.is_exceeded());
-            if kept && self.persisted.postpone(key, &group)? {
-                self.persisted.owe(net, relation);
-            } else {
-                self.persisted.put(key, &group, !self.cache.borrow().is_persisted_whole())?;
-            }
             let after = self.row(net, key, &group)?;
+            if !self.leave_to_view(net, relation, (key, &group), before != after)? {
+                if kept && self.persisted.postpone(key, &group)? {
+                    self.persisted.owe(net, relation);
+                } else {
+                    self.persisted.put(key, &group, !self.cache.borrow().is_persisted_whole())?;
+                }
+            }
             if before != after {
                 changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
             }
@@ -359,7 +379,7 @@ impl Operator for GroupBy {
             return Ok(());
         };
         group.add(&self.grouping().aggregates, row, sign)?;
-        if group.is_spent() {
+        if group.is_spent() || group.may_lack_inputs() {
             self.drop_caches();
         } else if group.rows > 0 || self.grouping().keys.is_empty() {
             self.cache.borrow_mut().keep(encoded, group);
@@ -369,6 +389,24 @@ impl Operator for GroupBy {
 
     fn flush_state(&self) -> Result<()> {
         self.persisted.settle(&self.cache.borrow().groups)
+    }
+
+    fn note_view(&self, rule: &Rc<RuleNode>) {
+        let mut view = self.view.borrow_mut();
+        if self.is_shared
+            && self.persisted.is_possible()
+            && !view.as_ref().is_some_and(View::is_live)
+        {
+            *view = View::of(rule, self.grouping());
+        }
+    }
+
+    fn doubt_view(&self) -> Result<()> {
+        if self.view.borrow().is_none() {
+            return Ok(());
+        }
+        self.drop_caches();
+        self.persisted.discard()
     }
 
     fn drop_caches(&self) {

@@ -5,12 +5,15 @@
 //!
 //! A group that a transaction changes again and again is marked as unknown in the file, and written
 //! at the commit. So the file is never wrong, even if that write is not made.
+//!
+//! A group's entry may be a *remainder*, which leaves the rest to a [`view`](super::view).
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use super::view::is_remainder;
 use crate::catalog::{Direction, Holding, NodeState, past, unreadable};
 use crate::error::Result;
 use crate::network::Arc;
@@ -22,6 +25,8 @@ use crate::value::{Key, Row, Scalar};
 
 /// How many of one transaction's groups are remembered.
 const MOST_RECENT: usize = 256;
+/// How many remainders are.
+const MOST_REMAINDERS: usize = 1024;
 
 pub struct PersistedGroups {
     /// `None` for groups that cannot be kept so.
@@ -31,7 +36,12 @@ pub struct PersistedGroups {
     transaction: Cell<u64>,
     /// Whether the network will ask it to settle.
     is_owing: Cell<bool>,
+    /// Some of the remainders that the file has, and the [`NodeState::era`] in which it had them.
+    remainders: RefCell<(u64, HashMap<Key, Row>)>,
 }
+
+/// Gives the group that a remainder stands for, if it can.
+type Resume<'a> = &'a dyn Fn(&[u8], &Row) -> Result<Option<Group>>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Recent {
@@ -58,6 +68,7 @@ impl PersistedGroups {
             recent: RefCell::default(),
             transaction: Cell::new(0),
             is_owing: Cell::new(false),
+            remainders: RefCell::default(),
         }
     }
 
@@ -83,6 +94,7 @@ impl PersistedGroups {
         grouping: &Grouping,
         key: &Key,
         values: &Row,
+        resume: Resume<'_>,
     ) -> Result<Option<Group>> {
         let holding = self.holding()?;
         let Some(state) = self.state.as_ref().filter(|_| holding != Holding::Nothing) else {
@@ -91,6 +103,11 @@ impl PersistedGroups {
         net.cx.work.borrow_mut().probes += 1;
         match state.get(key)? {
             Some(saved) if is_unknown(&saved) => Ok(None),
+            Some(saved) if is_remainder(&saved) => {
+                let group = resume(key, &saved)?;
+                self.remember(state, key, saved);
+                Ok(group)
+            }
             Some(saved) => load(grouping, &saved).map(Some),
             None => {
                 Ok((holding == Holding::All)
@@ -99,18 +116,84 @@ impl PersistedGroups {
         }
     }
 
-    /// Visits every group, which the file must have. One that is marked as unknown comes as an
-    /// error, with the values of its key.
+    /// Visits every group, which the file must have. One that must be worked out again comes as
+    /// an error, with the values of its key.
     pub fn scan(
         &self,
         grouping: &Grouping,
+        resume: Resume<'_>,
         mut each: impl FnMut(&[u8], Result<Group, Row>) -> Result<Flow>,
     ) -> Result<Flow> {
         let Some(state) = &self.state else { return Ok(Flow::Continue(())) };
-        state.scan(&[], &past(&[]), Direction::Ascending, |key, saved| match is_unknown(&saved) {
-            true => each(key, Err(saved.fields(1..saved.width()))),
-            false => each(key, Ok(load(grouping, &saved)?)),
+        state.scan(&[], &past(&[]), Direction::Ascending, |key, saved| {
+            let group = match &saved {
+                saved if is_unknown(saved) => None,
+                saved if is_remainder(saved) => resume(key, saved)?,
+                saved => Some(load(grouping, saved)?),
+            };
+            let values = || Row::of(saved.values().skip(1).take(grouping.keys.len()));
+            each(key, group.ok_or_else(values))
         })
+    }
+
+    /// Whether the map is there, and the group belongs in it.
+    #[inline]
+    pub fn keeps(&self, group: &Group) -> Result<bool> {
+        Ok(match self.holding()? {
+            Holding::All => group.rows > 0,
+            Holding::Some => group.is_costly,
+            Holding::Nothing => false,
+        })
+    }
+
+    fn remainders(&self, state: &NodeState) -> RefMut<'_, HashMap<Key, Row>> {
+        RefMut::map(self.remainders.borrow_mut(), |(era, remainders)| {
+            if std::mem::replace(era, state.era()) != state.era() {
+                remainders.clear();
+            }
+            remainders
+        })
+    }
+
+    fn remember(&self, state: &NodeState, key: &Key, remainder: Row) {
+        let mut remainders = self.remainders(state);
+        if remainders.len() >= MOST_REMAINDERS {
+            remainders.clear();
+        }
+        remainders.insert(key.clone(), remainder);
+    }
+
+    /// Before a group is given another entry than its remainder.
+    #[inline]
+    fn forget_remainder(&self, key: &Key) {
+        let remainders = &mut self.remainders.borrow_mut().1;
+        if !remainders.is_empty() {
+            remainders.remove(key);
+        }
+    }
+
+    /// Whether the file is known to have this entry for a group.
+    pub fn has_remainder(&self, key: &Key, remainder: &Row) -> bool {
+        self.state.as_ref().is_some_and(|state| self.remainders(state).get(key) == Some(remainder))
+    }
+
+    /// For a group that the map [`Self::keeps`].
+    pub fn put_remainder(&self, key: &Key, remainder: Row) -> Result<()> {
+        let Some(state) = &self.state else { return Ok(()) };
+        self.recent.borrow_mut().remove(key);
+        if state.get(key)?.as_ref() != Some(&remainder) {
+            state.put(key, &remainder)?;
+        }
+        self.remember(state, key, remainder);
+        Ok(())
+    }
+
+    /// Empties the map, if there is one.
+    pub fn discard(&self) -> Result<()> {
+        match &self.state {
+            Some(state) if state.holding()? != Holding::Nothing => state.discard(),
+            _ => Ok(()),
+        }
     }
 
     /// Says whether a changed group, which stays in memory, can wait for the commit. If not, it must
@@ -121,11 +204,8 @@ impl PersistedGroups {
         if self.transaction.replace(state.transaction()) != state.transaction() {
             recent.clear();
         }
-        let belongs = match state.holding()? {
-            Holding::All => group.rows > 0,
-            Holding::Some => group.is_costly,
-            Holding::Nothing => false,
-        };
+        let belongs = self.keeps(group)?;
+        self.forget_remainder(key);
         let postponed = Recent::Postponed(state.era());
         let has_room = recent.len() < MOST_RECENT;
         match recent.get_mut(key) {
@@ -167,6 +247,7 @@ impl PersistedGroups {
     #[inline]
     pub fn put(&self, key: &Key, group: &Group, may_start: bool) -> Result<()> {
         let Some(state) = &self.state else { return Ok(()) };
+        self.forget_remainder(key);
         if let Some(state) = self.recent.borrow_mut().get_mut(key) {
             *state = Recent::Written;
         }

@@ -11,7 +11,7 @@ use super::{GroupBy, WORTH_CACHING, persisted};
 use crate::catalog::Holding;
 use crate::catalog::NodeState;
 use crate::error::Result;
-use crate::network::aggregates::Group;
+use crate::network::aggregates::{Group, ROWS_SAVED};
 use crate::network::joins::query::OutputOrder;
 use crate::network::memories::fetch::{Visitor, visit_all};
 use crate::network::operators::{KeyedOperator, Operator};
@@ -24,6 +24,10 @@ use crate::value::{Key, Row, Sign, Sorting};
 const FEW_TO_HOLD: u64 = 10_000;
 const FEW_TO_PERSIST: u64 = 1000;
 
+/// So many rows join their group at once, unless one takes more than so many bytes.
+const BATCH: usize = 512;
+const LARGE_ROW: usize = 2048;
+
 fn has_few_or_large_groups(cache: &Cache, few: u64) -> bool {
     cache.groups.len() as u64 <= few + cache.rows as u64 / WORTH_CACHING
 }
@@ -33,6 +37,8 @@ struct OrderedScan<'a, 'v> {
     operator: &'a GroupBy,
     net: &'a Network,
     latest: Option<Latest>,
+    /// Rows of that group which it has yet to be given.
+    batch: Vec<Row>,
     /// The other groups that have its first key.
     open: Cache,
     /// The finished groups, for as long as they are worth keeping.
@@ -46,41 +52,58 @@ struct OrderedScan<'a, 'v> {
 struct Latest {
     key: Key,
     group: Group,
-    /// One of its rows, up to its aggregates' inputs.
-    start: Row,
+    /// The keys of one of its rows, as that has them.
+    values: Row,
 }
 
 impl OrderedScan<'_, '_> {
     #[inline]
     fn add(&mut self, row: Row) -> Result<()> {
         let grouping = self.operator.grouping();
-        if let Some(Latest { group, start, .. }) = &mut self.latest
-            && row.bytes().starts_with(start.bytes())
-        {
-            group.add(&grouping.aggregates, &row, Sign::Plus)?;
-            if group.footprint as usize > self.net.cx.spill_bytes() {
-                group.trim(0);
-                self.net.cx.check_state(group.footprint as usize, &self.operator.plan.label)?;
+        let has_keys =
+            |latest: &Latest| row.tail(RowLayout::column(0)).starts_with(latest.values.bytes());
+        if !self.latest.as_ref().is_some_and(has_keys) {
+            let Some(key) = self.operator.key_of(self.net, &row)? else { return Ok(()) };
+            if let Some(latest) = self.take_latest()? {
+                let (own, other) = (latest.values.get(0), row.get(RowLayout::column(0)));
+                if own.compare(other, &grouping.keys[0].comparison.collation).is_eq() {
+                    self.open.keep(latest.key, latest.group);
+                } else {
+                    self.finish_groups(latest)?;
+                }
+                self.check_budget()?;
             }
-            return Ok(());
+            let group = match self.open.take(&key) {
+                Some(group) => group,
+                None => Group::new(&grouping.aggregates, self.operator.values_of(self.net, &row)?),
+            };
+            self.latest = Some(Latest { key, group, values: row.fields(grouping.layout().keys()) });
         }
-        let Some(key) = self.operator.key_of(self.net, &row)? else { return Ok(()) };
-        if let Some(latest) = self.latest.take() {
-            let [own, other] = [&latest.start, &row].map(|row| row.get(RowLayout::column(0)));
-            if own.compare(other, &grouping.keys[0].comparison.collation).is_eq() {
-                self.open.keep(latest.key, latest.group);
-            } else {
-                self.finish_groups(latest)?;
-            }
-            self.check_budget()?;
-        }
-        let mut group = match self.open.take(&key) {
-            Some(group) => group,
-            None => Group::new(&grouping.aggregates, self.operator.values_of(self.net, &row)?),
+        let is_large = row.footprint() > LARGE_ROW;
+        self.batch.push(row);
+        if is_large || self.batch.len() == BATCH { self.add_batch() } else { Ok(()) }
+    }
+
+    fn add_batch(&mut self) -> Result<()> {
+        let Some(Latest { group, .. }) = &mut self.latest else { return Ok(()) };
+        let cx = &self.net.cx;
+        // A group that is let go needs only its results. In a file, an index gives the next few rows.
+        let held = match self.kept {
+            None => 1,
+            Some(_) if cx.is_shared || group.is_partial() => ROWS_SAVED,
+            Some(_) => usize::MAX,
         };
-        group.add(&grouping.aggregates, &row, Sign::Plus)?;
-        self.latest = Some(Latest { key, group, start: row.fields(0..grouping.layout().value(0)) });
+        group.add_all(&self.operator.grouping().aggregates, &self.batch, held)?;
+        self.batch.clear();
+        if group.footprint as usize > cx.spill_bytes() {
+            group.trim(0);
+            cx.check_state(group.footprint as usize, &self.operator.plan.label)?;
+        }
         Ok(())
+    }
+
+    fn take_latest(&mut self) -> Result<Option<Latest>> {
+        self.add_batch().map(|()| self.latest.take())
     }
 
     #[inline]
@@ -150,7 +173,8 @@ impl GroupBy {
             self.complete(net, relation)?;
         }
         if !self.cache.borrow().complete {
-            return self.persisted.scan(grouping, |key, group| {
+            let resume = |key: &[u8], remainder: &Row| self.resume(net, relation, key, remainder);
+            return self.persisted.scan(grouping, &resume, |key, group| {
                 let group =
                     group.or_else(|values| self.compute(net, values, 0).map(|(group, _)| group))?;
                 self.visit(net, key, &group, each)
@@ -177,6 +201,7 @@ impl GroupBy {
             operator: self,
             net,
             latest: None,
+            batch: Vec::new(),
             open: Cache::new(net),
             kept: (net.cx.policy.get() != AlphaPolicy::Virtual).then(|| Cache::new(net)),
             each,
@@ -191,7 +216,7 @@ impl GroupBy {
         )? {
             return Ok(None);
         }
-        scan.latest.take().map_or(Ok(()), |latest| scan.finish_groups(latest))?;
+        scan.take_latest()?.map_or(Ok(()), |latest| scan.finish_groups(latest))?;
         if let Some(mut kept) = scan.kept.filter(|_| scan.flow.is_continue()) {
             kept.complete = true;
             kept.stays_in_memory = !has_few_or_large_groups(&kept, FEW_TO_PERSIST);
