@@ -333,6 +333,8 @@ pub struct Work {
     pub rules_compiled: u64,
     /// Times that a live query's whole result was worked out.
     pub live_runs: u64,
+    /// Times that a short sorted list was edited instead.
+    pub live_edits: u64,
     /// The memory that stored α-memories and groups hold now, estimated.
     pub stored_bytes: u64,
 }

@@ -126,6 +126,11 @@ impl<'rows> Row<'rows> {
         Ok(self.value(column.within(self)?))
     }
 
+    /// Borrows every column's value, in order.
+    pub fn values(&self) -> impl ExactSizeIterator<Item = ValueRef<'_>> {
+        (0..self.width()).map(|index| self.value(index))
+    }
+
     #[inline]
     fn width(&self) -> usize {
         match self.0 {

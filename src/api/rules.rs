@@ -236,6 +236,7 @@ impl Database {
             probes: rules.probes + live.probes,
             rows_visited: rules.rows_visited + live.rows_visited,
             live_runs: live.live_runs,
+            live_edits: live.live_edits,
             stored_bytes: cx.budget.used.get() as u64 + live.stored_bytes,
             ..rules
         }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | [`MAGIC`] | the length of its images, in 4 bytes |
 //! | the offset of the latest record, and of its end | the stamp before the commit, and a checksum |
-//! | the [`Wanted`] slots, and a spare byte | the stamp after it, and a checksum |
+//! | the [`Wanted`] slots, and whether it has had several followers | the stamp after it, and a checksum |
 //! | | the images |
 //!
 //! Offsets only grow, and seed the checksums, so a record that is torn or overwritten is never
@@ -25,9 +25,8 @@ const RING_BYTES: u64 = 4 * super::recorder::MOST_BYTES as u64;
 
 const TAIL_AT: u64 = MAGIC.len() as u64;
 const WANTED_AT: u64 = TAIL_AT + 16;
-/// Writing this byte, which means nothing, makes the file long enough for the header.
-const HEADER_END: u64 = WANTED_AT + Wanted::SLOTS as u64;
-const RING_AT: u64 = HEADER_END + 1;
+const SEVERAL_AT: u64 = WANTED_AT + Wanted::SLOTS as u64;
+const RING_AT: u64 = SEVERAL_AT + 1;
 
 /// A stamp and a checksum.
 const SEAL_BYTES: usize = size_of::<Stamp>() + 8;
@@ -37,6 +36,14 @@ const HEADING_BYTES: usize = 4 + 2 * SEAL_BYTES;
 const PATIENCE: [u64; 6] = [50, 100, 200, 400, 800, 1600];
 
 pub struct Log(LogFile);
+
+/// What the followers ask of a writer.
+#[derive(Default)]
+pub struct Demand {
+    pub wanted: Wanted,
+    /// If not, a writer that follows the log is the only one who would read its records.
+    pub has_had_several: bool,
+}
 
 /// A record that has been appended.
 #[derive(Clone, Copy)]
@@ -97,7 +104,15 @@ impl Log {
 
     /// For a connection that holds a [`Membership`](super::Membership).
     pub fn join(sqlite: &Sqlite) -> Option<Self> {
-        Self::open(sqlite).filter(|log| log.0.write(&[0], HEADER_END).is_some())
+        let log = Self::open(sqlite)?;
+        // The first to join makes the file long enough for the header.
+        let has_header = log.0.read(&mut [0], SEVERAL_AT).is_some();
+        log.0.write(&[has_header.into()], SEVERAL_AT).map(|()| log)
+    }
+
+    /// Has every follower log its own commits. Two that join at once may each think itself alone.
+    pub fn ask_for_all(&self) {
+        self.0.write(&[1], SEVERAL_AT);
     }
 
     /// Whether some connection follows it. If none does, it is deleted.
@@ -105,9 +120,12 @@ impl Log {
         !self.0.delete_if_unused()
     }
 
-    pub fn wanted(&self) -> Option<Wanted> {
+    pub fn demand(&self) -> Option<Demand> {
+        let mut bytes = [0; Wanted::SLOTS + 1];
+        self.0.read(&mut bytes, WANTED_AT)?;
         let mut wanted = Wanted::default();
-        self.0.read(&mut *wanted.0, WANTED_AT).map(|()| wanted)
+        wanted.0.copy_from_slice(&bytes[..Wanted::SLOTS]);
+        Some(Demand { wanted, has_had_several: bytes[Wanted::SLOTS] != 0 })
     }
 
     pub fn want(&self, Slot(slot): Slot) {

@@ -30,7 +30,7 @@ pub use images::{Changes, Image, Images, TableChanges};
 pub use log_file::Membership;
 pub use wanted::TableKey;
 
-use self::log::{Log, Published};
+use self::log::{Demand, Log, Published};
 use self::recorder::Recorder;
 use self::wanted::Wanted;
 use crate::sqlite::{RowChange, Sqlite, Stamp};
@@ -59,6 +59,8 @@ struct Look {
 struct Recording {
     recorder: Recorder,
     start: Position,
+    /// Whether it goes in the log.
+    is_for_others: bool,
     published: Option<Published>,
 }
 
@@ -71,6 +73,7 @@ struct Follower {
     /// Where in the log the commits after that begin, at the earliest.
     offset: Option<u64>,
     pending: Images,
+    has_joined: bool,
 }
 
 #[derive(Default)]
@@ -151,14 +154,18 @@ impl ChangeFeed {
             return;
         }
         self.catch_up(sqlite);
-        let mut wanted = self.log.borrow().as_deref().and_then(Log::wanted).unwrap_or_default();
+        let Demand { mut wanted, has_had_several } =
+            self.log.borrow().as_deref().and_then(Log::demand).unwrap_or_default();
+        let mut is_for_others = true;
         if let Some(follower) = &*self.follower.borrow() {
             wanted.include(&follower.wanted);
+            is_for_others = has_had_several || !follower.has_joined;
         }
         let start = Position::of(sqlite);
         self.recording.replace(Some(Recording {
             recorder: Recorder::new(wanted),
             start,
+            is_for_others,
             published: None,
         }));
         self.is_recording.set(true);
@@ -187,6 +194,7 @@ impl ChangeFeed {
         self.commits.update(|commits| commits + 1);
         if self.is_recording.get()
             && let Some(recording) = &mut *self.recording.borrow_mut()
+            && recording.is_for_others
             && let (Some(log), Some(before)) = (&*self.log.borrow(), recording.start.stamp)
         {
             recording.published = log.append(before, &recording.recorder.images);
@@ -200,7 +208,7 @@ impl ChangeFeed {
     }
 
     fn confirm(&self, sqlite: &Sqlite) -> bool {
-        let Some(Recording { recorder, start, published }) = self.recording.take() else {
+        let Some(Recording { recorder, start, published, .. }) = self.recording.take() else {
             return false;
         };
         // A WAL hook may have read a later state of the file already.
@@ -254,6 +262,7 @@ impl ChangeFeed {
         if let Some(follower) = &mut *self.follower.borrow_mut() {
             follower.wanted.slots().for_each(|slot| log.want(slot));
             follower.offset = log.latest();
+            follower.has_joined = true;
         }
         // An offset in the former log means nothing in this one.
         if let Some(recording) = &mut *self.recording.borrow_mut() {
@@ -292,6 +301,7 @@ impl ChangeFeed {
         };
         follower.offset = read().or_else(|| {
             follower.pending.lose_all();
+            log.as_ref()?.ask_for_all();
             log.as_ref()?.latest()
         });
     }

@@ -153,6 +153,9 @@ impl Edits {
 }
 
 fn excess(rows: &[Placed<ResultRow>], over: &[Placed<ResultRow>]) -> Vec<ResultRow> {
+    if let [row] = rows {
+        return Vec::from_iter(over.iter().all(|it| it.item != row.item).then(|| row.item.clone()));
+    }
     let mut matcher = Matcher::new(over.iter().map(|placed| &placed.item));
     rows.iter()
         .map(|placed| &placed.item)

@@ -6,7 +6,7 @@ use super::Id;
 use crate::expr::{Expr, RowEnv};
 use crate::network::selection::SelectionIndex;
 use crate::network::{Context, LiveNode, Network};
-use crate::plan::{Filter, Horizon};
+use crate::plan::{Filter, Horizon, List};
 use crate::sqlite::Sqlite;
 use crate::syntax::ast::Comparator;
 use crate::value::{Datum, Row, Sorting};
@@ -82,6 +82,10 @@ impl FilterNode {
         self.filter.horizon.is_some()
     }
 
+    pub fn list(&self) -> Option<&List> {
+        self.filter.list.as_ref()
+    }
+
     /// Enters a query in the index.
     pub fn admit(
         &mut self,
@@ -111,13 +115,15 @@ impl FilterNode {
         ways.into_iter().map(admit).collect()
     }
 
-    /// Calls `each` with the queries that a row concerns. So does a row that cannot be tested.
-    pub fn offer(&mut self, cx: &Context, row: &Row, mut each: impl FnMut(Id)) {
+    /// Calls `each` with the queries that a row concerns, and whether that is certain. It is not for
+    /// a row that cannot be tested.
+    pub fn offer(&mut self, cx: &Context, row: &Row, mut each: impl FnMut(Id, bool)) {
         self.index.offer(row, cx, |offer| {
             cx.work.borrow_mut().selections_tested += 1;
             let Member { query, tests } = &*offer.member;
-            if Expr::all_hold(tests, &mut RowEnv::one(&cx.sqlite, row)).unwrap_or(true) {
-                each(*query);
+            match Expr::all_hold(tests, &mut RowEnv::one(&cx.sqlite, row)) {
+                Ok(false) => {}
+                verdict => each(*query, verdict.is_ok()),
             }
         });
     }

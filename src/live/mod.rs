@@ -5,7 +5,7 @@
 //!
 //! | The query | Its terminal | A change to its rows |
 //! |---|---|---|
-//! | is cheap to run | its values in the selection index of each [`Filter`](crate::plan::Filter) | has SQLite run it again |
+//! | is cheap to run | its values in the selection index of each [`Filter`](crate::plan::Filter) | edits it, if it is a [`list`], or has SQLite run it again |
 //! | is costly, or has deadlines | its own join and operators, and its [`ordered`] rows | is worked out from the tokens |
 //! | has no plan | none: only its [`dependencies`] are known | has SQLite run it again |
 //!
@@ -18,6 +18,7 @@
 mod dependencies;
 mod edits;
 mod filter;
+mod list;
 mod ordered;
 mod owner;
 mod plan;

@@ -16,6 +16,7 @@ use crate::error::Result;
 use crate::expr::RowEnv;
 use crate::network::{AlphaPolicy, LiveNode, Network};
 use crate::plan::{Extent, LiveResult};
+use crate::sqlite::Sqlite;
 use crate::value::{Datum, ResultRow, Row, Sorting};
 
 /// A query that takes SQLite more instructions than this, some 50 µs, is kept by the network.
@@ -58,6 +59,22 @@ pub enum Prospect {
     WithNextChange,
     /// It has failed, or has given other rows than SQLite, as where the query leaves them open.
     Barred,
+}
+
+impl Query {
+    /// The most rows that its result can have. `None` if only SQLite can tell.
+    pub fn limit(&self, result: &LiveResult, sqlite: &Sqlite) -> Option<usize> {
+        let Some(limit) = result.cut.as_ref().and_then(|cut| cut.limit.as_ref()) else {
+            return Some(usize::MAX);
+        };
+        let limit = match filled(limit, &self.values).eval(&mut RowEnv(sqlite, &[])).ok()? {
+            Datum::Integer(limit) => limit,
+            // JavaScript binds every number so.
+            Datum::Real(limit) if limit.fract() == 0.0 => limit as i64,
+            _ => return None,
+        };
+        Some(limit.try_into().unwrap_or(usize::MAX))
+    }
 }
 
 fn sorted_rows(net: &Network, node: &LiveNode, order: &[Sorting]) -> Result<Vec<Ranked>> {
@@ -225,9 +242,7 @@ impl Registry {
         let has_horizon = analysis.filters.iter().any(|filter| self.filters[filter].has_horizon());
         let result = analysis.result.as_ref().filter(|_| has_horizon);
         let end = result.and_then(|result| {
-            let limit = filled(result.cut.as_ref()?.limit.as_ref()?, &query.values);
-            let is_full =
-                limit.eval(&mut RowEnv(sqlite, &[])).ok()?.as_integer()? == rows.len() as i64;
+            let is_full = query.limit(result, sqlite)? == rows.len();
             let term = rows.last().filter(|_| is_full)?.get(result.leading_column?);
             (!term.is_null()).then(|| term.owned())
         });

@@ -1,11 +1,13 @@
 //! Takes commits and the passing of time through to the results.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Id;
 use super::edits::Edits;
+use super::list::Movement;
 use super::owner::{Cause, Delivery, Outcome};
 use super::plan::is_passing;
 use super::query::Upkeep;
@@ -192,15 +194,7 @@ impl Registry {
         }
         for (id, changes) in reached {
             match (self.filters.get_mut(&id), changes) {
-                (Some(filter), Ok(changes)) => {
-                    for row in
-                        changes.iter().flat_map(|change| change.old.iter().chain(&change.new))
-                    {
-                        filter.offer(&self.cx, row, |query| {
-                            _ = self.stale.entry(query).or_insert(Cause::Change)
-                        });
-                    }
-                }
+                (Some(_), Ok(changes)) => self.pass_through(id, &changes, updates),
                 (Some(filter), Err(_)) => {
                     let plan = filter.plan;
                     self.doubt_plan(plan, Cause::Failure);
@@ -213,6 +207,52 @@ impl Registry {
                 },
             }
         }
+    }
+
+    /// Takes a filter's changes to the queries that they concern.
+    fn pass_through(&mut self, filter: Id, changes: &[OutputChange], updates: &mut Vec<Update>) {
+        /// A list that more rows than this leave or enter is run again.
+        const MOST_MOVEMENTS: usize = 16;
+        let Some(node) = self.filters.get_mut(&filter) else { return };
+        let is_list = node.list().is_some();
+        let mut lists = BTreeMap::<Id, Vec<Movement<'_>>>::new();
+        for OutputChange { old, new } in changes {
+            let leaving = old.iter().map(|row| (row, Movement::Leaves(row)));
+            for (row, movement) in leaving.chain(new.iter().map(|it| (it, Movement::Enters(it)))) {
+                node.offer(&self.cx, row, |query, is_certain| {
+                    match (is_list && is_certain).then(|| lists.entry(query).or_default()) {
+                        Some(known) if known.len() < MOST_MOVEMENTS => known.push(movement),
+                        _ => _ = self.stale.entry(query).or_insert(Cause::Change),
+                    }
+                });
+            }
+        }
+        for (id, movements) in lists {
+            match self.edit_list(id, filter, &movements) {
+                Some(edits) => updates.push(Update { id, edits: Ok(edits) }),
+                None => _ = self.stale.entry(id).or_insert(Cause::Change),
+            }
+        }
+    }
+
+    fn edit_list(&mut self, id: Id, filter: Id, movements: &[Movement<'_>]) -> Option<Edits> {
+        let query = self.queries.get(&id).filter(|it| !it.says_now && !it.has_own_ties)?;
+        let analysis = self.plans[&query.plan].analysis.as_ref()?;
+        let result = analysis.result.as_ref().filter(|it| !it.reads_time)?;
+        let filter = &self.filters[&filter];
+        let list = filter.list().filter(|_| analysis.obstacle.is_none())?;
+        if self.stale.contains_key(&id) {
+            return None;
+        }
+        let rows = query.shared.result().rows;
+        let edits = list.follow(&rows, query.limit(result, &self.cx.sqlite)?, movements)?;
+        self.cx.work.borrow_mut().live_edits += 1;
+        if filter.has_horizon() {
+            let mut rows = rows.to_vec();
+            edits.apply(&mut rows);
+            self.attach(id, &rows);
+        }
+        Some(edits)
     }
 
     fn follow(&mut self, id: Id, changes: &[OutputChange]) -> Option<Edits> {

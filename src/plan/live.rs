@@ -42,6 +42,20 @@ pub struct Filter {
     pub tests: Vec<Expr>,
     /// Set if rows that sort past the end of a full result can be passed over.
     pub horizon: Option<Horizon>,
+    /// Set if the rows that pass the tests are the very rows of the result, up to its limit.
+    pub list: Option<List>,
+}
+
+/// Some columns of one table's rows, sorted by some of those.
+pub struct List {
+    /// Where a row of the filter's outputs has each column.
+    pub positions: Vec<usize>,
+    pub order: Vec<ListTerm>,
+}
+
+pub struct ListTerm {
+    pub column: usize,
+    pub sorting: Sorting,
 }
 
 /// The first term of the order, over a row of a filter's outputs.

@@ -36,7 +36,7 @@ pub use aggregate::{Aggregate, Function, SqlAggregate};
 pub use bounds::Bounds;
 pub use derived::{Derived, GroupKey, Grouping, Operator, Recursion, RowLayout};
 pub use describe::Describer;
-pub use live::{Extent, Filter, Horizon, LiveCut, LiveResult};
+pub use live::{Extent, Filter, Horizon, List, ListTerm, LiveCut, LiveResult};
 pub use partition::{FrameEnd, Partitioning, Ranking, Top, Window, WindowFunction};
 pub use query::{
     Block, Branch, ChangeSpec, Presence, Query, Source, Subquery, SubqueryForm, Variable,

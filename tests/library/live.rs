@@ -95,6 +95,61 @@ fn an_open_order_and_open_ties_stay_put() {
 }
 
 #[test]
+fn a_short_sorted_list_is_run_again_only_for_a_tie_or_for_the_next_row() {
+    let db = database(
+        "create table t(name, points); insert into t values ('a', 9), ('b', 7), ('c', 5), ('d', 3)",
+    );
+    let query = "select name, points from t where points > ? order by points desc limit ?";
+    let watched = Watched::new(&db, query, [1.0, 3.0]);
+    for (write, expected_runs, names) in [
+        ("update t set points = 8 where name = 'd'", 0, "adb"),
+        ("update t set points = 10 where name = 'd'", 0, "dab"),
+        ("update t set name = 'e' where name = 'a'", 0, "deb"),
+        ("insert into t values ('f', 2)", 0, "deb"),
+        ("insert into t values ('g', 9)", 1, "deg"),
+        ("delete from t where name in ('d', 'e', 'b', 'c')", 1, "gf"),
+        ("update t set points = 1 where name = 'g'", 0, "f"),
+    ] {
+        assert_eq!(runs(&db, write), expected_runs, "{write}");
+        assert_eq!(watched.rows().iter().map(|row| &row[..1]).collect::<String>(), names);
+    }
+}
+
+#[test]
+fn an_edited_list_is_what_sqlite_gives() {
+    let db =
+        database("create table t(id integer primary key, k int, v, r real, s text collate nocase)");
+    let queries = [
+        "select v, id from t where k = 1 order by v desc limit 4",
+        "select r, s from t where k < 2 order by r nulls last, s desc limit 5",
+        "select s, v from t where s like 'a%' or v > '1' order by s collate binary, v",
+        "select s, id, r from t order by s, id desc limit 3",
+        "select * from t where r between 1 and '20' order by v, id limit -1",
+    ];
+    let all = queries.map(|query| Watched::new(&db, query, []));
+    let values = "null 1 1.0 2 2.5 3 4 5 6 7 8 9 10 20 30 '1' '3' 'a' 'A' 'ab' 'B' 'c' x'61'";
+    let values: Vec<_> = values.split(' ').collect();
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..600 {
+        let mut write = || {
+            let [v, r, s] = [(); 3].map(|()| rng.choice(&values).unwrap());
+            let (id, k) = (rng.u8(..14), rng.u8(..3));
+            match rng.u8(..6) {
+                0 => format!("delete from t where id = {id}"),
+                1 => format!("update t set k = {k} where id = {id}"),
+                _ => format!("replace into t values ({id}, {k}, {v}, {r}, {s})"),
+            }
+        };
+        let script = format!("{}; begin; {}; {}; commit", write(), write(), write());
+        db.execute_batch(&script).unwrap();
+        for (watched, query) in all.iter().zip(queries) {
+            assert_eq!(watched.rows(), rows(&db, query), "{query} after {script}");
+        }
+    }
+    assert!(db.work().live_edits > 1000, "{:?}", db.work());
+}
+
+#[test]
 fn money_is_sqlites() {
     let db = database("create table t(amount decimal(10, 2)); insert into t values (0.1)");
     db.set_alpha_policy(AlphaPolicy::Stored);
@@ -140,10 +195,11 @@ fn a_write_runs_only_the_queries_that_it_concerns() {
             let db = issues(projects, 5);
             let all: Vec<_> =
                 (1..=projects as i64).map(|project| Watched::new(&db, query, [project])).collect();
-            let before = db.work().live_runs;
+            let reached = || db.work().live_runs + db.work().live_edits;
+            let before = reached();
             let cost = cost_of(&db, write);
             assert_eq!(all.iter().filter(|it| !it.heard().is_empty()).count(), 1, "{query}");
-            (db.work().live_runs - before, cost.selections)
+            (reached() - before, cost.selections)
         });
         assert!(costs[0].0 == 1 && costs[0] == costs[1], "{query}: {costs:?}");
     }

@@ -39,7 +39,7 @@ pub struct Edit {
 }
 
 fn values_of(row: &ariel::Row<'_>) -> Vec<Owned> {
-    (0..).map_while(|index: usize| row.get_ref(index).ok()).map(Owned::from).collect()
+    row.values().map(Owned::from).collect()
 }
 
 impl From<LiveRows> for Rows {

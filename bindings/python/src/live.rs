@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ariel::{Edit, Live, LiveChange, LiveRows, ValueRef};
 use pyo3::prelude::*;
-use pyo3::types::{PyByteArray, PyTuple};
+use pyo3::types::{PyByteArray, PyList, PyTuple};
 
 use crate::connection::Connection;
 use crate::values::to_python;
@@ -50,7 +50,7 @@ fn tuple<'py>(
     row: &ariel::Row<'_>,
     decodes: bool,
 ) -> PyResult<Bound<'py, PyTuple>> {
-    let values = (0..).map_while(|index: usize| row.get_ref(index).ok()).map(|value| match value {
+    let values = row.values().map(|value| match value {
         ValueRef::Text(text) if !decodes => Ok(PyByteArray::new(py, text).into_any()),
         _ => to_python(py, value),
     });
@@ -85,25 +85,25 @@ impl RawRows {
 
 #[pymethods]
 impl RawChange {
-    fn added(&self) -> RawRows {
-        RawRows(self.0.added())
+    fn names<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyList>> {
+        PyList::new(py, self.0.rows().column_names())
     }
 
     fn removed(&self) -> RawRows {
         RawRows(self.0.removed())
     }
 
-    /// Each edit's index, and the row if it is an insertion.
-    fn edits<'py>(
-        &self,
-        py: Python<'py>,
-        decodes: bool,
-    ) -> PyResult<Vec<(usize, Option<Bound<'py, PyTuple>>)>> {
-        let edit = |edit| match edit {
-            Edit::Remove { index, .. } => Ok((index, None)),
-            Edit::Insert { index, row } => Ok((index, Some(tuple(py, &row, decodes)?))),
-        };
-        self.0.edits().map(edit).collect()
+    /// The fields of Python's `Difference`, in order.
+    fn difference<'py>(&self, py: Python<'py>, decodes: bool) -> PyResult<Bound<'py, PyTuple>> {
+        let (mut removals, mut insertions) = (Vec::new(), Vec::new());
+        for edit in self.0.edits() {
+            match edit {
+                Edit::Remove { index, .. } => removals.push(index),
+                Edit::Insert { index, row } => insertions.push((index, tuple(py, &row, decodes)?)),
+            }
+        }
+        let added = RawRows(self.0.added()).tuples(py, decodes)?;
+        (added, self.removed().tuples(py, decodes)?, removals, insertions).into_pyobject(py)
     }
 }
 

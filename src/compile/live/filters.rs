@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use crate::expr::{Comparison, Constraint, Expr, Slot, Slots};
 use crate::plan::{
-    Block, Branch, Derived, Filter, Function, Horizon, LiveResult, Operator, Presence, Query,
-    RowLayout, Source, Subquery, SubqueryForm, Variable,
+    Block, Branch, Derived, Filter, Function, Horizon, List, ListTerm, LiveResult, Operator,
+    Presence, Query, RowLayout, Source, Subquery, SubqueryForm, Variable,
 };
 use crate::syntax::ast::Comparator;
 use crate::value::{Affinity, Sorting};
@@ -40,7 +40,37 @@ pub fn filters(plan: &LiveResult, reach: Reach) -> Vec<Filter> {
     for branch in &rows.branches {
         relax(branch, reach, plan.order.first().filter(|_| has_horizon), &mut found);
     }
+    if let ([filter], [branch]) = (&mut *found, &*rows.branches) {
+        filter.list = list(plan, branch, filter);
+    }
     found
+}
+
+/// `branch` gives the result's rows, before any limit, and `filter` is its only one.
+fn list(plan: &LiveResult, Branch { block, outputs }: &Branch, filter: &Filter) -> Option<List> {
+    let [variable] = &*block.variables else { return None };
+    let is_steady = |test: &Expr| !test.slots().meets(Slots::CLOCK | Slots::VOLATILE);
+    let is_selection = variable.source.table().is_some()
+        && variable.presence == Presence::Required
+        && block.subqueries.is_empty()
+        && block.timers.is_empty()
+        && block.conjuncts.iter().chain(&*variable.selection).all(is_steady);
+    if !is_selection || plan.order.is_empty() || plan.cut.as_ref().is_some_and(|it| it.offset > 0) {
+        return None;
+    }
+    let (terms, rest) = outputs.split_at_checked(plan.order.len())?;
+    // A limit's rows have the terms twice: for it, and for the result.
+    let columns = rest.get(if plan.cut.is_some() { terms.len() } else { 0 }..)?;
+    let own = &filter.query.branches[0].outputs;
+    let position = |column| own.iter().position(|it| it == column).map(RowLayout::column);
+    let term = |(term, sorting): (&Expr, &Sorting)| {
+        let column = columns.iter().position(|it| it == term)?;
+        Some(ListTerm { column, sorting: sorting.clone() })
+    };
+    Some(List {
+        positions: columns.iter().map(position).collect::<Option<_>>()?,
+        order: terms.iter().zip(&plan.order).map(term).collect::<Option<_>>()?,
+    })
 }
 
 fn has_parameter(expr: &Expr) -> bool {
@@ -269,6 +299,7 @@ impl Part {
             query: Query { branches: vec![Branch { block, outputs }], facts: None },
             tests,
             horizon,
+            list: None,
         }
     }
 

@@ -198,6 +198,9 @@ impl Trial {
     }
 }
 
+/// Stands among the explanations for a list that was edited in place.
+const EDITED: &str = "a list was edited";
+
 fn try_seed(seed: u64) -> BTreeSet<String> {
     let folder = tempfile::tempdir().unwrap();
     let mut trial = Trial {
@@ -237,6 +240,9 @@ fn try_seed(seed: u64) -> BTreeSet<String> {
     if cfg!(all(unix, feature = "bundled")) && !may_have_gaps {
         assert_eq!(trial.explanations.iter().find(is_doubt), None, "{}", trial.script);
     }
+    if trial.connections.iter().any(|(db, _)| db.work().live_edits > 0) {
+        trial.explanations.insert(EDITED.to_owned());
+    }
     trial.connections.clear();
     assert!(!folder.path().join("test.db-ariel-live").exists());
     trial.explanations
@@ -252,7 +258,10 @@ fn live_queries_equal_their_queries_after_every_commit() {
         return drop(std::io::stdin().read_line(&mut String::new()));
     }
     let said: BTreeSet<_> = seeds::chosen(SEEDS).flat_map(try_seed).collect();
-    let unseen: Vec<_> =
-        WAYS.iter().filter(|way| !said.iter().any(|it| it.contains(**way))).collect();
+    let unseen: Vec<_> = WAYS
+        .iter()
+        .chain([&EDITED])
+        .filter(|way| !said.iter().any(|it| it.contains(**way)))
+        .collect();
     assert!(unseen.is_empty() || seeds::chosen(SEEDS).count() < SEEDS as usize, "{unseen:?}");
 }

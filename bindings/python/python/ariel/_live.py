@@ -118,10 +118,10 @@ class Live:
         try:
             if isinstance(news, Exception):
                 raise news
-            added, removed = news.added(), self._maker.rows(news.removed())
-            if added.names() != self._maker.names:
-                self._maker = self._switchboard.maker(self._sql, added.names())
-            difference = Difference(self._maker.rows(added), removed, self._maker.edits(news))
+            former, names = self._maker, news.names()
+            if names != former.names:
+                self._maker = self._switchboard.maker(self._sql, names)
+            difference = self._maker.difference(news, former)
         except Exception as error:
             self.error = error
             self._end()

@@ -18,12 +18,13 @@ class Edit(NamedTuple):
     row: Any
 
 
-@dataclass
+@dataclass(slots=True)
 class Difference:
     added: list[Any]
     removed: list[Any]
-    # The row of a removal is not known yet.
-    edits: list[Edit]
+    # The places that rows leave, from the last. The insertions come after those.
+    removals: list[int]
+    insertions: list[tuple[int, Any]]
 
 
 class Change:
@@ -31,16 +32,26 @@ class Change:
 
     __module__ = "ariel"
 
-    def __init__(self, difference: Difference, edits: list[Edit], rows: list[Any]) -> None:
+    def __init__(self, difference: Difference, taken: list[Any], rows: list[Any]) -> None:
         self.added = difference.added
         self.removed = difference.removed
-        self.edits = edits
+        self._difference = difference
+        self._taken = taken
         self._rows = rows
 
     @cached_property
     def rows(self) -> list[Any]:
         """The new result."""
         return self._rows.copy()
+
+    @cached_property
+    def edits(self) -> list[Edit]:
+        """The steps that turn the last result into the new one."""
+        removals = zip(self._difference.removals, self._taken, strict=True)
+        return [
+            *(Edit("remove", index, row) for index, row in removals),
+            *(Edit("insert", index, row) for index, row in self._difference.insertions),
+        ]
 
     def __repr__(self) -> str:
         return f"<ariel.Change added={self.added!r} removed={self.removed!r}>"
@@ -56,14 +67,10 @@ class Result:
     def follow(self, difference: Difference) -> Change:
         if self._last is not None and self._last() is not None:
             self.rows = self.rows.copy()
-        edits = []
-        for edit in difference.edits:
-            if edit.kind == "insert":
-                self.rows.insert(edit.index, edit.row)
-                edits.append(edit)
-            else:
-                edits.append(Edit("remove", edit.index, self.rows.pop(edit.index)))
-        change = Change(difference, edits, self.rows)
+        rows = self.rows
+        change = Change(difference, list(map(rows.pop, difference.removals)), rows)
+        for index, row in difference.insertions:
+            rows.insert(index, row)
         self._last = weakref.ref(change)
         return change
 
@@ -79,18 +86,23 @@ class RowMaker:
         self._cursor = _native.Cursor(connection)
         self._converters = self._cursor._describe(sql)
         self._decodes = self._converters is None and self._text_factory is str
+        self._is_plain = self._decodes and self._row_factory is None
 
     def rows(self, raw: _native.RawRows) -> list[Any]:
         tuples = raw.tuples(self._decodes)
-        if self._decodes and self._row_factory is None:
-            return tuples
-        return [self._row(values) for values in tuples]
+        return tuples if self._is_plain else [self._row(values) for values in tuples]
 
-    def edits(self, raw: _native.RawChange) -> list[Edit]:
-        return [
-            Edit("remove", at, None) if values is None else Edit("insert", at, self._row(values))
-            for at, values in raw.edits(self._decodes)
-        ]
+    def difference(self, raw: _native.RawChange, former: RowMaker) -> Difference:
+        """``former`` has made the rows that go."""
+        if self._is_plain and former is self:
+            return Difference(*raw.difference(True))
+        added, _, removals, insertions = raw.difference(self._decodes)
+        return Difference(
+            [self._row(values) for values in added],
+            former.rows(raw.removed()),
+            removals,
+            [(index, self._row(values)) for index, values in insertions],
+        )
 
     def _row(self, values: tuple[Any, ...]) -> Any:
         if not self._decodes:
