@@ -2,7 +2,7 @@
 
 use hashbrown::HashSet;
 
-use super::joins::join::Join;
+use super::joins::join::{DeltaInput, Join};
 use super::joins::plan::JoinPlan;
 use super::joins::query::QueryNode;
 use super::memories::fetch::wanted_index;
@@ -36,17 +36,24 @@ impl RuleNode {
     }
 }
 
+impl Join {
+    /// Those that follow its tokens. A rule that starts `from_events` seldom follows other tokens.
+    pub(super) fn usual_plans(
+        &self,
+        net: &Network,
+        from_events: bool,
+    ) -> impl Iterator<Item = &JoinPlan> {
+        let is_usual = move |input: &&DeltaInput| {
+            self.delta_inputs.len() > 1 && (!from_events || self.nodes[input.slot].is_dynamic())
+        };
+        self.delta_inputs.iter().filter(is_usual).map(|input| self.join_plan(net, input))
+    }
+}
+
 impl Search<'_> {
-    /// A rule that starts `from_events` seldom follows other tokens, so those plans get no index.
     fn query(&mut self, query: &QueryNode, from_events: bool) {
         for join in &query.joins {
-            for input in &join.delta_inputs {
-                if join.delta_inputs.len() > 1
-                    && (!from_events || join.nodes[input.slot].is_dynamic())
-                {
-                    self.plan(join, join.join_plan(self.net, input));
-                }
-            }
+            join.usual_plans(self.net, from_events).for_each(|plan| self.plan(join, plan));
             for (slot, node) in Slot::each(&join.nodes) {
                 join.subquery_plans(slot).iter().for_each(|plan| self.plan(join, plan));
                 if let Some(relation) = node.alpha().map(|alpha| &alpha.relation)

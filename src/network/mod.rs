@@ -28,6 +28,7 @@ mod journal;
 pub mod memories;
 mod operators;
 mod persistence;
+mod priming;
 mod profile;
 mod pushdown;
 mod relation;

@@ -1,7 +1,7 @@
 //! Gives tables the indexes that their rules want, as the rules are defined or their tables change.
 //! So no ordinary write changes the schema.
 
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use super::Rules;
 use crate::catalog::{OurIndex, TableId, WantedIndex};
@@ -20,6 +20,14 @@ impl Rules {
                 let index = wanted.create(&self.engine.sqlite)?;
                 usage.our_indexes.borrow_mut().push(index);
             }
+        }
+        Ok(())
+    }
+
+    /// Before a commit: has the rules that are new put their state in the file.
+    pub fn prime_new_rules(&self) -> Result<()> {
+        for node in self.unprimed.take().iter().filter_map(Weak::upgrade) {
+            self.engine.cycle.network(node.plan.deferred).prime(&node)?;
         }
         Ok(())
     }

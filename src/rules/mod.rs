@@ -38,7 +38,7 @@ mod view_dependents;
 mod views;
 
 use std::cell::{Cell, Ref, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 pub use define::Existing;
 pub use load::{Installation, Names};
@@ -65,6 +65,8 @@ pub struct Rules {
     migration: RefCell<Option<Rc<Migration>>>,
     /// Those of the open transaction.
     fillings: RefCell<Vec<Filling>>,
+    /// Those that have been activated since the last commit.
+    unprimed: RefCell<Vec<Weak<RuleNode>>>,
     warnings: RefCell<Vec<Warning>>,
 }
 
@@ -78,6 +80,7 @@ impl Rules {
             has_bindings: Cell::new(false),
             migration: RefCell::default(),
             fillings: RefCell::default(),
+            unprimed: RefCell::default(),
             warnings: RefCell::default(),
         }
     }

@@ -63,6 +63,11 @@ impl KeyBuffer {
         }
     }
 
+    /// Whether it holds one NULL.
+    pub fn is_null(&self) -> bool {
+        **self == [NULL]
+    }
+
     /// Appends another key.
     pub fn extend(&mut self, key: &[u8]) {
         self.0.extend(key);

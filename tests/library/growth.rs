@@ -36,6 +36,8 @@ const QUERIES: &[&str] = &[
     "select id from t where v not in (select x from u where x is not null and x < 100) and id < 50",
     "select id, (select sum(x) from u where u.x = t.v) as total from t",
     "select id from u where id < 3 and exists (select 1 from t where t.v between u.x and u.x + 2)",
+    "select a.id from t a join t b on a.k = b.k and a.id < b.id where a.v < b.v + 2 and b.v < a.v + 2",
+    "select t.id, u.id as b from t join u on u.x between t.v and t.v + 1",
     "select distinct k from t",
     "select v from t union select x from u",
     "select v from t except select x from u",
@@ -69,7 +71,7 @@ fn sized(text: &str, size: u64) -> String {
     text.replace("{rows}", ROWS).replace("{n}", &size.to_string())
 }
 
-/// The most that [`WRITES`] reads: on two connections in turn, and then on a new one.
+/// The most that [`WRITES`] reads, from the first time on: on two connections in turn, and then on a new one.
 fn most_reads(setup: &str, size: u64, check: impl Fn(&Database)) -> u64 {
     let file = File::new(&format!(
         "pragma journal_mode = memory; {}",
@@ -77,9 +79,8 @@ fn most_reads(setup: &str, size: u64, check: impl Fn(&Database)) -> u64 {
     ));
     let (pool, writes) = ([file.open(), file.open()], sized(WRITES, size));
     let version = rows(&pool[0], "pragma schema_version");
-    // The first write that needs some state works it out, for all that follow.
-    pool[0].execute_batch(&writes).unwrap();
-    let reads = [&pool[1], &pool[0], &pool[1], &file.open()].map(|db| cost_of(db, &writes).reads);
+    let reads =
+        [&pool[0], &pool[1], &pool[0], &pool[1], &file.open()].map(|db| cost_of(db, &writes).reads);
     assert_eq!(rows(&pool[0], "pragma schema_version"), version, "a write changed the schema");
     pool[1].execute_batch(writes.rsplit_once("update u").unwrap().0).unwrap();
     check(&pool[0]);
@@ -120,6 +121,65 @@ fn nor_under_the_other_half_of_the_views() {
 fn nor_under_rules_and_deadlines() {
     for rule in RULES {
         assert_flat(rule, |db| assert_eq!(rows(db, "check rules"), [""; 0]));
+    }
+}
+
+const BOOKINGS: &str = "create table booking(id integer primary key, room, starts, ends);
+    create index booking_room on booking(room, starts);";
+
+#[test]
+fn nor_does_a_booking_in_the_middle_of_its_room() {
+    let no_overlap =
+        "create assertion no_overlap check (not exists (select * from booking a join booking b
+        on a.room = b.room and a.id < b.id where a.starts < b.ends and b.starts < a.ends))";
+    for time in ["(#) * 10", "datetime((#) * 600, 'unixepoch')"] {
+        let at = |slot: &str| time.replace('#', slot);
+        let book =
+            |from, to| format!("insert into booking values (null, 1, {}, {})", at(from), at(to));
+        for size in SIZES {
+            let rows =
+                format!("insert into booking select i, 1, {}, {} from n", at("i"), at("i + 0.5"));
+            let file =
+                File::new(&sized(&format!("{BOOKINGS} {{rows}} {rows}; {no_overlap}"), size));
+            for (from, to) in [("{n} / 2 + 0.5", "{n} / 2 + 1"), ("{n} - 0.5", "{n}"), ("0", "1")] {
+                let reads = cost_of(&file.open(), &sized(&book(from, to), size)).reads;
+                assert!(reads < 60, "{reads} reads from {from} among {size}");
+            }
+            for (from, to) in [("7.1", "7.2"), ("7.5", "8.1"), ("-5", "9999")] {
+                refusal(&file.open(), &book(from, to), &["no_overlap"]);
+            }
+        }
+    }
+}
+
+#[test]
+fn an_index_of_overlaps_in_the_file_finds_what_sqlite_does() {
+    let values = "null 0 1 -1 2 15 16 17 255 256 0.5 -1e300 1e300 9007199254740993 '' 'a' 'A' 'ab' 'b' x'' x'00' x'ff'";
+    let conditions = [
+        "a.room = b.room and a.id < b.id and a.starts < b.ends and b.starts < a.ends",
+        "a.starts between b.starts and b.ends",
+        "a.room is b.room and a.starts <= b.starts and a.ends >= b.ends",
+        "a.ends collate nocase >= b.starts and a.starts collate nocase <= b.ends",
+    ];
+    for (seed, condition) in (0..).zip(conditions) {
+        let query =
+            format!("select a.id as a, b.id as b from booking a join booking b on {condition}");
+        let file = File::new(&format!("{BOOKINGS} create materialized view m as {query}"));
+        let mut rng = fastrand::Rng::with_seed(seed);
+        for _ in 0..150 {
+            let db = file.open();
+            // The first probe then puts the rows in the file, where later connections read them.
+            db.set_alpha_policy(ariel::AlphaPolicy::Stored);
+            let mut value = || rng.choice(values.split(' ').collect::<Vec<_>>()).unwrap();
+            let (starts, ends) = (value(), value());
+            let (id, room) = (rng.u8(..40), rng.choice(["1", "1", "2", "null"]).unwrap());
+            let write = format!("replace into booking values ({id}, {room}, {starts}, {ends})");
+            db.execute_batch(&write).unwrap();
+            let [kept, given] = ["select * from m", &query]
+                .map(|query| rows(&db, &format!("{query} order by 1, 2")));
+            assert_eq!(kept, given, "{condition}: {write}");
+        }
+        assert_ne!(rows(&file.open(), "select count(*) from ariel_cache"), ["0"], "{condition}");
     }
 }
 

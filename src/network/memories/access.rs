@@ -8,6 +8,7 @@ use super::alpha::{Alpha, Token};
 use super::bounded_tree::{BoundedTree, Heights};
 use super::eviction::{Eviction, Floor, Retention};
 use super::fetch::{rows_to_scan, scan_for_cache};
+use super::overlap::Overlap;
 use super::persisted::PersistedIndex;
 use super::recent::RecentRows;
 use super::stored_rows::StoredRows;
@@ -111,6 +112,8 @@ pub struct Access {
     parts: Vec<KeyPart>,
     has_range: bool,
     bounded: Vec<Bounded>,
+    /// Set if its range and one of those are the ends of an interval.
+    pub(super) overlap: Option<Overlap>,
     /// Its place in the file, if its memory can have one.
     persisted: OnceCell<Option<PersistedIndex>>,
     /// Whether its one part is a table's rowid, compared as a number.
@@ -147,6 +150,7 @@ impl Access {
             parts,
             has_range: selector.range().is_some(),
             bounded: bounds.iter().map(Bounded::by).collect(),
+            overlap: Overlap::of(selector, bounds),
             persisted: OnceCell::new(),
             stored: RefCell::default(),
             recent: RefCell::default(),
@@ -169,6 +173,7 @@ impl Access {
         self.parts.iter().eq(selector.parts())
             && self.has_range == selector.range().is_some()
             && self.bounded == Vec::from_iter(bounds.iter().map(Bounded::by))
+            && self.overlap == Overlap::of(selector, bounds)
     }
 
     /// The numbers for some values of the bounded parts: the starts of their keys.
@@ -198,14 +203,8 @@ impl Access {
     /// Its place in the file, whether or not anything is there.
     pub fn place_in_file(&self, alpha: &Alpha) -> Option<&PersistedIndex> {
         let state = alpha.state()?;
-        let is_positive = |it: &Bounded| it.sorting.descending;
-        let name = || {
-            (
-                &self.parts,
-                Vec::from_iter(self.bounded.iter().map(|it| (&it.part, is_positive(it)))),
-                self.has_range,
-            )
-        };
+        // Paths that differ only in other bounds have the same entries, and so share them.
+        let name = || (&self.parts, self.overlap.as_ref().map(|it| &it.other_end));
         self.persisted.get_or_init(|| Some(PersistedIndex::new(state.part(&name())))).as_ref()
     }
 
@@ -235,6 +234,18 @@ impl Access {
         let mut key = KeyBuffer::default();
         self.push_parts(sqlite, row, &mut key)?;
         key.push(identity, &Collation::EXACT);
+        Ok(key.finish())
+    }
+
+    /// A row's place in the file.
+    pub fn entry_key(&self, sqlite: &Sqlite, row: &Row) -> Result<Key> {
+        let (Some(overlap), Some((range, equal))) = (&self.overlap, self.parts.split_last()) else {
+            return self.key(sqlite, row, row.get(0));
+        };
+        let mut key = KeyBuffer::default();
+        equal.iter().try_for_each(|part| part.push(&mut RowEnv::one(sqlite, row), &mut key))?;
+        overlap.push(sqlite, range, row, &mut key)?;
+        key.push(row.get(0), &Collation::EXACT);
         Ok(key.finish())
     }
 

@@ -15,7 +15,7 @@ use super::fetch::{Fetch, Fit, Meter, Visitor, fit, index_column, wanted_index};
 use crate::catalog::WantedIndex;
 use crate::error::Result;
 use crate::expr::{Constraint, Env, Expr, Selector, Slot};
-use crate::limits::COSTLY_SCAN;
+use crate::limits::{COSTLY_EFFORT, COSTLY_SCAN};
 use crate::network::pushdown::Pushdown;
 use crate::network::{AlphaPolicy, Flow, Network};
 use crate::syntax::ast::Comparator;
@@ -142,6 +142,11 @@ impl Lookup {
         }
     }
 
+    /// Whether SQLite would read far more rows than a probe selects.
+    pub fn needs_own_index(&self) -> bool {
+        self.access.overlap.is_some() || (self.pushdown.is_none() && !self.is_served())
+    }
+
     /// The planner's choice: why the rows are stored from the first probe on, if they are.
     pub fn reason_to_store(&self, net: &Network) -> Option<Reason> {
         let is_table = self.alpha.relation.operator.is_none();
@@ -224,8 +229,8 @@ impl Lookup {
         self.alpha.warm();
         let earliest = earliest_time(&self.selector, values);
         let need = || {
-            let has_no_other_way = self.pushdown.is_none() && !self.is_served();
             let reason = self.reason_to_store(net)?;
+            let has_no_other_way = self.needs_own_index();
             Some(Need { reason, has_no_other_way, is_recurrent: self.is_recurrent })
         };
         if let Some(stored) = self.access.stored(net, &self.alpha, need, earliest)? {
@@ -262,24 +267,30 @@ impl Lookup {
     ) -> Result<Flow> {
         let (alpha, access) = (&*self.alpha, &*self.access);
         if let Some(persisted) = access.persisted(net, alpha)? {
-            return persisted
-                .probe(net, (alpha, access), &self.key_range(values), &mut |row| each(row, true));
+            let is_ordered = access.overlap.is_none();
+            let mut probe = |range: &KeyRange| {
+                persisted.probe(net, (alpha, access), range, &mut |row| each(row, is_ordered))
+            };
+            return match &access.overlap {
+                Some(overlap) => overlap.search(&persisted.state, &self.selector, values, probe),
+                None => probe(&self.key_range(values)),
+            };
         }
         let mut found = 0;
         let mut visit = |row: &Row| {
             found += 1;
             each(row, false)
         };
-        if let Some(pushdown) = &self.pushdown {
-            let flow = pushdown.probe(net, alpha, values, &mut visit);
-            access.note_probe(2 * found + 2);
-            return flow;
-        }
         let mut meter = Meter::default();
-        let flow = self.fetch(net).run(net, alpha, values, &mut meter, &mut visit)?;
-        access.note_probe(meter.read);
-        // Few of the rows that SQLite had to read were the memory's.
-        if meter.read > COSTLY_SCAN + 8 * found && self.is_recurrent && net.cx.is_shared {
+        let flow = match &self.pushdown {
+            Some(pushdown) => pushdown.probe(net, alpha, values, &mut visit),
+            None => self.fetch(net).run(net, alpha, values, &mut meter, &mut visit),
+        }?;
+        access.note_probe(if self.pushdown.is_some() { 2 * found + 2 } else { meter.read });
+        // Few of the rows that SQLite had to read were the memory's, or it could bound only one end.
+        let is_wasteful = meter.read > COSTLY_SCAN + 8 * found
+            || (access.overlap.is_some() && found > COSTLY_EFFORT);
+        if is_wasteful && self.is_recurrent && net.cx.is_shared {
             net.cx
                 .optionally(|| access.persist(net, alpha).map(|_| Flow::Continue(())))
                 .map(drop)?;

@@ -2,8 +2,8 @@
 //!
 //! A memory that is costly to fill, or too large to hold, is written to the state store in the order
 //! of its key. Any connection then finds its rows by key. That serves joins on expressions, joins to
-//! derived relations, and deadlines. A table's entries hold what finds each row again, and a derived
-//! relation's hold the rows.
+//! derived relations, [overlaps](super::overlap) and deadlines. A table's entries hold what finds each
+//! row again, and a derived relation's hold the rows.
 //!
 //! A small one that a connection has rewritten many times over, with no commit of another's between,
 //! is given up. The next other connection to write builds it again, for a fraction of that upkeep.
@@ -109,7 +109,7 @@ impl PersistedIndex {
         self.state.discard()?;
         let mut entries = Vec::new();
         let _ = scan_for_cache(net, alpha, None, &mut |row| {
-            entries.push((access.key(&net.cx.sqlite, row, row.get(0))?, entry_value(alpha, row)));
+            entries.push((access.entry_key(&net.cx.sqlite, row)?, entry_value(alpha, row)));
             if entries.len() == BATCH {
                 write(&mut entries)?;
             }
@@ -130,7 +130,7 @@ impl PersistedIndex {
         other: Option<&Row>,
         sign: Sign,
     ) -> Result<bool> {
-        let key_of = |row: &Row| access.key(&net.cx.sqlite, row, row.get(0));
+        let key_of = |row: &Row| access.entry_key(&net.cx.sqlite, row);
         let key = key_of(row)?;
         let keeps_key = other.map(key_of).transpose()?.is_some_and(|other| other == key);
         match sign {

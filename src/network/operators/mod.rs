@@ -57,6 +57,11 @@ pub trait Operator {
 
     fn drop_caches(&self);
 
+    /// Works out the state that any change would need whole. See [`Network::prime`].
+    fn prime(&self, _net: &Network, _relation: &Rc<Relation>) -> Result<()> {
+        Ok(())
+    }
+
     /// See [`Network::flush_state`].
     fn flush_state(&self) -> Result<()> {
         Ok(())

@@ -16,6 +16,7 @@ use super::window::paged::{self, Pages};
 use super::{KeyedReading, Operator, OutputOrder, visit_all};
 use crate::catalog::{Holding, NodeState, unreadable};
 use crate::error::Result;
+use crate::limits::COSTLY_EFFORT;
 use crate::network::context::Charge;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
@@ -515,6 +516,23 @@ impl<P: Partition> Partitioned<P> {
 }
 
 impl<P: Partition> Operator for Partitioned<P> {
+    /// A scan of all of a window's partitions leaves even the large ones in memory.
+    fn prime(&self, net: &Network, _: &Rc<Relation>) -> Result<()> {
+        const LARGE: isize = 4 * COSTLY_EFFORT as isize * ENTRY_OVERHEAD as isize;
+        let cache = self.cache.borrow();
+        let large =
+            cache.partitions.iter().filter(|(_, it)| !P::IS_PARTIAL && it.footprint() > LARGE);
+        let keys: Vec<_> = large.map(|(key, _)| key.clone()).collect();
+        drop(cache);
+        for key in keys {
+            if let Some(held) = self.cached(&key, &Row::default())
+                && let Some(held) = self.page_out(net, &key, Held { is_costly: true, ..held })?
+            {
+                self.keep(key, held);
+            }
+        }
+        Ok(())
+    }
     fn input(&self) -> &QueryNode {
         &self.query
     }

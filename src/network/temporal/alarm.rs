@@ -22,7 +22,7 @@ use crate::weak_map::WeakMap;
 
 /// The rows of a memory, in order of when each falls due: at its time plus an offset.
 pub struct Schedule {
-    lookup: Lookup,
+    pub(in crate::network) lookup: Lookup,
     time: Expr,
     offset: Micros,
 }

@@ -116,6 +116,7 @@ impl FileState {
             rules.fit_triggers(state.guard, self.is_shared())?;
             self.reseal()?;
             self.versions.borrow_mut().read(store, schema)?;
+            rules.prime_new_rules()?;
         }
         self.versions.borrow_mut().write(store, &changed)
     }

@@ -30,7 +30,7 @@ use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Flow, Network, Relation, RuleNode};
 use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
-use crate::transition::DerivedChange;
+use crate::transition::{DerivedChange, Side};
 use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// A group that took this many probes and rows to compute is cached.
@@ -389,6 +389,14 @@ impl Operator for GroupBy {
 
     fn flush_state(&self) -> Result<()> {
         self.persisted.settle(&self.cache.borrow().groups)
+    }
+
+    fn prime(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
+        match self.grouping().keys.is_empty() {
+            _ if self.is_trivial || !self.persisted.is_possible() => Ok(()),
+            true => self.row_by_key(net, relation, &[], Side::After).map(drop),
+            false => self.complete_if_due(net, relation, 0).map(drop),
+        }
     }
 
     fn note_view(&self, rule: &Rc<RuleNode>) {

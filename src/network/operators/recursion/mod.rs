@@ -336,6 +336,11 @@ impl Operator for Recursion {
         scan(net, &self.cache, &self.file, each)
     }
 
+    fn prime(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
+        net.use_relation(relation);
+        self.fill(net, Side::After)
+    }
+
     /// Its journal holds nodes as they were, and not rows of its input.
     fn adjust(&self, _: &Network, packed: &Row, _: Sign) -> Result<()> {
         let Some(mut closure) = self.cache.take() else { return Ok(()) };
