@@ -26,7 +26,9 @@ impl Connection {
             // No statement of Ariel's starts with one of these words, so the rest need not be read.
             match &source.first_word() {
                 b"select\0\0" => self.prepare_query(source, flags),
-                b"insert\0\0" | b"update\0\0" if self.seems_plain() => {
+                b"insert\0\0" | b"update\0\0"
+                    if self.seems_plain() && self.session.seems_unheard() =>
+                {
                     self.prepare_unanalysed(source, flags, Entry::Write)
                 }
                 _ => self.prepare_first(source, flags),

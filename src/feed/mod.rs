@@ -122,6 +122,13 @@ impl ChangeFeed {
         is_unheard
     }
 
+    /// Whether no one followed the file at the last look.
+    #[cfg(feature = "drivers")]
+    #[inline]
+    pub fn seems_unheard(&self) -> bool {
+        !self.is_following.get() && self.log.borrow().is_none()
+    }
+
     /// Records the transaction if anyone follows the file. No one else may be able to write.
     #[inline]
     pub fn begin(&self, sqlite: &Sqlite, is_shared: bool) {

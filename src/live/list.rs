@@ -6,36 +6,38 @@
 use std::cmp::Ordering;
 
 use super::edits::{Edits, Placed};
-use crate::plan::List;
+use crate::plan::{List, ListTerm};
 use crate::value::{ResultRow, Row};
 
 /// A longer list is run again, which finds whether the network should keep it.
 const MOST_ROWS: usize = 256;
 
-/// A row of the filter that has left a query's conditions, or entered them.
-#[derive(Clone, Copy)]
-pub enum Movement<'a> {
-    Leaves(&'a Row),
-    Enters(&'a Row),
+/// A row that has left a query's conditions, or entered them.
+#[derive(Clone)]
+pub enum Movement {
+    Leaves(ResultRow),
+    Enters(ResultRow),
 }
 
-struct Entry {
-    row: ResultRow,
+/// A row of the list as it is being edited.
+#[derive(Clone, Copy)]
+struct Entry<'a> {
+    row: &'a ResultRow,
     /// Its place in the earlier result, if it has stayed.
     origin: Option<usize>,
 }
 
 impl List {
-    fn row(&self, outputs: &Row) -> ResultRow {
+    /// The result's row for a row of the filter.
+    pub(super) fn row(&self, outputs: &Row) -> ResultRow {
         ResultRow::from_tail(&Row::of(self.positions.iter().map(|at| outputs.get(*at))), 0)
     }
 
     fn compare(&self, a: &ResultRow, b: &ResultRow) -> Ordering {
-        let orders = self
-            .order
-            .iter()
-            .map(|term| term.sorting.compare(a.get(term.column), b.get(term.column)));
-        orders.fold(Ordering::Equal, Ordering::then)
+        let order = |ListTerm { column, sorting }: &ListTerm| {
+            sorting.compare(a.get(*column), b.get(*column))
+        };
+        self.order.iter().map(order).find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
     }
 
     /// What some movements do to a result of at most `limit` rows. `None` if it must be run again.
@@ -43,30 +45,31 @@ impl List {
         &self,
         rows: &[ResultRow],
         limit: usize,
-        movements: &[Movement<'_>],
+        movements: &[Movement],
     ) -> Option<Edits> {
         if rows.len() > MOST_ROWS || limit == 0 {
             return None;
         }
         // Rows that sort from here on may be missing from the list.
         let end = rows.last().filter(|_| rows.len() >= limit);
-        let entry =
-            |(origin, row): (usize, &ResultRow)| Entry { row: row.clone(), origin: Some(origin) };
-        let mut entries: Vec<_> = rows.iter().enumerate().map(entry).collect();
+        let mut entries = Vec::with_capacity(rows.len() + movements.len());
+        entries.extend((0..).zip(rows).map(|(place, row)| Entry { row, origin: Some(place) }));
         for leaves in [true, false] {
             for movement in movements {
                 let row = match (movement, leaves) {
-                    (Movement::Leaves(row), true) | (Movement::Enters(row), false) => self.row(row),
+                    (Movement::Leaves(row), true) | (Movement::Enters(row), false) => row,
                     _ => continue,
                 };
-                match end.map_or(Ordering::Less, |end| self.compare(&row, end)) {
+                match end.map_or(Ordering::Less, |end| self.compare(row, end)) {
                     Ordering::Greater => continue,
                     Ordering::Equal => return None,
                     Ordering::Less => {}
                 }
-                let place = entries.partition_point(|it| self.compare(&it.row, &row).is_lt());
+                let place = entries.partition_point(|it| self.compare(it.row, row).is_lt());
                 let ties_at = |place| {
-                    entries.get(place).is_some_and(|it: &Entry| self.compare(&it.row, &row).is_eq())
+                    entries
+                        .get(place)
+                        .is_some_and(|it: &Entry<'_>| self.compare(it.row, row).is_eq())
                 };
                 if leaves && entries.get(place)?.row == row && !ties_at(place + 1) {
                     entries.remove(place);
@@ -86,13 +89,13 @@ impl List {
     }
 }
 
-fn edits(earlier: &[ResultRow], later: Vec<Entry>) -> Edits {
+fn edits(earlier: &[ResultRow], later: Vec<Entry<'_>>) -> Edits {
     let mut kept = later.iter().filter_map(|entry| entry.origin).peekable();
     let gone = earlier.iter().enumerate().filter(|(index, _)| kept.next_if_eq(index).is_none());
     let removed = gone.map(|(index, row)| Placed { index, item: row.clone() }).collect();
     let new = later.into_iter().enumerate().filter(|(_, entry)| entry.origin.is_none());
     Edits {
         removed,
-        inserted: new.map(|(index, entry)| Placed { index, item: entry.row }).collect(),
+        inserted: new.map(|(index, entry)| Placed { index, item: entry.row.clone() }).collect(),
     }
 }

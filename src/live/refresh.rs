@@ -19,6 +19,7 @@ use crate::network::OutputChange;
 use crate::syntax::ast::Micros;
 use crate::syntax::quote;
 use crate::time::Instant;
+use crate::value::ResultRow;
 
 const SECOND: Micros = 1_000_000;
 
@@ -214,15 +215,21 @@ impl Registry {
         /// A list that more rows than this leave or enter is run again.
         const MOST_MOVEMENTS: usize = 16;
         let Some(node) = self.filters.get_mut(&filter) else { return };
-        let is_list = node.list().is_some();
-        let mut lists = BTreeMap::<Id, Vec<Movement<'_>>>::new();
+        let mut lists = BTreeMap::<Id, Vec<Movement>>::new();
         for OutputChange { old, new } in changes {
-            let leaving = old.iter().map(|row| (row, Movement::Leaves(row)));
-            for (row, movement) in leaving.chain(new.iter().map(|it| (it, Movement::Enters(it)))) {
+            let sides: [(_, fn(ResultRow) -> Movement); 2] =
+                [(old, Movement::Leaves), (new, Movement::Enters)];
+            for (row, moving) in sides {
+                let Some(row) = row else { continue };
+                let movement = node.list().map(|list| moving(list.row(row)));
                 node.offer(&self.cx, row, |query, is_certain| {
-                    match (is_list && is_certain).then(|| lists.entry(query).or_default()) {
-                        Some(known) if known.len() < MOST_MOVEMENTS => known.push(movement),
-                        _ => _ = self.stale.entry(query).or_insert(Cause::Change),
+                    if let Some(movement) = movement.as_ref().filter(|_| is_certain)
+                        && let known = lists.entry(query).or_default()
+                        && known.len() < MOST_MOVEMENTS
+                    {
+                        known.push(movement.clone());
+                    } else {
+                        self.stale.entry(query).or_insert(Cause::Change);
                     }
                 });
             }
@@ -235,7 +242,7 @@ impl Registry {
         }
     }
 
-    fn edit_list(&mut self, id: Id, filter: Id, movements: &[Movement<'_>]) -> Option<Edits> {
+    fn edit_list(&mut self, id: Id, filter: Id, movements: &[Movement]) -> Option<Edits> {
         let query = self.queries.get(&id).filter(|it| !it.says_now && !it.has_own_ties)?;
         let analysis = self.plans[&query.plan].analysis.as_ref()?;
         let result = analysis.result.as_ref().filter(|it| !it.reads_time)?;

@@ -30,6 +30,12 @@ impl Session {
         self.engine.capture().feed.is_unheard(self.sqlite(), self.file.is_shared())
     }
 
+    /// The same, as far as is known with no look at the file.
+    #[inline]
+    pub fn seems_unheard(&self) -> bool {
+        self.engine.capture().feed.seems_unheard()
+    }
+
     /// Whether the file has no catalog, by a look at it.
     pub fn lacks_rules(&self) -> Result<bool> {
         let was_in_transaction = !self.sqlite().is_autocommit();

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ariel::{Edit, Live, LiveChange, LiveRows, ValueRef};
 use pyo3::prelude::*;
-use pyo3::types::{PyByteArray, PyList, PyTuple};
+use pyo3::types::{PyByteArray, PyList, PyString, PyTuple};
 
 use crate::connection::Connection;
 use crate::values::to_python;
@@ -85,16 +85,25 @@ impl RawRows {
 
 #[pymethods]
 impl RawChange {
-    fn names<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyList>> {
-        PyList::new(py, self.0.rows().column_names())
+    fn has_names(&self, names: &Bound<'_, PyList>) -> bool {
+        let rows = self.0.rows();
+        let is_same = |(own, name): (&String, Object<'_>)| {
+            name.cast::<PyString>().is_ok_and(|name| name == own.as_str())
+        };
+        names.len() == rows.column_names().len()
+            && rows.column_names().iter().zip(names).all(is_same)
+    }
+
+    fn added(&self) -> RawRows {
+        RawRows(self.0.added())
     }
 
     fn removed(&self) -> RawRows {
         RawRows(self.0.removed())
     }
 
-    /// The fields of Python's `Difference`, in order.
-    fn difference<'py>(&self, py: Python<'py>, decodes: bool) -> PyResult<Bound<'py, PyTuple>> {
+    /// The places of the removals, each insertion's place and row, and whether some row only moves.
+    fn edits<'py>(&self, py: Python<'py>, decodes: bool) -> PyResult<Bound<'py, PyTuple>> {
         let (mut removals, mut insertions) = (Vec::new(), Vec::new());
         for edit in self.0.edits() {
             match edit {
@@ -102,8 +111,8 @@ impl RawChange {
                 Edit::Insert { index, row } => insertions.push((index, tuple(py, &row, decodes)?)),
             }
         }
-        let added = RawRows(self.0.added()).tuples(py, decodes)?;
-        (added, self.removed().tuples(py, decodes)?, removals, insertions).into_pyobject(py)
+        let has_moves = self.0.added().len() < insertions.len();
+        (PyTuple::new(py, removals)?, PyTuple::new(py, insertions)?, has_moves).into_pyobject(py)
     }
 }
 

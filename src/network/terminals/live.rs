@@ -10,6 +10,7 @@ use crate::catalog::Table;
 use crate::error::Result;
 use crate::feed::Image;
 use crate::network::joins::query::QueryNode;
+use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::{Fetch, Meter};
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network, Step};
@@ -33,6 +34,8 @@ pub struct OutputChange {
 /// Reads what a table's rows are now, to set beside their before-images.
 pub struct RowReader {
     fetch: Fetch,
+    /// Has all of the table's rows.
+    alpha: Rc<Alpha>,
 }
 
 impl LiveNode {
@@ -79,9 +82,10 @@ impl Network {
         }
         let usage = self.cx.capture.usages.of(table);
         reader.take_if(|reader| reader.fetch.columns_read != self.columns_held(&usage));
-        let RowReader { fetch } =
-            reader.get_or_insert_with(|| RowReader { fetch: Fetch::by_locators(self, table) });
-        let alpha = self.alpha(&Source::Table(Arc::clone(table)), None, &Arc::default());
+        let RowReader { fetch, alpha } = reader.get_or_insert_with(|| RowReader {
+            fetch: Fetch::by_locators(self, table),
+            alpha: self.alpha(&Source::Table(Arc::clone(table)), None, &Arc::default()),
+        });
         let (mut seen, mut changes) = (HashSet::new(), Vec::new());
         for Image { existed, row: image } in images {
             let is_needed = |column: usize| match existed {
@@ -107,7 +111,7 @@ impl Network {
                 new = Some(row.clone());
                 Ok(Flow::Continue(()))
             };
-            let _ = fetch.run(self, &alpha, &key, &mut Meter::default(), &mut found).ok()?;
+            let _ = fetch.run(self, alpha, &key, &mut Meter::default(), &mut found).ok()?;
             let old = existed.then_some(old);
             if old != new {
                 changes.push(Change { table: Arc::clone(table), statement: Change::NET, old, new });

@@ -118,9 +118,9 @@ class Live:
         try:
             if isinstance(news, Exception):
                 raise news
-            former, names = self._maker, news.names()
-            if names != former.names:
-                self._maker = self._switchboard.maker(self._sql, names)
+            former = self._maker
+            if not news.has_names(former.names):
+                self._maker = self._switchboard.maker(self._sql, news.added().names())
             difference = self._maker.difference(news, former)
         except Exception as error:
             self.error = error
@@ -192,7 +192,8 @@ class Switchboard:
         with self.lock:
             connection = self.connection()
             for number, news in _native.take_live_news(connection) if connection._is_open else ():
-                if (live := self._queries.get(number)) and (call := live._take_in(news)):
+                live = self._with_callbacks.get(number) or self._queries.get(number)
+                if live and (call := live._take_in(news)):
                     self._calls.append(call)
         while self._calls and self._calling.acquire(blocking=False):
             try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -20,11 +21,12 @@ class Edit(NamedTuple):
 
 @dataclass(slots=True)
 class Difference:
-    added: list[Any]
-    removed: list[Any]
     # The places that rows leave, from the last. The insertions come after those.
-    removals: list[int]
-    insertions: list[tuple[int, Any]]
+    removals: Sequence[int]
+    insertions: Sequence[tuple[int, Any]]
+    # Set only if some row merely moves. Otherwise the edits tell.
+    added: list[Any] | None = None
+    removed: list[Any] | None = None
 
 
 class Change:
@@ -33,11 +35,21 @@ class Change:
     __module__ = "ariel"
 
     def __init__(self, difference: Difference, taken: list[Any], rows: list[Any]) -> None:
-        self.added = difference.added
-        self.removed = difference.removed
         self._difference = difference
         self._taken = taken
         self._rows = rows
+
+    @cached_property
+    def added(self) -> list[Any]:
+        """The rows that have come. A row that has changed is both removed and added."""
+        added = self._difference.added
+        return [row for _, row in self._difference.insertions] if added is None else added
+
+    @cached_property
+    def removed(self) -> list[Any]:
+        """The rows that have gone."""
+        removed = self._difference.removed
+        return self._taken[::-1] if removed is None else removed
 
     @cached_property
     def rows(self) -> list[Any]:
@@ -94,15 +106,12 @@ class RowMaker:
 
     def difference(self, raw: _native.RawChange, former: RowMaker) -> Difference:
         """``former`` has made the rows that go."""
-        if self._is_plain and former is self:
-            return Difference(*raw.difference(True))
-        added, _, removals, insertions = raw.difference(self._decodes)
-        return Difference(
-            [self._row(values) for values in added],
-            former.rows(raw.removed()),
-            removals,
-            [(index, self._row(values)) for index, values in insertions],
-        )
+        removals, insertions, has_moves = raw.edits(self._decodes)
+        if not self._is_plain:
+            insertions = [(index, self._row(values)) for index, values in insertions]
+        if not has_moves:
+            return Difference(removals, insertions)
+        return Difference(removals, insertions, self.rows(raw.added()), former.rows(raw.removed()))
 
     def _row(self, values: tuple[Any, ...]) -> Any:
         if not self._decodes:
