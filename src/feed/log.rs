@@ -38,7 +38,6 @@ const PATIENCE: [u64; 6] = [50, 100, 200, 400, 800, 1600];
 pub struct Log(LogFile);
 
 /// What the followers ask of a writer.
-#[derive(Default)]
 pub struct Demand {
     pub wanted: Wanted,
     /// If not, a writer that follows the log is the only one who would read its records.

@@ -30,7 +30,7 @@ pub use images::{Changes, Image, Images, TableChanges};
 pub use log_file::Membership;
 pub use wanted::TableKey;
 
-use self::log::{Demand, Log, Published};
+use self::log::{Log, Published};
 use self::recorder::Recorder;
 use self::wanted::Wanted;
 use crate::sqlite::{RowChange, Sqlite, Stamp};
@@ -85,6 +85,8 @@ pub struct ChangeFeed {
     /// Of any of the connection's databases.
     commits: Cell<u64>,
     last_look: Cell<Option<Look>>,
+    /// Whether the log has been found to have no other follower, since the last look.
+    was_alone: Cell<bool>,
     recording: RefCell<Option<Recording>>,
     follower: RefCell<Option<Box<Follower>>>,
     /// Open while some connection follows it.
@@ -147,6 +149,7 @@ impl ChangeFeed {
         let mut log = self.log.borrow_mut();
         if !self.last_look.get().is_some_and(is_recent) {
             self.last_look.set(Some(now));
+            self.was_alone.set(false);
             log.take_if(|log| !log.is_followed());
             if log.is_none() {
                 *log = Log::open(sqlite).filter(Log::is_followed).map(Box::new);
@@ -161,18 +164,23 @@ impl ChangeFeed {
             return;
         }
         self.catch_up(sqlite);
-        let Demand { mut wanted, has_had_several } =
-            self.log.borrow().as_deref().and_then(Log::demand).unwrap_or_default();
-        let mut is_for_others = true;
-        if let Some(follower) = &*self.follower.borrow() {
+        let follower = self.follower.borrow();
+        let has_joined = follower.as_ref().is_some_and(|follower| follower.has_joined);
+        let demand = match has_joined && self.was_alone.get() {
+            true => None,
+            false => self.log.borrow().as_deref().and_then(Log::demand),
+        };
+        let is_alone = has_joined && demand.as_ref().is_none_or(|it| !it.has_had_several);
+        self.was_alone.set(is_alone);
+        let mut wanted = demand.map(|demand| demand.wanted).unwrap_or_default();
+        if let Some(follower) = &*follower {
             wanted.include(&follower.wanted);
-            is_for_others = has_had_several || !follower.has_joined;
         }
         let start = Position::of(sqlite);
         self.recording.replace(Some(Recording {
             recorder: Recorder::new(wanted),
             start,
-            is_for_others,
+            is_for_others: !is_alone,
             published: None,
         }));
         self.is_recording.set(true);

@@ -8,7 +8,6 @@ import threading
 import weakref
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from . import _native
@@ -19,6 +18,8 @@ if TYPE_CHECKING:
 
 # A query with no callback keeps so many changes for an ``async for`` that has yet to start.
 _MOST_UNHEARD = 1000
+
+_logger = logging.getLogger("ariel")
 
 
 class Live:
@@ -113,8 +114,8 @@ class Live:
         for stream in self._streams:
             stream.wake()
 
-    def _take_in(self, news: _native.RawChange | Exception) -> Callable[[], None] | None:
-        """Show a change, and give what tells the owner of it."""
+    def _take_in(self, news: _native.RawChange | Exception) -> Change | Exception:
+        """Show a change, and give what the owner is to hear."""
         try:
             if isinstance(news, Exception):
                 raise news
@@ -125,8 +126,7 @@ class Live:
         except Exception as error:
             self.error = error
             self._end()
-            return partial(self._tell, self._on_error or self._log, error)
-        change = self._result.follow(difference)
+            return error
         self._shown = None
         for stream in self._streams:
             stream.put(difference)
@@ -134,19 +134,22 @@ class Live:
             self._unheard.append(difference)
             if len(self._unheard) > _MOST_UNHEARD:
                 self._first, self._unheard = None, []
-        return self._callback and partial(self._tell, self._callback, change)
+        return self._result.follow(difference)
 
-    def _log(self, error: Exception) -> None:
-        if self._callback is not None:
-            logging.getLogger("ariel").error("the live query %r has ended: %s", self._sql, error)
-
-    def _tell(self, callback: Callable[[Any], object], news: Change | Exception) -> None:
+    def _tell(self, news: Change | Exception) -> None:
         try:
-            if not self._is_closed:
-                callback(news)
+            if self._is_closed:
+                return
+            if isinstance(news, Change):
+                if self._callback is not None:
+                    self._callback(news)
+            elif self._on_error is not None:
+                self._on_error(news)
+            elif self._callback is not None:
+                _logger.error("the live query %r has ended: %s", self._sql, news)
         except Exception:
             # The write has committed, and must not seem to have failed.
-            logging.getLogger("ariel").exception("the callback of %r failed", self._sql)
+            _logger.exception("the callback of %r failed", self._sql)
 
 
 class Switchboard:
@@ -161,7 +164,7 @@ class Switchboard:
         self._queries: weakref.WeakValueDictionary[int, Live] = weakref.WeakValueDictionary()
         self._with_callbacks: dict[int, Live] = {}
         self._makers: weakref.WeakValueDictionary[object, RowMaker] = weakref.WeakValueDictionary()
-        self._calls: deque[Callable[[], None]] = deque()
+        self._untold: deque[tuple[Live, Change | Exception]] = deque()
         self._calling = threading.Lock()
 
     def connection(self) -> Any:
@@ -190,15 +193,15 @@ class Switchboard:
     def receive(self) -> None:
         """Show every change, and then run the callbacks in order, unless that is under way."""
         with self.lock:
-            connection = self.connection()
-            for number, news in _native.take_live_news(connection) if connection._is_open else ():
-                live = self._with_callbacks.get(number) or self._queries.get(number)
-                if live and (call := live._take_in(news)):
-                    self._calls.append(call)
-        while self._calls and self._calling.acquire(blocking=False):
+            connection: Any = self._connection()
+            for number, raw in _native.take_live_news(connection) if connection._is_open else ():
+                if live := self._with_callbacks.get(number) or self._queries.get(number):
+                    self._untold.append((live, live._take_in(raw)))
+        while self._untold and self._calling.acquire(False):
             try:
-                while self._calls:
-                    self._calls.popleft()()
+                while self._untold:
+                    live, news = self._untold.popleft()
+                    live._tell(news)
             finally:
                 self._calling.release()
 
