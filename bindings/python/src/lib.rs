@@ -11,6 +11,7 @@ mod finalization;
 mod gil;
 mod link;
 mod live;
+mod live_result;
 mod row;
 mod rules;
 mod values;
@@ -36,6 +37,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     callbacks::register(module)?;
     connection::register(module)?;
     live::register(module)?;
+    live_result::register(module)?;
     rules::register(module)?;
     values::register(module)?;
     worker::register(module)

@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyByteArray, PyList, PyString, PyTuple};
 
 use crate::connection::Connection;
+use crate::live_result::{Difference, Insertion, Net};
 use crate::values::to_python;
 
 type Object<'py> = Bound<'py, PyAny>;
@@ -44,17 +45,22 @@ impl Inbox {
     }
 }
 
-/// Unless it `decodes`, text comes as a `bytearray`.
-fn tuple<'py>(
-    py: Python<'py>,
-    row: &ariel::Row<'_>,
-    decodes: bool,
-) -> PyResult<Bound<'py, PyTuple>> {
+/// A tuple, or what `make` gives for one that has each text as a `bytearray`.
+fn made(py: Python<'_>, row: &ariel::Row<'_>, make: Option<&Object<'_>>) -> PyResult<Py<PyAny>> {
     let values = row.values().map(|value| match value {
-        ValueRef::Text(text) if !decodes => Ok(PyByteArray::new(py, text).into_any()),
+        ValueRef::Text(text) if make.is_some() => Ok(PyByteArray::new(py, text).into_any()),
         _ => to_python(py, value),
     });
-    PyTuple::new(py, values.collect::<PyResult<Vec<_>>>()?)
+    let values = PyTuple::new(py, values.collect::<PyResult<Vec<_>>>()?)?.into_any();
+    match make {
+        Some(make) => make.call1((values,)).map(Bound::unbind),
+        None => Ok(values.unbind()),
+    }
+}
+
+fn all_made(py: Python<'_>, rows: &LiveRows, make: Option<&Object<'_>>) -> PyResult<Py<PyList>> {
+    let rows = rows.iter().map(|row| made(py, &row, make));
+    PyList::new(py, rows.collect::<PyResult<Vec<_>>>()?).map(Bound::unbind)
 }
 
 #[pymethods]
@@ -78,8 +84,8 @@ impl RawRows {
         self.0.column_names().to_vec()
     }
 
-    fn tuples<'py>(&self, py: Python<'py>, decodes: bool) -> PyResult<Vec<Bound<'py, PyTuple>>> {
-        self.0.iter().map(|row| tuple(py, &row, decodes)).collect()
+    fn rows(&self, py: Python<'_>, make: Option<&Object<'_>>) -> PyResult<Py<PyList>> {
+        all_made(py, &self.0, make)
     }
 }
 
@@ -94,25 +100,34 @@ impl RawChange {
             && rows.column_names().iter().zip(names).all(is_same)
     }
 
-    fn added(&self) -> RawRows {
-        RawRows(self.0.added())
+    fn names(&self) -> Vec<String> {
+        self.0.rows().column_names().to_vec()
     }
 
-    fn removed(&self) -> RawRows {
-        RawRows(self.0.removed())
-    }
-
-    /// The places of the removals, each insertion's place and row, and whether some row only moves.
-    fn edits<'py>(&self, py: Python<'py>, decodes: bool) -> PyResult<Bound<'py, PyTuple>> {
+    /// `make` gives the row for some values, and `former` did for the rows that go. With none, a row is
+    /// a tuple with its text decoded.
+    fn difference(
+        &self,
+        py: Python<'_>,
+        make: Option<&Object<'_>>,
+        former: Option<&Object<'_>>,
+    ) -> PyResult<Difference> {
         let (mut removals, mut insertions) = (Vec::new(), Vec::new());
         for edit in self.0.edits() {
             match edit {
                 Edit::Remove { index, .. } => removals.push(index),
-                Edit::Insert { index, row } => insertions.push((index, tuple(py, &row, decodes)?)),
+                Edit::Insert { index, row } => {
+                    insertions.push(Insertion { index, row: made(py, &row, make)? });
+                }
             }
         }
-        let has_moves = self.0.added().len() < insertions.len();
-        (PyTuple::new(py, removals)?, PyTuple::new(py, insertions)?, has_moves).into_pyobject(py)
+        let added = self.0.added();
+        let has_moves = added.len() < insertions.len();
+        let net = || {
+            let added = all_made(py, &added, make)?;
+            all_made(py, &self.0.removed(), former).map(|removed| Net { added, removed })
+        };
+        Ok(Difference { removals, insertions, net: has_moves.then(net).transpose()? })
     }
 }
 

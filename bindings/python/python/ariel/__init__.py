@@ -12,8 +12,8 @@ from . import dbapi2 as dbapi2
 from ._errors import Abort as Abort
 from ._errors import RuleWarning as RuleWarning
 from ._live import Live as Live
-from ._live_rows import Change as Change
 from ._live_rows import Edit as Edit
+from ._native import Change as Change
 from ._native import Delivery as Delivery
 from ._native import is_internal as is_internal
 from ._reports import DryRun as DryRun

@@ -11,7 +11,8 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from . import _native
-from ._live_rows import Change, Difference, Result, RowMaker
+from ._live_rows import RowMaker
+from ._native import Change, Difference, Result
 
 if TYPE_CHECKING:
     from ._live_stream import Poller, Stream
@@ -48,7 +49,8 @@ class Live:
         )
         self._is_closed = False
         self._maker = switchboard.maker(sql, first.names())
-        self._result = Result(self._maker.rows(first))
+        self._make = self._maker.make()
+        self._result = Result(first.rows(self._make))
         self._shown: list[Any] | None = None
         self._streams: tuple[Stream, ...] = ()
         self._first = None if callback else self._result.rows.copy()
@@ -119,10 +121,11 @@ class Live:
         try:
             if isinstance(news, Exception):
                 raise news
-            former = self._maker
-            if not news.has_names(former.names):
-                self._maker = self._switchboard.maker(self._sql, news.added().names())
-            difference = self._maker.difference(news, former)
+            former = self._make
+            if not news.has_names(self._maker.names):
+                self._maker = self._switchboard.maker(self._sql, news.names())
+                self._make = self._maker.make()
+            difference = news.difference(self._make, former)
         except Exception as error:
             self.error = error
             self._end()

@@ -1,11 +1,8 @@
-"""A live query's rows and changes, as the connection's cursors would give them."""
+"""A live query's rows, as the connection's cursors would give them."""
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from . import _native
@@ -19,74 +16,6 @@ class Edit(NamedTuple):
     row: Any
 
 
-@dataclass(slots=True)
-class Difference:
-    # The places that rows leave, from the last. The insertions come after those.
-    removals: Sequence[int]
-    insertions: Sequence[tuple[int, Any]]
-    # Set only if some row merely moves. Otherwise the edits tell.
-    added: list[Any] | None = None
-    removed: list[Any] | None = None
-
-
-class Change:
-    """What one or more commits have done to a live query's result."""
-
-    __module__ = "ariel"
-
-    def __init__(self, difference: Difference, taken: list[Any], rows: list[Any]) -> None:
-        self._difference = difference
-        self._taken = taken
-        self._rows = rows
-
-    @cached_property
-    def added(self) -> list[Any]:
-        """The rows that have come. A row that has changed is both removed and added."""
-        added = self._difference.added
-        return [row for _, row in self._difference.insertions] if added is None else added
-
-    @cached_property
-    def removed(self) -> list[Any]:
-        """The rows that have gone."""
-        removed = self._difference.removed
-        return self._taken[::-1] if removed is None else removed
-
-    @cached_property
-    def rows(self) -> list[Any]:
-        """The new result."""
-        return self._rows.copy()
-
-    @cached_property
-    def edits(self) -> list[Edit]:
-        """The steps that turn the last result into the new one."""
-        removals = zip(self._difference.removals, self._taken, strict=True)
-        return [
-            *(Edit("remove", index, row) for index, row in removals),
-            *(Edit("insert", index, row) for index, row in self._difference.insertions),
-        ]
-
-    def __repr__(self) -> str:
-        return f"<ariel.Change added={self.added!r} removed={self.removed!r}>"
-
-
-class Result:
-    """A list of rows that follows differences. It is copied only while a change still shows it."""
-
-    def __init__(self, rows: list[Any]) -> None:
-        self.rows = rows
-        self._last: weakref.ref[Change] | None = None
-
-    def follow(self, difference: Difference) -> Change:
-        if self._last is not None and self._last() is not None:
-            self.rows = self.rows.copy()
-        rows = self.rows
-        change = Change(difference, list(map(rows.pop, difference.removals)), rows)
-        for index, row in difference.insertions:
-            rows.insert(index, row)
-        self._last = weakref.ref(change)
-        return change
-
-
 class RowMaker:
     """Applies the factories and converters that the connection had when the query was opened."""
 
@@ -97,26 +26,14 @@ class RowMaker:
         self._text_factory = connection.text_factory
         self._cursor = _native.Cursor(connection)
         self._converters = self._cursor._describe(sql)
-        self._decodes = self._converters is None and self._text_factory is str
-        self._is_plain = self._decodes and self._row_factory is None
+        self._is_plain = not (self._converters or self._row_factory) and self._text_factory is str
 
-    def rows(self, raw: _native.RawRows) -> list[Any]:
-        tuples = raw.tuples(self._decodes)
-        return tuples if self._is_plain else [self._row(values) for values in tuples]
-
-    def difference(self, raw: _native.RawChange, former: RowMaker) -> Difference:
-        """``former`` has made the rows that go."""
-        removals, insertions, has_moves = raw.edits(self._decodes)
-        if not self._is_plain:
-            insertions = [(index, self._row(values)) for index, values in insertions]
-        if not has_moves:
-            return Difference(removals, insertions)
-        return Difference(removals, insertions, self.rows(raw.added()), former.rows(raw.removed()))
+    def make(self) -> Callable[[tuple[Any, ...]], Any] | None:
+        """What makes a row of its values, unless a tuple of them is the row."""
+        return None if self._is_plain else self._row
 
     def _row(self, values: tuple[Any, ...]) -> Any:
-        if not self._decodes:
-            converters = self._converters or [None] * len(values)
-            values = tuple(map(self._value, values, converters))
+        values = tuple(map(self._value, values, self._converters or [None] * len(values)))
         return values if self._row_factory is None else self._row_factory(self._cursor, values)
 
     def _value(self, value: Any, converter: Any) -> Any:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from . import _native
-from ._live_rows import Change, Difference, Result
+from ._native import Change, Difference, Result
 
 # SQLite cannot wake a process when another commits, so the file is looked at this often.
 _POLL = 0.005
