@@ -7,16 +7,16 @@ use std::cmp::Ordering;
 
 use super::edits::{Edits, Placed};
 use crate::plan::{List, ListTerm};
-use crate::value::{ResultRow, Row};
+use crate::value::{ResultRow, Row, Sign};
 
 /// A longer list is run again, which finds whether the network should keep it.
 const MOST_ROWS: usize = 256;
 
 /// A row that has left a query's conditions, or entered them.
 #[derive(Clone)]
-pub enum Movement {
-    Leaves(ResultRow),
-    Enters(ResultRow),
+pub struct Movement {
+    pub row: ResultRow,
+    pub sign: Sign,
 }
 
 /// A row of the list as it is being edited.
@@ -54,30 +54,19 @@ impl List {
         let end = rows.last().filter(|_| rows.len() >= limit);
         let mut entries = Vec::with_capacity(rows.len() + movements.len());
         entries.extend((0..).zip(rows).map(|(place, row)| Entry { row, origin: Some(place) }));
-        for leaves in [true, false] {
-            for movement in movements {
-                let row = match (movement, leaves) {
-                    (Movement::Leaves(row), true) | (Movement::Enters(row), false) => row,
-                    _ => continue,
-                };
-                match end.map_or(Ordering::Less, |end| self.compare(row, end)) {
-                    Ordering::Greater => continue,
-                    Ordering::Equal => return None,
-                    Ordering::Less => {}
-                }
-                let place = entries.partition_point(|it| self.compare(it.row, row).is_lt());
-                let ties_at = |place| {
-                    entries
-                        .get(place)
-                        .is_some_and(|it: &Entry<'_>| self.compare(it.row, row).is_eq())
-                };
-                if leaves && entries.get(place)?.row == row && !ties_at(place + 1) {
-                    entries.remove(place);
-                } else if !leaves && !ties_at(place) {
-                    entries.insert(place, Entry { row, origin: None });
-                } else {
-                    return None;
-                }
+        let with = |sign| movements.iter().filter(move |it| it.sign == sign);
+        for Movement { row, sign } in with(Sign::Minus).chain(with(Sign::Plus)) {
+            match end.map_or(Ordering::Less, |end| self.compare(row, end)) {
+                Ordering::Greater => continue,
+                Ordering::Equal => return None,
+                Ordering::Less => {}
+            }
+            let place = entries.partition_point(|it| self.compare(it.row, row).is_lt());
+            let ties = entries[place..].iter().take_while(|it| self.compare(it.row, row).is_eq());
+            match (sign, ties.take(2).count()) {
+                (Sign::Minus, 1) if entries[place].row == row => _ = entries.remove(place),
+                (Sign::Plus, 0) => entries.insert(place, Entry { row, origin: None }),
+                _ => return None,
             }
         }
         if end.is_some() && entries.len() < limit {

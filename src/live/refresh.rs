@@ -19,7 +19,7 @@ use crate::network::OutputChange;
 use crate::syntax::ast::Micros;
 use crate::syntax::quote;
 use crate::time::Instant;
-use crate::value::ResultRow;
+use crate::value::Sign;
 
 const SECOND: Micros = 1_000_000;
 
@@ -217,11 +217,9 @@ impl Registry {
         let Some(node) = self.filters.get_mut(&filter) else { return };
         let mut lists = BTreeMap::<Id, Vec<Movement>>::new();
         for OutputChange { old, new } in changes {
-            let sides: [(_, fn(ResultRow) -> Movement); 2] =
-                [(old, Movement::Leaves), (new, Movement::Enters)];
-            for (row, moving) in sides {
+            for (row, sign) in [(old, Sign::Minus), (new, Sign::Plus)] {
                 let Some(row) = row else { continue };
-                let movement = node.list().map(|list| moving(list.row(row)));
+                let movement = node.list().map(|list| Movement { row: list.row(row), sign });
                 node.offer(&self.cx, row, |query, is_certain| {
                     if let Some(movement) = movement.as_ref().filter(|_| is_certain)
                         && let known = lists.entry(query).or_default()
