@@ -266,7 +266,7 @@ impl Registry {
         };
         let mut displaced = Vec::new();
         if analysis.reach != Some(reach) && analysis.reach != Some(Reach::Joins) {
-            analysis.reach = Some(reach);
+            let is_first = analysis.reach.replace(reach).is_none();
             displaced.extend(plan.queries.iter().copied());
             analysis.filters.drain(..).for_each(|filter| drop(self.filters.remove(&filter)));
             match &analysis.result {
@@ -274,6 +274,10 @@ impl Registry {
                 Some(result) => {
                     self.want(result);
                     for filter in filters(result, reach) {
+                        if is_first && filter.list.is_some() && analysis.obstacle.is_none() {
+                            let list = "it is a sorted list, so most changes need no run";
+                            analysis.upkeep = format!("{}\n{list}", analysis.upkeep).into();
+                        }
                         let own = self.next_id();
                         self.filters.insert(own, FilterNode::new(&self.network, filter, own, id));
                         analysis.filters.push(own);

@@ -62,7 +62,7 @@ static void a_live_query_follows_every_connection(void) {
   CHECK(ariel_live_rows(owner.live, visit, rows) == SQLITE_OK);
   SAME(rows, "v=7");
   char *how = ariel_live_explain(owner.live);
-  CHECK(strstr(how, "after a change that concerned it"));
+  CHECK(strstr(how, "most changes need no run\nlast read whole: when it was opened"));
   sqlite3_free(how);
   RUN(other, "drop table t");
   RUN(owner.db, "tick");
