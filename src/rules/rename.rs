@@ -31,7 +31,8 @@ struct Meaning {
 
 /// `rename column`, worked out before SQLite has run it.
 pub struct ColumnRename {
-    table: String,
+    /// Rules may know the table by its name, or by one that it has had in this transaction.
+    tables: Vec<TableId>,
     old: String,
     new: String,
     rewrites: Vec<Rewrite>,
@@ -95,17 +96,19 @@ impl Rules {
         let schema = &self.engine.schema;
         let column = schema.main_table(table)?.and_then(|table| table.column_index(&old));
         let renamed = self.renamed_tables()?;
-        let original = renamed.iter().find(|renamed| renamed.name.eq_ignore_ascii_case(table));
-        let table = original.map_or(table, |renamed| &renamed.original).to_owned();
-        let id = schema.id(&table);
+        let earlier = renamed.iter().filter(|renamed| renamed.name.eq_ignore_ascii_case(table));
+        let names = earlier.map(|renamed| renamed.original.as_str()).chain([table]);
+        let tables: Vec<_> = names.map(|name| schema.id(name)).collect();
         let mut rewrites = Vec::new();
         self.under_old_names(|| {
             for rule in self.using_word(&old) {
                 let Some(references) = self.references(&rule)? else { continue };
                 let is_named = |at: Place, column: Option<usize>| {
-                    let referent =
-                        column.map_or(Referent::Table(id), |column| Referent::Column(id, column));
-                    references.contains(&Reference { at, referent })
+                    tables.iter().any(|&id| {
+                        let referent =
+                            column.map_or(Referent::Table(id), |it| Referent::Column(id, it));
+                        references.contains(&Reference { at, referent })
+                    })
                 };
                 let targets = conflict_targets(&rule.definition);
                 let in_target = |at: Place| {
@@ -126,7 +129,7 @@ impl Rules {
             }
             Ok(())
         })?;
-        Ok(ColumnRename { table, old, new, rewrites, starred: Vec::new() })
+        Ok(ColumnRename { tables, old, new, rewrites, starred: Vec::new() })
     }
 
     pub fn is_view(&self, name: &str) -> bool {
@@ -175,15 +178,16 @@ impl Rules {
 
     fn rewrite_for(&self, rename: &ColumnRename) -> Result<()> {
         let schema = &self.engine.schema;
-        let id = schema.id(&rename.table);
-        if let Some(event) = schema.event(id)
-            && event.column.eq_ignore_ascii_case(&rename.old)
-        {
-            let event = EventDefinition { column: rename.new.clone(), ..event };
-            self.engine.store().save_event(&event)?;
-            schema.set_event(id, Some(event));
+        for &id in &rename.tables {
+            if let Some(event) = schema.event(id)
+                && event.column.eq_ignore_ascii_case(&rename.old)
+            {
+                let event = EventDefinition { column: rename.new.clone(), ..event };
+                self.engine.store().save_event(&event)?;
+                schema.set_event(id, Some(event));
+            }
+            schema.forget(id);
         }
-        schema.forget(id);
         schema.forget_views();
         self.under_old_names(|| {
             rename.rewrites.iter().try_for_each(|rewrite| self.rewrite(rewrite))
