@@ -60,7 +60,20 @@ pub fn in_a_pool() -> Outcome {
 /// Defining a view of 1,000,000 rows, beside `create table … as`.
 pub fn defining() -> Outcome {
     let side = Side::ariel(Storage::Wal, &tables(1_000_000))?;
-    for query in ["select id, v from t", "select parent, min(v), max(v) from t group by parent"] {
+    side.batch(&format!(
+        "create table w(id integer primary key, x); insert into w {} select i, i from n",
+        numbers(1000)
+    ))?;
+    for query in [
+        "select id, v from t",
+        "select v * 7919 % 1000003 as scattered, id from t",
+        "select t.id, w.x from t join w on w.id = t.k",
+        "select k, sum(v) from t group by k",
+        "select parent, min(v), max(v) from t group by parent",
+        "select v, count(*) from t group by v",
+        "select id, sum(v) over (order by id) from t",
+        "select id, v from t order by v desc limit 10",
+    ] {
         let time = |kind: &str| -> Outcome<Nanos> {
             let time = timed(|| side.batch(&format!("create {kind} m as {query}")))?;
             side.batch(&format!("drop {kind} m"))?;

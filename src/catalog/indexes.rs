@@ -90,6 +90,11 @@ impl WantedIndex {
     }
 }
 
+/// An index's text in `sqlite_schema`, as a statement that no temporary table can divert.
+pub fn index_in_main(stored: &str) -> String {
+    stored.replacen(" INDEX ", " INDEX main.", 1)
+}
+
 pub struct IndexName {
     pub index: String,
     pub table: String,
@@ -105,15 +110,15 @@ impl OurIndex {
 }
 
 impl IndexName {
-    /// While the caller is reading, SQLite drops no index. It then stays.
-    pub fn remove(&self, sqlite: &Sqlite) -> Result<()> {
+    /// Says false if the index stays: while the caller is reading, SQLite drops none.
+    pub fn remove(&self, sqlite: &Sqlite) -> Result<bool> {
         match sqlite.execute_batch(&format!("drop index main.{}", quote(&self.index))) {
             Err(error)
                 if error.sqlite_error_code() == Some(rusqlite::ErrorCode::DatabaseLocked) =>
             {
-                Ok(())
+                Ok(false)
             }
-            result => result,
+            result => result.map(|()| true),
         }
     }
 }

@@ -28,7 +28,7 @@ pub use bindings::{Binding, Bindings, BoundName, Meaning};
 pub use computed_index::ComputedIndex;
 pub use fingerprint::fingerprint;
 pub use history::{Change, EarlierFact, History, Identity, Record};
-pub use indexes::{OurIndex, WantedIndex};
+pub use indexes::{IndexName, OurIndex, WantedIndex, index_in_main};
 pub use outline::{Outline, schema_digest};
 pub use saved_row::SavedRow;
 pub use schema::{Preference, Schema};

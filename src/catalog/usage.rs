@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{Column, OurIndex, Storage, Table, WantedIndex};
+use super::{Column, Index, OurIndex, Storage, Table, WantedIndex};
 use crate::syntax::ast::Micros;
 use crate::value::Row;
 
@@ -51,6 +51,18 @@ impl Usage {
     /// Whether one of our indexes serves.
     pub fn has_index(&self, wanted: &WantedIndex) -> bool {
         self.our_indexes.borrow().iter().any(|ours| wanted.is_met_by(&ours.index))
+    }
+
+    /// Whether an index holds all that is read, so that SQLite may scan it in the table's place.
+    pub fn has_covering_index(&self, table: &Table) -> bool {
+        let covers = |index: &Index| {
+            let holds = |column: &Column| {
+                column.position == 0
+                    || index.columns.iter().any(|it| it.position == column.position)
+            };
+            table.columns.iter().enumerate().all(|(number, it)| !self.reads(number) || holds(it))
+        };
+        table.indexes.iter().chain(self.our_indexes.borrow().iter().map(|it| &it.index)).any(covers)
     }
 
     pub fn mark_read(&self, column: usize) {

@@ -49,6 +49,8 @@ pub struct Context {
     pub slow_log: RefCell<Option<super::SlowLog>>,
     /// The part of the reading that no answer needed: it was done to speed up later probes.
     optional_effort: Cell<u64>,
+    /// Whether a join is finding all its matches. Later writes will not probe as it does.
+    pub is_joining_whole: Cell<bool>,
     tracer: RefCell<Option<Tracer>>,
 }
 
@@ -96,6 +98,7 @@ impl Context {
             work: RefCell::default(),
             slow_log: RefCell::default(),
             optional_effort: Cell::new(0),
+            is_joining_whole: Cell::new(false),
             tracer: RefCell::default(),
         }
     }

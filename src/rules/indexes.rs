@@ -4,9 +4,10 @@
 use std::rc::{Rc, Weak};
 
 use super::Rules;
-use crate::catalog::{OurIndex, TableId, WantedIndex};
+use crate::catalog::{IndexName, OurIndex, TableId, WantedIndex, index_in_main};
 use crate::error::Result;
 use crate::network::RuleNode;
+use crate::value::DatumRef;
 
 impl Rules {
     fn indexes_wanted_by<'a>(&self, node: &'a RuleNode) -> &'a [WantedIndex] {
@@ -22,6 +23,32 @@ impl Rules {
             }
         }
         Ok(())
+    }
+
+    /// If a new rule is about to fill its table with many rows in no order, drops our indexes there,
+    /// and gives the statements that make them again. SQLite builds an index by sorting, which is
+    /// several times as fast as inserting into it at random. The plans keep the table's shape.
+    pub fn lift_indexes(&self, rule: &str) -> Result<Vec<String>> {
+        let (sqlite, nodes) = (&self.engine.sqlite, self.active(rule));
+        let Some(node) = nodes.first() else { return Ok(Vec::new()) };
+        let Some(plan) = node.plan.maintains() else { return Ok(Vec::new()) };
+        if !node.fills_at_random(&self.engine.cycle.immediate.network, plan)
+            || self.engine.schema.has_rows(&plan.table)?
+        {
+            return Ok(Vec::new());
+        }
+        let select = "select name, sql from main.sqlite_schema \
+            where type = 'index' and tbl_name = ?1 collate nocase and name glob 'ariel_*'";
+        let table = &plan.table.name;
+        let indexes = sqlite.rows(select, &[DatumRef::str(table)], |row| {
+            let name = IndexName { index: row.column(0).to_text(), table: table.clone() };
+            Ok((name, index_in_main(&row.column(1).to_text())))
+        })?;
+        let mut lifted = Vec::new();
+        for (name, create) in indexes {
+            lifted.extend(name.remove(sqlite)?.then_some(create));
+        }
+        Ok(lifted)
     }
 
     /// Before a commit: has the rules that are new put their state in the file.

@@ -5,7 +5,7 @@ use rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY;
 
 use super::define::parse_stored;
 use super::{Rules, SchemaChange, Setting};
-use crate::catalog::{Column, Table, key_collation};
+use crate::catalog::{Column, Table, index_in_main, key_collation};
 use crate::compile::{
     QueryColumn, check_column_count, view_key_columns, view_query_columns, view_sources,
 };
@@ -82,11 +82,9 @@ impl Rules {
             where tbl_name = ?1 collate nocase and type != 'table' and sql is not null \
             and not (type = 'index' and instr(name, ?2) = 1) order by rowid";
         self.engine.sqlite.rows(select, &[table, INDEX_PREFIX].map(DatumRef::str), |row| {
-            Ok(Fitting {
-                is_index: row.column(0).to_text() == "index",
-                name: row.column(1).to_text(),
-                sql: row.column(2).to_text(),
-            })
+            let (is_index, sql) = (row.column(0).to_text() == "index", row.column(2).to_text());
+            let sql = if is_index { index_in_main(&sql) } else { sql };
+            Ok(Fitting { is_index, name: row.column(1).to_text(), sql })
         })
     }
 

@@ -56,8 +56,15 @@ impl Session {
 
     fn store_rule(&self, define: &Define, text: &str, existing: Existing, rows: u64) -> Result<()> {
         self.rules.define(define, text, existing, &|name| self.callbacks.has_procedure(name))?;
-        self.authorize_rule(&define.definition.name().text)?;
-        self.finish_edit(rows)
+        let name = &define.definition.name().text;
+        self.authorize_rule(name)?;
+        let lifted = self.rules.lift_indexes(name)?;
+        self.finish_edit(rows)?;
+        if lifted.is_empty() {
+            return Ok(());
+        }
+        lifted.iter().try_for_each(|create| self.sqlite().execute_batch(create))?;
+        self.file.note_edit(&self.time)
     }
 
     fn replace_view(&self, define: &Define, text: &str, heard: Heard, rows: u64) -> Result<()> {

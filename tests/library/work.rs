@@ -371,3 +371,18 @@ fn tracing_fails_no_write_and_saves_none() {
         assert_eq!(rows(&db, "select a from t where j = 'not JSON'"), ["1", "3"]);
     }
 }
+
+#[test]
+fn a_whole_join_scans_a_large_table_and_does_not_seek_its_rows() {
+    for from in ["item join kind", "kind join item"] {
+        let db = database(&format!(
+            "create table kind(id integer primary key, name); create table item(kind int, note);
+             create index item_kind on item(kind);
+             insert into kind {} select i, i from n; insert into item {} select 1 + i % 100, i from n;
+             create materialized view m as select note, name from {from} on kind.id = item.kind",
+            numbers(100),
+            numbers(60_000),
+        ));
+        assert_eq!(rows(&db, "select note from m order by rowid limit 3"), ["1", "2", "3"]);
+    }
+}

@@ -18,6 +18,10 @@ use crate::plan::{Function, Variable};
 const SAMPLE: u64 = 200;
 /// What a look-up costs, in rows read.
 const PROBE_COST: f64 = 4.0;
+/// A table of up to so many rows stays in memory, where a look-up costs no more than a row.
+const SMALL_TABLE: f64 = 50_000.0;
+/// What a row of a larger table costs if an index leads to it, as its page must be read.
+const SEEK_COST: f64 = 12.0;
 /// The share that a test is taken to pass, where nothing shows it.
 const USUAL_SHARE: f64 = 0.2;
 /// The size that a relation is taken to have, where nothing shows it.
@@ -38,6 +42,18 @@ struct Size {
 impl Join {
     /// Calls `found` for every match.
     pub fn all_matches<'a>(
+        &self,
+        executor: &mut JoinExecutor<'a>,
+        found: &mut Found<'_, 'a>,
+    ) -> Result<Flow> {
+        let is_joining_whole = &executor.net.cx.is_joining_whole;
+        let outer = is_joining_whole.replace(true);
+        let flow = self.join_whole(executor, found);
+        is_joining_whole.set(outer);
+        flow
+    }
+
+    fn join_whole<'a>(
         &self,
         executor: &mut JoinExecutor<'a>,
         found: &mut Found<'_, 'a>,
@@ -88,7 +104,8 @@ pub fn whole_plan(net: &Network, join: &Join) -> JoinPlan {
     let [first, _, ..] = usual.steps.as_slice() else { return usual };
     let mut sizes = vec![Size::default(); join.nodes.len()];
     sizes[first.slot] = size(net, &first.lookup.alpha);
-    if sizes[first.slot].rows <= SAMPLE as f64 {
+    let Size { rows, selected, .. } = sizes[first.slot];
+    if rows <= SAMPLE as f64 && selected <= rows * USUAL_SHARE {
         return usual;
     }
     let others: Vec<Slot> = usual.steps[1..].iter().map(|step| step.slot).collect();
@@ -129,8 +146,12 @@ fn cost(join: &Join, join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
             Some(parent) => (rows / sizes[parent].rows.max(1.0)).max(1.0),
             None => rows * USUAL_SHARE,
         };
-        cost +=
-            tuples * (PROBE_COST + found) + if lookup.fit() < Fit::Probe { scanned } else { 0.0 };
+        cost += match lookup.fit() {
+            fit if fit < Fit::Probe => tuples * (PROBE_COST + found) + scanned,
+            _ if rows <= SMALL_TABLE => tuples * (1.0 + found),
+            Fit::Unique => tuples * (PROBE_COST + found),
+            _ => tuples * (PROBE_COST + found * SEEK_COST),
+        };
         tuples *= found * selected / rows.max(1.0);
     }
     cost

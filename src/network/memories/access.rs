@@ -385,6 +385,7 @@ impl Access {
         };
         let mut rows = Vec::new();
         let allowance = (reason == Reason::Earned).then(|| self.gain.get());
+        let is_capped = can_spill || (reason == Reason::Earned && cx.is_joining_whole.get());
         let mut keep = |row: &Row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;
@@ -392,7 +393,7 @@ impl Access {
                 rows.push((key, row.clone()));
             }
             let bytes = stored.charge.bytes();
-            if (can_spill && bytes > cx.spill_bytes())
+            if (is_capped && bytes > cx.spill_bytes())
                 || (reason != Reason::Required && stored.is_too_large(net))
             {
                 return Ok(Flow::Break(()));

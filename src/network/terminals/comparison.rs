@@ -3,18 +3,27 @@
 //! Rows fall into buckets by their keys. One reading of each side adds up the rows' 128-bit hashes in
 //! each bucket. Only the buckets whose sums differ are then read again and held, a few at a time.
 
+use std::sync::Arc;
+
 use hashlink::LinkedHashMap;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::maintain::Repair;
-use crate::catalog::guess_rows;
+use crate::catalog::{Table, guess_rows};
 use crate::error::Result;
+use crate::expr::Expr;
 use crate::limits;
+use crate::network::joins::join::Join;
+use crate::network::joins::plan::JoinStep;
+use crate::network::memories::fetch::Fit;
 use crate::network::{Flow, Network, RuleNode};
 use crate::plan::{Maintain, RowLayout};
 use crate::value::{Collation, KeyBuffer, Row, RowBuilder, Sign};
 
 const BUCKETS: usize = 4096;
+
+/// The index of a table with fewer rows fits in SQLite's cache.
+const MANY_ROWS: f64 = 20_000.0;
 
 /// How many bytes of rows one pass may hold. Their map and their repairs take a few times as much.
 const PASS_BYTES: usize = 12 << 20;
@@ -49,6 +58,25 @@ impl RuleNode {
             .row_limit
             .get()
             .saturating_add((rows as u64).saturating_mul(limits::ROWS_PER_SOURCE_ROW))
+    }
+
+    /// Whether a maintain rule's query may give many rows, in another order than their keys'.
+    pub fn fills_at_random(&self, net: &Network, plan: &Maintain) -> bool {
+        let sizes = self.plan.watched().into_iter().map(|table| guess_rows(&net.cx.sqlite, table));
+        let is_keyed_by_scan = |join: &Join| {
+            let Some(JoinStep { slot, lookup, .. }) = join.whole_plan(net).steps.first() else {
+                return false;
+            };
+            let key = plan.key.first().map(|part| &join.branch.outputs[part.place]);
+            let is_read_by_rowid = |table: &Arc<Table>| {
+                lookup.fit() == Fit::None
+                    && !net.cx.capture.usages.of(table).has_covering_index(table)
+            };
+            key == Some(&Expr::Column { slot: *slot, position: 0 })
+                && lookup.alpha.relation.source.table().is_some_and(is_read_by_rowid)
+        };
+        sizes.sum::<Option<f64>>().is_none_or(|rows| rows >= MANY_ROWS)
+            && !self.query.joins.iter().all(is_keyed_by_scan)
     }
 
     /// Visits the values of each row that a maintain rule's table should hold.
