@@ -54,8 +54,8 @@ impl Database {
     /// counts from the last, and the first from the last read, so nothing in between is missed.
     ///
     /// # Errors
-    /// Inside a transaction, on an interrupt, or if the database stays busy. A deadline that fails
-    /// goes to the listeners and the subscriptions.
+    /// Inside a transaction, or on an interrupt. A lock is no error: it only keeps the news back. A
+    /// deadline that fails goes to the listeners and the subscriptions.
     pub fn wait(&self, timeout: Duration) -> Result<bool> {
         contain(|| self.session.wait(timeout))
     }
@@ -126,8 +126,8 @@ impl Database {
             match received {
                 Some(Some(delivery)) => return Ok(Some(delivery)),
                 _ if left.is_zero() => return Ok(None),
-                Some(None) => unless_busy(self.wait(left))?,
-                None => unless_busy(self.wait(left.min(Duration::from_millis(50))))?,
+                Some(None) => self.wait(left)?,
+                None => self.wait(left.min(Duration::from_millis(50)))?,
             };
         }
     }
@@ -136,11 +136,12 @@ impl Database {
     ///
     /// A transaction that the handler has left open is committed with the acknowledgement, so its
     /// work is done exactly once. It is rolled back if the handler has failed, or another worker has
-    /// finished the notice first. If its commit is refused, the notice comes again.
+    /// finished the notice first. If its commit is refused, the notice comes again, and this gives the
+    /// refusal.
     ///
     /// # Errors
     /// If the subscription is gone, or the file cannot be written.
-    pub fn settle(&self, delivery: &Delivery, handling: Handling) -> Result<()> {
+    pub fn settle(&self, delivery: &Delivery, handling: Handling) -> Result<Option<Error>> {
         let subscription = quote(&delivery.subscription);
         let acknowledge = || {
             let sql = format!("acknowledge {subscription} (?)");
@@ -148,13 +149,15 @@ impl Database {
             let end = if is_first { "commit" } else { "rollback" };
             if self.is_autocommit() { Ok(()) } else { self.execute_batch(end) }
         };
-        if handling == Handling::Done && acknowledge().is_ok() {
-            return Ok(());
-        } else if !self.is_autocommit() {
+        let refusal = match (handling == Handling::Done).then(acknowledge) {
+            Some(Ok(())) => return Ok(None),
+            outcome => outcome.and_then(Result::err),
+        };
+        if !self.is_autocommit() {
             self.execute_batch("rollback")?;
         }
         let delay = 2u64.saturating_pow(delivery.attempt.saturating_sub(1)).min(LONGEST_DELAY);
         let sql = format!("retry {subscription} (?) after ?");
-        unless_busy(self.execute(&sql, [delivery.id, delay as i64])).map(drop)
+        unless_busy(self.execute(&sql, [delivery.id, delay as i64])).map(|_| refusal)
     }
 }

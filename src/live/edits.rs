@@ -117,6 +117,16 @@ impl Edits {
         Self { removed: others(earlier, stays), inserted: others(later, stayed) }
     }
 
+    /// The same outcome, by removing every row and inserting every one.
+    pub fn replacing_all(&self, earlier: &[ResultRow]) -> Self {
+        let placed = |rows: Vec<ResultRow>| {
+            rows.into_iter().enumerate().map(|(index, item)| Placed { index, item }).collect()
+        };
+        let mut later = earlier.to_vec();
+        self.apply(&mut later);
+        Self { removed: placed(earlier.to_vec()), inserted: placed(later) }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.removed.is_empty() && self.inserted.is_empty()
     }

@@ -293,12 +293,16 @@ impl Registry {
     fn show(&self, Update { id, edits }: Update) -> Option<Delivery> {
         let query = &self.queries[&id];
         let outcome = match edits {
-            Ok(edits) => {
+            Ok(mut edits) => {
                 let result = &mut query.shared.shown.lock().result;
                 let former_columns = std::mem::replace(
                     &mut result.columns,
                     Arc::clone(&self.plans[&query.plan].columns),
                 );
+                // A binding's row objects have the names in them.
+                if former_columns != result.columns {
+                    edits = edits.replacing_all(&result.rows);
+                }
                 if edits.is_empty() {
                     return None;
                 }

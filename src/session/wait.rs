@@ -3,10 +3,13 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use rusqlite::ErrorCode;
+
 use super::Session;
 use super::txn::Intent;
 use crate::error::{Error, Result};
 use crate::live::LiveQueries;
+use crate::sqlite::Sqlite;
 use crate::syntax::ast::Micros;
 
 /// SQLite cannot wake a process when another commits, so the file is looked at this often.
@@ -32,6 +35,30 @@ enum Wakening {
     Change,
 }
 
+/// While this lives, SQLite waits for no lock. A busy handler of the application's own stays.
+struct SuspendedTimeout<'a> {
+    sqlite: &'a Sqlite,
+    timeout: Duration,
+}
+
+impl<'a> SuspendedTimeout<'a> {
+    fn new(sqlite: &'a Sqlite) -> Result<Self> {
+        let timeout = sqlite.busy_timeout()?;
+        if !timeout.is_zero() {
+            sqlite.connection().busy_timeout(Duration::ZERO)?;
+        }
+        Ok(Self { sqlite, timeout })
+    }
+}
+
+impl Drop for SuspendedTimeout<'_> {
+    fn drop(&mut self) {
+        if !self.timeout.is_zero() {
+            drop(self.sqlite.connection().busy_timeout(self.timeout));
+        }
+    }
+}
+
 impl Session {
     /// See [`Database::wait`](crate::Database::wait).
     pub fn wait(&self, timeout: Duration) -> Result<bool> {
@@ -42,6 +69,28 @@ impl Session {
             ));
         }
         let (start, reported) = (Instant::now(), &self.reported);
+        loop {
+            let (version, clock) = (reported.data_version.get(), reported.clock.get());
+            match self.wait_unless_locked(start, timeout) {
+                Err(error) if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) => {
+                    // What it had seen is still to be reported.
+                    reported.data_version.set(version);
+                    reported.clock.set(clock);
+                }
+                outcome => return outcome,
+            }
+            let left = timeout.saturating_sub(start.elapsed());
+            if left.is_zero() {
+                return Ok(false);
+            }
+            self.engine.cx.check_interrupt()?;
+            std::thread::sleep(POLL.min(left));
+        }
+    }
+
+    fn wait_unless_locked(&self, start: Instant, timeout: Duration) -> Result<bool> {
+        let reported = &self.reported;
+        let mut suspended = SuspendedTimeout::new(self.sqlite())?;
         if reported.data_version.get().is_none() && !reported.has_received.get() {
             // The first wait counts from the connection's last read.
             let last_read = self.sqlite().data_version();
@@ -54,7 +103,15 @@ impl Session {
             let wants_commits = reported.has_received.get() || self.open_live_queries().is_none();
             let deliveries = reported.deliveries.get();
             let Some(wakening) = self.sleep(start, timeout)? else { return Ok(false) };
-            let has_met_deadlines = self.catch_up_with_time()?;
+            let has_met_deadlines = self.is_behind_time()?;
+            if has_met_deadlines {
+                // With the write lock in hand, the work is worth waiting for readers.
+                let locked = self.begin(Intent::Lock)?;
+                drop(suspended);
+                locked.commit()?;
+                self.begin(Intent::Write)?.commit()?;
+                suspended = SuspendedTimeout::new(self.sqlite())?;
+            }
             self.refresh_live()?;
             if wants_commits
                 || has_met_deadlines
@@ -98,16 +155,10 @@ impl Session {
         }
     }
 
-    /// Does the work that is due, and says whether there was any.
-    fn catch_up_with_time(&self) -> Result<bool> {
-        let glance = self.begin(Intent::Glance)?;
+    fn is_behind_time(&self) -> Result<bool> {
+        let _glance = self.begin(Intent::Glance)?;
         self.reported.clock.set(Some(self.engine.cx.clock.now().micros()));
-        let is_behind = self.has_work_due()?;
-        drop(glance);
-        if is_behind {
-            self.begin(Intent::Write)?.commit()?;
-        }
-        Ok(is_behind)
+        self.has_work_due()
     }
 
     fn can_write(&self) -> bool {

@@ -344,6 +344,12 @@ impl Sqlite {
         read()
     }
 
+    /// Zero if the application has a busy handler of its own.
+    pub fn busy_timeout(&self) -> Result<std::time::Duration> {
+        let milliseconds = self.value("pragma busy_timeout", &[])?.as_integer().unwrap_or(0);
+        Ok(std::time::Duration::from_millis(milliseconds.unsigned_abs()))
+    }
+
     pub fn data_version(&self) -> u32 {
         raw::data_version(&self.connection)
     }

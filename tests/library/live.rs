@@ -371,3 +371,40 @@ fn a_query_of_the_time_of_day_is_run_each_second() {
     assert!(watched.rows() == ["0"] || db.wait(Duration::from_secs(30)).unwrap());
     assert_eq!(watched.rows(), ["0"]);
 }
+
+#[test]
+fn a_group_never_shows_a_number_that_has_left_it() {
+    let db = database("create table t(v); insert into t values (1), (5)");
+    db.set_alpha_policy(AlphaPolicy::Stored);
+    let queries = [
+        "select distinct typeof(v), v from (select distinct v from t) order by v",
+        "select v / 2, count(*) from t group by v order by v",
+        "select typeof(sum(distinct v)) from t",
+        "select typeof(v) from (select v from t union select 5) order by v",
+    ];
+    let all = queries.map(|query| Watched::new(&db, query, []));
+    for write in [
+        "update t set v = 1.0 where v = 1",
+        "insert into t values (1); delete from t where rowid = 1",
+        "insert into t values (1.0)",
+        "delete from t where v = 1 and typeof(v) = 'integer'",
+    ] {
+        db.execute_batch(write).unwrap();
+        for (watched, query) in all.iter().zip(queries) {
+            assert_eq!(watched.rows(), rows(&db, query), "{query} after {write}");
+        }
+    }
+}
+
+#[test]
+fn a_renamed_column_replaces_every_row() {
+    let db = database("create table t(a); insert into t values (1), (2)");
+    let (sender, edits) = mpsc::channel();
+    let count = move |change: ariel::Result<ariel::LiveChange>| {
+        sender.send(change.unwrap().edits().count()).unwrap();
+    };
+    let live = db.live("select * from t", [], count).unwrap();
+    db.execute_batch("alter table t rename a to b").unwrap();
+    assert_eq!(live.rows().column_names(), ["b"]);
+    assert_eq!(Vec::from_iter(edits.try_iter()), [4]);
+}

@@ -197,3 +197,34 @@ mod log {
         assert_eq!(fs::read_to_string(log_of(&file)).unwrap(), "the user's own notes");
     }
 }
+
+#[test]
+fn a_write_by_plain_sqlite_leaves_ties_in_their_places() {
+    let file = file("wal");
+    let db = file.open();
+    db.execute_batch(
+        "create index by_k on t(k); insert into t values (1, 'a'), (2, 'b'), (3, 'c')",
+    )
+    .unwrap();
+    let all = ["order by length(v)", "order by length(v) limit 2", "limit 2"]
+        .map(|end| Watched::new(&db, &format!("select v from t where k > 0 {end}"), []));
+    db.execute_batch("update t set k = 0.5 where v = 'c'").unwrap();
+    file.plain().execute_batch("insert into other values (1)").unwrap();
+    db.tick().unwrap();
+    assert_eq!(all.each_ref().map(|it| it.rows().concat()), ["abc", "ab", "ab"]);
+    assert!(all.iter().all(|it| it.heard().is_empty()));
+}
+
+#[test]
+fn a_lock_only_keeps_the_news_back() {
+    let file = file("delete");
+    let (db, other) = (file.open(), file.plain());
+    db.busy_timeout(Duration::from_secs(3600)).unwrap();
+    let watched = Watched::new(&db, QUERY, [1]);
+    other.execute_batch("insert into t values (1, 'a'); begin exclusive").unwrap();
+    assert!(!db.wait(Duration::from_millis(20)).unwrap());
+    other.execute_batch("rollback").unwrap();
+    assert!(db.wait(Duration::ZERO).unwrap());
+    assert_eq!(watched.heard(), ["+a -"]);
+    assert_eq!(rows(&db, "pragma busy_timeout"), ["3600000"]);
+}

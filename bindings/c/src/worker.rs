@@ -55,7 +55,7 @@ unsafe extern "C" fn ariel_consume(
         let has_failed = unsafe { handler(data, *id, name, rule, payload, *attempt as c_int) } != 0;
         let handling = if has_failed { Handling::Failed } else { Handling::Done };
         // SAFETY: as for the receiving.
-        let code = unsafe { with(db, |database| database.settle(&delivery, handling)) };
+        let code = unsafe { with(db, |database| database.settle(&delivery, handling).map(drop)) };
         if code != ffi::SQLITE_OK {
             return code;
         }

@@ -69,7 +69,7 @@ function describe(thrown) {
 /**
  * Tells of a failure that has no caller to be thrown to.
  * @param {string} message
- * @param {{ rule?: string, cause?: unknown }} details
+ * @param {{ rule?: string, cause?: unknown }} [details]
  */
 function warn(message, details) {
   process.emitWarning(Object.assign(new Error(message), { name: 'ArielWarning' }, details));

@@ -78,7 +78,7 @@ declare namespace Database {
      */
     live<Result = Row>(
       source: string,
-      parameters?: unknown[] | Record<string, unknown>,
+      parameters?: object,
       callback?: (change: LiveChange<Result>) => unknown,
       options?: LiveOptions,
     ): Live<Result>;

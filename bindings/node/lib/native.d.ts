@@ -156,7 +156,7 @@ export interface Connection {
   poll(): number | null;
   nextDelivery(subscription: string): Delivery | null;
   beginAtOnce(): void;
-  settle(delivery: Delivery, isDone: boolean): void;
+  settle(delivery: Delivery, isDone: boolean): string | null;
 }
 
 export interface Backup {

@@ -5,6 +5,7 @@ const { AsyncLocalStorage } = require('node:async_hooks');
 const { setImmediate, setTimeout } = require('node:timers/promises');
 const check = require('./checks.js');
 const { describe, isBusy, warn } = require('./errors.js');
+const { valuesOf } = require('./payload.js');
 const { PERIOD } = require('./watcher.js');
 
 /** @import { Connection } from './connection.js' */
@@ -15,6 +16,9 @@ const { PERIOD } = require('./watcher.js');
  * @type {AsyncLocalStorage<Delivery>}
  */
 const handling = new AsyncLocalStorage();
+
+/** After so many milliseconds, a transaction that holds a notice up is warned of. */
+const PATIENCE = 1000;
 
 /** A connection's workers. */
 class Workers {
@@ -49,7 +53,8 @@ class Workers {
     if (this.#count++ === 0) connection.observer = () => this.#noteOwner();
     try {
       for (let delivery; (delivery = await this.#receive(subscription, idle, signal));) {
-        await this.#settle(delivery, await handle(delivery, handler));
+        const isDone = await handle(delivery, handler, connection.safeIntegers);
+        await this.#settle(delivery, isDone, signal);
       }
     } finally {
       if (--this.#count === 0) connection.observer = this.#owner = undefined;
@@ -87,22 +92,33 @@ class Workers {
   }
 
   /**
-   * If the connection closes first, the notice comes again when its lease ends.
+   * If it has to give up, the notice comes again when its lease ends.
    * @param {Delivery} delivery
    * @param {boolean} isDone
+   * @param {AbortSignal | undefined} signal
    */
-  async #settle(delivery, isDone) {
+  async #settle(delivery, isDone, signal) {
     const connection = this.#connection;
-    while (connection.isOpen) {
+    const late = performance.now() + PATIENCE;
+    /** @param {string} news */
+    const report = (news) => warn(`notice ${delivery.notice().id} ${news}`);
+    for (let hasWarned = false; connection.isOpen; await setTimeout(PERIOD.eager)) {
       const isOwn = connection.iterators === 0 && this.#owner?.delivery === delivery;
       if (isOwn || (connection.isAtRest && this.#lock())) {
-        return connection.call((native) => native.settle(delivery, isDone));
+        const refusal = connection.call((native) => native.settle(delivery, isDone));
+        if (refusal) report(`could not be acknowledged: ${refusal}`);
+        return;
       }
-      await setTimeout(PERIOD.eager);
+      if (performance.now() < late) continue;
+      if (!hasWarned && connection.inTransaction) {
+        hasWarned = true;
+        report("waits for a transaction to end that was begun outside its handler's async context");
+      }
+      if (signal?.aborted) return;
     }
   }
 
-  /** Begins a transaction, unless another connection is writing. */
+  /** Begins a transaction, unless another connection is in the way. */
   #lock() {
     try {
       this.#connection.call((native) => native.beginAtOnce());
@@ -117,12 +133,14 @@ class Workers {
 /**
  * @param {Delivery} delivery
  * @param {check.Callback} handler
+ * @param {boolean} safeIntegers
  * @returns {Promise<boolean>} whether the handler has succeeded
  */
-async function handle(delivery, handler) {
+async function handle(delivery, handler, safeIntegers) {
   const notice = delivery.notice();
   try {
-    await handling.run(delivery, handler, { ...notice, values: JSON.parse(notice.payload) });
+    const values = valuesOf(notice.payload, safeIntegers);
+    await handling.run(delivery, handler, { ...notice, values });
     return true;
   } catch (cause) {
     warn(`the handler of notice ${notice.id} failed: ${describe(cause)}`, { cause });

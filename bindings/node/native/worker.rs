@@ -66,15 +66,17 @@ impl Connection {
         Ok(self.with_database(env, next)?.map(Delivery))
     }
 
-    /// Takes the write lock, so that `settle` need not wait for it.
+    /// Takes the write lock and keeps readers out, so that `settle` need wait for no one.
     #[napi(catch_unwind)]
     pub fn begin_at_once(&self, env: &Env) -> Result<()> {
-        self.with_database(env, |db| without_waiting(db, || db.execute_batch("begin immediate")))
+        self.with_database(env, |db| without_waiting(db, || db.execute_batch("begin exclusive")))
     }
 
+    /// Gives what has kept a notice that is done from being acknowledged.
     #[napi(catch_unwind)]
-    pub fn settle(&self, env: &Env, delivery: &Delivery, is_done: bool) -> Result<()> {
+    pub fn settle(&self, env: &Env, delivery: &Delivery, is_done: bool) -> Result<Option<String>> {
         let handling = if is_done { Handling::Done } else { Handling::Failed };
-        self.with_database(env, |db| db.settle(&delivery.0, handling))
+        let refusal = self.with_database(env, |db| db.settle(&delivery.0, handling))?;
+        Ok(refusal.map(|error| error.to_string()))
     }
 }

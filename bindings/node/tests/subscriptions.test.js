@@ -99,3 +99,47 @@ test('a loop that cannot start is rejected', async () => {
   await assert.rejects(db.consume('mail', nothing, { signal: true }), TypeError);
   await assert.rejects(db.close().consume('mail', nothing), /not open/);
 });
+
+test('integers are exact under defaultSafeIntegers', async () => {
+  const db = new Database().defaultSafeIntegers().exec(`
+    create table t(a); create subscription s;
+    create rule r after insert on t begin notify n (a = new.a, b = -1e21, c = '" 12', d = 25.0); end;
+    insert into t values (4611686018427387905)`);
+  const heard = [];
+  await db.consume('s', ({ values }) => heard.push(values), { idle: 0 });
+  assert.deepEqual(heard, [{ a: 4611686018427387905n, b: -1e21, c: '" 12', d: 25 }]);
+});
+
+test("the acknowledgement waits for another connection's reader on a timer", async () => {
+  const file = newFile();
+  const { db, backlog } = club(file, { timeout: 3_600_000 });
+  const reader = new Database(file);
+  const handler = () => {
+    reader.exec('begin; select * from member');
+    void setTimeout(50).then(() => reader.exec('commit'));
+  };
+  await db.consume('mail', handler, { idle: 0 });
+  assert.equal(backlog(), 0);
+});
+
+test('a refused commit is warned of', async (t) => {
+  const [{ db, backlog }, warnings] = [club(), catchWarnings(t)];
+  db.exec('create assertion quiet check (not exists (select * from sent)) initially deferred');
+  await db.consume('mail', () => db.exec("begin; insert into sent values ('Ann')"), { idle: 0 });
+  assert.match(warnings.join(), /notice 1 could not be acknowledged: rule quiet/);
+  assert.equal(backlog(), 1);
+});
+
+test("a transaction that is not the handler's is warned of, and the signal still counts", async (t) => {
+  const [{ db }, warnings, controller] = [club(), catchWarnings(t), new AbortController()];
+  let isHandling = false;
+  const begun = until(() => isHandling).then(() => db.exec('begin'));
+  const handler = () => {
+    isHandling = true;
+    controller.abort();
+    return begun;
+  };
+  await db.consume('mail', handler, { signal: controller.signal });
+  assert.match(warnings.join(), /notice 1 waits for a transaction to end/);
+  assert.ok(db.inTransaction);
+});

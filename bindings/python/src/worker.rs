@@ -77,9 +77,10 @@ fn settle(
     connection: &Connection,
     delivery: &Delivery,
     is_done: bool,
-) -> PyResult<()> {
+) -> PyResult<Option<String>> {
     let handling = if is_done { Handling::Done } else { Handling::Failed };
-    run(py, connection, |handle| handle.with(|db| db.settle(&delivery.0, handling)))
+    let refusal = run(py, connection, |handle| handle.with(|db| db.settle(&delivery.0, handling)))?;
+    Ok(refusal.map(|error| error.to_string()))
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

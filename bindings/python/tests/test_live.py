@@ -167,3 +167,36 @@ def test_async_for_hears_others_by_itself_until_the_query_ends(db, path):
         return results + [change async for change in quiet]
 
     assert asyncio.run(asyncio.wait_for(follow(), 60)) == [[(1,)], [(1,), (2,)]]
+
+
+def test_an_iterator_outlasts_a_timeout(db):
+    async def follow():
+        changes = aiter(db.live(QUERY))
+        with pytest.raises(asyncio.TimeoutError):
+            await asyncio.wait_for(anext(changes), 0.01)
+        db.execute("insert into t values (1)")
+        return (await anext(changes)).rows
+
+    assert asyncio.run(asyncio.wait_for(follow(), 60)) == [(1,)]
+
+
+def test_every_row_has_a_renamed_columns_new_name(db):
+    db.row_factory = ariel.Row
+    db.execute("insert into t values (1)")
+    live = db.live("select * from t")
+    db.executescript("alter table t rename v to w; insert into t values (2)")
+    assert [dict(row) for row in live.rows] == [{"w": 1}, {"w": 2}]
+
+
+def test_commits_that_are_no_statements_are_delivered_too():
+    db, other = ariel.connect(":memory:"), ariel.connect(":memory:")
+    db.executescript("create table t(v); insert into t values (x'0000')")
+    other.executescript("create table t(v); insert into t values (7)")
+    image, live = db.serialize(), db.live(QUERY)
+    with db.blobopen("t", "v", 1) as blob:
+        blob.write(b"hi")
+    assert live.rows == [(b"hi",)]
+    db.deserialize(image)
+    assert live.rows == [(b"\0\0",)]
+    other.backup(db)
+    assert live.rows == [(7,)]

@@ -88,3 +88,11 @@ def test_a_dump_keeps_what_waits(path):
     copy.executescript("\n".join(db.iterdump()))
     join(copy, "Bob")
     assert [row[0] for row in copy.execute("receive from mail")] == [1, 2]
+
+
+def test_a_refused_commit_is_logged(path, caplog):
+    db = ariel.connect(path)
+    db.execute("create assertion quiet check (not exists (select * from sent)) initially deferred")
+    join(db, "Ann")
+    db.consume("mail", lambda _: db.execute("insert into sent values ('Ann')"), idle=0)
+    assert "could not be acknowledged: rule quiet" in caplog.text

@@ -12,6 +12,8 @@ from ._values import bytes_of
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
+    from ._live import LiveMethods
+
 _LARGEST_OFFSET = 2**31 - 1
 
 
@@ -28,7 +30,7 @@ class Blob:
     __module__ = "ariel"
     __iter__ = None
 
-    _connection: _native.Connection
+    _connection: LiveMethods
     _handle: _native.BlobHandle
     _offset: int
 
@@ -36,7 +38,7 @@ class Blob:
         raise TypeError("cannot create 'ariel.Blob' instances")
 
     @classmethod
-    def _over(cls, connection: _native.Connection, handle: _native.BlobHandle) -> Blob:
+    def _over(cls, connection: LiveMethods, handle: _native.BlobHandle) -> Blob:
         blob = object.__new__(cls)
         blob._connection = connection
         blob._handle = handle
@@ -50,6 +52,7 @@ class Blob:
     def close(self) -> None:
         self._connection._check()
         self._handle.close()
+        self._connection._refresh_live_queries()
 
     def __enter__(self) -> Blob:
         len(self)

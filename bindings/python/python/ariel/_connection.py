@@ -278,6 +278,7 @@ class Connection(RuleMethods):
                 time.sleep(sleep)
 
         _native.backup(self, target, name, pages or -1, stepped)
+        target._refresh_live_queries()
 
     def iterdump(self, *, filter: str | None = None) -> Iterator[str]:
         self._check(any_thread=True)
@@ -291,6 +292,7 @@ class Connection(RuleMethods):
         if image is None:
             raise TypeError(f"a bytes-like object is required, not {type(data).__name__!r}")
         _native.deserialize(self, image, name)
+        self._refresh_live_queries()
 
     def blobopen(
         self, table: str, column: str, row: int, /, *, readonly: bool = False, name: str = "main"

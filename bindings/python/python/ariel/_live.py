@@ -85,9 +85,11 @@ class Live:
 
     def __aiter__(self) -> AsyncIterator[Change]:
         """Its changes, until it is closed. Other connections' commits arrive by themselves."""
-        return self._changes()
+        from ._live_stream import Changes
 
-    async def _changes(self) -> AsyncIterator[Change]:
+        return Changes(self)
+
+    def _open_stream(self) -> Stream:
         from ._live_stream import Poller, Stream
 
         switchboard = self._switchboard
@@ -97,18 +99,21 @@ class Live:
             self._first, self._unheard = None, []
             self._streams += (stream,)
             switchboard.poller = switchboard.poller or Poller(switchboard.connection)
-        try:
-            while not self._is_closed:
-                if (change := stream.take()) is not None:
-                    yield change
-                elif self.error is not None:
-                    raise self.error
-                elif self.closed:
-                    return
-                else:
-                    await switchboard.poller.until(stream)
-        finally:
-            self._streams = tuple(other for other in self._streams if other is not stream)
+        return stream
+
+    def _close_stream(self, stream: Stream) -> None:
+        self._streams = tuple(other for other in self._streams if other is not stream)
+
+    async def _next_change(self, stream: Stream) -> Change:
+        while not self._is_closed:
+            if (change := stream.take()) is not None:
+                return change
+            if self.error is not None:
+                raise self.error
+            if self.closed or self._switchboard.poller is None:
+                break
+            await self._switchboard.poller.until(stream)
+        raise StopAsyncIteration
 
     def _end(self) -> None:
         self._handle.close()
@@ -237,6 +242,11 @@ class LiveMethods(_native.Connection):
         # Reading a view may have brought it up to date.
         switchboard.receive()
         return live
+
+    def _refresh_live_queries(self) -> None:
+        """After a commit that was no statement's."""
+        if self._switchboard is not None and self._is_open and not self.in_transaction:
+            _native.wait(self, 0)
 
     def _close_live_queries(self) -> None:
         if self._switchboard is not None:

@@ -6,10 +6,13 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import _native
 from ._native import Change, Difference, Result
+
+if TYPE_CHECKING:
+    from ._live import Live
 
 # SQLite cannot wake a process when another commits, so the file is looked at this often.
 _POLL = 0.005
@@ -36,6 +39,25 @@ class Stream:
     def take(self) -> Change | None:
         self.woken.clear()
         return self._result.follow(self._differences.popleft()) if self._differences else None
+
+
+class Changes:
+    """A live query's iterator. Unlike a generator, it outlasts a wait that is cancelled."""
+
+    def __init__(self, live: Live) -> None:
+        self._live = live
+        self._stream: Stream | None = None
+
+    def __aiter__(self) -> Changes:
+        return self
+
+    async def __anext__(self) -> Change:
+        self._stream = self._stream or self._live._open_stream()
+        return await self._live._next_change(self._stream)
+
+    def __del__(self) -> None:
+        if self._stream is not None:
+            self._live._close_stream(self._stream)
 
 
 class Poller:

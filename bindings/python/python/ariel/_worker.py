@@ -13,6 +13,8 @@ from . import _native
 # Python handles signals only between calls into the library.
 _SLICE = 0.1
 
+_logger = logging.getLogger("ariel")
+
 
 def _slices(seconds: float | None) -> Iterator[float]:
     """Short waits, at least one, that add up to this time. None is for ever."""
@@ -52,9 +54,10 @@ class WorkerMethods(_native.Connection):
                 handler(delivery)
                 is_done = True
             except Exception:
-                logging.getLogger("ariel").exception("the handler of %r failed", delivery)
+                _logger.exception("the handler of %r failed", delivery)
             finally:
-                _native.settle(self, delivery, is_done)
+                if refusal := _native.settle(self, delivery, is_done):
+                    _logger.error("%r could not be acknowledged: %s", delivery, refusal)
 
     def _next_delivery(
         self, subscription: str, idle: float | None, stop: threading.Event | None

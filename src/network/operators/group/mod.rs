@@ -10,6 +10,7 @@ mod adjustment;
 mod cache;
 mod counts;
 mod keyed;
+mod number_types;
 mod persisted;
 mod view;
 mod whole;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 
 use self::adjustment::{Adjustment, Adjustments};
 use self::cache::Cache;
+use self::number_types::NumberTypes;
 use self::persisted::PersistedGroups;
 use self::view::View;
 use super::{KeyedOperator, KeyedReading, Operator, OutputOrder};
@@ -28,7 +30,7 @@ use crate::network::aggregates::{Group, ROWS_SAVED, is_compact};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
-use crate::network::{Flow, Network, Relation, RuleNode};
+use crate::network::{Feed, Flow, Network, Relation, RuleNode};
 use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
 use crate::transition::{DerivedChange, Side};
 use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
@@ -45,6 +47,8 @@ pub struct GroupBy {
     /// Whether no group ever has two rows, so that a change says all there is to know of its group.
     is_trivial: bool,
     is_shared: bool,
+    /// Only for a live query.
+    number_types: Option<NumberTypes>,
 }
 
 /// Whether a change to a group must be worked out: some row may ask for it, or has in this transition.
@@ -70,6 +74,8 @@ impl GroupBy {
             view: RefCell::default(),
             is_trivial: plan.groups_nothing(),
             is_shared: net.cx.is_shared,
+            number_types: (net.feed == Feed::Live)
+                .then(|| NumberTypes::new(RowLayout::column(plan.query.branches[0].outputs.len()))),
         }
     }
 
@@ -131,7 +137,17 @@ impl GroupBy {
     /// The key of the group that one of the query's rows is in, if any.
     #[inline]
     fn key_of(&self, net: &Network, row: &Row) -> Result<Option<Key>> {
-        self.key(net, self.grouping().layout().keys().map(|position| row.get(position)))
+        let grouping = self.grouping();
+        if let Some(number_types) = &self.number_types {
+            let shows_value =
+                |it: &&Aggregate| it.distinct.is_some() && it.function != Function::Count;
+            let inputs = grouping.aggregates.iter().filter(shows_value);
+            let inputs = inputs.map(|aggregate| grouping.layout().value(aggregate.input));
+            for position in grouping.layout().keys().chain(inputs) {
+                number_types.check(position, row.get(position))?;
+            }
+        }
+        self.key(net, grouping.layout().keys().map(|position| row.get(position)))
     }
 
     /// The values of that key.
