@@ -95,6 +95,12 @@ impl Migration {
         self.holdings.iter().find(|holding| holding.holder == name && holding.origin == name.table)
     }
 
+    /// How many rows a table holds of one that has had these names.
+    pub(super) fn rows_copied(&self, table: &str, names: &[String]) -> u64 {
+        let held = self.holdings.iter().filter(|holding| holding.holder == in_main(table));
+        held.filter(|it| names.contains(&it.origin)).map(|it| it.rows).max().unwrap_or(0)
+    }
+
     /// Another table that holds rows of this one.
     pub(super) fn holder_of(&self, table: &str) -> Option<&String> {
         let name = in_main(table);
@@ -134,6 +140,9 @@ impl Rules {
     /// After a statement has run, and inserted so many rows.
     #[inline]
     pub fn note_filling(&self, effects: &Effects, text: &Arc<str>, rows: Option<u64>) {
+        if rows.is_some() && self.migration.borrow().is_some() {
+            self.note_missed_inserts(effects);
+        }
         if let Some(target) = &effects.filled
             && !effects.sources().is_empty()
             && !self.engine.sqlite.is_autocommit()

@@ -1,8 +1,8 @@
 //! Says which tables hold events.
 
 use super::Rules;
-use super::migration::RenamedCopy;
 use super::rebind::IfBroken;
+use super::trails::RenamedCopy;
 use crate::catalog::EventDefinition;
 use crate::error::Result;
 

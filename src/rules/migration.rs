@@ -11,16 +11,22 @@ use super::rebind::IfBroken;
 use super::rebuild::DroppedTable;
 use super::rename::ColumnRename;
 use super::sleep::FormerPlan;
-use crate::catalog::{RuleId, Table};
+use super::trails::{RenamedCopy, Trails};
+use crate::catalog::{RuleId, Table, TableId, TableKind};
 use crate::error::Result;
 use crate::sqlite::{Effects, QualifiedName};
-use crate::transition::{ColumnMatch, Logged, Restatement};
+use crate::transition::{Logged, RenamedColumns, Restatement};
 
 /// The schema changes of the open transaction that the commit must answer for.
 #[derive(Clone, Default)]
 pub struct Migration {
     /// With the plan of each, if that is known.
     asleep: BTreeMap<RuleId, Option<Rc<FormerPlan>>>,
+    /// The materialized views that sleep, and have missed an insert.
+    pub(super) lagging_views: BTreeSet<String>,
+    /// A view whose table has just been made, while its broken readers are put to sleep.
+    pub(super) new_view: Option<String>,
+    trails: Trails,
     copies: Vec<RenamedCopy>,
     /// The names that copies have had and lost, in order. One may have been rebuilt under its new name.
     former_copies: Vec<RenamedCopy>,
@@ -34,16 +40,11 @@ pub struct Migration {
     dropped: BTreeSet<String>,
     /// What was in those that rules watch, until the rules wake.
     pub(super) dropped_tables: Vec<DroppedTable>,
+    /// Of the tables whose changes deferred rules have yet to see.
+    renamed_columns: RenamedColumns,
     /// What has been copied where, by the first so many of the transaction's fillings.
     pub(super) holdings: Vec<Holding>,
     pub(super) fillings_read: usize,
-}
-
-/// A table that was renamed, perhaps to be copied back and dropped.
-#[derive(Clone)]
-pub struct RenamedCopy {
-    pub name: String,
-    pub original: String,
 }
 
 /// A `create`, `drop` or `alter` that SQLite has just run.
@@ -73,6 +74,7 @@ impl Migration {
         );
         self.dropped.extend(effects.dropped.as_ref().map(|name| name.to_ascii_lowercase()));
         self.created.extend(effects.created.as_ref().map(|name| name.to_ascii_lowercase()));
+        effects.created.iter().for_each(|name| self.trails.note_created(name));
         let renamed = change.new_name.as_ref().and(effects.altered.as_ref());
         let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
         // It is a copy of each table whose name it has had.
@@ -84,6 +86,8 @@ impl Migration {
         let is_new = self.created.remove(&subject.to_ascii_lowercase());
         let Some(name) = &change.new_name else { return };
         self.dropped.remove(&name.to_ascii_lowercase());
+        self.trails.note_renamed(subject, name, is_new);
+        self.dropped_tables.iter_mut().for_each(|dropped| dropped.note_renamed(subject, name));
         if is_new {
             self.created.insert(name.to_ascii_lowercase());
         } else {
@@ -202,16 +206,15 @@ impl Rules {
         let effects = change.effects;
         let mut tables = effects.redefined.clone();
         tables.extend(change.new_name.clone());
-        let mut altered =
-            Vec::from_iter(effects.altered.clone().filter(|_| change.new_name.is_none()));
         if let Some(rename) = &change.column_rename {
-            let views = self.follow_column_rename(rename)?;
-            tables.extend_from_slice(&views);
-            altered.extend(views);
+            tables.extend(self.follow_column_rename(rename)?);
         }
         self.edit_migration(|migration| migration.note(change));
         for table in &tables {
             self.engine.schema.forget(self.engine.schema.id(table));
+        }
+        if let Some(name) = change.new_name.as_ref().or(effects.created.as_ref()) {
+            self.note_superseded(name)?;
         }
         let mut if_broken = IfBroken::Sleep;
         if change.setting == Setting::Alone {
@@ -236,7 +239,7 @@ impl Rules {
                 return Err(barrier.refusal_of_cascade(table));
             }
         }
-        self.restate_log(&altered, &[])?;
+        self.restate_log(&[])?;
         self.hear_added_rows()
     }
 
@@ -268,6 +271,7 @@ impl Rules {
         let asleep = Migration {
             asleep: migration.asleep.clone(),
             dropped_tables: migration.dropped_tables.clone(),
+            renamed_columns: migration.renamed_columns.clone(),
             holdings: migration.holdings.clone(),
             ..Migration::default()
         };
@@ -278,7 +282,7 @@ impl Rules {
         }
         self.engine.change_catalog();
         self.rebind(&tables, IfBroken::RefuseCommit)?;
-        self.restate_log(&[], &renamed)?;
+        self.restate_log(&renamed)?;
         self.hear_added_rows()?;
         self.restore_migration(None);
         Ok(true)
@@ -298,11 +302,12 @@ impl Rules {
             let is_pending = |copy: &RenamedCopy| {
                 !renamed.iter().any(|table| table.original.eq_ignore_ascii_case(&copy.original))
             };
+            renamed.iter().for_each(|table| migration.trails.forget(&table.original));
             migration.copies.retain(is_pending);
             migration.former_copies.retain(is_pending);
         });
         self.rebind(&tables, IfBroken::Sleep)?;
-        self.restate_log(&[], &renamed)?;
+        self.restate_log(&renamed)?;
         self.hear_added_rows()
     }
 
@@ -314,7 +319,7 @@ impl Rules {
         self.trace_copies()?;
         self.engine.change_catalog();
         self.rebind(&[], IfBroken::Sleep)?;
-        self.restate_log(&[], &[])?;
+        self.restate_log(&[])?;
         self.hear_added_rows()?;
         Ok(true)
     }
@@ -322,32 +327,44 @@ impl Rules {
     /// The tables that this transaction has renamed, and whose old names nothing has taken.
     pub(super) fn renamed_tables(&self) -> Result<Vec<RenamedCopy>> {
         let Some(migration) = self.migration() else { return Ok(Vec::new()) };
-        let exists = |name| self.engine.schema.main_table(name).map(|table| table.is_some());
-        let mut renamed = Vec::<RenamedCopy>::new();
-        for copy in migration.copies.iter().chain(migration.former_copies.iter().rev()) {
-            let is_known =
-                renamed.iter().any(|other| other.original.eq_ignore_ascii_case(&copy.original));
-            if !is_known && !exists(&copy.original)? && exists(&copy.name)? {
-                renamed.push(copy.clone());
-            }
-        }
-        Ok(renamed)
+        migration.trails.renamed(|name| {
+            Ok(self.engine.schema.main_table(name)?.is_some_and(|it| it.kind != TableKind::View))
+        })
     }
 
-    /// Restates what deferred rules have yet to see of the tables that have been redefined, unless
-    /// their rebuilding is still under way. Those `altered` have just had a column changed.
-    pub(super) fn restate_log(&self, altered: &[String], renamed: &[RenamedCopy]) -> Result<()> {
-        let log = &self.engine.capture().log;
+    /// The tables as they were when deferred rules' unread changes were made.
+    fn logged_tables(&self) -> Vec<Arc<Table>> {
         let mut logged = Vec::<Arc<Table>>::new();
-        for entry in log.borrow().unread() {
+        for entry in self.engine.capture().log.borrow().unread() {
             if let Logged::Change(change) = entry
                 && !logged.contains(&change.table)
             {
                 logged.push(Arc::clone(&change.table));
             }
         }
+        logged
+    }
+
+    /// Has what is kept of a table's earlier rows answer to a column's new name.
+    pub(super) fn note_column_renamed(&self, tables: &[TableId], old: &str, new: &str) {
+        let logged = self.logged_tables();
+        self.edit_migration(|migration| {
+            for table in logged.iter().filter(|table| tables.contains(&table.id)) {
+                migration.renamed_columns.note(table, old, new);
+            }
+            for dropped in &mut migration.dropped_tables {
+                dropped.note_column_renamed(tables, old, new);
+            }
+        });
+    }
+
+    /// Restates what deferred rules have yet to see of the tables that have been redefined, unless
+    /// their rebuilding is still under way.
+    pub(super) fn restate_log(&self, renamed: &[RenamedCopy]) -> Result<()> {
+        let log = &self.engine.capture().log;
+        let migration = self.migration().unwrap_or_default();
         let mut restated = BTreeSet::new();
-        for was in logged {
+        for was in self.logged_tables() {
             let moved = renamed.iter().find(|table| table.original.eq_ignore_ascii_case(&was.name));
             let Some(now) =
                 self.engine.schema.main_table(moved.map_or(&was.name, |table| &table.name))?
@@ -358,9 +375,7 @@ impl Rules {
             if now == was || has_copy || !restated.insert(was.id) {
                 continue;
             }
-            let renames = altered.iter().any(|name| name.eq_ignore_ascii_case(&was.name))
-                && now.columns.len() == was.columns.len();
-            let columns = if renames { ColumnMatch::ByPosition } else { ColumnMatch::ByName };
+            let columns = &migration.renamed_columns;
             let mut entries = log.borrow().unread().to_vec();
             if self.engine.capture().cares_about(&now.name) && now.is_watchable() {
                 entries =

@@ -32,6 +32,7 @@ mod set_aside;
 mod sleep;
 mod stars;
 mod suppliers;
+mod trails;
 mod triggers;
 mod view_changes;
 mod view_dependents;

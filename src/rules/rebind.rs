@@ -24,6 +24,12 @@ struct Past {
     plan: Option<Rc<FormerPlan>>,
 }
 
+struct Installed {
+    id: RuleId,
+    nodes: Nodes,
+    past: Past,
+}
+
 pub struct Retested {
     pub nodes: Nodes,
     pub has_slept: bool,
@@ -68,22 +74,10 @@ impl Rules {
         }
         tables.iter().try_for_each(|table| self.time.bind(table))?;
         let mut refusals = Vec::new();
-        let mut retested = Vec::new();
+        let mut installed = Vec::new();
         for (id, Past { was, plan }) in ids.into_iter().zip(pasts) {
             match self.reinstall(id, was) {
-                Ok(nodes) => {
-                    let plan = &nodes[0].plan;
-                    // A change that breaks nothing may still change what a name or a `*` means.
-                    if plan.maintains().is_some()
-                        || (was.is_some()
-                            && plan.is_check()
-                            && !plan.is_dynamic()
-                            && !plan.not_valid)
-                    {
-                        retested
-                            .push(Retested { nodes, has_slept: was == Some(Suspended::Asleep) });
-                    }
-                }
+                Ok(nodes) => installed.push(Installed { id, nodes, past: Past { was, plan } }),
                 Err(error) if error.is_transient() => return Err(error),
                 Err(error) if was == Some(Suspended::Broken) => {
                     self.suspend(id, Suspended::Broken, error.into())?
@@ -102,7 +96,39 @@ impl Rules {
         if if_broken == IfBroken::RefuseChange {
             self.time.check_time_columns()?;
         }
+        self.keep_asleep_together(&mut installed)?;
+        let mut retested = Vec::new();
+        for Installed { nodes, past: Past { was, .. }, .. } in installed {
+            let plan = &nodes[0].plan;
+            let has_slept = was == Some(Suspended::Asleep);
+            if has_slept && self.migration().is_some() {
+                self.edit_migration(|migration| _ = migration.lagging_views.remove(&*plan.name));
+            }
+            // A change that breaks nothing may still change what a name or a `*` means.
+            if plan.maintains().is_some()
+                || (was.is_some() && plan.is_check() && !plan.is_dynamic() && !plan.not_valid)
+            {
+                retested.push(Retested { nodes, has_slept });
+            }
+        }
         Ok(retested)
+    }
+
+    /// A rebuilt table's added rows are told once, to all of its rules. So none of those that hear them
+    /// wakes before the last can.
+    fn keep_asleep_together(&self, installed: &mut Vec<Installed>) -> Result<()> {
+        let must_wait = |rule: &Installed| {
+            let plan = rule.past.plan.as_ref().filter(|_| rule.past.was == Some(Suspended::Asleep));
+            plan.is_some_and(|plan| plan.heard().iter().any(|table| self.has_rows_to_tell(table)))
+        };
+        while let Some(index) = installed.iter().position(must_wait) {
+            let Installed { id, past, .. } = installed.remove(index);
+            self.uninstall(id);
+            self.note_asleep(id, past.plan);
+            let why = Error::refused("another rule of its table is still asleep");
+            self.suspend(id, Suspended::Asleep, why.into())?;
+        }
+        Ok(())
     }
 
     /// After a vacuum, a rebuild or a restore.

@@ -11,34 +11,66 @@ use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Rules;
+use super::migration::Migration;
 use super::sleep::FormerPlan;
-use crate::catalog::Table;
+use crate::catalog::{Table, TableId};
 use crate::error::Result;
 use crate::sqlite::Effects;
 use crate::syntax::quote;
-use crate::transition::{Barrier, Change};
+use crate::transition::{Barrier, Change, Inserts};
 use crate::value::{DatumRef, Scalar};
 
-/// A table that rules name, and that the open transaction has dropped.
+/// A table that rules name, and that the open transaction has dropped, or has put another in the place of.
 #[derive(Clone)]
 pub struct DroppedTable {
-    /// Those that it has had, in lower case.
+    /// Those that it has had, and that its successor has been given, in lower case.
     names: Vec<String>,
     rows: u64,
     /// Whether its rows may come back from a table that the transaction has not filled.
     may_come_from_anywhere: bool,
     /// Set once a statement has needed its rules awake.
     is_given_up: bool,
-    /// `None` if no rule needs to hear of new rows.
-    contents: Option<Rc<Contents>>,
+    /// `None` if no rule needs to hear of new rows, or they have.
+    contents: Option<Contents>,
 }
 
 /// Enough to know a table's rows again.
+#[derive(Clone)]
 struct Contents {
     columns: Vec<String>,
     is_key: bool,
     /// For each row, a hash of each of those columns.
-    hashes: Vec<u64>,
+    hashes: Rc<Vec<u64>>,
+}
+
+impl DroppedTable {
+    fn has_name(&self, name: &str) -> bool {
+        self.names.iter().any(|own| own.eq_ignore_ascii_case(name))
+    }
+
+    pub(super) fn note_renamed(&mut self, old: &str, new: &str) {
+        if self.has_name(old) && !self.has_name(new) {
+            self.names.push(new.to_ascii_lowercase());
+        }
+    }
+
+    pub(super) fn note_column_renamed(&mut self, tables: &[TableId], old: &str, new: &str) {
+        if tables.iter().any(|table| self.has_name(table.name())) {
+            let columns = self.contents.iter_mut().flat_map(|contents| &mut contents.columns);
+            columns.filter(|it| it.eq_ignore_ascii_case(old)).for_each(|it| new.clone_into(it));
+        }
+    }
+}
+
+impl Migration {
+    pub(super) fn is_rebuilding(&self, table: &str) -> bool {
+        self.dropped_tables.iter().any(|dropped| dropped.has_name(table))
+    }
+
+    /// Whether the rows that are added to a table can be told from those that are copied back.
+    pub(super) fn remembers_rows_of(&self, table: &str) -> bool {
+        self.dropped_tables.iter().any(|it| it.has_name(table) && it.contents.is_some())
+    }
 }
 
 /// The same for a value and what a column of another type makes of it.
@@ -69,20 +101,34 @@ impl Rules {
         let awake = book.mentioning(table.id).map(|id| FormerPlan::of(book.entries[&id].nodes()));
         let mut plans: Vec<_> = awake.map(Rc::new).collect();
         let is_watched = |name: &String| self.engine.capture().cares_about(name);
-        if migration.dropped_tables.iter().any(is_known) || !names.iter().any(is_watched) {
+        // With a renamed copy left, this is not the table whose rows the rules know.
+        if migration.copies_of(name).next().is_some()
+            || names.iter().any(|name| migration.remembers_rows_of(name))
+            || !names.iter().any(is_watched)
+        {
             return Ok(());
         }
         plans.extend(migration.former_plans());
         let is_heard = plans.iter().any(|plan| names.iter().any(|name| plan.hears(name)));
+        if !is_heard && migration.dropped_tables.iter().any(is_known) {
+            return Ok(());
+        }
+        self.edit_migration(|migration| migration.dropped_tables.retain(|it| !is_known(it)));
         let dropped = DroppedTable {
             rows: schema.count_rows(&table)?,
             may_come_from_anywhere: !names.iter().any(|name| migration.holder_of(name).is_some()),
             is_given_up: false,
-            contents: is_heard.then(|| self.contents(&table)).transpose()?.map(Rc::new),
+            contents: is_heard.then(|| self.contents(&table)).transpose()?,
             names,
         };
         self.edit_migration(|migration| migration.dropped_tables.push(dropped));
         Ok(())
+    }
+
+    /// After a table has taken a name. One that was renamed away from it is as good as dropped.
+    pub(super) fn note_superseded(&self, name: &str) -> Result<()> {
+        let copy = self.migration().and_then(|migration| migration.copies_of(name).next().cloned());
+        copy.map_or(Ok(()), |copy| self.note_dropping(&copy))
     }
 
     fn contents(&self, table: &Table) -> Result<Contents> {
@@ -96,7 +142,7 @@ impl Rules {
             hashes.extend(row.columns().map(hash));
             Ok(())
         })?;
-        Ok(Contents { columns, is_key, hashes })
+        Ok(Contents { columns, is_key, hashes: Rc::new(hashes) })
     }
 
     /// Where the rows of a table that was dropped and made again may yet come back from.
@@ -132,6 +178,14 @@ impl Rules {
         self.engine.capture().has_barrier(table, |it| matches!(it, Barrier::Asleep { .. }))
     }
 
+    /// Whether a rule that sleeps is to hear of the rows that are added to a table.
+    pub(super) fn has_rows_to_tell(&self, table: &str) -> bool {
+        let hears =
+            |it: &Barrier| matches!(it, Barrier::Asleep { inserts: Inserts::HeardLater, .. });
+        self.migration().is_some_and(|migration| migration.remembers_rows_of(table))
+            && self.engine.capture().has_barrier(table, hears)
+    }
+
     /// Waits no longer for rows to come back, but for those of an empty table whose copy is still
     /// there. Says whether that changes anything.
     pub fn stop_awaiting_rows(&self) -> Result<bool> {
@@ -156,13 +210,17 @@ impl Rules {
         let Some(migration) = self.migration() else { return Ok(()) };
         let capture = self.engine.capture();
         for (index, dropped) in migration.dropped_tables.iter().enumerate().rev() {
-            if dropped.names.iter().any(|name| self.sleeps_on(name)) {
+            if dropped.names.iter().any(|name| self.has_rows_to_tell(name)) {
                 continue;
             }
-            self.edit_migration(|migration| _ = migration.dropped_tables.remove(index));
+            let has_sleepers = dropped.names.iter().any(|name| self.sleeps_on(name));
+            self.edit_migration(|migration| match has_sleepers {
+                true => migration.dropped_tables[index].contents = None,
+                false => _ = migration.dropped_tables.remove(index),
+            });
             let table = dropped.names.iter().find_map(|name| capture.watched_table(name));
             let (Some(table), Some(contents)) = (table, &dropped.contents) else { continue };
-            let copied = migration.refilling(&table.name).map_or(0, |holding| holding.rows);
+            let copied = migration.rows_copied(&table.name, &dropped.names);
             let added = self.added_rows(&table, contents, copied.min(dropped.rows))?;
             if added.is_empty() {
                 continue;

@@ -7,9 +7,9 @@
 use std::collections::BTreeSet;
 
 use super::define::parse_stored;
-use super::migration::RenamedCopy;
 use super::rebind::IfBroken;
 use super::stars::{Lagging, Starred};
+use super::trails::RenamedCopy;
 use super::{Rules, Setting};
 use crate::catalog::{EventDefinition, StoredRule, TableId};
 use crate::compile::{Purpose, Reference, Referent};
@@ -188,6 +188,7 @@ impl Rules {
             }
             schema.forget(id);
         }
+        self.note_column_renamed(&rename.tables, &rename.old, &rename.new);
         schema.forget_views();
         self.under_old_names(|| {
             rename.rewrites.iter().try_for_each(|rewrite| self.rewrite(rewrite))
@@ -306,7 +307,7 @@ impl Rules {
         let if_broken =
             if setting == Setting::Alone { IfBroken::RefuseChange } else { IfBroken::Sleep };
         self.rebind(&tables, if_broken)?;
-        self.restate_log(&[], &renamed)
+        self.restate_log(&renamed)
     }
 
     fn rewrite(&self, Rewrite { rule, meant }: &Rewrite) -> Result<()> {

@@ -13,8 +13,10 @@ use crate::error::{Error, Result};
 use crate::external::Trigger;
 use crate::network::RuleNode;
 use crate::plan::Rule;
+use crate::sqlite::Effects;
+use crate::syntax::ast::RuleForm;
 use crate::syntax::names_in;
-use crate::transition::Barrier;
+use crate::transition::{Barrier, Inserts};
 
 /// What a rule's plan said when it last compiled, which its text alone does not.
 #[derive(Default)]
@@ -35,6 +37,10 @@ impl FormerPlan {
             }
         }
         former
+    }
+
+    pub fn heard(&self) -> &[String] {
+        &self.heard
     }
 
     pub fn hears(&self, table: &str) -> bool {
@@ -98,6 +104,7 @@ impl Rules {
                 Barrier::Broken { rule: Arc::clone(&rule), why: why.message.clone() }
             }
         };
+
         let mut tables = Vec::<String>::new();
         let mut copies = Vec::new();
         while let Some(name) = unvisited.pop() {
@@ -107,21 +114,32 @@ impl Rules {
             unvisited.extend(
                 self.engine.schema.view_text(&name)?.iter().flat_map(|view| names_in(view)),
             );
-            // An append that the rule would miss is let in only to fill a table that is being rebuilt.
             let misses_appends = former.hears_inserts_into(&name)
                 || syntax.as_ref().is_some_and(|syntax| syntax.hears_inserts_into(&name));
-            let is_rebuilt = migration.has_redefined(&name);
-            self.engine.capture().raise(&name, barrier(is_rebuilt || !misses_appends));
+            let inserts = |is_refilled| match misses_appends {
+                true if is_refilled => Inserts::HeardLater,
+                true => Inserts::Refused,
+                false => Inserts::Unneeded,
+            };
+            // Nothing is to hear a view's new table being filled. For any other, this is done again.
+            let is_remade_view = migration.has_redefined(&name)
+                && (self.engine.schema.main_table(&name)?.is_none()
+                    || migration
+                        .new_view
+                        .as_ref()
+                        .is_some_and(|it| it.eq_ignore_ascii_case(&name)));
+            let is_refilled = migration.remembers_rows_of(&name);
+            self.engine.capture().raise(&name, barrier(inserts(is_remade_view || is_refilled)));
             // A renamed copy may be given its name back.
             for copy in migration.copies_of(&name) {
-                self.engine.capture().raise(copy, barrier(!misses_appends));
+                self.engine.capture().raise(copy, barrier(inserts(false)));
                 copies.push(copy.clone());
             }
             // Or it may be rebuilt under its new name, which the rule then follows.
             for copy in migration.former_copies_of(&name) {
                 if self.engine.schema.main_table(&name)?.is_none() {
-                    let is_filling = self.copy_left(copy).is_some();
-                    self.engine.capture().raise(copy, barrier(is_filling || !misses_appends));
+                    let is_filling = is_refilled && self.copy_left(copy).is_some();
+                    self.engine.capture().raise(copy, barrier(inserts(is_filling)));
                     copies.push(copy.clone());
                 }
             }
@@ -129,13 +147,45 @@ impl Rules {
         }
         if kind == Suspended::Broken {
             for renamed in self.renamed_by_others(&tables)? {
-                self.engine.capture().raise(&renamed, barrier(false));
+                self.engine.capture().raise(&renamed, barrier(Inserts::Refused));
                 copies.push(renamed);
             }
         }
         tables.append(&mut copies);
         book.set_status(id, Status::Suspended(Box::new(Suspension { kind, why, tables })));
         Ok(())
+    }
+
+    /// After a write during a migration: notes the materialized views that have slept through it.
+    #[cold]
+    pub fn note_missed_inserts(&self, effects: &Effects) {
+        let migration = self.migration().unwrap_or_default();
+        let book = self.book.borrow();
+        let is_missed = |table: &String| {
+            effects.written.iter().any(|written| written.eq_ignore_ascii_case(table))
+                && (effects.sources().is_empty() || !migration.is_rebuilding(table))
+        };
+        for entry in book.suspended.iter().map(|id| &book.entries[id]) {
+            if entry.heading.form == RuleForm::MaterializedView
+                && let Some(Suspension { kind: Suspended::Asleep, tables, .. }) = entry.suspension()
+                && tables.iter().any(is_missed)
+            {
+                self.edit_migration(|it| _ = it.lagging_views.insert(entry.stored.name.clone()));
+            }
+        }
+    }
+
+    /// Fails if a view that sleeps has missed an insert, and so may have left these behind.
+    pub fn require_views_current(&self, views: &[String]) -> Result<()> {
+        let Some(migration) = self.migration() else { return Ok(()) };
+        match migration.lagging_views.iter().find(|view| self.is_view(view)) {
+            Some(view) if views.iter().any(|view| self.is_view(view)) => Err(Error::refused(
+                "it sleeps while its tables are rebuilt or renamed, and has missed an insert: before \
+                 a view is read, finish the rebuild or run \"process renames\"",
+            )
+            .in_rule(view)),
+            _ => Ok(()),
+        }
     }
 
     /// The names that other programs have given to some tables. Only our triggers on them can tell.
@@ -160,10 +210,14 @@ impl Rules {
             if tables.iter().any(is_it) && matches!(&why.cause, Lack::Table(name) if is_it(name)) {
                 let why = why.clone();
                 drop(book);
-                self.edit_migration(|migration| migration.note_redefined(view));
+                self.edit_migration(|migration| {
+                    migration.note_redefined(view);
+                    migration.new_view = Some(view.to_owned());
+                });
                 self.uninstall(id);
                 self.note_asleep(id, None);
                 self.suspend(id, Suspended::Asleep, why)?;
+                self.edit_migration(|migration| migration.new_view = None);
             }
         }
         Ok(())

@@ -45,7 +45,11 @@ impl Session {
             Statement::DropSubscription { name, if_exists } => {
                 self.drop_subscription(name, *if_exists)?
             }
-            Statement::Define(define) => self.define(define, text, Existing::Fire)?,
+            Statement::Define(define) => {
+                // It must not hear the rows that a rebuild has added before it.
+                self.wake_rules()?;
+                self.define(define, text, Existing::Fire)?;
+            }
             Statement::ValidateAssertion(name) => self.validate_assertion(name)?,
             Statement::SetConstraints { names, deferred } => {
                 self.set_constraints(names.as_deref(), *deferred)?

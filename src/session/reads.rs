@@ -133,6 +133,7 @@ impl Session {
 
     fn freshen(&self, views: &[String]) -> Result<()> {
         self.wake_rules()?;
+        self.rules.require_views_current(views)?;
         let Some(doubt) = self.doubt(views)? else { return Ok(()) };
         if doubt == Doubt::Slight && self.stale_view(views)?.is_none() {
             return Ok(());

@@ -17,6 +17,10 @@ impl Session {
         self.state.require_idle()?;
         self.recover()?;
         self.file.stop_compiling_lazily(&self.rules);
+        // A rollback has left the tables' shapes to be read again.
+        if self.rules.filling_count() > 0 && self.file.has_synced() && !self.file.is_current() {
+            self.begin(Intent::Glance)?.commit()?;
+        }
         self.rules.trace_copies()?;
         let run = &mut || run().map(|()| self.note_fate(analysis));
         if self.footprint(analysis)?.reach == Reach::Elsewhere

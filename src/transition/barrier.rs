@@ -4,20 +4,22 @@ use std::sync::Arc;
 
 use crate::error::Error;
 
+/// What becomes of an insert into a table whose rule sleeps.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Inserts {
+    /// The rule would miss it.
+    Refused,
+    /// The table is being rebuilt, and the rule hears of the added rows when it wakes.
+    HeardLater,
+    /// The rule needs no event for it.
+    Unneeded,
+}
+
 #[derive(Clone, Debug)]
 pub enum Barrier {
-    Maintained {
-        rule: Arc<str>,
-    },
-    /// `inserts` says that those pass, so that the table can be rebuilt.
-    Asleep {
-        rule: Arc<str>,
-        inserts: bool,
-    },
-    Broken {
-        rule: Arc<str>,
-        why: String,
-    },
+    Maintained { rule: Arc<str> },
+    Asleep { rule: Arc<str>, inserts: Inserts },
+    Broken { rule: Arc<str>, why: String },
 }
 
 impl Barrier {

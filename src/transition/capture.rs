@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::pack::{Packer, Unread};
-use super::{Barrier, Change, DeltaSet, KeyChange, Log, Logged, SequencedChange};
+use super::{Barrier, Change, DeltaSet, Inserts, KeyChange, Log, Logged, SequencedChange};
 use crate::catalog::{Table, TableId, Usage, Usages, is_catalog_table};
 use crate::error::{Error, Result};
 use crate::feed::ChangeFeed;
@@ -465,7 +465,9 @@ impl Capture {
         let is_maintainer = || matches!(*self.writer.borrow(), Writer::Maintainer(table) if table.name().as_bytes().eq_ignore_ascii_case(name));
         let refusing = entry.barriers.iter().find(|barrier| match barrier {
             Barrier::Maintained { .. } => !is_maintainer(),
-            Barrier::Asleep { inserts, .. } => !inserts || operation != Operation::Insert,
+            Barrier::Asleep { inserts, .. } => {
+                *inserts == Inserts::Refused || operation != Operation::Insert
+            }
             Barrier::Broken { .. } => true,
         });
         let Some(barrier) = refusing else { return Ok(()) };

@@ -22,9 +22,9 @@ mod pack;
 mod restate;
 mod sequence;
 
-pub use barrier::Barrier;
+pub use barrier::{Barrier, Inserts};
 pub use capture::{Capture, Open, Watch, Writer};
 pub use delta::{DeltaSet, DerivedChange, ENTRY_BYTES, EntryId, Side, Versions, heap_bytes};
 pub use log::{Change, Log, LogMark, Logged};
-pub use restate::{ColumnMatch, Restatement};
+pub use restate::{RenamedColumns, Restatement};
 pub use sequence::{KeyChange, Sequenced, SequencedChange};

@@ -14,12 +14,26 @@ use crate::error::{Error, Result};
 use crate::syntax::quote;
 use crate::value::{DatumRef, Row, RowBuilder};
 
-/// Which column of the old table a column of the new one continues.
-#[derive(Clone, Copy, PartialEq)]
-pub enum ColumnMatch {
-    ByName,
-    /// After `rename column`.
-    ByPosition,
+/// What the columns of logged rows are called now, for the tables that have had one renamed.
+#[derive(Clone, Default)]
+pub struct RenamedColumns(HashMap<Arc<Table>, Vec<String>>);
+
+impl RenamedColumns {
+    pub fn note(&mut self, logged: &Arc<Table>, old: &str, new: &str) {
+        let own = || logged.columns.iter().map(|column| column.name.clone()).collect();
+        let names = self.0.entry(Arc::clone(logged)).or_insert_with(own);
+        names
+            .iter_mut()
+            .filter(|it| it.eq_ignore_ascii_case(old))
+            .for_each(|it| new.clone_into(it));
+    }
+
+    fn index(&self, logged: &Table, name: &str) -> Option<usize> {
+        match self.0.get(logged) {
+            Some(names) => names.iter().position(|it| it.eq_ignore_ascii_case(name)),
+            None => logged.column_index(name),
+        }
+    }
 }
 
 pub struct Restatement<'a> {
@@ -27,7 +41,7 @@ pub struct Restatement<'a> {
     /// The name that the logged rows' table had.
     pub was: TableId,
     pub now: &'a Arc<Table>,
-    pub columns: ColumnMatch,
+    pub columns: &'a RenamedColumns,
 }
 
 /// What has become of a logged row.
@@ -128,10 +142,7 @@ impl Restatement<'_> {
 
     /// The field of `version` that holds what is now in `column`.
     fn position(&self, version: &Version, column: usize) -> Option<usize> {
-        let index = match self.columns {
-            ColumnMatch::ByName => version.table.column_index(&self.now.columns[column].name)?,
-            ColumnMatch::ByPosition => column,
-        };
+        let index = self.columns.index(&version.table, &self.now.columns[column].name)?;
         Some(version.table.columns.get(index)?.position)
     }
 
