@@ -13,7 +13,7 @@ use super::rename::ColumnRename;
 use super::sleep::FormerPlan;
 use super::trails::{RenamedCopy, Trails};
 use crate::catalog::{RuleId, Table, TableId, TableKind};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sqlite::{Effects, QualifiedName};
 use crate::transition::{Logged, RenamedColumns, Restatement};
 
@@ -371,7 +371,13 @@ impl Rules {
             else {
                 continue;
             };
-            let has_copy = self.copy_left(&was.name).is_some();
+            let has_copy = self.copy_left(&now.name).is_some();
+            if has_copy && moved.is_some() {
+                return Err(Error::refused(format!(
+                    "deferred rules have yet to see changes to {}: finish its rebuild first",
+                    now.name
+                )));
+            }
             if now == was || has_copy || !restated.insert(was.id) {
                 continue;
             }

@@ -93,27 +93,28 @@ impl Rules {
         let schema = &self.engine.schema;
         let migration = self.migration().unwrap_or_default();
         let names = migration.names_of(name);
-        let is_known = |dropped: &DroppedTable| dropped.names.iter().any(|it| names.contains(it));
-        let Some(table) = schema.watchable_table(name)? else {
+        let is_watched = |name: &String| self.engine.capture().cares_about(name);
+        // The renamed one is what its rules know.
+        let is_stand_in = names.len() == 1 && migration.copies_of(name).next().is_some();
+        let table = schema.watchable_table(name)?;
+        let Some(table) = table.filter(|_| !is_stand_in && names.iter().any(is_watched)) else {
             return Ok(());
         };
         let book = self.book.borrow();
         let awake = book.mentioning(table.id).map(|id| FormerPlan::of(book.entries[&id].nodes()));
-        let mut plans: Vec<_> = awake.map(Rc::new).collect();
-        let is_watched = |name: &String| self.engine.capture().cares_about(name);
-        // With a renamed copy left, this is not the table whose rows the rules know.
-        if migration.copies_of(name).next().is_some()
-            || names.iter().any(|name| migration.remembers_rows_of(name))
-            || !names.iter().any(is_watched)
+        let plans: Vec<_> = awake.map(Rc::new).chain(migration.former_plans()).collect();
+        // Its other names may have served for other tables too.
+        let heard: Vec<_> =
+            names.iter().filter(|it| plans.iter().any(|plan| plan.hears(it))).collect();
+        let is_heard = !heard.is_empty();
+        if heard.iter().any(|name| migration.remembers_rows_of(name))
+            || (!is_heard && names.iter().any(|name| migration.is_rebuilding(name)))
         {
             return Ok(());
         }
-        plans.extend(migration.former_plans());
-        let is_heard = plans.iter().any(|plan| names.iter().any(|name| plan.hears(name)));
-        if !is_heard && migration.dropped_tables.iter().any(is_known) {
-            return Ok(());
-        }
-        self.edit_migration(|migration| migration.dropped_tables.retain(|it| !is_known(it)));
+        self.edit_migration(|migration| {
+            migration.dropped_tables.retain(|it| !heard.iter().any(|name| it.has_name(name)));
+        });
         let dropped = DroppedTable {
             rows: schema.count_rows(&table)?,
             may_come_from_anywhere: !names.iter().any(|name| migration.holder_of(name).is_some()),
@@ -128,7 +129,8 @@ impl Rules {
     /// After a table has taken a name. One that was renamed away from it is as good as dropped.
     pub(super) fn note_superseded(&self, name: &str) -> Result<()> {
         let copy = self.migration().and_then(|migration| migration.copies_of(name).next().cloned());
-        copy.map_or(Ok(()), |copy| self.note_dropping(&copy))
+        copy.filter(|_| self.engine.capture().cares_about(name))
+            .map_or(Ok(()), |copy| self.note_dropping(&copy))
     }
 
     fn contents(&self, table: &Table) -> Result<Contents> {

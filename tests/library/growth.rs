@@ -355,3 +355,32 @@ fn wide_views_and_many_full_joins_are_kept() {
         assert_eq!(rows(&db, "select v from m"), ["1"]);
     }
 }
+
+#[test]
+fn no_later_write_stores_a_large_derived_relation() {
+    for query in [
+        "select u.s, z.v from u join (select v from t union all select parent from t) z on z.v = u.x",
+        "select u.s, z.id from u join (select id, parent, row_number() over (partition by parent order by v) as r
+           from t) z on z.parent = u.x and r = 1",
+    ] {
+        let file =
+            File::new(&sized(&format!("{TABLES} create materialized view m as {query}"), SIZES[1]));
+        let db = file.open();
+        for id in 1..=40 {
+            let reads = cost_of(&db, &format!("update u set s = 'x' where id = {id}")).reads;
+            assert!(reads < 100, "{reads} reads for row {id} under {query}");
+        }
+    }
+}
+
+#[test]
+fn overlaps_are_found_among_more_rows_than_memory_holds() {
+    let rows = "{rows} insert into booking select i, 1, 10 * i, 10 * i + 5 from n";
+    let file = File::new(&sized(&format!("{BOOKINGS} {rows}"), SIZES[1]));
+    let db = file.open();
+    db.set_memory_budget(100_000);
+    let define = "create assertion apart check (not exists (select * from booking a join booking b
+        on a.room = b.room and a.id < b.id where a.starts < b.ends and b.starts < a.ends))";
+    let reads = cost_of(&db, define).reads;
+    assert!(reads < 60 * SIZES[1], "{reads} reads");
+}

@@ -32,6 +32,8 @@ const PROBE_COST: u64 = 4;
 const UPKEEP_COST: u64 = 2;
 /// The gain at which a virtual memory first tries storing its rows.
 const FIRST_TRIAL: u64 = 64;
+/// A join that finds all its matches stores a large table only once it has read it so many times over.
+const MANY_PASSES: u64 = 8;
 /// B-trees and hash tables are about two thirds full.
 const SLOT_OVERHEAD: usize = 40;
 
@@ -373,6 +375,14 @@ impl Access {
         let effort = cx.effort();
         let can_spill =
             has_no_other_way && self.place_in_file(alpha).is_some_and(|it| it.state.is_writable());
+        let mut is_for_one_join = reason == Reason::Earned && cx.is_joining_whole.get();
+        let mut reason = reason;
+        if is_for_one_join
+            && rows_to_scan(net, alpha).is_some_and(|it| self.gain.get() / MANY_PASSES > it)
+            && self.persisted(net, alpha)?.is_none()
+        {
+            (reason, is_for_one_join) = (Reason::Chosen, false);
+        }
         let charge = Charge::new(&net.cx.budget);
         let floor = demand.retention.floor(net);
         let mut stored = Stored {
@@ -385,7 +395,7 @@ impl Access {
         };
         let mut rows = Vec::new();
         let allowance = (reason == Reason::Earned).then(|| self.gain.get());
-        let is_capped = can_spill || (reason == Reason::Earned && cx.is_joining_whole.get());
+        let is_capped = can_spill || is_for_one_join;
         let mut keep = |row: &Row| {
             if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
                 let key = self.stored_key(&cx.sqlite, row)?;

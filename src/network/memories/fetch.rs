@@ -312,8 +312,13 @@ fn comparable(value: Datum) -> Datum {
     }
 }
 
-/// About how many rows a [`scan`] reads, if that is all of a table.
+/// About how many rows a [`scan`] reads, if that is all of a table, or of those behind a derived relation.
 pub fn rows_to_scan(net: &Network, alpha: &Alpha) -> Option<u64> {
+    let source = &alpha.relation.source;
+    if source.table().is_none() {
+        let sizes = source.tables().into_iter().map(|table| guess_rows(&net.cx.sqlite, table));
+        return sizes.sum::<Option<f64>>().map(|rows| rows as u64);
+    }
     let is_read_whole =
         |table: &&Arc<Table>| fit(table, &Selector::default(), &alpha.selection) == Fit::None;
     let table = alpha.relation.source.table().filter(is_read_whole)?;
@@ -358,6 +363,10 @@ pub fn scan(
     let sqlite = &net.cx.sqlite;
     let all = Selector::default();
     let Some(table) = relation.source.table() else {
+        // An operator may read all that it follows from before it gives a row.
+        if allowance.is_some_and(|most| rows_to_scan(net, alpha).is_none_or(|rows| rows > most)) {
+            return Ok(Flow::Break(()));
+        }
         let operator = relation.operator.as_ref().expect("what is no table is derived");
         return operator.scan(net, relation, &mut |row| match Expr::all_hold(
             &alpha.selection,

@@ -290,7 +290,7 @@ impl Lookup {
         // Few of the rows that SQLite had to read were the memory's, or it could bound only one end.
         let is_wasteful = meter.read > COSTLY_SCAN + 8 * found
             || (access.overlap.is_some() && found > COSTLY_EFFORT);
-        if is_wasteful && self.is_recurrent && net.cx.is_shared {
+        if is_wasteful && (self.is_recurrent || access.overlap.is_some()) && net.cx.is_shared {
             net.cx
                 .optionally(|| access.persist(net, alpha).map(|_| Flow::Continue(())))
                 .map(drop)?;
