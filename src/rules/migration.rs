@@ -26,7 +26,7 @@ pub struct Migration {
     pub(super) lagging_views: BTreeSet<String>,
     /// A view whose table has just been made, while its broken readers are put to sleep.
     pub(super) new_view: Option<String>,
-    trails: Trails,
+    pub(super) trails: Trails,
     copies: Vec<RenamedCopy>,
     /// The names that copies have had and lost, in order. One may have been rebuilt under its new name.
     former_copies: Vec<RenamedCopy>,
@@ -75,6 +75,7 @@ impl Migration {
         self.dropped.extend(effects.dropped.as_ref().map(|name| name.to_ascii_lowercase()));
         self.created.extend(effects.created.as_ref().map(|name| name.to_ascii_lowercase()));
         effects.created.iter().for_each(|name| self.trails.note_created(name));
+
         let renamed = change.new_name.as_ref().and(effects.altered.as_ref());
         let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
         // It is a copy of each table whose name it has had.
@@ -84,7 +85,7 @@ impl Migration {
         self.former_copies.extend(earlier);
         originals.push(subject.clone());
         let is_new = self.created.remove(&subject.to_ascii_lowercase());
-        let Some(name) = &change.new_name else { return };
+        let Some(name) = &change.new_name else { return self.trails.note_dropped(subject, is_new) };
         self.dropped.remove(&name.to_ascii_lowercase());
         self.trails.note_renamed(subject, name, is_new);
         self.dropped_tables.iter_mut().for_each(|dropped| dropped.note_renamed(subject, name));

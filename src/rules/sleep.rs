@@ -143,6 +143,13 @@ impl Rules {
                     copies.push(copy.clone());
                 }
             }
+            // And renamed again after that.
+            if let Some(latest) = migration.trails.destination(&name)
+                && !copies.iter().any(|copy| copy.eq_ignore_ascii_case(latest))
+            {
+                self.engine.capture().raise(latest, barrier(inserts(false)));
+                copies.push(latest.clone());
+            }
             tables.push(name);
         }
         if kind == Suspended::Broken {

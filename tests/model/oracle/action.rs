@@ -84,9 +84,14 @@ impl Oracle<'_> {
             self.store.write(&format!("delete from {table} where (id, k, v) is {}", tuple(row)))?;
         }
         let mut missing = Vec::from_iter(wanted.difference(&present));
-        missing.sort_by_key(|row| !(keyed && present.iter().any(|held| key(held) == key(row))));
+        let is_update = |row: &Values| keyed && present.iter().any(|held| key(held) == key(row));
+        missing.sort_by_key(|row| !is_update(row));
         for row in missing {
-            self.store.write(&format!("replace into {table} (id, k, v) values {}", tuple(row)))?;
+            let (values, id) = (tuple(row), literal(key(row)));
+            self.store.write(&match is_update(row) {
+                true => format!("update {table} set (id, k, v) = {values} where id = {id}"),
+                false => format!("insert into {table} (id, k, v) values {values}"),
+            })?;
         }
         Ok(())
     }
