@@ -230,6 +230,8 @@ impl Rules {
         if former.is_some() {
             self.forget_unheard_changes();
             self.pass_on_waiting(&name.text, existing)?;
+        } else {
+            self.check_not_in_rebuild(&name.text)?;
         }
         self.warn_of_namesakes(&name.text)
     }

@@ -14,7 +14,7 @@ use super::Rules;
 use super::migration::Migration;
 use super::sleep::FormerPlan;
 use crate::catalog::{Table, TableId};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sqlite::Effects;
 use crate::syntax::quote;
 use crate::transition::{Barrier, Change, Inserts};
@@ -186,6 +186,20 @@ impl Rules {
             |it: &Barrier| matches!(it, Barrier::Asleep { inserts: Inserts::HeardLater, .. });
         self.migration().is_some_and(|migration| migration.remembers_rows_of(table))
             && self.engine.capture().has_barrier(table, hears)
+    }
+
+    /// Fails for a new rule that would hear a rebuild's added rows as they come, and again at its end.
+    pub(super) fn check_not_in_rebuild(&self, rule: &str) -> Result<()> {
+        if self.migration().is_none() {
+            return Ok(());
+        }
+        let plan = FormerPlan::of(&self.active(rule));
+        let is_unfinished =
+            |table: &&String| self.has_rows_to_tell(table) && self.copy_left(table).is_some();
+        plan.heard().iter().find(is_unfinished).map_or(Ok(()), |table| {
+            let message = format!("{table} is being rebuilt: first drop the copy of it, or commit");
+            Err(Error::refused(message).in_rule(rule))
+        })
     }
 
     /// Waits no longer for rows to come back, but for those of an empty table whose copy is still
