@@ -32,7 +32,7 @@ pub use indexes::{IndexName, OurIndex, WantedIndex, index_in_main};
 pub use outline::{Outline, schema_digest};
 pub use saved_row::SavedRow;
 pub use schema::{Preference, Schema};
-pub use size::{guess_rows, rowid_span};
+pub use size::{guess_rows, guess_total_rows, rowid_span};
 pub use state_store::{Direction, StoreStatus, past};
 pub use state_store::{Holding, NodeState, StateStore, unreadable};
 pub use store::{

@@ -1,5 +1,7 @@
 //! Guesses at a table's size, without reading it.
 
+use std::sync::Arc;
+
 use super::Table;
 use crate::error::Result;
 use crate::sqlite::Sqlite;
@@ -17,6 +19,11 @@ pub fn guess_rows(sqlite: &Sqlite, table: &Table) -> Option<f64> {
     /// As many rows as a usual page can hold.
     const ROWS_IN_A_PAGE: f64 = 400.0;
     Some(span.min(pages * ROWS_IN_A_PAGE))
+}
+
+/// The sum of [`guess_rows`], unless the size of one of the tables is unknown.
+pub fn guess_total_rows(sqlite: &Sqlite, tables: &[&Arc<Table>]) -> Option<f64> {
+    tables.iter().map(|table| guess_rows(sqlite, table)).sum()
 }
 
 /// How many rows there is room for from the least rowid to the greatest, if the table has rowids.

@@ -8,7 +8,7 @@ use super::joins::plan::JoinPlan;
 use super::joins::query::QueryNode;
 use super::memories::lookup::Lookup;
 use super::{Flow, Network, Relation, RuleNode};
-use crate::catalog::guess_rows;
+use crate::catalog::guess_total_rows;
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::limits::COSTLY_EFFORT;
@@ -77,7 +77,7 @@ impl Primer<'_> {
     /// Or of unknown size.
     fn is_large(&self, relation: &Relation) -> bool {
         let tables = relation.owner.as_ref().unwrap_or(&relation.source).tables();
-        let rows = tables.iter().map(|table| guess_rows(&self.net.cx.sqlite, table));
-        rows.sum::<Option<f64>>().is_none_or(|rows| rows >= COSTLY_EFFORT as f64)
+        guess_total_rows(&self.net.cx.sqlite, &tables)
+            .is_none_or(|rows| rows >= COSTLY_EFFORT as f64)
     }
 }

@@ -127,11 +127,12 @@ fn nor_under_rules_and_deadlines() {
 const BOOKINGS: &str = "create table booking(id integer primary key, room, starts, ends);
     create index booking_room on booking(room, starts);";
 
+const NO_OVERLAP: &str =
+    "create assertion no_overlap check (not exists (select * from booking a join booking b
+    on a.room = b.room and a.id < b.id where a.starts < b.ends and b.starts < a.ends))";
+
 #[test]
 fn nor_does_a_booking_in_the_middle_of_its_room() {
-    let no_overlap =
-        "create assertion no_overlap check (not exists (select * from booking a join booking b
-        on a.room = b.room and a.id < b.id where a.starts < b.ends and b.starts < a.ends))";
     for time in ["(#) * 10", "datetime((#) * 600, 'unixepoch')"] {
         let at = |slot: &str| time.replace('#', slot);
         let book =
@@ -140,7 +141,7 @@ fn nor_does_a_booking_in_the_middle_of_its_room() {
             let rows =
                 format!("insert into booking select i, 1, {}, {} from n", at("i"), at("i + 0.5"));
             let file =
-                File::new(&sized(&format!("{BOOKINGS} {{rows}} {rows}; {no_overlap}"), size));
+                File::new(&sized(&format!("{BOOKINGS} {{rows}} {rows}; {NO_OVERLAP}"), size));
             for (from, to) in [("{n} / 2 + 0.5", "{n} / 2 + 1"), ("{n} - 0.5", "{n}"), ("0", "1")] {
                 let reads = cost_of(&file.open(), &sized(&book(from, to), size)).reads;
                 assert!(reads < 60, "{reads} reads from {from} among {size}");
@@ -379,8 +380,6 @@ fn overlaps_are_found_among_more_rows_than_memory_holds() {
     let file = File::new(&sized(&format!("{BOOKINGS} {rows}"), SIZES[1]));
     let db = file.open();
     db.set_memory_budget(100_000);
-    let define = "create assertion apart check (not exists (select * from booking a join booking b
-        on a.room = b.room and a.id < b.id where a.starts < b.ends and b.starts < a.ends))";
-    let reads = cost_of(&db, define).reads;
+    let reads = cost_of(&db, NO_OVERLAP).reads;
     assert!(reads < 60 * SIZES[1], "{reads} reads");
 }

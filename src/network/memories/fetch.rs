@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::alpha::Alpha;
-use crate::catalog::{Index, IndexColumn, Table, WantedIndex, guess_rows};
+use crate::catalog::{Index, IndexColumn, Table, WantedIndex, guess_rows, guess_total_rows};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
@@ -316,8 +316,7 @@ fn comparable(value: Datum) -> Datum {
 pub fn rows_to_scan(net: &Network, alpha: &Alpha) -> Option<u64> {
     let source = &alpha.relation.source;
     if source.table().is_none() {
-        let sizes = source.tables().into_iter().map(|table| guess_rows(&net.cx.sqlite, table));
-        return sizes.sum::<Option<f64>>().map(|rows| rows as u64);
+        return guess_total_rows(&net.cx.sqlite, &source.tables()).map(|rows| rows as u64);
     }
     let is_read_whole =
         |table: &&Arc<Table>| fit(table, &Selector::default(), &alpha.selection) == Fit::None;

@@ -533,6 +533,7 @@ impl<P: Partition> Operator for Partitioned<P> {
         }
         Ok(())
     }
+
     fn input(&self) -> &QueryNode {
         &self.query
     }

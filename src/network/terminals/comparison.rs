@@ -9,7 +9,7 @@ use hashlink::LinkedHashMap;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::maintain::Repair;
-use crate::catalog::{Table, guess_rows};
+use crate::catalog::{Table, guess_rows, guess_total_rows};
 use crate::error::Result;
 use crate::expr::Expr;
 use crate::limits;
@@ -62,7 +62,6 @@ impl RuleNode {
 
     /// Whether a maintain rule's query may give many rows, in another order than their keys'.
     pub fn fills_at_random(&self, net: &Network, plan: &Maintain) -> bool {
-        let sizes = self.plan.watched().into_iter().map(|table| guess_rows(&net.cx.sqlite, table));
         let is_keyed_by_scan = |join: &Join| {
             let Some(JoinStep { slot, lookup, .. }) = join.whole_plan(net).steps.first() else {
                 return false;
@@ -75,7 +74,7 @@ impl RuleNode {
             key == Some(&Expr::Column { slot: *slot, position: 0 })
                 && lookup.alpha.relation.source.table().is_some_and(is_read_by_rowid)
         };
-        sizes.sum::<Option<f64>>().is_none_or(|rows| rows >= MANY_ROWS)
+        guess_total_rows(&net.cx.sqlite, &self.plan.watched()).is_none_or(|rows| rows >= MANY_ROWS)
             && !self.query.joins.iter().all(is_keyed_by_scan)
     }
 

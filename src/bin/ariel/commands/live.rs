@@ -4,7 +4,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use ariel::rusqlite::ErrorCode;
-use ariel::{LiveChange, LiveRows, Row, ValueRef};
+use ariel::{LiveChange, LiveRows, Row};
 
 use crate::error::{Result, ShellError};
 use crate::interrupt;
@@ -42,13 +42,10 @@ pub fn live(shell: &mut Shell, query: &str) -> Result<()> {
     Ok(())
 }
 
-fn values<'a>(rows: &LiveRows, row: &'a Row<'_>) -> ariel::Result<Vec<ValueRef<'a>>> {
-    (0..rows.column_names().len()).map(|index| row.get_ref(index)).collect()
-}
-
-fn json(rows: &LiveRows) -> Result<String> {
-    let object = |row| Ok(render::json_object(rows.column_names(), &values(rows, &row)?));
-    Ok(format!("[{}]", rows.iter().map(object).collect::<Result<Vec<_>>>()?.join(",")))
+fn json(rows: &LiveRows) -> String {
+    let object =
+        |row: Row<'_>| render::json_object(rows.column_names(), &Vec::from_iter(row.values()));
+    format!("[{}]", rows.iter().map(object).collect::<Vec<_>>().join(","))
 }
 
 fn show(shell: &mut Shell, rows: &LiveRows, change: Option<&LiveChange>) -> Result<()> {
@@ -56,14 +53,14 @@ fn show(shell: &mut Shell, rows: &LiveRows, change: Option<&LiveChange>) -> Resu
         shell.output.clear_screen()?;
         let mut printer =
             Printer::new(&shell.settings.format, rows.column_names(), &mut shell.output);
-        rows.iter().try_for_each(|row| printer.row(&values(rows, &row)?))?;
+        rows.iter().try_for_each(|row| printer.row(&Vec::from_iter(row.values())))?;
         printer.finish()?;
         let noun = if rows.len() == 1 { "row" } else { "rows" };
         shell.output.line(format_args!("{} {noun}. Ctrl-C stops following.", rows.len()))?;
     } else {
-        let all = json(rows)?;
-        let added = change.map_or(Ok(all.clone()), |change| json(&change.added()))?;
-        let removed = change.map_or(Ok("[]".to_owned()), |change| json(&change.removed()))?;
+        let all = json(rows);
+        let added = change.map_or(all.clone(), |change| json(&change.added()));
+        let removed = change.map_or("[]".to_owned(), |change| json(&change.removed()));
         shell
             .output
             .line(format_args!(r#"{{"added":{added},"removed":{removed},"rows":{all}}}"#))?;
