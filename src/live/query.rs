@@ -133,8 +133,7 @@ impl Registry {
         // SQLite breaks ties by its plan, and by columns that the result does not follow.
         let may_be_unchanged = !matches!(cause, Cause::Opened | Cause::Change);
         let may_move = (may_be_unchanged || self.queries[&id].has_own_ties) && run.rows != *earlier;
-        let kept =
-            if may_move && is_current { self.keep_ties(id, &earlier, &run.rows)? } else { None };
+        let kept = if may_move { self.keep_ties(id, &earlier, &run.rows)? } else { None };
         let kept = kept.filter(|kept| *kept != run.rows);
         self.queries.get_mut(&id).expect("it is open").has_own_ties = kept.is_some();
         let rows = kept.unwrap_or(run.rows);

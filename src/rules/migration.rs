@@ -24,8 +24,6 @@ pub struct Migration {
     asleep: BTreeMap<RuleId, Option<Rc<FormerPlan>>>,
     /// The materialized views that sleep, and have missed an insert.
     pub(super) lagging_views: BTreeSet<String>,
-    /// A view whose table has just been made, while its broken readers are put to sleep.
-    pub(super) new_view: Option<String>,
     pub(super) trails: Trails,
     copies: Vec<RenamedCopy>,
     /// The names that copies have had and lost, in order. One may have been rebuilt under its new name.
@@ -75,7 +73,6 @@ impl Migration {
         self.dropped.extend(effects.dropped.as_ref().map(|name| name.to_ascii_lowercase()));
         self.created.extend(effects.created.as_ref().map(|name| name.to_ascii_lowercase()));
         effects.created.iter().for_each(|name| self.trails.note_created(name));
-
         let renamed = change.new_name.as_ref().and(effects.altered.as_ref());
         let Some(subject) = renamed.or(effects.dropped.as_ref()) else { return };
         // It is a copy of each table whose name it has had.

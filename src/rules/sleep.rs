@@ -78,6 +78,17 @@ impl Rules {
     /// Keeps an active rule out of the network, and bars the writes that it would have to see.
     /// One that sleeps must have been noted as asleep.
     pub(super) fn suspend(&self, id: RuleId, kind: Suspended, why: Obstacle) -> Result<()> {
+        self.suspend_beside(id, kind, why, None)
+    }
+
+    /// As [`Self::suspend`], while the table of a `new_view` waits to be filled.
+    fn suspend_beside(
+        &self,
+        id: RuleId,
+        kind: Suspended,
+        why: Obstacle,
+        new_view: Option<&str>,
+    ) -> Result<()> {
         let migration = self.migration().unwrap_or_default();
         let mut book = self.book.borrow_mut();
         let stored = &book.entries[&id].stored;
@@ -104,7 +115,6 @@ impl Rules {
                 Barrier::Broken { rule: Arc::clone(&rule), why: why.message.clone() }
             }
         };
-
         let mut tables = Vec::<String>::new();
         let mut copies = Vec::new();
         while let Some(name) = unvisited.pop() {
@@ -121,13 +131,11 @@ impl Rules {
                 true => Inserts::Refused,
                 false => Inserts::Unneeded,
             };
-            // Nothing is to hear a view's new table being filled. For any other, this is done again.
-            let is_remade_view = migration.has_redefined(&name)
-                && (self.engine.schema.main_table(&name)?.is_none()
-                    || migration
-                        .new_view
-                        .as_ref()
-                        .is_some_and(|it| it.eq_ignore_ascii_case(&name)));
+            // Nothing is to hear a view's new table being filled. A missing table may be one: any
+            // other has the rule suspended anew as it is created.
+            let is_remade_view = new_view.is_some_and(|view| view.eq_ignore_ascii_case(&name))
+                || (migration.has_redefined(&name)
+                    && self.engine.schema.main_table(&name)?.is_none());
             let is_refilled = migration.remembers_rows_of(&name);
             self.engine.capture().raise(&name, barrier(inserts(is_remade_view || is_refilled)));
             // A renamed copy may be given its name back.
@@ -217,14 +225,10 @@ impl Rules {
             if tables.iter().any(is_it) && matches!(&why.cause, Lack::Table(name) if is_it(name)) {
                 let why = why.clone();
                 drop(book);
-                self.edit_migration(|migration| {
-                    migration.note_redefined(view);
-                    migration.new_view = Some(view.to_owned());
-                });
+                self.edit_migration(|migration| migration.note_redefined(view));
                 self.uninstall(id);
                 self.note_asleep(id, None);
-                self.suspend(id, Suspended::Asleep, why)?;
-                self.edit_migration(|migration| migration.new_view = None);
+                self.suspend_beside(id, Suspended::Asleep, why, Some(view))?;
             }
         }
         Ok(())

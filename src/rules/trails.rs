@@ -1,6 +1,8 @@
 //! Follows each renamed table through a transaction's renames and rebuilds, to the name that its
 //! rules should have at the end.
 
+use crate::error::Result;
+
 /// The names under which the rules of a table might look for it.
 #[derive(Clone)]
 struct Trail {
@@ -96,10 +98,7 @@ impl Trails {
     }
 
     /// The tables whose original names are free, each under the latest of its names that `exists`.
-    pub fn renamed<E>(
-        &self,
-        exists: impl Fn(&str) -> Result<bool, E>,
-    ) -> Result<Vec<RenamedCopy>, E> {
+    pub fn renamed(&self, exists: impl Fn(&str) -> Result<bool>) -> Result<Vec<RenamedCopy>> {
         let mut renamed = Vec::new();
         for Trail { original, names, .. } in &self.0 {
             if exists(original)? {
