@@ -119,7 +119,9 @@ impl Rules {
 
     /// Takes a rule's names to mean what they do now.
     pub(super) fn bind_names(&self, rule: &StoredRule, mut binding: Binding) -> Result<()> {
-        binding.names = self.meanings(rule, &self.resolve_names(rule)?)?;
+        let (schema, parse) = (&self.engine.schema, || parse_stored(rule));
+        let found = self.resolver.borrow_mut().references(schema, &rule.definition, parse);
+        binding.names = self.meanings(rule, &found.map_err(Error::unplaced)?)?;
         self.bindings().save(rule, &binding)
     }
 
