@@ -190,6 +190,12 @@ impl Table {
         !self.without_rowid && self.kind != TableKind::View
     }
 
+    /// The affinity under which a column is compared with a constant.
+    pub fn affinity_at(&self, position: usize) -> Affinity {
+        let column = self.columns.iter().find(|column| column.position == position);
+        column.map_or(Affinity::Numeric, |column| column.affinity.for_comparison())
+    }
+
     /// The name of the column at a position.
     pub fn name_at(&self, position: usize) -> Option<&str> {
         let column = self.columns.iter().find(|column| column.position == position);

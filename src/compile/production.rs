@@ -9,7 +9,7 @@ use super::rule::{Compiled, Purpose};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
 use crate::plan::{Action, Block, Branch, ChangeSpec, ColumnRead, Presence, Query, Rule};
-use crate::syntax::ast::{self, CommandKind, Name, Range, RuleForm};
+use crate::syntax::ast::{self, CommandKind, Name, Range, RuleForm, When};
 use crate::syntax::free_variables;
 
 /// The variables of a rule.
@@ -43,6 +43,8 @@ pub fn compile(
             Some(command) => {
                 outputs = binder.maintained_values(rule, command, &variables.ranges)?
             }
+            // A subquery's new value changes a match, which such a rule does not hear of.
+            None if matches!(rule.when, Some(When::Matched | When::Unmatched)) => {}
             None => outputs.append(&mut binder.scalars),
         }
         branches.push(Branch { block: Arc::new(binder.take_block()), outputs });

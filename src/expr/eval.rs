@@ -186,6 +186,13 @@ impl Expr {
                     matches!(identity, Scalar::Blob(bytes) if bytes.starts_with(&arguments)),
                 )))
             }
+            Self::SortKey { terms, order } => {
+                let mut key = KeyBuffer::default();
+                for (term, sorting) in terms.iter().zip(order) {
+                    key.push_sorted(term.eval(env)?.view(), sorting);
+                }
+                Ok(Datum::Blob(Bytes::new(&key)))
+            }
             Self::Sql { sql, arguments, .. } => {
                 let sql = env.sqlite().statement(sql);
                 let mut execution = sql.start()?;

@@ -27,7 +27,7 @@ pub use slot::{Slot, Slots};
 use crate::error::Result;
 use crate::sqlite::{RuleSql, Sqlite};
 use crate::syntax::ast::{Arithmetic, Arm, Comparator, Micros};
-use crate::value::{Affinity, Collation, Datum, KeyBuffer};
+use crate::value::{Affinity, Collation, Datum, KeyBuffer, Sorting};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Expr {
@@ -86,6 +86,11 @@ pub enum Expr {
     /// Whether a table-valued function gave a row for these arguments. The first operand is the
     /// row's identity, which starts with the [`digest`] of the others.
     Yields(Box<[Expr]>),
+    /// A blob that sorts as the terms do. Their collations must have keys.
+    SortKey {
+        terms: Box<[Expr]>,
+        order: Box<[Sorting]>,
+    },
     /// What SQLite makes of `select …`, with one parameter for each argument.
     Sql {
         sql: RuleSql,
@@ -159,6 +164,7 @@ macro_rules! for_each_operand {
             | Expr::Or(all)
             | Expr::Coalesce(all)
             | Expr::Yields(all)
+            | Expr::SortKey { terms: all, .. }
             | Expr::Crossing { operands: all, .. }
             | Expr::Sql { arguments: all, .. } => all.$iter().for_each($visit),
             Expr::Case(arms, otherwise) => {
@@ -228,6 +234,26 @@ impl Expr {
             }
             _ => None,
         }
+    }
+
+    /// Whether it may be evaluated for rows that the tests around it would have kept from it.
+    pub fn cannot_fail(&self) -> bool {
+        let mut is_safe = true;
+        self.visit(&mut |expr| {
+            is_safe &= matches!(
+                expr,
+                Self::Constant(_)
+                    | Self::Parameter(_)
+                    | Self::Column { .. }
+                    | Self::Compare(..)
+                    | Self::InSet(..)
+                    | Self::And(_)
+                    | Self::Or(_)
+                    | Self::Not(_)
+                    | Self::Arithmetic { exact: false, .. }
+            );
+        });
+        is_safe
     }
 
     pub fn size(&self) -> usize {

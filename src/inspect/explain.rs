@@ -1,9 +1,10 @@
 //! The network for people to read: `explain rule`.
 
 use super::derivation::derivation;
-use crate::expr::{Constraint, Expr, Selector, Slot};
+use crate::expr::{Expr, Selector, Slot};
 use crate::network::joins::join::Join;
 use crate::network::joins::plan::{JoinPlan, JoinStep};
+use crate::network::memories::lookup::Lookup;
 use crate::network::{Network, Relation, RuleNode};
 use crate::plan::Describer;
 use crate::plan::{Block, Command, Effect, Form, Presence, RowSpec, Rule, SubqueryForm, Variable};
@@ -121,7 +122,7 @@ fn step_kind(net: &Network, join: &Join, step: &JoinStep) -> &'static str {
     match join.nodes[step.slot].variable() {
         Some(Variable { event: Some(_), .. }) => "dynamic",
         _ if step.arguments.is_some() => "called",
-        _ if step.lookup.reason_to_store(net).is_some() => "stored",
+        _ if step.lookups().any(|lookup| lookup.reason_to_store(net).is_some()) => "stored",
         _ => "virtual",
     }
 }
@@ -130,10 +131,7 @@ fn step_kind(net: &Network, join: &Join, step: &JoinStep) -> &'static str {
 fn scans(join: &Join, step: &JoinStep) -> bool {
     let is_dynamic = join.nodes[step.slot].variable().is_some_and(|it| it.event.is_some());
     let is_one_row = keys_of(&join.alpha(step.slot).relation).is_some_and(<[_]>::is_empty);
-    step.lookup.selector.constraints().next().is_none()
-        && step.arguments.is_none()
-        && !is_dynamic
-        && !is_one_row
+    step.scans() && !is_dynamic && !is_one_row
 }
 
 pub(super) fn memory_kind(
@@ -238,21 +236,15 @@ impl Explanation<'_> {
             let step = |step: &JoinStep| {
                 let variable =
                     join.nodes[step.slot].variable().map(Describer::alone).unwrap_or_default();
-                let mut keys: Vec<_> = step
-                    .lookup
-                    .selector
-                    .constraints()
-                    .map(|key: &Constraint| variable.expr(&key.part.expr))
-                    .collect();
-                keys.dedup();
-                keys.extend(
-                    step.arguments.iter().flatten().map(|argument| describer.expr(argument)),
-                );
-                let by = if keys.is_empty() {
-                    "scan".to_owned()
-                } else {
-                    format!("by {}", keys.join(", "))
+                let way = |lookup: &Lookup| {
+                    let parts = lookup.selector.parts().map(|part| variable.expr(&part.expr));
+                    let arguments = step.arguments.iter().flatten().map(|it| describer.expr(it));
+                    match parts.chain(arguments).collect::<Vec<_>>() {
+                        keys if keys.is_empty() => "scan".to_owned(),
+                        keys => format!("by {}", keys.join(", ")),
+                    }
                 };
+                let by = step.lookups().map(way).collect::<Vec<_>>().join(" or ");
                 format!(
                     " -> {} ({}, {by}){}",
                     name(step.slot),
@@ -260,7 +252,7 @@ impl Explanation<'_> {
                     tests(&step.tests)
                 )
             };
-            let join_plan = join.join_plan(self.net, delta_input);
+            let Some(join_plan) = join.plans_of(self.net, delta_input).next() else { continue };
             let start = name(delta_input.slot);
             let start = if delta_input.alarm.is_some() {
                 format!("deadline of {start}")

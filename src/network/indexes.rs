@@ -3,13 +3,14 @@
 use hashbrown::HashSet;
 
 use super::joins::join::{DeltaInput, Join};
-use super::joins::plan::JoinPlan;
+use super::joins::plan::{JoinPlan, JoinStep};
 use super::joins::query::QueryNode;
 use super::memories::fetch::wanted_index;
+use super::memories::lookup::Lookup;
 use super::operators::KeyedReading;
 use super::{Network, RuleNode};
 use crate::catalog::{IndexColumn, WantedIndex};
-use crate::expr::{Expr, Slot};
+use crate::expr::Slot;
 
 struct Search<'a> {
     net: &'a Network,
@@ -37,6 +38,15 @@ impl RuleNode {
 }
 
 impl Join {
+    /// Those of a plan that are not among a rule's events.
+    pub(super) fn lasting_lookups<'a>(
+        &self,
+        plan: &'a JoinPlan,
+    ) -> impl Iterator<Item = &'a Lookup> {
+        let steps = plan.steps.iter().filter(|step| !self.nodes[step.slot].is_dynamic());
+        steps.flat_map(JoinStep::lookups)
+    }
+
     /// Those that follow its tokens. A rule that starts `from_events` seldom follows other tokens.
     pub(super) fn usual_plans(
         &self,
@@ -46,7 +56,7 @@ impl Join {
         let is_usual = move |input: &&DeltaInput| {
             self.delta_inputs.len() > 1 && (!from_events || self.nodes[input.slot].is_dynamic())
         };
-        self.delta_inputs.iter().filter(is_usual).map(|input| self.join_plan(net, input))
+        self.delta_inputs.iter().filter(is_usual).flat_map(|input| self.plans_of(net, input))
     }
 }
 
@@ -70,25 +80,23 @@ impl Search<'_> {
     }
 
     fn plan(&mut self, join: &Join, plan: &JoinPlan) {
-        for step in plan.steps.iter().filter(|step| !join.nodes[step.slot].is_dynamic()) {
-            self.wanted.extend(step.lookup.wanted.clone());
-            let pushed =
-                step.lookup.pushdown.iter().flat_map(|it| it.plans(&step.lookup.alpha.relation));
+        for lookup in join.lasting_lookups(plan) {
+            self.wanted.extend(lookup.wanted.clone());
+            let pushed = lookup.pushdown.iter().flat_map(|it| it.plans(&lookup.alpha.relation));
             pushed.for_each(|(join, plan)| self.plan(join, plan));
         }
     }
 
     fn keyed(&mut self, join: &Join, KeyedReading { keys, orders }: &KeyedReading<'_>) {
-        let plan = join.keyed_plan(keys);
-        self.plan(join, plan);
-        let ([step], [_]) = (&*plan.steps, join.variables()) else { return };
-        let Some(table) = step.lookup.alpha.relation.source.table() else { return };
+        self.plan(join, join.keyed_plan(keys));
         for order in orders.iter().filter(|order| order.sorting.collation.has_keys()) {
-            if let Expr::Column { position, .. } = join.branch.outputs[order.output] {
-                let then =
-                    IndexColumn { position, collation: order.sorting.collation.name().to_owned() };
-                self.wanted.extend(wanted_index(table, &step.lookup.selector, Some(then)));
-            }
+            let Some(ordered) = join.ordered_plan(keys, order.output) else { continue };
+            let Lookup { alpha, selector, .. } = &ordered.step().lookup;
+            let collation = order.sorting.collation.name().to_owned();
+            let then = IndexColumn { position: ordered.position, collation };
+            let table = alpha.relation.source.table();
+            self.wanted.extend(table.and_then(|table| wanted_index(table, selector, Some(then))));
+            self.plan(join, ordered.plan);
         }
     }
 }

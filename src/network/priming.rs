@@ -24,6 +24,7 @@ impl Network {
     pub fn prime(&self, rule: &RuleNode) -> Result<()> {
         let mut primer = Primer { net: self, seen: HashSet::new() };
         let primed = self.cx.optionally(|| {
+            rule.factor_lookups().iter().try_for_each(|lookup| primer.lookup(lookup))?;
             primer.query(&rule.query, rule.plan.reads_on_events_only()).map(Flow::Continue)
         });
         self.end_transition();
@@ -53,10 +54,9 @@ impl Primer<'_> {
     }
 
     fn plan(&self, join: &Join, plan: &JoinPlan) -> Result<()> {
-        for step in plan.steps.iter().filter(|step| !join.nodes[step.slot].is_dynamic()) {
-            self.lookup(&step.lookup)?;
-            let relation = &step.lookup.alpha.relation;
-            let mut pushed = step.lookup.pushdown.iter().flat_map(|it| it.plans(relation));
+        for lookup in join.lasting_lookups(plan) {
+            self.lookup(lookup)?;
+            let mut pushed = lookup.pushdown.iter().flat_map(|it| it.plans(&lookup.alpha.relation));
             pushed.try_for_each(|(join, plan)| self.plan(join, plan))?;
         }
         Ok(())

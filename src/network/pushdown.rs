@@ -5,7 +5,7 @@
 
 use super::joins::executor::JoinExecutor;
 use super::joins::join::Join;
-use super::joins::plan::{JoinPlan, Start};
+use super::joins::plan::{JoinPlan, JoinStep, Start};
 use super::memories::alpha::Alpha;
 use super::memories::fetch::Visitor;
 use super::{Flow, Network, Relation};
@@ -59,7 +59,7 @@ impl Pushdown {
     }
 
     pub fn is_served(&self) -> bool {
-        self.0.iter().all(|plan| plan.steps.first().is_none_or(|step| step.lookup.is_served()))
+        self.0.iter().all(|plan| plan.steps.first().is_none_or(JoinStep::is_served))
     }
 
     /// Visits at least the memory's current rows that the values select.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::journal::Undo;
 use super::memories::alpha::Alpha;
 use super::memories::demand::Demands;
-use super::operators::{self, KeyedOperator, Operator};
+use super::operators::{self, KeyedOperator, KeyedReading, Operator};
 use super::routes::Routes;
 use super::rows::RowRules;
 use super::worklist::Consumer;
@@ -258,6 +258,11 @@ impl Relation {
     pub(super) fn plan_all(&self, net: &Network) {
         if let Some(operator) = &self.operator {
             operator.input().plan_all(net, self.source.derived().and_then(|plan| plan.keys()));
+            if let Some(KeyedReading { keys, orders }) = operator.keyed_reading() {
+                for join in &operator.input().joins {
+                    orders.iter().for_each(|order| _ = join.ordered_plan(keys, order.output));
+                }
+            }
         }
         self.alphas.values().iter().for_each(|alpha| alpha.consumers.plan_all(net));
     }

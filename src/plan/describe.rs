@@ -109,6 +109,7 @@ impl<'a> Describer<'a> {
                 format!("case{}{otherwise} end", arms.collect::<String>())
             }
             Expr::Coalesce(choices) => format!("coalesce({})", list(choices)),
+            Expr::SortKey { terms, .. } => list(terms),
             Expr::Yields(operands) => {
                 let variable =
                     operands[0].slots().iter().next().and_then(|slot| self.variable(slot));

@@ -38,6 +38,11 @@ const QUERIES: &[&str] = &[
     "select id from u where id < 3 and exists (select 1 from t where t.v between u.x and u.x + 2)",
     "select a.id from t a join t b on a.k = b.k and a.id < b.id where a.v < b.v + 2 and b.v < a.v + 2",
     "select t.id, u.id as b from t join u on u.x between t.v and t.v + 1",
+    "select t.id, u.id as b from t join u on t.v = u.x or t.parent = u.id",
+    "select t.id, u.id as b from t left join u on u.x in (t.v, t.parent)",
+    "select id from t where v > (select avg(v) from t)",
+    "select id from t a where not exists (select 1 from t b where b.k = a.k and b.v > a.v)",
+    "select a.id from t a left join t b on b.k = a.k and b.v > a.v where b.id is null",
     "select distinct k from t",
     "select v from t union select x from u",
     "select v from t except select x from u",
@@ -193,6 +198,54 @@ fn taking_the_least_again_and_again_never_reads_the_whole_group() {
         assert!(reads < 100, "{reads} reads for row {id}");
     }
     assert_eq!(rows(&file.open(), "select low from m order by 1"), ["61", "62", "63"]);
+}
+
+/// Rows leave at the head of a queue, and the reads stay few however many have left.
+#[test]
+fn nor_does_a_queue_over_a_join_or_a_filter() {
+    let from_join = "from t join u on u.id = t.v where not t.k is 7";
+    for query in [
+        "select id, v from t where s != 'done' order by v limit 3".to_owned(),
+        "select k, min(v) as v from t where due > 0 group by k".to_owned(),
+        format!("select t.id, v {from_join} order by v limit 3"),
+        format!("select u.x % 2 as x, min(v) as v {from_join} group by 1"),
+        "select u.id, min(v) as v from u join t on t.k = u.id and t.due > 0 group by 1".to_owned(),
+    ] {
+        let view = format!("create materialized view m as {query}");
+        let file = File::new(&sized(&[TABLES, &view].concat(), SIZES[1]));
+        let pool = [file.open(), file.open()];
+        // Otherwise so many probes would earn `u` a place in memory, and reading it would count.
+        pool.iter().for_each(|db| db.set_alpha_policy(ariel::AlphaPolicy::Virtual));
+        for id in 1..=600 {
+            let take = format!("update t set s = 'done', due = 0, k = 7 where id = {id}");
+            let reads = cost_of(&pool[id / 7 % 2], &take).reads;
+            assert!(reads < 400, "{reads} reads for row {id} under {query}");
+        }
+        assert_eq!(rows(&pool[0], "select min(v) from m"), ["601"], "{query}");
+    }
+}
+
+#[test]
+fn a_new_worker_takes_the_first_of_a_long_backlog() {
+    let file = File::new(&sized(
+        "create table job(id integer primary key, urgency int, worker text);
+        create table worker(name text primary key, busy int default 0);
+        {rows} insert into job(id, urgency) select i, i % 2 from n;
+        define rule assign if job.worker is null and not worker.busy
+        for each match order by job.urgency desc, job.id
+        then do update job set worker = worker.name; update worker set busy = 1; end",
+        SIZES[1],
+    ));
+    for worker in 1..=3 {
+        let reads =
+            cost_of(&file.open(), &format!("insert into worker values ({worker}, 0)")).reads;
+        assert!(reads < 200, "{reads} reads");
+    }
+    file.open()
+        .execute_batch(&sized("{rows} insert into worker select i + 3, 0 from n", 200))
+        .unwrap();
+    let taken = "select count(*), sum(id % 2), max(id) from job where worker is not null";
+    assert_eq!(rows(&file.open(), taken), ["203 203 405"]);
 }
 
 #[test]

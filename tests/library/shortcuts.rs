@@ -246,3 +246,40 @@ fn a_shared_probe_wakes_every_rule_that_probing_alone_would_fire() {
         shared.work().firings > 100 && shared.work().rules_touched < traced.work().rules_touched
     );
 }
+
+#[test]
+fn a_product_of_long_backlogs_fires_as_its_listed_matches_do() {
+    for seed in 0..6 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let order = ["job.v desc, worker.v", "worker.v % 3, job.v nulls last", "job.v + job.id"];
+        let setup = format!(
+            "create table job(id integer primary key, v, done default 0); create table log(job, worker);
+            create table worker(id integer primary key, v, done default 0);
+            insert into job(v) {} select nullif(i * 37 % 23, 5) from n;
+            define rule r if not job.done and not worker.done for each match order by {}
+            then do insert into log values (job.id, worker.id); update job set done = job.id % {} > 0;
+              update worker set done = 1 where worker.id % 9 > 0 or job.id % 8 = 0; end",
+            numbers(300),
+            order[seed as usize % 3],
+            [1000, 2][seed as usize / 3],
+        );
+        let (file, listed) = (File::new(&setup), database(&setup));
+        listed.set_trace(|_| {});
+        for _ in 0..25 {
+            let (id, count) = (rng.u16(1..300), rng.choice([1, 1, 2, 40]).unwrap());
+            let write = match rng.u8(..4) {
+                0 => format!("update job set done = 0, v = {count} where id % 7 = {id} % 7"),
+                1 => format!("delete from job where id = {id}"),
+                _ => format!("insert into worker(v) {} select i * {id} % 7 from n", numbers(count)),
+            };
+            let db = file.open();
+            [&db, &listed].iter().for_each(|db| db.execute_batch(&write).unwrap());
+            assert_eq!(
+                rows(&db, "select * from log"),
+                rows(&listed, "select * from log"),
+                "{seed}"
+            );
+        }
+        assert!(rows(&listed, "select * from log").len() > 70);
+    }
+}

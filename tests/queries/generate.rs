@@ -57,7 +57,9 @@ impl Generator {
             7 | 8 => format!("insert into edge values ({node}, {other})"),
             9 => format!("delete from edge where {} = {node}", self.pick(&["p", "c"])),
             10 => format!("update edge set c = {other} where p = {node}"),
-            11 => format!("update many set v = {score} where id % 40 = {id}"),
+            11 => format!(
+                "update many set v = nullif({score} / 3 * 3, {node} * 12) where id % 40 = {id}"
+            ),
             12 => format!(
                 "update many set v = (v + 50) % 101 where v {} {score}",
                 self.pick(&["<", ">"])
@@ -76,7 +78,7 @@ impl Generator {
         let inner = self.query(depth - 1);
         let other_depth = self.rng.u32(..depth.min(2));
         let other = self.query(other_depth);
-        match self.rng.u8(0..20) {
+        match self.rng.u8(0..23) {
             0 | 1 => self.compound(&inner, &other),
             2..=4 => self.join(&inner, &other),
             5 | 6 => self.top(&inner),
@@ -85,6 +87,8 @@ impl Generator {
             12 | 13 => self.aggregate(&inner),
             14 => self.function(&inner),
             15..=17 => self.correlated(&inner, &other),
+            18 | 19 => self.threshold(&inner),
+            20 => self.ordered_join(&inner),
             _ => self.fallback(&inner, &other),
         }
     }
@@ -146,6 +150,11 @@ impl Generator {
             "l.x = r.y and l.y < r.x",
             "l.x = r.x and r.y > 1",
             "(l.x = r.x and l.y = 1) or (r.x = l.x and l.y = 2 and r.y < 3)",
+            "l.x = r.x or l.y = r.y",
+            "l.x in (r.x, r.y, 3)",
+            "l.x is null or l.x = r.y",
+            "l.x = r.x and (l.y = r.y or l.y + 1 = r.y or (r.y = l.x and l.y > 1))",
+            "l.x < r.x or (l.x = r.x and l.y < r.y)",
         ]);
         let mut from = format!("({inner}) l {kind} join ({other}) r on {on}");
         if self.rng.u8(..3) == 0 {
@@ -191,6 +200,39 @@ impl Generator {
                 self.pick(&["<=", "<", "="]),
             ),
         }
+    }
+
+    /// The first rows of a join, which an index on one of its tables has in order.
+    fn ordered_join(&mut self, inner: &str) -> String {
+        let direction = self.direction();
+        let (join, key) = match self.rng.u8(..3) {
+            0 => (format!("({inner}) t on t.x = m.id % 5"), "t.y"),
+            1 => ("a t on t.id = m.k".to_owned(), self.pick(&["t.id", "t.k", "m.k"])),
+            _ => ("many t on t.k = m.k and t.id < 9 where m.id % 9 = t.id".to_owned(), "t.v % 3"),
+        };
+        let from = format!("from many m join {join}");
+        match self.rng.u8(..3) {
+            0 => format!("select {key} x, m.v y {from} order by m.v {direction}, 1 limit 2"),
+            1 => format!("select {key} x, {}(m.v) y {from} group by 1", self.pick(&["min", "max"])),
+            _ => format!(
+                "select x, y from (select {key} x, m.v y, row_number() over (partition by {key} order by m.v {direction}) n {from}) where n = 1"
+            ),
+        }
+    }
+
+    /// Rows that are compared with one value of a subquery.
+    fn threshold(&mut self, inner: &str) -> String {
+        let inner = self.ordered_input(inner);
+        let table = self.pick(&["a", "b", "many"]);
+        let rows =
+            format!("from {table} o where {}", self.pick(&["true", "o.k = t.x", "o.k is t.x"]));
+        let comparator = self.pick(&["<", "<=", ">", ">=", "!="]);
+        let test = match self.rng.u8(..4) {
+            0 => format!("t.y {comparator} (select avg(v) {rows})"),
+            1 => format!("coalesce((select max(v) {rows}) - 1 {comparator} t.y + t.x, t.x)"),
+            _ => format!("exists (select 1 {rows} and o.v {comparator} t.y)"),
+        };
+        format!("select x, y from ({inner}) t where {} ({test})", self.pick(&["", "not"]))
     }
 
     fn window_call(&mut self) -> String {

@@ -2,15 +2,19 @@
 //!
 //! `(select sum(sal) from emp where emp.dno = dept.dno)` becomes the row for `dept.dno` of
 //! `select dno, sum(sal) from emp group by dno`, which can be adjusted as rows come and go.
+//!
+//! An `exists` may have one inequality too. Some `b.at > a.at` just if `max(b.at) > a.at`.
 
 use std::sync::Arc;
 
 use super::scope::Binder;
 use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::plan::{
-    Aggregate, Block, Branch, Derived, GroupKey, Grouping, Operator, Query, Subquery, SubqueryForm,
+    Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, Subquery,
+    SubqueryForm,
 };
 use crate::syntax::ast::Comparator;
+use crate::value::{Affinity, Sorting};
 
 /// An equality between the inside of a subquery and its outside.
 struct Correlation {
@@ -19,7 +23,27 @@ struct Correlation {
     key: GroupKey,
 }
 
+/// What a subquery works out, and the test on that which says whether it has any row.
+pub struct Existence {
+    pub aggregate: Aggregate,
+    pub test: Expr,
+}
+
 impl Binder<'_> {
+    /// For a subquery that is about to be added. Its branches are given the aggregate's inputs.
+    pub fn existence(&self, slot: Slot, branches: &mut [Branch]) -> Existence {
+        // Events are few, and each is quickly answered by the first row that an index finds.
+        let mut bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
+        let by_extreme = match branches {
+            [only] if bindings.all(|binding| binding.event.is_none()) => by_extreme(slot, only),
+            _ => None,
+        };
+        by_extreme.unwrap_or_else(|| Existence {
+            aggregate: Aggregate::simple(Function::Exists),
+            test: Expr::Subquery { slot, position: 0 },
+        })
+    }
+
     /// Adds a subquery to the open scope, and says whether it is decorrelated. Every slot below its own
     /// is outside it.
     pub fn add_subquery(
@@ -86,6 +110,45 @@ impl Binder<'_> {
         });
         true
     }
+}
+
+/// Takes out the one inequality that ties a branch to the outside, if the rest are equalities.
+fn by_extreme(slot: Slot, branch: &mut Branch) -> Option<Existence> {
+    let (outside, block) = (Slots::below(slot), &branch.block);
+    let mut tables = block.variables.iter().flat_map(|variable| variable.source.tables());
+    if !block.timers.is_empty() || tables.any(|table| table.event.is_some()) {
+        return None;
+    }
+    let (place, comparator, how, inner, outer) =
+        block.conjuncts.iter().enumerate().find_map(|(place, test)| {
+            let Expr::Compare(comparator, how, pair) = test else { return None };
+            let side = pair.iter().position(|it| is_compared_as_stored(block, it, how))?;
+            let (inner, outer) = (pair[side].clone(), pair[1 - side].clone());
+            let comparator = if side == 0 { *comparator } else { comparator.mirrored() };
+            let is_tie = !outer.slots().is_empty() && outer.slots().within(outside);
+            (is_tie && comparator.is_bound() && outer.cannot_fail() && how.collation.has_keys())
+                .then(|| (place, comparator, how.clone(), inner, outer))
+        })?;
+    let mut rest = Block::clone(block);
+    rest.conjuncts.remove(place);
+    let rest = Branch { block: Arc::new(rest), outputs: vec![inner.clone(), inner] };
+    correlations(&rest, outside)?;
+    *branch = rest;
+    let descending = comparator.inclusive() == Comparator::GreaterOrEqual;
+    let order = vec![Sorting { collation: how.collation.clone(), descending, nulls_first: false }];
+    let test = Expr::compare(comparator, how, Expr::Subquery { slot, position: 0 }, outer);
+    Some(Existence {
+        aggregate: Aggregate { order, ..Aggregate::simple(Function::Extreme) },
+        test: Expr::Is(true, Box::new(test)),
+    })
+}
+
+/// Whether a value is a column of one of a block's tables, which a comparison never converts.
+fn is_compared_as_stored(block: &Block, value: &Expr, how: &Comparison) -> bool {
+    let Expr::Column { slot, position } = *value else { return false };
+    let variable = block.variables.iter().find(|variable| variable.slot == slot);
+    let table = variable.and_then(|variable| variable.source.table());
+    table.is_some_and(|table| [Affinity::Blob, table.affinity_at(position)].contains(&how.affinity))
 }
 
 /// The equalities that tie a branch to the `outside`, or `None` if anything else does.

@@ -28,7 +28,7 @@ fn imply(arms: &[Expr], implied: &mut Vec<Expr>) {
     for arm in arms {
         let mut parts = Vec::new();
         arm.clone().split_into(&mut parts);
-        parts.retain(is_harmless);
+        parts.retain(Expr::cannot_fail);
         tests.push(parts);
     }
     let mut common = tests[0].clone();
@@ -49,26 +49,6 @@ fn imply(arms: &[Expr], implied: &mut Vec<Expr>) {
         implied.extend(tests.iter().map(on_slot).collect::<Option<_>>().map(Expr::Or));
     }
     implied.extend(common);
-}
-
-/// Whether a test cannot fail, and so may be made on rows that the `or` would not have reached.
-fn is_harmless(test: &Expr) -> bool {
-    let mut harmless = true;
-    test.visit(&mut |expr| {
-        harmless &= matches!(
-            expr,
-            Expr::Constant(_)
-                | Expr::Parameter(_)
-                | Expr::Column { .. }
-                | Expr::Compare(..)
-                | Expr::InSet(..)
-                | Expr::And(_)
-                | Expr::Or(_)
-                | Expr::Not(_)
-                | Expr::Arithmetic { exact: false, .. }
-        );
-    });
-    harmless
 }
 
 fn is_same(a: &Expr, b: &Expr) -> bool {

@@ -86,7 +86,8 @@ impl Join {
                     .join_plan(net, input)
                     .steps
                     .iter()
-                    .all(|step| step.lookup.fit() >= Fit::Probe)
+                    .flat_map(JoinStep::lookups)
+                    .all(|lookup| lookup.fit() >= Fit::Probe)
             {
                 return Ok(Some(input));
             }
@@ -129,7 +130,8 @@ pub fn whole_plan(net: &Network, join: &Join) -> JoinPlan {
 fn cost(join: &Join, join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
     let mut tuples = 1.0;
     let mut cost = 0.0;
-    for JoinStep { slot, lookup, arguments, .. } in &join_plan.steps {
+    for step @ JoinStep { slot, arguments, .. } in &join_plan.steps {
+        let lookup = step.arms.last().map_or(&step.lookup, |arm| &arm.lookup);
         let Size { rows, selected, scanned } = sizes[*slot];
         let selector = &lookup.selector;
         if arguments.is_some() {

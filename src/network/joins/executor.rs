@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::disjunction::ArmProbe;
 use super::join::{Join, Tuple};
 use super::plan::{JoinPlan, JoinStep};
 use crate::error::Result;
@@ -10,7 +11,7 @@ use crate::network::aggregates::Group;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::memories::fetch::scan;
 use crate::network::memories::function::call;
-use crate::network::memories::lookup::{Probed, View};
+use crate::network::memories::lookup::{Lookup, Probed, View};
 use crate::network::{Flow, Network};
 use crate::plan::{Aggregate, Branch, Function, Presence, RowLayout, SubqueryForm};
 use crate::sqlite::Sqlite;
@@ -179,8 +180,9 @@ impl<'a> JoinExecutor<'a> {
         self.walk(&join_plan.tests, &join_plan.steps, found)
     }
 
+    /// As [`Self::follow`], for a part of a plan.
     #[inline]
-    fn walk(
+    pub(super) fn walk(
         &mut self,
         tests: &[Expr],
         steps: &[JoinStep],
@@ -216,18 +218,30 @@ impl<'a> JoinExecutor<'a> {
             self.entries[step.slot] = None;
             return self.walk(&step.tests_past_key, rest, found);
         }
-        self.probe(step, rest, found)
+        if step.arms.is_empty() {
+            return self.probe(step, &step.lookup, &[], rest, found);
+        }
+        for ArmProbe { guards, lookup, tests } in &step.arms {
+            if Expr::all_hold(guards, self)?
+                && self.probe(step, lookup, tests, rest, found)?.is_break()
+            {
+                return Ok(Flow::Break(()));
+            }
+        }
+        Ok(Flow::Continue(()))
     }
 
-    /// [`Self::take_step`] by the way that serves every memory.
+    /// Takes a step by one of its look-ups, for the rows that pass `own_tests`.
     #[inline(never)]
     fn probe(
         &mut self,
         step: &JoinStep,
+        lookup: &Lookup,
+        own_tests: &[Expr],
         rest: &[JoinStep],
         found: &mut Found<'_, 'a>,
     ) -> Result<Flow> {
-        let Some(values) = step.lookup.values(self)? else { return Ok(Flow::Continue(())) };
+        let Some(values) = lookup.values(self)? else { return Ok(Flow::Continue(())) };
         let net = self.net;
         let slot = step.slot;
         let view = self.view(slot);
@@ -235,11 +249,12 @@ impl<'a> JoinExecutor<'a> {
             && let Some(variable) = self.join.nodes[slot].variable()
             && variable.event.is_some()
         {
-            for entry in events.probe(net, variable, &step.lookup, &values)? {
+            for entry in events.probe(net, variable, lookup, &values)? {
                 let excluded = view == View::Unchanged
                     && step.lookup.alpha.relation.delta.borrow().is_changed(entry);
                 if !excluded
                     && self.bind(slot, entry)?
+                    && Expr::all_hold(own_tests, self)?
                     && self.walk(&step.tests, rest, found)?.is_break()
                 {
                     return Ok(Flow::Break(()));
@@ -260,6 +275,9 @@ impl<'a> JoinExecutor<'a> {
         let mut visit = |Probed { row, entry, is_stored }: Probed<'_>| {
             self.rows[slot].clone_from(row);
             self.entries[slot] = entry;
+            if !own_tests.is_empty() && !Expr::all_hold(own_tests, self)? {
+                return Ok(Flow::Continue(()));
+            }
             self.walk(
                 if is_stored && is_key_exact { &step.tests_past_key } else { &step.tests },
                 rest,
@@ -270,7 +288,7 @@ impl<'a> JoinExecutor<'a> {
             true => scan(net, &step.lookup.alpha, None, &mut |row| {
                 visit(Probed { row, entry: None, is_stored: false })
             }),
-            false => step.lookup.probe(net, &values, view, visit),
+            false => lookup.probe(net, &values, view, visit),
         }
     }
 

@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::executor::JoinExecutor;
 use super::plan::{JoinPlan, Start};
+use super::threshold::{Movement, Threshold};
 use crate::error::{Error, Result};
 use crate::expr::{Expr, Slot, Slots};
 use crate::limits;
@@ -46,6 +47,9 @@ pub struct DeltaInput {
     pub path: SmallVec<[Arc<Block>; 1]>,
     pub alarm: Option<Rc<Alarm>>,
     join_plan: OnceCell<Rc<JoinPlan>>,
+    threshold: OnceCell<Option<Box<Threshold>>>,
+    /// For a variable: the plan from a group's key that takes it first.
+    pub(super) leading_plan: OnceCell<Box<JoinPlan>>,
 }
 
 pub struct Join {
@@ -181,6 +185,8 @@ impl Join {
             path: path.iter().cloned().collect(),
             alarm,
             join_plan: OnceCell::new(),
+            threshold: OnceCell::new(),
+            leading_plan: OnceCell::new(),
         };
         for (index, variable) in block.variables.iter().enumerate() {
             let event = variable
@@ -282,21 +288,23 @@ impl Join {
 
     /// The plan to the tuples whose first outputs are the keys in [`Self::key_slot`].
     pub fn keyed_plan(&self, keys: &[crate::plan::GroupKey]) -> &JoinPlan {
-        self.keyed.get_or_init(|| {
-            let slot = self.key_slot;
-            let mut start = Start::over(std::slice::from_ref(&self.branch.block), Slots::of(slot));
-            start.conjuncts.extend(keys.iter().zip(&self.branch.outputs).zip(0..).map(
-                |((key, output), position)| {
-                    Expr::compare(
-                        Comparator::Is,
-                        key.comparison.clone(),
-                        output.clone(),
-                        Expr::Column { slot, position },
-                    )
-                },
-            ));
-            Box::new(JoinPlan::plan(self, start))
-        })
+        self.keyed.get_or_init(|| Box::new(JoinPlan::plan(self, self.keyed_start(keys))))
+    }
+
+    pub(super) fn keyed_start(&self, keys: &[crate::plan::GroupKey]) -> Start {
+        let slot = self.key_slot;
+        let mut start = Start::over(std::slice::from_ref(&self.branch.block), Slots::of(slot));
+        start.conjuncts.extend(keys.iter().zip(&self.branch.outputs).zip(0..).map(
+            |((key, output), position)| {
+                Expr::compare(
+                    Comparator::Is,
+                    key.comparison.clone(),
+                    output.clone(),
+                    Expr::Column { slot, position },
+                )
+            },
+        ));
+        start
     }
 
     /// Whether the tuples with some keys can be found without joining them all.
@@ -312,7 +320,7 @@ impl Join {
     ) -> Vec<&JoinPlan> {
         let inline = Slot::first(self.nodes.len()).flat_map(|slot| self.subquery_plans(slot));
         let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| self.keyed_plan(keys));
-        let of_inputs = self.delta_inputs.iter().map(|input| self.join_plan(net, input));
+        let of_inputs = self.delta_inputs.iter().flat_map(|input| self.plans_of(net, input));
         of_inputs.chain(inline).chain(keyed).collect()
     }
 
@@ -348,36 +356,54 @@ impl Join {
     }
 
     pub fn join_plan<'a>(&self, net: &Network, delta_input: &'a DeltaInput) -> &'a JoinPlan {
-        delta_input.join_plan.get_or_init(|| {
-            let mut start = Start::over(&delta_input.path, self.bound_with(delta_input.slot));
-            if let Some(Subquery { form: SubqueryForm::Decorrelated { groups, keys }, .. }) =
-                self.nodes[delta_input.slot].subquery()
-            {
-                let group_keys = groups.grouping().into_iter().flat_map(|grouping| &grouping.keys);
-                let correlations = group_keys
-                    .zip(keys)
-                    .zip(RowLayout::with_keys(keys.len()).keys())
-                    .map(|((key, outer), position)| {
-                        let comparator =
-                            if key.null_safe { Comparator::Is } else { Comparator::Equal };
-                        Expr::compare(
-                            comparator,
-                            key.comparison.clone(),
-                            outer.clone(),
-                            Expr::Column { slot: delta_input.slot, position },
-                        )
-                    });
-                start.conjuncts.splice(..0, correlations);
-            }
-            if !self.is_exact(delta_input) {
-                start.conjuncts.retain(|conjunct| {
-                    let mut plain = !conjunct.slots().meets(Slots::CLOCK | Slots::VOLATILE);
-                    conjunct.visit(&mut |expr| plain &= !matches!(expr, Expr::Subquery { .. }));
-                    plain
+        let plan = || net.join_plans.share(JoinPlan::plan(self, self.start_of(delta_input)));
+        delta_input.join_plan.get_or_init(plan)
+    }
+
+    fn threshold<'a>(&self, delta_input: &'a DeltaInput) -> Option<&'a Threshold> {
+        self.nodes[delta_input.slot].subquery()?;
+        let plan = || Threshold::plan(self, delta_input).map(Box::new);
+        delta_input.threshold.get_or_init(plan).as_deref()
+    }
+
+    /// Those that may follow a delta input's tokens.
+    pub fn plans_of<'a>(
+        &self,
+        net: &Network,
+        delta_input: &'a DeltaInput,
+    ) -> impl Iterator<Item = &'a JoinPlan> + use<'a> {
+        let narrower = self.threshold(delta_input).map(|threshold| &threshold.plan);
+        narrower.into_iter().chain([self.join_plan(net, delta_input)])
+    }
+
+    pub(super) fn start_of(&self, delta_input: &DeltaInput) -> Start {
+        let mut start = Start::over(&delta_input.path, self.bound_with(delta_input.slot));
+        if let Some(Subquery { form: SubqueryForm::Decorrelated { groups, keys }, .. }) =
+            self.nodes[delta_input.slot].subquery()
+        {
+            let group_keys = groups.grouping().into_iter().flat_map(|grouping| &grouping.keys);
+            let correlations = group_keys
+                .zip(keys)
+                .zip(RowLayout::with_keys(keys.len()).keys())
+                .map(|((key, outer), position)| {
+                    let comparator = if key.null_safe { Comparator::Is } else { Comparator::Equal };
+                    Expr::compare(
+                        comparator,
+                        key.comparison.clone(),
+                        outer.clone(),
+                        Expr::Column { slot: delta_input.slot, position },
+                    )
                 });
-            }
-            net.join_plans.share(JoinPlan::plan(self, start))
-        })
+            start.conjuncts.splice(..0, correlations);
+        }
+        if !self.is_exact(delta_input) {
+            start.conjuncts.retain(|conjunct| {
+                let mut plain = !conjunct.slots().meets(Slots::CLOCK | Slots::VOLATILE);
+                conjunct.visit(&mut |expr| plain &= !matches!(expr, Expr::Subquery { .. }));
+                plain
+            });
+        }
+        start
     }
 
     /// A slot, and the one for its previous row.
@@ -404,6 +430,7 @@ impl Join {
                 continue;
             }
             let join_plan = self.join_plan(net, delta_input);
+            let threshold = self.threshold(delta_input).filter(|_| net.cx.takes_shortcuts());
             let exact = self.is_exact(delta_input);
             let own = exact && roots.meets(Slots::of(delta_input.slot));
             executor.unchanged = if own { roots & Slots::below(delta_input.slot) } else { roots };
@@ -439,8 +466,18 @@ impl Join {
                     } else {
                         token.leaves
                     };
+                    executor.pinned = Some(delta_input.slot);
+                    let join_plan = match threshold {
+                        Some(threshold) => {
+                            match threshold.movement(executor, delta_input.slot, token)? {
+                                Movement::None => continue,
+                                Movement::Known => &threshold.plan,
+                                Movement::Unbounded => join_plan,
+                            }
+                        }
+                        None => join_plan,
+                    };
                     if arrived && executor.bind(delta_input.slot, token.entry)? {
-                        executor.pinned = Some(delta_input.slot);
                         let _ = executor.follow(join_plan, &mut found)?;
                     }
                 }

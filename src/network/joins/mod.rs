@@ -8,9 +8,12 @@
 //! - A touched tuple is given once, however many of its rows changed.
 //! - Whether it is matched, changed or unmatched follows from testing it before and after the step.
 
+pub mod disjunction;
 mod estimate;
 pub mod executor;
 pub mod join;
+pub mod ordered;
 pub mod plan;
 pub mod query;
 pub(super) mod shared_probe;
+mod threshold;

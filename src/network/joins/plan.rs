@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use hashbrown::DefaultHashBuilder;
 
+use super::disjunction::{Alternative, ArmProbe, alternatives, arm_probes};
 use super::executor::JoinExecutor;
 use super::join::{Join, Node};
 use crate::error::Result;
@@ -39,6 +40,8 @@ pub struct JoinPlan {
 pub struct JoinStep {
     pub slot: Slot,
     pub lookup: Lookup,
+    /// If there are any, they are made in place of `lookup`.
+    pub arms: Vec<ArmProbe>,
     pub streamed: bool,
     /// Whether it finds a row of a table by its rowid, and not among a rule's events.
     pub is_by_rowid: bool,
@@ -55,6 +58,26 @@ pub struct JoinStep {
 pub struct JoinPlans {
     by_hash: WeakMap<u64, JoinPlan>,
     hasher: DefaultHashBuilder,
+}
+
+impl JoinStep {
+    /// Those that it makes.
+    pub fn lookups(&self) -> impl Iterator<Item = &Lookup> {
+        let only = self.arms.is_empty().then_some(&self.lookup);
+        only.into_iter().chain(self.arms.iter().map(|arm| &arm.lookup))
+    }
+
+    /// Whether it finds its rows by SQLite's indexes, with nothing stored.
+    pub fn is_served(&self) -> bool {
+        self.lookups().all(Lookup::is_served)
+    }
+
+    /// Whether it reads every row of its memory.
+    pub fn scans(&self) -> bool {
+        self.arms.is_empty()
+            && self.arguments.is_none()
+            && self.lookup.selector.constraints().next().is_none()
+    }
 }
 
 impl JoinPlans {
@@ -116,16 +139,23 @@ impl JoinPlan {
                 let selector = Selector::new(
                     conjuncts.iter().filter_map(|test| Constraint::of(test, slot, &is_known)),
                 );
-                (merit(join, slot, &selector), index, selector)
+                let own = merit(join, slot, &selector);
+                let arms = match own.unique || join.arguments(slot).is_some() {
+                    true => Vec::new(),
+                    false => alternatives(&conjuncts, slot, bound, &selector),
+                };
+                let of_arm = |arm: &Alternative| merit(join, slot, &arm.selector);
+                let merit =
+                    arms.iter().map(of_arm).min().map_or(own, |it| Merit { unique: false, ..it });
+                Candidate { index, merit, selector, arms }
             };
             let is_ready = |(_, slot): &(usize, &Slot)| {
                 let arguments = join.arguments(**slot).unwrap_or_default();
                 arguments.iter().all(|argument| join.is_known(argument.slots(), bound))
             };
             let options = variables.iter().enumerate().rev().filter(is_ready).map(option);
-            let best =
-                options.max_by_key(|(merit, index, _)| (first == Some(variables[*index]), *merit));
-            let Some((merit, index, selector)) = best else { break };
+            let best = options.max_by_key(|it| (first == Some(variables[it.index]), it.merit));
+            let Some(Candidate { index, merit, selector, arms }) = best else { break };
             first = None;
             // A look-up of one row may spare a nested join, and cannot multiply it.
             if !merit.unique {
@@ -137,8 +167,10 @@ impl JoinPlan {
             conjuncts.retain(|conjunct| conjunct.arguments_for(slot).is_none());
             let selector = if arguments.is_some() { Selector::default() } else { selector };
             let is_recurrent = !streamed;
-            let streamed =
-                streamed && join_plan.steps.is_empty() && selector.constraints().next().is_none();
+            let streamed = streamed
+                && join_plan.steps.is_empty()
+                && arms.is_empty()
+                && selector.constraints().next().is_none();
             let is_known = |value: &Expr| join.is_known(value.slots(), bound - Slots::of(slot));
             let constraints =
                 conjuncts.iter().filter_map(|test| Constraint::of(test, slot, &is_known));
@@ -149,10 +181,13 @@ impl JoinPlan {
             };
             let mut lookup = Lookup::bounded(Rc::clone(join.alpha(slot)), selector, bounds);
             lookup.is_recurrent = is_recurrent;
+            let mut arms = arm_probes(join.alpha(slot), arms);
+            arms.iter_mut().for_each(|arm| arm.lookup.is_recurrent = is_recurrent);
             join_plan.steps.push(JoinStep {
                 slot,
                 is_by_rowid: lookup.access.is_by_rowid && !join.nodes[slot].is_dynamic(),
                 lookup,
+                arms,
                 streamed,
                 arguments,
                 tests: take_tests(&mut conjuncts, bound, false),
@@ -171,7 +206,8 @@ impl JoinPlan {
     /// Whether its first probe uses the row in a slot, so that it need not read all.
     pub fn starts_from(&self, slot: Slot) -> bool {
         let uses_it = |constraint: &Constraint| constraint.value.slots().meets(Slots::of(slot));
-        self.steps.first().is_none_or(|step| step.lookup.selector.constraints().any(uses_it))
+        let is_keyed = |lookup: &Lookup| lookup.selector.constraints().any(uses_it);
+        self.steps.first().is_none_or(|step| step.lookups().all(is_keyed))
     }
 
     fn last_tests(&mut self) -> &mut Vec<Expr> {
@@ -190,15 +226,10 @@ impl JoinPlan {
                 }
                 _ if step.arguments.is_some() => false,
                 // Nothing ties this one to the others, so it would be reached last, and often.
-                _ if is_after
-                    && index > 0
-                    && step.lookup.selector.constraints().next().is_none()
-                    && !alpha.selection.is_empty() =>
-                {
-                    step.lookup
-                        .current(executor.net, &[], &mut |_| Ok(Flow::Break(())))?
-                        .is_continue()
-                }
+                _ if is_after && index > 0 && step.scans() && !alpha.selection.is_empty() => step
+                    .lookup
+                    .current(executor.net, &[], &mut |_| Ok(Flow::Break(())))?
+                    .is_continue(),
                 _ if executor.unchanged.meets(Slots::of(step.slot))
                     && executor.net.cx.takes_shortcuts() =>
                 {
@@ -229,6 +260,14 @@ fn add_argument_sources(join: &Join, variables: &mut Vec<Slot>, bound: Slots) {
         }
         next += 1;
     }
+}
+
+/// A way to take one of the variables that are left.
+struct Candidate {
+    index: usize,
+    merit: Merit,
+    selector: Selector,
+    arms: Vec<Alternative>,
 }
 
 /// Higher where a probe is likely to find fewer rows.

@@ -11,25 +11,16 @@ use crate::error::Result;
 use crate::expr::{Comparison, Expr};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
-use crate::network::memories::fetch::{Fetch, Meter, affinity_at};
-use crate::network::memories::lookup::Lookup;
 use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{GroupKey, Presence, Query, Variable};
 use crate::transition::{DerivedChange, ENTRY_BYTES, EntryId, Side, heap_bytes};
-use crate::value::{Affinity, Key, Row, Sorting};
+use crate::value::{Affinity, Key, Row};
 
 pub struct QueryNode {
     pub joins: Box<[Join]>,
     pub facts: Option<Box<HeldSinceNode>>,
-}
-
-/// An order of a query's rows, by one of its outputs.
-#[derive(Clone, Copy)]
-pub struct OutputOrder<'a> {
-    pub output: usize,
-    pub sorting: &'a Sorting,
 }
 
 /// Visits a match, with the number of its branch.
@@ -155,52 +146,8 @@ impl QueryNode {
         let Expr::Column { slot, position } = join.branch.outputs[0] else { return false };
         let table = join.nodes[slot].variable().and_then(|variable| variable.source.table());
         table.is_some_and(|table| {
-            [Affinity::Blob, affinity_at(table, position)].contains(&comparison.affinity)
+            [Affinity::Blob, table.affinity_at(position)].contains(&comparison.affinity)
         })
-    }
-
-    /// As [`Self::matches`], in some order. Says
-    /// false, having done nothing, unless one of SQLite's indexes gives them so.
-    pub fn matches_in_order(
-        &self,
-        net: &Network,
-        group: Option<(&[GroupKey], &Row)>,
-        OutputOrder { output, sorting }: OutputOrder<'_>,
-        each: &mut MatchVisitor<'_>,
-    ) -> Result<bool> {
-        let ([join], None) = (&*self.joins, &self.facts) else { return Ok(false) };
-        if join.variables().len() != 1 {
-            return Ok(false);
-        }
-        let join_plan =
-            group.map_or_else(|| join.whole_plan(net), |(keys, _)| join.keyed_plan(keys));
-        let sorted = &join.branch.outputs[output];
-        let ([step], Expr::Column { slot, position }) = (&*join_plan.steps, sorted) else {
-            return Ok(false);
-        };
-        let Lookup { alpha, selector, .. } = &step.lookup;
-        let (Some(table), true) = (alpha.relation.source.table(), *slot == step.slot) else {
-            return Ok(false);
-        };
-        let Some(fetch) =
-            Fetch::in_order(net, table, selector, &alpha.selection, *position, sorting)
-        else {
-            return Ok(false);
-        };
-        let mut executor = JoinExecutor::new(net, join, None);
-        executor.rows[join.key_slot] = group.map(|(_, key)| key.clone()).unwrap_or_default();
-        if Expr::all_hold(&join_plan.tests, &mut executor)?
-            && let Some(values) = step.lookup.values(&mut executor)?
-        {
-            let _ = fetch.run(net, alpha, &values, &mut Meter::default(), &mut |row| {
-                executor.rows[step.slot].clone_from(row);
-                match Expr::all_hold(&step.tests, &mut executor)? {
-                    true => each(&mut executor, 0),
-                    false => Ok(Flow::Continue(())),
-                }
-            })?;
-        }
-        Ok(true)
     }
 
     /// Visits every current match, or those of the group whose keys are in a row.

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::alpha::Alpha;
-use crate::catalog::{Index, IndexColumn, Table, WantedIndex, guess_rows, guess_total_rows};
+use crate::catalog::{IndexColumn, Table, WantedIndex, guess_rows, guess_total_rows};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
@@ -12,7 +12,7 @@ use crate::sqlite::Sql;
 use crate::syntax::ast::Comparator;
 use crate::syntax::quote;
 use crate::time::Instant;
-use crate::value::{Affinity, Collation, Datum, Row, Sorting};
+use crate::value::{Affinity, Datum, Row};
 
 pub type Visitor<'a> = dyn FnMut(&Row) -> Result<Flow> + 'a;
 
@@ -49,17 +49,11 @@ pub enum Fit {
     Unique,
 }
 
-/// The affinity under which a column is compared with a constant.
-pub fn affinity_at(table: &Table, position: usize) -> Affinity {
-    let column = table.columns.iter().find(|column| column.position == position);
-    column.map_or(Affinity::Numeric, |column| column.affinity.for_comparison())
-}
-
 /// The position of the column that a constraint is on, if SQLite can apply it to a parameter.
-fn pushable(table: &Table, constraint: &Constraint) -> Option<usize> {
+pub(super) fn pushable(table: &Table, constraint: &Constraint) -> Option<usize> {
     let Expr::Column { position, .. } = constraint.part.expr else { return None };
     let affinity = constraint.part.comparison.affinity;
-    (affinity == affinity_at(table, position)
+    (affinity == table.affinity_at(position)
         || (affinity == Affinity::Blob && constraint.is_equality()))
     .then_some(position)
 }
@@ -123,6 +117,7 @@ impl Fetch {
         let parameters = (0..table.locators().len()).map(Parameter::Probe).collect();
         Self { sql, parameters, finds_one: true, ..all }
     }
+
     pub fn new(net: &Network, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
         let sqlite = &net.cx.sqlite;
         let usage = net.cx.capture.usages.of(table);
@@ -147,7 +142,7 @@ impl Fetch {
                 && let Expr::Column { position, .. } = **time
                 && index == probe.equal.len()
                 && probe.low.is_some()
-                && affinity_at(table, position) != Affinity::Text
+                && table.affinity_at(position) != Affinity::Text
             {
                 // Times in text sort after every number, so they all pass.
                 terms.push(format!("{} >= +?", name(position)));
@@ -183,59 +178,11 @@ impl Fetch {
         Self { sql, parameters, columns, reach, finds_one, columns_read: net.columns_held(&usage) }
     }
 
-    /// As [`Self::new`], with the rows in the order of the column at `position`, if an index gives
-    /// them so.
-    pub fn in_order(
-        net: &Network,
-        table: &Table,
-        probe: &Selector,
-        selection: &[Expr],
-        position: usize,
-        sorting: &Sorting,
-    ) -> Option<Self> {
-        let constants = Selector::of_selection(selection);
-        let has_collation = |column: &IndexColumn, collation: &Collation| {
-            column.position == 0 || column.collation.eq_ignore_ascii_case(collation.name())
-        };
-        let is_fixed = |column: &&IndexColumn| {
-            probe.equal.iter().chain(&constants.equal).any(|equality| {
-                pushable(table, equality) == Some(column.position)
-                    && has_collation(column, equality.part.collation())
-            })
-        };
-        let sorts = |index: &Index| {
-            let serves_probe = probe.equal.is_empty()
-                || index.columns.first().is_some_and(|first| is_fixed(&first));
-            serves_probe
-                && match index.columns.iter().find(|column| !is_fixed(column)) {
-                    Some(next) => {
-                        next.position == position && has_collation(next, &sorting.collation)
-                    }
-                    // Every index ends with the rowid.
-                    None => position == 0,
-                }
-        };
-        let usage = net.cx.capture.usages.of(table);
-        let ours = usage.our_indexes.borrow();
-        if !table.indexes.iter().chain(ours.iter().map(|ours| &ours.index)).any(sorts) {
-            return None;
-        }
-        let column = quote(table.name_at(position)?);
-        let collation = if position == 0 {
-            String::new()
-        } else {
-            format!(" collate {}", quote(sorting.collation.name()))
-        };
-        let direction = if sorting.descending { "desc" } else { "asc" };
-        let nulls = if sorting.nulls_first { "first" } else { "last" };
-        let unordered = Self::new(net, table, probe, selection);
-        let text = format!(
-            "{} order by {column}{collation} {direction} nulls {nulls}",
-            unordered.sql.text()
-        );
-        let sql = net.cx.sqlite.sql(&text);
+    /// The same query, with one more clause at its end.
+    pub(super) fn followed_by(self, net: &Network, clause: &str) -> Self {
+        let sql = net.cx.sqlite.sql(&format!("{} {clause}", self.sql.text()));
         net.cx.sqlite.keep_prepared(&sql);
-        Some(Self { sql, ..unordered })
+        Self { sql, ..self }
     }
 
     /// Visits the memory's rows for a probe's `values`, and counts the rows read on `meter`.

@@ -14,7 +14,7 @@ use super::eviction::earliest_time;
 use super::fetch::{Fetch, Fit, Meter, Visitor, fit, index_column, wanted_index};
 use crate::catalog::WantedIndex;
 use crate::error::Result;
-use crate::expr::{Constraint, Env, Expr, Selector, Slot};
+use crate::expr::{Comparison, Constraint, Env, Expr, KeyPart, Selector, Slot};
 use crate::limits::{COSTLY_EFFORT, COSTLY_SCAN};
 use crate::network::pushdown::Pushdown;
 use crate::network::{AlphaPolicy, Flow, Network};
@@ -117,7 +117,11 @@ impl Lookup {
         }
     }
 
-    pub fn ordered(alpha: Rc<Alpha>, selector: Selector) -> Self {
+    /// For the rows from some value of `expr` on, in order.
+    pub fn ordered(alpha: Rc<Alpha>, expr: Expr) -> Self {
+        let part = KeyPart { expr, comparison: Comparison::EXACT };
+        let low = Constraint { part, comparator: Comparator::GreaterOrEqual, value: Expr::NULL };
+        let selector = Selector::new([low]);
         Self { ordered: true, wanted: None, pushdown: None, ..Self::new(alpha, selector) }
     }
 

@@ -19,6 +19,7 @@ mod eviction;
 pub mod fetch;
 pub mod function;
 pub mod lookup;
+pub mod ordered;
 mod overlap;
 mod persisted;
 mod recent;

@@ -28,7 +28,8 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::joins::query::{OutputOrder, QueryNode};
+use super::joins::ordered::{OrderedRead, OutputOrder};
+use super::joins::query::QueryNode;
 use super::memories::fetch::{Visitor, visit_all};
 use super::{Flow, Network, Relation, RuleNode};
 use crate::error::Result;

@@ -13,7 +13,7 @@ use hashlink::LinkedHashMap;
 
 use super::window::Sequence;
 use super::window::paged::{self, Pages};
-use super::{KeyedReading, Operator, OutputOrder, visit_all};
+use super::{KeyedReading, Operator, OrderedRead, OutputOrder, visit_all};
 use crate::catalog::{Holding, NodeState, unreadable};
 use crate::error::Result;
 use crate::limits::COSTLY_EFFORT;
@@ -26,7 +26,7 @@ use crate::network::persistence::claim_state;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{self, Derived, Partitioning, RowLayout, Source};
 use crate::transition::DerivedChange;
-use crate::value::{Key, KeyBuffer, Row, Scalar, Sign, SortKey, Sorting};
+use crate::value::{Datum, Key, KeyBuffer, Row, Scalar, Sign, SortKey, Sorting};
 
 /// What a map spends on an entry besides the entry's own data.
 const ENTRY_OVERHEAD: usize = 48;
@@ -44,10 +44,14 @@ pub trait Partition: Sized {
 
     fn new(plan: &Self::Plan) -> Self;
 
-    /// An empty one that will hold more rows than this did.
-    fn enlarged(&self, plan: &Self::Plan) -> Self {
-        Self::new(plan)
+    /// Has it take later rows than it holds, and gives the first term of the order at which those
+    /// start. Some rows may then be added that it holds already.
+    fn reopen(&mut self, _: &Self::Plan) -> Datum {
+        Datum::Null
     }
+
+    /// Has it hold more rows from now on.
+    fn enlarge(&mut self) {}
 
     /// Whether the first term of the order puts a row past all that it would hold.
     fn ends_before(&self, _: &Self::Plan, _: &Row) -> bool {
@@ -283,24 +287,76 @@ impl<P: Partition> Partitioned<P> {
     /// Fills an empty partition with its rows as they are now. A window may leave some in the file,
     /// and is then costly.
     fn read(&self, net: &Network, key: &Key, held: &mut Held<P>) -> Result<()> {
+        self.measured(net, held, |held| {
+            if self.read_first(net, held, Datum::Null)? {
+                Ok(())
+            } else {
+                self.read_all(net, key, held)
+            }
+        })
+    }
+
+    /// Adds later rows to a partition that holds too few. Where that takes reading them all, or
+    /// `has_failed` before, it holds more from then on.
+    fn read_on(
+        &self,
+        net: &Network,
+        key: &Key,
+        held: &mut Held<P>,
+        has_failed: bool,
+    ) -> Result<()> {
+        let from = held.partition.reopen(self.plan());
+        if has_failed {
+            held.partition.enlarge();
+        }
+        self.measured(net, held, |held| {
+            if self.read_first(net, held, from)? {
+                return Ok(());
+            } else if !has_failed {
+                held.partition.enlarge();
+            }
+            held.partition.reopen(self.plan());
+            self.read_all(net, key, held)
+        })
+    }
+
+    fn measured(
+        &self,
+        net: &Network,
+        held: &mut Held<P>,
+        read: impl FnOnce(&mut Held<P>) -> Result<()>,
+    ) -> Result<()> {
         let effort = net.cx.effort();
-        held.is_costly = false;
-        self.read_rows(net, key, held)?;
+        read(held)?;
         held.is_costly |= net.cx.is_costly(net.cx.effort() - effort);
         held.persisted_in = None;
         Ok(())
     }
 
-    fn read_rows(&self, net: &Network, key: &Key, held: &mut Held<P>) -> Result<()> {
-        let Held { keys: values, partition, is_costly, .. } = held;
-        let values = &*values;
+    /// Reads as many rows as a partition will hold, and says whether an index gave them.
+    fn read_first(&self, net: &Network, held: &mut Held<P>, from: Datum) -> Result<bool> {
+        let Held { keys: values, partition, .. } = held;
         let plan = self.plan();
         let Partitioning { keys, order } = P::partitioning(plan);
-        let mut add = |executor: &mut JoinExecutor<'_>, number, in_order: bool| {
+        let Some(sorting) = order.first().filter(|_| P::IS_PARTIAL) else { return Ok(false) };
+        let order = OutputOrder { output: keys.len(), sorting };
+        let read = OrderedRead { group: Some((keys, values)), order, from };
+        self.query.matches_in_order(net, read, &mut |executor, number| {
             let row = executor.project(&self.plan.query.branches[number], Some(number))?;
-            if in_order && partition.ends_before(plan, &row) {
+            if partition.ends_before(plan, &row) {
                 return Ok(Flow::Break(()));
             }
+            partition.add(plan, &row, Sign::Plus)?;
+            net.cx.check_state(partition.footprint() as usize, &self.plan.label).map(Flow::Continue)
+        })
+    }
+
+    fn read_all(&self, net: &Network, key: &Key, held: &mut Held<P>) -> Result<()> {
+        let Held { keys: values, partition, is_costly, .. } = held;
+        let plan = self.plan();
+        let keys = &P::partitioning(plan).keys;
+        let mut add = |executor: &mut JoinExecutor<'_>, number| {
+            let row = executor.project(&self.plan.query.branches[number], Some(number))?;
             partition.add(plan, &row, Sign::Plus)?;
             if partition.footprint() as usize > net.cx.spill_bytes()
                 && let (Some(pages), Some(sequence)) = (self.pages(net, key), partition.as_window())
@@ -311,21 +367,8 @@ impl<P: Partition> Partitioned<P> {
             }
             net.cx.check_state(partition.footprint() as usize, &self.plan.label).map(Flow::Continue)
         };
-        if P::IS_PARTIAL
-            && let Some(sorting) = order.first()
-            && self.query.matches_in_order(
-                net,
-                Some((keys, values)),
-                OutputOrder { output: keys.len(), sorting },
-                &mut |executor, number| add(executor, number, true),
-            )?
-        {
-            return Ok(());
-        }
-        let group = (!keys.is_empty()).then_some((keys.as_slice(), values));
-        self.query
-            .matches(net, group, &mut |executor, number| add(executor, number, false))
-            .map(drop)
+        let group = (!keys.is_empty()).then_some((keys.as_slice(), &*values));
+        self.query.matches(net, group, &mut add).map(drop)
     }
 
     /// Reads every partition in one scan. Says false, with none held, past `most_bytes`.
@@ -440,8 +483,7 @@ impl<P: Partition> Partitioned<P> {
             if let Some(rows) = held.partition.output(net, self.plan())? {
                 break rows;
             }
-            held.partition = held.partition.enlarged(self.plan());
-            self.read(net, &key, &mut held)?;
+            self.read_on(net, &key, &mut held, true)?;
         };
         if net.cx.sqlite.holds_write_lock() {
             self.persist(&key, &mut held)?;
@@ -499,12 +541,12 @@ impl<P: Partition> Partitioned<P> {
         if adjustment.rows().any(|(row, _)| held.partition.would_hold(plan, row)) {
             held.persisted_in = None;
         }
+        let mut has_failed = false;
         let changes = loop {
             if let Some(changes) = held.partition.adjust(net, plan, adjustment)? {
                 break changes;
             }
-            held.partition = held.partition.enlarged(plan);
-            self.read(net, &key, &mut held)?;
+            self.read_on(net, &key, &mut held, std::mem::replace(&mut has_failed, true))?;
             adjustment.take_back(&mut held.partition, plan)?;
         };
         self.persist(&key, &mut held)?;

@@ -1,7 +1,7 @@
 //! The first rows of each partition: `limit` and `offset`, and `row_number() <= k`.
 //!
-//! Only the leading rows are held, with some to spare. When too many have left, the partition is
-//! read again, and more are held from then on. With an index in its order, only they are read.
+//! Only the leading rows are held, with some to spare. When too many have left, an index in its
+//! order gives the next. With no such index the partition is read again, and more are held from then on.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::network::Network;
 use crate::plan::{Derived, Operator, Partitioning, Ranking, Top};
 use crate::transition::DerivedChange;
-use crate::value::{Key, Row, Scalar, Sign, SortKey};
+use crate::value::{Datum, Key, Row, Scalar, Sign, SortKey};
 
 /// How many rows are held at first, beyond twice those that are needed.
 const SPARE_ROWS: usize = 32;
@@ -116,8 +116,14 @@ impl Partition for Leaders {
         Self::with_capacity(needed.saturating_mul(2).saturating_add(SPARE_ROWS))
     }
 
-    fn enlarged(&self, _: &Top) -> Self {
-        Self::with_capacity(self.capacity.saturating_mul(GROWTH))
+    fn reopen(&mut self, plan: &Top) -> Datum {
+        let first_term = plan.partitioning.term_position(0);
+        let horizon = self.horizon.take().filter(|_| !plan.partitioning.order.is_empty());
+        horizon.map_or(Datum::Null, |horizon| horizon.row.get(first_term).owned())
+    }
+
+    fn enlarge(&mut self) {
+        self.capacity = self.capacity.saturating_mul(GROWTH);
     }
 
     fn ends_before(&self, plan: &Top, row: &Row) -> bool {
@@ -179,8 +185,7 @@ impl Partition for Leaders {
             self.footprint -= self.rows.remove(&place).map_or(0, |_| bytes);
             return Ok(());
         }
-        self.rows.insert(place, row.clone());
-        self.footprint += bytes;
+        self.footprint += self.rows.insert(place, row.clone()).map_or(bytes, |_| 0);
         if self.rows.len() > self.capacity
             && let Some((place, row)) = self.rows.pop_last()
         {
@@ -200,15 +205,17 @@ impl Partition for Leaders {
         plan: &Top,
         adjustment: &Adjustment,
     ) -> Result<Option<Vec<DerivedChange>>> {
-        let Some(before) = self.given(net, plan) else { return Ok(None) };
-        let mut changes = Vec::new();
-        if adjustment.rows().any(|(row, _)| self.would_hold(plan, row)) {
-            for (row, sign) in adjustment.rows() {
-                self.add(plan, row, sign)?;
-            }
-            let Some(after) = self.given(net, plan) else { return Ok(None) };
-            difference(before, after, &mut changes);
+        let before = self.given(net, plan);
+        if !adjustment.rows().any(|(row, _)| self.would_hold(plan, row)) {
+            return Ok(before.map(|_| Vec::new()));
         }
-        Ok(Some(changes))
+        for (row, sign) in adjustment.rows() {
+            self.add(plan, row, sign)?;
+        }
+        Ok(before.zip(self.given(net, plan)).map(|(before, after)| {
+            let mut changes = Vec::new();
+            difference(before, after, &mut changes);
+            changes
+        }))
     }
 }

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use crate::catalog::Table;
 use crate::error::{Error, ErrorKind, Result};
-use crate::expr::{Comparison, Constraint, Expr, KeyPart, RowEnv, Selector};
+use crate::expr::{Expr, RowEnv};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::scan;
 use crate::network::memories::lookup::Lookup;
 use crate::network::worklist::{Consumer, Consumers};
 use crate::network::{Flow, Network};
 use crate::plan::Source;
-use crate::syntax::ast::{Comparator, Micros};
+use crate::syntax::ast::Micros;
 use crate::time::Instant;
 use crate::transition::Side;
 use crate::value::{Datum, Row};
@@ -41,9 +41,7 @@ impl Schedule {
         for table in source.tables() {
             net.cx.capture.usages.of(table).has_deadlines.set(true);
         }
-        let part = KeyPart { expr: time.clone(), comparison: Comparison::EXACT };
-        let low = Constraint { part, comparator: Comparator::GreaterOrEqual, value: Expr::NULL };
-        Self { lookup: Lookup::ordered(alpha, Selector::new([low])), time, offset }
+        Self { lookup: Lookup::ordered(alpha, time.clone()), time, offset }
     }
 
     /// Folds the events due from `start` on. `wanted` says whether those due at an instant are of

@@ -3,27 +3,32 @@
 //!
 //! Its matches are every combination of its memories' rows, so they are not listed. A match is
 //! pending if one of its rows has changed since it last fired. The first is found from each memory's
-//! rows in order. The idea of searching for the one match that will fire is that of Miranker's LEAPS.
+//! leading rows. The idea of searching for the one match that will fire is that of Miranker's LEAPS.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
+use std::rc::Rc;
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::pnode::{Cause, Indexed, PNode, Pending};
 use crate::error::Result;
-use crate::expr::{Expr, Slot, Slots};
+use crate::expr::{Expr, Selector, Slot, Slots};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::{Join, Tuple};
 use crate::network::joins::query::QueryNode;
+use crate::network::memories::lookup::Lookup;
 use crate::network::{Flow, Network, RuleNode, Step};
 use crate::plan::{Presence, Rule, Variable};
 use crate::transition::{EntryId, Side};
-use crate::value::{Row, SortKey, Sorting};
+use crate::value::{Bytes, Datum, Row, SortKey, Sorting};
 
 /// A search that passes over more matches than this, as they have fired, lists the rest instead.
 const MOST_PASSED_OVER: usize = 32;
+
+/// How many of a memory's rows are read at once. A search needs one more than it may pass over.
+const ROWS_READ: usize = 2 * MOST_PASSED_OVER;
 
 /// A step's number since the P-node was last empty, from 1.
 type Stamp = usize;
@@ -44,6 +49,8 @@ pub struct Product {
 struct Factor {
     /// `None` until a match needs a row that has not changed.
     all: Option<Ordered>,
+    /// Set if `all` may lack the rows that come after this place.
+    horizon: Option<SortKey>,
     changed: Ordered,
     members: HashMap<EntryId, Member>,
 }
@@ -55,8 +62,35 @@ struct Member {
     changes: SmallVec<[Stamp; 1]>,
 }
 
+/// If a rule's matches are a product: for each variable, the look-up that gives its rows in order.
+/// Under an application's collation it has no range, and gives them in none.
+pub fn factor_lookups(plan: &Rule, query: &QueryNode) -> Option<Box<[Lookup]>> {
+    let join = is_product(plan, query).then(|| &query.joins[0])?;
+    let lookup = |&Variable { slot, .. }: &Variable| {
+        let alpha = Rc::clone(join.alpha(slot));
+        let (order, terms): (Vec<_>, Vec<_>) = terms_of(plan, join, slot)
+            .map(|(sorting, term)| (sorting.clone(), term.clone().moved_to(Slot::FIRST)))
+            .unzip();
+        if !order.iter().all(|sorting| sorting.collation.has_keys()) {
+            return Lookup::new(alpha, Selector::default());
+        }
+        Lookup::ordered(alpha, Expr::SortKey { terms: terms.into(), order: order.into() })
+    };
+    Some(join.variables().iter().map(lookup).collect())
+}
+
+/// The terms of a rule's order that are of one variable.
+fn terms_of<'a>(
+    plan: &'a Rule,
+    join: &'a Join,
+    slot: Slot,
+) -> impl Iterator<Item = (&'a Sorting, &'a Expr)> {
+    let terms = plan.for_each.iter().flatten().zip(&join.branch.outputs);
+    terms.filter(move |(_, term)| term.slots() == Slots::of(slot))
+}
+
 /// Whether a rule's matches are a product, in an order that each variable's rows have by themselves.
-pub fn is_product(plan: &Rule, query: &QueryNode) -> bool {
+fn is_product(plan: &Rule, query: &QueryNode) -> bool {
     let (Some(order), [join]) = (&plan.for_each, &*query.joins) else { return false };
     let block = &join.branch.block;
     let is_plain = |variable: &Variable| {
@@ -78,6 +112,14 @@ pub fn is_product(plan: &Rule, query: &QueryNode) -> bool {
 }
 
 impl Factor {
+    /// Whether a search could come to a row that has not been read.
+    fn lacks_leading_rows(&self) -> bool {
+        match (&self.all, &self.horizon) {
+            (Some(all), Some(horizon)) => all.range(..=horizon).nth(MOST_PASSED_OVER).is_none(),
+            (all, _) => all.is_none(),
+        }
+    }
+
     fn add(&mut self, entry: EntryId, member: Member) {
         if !member.changes.is_empty() {
             self.changed.insert(member.place.clone(), entry);
@@ -119,15 +161,16 @@ impl Product {
 }
 
 impl RuleNode {
+    /// Empty unless its P-node can be a product.
+    pub(in crate::network) fn factor_lookups(&self) -> &[Lookup] {
+        self.shortcuts.factors.as_deref().unwrap_or_default()
+    }
+
     fn place(&self, executor: &mut JoinExecutor<'_>, slot: Slot, row: &Row) -> Result<SortKey> {
         executor.rows[slot].clone_from(row);
         let mut place = SortKey::with_capacity(2);
-        for (sorting, term) in
-            self.plan.for_each.iter().flatten().zip(&executor.join.branch.outputs)
-        {
-            if term.slots() == Slots::of(slot) {
-                place.push(term.eval(executor)?, sorting);
-            }
+        for (sorting, term) in terms_of(&self.plan, executor.join, slot) {
+            place.push(term.eval(executor)?, sorting);
         }
         place.push(row.get(0).owned(), &Sorting::ASCENDING);
         Ok(place)
@@ -179,7 +222,7 @@ impl RuleNode {
     ) -> Result<()> {
         let product = self.product_of(pnode);
         product.causes.push(cause);
-        self.read_factor(net, Slot::FIRST, &mut product.factors[0], &[1])
+        self.read_factor(net, Slot::FIRST, &mut product.factors[0], usize::MAX, &[1])
     }
 
     fn product_of<'p>(&self, pnode: &'p mut PNode) -> &'p mut Product {
@@ -195,27 +238,34 @@ impl RuleNode {
         product
     }
 
-    /// Reads all of a memory's rows. Those that are new to the factor have had these `changes`.
+    /// Reads at least so many of a memory's first rows. Those that are new to the factor have had these `changes`.
     fn read_factor(
         &self,
         net: &Network,
         slot: Slot,
         factor: &mut Factor,
+        mut wanted: usize,
         changes: &[Stamp],
     ) -> Result<()> {
         let join = &self.query.joins[0];
         let mut executor = JoinExecutor::new(net, join, None);
         let mut scratch = net.cx.scratch();
-        factor.all =
-            Some(factor.members.iter().map(|(entry, it)| (it.place.clone(), *entry)).collect());
-        let read = all_rows(net, join, slot, &mut |row| {
+        let members = factor.members.iter().map(|(entry, it)| (it.place.clone(), *entry));
+        factor.all.get_or_insert_with(|| members.collect());
+        factor.horizon = None;
+        let lookup = &self.factor_lookups()[slot];
+        let has_order = lookup.selector.range().is_some();
+        let from = has_order.then(|| Datum::Blob(Bytes::default()));
+        let read = lookup.current_in_order(net, from.as_slice(), &mut |row, is_in_order| {
             let entry = self.relation(slot).track(net, row);
             if !factor.members.contains_key(&entry) {
                 let place = self.place(&mut executor, slot, row)?;
                 scratch.add(3 * place.footprint() + size_of::<Member>())?;
                 factor.add(entry, Member { place, entered: 0, changes: changes.into() });
             }
-            Ok(Flow::Continue(()))
+            wanted -= usize::from(has_order && is_in_order);
+            factor.horizon = (wanted == 0).then(|| factor.members[&entry].place.clone());
+            Ok(if wanted == 0 { Flow::Break(()) } else { Flow::Continue(()) })
         });
         read.map(drop)
     }
@@ -233,8 +283,9 @@ impl RuleNode {
         let has_changed: Slots =
             slots().filter(|it| !product.factors[*it].changed.is_empty()).map(Slots::of).collect();
         for slot in slots() {
-            if product.factors[slot].all.is_none() && !(has_changed - Slots::of(slot)).is_empty() {
-                self.read_factor(net, slot, &mut product.factors[slot], &[])?;
+            let factor = &mut product.factors[slot];
+            if !(has_changed - Slots::of(slot)).is_empty() && factor.lacks_leading_rows() {
+                self.read_factor(net, slot, factor, ROWS_READ, &[])?;
             }
         }
         let mut executor = JoinExecutor::new(net, join, None);
@@ -269,8 +320,17 @@ impl RuleNode {
             }
         }
         let mut listed = Box::<Indexed>::default();
-        for ranges in all_ranges.iter().filter(|_| !frontier.is_empty()) {
-            each_combination(ranges, &mut Tuple::new(), &mut |tuple| {
+        if frontier.is_empty() {
+            *pnode = PNode::Indexed(listed);
+            return Ok(None);
+        }
+        for (slot, factor) in slots().zip(&mut product.factors) {
+            if factor.horizon.is_some() {
+                self.read_factor(net, slot, factor, usize::MAX, &[])?;
+            }
+        }
+        for ranges in has_changed.iter().filter_map(|slot| product.ranges(slot)) {
+            each_combination(&ranges, &mut Tuple::new(), &mut |tuple| {
                 let Some(stamp) = product.pending_since(tuple) else { return Ok(()) };
                 let pending =
                     Pending { cause: product.causes[stamp - 1], rows: None, order: order(tuple)? };
@@ -280,18 +340,6 @@ impl RuleNode {
         *pnode = PNode::Indexed(listed);
         Ok(None)
     }
-}
-
-/// Reads a memory as a join would, so that its rows may be stored or persisted for the next time.
-fn all_rows(
-    net: &Network,
-    join: &Join,
-    slot: Slot,
-    each: &mut dyn FnMut(&Row) -> Result<Flow>,
-) -> Result<Flow> {
-    let other = &join.delta_inputs[usize::from(slot == Slot::FIRST)];
-    let step = join.join_plan(net, other).steps.iter().find(|step| step.slot == slot);
-    step.expect("a plan has a step for each other variable").lookup.current(net, &[], each)
 }
 
 fn each_combination(

@@ -11,6 +11,7 @@ use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::alpha::{Alpha, Token};
 use crate::network::memories::dynamic::DynamicMemory;
+use crate::network::memories::lookup::Lookup;
 use crate::network::{Flow, Network, RuleNode};
 use crate::plan::Rule;
 use crate::transition::{DeltaSet, Side};
@@ -33,8 +34,8 @@ pub struct Shortcuts {
     pub first_matches: FirstMatches,
     /// Whether a lone change can be [fused](super::fused) with its firing.
     pub is_fusable: bool,
-    /// Whether its P-node can be a [product](super::product).
-    pub is_product: bool,
+    /// If its P-node can be a [product](super::product): how each variable's rows are read.
+    pub factors: Option<Box<[Lookup]>>,
     /// For each variable, the fields that can make or end a match. Set only for an event rule whose
     /// matches are all pending, as a change to one of those then makes no difference.
     deciding: Option<Box<[Fields]>>,
@@ -42,11 +43,10 @@ pub struct Shortcuts {
 
 impl Shortcuts {
     pub fn plan(plan: &Rule, query: &QueryNode) -> Self {
-        let is_product = super::product::is_product(plan, query);
         let mut shortcuts = Self {
             first_matches: FirstMatches::General,
             is_fusable: false,
-            is_product,
+            factors: super::product::factor_lookups(plan, query),
             deciding: None,
         };
         let ([join], None, None) = (&*query.joins, plan.when, plan.maintains()) else {

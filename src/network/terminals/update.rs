@@ -133,7 +133,7 @@ impl Update<'_> {
         if matches!(self.rule.plan.when, Some(When::Changed | When::Unmatched)) {
             return Ok(());
         }
-        if self.rule.shortcuts.is_product && self.net.cx.takes_shortcuts() {
+        if self.rule.shortcuts.factors.is_some() && self.net.cx.takes_shortcuts() {
             return self.rule.test_product(self.net, self.pnode, self.step.cause);
         }
         let mut add = |executor: &mut JoinExecutor<'_>, _| {
@@ -149,7 +149,9 @@ impl Update<'_> {
         let rule = self.rule;
         let net = self.net;
         if matches!(self.pnode, PNode::Product(_))
-            || (rule.shortcuts.is_product && self.pnode.is_empty() && net.cx.takes_shortcuts())
+            || (rule.shortcuts.factors.is_some()
+                && self.pnode.is_empty()
+                && net.cx.takes_shortcuts())
         {
             return rule.update_product(net, self.pnode, self.step);
         }

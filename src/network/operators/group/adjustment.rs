@@ -8,10 +8,11 @@ use smallvec::SmallVec;
 
 use crate::error::Result;
 use crate::network::aggregates::Group;
+use crate::network::joins::ordered::OutputOrder;
 use crate::network::journal::Undo;
 use crate::network::{Network, Relation};
-use crate::plan::Aggregate;
-use crate::value::{Key, Row, Sign};
+use crate::plan::{Aggregate, RowLayout};
+use crate::value::{Datum, Key, Row, Sign};
 
 /// The rows that leave and join one group in a step.
 pub struct Adjustment {
@@ -73,6 +74,14 @@ impl Adjustment {
             group.add(aggregates, row, Sign::Plus)?;
         }
         Ok(())
+    }
+
+    /// The first of its rows' values in an order, or NULL. If it has taken away all of a group's
+    /// leading rows, none of those that are left comes before that.
+    pub fn first(&self, OutputOrder { output, sorting }: OutputOrder<'_>) -> Datum {
+        let rows = self.leaving.iter().chain(&self.joining);
+        let values = rows.map(|row| row.get(RowLayout::column(output)));
+        values.min_by(|a, b| sorting.compare(*a, *b)).map_or(Datum::Null, |first| first.owned())
     }
 
     pub fn enter_in_journal(&self, net: &Network, relation: &Rc<Relation>) {

@@ -89,9 +89,8 @@ impl KeyedOperator for GroupBy {
         }
         // A look-up that no index serves stores all the rows first. The groups take less room.
         let keys = &self.grouping().keys;
-        let lacks_index = |join: &Join| {
-            join.keyed_plan(keys).steps.first().is_some_and(|step| !step.lookup.is_served())
-        };
+        let lacks_index =
+            |join: &Join| join.keyed_plan(keys).steps.first().is_some_and(|step| !step.is_served());
         let is_worth_persisting = self.is_shared
             && self.persisted.is_possible()
             && !keys.is_empty()

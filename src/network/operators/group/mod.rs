@@ -24,7 +24,7 @@ use self::cache::Cache;
 use self::number_types::NumberTypes;
 use self::persisted::PersistedGroups;
 use self::view::View;
-use super::{KeyedOperator, KeyedReading, Operator, OutputOrder};
+use super::{KeyedOperator, KeyedReading, Operator, OrderedRead, OutputOrder};
 use crate::error::Result;
 use crate::network::aggregates::{Group, ROWS_SAVED, is_compact};
 use crate::network::joins::executor::JoinExecutor;
@@ -237,10 +237,10 @@ impl GroupBy {
         Some(OutputOrder { output: self.grouping().keys.len() + aggregate.input + 1, sorting })
     }
 
-    /// Reads the first rows again for each aggregate that has lost them: through an index if one
+    /// Reads the first rows again for each aggregate that has just lost them: through an index if one
     /// has their order, and else with all the group's rows.
     #[cold]
-    fn refill(&self, net: &Network, group: &mut Group) -> Result<()> {
+    fn refill(&self, net: &Network, group: &mut Group, adjustment: &Adjustment) -> Result<()> {
         let Grouping { keys, aggregates, .. } = self.grouping();
         while let Some(index) = group.first_spent() {
             let aggregate = &aggregates[index];
@@ -249,8 +249,11 @@ impl GroupBy {
                 None => false,
                 Some(order) => self.query.matches_in_order(
                     net,
-                    Some((keys, &group.keys)),
-                    order,
+                    OrderedRead {
+                        group: Some((keys, &group.keys)),
+                        order,
+                        from: adjustment.first(order),
+                    },
                     &mut |executor, number| {
                         let row = self.input_row(executor, number)?;
                         let term = RowLayout::column(order.output);
@@ -268,8 +271,10 @@ impl GroupBy {
                     },
                 )?,
             };
-            group.refill(index, aggregate, &rows);
-            if !is_read || group.first_spent() == Some(index) {
+            if is_read {
+                group.refill(index, aggregate, &rows);
+            }
+            if group.first_spent() == Some(index) {
                 *group = self.compute(net, group.keys.clone(), 0)?.0;
             }
         }
@@ -351,7 +356,7 @@ impl Operator for GroupBy {
             adjustment.apply(&mut group, &grouping.aggregates, Sign::Plus)?;
             debug_assert!(group.rows >= 0, "only a row that is in a group leaves it");
             if group.is_spent() {
-                self.refill(net, &mut group)?;
+                self.refill(net, &mut group, adjustment)?;
             } else if !adjustment.leaving.is_empty() && group.may_lack_inputs() {
                 self.find_inputs(net, &mut group)?;
             }

@@ -12,13 +12,13 @@ use crate::catalog::Holding;
 use crate::catalog::NodeState;
 use crate::error::Result;
 use crate::network::aggregates::{Group, ROWS_SAVED};
-use crate::network::joins::query::OutputOrder;
+use crate::network::joins::ordered::{OrderedRead, OutputOrder};
 use crate::network::memories::fetch::{Visitor, visit_all};
 use crate::network::operators::{KeyedOperator, Operator};
 use crate::network::{AlphaPolicy, Flow, Network, Relation};
 use crate::plan::RowLayout;
 use crate::transition::Side;
-use crate::value::{Key, Row, Sign, Sorting};
+use crate::value::{Datum, Key, Row, Sign, Sorting};
 
 /// However small they are, so many groups are held in memory, and so many are persisted.
 const FEW_TO_HOLD: u64 = 10_000;
@@ -208,10 +208,10 @@ impl GroupBy {
             flow: Flow::Continue(()),
         };
         let sorting = Sorting { collation: first.collation.clone(), ..Sorting::ASCENDING };
+        let order = OutputOrder { output: 0, sorting: &sorting };
         if !self.query.matches_in_order(
             net,
-            None,
-            OutputOrder { output: 0, sorting: &sorting },
+            OrderedRead { group: None, order, from: Datum::Null },
             &mut |executor, number| scan.add(self.input_row(executor, number)?).map(|()| scan.flow),
         )? {
             return Ok(None);

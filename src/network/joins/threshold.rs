@@ -1,0 +1,110 @@
+//! Follows a change in a subquery's value to only the rows that it has passed.
+//!
+//! In `amount > (select avg(amount) …)`, a new average changes the answer only for the amounts between
+//! it and the old one.
+
+use super::executor::JoinExecutor;
+use super::join::{DeltaInput, Join};
+use super::plan::JoinPlan;
+use crate::error::Result;
+use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::network::memories::alpha::Token;
+use crate::syntax::ast::Comparator;
+use crate::transition::Side;
+use crate::value::Row;
+
+/// The one comparison in which a join uses a subquery.
+pub struct Threshold {
+    /// The side that follows from the subquery alone.
+    value: Expr,
+    comparison: Comparison,
+    /// To the tuples whose other side lies between the two values in [`Join::key_slot`].
+    pub plan: JoinPlan,
+}
+
+pub enum Movement {
+    /// The comparison says what it did, of every row.
+    None,
+    /// The old and new values are in the frame.
+    Known,
+    /// To NULL or from it, so any row may be affected.
+    Unbounded,
+}
+
+fn uses_of(expr: &Expr, subquery: Slot) -> usize {
+    let mut uses = 0;
+    expr.visit(&mut |part| {
+        uses += usize::from(matches!(part, Expr::Subquery { slot, .. } if *slot == subquery));
+    });
+    uses
+}
+
+impl Threshold {
+    pub(super) fn plan(join: &Join, input: &DeltaInput) -> Option<Self> {
+        let (block, subquery) = (&join.branch.block, Slots::of(input.slot));
+        let is_used_elsewhere = join.branch.outputs.iter().any(|it| it.slots().meets(subquery))
+            || block.subqueries.iter().any(|other| other.needs.meets(subquery));
+        let is_over_events =
+            block.variables.iter().any(|it| it.event.is_some() || it.event_table().is_some());
+        let is_plain = join.nodes[input.slot].subquery().is_some() && join.is_exact(input);
+        if !is_plain || is_used_elsewhere || is_over_events {
+            return None;
+        }
+        let uses: usize = block.conjuncts.iter().map(|test| uses_of(test, input.slot)).sum();
+        let mut found = None;
+        for test in &block.conjuncts {
+            test.visit(&mut |part| {
+                if let Expr::Compare(comparator, comparison, pair) = part
+                    && !matches!(comparator, Comparator::Equal | Comparator::Is)
+                    && let Some(side) = pair.iter().position(|it| it.slots() == subquery)
+                    && uses_of(&pair[side], input.slot) == uses
+                    && pair[1 - side].cannot_fail()
+                    && !pair[1 - side].slots().is_empty()
+                {
+                    found = Some((comparison, &pair[side], &pair[1 - side]));
+                }
+            });
+        }
+        let (comparison, value, compared) = found?;
+        let bound = |(position, comparator)| {
+            let end = Expr::Column { slot: join.key_slot, position };
+            Expr::compare(comparator, comparison.clone(), compared.clone(), end)
+        };
+        let bounds = [Comparator::GreaterOrEqual, Comparator::LessOrEqual].into_iter().enumerate();
+        let mut start = join.start_of(input);
+        start.bound |= Slots::of(join.key_slot);
+        start.conjuncts.splice(..0, bounds.map(bound));
+        let plan = JoinPlan::plan(join, start);
+        Some(Self { value: value.clone(), comparison: comparison.clone(), plan })
+    }
+
+    /// What a token of the subquery in `slot` does to it. That slot is left to be bound again.
+    pub(super) fn movement(
+        &self,
+        executor: &mut JoinExecutor<'_>,
+        slot: Slot,
+        token: &Token,
+    ) -> Result<Movement> {
+        let (side, sqlite) = (executor.side, &executor.net.cx.sqlite);
+        let mut value_on = |side| {
+            executor.side = side;
+            if !executor.bind(slot, token.entry)? {
+                return Ok(None);
+            }
+            let value = self.comparison.convert(self.value.eval(executor)?, sqlite)?;
+            Ok::<_, crate::Error>(Some(value).filter(|value| !value.is_null()))
+        };
+        let values = [Side::Before, Side::After].map(&mut value_on);
+        executor.side = side;
+        let (old, new) = match values {
+            [Ok(Some(old)), Ok(Some(new))] => (old, new),
+            [Err(error), _] | [_, Err(error)] if error.is_transient() => return Err(error),
+            // A row that does need the value which failed will fail by itself.
+            _ => return Ok(Movement::Unbounded),
+        };
+        let order = old.view().compare(new.view(), &self.comparison.collation);
+        let ends = if order.is_lt() { [old, new] } else { [new, old] };
+        executor.rows[executor.join.key_slot] = Row::of(ends.iter().map(|end| end.view()));
+        Ok(if order.is_eq() { Movement::None } else { Movement::Known })
+    }
+}
