@@ -16,6 +16,7 @@ mod saved_row;
 mod schema;
 mod shape;
 mod size;
+mod sorter;
 mod state_store;
 mod store;
 mod subscriptions;
@@ -33,8 +34,8 @@ pub use outline::{Outline, schema_digest};
 pub use saved_row::SavedRow;
 pub use schema::{Preference, Schema};
 pub use size::{guess_rows, guess_total_rows, rowid_span};
-pub use state_store::{Direction, StoreStatus, past};
-pub use state_store::{Holding, NodeState, StateStore, unreadable};
+pub use sorter::Sorter;
+pub use state_store::{Direction, Holding, NodeState, StateStore, StoreStatus, past, unreadable};
 pub use store::{
     EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, damaged,
     is_catalog_table,

@@ -14,6 +14,7 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::hash::Hash;
 use std::ops::ControlFlow;
 use std::rc::Rc;
+use std::sync::LazyLock;
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
@@ -22,7 +23,7 @@ use super::store::damaged;
 use super::{TableId, fingerprint};
 use crate::error::{Error, Result};
 use crate::sqlite::Sqlite;
-use crate::value::{DatumRef, Row, Scalar};
+use crate::value::{DatumRef, Key, Row, Scalar};
 use crate::weak_map::WeakMap;
 
 /// The map that lists the others. Those of nodes have odd numbers.
@@ -84,6 +85,12 @@ pub struct NodeState {
     id: i64,
     owner: i64,
     tables: Rc<[TableId]>,
+}
+
+/// Gives a map many entries for keys that it lacks, several in each statement.
+pub struct BulkInsert<'a> {
+    state: &'a NodeState,
+    batch: Vec<(Key, Row)>,
 }
 
 pub fn unreadable() -> Error {
@@ -240,7 +247,38 @@ impl StateStore {
     }
 }
 
+impl BulkInsert<'_> {
+    const BATCH: usize = 32;
+
+    pub fn push(&mut self, key: &[u8], value: Row) -> Result<()> {
+        // With `or ignore` nothing can fail half way, so SQLite keeps no journal for the statement.
+        static INSERT: LazyLock<String> = LazyLock::new(|| {
+            let rows = vec!["(?1, ?, ?)"; BulkInsert::BATCH].join(", ");
+            format!("insert or ignore into main.ariel_cache values {rows}")
+        });
+        self.batch.push((Key::new(key), value));
+        if self.batch.len() < Self::BATCH {
+            return Ok(());
+        }
+        let insert = self.state.store.sqlite.fixed(&INSERT);
+        let mut insert = insert.start_with(&[Scalar::Integer(self.state.id)])?;
+        for ((key, value), number) in self.batch.drain(..).zip((2..).step_by(2)) {
+            insert.bind(number, Scalar::Blob(&key))?;
+            insert.bind(number + 1, Scalar::Blob(value.bytes()))?;
+        }
+        insert.finish()
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.batch.iter().try_for_each(|(key, value)| self.state.put(key, value))
+    }
+}
+
 impl NodeState {
+    pub fn bulk_insert(&self) -> BulkInsert<'_> {
+        BulkInsert { state: self, batch: Vec::new() }
+    }
+
     /// A further map of the same node's, which that node's claim keeps.
     pub fn part(&self, name: &impl Hash) -> Self {
         let id = fingerprint(&(self.id, name)) as i64 | 1;

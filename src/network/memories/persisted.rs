@@ -15,13 +15,10 @@ use super::access::{Access, KeyRange};
 use super::alpha::Alpha;
 use super::fetch::{Fetch, Meter, Visitor, scan_for_cache};
 use super::lookup::Values;
-use crate::catalog::{Direction, Holding, NodeState, past, rowid_span};
+use crate::catalog::{Direction, Holding, NodeState, Sorter, past, rowid_span};
 use crate::error::Result;
 use crate::network::{Flow, Network};
-use crate::value::{DatumRef, Key, Row, Sign};
-
-/// How many entries are put in order before they are written.
-const BATCH: usize = 1 << 16;
+use crate::value::{DatumRef, Row, Sign};
 
 /// An index is given up only if building it reads at most so many rows, and its upkeep has come to
 /// so many times that. This is weighed once in so many writes.
@@ -102,20 +99,15 @@ impl PersistedIndex {
 
     /// Writes an entry for each of the memory's rows as they are now.
     pub fn build(&self, net: &Network, alpha: &Alpha, access: &Access) -> Result<()> {
-        let write = |entries: &mut Vec<(Key, Row)>| {
-            entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-            entries.drain(..).try_for_each(|(key, value)| self.state.put(&key, &value))
-        };
         self.state.discard()?;
-        let mut entries = Vec::new();
+        let mut sorter = Sorter::new(&self.state, net.cx.spill_bytes() / 2);
         let _ = scan_for_cache(net, alpha, None, &mut |row| {
-            entries.push((access.entry_key(&net.cx.sqlite, row)?, entry_value(alpha, row)));
-            if entries.len() == BATCH {
-                write(&mut entries)?;
-            }
-            Ok(Flow::Continue(()))
+            let key = access.entry_key(&net.cx.sqlite, row)?;
+            sorter.push(&key, &entry_value(alpha, row)).map(Flow::Continue)
         })?;
-        write(&mut entries)?;
+        let mut insert = self.state.bulk_insert();
+        sorter.finish(&mut |key, value| insert.push(key, value))?;
+        insert.finish()?;
         self.state.publish(Holding::All)
     }
 

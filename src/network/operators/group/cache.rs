@@ -74,7 +74,9 @@ impl Cache {
 
     /// Whether it holds by choice more than its share of the budget.
     pub fn is_too_large(&self, net: &Network) -> bool {
-        self.is_earned && net.cx.budget.is_past_share(&self.charge)
+        let is_for_one_join =
+            || net.cx.is_joining_whole.get() && self.bytes() > net.cx.spill_bytes();
+        self.is_earned && (net.cx.budget.is_past_share(&self.charge) || is_for_one_join())
     }
 
     pub fn take(&mut self, key: &Key) -> Option<Group> {

@@ -54,7 +54,7 @@ fn is_unknown(saved: &Row) -> bool {
     saved.get(0).is_null()
 }
 
-pub fn load(grouping: &Grouping, saved: &Row) -> Result<Group> {
+fn load(grouping: &Grouping, saved: &Row) -> Result<Group> {
     Group::load(&grouping.aggregates, grouping.keys.len(), saved).ok_or_else(unreadable)
 }
 
@@ -276,8 +276,10 @@ impl PersistedGroups {
 }
 
 /// Writes those of the groups that have rows, in the order of their keys.
-pub fn write(state: &NodeState, groups: &HashMap<Key, Group>) -> Result<()> {
+fn write(state: &NodeState, groups: &HashMap<Key, Group>) -> Result<()> {
     let mut groups: Vec<_> = groups.iter().filter(|(_, group)| group.rows > 0).collect();
     groups.sort_unstable_by_key(|(key, _)| *key);
-    groups.into_iter().try_for_each(|(key, group)| state.put(key, &group.save()))
+    let mut insert = state.bulk_insert();
+    groups.into_iter().try_for_each(|(key, group)| insert.push(key, group.save()))?;
+    insert.finish()
 }

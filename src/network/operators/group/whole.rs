@@ -2,14 +2,14 @@
 //!
 //! If an index gives the rows in the order of the first key, each group is finished before the next
 //! few begin. Many small groups are then let go, as any of them is quickly worked out again.
-//! Otherwise the groups gather in memory, and move to the file whenever they grow too large.
+//! Otherwise the groups gather in memory. If they grow too large, the rows are sorted by key instead,
+//! and each group goes to the file as it is finished.
 
 use std::rc::Rc;
 
 use super::cache::Cache;
-use super::{GroupBy, WORTH_CACHING, persisted};
-use crate::catalog::Holding;
-use crate::catalog::NodeState;
+use super::{GroupBy, WORTH_CACHING};
+use crate::catalog::{Holding, NodeState, Sorter};
 use crate::error::Result;
 use crate::network::aggregates::{Group, ROWS_SAVED};
 use crate::network::joins::ordered::{OrderedRead, OutputOrder};
@@ -248,39 +248,58 @@ impl GroupBy {
         self.drop_caches();
         self.cache.borrow_mut().complete = true;
         let effort = net.cx.effort();
-        let mut file = None::<&NodeState>;
         let mut most_bytes = net.cx.spill_bytes();
+        let file = self.persisted.writable();
         let scanned = self.query.matches(net, None, &mut |executor, number| {
-            let row = self.input_row(executor, number)?;
-            if let Some(file) = file
-                && let Some(key) = self.key_of(net, &row)?
-                && !self.cache.borrow().groups.contains_key(&key)
-                && let Some(saved) = file.get(&key)?
-            {
-                self.cache.borrow_mut().keep(key, persisted::load(self.grouping(), &saved)?);
-            }
-            self.adjust(net, &row, Sign::Plus)?;
+            self.adjust(net, &self.input_row(executor, number)?, Sign::Plus)?;
             let mut cache = self.cache.borrow_mut();
             if cache.bytes() > most_bytes {
                 cache.trim();
-                match self.persisted.writable().filter(|_| cache.bytes() > most_bytes / 2) {
-                    Some(state) => {
-                        file.replace(state).map_or_else(|| state.discard(), |_| Ok(()))?;
-                        persisted::write(state, &cache.take_all())?;
-                        cache.complete = true;
-                    }
-                    None => {
-                        net.cx.check_state(cache.bytes(), &self.plan.label)?;
-                        most_bytes = most_bytes.max(cache.bytes() + cache.bytes() / 4);
-                    }
+                if file.is_some() && cache.bytes() > most_bytes / 2 {
+                    return Ok(Flow::Break(()));
                 }
+                net.cx.check_state(cache.bytes(), &self.plan.label)?;
+                most_bytes = most_bytes.max(cache.bytes() + cache.bytes() / 4);
             }
             Ok(Flow::Continue(()))
         });
-        scanned.map(drop).inspect_err(|_| self.drop_caches())?;
-        let Some(file) = file else { return self.persist_all(net, net.cx.effort() - effort) };
-        let rest = self.cache.borrow_mut().take_all();
-        persisted::write(file, &rest)?;
+        match (scanned.inspect_err(|_| self.drop_caches())?, file) {
+            (Flow::Break(()), Some(file)) => {
+                self.drop_caches();
+                self.complete_by_sorting(net, file)
+            }
+            _ => self.persist_all(net, net.cx.effort() - effort),
+        }
+    }
+
+    fn complete_by_sorting(&self, net: &Network, file: &NodeState) -> Result<()> {
+        let most_bytes = net.cx.spill_bytes() / 2;
+        let mut sorter = Sorter::new(file, most_bytes);
+        let _ = self.query.matches(net, None, &mut |executor, number| {
+            let row = self.input_row(executor, number)?;
+            self.key_of(net, &row)?
+                .map_or(Ok(()), |key| sorter.push(&key, &row))
+                .map(Flow::Continue)
+        })?;
+        file.discard()?;
+        let mut insert = file.bulk_insert();
+        let mut write = |finished: Option<(Key, Group)>| {
+            finished.map_or(Ok(()), |(key, group)| insert.push(&key, group.save()))
+        };
+        let mut open = None::<(Key, Group)>;
+        sorter.finish(&mut |key, row| {
+            write(open.take_if(|(own, _)| **own != *key))?;
+            let (_, group) = match &mut open {
+                Some(open) => open,
+                None => open.insert((Key::new(key), self.new_group(self.values_of(net, &row)?))),
+            };
+            if group.footprint as usize > most_bytes {
+                group.trim(0);
+            }
+            group.add(&self.grouping().aggregates, &row, Sign::Plus)
+        })?;
+        write(open)?;
+        insert.finish()?;
         file.publish(Holding::All)
     }
 

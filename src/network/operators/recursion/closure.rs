@@ -23,7 +23,7 @@ use crate::network::context::Charge;
 use crate::network::operators::identity;
 use crate::value::{Key, Row, Scalar, Sign};
 
-/// What the map spends on a node besides the node's own data.
+/// What a node takes besides its row and its place in a map that is half full.
 const ENTRY_OVERHEAD: usize = 48;
 
 #[derive(Clone, Default)]
@@ -58,7 +58,7 @@ impl Node {
     }
 
     fn footprint(&self) -> isize {
-        (size_of::<Self>() + 2 * self.row.footprint() + ENTRY_OVERHEAD) as isize
+        (2 * size_of::<(Key, Self)>() + self.row.footprint() + ENTRY_OVERHEAD) as isize
     }
 
     fn is_void(&self) -> bool {
@@ -108,13 +108,14 @@ impl Closure {
 
     /// Moves the nodes that are in memory to the file.
     pub fn write_out(&mut self, file: &Rc<NodeState>) -> Result<()> {
-        let mut nodes: Vec<_> = std::mem::take(&mut self.nodes).into_iter().collect();
-        nodes.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let held = std::mem::take(&mut self.nodes);
+        let mut nodes: Vec<_> = held.iter().collect();
+        nodes.sort_unstable_by_key(|(key, _)| *key);
         for (key, node) in nodes {
             if node.is_void() {
-                file.delete(&key)?
+                file.delete(key)?
             } else {
-                file.put(&key, &node.packed(&[], IN_FILE))?
+                file.put(key, &node.packed(&[], IN_FILE))?
             }
         }
         self.charge = self.charge.another();

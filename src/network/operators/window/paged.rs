@@ -131,7 +131,9 @@ impl Pages<'_> {
         if sequence.unheld == 0 {
             self.state.delete_all(self.key)?;
         }
-        sequence.rows.values().try_for_each(|row| self.state.put(&self.row_key(row), row))?;
+        let mut insert = self.state.bulk_insert();
+        sequence.rows.values().try_for_each(|row| insert.push(&self.row_key(row), row.clone()))?;
+        insert.finish()?;
         sequence.forget_rows();
         sequence.trim_totals(0);
         Ok(())
