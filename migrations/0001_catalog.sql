@@ -1,4 +1,4 @@
--- Format 1. Run by the first statement that has something to store.
+-- Format 1.
 
 -- One row.
 create table ariel_state(

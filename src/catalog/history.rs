@@ -204,6 +204,9 @@ impl<'a> History<'a> {
     }
 
     pub fn clear(self) -> Result<()> {
+        if !self.sqlite.has_table("ariel_arrival")? {
+            return Ok(());
+        }
         let delete = "delete from main.ariel_arrival where rule = ?1";
         self.sqlite.execute(delete, &[DatumRef::str(self.rule)])?;
         self.prune()

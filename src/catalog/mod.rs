@@ -37,8 +37,7 @@ pub use size::{guess_rows, guess_total_rows, rowid_span};
 pub use sorter::Sorter;
 pub use state_store::{Direction, Holding, NodeState, StateStore, StoreStatus, past, unreadable};
 pub use store::{
-    EventDefinition, FORMAT, RuleId, State, Store, StoredRule, TableVersion, damaged,
-    is_catalog_table,
+    EventDefinition, FORMAT, RuleId, State, Store, StoredRule, damaged, is_catalog_table,
 };
 pub use subscriptions::{StoredNotice, Subscription, Subscriptions};
 pub use table::{

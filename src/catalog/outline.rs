@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::store::{damaged, required_tables};
+use super::store::{EVENT_TABLES, damaged, required_tables};
 use super::{Table, TableId, TableKind, is_catalog_table};
 use crate::error::Result;
 use crate::external::{former_table, is_our_trigger};
@@ -16,6 +16,8 @@ use crate::syntax::{has_word, names_in};
 use crate::value::Scalar;
 
 static OUTLINES: Memo<Outline> = Memo::new();
+
+const USUAL_SCHEMA_BYTES: usize = 8 << 10;
 
 /// All names are in lower case.
 #[derive(Default)]
@@ -40,7 +42,7 @@ pub fn schema_digest(sqlite: &Sqlite) -> Result<u64> {
 
 /// Visits the text of each object, and gives the [`schema_digest`].
 fn scan_schema(sqlite: &Sqlite, mut each: impl FnMut(&[u8])) -> Result<u64> {
-    let mut digested = Vec::new();
+    let mut digested = Vec::with_capacity(USUAL_SCHEMA_BYTES);
     sqlite.sql("select rowid, rootpage, sql from main.sqlite_schema").rows(&[], |row| {
         for place in 0..2 {
             digested.extend(row.column(place).as_integer().unwrap_or(0).to_le_bytes());
@@ -61,7 +63,10 @@ impl Outline {
 
     /// Fails if a table is gone that a catalog of this format has.
     pub fn check_catalog(&self, format: usize) -> Result<()> {
-        let lost: Vec<_> = required_tables(format).filter(|table| !self.has_table(table)).collect();
+        let has_events = EVENT_TABLES.iter().any(|table| self.has_table(table));
+        let required =
+            required_tables(format).chain(EVENT_TABLES.into_iter().filter(|_| has_events));
+        let lost: Vec<_> = required.filter(|table| !self.has_table(table)).collect();
         if lost.is_empty() {
             return Ok(());
         }

@@ -56,6 +56,7 @@ pub enum Direction {
     Descending,
 }
 
+#[derive(Clone)]
 struct Listing {
     holding: Holding,
     /// The node whose claim keeps the map.
@@ -67,6 +68,8 @@ pub struct StateStore {
     sqlite: Rc<Sqlite>,
     /// `None` until it has been read from the file as that now is.
     directory: RefCell<Option<HashMap<i64, Listing>>>,
+    /// The listings that were last read, by their packed form. Another's commit seldom changes any.
+    unpacked: RefCell<HashMap<Box<[u8]>, Listing>>,
     claims: WeakMap<i64, NodeState>,
     is_usable: Cell<bool>,
     /// Whether this transaction has changed the directory.
@@ -125,6 +128,7 @@ impl StateStore {
         Self {
             sqlite,
             directory: RefCell::default(),
+            unpacked: RefCell::default(),
             claims: WeakMap::default(),
             is_usable: Cell::new(false),
             edited: Cell::new(false),
@@ -175,10 +179,19 @@ impl StateStore {
         let mut directory = self.directory.borrow_mut();
         if directory.is_none() && self.is_usable.get() {
             let select = "select key, value from main.ariel_cache where shelf = 0";
+            let unpacked = &mut *self.unpacked.borrow_mut();
             let listings = self.sqlite.rows(select, &[], |row| {
-                let listing = Listing::unpack(&row_of(row.column(1))?);
+                let packed = row_of(row.column(1))?;
+                let listing = unpacked.get(packed.bytes()).cloned().or_else(|| {
+                    let listing = Listing::unpack(&packed)?;
+                    unpacked.insert(packed.bytes().into(), listing.clone());
+                    Some(listing)
+                });
                 row.column(0).as_integer().zip(listing).ok_or_else(unreadable)
             })?;
+            if unpacked.len() > listings.len() {
+                unpacked.clear();
+            }
             *directory = Some(listings.into_iter().collect());
         }
         Ok(RefMut::map(directory, Option::get_or_insert_default))

@@ -20,12 +20,15 @@ const MIGRATIONS: &[&str] = &[
 pub const FORMAT: usize = MIGRATIONS.len();
 /// The tables that each format adds.
 const TABLES: [&[&str]; FORMAT] = [
-    &["ariel_state", "ariel_rule", "ariel_event", "ariel_arrival", "ariel_history"],
+    &["ariel_state", "ariel_rule"],
     &["ariel_table", "ariel_cache", "ariel_layout"],
     &["ariel_binding", "ariel_waiting"],
 ];
 
-/// Those that are made when they are first needed.
+/// Those that the first event brings. A catalog that has one must have all.
+pub(super) const EVENT_TABLES: [&str; 3] = ["ariel_event", "ariel_arrival", "ariel_history"];
+
+/// The others that are made when they are first needed.
 const OPTIONAL_TABLES: [&str; 4] =
     ["ariel_change", "ariel_violation", "ariel_subscription", "ariel_notice"];
 
@@ -35,7 +38,8 @@ pub(super) fn required_tables(format: usize) -> impl Iterator<Item = &'static st
 }
 
 pub fn is_catalog_table(name: &str) -> bool {
-    required_tables(FORMAT).chain(OPTIONAL_TABLES).any(|table| table.eq_ignore_ascii_case(name))
+    let mut tables = required_tables(FORMAT).chain(EVENT_TABLES).chain(OPTIONAL_TABLES);
+    tables.any(|table| table.eq_ignore_ascii_case(name))
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -55,11 +59,6 @@ pub struct State {
     pub guard: Guard,
     pub manual_clock: bool,
     pub clock: Instant,
-}
-
-pub struct TableVersion {
-    pub name: String,
-    pub version: Option<i64>,
 }
 
 /// A rule's place in definition order.
@@ -135,8 +134,10 @@ impl Store<'_> {
 
     /// Creates the catalog, or brings it up to date.
     pub fn migrate(self) -> Result<()> {
-        let format = if Outline::read(self.0)?.has_catalog { self.format()? } else { 0 };
-        MIGRATIONS[format..].iter().try_for_each(|script| self.0.execute_batch(script))
+        if !Outline::read(self.0)?.has_catalog {
+            return self.0.execute_batch(include_str!("../../migrations/new_catalog.sql"));
+        }
+        MIGRATIONS[self.format()?..].iter().try_for_each(|script| self.0.execute_batch(script))
     }
 
     /// Creates again, empty, those of the catalog's tables that are gone.
@@ -251,12 +252,12 @@ impl Store<'_> {
     }
 
     /// The tracked tables. A version of `None` says that another program has changed the table.
-    pub fn versions(self) -> Result<Vec<TableVersion>> {
+    pub fn visit_versions(self, mut each: impl FnMut(&str, Option<i64>)) -> Result<()> {
         let select = "select name, version from main.ariel_table where name != ''";
-        let versions = self.0.rows(select, &[], |row| {
-            Ok(TableVersion { name: text(row, 0)?, version: row.column(1).as_integer() })
+        let visited = self.0.rows(select, &[], |row| {
+            text(row, 0).map(|name| each(&name, row.column(1).as_integer()))
         });
-        versions.map_err(blame_catalog)
+        visited.map(drop).map_err(blame_catalog)
     }
 
     pub fn set_version(self, table: &str, version: Option<i64>) -> Result<()> {
@@ -362,6 +363,9 @@ impl Store<'_> {
     }
 
     pub fn events(self) -> Result<Vec<EventDefinition>> {
+        if !self.0.has_table("ariel_event")? {
+            return Ok(Vec::new());
+        }
         let select = "select name, time_column, expire_after from main.ariel_event";
         let events = self.0.sql(select).rows(&[], |row| {
             let expire_after = (!row.column(2).is_null()).then(|| integer(row, 2)).transpose()?;
@@ -374,6 +378,9 @@ impl Store<'_> {
     }
 
     pub fn save_event(self, event: &EventDefinition) -> Result<()> {
+        if !self.0.has_table("ariel_event")? {
+            self.0.execute_batch(include_str!("../../migrations/events.sql"))?;
+        }
         let after = event.expire_after.map_or(Scalar::Null, Scalar::Integer);
         let row = [DatumRef::str(&event.table), DatumRef::str(&event.column), after];
         let save =

@@ -61,14 +61,9 @@ impl ChangeLog<'_> {
         Ok((count.as_integer().unwrap_or(0) as usize).saturating_sub(FIRST_VALUE))
     }
 
-    fn has_table(self, name: &str) -> Result<bool> {
-        let select = "select 1 from main.sqlite_schema where type = 'table' and name = ?1";
-        Ok(!self.0.value(select, &[DatumRef::str(name)])?.is_null())
-    }
-
     /// The tables that it has changes of. Another program may have dropped it, unless it is `sure`.
     pub fn tables(self, sure: bool) -> Result<Vec<String>> {
-        if !sure && !self.has_table("ariel_change")? {
+        if !sure && !self.0.has_table("ariel_change")? {
             return Ok(Vec::new());
         }
         self.0.rows("select distinct name from main.ariel_change", &[], |row| {
@@ -134,7 +129,7 @@ impl ChangeLog<'_> {
 
     /// Keeps a refusal that came too late. This may change the schema.
     pub fn record_violation(self, abort: &Abort) -> Result<()> {
-        if !self.has_table("ariel_violation")? {
+        if !self.0.has_table("ariel_violation")? {
             self.make_room_for_violations()?;
         }
         let message = abort.message.as_deref().map_or(DatumRef::Null, DatumRef::str);
@@ -145,7 +140,7 @@ impl ChangeLog<'_> {
 
     /// How many matches a rule would have refused.
     pub fn violations(self, rule: &str) -> Result<u64> {
-        if !self.has_table("ariel_violation")? {
+        if !self.0.has_table("ariel_violation")? {
             return Ok(0);
         }
         let sum = self.0.value(
@@ -156,7 +151,7 @@ impl ChangeLog<'_> {
     }
 
     pub fn forget_violations(self, rule: &str) -> Result<()> {
-        if self.has_table("ariel_violation")? {
+        if self.0.has_table("ariel_violation")? {
             self.0.execute(
                 "delete from main.ariel_violation where rule = ?1",
                 &[DatumRef::str(rule)],

@@ -7,11 +7,12 @@
 //! that someone has looked.
 //!
 //! Counting on a table that others always change gains nothing. A connection that finds so stops for
-//! a while, and leaves the version even. In a pool, nobody then has to write it.
+//! a while, and leaves the version even. In a pool, nobody then has to write it. Nor does a connection
+//! count on any at its first commit, which is often its last.
 
 use hashbrown::HashMap;
 
-use crate::catalog::{Schema, Store, TableId, TableVersion};
+use crate::catalog::{Schema, Store, TableId};
 use crate::error::Result;
 
 /// After counting on a version in vain so many times in a row, a connection does not for so many commits.
@@ -23,11 +24,14 @@ pub struct Versions {
     tables: HashMap<TableId, Tracked>,
     /// What the commit under way does, if it writes at all.
     committing: Vec<Outcome>,
+    has_committed: bool,
 }
 
 #[derive(Default)]
 struct Tracked {
     name: String,
+    /// False only while the versions are being read.
+    is_listed: bool,
     /// As the file has it. `None` if another program has changed the table.
     version: Option<i64>,
     /// Whether the version will move if anyone changes the table.
@@ -48,7 +52,7 @@ struct Outcome {
 
 impl Tracked {
     fn note_version(&mut self, version: Option<i64>) {
-        self.has_moved = false;
+        (self.is_listed, self.has_moved) = (true, false);
         let is_same = std::mem::replace(&mut self.version, version) == version;
         if self.is_trusted && is_same {
             self.misses = 0;
@@ -62,14 +66,12 @@ impl Tracked {
 impl Versions {
     /// Reads the versions again. Those that have moved are no longer trusted.
     pub fn read(&mut self, store: Store<'_>, schema: &Schema) -> Result<()> {
-        let versions = store.versions()?;
-        let mut former = std::mem::take(&mut self.tables);
-        for TableVersion { name, version } in versions {
-            let id = schema.id(&name);
-            let mut tracked = Tracked { name, ..former.remove(&id).unwrap_or_default() };
-            tracked.note_version(version);
-            self.tables.insert(id, tracked);
-        }
+        self.tables.values_mut().for_each(|tracked| tracked.is_listed = false);
+        store.visit_versions(|name, version| {
+            let new = || Tracked { name: name.to_owned(), ..Tracked::default() };
+            self.tables.entry(schema.id(name)).or_insert_with(new).note_version(version);
+        })?;
+        self.tables.retain(|_, tracked| tracked.is_listed);
         Ok(())
     }
 
@@ -99,7 +101,7 @@ impl Versions {
         let (mut has_written, mut needs_trace) = (false, false);
         for (&table, tracked) in &mut self.tables {
             let Some(former) = tracked.version else { continue };
-            let is_trusted = tracked.pause == 0;
+            let is_trusted = tracked.pause == 0 && self.has_committed;
             tracked.pause = tracked.pause.saturating_sub(1);
             let is_released = former & 1 == 1 && !tracked.has_moved && changed.contains(&table);
             let version = former.wrapping_add(is_released.into()) | i64::from(is_trusted);
@@ -120,6 +122,7 @@ impl Versions {
     }
 
     pub fn committed(&mut self) {
+        self.has_committed = true;
         while let Some(Outcome { table, version, is_trusted }) = self.committing.pop() {
             if let Some(tracked) = self.tables.get_mut(&table) {
                 tracked.has_moved |= tracked.version.replace(version) != Some(version);

@@ -15,7 +15,7 @@ use crate::plan::Form;
 use crate::report::{SlowRule, Stage};
 
 /// One small step in so many is timed.
-const SAMPLE: u32 = 16;
+const SAMPLE: u32 = 64;
 /// So many rows make a step large.
 const MANY_ROWS: u64 = 16;
 /// Beside a step this long, the timer costs nothing.

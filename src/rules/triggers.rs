@@ -22,7 +22,8 @@ impl Rules {
         let ids = |names: &[String]| {
             names.iter().map(|name| schema.id(name)).collect::<HashSet<TableId>>()
         };
-        let versioned: Vec<_> = store.versions()?.into_iter().map(|table| table.name).collect();
+        let mut versioned = Vec::new();
+        store.visit_versions(|name, _| versioned.push(name.to_owned()))?;
         let was_tracked = ids(&versioned);
         let existing = Trigger::all(sqlite)?;
 

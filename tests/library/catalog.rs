@@ -183,9 +183,28 @@ fn nothing_of_ours_is_stored_until_something_is_defined() {
     );
 }
 
+#[test]
+fn a_new_catalog_has_the_shape_of_a_migrated_one_from_its_first_event() {
+    let shape = "select s.type, s.name, t.wr, c.name, c.type, c.\"notnull\", c.dflt_value, c.pk,
+          
+          (select group_concat(x.name || x.coll || l.\"unique\") from pragma_index_list(s.name) l, pragma_index_xinfo(l.name) x)
+        from sqlite_schema s left join pragma_table_list(s.name) t left join pragma_table_xinfo(s.name) c
+        where s.tbl_name glob 'ariel_*' order by s.name, c.cid";
+    let old = holding(FORMAT_1);
+    old.open().execute_batch("tick").unwrap();
+    let new = File::new("create table t(at); define rule r if t.at < 0 then abort");
+    assert_eq!(
+        rows(&new.open(), "select name from sqlite_schema where name = 'ariel_event'"),
+        [""; 0]
+    );
+    new.open().execute_batch("define event t time at").unwrap();
+    assert_eq!(rows(&new.open(), shape), rows(&old.open(), shape));
+}
+
 fn damaged_by(edit: &str) -> (File, Database) {
     let file = File::new(
-        "create table t(v); create table free(v); insert into t values (1); define rule r if t.v < 0 then abort",
+        "create table t(v); create table free(v); insert into t values (1); define rule r if t.v < 0 then abort;
+        create table ping(at); define event ping time at",
     );
     file.plain().execute_batch(edit).unwrap();
     let db = file.open();
@@ -202,6 +221,7 @@ fn a_newer_or_damaged_catalog_refuses_writes_clearly_and_the_tables_stay_readabl
         ("delete from ariel_state", "damaged"),
         ("drop table ariel_state", "damaged"),
         ("drop table ariel_rule", "damaged"),
+        ("drop table ariel_event", "damaged"),
         ("update ariel_rule set active = 'yes'", "damaged"),
         ("insert into ariel_event values ('t', 'v', -1)", "damaged"),
     ] {

@@ -23,7 +23,7 @@ fn they_are_refused_by_default_and_told_what_to_do() {
 #[test]
 fn a_file_that_has_lost_our_tables_takes_no_write_until_it_is_told_to() {
     for (guard, lost, rules_left) in
-        [("on", "%", 0), ("off", "%", 0), ("on", "history", 1), ("on", "state", 1)]
+        [("on", "%", 0), ("off", "%", 0), ("on", "waiting", 1), ("on", "state", 1)]
     {
         let file = File::new(&format!("{STOCK}; guard {guard}"));
         let open_before = file.open();

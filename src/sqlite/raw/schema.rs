@@ -67,6 +67,11 @@ impl Sqlite {
 }
 
 impl Sqlite {
+    /// In the main database, whose schema a statement of this transaction must have read.
+    pub fn has_table(&self, name: &str) -> Result<bool> {
+        Ok(self.connection().table_exists(Some("main"), name)?)
+    }
+
     fn lists_trigger(&self, name: &str) -> Result<bool> {
         let select =
             "select 1 from main.sqlite_schema where type = 'trigger' and name = ?1 collate nocase";

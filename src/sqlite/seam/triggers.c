@@ -9,11 +9,14 @@
 static int arielIsForOtherPrograms(const char *name) {
   static const char *const revising[] = {"ariel_rule_inserted",  "ariel_rule_updated",  "ariel_rule_deleted",
                                          "ariel_event_inserted", "ariel_event_updated", "ariel_event_deleted"};
+  if (strncmp(name, "ariel_guard_", 12) == 0 || strncmp(name, "ariel_names_", 12) == 0 ||
+      strncmp(name, "ariel_mark_", 11) == 0 || strncmp(name, "ariel_log_", 10) == 0) {
+    return 1;
+  }
   for (int i = 0; i < ArraySize(revising); i++) {
     if (strcmp(name, revising[i]) == 0) return 1;
   }
-  return strncmp(name, "ariel_guard_", 12) == 0 || strncmp(name, "ariel_mark_", 11) == 0 ||
-         strncmp(name, "ariel_log_", 10) == 0 || strncmp(name, "ariel_names_", 12) == 0;
+  return 0;
 }
 
 /* Whether a statement is to be planned as if the trigger did not exist. */
