@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::size::analyzed_rows;
 use super::{Index, IndexColumn, Table};
 use crate::error::Result;
 use crate::sqlite::Sqlite;
@@ -86,6 +87,11 @@ impl WantedIndex {
             "create index main.{index} on {table}({})",
             terms.join(", ")
         ))?;
+        // Beside indexes that have statistics, SQLite would take this one to be selective, and might
+        // choose it for the user's queries. `analyze` would end any query that is open.
+        if analyzed_rows(sqlite, &self.table).is_some() && !sqlite.connection().is_busy() {
+            sqlite.execute_batch(&format!("analyze main.{index}"))?;
+        }
         Ok(OurIndex { name, index: Index { columns, unique: false } })
     }
 }

@@ -6,12 +6,18 @@ use super::Table;
 use crate::error::Result;
 use crate::sqlite::Sqlite;
 use crate::syntax::quote;
-use crate::value::{Datum, DatumRef};
+use crate::value::DatumRef;
 
-/// What `analyze` found, or else the span of the rowids, as far as the file has room for it.
+/// What `analyze` found, if it has been run on the table.
+pub fn analyzed_rows(sqlite: &Sqlite, table: &Table) -> Option<i64> {
+    let select = "select max(cast(stat as integer)) from main.sqlite_stat1 where tbl = ?1";
+    sqlite.has_table("sqlite_stat1").ok().filter(|is_there| *is_there)?;
+    sqlite.value(select, &[DatumRef::str(&table.name)]).ok()?.as_integer()
+}
+
+/// [`analyzed_rows`], or else the span of the rowids, as far as the file has room for it.
 pub fn guess_rows(sqlite: &Sqlite, table: &Table) -> Option<f64> {
-    let analyzed = "select max(cast(stat as integer)) from main.sqlite_stat1 where tbl = ?1";
-    if let Ok(Datum::Integer(rows)) = sqlite.value(analyzed, &[DatumRef::str(&table.name)]) {
+    if let Some(rows) = analyzed_rows(sqlite, table) {
         return Some(rows as f64);
     }
     let span = rowid_span(sqlite, table).ok()??;

@@ -453,8 +453,7 @@ impl Rules {
             return if node.plan.maintains().is_some() { self.refresh(&nodes) } else { Ok(()) };
         }
         let compiled = self.compile_stored(rule, Purpose::Define)?;
-        self.check_names(rule)?;
-        self.bind(rule, &compiled)?;
+        self.check_and_bind(rule, &compiled)?;
         self.deactivate(rule)?;
         self.activate(rule.id, compiled, Existing::Fire)
     }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use super::Rules;
 use super::define::parse_stored;
 use crate::catalog::{Binding, Bindings, BoundName, EventDefinition, Meaning, Outline, StoredRule};
-use crate::compile::{Compiled, Reference, Referent, references};
+use crate::compile::{Compiled, Reference, Referent};
 use crate::error::{Error, Result};
 use crate::external::{Layouts, MovedColumn, Trigger, moved_columns};
 use crate::network::RuleNode;
@@ -75,7 +75,10 @@ impl Rules {
     }
 
     pub(super) fn resolve_names(&self, rule: &StoredRule) -> Result<Vec<Reference>> {
-        references(&self.engine.schema, &parse_stored(rule)?, &rule.definition)
+        let (schema, parse) = (&self.engine.schema, || parse_stored(rule));
+        self.resolver
+            .borrow_mut()
+            .references(schema, &rule.definition, parse)
             .map_err(Error::unplaced)
     }
 
@@ -119,9 +122,7 @@ impl Rules {
 
     /// Takes a rule's names to mean what they do now.
     pub(super) fn bind_names(&self, rule: &StoredRule, mut binding: Binding) -> Result<()> {
-        let (schema, parse) = (&self.engine.schema, || parse_stored(rule));
-        let found = self.resolver.borrow_mut().references(schema, &rule.definition, parse);
-        binding.names = self.meanings(rule, &found.map_err(Error::unplaced)?)?;
+        binding.names = self.meanings(rule, &self.resolve_names(rule)?)?;
         self.bindings().save(rule, &binding)
     }
 
@@ -130,6 +131,19 @@ impl Rules {
         let mut binding = Binding::default();
         binding.describe(parts.iter().map(|part| &*part.rule));
         self.bind_names(rule, binding)
+    }
+
+    /// [`Self::check_names`], and then [`Self::bind`].
+    pub(super) fn check_and_bind(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<()> {
+        let names = self.meanings(rule, &self.resolve_names(rule)?)?;
+        let mut fresh = Binding { names, ..Binding::default() };
+        fresh.describe(parts.iter().map(|part| &*part.rule));
+        match self.binding(rule)? {
+            Some(stored) if stored == fresh => return Ok(()),
+            Some(stored) => compare(&rule.definition, &stored.names, &fresh.names)?,
+            None => {}
+        }
+        self.bindings().save(rule, &fresh)
     }
 
     /// Fails if one of a rule's names no longer means what it did.

@@ -436,3 +436,11 @@ fn overlaps_are_found_among_more_rows_than_memory_holds() {
     let reads = cost_of(&db, NO_OVERLAP).reads;
     assert!(reads < 60 * SIZES[1], "{reads} reads");
 }
+
+#[test]
+fn an_index_of_ours_has_statistics_where_the_tables_others_do() {
+    let join = "create materialized view m as select t.id from t join u on t.k = u.x";
+    let file = File::new(&sized(&format!("{TABLES} analyze t; {join}"), 300));
+    let statistics = "select tbl, stat from sqlite_stat1 where idx glob 'ariel_*'";
+    assert_eq!(rows(&file.open(), statistics), ["t 300 100"]);
+}

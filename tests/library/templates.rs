@@ -2,7 +2,7 @@
 
 use ariel::Database;
 
-use crate::support::{File, database, rows};
+use crate::support::{File, database, refusal, rows};
 
 const TABLES: &str =
     "create table t(id integer primary key, n int, x real, s text collate nocase, cost decimal);
@@ -72,4 +72,17 @@ fn a_family_is_compiled_a_few_times_however_large() {
     db.execute_batch("insert into t(id, n, s) values (1, 17, 'S299')").unwrap();
     assert_eq!(rows(&db, "select rule from log"), ["17", "299"]);
     assert_eq!(db.work().rules_compiled, 2);
+}
+
+#[test]
+fn each_of_a_family_keeps_what_its_names_mean_and_follows_a_rename() {
+    let shape =
+        "if t.id = # and exists (select 1 from u where k = # and x > -~) then append log ($, t.n)";
+    let rules = family(shape, 4).replace("rule r3", "rule a_longer_name");
+    let db = database(&format!("{TABLES}; {rules} deactivate rule a_longer_name"));
+    db.execute_batch("alter table t rename n to number").unwrap();
+    let renamed = "select count(*) from ariel_rule where definition like '%, t.number)'";
+    assert_eq!(rows(&db, renamed), ["4"]);
+    db.execute_batch("drop rule r0; drop rule r1; drop rule r2; alter table u add x").unwrap();
+    refusal(&db, "activate rule a_longer_name", &["x stood for t.x, and now stands for u.x"]);
 }
