@@ -80,12 +80,22 @@ struct RowId {
     life: Life,
 }
 
+/// A row's place in the queue.
+#[derive(Clone, Copy)]
+struct Ticket {
+    row: RowId,
+    /// It is void once the row has left the queue more often than this.
+    turns: u32,
+}
+
 struct RowState {
     entry: EntryId,
     /// The life that `replace` ended to begin this one.
     earlier: Option<Life>,
     heard: Option<Heard>,
     place: Place,
+    /// How often it has left the queue.
+    turns: u32,
     is_deleted: bool,
     /// The number of its last change, among the transition's.
     changed_at: u64,
@@ -109,8 +119,9 @@ struct Gap {
 enum Place {
     Out,
     Queued,
-    /// It has reached the front, and lets another row give up a key first.
-    Yielding,
+    /// It has reached the front, and lets another row give up a key first. That was so after this
+    /// many changes.
+    Yielding(u64),
 }
 
 /// A version of a row with which it took a new key.
@@ -137,7 +148,7 @@ struct TableState {
 pub struct RowQueue {
     tables: Vec<TableState>,
     /// A row that has gone ahead of its turn is here twice.
-    order: VecDeque<RowId>,
+    order: VecDeque<Ticket>,
     /// The rows that have changed in the step under way.
     arriving: Vec<RowId>,
     changes: u64,
@@ -172,6 +183,7 @@ impl TableState {
             earlier,
             heard: None,
             place: Place::Out,
+            turns: 0,
             is_deleted: false,
             changed_at: 0,
             absent: None,
@@ -293,7 +305,7 @@ impl RowQueue {
         state.is_deleted = matches!(keys, KeyChange::Dropped);
         if state.place == Place::Out {
             state.place = Place::Queued;
-            self.order.push_back(id);
+            self.order.push_back(Ticket { row: id, turns: state.turns });
         }
         self.arriving.push(id);
         if !matches!(keys, KeyChange::Kept) {
@@ -322,7 +334,9 @@ impl RowQueue {
         debug_assert!(!self.has_been_used());
         self.push(row_rules, entry, keys);
         self.arriving.clear();
-        let Some(RowId { table, life }) = self.order.pop_front() else { return };
+        let Some(Ticket { row: RowId { table, life }, .. }) = self.order.pop_front() else {
+            return;
+        };
         let table = &mut self.tables[table as usize];
         table.moves.clear();
         let state = table.state(life);
@@ -363,20 +377,23 @@ impl RowQueue {
     #[inline]
     pub fn pop(&mut self, sqlite: &Sqlite, firings: u32) -> Option<Dispatch> {
         loop {
-            let id = *self.order.front()?;
+            let Ticket { row: id, turns } = *self.order.front()?;
             let table = &mut self.tables[id.table as usize];
-            if table.state(id.life).place == Place::Out {
+            if table.state(id.life).turns != turns {
                 self.order.pop_front();
                 continue;
             }
             if let Some(blocker) = table.blocker(sqlite, id.life) {
-                table.state(id.life).place = Place::Yielding;
-                if table.state(blocker).place == Place::Queued {
-                    self.order.push_front(RowId { life: blocker, ..id });
+                let yielding = Place::Yielding(self.changes);
+                table.state(id.life).place = yielding;
+                if let RowState { place, turns, .. } = *table.state(blocker)
+                    && place != yielding
+                {
+                    self.order.push_front(Ticket { row: RowId { life: blocker, ..id }, turns });
                     continue;
                 }
                 let ring =
-                    self.order.iter().map(|row| row.life).take_while(|life| *life != blocker);
+                    self.order.iter().map(|it| it.row.life).take_while(|life| *life != blocker);
                 if let Some((life, row)) = table.earliest_move(ring.chain([blocker])) {
                     table.vacating.push(life);
                     match table.hear(life, Some(row), firings) {
@@ -386,7 +403,8 @@ impl RowQueue {
                 }
             }
             self.order.pop_front();
-            table.state(id.life).place = Place::Out;
+            let state = table.state(id.life);
+            (state.place, state.turns) = (Place::Out, turns + 1);
             if !table.moves.is_empty() {
                 table.moves.remove(&id.life);
             }
