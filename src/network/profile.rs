@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::plan::Form;
 use crate::report::{SlowRule, Stage};
 
-/// One small step in so many is timed.
+/// One small step in so many is timed. Up to that number, each timed one stands for twice as many as the last.
 const SAMPLE: u32 = 64;
 /// So many rows make a step large.
 const MANY_ROWS: u64 = 16;
@@ -75,12 +75,15 @@ impl Sampler {
     #[inline]
     fn begin(&self, cx: &Context, size: u64) -> Reading {
         let number = self.steps.replace(self.steps.get().wrapping_add(1));
-        let is_exact = number < SAMPLE
+        let is_exact = number == 0
             || size >= MANY_ROWS
             || self.was_slow.get()
             || cx.slow_log.borrow().is_some();
-        let weight =
-            if is_exact { Some(1) } else { number.is_multiple_of(SAMPLE).then_some(SAMPLE) };
+        let weight = match is_exact {
+            true => Some(1),
+            false if number < SAMPLE => number.is_power_of_two().then_some(number.div_ceil(2)),
+            false => number.is_multiple_of(SAMPLE).then_some(SAMPLE),
+        };
         Reading {
             rows_read: cx.work.borrow().rows_visited,
             rows_written: cx.capture.tally().all,
