@@ -11,6 +11,7 @@ mod constraint;
 mod convert;
 mod crossing;
 mod eval;
+mod precedence;
 mod slot;
 
 use std::hash::{Hash, Hasher};
@@ -22,6 +23,7 @@ use hashbrown::HashSet;
 pub use constraint::{Constraint, KeyPart, Selector};
 pub use convert::{to_stored, to_text};
 pub use eval::{Env, RowEnv, digest};
+pub use precedence::OrderTerm;
 pub use slot::{Slot, Slots};
 
 use crate::error::Result;
@@ -283,6 +285,14 @@ impl Expr {
             }
         }
         copy
+    }
+
+    /// Adds the operands of the outermost `or`s to `arms`.
+    pub fn arms_into<'a>(&'a self, arms: &mut Vec<&'a Self>) {
+        match self {
+            Self::Or(parts) => parts.iter().for_each(|part| part.arms_into(arms)),
+            other => arms.push(other),
+        }
     }
 
     /// Adds the operands of the outermost `and`s to `conjuncts`, leaving out constant truths.

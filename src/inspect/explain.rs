@@ -1,7 +1,7 @@
 //! The network for people to read: `explain rule`.
 
 use super::derivation::derivation;
-use crate::expr::{Expr, Selector, Slot};
+use crate::expr::{Expr, Selector, Slot, Slots};
 use crate::network::joins::join::Join;
 use crate::network::joins::plan::{JoinPlan, JoinStep};
 use crate::network::memories::lookup::Lookup;
@@ -24,12 +24,20 @@ struct Explanation<'a> {
     described: Vec<u64>,
     /// They come last.
     warnings: Vec<Line>,
+    /// Whether the rule's own joins are never run, as only each variable's leading rows are read.
+    is_product: bool,
 }
 
 /// Describes a rule's memories, joins and action.
 pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
-    let mut explanation =
-        Explanation { net, lines: Vec::new(), described: Vec::new(), warnings: Vec::new() };
+    let is_product = rule.is_product();
+    let mut explanation = Explanation {
+        net,
+        is_product,
+        lines: Vec::new(),
+        described: Vec::new(),
+        warnings: Vec::new(),
+    };
     for join in &rule.query.joins {
         explanation.join(join, None);
     }
@@ -227,6 +235,9 @@ impl Explanation<'_> {
                     .map_or(join.alpha(slot).relation.source.name(), |variable| &variable.name)
             };
             let tests = |tests: &[Expr]| {
+                // A threshold's bounds show in how the rows are found.
+                let is_written = |test: &&Expr| !test.slots().meets(Slots::of(join.key_slot));
+                let tests: Vec<_> = tests.iter().filter(is_written).collect();
                 if tests.is_empty() {
                     String::new()
                 } else {
@@ -263,7 +274,8 @@ impl Explanation<'_> {
             let mut warn = |subject: &str, detail| {
                 self.warnings.push(Line { part: "warning", subject: subject.to_owned(), detail });
             };
-            for step in join_plan.steps.iter().filter(|step| scans(join, step)) {
+            let is_run = owner.is_some() || !self.is_product;
+            for step in join_plan.steps.iter().filter(|step| is_run && scans(join, step)) {
                 let scanned = name(step.slot);
                 warn(
                     scanned,

@@ -1,12 +1,14 @@
 //! Writes bound expressions for people to read.
 
 use super::{
-    Aggregate, Block, Branch, Function, Presence, RowLayout, Source, SubqueryForm, Variable,
+    Aggregate, Block, Branch, Function, Presence, RowLayout, Source, Subquery, SubqueryForm,
+    Variable,
 };
 use crate::expr::{Expr, Slot};
 use crate::sqlite::{BOX_FUNCTION, VALUE_FUNCTION};
 use crate::syntax::ast::{Comparator, Micros};
 use crate::time::seconds;
+use crate::value::Sorting;
 
 /// Knows the names of the slots in some nested blocks.
 #[derive(Clone, Default)]
@@ -14,6 +16,8 @@ pub struct Describer<'a> {
     blocks: Vec<&'a Block>,
     /// The variable in slot 0, for a selection.
     alone: Option<&'a Variable>,
+    /// A subquery whose results are written as the columns that they come from.
+    opened: Option<Slot>,
 }
 
 fn offset_text(offset: Micros) -> String {
@@ -76,7 +80,13 @@ impl<'a> Describer<'a> {
                 format!("(the time from which {})", self.expr(&test))
             }
             Expr::Not(inner) => format!("not {}", self.operand(inner, false)),
-            Expr::Is(truth, inner) => format!("{} is {truth}", self.operand(inner, false)),
+            Expr::Is(truth, inner) => match self.exists_behind(expr) {
+                Some(subquery) => {
+                    let opened = Self { opened: Some(subquery.slot), ..self.clone() };
+                    self.query(subquery, 0, Some(opened.operand(inner, true)))
+                }
+                None => format!("{} is {truth}", self.operand(inner, false)),
+            },
             Expr::And(parts) => self.conjunction(parts),
             Expr::Or(parts) => {
                 parts.iter().map(|part| self.operand(part, true)).collect::<Vec<_>>().join(" or ")
@@ -146,6 +156,7 @@ impl<'a> Describer<'a> {
                 self.operand(&parts[0], loose)
             }
             Expr::And(_) | Expr::Or(_) => format!("({})", self.expr(expr)),
+            _ if self.exists_behind(expr).is_some() => self.expr(expr),
             Expr::Not(_)
             | Expr::Is(..)
             | Expr::Compare(..)
@@ -180,11 +191,34 @@ impl<'a> Describer<'a> {
         format!("{previous}{}.{}", variable.name, column.unwrap_or("key"))
     }
 
+    fn subquery_in(&self, slot: Slot) -> Option<&'a Subquery> {
+        self.blocks.iter().flat_map(|block| &block.subqueries).find(|it| it.slot == slot)
+    }
+
+    /// The subquery of the `exists` that was made into this test.
+    fn exists_behind(&self, test: &Expr) -> Option<&'a Subquery> {
+        let Expr::Is(true, inequality) = test else { return None };
+        let first = inequality.order_terms()?.remove(0);
+        [first.greater, first.lesser].iter().find_map(|side| match side {
+            Expr::Subquery { slot, .. } => {
+                self.subquery_in(*slot).filter(|it| it.stands_for_exists)
+            }
+            _ => None,
+        })
+    }
+
     fn subquery(&self, slot: Slot, position: usize) -> String {
-        let mut subqueries = self.blocks.iter().flat_map(|block| &block.subqueries);
-        let Some(subquery) = subqueries.find(|subquery| subquery.slot == slot) else {
-            return "(subquery)".to_owned();
-        };
+        let found = self.subquery_in(slot);
+        found.map_or("(subquery)".to_owned(), |subquery| self.query(subquery, position, None))
+    }
+
+    /// One of a subquery's results, or whether any of its rows passes a `further_test`.
+    fn query(
+        &self,
+        subquery: &'a Subquery,
+        position: usize,
+        further_test: Option<String>,
+    ) -> String {
         if let SubqueryForm::Decorrelated { groups, .. } = &subquery.form
             && groups.rerun().is_some()
         {
@@ -215,18 +249,32 @@ impl<'a> Describer<'a> {
                 (inner, &grouping.aggregates[position], correlations, &branch.outputs[keys.len()..])
             }
         };
-        tests.extend(inner.tests(&branch.block));
+        if self.opened == Some(subquery.slot) {
+            return inner.expr(&inputs[aggregate.input]);
+        }
+        let is_exists = aggregate.function == Function::Exists || further_test.is_some();
+        tests.extend(inner.tests(&branch.block).into_iter().chain(further_test));
         let filter = if tests.is_empty() {
             String::new()
         } else {
             format!(" where {}", tests.join(" and "))
         };
-        let query = format!(
-            "(select {} from {}{filter})",
-            inner.aggregate(aggregate, inputs),
-            from_list(branch)
-        );
-        if aggregate.function == Function::Exists { format!("exists {query}") } else { query }
+        let rows = format!("from {}{filter}", from_list(branch));
+        let term = |(term, sorting): (&Expr, &Sorting)| {
+            inner.expr(term) + if sorting.descending { " desc" } else { "" }
+        };
+        let result = inner.aggregate(aggregate, inputs);
+        match aggregate.function {
+            _ if is_exists => format!("exists (select 1 {rows})"),
+            Function::First if !aggregate.order.is_empty() => {
+                let terms = inputs[aggregate.input + 1..].iter().zip(&aggregate.order).map(term);
+                format!(
+                    "(select {result} {rows} order by {})",
+                    terms.collect::<Vec<_>>().join(", ")
+                )
+            }
+            _ => format!("(select {result} {rows})"),
+        }
     }
 
     /// A block's selections and conjuncts.

@@ -81,6 +81,8 @@ pub struct Subquery {
     /// What its result depends on outside itself.
     pub needs: Slots,
     pub form: SubqueryForm,
+    /// Whether it gives the first row in some order, for a test on which an `exists` was written.
+    pub stands_for_exists: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -155,10 +155,6 @@ impl Comparator {
         }
     }
 
-    pub fn is_bound(self) -> bool {
-        matches!(self.inclusive(), Self::LessOrEqual | Self::GreaterOrEqual)
-    }
-
     /// The one that holds of equal operands too, if it is a bound.
     pub fn inclusive(self) -> Self {
         match self {

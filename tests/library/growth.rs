@@ -42,6 +42,9 @@ const QUERIES: &[&str] = &[
     "select t.id, u.id as b from t left join u on u.x in (t.v, t.parent)",
     "select id from t where v > (select avg(v) from t)",
     "select id from t a where not exists (select 1 from t b where b.k = a.k and b.v > a.v)",
+    "select id from t a where not exists (select 1 from t b where b.k = a.k and (b.v, b.id) > (a.v, a.id))",
+    "select id from t a where not exists
+     (select 1 from t b where b.k = a.k and (b.v > a.v or b.v = a.v and b.id < a.id))",
     "select a.id from t a left join t b on b.k = a.k and b.v > a.v where b.id is null",
     "select distinct k from t",
     "select v from t union select x from u",
@@ -223,6 +226,19 @@ fn nor_does_a_queue_over_a_join_or_a_filter() {
         }
         assert_eq!(rows(&pool[0], "select min(v) from m"), ["601"], "{query}");
     }
+}
+
+#[test]
+fn nor_does_a_least_value_that_all_the_rows_share() {
+    let view = "update t set v = 7; create materialized view m as select min(v), max(v) from t";
+    let file = File::new(&sized(&[TABLES, view].concat(), SIZES[1]));
+    let pool = [file.open(), file.open()];
+    for id in 1..=100 {
+        let reads = cost_of(&pool[id % 2], &format!("delete from t where id = {id}")).reads;
+        assert!(reads < 100, "{reads} reads for row {id}");
+    }
+    pool[0].execute_batch("update t set v = 8 where id = 200; delete from t where v = 7").unwrap();
+    assert_eq!(rows(&pool[1], "select * from m"), ["8 8"]);
 }
 
 #[test]

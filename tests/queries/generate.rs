@@ -227,7 +227,19 @@ impl Generator {
         let rows =
             format!("from {table} o where {}", self.pick(&["true", "o.k = t.x", "o.k is t.x"]));
         let comparator = self.pick(&["<", "<=", ">", ">=", "!="]);
-        let test = match self.rng.u8(..4) {
+        let (first, then) = (self.pick(&["<", ">"]), self.pick(&["<", "<=", ">", ">="]));
+        let test = match self.rng.u8(..8) {
+            4 => format!("exists (select 1 {rows} and (o.v, o.k) {then} (t.y, t.x))"),
+            5 => format!(
+                "exists (select 1 {rows} and (o.v {first} t.y or t.y = o.v and o.k {then} t.x))"
+            ),
+            6 => format!(
+                "exists (select 1 {rows} and (o.k {first} t.x or o.k = t.x and o.v < t.y
+                 or o.k = t.x and o.v = t.y and o.k {then} t.y))"
+            ),
+            7 => format!(
+                "(t.y, t.x) {then} (select v, k {rows} and v + k is not null order by v desc, k)"
+            ),
             0 => format!("t.y {comparator} (select avg(v) {rows})"),
             1 => format!("coalesce((select max(v) {rows}) - 1 {comparator} t.y + t.x, t.x)"),
             _ => format!("exists (select 1 {rows} and o.v {comparator} t.y)"),

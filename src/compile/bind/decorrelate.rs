@@ -4,11 +4,12 @@
 //! `select dno, sum(sal) from emp group by dno`, which can be adjusted as rows come and go.
 //!
 //! An `exists` may have one inequality too. Some `b.at > a.at` just if `max(b.at) > a.at`.
+//! If that has a tie-break, it is put to the first row in its order.
 
 use std::sync::Arc;
 
 use super::scope::Binder;
-use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::expr::{Comparison, Expr, OrderTerm, Slot, Slots};
 use crate::plan::{
     Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, Subquery,
     SubqueryForm,
@@ -24,24 +25,36 @@ struct Correlation {
 }
 
 /// What a subquery works out, and the test on that which says whether it has any row.
-pub struct Existence {
-    pub aggregate: Aggregate,
-    pub test: Expr,
+struct Existence {
+    aggregates: Vec<Aggregate>,
+    test: Expr,
 }
 
 impl Binder<'_> {
-    /// For a subquery that is about to be added. Its branches are given the aggregate's inputs.
-    pub fn existence(&self, slot: Slot, branches: &mut [Branch]) -> Existence {
+    /// As [`Self::add_subquery`], for one that is asked whether it has any row. Gives that test.
+    pub fn add_exists(
+        &mut self,
+        slot: Slot,
+        mut branches: Vec<Branch>,
+        volatile_calls: usize,
+    ) -> Expr {
         // Events are few, and each is quickly answered by the first row that an index finds.
         let mut bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
-        let by_extreme = match branches {
+        let by_extreme = match &mut *branches {
             [only] if bindings.all(|binding| binding.event.is_none()) => by_extreme(slot, only),
             _ => None,
         };
-        by_extreme.unwrap_or_else(|| Existence {
-            aggregate: Aggregate::simple(Function::Exists),
+        let stands_for_exists = by_extreme.is_some();
+        let Existence { aggregates, test } = by_extreme.unwrap_or_else(|| Existence {
+            aggregates: vec![Aggregate::simple(Function::Exists)],
             test: Expr::Subquery { slot, position: 0 },
-        })
+        });
+        if self.add_subquery(slot, branches, aggregates, volatile_calls) {
+            self.next_slot = slot.plus(1);
+        }
+        let added = self.scope().parts.subqueries.last_mut().expect("it has just been added");
+        added.stands_for_exists = stands_for_exists;
+        test
     }
 
     /// Adds a subquery to the open scope, and says whether it is decorrelated. Every slot below its own
@@ -70,7 +83,12 @@ impl Binder<'_> {
             };
             let needs = branches.iter().map(reach).collect::<Slots>() & outside;
             let form = SubqueryForm::Correlated { branches, aggregates };
-            self.scope().parts.subqueries.push(Subquery { slot, needs, form });
+            self.scope().parts.subqueries.push(Subquery {
+                slot,
+                needs,
+                form,
+                stands_for_exists: false,
+            });
             return false;
         };
         let (keys, group_keys): (Vec<_>, Vec<_>) = correlations[0]
@@ -107,9 +125,19 @@ impl Binder<'_> {
             slot,
             needs,
             form: SubqueryForm::Decorrelated { groups, keys },
+            stands_for_exists: false,
         });
         true
     }
+}
+
+/// A test which, if any of a subquery's rows passes it, the first in an order does.
+struct Inequality {
+    test: Expr,
+    /// What it implies of the first column.
+    bound: Expr,
+    columns: Vec<Expr>,
+    order: Vec<Sorting>,
 }
 
 /// Takes out the one inequality that ties a branch to the outside, if the rest are equalities.
@@ -119,28 +147,41 @@ fn by_extreme(slot: Slot, branch: &mut Branch) -> Option<Existence> {
     if !block.timers.is_empty() || tables.any(|table| table.event.is_some()) {
         return None;
     }
-    let (place, comparator, how, inner, outer) =
-        block.conjuncts.iter().enumerate().find_map(|(place, test)| {
-            let Expr::Compare(comparator, how, pair) = test else { return None };
-            let side = pair.iter().position(|it| is_compared_as_stored(block, it, how))?;
-            let (inner, outer) = (pair[side].clone(), pair[1 - side].clone());
-            let comparator = if side == 0 { *comparator } else { comparator.mirrored() };
-            let is_tie = !outer.slots().is_empty() && outer.slots().within(outside);
-            (is_tie && comparator.is_bound() && outer.cannot_fail() && how.collation.has_keys())
-                .then(|| (place, comparator, how.clone(), inner, outer))
-        })?;
+    let inner_side = |OrderTerm { greater, lesser, how }: &OrderTerm| {
+        let descending = is_compared_as_stored(block, greater, how);
+        let (inner, outer) = if descending { (greater, lesser) } else { (lesser, greater) };
+        let is_tie = !outer.slots().is_empty() && outer.slots().within(outside);
+        let sorting = Sorting { collation: how.collation.clone(), descending, nulls_first: false };
+        (is_tie && outer.cannot_fail() && how.collation.has_keys())
+            .then(|| (inner.clone(), sorting))
+            .filter(|_| is_compared_as_stored(block, inner, how))
+    };
+    let inequality = |test: &Expr| {
+        let terms = test.order_terms()?;
+        let (columns, order) = terms.iter().map(inner_side).collect::<Option<_>>()?;
+        Some(Inequality { test: test.clone(), bound: terms[0].bound(), columns, order })
+    };
+    let Inequality { mut test, bound, columns, order } =
+        block.conjuncts.iter().filter_map(inequality).max_by_key(|it| it.order.len())?;
     let mut rest = Block::clone(block);
-    rest.conjuncts.remove(place);
-    let rest = Branch { block: Arc::new(rest), outputs: vec![inner.clone(), inner] };
+    rest.conjuncts.retain(|conjunct| *conjunct != test && *conjunct != bound);
+    let outputs = columns.iter().flat_map(|value| [value].into_iter().chain(&columns));
+    let rest = Branch { block: Arc::new(rest), outputs: outputs.cloned().collect() };
     correlations(&rest, outside)?;
     *branch = rest;
-    let descending = comparator.inclusive() == Comparator::GreaterOrEqual;
-    let order = vec![Sorting { collation: how.collation.clone(), descending, nulls_first: false }];
-    let test = Expr::compare(comparator, how, Expr::Subquery { slot, position: 0 }, outer);
-    Some(Existence {
-        aggregate: Aggregate { order, ..Aggregate::simple(Function::Extreme) },
-        test: Expr::Is(true, Box::new(test)),
-    })
+    test.visit_mut(&mut |part| {
+        if let Some(position) = columns.iter().position(|column| column == part) {
+            *part = Expr::Subquery { slot, position };
+        }
+    });
+    let function = if columns.len() == 1 { Function::Extreme } else { Function::First };
+    let aggregate = |place| Aggregate {
+        input: place * (1 + columns.len()),
+        order: order.clone(),
+        ..Aggregate::simple(function.clone())
+    };
+    let aggregates = (0..columns.len()).map(aggregate).collect();
+    Some(Existence { aggregates, test: Expr::Is(true, Box::new(test)) })
 }
 
 /// Whether a value is a column of one of a block's tables, which a comparison never converts.

@@ -2,6 +2,7 @@
 //!
 //! `(a.k = b.k and a.v = 1) or (a.k = b.k and a.v = 2 and b.v = 3)` implies `a.k = b.k`, which is a
 //! join, and `a.v = 1 or a.v = 2`, which is a selection. The `or` itself stays, and is tested too.
+//! Likewise `(a.at, a.id) > (b.at, b.id)` implies the range `a.at >= b.at`.
 
 use crate::expr::{Expr, Slots};
 
@@ -14,6 +15,9 @@ pub fn add_implied(conjuncts: &mut Vec<Expr>) {
             && conjunct.slots().iter().count() > 1
         {
             imply(arms, &mut implied);
+        }
+        if let Some([first, _, ..]) = conjunct.order_terms().as_deref() {
+            implied.extend(Some(first.bound()).filter(Expr::cannot_fail));
         }
     }
     for test in implied {

@@ -109,6 +109,7 @@ impl Binder<'_> {
             let slot = self.allocate(select.at)?;
             let needs = keys.iter().map(Expr::slots).collect();
             self.scope().parts.subqueries.push(Subquery {
+                stands_for_exists: false,
                 slot,
                 needs,
                 form: SubqueryForm::Decorrelated { groups, keys },

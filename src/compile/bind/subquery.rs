@@ -1,7 +1,6 @@
 //! Binds subqueries. Each becomes some aggregates over a join, decorrelated if it can be.
 
 use super::aggregate::{Clauses, Results};
-use super::decorrelate::Existence;
 use super::from::{Output, Resolved, by_ordinal, result_columns};
 use super::lateral::Tied;
 use super::scope::Binder;
@@ -271,14 +270,10 @@ impl Binder<'_> {
     ) -> Result<Expr> {
         let slot = self.allocate(at)?;
         let volatile_calls = self.findings.volatile_calls;
-        let mut branches =
-            self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
+        let branches = self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
         let decided =
             if unknown == Unknown::Null { self.decided(&branches[0].block, at)? } else { None };
-        let Existence { aggregate, test: found } = self.existence(slot, &mut branches);
-        if self.add_subquery(slot, branches, vec![aggregate], volatile_calls) {
-            self.next_slot = slot.plus(1);
-        }
+        let found = self.add_exists(slot, branches, volatile_calls);
         Ok(match decided {
             Some(decided) => {
                 Expr::Or(Box::new([found, Expr::only_if(decided, Expr::truth(false))]))

@@ -169,7 +169,8 @@ impl Group {
         self.accumulators.iter().position(|accumulator| accumulator.is_spent())
     }
 
-    /// Gives that aggregate the first of the group's rows in its order, with all that tie with those.
+    /// Gives that aggregate the first of the group's rows in its order, with all that tie with those
+    /// and could give another result.
     pub fn refill(&mut self, index: usize, aggregate: &Aggregate, rows: &[Row]) {
         let position = self.position(aggregate);
         let mut inputs =

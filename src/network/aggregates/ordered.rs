@@ -21,7 +21,7 @@ pub struct OrderedRows(BTreeMap<SortKey, Row>);
 #[derive(Default)]
 pub struct First {
     rows: OrderedRows,
-    /// How many more rows there are, all after those held.
+    /// How many more rows there are. None comes before those held, but by its identity.
     unheld: i64,
 }
 
@@ -107,7 +107,11 @@ impl Accumulator for First {
 
     fn add(&mut self, input: Input<'_>, sign: Sign) -> Result<isize> {
         let key = OrderedRows::key(input, 1);
-        if self.unheld > 0 && self.rows.0.last_key_value().is_none_or(|(last, _)| key > *last) {
+        let is_unheld = |rows: &BTreeMap<SortKey, Row>| match sign {
+            Sign::Plus => rows.last_key_value().is_none_or(|(last, _)| key > *last),
+            Sign::Minus => !rows.contains_key(&key),
+        };
+        if self.unheld > 0 && is_unheld(&self.rows.0) {
             self.unheld += sign.unit();
             return Ok(0);
         }

@@ -30,13 +30,6 @@ pub struct ArmProbe {
     pub tests: Vec<Expr>,
 }
 
-fn arms_of<'a>(test: &'a Expr, arms: &mut Vec<&'a Expr>) {
-    match test {
-        Expr::Or(parts) => parts.iter().for_each(|part| arms_of(part, arms)),
-        other => arms.push(other),
-    }
-}
-
 impl Alternative {
     /// `None` unless it leaves fewer rows to read than `common` alone.
     fn of(arm: &Expr, slot: Slot, bound: Slots, common: &Selector) -> Option<Self> {
@@ -68,7 +61,7 @@ pub fn alternatives(
 ) -> Vec<Alternative> {
     let split = |test: &Expr| {
         let mut arms = Vec::new();
-        arms_of(test, &mut arms);
+        test.arms_into(&mut arms);
         let each = arms.iter().map(|arm| Alternative::of(arm, slot, bound, common));
         let all: Vec<_> = (arms.len() <= MOST_ARMS).then(|| each.collect::<Option<_>>())??;
         all.iter().any(|it| !it.keys.is_empty()).then_some(all)

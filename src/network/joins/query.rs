@@ -142,12 +142,15 @@ impl QueryNode {
 
     /// Whether the first output is a column of a table, whose values `comparison` never converts.
     pub fn is_first_output_compared_as_stored(&self, comparison: &Comparison) -> bool {
+        let stored = self.stored_affinity(0);
+        stored.is_some_and(|stored| [Affinity::Blob, stored].contains(&comparison.affinity))
+    }
+
+    /// That of an output of its first join, if that is a table's column.
+    pub fn stored_affinity(&self, output: usize) -> Option<Affinity> {
         let join = &self.joins[0];
-        let Expr::Column { slot, position } = join.branch.outputs[0] else { return false };
-        let table = join.nodes[slot].variable().and_then(|variable| variable.source.table());
-        table.is_some_and(|table| {
-            [Affinity::Blob, table.affinity_at(position)].contains(&comparison.affinity)
-        })
+        let Expr::Column { slot, position } = join.branch.outputs[output] else { return None };
+        Some(join.nodes[slot].variable()?.source.table()?.affinity_at(position))
     }
 
     /// Visits every current match, or those of the group whose keys are in a row.

@@ -7,7 +7,7 @@ use super::executor::JoinExecutor;
 use super::join::{DeltaInput, Join};
 use super::plan::JoinPlan;
 use crate::error::Result;
-use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::expr::{Comparison, Expr, OrderTerm, Slot, Slots};
 use crate::network::memories::alpha::Token;
 use crate::syntax::ast::Comparator;
 use crate::transition::Side;
@@ -18,8 +18,17 @@ pub struct Threshold {
     /// The side that follows from the subquery alone.
     value: Expr,
     comparison: Comparison,
+    /// Whether other results of the subquery decide for the rows that equal the value.
+    has_tie_break: bool,
     /// To the tuples whose other side lies between the two values in [`Join::key_slot`].
     pub plan: JoinPlan,
+}
+
+struct Sides {
+    value: Expr,
+    compared: Expr,
+    comparison: Comparison,
+    has_tie_break: bool,
 }
 
 pub enum Movement {
@@ -54,18 +63,12 @@ impl Threshold {
         let mut found = None;
         for test in &block.conjuncts {
             test.visit(&mut |part| {
-                if let Expr::Compare(comparator, comparison, pair) = part
-                    && !matches!(comparator, Comparator::Equal | Comparator::Is)
-                    && let Some(side) = pair.iter().position(|it| it.slots() == subquery)
-                    && uses_of(&pair[side], input.slot) == uses
-                    && pair[1 - side].cannot_fail()
-                    && !pair[1 - side].slots().is_empty()
-                {
-                    found = Some((comparison, &pair[side], &pair[1 - side]));
+                if found.is_none() && uses_of(part, input.slot) == uses {
+                    found = Self::sides(part, input.slot);
                 }
             });
         }
-        let (comparison, value, compared) = found?;
+        let Sides { value, compared, comparison, has_tie_break } = found?;
         let bound = |(position, comparator)| {
             let end = Expr::Column { slot: join.key_slot, position };
             Expr::compare(comparator, comparison.clone(), compared.clone(), end)
@@ -75,7 +78,30 @@ impl Threshold {
         start.bound |= Slots::of(join.key_slot);
         start.conjuncts.splice(..0, bounds.map(bound));
         let plan = JoinPlan::plan(join, start);
-        Some(Self { value: value.clone(), comparison: comparison.clone(), plan })
+        Some(Self { value, comparison, has_tie_break, plan })
+    }
+
+    /// What a test compares first, if that is a value of the subquery and one of other rows.
+    fn sides(test: &Expr, subquery: Slot) -> Option<Sides> {
+        let (mut pair, comparison, has_tie_break) = match test {
+            Expr::Compare(Comparator::NotEqual | Comparator::IsNot, how, pair) => {
+                (*pair.clone(), how.clone(), false)
+            }
+            _ => {
+                let mut terms = test.order_terms()?;
+                let OrderTerm { greater, lesser, how } = terms.remove(0);
+                ([greater, lesser], how, !terms.is_empty())
+            }
+        };
+        let side = pair.iter().position(|it| it.slots() == Slots::of(subquery))?;
+        pair.swap(0, side);
+        let [value, compared] = pair;
+        (compared.cannot_fail() && !compared.slots().is_empty()).then_some(Sides {
+            value,
+            compared,
+            comparison,
+            has_tie_break,
+        })
     }
 
     /// What a token of the subquery in `slot` does to it. That slot is left to be bound again.
@@ -105,6 +131,6 @@ impl Threshold {
         let order = old.view().compare(new.view(), &self.comparison.collation);
         let ends = if order.is_lt() { [old, new] } else { [new, old] };
         executor.rows[executor.join.key_slot] = Row::of(ends.iter().map(|end| end.view()));
-        Ok(if order.is_eq() { Movement::None } else { Movement::Known })
+        Ok(if order.is_eq() && !self.has_tie_break { Movement::None } else { Movement::Known })
     }
 }

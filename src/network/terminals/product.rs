@@ -161,6 +161,10 @@ impl Product {
 }
 
 impl RuleNode {
+    pub fn is_product(&self) -> bool {
+        !self.factor_lookups().is_empty()
+    }
+
     /// Empty unless its P-node can be a product.
     pub(in crate::network) fn factor_lookups(&self) -> &[Lookup] {
         self.shortcuts.factors.as_deref().unwrap_or_default()

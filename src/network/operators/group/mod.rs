@@ -33,7 +33,7 @@ use crate::network::memories::fetch::Visitor;
 use crate::network::{Feed, Flow, Network, Relation, RuleNode};
 use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
 use crate::transition::{DerivedChange, Side};
-use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+use crate::value::{Affinity, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// A group that took this many probes and rows to compute is cached.
 const WORTH_CACHING: u64 = 12;
@@ -237,6 +237,23 @@ impl GroupBy {
         Some(OutputOrder { output: self.grouping().keys.len() + aggregate.input + 1, sorting })
     }
 
+    /// Whether it is all one to an aggregate which of the rows with this value comes first.
+    fn are_ties_alike(
+        &self,
+        aggregate: &Aggregate,
+        order: OutputOrder<'_>,
+        value: DatumRef<'_>,
+    ) -> bool {
+        aggregate.function == Function::Extreme
+            && match value {
+                Scalar::Text(_) => order.sorting.collation.is_binary(),
+                // Only a column with no affinity holds both 1 and 1.0.
+                _ => {
+                    self.query.stored_affinity(order.output).is_some_and(|it| it != Affinity::Blob)
+                }
+            }
+    }
+
     /// Reads the first rows again for each aggregate that has just lost them: through an index if one
     /// has their order, and else with all the group's rows.
     #[cold]
@@ -258,7 +275,8 @@ impl GroupBy {
                         let row = self.input_row(executor, number)?;
                         let term = RowLayout::column(order.output);
                         let ties = |last: &Row| {
-                            order.sorting.compare(last.get(term), row.get(term)).is_eq()
+                            !self.are_ties_alike(aggregate, order, last.get(term))
+                                && order.sorting.compare(last.get(term), row.get(term)).is_eq()
                         };
                         if counted >= ROWS_SAVED && !rows.last().is_some_and(ties) {
                             return Ok(Flow::Break(()));
