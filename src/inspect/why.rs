@@ -6,7 +6,7 @@ use crate::compile::Probe;
 use crate::error::Result;
 use crate::expr::{Expr, Slot, Slots};
 use crate::network::joins::executor::JoinExecutor;
-use crate::network::joins::join::Join;
+use crate::network::joins::join::{Join, Wanted};
 use crate::network::joins::plan::{JoinPlan, Start};
 use crate::network::{Flow, Network};
 use crate::plan::Describer;
@@ -29,7 +29,7 @@ pub fn why(net: &Network, probe: &Probe) -> Result<Vec<Answer>> {
     net.hold_columns(&probe.reads);
     let mut answers: Vec<Answer> = Vec::new();
     for (branch, picks) in probe.query.branches.iter().zip(&probe.picks) {
-        let join = Join::new(net, branch, true);
+        let join = Join::new(net, branch, Wanted::OutputsAndProbes);
         let variables = branch.block.variables.iter().map(|variable| variable.slot);
         let mut picked: Vec<Slot> =
             variables.clone().filter(|slot| probe.picked.meets(Slots::of(*slot))).collect();

@@ -41,6 +41,8 @@ const QUERIES: &[&str] = &[
     "select t.id, u.id as b from t join u on t.v = u.x or t.parent = u.id",
     "select t.id, u.id as b from t left join u on u.x in (t.v, t.parent)",
     "select id from t where v > (select avg(v) from t)",
+    "with g as (select avg(v) as mean from t) select id from g, t where v > mean",
+    "select id from t join (select k, avg(v) as mean from t group by k) using (k) where v > mean",
     "select id from t a where not exists (select 1 from t b where b.k = a.k and b.v > a.v)",
     "select id from t a where not exists (select 1 from t b where b.k = a.k and (b.v, b.id) > (a.v, a.id))",
     "select id from t a where not exists

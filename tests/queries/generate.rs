@@ -227,6 +227,15 @@ impl Generator {
         let rows =
             format!("from {table} o where {}", self.pick(&["true", "o.k = t.x", "o.k is t.x"]));
         let comparator = self.pick(&["<", "<=", ">", ">=", "!="]);
+        if self.rng.u8(..4) == 0 {
+            let keys = self.pick(&["group by k", "group by k having count(*) > 1", ""]);
+            let (key, tie) = if keys.is_empty() { ("0", "true") } else { ("k", "g.k = t.x") };
+            let groups = format!("(select {key} k, avg(v) mean, max(v) top from {table} {keys}) g");
+            let mut from = [groups, format!("({inner}) t")];
+            self.rng.shuffle(&mut from);
+            let (shown, from) = (self.pick(&["x", "g.top", "g.k"]), from.join(" join "));
+            return format!("select {shown} x, y from {from} on {tie} and y {comparator} mean + 1");
+        }
         let (first, then) = (self.pick(&["<", ">"]), self.pick(&["<", "<=", ">", ">="]));
         let test = match self.rng.u8(..8) {
             4 => format!("exists (select 1 {rows} and (o.v, o.k) {then} (t.y, t.x))"),

@@ -62,8 +62,21 @@ pub struct Join {
     keyed: OnceCell<Box<JoinPlan>>,
     /// The slot, past all others, in which a group's key is given.
     pub key_slot: Slot,
+    /// A variable over groups, whose tokens may be followed by a [`Threshold`].
+    joined_group: Option<Slot>,
     /// Held if it reads the clock, which must then keep time.
     clock_user: Option<Rc<()>>,
+}
+
+/// What a join's consumer takes from it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wanted {
+    /// Its matches, which change with any of their rows.
+    Matches,
+    /// The changes to its outputs.
+    Outputs,
+    /// Those, and its rows by look-up, even if it has a lone variable.
+    OutputsAndProbes,
 }
 
 /// On which side a touched tuple is known to satisfy the condition.
@@ -152,8 +165,7 @@ impl Node {
 }
 
 impl Join {
-    /// `probed` says that even a lone variable's rows will be looked up.
-    pub fn new(net: &Network, branch: &Branch, probed: bool) -> Self {
+    pub fn new(net: &Network, branch: &Branch, wanted: Wanted) -> Self {
         let mut join = Self {
             branch: branch.clone(),
             nodes: Vec::new(),
@@ -161,13 +173,25 @@ impl Join {
             whole: OnceCell::new(),
             keyed: OnceCell::new(),
             key_slot: Slot::FIRST,
+            joined_group: None,
             clock_user: None,
         };
         join.add_block(net, &[Arc::clone(&branch.block)]);
         let events = branch.block.variables.iter().filter_map(|variable| variable.event.as_ref());
         let past_previous = events.map(|event| event.previous.plus(1));
         join.key_slot = past_previous.fold(Slot::at(join.nodes.len()), Slot::max);
-        if probed || join.delta_inputs.len() > 1 {
+        // Other inputs lead only to tuples whose rows are all unchanged.
+        let is_own =
+            |it: &DeltaInput| join.is_exact(it) && join.nodes[it.slot].variable().is_some();
+        if wanted != Wanted::Matches && join.delta_inputs.iter().all(is_own) {
+            let is_group = |it: &&Variable| {
+                let derived = it.source.derived();
+                it.presence == Presence::Required
+                    && derived.is_some_and(|it| it.grouping().is_some())
+            };
+            join.joined_group = branch.block.variables.iter().rfind(is_group).map(|it| it.slot);
+        }
+        if wanted == Wanted::OutputsAndProbes || join.delta_inputs.len() > 1 {
             let variables = join.nodes.iter().filter(|node| node.variable().is_some());
             for alpha in variables.filter_map(Node::alpha) {
                 alpha.expect_probes(net);
@@ -361,7 +385,9 @@ impl Join {
     }
 
     fn threshold<'a>(&self, delta_input: &'a DeltaInput) -> Option<&'a Threshold> {
-        self.nodes[delta_input.slot].subquery()?;
+        if self.joined_group != Some(delta_input.slot) {
+            self.nodes[delta_input.slot].subquery()?;
+        }
         let plan = || Threshold::plan(self, delta_input).map(Box::new);
         delta_input.threshold.get_or_init(plan).as_deref()
     }
@@ -413,7 +439,7 @@ impl Join {
     }
 
     /// Follows this step's tokens. A tuple with a changed row is found from the first such row,
-    /// so a row joins to itself exactly once.
+    /// so a row joins to itself exactly once. A joined group counts as the last.
     pub fn touched(&self, executor: &mut JoinExecutor<'_>, losses: Losses) -> Result<Touched> {
         let mut touched = Touched::default();
         let mut seen = None::<HashSet<Tuple>>;
@@ -433,7 +459,12 @@ impl Join {
             let threshold = self.threshold(delta_input).filter(|_| net.cx.takes_shortcuts());
             let exact = self.is_exact(delta_input);
             let own = exact && roots.meets(Slots::of(delta_input.slot));
-            executor.unchanged = if own { roots & Slots::below(delta_input.slot) } else { roots };
+            let last = self.joined_group.map_or(Slots::NONE, Slots::of);
+            executor.unchanged = match own {
+                true if last == Slots::of(delta_input.slot) => roots - last,
+                true => (roots & Slots::below(delta_input.slot)) - last,
+                false => roots,
+            };
             // A deadline leads through unchanged memories to the same tuples on either side.
             let sides_agree = delta_input.alarm.is_some()
                 && join_plan.steps.iter().all(|step| step.lookup.alpha.tokens.borrow().is_empty())

@@ -6,7 +6,7 @@ use hashbrown::HashSet;
 use smallvec::SmallVec;
 
 use super::executor::JoinExecutor;
-use super::join::{Join, Losses, Node, VerifiedSide};
+use super::join::{Join, Losses, Node, VerifiedSide, Wanted};
 use crate::error::Result;
 use crate::expr::{Comparison, Expr};
 use crate::network::memories::alpha::Alpha;
@@ -27,10 +27,10 @@ pub struct QueryNode {
 pub type MatchVisitor<'v> = dyn FnMut(&mut JoinExecutor<'_>, usize) -> Result<Flow> + 'v;
 
 impl QueryNode {
-    pub fn new(net: &Network, query: &Query, probed: bool) -> Self {
+    pub fn new(net: &Network, query: &Query, wanted: Wanted) -> Self {
         let facts = query.facts.as_ref().filter(|facts| facts.needs_history);
         Self {
-            joins: query.branches.iter().map(|branch| Join::new(net, branch, probed)).collect(),
+            joins: query.branches.iter().map(|branch| Join::new(net, branch, wanted)).collect(),
             facts: facts
                 .map(|facts| Box::new(HeldSinceNode::new(net, facts, &query.branches[0].block))),
         }

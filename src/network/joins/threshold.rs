@@ -1,7 +1,7 @@
 //! Follows a change in a subquery's value to only the rows that it has passed.
 //!
 //! In `amount > (select avg(amount) …)`, a new average changes the answer only for the amounts between
-//! it and the old one.
+//! it and the old one. So it does for a group that is joined, as in `join averages a on amount > a.mean`.
 
 use super::executor::JoinExecutor;
 use super::join::{DeltaInput, Join};
@@ -9,17 +9,20 @@ use super::plan::JoinPlan;
 use crate::error::Result;
 use crate::expr::{Comparison, Expr, OrderTerm, Slot, Slots};
 use crate::network::memories::alpha::Token;
+use crate::plan::Branch;
 use crate::syntax::ast::Comparator;
 use crate::transition::Side;
 use crate::value::Row;
 
-/// The one comparison in which a join uses a subquery.
+/// The one comparison in which a join uses a subquery, or some of a joined group's aggregates.
 pub struct Threshold {
     /// The side that follows from the subquery alone.
     value: Expr,
     comparison: Comparison,
     /// Whether other results of the subquery decide for the rows that equal the value.
     has_tie_break: bool,
+    /// The fields of a joined group that are read elsewhere.
+    read_elsewhere: Vec<usize>,
     /// To the tuples whose other side lies between the two values in [`Join::key_slot`].
     pub plan: JoinPlan,
 }
@@ -36,7 +39,7 @@ pub enum Movement {
     None,
     /// The old and new values are in the frame.
     Known,
-    /// To NULL or from it, so any row may be affected.
+    /// To NULL or from it, or more than the value has changed. Any row may be affected.
     Unbounded,
 }
 
@@ -48,15 +51,35 @@ fn uses_of(expr: &Expr, subquery: Slot) -> usize {
     uses
 }
 
+/// The fields of the row in a slot that some expressions read, each as often as they do.
+fn fields_read<'a>(exprs: impl IntoIterator<Item = &'a Expr>, row: Slot) -> Vec<usize> {
+    let mut fields = Vec::new();
+    for expr in exprs {
+        expr.visit(&mut |part| match *part {
+            Expr::Column { slot, position } if slot == row => fields.push(position),
+            _ => {}
+        });
+    }
+    fields
+}
+
 impl Threshold {
     pub(super) fn plan(join: &Join, input: &DeltaInput) -> Option<Self> {
+        let mut variables = join.variables().iter();
+        if variables.any(|it| it.event.is_some() || it.event_table().is_some()) {
+            return None;
+        }
+        match join.nodes[input.slot].subquery() {
+            Some(_) => Self::of_subquery(join, input),
+            None => Self::of_group(join, input),
+        }
+    }
+
+    fn of_subquery(join: &Join, input: &DeltaInput) -> Option<Self> {
         let (block, subquery) = (&join.branch.block, Slots::of(input.slot));
         let is_used_elsewhere = join.branch.outputs.iter().any(|it| it.slots().meets(subquery))
             || block.subqueries.iter().any(|other| other.needs.meets(subquery));
-        let is_over_events =
-            block.variables.iter().any(|it| it.event.is_some() || it.event_table().is_some());
-        let is_plain = join.nodes[input.slot].subquery().is_some() && join.is_exact(input);
-        if !is_plain || is_used_elsewhere || is_over_events {
+        if is_used_elsewhere || !join.is_exact(input) {
             return None;
         }
         let uses: usize = block.conjuncts.iter().map(|test| uses_of(test, input.slot)).sum();
@@ -68,7 +91,24 @@ impl Threshold {
                 }
             });
         }
-        let Sides { value, compared, comparison, has_tie_break } = found?;
+        Some(Self::new(join, input, found?))
+    }
+
+    fn of_group(join: &Join, input: &DeltaInput) -> Option<Self> {
+        let (Branch { block, outputs }, slot) = (&join.branch, input.slot);
+        block.conjuncts.iter().find_map(|test| {
+            let sides = Self::sides(test, slot).filter(|sides| !sides.has_tie_break)?;
+            let others = block.conjuncts.iter().filter(|other| !std::ptr::eq(*other, test));
+            let read_elsewhere = fields_read(others.chain(outputs).chain([&sides.compared]), slot);
+            let mut compared = fields_read([&sides.value], slot).into_iter();
+            compared
+                .any(|field| !read_elsewhere.contains(&field))
+                .then(|| Self { read_elsewhere, ..Self::new(join, input, sides) })
+        })
+    }
+
+    fn new(join: &Join, input: &DeltaInput, sides: Sides) -> Self {
+        let Sides { value, compared, comparison, has_tie_break } = sides;
         let bound = |(position, comparator)| {
             let end = Expr::Column { slot: join.key_slot, position };
             Expr::compare(comparator, comparison.clone(), compared.clone(), end)
@@ -78,7 +118,7 @@ impl Threshold {
         start.bound |= Slots::of(join.key_slot);
         start.conjuncts.splice(..0, bounds.map(bound));
         let plan = JoinPlan::plan(join, start);
-        Some(Self { value, comparison, has_tie_break, plan })
+        Self { value, comparison, has_tie_break, read_elsewhere: Vec::new(), plan }
     }
 
     /// What a test compares first, if that is a value of the subquery and one of other rows.
@@ -104,13 +144,22 @@ impl Threshold {
         })
     }
 
-    /// What a token of the subquery in `slot` does to it. That slot is left to be bound again.
+    /// What a token of the subquery or the group in `slot` does to it. That slot is left to be bound again.
     pub(super) fn movement(
         &self,
         executor: &mut JoinExecutor<'_>,
         slot: Slot,
         token: &Token,
     ) -> Result<Movement> {
+        if executor.join.nodes[slot].variable().is_some() {
+            let delta = executor.join.alpha(slot).relation.delta.borrow();
+            let is_alike = |(old, new): (&Row, &Row)| {
+                self.read_elsewhere.iter().chain(&[0]).all(|field| !old.differs_at(new, *field))
+            };
+            if !token.left(&delta).zip(token.entered(&delta)).is_some_and(is_alike) {
+                return Ok(Movement::Unbounded);
+            }
+        }
         let (side, sqlite) = (executor.side, &executor.net.cx.sqlite);
         let mut value_on = |side| {
             executor.side = side;

@@ -19,6 +19,7 @@ use crate::error::Result;
 use crate::limits::COSTLY_EFFORT;
 use crate::network::context::Charge;
 use crate::network::joins::executor::JoinExecutor;
+use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
@@ -180,7 +181,7 @@ impl<P: Partition> Partitioned<P> {
             complete: false,
             charge: Charge::new(&net.cx.budget),
         };
-        let query = QueryNode::new(net, &plan.query, true);
+        let query = QueryNode::new(net, &plan.query, Wanted::OutputsAndProbes);
         let can_persist = match &plan.operator {
             plan::Operator::Window(window) => paged::can_be_paged(window),
             _ => P::IS_PARTIAL,

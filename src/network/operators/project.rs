@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::{Operator, identity};
 use crate::error::Result;
+use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Flow, Network, Relation};
@@ -23,7 +24,7 @@ impl Project {
             plan::Operator::Sort(order) => order.clone(),
             _ => Vec::new(),
         };
-        Self { query: QueryNode::new(net, &plan.query, true), order }
+        Self { query: QueryNode::new(net, &plan.query, Wanted::OutputsAndProbes), order }
     }
 
     #[inline]

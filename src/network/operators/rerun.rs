@@ -13,6 +13,7 @@ use hashbrown::HashMap;
 use super::{KeyedOperator, Operator, difference, identity, visit_all};
 use crate::error::Result;
 use crate::network::context::Charge;
+use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
@@ -68,7 +69,7 @@ fn footprint(row: &Row) -> isize {
 
 impl Statement {
     fn new(net: &Network, plan: &Arc<Derived>) -> Self {
-        Self { plan: Arc::clone(plan), query: QueryNode::new(net, &plan.query, false) }
+        Self { plan: Arc::clone(plan), query: QueryNode::new(net, &plan.query, Wanted::Outputs) }
     }
 
     fn rerun(&self) -> &Rerun {

@@ -9,6 +9,7 @@ use hashbrown::HashSet;
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::feed::Image;
+use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::fetch::{Fetch, Meter};
@@ -40,8 +41,11 @@ pub struct RowReader {
 
 impl LiveNode {
     pub fn new(net: &Network, query: &Query, id: u64) -> Rc<Self> {
-        let node =
-            Rc::new(Self { id, query: QueryNode::new(net, query, false), woken: Cell::new(false) });
+        let node = Rc::new(Self {
+            id,
+            query: QueryNode::new(net, query, Wanted::Outputs),
+            woken: Cell::new(false),
+        });
         node.query.subscribe(&Consumer::Live(Rc::downgrade(&node)), &[]);
         node
     }

@@ -15,6 +15,7 @@ use crate::catalog::{RuleId, WantedIndex};
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::joins::executor::JoinExecutor;
+use crate::network::joins::join::Wanted;
 use crate::network::joins::join::{Join, Node};
 use crate::network::joins::query::QueryNode;
 use crate::network::joins::shared_probe::{SharedProbe, share_probes};
@@ -127,7 +128,8 @@ impl RuleNode {
         }
         let query = match plan.row {
             Some(_) => QueryNode { joins: Box::default(), facts: None },
-            None => QueryNode::new(net, &plan.query, false),
+            None if plan.maintains().is_some() => QueryNode::new(net, &plan.query, Wanted::Outputs),
+            None => QueryNode::new(net, &plan.query, Wanted::Matches),
         };
         let terminal = match plan.kind() {
             RuleKind::Pattern => Terminal::Pattern,

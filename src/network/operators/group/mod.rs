@@ -28,6 +28,7 @@ use super::{KeyedOperator, KeyedReading, Operator, OrderedRead, OutputOrder};
 use crate::error::Result;
 use crate::network::aggregates::{Group, ROWS_SAVED, is_compact};
 use crate::network::joins::executor::JoinExecutor;
+use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Feed, Flow, Network, Relation, RuleNode};
@@ -63,7 +64,7 @@ impl GroupBy {
         // Only in memory is it cheaper for a group to hold its distinct values itself.
         let stacked = net.cx.is_shared.then(|| plan.without_distinct()).flatten().map(Arc::new);
         let plan = stacked.as_ref().unwrap_or(plan);
-        let query = QueryNode::new(net, &plan.query, true);
+        let query = QueryNode::new(net, &plan.query, Wanted::OutputsAndProbes);
         let persisted =
             PersistedGroups::new(net, plan, plan.grouping().expect("the relation is grouped"));
         Self {

@@ -21,6 +21,7 @@ use crate::error::Result;
 use crate::expr::{Slots, digest};
 use crate::network::context::Charge;
 use crate::network::joins::executor::JoinExecutor;
+use crate::network::joins::join::Wanted;
 use crate::network::joins::join::{DeltaInput, Join};
 use crate::network::joins::plan::{JoinPlan, Start};
 use crate::network::joins::query::QueryNode;
@@ -91,7 +92,7 @@ impl Recursion {
         let owner = Source::Derived(Arc::clone(plan));
         let file = claim_state(net, &owner, &());
         let operator = Recurring {
-            query: QueryNode::new(net, &NO_QUERY, false),
+            query: QueryNode::new(net, &NO_QUERY, Wanted::Outputs),
             cache: Rc::clone(&cache),
             file: file.clone(),
         };
@@ -115,7 +116,7 @@ impl Recursion {
         Self {
             plan: Arc::clone(plan),
             distinct: recursion.distinct,
-            query: QueryNode::new(net, &query, true),
+            query: QueryNode::new(net, &query, Wanted::OutputsAndProbes),
             recurring,
             cache,
             file,
