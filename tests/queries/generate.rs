@@ -28,7 +28,7 @@ impl Generator {
         Self { rng: Rng::with_seed(seed), needs_fallback: false }
     }
 
-    fn pick<'a>(&mut self, choices: &[&'a str]) -> &'a str {
+    pub fn pick<'a>(&mut self, choices: &[&'a str]) -> &'a str {
         choices[self.rng.usize(..choices.len())]
     }
 
@@ -224,6 +224,10 @@ impl Generator {
     fn threshold(&mut self, inner: &str) -> String {
         let inner = self.ordered_input(inner);
         let table = self.pick(&["a", "b", "many"]);
+        self.threshold_of(inner, table)
+    }
+
+    pub fn threshold_of(&mut self, inner: &str, table: &str) -> String {
         let rows =
             format!("from {table} o where {}", self.pick(&["true", "o.k = t.x", "o.k is t.x"]));
         let comparator = self.pick(&["<", "<=", ">", ">=", "!="]);

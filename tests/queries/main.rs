@@ -122,11 +122,10 @@ impl Trial<'_> {
 }
 
 /// Gives the explanation of the seed's query.
-fn try_seed(seed: u64) -> String {
+fn try_seed(seed: u64, query: impl Fn(&mut Generator) -> String) -> String {
     let folder = tempfile::tempdir().unwrap();
     let mut generator = Generator::new(seed);
-    let depth = generator.rng.u32(1..=3);
-    let query = generator.query(depth);
+    let query = query(&mut generator);
     let path = &folder.path().join("test.db");
     let script = format!("-- ARIEL_SEED={seed}\n");
     let mut trial =
@@ -156,8 +155,22 @@ fn random_queries_are_kept_equal_to_what_sqlite_gives() {
     const SEEDS: u64 = 100;
     let mut unseen = BTreeSet::from(OPERATORS);
     for seed in seeds::chosen(SEEDS) {
-        let explanation = try_seed(seed);
+        let explanation = try_seed(seed, |generator| {
+            let depth = generator.rng.u32(1..=3);
+            generator.query(depth)
+        });
         unseen.retain(|operator| !explanation.contains(operator));
     }
     assert!(unseen.is_empty() || seeds::chosen(SEEDS).count() < SEEDS as usize, "{unseen:?}");
+}
+
+/// The rows and the value are of one table, so that a write moves both.
+#[test]
+fn so_are_rows_that_are_compared_with_a_moving_value() {
+    for seed in seeds::chosen(80) {
+        try_seed(seed, |generator| {
+            let table = generator.pick(&["a", "b", "many"]);
+            generator.threshold_of(&format!("select k x, v y from {table}"), table)
+        });
+    }
 }
