@@ -5,7 +5,7 @@ use crate::harness::{Nanos, Outcome, Side, Storage, median, numbers, race, repor
 const SIZES: [i64; 2] = [100_000, 10_000];
 
 /// A construct, and the rule or view that has it.
-const CONSTRUCTS: [(&str, &str); 6] = [
+const CONSTRUCTS: [(&str, &str); 8] = [
     ("a deadline", "define rule r if t.k and t.due <= clock() then update t set k = 0"),
     (
         "a join through a CTE",
@@ -27,6 +27,12 @@ const CONSTRUCTS: [(&str, &str); 6] = [
     (
         "a distinct count",
         "create materialized view m as select k, count(distinct v) as n from t group by k",
+    ),
+    ("a join on `or`", "create materialized view m as select id from t join u on t.v = u.x or t.id = u.x"),
+    (
+        "each group's latest row",
+        "create materialized view m as select id from t a
+         where not exists (select 1 from t b where b.k = a.k and (b.due, b.id) > (a.due, a.id))",
     ),
 ];
 
