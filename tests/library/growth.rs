@@ -243,6 +243,27 @@ fn nor_does_a_least_value_that_all_the_rows_share() {
     assert_eq!(rows(&pool[1], "select * from m"), ["8 8"]);
 }
 
+/// The `or` leads to one nation, but from there to all of its suppliers.
+#[test]
+fn a_plain_equality_is_followed_before_an_or() {
+    let db = File::new(&sized(
+        "create table nation(id integer primary key, name text);
+        create table buyer(id integer primary key, nation int);
+        create table seller(id integer primary key, nation int);
+        create table sale(buyer int, seller int);
+        insert into nation values (1, 'a'), (2, 'b');
+        {rows} insert into seller select i, 2 from n;
+        insert into sale values (1, 1);
+        create materialized view m as select sale.* from nation x, nation y, buyer, seller, sale
+        where buyer.nation = x.id and seller.nation = y.id and sale.buyer = buyer.id
+        and sale.seller = seller.id and (x.name = 'a' and y.name = 'b' or x.name = 'b' and y.name = 'a')",
+        SIZES[1],
+    ));
+    let reads = cost_of(&db.open(), "insert into buyer values (1, 1)").reads;
+    assert!(reads < 50, "{reads} reads");
+    assert_eq!(rows(&db.open(), "select * from m"), ["1 1"]);
+}
+
 #[test]
 fn a_new_worker_takes_the_first_of_a_long_backlog() {
     let file = File::new(&sized(

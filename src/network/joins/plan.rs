@@ -145,8 +145,11 @@ impl JoinPlan {
                     false => alternatives(&conjuncts, slot, bound, &selector),
                 };
                 let of_arm = |arm: &Alternative| merit(join, slot, &arm.selector);
-                let merit =
-                    arms.iter().map(of_arm).min().map_or(own, |it| Merit { unique: false, ..it });
+                let merit = arms.iter().map(of_arm).min().map_or(own, |it| Merit {
+                    unique: false,
+                    by_one_probe: own.by_one_probe,
+                    ..it
+                });
                 Candidate { index, merit, selector, arms }
             };
             let is_ready = |(_, slot): &(usize, &Slot)| {
@@ -276,6 +279,8 @@ struct Merit {
     unique: bool,
     dynamic: bool,
     equalities: bool,
+    /// Whether it has those outside any `or`.
+    by_one_probe: bool,
     bounds: usize,
     selective: bool,
 }
@@ -284,10 +289,12 @@ fn merit(join: &Join, slot: Slot, selector: &Selector) -> Merit {
     let alpha = join.alpha(slot);
     let dynamic = join.nodes[slot].is_dynamic();
     let table = alpha.relation.source.table();
+    let equalities = !selector.equal.is_empty() || join.arguments(slot).is_some();
     Merit {
         unique: table.is_some_and(|table| fit(table, selector, &alpha.selection) == Fit::Unique),
         dynamic: dynamic && !selector.equal.is_empty(),
-        equalities: !selector.equal.is_empty() || join.arguments(slot).is_some(),
+        equalities,
+        by_one_probe: equalities,
         bounds: selector.low.iter().chain(&selector.high).count(),
         selective: dynamic || !alpha.selection.is_empty(),
     }
