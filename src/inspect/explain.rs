@@ -30,7 +30,7 @@ struct Explanation<'a> {
 
 /// Describes a rule's memories, joins and action.
 pub fn explain(net: &Network, rule: &RuleNode) -> Vec<Line> {
-    let is_product = rule.is_product();
+    let is_product = rule.is_whole_product();
     let mut explanation = Explanation {
         net,
         is_product,

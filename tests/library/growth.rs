@@ -308,6 +308,25 @@ fn the_recipes_grow_about_as_their_rows_do() {
             "select sum(id + worker = {n} + 1) = {n} from job",
         ),
         (
+            "create table seats(show integer primary key, free int); insert into seats values (0, {n}), (1, 9);
+            create table request(show int, rank int, seated int default 0);
+            define rule seat if seats.free > 0 and not request.seated and request.show = seats.show
+            for each match order by request.rank
+            then do update request set seated = 1; update seats set free = free - 1; end",
+            "{rows} insert into request(show, rank) select i % 2, i from n",
+            "select sum(seated) = {n} / 2 + 9 and max(rank * seated * show) = 17 from request",
+        ),
+        (
+            "create table job(id integer primary key, skill int, worker int);
+            create table worker(id integer primary key, skill int, busy int default 0);
+            define rule assign if job.worker is null and not worker.busy and job.skill = worker.skill
+            for each match order by job.id
+            then do update job set worker = worker.id; update worker set busy = 1; end;
+            {rows} insert into job(id, skill) select i, i % 3 from n",
+            "{rows} insert into worker(id, skill) select i, i % 3 from n",
+            "select sum(id = worker) = {n} from job",
+        ),
+        (
             "create table booking(id integer primary key, room text, starts int, ends int);
             create index booking_room on booking(room, starts);
             create assertion no_overlap check (not exists (select * from booking a join booking b

@@ -249,19 +249,26 @@ fn a_shared_probe_wakes_every_rule_that_probing_alone_would_fire() {
 
 #[test]
 fn a_product_of_long_backlogs_fires_as_its_listed_matches_do() {
-    for seed in 0..6 {
+    for seed in 0..18 {
         let mut rng = fastrand::Rng::with_seed(seed);
+        let tie = [
+            "true",
+            "job.skill = worker.skill",
+            "worker.skill = job.skill and job.done = worker.done",
+        ];
         let order = ["job.v desc, worker.v", "worker.v % 3, job.v nulls last", "job.v + job.id"];
         let setup = format!(
-            "create table job(id integer primary key, v, done default 0); create table log(job, worker);
-            create table worker(id integer primary key, v, done default 0);
-            insert into job(v) {} select nullif(i * 37 % 23, 5) from n;
-            define rule r if not job.done and not worker.done for each match order by {}
+            "create table job(id integer primary key, v, skill int, done default 0); create table log(job, worker);
+            create table worker(id integer primary key, v, skill text, done default 0);
+            insert into job(v, skill) {} select nullif(i * 37 % 23, 5), nullif(i % 4, 3) from n;
+            define rule r if not job.done and not worker.done and {} for each match order by {}
             then do insert into log values (job.id, worker.id); update job set done = job.id % {} > 0;
-              update worker set done = 1 where worker.id % 9 > 0 or job.id % 8 = 0; end",
+              update worker set done = 1 where worker.id % 9 > 0 or job.id % 8 = 0;
+              update job as other set skill = (skill + 1) % 3 where id = job.id + 1 and id % 5 = 0; end",
             numbers(300),
+            tie[seed as usize / 6],
             order[seed as usize % 3],
-            [1000, 2][seed as usize / 3],
+            [1000, 2][seed as usize / 3 % 2],
         );
         let (file, listed) = (File::new(&setup), database(&setup));
         listed.set_trace(|_| {});
@@ -270,7 +277,10 @@ fn a_product_of_long_backlogs_fires_as_its_listed_matches_do() {
             let write = match rng.u8(..4) {
                 0 => format!("update job set done = 0, v = {count} where id % 7 = {id} % 7"),
                 1 => format!("delete from job where id = {id}"),
-                _ => format!("insert into worker(v) {} select i * {id} % 7 from n", numbers(count)),
+                _ => format!(
+                    "insert into worker(v, skill) {} select i * {id} % 7, (i + {id}) % 3 from n",
+                    numbers(count)
+                ),
             };
             let db = file.open();
             [&db, &listed].iter().for_each(|db| db.execute_batch(&write).unwrap());

@@ -133,7 +133,7 @@ impl Update<'_> {
         if matches!(self.rule.plan.when, Some(When::Changed | When::Unmatched)) {
             return Ok(());
         }
-        if self.rule.shortcuts.factors.is_some() && self.net.cx.takes_shortcuts() {
+        if self.rule.is_whole_product() && self.net.cx.takes_shortcuts() {
             return self.rule.test_product(self.net, self.pnode, self.step.cause);
         }
         let mut add = |executor: &mut JoinExecutor<'_>, _| {
@@ -149,9 +149,7 @@ impl Update<'_> {
         let rule = self.rule;
         let net = self.net;
         if matches!(self.pnode, PNode::Product(_))
-            || (rule.shortcuts.factors.is_some()
-                && self.pnode.is_empty()
-                && net.cx.takes_shortcuts())
+            || (self.pnode.is_empty() && rule.starts_product(net)?)
         {
             return rule.update_product(net, self.pnode, self.step);
         }
