@@ -28,6 +28,12 @@ pub struct Member {
     pub changes: SmallVec<[Stamp; 1]>,
 }
 
+impl Member {
+    pub fn footprint(place: &SortKey) -> usize {
+        3 * place.footprint() + size_of::<Self>()
+    }
+}
+
 impl Factor {
     /// Whether a search could come to a row that has not been read.
     pub fn lacks_leading_rows(&self) -> bool {

@@ -205,7 +205,7 @@ impl RuleNode {
         product.causes.push(step.cause);
         let stamp = product.causes.len();
         let mut executor = JoinExecutor::new(net, join, None);
-        let mut opened = Vec::new();
+        let (mut opened, mut scratch) = (Vec::new(), net.cx.scratch());
         for variable in join.variables() {
             let (slot, alpha) = (variable.slot, join.alpha(variable.slot));
             let (tokens, delta) = (alpha.tokens.borrow(), alpha.relation.delta.borrow());
@@ -217,7 +217,7 @@ impl RuleNode {
                 let key = section_of(token.left(&delta))?.map(|(key, _)| key);
                 let section = key.as_ref().and_then(|key| product.open(key));
                 let member = section.and_then(|it| it.factors[slot].remove(token.entry));
-                opened.extend(key.clone());
+                opened.extend(key.clone().filter(|key| opened.last() != Some(key)));
                 formers.push(key.map(|key| (key, member)));
             }
             for (token, former) in tokens.iter().zip(formers) {
@@ -234,10 +234,11 @@ impl RuleNode {
                     changes.push(stamp);
                 }
                 let place = self.place(&mut executor, slot, row)?;
+                scratch.add(Member::footprint(&place))?;
                 let section = product.open_or_add(&key, values, join.variables().len());
                 section.factors[slot].add(token.entry, Member { place, entered, changes });
                 net.cx.capture.check_room(product.sections.len() * SECTION_BYTES)?;
-                opened.push(key);
+                opened.extend(Some(key).filter(|key| opened.last() != Some(key)));
             }
         }
         for key in opened {
@@ -292,7 +293,7 @@ impl RuleNode {
             let entry = self.relation(slot).track(net, row);
             if !factor.members.contains_key(&entry) {
                 let place = self.place(&mut executor, slot, row)?;
-                scratch.add(3 * place.footprint() + size_of::<Member>())?;
+                scratch.add(Member::footprint(&place))?;
                 factor.add(entry, Member { place, entered: 0, changes: changes.into() });
             }
             wanted -= usize::from(has_order && is_in_order);
