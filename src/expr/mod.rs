@@ -258,6 +258,21 @@ impl Expr {
         is_safe
     }
 
+    /// The positions that some expressions read in a slot's row. They are in order of first use, which
+    /// a change to the table's columns does not alter.
+    pub fn positions_read<'a>(exprs: impl IntoIterator<Item = &'a Self>, of: Slot) -> Vec<usize> {
+        let mut positions = Vec::new();
+        for expr in exprs {
+            expr.visit(&mut |part| match part {
+                Self::Column { slot, position } if *slot == of && !positions.contains(position) => {
+                    positions.push(*position);
+                }
+                _ => {}
+            });
+        }
+        positions
+    }
+
     pub fn size(&self) -> usize {
         let mut size = 0;
         self.visit(&mut |_| size += 1);

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::{Aggregate, Derived, HeldSince, Operator, RowLayout, Timer};
 use crate::catalog::{Storage, Table};
-use crate::expr::{Expr, Slot, Slots};
+use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::report::{Field, Record};
 use crate::sqlite::RuleSql;
 use crate::syntax::ast::EventKind;
-use crate::value::Row;
+use crate::value::{Affinity, Row};
 
 /// What a variable ranges over.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -216,6 +216,18 @@ impl Block {
         let slots = expr.slots();
         let used = self.subqueries.iter().filter(|subquery| slots.meets(Slots::of(subquery.slot)));
         slots | used.map(|subquery| subquery.needs).collect()
+    }
+
+    /// The affinity of a value that is a column of one of its tables.
+    pub fn stored_affinity(&self, value: &Expr) -> Option<Affinity> {
+        let Expr::Column { slot, position } = *value else { return None };
+        let variable = self.variables.iter().find(|variable| variable.slot == slot)?;
+        Some(variable.source.table()?.affinity_at(position))
+    }
+
+    /// Whether a value is such a column, which a comparison never converts.
+    pub fn is_compared_as_stored(&self, value: &Expr, how: &Comparison) -> bool {
+        self.stored_affinity(value).is_some_and(|it| [Affinity::Blob, it].contains(&how.affinity))
     }
 
     /// Visits this block and all beneath it: its subqueries' and its derived variables'.

@@ -10,16 +10,7 @@ use crate::value::Fields;
 
 /// The fields of the row in `slot` that some expressions read.
 fn fields_read(exprs: &[Expr], slot: Slot) -> Fields {
-    let mut fields = Fields::NONE;
-    for expr in exprs {
-        expr.visit(&mut |part| match part {
-            Expr::Column { slot: read, position } if *read == slot => {
-                fields |= Fields::of(*position);
-            }
-            _ => {}
-        });
-    }
-    fields
+    Expr::positions_read(exprs, slot).into_iter().map(Fields::of).collect()
 }
 
 fn is_volatile(exprs: &[Expr]) -> bool {

@@ -126,18 +126,21 @@ impl Rules {
         self.bindings().save(rule, &binding)
     }
 
+    fn fresh_binding(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<Binding> {
+        let names = self.meanings(rule, &self.resolve_names(rule)?)?;
+        let mut binding = Binding { names, ..Binding::default() };
+        binding.describe(parts.iter().map(|part| &*part.rule));
+        Ok(binding)
+    }
+
     /// As [`Self::bind_names`], for a rule that has just been compiled.
     pub(super) fn bind(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<()> {
-        let mut binding = Binding::default();
-        binding.describe(parts.iter().map(|part| &*part.rule));
-        self.bind_names(rule, binding)
+        self.bindings().save(rule, &self.fresh_binding(rule, parts)?)
     }
 
     /// [`Self::check_names`], and then [`Self::bind`].
     pub(super) fn check_and_bind(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<()> {
-        let names = self.meanings(rule, &self.resolve_names(rule)?)?;
-        let mut fresh = Binding { names, ..Binding::default() };
-        fresh.describe(parts.iter().map(|part| &*part.rule));
+        let fresh = self.fresh_binding(rule, parts)?;
         match self.binding(rule)? {
             Some(stored) if stored == fresh => return Ok(()),
             Some(stored) => compare(&rule.definition, &stored.names, &fresh.names)?,

@@ -186,7 +186,6 @@ fn nothing_of_ours_is_stored_until_something_is_defined() {
 #[test]
 fn a_new_catalog_has_the_shape_of_a_migrated_one_from_its_first_event() {
     let shape = "select s.type, s.name, t.wr, c.name, c.type, c.\"notnull\", c.dflt_value, c.pk,
-          
           (select group_concat(x.name || x.coll || l.\"unique\") from pragma_index_list(s.name) l, pragma_index_xinfo(l.name) x)
         from sqlite_schema s left join pragma_table_list(s.name) t left join pragma_table_xinfo(s.name) c
         where s.tbl_name glob 'ariel_*' order by s.name, c.cid";

@@ -15,7 +15,7 @@ use crate::plan::{
     SubqueryForm,
 };
 use crate::syntax::ast::Comparator;
-use crate::value::{Affinity, Sorting};
+use crate::value::Sorting;
 
 /// An equality between the inside of a subquery and its outside.
 struct Correlation {
@@ -148,13 +148,13 @@ fn by_extreme(slot: Slot, branch: &mut Branch) -> Option<Existence> {
         return None;
     }
     let inner_side = |OrderTerm { greater, lesser, how }: &OrderTerm| {
-        let descending = is_compared_as_stored(block, greater, how);
-        let (inner, outer) = if descending { (greater, lesser) } else { (lesser, greater) };
+        let (inner, outer, descending) = [(greater, lesser, true), (lesser, greater, false)]
+            .into_iter()
+            .find(|(inner, ..)| block.is_compared_as_stored(inner, how))?;
         let is_tie = !outer.slots().is_empty() && outer.slots().within(outside);
         let sorting = Sorting { collation: how.collation.clone(), descending, nulls_first: false };
         (is_tie && outer.cannot_fail() && how.collation.has_keys())
             .then(|| (inner.clone(), sorting))
-            .filter(|_| is_compared_as_stored(block, inner, how))
     };
     let inequality = |test: &Expr| {
         let terms = test.order_terms()?;
@@ -182,14 +182,6 @@ fn by_extreme(slot: Slot, branch: &mut Branch) -> Option<Existence> {
     };
     let aggregates = (0..columns.len()).map(aggregate).collect();
     Some(Existence { aggregates, test: Expr::Is(true, Box::new(test)) })
-}
-
-/// Whether a value is a column of one of a block's tables, which a comparison never converts.
-fn is_compared_as_stored(block: &Block, value: &Expr, how: &Comparison) -> bool {
-    let Expr::Column { slot, position } = *value else { return false };
-    let variable = block.variables.iter().find(|variable| variable.slot == slot);
-    let table = variable.and_then(|variable| variable.source.table());
-    table.is_some_and(|table| [Affinity::Blob, table.affinity_at(position)].contains(&how.affinity))
 }
 
 /// The equalities that tie a branch to the `outside`, or `None` if anything else does.

@@ -200,7 +200,7 @@ pub fn held_since(binder: &mut Binder<'_>, rule: &str, block: &Block) -> Option<
             Vec::new()
         },
         has_equal_rows: variable.source.table().is_some_and(|table| table.primary_key.is_empty()),
-        read: positions_read(&conjuncts, variable.slot),
+        read: Expr::positions_read(&conjuncts, variable.slot),
     };
     let events = events.iter().map(&mut track).collect();
     let facts = facts.iter().map(&mut track).collect();
@@ -220,18 +220,4 @@ fn lasting_identity(binder: &mut Binder<'_>, source: &Source) -> Vec<usize> {
         binder.findings.read_all(table);
     }
     source.fields().into_iter().map(|(_, position)| position).collect()
-}
-
-/// In order of first use, which a change to the table's columns does not alter.
-fn positions_read(conjuncts: &[Expr], of: Slot) -> Vec<usize> {
-    let mut positions = Vec::new();
-    for conjunct in conjuncts {
-        conjunct.visit(&mut |expr| match expr {
-            Expr::Column { slot, position } if *slot == of && !positions.contains(position) => {
-                positions.push(*position);
-            }
-            _ => {}
-        });
-    }
-    positions
 }

@@ -497,6 +497,9 @@ impl Join {
                     } else {
                         token.leaves
                     };
+                    if !arrived {
+                        continue;
+                    }
                     executor.pinned = Some(delta_input.slot);
                     let join_plan = match threshold {
                         Some(threshold) => {
@@ -508,7 +511,7 @@ impl Join {
                         }
                         None => join_plan,
                     };
-                    if arrived && executor.bind(delta_input.slot, token.entry)? {
+                    if executor.bind(delta_input.slot, token.entry)? {
                         let _ = executor.follow(join_plan, &mut found)?;
                     }
                 }

@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 use super::executor::JoinExecutor;
 use super::join::{Join, Losses, Node, VerifiedSide, Wanted};
 use crate::error::Result;
-use crate::expr::{Comparison, Expr};
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::temporal::held_since::HeldSinceNode;
@@ -16,7 +15,7 @@ use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{GroupKey, Presence, Query, Variable};
 use crate::transition::{DerivedChange, ENTRY_BYTES, EntryId, Side, heap_bytes};
-use crate::value::{Affinity, Key, Row};
+use crate::value::{Key, Row};
 
 pub struct QueryNode {
     pub joins: Box<[Join]>,
@@ -138,19 +137,6 @@ impl QueryNode {
                 if old == new { Ok(()) } else { each(Change { branch: number, tuple, old, new }) }
             })
         })
-    }
-
-    /// Whether the first output is a column of a table, whose values `comparison` never converts.
-    pub fn is_first_output_compared_as_stored(&self, comparison: &Comparison) -> bool {
-        let stored = self.stored_affinity(0);
-        stored.is_some_and(|stored| [Affinity::Blob, stored].contains(&comparison.affinity))
-    }
-
-    /// That of an output of its first join, if that is a table's column.
-    pub fn stored_affinity(&self, output: usize) -> Option<Affinity> {
-        let join = &self.joins[0];
-        let Expr::Column { slot, position } = join.branch.outputs[output] else { return None };
-        Some(join.nodes[slot].variable()?.source.table()?.affinity_at(position))
     }
 
     /// Visits every current match, or those of the group whose keys are in a row.

@@ -51,18 +51,6 @@ fn uses_of(expr: &Expr, subquery: Slot) -> usize {
     uses
 }
 
-/// The fields of the row in a slot that some expressions read, each as often as they do.
-fn fields_read<'a>(exprs: impl IntoIterator<Item = &'a Expr>, row: Slot) -> Vec<usize> {
-    let mut fields = Vec::new();
-    for expr in exprs {
-        expr.visit(&mut |part| match *part {
-            Expr::Column { slot, position } if slot == row => fields.push(position),
-            _ => {}
-        });
-    }
-    fields
-}
-
 impl Threshold {
     pub(super) fn plan(join: &Join, input: &DeltaInput) -> Option<Self> {
         let mut variables = join.variables().iter();
@@ -99,8 +87,9 @@ impl Threshold {
         block.conjuncts.iter().find_map(|test| {
             let sides = Self::sides(test, slot).filter(|sides| !sides.has_tie_break)?;
             let others = block.conjuncts.iter().filter(|other| !std::ptr::eq(*other, test));
-            let read_elsewhere = fields_read(others.chain(outputs).chain([&sides.compared]), slot);
-            let mut compared = fields_read([&sides.value], slot).into_iter();
+            let read_elsewhere =
+                Expr::positions_read(others.chain(outputs).chain([&sides.compared]), slot);
+            let mut compared = Expr::positions_read([&sides.value], slot).into_iter();
             compared
                 .any(|field| !read_elsewhere.contains(&field))
                 .then(|| Self { read_elsewhere, ..Self::new(join, input, sides) })

@@ -32,7 +32,7 @@ use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Feed, Flow, Network, Relation, RuleNode};
-use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
+use crate::plan::{Aggregate, Branch, Derived, Function, Grouping, RowLayout};
 use crate::transition::{DerivedChange, Side};
 use crate::value::{Affinity, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
@@ -245,13 +245,14 @@ impl GroupBy {
         order: OutputOrder<'_>,
         value: DatumRef<'_>,
     ) -> bool {
+        let Branch { block, outputs } = &self.plan.query.branches[0];
         aggregate.function == Function::Extreme
             && match value {
                 Scalar::Text(_) => order.sorting.collation.is_binary(),
                 // Only a column with no affinity holds both 1 and 1.0.
-                _ => {
-                    self.query.stored_affinity(order.output).is_some_and(|it| it != Affinity::Blob)
-                }
+                _ => block
+                    .stored_affinity(&outputs[order.output])
+                    .is_some_and(|it| it != Affinity::Blob),
             }
     }
 

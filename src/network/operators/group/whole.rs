@@ -16,7 +16,7 @@ use crate::network::joins::ordered::{OrderedRead, OutputOrder};
 use crate::network::memories::fetch::{Visitor, visit_all};
 use crate::network::operators::{KeyedOperator, Operator};
 use crate::network::{AlphaPolicy, Flow, Network, Relation};
-use crate::plan::RowLayout;
+use crate::plan::{Branch, RowLayout};
 use crate::transition::Side;
 use crate::value::{Datum, Key, Row, Sign, Sorting};
 
@@ -193,7 +193,8 @@ impl GroupBy {
     /// `None` if no index gives the order.
     fn scan_in_order(&self, net: &Network, each: &mut Visitor<'_>) -> Result<Option<Flow>> {
         let first = &self.grouping().keys[0].comparison;
-        if !self.query.is_first_output_compared_as_stored(first) || !self.finds_by_key() {
+        let Branch { block, outputs } = &self.plan.query.branches[0];
+        if !block.is_compared_as_stored(&outputs[0], first) || !self.finds_by_key() {
             return Ok(None);
         }
         let effort = net.cx.effort();

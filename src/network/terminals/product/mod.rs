@@ -97,6 +97,11 @@ impl Section {
         changed.map(|(slot, _)| Slots::of(slot)).collect()
     }
 
+    /// Whether a slot's unchanged rows can be in a pending match, as another slot has changed ones.
+    fn needs_all(&self, slot: Slot) -> bool {
+        !(self.with_changes() - Slots::of(slot)).is_empty()
+    }
+
     /// For each slot with changed rows: each variable's rows, for the matches that have one of those.
     fn ranges(&self) -> Vec<Vec<&Ordered>> {
         let with_changed = |changed: Slot| {
@@ -209,12 +214,12 @@ impl RuleNode {
         for variable in join.variables() {
             let (slot, alpha) = (variable.slot, join.alpha(variable.slot));
             let (tokens, delta) = (alpha.tokens.borrow(), alpha.relation.delta.borrow());
-            let section_of =
-                |row: Option<&Row>| row.map_or(Ok(None), |row| self.section_of(net, slot, row));
             // All leave before any enters, as two rows may have swapped places.
             let mut formers = Vec::with_capacity(tokens.len());
             for token in tokens.iter() {
-                let key = section_of(token.left(&delta))?.map(|(key, _)| key);
+                let left =
+                    token.left(&delta).map_or(Ok(None), |row| self.section_of(net, slot, row))?;
+                let key = left.map(|(key, _)| key);
                 let section = key.as_ref().and_then(|key| product.open(key));
                 let member = section.and_then(|it| it.factors[slot].remove(token.entry));
                 opened.extend(key.clone().filter(|key| opened.last() != Some(key)));
@@ -352,11 +357,8 @@ impl RuleNode {
     ) -> Result<Search> {
         let join = &self.query.joins[0];
         let slots = || Slot::first(join.variables().len());
-        let with_changes = section.with_changes();
         for slot in slots() {
-            if !(with_changes - Slots::of(slot)).is_empty()
-                && section.factors[slot].lacks_leading_rows()
-            {
+            if section.needs_all(slot) && section.factors[slot].lacks_leading_rows() {
                 self.read_factor(net, section, slot, ROWS_READ, &[])?;
             }
         }
@@ -396,11 +398,9 @@ impl RuleNode {
         let executor = &mut JoinExecutor::new(net, &self.query.joins[0], None);
         let mut listed = Box::<Indexed>::default();
         for section in product.sections.values_mut() {
-            let with_changes = section.with_changes();
             for slot in Slot::first(section.factors.len()) {
                 let Factor { all, horizon, .. } = &section.factors[slot];
-                let is_needed = !(with_changes - Slots::of(slot)).is_empty();
-                if is_needed && (all.is_none() || horizon.is_some()) {
+                if section.needs_all(slot) && (all.is_none() || horizon.is_some()) {
                     self.read_factor(net, section, slot, usize::MAX, &[])?;
                 }
             }
