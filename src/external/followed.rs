@@ -38,8 +38,6 @@ struct Place {
     /// The row there, if the last that was heard of it is that it was in another's way.
     threatened: Option<Threat>,
     occupant: Occupant,
-    /// Whether `replace` removed the row that was there at the start.
-    displaced: bool,
 }
 
 /// What is known of the row that is at a place now. It goes with the row when that moves.
@@ -68,6 +66,8 @@ struct Version {
 struct Ledger {
     places: Vec<Place>,
     by_identity: HashMap<(TableId, Vec<u8>), usize>,
+    /// Where each row that `replace` removed was at the start, by the declared key that it then had.
+    displaced: HashMap<(TableId, Key), usize>,
     /// The row whose update is half read.
     moving: Occupant,
     entries: usize,
@@ -134,7 +134,6 @@ impl Ledger {
                 balance: SmallVec::new(),
                 threatened: None,
                 occupant: Occupant { origin: Some(index), ..Occupant::default() },
-                displaced: false,
             });
         }
         self.entries += 1;
@@ -164,10 +163,10 @@ impl Ledger {
         {
             leaving.first_key.get_or_insert(key);
         }
-        place.count(row, -1);
-        if is_displaced && let Some(origin) = leaving.origin {
-            self.places[origin].displaced = true;
+        if is_displaced {
+            self.note_displaced(index, &leaving, &row);
         }
+        self.places[index].count(row, -1);
         self.moving = leaving;
     }
 
@@ -186,9 +185,19 @@ impl Ledger {
     fn displace(&mut self, index: usize) {
         let place = &mut self.places[index];
         let Some(Threat { row, rank }) = place.threatened.take() else { return };
-        place.count(row, -1);
-        if let Some(origin) = self.vacate(index, rank).origin {
-            self.places[origin].displaced = true;
+        let occupant = self.vacate(index, rank);
+        self.note_displaced(index, &occupant, &row);
+        self.places[index].count(row, -1);
+    }
+
+    /// A new row that took another's place hands that one's origin on.
+    fn note_displaced(&mut self, index: usize, occupant: &Occupant, row: &Row) {
+        let table = &self.places[index].table;
+        let inherited = || self.displaced.get(&(table.id, occupant.first_key.clone()?)).copied();
+        if let (Some(origin), Some(key)) =
+            (occupant.origin.or_else(inherited), table.declared_key(row))
+        {
+            self.displaced.insert((table.id, key), origin);
         }
     }
 
@@ -242,7 +251,7 @@ impl Followed {
             }
             currents.push(current);
         }
-        followed.changes = pair(&ledger.places, currents);
+        followed.changes = pair(&ledger, currents);
         for logged in wanted
             .iter()
             .filter(|logged| may_be_renumbered && followed.doubtful.contains(&logged.table))
@@ -272,7 +281,7 @@ fn agree(LoggedTable { table, origins }: &LoggedTable, one: &Row, other: &Row) -
 }
 
 /// Gives each row that is there now the row that it was.
-fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
+fn pair(Ledger { places, displaced, .. }: &Ledger, currents: Vec<Option<Row>>) -> Vec<Change> {
     let net = |(place, current): (&Place, &Option<Row>)| Change {
         table: Arc::clone(&place.table),
         statement: Change::NET,
@@ -280,23 +289,12 @@ fn pair(places: &[Place], currents: Vec<Option<Row>>) -> Vec<Change> {
         new: None,
     };
     let mut changes: Vec<_> = places.iter().zip(&currents).map(net).collect();
-    // A row that `replace` put in place of one with the same declared key is that row, to all but
-    // row rules.
-    let mut displaced = HashMap::new();
-    for (index, change) in changes.iter().enumerate().filter(|(index, _)| places[*index].displaced)
-    {
-        displaced.extend(
-            change
-                .old
-                .as_ref()
-                .and_then(|old| change.table.declared_key(old))
-                .map(|key| ((change.table.id, key), index)),
-        );
-    }
     let mut inserts = Vec::new();
     for (index, current) in currents.into_iter().enumerate() {
         let Some(row) = current else { continue };
         let Place { table, occupant, .. } = &places[index];
+        // A row that `replace` put in place of one with the same declared key is that row, to all
+        // but row rules.
         let successor = || {
             let mut keys = occupant.first_key.clone().into_iter().chain(table.declared_key(&row));
             keys.find_map(|key| displaced.get(&(table.id, key)).copied())

@@ -70,6 +70,26 @@ fn rules_hear_the_net_change_with_the_rows_that_replace_displaced() {
 }
 
 #[test]
+fn a_row_that_is_replaced_under_a_new_key_is_heard_as_changed() {
+    let moved = "update t set id = 7 where id = 1; replace into t(id, code, v) values (7, 'x', 5)";
+    let moved_again = format!(
+        "{moved}; update t set id = 8 where id = 7; replace into t(id, code, v) values (8, 'y', 6)"
+    );
+    for table in TABLES {
+        for recursive in ["off", "on"] {
+            for (writes, expected) in [(moved, "1 7"), (&moved_again, "1 8")] {
+                let file = audited(table);
+                let rule = "drop rule audit;
+define rule moves on replace t then append log (previous t.id || ' ' || t.id)";
+                file.open().execute_batch(rule).unwrap();
+                let writes = format!("pragma recursive_triggers = {recursive}; {writes}");
+                assert_eq!(heard(&file, &writes), [expected], "{table}\n{writes}");
+            }
+        }
+    }
+}
+
+#[test]
 fn a_trigger_of_the_users_that_runs_before_ours_confuses_nothing() {
     let file = audited(TABLES[0]);
     let trigger = "create temp trigger touch after insert on t begin update t set v = v + 1 where id = new.id; end";
