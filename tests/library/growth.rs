@@ -59,6 +59,8 @@ const QUERIES: &[&str] = &[
     "select id, v from t order by v desc limit 5",
     "select id from (select id, row_number() over (partition by k order by v desc) as r from t) where r <= 3",
     "select id, sum(v) over (order by id) as balance, max(v) over (order by id) as high from t",
+    "select id, min(v) over (partition by k) as low, first_value(s) over (order by v) as first from t",
+    "select id, v * 1.0 / sum(v) over (partition by parent) as share from t",
     "select id, dense_rank() over (partition by k order by v) as r, rank() over (partition by k order by v) as q from t",
     "select id, lag(v) over (order by id) as was, sum(v) over (order by id rows between 2 preceding and 1 following) as near from t",
     "with recursive b(top, id) as (select parent, id from t where parent is not null
@@ -215,8 +217,12 @@ fn nor_does_a_queue_over_a_join_or_a_filter() {
         format!("select t.id, v {from_join} order by v limit 3"),
         format!("select u.x % 2 as x, min(v) as v {from_join} group by 1"),
         "select u.id, min(v) as v from u join t on t.k = u.id and t.due > 0 group by 1".to_owned(),
+        "select u.id, min(v) as v from u left join t on t.k = u.id and t.due > 0 group by 1"
+            .to_owned(),
+        "select t.id, v, x from t left join u on u.id = t.parent where due > 0 order by v limit 3"
+            .to_owned(),
     ] {
-        let view = format!("create materialized view m as {query}");
+        let view = format!("insert into u values (0, 0, ''); create materialized view m as {query}");
         let file = File::new(&sized(&[TABLES, &view].concat(), SIZES[1]));
         let pool = [file.open(), file.open()];
         // Otherwise so many probes would earn `u` a place in memory, and reading it would count.

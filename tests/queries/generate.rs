@@ -210,7 +210,13 @@ impl Generator {
             1 => ("a t on t.id = m.k".to_owned(), self.pick(&["t.id", "t.k", "m.k"])),
             _ => ("many t on t.k = m.k and t.id < 9 where m.id % 9 = t.id".to_owned(), "t.v % 3"),
         };
-        let from = format!("from many m join {join}");
+        let from = match join.split_once(" on ").filter(|_| !join.contains("where")) {
+            Some((other, on)) if self.rng.u8(..3) == 0 => {
+                format!("from {other} left join many m on {on}")
+            }
+            Some(_) if self.rng.bool() => format!("from many m left join {join}"),
+            _ => format!("from many m join {join}"),
+        };
         match self.rng.u8(..3) {
             0 => format!("select {key} x, m.v y {from} order by m.v {direction}, 1 limit 2"),
             1 => format!("select {key} x, {}(m.v) y {from} group by 1", self.pick(&["min", "max"])),
@@ -274,7 +280,9 @@ impl Generator {
             "sum(y) filter (where x > 1)",
             "max(y) filter (where x > 1)",
         ]);
-        if self.rng.u8(..3) == 0 {
+        if self.rng.u8(..4) == 0 {
+            return format!("{aggregate} over ({partition})");
+        } else if self.rng.u8(..3) == 0 {
             // These treat tied rows alike.
             let function =
                 self.pick(&[aggregate, aggregate, "rank()", "dense_rank()", "cume_dist()"]);
@@ -308,6 +316,7 @@ impl Generator {
             "rows between unbounded preceding and 1 preceding",
             "rows between unbounded preceding and 2 following",
             "rows between current row and unbounded following",
+            "rows between unbounded preceding and unbounded following",
         ]);
         format!("{function} over ({partition} order by y {direction}, x {frame})")
     }

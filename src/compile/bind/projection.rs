@@ -222,7 +222,12 @@ impl Projection {
         (is_whole && columns.eq(outputs.iter().cloned())).then_some((&groups.query, grouping))
     }
 
-    pub fn into_relation(self, name: &Name, operator: Operator) -> Relation {
+    pub fn into_relation(mut self, name: &Name, operator: Operator) -> Relation {
+        let types = std::mem::take(&mut self.types).into();
+        Relation { source: Source::Derived(Arc::new(self.into_derived(name, operator))), types }
+    }
+
+    pub fn into_derived(self, name: &Name, operator: Operator) -> Derived {
         let label = match operator {
             Operator::Group(_) => format!("groups of {}", name.text),
             Operator::Window(_) => format!("windows of {}", name.text),
@@ -234,8 +239,6 @@ impl Projection {
                 Some((query, grouping)) => (query.clone(), Operator::Group(grouping.clone())),
                 None => (Query { branches: self.branches, facts: None }, operator),
             };
-        let derived =
-            Derived { label, columns: self.names, query, operator, volatile: self.volatile };
-        Relation { source: Source::Derived(Arc::new(derived)), types: self.types.into() }
+        Derived { label, columns: self.names, query, operator, volatile: self.volatile }
     }
 }

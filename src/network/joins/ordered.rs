@@ -2,6 +2,8 @@
 //!
 //! The table that the order is of is read in that order, and each row is joined to the rest. The rest
 //! may turn most rows away, so the reading is given up once it has passed more rows than there are matches.
+//!
+//! The branches of an outer join are read in turn, each no further than where an earlier one had given enough.
 
 use super::executor::JoinExecutor;
 use super::join::Join;
@@ -12,8 +14,8 @@ use crate::expr::{Expr, Slot};
 use crate::network::memories::fetch::{Fetch, Fit, Meter};
 use crate::network::memories::ordered::SortColumn;
 use crate::network::{Flow, Network};
-use crate::plan::GroupKey;
-use crate::value::{Datum, Row, Sorting};
+use crate::plan::{GroupKey, Presence};
+use crate::value::{Datum, DatumRef, Row, Sorting};
 
 /// After how many rows the matches are first counted, and by what that number then grows.
 const FIRST_COUNT: u64 = 256;
@@ -40,6 +42,13 @@ pub struct OrderedPlan<'a> {
     place: usize,
     /// That of the column in the step's table.
     pub position: usize,
+}
+
+/// How one branch gives its matches in order.
+enum BranchRead<'a> {
+    Indexed(OrderedPlan<'a>, Vec<Fetch>),
+    /// The order is of the table that it lacks, so they all tie as NULL.
+    Nulls,
 }
 
 impl<'a> OrderedPlan<'a> {
@@ -71,6 +80,9 @@ impl Join {
     /// The plan to one group's matches in the order of an output, if that is a table's column.
     pub fn ordered_plan(&self, keys: &[GroupKey], output: usize) -> Option<OrderedPlan<'_>> {
         let Expr::Column { slot, position } = self.branch.outputs[output] else { return None };
+        if self.is_always_null(output) {
+            return None;
+        }
         OrderedPlan::new(self.keyed_plan(keys), slot, position).or_else(|| {
             let input = self.delta_inputs.iter().find(|input| input.slot == slot)?;
             self.alpha(slot).relation.source.table()?;
@@ -79,55 +91,79 @@ impl Join {
             OrderedPlan::new(plan, slot, position)
         })
     }
-}
 
-impl QueryNode {
-    /// As [`Self::matches`], in order. Says false if no index gives them so, or if reading them all
-    /// costs less. It may have visited the first few by then, but only of one group of a join.
-    pub fn matches_in_order(
-        &self,
-        net: &Network,
-        OrderedRead { group, order, from }: OrderedRead<'_>,
-        each: &mut MatchVisitor<'_>,
-    ) -> Result<bool> {
-        let ([join], None) = (&*self.joins, &self.facts) else { return Ok(false) };
-        let ordered = match (group, &join.branch.outputs[order.output]) {
-            (Some((keys, _)), _) => join.ordered_plan(keys, order.output),
-            (None, &Expr::Column { slot, position }) if join.variables().len() == 1 => {
-                OrderedPlan::new(join.whole_plan(net), slot, position)
+    fn is_always_null(&self, output: usize) -> bool {
+        let Expr::Column { slot, .. } = self.branch.outputs[output] else { return false };
+        self.variables().iter().any(|it| it.slot == slot && it.presence == Presence::Absent)
+    }
+
+    fn branch_read(&self, net: &Network, read: &OrderedRead<'_>) -> Option<BranchRead<'_>> {
+        let OrderedRead { group, order, from } = read;
+        let ordered = match (group, &self.branch.outputs[order.output]) {
+            (Some(_), _) if self.is_always_null(order.output) => return Some(BranchRead::Nulls),
+            (Some((keys, _)), _) => self.ordered_plan(keys, order.output)?,
+            (None, &Expr::Column { slot, position }) if self.variables().len() == 1 => {
+                OrderedPlan::new(self.whole_plan(net), slot, position)?
             }
-            (None, _) => None,
+            (None, _) => return None,
         };
-        let Some(ordered) = ordered else { return Ok(false) };
-        let (plan, step) = (ordered.plan, ordered.step());
         let column = SortColumn { position: ordered.position, sorting: order.sorting };
         let fetches = match group {
-            Some(_) => Fetch::first_in_order(net, &step.lookup, column, &from),
-            None => Fetch::all_in_order(net, &step.lookup, column).map(|only| vec![only]),
+            Some(_) => Fetch::first_in_order(net, &ordered.step().lookup, column, from)?,
+            None => vec![Fetch::all_in_order(net, &ordered.step().lookup, column)?],
         };
-        let Some(fetches) = fetches else { return Ok(false) };
-        let mut executor = JoinExecutor::new(net, join, None);
-        executor.rows[join.key_slot] = group.map(|(_, key)| key.clone()).unwrap_or_default();
-        if ordered.place > 0 && ordered.has_several_starts(&mut executor)? {
+        Some(BranchRead::Indexed(ordered, fetches))
+    }
+}
+
+/// One reading of a query, branch by branch.
+struct Reader<'a, 'v> {
+    query: &'a QueryNode,
+    read: &'a OrderedRead<'a>,
+    each: &'a mut MatchVisitor<'v>,
+    /// The value at which a branch has given enough. No match past it is wanted.
+    until: Option<Datum>,
+}
+
+impl Reader<'_, '_> {
+    fn is_past(&self, value: DatumRef<'_>) -> bool {
+        let sorting = self.read.order.sorting;
+        self.until.as_ref().is_some_and(|until| sorting.compare(value, until.view()).is_gt())
+    }
+
+    /// Says false if it has given up.
+    fn indexed(
+        &mut self,
+        executor: &mut JoinExecutor<'_>,
+        number: usize,
+        ordered: &OrderedPlan<'_>,
+        fetches: &[Fetch],
+    ) -> Result<bool> {
+        if ordered.place > 0 && ordered.has_several_starts(executor)? {
             return Ok(false);
         }
+        let (net, plan, step) = (executor.net, ordered.plan, ordered.step());
         let (before, after) = (&plan.steps[..ordered.place], &plan.steps[ordered.place + 1..]);
         let (mut rows, mut next_count, mut is_given_up) = (0, FIRST_COUNT, false);
         let mut visit = |executor: &mut JoinExecutor<'_>, row: &Row| {
             rows += u64::from(!after.is_empty());
             if rows == next_count {
                 next_count *= GROWTH;
-                is_given_up = self.has_fewer_matches(net, group, rows)?;
+                is_given_up = self.query.has_fewer_matches(net, self.read.group, rows)?;
+            }
+            if is_given_up || self.until.is_some() && self.is_past(row.get(ordered.position)) {
+                return Ok(Flow::Break(()));
             }
             executor.rows[step.slot].clone_from(row);
-            match is_given_up {
-                true => Ok(Flow::Break(())),
-                false => executor.walk(&step.tests, after, &mut |executor| each(executor, 0)),
+            let flow = executor.walk(&step.tests, after, &mut |it| (self.each)(it, number))?;
+            if flow.is_break() {
+                self.until = Some(row.get(ordered.position).owned());
             }
+            Ok(flow)
         };
         let _ = executor.walk(&plan.tests, before, &mut |executor| {
             let Some(values) = step.lookup.values(executor)? else { return Ok(Flow::Break(())) };
-            for fetch in &fetches {
+            for fetch in fetches {
                 let (alpha, meter) = (&step.lookup.alpha, &mut Meter::default());
                 if fetch
                     .run(net, alpha, &values, meter, &mut |row| visit(executor, row))?
@@ -139,6 +175,48 @@ impl QueryNode {
             Ok(Flow::Break(()))
         })?;
         Ok(!is_given_up)
+    }
+}
+
+impl QueryNode {
+    /// As [`Self::matches`], with each branch's in order. A break ends only that branch, and says that
+    /// no match which comes later in the order is wanted.
+    ///
+    /// Says false if no index gives them so, or if reading them all costs less. It may have visited
+    /// the first few by then, but only of one group.
+    pub fn matches_in_order(
+        &self,
+        net: &Network,
+        read: &OrderedRead<'_>,
+        each: &mut MatchVisitor<'_>,
+    ) -> Result<bool> {
+        if self.facts.is_some() || (read.group.is_none() && self.joins.len() > 1) {
+            return Ok(false);
+        }
+        let branches = self.joins.iter().enumerate();
+        let branches = branches.map(|(number, join)| Some((number, join.branch_read(net, read)?)));
+        let Some(mut branches) = branches.collect::<Option<Vec<_>>>() else { return Ok(false) };
+        branches.sort_by_key(|(_, branch)| matches!(branch, BranchRead::Nulls));
+        let (keys, values) = read.group.unzip();
+        let mut reader = Reader { query: self, read, each, until: None };
+        for (number, branch) in branches {
+            let join = &self.joins[number];
+            let executor = &mut JoinExecutor::new(net, join, None);
+            executor.rows[join.key_slot] = values.cloned().unwrap_or_default();
+            match branch {
+                BranchRead::Indexed(ordered, fetches) => {
+                    if !reader.indexed(executor, number, &ordered, &fetches)? {
+                        return Ok(false);
+                    }
+                }
+                BranchRead::Nulls if reader.is_past(DatumRef::Null) => {}
+                BranchRead::Nulls => {
+                    let plan = join.keyed_plan(keys.unwrap_or_default());
+                    let _ = executor.follow(plan, &mut |it| (reader.each)(it, number))?;
+                }
+            }
+        }
+        Ok(true)
     }
 
     fn has_fewer_matches(

@@ -342,7 +342,7 @@ impl<P: Partition> Partitioned<P> {
         let Some(sorting) = order.first().filter(|_| P::IS_PARTIAL) else { return Ok(false) };
         let order = OutputOrder { output: keys.len(), sorting };
         let read = OrderedRead { group: Some((keys, values)), order, from };
-        self.query.matches_in_order(net, read, &mut |executor, number| {
+        self.query.matches_in_order(net, &read, &mut |executor, number| {
             let row = executor.project(&self.plan.query.branches[number], Some(number))?;
             if partition.ends_before(plan, &row) {
                 return Ok(Flow::Break(()));

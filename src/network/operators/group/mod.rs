@@ -263,12 +263,14 @@ impl GroupBy {
         let Grouping { keys, aggregates, .. } = self.grouping();
         while let Some(index) = group.first_spent() {
             let aggregate = &aggregates[index];
-            let (mut rows, mut counted) = (Vec::<Row>::new(), 0);
+            let mut rows = Vec::<Row>::new();
+            // Each branch gives enough by itself, as any may have all the first rows.
+            let mut counted = vec![0; self.query.joins.len()];
             let is_read = match self.order_of(aggregate) {
                 None => false,
                 Some(order) => self.query.matches_in_order(
                     net,
-                    OrderedRead {
+                    &OrderedRead {
                         group: Some((keys, &group.keys)),
                         order,
                         from: adjustment.first(order),
@@ -280,10 +282,10 @@ impl GroupBy {
                             !self.are_ties_alike(aggregate, order, last.get(term))
                                 && order.sorting.compare(last.get(term), row.get(term)).is_eq()
                         };
-                        if counted >= ROWS_SAVED && !rows.last().is_some_and(ties) {
+                        if counted[number] >= ROWS_SAVED && !rows.last().is_some_and(ties) {
                             return Ok(Flow::Break(()));
                         }
-                        counted += usize::from(
+                        counted[number] += usize::from(
                             aggregate.function != Function::Extreme || !row.get(term - 1).is_null(),
                         );
                         rows.push(row);

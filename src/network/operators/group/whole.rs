@@ -212,7 +212,7 @@ impl GroupBy {
         let order = OutputOrder { output: 0, sorting: &sorting };
         if !self.query.matches_in_order(
             net,
-            OrderedRead { group: None, order, from: Datum::Null },
+            &OrderedRead { group: None, order, from: Datum::Null },
             &mut |executor, number| scan.add(self.input_row(executor, number)?).map(|()| scan.flow),
         )? {
             return Ok(None);
