@@ -182,8 +182,8 @@ impl Database {
     /// ```
     ///
     /// # Errors
-    /// If the database is busy. Or with the first deadline that failed: that instant is undone and
-    /// passed over, the rest stand, and any further failures go to the listeners.
+    /// If the database is busy. Or with the first deadline that failed: that firing is undone and
+    /// waits to be tried again, the rest stand, and any further failures go to the listeners.
     pub fn tick(&self) -> Result<()> {
         contain(|| self.session.tick())
     }

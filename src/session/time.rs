@@ -272,7 +272,7 @@ impl Session {
         let backwards = target.micros() < clock.get().micros();
         if backwards && !may_go_back {
             return Err(Error::refused(
-                "the clock cannot go backwards while there are events, as deadlines would be met twice",
+                "the clock cannot go backwards while there are events or deadlines, as time would pass twice",
             ));
         }
         self.engine.change_catalog();

@@ -102,7 +102,7 @@ const COMMANDS: &[Command] = {
         command("read", "[--encoding NAME] FILE", Steering(files::read), "Run the script FILE"),
         command("restore", "FILE", Plain(files::restore), "Replace the database with a copy of FILE"),
         command("rules", "[PATTERN]", Plain(rules::list), "List rules with their state, firings and cost"),
-        command("schema", "[PATTERN]", Plain(schema::schema), "Show the definitions of tables and rules"),
+        command("schema", "[--nosys] [PATTERN]", Plain(schema::schema), "Show the definitions of tables and rules"),
         command("separator", "COLUMN [ROW]", Plain(settings::separator), "Set what follows values and rows"),
         command("sync", "[--dry-run] FILE", Plain(rules::sync), SYNC_HELP),
         command("tables", "[PATTERN]", Plain(schema::tables), "List tables and views"),
