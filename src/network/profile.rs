@@ -1,7 +1,8 @@
 //! What each rule costs: its time, and the rows that it reads and writes.
 //!
 //! Reading the system's timer would slow small steps, so those are sampled. A step is always timed
-//! if it is large, if the last one was slow, or if slow ones are logged.
+//! if it is large, if the last one was slow, or if slow ones are logged. The others count as taking
+//! what the last timed one did.
 
 use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -14,8 +15,8 @@ use crate::error::Error;
 use crate::plan::Form;
 use crate::report::{SlowRule, Stage};
 
-/// One small step in so many is timed. Up to that number, each timed one stands for twice as many as the last.
-const SAMPLE: u32 = 64;
+/// One small step in so many is timed. So is the second, as the first prepares its statements.
+const SAMPLE: u8 = 64;
 /// So many rows make a step large.
 const MANY_ROWS: u64 = 16;
 /// Beside a step this long, the timer costs nothing.
@@ -34,8 +35,9 @@ pub struct Counts {
 /// Chooses which steps of one kind are timed.
 #[derive(Default)]
 pub struct Sampler {
-    steps: Cell<u32>,
-    was_slow: Cell<bool>,
+    steps: Cell<u8>,
+    /// In nanoseconds. `None` if the next step must be timed.
+    estimate: Cell<Option<u16>>,
 }
 
 /// Hears of each step that takes at least `threshold`.
@@ -51,8 +53,8 @@ type SlowLogger = dyn FnMut(&SlowRule);
 struct Reading {
     rows_read: u64,
     rows_written: u64,
-    /// If the step is timed: when it began, and how many steps it stands for.
-    timer: Option<(Instant, u32)>,
+    /// Set if the step is timed.
+    began: Option<Instant>,
 }
 
 impl std::ops::Add for Counts {
@@ -75,19 +77,14 @@ impl Sampler {
     #[inline]
     fn begin(&self, cx: &Context, size: u64) -> Reading {
         let number = self.steps.replace(self.steps.get().wrapping_add(1));
-        let is_exact = number == 0
+        let is_timed = number % SAMPLE == 1
             || size >= MANY_ROWS
-            || self.was_slow.get()
+            || self.estimate.get().is_none()
             || cx.slow_log.borrow().is_some();
-        let weight = match is_exact {
-            true => Some(1),
-            false if number < SAMPLE => number.is_power_of_two().then_some(number.div_ceil(2)),
-            false => number.is_multiple_of(SAMPLE).then_some(SAMPLE),
-        };
         Reading {
             rows_read: cx.work.borrow().rows_visited,
             rows_written: cx.capture.tally().all,
-            timer: weight.map(|weight| (Instant::now(), weight)),
+            began: is_timed.then(Instant::now),
         }
     }
 
@@ -103,21 +100,20 @@ impl Sampler {
     ) {
         let mut rows_read = cx.work.borrow().rows_visited - start.rows_read;
         let rows_written = cx.capture.tally().all - start.rows_written;
-        let mut nanoseconds = 0;
-        if let Some((began, weight)) = start.timer {
+        let mut nanoseconds = self.estimate.get().unwrap_or(0).into();
+        if let Some(began) = start.began {
             let time = began.elapsed();
             rows_read += scanned();
-            self.was_slow.set(time >= SLOW);
-            // A slow step says nothing of those that were passed over.
-            nanoseconds = time.saturating_add(time.min(SLOW) * (weight - 1)).as_nanos() as u64;
+            nanoseconds = time.as_nanos() as u64;
+            self.estimate.set(u16::try_from(nanoseconds).ok().filter(|_| time < SLOW));
             let slow_log = cx.slow_log.borrow().clone().filter(|log| time >= log.threshold);
             if let Some(Ok(mut log)) = slow_log.as_ref().map(|it| it.log.try_borrow_mut()) {
                 let slow = SlowRule { rule: rule(), stage, time, rows_read, rows_written };
                 // A log that panics loses that entry, and nothing else.
                 drop(catch_unwind(AssertUnwindSafe(|| log(&slow))));
             }
-        } else {
-            self.was_slow.set(rows_read + rows_written >= MANY_ROWS);
+        } else if rows_read + rows_written >= MANY_ROWS {
+            self.estimate.set(None);
         }
         total.update(|sum| {
             sum + Counts { nanoseconds, rows_read, rows_written, ..Counts::default() }

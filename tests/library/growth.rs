@@ -222,7 +222,8 @@ fn nor_does_a_queue_over_a_join_or_a_filter() {
         "select t.id, v, x from t left join u on u.id = t.parent where due > 0 order by v limit 3"
             .to_owned(),
     ] {
-        let view = format!("insert into u values (0, 0, ''); create materialized view m as {query}");
+        let view =
+            format!("insert into u values (0, 0, ''); create materialized view m as {query}");
         let file = File::new(&sized(&[TABLES, &view].concat(), SIZES[1]));
         let pool = [file.open(), file.open()];
         // Otherwise so many probes would earn `u` a place in memory, and reading it would count.
