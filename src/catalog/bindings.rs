@@ -96,6 +96,21 @@ fn text_hash(rule: &StoredRule) -> DatumRef<'static> {
     DatumRef::Integer(xxh3_64(rule.definition.as_bytes()) as i64)
 }
 
+impl Binding {
+    /// Gives `read` the values of its row in the table.
+    fn with_row<T>(&self, rule: &StoredRule, read: impl FnOnce(&[DatumRef<'_>]) -> T) -> T {
+        let names = Row::of(self.names.iter().flat_map(BoundName::pack));
+        let watched = Row::of(self.watched.iter().map(|table| DatumRef::str(table)));
+        read(&[
+            rule.id.value(),
+            text_hash(rule),
+            DatumRef::Blob(names.bytes()),
+            DatumRef::Blob(watched.bytes()),
+            DatumRef::Integer(self.is_timed.into()),
+        ])
+    }
+}
+
 impl Bindings<'_> {
     /// `None` if the rule has not been bound with the text that it has now.
     pub fn of(self, rule: &StoredRule) -> Result<Option<Binding>> {
@@ -141,17 +156,16 @@ impl Bindings<'_> {
         Ok(true)
     }
 
+    /// Whether a rule with this text has this very binding.
+    pub fn has(self, rule: &StoredRule, binding: &Binding) -> Result<bool> {
+        let select = "select 1 from main.ariel_binding \
+            where rule = ?1 and text = ?2 and names = ?3 and watched = ?4 and timed = ?5";
+        binding.with_row(rule, |row| Ok(!self.0.value(select, row)?.is_null()))
+    }
+
     pub fn save(self, rule: &StoredRule, binding: &Binding) -> Result<()> {
-        let names = Row::of(binding.names.iter().flat_map(BoundName::pack));
-        let watched = Row::of(binding.watched.iter().map(|table| DatumRef::str(table)));
-        let row = [
-            rule.id.value(),
-            text_hash(rule),
-            DatumRef::Blob(names.bytes()),
-            DatumRef::Blob(watched.bytes()),
-            DatumRef::Integer(binding.is_timed.into()),
-        ];
-        self.0.execute("replace into main.ariel_binding values (?1, ?2, ?3, ?4, ?5)", &row)
+        let save = "replace into main.ariel_binding values (?1, ?2, ?3, ?4, ?5)";
+        binding.with_row(rule, |row| self.0.execute(save, row))
     }
 
     pub fn delete(self, rule: RuleId) -> Result<()> {

@@ -21,10 +21,11 @@ pub fn guess_rows(sqlite: &Sqlite, table: &Table) -> Option<f64> {
         return Some(rows as f64);
     }
     let span = rowid_span(sqlite, table).ok()??;
-    let pages = sqlite.value("pragma main.page_count", &[]).ok()?.as_float()?;
     /// As many rows as a usual page can hold.
     const ROWS_IN_A_PAGE: f64 = 400.0;
-    Some(span.min(pages * ROWS_IN_A_PAGE))
+    // SQLite prepares a pragma each time that it runs.
+    let pages = || sqlite.value("pragma main.page_count", &[]).ok()?.as_float();
+    Some(if span <= ROWS_IN_A_PAGE { span } else { span.min(pages()? * ROWS_IN_A_PAGE) })
 }
 
 /// The sum of [`guess_rows`], unless the size of one of the tables is unknown.
@@ -35,8 +36,10 @@ pub fn guess_total_rows(sqlite: &Sqlite, tables: &[&Arc<Table>]) -> Option<f64> 
 /// How many rows there is room for from the least rowid to the greatest, if the table has rowids.
 pub fn rowid_span(sqlite: &Sqlite, table: &Table) -> Result<Option<f64>> {
     let Some(rowid) = table.name_at(0).map(quote) else { return Ok(None) };
-    let end = |function| format!("(select {function}({rowid}) from {})", table.qualified());
-    let span = sqlite.sql(&format!("select ifnull({} - {} + 1, 0)", end("max"), end("min")));
+    let from = table.qualified();
+    let span = sqlite.sql(&format!(
+        "select ifnull((select max({rowid}) from {from}) - (select min({rowid}) from {from}) + 1, 0)"
+    ));
     sqlite.keep_prepared(&span);
     Ok(span.value(&[])?.as_float())
 }

@@ -84,7 +84,11 @@ impl Rules {
 
     fn meanings(&self, rule: &StoredRule, references: &[Reference]) -> Result<Vec<BoundName>> {
         let schema = &self.engine.schema;
-        let mut names = Vec::new();
+        // The compiler looks at most names several times.
+        let mut references: Vec<_> = references.iter().collect();
+        references.sort_by_key(|reference| reference.at.start);
+        references.dedup();
+        let mut names = Vec::with_capacity(references.len());
         for Reference { at, referent } in references {
             // A `*` means whatever columns there are.
             let is_spelled =
@@ -141,10 +145,10 @@ impl Rules {
     /// [`Self::check_names`], and then [`Self::bind`].
     pub(super) fn check_and_bind(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<()> {
         let fresh = self.fresh_binding(rule, parts)?;
-        match self.binding(rule)? {
-            Some(stored) if stored == fresh => return Ok(()),
-            Some(stored) => compare(&rule.definition, &stored.names, &fresh.names)?,
-            None => {}
+        if self.has_bindings.get() && self.bindings().has(rule, &fresh)? {
+            return Ok(());
+        } else if let Some(stored) = self.binding(rule)? {
+            compare(&rule.definition, &stored.names, &fresh.names)?;
         }
         self.bindings().save(rule, &fresh)
     }

@@ -10,7 +10,7 @@ use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
 use crate::sqlite::Sql;
 use crate::syntax::ast::Comparator;
-use crate::syntax::quote;
+use crate::syntax::{all_of, quote};
 use crate::time::Instant;
 use crate::value::{Affinity, Datum, Row};
 
@@ -132,7 +132,10 @@ impl Fetch {
                 _ => "is",
             };
             let collation = quote(constraint.part.collation().name());
-            Some(format!("{} collate {collation} {symbol} +?", name(pushable(table, constraint)?)))
+            Some(
+                [&name(pushable(table, constraint)?), "collate", &collation, symbol, "+?"]
+                    .join(" "),
+            )
         };
         for (index, constraint) in probe.constraints().enumerate() {
             if let Some(term) = term(constraint) {
@@ -166,13 +169,9 @@ impl Fetch {
         };
         let columns: Vec<_> = table.columns.iter().enumerate().map(&mut fetch).collect();
         let reach = columns.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
-        let filter = if terms.is_empty() {
-            String::new()
-        } else {
-            format!(" where {}", crate::syntax::all_of(&terms))
-        };
-        let sql =
-            sqlite.sql(&format!("select {} from {}{filter}", list.join(", "), table.qualified()));
+        let keyword = if terms.is_empty() { "" } else { " where " };
+        let (list, from, filter) = (list.join(", "), table.qualified(), all_of(&terms));
+        let sql = sqlite.sql(&["select ", &list, " from ", &from, keyword, &filter].concat());
         let finds_one = !table.without_rowid
             && probe.equal.iter().any(|equality| pushable(table, equality) == Some(0));
         Self { sql, parameters, columns, reach, finds_one, columns_read: net.columns_held(&usage) }
