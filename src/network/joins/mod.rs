@@ -17,3 +17,4 @@ pub mod plan;
 pub mod query;
 pub(super) mod shared_probe;
 mod threshold;
+pub mod touched;

@@ -6,7 +6,8 @@ use hashbrown::HashSet;
 use smallvec::SmallVec;
 
 use super::executor::JoinExecutor;
-use super::join::{Join, Losses, Node, VerifiedSide, Wanted};
+use super::join::{Join, Node, VerifiedSide, Wanted};
+use super::touched::Losses;
 use crate::error::Result;
 use crate::network::memories::alpha::Alpha;
 use crate::network::memories::dynamic::DynamicMemory;

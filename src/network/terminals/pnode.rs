@@ -15,7 +15,8 @@ use super::product::Product;
 use crate::error::Result;
 use crate::expr::Slot;
 use crate::network::Network;
-use crate::network::joins::join::{Tuple, check_size};
+use crate::network::joins::join::Tuple;
+use crate::network::joins::touched::check_size;
 use crate::transition::EntryId;
 use crate::value::{Row, SortKey};
 

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{MOST_PASSED_OVER, Stamp};
+use super::Stamp;
+use super::search::MOST_PASSED_OVER;
 use crate::transition::EntryId;
 use crate::value::SortKey;
 

@@ -3,105 +3,34 @@
 //! A partition that was costly to read, or is too large to hold, is kept in the file: a top-k's
 //! leading rows as one entry beside the cache, and a window's rows [in pages](paged) instead of it.
 
+mod partition;
+mod reading;
+
 use std::cell::RefCell;
-use std::cmp::Ordering;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 use hashlink::LinkedHashMap;
 
-use super::window::Sequence;
-use super::window::paged::{self, Pages};
-use super::{KeyedReading, Operator, OrderedRead, OutputOrder, visit_all};
+use self::partition::ENTRY_OVERHEAD;
+pub use self::partition::{Adjustment, Partition, are_peers, footprint, place};
 use crate::catalog::{Holding, NodeState, unreadable};
 use crate::error::Result;
 use crate::limits::COSTLY_EFFORT;
 use crate::network::context::Charge;
-use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::journal::Undo;
 use crate::network::memories::fetch::Visitor;
+use crate::network::operators::window::Sequence;
+use crate::network::operators::window::paged::{self, Pages};
+use crate::network::operators::{KeyedReading, Operator, OutputOrder, visit_all};
 use crate::network::persistence::claim_state;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{self, Derived, Partitioning, RowLayout, Source};
 use crate::transition::DerivedChange;
-use crate::value::{Datum, Key, KeyBuffer, Row, Scalar, Sign, SortKey, Sorting};
-
-/// What a map spends on an entry besides the entry's own data.
-const ENTRY_OVERHEAD: usize = 48;
-
-/// The rows of an operator's input that have one key, or as many of them as it needs.
-pub trait Partition: Sized {
-    type Plan;
-
-    /// Whether it may hold only the first rows.
-    const IS_PARTIAL: bool = false;
-
-    fn plan(derived: &Derived) -> &Self::Plan;
-
-    fn partitioning(plan: &Self::Plan) -> &Partitioning;
-
-    fn new(plan: &Self::Plan) -> Self;
-
-    /// Has it take later rows than it holds, and gives the first term of the order at which those
-    /// start. Some rows may then be added that it holds already.
-    fn reopen(&mut self, _: &Self::Plan) -> Datum {
-        Datum::Null
-    }
-
-    /// Has it hold more rows from now on.
-    fn enlarge(&mut self) {}
-
-    /// Whether the first term of the order puts a row past all that it would hold.
-    fn ends_before(&self, _: &Self::Plan, _: &Row) -> bool {
-        false
-    }
-
-    /// Whether a row would be among those that it holds.
-    fn would_hold(&self, _: &Self::Plan, _: &Row) -> bool {
-        true
-    }
-
-    fn as_window(&mut self) -> Option<&mut Sequence> {
-        None
-    }
-
-    /// Its first rows, if they are small enough to be one entry in the file.
-    fn save(&self, _: &Self::Plan) -> Option<Row> {
-        None
-    }
-
-    /// `None` if `saved` is not what [`Self::save`] gave.
-    fn load(_: &Self::Plan, _width: usize, _saved: &Row) -> Option<Self> {
-        None
-    }
-
-    fn is_empty(&self) -> bool;
-
-    fn footprint(&self) -> isize;
-
-    fn add(&mut self, plan: &Self::Plan, row: &Row, sign: Sign) -> Result<()>;
-
-    /// The rows that it gives, unless it holds too few to tell.
-    fn output(&mut self, net: &Network, plan: &Self::Plan) -> Result<Option<Vec<Row>>>;
-
-    /// Makes an adjustment, and says what that does to its output, unless it holds too few to tell.
-    fn adjust(
-        &mut self,
-        net: &Network,
-        plan: &Self::Plan,
-        adjustment: &Adjustment,
-    ) -> Result<Option<Vec<DerivedChange>>>;
-}
-
-/// The rows that leave and join one partition in a step.
-#[derive(Default)]
-pub struct Adjustment {
-    pub leaving: Vec<Row>,
-    pub joining: Vec<Row>,
-}
+use crate::value::{Key, KeyBuffer, Row, Sign};
 
 pub struct Partitioned<P> {
     plan: Arc<Derived>,
@@ -126,46 +55,6 @@ struct Held<P> {
     /// The [`NodeState::era`] in which the file was made to agree with it. Otherwise the file's copy
     /// may reach further, and so be touched by changes that leave this one alone.
     persisted_in: Option<u64>,
-}
-
-/// A row's place in its partition: by the order, and then by identity.
-pub fn place(partitioning: &Partitioning, row: &Row) -> SortKey {
-    let mut key = SortKey::with_capacity(partitioning.order.len() + 1);
-    for (term, sorting) in partitioning.order.iter().enumerate() {
-        key.push(row.get(partitioning.term_position(term)).owned(), sorting);
-    }
-    key.push(row.get(0).owned(), &Sorting::ASCENDING);
-    key
-}
-
-/// Whether two rows tie in the order.
-pub fn are_peers(partitioning: &Partitioning, a: &Row, b: &Row) -> bool {
-    partitioning.order.iter().enumerate().all(|(term, sorting)| {
-        let position = partitioning.term_position(term);
-        sorting.compare(a.get(position), b.get(position)) == Ordering::Equal
-    })
-}
-
-/// What it takes to hold a row in its place.
-pub fn footprint(place: &SortKey, row: &Row) -> isize {
-    (place.footprint() + row.footprint() + ENTRY_OVERHEAD) as isize
-}
-
-impl Adjustment {
-    pub fn rows(&self) -> impl Iterator<Item = (&Row, Sign)> {
-        let leaving = self.leaving.iter().map(|row| (row, Sign::Minus));
-        leaving.chain(self.joining.iter().map(|row| (row, Sign::Plus)))
-    }
-
-    fn take_back<P: Partition>(&self, partition: &mut P, plan: &P::Plan) -> Result<()> {
-        for row in &self.joining {
-            partition.add(plan, row, Sign::Minus)?;
-        }
-        for row in &self.leaving {
-            partition.add(plan, row, Sign::Plus)?;
-        }
-        Ok(())
-    }
 }
 
 impl<P: Partition> Held<P> {
@@ -285,111 +174,6 @@ impl<P: Partition> Partitioned<P> {
         Ok(())
     }
 
-    /// Fills an empty partition with its rows as they are now. A window may leave some in the file,
-    /// and is then costly.
-    fn read(&self, net: &Network, key: &Key, held: &mut Held<P>) -> Result<()> {
-        self.measured(net, held, |held| {
-            if self.read_first(net, held, Datum::Null)? {
-                Ok(())
-            } else {
-                self.read_all(net, key, held)
-            }
-        })
-    }
-
-    /// Adds later rows to a partition that holds too few. Where that takes reading them all, or
-    /// `has_failed` before, it holds more from then on.
-    fn read_on(
-        &self,
-        net: &Network,
-        key: &Key,
-        held: &mut Held<P>,
-        has_failed: bool,
-    ) -> Result<()> {
-        let from = held.partition.reopen(self.plan());
-        if has_failed {
-            held.partition.enlarge();
-        }
-        self.measured(net, held, |held| {
-            if self.read_first(net, held, from)? {
-                return Ok(());
-            } else if !has_failed {
-                held.partition.enlarge();
-            }
-            held.partition.reopen(self.plan());
-            self.read_all(net, key, held)
-        })
-    }
-
-    fn measured(
-        &self,
-        net: &Network,
-        held: &mut Held<P>,
-        read: impl FnOnce(&mut Held<P>) -> Result<()>,
-    ) -> Result<()> {
-        let effort = net.cx.effort();
-        read(held)?;
-        held.is_costly |= net.cx.is_costly(net.cx.effort() - effort);
-        held.persisted_in = None;
-        Ok(())
-    }
-
-    /// Reads as many rows as a partition will hold, and says whether an index gave them.
-    fn read_first(&self, net: &Network, held: &mut Held<P>, from: Datum) -> Result<bool> {
-        let Held { keys: values, partition, .. } = held;
-        let plan = self.plan();
-        let Partitioning { keys, order } = P::partitioning(plan);
-        let Some(sorting) = order.first().filter(|_| P::IS_PARTIAL) else { return Ok(false) };
-        let order = OutputOrder { output: keys.len(), sorting };
-        let read = OrderedRead { group: Some((keys, values)), order, from };
-        self.query.matches_in_order(net, &read, &mut |executor, number| {
-            let row = executor.project(&self.plan.query.branches[number], Some(number))?;
-            if partition.ends_before(plan, &row) {
-                return Ok(Flow::Break(()));
-            }
-            partition.add(plan, &row, Sign::Plus)?;
-            net.cx.check_state(partition.footprint() as usize, &self.plan.label).map(Flow::Continue)
-        })
-    }
-
-    fn read_all(&self, net: &Network, key: &Key, held: &mut Held<P>) -> Result<()> {
-        let Held { keys: values, partition, is_costly, .. } = held;
-        let plan = self.plan();
-        let keys = &P::partitioning(plan).keys;
-        let mut add = |executor: &mut JoinExecutor<'_>, number| {
-            let row = executor.project(&self.plan.query.branches[number], Some(number))?;
-            partition.add(plan, &row, Sign::Plus)?;
-            if partition.footprint() as usize > net.cx.spill_bytes()
-                && let (Some(pages), Some(sequence)) = (self.pages(net, key), partition.as_window())
-                && pages.state.start()?
-            {
-                *is_costly = true;
-                pages.write_out(sequence)?;
-            }
-            net.cx.check_state(partition.footprint() as usize, &self.plan.label).map(Flow::Continue)
-        };
-        let group = (!keys.is_empty()).then_some((keys.as_slice(), &*values));
-        self.query.matches(net, group, &mut add).map(drop)
-    }
-
-    /// Reads every partition in one scan. Says false, with none held, past `most_bytes`.
-    fn complete(&self, net: &Network, most_bytes: usize) -> Result<bool> {
-        self.drop_caches();
-        self.cache.borrow_mut().complete = true;
-        let scanned = self.query.matches(net, None, &mut |executor, number| {
-            let row = executor.project(&self.plan.query.branches[number], Some(number))?;
-            Operator::adjust(self, net, &row, Sign::Plus)?;
-            let bytes = self.cache.borrow().charge.bytes();
-            net.cx.check_state(bytes, &self.plan.label)?;
-            Ok(if bytes > most_bytes { Flow::Break(()) } else { Flow::Continue(()) })
-        });
-        let is_complete = matches!(scanned, Ok(Flow::Continue(())));
-        if !is_complete {
-            self.drop_caches();
-        }
-        scanned.map(|_| is_complete)
-    }
-
     fn finds_by_key(&self) -> bool {
         self.query.joins.iter().all(|join| join.finds_by_key(&P::partitioning(self.plan()).keys))
     }
@@ -417,38 +201,6 @@ impl<P: Partition> Partitioned<P> {
             Ok(())
         })?;
         Ok(adjustments)
-    }
-
-    /// The start of one row of each partition, which has its key's values, in the order of the keys.
-    fn samples(&self, net: &Network) -> Result<Vec<(Key, Row)>> {
-        let keys = &P::partitioning(self.plan()).keys;
-        let most_bytes = if self.finds_by_key() { net.cx.spill_bytes() } else { usize::MAX };
-        let mut samples = HashMap::new();
-        if keys.is_empty() {
-            samples.insert(Key::default(), Row::default());
-        } else if self.cache.borrow().complete || self.complete(net, most_bytes)? {
-            let sample =
-                |held: &Held<P>| Row::of([Scalar::Null].into_iter().chain(held.keys.values()));
-            samples.extend(
-                self.cache
-                    .borrow()
-                    .partitions
-                    .iter()
-                    .map(|(key, held)| (key.clone(), sample(held))),
-            );
-        } else {
-            let mut scratch = net.cx.scratch();
-            let _ = self.query.matches(net, None, &mut |executor, number| {
-                let row = executor.project(&self.plan.query.branches[number], None)?;
-                let sample = row.fields(0..RowLayout::column(keys.len()));
-                let bytes = 3 * sample.footprint();
-                let is_new = samples.insert(self.key(&row), sample).is_none();
-                scratch.add(if is_new { bytes } else { 0 }).map(Flow::Continue)
-            })?;
-        }
-        let mut samples: Vec<_> = samples.into_iter().collect();
-        samples.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        Ok(samples)
     }
 
     /// Visits the rows that one partition gives.

@@ -1,29 +1,29 @@
 //! Access paths: one way of looking rows up in an α-memory, and the stored index for it, if any.
 
-use std::cell::{Cell, OnceCell, Ref, RefCell};
+mod filling;
+mod keys;
+
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::alpha::{Alpha, Token};
-use super::bounded_tree::{BoundedTree, Heights};
-use super::eviction::{Eviction, Floor, Retention};
-use super::fetch::{rows_to_scan, scan_for_cache};
-use super::overlap::Overlap;
-use super::persisted::PersistedIndex;
-use super::recent::RecentRows;
-use super::stored_rows::StoredRows;
-use crate::catalog::Table;
+pub use self::keys::KeyRange;
 use crate::error::Result;
 use crate::expr::Constraint;
-use crate::expr::{Expr, KeyPart, RowEnv, Selector};
+use crate::expr::{Expr, KeyPart, Selector};
+use crate::network::Network;
 use crate::network::Relation;
 use crate::network::Usage;
 use crate::network::context::Charge;
-use crate::network::{AlphaPolicy, Flow, Network};
-use crate::sqlite::Sqlite;
+use crate::network::memories::alpha::{Alpha, Token};
+use crate::network::memories::eviction::{Eviction, Floor, Retention};
+use crate::network::memories::overlap::Overlap;
+use crate::network::memories::persisted::PersistedIndex;
+use crate::network::memories::recent::RecentRows;
+use crate::network::memories::stored_rows::StoredRows;
 use crate::transition::{DeltaSet, EntryId};
 use crate::value::Sorting;
-use crate::value::{Affinity, Collation, DatumRef, Key, KeyBuffer, Row, Sign};
+use crate::value::{Affinity, Key, Row, Sign};
 
 /// What a query to SQLite costs, in rows read from it.
 const PROBE_COST: u64 = 4;
@@ -32,29 +32,8 @@ const PROBE_COST: u64 = 4;
 const UPKEEP_COST: u64 = 2;
 /// The gain at which a virtual memory first tries storing its rows.
 const FIRST_TRIAL: u64 = 64;
-/// A join that finds all its matches stores a large table only once it has read it so many times over.
-const MANY_PASSES: u64 = 8;
 /// B-trees and hash tables are about two thirds full.
 const SLOT_OVERHEAD: usize = 40;
-
-/// The keys from `low` up to `high`, or else those that start with `low`.
-pub struct KeyRange {
-    pub low: Key,
-    pub high: Option<Key>,
-}
-
-impl KeyRange {
-    pub fn of<'a, V>(
-        &'a self,
-        map: &'a BTreeMap<Key, V>,
-    ) -> impl Iterator<Item = (&'a Key, &'a V)> {
-        let from = map.range::<Key, _>(&self.low..);
-        from.take_while(|(key, _)| match &self.high {
-            Some(high) => *key < high,
-            None => key.starts_with(&self.low),
-        })
-    }
-}
 
 /// Why an access path's rows are stored.
 #[derive(Clone, Copy, PartialEq)]
@@ -115,7 +94,7 @@ pub struct Access {
     has_range: bool,
     bounded: Vec<Bounded>,
     /// Set if its range and one of those are the ends of an interval.
-    pub(super) overlap: Option<Overlap>,
+    pub(in crate::network::memories) overlap: Option<Overlap>,
     /// Its place in the file, if its memory can have one.
     persisted: OnceCell<Option<PersistedIndex>>,
     /// Whether its one part is a table's rowid, compared as a number.
@@ -178,30 +157,6 @@ impl Access {
             && self.overlap == Overlap::of(selector, bounds)
     }
 
-    /// The numbers for some values of the bounded parts: the starts of their keys.
-    pub fn heights<'a>(&self, values: impl Iterator<Item = DatumRef<'a>>) -> Heights {
-        let mut heights = Heights::default();
-        for ((height, bounded), value) in heights.iter_mut().zip(&self.bounded).zip(values) {
-            let mut key = KeyBuffer::default();
-            key.push_sorted(value, &bounded.sorting);
-            key.extend(&[0; 16]);
-            *height = key.first_chunk().map_or(0, |start| u128::from_be_bytes(*start));
-        }
-        heights
-    }
-
-    #[inline]
-    fn heights_of(&self, sqlite: &Sqlite, row: &Row) -> Result<Heights> {
-        if self.bounded.is_empty() {
-            return Ok(Heights::default());
-        }
-        let value = |Bounded { part, .. }: &Bounded| {
-            part.comparison.convert(part.expr.eval(&mut RowEnv::one(sqlite, row))?, sqlite)
-        };
-        let values: Vec<_> = self.bounded.iter().map(value).collect::<Result<_>>()?;
-        Ok(self.heights(values.iter().map(|value| value.view())))
-    }
-
     /// Its place in the file, whether or not anything is there.
     pub fn place_in_file(&self, alpha: &Alpha) -> Option<&PersistedIndex> {
         let state = alpha.state()?;
@@ -229,99 +184,6 @@ impl Access {
             Some(place) => place.build(net, alpha, self).map(|()| true),
             None => Ok(false),
         }
-    }
-
-    /// A row's place in an ordered index. `identity` makes it unique.
-    pub fn key(&self, sqlite: &Sqlite, row: &Row, identity: DatumRef<'_>) -> Result<Key> {
-        let mut key = KeyBuffer::default();
-        self.push_parts(sqlite, row, &mut key)?;
-        key.push(identity, &Collation::EXACT);
-        Ok(key.finish())
-    }
-
-    /// A row's place in the file.
-    pub fn entry_key(&self, sqlite: &Sqlite, row: &Row) -> Result<Key> {
-        let (Some(overlap), Some((range, equal))) = (&self.overlap, self.parts.split_last()) else {
-            return self.key(sqlite, row, row.get(0));
-        };
-        let mut key = KeyBuffer::default();
-        equal.iter().try_for_each(|part| part.push(&mut RowEnv::one(sqlite, row), &mut key))?;
-        overlap.push(sqlite, range, row, &mut key)?;
-        key.push(row.get(0), &Collation::EXACT);
-        Ok(key.finish())
-    }
-
-    #[inline]
-    fn push_parts(&self, sqlite: &Sqlite, row: &Row, key: &mut KeyBuffer) -> Result<()> {
-        for part in &self.parts {
-            part.push(&mut RowEnv::one(sqlite, row), key)?;
-        }
-        Ok(())
-    }
-
-    /// What a key takes where it is held. An empty one is not.
-    fn key_size(&self, key: &Key) -> usize {
-        let node = if self.bounded.is_empty() { 0 } else { BoundedTree::NODE_BYTES };
-        if key.is_empty() { 0 } else { key.footprint() + node }
-    }
-
-    fn is_hashed(&self) -> bool {
-        !self.has_range && !self.parts.is_empty()
-    }
-
-    /// Empty where the row's rowid serves.
-    #[inline]
-    fn stored_key(&self, sqlite: &Sqlite, row: &Row) -> Result<Key> {
-        if self.is_by_rowid {
-            return Ok(Key::default());
-        } else if !self.is_hashed() {
-            return self.key(sqlite, row, row.get(0));
-        }
-        let mut key = KeyBuffer::default();
-        self.push_parts(sqlite, row, &mut key).map(|()| key.finish())
-    }
-
-    /// The stored rows, read now if the `need` or earlier probes call for it. `None` means that the
-    /// probe must read the file. `earliest` is how far down the probe reaches.
-    #[inline]
-    pub fn stored(
-        &self,
-        net: &Network,
-        alpha: &Alpha,
-        need: impl FnOnce() -> Option<Need>,
-        earliest: Floor,
-    ) -> Result<Option<Ref<'_, Stored>>> {
-        let table = alpha.relation.source.table();
-        let demand = table.map(|table| self.demand(net, table)).unwrap_or_default();
-        // While an outer probe is reading the rows, they stay.
-        if let Ok(mut stored) = self.stored.try_borrow_mut() {
-            stored.take_if(|stored| stored.demand != demand);
-        }
-        if self.stored.borrow().is_none() {
-            let streams = table.is_some_and(|table| self.eviction.is_unbounded(table));
-            let earned = net.cx.policy.get() == AlphaPolicy::Auto
-                && self.gain.get() >= self.next_trial.get()
-                && !streams;
-            let mut need =
-                need().filter(|it| it.reason == Reason::Required || !self.too_large.get());
-            if need.is_some() && self.persisted(net, alpha)?.is_some() {
-                need = None;
-            }
-            let earned = (earned && !self.too_large.get()).then_some(Need {
-                reason: Reason::Earned,
-                has_no_other_way: false,
-                is_recurrent: false,
-            });
-            if let Some(need) = need.or(earned) {
-                self.stored.replace(self.fill(net, alpha, need, demand)?);
-            }
-        }
-        let stored = Ref::filter_map(self.stored.borrow(), Option::as_ref).ok();
-        if stored.as_ref().is_some_and(|stored| earliest < stored.floor) {
-            self.eviction.note_late_probe();
-            return Ok(None);
-        }
-        Ok(stored)
     }
 
     /// The row that has a rowid, if it has lately been written.
@@ -354,99 +216,6 @@ impl Access {
     /// Notes the rows that a probe read.
     pub fn note_probe(&self, rows: u64) {
         self.gain.update(|gain| gain + PROBE_COST + rows);
-    }
-
-    fn demand(&self, net: &Network, table: &Table) -> Demand {
-        Demand {
-            columns: self.columns_held(net),
-            retention: self.eviction.retention(table, self.usage.as_deref()),
-        }
-    }
-
-    #[cold]
-    fn fill(
-        &self,
-        net: &Network,
-        alpha: &Alpha,
-        Need { reason, has_no_other_way, is_recurrent }: Need,
-        demand: Demand,
-    ) -> Result<Option<Stored>> {
-        let cx = &net.cx;
-        let effort = cx.effort();
-        let can_spill =
-            has_no_other_way && self.place_in_file(alpha).is_some_and(|it| it.state.is_writable());
-        let mut is_for_one_join = reason == Reason::Earned && cx.is_joining_whole.get();
-        let mut reason = reason;
-        if is_for_one_join
-            && rows_to_scan(net, alpha).is_some_and(|it| self.gain.get() / MANY_PASSES > it)
-            && self.persisted(net, alpha)?.is_none()
-        {
-            (reason, is_for_one_join) = (Reason::Chosen, false);
-        }
-        let charge = Charge::new(&net.cx.budget);
-        let floor = demand.retention.floor(net);
-        let mut stored = Stored {
-            rows: StoredRows::Ordered(BTreeMap::new()),
-            reason,
-            charge,
-            floor,
-            evict_at: 0,
-            demand,
-        };
-        let mut rows = Vec::new();
-        let allowance = (reason == Reason::Earned).then(|| self.gain.get());
-        let is_capped = can_spill || is_for_one_join;
-        let mut keep = |row: &Row| {
-            if self.eviction.keeps(stored.floor, row, &cx.sqlite)? {
-                let key = self.stored_key(&cx.sqlite, row)?;
-                stored.charge.add(footprint(self.key_size(&key), row));
-                rows.push((key, row.clone()));
-            }
-            let bytes = stored.charge.bytes();
-            if (is_capped && bytes > cx.spill_bytes())
-                || (reason != Reason::Required && stored.is_too_large(net))
-            {
-                return Ok(Flow::Break(()));
-            }
-            cx.check_state(bytes, alpha.relation.source.name()).map(Flow::Continue)
-        };
-        let mut read = || scan_for_cache(net, alpha, allowance, &mut keep);
-        let flow = if reason == Reason::Earned { cx.optionally(read) } else { read() }?;
-        if flow.is_continue() {
-            stored.rows = if self.is_by_rowid {
-                StoredRows::by_rowid(rows)
-            } else if !self.bounded.is_empty() {
-                let mut tree = BoundedTree::default();
-                for (key, row) in rows {
-                    let heights = self.heights_of(&cx.sqlite, &row)?;
-                    tree.insert(key, row, heights);
-                }
-                StoredRows::Bounded(tree)
-            } else if self.is_hashed() {
-                StoredRows::hashed(rows)
-            } else {
-                StoredRows::Ordered(rows.into_iter().collect())
-            };
-            self.gain.set(stored.most_gain());
-            self.recent.borrow_mut().clear();
-            if can_spill
-                && is_recurrent
-                && cx.is_costly(cx.effort() - effort)
-                && !self.place_in_file(alpha).is_some_and(PersistedIndex::is_given_up)
-                && self.persist(net, alpha)?
-            {
-                stored.reason = Reason::Earned;
-            }
-            return Ok(Some(stored));
-        }
-        self.too_large.set(can_spill || stored.is_too_large(net));
-        drop((stored, rows));
-        if can_spill {
-            self.persist(net, alpha)?;
-        }
-        let cost = rows_to_scan(net, alpha).unwrap_or(0);
-        self.next_trial.set(self.gain.get().saturating_mul(4).max(cost));
-        Ok(None)
     }
 
     /// Brings what it holds up to date with the step's tokens, which stand for so many `writes`.
