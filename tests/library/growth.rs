@@ -395,7 +395,11 @@ fn a_vacuum_has_a_view_of_rowids_compared() {
 
 #[test]
 fn state_past_the_budget_moves_to_the_file_and_refuses_nothing() {
-    for query in QUERIES {
+    let rerun = [
+        "select k, v / 9 from t order by v limit (select count(*) - 5 from u)",
+        "select a.k, u.s from (select k, v from t order by v limit (select 250)) a join u on u.x = a.v",
+    ];
+    for query in QUERIES.iter().chain(&rerun) {
         let db = database("");
         db.set_memory_budget(20_000);
         db.execute_batch(&sized(&format!("{TABLES} create materialized view m as {query}"), 300))

@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::{KeyedOperator, Operator, difference, identity, visit_all};
 use crate::error::Result;
@@ -111,7 +112,7 @@ impl Statement {
         net: &Network,
         earlier: Option<&Earlier>,
         mut each: impl FnMut(&Execution<'_>) -> Result<Flow>,
-    ) -> Result<()> {
+    ) -> Result<Flow> {
         let cx = &net.cx;
         let rerun = self.rerun();
         cx.check_interrupt()?;
@@ -135,21 +136,22 @@ impl Statement {
             })?;
             cx.work.borrow_mut().rows_visited += query.rows_scanned().max(more.into());
             if !more {
-                return Ok(());
+                return Ok(Flow::Continue(()));
             }
             for value in query.columns() {
                 cx.sqlite.byte_limit.check_value(value)?;
             }
             if each(&query)?.is_break() {
-                return Ok(());
+                return Ok(Flow::Break(()));
             }
         }
     }
 }
 
-/// Tells rows apart by their values, and then by how many with the same have come before.
+/// Tells rows apart by their values, and then by how many with the same have come before. It holds
+/// only their 128-bit hashes.
 #[derive(Default)]
-struct Origins(HashMap<Key, usize>);
+struct Origins(HashMap<[u8; 16], u32>);
 
 impl Origins {
     fn next<'a>(&mut self, values: impl Iterator<Item = Scalar<&'a [u8]>>) -> Key {
@@ -157,8 +159,8 @@ impl Origins {
         for value in values {
             key.push(value, &Collation::EXACT);
         }
-        let count = self.0.entry(key.finish()).or_default();
-        key.push_count(*count);
+        let count = self.0.entry(xxh3_128(&key).to_le_bytes()).or_default();
+        key.push_count(*count as usize);
         *count += 1;
         key.finish()
     }
@@ -177,21 +179,52 @@ impl Rows {
         self.statement.rerun().result == RerunResult::Rows { ordered: true }
     }
 
-    fn read(&self, net: &Network, earlier: Option<&Earlier>) -> Result<BTreeMap<Key, Row>> {
-        let mut rows = BTreeMap::new();
+    /// Visits the rows, each with the bytes that holding it and those before it would take.
+    fn visit(
+        &self,
+        net: &Network,
+        earlier: Option<&Earlier>,
+        mut each: impl FnMut(Row, usize) -> Result<Flow>,
+    ) -> Result<Flow> {
         let mut origins = Origins::default();
-        let mut bytes = 0;
+        let (mut count, mut bytes) = (0usize, 0);
         self.statement.run(net, earlier, |query| {
             let identity = match self.is_ordered() {
-                true => Key::new(&rows.len().to_be_bytes()),
+                true => Key::new(&count.to_be_bytes()),
                 false => origins.next(query.columns()),
             };
             let row = Row::of([Scalar::Blob(&*identity)].into_iter().chain(query.columns()));
-            bytes += footprint(&row) as usize;
-            rows.insert(identity, row);
-            net.cx.check_growth(rows.len(), bytes, &self.statement.plan.label).map(Flow::Continue)
+            (count, bytes) = (count + 1, bytes + footprint(&row) as usize);
+            net.cx.check_growth(count, bytes, &self.statement.plan.label)?;
+            each(row, bytes)
+        })
+    }
+
+    fn read(&self, net: &Network, earlier: Option<&Earlier>) -> Result<BTreeMap<Key, Row>> {
+        let mut rows = BTreeMap::new();
+        let flow = self.visit(net, earlier, |row, _| {
+            rows.insert(Key::new(identity(&row)), row);
+            Ok(Flow::Continue(()))
+        });
+        flow.map(|_| rows)
+    }
+
+    /// Runs the query for a scan. A small result is kept, and visited in the order of its identities.
+    /// A large one is visited as it comes.
+    fn scan_afresh(&self, net: &Network, each: &mut Visitor<'_>) -> Result<Option<Flow>> {
+        let mut held = Some(Vec::new());
+        let flow = self.visit(net, None, |row, bytes| {
+            let Some(rows) = &mut held else { return each(&row) };
+            rows.push(row);
+            // A volatile query would not give the same rows again.
+            match held.take_if(|_| bytes > net.cx.spill_bytes() && !self.statement.plan.volatile) {
+                Some(rows) => visit_all(net, &rows, each),
+                None => Ok(Flow::Continue(())),
+            }
         })?;
-        Ok(rows)
+        let Some(rows) = held else { return Ok(Some(flow)) };
+        self.keep(rows.into_iter().map(|row| (Key::new(identity(&row)), row)).collect());
+        Ok(None)
     }
 
     fn keep(&self, rows: BTreeMap<Key, Row>) {
@@ -235,8 +268,10 @@ impl Operator for Rows {
 
     fn scan(&self, net: &Network, relation: &Rc<Relation>, each: &mut Visitor<'_>) -> Result<Flow> {
         net.use_relation(relation);
-        if self.cache.borrow().is_none() {
-            self.keep(self.read(net, None)?);
+        if self.cache.borrow().is_none()
+            && let Some(flow) = self.scan_afresh(net, each)?
+        {
+            return Ok(flow);
         }
         let rows: Vec<_> = self.cache.borrow().iter().flat_map(BTreeMap::values).cloned().collect();
         visit_all(net, &rows, each)
@@ -293,7 +328,7 @@ impl FirstRows {
         };
         let _showing = net.cx.sqlite.show(table, vec![keys.clone()]);
         let mut first = None;
-        self.statement.run(net, earlier, |query| {
+        let _ = self.statement.run(net, earlier, |query| {
             // Nothing reads the identity or the keys.
             let unread = std::iter::repeat_n(Scalar::Null, RowLayout::column(keys.width()));
             first = Some(Row::of(unread.chain(query.columns())));
