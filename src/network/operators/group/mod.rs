@@ -39,6 +39,9 @@ use crate::value::{Affinity, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, 
 /// A group that took this many probes and rows to compute is cached.
 const WORTH_CACHING: u64 = 12;
 
+/// A step that changes more groups than this is a bulk write.
+const MANY_GROUPS: usize = 1000;
+
 pub struct GroupBy {
     plan: Arc<Derived>,
     query: QueryNode,
@@ -384,10 +387,15 @@ impl Operator for GroupBy {
             }
             group.is_costly =
                 group.rows > 0 && (group.is_costly || net.cx.is_costly(group.rows as u64));
-            if group.footprint as usize > net.cx.spill_bytes() {
+            let is_full =
+                self.cache.borrow().bytes() + group.footprint as usize > net.cx.spill_bytes();
+            if is_full {
                 group.trim(0);
             }
-            let kept = kept && (self.cache.borrow().complete || !net.cx.budget.is_exceeded());
+            // One step's many groups would stay for no later one's sake.
+            let has_room =
+                !(net.cx.budget.is_exceeded() || is_full && adjustments.len() > MANY_GROUPS);
+            let kept = kept && (self.cache.borrow().complete || has_room);
             let after = self.row(net, key, &group)?;
             if !self.leave_to_view(net, relation, (key, &group), before != after)? {
                 if kept && self.persisted.postpone(key, &group)? {
