@@ -252,6 +252,7 @@ impl Expr {
                     | Self::And(_)
                     | Self::Or(_)
                     | Self::Not(_)
+                    | Self::Coalesce(_)
                     | Self::Arithmetic { exact: false, .. }
             );
         });

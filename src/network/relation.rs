@@ -260,7 +260,9 @@ impl Relation {
             operator.input().plan_all(net, self.source.derived().and_then(|plan| plan.keys()));
             if let Some(KeyedReading { keys, orders }) = operator.keyed_reading() {
                 for join in &operator.input().joins {
-                    orders.iter().for_each(|order| _ = join.ordered_plan(keys, order.output));
+                    for order in &orders {
+                        _ = (join.ordered_plan(keys, order.output), join.sorted_plan(keys, *order));
+                    }
                 }
             }
         }

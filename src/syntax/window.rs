@@ -83,6 +83,11 @@ impl Exclude {
             Self::Ties => "ties",
         }
     }
+
+    /// As it ends a frame in SQL. Given any such clause, SQLite reads the whole frame for each row.
+    pub fn clause(self) -> String {
+        if self == Self::NoOthers { String::new() } else { format!(" exclude {}", self.keywords()) }
+    }
 }
 
 impl Window {

@@ -60,6 +60,11 @@ const QUERIES: &[&str] = &[
     "select id from (select id, row_number() over (partition by k order by v desc) as r from t) where r <= 3",
     "select id, sum(v) over (order by id) as balance, max(v) over (order by id) as high from t",
     "select id, min(v) over (partition by k) as low, first_value(s) over (order by v) as first from t",
+    "select id, min(v) filter (where s > 'S') over () as low from t",
+    "select id, 1.0 * v / count(*) over () as share from t order by v limit 5",
+    "select t.id, x, (select count(*) from t) as n from t left join u on u.id = t.parent order by v limit 5",
+    "select id from (select t.id, row_number() over (partition by u.x % 2 order by v desc) as r
+       from t left join u on u.id = t.parent) where r <= 3",
     "select id, v * 1.0 / sum(v) over (partition by parent) as share from t",
     "select id, dense_rank() over (partition by k order by v) as r, rank() over (partition by k order by v) as q from t",
     "select id, lag(v) over (order by id) as was, sum(v) over (order by id rows between 2 preceding and 1 following) as near from t",
@@ -234,6 +239,27 @@ fn nor_does_a_queue_over_a_join_or_a_filter() {
             assert!(reads < 400, "{reads} reads for row {id} under {query}");
         }
         assert_eq!(rows(&pool[0], "select min(v) from m"), ["601"], "{query}");
+    }
+}
+
+/// The file gets an index when the leading rows first run out.
+#[test]
+fn a_queue_in_an_order_that_sqlite_cannot_index_is_read_whole_once() {
+    let joined = "with j as (select t.*, x from t left join u on u.id = t.parent)";
+    for query in [
+        "select id, v from t order by v + due limit 3".to_owned(),
+        "select k, min(v * 2) / 2 as v from t group by k".to_owned(),
+        "select t.id, v from t join u on u.id = t.v order by -v desc limit 3".to_owned(),
+        "select sum(v) as v from t group by s order by 1 limit 3".to_owned(),
+        format!("{joined} select id, v, x from j order by v limit 3"),
+        format!("{joined} select min(v) as v from j"),
+    ] {
+        let view = format!("create materialized view m as {query}");
+        let file = File::new(&sized(&[TABLES, &view].concat(), SIZES[1]));
+        let take = |id| cost_of(&file.open(), &format!("delete from t where id = {id}")).reads;
+        let costly: Vec<_> = (1..=200).filter(|id| take(*id) > 400).collect();
+        assert_eq!(costly.len(), 1, "rows {costly:?} under {query}");
+        assert_eq!(rows(&file.open(), "select min(v) from m"), ["201"], "{query}");
     }
 }
 

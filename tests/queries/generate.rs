@@ -176,7 +176,19 @@ impl Generator {
         let direction = self.direction();
         let count = self.rng.u8(0..5);
         let offset = self.rng.u8(0..3);
-        match self.rng.u8(..7) {
+        match self.rng.u8(..9) {
+            7 => format!(
+                "select x, {} y from ({inner}) t order by t.y {direction}, t.x limit {count} offset {offset}",
+                self.pick(&[
+                    "y + count(*) over ()",
+                    "(select max(v) from a) - x",
+                    "max(y) over ()"
+                ])
+            ),
+            // No index has these in order.
+            8 => format!(
+                "select k x, v y from many order by v * 2 - k {direction}, k, v limit {count}"
+            ),
             // An index has these in order.
             5 => format!(
                 "select k x, v y from many where id % 7 > 0 order by v {direction}, k limit {count}"
@@ -203,7 +215,7 @@ impl Generator {
     }
 
     /// The first rows of a join, which an index on one of its tables has in order.
-    fn ordered_join(&mut self, inner: &str) -> String {
+    pub fn ordered_join(&mut self, inner: &str) -> String {
         let direction = self.direction();
         let (join, key) = match self.rng.u8(..3) {
             0 => (format!("({inner}) t on t.x = m.id % 5"), "t.y"),
@@ -217,9 +229,16 @@ impl Generator {
             Some(_) if self.rng.bool() => format!("from many m left join {join}"),
             _ => format!("from many m join {join}"),
         };
-        match self.rng.u8(..3) {
-            0 => format!("select {key} x, m.v y {from} order by m.v {direction}, 1 limit 2"),
-            1 => format!("select {key} x, {}(m.v) y {from} group by 1", self.pick(&["min", "max"])),
+        let (extreme, value) = (self.pick(&["min", "max"]), self.pick(&["m.v", "m.v", "-m.v"]));
+        match self.rng.u8(..5) {
+            0 => format!("select {key} x, {value} y {from} order by 2 {direction}, 1 limit 2"),
+            1 => format!("select {key} x, {extreme}({value}) y {from} group by 1"),
+            2 => format!(
+                "select x % 2 x, {extreme}(y) y from (select {key} x, m.v y {from}) group by 1"
+            ),
+            3 => format!(
+                "select * from (select {key} x, m.v y {from}) order by y {direction}, x limit 2"
+            ),
             _ => format!(
                 "select x, y from (select {key} x, m.v y, row_number() over (partition by {key} order by m.v {direction}) n {from}) where n = 1"
             ),

@@ -164,6 +164,16 @@ fn random_queries_are_kept_equal_to_what_sqlite_gives() {
     assert!(unseen.is_empty() || seeds::chosen(SEEDS).count() < SEEDS as usize, "{unseen:?}");
 }
 
+#[test]
+fn so_are_the_first_rows_of_joins() {
+    for seed in seeds::chosen(80) {
+        try_seed(seed, |generator| {
+            let inner = generator.query(0);
+            generator.ordered_join(&inner)
+        });
+    }
+}
+
 /// The rows and the value are of one table, so that a write moves both.
 #[test]
 fn so_are_rows_that_are_compared_with_a_moving_value() {

@@ -35,6 +35,7 @@ pub mod from;
 pub mod function;
 mod implied;
 mod joined_deadline;
+mod late;
 mod lateral;
 mod monotone;
 mod order;

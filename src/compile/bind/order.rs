@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::call::cannot_keep_up;
 use super::from::Output;
+use super::late::Late;
 use super::projection::{Projection, rename};
-use super::scope::{Binder, Relation, Scope};
+use super::scope::{Binder, Parameters, Parts, Relation, Scope};
 use crate::error::{Error, Result};
 use crate::expr::{Constraint, Expr, RowEnv, Slot, to_stored};
 use crate::plan::{
@@ -62,7 +63,11 @@ fn alias(output: &Output) -> Option<&str> {
 /// The slot of a branch's only variable, if that ranges over rows which are sorted.
 fn sorted_source(branch: &Branch) -> Option<Slot> {
     let [only] = &*branch.block.variables else { return None };
-    let is_sorted = match &only.source.derived()?.operator {
+    let derived = only.source.derived()?;
+    let is_sorted = match &derived.operator {
+        Operator::Project => {
+            matches!(&*derived.query.branches, [it] if sorted_source(it).is_some())
+        }
         Operator::Top(top) => {
             top.partitioning.keys.is_empty() && !top.partitioning.order.is_empty()
         }
@@ -125,7 +130,15 @@ impl Binder<'_> {
             Partitioning { keys, order: terms.into_iter().map(|term| term.sorting).collect() };
         let top =
             Top { partitioning, measure: Ranking::RowNumber, skipped, last, rankings: Vec::new() };
-        Ok(rows.into_relation(name, Operator::Top(top)))
+        let late = ties.is_empty().then(|| rows.take_late(leading.len())).flatten();
+        let Some(Late { subqueries, outputs }) = late else {
+            return Ok(rows.into_relation(name, Operator::Top(top)));
+        };
+        let parts = Parts { subqueries, ..Parts::default() };
+        let (names, types, volatile) = (rows.names.clone(), rows.types.clone(), rows.volatile);
+        let branch = self.over(rows.into_relation(name, Operator::Top(top)), name, parts, outputs);
+        Ok(Projection { branches: vec![branch], names, types, volatile }
+            .into_relation(name, Operator::Project))
     }
 
     /// Binds a whole query, with the terms of its order before its columns.
@@ -170,9 +183,16 @@ impl Binder<'_> {
             let top = Top { partitioning, measure, skipped, last, rankings: Vec::new() };
             let column =
                 |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
+            // Filters are made from the plan with open parameters, and must find all below the limit.
+            let is_bound = matches!(self.parameters, Parameters::Bound(_));
+            let late = is_bound.then(|| rows.take_late(order.len())).flatten();
+            let Late { subqueries, outputs } = late.unwrap_or_else(|| Late {
+                subqueries: Vec::new(),
+                outputs: (0..count).map(column).collect(),
+            });
             let top = rows.into_relation(name, Operator::Top(top));
-            let branches =
-                vec![self.over(top, name, Default::default(), (0..count).map(column).collect())];
+            let parts = Parts { subqueries, ..Parts::default() };
+            let branches = vec![self.over(top, name, parts, outputs)];
             rows = Projection { branches, ..Projection::default() };
         } else if let ([], [branch]) = (&*order, &mut *rows.branches)
             && let Some(slot) = sorted_source(branch)

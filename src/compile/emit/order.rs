@@ -142,11 +142,11 @@ impl Printer<'_, '_> {
         sql += &self.order_by(&window.order_by)?;
         if let Some(Frame { unit, start, end, exclude }) = &window.frame {
             sql += &format!(
-                " {} between {} and {} exclude {}",
+                " {} between {} and {}{}",
                 unit.keyword(),
                 self.frame_bound(start)?,
                 self.frame_bound(end)?,
-                exclude.keywords()
+                exclude.clause()
             );
         }
         Ok(sql.trim_start().to_owned())

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::plan::{JoinPlan, Start};
+use super::sorted::SortedPlan;
 use super::threshold::Threshold;
 use crate::expr::{Expr, Slot, Slots};
 use crate::network::Network;
@@ -54,6 +55,8 @@ pub struct Join {
     /// The plans that start from nothing, and from a group's key.
     whole: OnceCell<Box<JoinPlan>>,
     keyed: OnceCell<Box<JoinPlan>>,
+    /// Those from a memory that is sorted by an output, by the output's index.
+    pub(super) sorted: OnceCell<Box<[OnceCell<Option<SortedPlan>>]>>,
     /// The slot, past all others, in which a group's key is given.
     pub key_slot: Slot,
     /// A variable over groups, whose tokens may be followed by a [`Threshold`].
@@ -116,6 +119,7 @@ impl Join {
             delta_inputs: Vec::new(),
             whole: OnceCell::new(),
             keyed: OnceCell::new(),
+            sorted: OnceCell::new(),
             key_slot: Slot::FIRST,
             joined_group: None,
             clock_user: None,
@@ -277,7 +281,15 @@ impl Join {
 
     /// Whether the tuples with some keys can be found without joining them all.
     pub fn finds_by_key(&self, keys: &[crate::plan::GroupKey]) -> bool {
-        keys.is_empty() || self.keyed_plan(keys).starts_from(self.key_slot)
+        // All of a branch's tuples have one key if that is of a table which an outer join lacks there.
+        self.branch.outputs[..keys.len()].iter().all(|key| key.slots().within(self.absent()))
+            || self.keyed_plan(keys).starts_from(self.key_slot)
+    }
+
+    /// The variables that have no row in this branch of an outer join.
+    pub(super) fn absent(&self) -> Slots {
+        let absent = self.variables().iter().filter(|it| it.presence == Presence::Absent);
+        absent.map(|variable| Slots::of(variable.slot)).collect()
     }
 
     /// The plans that probe its memories, given the keys by which its operator reads it.

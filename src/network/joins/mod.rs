@@ -16,5 +16,6 @@ pub mod ordered;
 pub mod plan;
 pub mod query;
 pub(super) mod shared_probe;
+mod sorted;
 mod threshold;
 pub mod touched;

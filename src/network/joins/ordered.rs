@@ -1,4 +1,4 @@
-//! Reads a query's first matches through one of SQLite's indexes, for top-k, `min` and `max`.
+//! Reads a query's first matches through an index, SQLite's or [our own](super::sorted), for top-k, `min` and `max`.
 //!
 //! The table that the order is of is read in that order, and each row is joined to the rest. The rest
 //! may turn most rows away, so the reading is given up once it has passed more rows than there are matches.
@@ -9,12 +9,13 @@ use super::executor::JoinExecutor;
 use super::join::Join;
 use super::plan::{JoinPlan, JoinStep, Start};
 use super::query::{MatchVisitor, QueryNode};
+use super::sorted::SortedPlan;
 use crate::error::Result;
-use crate::expr::{Expr, Slot};
+use crate::expr::{Expr, Slot, Slots};
 use crate::network::memories::fetch::{Fetch, Fit, Meter};
 use crate::network::memories::ordered::SortColumn;
 use crate::network::{Flow, Network};
-use crate::plan::{GroupKey, Presence};
+use crate::plan::GroupKey;
 use crate::value::{Datum, DatumRef, Row, Sorting};
 
 /// After how many rows the matches are first counted, and by what that number then grows.
@@ -47,6 +48,7 @@ pub struct OrderedPlan<'a> {
 /// How one branch gives its matches in order.
 enum BranchRead<'a> {
     Indexed(OrderedPlan<'a>, Vec<Fetch>),
+    Sorted(&'a SortedPlan),
     /// The order is of the table that it lacks, so they all tie as NULL.
     Nulls,
 }
@@ -93,26 +95,30 @@ impl Join {
     }
 
     fn is_always_null(&self, output: usize) -> bool {
-        let Expr::Column { slot, .. } = self.branch.outputs[output] else { return false };
-        self.variables().iter().any(|it| it.slot == slot && it.presence == Presence::Absent)
+        matches!(self.branch.outputs[output], Expr::Column { slot, .. } if self.absent().meets(Slots::of(slot)))
     }
 
     fn branch_read(&self, net: &Network, read: &OrderedRead<'_>) -> Option<BranchRead<'_>> {
         let OrderedRead { group, order, from } = read;
-        let ordered = match (group, &self.branch.outputs[order.output]) {
-            (Some(_), _) if self.is_always_null(order.output) => return Some(BranchRead::Nulls),
-            (Some((keys, _)), _) => self.ordered_plan(keys, order.output)?,
-            (None, &Expr::Column { slot, position }) if self.variables().len() == 1 => {
-                OrderedPlan::new(self.whole_plan(net), slot, position)?
-            }
-            (None, _) => return None,
+        let column = |position| SortColumn { position, sorting: order.sorting };
+        let Some((keys, _)) = group else {
+            let Expr::Column { slot, position } = self.branch.outputs[order.output] else {
+                return None;
+            };
+            let whole = (self.variables().len() == 1).then(|| self.whole_plan(net))?;
+            let ordered = OrderedPlan::new(whole, slot, position)?;
+            let fetch = Fetch::all_in_order(net, &ordered.step().lookup, column(position))?;
+            return Some(BranchRead::Indexed(ordered, vec![fetch]));
         };
-        let column = SortColumn { position: ordered.position, sorting: order.sorting };
-        let fetches = match group {
-            Some(_) => Fetch::first_in_order(net, &ordered.step().lookup, column, from)?,
-            None => vec![Fetch::all_in_order(net, &ordered.step().lookup, column)?],
-        };
-        Some(BranchRead::Indexed(ordered, fetches))
+        if self.is_always_null(order.output) {
+            return Some(BranchRead::Nulls);
+        } else if let Some(ordered) = self.ordered_plan(keys, order.output)
+            && let Some(fetches) =
+                Fetch::first_in_order(net, &ordered.step().lookup, column(ordered.position), from)
+        {
+            return Some(BranchRead::Indexed(ordered, fetches));
+        }
+        self.sorted_plan(keys, *order).map(BranchRead::Sorted)
     }
 }
 
@@ -126,9 +132,44 @@ struct Reader<'a, 'v> {
 }
 
 impl Reader<'_, '_> {
+    /// Our own indexes do not tell apart decimals that are the same float.
     fn is_past(&self, value: DatumRef<'_>) -> bool {
-        let sorting = self.read.order.sorting;
-        self.until.as_ref().is_some_and(|until| sorting.compare(value, until.view()).is_gt())
+        self.until.as_ref().is_some_and(|until| {
+            let may_tie =
+                matches!(until, Datum::Decimal(_)) && until.as_float() == value.as_float();
+            !may_tie && self.read.order.sorting.compare(value, until.view()).is_gt()
+        })
+    }
+
+    /// Says false if the rows have not come in order.
+    fn sorted(
+        &mut self,
+        executor: &mut JoinExecutor<'_>,
+        number: usize,
+        plan: &SortedPlan,
+    ) -> Result<bool> {
+        let (net, join, OrderedRead { order, from, .. }) = (executor.net, executor.join, self.read);
+        if !Expr::all_hold(&plan.guards, executor)? {
+            return Ok(true);
+        }
+        let values = plan.values(executor, from, order.sorting)?;
+        let mut is_sorted = true;
+        let _ = plan.lookup.current_in_order(net, &values, &mut |row, is_in_order| {
+            is_sorted = is_in_order;
+            executor.rows[plan.slot].clone_from(row);
+            let value = join.branch.outputs[order.output].eval(executor)?;
+            if !is_sorted || self.is_past(value.view()) {
+                return Ok(Flow::Break(()));
+            }
+            let flow = executor.follow(&plan.rest, &mut |it| (self.each)(it, number))?;
+            if flow.is_continue() {
+                return Ok(flow);
+            }
+            let may_have_ties = matches!(value, Datum::Decimal(_));
+            self.until = Some(value);
+            Ok(if may_have_ties { Flow::Continue(()) } else { flow })
+        })?;
+        Ok(is_sorted)
     }
 
     /// Says false if it has given up.
@@ -196,6 +237,11 @@ impl QueryNode {
         let branches = self.joins.iter().enumerate();
         let branches = branches.map(|(number, join)| Some((number, join.branch_read(net, read)?)));
         let Some(mut branches) = branches.collect::<Option<Vec<_>>>() else { return Ok(false) };
+        for (_, branch) in &branches {
+            if matches!(branch, BranchRead::Sorted(plan) if !plan.is_built(net)?) {
+                return Ok(false);
+            }
+        }
         branches.sort_by_key(|(_, branch)| matches!(branch, BranchRead::Nulls));
         let (keys, values) = read.group.unzip();
         let mut reader = Reader { query: self, read, each, until: None };
@@ -209,6 +255,11 @@ impl QueryNode {
                         return Ok(false);
                     }
                 }
+                BranchRead::Sorted(plan) => {
+                    if !reader.sorted(executor, number, plan)? {
+                        return Ok(false);
+                    }
+                }
                 BranchRead::Nulls if reader.is_past(DatumRef::Null) => {}
                 BranchRead::Nulls => {
                     let plan = join.keyed_plan(keys.unwrap_or_default());
@@ -217,6 +268,26 @@ impl QueryNode {
             }
         }
         Ok(true)
+    }
+
+    /// Says that it has taken so much `effort` to read a group again, for want of an index in this
+    /// order. If that is a fair part of building one, the file gets one.
+    pub fn note_unordered_read(
+        &self,
+        net: &Network,
+        read: &OrderedRead<'_>,
+        effort: u64,
+    ) -> Result<()> {
+        if !net.cx.is_costly(effort) || self.facts.is_some() {
+            return Ok(());
+        }
+        let branches = self.joins.iter().map(|join| join.branch_read(net, read));
+        for branch in branches.collect::<Option<Vec<_>>>().unwrap_or_default() {
+            if let BranchRead::Sorted(plan) = branch {
+                plan.build_if_earned(net, effort)?;
+            }
+        }
+        Ok(())
     }
 
     fn has_fewer_matches(

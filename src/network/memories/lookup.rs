@@ -117,11 +117,11 @@ impl Lookup {
         }
     }
 
-    /// For the rows from some value of `expr` on, in order.
-    pub fn ordered(alpha: Rc<Alpha>, expr: Expr) -> Self {
+    /// For the rows that meet some equalities, in order from some value of `expr` on.
+    pub fn ordered(alpha: Rc<Alpha>, equal: Vec<Constraint>, expr: Expr) -> Self {
         let part = KeyPart { expr, comparison: Comparison::EXACT };
         let low = Constraint { part, comparator: Comparator::GreaterOrEqual, value: Expr::NULL };
-        let selector = Selector::new([low]);
+        let selector = Selector::new(equal.into_iter().chain([low]));
         Self { ordered: true, wanted: None, pushdown: None, ..Self::new(alpha, selector) }
     }
 

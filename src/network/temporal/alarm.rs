@@ -41,7 +41,7 @@ impl Schedule {
         for table in source.tables() {
             net.cx.capture.usages.of(table).has_deadlines.set(true);
         }
-        Self { lookup: Lookup::ordered(alpha, time.clone()), time, offset }
+        Self { lookup: Lookup::ordered(alpha, Vec::new(), time.clone()), time, offset }
     }
 
     /// Folds the events due from `start` on. `wanted` says whether those due at an instant are of

@@ -247,11 +247,11 @@ impl Binder<'_> {
             }
         };
         Ok(format!(
-            " {} between {} and {} exclude {}",
+            " {} between {} and {}{}",
             unit.keyword(),
             bound(start)?,
             bound(end)?,
-            exclude.keywords()
+            exclude.clause()
         ))
     }
 }
@@ -276,35 +276,23 @@ fn own_method(
         });
     }
     let (start, end) = frame_bounds(frame)?;
-    let function = match Function::named(name) {
-        Some(Function::Extreme) if is_plain && arguments.len() == 1 => {
-            // Its value is the term of its order too.
-            arguments.push(arguments[0].clone());
-            Function::Extreme
+    let at = call.name.at;
+    let function = Function::named(name)?;
+    match function {
+        // Its value is the term of its order too, where it keeps its collation.
+        Function::Extreme if arguments.len() == 1 => arguments.push(arguments[0].clone()),
+        Function::Count if arguments.is_empty() => {
+            arguments.push(ast::Expr { kind: ExprKind::Literal(Literal::Integer(1)), at });
         }
-        Some(
-            function @ (Function::Count | Function::Sum | Function::Total | Function::Average),
-        ) => {
-            let at = call.name.at;
-            let mut value = arguments
-                .pop()
-                .unwrap_or(ast::Expr { kind: ExprKind::Literal(Literal::Integer(1)), at });
-            if let Some(filter) = &call.filter {
-                let arms = vec![Arm { when: filter.clone(), then: value }];
-                value = ast::Expr {
-                    kind: ExprKind::Case(Box::new(ast::Case {
-                        subject: None,
-                        arms,
-                        otherwise: None,
-                    })),
-                    at,
-                };
-            }
-            arguments.push(value);
-            function
-        }
+        Function::Count | Function::Sum | Function::Total | Function::Average
+            if arguments.len() == 1 => {}
         _ => return None,
-    };
+    }
+    if let Some(filter) = &call.filter {
+        let arms = vec![Arm { when: filter.clone(), then: arguments[0].clone() }];
+        let case = ast::Case { subject: None, arms, otherwise: None };
+        arguments[0] = ast::Expr { kind: ExprKind::Case(Box::new(case)), at };
+    }
     Some(Method::Frame { function, start, end })
 }
 

@@ -10,7 +10,9 @@ use super::scope::{Binder, Binding, Parts, Scope};
 use super::types::{Type, exact_aggregate};
 use crate::error::Result;
 use crate::expr::{Expr, Slot};
-use crate::plan::{self, Aggregate, Function, Operator, Partitioning, RowLayout, WindowFunction};
+use crate::plan::{
+    self, Aggregate, Branch, Function, Operator, Partitioning, RowLayout, WindowFunction,
+};
 use crate::sqlite::{RuleSql, ShownTable};
 use crate::syntax::ast::{self, ExprKind, Name, Order};
 use crate::syntax::{Nested, quote};
@@ -43,6 +45,7 @@ impl Binder<'_> {
         let volatile_calls = self.findings.volatile_calls;
         let volatile = rows.volatile;
         rows = self.with_partition_aggregates(rows, &mut calls, name)?;
+        let only_look_ups = calls.is_empty().then(|| rows.branches[0].clone());
         let relation = loop {
             if calls.is_empty() {
                 break rows.into_relation(name, Operator::Project);
@@ -84,12 +87,24 @@ impl Binder<'_> {
         };
         let bindings = vec![Binding::new(name.clone(), Slot::FIRST, relation.clone())];
         self.scopes.push(Scope { bindings, ..Scope::default() });
-        let (outputs, types) =
+        let (outputs, types): (Vec<_>, _) =
             self.exprs(&results)?.into_iter().map(|value| (value.expr, value.ty)).unzip();
         let parts = self.scopes.pop().unwrap_or_default().parts;
-        let branches = vec![self.over(relation, name, parts, outputs)];
+        let branch = match only_look_ups {
+            // With no relation between, a limit can put the look-ups off.
+            Some(Branch { block, outputs: values })
+                if parts.timers.is_empty() && parts.subqueries.is_empty() =>
+            {
+                let value = |position| {
+                    RowLayout::column_at(position).map_or(Expr::NULL, |it| values[it].clone())
+                };
+                let outputs = outputs.iter().map(|output| output.with_columns(&mut { value }));
+                Branch { block, outputs: outputs.collect() }
+            }
+            _ => self.over(relation, name, parts, outputs),
+        };
         Ok(Projection {
-            branches,
+            branches: vec![branch],
             names: Vec::new(),
             types,
             volatile: volatile || self.findings.volatile_calls > volatile_calls,

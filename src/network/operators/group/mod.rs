@@ -10,6 +10,7 @@ mod adjustment;
 mod cache;
 mod counts;
 mod keyed;
+mod leaders;
 mod number_types;
 mod persisted;
 mod view;
@@ -24,17 +25,17 @@ use self::cache::Cache;
 use self::number_types::NumberTypes;
 use self::persisted::PersistedGroups;
 use self::view::View;
-use super::{KeyedOperator, KeyedReading, Operator, OrderedRead, OutputOrder};
+use super::{KeyedOperator, KeyedReading, Operator};
 use crate::error::Result;
-use crate::network::aggregates::{Group, ROWS_SAVED, is_compact};
+use crate::network::aggregates::{Group, is_compact};
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Feed, Flow, Network, Relation, RuleNode};
-use crate::plan::{Aggregate, Branch, Derived, Function, Grouping, RowLayout};
+use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
 use crate::transition::{DerivedChange, Side};
-use crate::value::{Affinity, DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// A group that took this many probes and rows to compute is cached.
 const WORTH_CACHING: u64 = 12;
@@ -233,77 +234,6 @@ impl GroupBy {
         self.cache.borrow_mut().computed += 1;
         group.is_costly = net.cx.is_costly(effort);
         Ok((group, keys.is_empty() || effort >= WORTH_CACHING))
-    }
-
-    /// The order in which an aggregate holds its first rows, if it does.
-    fn order_of<'a>(&self, aggregate: &'a Aggregate) -> Option<OutputOrder<'a>> {
-        let sorting = aggregate.order.first().filter(|_| is_compact(aggregate))?;
-        Some(OutputOrder { output: self.grouping().keys.len() + aggregate.input + 1, sorting })
-    }
-
-    /// Whether it is all one to an aggregate which of the rows with this value comes first.
-    fn are_ties_alike(
-        &self,
-        aggregate: &Aggregate,
-        order: OutputOrder<'_>,
-        value: DatumRef<'_>,
-    ) -> bool {
-        let Branch { block, outputs } = &self.plan.query.branches[0];
-        aggregate.function == Function::Extreme
-            && match value {
-                Scalar::Text(_) => order.sorting.collation.is_binary(),
-                // Only a column with no affinity holds both 1 and 1.0.
-                _ => block
-                    .stored_affinity(&outputs[order.output])
-                    .is_some_and(|it| it != Affinity::Blob),
-            }
-    }
-
-    /// Reads the first rows again for each aggregate that has just lost them: through an index if one
-    /// has their order, and else with all the group's rows.
-    #[cold]
-    fn refill(&self, net: &Network, group: &mut Group, adjustment: &Adjustment) -> Result<()> {
-        let Grouping { keys, aggregates, .. } = self.grouping();
-        while let Some(index) = group.first_spent() {
-            let aggregate = &aggregates[index];
-            let mut rows = Vec::<Row>::new();
-            // Each branch gives enough by itself, as any may have all the first rows.
-            let mut counted = vec![0; self.query.joins.len()];
-            let is_read = match self.order_of(aggregate) {
-                None => false,
-                Some(order) => self.query.matches_in_order(
-                    net,
-                    &OrderedRead {
-                        group: Some((keys, &group.keys)),
-                        order,
-                        from: adjustment.first(order),
-                    },
-                    &mut |executor, number| {
-                        let row = self.input_row(executor, number)?;
-                        let term = RowLayout::column(order.output);
-                        let ties = |last: &Row| {
-                            !self.are_ties_alike(aggregate, order, last.get(term))
-                                && order.sorting.compare(last.get(term), row.get(term)).is_eq()
-                        };
-                        if counted[number] >= ROWS_SAVED && !rows.last().is_some_and(ties) {
-                            return Ok(Flow::Break(()));
-                        }
-                        counted[number] += usize::from(
-                            aggregate.function != Function::Extreme || !row.get(term - 1).is_null(),
-                        );
-                        rows.push(row);
-                        Ok(Flow::Continue(()))
-                    },
-                )?,
-            };
-            if is_read {
-                group.refill(index, aggregate, &rows);
-            }
-            if group.first_spent() == Some(index) {
-                *group = self.compute(net, group.keys.clone(), 0)?.0;
-            }
-        }
-        Ok(())
     }
 
     /// Takes an adjustment back out of a group that is as it is after the step.

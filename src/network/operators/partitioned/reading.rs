@@ -43,7 +43,10 @@ impl<P: Partition> Partitioned<P> {
                 held.partition.enlarge();
             }
             held.partition.reopen(self.plan());
-            self.read_all(net, key, held)
+            let effort = net.cx.effort();
+            self.read_all(net, key, held)?;
+            let Some(read) = self.ordered_read(&held.keys, Datum::Null) else { return Ok(()) };
+            self.query.note_unordered_read(net, &read, net.cx.effort() - effort)
         })
     }
 
@@ -60,14 +63,19 @@ impl<P: Partition> Partitioned<P> {
         Ok(())
     }
 
+    /// `None` unless a partition wants only its first rows in some order.
+    fn ordered_read<'a>(&'a self, values: &'a Row, from: Datum) -> Option<OrderedRead<'a>> {
+        let Partitioning { keys, order } = P::partitioning(self.plan());
+        let sorting = order.first().filter(|_| P::IS_PARTIAL)?;
+        let order = OutputOrder { output: keys.len(), sorting };
+        Some(OrderedRead { group: Some((keys, values)), order, from })
+    }
+
     /// Reads as many rows as a partition will hold, and says whether an index gave them.
     fn read_first(&self, net: &Network, held: &mut Held<P>, from: Datum) -> Result<bool> {
         let Held { keys: values, partition, .. } = held;
         let plan = self.plan();
-        let Partitioning { keys, order } = P::partitioning(plan);
-        let Some(sorting) = order.first().filter(|_| P::IS_PARTIAL) else { return Ok(false) };
-        let order = OutputOrder { output: keys.len(), sorting };
-        let read = OrderedRead { group: Some((keys, values)), order, from };
+        let Some(read) = self.ordered_read(values, from) else { return Ok(false) };
         self.query.matches_in_order(net, &read, &mut |executor, number| {
             let row = executor.project(&self.plan.query.branches[number], Some(number))?;
             if partition.ends_before(plan, &row) {

@@ -25,7 +25,11 @@ pub fn factor_lookups(plan: &Rule, query: &QueryNode) -> Option<Box<[Lookup]>> {
         if !ties.equal.is_empty() || !order.iter().all(|sorting| sorting.collation.has_keys()) {
             return Lookup::new(alpha, ties);
         }
-        Lookup::ordered(alpha, Expr::SortKey { terms: terms.into(), order: order.into() })
+        Lookup::ordered(
+            alpha,
+            Vec::new(),
+            Expr::SortKey { terms: terms.into(), order: order.into() },
+        )
     };
     Some(join.variables().iter().zip(selectors).map(lookup).collect())
 }
