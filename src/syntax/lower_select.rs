@@ -9,6 +9,7 @@ use super::ast::{
 };
 use super::dialect::first_index;
 use super::lexer::Place;
+use super::lexer::tokens;
 use super::lower::{Lowering, unsupported};
 use crate::error::Result;
 use crate::limits::with_stack;
@@ -204,7 +205,11 @@ impl Lowering<'_, '_> {
             }
             TableFactor::Derived { subquery, alias, .. } => {
                 let select = self.select(subquery)?;
-                let name = Name::new(format!("(subquery {})", select.at.start), select.at);
+                // State is persisted under a hash of the plan, which has this name. So it must not
+                // depend on an offset, which differs between the typed text and the stored one.
+                let earlier = tokens(&self.tokens.text[..select.at.start]);
+                let number = earlier.filter(|token| token.is("(")).count();
+                let name = Name::new(format!("(subquery {number})"), select.at);
                 (Source::Select(Box::new(select)), name, alias)
             }
             _ => return Err(unsupported("this term of a from")),

@@ -115,7 +115,8 @@ fn assert_flat(setup: &str, check: impl Fn(&Database)) {
 
 fn assert_views_flat(queries: impl Iterator<Item = &'static &'static str>) {
     for query in queries {
-        assert_flat(&format!("create materialized view m as {query}"), |db| {
+        // The stored text is another, and must lead to the same state in the file.
+        assert_flat(&format!("create  or replace materialized view m as {query}"), |db| {
             let [mut kept, mut given] = ["select * from m", query].map(|query| rows(db, query));
             kept.sort();
             given.sort();
