@@ -443,6 +443,18 @@ fn state_past_the_budget_moves_to_the_file_and_refuses_nothing() {
     }
 }
 
+/// Given any `exclude`, even `no others`, SQLite reads the whole frame for each row.
+#[test]
+fn a_frame_is_given_to_sqlite_with_no_exclusion_that_it_did_not_have() {
+    let frame = "order by \"w\".\"id\" rows between current row and unbounded following";
+    let db = database(&format!(
+        "create table t(id); create table log(x);
+        define rule r on append t then insert into log select sum(w.id) over ({frame}) from t w"
+    ));
+    let explained = rows(&db, "explain rule r").concat();
+    assert!(explained.contains(&format!("({frame})")), "{explained}");
+}
+
 #[test]
 fn a_long_window_is_given_a_few_rows_at_a_time() {
     let query = "select id, sum(v) over w as s, min(v) over w as low, dense_rank() over w as r, lead(v, 2) over (order by k, id) as next
