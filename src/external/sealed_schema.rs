@@ -52,7 +52,9 @@ impl Intact {
 
 impl SchemaSummary {
     pub fn read(sqlite: &Sqlite, version: i64, digest: u64) -> Result<Self> {
-        let select = "select name, tbl_name, sql, rowid, rootpage, type from main.sqlite_schema where sql is not null and name not glob 'sqlite_*'";
+        // Of SQLite's own tables, only the first `analyze` makes one with no other to show for it.
+        let select = "select name, tbl_name, sql, rowid, rootpage, type from main.sqlite_schema \
+            where sql is not null and (name not glob 'sqlite_*' or name = 'sqlite_stat1')";
         let objects = sqlite.rows(select, &[], |row| {
             let (name, kind) = (row.column(0).to_text(), row.column(5).to_text());
             let object = Object {

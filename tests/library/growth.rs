@@ -48,6 +48,10 @@ const QUERIES: &[&str] = &[
     "select id from t a where not exists
      (select 1 from t b where b.k = a.k and (b.v > a.v or b.v = a.v and b.id < a.id))",
     "select a.id from t a left join t b on b.k = a.k and b.v > a.v where b.id is null",
+    "select id, (select min(v) from t b where b.k = a.k and b.v > a.v) as next from t a",
+    "select id, (select s from t where t.v <= u.x order by t.v desc, s limit 1) as as_of from u",
+    "select id from t a where exists (select 1 from t b where b.k = a.k and b.id != a.id)",
+    "select id from t where (v, s) not in (select x, s from u)",
     "select distinct k from t",
     "select v from t union select x from u",
     "select v from t except select x from u",

@@ -78,7 +78,7 @@ impl Generator {
         let inner = self.query(depth - 1);
         let other_depth = self.rng.u32(..depth.min(2));
         let other = self.query(other_depth);
-        match self.rng.u8(0..23) {
+        match self.rng.u8(0..24) {
             0 | 1 => self.compound(&inner, &other),
             2..=4 => self.join(&inner, &other),
             5 | 6 => self.top(&inner),
@@ -89,6 +89,7 @@ impl Generator {
             15..=17 => self.correlated(&inner, &other),
             18 | 19 => self.threshold(&inner),
             20 => self.ordered_join(&inner),
+            21 => self.nearest(&inner),
             _ => self.fallback(&inner, &other),
         }
     }
@@ -243,6 +244,24 @@ impl Generator {
                 "select x, y from (select {key} x, m.v y, row_number() over (partition by {key} order by m.v {direction}) n {from}) where n = 1"
             ),
         }
+    }
+
+    /// Subqueries that an inequality ties to the outer row.
+    pub fn nearest(&mut self, inner: &str) -> String {
+        let table = self.pick(&["a o", "b o", "many o", "many o join a on a.id = o.id % 9"]);
+        let key = self.pick(&["true", "o.k = t.x", "t.x is o.k", "o.id % 3 > 0"]);
+        let bound =
+            self.pick(&["o.v < t.y", "o.v <= t.y", "t.y < o.v", "o.v >= t.y * 9", "o.v != t.y"]);
+        let rows = format!("from {table} where {key} and {bound}");
+        let value = match self.rng.u8(..5) {
+            0 => format!("exists (select 1 {rows})"),
+            1 | 2 => format!("(select {}(o.v) {rows})", self.pick(&["min", "max"])),
+            _ => format!(
+                "(select o.id {rows} order by o.v {}, o.k desc, o.id limit 1)",
+                self.direction()
+            ),
+        };
+        format!("select t.y x, {value} y from ({inner}) t")
     }
 
     /// Rows that are compared with one value of a subquery.

@@ -174,6 +174,16 @@ fn so_are_the_first_rows_of_joins() {
     }
 }
 
+#[test]
+fn so_are_the_nearest_rows_on_one_side() {
+    for seed in seeds::chosen(60) {
+        try_seed(seed, |generator| {
+            let inner = generator.query(0);
+            generator.nearest(&inner)
+        });
+    }
+}
+
 /// The rows and the value are of one table, so that a write moves both.
 #[test]
 fn so_are_rows_that_are_compared_with_a_moving_value() {

@@ -4,10 +4,11 @@
 //! `select dno, sum(sal) from emp group by dno`, which can be adjusted as rows come and go.
 //!
 //! An `exists` may have one inequality too. Some `b.at > a.at` just if `max(b.at) > a.at`.
-//! If that has a tie-break, it is put to the first row in its order.
+//! If that has a tie-break, it is put to the first row in its order. A `!=` is `<` or `>`.
 
 use std::sync::Arc;
 
+use super::nearest::nearest_rows;
 use super::scope::Binder;
 use crate::expr::{Comparison, Expr, OrderTerm, Slot, Slots};
 use crate::plan::{
@@ -26,35 +27,42 @@ struct Correlation {
 
 /// What a subquery works out, and the test on that which says whether it has any row.
 struct Existence {
+    /// Only equalities tie it to the outside.
+    branch: Branch,
     aggregates: Vec<Aggregate>,
     test: Expr,
 }
 
 impl Binder<'_> {
     /// As [`Self::add_subquery`], for one that is asked whether it has any row. Gives that test.
-    pub fn add_exists(
-        &mut self,
-        slot: Slot,
-        mut branches: Vec<Branch>,
-        volatile_calls: usize,
-    ) -> Expr {
+    pub fn add_exists(&mut self, slot: Slot, branches: Vec<Branch>, volatile_calls: usize) -> Expr {
         // Events are few, and each is quickly answered by the first row that an index finds.
         let mut bindings = self.scopes.iter().flat_map(|scope| &scope.bindings);
-        let by_extreme = match &mut *branches {
-            [only] if bindings.all(|binding| binding.event.is_none()) => by_extreme(slot, only),
+        let only = match &*branches {
+            [only] if bindings.all(|binding| binding.event.is_none()) => Some(only),
             _ => None,
         };
-        let stands_for_exists = by_extreme.is_some();
-        let Existence { aggregates, test } = by_extreme.unwrap_or_else(|| Existence {
-            aggregates: vec![Aggregate::simple(Function::Exists)],
-            test: Expr::Subquery { slot, position: 0 },
-        });
+        if let Some(found) = only.and_then(|only| by_extreme(slot, only)) {
+            return self.add_existence(slot, found, volatile_calls);
+        } else if let Some([below, above]) = only.and_then(|only| by_both_extremes(slot, only)) {
+            let below = self.add_existence(slot, below, volatile_calls);
+            return Expr::Or(
+                [below, self.add_existence(slot.plus(1), above, volatile_calls)].into(),
+            );
+        }
+        let aggregates = vec![Aggregate::simple(Function::Exists)];
         if self.add_subquery(slot, branches, aggregates, volatile_calls) {
             self.next_slot = slot.plus(1);
         }
+        Expr::Subquery { slot, position: 0 }
+    }
+
+    fn add_existence(&mut self, slot: Slot, found: Existence, volatile_calls: usize) -> Expr {
+        self.add_subquery(slot, vec![found.branch], found.aggregates, volatile_calls);
+        self.next_slot = slot.plus(1);
         let added = self.scope().parts.subqueries.last_mut().expect("it has just been added");
-        added.stands_for_exists = stands_for_exists;
-        test
+        added.stands_for_exists = true;
+        found.test
     }
 
     /// Adds a subquery to the open scope, and says whether it is decorrelated. Every slot below its own
@@ -77,6 +85,13 @@ impl Binder<'_> {
         let Some(correlations) = correlations
             .filter(|correlations| correlations.iter().all(|other| alike(other, &correlations[0])))
         else {
+            let narrowed = match &*branches {
+                [only] if self.findings.volatile_calls == volatile_calls => {
+                    nearest_rows(only, &aggregates, outside)
+                }
+                _ => None,
+            };
+            let branches = narrowed.map_or(branches, |only| vec![only]);
             let reach = |Branch { block, outputs }: &Branch| -> Slots {
                 let nested = block.subqueries.iter().map(|subquery| subquery.needs);
                 block.conjuncts.iter().chain(outputs).map(Expr::slots).chain(nested).collect()
@@ -140,8 +155,27 @@ struct Inequality {
     order: Vec<Sorting>,
 }
 
+/// For a branch with one `!=`: whether a row is below the outer value, and then whether one is above.
+fn by_both_extremes(slot: Slot, branch: &Branch) -> Option<[Existence; 2]> {
+    let is_tie = |test: &Expr| {
+        matches!(test, Expr::Compare(Comparator::NotEqual, ..))
+            && test.slots().meets(Slots::below(slot))
+    };
+    let place = branch.block.conjuncts.iter().position(is_tie)?;
+    let with = |slot, instead| {
+        let mut branch = branch.clone();
+        if let Expr::Compare(comparator, ..) =
+            &mut Arc::make_mut(&mut branch.block).conjuncts[place]
+        {
+            *comparator = instead;
+        }
+        by_extreme(slot, &branch)
+    };
+    Some([with(slot, Comparator::Less)?, with(slot.plus(1), Comparator::Greater)?])
+}
+
 /// Takes out the one inequality that ties a branch to the outside, if the rest are equalities.
-fn by_extreme(slot: Slot, branch: &mut Branch) -> Option<Existence> {
+fn by_extreme(slot: Slot, branch: &Branch) -> Option<Existence> {
     let (outside, block) = (Slots::below(slot), &branch.block);
     let mut tables = block.variables.iter().flat_map(|variable| variable.source.tables());
     if !block.timers.is_empty() || tables.any(|table| table.event.is_some()) {
@@ -168,7 +202,6 @@ fn by_extreme(slot: Slot, branch: &mut Branch) -> Option<Existence> {
     let outputs = columns.iter().flat_map(|value| [value].into_iter().chain(&columns));
     let rest = Branch { block: Arc::new(rest), outputs: outputs.cloned().collect() };
     correlations(&rest, outside)?;
-    *branch = rest;
     test.visit_mut(&mut |part| {
         if let Some(position) = columns.iter().position(|column| column == part) {
             *part = Expr::Subquery { slot, position };
@@ -181,7 +214,7 @@ fn by_extreme(slot: Slot, branch: &mut Branch) -> Option<Existence> {
         ..Aggregate::simple(function.clone())
     };
     let aggregates = (0..columns.len()).map(aggregate).collect();
-    Some(Existence { aggregates, test: Expr::Is(true, Box::new(test)) })
+    Some(Existence { branch: rest, aggregates, test: Expr::Is(true, Box::new(test)) })
 }
 
 /// The equalities that tie a branch to the `outside`, or `None` if anything else does.

@@ -38,6 +38,7 @@ mod joined_deadline;
 mod late;
 mod lateral;
 mod monotone;
+mod nearest;
 mod order;
 pub mod projection;
 pub mod recursion;

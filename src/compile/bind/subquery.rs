@@ -148,10 +148,19 @@ impl Binder<'_> {
                     any(Unknown::MayBeFalse, &|_, values| is_null(&values[0]))?,
                     any(Unknown::MayBeFalse, &|_, _| is_null(subject))?,
                 ])),
-                _ => any(Unknown::MayBeFalse, &|binder, values| {
-                    let not_false = |test| Expr::Is(false, Box::new(test)).negated();
-                    equalities(binder, values).into_iter().map(not_false).collect()
-                })?,
+                // Each side's rows with a NULL are few, and only they can leave the answer open.
+                _ => {
+                    let mut with_null = |is_inner: bool| {
+                        any(Unknown::MayBeFalse, &|binder, values| {
+                            let side = if is_inner { &values } else { &subjects };
+                            let has_null = Expr::Or(side.iter().flat_map(is_null).collect());
+                            let not_false = |test| Expr::Is(false, Box::new(test)).negated();
+                            let rest = equalities(binder, values).into_iter().map(not_false);
+                            [has_null].into_iter().chain(rest).collect()
+                        })
+                    };
+                    Expr::Or(Box::new([with_null(true)?, with_null(false)?]))
+                }
             };
             Ok(Expr::Or(Box::new([found, Expr::only_if(undecided.negated(), Expr::truth(false))])))
         })

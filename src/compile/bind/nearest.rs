@@ -1,0 +1,164 @@
+//! Narrows a subquery that wants the nearest row on one side of an outer value: the next, the previous,
+//! or the one "as of" a time.
+//!
+//! In `(select rate from r where r.at <= b.at order by r.at desc limit 1)`, a row of `r` can be the answer
+//! only for the times from its own up to its successor's. A window gives each row that other end. An outer
+//! row then finds its answer as an overlap, and a new rate reaches only the outer rows in its interval.
+
+use std::sync::Arc;
+
+use crate::expr::{Comparison, Expr, Slots};
+use crate::plan::{
+    Aggregate, Block, Branch, Derived, Function, GroupKey, Operator, Partitioning, Presence, Query,
+    RowLayout, Source, Variable, Window, WindowFunction,
+};
+use crate::syntax::ast::Comparator;
+use crate::value::{Affinity, Bytes, Datum};
+
+/// A comparison of an inner column with an outer value.
+struct Tie {
+    inner: Expr,
+    comparator: Comparator,
+    how: Comparison,
+    outer: Expr,
+}
+
+impl Tie {
+    fn of(block: &Block, test: &Expr, outside: Slots) -> Option<Self> {
+        let Expr::Compare(comparator, how, pair) = test else { return None };
+        let [left, right] = &**pair;
+        let (inner, comparator, outer) = match left.slots().meets(outside) {
+            true => (right, comparator.mirrored(), left),
+            false => (left, *comparator, right),
+        };
+        let is_tie = !inner.slots().meets(outside)
+            && outer.slots().within(outside)
+            && block.is_compared_as_stored(inner, how)
+            && how.collation.has_keys();
+        is_tie.then(|| Self {
+            inner: inner.clone(),
+            comparator,
+            how: how.clone(),
+            outer: outer.clone(),
+        })
+    }
+
+    fn is_equality(&self) -> bool {
+        matches!(self.comparator, Comparator::Equal | Comparator::Is)
+    }
+
+    fn test(&self, comparator: Comparator, column: Expr) -> Expr {
+        Expr::compare(comparator, self.how.clone(), column, self.outer.clone())
+    }
+
+    /// A value that no outer one is beyond: above all if it is `high`, and otherwise below all.
+    fn far_end(&self, high: bool) -> Datum {
+        match self.how.affinity {
+            _ if high => Datum::Blob(Bytes::new(&[u8::MAX; 32])),
+            Affinity::Text => Datum::text(""),
+            _ => Datum::Real(f64::NEG_INFINITY),
+        }
+    }
+}
+
+/// The terms of the one order in which each of the aggregates takes the first row.
+fn common_order<'a>(outputs: &'a [Expr], aggregates: &[Aggregate]) -> Option<&'a [Expr]> {
+    let terms_of = |it: &Aggregate| &outputs[it.input + 1..][..it.order.len()];
+    let takes_first = |it: &Aggregate| match it.function {
+        // With a filter it would pass over rows.
+        Function::Extreme => outputs[it.input] == outputs[it.input + 1],
+        ref function => *function == Function::First,
+    };
+    let first = aggregates.first().filter(|_| aggregates.iter().all(takes_first))?;
+    let is_alike = |it: &Aggregate| it.order == first.order && terms_of(it) == terms_of(first);
+    (aggregates.iter().all(is_alike) && first.order.iter().all(|it| it.collation.has_keys()))
+        .then(|| terms_of(first))
+}
+
+/// A branch that gives the aggregates the same values, from only the rows that may be first.
+pub fn nearest_rows(branch: &Branch, aggregates: &[Aggregate], outside: Slots) -> Option<Branch> {
+    let Branch { block, outputs } = branch;
+    let terms = common_order(outputs, aggregates)?;
+    let mut tables = block.variables.iter().flat_map(|variable| variable.source.tables());
+    if outputs.iter().any(|output| output.slots().meets(outside))
+        || block.subqueries.iter().any(|subquery| subquery.needs.meets(outside))
+        || !block.timers.is_empty()
+        || tables.any(|table| table.event.is_some())
+    {
+        return None;
+    }
+    let mut rows = Block::clone(block);
+    let tied = rows.conjuncts.extract_if(.., |test| test.slots().meets(outside));
+    let mut ties: Vec<_> =
+        tied.map(|test| Tie::of(block, &test, outside)).collect::<Option<_>>()?;
+    let bound = ties.remove(ties.iter().position(|tie| !tie.is_equality())?);
+    let order = &aggregates[0].order;
+    // The rows that come before the answer in the order fail the bound.
+    let (is_below, beyond) = match bound.comparator {
+        Comparator::Less | Comparator::LessOrEqual => (true, Comparator::GreaterOrEqual),
+        Comparator::Greater | Comparator::GreaterOrEqual => (false, Comparator::LessOrEqual),
+        _ => return None,
+    };
+    if !ties.iter().all(Tie::is_equality)
+        || *terms.first()? != bound.inner
+        || (order[0].descending, &order[0].collation) != (is_below, &bound.how.collation)
+    {
+        return None;
+    }
+    let is_known =
+        Expr::compare(Comparator::IsNot, bound.how.clone(), bound.inner.clone(), Expr::NULL);
+    rows.conjuncts.push(is_known);
+
+    let keys = ties.iter().map(|tie| tie.inner.clone());
+    let columns =
+        keys.clone().chain([bound.inner.clone(), Expr::Constant(bound.far_end(is_below))]);
+    let columns: Vec<_> = columns.chain(outputs.iter().cloned()).collect();
+    let key = |tie: &Tie| GroupKey {
+        comparison: Comparison { affinity: Affinity::Blob, ..tie.how.clone() },
+        null_safe: true,
+    };
+    let partitioning = Partitioning { keys: ties.iter().map(key).collect(), order: order.clone() };
+    let value = partitioning.first_column() + ties.len();
+    let neighbour = WindowFunction::Neighbour { value, distance: -1, otherwise: Some(value + 1) };
+    let Variable { slot, name, .. } = block.variables.first()?;
+    let column = |index| Expr::Column { slot: *slot, position: RowLayout::column(index) };
+
+    let equalities =
+        ties.iter().enumerate().map(|(index, tie)| tie.test(tie.comparator, column(index)));
+    let ends = [
+        bound.test(bound.comparator, column(ties.len())),
+        bound.test(beyond, column(columns.len())),
+    ];
+    let conjuncts = equalities.chain(ends).collect();
+    let own_outputs = (ties.len() + 2..columns.len()).map(column).collect();
+    let names = (1..=ties.len()).map(|number| format!("key{number}"));
+    let values = (1..=outputs.len()).map(|number| format!("value{number}"));
+    let intervals = Derived {
+        label: format!("intervals of {name}"),
+        columns: names
+            .chain(["bound", "far_end"].map(String::from))
+            .chain(values)
+            .chain(["neighbour".to_owned()])
+            .collect(),
+        query: Query {
+            branches: vec![Branch {
+                block: Arc::new(rows),
+                outputs: keys.chain(terms.iter().cloned()).chain(columns).collect(),
+            }],
+            facts: None,
+        },
+        operator: Operator::Window(Window { partitioning, functions: vec![neighbour] }),
+        volatile: false,
+    };
+    let variable = Variable {
+        slot: *slot,
+        name: name.clone(),
+        source: Source::Derived(Arc::new(intervals)),
+        selection: Arc::default(),
+        presence: Presence::Required,
+        event: None,
+        reads_rowid: false,
+    };
+    let block = Block { variables: vec![variable], conjuncts, ..Block::default() };
+    Some(Branch { block: Arc::new(block), outputs: own_outputs })
+}
