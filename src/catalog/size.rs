@@ -15,11 +15,17 @@ pub fn analyzed_rows(sqlite: &Sqlite, table: &Table) -> Option<i64> {
     sqlite.value(select, &[DatumRef::str(&table.name)]).ok()?.as_integer()
 }
 
-/// [`analyzed_rows`], or else the span of the rowids, as far as the file has room for it.
+/// [`analyzed_rows`], or else [`room_for_rows`]. The table may have grown since it was analysed, and its
+/// rowids may have gaps, so neither is trusted far against the other.
 pub fn guess_rows(sqlite: &Sqlite, table: &Table) -> Option<f64> {
-    if let Some(rows) = analyzed_rows(sqlite, table) {
-        return Some(rows as f64);
-    }
+    const MOST_GAPS: f64 = 16.0;
+    let room = room_for_rows(sqlite, table);
+    let analyzed = analyzed_rows(sqlite, table).map(|rows| rows as f64);
+    analyzed.map(|rows| rows.max(room.unwrap_or(0.0) / MOST_GAPS)).or(room)
+}
+
+/// The span of the rowids, as far as the file has room for it.
+fn room_for_rows(sqlite: &Sqlite, table: &Table) -> Option<f64> {
     let span = rowid_span(sqlite, table).ok()??;
     /// As many rows as a usual page can hold.
     const ROWS_IN_A_PAGE: f64 = 400.0;

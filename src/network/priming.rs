@@ -1,5 +1,6 @@
-//! Puts in the file the state that a new rule's plans will ask for, so that no ordinary write pays for
-//! reading a large table. Whatever is left out here is worked out when it is first needed.
+//! Puts in the file the state that a rule's plans will ask for, so that no ordinary write pays for
+//! reading a large table. That is done when the rule is compiled for a new schema, and when a table has
+//! doubled. Whatever is left out here is worked out when it is first needed.
 
 use hashbrown::HashSet;
 
@@ -67,6 +68,7 @@ impl Primer<'_> {
         if selector.constraints().next().is_some()
             && lookup.needs_own_index()
             && access.persisted(self.net, alpha)?.is_none()
+            && !access.place_in_file(alpha).is_some_and(|it| it.is_given_up())
             && self.is_large(&alpha.relation)
         {
             access.persist(self.net, alpha)?;

@@ -287,9 +287,7 @@ impl Rules {
             }
         }
         self.add_indexes(&nodes)?;
-        if self.engine.cx.is_shared {
-            self.unprimed.borrow_mut().extend(nodes.iter().map(Rc::downgrade));
-        }
+        self.prime_later(&nodes);
         self.start(&nodes, existing == Existing::Fire && !nodes[0].plan.not_valid);
         let mut book = self.book.borrow_mut();
         let stored = &mut book.entry(id).stored;

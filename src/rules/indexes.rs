@@ -51,8 +51,24 @@ impl Rules {
         Ok(lifted)
     }
 
-    /// Before a commit: has the rules that are new put their state in the file.
-    pub fn prime_new_rules(&self) -> Result<()> {
+    /// Has these rules put their state in the file before the commit.
+    pub(super) fn prime_later(&self, nodes: &[Rc<RuleNode>]) {
+        if self.engine.cx.is_shared {
+            self.unprimed.borrow_mut().extend(nodes.iter().map(Rc::downgrade));
+        }
+    }
+
+    /// The same for the rules of some tables, whose state may be gone or newly worth keeping.
+    pub fn prime_rules_of(&self, tables: &[TableId]) {
+        let book = self.book.borrow();
+        for id in tables.iter().flat_map(|table| book.mentioning(*table)) {
+            self.prime_later(book.entries[&id].nodes());
+        }
+    }
+
+    /// Before a commit. A write that is refused takes back the state that it has worked out, so state
+    /// must not wait for the first write that needs it.
+    pub fn prime(&self) -> Result<()> {
         for node in self.unprimed.take().iter().filter_map(Weak::upgrade) {
             self.engine.cycle.network(node.plan.deferred).prime(&node)?;
         }

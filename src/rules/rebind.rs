@@ -167,6 +167,7 @@ impl Rules {
         self.refresh_binding(&stored, &nodes)?;
         if self.has_bindings.get() {
             self.add_indexes(&nodes)?;
+            self.prime_later(&nodes);
         }
         if was.is_some() {
             self.renumber_histories(&nodes)?;

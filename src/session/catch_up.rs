@@ -67,6 +67,7 @@ impl Session {
         self.install_all()?;
         if !external.is_sealed {
             self.rules.adopt_schema()?;
+            self.rules.prime_rules_of(&self.engine.capture().watched_tables());
             self.report_what_is_unguarded()?;
         }
         // A rule that is broken here may have persisted state, and work on another connection.

@@ -415,6 +415,44 @@ fn a_vacuum_or_an_unrelated_change_to_the_schema_has_no_view_compared() {
     assert_eq!(rows(&file.open(), "select * from m"), ["1 5"]);
 }
 
+/// A refused write takes back whatever it has put in the file.
+#[test]
+fn no_refused_write_is_left_to_work_out_state() {
+    let tables = "create table u(id integer primary key, mail text); create table doc(id text primary key, mail text);";
+    let rule = "create assertion owned check (not exists (select 1 from doc
+        where not exists (select 1 from u where lower(u.mail) = lower(doc.mail))));";
+    let load =
+        "{rows} insert into u select i, 'u' || i from n; insert into doc select id, mail from u;";
+    for steps in [
+        [rule, load, ""],
+        [load, rule, "alter table doc add column note"],
+        [load, rule, "analyze"],
+        [load, rule, "vacuum; insert into u values (null, 'new')"],
+    ] {
+        let file = File::new(&sized(&[tables, &steps.concat()].concat(), SIZES[1]));
+        let db = file.open();
+        refusal(&db, "delete from u where id = 5", &["owned"]);
+        assert!(db.work().rows_visited < 100, "{:?} after {steps:?}", db.work());
+    }
+}
+
+#[test]
+fn statistics_from_when_the_tables_were_small_mislead_one_write_at_most() {
+    let file = File::new(&sized(
+        "set clock manual at 0; create table o(id integer primary key, cap int);
+        create table u(id integer primary key, org int); create table s(id integer primary key, u int, x int);
+        define rule due if s.u = u.id and u.org = o.id and s.x + o.cap <= clock() then delete s;
+        insert into o values (0, 9); insert into u values (0, 0); insert into s values (0, 0, 1); analyze;
+        {rows} insert into o select i, 9 from n where i <= {n} / 60;
+        {rows} insert into u select i, 1 + i / 60 from n; insert into s select id, id, 1 from u where id",
+        4 * SIZES[1],
+    ));
+    // SQLite scans for the first, which so puts indexes of our own in the file.
+    file.open().execute_batch("update o set cap = 10 where id = 6").unwrap();
+    let reads = cost_of(&file.open(), "update o set cap = 10 where id = 7").reads;
+    assert!(reads < SIZES[1], "{reads} reads");
+}
+
 #[test]
 fn a_vacuum_has_a_view_of_rowids_compared() {
     let file = File::new(

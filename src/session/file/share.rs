@@ -116,7 +116,11 @@ impl FileState {
             rules.fit_triggers(state.guard, self.is_shared())?;
             self.reseal()?;
             self.versions.borrow_mut().read(store, schema)?;
-            rules.prime_new_rules()?;
+        }
+        let doubled = cx.capture.take_doubled();
+        if self.may_need_triggers.get() || !doubled.is_empty() {
+            rules.prime_rules_of(&doubled);
+            rules.prime()?;
         }
         self.versions.borrow_mut().write(store, &changed)
     }

@@ -80,6 +80,8 @@ pub struct Capture {
     written: RefCell<Vec<Rc<Watch>>>,
     /// The watched tables that the transaction has changed, whether or not that was undone.
     changed: RefCell<Vec<Rc<Watch>>>,
+    /// Those that have been given a rowid which is a large power of two.
+    doubled: RefCell<Vec<TableId>>,
     /// Whether a rule that is not compiled yet may watch any table that is not installed.
     has_uninstalled: Cell<bool>,
     /// The changes in order, where that is wanted.
@@ -224,6 +226,17 @@ impl Capture {
             &mut self.tables.borrow_mut().entry(key(table)).or_default().is_installed,
             true,
         )
+    }
+
+    /// The tables whose changes are wanted.
+    pub fn watched_tables(&self) -> Vec<TableId> {
+        self.tables.borrow().values().filter_map(|it| Some(it.wanted()?.table.id)).collect()
+    }
+
+    /// The watched tables that may have doubled in size since this was last asked, and are not small.
+    #[inline]
+    pub fn take_doubled(&self) -> Vec<TableId> {
+        self.doubled.take()
     }
 
     /// The watched tables that the transaction may have changed, each once.

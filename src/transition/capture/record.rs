@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{Capture, Entry, Watch, Writer, lower_case};
 use crate::catalog::is_catalog_table;
 use crate::error::Result;
+use crate::limits::COSTLY_EFFORT;
 use crate::sqlite::{Observer, Operation, RowChange, Version};
 use crate::transition::pack::{Packer, Unread};
 use crate::transition::{Barrier, Change, Inserts, KeyChange, Logged, SequencedChange};
@@ -73,6 +74,9 @@ impl Capture {
         }
         let Some(watch) = entry.wanted() else { return Ok(()) };
         self.count_change(watch);
+        if operation == Operation::Insert && (change.new_rowid as u64).is_power_of_two() {
+            self.note_doubled(watch, change.new_rowid);
+        }
         let unread = self.unread_kept(watch, operation);
         let packer = Packer {
             table: &watch.table,
@@ -86,6 +90,14 @@ impl Capture {
         let new =
             if operation == Operation::Delete { None } else { Some(packer.pack(Version::New)?) };
         self.keep(watch, self.statement.get(), old, new)
+    }
+
+    #[cold]
+    fn note_doubled(&self, watch: &Watch, rowid: i64) {
+        let mut doubled = self.doubled.borrow_mut();
+        if rowid > COSTLY_EFFORT as i64 && !doubled.contains(&watch.table.id) {
+            doubled.push(watch.table.id);
+        }
     }
 
     /// Records a change that another program has made. A transition must be open.
