@@ -225,6 +225,16 @@ impl Block {
         Some(variable.source.table()?.affinity_at(position))
     }
 
+    /// Whether a value is such a column, which has a unique index to itself.
+    pub fn is_unique(&self, value: &Expr) -> bool {
+        let Expr::Column { slot, position } = *value else { return false };
+        let tables =
+            self.variables.iter().filter(|it| it.slot == slot).filter_map(|it| it.source.table());
+        tables.flat_map(|table| &table.indexes).any(|index| {
+            index.unique && matches!(&*index.columns, [only] if only.position == position)
+        })
+    }
+
     /// Whether a value is such a column, which a comparison never converts.
     pub fn is_compared_as_stored(&self, value: &Expr, how: &Comparison) -> bool {
         self.stored_affinity(value).is_some_and(|it| [Affinity::Blob, it].contains(&how.affinity))

@@ -251,7 +251,7 @@ impl Generator {
         let table = self.pick(&["a o", "b o", "many o", "many o join a on a.id = o.id % 9"]);
         let key = self.pick(&["true", "o.k = t.x", "t.x is o.k", "o.id % 3 > 0"]);
         let bound =
-            self.pick(&["o.v < t.y", "o.v <= t.y", "t.y < o.v", "o.v >= t.y * 9", "o.v != t.y"]);
+            self.pick(&["o.v < t.y", "o.v <= t.y", "t.y < o.v", "o.v >= t.y * 9", "o.id != t.y"]);
         let rows = format!("from {table} where {key} and {bound}");
         let value = match self.rng.u8(..5) {
             0 => format!("exists (select 1 {rows})"),

@@ -4,7 +4,7 @@
 //! `select dno, sum(sal) from emp group by dno`, which can be adjusted as rows come and go.
 //!
 //! An `exists` may have one inequality too. Some `b.at > a.at` just if `max(b.at) > a.at`.
-//! If that has a tie-break, it is put to the first row in its order. A `!=` is `<` or `>`.
+//! If that has a tie-break, it is put to the first row in its order. A `!=` on a key is `<` or `>`.
 
 use std::sync::Arc;
 
@@ -155,11 +155,13 @@ struct Inequality {
     order: Vec<Sorting>,
 }
 
-/// For a branch with one `!=`: whether a row is below the outer value, and then whether one is above.
+/// For a branch that asks for another row than the outer one, by `!=` on a unique column: whether a row
+/// is below the outer value, and then whether one is above. Any other column would need an index of its
+/// own, which small groups do not repay.
 fn by_both_extremes(slot: Slot, branch: &Branch) -> Option<[Existence; 2]> {
     let is_tie = |test: &Expr| {
-        matches!(test, Expr::Compare(Comparator::NotEqual, ..))
-            && test.slots().meets(Slots::below(slot))
+        let Expr::Compare(Comparator::NotEqual, _, pair) = test else { return false };
+        test.slots().meets(Slots::below(slot)) && pair.iter().any(|it| branch.block.is_unique(it))
     };
     let place = branch.block.conjuncts.iter().position(is_tie)?;
     let with = |slot, instead| {
