@@ -1,7 +1,7 @@
 //! Derived relations, and the layout of their rows.
 
 use super::{Aggregate, Query, Rerun, RerunResult, Top, Window};
-use crate::expr::Comparison;
+use crate::expr::{Comparison, Expr, Slot};
 use crate::sqlite::RuleSql;
 use crate::value::Sorting;
 
@@ -79,6 +79,11 @@ impl RowLayout {
     #[inline]
     pub fn column(index: usize) -> usize {
         1 + index
+    }
+
+    /// That column of a block's first variable.
+    pub fn read_column(index: usize) -> Expr {
+        Expr::Column { slot: Slot::FIRST, position: Self::column(index) }
     }
 
     /// The column at a position, unless that is the identity's.

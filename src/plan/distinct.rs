@@ -59,13 +59,12 @@ impl Derived {
                 branches.push(Branch { block: Arc::clone(block), outputs });
             }
         }
-        let column = |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
         for (aggregate, own) in
             aggregates.iter().zip(&own).filter(|(it, _)| counts_distinct_values(it))
         {
-            let mut outputs: Vec<_> = (0..keys.len()).map(column).collect();
+            let mut outputs: Vec<_> = (0..keys.len()).map(RowLayout::read_column).collect();
             outputs.resize(keys.len() + width, Expr::NULL);
-            outputs[keys.len() + own.input] = column(keys.len());
+            outputs[keys.len() + own.input] = RowLayout::read_column(keys.len());
             branches.push(Branch { block: Arc::new(self.over_values(keys, aggregate)?), outputs });
         }
         Some(Self {

@@ -32,13 +32,12 @@ impl Late {
         let mut subqueries = movable(branch, first);
         let slots: Slots = subqueries.iter().map(|it| Slots::of(it.slot)).collect();
         let new_slot = |number: usize| Slot::FIRST.plus(1 + number);
-        let column = |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
         let width = branch.outputs.len() - first;
         let (mut outputs, mut read) = (Vec::new(), Vec::new());
         let mut can_move = !subqueries.is_empty() && branch.block.timers.is_empty();
         for (index, own) in branch.outputs[first..].iter_mut().enumerate() {
             if !own.slots().meets(slots) {
-                outputs.push(column(index));
+                outputs.push(RowLayout::read_column(index));
                 continue;
             }
             can_move &= !own.slots().meets(Slots::CLOCK | Slots::VOLATILE);
@@ -50,7 +49,7 @@ impl Late {
                         *slot = new_slot(number);
                     }
                     Expr::Column { .. } | Expr::Subquery { .. } => {
-                        let place = column(width + read.len());
+                        let place = RowLayout::read_column(width + read.len());
                         read.push(std::mem::replace(part, place));
                     }
                     Expr::Time { .. } => can_move = false,

@@ -51,7 +51,7 @@ impl Tie {
         Expr::compare(comparator, self.how.clone(), column, self.outer.clone())
     }
 
-    /// A value that no outer one is beyond: above all if it is `high`, and otherwise below all.
+    /// A value below all, or if it is `high`, above all but a longer blob that starts with it.
     fn far_end(&self, high: bool) -> Datum {
         match self.how.affinity {
             _ if high => Datum::Blob(Bytes::new(&[u8::MAX; 32])),

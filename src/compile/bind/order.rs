@@ -181,14 +181,12 @@ impl Binder<'_> {
                 Extent::Candidates => (Ranking::Rank, 0),
             };
             let top = Top { partitioning, measure, skipped, last, rankings: Vec::new() };
-            let column =
-                |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
             // Filters are made from the plan with open parameters, and must find all below the limit.
             let is_bound = matches!(self.parameters, Parameters::Bound(_));
             let late = is_bound.then(|| rows.take_late(order.len())).flatten();
             let Late { subqueries, outputs } = late.unwrap_or_else(|| Late {
                 subqueries: Vec::new(),
-                outputs: (0..count).map(column).collect(),
+                outputs: (0..count).map(RowLayout::read_column).collect(),
             });
             let top = rows.into_relation(name, Operator::Top(top));
             let parts = Parts { subqueries, ..Parts::default() };

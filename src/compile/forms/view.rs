@@ -7,7 +7,7 @@ use crate::compile::bind::scope::{Binder, Parts};
 use crate::compile::rule::{Compiled, Purpose};
 use crate::compile::table_writes::{Contents, table_writes};
 use crate::error::{Error, Result};
-use crate::expr::{Expr, Slot};
+use crate::expr::Expr;
 use crate::plan::{Action, Block, Branch, Operator, Query, RowLayout, Rule};
 use crate::syntax::ast::{ExprKind, RuleForm, TableName, View};
 use crate::value::Affinity;
@@ -55,9 +55,7 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
     let mut query = match relation.source.derived() {
         Some(derived) if derived.operator == Operator::Project => derived.query.clone(),
         _ => {
-            let column =
-                |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
-            let outputs = (0..relation.column_names().len()).map(column).collect();
+            let outputs = (0..relation.column_names().len()).map(RowLayout::read_column).collect();
             let branches = vec![binder.over(relation.clone(), name, Parts::default(), outputs)];
             Query { branches, facts: None }
         }

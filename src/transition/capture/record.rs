@@ -4,7 +4,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::{Capture, Entry, Watch, Writer, lower_case};
-use crate::catalog::is_catalog_table;
 use crate::error::Result;
 use crate::limits::COSTLY_EFFORT;
 use crate::sqlite::{Observer, Operation, RowChange, Version};
@@ -201,7 +200,7 @@ impl Observer for Capture {
 
     #[cfg(feature = "bundled")]
     fn is_catalog(&self, table: &str) -> bool {
-        is_catalog_table(table)
+        crate::catalog::is_catalog_table(table)
     }
 
     fn committing(&self) {

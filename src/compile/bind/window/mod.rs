@@ -75,9 +75,7 @@ impl Binder<'_> {
             if calls.is_empty() {
                 break relation;
             }
-            let column =
-                |index| Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) };
-            let outputs = (0..types.len()).map(column).collect();
+            let outputs = (0..types.len()).map(RowLayout::read_column).collect();
             rows = Projection {
                 branches: vec![self.over(relation, name, Parts::default(), outputs)],
                 names,

@@ -15,10 +15,6 @@ use crate::syntax::ast::Name;
 /// queries do not double at each level.
 const MOST_BLOCKS: usize = 48;
 
-fn column(index: usize) -> Expr {
-    Expr::Column { slot: Slot::FIRST, position: RowLayout::column(index) }
-}
-
 impl Binder<'_> {
     /// Takes such calls out of `calls`, and adds a column to the rows for each.
     pub(super) fn with_partition_aggregates(
@@ -39,7 +35,7 @@ impl Binder<'_> {
             return Ok(rows);
         }
         let (mut names, mut types) = (rows.names.clone(), rows.types.clone());
-        let mut outputs: Vec<_> = (0..types.len()).map(column).collect();
+        let mut outputs: Vec<_> = (0..types.len()).map(RowLayout::read_column).collect();
         let mut parts = Parts::default();
         for (number, keys) in partitions.iter().enumerate() {
             let slot = Slot::FIRST.plus(1 + number);
@@ -85,7 +81,7 @@ impl Binder<'_> {
         grouped.arrange(&[partition_by.as_slice(), &inputs].concat(), 0);
         let operator = Operator::Group(Grouping { keys, aggregates, total: true });
         let groups = Arc::new(grouped.into_derived(name, operator));
-        let keys: Vec<_> = partition_by.iter().copied().map(column).collect();
+        let keys: Vec<_> = partition_by.iter().copied().map(RowLayout::read_column).collect();
         Ok(Subquery {
             slot,
             needs: keys.iter().map(Expr::slots).collect(),
