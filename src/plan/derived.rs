@@ -35,7 +35,7 @@ pub enum Operator {
     /// keep different recursions apart.
     Recurring(Option<u64>),
     /// A table-valued function, as a statement with a parameter for each argument. It has no query,
-    /// and is read only through an [`Expr::Yields`](crate::expr::Expr::Yields).
+    /// and is read only through an [`Expr::Yields`].
     Function(RuleSql),
     Rerun(Rerun),
 }
