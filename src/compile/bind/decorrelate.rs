@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::nearest::nearest_rows;
 use super::scope::Binder;
 use crate::expr::{Comparison, Expr, OrderTerm, Slot, Slots};
+use crate::limits;
 use crate::plan::{
     Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, Subquery,
     SubqueryForm,
@@ -85,13 +86,19 @@ impl Binder<'_> {
         let Some(correlations) = correlations
             .filter(|correlations| correlations.iter().all(|other| alike(other, &correlations[0])))
         else {
-            let narrowed = match &*branches {
-                [only] if self.findings.volatile_calls == volatile_calls => {
-                    nearest_rows(only, &aggregates, outside)
+            let spare = self.next_slot;
+            let may_narrow =
+                self.findings.volatile_calls == volatile_calls && spare.index() < limits::VARIABLES;
+            let branches = match &*branches {
+                [only]
+                    if may_narrow
+                        && let Some(nearest) = nearest_rows(only, &aggregates, outside, spare) =>
+                {
+                    self.next_slot = spare.plus(1);
+                    nearest
                 }
-                _ => None,
+                _ => branches,
             };
-            let branches = narrowed.map_or(branches, |only| vec![only]);
             let reach = |Branch { block, outputs }: &Branch| -> Slots {
                 let nested = block.subqueries.iter().map(|subquery| subquery.needs);
                 block.conjuncts.iter().chain(outputs).map(Expr::slots).chain(nested).collect()

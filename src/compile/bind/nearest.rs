@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use crate::expr::{Comparison, Expr, Slots};
+use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::plan::{
     Aggregate, Block, Branch, Derived, Function, GroupKey, Operator, Partitioning, Presence, Query,
     RowLayout, Source, Variable, Window, WindowFunction,
@@ -75,8 +75,14 @@ fn common_order<'a>(outputs: &'a [Expr], aggregates: &[Aggregate]) -> Option<&'a
         .then(|| terms_of(first))
 }
 
-/// A branch that gives the aggregates the same values, from only the rows that may be first.
-pub fn nearest_rows(branch: &Branch, aggregates: &[Aggregate], outside: Slots) -> Option<Branch> {
+/// Branches that give the aggregates the same values, from only the rows that may be first. They may
+/// use the slot `spare`.
+pub fn nearest_rows(
+    branch: &Branch,
+    aggregates: &[Aggregate],
+    outside: Slots,
+    spare: Slot,
+) -> Option<Vec<Branch>> {
     let Branch { block, outputs } = branch;
     let terms = common_order(outputs, aggregates)?;
     let mut tables = block.variables.iter().flat_map(|variable| variable.source.tables());
@@ -121,19 +127,10 @@ pub fn nearest_rows(branch: &Branch, aggregates: &[Aggregate], outside: Slots) -
     let value = partitioning.first_column() + ties.len();
     let neighbour = WindowFunction::Neighbour { value, distance: -1, otherwise: Some(value + 1) };
     let Variable { slot, name, .. } = block.variables.first()?;
-    let column = |index| Expr::Column { slot: *slot, position: RowLayout::column(index) };
-
-    let equalities =
-        ties.iter().enumerate().map(|(index, tie)| tie.test(tie.comparator, column(index)));
-    let ends = [
-        bound.test(bound.comparator, column(ties.len())),
-        bound.test(beyond, column(columns.len())),
-    ];
-    let conjuncts = equalities.chain(ends).collect();
-    let own_outputs = (ties.len() + 2..columns.len()).map(column).collect();
+    let (width, first_output) = (columns.len(), ties.len() + 2);
     let names = (1..=ties.len()).map(|number| format!("key{number}"));
     let values = (1..=outputs.len()).map(|number| format!("value{number}"));
-    let intervals = Derived {
+    let intervals = Arc::new(Derived {
         label: format!("intervals of {name}"),
         columns: names
             .chain(["bound", "far_end"].map(String::from))
@@ -149,16 +146,36 @@ pub fn nearest_rows(branch: &Branch, aggregates: &[Aggregate], outside: Slots) -
         },
         operator: Operator::Window(Window { partitioning, functions: vec![neighbour] }),
         volatile: false,
+    });
+    let column = |slot, index| Expr::Column { slot, position: RowLayout::column(index) };
+    let over_intervals = |slot, selection: Option<Expr>, reaches: Expr| {
+        let ties = ties.iter().chain([&bound]).enumerate();
+        let ties = ties.map(|(index, tie)| tie.test(tie.comparator, column(slot, index)));
+        let variable = Variable {
+            slot,
+            name: name.clone(),
+            source: Source::Derived(Arc::clone(&intervals)),
+            selection: selection.into_iter().collect(),
+            presence: Presence::Required,
+            event: None,
+            reads_rowid: false,
+        };
+        let conjuncts = [reaches].into_iter().chain(ties).collect();
+        let block = Block { variables: vec![variable], conjuncts, ..Block::default() };
+        let outputs = (first_output..width).map(|index| column(slot, index)).collect();
+        Branch { block: Arc::new(block), outputs }
     };
-    let variable = Variable {
-        slot: *slot,
-        name: name.clone(),
-        source: Source::Derived(Arc::new(intervals)),
-        selection: Arc::default(),
-        presence: Presence::Required,
-        event: None,
-        reads_rowid: false,
-    };
-    let block = Block { variables: vec![variable], conjuncts, ..Block::default() };
-    Some(Branch { block: Arc::new(block), outputs: own_outputs })
+    let mut branches = vec![over_intervals(*slot, None, bound.test(beyond, column(*slot, width)))];
+    // No value is above all others. For one that is above the far end, the open intervals reach on.
+    if is_below {
+        let far_end = Expr::Constant(bound.far_end(true));
+        let is_open = Expr::compare(
+            beyond,
+            bound.how.clone(),
+            RowLayout::read_column(width),
+            far_end.clone(),
+        );
+        branches.push(over_intervals(spare, Some(is_open), bound.test(Comparator::Less, far_end)));
+    }
+    Some(branches)
 }
