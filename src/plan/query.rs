@@ -218,6 +218,12 @@ impl Block {
         slots | used.map(|subquery| subquery.needs).collect()
     }
 
+    /// Whether it has a timer, or ranges over an event table at any depth.
+    pub fn has_timers_or_events(&self) -> bool {
+        let mut tables = self.variables.iter().flat_map(|variable| variable.source.tables());
+        !self.timers.is_empty() || tables.any(|table| table.event.is_some())
+    }
+
     /// The affinity of a value that is a column of one of its tables.
     pub fn stored_affinity(&self, value: &Expr) -> Option<Affinity> {
         let Expr::Column { slot, position } = *value else { return None };
@@ -250,6 +256,14 @@ impl Block {
         for branch in derived.chain(self.subqueries.iter().map(Subquery::branches)).flatten() {
             branch.block.visit(visitor);
         }
+    }
+}
+
+impl Branch {
+    /// Whether an output or a subquery reads these slots. Its conjuncts do not count.
+    pub fn leaks(&self, outside: Slots) -> bool {
+        self.outputs.iter().any(|output| output.slots().meets(outside))
+            || self.block.subqueries.iter().any(|subquery| subquery.needs.meets(outside))
     }
 }
 

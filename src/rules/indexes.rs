@@ -1,6 +1,7 @@
 //! Gives tables the indexes that their rules want, as the rules are defined or their tables change.
 //! So no ordinary write changes the schema.
 
+use std::collections::BTreeSet;
 use std::rc::{Rc, Weak};
 
 use super::Rules;
@@ -61,7 +62,8 @@ impl Rules {
     /// The same for the rules of some tables, whose state may be gone or newly worth keeping.
     pub fn prime_rules_of(&self, tables: &[TableId]) {
         let book = self.book.borrow();
-        for id in tables.iter().flat_map(|table| book.mentioning(*table)) {
+        let ids: BTreeSet<_> = tables.iter().flat_map(|table| book.mentioning(*table)).collect();
+        for id in ids {
             self.prime_later(book.entries[&id].nodes());
         }
     }

@@ -83,10 +83,17 @@ impl Exclude {
             Self::Ties => "ties",
         }
     }
+}
 
-    /// As it ends a frame in SQL. Given any such clause, SQLite reads the whole frame for each row.
-    pub fn clause(self) -> String {
-        if self == Self::NoOthers { String::new() } else { format!(" exclude {}", self.keywords()) }
+impl Frame {
+    /// As it ends a window in SQL, given its bounds in SQL. It leaves out `exclude no others`, since
+    /// given any such clause SQLite reads the whole frame for each row.
+    pub fn sql(&self, start: &str, end: &str) -> String {
+        let between = format!(" {} between {start} and {end}", self.unit.keyword());
+        match self.exclude {
+            Exclude::NoOthers => between,
+            exclude => format!("{between} exclude {}", exclude.keywords()),
+        }
     }
 }
 

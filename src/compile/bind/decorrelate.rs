@@ -186,8 +186,7 @@ fn by_both_extremes(slot: Slot, branch: &Branch) -> Option<[Existence; 2]> {
 /// Takes out the one inequality that ties a branch to the outside, if the rest are equalities.
 fn by_extreme(slot: Slot, branch: &Branch) -> Option<Existence> {
     let (outside, block) = (Slots::below(slot), &branch.block);
-    let mut tables = block.variables.iter().flat_map(|variable| variable.source.tables());
-    if !block.timers.is_empty() || tables.any(|table| table.event.is_some()) {
+    if block.has_timers_or_events() {
         return None;
     }
     let inner_side = |OrderTerm { greater, lesser, how }: &OrderTerm| {
@@ -227,9 +226,7 @@ fn by_extreme(slot: Slot, branch: &Branch) -> Option<Existence> {
 }
 
 /// The equalities that tie a branch to the `outside`, or `None` if anything else does.
-fn correlations(Branch { block, outputs }: &Branch, outside: Slots) -> Option<Vec<Correlation>> {
-    let leaks = outputs.iter().any(|output| output.slots().meets(outside))
-        || block.subqueries.iter().any(|subquery| subquery.needs.meets(outside));
+fn correlations(branch: &Branch, outside: Slots) -> Option<Vec<Correlation>> {
     let correlation = |conjunct: &Expr| {
         if let Expr::Compare(comparator @ (Comparator::Equal | Comparator::Is), how, pair) =
             conjunct
@@ -252,6 +249,6 @@ fn correlations(Branch { block, outputs }: &Branch, outside: Slots) -> Option<Ve
             key: GroupKey { comparison: Comparison::EXACT, null_safe: false },
         })
     };
-    let tied = block.conjuncts.iter().filter(|conjunct| conjunct.slots().meets(outside));
-    if leaks { None } else { tied.map(correlation).collect() }
+    let tied = branch.block.conjuncts.iter().filter(|conjunct| conjunct.slots().meets(outside));
+    if branch.leaks(outside) { None } else { tied.map(correlation).collect() }
 }

@@ -85,12 +85,7 @@ pub fn nearest_rows(
 ) -> Option<Vec<Branch>> {
     let Branch { block, outputs } = branch;
     let terms = common_order(outputs, aggregates)?;
-    let mut tables = block.variables.iter().flat_map(|variable| variable.source.tables());
-    if outputs.iter().any(|output| output.slots().meets(outside))
-        || block.subqueries.iter().any(|subquery| subquery.needs.meets(outside))
-        || !block.timers.is_empty()
-        || tables.any(|table| table.event.is_some())
-    {
+    if branch.leaks(outside) || block.has_timers_or_events() {
         return None;
     }
     let mut rows = Block::clone(block);

@@ -140,14 +140,8 @@ impl Printer<'_, '_> {
             sql += &format!(" partition by {}", self.sort_keys(&window.partition_by)?);
         }
         sql += &self.order_by(&window.order_by)?;
-        if let Some(Frame { unit, start, end, exclude }) = &window.frame {
-            sql += &format!(
-                " {} between {} and {}{}",
-                unit.keyword(),
-                self.frame_bound(start)?,
-                self.frame_bound(end)?,
-                exclude.clause()
-            );
+        if let Some(frame @ Frame { start, end, .. }) = &window.frame {
+            sql += &frame.sql(&self.frame_bound(start)?, &self.frame_bound(end)?);
         }
         Ok(sql.trim_start().to_owned())
     }

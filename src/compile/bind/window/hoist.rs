@@ -230,7 +230,7 @@ impl Binder<'_> {
         Ok(call)
     }
 
-    fn frame_sql(&mut self, Frame { unit, start, end, exclude }: &Frame) -> Result<String> {
+    fn frame_sql(&mut self, frame: &Frame) -> Result<String> {
         let mut bound = |bound: &FrameBound| {
             let (offset, direction) = match bound {
                 FrameBound::UnboundedPreceding => return Ok("unbounded preceding".to_owned()),
@@ -246,13 +246,7 @@ impl Binder<'_> {
                 _ => Err(cannot_keep_up("a frame whose offset is not a number", offset.at)),
             }
         };
-        Ok(format!(
-            " {} between {} and {}{}",
-            unit.keyword(),
-            bound(start)?,
-            bound(end)?,
-            exclude.clause()
-        ))
+        Ok(frame.sql(&bound(&frame.start)?, &bound(&frame.end)?))
     }
 }
 
