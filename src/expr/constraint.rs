@@ -1,6 +1,6 @@
 //! Finds the parts of a condition that an index can serve.
 
-use super::{Comparison, Env, Expr, Slot, Slots};
+use super::{Comparison, Env, Expr, Slot, Slots, Tie};
 use crate::error::Result;
 use crate::syntax::ast::Comparator;
 use crate::value::{Collation, KeyBuffer};
@@ -72,8 +72,19 @@ impl Constraint {
         Some(Self { part: KeyPart { expr, comparison: comparison.clone() }, comparator, value })
     }
 
+    /// For a tie whose inner side is over slot 0.
+    pub fn of_tie(tie: &Tie) -> Self {
+        let part = KeyPart { expr: tie.inner.clone(), comparison: tie.how.clone() };
+        Self { part, comparator: tie.comparator, value: tie.outer.clone() }
+    }
+
     pub fn is_equality(&self) -> bool {
         matches!(self.comparator, Comparator::Equal | Comparator::Is)
+    }
+
+    /// Whether its value comes from another row.
+    pub fn is_tie(&self) -> bool {
+        !self.value.slots().is_empty()
     }
 
     pub fn is_low(&self) -> bool {
@@ -98,8 +109,8 @@ impl Selector {
         };
         let merit = |part: &&KeyPart| {
             let closed = bound(part, true).is_some() && bound(part, false).is_some();
-            // Among rows with the same equal values, a bound on the rowid seldom says much.
-            let is_column = !selector.equal.is_empty()
+            // A bound on the rowid seldom says much among rows with the same equal values, or beside two others.
+            let is_column = (!selector.equal.is_empty() || bounds.len() > 2)
                 && !matches!(part.expr, Expr::Column { position: 0, .. });
             (matches!(part.expr, Expr::Time { .. }), closed, is_column)
         };

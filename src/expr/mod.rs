@@ -13,6 +13,7 @@ mod crossing;
 mod eval;
 mod precedence;
 mod slot;
+mod tie;
 
 use std::hash::{Hash, Hasher};
 
@@ -25,6 +26,7 @@ pub use convert::{to_stored, to_text};
 pub use eval::{Env, RowEnv, digest};
 pub use precedence::OrderTerm;
 pub use slot::{Slot, Slots};
+pub use tie::Tie;
 
 use crate::error::Result;
 use crate::sqlite::{RuleSql, Sqlite};

@@ -255,7 +255,13 @@ impl Explanation<'_> {
                         keys => format!("by {}", keys.join(", ")),
                     }
                 };
-                let by = step.lookups().map(way).collect::<Vec<_>>().join(" or ");
+                let by = match &step.guide {
+                    Some(guide) => {
+                        let rows = guide.alpha.relation.source.name();
+                        format!("{} from the {rows}", way(&step.lookup))
+                    }
+                    None => step.lookups().map(way).collect::<Vec<_>>().join(" or "),
+                };
                 format!(
                     " -> {} ({}, {by}){}",
                     name(step.slot),

@@ -10,7 +10,6 @@ use super::memories::lookup::Lookup;
 use super::operators::KeyedReading;
 use super::{Network, RuleNode};
 use crate::catalog::{IndexColumn, WantedIndex};
-use crate::expr::Slot;
 
 struct Search<'a> {
     net: &'a Network,
@@ -64,10 +63,9 @@ impl Search<'_> {
     fn query(&mut self, query: &QueryNode, from_events: bool) {
         for join in &query.joins {
             join.usual_plans(self.net, from_events).for_each(|plan| self.plan(join, plan));
-            for (slot, node) in Slot::each(&join.nodes) {
-                join.subquery_plans(slot).iter().for_each(|plan| self.plan(join, plan));
-                if let Some(relation) = node.alpha().map(|alpha| &alpha.relation)
-                    && let Some(operator) = &relation.operator
+            join.inline_plans().for_each(|plan| self.plan(join, plan));
+            for relation in join.relations() {
+                if let Some(operator) = &relation.operator
                     && self.seen.insert(relation.rank)
                 {
                     self.query(operator.input(), false);

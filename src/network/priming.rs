@@ -11,7 +11,6 @@ use super::memories::lookup::Lookup;
 use super::{Flow, Network, Relation, RuleNode};
 use crate::catalog::guess_total_rows;
 use crate::error::Result;
-use crate::expr::Slot;
 use crate::limits::COSTLY_EFFORT;
 
 struct Primer<'a> {
@@ -36,17 +35,16 @@ impl Network {
 impl Primer<'_> {
     fn query(&mut self, query: &QueryNode, from_events: bool) -> Result<()> {
         for join in &query.joins {
-            for (slot, node) in Slot::each(&join.nodes) {
-                if let Some(relation) = node.alpha().map(|alpha| &alpha.relation)
-                    && let Some(operator) = &relation.operator
+            for relation in join.relations() {
+                if let Some(operator) = &relation.operator
                     && self.seen.insert(relation.rank)
                     && self.is_large(relation)
                 {
                     operator.prime(self.net, relation)?;
                     self.query(operator.input(), false)?;
                 }
-                join.subquery_plans(slot).iter().try_for_each(|plan| self.plan(join, plan))?;
             }
+            join.inline_plans().try_for_each(|plan| self.plan(join, plan))?;
             join.usual_plans(self.net, from_events).try_for_each(|plan| self.plan(join, plan))?;
             let mut alarms = join.delta_inputs.iter().filter_map(|input| input.alarm.as_ref());
             alarms.try_for_each(|alarm| self.lookup(&alarm.schedule.lookup))?;

@@ -34,10 +34,17 @@ pub enum Operator {
     /// A recursion's own rows, as its steps read them. It has no query. The network numbers it, to
     /// keep different recursions apart.
     Recurring(Option<u64>),
-    /// A table-valued function, as a statement with a parameter for each argument. It has no query,
-    /// and is read only through an [`Expr::Yields`].
-    Function(RuleSql),
+    /// It has no query, and is read only through an [`Expr::Yields`].
+    Function(TableFunction),
     Rerun(Rerun),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct TableFunction {
+    /// It has a parameter for each argument.
+    pub sql: RuleSql,
+    /// Whether arguments that it refuses give no rows, in place of an error.
+    pub is_lenient: bool,
 }
 
 /// A recursive CTE. A branch that is a step has one variable over [`Operator::Recurring`]. Each

@@ -22,6 +22,7 @@ mod constants;
 mod derived;
 mod describe;
 mod distinct;
+mod guide;
 mod live;
 mod partition;
 mod query;
@@ -34,8 +35,9 @@ mod uniqueness;
 
 pub use aggregate::{Aggregate, Function, SqlAggregate};
 pub use bounds::Bounds;
-pub use derived::{Derived, GroupKey, Grouping, Operator, Recursion, RowLayout};
+pub use derived::{Derived, GroupKey, Grouping, Operator, Recursion, RowLayout, TableFunction};
 pub use describe::Describer;
+pub use guide::{Guide, guides};
 pub use live::{Extent, Filter, Horizon, List, ListTerm, LiveCut, LiveResult};
 pub use partition::{FrameEnd, Partitioning, Ranking, Top, Window, WindowFunction};
 pub use query::{

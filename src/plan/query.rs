@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Aggregate, Derived, HeldSince, Operator, RowLayout, Timer};
+use super::{Aggregate, Derived, HeldSince, Operator, RowLayout, TableFunction, Timer};
 use crate::catalog::{Storage, Table};
 use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::report::{Field, Record};
-use crate::sqlite::RuleSql;
 use crate::syntax::ast::EventKind;
 use crate::value::{Affinity, Row};
 
@@ -118,9 +117,8 @@ impl Source {
         if let Self::Derived(derived) = self { Some(derived) } else { None }
     }
 
-    /// Its statement, if it is a table-valued function.
-    pub fn function(&self) -> Option<&RuleSql> {
-        if let Operator::Function(sql) = &self.derived()?.operator { Some(sql) } else { None }
+    pub fn function(&self) -> Option<&TableFunction> {
+        if let Operator::Function(it) = &self.derived()?.operator { Some(it) } else { None }
     }
 
     pub fn is_recurring(&self) -> bool {

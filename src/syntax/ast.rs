@@ -164,6 +164,20 @@ impl Comparator {
         }
     }
 
+    /// The one that is true where this is false.
+    pub fn negated(self) -> Self {
+        match self {
+            Self::Equal => Self::NotEqual,
+            Self::NotEqual => Self::Equal,
+            Self::Less => Self::GreaterOrEqual,
+            Self::LessOrEqual => Self::Greater,
+            Self::Greater => Self::LessOrEqual,
+            Self::GreaterOrEqual => Self::Less,
+            Self::Is => Self::IsNot,
+            Self::IsNot => Self::Is,
+        }
+    }
+
     /// The comparator that says the same of swapped operands.
     pub fn mirrored(self) -> Self {
         match self {

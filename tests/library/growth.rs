@@ -74,6 +74,12 @@ const QUERIES: &[&str] = &[
     "select id, lag(v) over (order by id) as was, sum(v) over (order by id rows between 2 preceding and 1 following) as near from t",
     "with recursive b(top, id) as (select parent, id from t where parent is not null
        union select top, t.id from b join t on t.parent = b.id) select * from b",
+    "select t.id, u.x from t, json_each('[' || t.v || ']') j left join u on u.id = j.value",
+    "select t.id, u.x from t join u on u.x in (select value from json_each(json_array(t.v)))",
+    "select t.id from t, json_each(json_array(t.v)) j where j.value not in (select x from u)",
+    "select a.id, u.x from t a join u on u.id in (select v from t b where b.parent = a.id)",
+    "select id, (select sum(x) from u where id in (select v from t b where b.parent = a.id)) as s from t a",
+    "select a.id, u.x from t a join u on u.id = (select max(v) from t b where b.parent = a.id)",
     "select t.id, j.value from t, json_each('[' || t.v || ']') j",
     "select u.id from u join (select id, v from t where due > clock()) open on open.v = u.x",
     "select k, count(*) as n from t where due > clock() group by k",
@@ -149,6 +155,15 @@ fn nor_under_rules_and_deadlines() {
 const BOOKINGS: &str = "create table booking(id integer primary key, room, starts, ends);
     create index booking_room on booking(room, starts);";
 
+/// The ways in which people write that `a` and `b` overlap.
+const OVERLAPS: [&str; 5] = [
+    "a.starts < b.ends and b.starts < a.ends",
+    "not (a.ends <= b.starts or b.ends <= a.starts)",
+    "max(a.starts, b.starts) < min(a.ends, b.ends)",
+    "(a.starts between b.starts and b.ends or b.starts between a.starts and a.ends)",
+    "(b.ends is null or a.starts < b.ends) and (a.ends is null or b.starts < a.ends)",
+];
+
 const NO_OVERLAP: &str =
     "create assertion no_overlap check (not exists (select * from booking a join booking b
     on a.room = b.room and a.id < b.id where a.starts < b.ends and b.starts < a.ends))";
@@ -176,11 +191,42 @@ fn nor_does_a_booking_in_the_middle_of_its_room() {
 }
 
 #[test]
+fn nor_does_it_matter_how_an_overlap_is_written() {
+    let rows = "{rows} insert into booking select i, 1, 10 * i, 10 * i + 5 from n";
+    for (overlap, room) in OVERLAPS.iter().flat_map(|it| [(it, "a.room = b.room"), (it, "true")]) {
+        let file = File::new(&sized(&format!("{BOOKINGS} {rows}"), SIZES[0]));
+        let assertion = NO_OVERLAP.replace(OVERLAPS[0], overlap).replace("a.room = b.room", room);
+        let reads = cost_of(&file.open(), &assertion).reads;
+        assert!(reads < 60 * SIZES[0], "{reads} reads to define {assertion}");
+        let reads = cost_of(&file.open(), "insert into booking values (null, 1, 6006, 6009)").reads;
+        assert!(reads < 100, "{reads} reads under {assertion}");
+        refusal(&file.open(), "insert into booking values (null, 1, 5004, 5007)", &["no_overlap"]);
+    }
+}
+
+/// The index of the function's values is over all the rows, though the join reaches only some.
+#[test]
+fn a_function_is_not_blamed_for_rows_that_a_join_keeps_from_it() {
+    let db = database(
+        "create table kind(id integer primary key, is_json); create table doc(kind int, body);
+        create table tag(name); insert into kind values (1, 1), (2, 0);
+        create materialized view m as select name from doc join kind on kind.id = doc.kind and is_json,
+          json_each(body -> 'tags') j join tag on name = j.value;
+        insert into doc values (1, '{\"tags\": [7]}'), (2, 'plain text'); insert into tag values (7)",
+    );
+    assert_eq!(rows(&db, "select * from m"), ["7"]);
+    refusal(&db, "update kind set is_json = 1", &["malformed JSON"]);
+}
+
+#[test]
 fn an_index_of_overlaps_in_the_file_finds_what_sqlite_does() {
     let values = "null 0 1 -1 2 15 16 17 255 256 0.5 -1e300 1e300 9007199254740993 '' 'a' 'A' 'ab' 'b' x'' x'00' x'ff'";
     let conditions = [
         "a.room = b.room and a.id < b.id and a.starts < b.ends and b.starts < a.ends",
         "a.starts between b.starts and b.ends",
+        OVERLAPS[2],
+        OVERLAPS[3],
+        OVERLAPS[4],
         "a.room is b.room and a.starts <= b.starts and a.ends >= b.ends",
         "a.ends collate nocase >= b.starts and a.starts collate nocase <= b.ends",
     ];

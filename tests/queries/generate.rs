@@ -78,7 +78,7 @@ impl Generator {
         let inner = self.query(depth - 1);
         let other_depth = self.rng.u32(..depth.min(2));
         let other = self.query(other_depth);
-        match self.rng.u8(0..24) {
+        match self.rng.u8(0..26) {
             0 | 1 => self.compound(&inner, &other),
             2..=4 => self.join(&inner, &other),
             5 | 6 => self.top(&inner),
@@ -90,6 +90,7 @@ impl Generator {
             18 | 19 => self.threshold(&inner),
             20 => self.ordered_join(&inner),
             21 => self.nearest(&inner),
+            22 | 23 => self.indirect_join(&inner, &other),
             _ => self.fallback(&inner, &other),
         }
     }
@@ -170,6 +171,64 @@ impl Generator {
             "select l.y x, r.y y from {from} {}",
             self.pick(&["", "", "where l.x is null or r.x > 1"])
         )
+    }
+
+    /// Two relations that no plain equality ties together.
+    pub fn indirect_join(&mut self, inner: &str, other: &str) -> String {
+        let left = format!("select x, y, json_array(x, y + 1, x) tags from ({inner})");
+        let (left, l) = match self.rng.u8(..4) {
+            0 => ("a l".to_owned(), ["l.k", "l.v", "l.tags"]),
+            1 => ("b l".to_owned(), ["l.id", "l.twice", "json_array(l.k, l.v)"]),
+            _ => (format!("({left}) l"), ["l.x", "l.y", "l.tags"]),
+        };
+        let (right, r) = match self.rng.u8(..3) {
+            0 => ("a r".to_owned(), ["r.id", "r.v"]),
+            _ => (format!("({other}) r"), ["r.x", "r.y"]),
+        };
+        let ([lx, ly, tags], [rx, ry]) = (l, r);
+        let link = self.table();
+        let links = format!("from ({link}) e where e.x = {lx}");
+        let ties = [
+            format!("{rx} in (select e.y {links})"),
+            format!("exists (select 1 {links} and e.y is {rx} and e.y >= {ly})"),
+            format!(
+                "({lx}, {rx}) in (select p, c from edge left join b on b.id = p where b.k is not 1)"
+            ),
+            format!(
+                "{rx} in (select e.y {links} and not exists (select 1 from b where b.v < e.y - {ly}))"
+            ),
+            format!("{rx} = (select {}(e.y) {links})", self.pick(&["min", "max"])),
+            format!("(select e.y {links} and e.y != {ly} order by e.y desc limit 1) = {rx}"),
+            format!("{rx} in (select atom from json_each({tags}))"),
+            format!("{rx} in (select e.y {links}) and {ry} in (select c from edge where p = {ly})"),
+            format!("not ({ly} <= {rx} or {ry} <= {lx})"),
+            format!("max({lx}, {rx}) < min({ly}, {ry})"),
+            format!("({lx} between {rx} and {ry} or {rx} between {lx} and {ly})"),
+            format!("({ly} is null or {rx} < {ly}) and ({ry} is null or {lx} <= {ry})"),
+            format!("not (not {lx} > {rx} and ({ly} is not {ry} or {ly} != 2))"),
+        ];
+        let also =
+            self.pick(&["true", "true", "# = ?", "# <= ?"]).replace('#', ly).replace('?', ry);
+        let tie = format!("{} and {also}", ties[self.rng.usize(..ties.len())]);
+        let kind = self.pick(&["inner", "inner", "left", "full"]);
+        let values = format!("{left}, json_each({tags}) j");
+        match self.rng.u8(..10) {
+            0..=3 => format!("select {ly} x, {ry} y from {left} {kind} join {right} on {tie}"),
+            4 | 5 => {
+                format!("select {ly} x, (select sum({ry}) from {right} where {tie}) y from {left}")
+            }
+            6 => format!(
+                "select {lx} x, {ly} y from {left} where {} exists (select 1 from {right} where {tie})",
+                self.pick(&["", "not"])
+            ),
+            7 | 8 => format!(
+                "select {ly} x, {ry} y from {values} {} join {right} on {rx} = j.value",
+                self.pick(&["inner", "left"])
+            ),
+            _ => format!(
+                "select {ly} x, j.key y from {values} where j.atom not in (select {rx} from {right} where {rx} > 0)"
+            ),
+        }
     }
 
     fn top(&mut self, inner: &str) -> String {

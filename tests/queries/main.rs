@@ -184,6 +184,20 @@ fn so_are_the_nearest_rows_on_one_side() {
     }
 }
 
+#[test]
+fn so_are_joins_through_subqueries_functions_and_overlaps() {
+    const SEEDS: u64 = 120;
+    let mut unseen = BTreeSet::from(["from the rows of", "from the values of", " or by "]);
+    for seed in seeds::chosen(SEEDS) {
+        let explanation = try_seed(seed, |generator| {
+            let [inner, other] = [generator.query(0), generator.query(0)];
+            generator.indirect_join(&inner, &other)
+        });
+        unseen.retain(|way| !explanation.contains(way));
+    }
+    assert!(unseen.is_empty() || seeds::chosen(SEEDS).count() < SEEDS as usize, "{unseen:?}");
+}
+
 /// The rows and the value are of one table, so that a write moves both.
 #[test]
 fn so_are_rows_that_are_compared_with_a_moving_value() {

@@ -10,6 +10,7 @@ use crate::sqlite::RuleSql;
 use crate::sqlite::{FunctionKind, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Arm, Call};
 use crate::syntax::{Place, quote};
+use crate::value::Collation;
 
 pub const SELECT: &str = "select ";
 
@@ -131,6 +132,18 @@ impl Binder<'_> {
         let sql = RuleSql::new(&format!("{SELECT}{}", spell(&parts)));
         Typed { expr: Expr::Sql { sql, arguments: all_arguments.into(), volatile }, ty }
     }
+}
+
+/// The arguments, if a value is the built-in `min` or `max` of them, under this collation.
+pub fn compared_arguments<'a>(
+    value: &'a Expr,
+    function: &str,
+    collation: &Collation,
+) -> Option<&'a [Expr]> {
+    let Expr::Sql { sql, arguments, .. } = value else { return None };
+    let parts = vec![format!("? collate {}", quote(collation.name())); arguments.len()];
+    (sql.text() == format!("{SELECT}{}({})", quote(function), parts.join(", ")))
+        .then_some(arguments)
 }
 
 /// `iif(when, then, …, otherwise)`.

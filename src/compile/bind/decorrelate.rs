@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::nearest::nearest_rows;
 use super::scope::Binder;
-use crate::expr::{Comparison, Expr, OrderTerm, Slot, Slots};
+use crate::expr::{Comparison, Expr, OrderTerm, Slot, Slots, Tie};
 use crate::limits;
 use crate::plan::{
     Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, Subquery,
@@ -189,14 +189,12 @@ fn by_extreme(slot: Slot, branch: &Branch) -> Option<Existence> {
     if block.has_timers_or_events() {
         return None;
     }
-    let inner_side = |OrderTerm { greater, lesser, how }: &OrderTerm| {
-        let (inner, outer, descending) = [(greater, lesser, true), (lesser, greater, false)]
-            .into_iter()
-            .find(|(inner, ..)| block.is_compared_as_stored(inner, how))?;
-        let is_tie = !outer.slots().is_empty() && outer.slots().within(outside);
-        let sorting = Sorting { collation: how.collation.clone(), descending, nulls_first: false };
-        (is_tie && outer.cannot_fail() && how.collation.has_keys())
-            .then(|| (inner.clone(), sorting))
+    let inner_side = |term: &OrderTerm| {
+        let Tie { inner, comparator, how, outer } = Tie::of(&term.bound(), outside)?;
+        let is_tie = !outer.slots().is_empty() && block.is_compared_as_stored(&inner, &how);
+        let descending = comparator == Comparator::GreaterOrEqual;
+        let sorting = Sorting { collation: how.collation, descending, nulls_first: false };
+        (is_tie && outer.cannot_fail()).then_some((inner, sorting))
     };
     let inequality = |test: &Expr| {
         let terms = test.order_terms()?;
@@ -228,19 +226,11 @@ fn by_extreme(slot: Slot, branch: &Branch) -> Option<Existence> {
 /// The equalities that tie a branch to the `outside`, or `None` if anything else does.
 fn correlations(branch: &Branch, outside: Slots) -> Option<Vec<Correlation>> {
     let correlation = |conjunct: &Expr| {
-        if let Expr::Compare(comparator @ (Comparator::Equal | Comparator::Is), how, pair) =
-            conjunct
-            && how.collation.has_keys()
-            && let Some(side) = (0..2).find(|side| !pair[*side].slots().meets(outside))
-            && pair[1 - side].slots().within(outside)
+        if let Some(Tie { inner, comparator, how, outer }) =
+            Tie::of(conjunct, outside).filter(Tie::is_equality)
         {
-            let key =
-                GroupKey { comparison: how.clone(), null_safe: *comparator == Comparator::Is };
-            return Some(Correlation {
-                inner: pair[side].clone(),
-                outer: pair[1 - side].clone(),
-                key,
-            });
+            let key = GroupKey { comparison: how, null_safe: comparator == Comparator::Is };
+            return Some(Correlation { inner, outer, key });
         }
         // A test on the outside alone is a key too: it must equal true.
         conjunct.slots().within(outside).then(|| Correlation {

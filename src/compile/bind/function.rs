@@ -6,7 +6,7 @@ use super::scope::{Binder, Relation};
 use crate::catalog::{Home, Storage, Table};
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr, Slot, Slots};
-use crate::plan::Operator;
+use crate::plan::{Operator, TableFunction};
 use crate::sqlite::RuleSql;
 use crate::sqlite::{BOX_FUNCTION, VALUE_FUNCTION};
 use crate::syntax::ast::{self, Arm, Comparator, TableName};
@@ -58,7 +58,10 @@ impl Binder<'_> {
             table.qualified()
         ));
         self.validate(&sql, at)?;
-        Ok(rows.into_relation(&name.name, Operator::Function(sql)))
+        Ok(rows.into_relation(
+            &name.name,
+            Operator::Function(TableFunction { sql, is_lenient: false }),
+        ))
     }
 
     /// Says that the variable with this index in the open scope has its rows from these arguments.

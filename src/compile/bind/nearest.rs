@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use crate::expr::{Comparison, Expr, Slot, Slots};
+use crate::expr::{Comparison, Expr, Slot, Slots, Tie};
 use crate::plan::{
     Aggregate, Block, Branch, Derived, Function, GroupKey, Operator, Partitioning, Presence, Query,
     RowLayout, Source, Variable, Window, WindowFunction,
@@ -15,50 +15,13 @@ use crate::plan::{
 use crate::syntax::ast::Comparator;
 use crate::value::{Affinity, Bytes, Datum};
 
-/// A comparison of an inner column with an outer value.
-struct Tie {
-    inner: Expr,
-    comparator: Comparator,
-    how: Comparison,
-    outer: Expr,
-}
-
-impl Tie {
-    fn of(block: &Block, test: &Expr, outside: Slots) -> Option<Self> {
-        let Expr::Compare(comparator, how, pair) = test else { return None };
-        let [left, right] = &**pair;
-        let (inner, comparator, outer) = match left.slots().meets(outside) {
-            true => (right, comparator.mirrored(), left),
-            false => (left, *comparator, right),
-        };
-        let is_tie = !inner.slots().meets(outside)
-            && outer.slots().within(outside)
-            && block.is_compared_as_stored(inner, how)
-            && how.collation.has_keys();
-        is_tie.then(|| Self {
-            inner: inner.clone(),
-            comparator,
-            how: how.clone(),
-            outer: outer.clone(),
-        })
-    }
-
-    fn is_equality(&self) -> bool {
-        matches!(self.comparator, Comparator::Equal | Comparator::Is)
-    }
-
-    fn test(&self, comparator: Comparator, column: Expr) -> Expr {
-        Expr::compare(comparator, self.how.clone(), column, self.outer.clone())
-    }
-
-    /// A value below all, or if it is `high`, above all but a longer blob that starts with it.
-    fn far_end(&self, high: bool) -> Datum {
-        match self.how.affinity {
-            _ if high => Datum::Blob(Bytes::new(&[u8::MAX; 32])),
-            Affinity::Text => Datum::text(""),
-            _ => Datum::Real(f64::NEG_INFINITY),
-        }
-    }
+/// A value below all, or if it is `high`, above all but a longer blob that starts with it.
+fn far_end(how: &Comparison, high: bool) -> Expr {
+    Expr::Constant(match how.affinity {
+        _ if high => Datum::Blob(Bytes::new(&[u8::MAX; 32])),
+        Affinity::Text => Datum::text(""),
+        _ => Datum::Real(f64::NEG_INFINITY),
+    })
 }
 
 /// The terms of the one order in which each of the aggregates takes the first row.
@@ -90,8 +53,7 @@ pub fn nearest_rows(
     }
     let mut rows = Block::clone(block);
     let tied = rows.conjuncts.extract_if(.., |test| test.slots().meets(outside));
-    let mut ties: Vec<_> =
-        tied.map(|test| Tie::of(block, &test, outside)).collect::<Option<_>>()?;
+    let mut ties: Vec<_> = tied.map(|test| Tie::of(&test, outside)).collect::<Option<_>>()?;
     let bound = ties.remove(ties.iter().position(|tie| !tie.is_equality())?);
     let order = &aggregates[0].order;
     // The rows that come before the answer in the order fail the bound.
@@ -101,6 +63,7 @@ pub fn nearest_rows(
         _ => return None,
     };
     if !ties.iter().all(Tie::is_equality)
+        || !ties.iter().chain([&bound]).all(|it| block.is_compared_as_stored(&it.inner, &it.how))
         || *terms.first()? != bound.inner
         || (order[0].descending, &order[0].collation) != (is_below, &bound.how.collation)
     {
@@ -111,8 +74,7 @@ pub fn nearest_rows(
     rows.conjuncts.push(is_known);
 
     let keys = ties.iter().map(|tie| tie.inner.clone());
-    let columns =
-        keys.clone().chain([bound.inner.clone(), Expr::Constant(bound.far_end(is_below))]);
+    let columns = keys.clone().chain([bound.inner.clone(), far_end(&bound.how, is_below)]);
     let columns: Vec<_> = columns.chain(outputs.iter().cloned()).collect();
     let key = |tie: &Tie| GroupKey {
         comparison: Comparison { affinity: Affinity::Blob, ..tie.how.clone() },
@@ -163,7 +125,7 @@ pub fn nearest_rows(
     let mut branches = vec![over_intervals(*slot, None, bound.test(beyond, column(*slot, width)))];
     // No value is above all others. For one that is above the far end, the open intervals reach on.
     if is_below {
-        let far_end = Expr::Constant(bound.far_end(true));
+        let far_end = far_end(&bound.how, true);
         let is_open = Expr::compare(
             beyond,
             bound.how.clone(),

@@ -1,24 +1,24 @@
 //! Joins on `a or b`, by one probe for each arm.
 //!
 //! `msg.sender = person.id or msg.recipient = person.id` finds a person's messages by sender, and
-//! then by recipient. A row that several probes find belongs to the first.
-
-use std::rc::Rc;
+//! then by recipient. A row that several probes find belongs to the first. Several `or`s, as in
+//! an overlap of intervals that may have no end, make a probe for each combination of their arms.
 
 use crate::expr::{Constraint, Expr, Selector, Slot, Slots};
-use crate::network::memories::alpha::Alpha;
 use crate::network::memories::lookup::Lookup;
 
 /// Each arm may want an index.
 const MOST_ARMS: usize = 8;
 
-/// What one arm of an `or` says of a variable's row, given the rows that are bound.
+/// What an arm of each `or` says of a variable's row, given the rows that are bound.
+#[derive(Clone, Default)]
 pub struct Alternative {
     /// The tests that do not read that row.
     guards: Vec<Expr>,
     /// Those that a probe can serve.
     keys: Vec<Expr>,
-    pub selector: Selector,
+    /// What they say, after what the other conjuncts do.
+    constraints: Vec<Constraint>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -31,8 +31,13 @@ pub struct ArmProbe {
 }
 
 impl Alternative {
-    /// `None` unless it leaves fewer rows to read than `common` alone.
-    fn of(arm: &Expr, slot: Slot, bound: Slots, common: &Selector) -> Option<Self> {
+    pub fn selector(&self) -> Selector {
+        Selector::new(self.constraints.iter().cloned())
+    }
+
+    /// `None` unless the arm leaves fewer rows to read. Beside other constraints, a comparison with a
+    /// constant is not worth an index.
+    fn narrowed(&self, arm: &Expr, slot: Slot, bound: Slots) -> Option<Self> {
         let is_known = |value: &Expr| value.slots().within(bound);
         let constraint = |test: &Expr| Constraint::of(test, slot, &is_known);
         let mut keys = Vec::new();
@@ -40,42 +45,66 @@ impl Alternative {
         keys.retain(Expr::cannot_fail);
         let guards: Vec<_> = keys.extract_if(.., |test| is_known(test)).collect();
         keys.retain(|test| constraint(test).is_some());
-        let selector =
-            Selector::new(common.constraints().cloned().chain(keys.iter().filter_map(constraint)));
-        let is_tie = |equality: &Constraint| !equality.value.slots().is_empty();
-        let is_narrower = match common.constraints().next() {
-            None => !keys.is_empty() || !guards.is_empty(),
-            Some(_) => selector.equal[common.equal.len()..].iter().any(is_tie),
+        let added: Vec<_> = keys.iter().filter_map(constraint).collect();
+        let is_news = |new: &Constraint| {
+            let covers = |old: &Constraint| {
+                old.part == new.part
+                    && (old.is_equality() || !new.is_equality() && old.is_low() == new.is_low())
+            };
+            (new.is_tie() || new.value == Expr::NULL) && !self.constraints.iter().any(covers)
         };
-        is_narrower.then_some(Self { guards, keys, selector })
+        let is_narrower = match self.constraints.is_empty() {
+            true => !keys.is_empty() || !guards.is_empty(),
+            false => added.iter().any(is_news) || (keys.is_empty() && !guards.is_empty()),
+        };
+        is_narrower.then(|| Self {
+            guards: [&self.guards[..], &guards].concat(),
+            keys: [&self.keys[..], &keys].concat(),
+            constraints: [&self.constraints[..], &added].concat(),
+        })
     }
 }
 
-/// The arms of the first `or` among `conjuncts` whose every arm narrows the search for the row in
-/// `slot`. `common` is what the other conjuncts say of that row.
+/// The ways through those `or`s among `conjuncts` whose every arm narrows the search for the row in
+/// `slot`. `constraints` is what the other conjuncts say of that row.
 pub fn alternatives(
     conjuncts: &[Expr],
     slot: Slot,
     bound: Slots,
-    common: &Selector,
+    constraints: &[Constraint],
 ) -> Vec<Alternative> {
-    let split = |test: &Expr| {
+    let mut ways = Vec::new();
+    for test in conjuncts.iter().filter(|test| matches!(test, Expr::Or(_))) {
         let mut arms = Vec::new();
         test.arms_into(&mut arms);
-        let each = arms.iter().map(|arm| Alternative::of(arm, slot, bound, common));
-        let all: Vec<_> = (arms.len() <= MOST_ARMS).then(|| each.collect::<Option<_>>())??;
-        all.iter().any(|it| !it.keys.is_empty()).then_some(all)
-    };
-    conjuncts.iter().filter(|test| matches!(test, Expr::Or(_))).find_map(split).unwrap_or_default()
+        let only = [Alternative { constraints: constraints.to_vec(), ..Alternative::default() }];
+        let so_far = if ways.is_empty() { &only[..] } else { &ways };
+        let narrowed =
+            |way| arms.iter().map(move |arm| Alternative::narrowed(way, arm, slot, bound));
+        let keys = |ways: &[Alternative]| ways.iter().map(|way| way.keys.len()).sum::<usize>();
+        if so_far.len() * arms.len() <= MOST_ARMS
+            && let Some(more) = so_far.iter().flat_map(narrowed).collect::<Option<Vec<_>>>()
+            && keys(&more) > keys(so_far) * arms.len()
+        {
+            ways = more;
+        }
+    }
+    ways
 }
 
-pub fn arm_probes(alpha: &Rc<Alpha>, alternatives: Vec<Alternative>) -> Vec<ArmProbe> {
+/// `lookup` makes one from a selector, and all the constraints that it was chosen from.
+pub fn arm_probes(
+    alternatives: Vec<Alternative>,
+    lookup: impl Fn(Selector, &[Constraint]) -> Lookup,
+) -> Vec<ArmProbe> {
     let mut is_not_earlier = Vec::new();
-    let probe = |Alternative { guards, keys, selector }: Alternative| {
+    let probe = |way: Alternative| {
+        let lookup = lookup(way.selector(), &way.constraints);
+        let Alternative { guards, keys, .. } = way;
         let tests = [&keys[..], &is_not_earlier].concat();
         let is_own = Expr::And(guards.iter().cloned().chain(keys).collect());
         is_not_earlier.push(Expr::Is(true, Box::new(is_own)).negated());
-        ArmProbe { guards, lookup: Lookup::new(Rc::clone(alpha), selector), tests }
+        ArmProbe { guards, lookup, tests }
     };
     alternatives.into_iter().map(probe).collect()
 }

@@ -195,8 +195,15 @@ impl<'a> JoinExecutor<'a> {
         }
     }
 
+    /// Binds a row that a step has found.
     #[inline]
-    fn view(&self, slot: Slot) -> View {
+    pub(super) fn put(&mut self, slot: Slot, row: &Row, entry: Option<EntryId>) {
+        self.rows[slot].clone_from(row);
+        self.entries[slot] = entry;
+    }
+
+    #[inline]
+    pub(super) fn view(&self, slot: Slot) -> View {
         if self.unchanged.meets(Slots::of(slot)) { View::Unchanged } else { View::Whole(self.side) }
     }
 
@@ -218,7 +225,9 @@ impl<'a> JoinExecutor<'a> {
             self.entries[step.slot] = None;
             return self.walk(&step.tests_past_key, rest, found);
         }
-        if step.arms.is_empty() {
+        if let Some(guide) = &step.guide {
+            return self.take_guided_step(guide, step, rest, found);
+        } else if step.arms.is_empty() {
             return self.probe(step, &step.lookup, &[], rest, found);
         }
         for ArmProbe { guards, lookup, tests } in &step.arms {
@@ -263,18 +272,16 @@ impl<'a> JoinExecutor<'a> {
             return Ok(Flow::Continue(()));
         }
         if let Some(arguments) = &step.arguments {
-            let arguments = Expr::row_of(arguments, self)?;
-            return call(net, &step.lookup.alpha, &arguments, &mut |row| {
-                self.rows[slot].clone_from(row);
-                self.entries[slot] = None;
+            let arguments = Expr::row_of(arguments, self);
+            return call(net, &step.lookup.alpha, arguments, &mut |row| {
+                self.put(slot, row, None);
                 self.walk(&step.tests, rest, found)
             });
         }
         let is_key_exact = net.cx.takes_shortcuts()
             && !values.iter().any(|value| matches!(value, Scalar::Decimal(_)));
         let mut visit = |Probed { row, entry, is_stored }: Probed<'_>| {
-            self.rows[slot].clone_from(row);
-            self.entries[slot] = entry;
+            self.put(slot, row, entry);
             if !own_tests.is_empty() && !Expr::all_hold(own_tests, self)? {
                 return Ok(Flow::Continue(()));
             }

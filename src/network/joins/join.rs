@@ -10,17 +10,18 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::guided::GuideNode;
 use super::plan::{JoinPlan, Start};
 use super::sorted::SortedPlan;
 use super::threshold::Threshold;
 use crate::expr::{Expr, Slot, Slots};
-use crate::network::Network;
 use crate::network::memories::alpha::{Alpha, Token};
 use crate::network::memories::demand::Demand;
 use crate::network::temporal::alarm::{Alarm, Schedule};
 use crate::network::worklist::Consumer;
+use crate::network::{Network, Relation};
 use crate::plan::{
-    Block, Branch, Derived, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable,
+    Block, Branch, Derived, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable, guides,
 };
 use crate::syntax::ast::{Comparator, EventKind};
 use crate::transition::{EntryId, Side};
@@ -52,6 +53,7 @@ pub struct Join {
     pub nodes: Vec<Node>,
     /// The root's variables come first.
     pub delta_inputs: Vec<DeltaInput>,
+    pub(super) guides: Vec<GuideNode>,
     /// The plans that start from nothing, and from a group's key.
     whole: OnceCell<Box<JoinPlan>>,
     keyed: OnceCell<Box<JoinPlan>>,
@@ -117,6 +119,7 @@ impl Join {
             branch: branch.clone(),
             nodes: Vec::new(),
             delta_inputs: Vec::new(),
+            guides: Vec::new(),
             whole: OnceCell::new(),
             keyed: OnceCell::new(),
             sorted: OnceCell::new(),
@@ -145,6 +148,7 @@ impl Join {
                 alpha.expect_probes(net);
             }
         }
+        join.drop_idle_guides(net);
         join.nodes.shrink_to_fit();
         join.delta_inputs.shrink_to_fit();
         join
@@ -196,6 +200,7 @@ impl Join {
                 }
             }
         }
+        self.guides.extend(guides(path).into_iter().map(|guide| GuideNode::new(net, guide)));
         for timer in &block.timers {
             self.clock_user = Some(net.alarms.use_clock());
             let lasting = |variable: &&Variable| {
@@ -243,6 +248,13 @@ impl Join {
                 None => alpha.consumers.add(consumer),
             }
         }
+        self.guides.iter().for_each(|guide| guide.alpha.consumers.add(consumer));
+    }
+
+    /// Those of its variables, its keyed subqueries and its guides.
+    pub fn relations(&self) -> impl Iterator<Item = &Rc<Relation>> {
+        let guides = self.guides.iter().map(|guide| &guide.alpha);
+        self.nodes.iter().filter_map(Node::alpha).chain(guides).map(|alpha| &alpha.relation)
     }
 
     pub fn variables(&self) -> &[Variable] {
@@ -298,16 +310,20 @@ impl Join {
         net: &Network,
         keys: Option<&[crate::plan::GroupKey]>,
     ) -> Vec<&JoinPlan> {
-        let inline = Slot::first(self.nodes.len()).flat_map(|slot| self.subquery_plans(slot));
         let keyed = keys.filter(|keys| !keys.is_empty()).map(|keys| self.keyed_plan(keys));
         let of_inputs = self.delta_inputs.iter().flat_map(|input| self.plans_of(net, input));
-        of_inputs.chain(inline).chain(keyed).collect()
+        of_inputs.chain(self.inline_plans()).chain(keyed).collect()
     }
 
     /// The arguments of the table-valued function that a variable ranges over, if it does.
     pub fn arguments(&self, slot: Slot) -> Option<&[Expr]> {
         let Node::Variable { block, .. } = &self.nodes[slot] else { return None };
         block.conjuncts.iter().find_map(|conjunct| conjunct.arguments_for(slot))
+    }
+
+    /// Those of all its correlated subqueries.
+    pub fn inline_plans(&self) -> impl Iterator<Item = &JoinPlan> {
+        Slot::first(self.nodes.len()).flat_map(|slot| self.subquery_plans(slot))
     }
 
     /// For a correlated subquery, a plan through each branch from the rows around it.
@@ -379,11 +395,12 @@ impl Join {
             start.conjuncts.splice(..0, correlations);
         }
         if !self.is_exact(delta_input) {
-            start.conjuncts.retain(|conjunct| {
+            let is_untested = |conjunct: &mut Expr| {
                 let mut plain = !conjunct.slots().meets(Slots::CLOCK | Slots::VOLATILE);
                 conjunct.visit(&mut |expr| plain &= !matches!(expr, Expr::Subquery { .. }));
-                plain
-            });
+                !plain
+            };
+            start.untested = start.conjuncts.extract_if(.., is_untested).collect();
         }
         start
     }

@@ -8,9 +8,11 @@
 //! - A touched tuple is given once, however many of its rows changed.
 //! - Whether it is matched, changed or unmatched follows from testing it before and after the step.
 
+mod candidate;
 pub mod disjunction;
 mod estimate;
 pub mod executor;
+mod guided;
 pub mod join;
 pub mod ordered;
 pub mod plan;

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use hashbrown::DefaultHashBuilder;
 
-use super::disjunction::{Alternative, ArmProbe, alternatives, arm_probes};
+use super::candidate::{Candidate, Tests};
+use super::disjunction::{ArmProbe, arm_probes};
 use super::executor::JoinExecutor;
 use super::join::{Join, Node};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, Selector, Slot, Slots};
 use crate::network::Flow;
-use crate::network::memories::fetch::{Fit, fit};
 use crate::network::memories::lookup::Lookup;
 use crate::plan::{Block, Presence};
 use crate::transition::Side;
@@ -23,6 +23,8 @@ pub struct Start {
     pub bound: Slots,
     pub variables: Vec<Slot>,
     pub conjuncts: Vec<Expr>,
+    /// Further conjuncts of the wanted tuples, which the plan may only take guides from.
+    pub untested: Vec<Expr>,
     /// Whether the plan runs once. Its first memory is then not worth storing, nor any worth persisting.
     pub streamed: bool,
     /// The variable to take first, whatever its merit.
@@ -42,6 +44,8 @@ pub struct JoinStep {
     pub lookup: Lookup,
     /// If there are any, they are made in place of `lookup`.
     pub arms: Vec<ArmProbe>,
+    /// If there is one, `lookup` is made for each of its rows.
+    pub guide: Option<Box<Lookup>>,
     pub streamed: bool,
     /// Whether it finds a row of a table by its rowid, and not among a rule's events.
     pub is_by_rowid: bool,
@@ -64,7 +68,12 @@ impl JoinStep {
     /// Those that it makes.
     pub fn lookups(&self) -> impl Iterator<Item = &Lookup> {
         let only = self.arms.is_empty().then_some(&self.lookup);
-        only.into_iter().chain(self.arms.iter().map(|arm| &arm.lookup))
+        let arms = self.arms.iter().map(|arm| &arm.lookup);
+        self.guide.as_deref().into_iter().chain(only).chain(arms)
+    }
+
+    pub fn probes_once(&self) -> bool {
+        self.arms.is_empty() && self.guide.is_none()
     }
 
     /// Whether it finds its rows by SQLite's indexes, with nothing stored.
@@ -100,7 +109,7 @@ impl Start {
             }
         }
         let conjuncts = blocks.iter().flat_map(|block| &block.conjuncts).cloned().collect();
-        Self { bound, variables, conjuncts, streamed: false, first: None }
+        Self { bound, variables, conjuncts, untested: Vec::new(), streamed: false, first: None }
     }
 }
 
@@ -117,7 +126,11 @@ impl Join {
 impl JoinPlan {
     /// Takes next the variable that is best tied to those bound so far.
     pub fn plan(join: &Join, start: Start) -> Self {
-        let Start { mut bound, mut variables, mut conjuncts, streamed, mut first } = start;
+        let Start { mut bound, mut variables, mut conjuncts, mut untested, streamed, mut first } =
+            start;
+        if !join.guides.is_empty() {
+            untested.extend_from_slice(&conjuncts);
+        }
         let is_joined_anew =
             |slot: Slot| matches!(join.nodes.get(slot.index()), Some(Node::Correlated { .. }));
         let take_tests = |conjuncts: &mut Vec<Expr>, bound: Slots, costly: bool| {
@@ -135,30 +148,27 @@ impl JoinPlan {
             Self { tests: take_tests(&mut conjuncts, bound, false), steps: Vec::new() };
         while !variables.is_empty() {
             let option = |(index, &slot): (usize, &Slot)| {
-                let is_known = |value: &Expr| join.is_known(value.slots(), bound);
-                let selector = Selector::new(
-                    conjuncts.iter().filter_map(|test| Constraint::of(test, slot, &is_known)),
-                );
-                let own = merit(join, slot, &selector);
-                let arms = match own.unique || join.arguments(slot).is_some() {
-                    true => Vec::new(),
-                    false => alternatives(&conjuncts, slot, bound, &selector),
-                };
-                let of_arm = |arm: &Alternative| merit(join, slot, &arm.selector);
-                let merit = arms.iter().map(of_arm).min().map_or(own, |it| Merit {
-                    unique: false,
-                    by_one_probe: own.by_one_probe,
-                    ..it
-                });
-                Candidate { index, merit, selector, arms }
+                (
+                    index,
+                    Candidate::new(
+                        join,
+                        slot,
+                        bound,
+                        Tests { left: &conjuncts, required: &untested },
+                    ),
+                )
             };
             let is_ready = |(_, slot): &(usize, &Slot)| {
                 let arguments = join.arguments(**slot).unwrap_or_default();
                 arguments.iter().all(|argument| join.is_known(argument.slots(), bound))
             };
             let options = variables.iter().enumerate().rev().filter(is_ready).map(option);
-            let best = options.max_by_key(|it| (first == Some(variables[it.index]), it.merit));
-            let Some(Candidate { index, merit, selector, arms }) = best else { break };
+            let best =
+                options.max_by_key(|(index, it)| (first == Some(variables[*index]), it.merit));
+            let Some((index, Candidate { merit, selector, constraints, arms, mut guide })) = best
+            else {
+                break;
+            };
             first = None;
             // A look-up of one row may spare a nested join, and cannot multiply it.
             if !merit.unique {
@@ -174,23 +184,25 @@ impl JoinPlan {
                 && join_plan.steps.is_empty()
                 && arms.is_empty()
                 && selector.constraints().next().is_none();
-            let is_known = |value: &Expr| join.is_known(value.slots(), bound - Slots::of(slot));
-            let constraints =
-                conjuncts.iter().filter_map(|test| Constraint::of(test, slot, &is_known));
-            let bounds = if join.nodes[slot].is_dynamic() {
-                Vec::new()
-            } else {
-                selector.other_bounds(constraints)
+            let lookup = |selector: Selector, constraints: &[Constraint]| {
+                let bounds = match join.nodes[slot].is_dynamic() {
+                    true => Vec::new(),
+                    false => selector.other_bounds(constraints.iter().cloned()),
+                };
+                let mut lookup = Lookup::bounded(Rc::clone(join.alpha(slot)), selector, bounds);
+                lookup.is_recurrent = is_recurrent;
+                lookup
             };
-            let mut lookup = Lookup::bounded(Rc::clone(join.alpha(slot)), selector, bounds);
-            lookup.is_recurrent = is_recurrent;
-            let mut arms = arm_probes(join.alpha(slot), arms);
-            arms.iter_mut().for_each(|arm| arm.lookup.is_recurrent = is_recurrent);
+            let (arms, lookup) = (arm_probes(arms, lookup), lookup(selector, &constraints));
+            guide.iter_mut().for_each(|guide| guide.is_recurrent = is_recurrent);
             join_plan.steps.push(JoinStep {
                 slot,
-                is_by_rowid: lookup.access.is_by_rowid && !join.nodes[slot].is_dynamic(),
+                is_by_rowid: lookup.access.is_by_rowid
+                    && guide.is_none()
+                    && !join.nodes[slot].is_dynamic(),
                 lookup,
                 arms,
+                guide,
                 streamed,
                 arguments,
                 tests: take_tests(&mut conjuncts, bound, false),
@@ -210,7 +222,9 @@ impl JoinPlan {
     pub fn starts_from(&self, slot: Slot) -> bool {
         let uses_it = |constraint: &Constraint| constraint.value.slots().meets(Slots::of(slot));
         let is_keyed = |lookup: &Lookup| lookup.selector.constraints().any(uses_it);
-        self.steps.first().is_none_or(|step| step.lookups().all(is_keyed))
+        self.steps.first().is_none_or(|step| {
+            step.guide.as_deref().map_or_else(|| step.lookups().all(is_keyed), is_keyed)
+        })
     }
 
     fn last_tests(&mut self) -> &mut Vec<Expr> {
@@ -262,40 +276,5 @@ fn add_argument_sources(join: &Join, variables: &mut Vec<Slot>, bound: Slots) {
             }
         }
         next += 1;
-    }
-}
-
-/// A way to take one of the variables that are left.
-struct Candidate {
-    index: usize,
-    merit: Merit,
-    selector: Selector,
-    arms: Vec<Alternative>,
-}
-
-/// Higher where a probe is likely to find fewer rows.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Merit {
-    unique: bool,
-    dynamic: bool,
-    equalities: bool,
-    /// Whether it has those outside any `or`.
-    by_one_probe: bool,
-    bounds: usize,
-    selective: bool,
-}
-
-fn merit(join: &Join, slot: Slot, selector: &Selector) -> Merit {
-    let alpha = join.alpha(slot);
-    let dynamic = join.nodes[slot].is_dynamic();
-    let table = alpha.relation.source.table();
-    let equalities = !selector.equal.is_empty() || join.arguments(slot).is_some();
-    Merit {
-        unique: table.is_some_and(|table| fit(table, selector, &alpha.selection) == Fit::Unique),
-        dynamic: dynamic && !selector.equal.is_empty(),
-        equalities,
-        by_one_probe: equalities,
-        bounds: selector.low.iter().chain(&selector.high).count(),
-        selective: dynamic || !alpha.selection.is_empty(),
     }
 }
