@@ -30,6 +30,10 @@ impl SavedRow {
         Self { names: names.finish(), fields: fields.finish() }
     }
 
+    pub(super) fn footprint(&self) -> usize {
+        self.names.footprint() + self.fields.footprint()
+    }
+
     pub(super) fn pack(&self) -> [DatumRef<'_>; 2] {
         [self.names.bytes(), self.fields.bytes()].map(DatumRef::Blob)
     }

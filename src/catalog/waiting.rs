@@ -117,6 +117,18 @@ impl Work {
     }
 }
 
+impl Item {
+    /// About what it takes in memory.
+    pub fn footprint(&self) -> usize {
+        let rows = match &self.work {
+            Work::Match { rows, .. } => rows.iter().map(SavedRow::footprint).sum(),
+            Work::Change(SavedChange { old, new, .. }) => old.footprint() + new.footprint(),
+            Work::Period(_) | Work::Refresh => 0,
+        };
+        size_of::<Self>() + rows
+    }
+}
+
 /// From a row of `select * from ariel_waiting`.
 fn item(row: &Execution<'_>) -> Result<Item> {
     let unpack = || {
@@ -227,9 +239,16 @@ impl Waiting<'_> {
         Ok(!self.0.value(select, &[DatumRef::str(rule)])?.is_null())
     }
 
-    pub fn has_match(self, rule: &str, key: &[u8]) -> Result<bool> {
-        let select = "select 1 from main.ariel_waiting where rule = ?1 and key = ?2";
-        Ok(!self.0.value(select, &[DatumRef::str(rule), DatumRef::Blob(key)])?.is_null())
+    /// That of the newest item, or 0.
+    pub fn last_id(self) -> Result<i64> {
+        Ok(self.0.value("select max(id) from main.ariel_waiting", &[])?.as_integer().unwrap_or(0))
+    }
+
+    /// Among the items up to the id `last`.
+    pub fn has_match(self, rule: &str, key: &[u8], last: i64) -> Result<bool> {
+        let select = "select 1 from main.ariel_waiting where rule = ?1 and key = ?2 and id <= ?3";
+        let values = [DatumRef::str(rule), DatumRef::Blob(key), DatumRef::Integer(last)];
+        Ok(!self.0.value(select, &values)?.is_null())
     }
 
     /// One of those with this key.

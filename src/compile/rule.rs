@@ -124,9 +124,11 @@ pub fn view_query_columns(schema: &Schema, view: &View) -> Result<Vec<QueryColum
     Ok(columns.map(column).collect())
 }
 
-/// The columns that tell the rows of a view with `group by` apart, if it has them all.
+/// The columns that tell a view's rows apart, if it has such.
 pub fn view_key_columns(schema: &Schema, view: &View) -> Result<Option<Vec<usize>>> {
-    Ok(forms::view_key_columns(&mut Binder::of_form(schema, RuleForm::MaterializedView)?, view))
+    let mut binder = Binder::of_form(schema, RuleForm::MaterializedView)?;
+    let rows = binder.derive(&view.select, &view.name, &[]).ok();
+    Ok(rows.and_then(|rows| forms::view_key_columns(&mut binder, view, &rows)))
 }
 
 impl<'a> Binder<'a> {

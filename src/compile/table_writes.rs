@@ -47,7 +47,10 @@ pub fn table_writes(table: Arc<Table>, columns: Vec<usize>, contents: Contents) 
         let mut tests = Vec::new();
         for (&place, number) in found_by.iter().zip(first..) {
             let (name, collation) = (quote(&column(place).name), indexed_as(place));
-            tests.push(format!("{name} collate {} is ?{number}", quote(&collation)));
+            let test = format!("{name} collate {} is ?{number}", quote(&collation));
+            // Otherwise SQLite would prefer an index of the user's that has more of the columns.
+            let is_telling = is_bag && key_places.len() < all.len() && key_places.contains(&place);
+            tests.push(if is_telling { format!("likelihood({test}, 0.0)") } else { test });
             if is_bag && collation != Collation::EXACT.name() {
                 tests.push(format!("{name} collate binary is ?{number}"));
             }

@@ -338,7 +338,8 @@ impl Action<'_> {
             Effect::Notify(notification) => {
                 let bytes: usize =
                     values.iter().map(|value| Row::of([value.view()]).footprint()).sum();
-                cx.capture.charge((NOTICE_BYTES + bytes) as isize)?;
+                cx.capture.notice_bytes.update(|held| held + NOTICE_BYTES + bytes);
+                cx.capture.check_room(0)?;
                 let fields = notification
                     .fields
                     .iter()

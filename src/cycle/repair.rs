@@ -5,7 +5,7 @@ use rusqlite::ffi::{SQLITE_CONSTRAINT_PRIMARYKEY, SQLITE_CONSTRAINT_UNIQUE};
 use super::{Cycle, Host};
 use crate::error::{Error, ErrorKind, Result};
 use crate::external::is_our_trigger;
-use crate::network::{Comparison, Counts, Network, Repair, RuleNode};
+use crate::network::{Comparison, Counts, Network, Repair, Room, RuleNode};
 use crate::plan::{Maintain, RowLayout};
 use crate::sqlite::RuleSql;
 use crate::transition::Writer;
@@ -40,11 +40,11 @@ impl Cycle {
         }
         let mut writer =
             TableWriter { cycle: self, rule, plan, refused: Vec::new(), is_stale: false };
-        let is_done = match rule.take_repairs(plan) {
-            Some(repairs) => writer.write_all(repairs).map(|()| !writer.is_stale)?,
-            None => writer.refresh(host, net)?,
-        };
-        if is_done {
+        match rule.take_repairs(plan) {
+            Some(repairs) => writer.write_all(repairs)?,
+            None => return writer.refresh(host, net).and_then(|()| writer.write_refused()),
+        }
+        if !writer.is_stale {
             writer.write_refused()
         } else {
             rule.request_refresh();
@@ -54,25 +54,13 @@ impl Cycle {
 }
 
 impl TableWriter<'_> {
-    /// Says false if a trigger has changed what the query reads before all was compared.
-    fn refresh(&mut self, host: &dyn Host, net: &Network) -> Result<bool> {
-        let cx = &self.cycle.cx;
+    fn refresh(&mut self, host: &dyn Host, net: &Network) -> Result<()> {
         self.rule.doubt_table()?;
         self.cycle.runaway.allow_rows(self.rule.most_rows(net));
         if self.is_empty_and_inert()? {
-            return self.fill(host, net).map(|()| true);
+            return self.fill(host, net);
         }
-        let inputs = self.rule.plan.watched();
-        let mut comparison = Comparison::new(net, self.rule, self.plan)?;
-        while let Some(repairs) = comparison.next_repairs()? {
-            self.write_all(repairs)?;
-            if !comparison.is_over()
-                && cx.capture.written().iter().any(|it| inputs.contains(&&it.table))
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        Comparison::new(net, self.rule, self.plan).each_repairs(Room::File, |it| self.write_all(it))
     }
 
     /// Whether rows can be inserted while the query runs: no trigger could change what it reads.

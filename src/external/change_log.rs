@@ -23,6 +23,8 @@ pub enum Entry {
 }
 
 pub struct LoggedRow {
+    /// Its place in the log.
+    pub id: i64,
     pub table: Arc<Table>,
     pub entry: Entry,
     pub row: Row,
@@ -112,9 +114,18 @@ impl ChangeLog<'_> {
                 Some(&schema.usage(table)),
                 value,
             )?;
-            each(LoggedRow { table: Arc::clone(table), entry, row })?;
+            let id = rows.column(0).as_integer().unwrap_or(0);
+            each(LoggedRow { id, table: Arc::clone(table), entry, row })?;
         }
         Ok(())
+    }
+
+    pub fn remove(self, ids: &[i64]) -> Result<()> {
+        let delete = self.0.sql("delete from main.ariel_change where id between ?1 and ?2");
+        let mut runs = ids.chunk_by(|one, next| one + 1 == *next);
+        runs.try_for_each(|run| {
+            delete.execute(&[run[0], run[run.len() - 1]].map(DatumRef::Integer))
+        })
     }
 
     pub fn clear(self) -> Result<()> {

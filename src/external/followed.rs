@@ -3,6 +3,9 @@
 //! The order of the log cannot be trusted: a trigger of the user's may run before ours, and have its
 //! own changes logged first. So the versions of each row are counted. One that left more often than
 //! it came is the row as it was, and the table has the row as it is.
+//!
+//! A log that memory cannot hold is read in parts. Each has the rows that were first changed in one
+//! stretch, with all their entries. A row that moves from one part to another is deleted and inserted.
 
 use std::sync::Arc;
 
@@ -14,7 +17,7 @@ use super::layout::Origin;
 use super::{ChangeLog, Layouts, renumbered};
 use crate::catalog::{Schema, Table, TableId};
 use crate::error::Result;
-use crate::transition::Change;
+use crate::transition::{Change, heap_bytes};
 use crate::value::{Key, Row};
 
 #[derive(Default)]
@@ -23,7 +26,12 @@ pub struct Followed {
     pub changes: Vec<Change>,
     /// The tables that are not as their log says they should be.
     pub doubtful: Vec<Arc<Table>>,
+    /// If this is only a part: the entries that it is of, which must be removed before the next is read.
+    pub part: Option<Vec<i64>>,
 }
+
+/// What a row takes on its way to being a change, besides its versions.
+const PLACE_BYTES: usize = 640;
 
 /// All that the log says of one rowid or key.
 struct Place {
@@ -71,6 +79,11 @@ struct Ledger {
     /// The row whose update is half read.
     moving: Occupant,
     entries: usize,
+    ids: Vec<i64>,
+    bytes: usize,
+    /// Whether it takes no more places.
+    is_full: bool,
+    has_passed_over: bool,
 }
 
 impl Place {
@@ -82,6 +95,15 @@ impl Place {
             Some(index) => self.balance[index].count += count,
             None => self.balance.push(Version { row, count }),
         }
+    }
+
+    /// What its rows take, with the one that the table has there.
+    fn bytes(&self) -> usize {
+        let versions = self.balance.iter().map(|version| &version.row);
+        let rows = versions.chain(self.threatened.as_ref().map(|threat| &threat.row));
+        rows.chain([self.predicted().unwrap_or(&self.sample)])
+            .map(|row| heap_bytes(Some(row)))
+            .sum()
     }
 
     /// Whether at most one row is left over at either end. Renumbering can bring two to one rowid.
@@ -121,10 +143,18 @@ impl Place {
 }
 
 impl Ledger {
-    fn note(&mut self, LoggedRow { table, entry, row }: LoggedRow) {
-        let next = self.places.len();
-        let index = *self.by_identity.entry((table.id, row.field(0).to_vec())).or_insert(next);
+    fn note(&mut self, LoggedRow { id, table, entry, row }: LoggedRow, most_bytes: usize) {
+        let (next, identity) = (self.places.len(), (table.id, row.field(0).to_vec()));
+        if self.is_full && !self.by_identity.contains_key(&identity) {
+            self.has_passed_over = true;
+            self.moving = Occupant::default();
+            return;
+        }
+        let index = *self.by_identity.entry(identity).or_insert(next);
+        self.ids.push(id);
+        self.bytes += size_of_val(&id);
         if index == next {
+            self.bytes += PLACE_BYTES;
             let sample = row.clone();
             self.places.push(Place {
                 table,
@@ -137,11 +167,15 @@ impl Ledger {
             });
         }
         self.entries += 1;
+        let held = if index == next { 0 } else { self.places[index].bytes() };
         match entry {
             Entry::InTheWay => self.threaten(index, row),
             Entry::Deleted | Entry::UpdatedFrom => self.leave(index, entry, row),
             Entry::Inserted | Entry::UpdatedTo => self.arrive(index, entry, row),
         }
+        self.bytes = (self.bytes + self.places[index].bytes()) - held;
+        let is_half_read = matches!(entry, Entry::InTheWay | Entry::UpdatedFrom);
+        self.is_full |= self.bytes > most_bytes && !is_half_read;
     }
 
     fn threaten(&mut self, index: usize, row: Row) {
@@ -212,12 +246,14 @@ impl Ledger {
 }
 
 impl Followed {
-    /// Reads the log of some tables.
+    /// Reads the log of some tables, or as much as takes `most_bytes`. After each entry, `check` is told
+    /// whether any has been left out.
     pub fn read(
         schema: &Schema,
         tables: &[Arc<Table>],
         may_be_renumbered: bool,
-        check: impl Fn() -> Result<()>,
+        most_bytes: usize,
+        check: impl Fn(bool) -> Result<()>,
     ) -> Result<Self> {
         let mut wanted = Vec::new();
         for table in tables {
@@ -226,8 +262,8 @@ impl Followed {
         }
         let mut ledger = Ledger::default();
         ChangeLog(&schema.sqlite).read(schema, &wanted, |logged| {
-            ledger.note(logged);
-            check()
+            ledger.note(logged, most_bytes);
+            check(ledger.has_passed_over)
         })?;
         let mut followed = Self::default();
         let mut currents = Vec::new();
@@ -257,7 +293,7 @@ impl Followed {
             .filter(|logged| may_be_renumbered && followed.doubtful.contains(&logged.table))
         {
             // The changes take the places of those that they replace, among the other tables'.
-            let mut reread = renumbered::changes(schema, logged)?.into_iter();
+            let mut reread = renumbered::changes(schema, logged, &ledger.ids)?.into_iter();
             let changes = std::mem::take(&mut followed.changes).into_iter();
             followed.changes =
                 changes
@@ -267,7 +303,7 @@ impl Followed {
                     .collect();
             followed.changes.extend(reread);
         }
-        Ok(followed)
+        Ok(Self { part: ledger.has_passed_over.then_some(ledger.ids), ..followed })
     }
 }
 

@@ -112,11 +112,13 @@ impl Courses<'_> {
     }
 }
 
-/// The net changes, in the order in which the rows were first changed.
-pub fn changes(schema: &Schema, logged: &LoggedTable) -> Result<Vec<Change>> {
+/// The net changes of the entries with these `ids`, in the order in which the rows were first changed.
+pub fn changes(schema: &Schema, logged: &LoggedTable, ids: &[i64]) -> Result<Vec<Change>> {
     let mut courses = Courses { logged, all: Vec::new(), living: HashMap::new(), moving: None };
     ChangeLog(&schema.sqlite).read(schema, std::slice::from_ref(logged), |row| {
-        courses.note(row);
+        if ids.binary_search(&row.id).is_ok() {
+            courses.note(row);
+        }
         Ok(())
     })?;
     let mut free = courses.find_in_table(schema)?;

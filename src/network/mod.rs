@@ -51,7 +51,7 @@ pub use relation::Relation;
 pub use rows::{AbsentRow, Dispatch};
 pub use solo::{MatchRows, Solo};
 pub use temporal::alarm::Schedule;
-pub use terminals::comparison::Comparison;
+pub use terminals::comparison::{Comparison, Room};
 pub use terminals::fused::Fused;
 pub use terminals::live::{LiveNode, OutputChange, RowReader};
 pub use terminals::maintain::Repair;

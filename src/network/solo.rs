@@ -53,11 +53,10 @@ impl Solo {
     }
 
     /// Visits every match that a pattern rule has now.
-    pub fn each_match(&self, mut each: impl FnMut(&[Row])) -> Result<()> {
+    pub fn each_match(&self, mut each: impl FnMut(&[Row]) -> Result<()>) -> Result<()> {
         let width = self.node.plan.variables().len();
         let visited = self.node.query.matches(&self.network, None, &mut |executor, _| {
-            each(&executor.rows[..width]);
-            Ok(Flow::Continue(()))
+            each(&executor.rows[..width]).map(Flow::Continue)
         });
         visited.map(drop)
     }

@@ -17,6 +17,9 @@ use crate::plan::Rule;
 use crate::timekeeper::Deadlines;
 use crate::transition::Change;
 
+/// Each part of a long log costs a reading of the rest, so a lower byte limit makes none smaller than this does.
+const SMALLEST_PART: usize = 64 << 20;
+
 impl Session {
     /// Under the write lock. If the transaction is rolled back, all this is found to do again.
     #[cold]
@@ -84,9 +87,7 @@ impl Session {
         let attempt = |held: &HeldBack| self.catch_up_once(external, held);
         let held = self.persevere(Occasion::OtherProgram, held, attempt)?;
         if !held.aside.is_empty() {
-            // What only those rules watch may have changed unheard.
-            self.engine.store().renew_versions(true)?;
-            self.engine.drop_caches();
+            self.distrust_state()?;
         }
         if !external.logged.is_empty() {
             ChangeLog(self.sqlite()).clear()?;
@@ -138,17 +139,25 @@ impl Session {
         if tables.is_empty() {
             return Ok(Vec::new());
         }
-        let Followed { mut changes, doubtful } =
-            Followed::read(&engine.schema, &tables, !external.is_sealed, || {
-                engine.cx.check_interrupt()
-            })?;
-        external.marked.extend(doubtful.iter().map(|table| table.id));
-        for (rule, tables) in missed {
-            self.save_changes(
-                rule,
-                changes.iter().filter(|change| tables.contains(&change.table.id)),
-            )?;
-        }
+        // Once every rule is set aside, what they have missed can be kept for them a part at a time.
+        let limit = self.sqlite().byte_limit.get();
+        let most_bytes = if held.is_all { limit.max(SMALLEST_PART) / 4 } else { limit };
+        let check = |is_part: bool| match is_part && !held.is_all {
+            true => Err(engine.cx.too_many_bytes("the changes of other programs")),
+            false => engine.cx.check_interrupt(),
+        };
+        let mut changes = loop {
+            let Followed { changes, doubtful, part } =
+                Followed::read(&engine.schema, &tables, !external.is_sealed, most_bytes, check)?;
+            external.marked.extend(doubtful.iter().map(|table| table.id));
+            for (rule, tables) in &missed {
+                self.save_changes(rule, changes.iter().filter(|it| tables.contains(&it.table.id)))?;
+            }
+            match part {
+                Some(entries) => ChangeLog(self.sqlite()).remove(&entries)?,
+                None => break changes,
+            }
+        };
         for untimely in changes.extract_if(.., |change| change.check_time().is_err()) {
             // What follows from the table must take the row in all the same.
             external.marked.push(untimely.table.id);

@@ -31,6 +31,15 @@ pub enum ClockChoice {
     },
 }
 
+/// How far one passing of time has come.
+struct Progress {
+    /// Its first deadline.
+    first: Instant,
+    met: u64,
+    /// How many it would meet in all, if no rule set another. It is counted once, as rules may delete rows.
+    most: Option<u64>,
+}
+
 fn time_failure(error: Error) -> Failure {
     Failure { error, occasion: Occasion::Time }
 }
@@ -163,12 +172,13 @@ impl Session {
         if !self.time.keeps_time() {
             return Ok(failures);
         }
-        let (mut first, mut met) = (None, 0);
+        let mut progress = None;
         while let Some(deadline) = self.time.next_deadline(self.known_deadlines(whose))?
             && deadline < target
         {
-            met += 1;
-            let runaway = self.runaway(met, *first.get_or_insert(deadline)..deadline, target);
+            let progress = progress.get_or_insert(Progress { first: deadline, met: 0, most: None });
+            progress.met += 1;
+            let runaway = self.runaway(progress, deadline, target);
             let instant = if runaway.is_some() { target } else { deadline.just_after() };
             failures.extend(runaway.map(time_failure));
             // The clock, as it is stored, leaves the stretch to the rules that are set aside.
@@ -193,24 +203,23 @@ impl Session {
     }
 
     /// The error for rules that keep setting their own deadlines, so closely that there would be more
-    /// before `target` than the row limit. `met` deadlines have fallen in the stretch `passed`.
-    fn runaway(
-        &self,
-        met: u64,
-        passed: std::ops::Range<Instant>,
-        target: Instant,
-    ) -> Option<Error> {
+    /// before `target` than the row limit.
+    fn runaway(&self, progress: &mut Progress, latest: Instant, target: Instant) -> Option<Error> {
+        let Progress { first, met, .. } = *progress;
         let (cycle, cx) = (&self.engine.cycle, &self.engine.cx);
         if !met.is_multiple_of(cycle.runaway.depth_limit.get()) {
             return None;
         }
-        // More deadlines than rows means that some row has had a second.
-        let tables = cycle.networks().into_iter().flat_map(Network::timed_tables);
-        let rows = tables.map(|table| self.engine.schema.count_rows(&table).unwrap_or(0)).sum();
-        let length = |end: Instant| (end.micros() - passed.start.micros()) as f64;
-        let expected = met as f64 * length(target) / length(passed.end).max(1.0);
+        let most = *progress.most.get_or_insert_with(|| {
+            let tables = cycle.networks().into_iter().flat_map(Network::timed_tables);
+            met + tables
+                .map(|table| self.engine.schema.count_rows(&table).unwrap_or(0))
+                .sum::<u64>()
+        });
+        let length = |end: Instant| (end.micros() - first.micros()) as f64;
+        let expected = met as f64 * length(target) / length(latest).max(1.0);
         let limit = cx.row_limit.get();
-        (met > rows && expected > limit as f64).then(|| {
+        (met > most && expected > limit as f64).then(|| {
             let error = Error::limit(format!(
                 "it keeps setting its own deadline, and would pass the limit of {limit} firings to catch \
                  up (\"set limit rows\" changes it). What is due now fires at once"

@@ -18,6 +18,7 @@ use crate::transition::LogMark;
 pub struct Mark {
     journals: [JournalMark; 2],
     log: LogMark,
+    notice_bytes: usize,
     notices: usize,
     catalog_epoch: Epoch,
     deferred_clock: Option<Instant>,
@@ -61,6 +62,7 @@ impl Session {
         Mark {
             journals: self.engine.cycle.networks().map(Network::mark),
             log: self.engine.capture().log.borrow().mark(),
+            notice_bytes: self.engine.capture().notice_bytes.get(),
             notices: self.state.notice_count(),
             catalog_epoch: self.engine.catalog_epoch(),
             deferred_clock: self.state.deferred_clock.get(),
@@ -87,6 +89,7 @@ impl Session {
         }
         self.engine.capture().log.borrow_mut().rewind(mark.log);
         self.state.take_notices(mark.notices);
+        self.engine.capture().notice_bytes.set(mark.notice_bytes);
         self.state.deferred_clock.set(mark.deferred_clock);
         self.state.moved.replace(mark.moved.clone());
         if mark.retry_at != self.engine.retry_at.get() {

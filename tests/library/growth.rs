@@ -471,6 +471,7 @@ fn no_refused_write_is_left_to_work_out_state() {
         "{rows} insert into u select i, 'u' || i from n; insert into doc select id, mail from u;";
     for steps in [
         [rule, load, ""],
+        [rule, &load.replace("select i,", "select iif(i = 5, 5, i * 7919 << 22),"), ""],
         [load, rule, "alter table doc add column note"],
         [load, rule, "analyze"],
         [load, rule, "vacuum; insert into u values (null, 'new')"],

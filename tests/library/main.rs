@@ -22,6 +22,7 @@ mod live;
 mod live_feed;
 mod mutations;
 mod other_programs;
+mod oversize;
 mod programs;
 mod quiet;
 mod reentrancy;

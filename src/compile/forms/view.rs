@@ -3,7 +3,7 @@
 use super::view_columns::{check_affinity, check_collation, sources};
 use crate::catalog::Column;
 use crate::compile::bind::from::{by_ordinal, result_columns};
-use crate::compile::bind::scope::{Binder, Parts};
+use crate::compile::bind::scope::{Binder, Parts, Relation};
 use crate::compile::rule::{Compiled, Purpose};
 use crate::compile::table_writes::{Contents, table_writes};
 use crate::error::{Error, Result};
@@ -84,8 +84,11 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
         *outputs = table.columns.iter().zip(&sources).map(stored).collect();
     }
     let columns: Vec<_> = (0..table.columns.len()).collect();
-    let mut key = key_columns(binder, view).unwrap_or_else(|| columns.clone());
-    key.retain(|column| *column < columns.len());
+    let in_table = |key: Vec<usize>| {
+        key.iter().map(|output| sources.iter().position(|source| source == output)).collect()
+    };
+    let key = key_columns(binder, view, &relation).and_then(in_table);
+    let key = key.unwrap_or_else(|| columns.clone());
     let maintain = table_writes(table, columns, Contents::Bag { indexed: key });
     let plan = Rule::new(
         &name.text,
@@ -105,11 +108,12 @@ fn is_stored_as(block: &Block, value: &Expr, affinity: Affinity) -> bool {
     columns.any(|column| column.position == position && column.affinity == affinity)
 }
 
-/// The result columns that tell a grouped query's rows apart, if it gives all that it groups by.
-pub fn key_columns(binder: &mut Binder<'_>, view: &View) -> Option<Vec<usize>> {
+/// The result columns that tell a query's rows apart: all that it groups by, or its tables' keys.
+pub fn key_columns(binder: &mut Binder<'_>, view: &View, rows: &Relation) -> Option<Vec<usize>> {
     let [core] = view.select.cores.as_slice() else { return None };
     if !binder.is_aggregating(core) {
-        return None;
+        let rows = rows.source.derived().filter(|rows| rows.operator == Operator::Project)?;
+        return rows.query.identifying_outputs();
     }
     let items =
         result_columns(&core.items, &[]).ok().filter(|items| items.len() == core.items.len())?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::comparison::Comparison;
+use super::comparison::{Comparison, Room};
 use super::maintain::Backlog;
 use super::pnode::{Cause, Indexed, PNode, Pending};
 use super::shortcuts::Shortcuts;
@@ -332,10 +332,10 @@ impl RuleNode {
     pub fn count_matches(&self, net: &Network) -> Result<u64> {
         let mut count = 0;
         if let Some(plan) = self.plan.maintains() {
-            let mut comparison = Comparison::new(net, self, plan)?;
-            while let Some(repairs) = comparison.next_repairs()? {
+            Comparison::new(net, self, plan).each_repairs(Room::Memory, |repairs| {
                 count += repairs.len() as u64;
-            }
+                Ok(())
+            })?;
             return Ok(count);
         }
         let _ = self.query.matches(net, None, &mut |_, _| {

@@ -19,7 +19,7 @@ use std::cell::Cell;
 use super::Session;
 use crate::catalog::{Occasion, Waiting};
 use crate::cycle::Postponed;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::time::Instant;
 
 /// What a connection knows of the work that waits, besides what the file says.
@@ -69,25 +69,41 @@ impl Session {
     ) -> Result<HeldBack> {
         self.waiting_state.occasion.set(occasion);
         loop {
-            let aside = self.rules.set_aside(&held.aside);
-            if !aside.is_empty() {
-                self.engine.cx.state_store.discard_unclaimed(|_| true)?;
-            }
-            let postponement = self.engine.cycle.postpone(held.postponed.clone());
-            let outcome = self.failure_of(attempt(&held));
-            drop(postponement);
-            let restored = self.sync().and_then(|()| self.install_all());
-            if !aside.is_empty() && (outcome.is_err() || restored.is_err()) {
-                self.forget_rules();
-            }
-            let failure = outcome?;
-            restored?;
-            self.rules.bring_back(aside)?;
+            let failure = self.attempt_without(&held.aside, || {
+                let _postponement = self.engine.cycle.postpone(held.postponed.clone());
+                attempt(&held)
+            })?;
             match failure {
                 Some(error) => self.hold_back_more(&mut held, error)?,
                 None => return Ok(held),
             }
         }
+    }
+
+    /// Makes an attempt with some rules set aside, and gives its failure.
+    fn attempt_without(
+        &self,
+        rules: &[String],
+        attempt: impl FnOnce() -> Result<()>,
+    ) -> Result<Option<Error>> {
+        let aside = self.rules.set_aside(rules);
+        if !aside.is_empty() {
+            self.engine.cx.state_store.discard_unclaimed(|_| true)?;
+        }
+        let outcome = self.failure_of(attempt());
+        let restored = self.sync().and_then(|()| self.install_all());
+        if !aside.is_empty() && (outcome.is_err() || restored.is_err()) {
+            self.forget_rules();
+        }
+        let failure = outcome?;
+        restored?;
+        self.rules.bring_back(aside).map(|()| failure)
+    }
+
+    /// After rules have been set aside: what only they watch may have changed unheard.
+    pub(super) fn distrust_state(&self) -> Result<()> {
+        self.engine.drop_caches();
+        self.engine.store().renew_versions(true)
     }
 
     /// Has those of these rules that keep a table compare it with their query.
@@ -104,6 +120,12 @@ impl Session {
         /// Each costs another attempt.
         const MOST_NAMED: usize = 4;
         let is_new = |names: &[String], rule: &&str| !names.iter().any(|name| name == rule);
+        // A maintain rule is never postponed, and each attempt that reaches a limit is a long one.
+        if matches!(error.kind(), ErrorKind::Limit(_))
+            && error.rule().is_some_and(|rule| self.rules.maintains(rule))
+        {
+            held.postponed = Postponed::All;
+        }
         let named = match &held.postponed {
             Postponed::None => Some(&[][..]),
             Postponed::Roots(rules) => Some(&rules[..]),

@@ -4,14 +4,17 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+
 use super::saved::{is_retested, saved_match};
 use crate::catalog::{Occasion, SavedChange, SavedRow, Work};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::network::{MatchRows, RuleNode, Solo};
 use crate::session::Session;
 use crate::session::state::Phase;
 use crate::time::Instant;
 use crate::transition::{Change, Logged};
+use crate::value::Row;
 
 impl Session {
     /// Keeps those of another program's changes that concern a rule which has not heard them.
@@ -44,7 +47,7 @@ impl Session {
         saved: &[&SavedChange],
     ) -> Result<Option<Vec<MatchRows>>> {
         let mut changes = Vec::new();
-        let mut seen = hashbrown::HashSet::new();
+        let mut seen = HashSet::new();
         for change in saved {
             let Some(change) = self.restore_change(rule, change)? else { continue };
             let mut identities: Vec<_> =
@@ -90,30 +93,70 @@ impl Session {
         Ok((change.old.is_some() || change.new.is_some()).then_some(change))
     }
 
-    /// The matches that the deadlines in a stretch of time make, of the rows as they are now.
-    pub(super) fn matches_of_period(
+    /// Visits the matches that the deadlines in a stretch of time make, of the rows as they are now.
+    pub(super) fn each_match_of_period(
         &self,
         rule: &RuleNode,
         period: &Range<Instant>,
-    ) -> Result<Vec<MatchRows>> {
+        each: &mut dyn FnMut(&[Row]) -> Result<()>,
+    ) -> Result<()> {
         if let Some(function) = &rule.plan.lacking_function {
             return Err(Error::refused(format!("no such function: {function}")));
         }
         let clock = &self.engine.cx.clock;
         let reading = clock.get();
         clock.set(period.start);
-        let solo = Solo::new(&self.engine.cx, rule);
-        let mut found = Vec::new();
-        let mut meet_all = || {
-            while let Some(deadline) = solo.network.next_deadline()?.filter(|at| *at < period.end) {
-                clock.set(deadline.just_after());
-                found.extend(solo.step()?);
-            }
-            solo.network.take_deadline_failure().map_or(Ok(()), Err)
-        };
-        let outcome = meet_all();
+        let outcome = self.meet_deadlines_alone(rule, period.end, each);
         clock.set(reading);
-        outcome.map(|()| found)
+        outcome
+    }
+
+    fn meet_deadlines_alone(
+        &self,
+        rule: &RuleNode,
+        end: Instant,
+        each: &mut dyn FnMut(&[Row]) -> Result<()>,
+    ) -> Result<()> {
+        let cx = &self.engine.cx;
+        let solo = Solo::new(cx, rule);
+        while let Some(deadline) = solo.network.next_deadline()?.filter(|at| *at < end) {
+            let start = cx.clock.get();
+            cx.clock.set(deadline.just_after());
+            match solo.step() {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Limit(_)) && is_retested(&rule.plan) =>
+                {
+                    drop(solo);
+                    return self.each_new_match(rule, start..end, each);
+                }
+                found => found?.iter().try_for_each(|rows| each(rows))?,
+            }
+        }
+        solo.network.take_deadline_failure().map_or(Ok(()), Err)
+    }
+
+    /// Visits those of a pattern rule's matches at the end of a stretch that it lacks at the start. This
+    /// holds none of their rows, so it serves where more fall due at once than one transition can hold.
+    fn each_new_match(
+        &self,
+        rule: &RuleNode,
+        period: Range<Instant>,
+        each: &mut dyn FnMut(&[Row]) -> Result<()>,
+    ) -> Result<()> {
+        let cx = &self.engine.cx;
+        let identity = |rows: &[Row]| Row::of(rows.iter().map(|row| row.get(0)));
+        let mut earlier = HashSet::new();
+        cx.capture.end_transition();
+        cx.clock.set(period.start);
+        Solo::new(cx, rule).each_match(|rows| {
+            earlier.insert(identity(rows));
+            Ok(())
+        })?;
+        cx.clock.set(period.end);
+        Solo::new(cx, rule).each_match(|rows| match earlier.contains(&identity(rows)) {
+            true => Ok(()),
+            false => each(rows),
+        })
     }
 
     /// Has a deferred rule fire for the transaction's changes so far, as when it is about to be

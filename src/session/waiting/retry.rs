@@ -12,13 +12,14 @@ use crate::catalog::{Item, Occasion, Selection, Work};
 use crate::cycle::{Allowed, Postponed, Resumed};
 use crate::error::{Error, ErrorKind, Result};
 use crate::network::RuleNode;
-use crate::plan::Effect;
+use crate::plan::{Effect, Rule};
 use crate::report::{Notice, TraceEvent};
 use crate::session::Session;
 use crate::session::state::Phase;
 use crate::session::txn::Intent;
 use crate::syntax::ast::Micros;
 use crate::time::Instant;
+use crate::value::Row;
 
 const SECOND: Micros = 1_000_000;
 
@@ -108,12 +109,16 @@ impl Session {
     }
 
     fn retry_items(&self, ids: Vec<i64>, round: &mut Round) -> Result<()> {
-        let mut batch = Vec::<Item>::new();
+        // Their rows are copied several times on the way to a firing, which needs room too.
+        let most_bytes = self.sqlite().byte_limit.get() / 16;
+        let (mut batch, mut bytes) = (Vec::<Item>::new(), 0);
         for id in ids {
             let Some(item) = self.waiting().get(id)? else { continue };
-            if batch.last().is_some_and(|last| !go_together(last, &item)) {
+            if batch.last().is_some_and(|last| bytes > most_bytes || !go_together(last, &item)) {
                 self.retry_batch(&std::mem::take(&mut batch), round)?;
+                bytes = 0;
             }
+            bytes += item.footprint();
             if !round.stuck.contains(&item.rule) {
                 batch.push(item);
             }
@@ -224,14 +229,27 @@ impl Session {
             self.rules.refresh(&self.rules.active(&parts[0].plan.name))?;
             self.run_rules(rows, Allowed::All)
         };
-        if self.attempt(items, refresh)?.is_none() {
-            return Ok(());
-        }
+        let Some(first_failure) = self.attempt(items, refresh)? else { return Ok(()) };
         // A rule that watches the table must not keep it stale.
         let known: HashSet<_> = self.waiting().ids(Selection::Untried)?.into_iter().collect();
         let postponement = self.engine.cycle.postpone(Postponed::All);
-        let failure = self.attempt(items, refresh)?;
+        // If it has changed in more rows than they can hear of, the tables that follow from it are compared too.
+        let reads_it = |rule: &Rule| {
+            let table = parts[0].plan.maintains().map(|maintain| &maintain.table);
+            rule.maintains().is_some() && table.is_some_and(|it| rule.watched().contains(&it))
+        };
+        let readers = match first_failure.kind() {
+            ErrorKind::Limit(_) => self.rules.active_names(reads_it),
+            _ => Vec::new(),
+        };
+        let refresh_all =
+            || self.leave_refreshes(&readers, items[0].occasion).and_then(|()| refresh());
+        let failure = self
+            .attempt_without(&readers, || self.attempt(items, refresh_all)?.map_or(Ok(()), Err))?;
         drop(postponement);
+        if !readers.is_empty() {
+            self.distrust_state()?;
+        }
         if let Some(error) = failure {
             return self.note_failure(items, error, round);
         }
@@ -247,8 +265,6 @@ impl Session {
         items: &[Item],
         round: &mut Round,
     ) -> Result<()> {
-        /// The changes of one transition must fit in memory.
-        const MOST_CHANGES: usize = 10_000;
         let changes = items.iter().filter_map(|item| match &item.work {
             Work::Change(change) => Some(change),
             _ => None,
@@ -257,36 +273,32 @@ impl Session {
         let mut matches = Vec::new();
         let find = || {
             for rule in parts {
-                let found = match &items[0].work {
-                    Work::Period(period) => Some(self.matches_of_period(rule, period)?),
-                    _ if changes.len() > MOST_CHANGES => None,
-                    _ => self.matches_of_changes(rule, &changes)?,
-                };
-                let found =
-                    found.ok_or_else(|| Error::refused("these changes are no one transition"))?;
-                let mut news = Vec::new();
-                for rows in found {
+                let (plan, name) = (&rule.plan, &items[0].rule);
+                let earlier = self.waiting().last_id()?;
+                let mut save = |rows: &[Row]| {
                     // A change and a stretch of time may both give a match, as the rows are those of now.
-                    let key = (is_retested(&rule.plan) && rule.plan.is_timed())
-                        .then(|| key_of(&rule.plan, &rows));
-                    let name = &items[0].rule;
-                    let is_known = match &key {
-                        Some(key) => {
-                            round.tried.get(name).is_some_and(|tried| tried.contains(key))
-                                || self.waiting().has_match(name, key)?
+                    if is_retested(plan) && plan.is_timed() {
+                        let key = key_of(plan, rows);
+                        if round.tried.get(name).is_some_and(|tried| tried.contains(&key))
+                            || self.waiting().has_match(name, &key, earlier)?
+                        {
+                            return Ok(());
                         }
-                        None => false,
-                    };
-                    news.extend((!is_known).then_some(rows));
-                }
-                for rows in news {
-                    matches.push(self.save_match(rule, &rows)?);
+                    }
+                    self.save_match(rule, rows).map(|item| matches.push(item.id))
+                };
+                match &items[0].work {
+                    Work::Period(period) => self.each_match_of_period(rule, period, &mut save)?,
+                    _ => (self.matches_of_changes(rule, &changes)?)
+                        .ok_or_else(|| Error::refused("these changes are no one transition"))?
+                        .iter()
+                        .try_for_each(|rows| save(rows))?,
                 }
             }
             Ok(())
         };
         match self.attempt(items, find)? {
-            None => self.retry_items(matches.iter().map(|item| item.id).collect(), round),
+            None => self.retry_items(matches, round),
             Some(error) if items.len() == 1 || error.is_for_lack_of_code() => {
                 self.note_failure(items, error, round)
             }

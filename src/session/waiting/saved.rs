@@ -86,6 +86,7 @@ impl Session {
             if let Some(alike) = standing.get_mut(&key_of(&rule.plan, rows)) {
                 alike.push(rows.to_vec());
             }
+            Ok(())
         })?;
         Ok(standing)
     }

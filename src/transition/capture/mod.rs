@@ -30,6 +30,8 @@ pub struct Watch {
     pub(super) sequence_readers: Cell<usize>,
     /// How many of the step's changed rows have been looked at for a missing time.
     pub stamped: Cell<usize>,
+    /// How many sampled inserts it has had on this connection.
+    growth: Cell<u64>,
     listed: Cell<bool>,
     /// Whether it is among the transaction's changed tables.
     changed: Cell<bool>,
@@ -80,7 +82,7 @@ pub struct Capture {
     written: RefCell<Vec<Rc<Watch>>>,
     /// The watched tables that the transaction has changed, whether or not that was undone.
     changed: RefCell<Vec<Rc<Watch>>>,
-    /// Those that have been given a rowid which is a large power of two.
+    /// See [`Self::take_doubled`].
     doubled: RefCell<Vec<TableId>>,
     /// Whether a rule that is not compiled yet may watch any table that is not installed.
     has_uninstalled: Cell<bool>,
@@ -100,6 +102,8 @@ pub struct Capture {
     /// What the transition holds, and the most that it may.
     bytes: Cell<usize>,
     byte_limit: Rc<ByteLimit>,
+    /// What the notices take that wait for the commit.
+    pub notice_bytes: Cell<usize>,
     /// Whether to copy large values that no rule reads, for someone to look at.
     keep_all: Cell<bool>,
     /// Whether to copy the small ones at least.
@@ -175,6 +179,7 @@ impl Capture {
                 deferred_readers: Cell::new(0),
                 sequence_readers: Cell::new(0),
                 stamped: Cell::new(0),
+                growth: Cell::new(0),
                 listed: Cell::new(false),
                 changed: Cell::new(false),
             })
@@ -233,7 +238,7 @@ impl Capture {
         self.tables.borrow().values().filter_map(|it| Some(it.wanted()?.table.id)).collect()
     }
 
-    /// The watched tables that may have doubled in size since this was last asked, and are not small.
+    /// The watched tables whose inserts on this connection have doubled since this was last asked, and are not few.
     #[inline]
     pub fn take_doubled(&self) -> Vec<TableId> {
         self.doubled.take()
@@ -252,6 +257,7 @@ impl Capture {
     #[inline]
     pub fn end_transaction(&self) {
         self.log.take();
+        self.notice_bytes.set(0);
         self.feed.end_transaction();
         for watch in self.changed.borrow_mut().drain(..) {
             watch.changed.set(false);
@@ -372,7 +378,7 @@ impl Capture {
     #[inline]
     pub fn check_room(&self, bytes: usize) -> Result<()> {
         let limit = self.byte_limit.get();
-        if self.bytes.get() + self.log.borrow().bytes() + bytes > limit {
+        if self.bytes.get() + self.log.borrow().bytes() + self.notice_bytes.get() + bytes > limit {
             return Err(Error::limit(format!(
                 "the changes that rules must see are past the limit of {limit} bytes: \
                  make them in smaller parts (\"set limit bytes\" changes it)"

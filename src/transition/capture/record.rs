@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use super::{Capture, Entry, Watch, Writer, lower_case};
 use crate::error::Result;
-use crate::limits::COSTLY_EFFORT;
 use crate::sqlite::{Observer, Operation, RowChange, Version};
 use crate::transition::pack::{Packer, Unread};
 use crate::transition::{Barrier, Change, Inserts, KeyChange, Logged, SequencedChange};
@@ -13,6 +12,10 @@ use crate::value::Row;
 
 /// What a change takes in the sequence, and then in the row queue.
 const SEQUENCE_BYTES: isize = 160;
+
+/// An insert whose rowid is a multiple of this stands for as many. It is a prime, so that holds of random
+/// and strided rowids too, and is just over what makes state [costly](crate::limits::COSTLY_EFFORT).
+const SAMPLED_ROWID: i64 = 257;
 
 impl Capture {
     /// Whether a change is an update that leaves all that rules can notice as it was.
@@ -73,8 +76,8 @@ impl Capture {
         }
         let Some(watch) = entry.wanted() else { return Ok(()) };
         self.count_change(watch);
-        if operation == Operation::Insert && (change.new_rowid as u64).is_power_of_two() {
-            self.note_doubled(watch, change.new_rowid);
+        if operation == Operation::Insert && change.new_rowid % SAMPLED_ROWID == 0 {
+            self.sample_growth(watch, change.new_rowid);
         }
         let unread = self.unread_kept(watch, operation);
         let packer = Packer {
@@ -92,9 +95,14 @@ impl Capture {
     }
 
     #[cold]
-    fn note_doubled(&self, watch: &Watch, rowid: i64) {
+    fn sample_growth(&self, watch: &Watch, rowid: i64) {
+        // A table with no rowids gives 0. Its size is unknown, so its state is stored from the start.
+        if rowid == 0 {
+            return;
+        }
+        watch.growth.update(|samples| samples + 1);
         let mut doubled = self.doubled.borrow_mut();
-        if rowid > COSTLY_EFFORT as i64 && !doubled.contains(&watch.table.id) {
+        if watch.growth.get().is_power_of_two() && !doubled.contains(&watch.table.id) {
             doubled.push(watch.table.id);
         }
     }

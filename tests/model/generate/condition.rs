@@ -110,6 +110,18 @@ impl Generator {
         }
     }
 
+    /// One that does so through the rows of a subquery.
+    pub(super) fn link_through(
+        &mut self,
+        tables: &[Table],
+        visible: Visible,
+        others: &[Visible],
+    ) -> Expr {
+        let query = self.query(tables, others, true);
+        let selected = Box::new(self.operand(&scope_of(&query)));
+        Expr::In { needle: Box::new(self.operand(&[visible])), negated: false, selected, query }
+    }
+
     /// A query over one table or a join of two, usually correlated if there is an outer scope.
     pub(super) fn query(&mut self, tables: &[Table], outer: &[Visible], may_nest: bool) -> Query {
         let mut query = Query { from: Vec::new(), filter: Vec::new() };

@@ -46,6 +46,10 @@ pub enum Profile {
 }
 
 impl Profile {
+    fn links_through_subqueries(self) -> bool {
+        matches!(self, Profile::Sets | Profile::Forms | Profile::Sharing)
+    }
+
     fn has_time(self) -> bool {
         matches!(self, Profile::Time | Profile::Expiry)
     }

@@ -197,7 +197,12 @@ impl Generator {
             rule.condition.push(self.selection(visible));
         }
         if !earlier.is_empty() && self.chance(if is_joined { 10 } else { 90 }) {
-            rule.condition.push(self.link(visible, &earlier));
+            rule.condition.push(
+                match self.profile.links_through_subqueries() && sets && self.chance(25) {
+                    true => self.link_through(tables, visible, &earlier),
+                    false => self.link(visible, &earlier),
+                },
+            );
         }
         rule.variables.push(Variable { var, source, join });
     }

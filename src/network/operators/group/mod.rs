@@ -28,13 +28,14 @@ use self::view::View;
 use super::{KeyedOperator, KeyedReading, Operator};
 use crate::error::Result;
 use crate::network::aggregates::{Group, is_compact};
+use crate::network::context::Scratch;
 use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::join::Wanted;
 use crate::network::joins::query::QueryNode;
 use crate::network::memories::fetch::Visitor;
 use crate::network::{Feed, Flow, Network, Relation, RuleNode};
 use crate::plan::{Aggregate, Derived, Function, Grouping, RowLayout};
-use crate::transition::{DerivedChange, Side};
+use crate::transition::{DerivedChange, Side, heap_bytes};
 use crate::value::{DatumRef, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// A group that took this many probes and rows to compute is cached.
@@ -94,11 +95,10 @@ impl GroupBy {
     }
 
     /// This step's changes to the query's rows, by group.
-    fn adjustments(&self, net: &Network) -> Result<Vec<Adjustment>> {
+    fn adjustments(&self, net: &Network, scratch: &mut Scratch<'_>) -> Result<Vec<Adjustment>> {
         /// What an adjustment takes, with its group and the change that it makes.
         const GROUP_BYTES: usize = 640;
         let mut adjustments = Adjustments::default();
-        let mut scratch = net.cx.scratch();
         self.query.changes(net, self.is_identified(), |change| {
             for (row, joins) in [(change.old, false), (change.new, true)] {
                 let Some(row) = row else { continue };
@@ -273,12 +273,14 @@ impl Operator for GroupBy {
 
     fn changes(&self, net: &Network, relation: &Rc<Relation>) -> Result<Vec<DerivedChange>> {
         let grouping = self.grouping();
-        let adjustments = self.adjustments(net)?;
+        let mut scratch = net.cx.scratch();
+        let adjustments = self.adjustments(net, &mut scratch)?;
         let mut changes = Vec::with_capacity(adjustments.len());
         // A scan reads the rows as they are now, so it must not come between two adjustments.
         let is_current = !adjustments.is_empty()
             && !self.is_trivial
             && self.complete_if_due(net, relation, adjustments.len())?;
+        let held = self.cache.borrow().bytes();
         for adjustment in &adjustments {
             let key = &adjustment.key;
             let mut cached = self.cached(key, &adjustment.values);
@@ -322,9 +324,10 @@ impl Operator for GroupBy {
             if is_full {
                 group.trim(0);
             }
+            let is_bulk = adjustments.len() > MANY_GROUPS
+                || self.cache.borrow().bytes() > held + net.cx.spill_bytes();
             // One step's many groups would stay for no later one's sake.
-            let has_room =
-                !(net.cx.budget.is_exceeded() || is_full && adjustments.len() > MANY_GROUPS);
+            let has_room = !(net.cx.budget.is_exceeded() || is_full && is_bulk);
             let kept = kept && (self.cache.borrow().complete || has_room);
             let after = self.row(net, key, &group)?;
             if !self.leave_to_view(net, relation, (key, &group), before != after)? {
@@ -335,6 +338,7 @@ impl Operator for GroupBy {
                 }
             }
             if before != after {
+                scratch.add(heap_bytes(before.as_ref()) + heap_bytes(after.as_ref()))?;
                 changes.push(DerivedChange { origin: key.clone(), old: before, new: after });
             }
             if kept && (group.rows > 0 || grouping.keys.is_empty()) {
