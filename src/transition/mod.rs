@@ -24,7 +24,7 @@ mod sequence;
 
 pub use barrier::{Barrier, Inserts};
 pub use capture::{Capture, Open, Watch, Writer};
-pub use delta::{DeltaSet, DerivedChange, ENTRY_BYTES, EntryId, Side, Versions, heap_bytes};
+pub use delta::{DeltaSet, DerivedChange, EntryId, Side, Versions, change_bytes, heap_bytes};
 pub use log::{Change, Log, LogMark, Logged};
 pub use restate::{RenamedColumns, Restatement};
 pub use sequence::{KeyChange, Sequenced, SequencedChange};

@@ -91,6 +91,16 @@ fn notices_count_until_their_transaction_ends() {
 }
 
 #[test]
+fn so_do_the_rows_that_follow_in_many_partitions() {
+    let view = "create materialized view m as select body, sum(id) over (partition by id % 100 order by id) from t";
+    let file = File::new(&(wide_rows(3000) + view));
+    let db = limited(&file);
+    refusal(&db, "delete from t where id <= 100", &["set limit bytes"]);
+    // Each partition is one probe, and the refusal comes before the last are read.
+    assert!(db.work().probes < 80, "{:?}", db.work());
+}
+
+#[test]
 fn the_large_values_of_changed_groups_count() {
     let view = "create materialized view m as select id % 30, length(group_concat(body)) from t group by 1";
     let file = File::new(&(wide_rows(3000) + view));

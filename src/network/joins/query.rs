@@ -15,7 +15,7 @@ use crate::network::temporal::held_since::HeldSinceNode;
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network};
 use crate::plan::{GroupKey, Presence, Query, Variable};
-use crate::transition::{DerivedChange, ENTRY_BYTES, EntryId, Side, heap_bytes};
+use crate::transition::{DerivedChange, EntryId, Side, change_bytes};
 use crate::value::{Key, Row};
 
 pub struct QueryNode {
@@ -180,9 +180,8 @@ pub struct Change<'a> {
 }
 
 impl Change<'_> {
-    /// What it takes on its way through an operator and the Δ-set of its relation.
     pub fn footprint(&self) -> usize {
-        2 * ENTRY_BYTES + heap_bytes(self.old.as_ref()) + heap_bytes(self.new.as_ref())
+        change_bytes(self.old.as_ref(), self.new.as_ref())
     }
 }
 

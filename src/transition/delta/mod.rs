@@ -98,6 +98,12 @@ pub fn heap_bytes(row: Option<&Row>) -> usize {
     row.map_or(0, |row| row.footprint() - size_of::<Row>())
 }
 
+/// What a change to a derived row takes on its way through an operator and the Δ-set of its relation.
+#[inline]
+pub fn change_bytes(old: Option<&Row>, new: Option<&Row>) -> usize {
+    2 * ENTRY_BYTES + heap_bytes(old) + heap_bytes(new)
+}
+
 /// Buffers larger than this are freed when the transition ends, and smaller ones are reused.
 const KEPT_CAPACITY: usize = 1024;
 

@@ -29,7 +29,7 @@ use crate::network::operators::{KeyedReading, Operator, OutputOrder, visit_all};
 use crate::network::persistence::claim_state;
 use crate::network::{Flow, Network, Relation};
 use crate::plan::{self, Derived, Partitioning, RowLayout, Source};
-use crate::transition::DerivedChange;
+use crate::transition::{DerivedChange, change_bytes};
 use crate::value::{Key, KeyBuffer, Row, Sign};
 
 pub struct Partitioned<P> {
@@ -303,7 +303,9 @@ impl<P: Partition> Partitioned<P> {
             adjustment.take_back(&mut held.partition, plan)?;
         };
         self.persist(&key, &mut held)?;
-        if let Some(held) = self.page_out(net, &key, held)? {
+        if let Some(held) = self.page_out(net, &key, held)?
+            && (self.cache.borrow().complete || !net.cx.budget.is_exceeded())
+        {
             self.keep(key.clone(), held);
         }
         Ok(changes)
@@ -340,14 +342,12 @@ impl<P: Partition> Operator for Partitioned<P> {
             && !self.cache.borrow().complete
             && !self.finds_by_key()
             && self.complete(net, usize::MAX)?;
-        let mut changes = Vec::new();
+        let (mut changes, mut scratch) = (Vec::new(), net.cx.scratch());
         for (key, adjustment) in adjustments {
-            changes.extend(net_changes(self.adjust_partition(
-                net,
-                key,
-                &adjustment,
-                is_current,
-            )?));
+            let more = net_changes(self.adjust_partition(net, key, &adjustment, is_current)?);
+            scratch
+                .add(more.iter().map(|it| change_bytes(it.old.as_ref(), it.new.as_ref())).sum())?;
+            changes.extend(more);
             for (row, sign) in adjustment.rows() {
                 net.journal.push(Undo::Input {
                     relation: Rc::downgrade(relation),
