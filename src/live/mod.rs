@@ -25,6 +25,7 @@ mod plan;
 mod query;
 mod refresh;
 mod registry;
+mod size;
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;

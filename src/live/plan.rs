@@ -6,10 +6,12 @@ use hashbrown::HashSet;
 
 use super::Id;
 use super::dependencies::Dependencies;
+use super::size::Size;
 use crate::catalog::Schema;
 use crate::compile::{Reach, compile_live};
 use crate::error::{Error, Result};
 use crate::feed::TableKey;
+use crate::limits::ByteLimit;
 use crate::plan::{ColumnRead, Extent, LiveResult};
 use crate::sqlite::{Access, Hooks, Prepared};
 use crate::syntax::ast::Select;
@@ -78,7 +80,7 @@ impl Plan {
         }
     }
 
-    pub fn run(&mut self, hooks: &Hooks, values: &Row) -> Result<Run> {
+    pub fn run(&mut self, hooks: &Hooks, values: &Row, limit: &ByteLimit) -> Result<Run> {
         let statement = &mut self.statement;
         // A panic in a collation leaves it running.
         statement.reset();
@@ -86,12 +88,13 @@ impl Plan {
             statement.bind_one(index, value)?;
         }
         let pages = statement.pages_fetched();
-        let mut rows = Vec::new();
+        let (mut rows, mut size) = (Vec::new(), Size::default());
         // SQLite may prepare it again.
         let mut has_row = hooks.authorizing(|| statement.step())?;
         while has_row {
             let row = Row::of((0..statement.column_count()).map(|index| statement.column(index)));
             rows.push(ResultRow::from_tail(&row, 0));
+            size = size.plus(rows.last(), limit).inspect_err(|_| statement.reset())?;
             has_row = statement.step()?;
         }
         rows.shrink_to_fit();

@@ -1,5 +1,6 @@
 //! One live query, and how its whole result is worked out.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use super::ordered::{Ordered, Ranked, agrees, choose, differs_in_ties};
 use super::owner::{Callback, Cause, Shared};
 use super::plan::{Plan, is_passing};
 use super::registry::{Host, Registry};
+use super::size::Size;
 use crate::callback::contain;
 use crate::compile::compile_live;
 use crate::error::Result;
@@ -27,6 +29,8 @@ pub struct Query {
     pub values: Row,
     pub shared: Arc<Shared>,
     pub callback: Callback,
+    /// That of the result which is shown.
+    pub size: Cell<Size>,
     pub upkeep: Upkeep,
     pub prospect: Prospect,
     /// Whether a value may tell a function to read the time.
@@ -115,7 +119,7 @@ impl Registry {
         }
         let plan_id = query.plan;
         let plan = self.plans.get_mut(&plan_id).expect("a query has its plan");
-        let mut run = contain(|| plan.run(host.hooks, &query.values))?;
+        let mut run = contain(|| plan.run(host.hooks, &query.values, &self.cx.sqlite.byte_limit))?;
         self.analyse(host, plan_id)?;
         let (plan, query) = (&self.plans[&plan_id], &self.queries[&id]);
         if !plan.is_ordered() {

@@ -292,6 +292,12 @@ impl Registry {
 
     fn show(&self, Update { id, edits }: Update) -> Option<Delivery> {
         let query = &self.queries[&id];
+        let resize = |Edits { removed, inserted }: &Edits| {
+            let size = query.size.get().minus(removed.iter().map(|placed| &placed.item));
+            size.plus(inserted.iter().map(|placed| &placed.item), &self.cx.sqlite.byte_limit)
+        };
+        let edits =
+            edits.and_then(|edits| resize(&edits).map(|size| query.size.set(size)).and(Ok(edits)));
         let outcome = match edits {
             Ok(mut edits) => {
                 let result = &mut query.shared.shown.lock().result;

@@ -1,5 +1,6 @@
 //! One connection's live queries, their plans, and the network that they hang on.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use super::owner::{Callback, Cause, Shared, Snapshot};
 use super::plan::Plan;
 use super::query::{Prospect, Query, Upkeep};
 use super::refresh::Seen;
+use super::size::Size;
 use crate::catalog::{Schema, Table};
 use crate::compile::{Reach, filters};
 use crate::engine::{Engine, Epoch};
@@ -152,6 +154,7 @@ impl Registry {
                 values,
                 shared: Arc::clone(shared),
                 callback,
+                size: Cell::default(),
                 upkeep,
                 prospect,
                 says_now,
@@ -171,6 +174,7 @@ impl Registry {
             }
             let is_current = is_committed && feed.is_current(sqlite) && self.keeps_time(host)?;
             let rows = Arc::new(self.read_whole(host, id, Cause::Opened, is_current)?);
+            self.queries[&id].size.set(Size::of(&*rows));
             shared.shown.lock().result =
                 Snapshot { columns: Arc::clone(&self.plans[&plan].columns), rows };
             if !is_current {

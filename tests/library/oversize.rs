@@ -1,8 +1,8 @@
 //! Work that is larger than the byte limit: what can be refused is, and the rest is done in parts.
 
-use ariel::Database;
+use ariel::{AlphaPolicy, Database, ErrorKind};
 
-use crate::support::{File, database, numbers, refusal, rows};
+use crate::support::{File, Watched, database, numbers, refusal, rows};
 
 fn limited(file: &File) -> Database {
     let db = file.open();
@@ -107,4 +107,27 @@ fn the_large_values_of_changed_groups_count() {
     let db = limited(&file);
     refusal(&db, "delete from t where id <= 30", &["set limit bytes"]);
     db.execute_batch("delete from t where id <= 3").unwrap();
+}
+
+#[test]
+fn a_live_query_whose_result_grows_too_large_ends_and_refuses_no_write() {
+    for policy in [AlphaPolicy::Virtual, AlphaPolicy::Stored] {
+        let db = database(&format!("{} set limit bytes 2000000", wide_rows(300)));
+        db.set_alpha_policy(policy);
+        let watched = Watched::new(&db, "select id, body from t order by id", []);
+        let add = "insert into t(body) select body from t limit 1";
+        for _ in 0..300 {
+            db.execute_batch(&format!("{add}; delete from t where id = (select min(id) from t)"))
+                .unwrap();
+        }
+        assert_eq!(watched.rows().len(), 300);
+        (0..200).for_each(|_| db.execute_batch(add).unwrap());
+        let last = watched.heard().pop().unwrap();
+        assert!(
+            last.contains("past the limit of 500000 bytes") && !watched.live.is_open(),
+            "{last}"
+        );
+        let error = db.live("select body from t", [], drop).unwrap_err();
+        assert!(matches!(error.kind(), ErrorKind::Limit(_)), "{error}");
+    }
 }

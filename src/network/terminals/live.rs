@@ -16,7 +16,7 @@ use crate::network::memories::fetch::{Fetch, Meter};
 use crate::network::worklist::Consumer;
 use crate::network::{Flow, Network, Step};
 use crate::plan::{Query, Source};
-use crate::transition::Change;
+use crate::transition::{Change, change_bytes};
 use crate::value::{Datum, DatumRef, Row};
 
 pub struct LiveNode {
@@ -52,9 +52,12 @@ impl LiveNode {
 
     /// Every row of outputs. The network must have had all changes.
     pub fn rows(&self, net: &Network) -> Result<Vec<Row>> {
-        let mut rows = Vec::new();
+        let (mut rows, mut scratch) = (Vec::new(), net.cx.scratch());
         let scanned = self.query.matches(net, None, &mut |executor, number| {
-            rows.push(executor.project(&self.query.joins[number].branch, None)?);
+            let row = executor.project(&self.query.joins[number].branch, None)?;
+            // The caller makes a copy, with a key.
+            scratch.add(change_bytes(Some(&row), Some(&row)))?;
+            rows.push(row);
             Ok(Flow::Continue(()))
         });
         net.end_live_step(scanned.is_ok());
