@@ -17,6 +17,8 @@ pub const CONNECTIVES: usize = 2_000;
 pub const VARIABLES: usize = 120;
 /// Outer joins in one `from`. Each doubles the joins to maintain.
 pub const OUTER_JOINS: usize = 6;
+/// The arms of `or`s that a join takes one by one. Each may want an index.
+pub const MOST_ARMS: usize = 8;
 /// Terms of one rule once views, aliases and left joins are expanded.
 pub const EXPANDED_TERMS: usize = 1_000_000;
 /// Views within views.

@@ -54,7 +54,7 @@ impl Constraint {
             false => (right, comparator.mirrored(), left),
         };
         let usable = key.slots() == Slots::of(slot)
-            && !matches!(comparator, Comparator::NotEqual | Comparator::IsNot)
+            && comparator.is_indexable()
             && comparison.collation.has_keys()
             && !value.slots().meets(Slots::of(slot) | Slots::VOLATILE)
             && is_known(value);

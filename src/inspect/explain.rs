@@ -2,6 +2,7 @@
 
 use super::derivation::derivation;
 use crate::expr::{Expr, Selector, Slot, Slots};
+use crate::network::joins::disjunction::ArmProbe;
 use crate::network::joins::join::Join;
 use crate::network::joins::plan::{JoinPlan, JoinStep};
 use crate::network::memories::lookup::Lookup;
@@ -255,12 +256,17 @@ impl Explanation<'_> {
                         keys => format!("by {}", keys.join(", ")),
                     }
                 };
-                let by = match &step.guide {
-                    Some(guide) => {
-                        let rows = guide.alpha.relation.source.name();
-                        format!("{} from the {rows}", way(&step.lookup))
-                    }
-                    None => step.lookups().map(way).collect::<Vec<_>>().join(" or "),
+                let arm = |arm: &ArmProbe| match &arm.guide {
+                    Some(guide) => format!(
+                        "{} from the {}",
+                        way(&arm.lookup),
+                        guide.alpha.relation.source.name()
+                    ),
+                    None => way(&arm.lookup),
+                };
+                let by = match step.arms.is_empty() {
+                    true => way(&step.lookup),
+                    false => step.arms.iter().map(arm).collect::<Vec<_>>().join(" or "),
                 };
                 format!(
                     " -> {} ({}, {by}){}",

@@ -3,6 +3,7 @@
 use super::{Aggregate, Query, Rerun, RerunResult, Top, Window};
 use crate::expr::{Comparison, Expr, Slot};
 use crate::sqlite::RuleSql;
+use crate::syntax::ast::Comparator;
 use crate::value::Sorting;
 
 /// A relation computed from others: a view, a `select` in `from`, or a subquery's results.
@@ -137,6 +138,13 @@ impl Derived {
     /// Whether its tokens say only that something may have changed.
     pub fn is_opaque(&self) -> bool {
         self.rerun().is_some_and(|rerun| matches!(rerun.result, RerunResult::FirstRow { .. }))
+    }
+}
+
+impl GroupKey {
+    /// The one under which a value is a group's.
+    pub fn comparator(&self) -> Comparator {
+        if self.null_safe { Comparator::Is } else { Comparator::Equal }
     }
 }
 

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::{
-    Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Presence, Query,
-    RowLayout, Source, Variable,
+    Aggregate, Block, Branch, Derived, Function, GroupKey, Grouping, Operator, Query, RowLayout,
+    Source, Variable,
 };
 use crate::expr::{Comparison, Expr, Slot};
 use crate::value::Affinity;
@@ -97,15 +97,8 @@ impl Derived {
             operator: Operator::Group(Grouping { keys, aggregates: Vec::new(), total: false }),
             volatile: self.volatile,
         };
-        let variable = Variable {
-            slot: Slot::FIRST,
-            name: values.label.clone(),
-            source: Source::Derived(Arc::new(values)),
-            selection: Arc::default(),
-            presence: Presence::Required,
-            event: None,
-            reads_rowid: false,
-        };
+        let variable =
+            Variable::over(Slot::FIRST, values.label.clone(), Source::Derived(Arc::new(values)));
         Some(Block { variables: vec![variable], ..Block::default() })
     }
 }

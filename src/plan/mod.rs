@@ -37,7 +37,7 @@ pub use aggregate::{Aggregate, Function, SqlAggregate};
 pub use bounds::Bounds;
 pub use derived::{Derived, GroupKey, Grouping, Operator, Recursion, RowLayout, TableFunction};
 pub use describe::Describer;
-pub use guide::{Guide, guides};
+pub use guide::{Guidance, Guide, GuidedArm, guidance};
 pub use live::{Extent, Filter, Horizon, List, ListTerm, LiveCut, LiveResult};
 pub use partition::{FrameEnd, Partitioning, Ranking, Top, Window, WindowFunction};
 pub use query::{

@@ -163,6 +163,12 @@ impl Source {
 }
 
 impl Variable {
+    /// One that ranges over all the rows of a relation.
+    pub fn over(slot: Slot, name: String, source: Source) -> Self {
+        let (selection, presence) = (Arc::default(), Presence::Required);
+        Self { slot, name, source, selection, presence, event: None, reads_rowid: false }
+    }
+
     /// Whether a row has changed, as its rule sees it.
     #[inline]
     pub fn differs(&self, a: &Row, b: &Row) -> bool {

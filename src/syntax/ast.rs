@@ -164,6 +164,11 @@ impl Comparator {
         }
     }
 
+    /// Whether an index can find the values that satisfy it.
+    pub fn is_indexable(self) -> bool {
+        !matches!(self, Self::NotEqual | Self::IsNot)
+    }
+
     /// The one that is true where this is false.
     pub fn negated(self) -> Self {
         match self {

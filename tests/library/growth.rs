@@ -80,6 +80,11 @@ const QUERIES: &[&str] = &[
     "select a.id, u.x from t a join u on u.id in (select v from t b where b.parent = a.id)",
     "select id, (select sum(x) from u where id in (select v from t b where b.parent = a.id)) as s from t a",
     "select a.id, u.x from t a join u on u.id = (select max(v) from t b where b.parent = a.id)",
+    "select a.id, u.x from t a join u on u.id in
+       (select v from t b where b.id in (select v from t c where c.parent = a.id))",
+    "select a.id, u.x from t a join u on u.x = a.v or u.id in (select v from t b where b.parent = a.id)",
+    "select a.id, u.x from t a join u on u.id in (select v from t b where b.parent = a.id union select a.v)",
+    "select a.id, u.x from t a join u on u.id = coalesce((select max(v) from t b where b.parent = a.id), a.v)",
     "select t.id, j.value from t, json_each('[' || t.v || ']') j",
     "select u.id from u join (select id, v from t where due > clock()) open on open.v = u.x",
     "select k, count(*) as n from t where due > clock() group by k",

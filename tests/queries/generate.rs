@@ -201,6 +201,27 @@ impl Generator {
             format!("(select e.y {links} and e.y != {ly} order by e.y desc limit 1) = {rx}"),
             format!("{rx} in (select atom from json_each({tags}))"),
             format!("{rx} in (select e.y {links}) and {ry} in (select c from edge where p = {ly})"),
+            format!("{rx} in (select c from edge where p in (select e.y {links}))"),
+            format!("({rx} = {ly} or {rx} in (select e.y {links}))"),
+            format!("{rx} in (select e.y {links} union select v from a where a.id = {ly})"),
+            format!(
+                "exists (select 1 from b where b.k = {rx} and (b.v = {ly} or b.id in (select e.y {links})))"
+            ),
+            format!(
+                "exists (select 1 from b left join a on a.id = b.v where b.k = {lx} and a.k is {rx} and b.id > {ry})"
+            ),
+            format!(
+                "{rx} = coalesce((select max(v) from a where id = (select min(e.y) {links})), {ly})"
+            ),
+            format!(
+                "{rx} = (select id from a where a.k = {lx} and a.v <= {ly} order by a.v desc, id limit 1)"
+            ),
+            format!(
+                "({ry} > 3 or exists (select 1 from b where b.k = {rx} and b.v in (select atom from json_each({tags}))))"
+            ),
+            format!(
+                "exists (select 1 from b where b.k = {rx} and exists (select 1 {links} and e.y > b.v))"
+            ),
             format!("not ({ly} <= {rx} or {ry} <= {lx})"),
             format!("max({lx}, {rx}) < min({ly}, {ry})"),
             format!("({lx} between {rx} and {ry} or {rx} between {lx} and {ly})"),
@@ -212,7 +233,10 @@ impl Generator {
         let tie = format!("{} and {also}", ties[self.rng.usize(..ties.len())]);
         let kind = self.pick(&["inner", "inner", "left", "full"]);
         let values = format!("{left}, json_each({tags}) j");
-        match self.rng.u8(..10) {
+        match self.rng.u8(..11) {
+            10 => format!(
+                "select m.v x, {ry} y from b m left join {left} on {lx} = m.k left join {right} on {tie}"
+            ),
             0..=3 => format!("select {ly} x, {ry} y from {left} {kind} join {right} on {tie}"),
             4 | 5 => {
                 format!("select {ly} x, (select sum({ry}) from {right} where {tie}) y from {left}")

@@ -186,7 +186,7 @@ fn so_are_the_nearest_rows_on_one_side() {
 
 #[test]
 fn so_are_joins_through_subqueries_functions_and_overlaps() {
-    const SEEDS: u64 = 120;
+    const SEEDS: u64 = 160;
     let mut unseen = BTreeSet::from(["from the rows of", "from the values of", " or by "]);
     for seed in seeds::chosen(SEEDS) {
         let explanation = try_seed(seed, |generator| {

@@ -48,6 +48,7 @@ fn without_not(test: Expr, truth: bool) -> Expr {
     let each = |parts: Box<[Expr]>| parts.into_iter().map(|it| without_not(it, truth)).collect();
     match (test, truth) {
         (Expr::Not(operand), _) => without_not(*operand, !truth),
+        (Expr::Is(asked, operand), true) => without_not(*operand, asked),
         (Expr::And(parts), true) | (Expr::Or(parts), false) => Expr::And(each(parts)),
         (Expr::Or(parts), true) | (Expr::And(parts), false) => Expr::Or(each(parts)),
         (other, true) => other,

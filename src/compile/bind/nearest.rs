@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::expr::{Comparison, Expr, Slot, Slots, Tie};
 use crate::plan::{
-    Aggregate, Block, Branch, Derived, Function, GroupKey, Operator, Partitioning, Presence, Query,
+    Aggregate, Block, Branch, Derived, Function, GroupKey, Operator, Partitioning, Query,
     RowLayout, Source, Variable, Window, WindowFunction,
 };
 use crate::syntax::ast::Comparator;
@@ -109,13 +109,8 @@ pub fn nearest_rows(
         let ties = ties.iter().chain([&bound]).enumerate();
         let ties = ties.map(|(index, tie)| tie.test(tie.comparator, column(slot, index)));
         let variable = Variable {
-            slot,
-            name: name.clone(),
-            source: Source::Derived(Arc::clone(&intervals)),
             selection: selection.into_iter().collect(),
-            presence: Presence::Required,
-            event: None,
-            reads_rowid: false,
+            ..Variable::over(slot, name.clone(), Source::Derived(Arc::clone(&intervals)))
         };
         let conjuncts = [reaches].into_iter().chain(ties).collect();
         let block = Block { variables: vec![variable], conjuncts, ..Block::default() };

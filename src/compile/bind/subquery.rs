@@ -5,11 +5,11 @@ use super::from::{Output, Resolved, by_ordinal, result_columns};
 use super::lateral::Tied;
 use super::scope::Binder;
 use super::subtype::drop_subtype;
-use super::types::Typed;
+use super::types::{Type, Typed};
 use super::window::has_window;
 use crate::error::{Error, Result};
 use crate::expr::{Comparison, Expr};
-use crate::plan::{Aggregate, Function};
+use crate::plan::{Aggregate, Branch, Function};
 use crate::syntax::Place;
 use crate::syntax::ast::{self, Comparator, Core, ExprKind, Item, Literal, Name, Order, Select};
 use crate::value::Affinity;
@@ -97,26 +97,33 @@ impl Binder<'_> {
         let at = select.at;
         self.expansion
             .spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
+        let mut compound_types = self.compared_types(select)?;
+        for (ty, subject) in compound_types.iter_mut().zip(&subjects) {
+            // Between two text columns nothing is converted, so neither is another part's number.
+            if ty.affinity == Some(Affinity::Text) && subject.ty.affinity.is_some() {
+                ty.affinity = Some(Affinity::Blob);
+            }
+        }
+        let equalities = |binder: &Self, mut values: Vec<Typed>| -> Vec<Expr> {
+            for (Typed { ty, .. }, last) in values.iter_mut().zip(&compound_types) {
+                *ty = Type { decimal: ty.decimal, ..last.clone() };
+            }
+            let pairs = subjects.iter().cloned().zip(values);
+            pairs.map(|(a, b)| binder.compare(Comparator::Equal, a, b).expr).collect()
+        };
         if select.limit.is_some() && !is_cut(select) {
             let first = self.first_row(select)?;
             if first.len() != subjects.len() {
                 return Err(wrong_width(first.len(), subjects.len(), at));
             }
-            let mut tests = vec![self.exists(select, Unknown::MayBeFalse)?];
-            for (subject, value) in subjects.into_iter().zip(first) {
-                tests.push(self.compare(Comparator::Equal, subject, value).expr);
-            }
-            return Ok(Expr::And(tests.into()));
+            let has_row = self.exists(select, Unknown::MayBeFalse)?;
+            return Ok(Expr::And([has_row].into_iter().chain(equalities(self, first)).collect()));
         }
         self.any_core(select, |binder, query| {
             if query.outputs.len() != subjects.len() {
                 return Err(wrong_width(query.outputs.len(), subjects.len(), at));
             }
             let results = query.outputs.iter().map(|output| &output.expr);
-            let equalities = |binder: &Self, values: Vec<Typed>| -> Vec<Expr> {
-                let pairs = subjects.iter().cloned().zip(values);
-                pairs.map(|(a, b)| binder.compare(Comparator::Equal, a, b).expr).collect()
-            };
             if binder.is_aggregating(&query.core) {
                 let mut values =
                     binder.one_row(query, results.chain(&query.core.having).collect(), at)?;
@@ -164,6 +171,24 @@ impl Binder<'_> {
             };
             Ok(Expr::Or(Box::new([found, Expr::only_if(undecided.negated(), Expr::truth(false))])))
         })
+    }
+
+    /// The types under which `in` compares all the rows of a compound: those of its last part. Empty for
+    /// any other query.
+    fn compared_types(&mut self, select: &Select) -> Result<Vec<Type>> {
+        let [_, .., last] = select.cores.as_slice() else { return Ok(Vec::new()) };
+        let last = Select {
+            with: select.with.clone(),
+            cores: vec![last.clone()],
+            at: select.at,
+            ..Select::default()
+        };
+        let (slot, timers) = (self.next_slot, self.scope().parts.timers.len());
+        let values = self.own_first_row(&last)?;
+        self.scope().parts.forget_from(slot);
+        self.scope().parts.timers.truncate(timers);
+        self.next_slot = slot;
+        Ok(values.into_iter().map(|value| value.ty).collect())
     }
 
     /// `(select …)` as a value: that of its first row.
@@ -280,6 +305,15 @@ impl Binder<'_> {
         let slot = self.allocate(at)?;
         let volatile_calls = self.findings.volatile_calls;
         let branches = self.branches(ranges, core, |binder| narrow(binder).map(|()| Vec::new()))?;
+        // With no `from` there is one row, so its tests are the answer, and a join can probe by them.
+        if let [Branch { block, .. }] = &*branches
+            && block.variables.is_empty()
+            && block.timers.is_empty()
+            && volatile_calls == self.findings.volatile_calls
+        {
+            self.scope().parts.subqueries.extend_from_slice(&block.subqueries);
+            return Ok(Expr::Is(true, Box::new(Expr::And(block.conjuncts.clone().into()))));
+        }
         let decided =
             if unknown == Unknown::Null { self.decided(&branches[0].block, at)? } else { None };
         let found = self.add_exists(slot, branches, volatile_calls);

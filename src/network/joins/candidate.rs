@@ -1,19 +1,23 @@
 //! The best way to find one variable's rows from those that are bound, and how good that is.
 
 use super::disjunction::{Alternative, alternatives};
-use super::guided::Guided;
+use super::estimate::referenced;
+use super::guide::GuideNode;
 use super::join::Join;
 use crate::expr::{Constraint, Expr, Selector, Slot, Slots};
 use crate::network::memories::fetch::{Fit, fit};
-use crate::network::memories::lookup::Lookup;
+use crate::plan::Guidance;
 
-/// A join's conjuncts, part of the way through its plan.
-#[derive(Clone, Copy)]
-pub struct Tests<'a> {
-    /// Those that are yet to be made.
+/// For the row in `slot`, part of the way through a plan.
+pub struct Search<'a> {
+    pub join: &'a Join,
+    pub slot: Slot,
+    pub bound: Slots,
+    /// The conjuncts that are yet to be tested.
     pub left: &'a [Expr],
-    /// All that hold of the wanted tuples, if the join has guides.
+    /// All that hold of the wanted tuples, if the join has guidance.
     pub required: &'a [Expr],
+    pub is_recurrent: bool,
 }
 
 pub struct Candidate {
@@ -22,31 +26,36 @@ pub struct Candidate {
     /// All that the conjuncts say of the row.
     pub constraints: Vec<Constraint>,
     pub arms: Vec<Alternative>,
-    pub guide: Option<Box<Lookup>>,
 }
 
-impl Candidate {
-    pub fn new(join: &Join, slot: Slot, bound: Slots, tests: Tests<'_>) -> Self {
-        let is_known = |value: &Expr| join.is_known(value.slots(), bound);
-        let constraints: Vec<_> =
-            tests.left.iter().filter_map(|test| Constraint::of(test, slot, &is_known)).collect();
+impl Search<'_> {
+    pub fn is_known(&self, value: &Expr) -> bool {
+        self.join.is_known(value.slots(), self.bound)
+    }
+
+    pub fn guidance(&self) -> impl Iterator<Item = &Guidance<GuideNode>> {
+        self.join.guidance.iter().filter(|it| self.required.contains(&it.conjunct))
+    }
+
+    /// Events are few, and so are taken to be the rows that refer to one other.
+    pub fn may_follow_guides(&self, selector: &Selector) -> bool {
+        !self.join.nodes[self.slot].is_dynamic() && referenced(self.join, selector).is_none()
+    }
+
+    pub fn best(&self) -> Candidate {
+        let Self { join, slot, left, .. } = *self;
+        let of = |test| Constraint::of(test, slot, &|value| self.is_known(value));
+        let constraints: Vec<_> = left.iter().filter_map(of).collect();
         let selector = Selector::new(constraints.iter().cloned());
         let own = merit(join, slot, &selector);
-        let mut best = Self { merit: own, selector, constraints, arms: Vec::new(), guide: None };
-        if own.unique || join.arguments(slot).is_some() {
-            return best;
-        }
-        if let Some(Guided { guide, selector }) =
-            join.guided(slot, &best.selector, tests, &is_known)
-        {
-            let merit = Merit { equalities: true, ..own };
-            return Self { merit, selector, guide: Some(Box::new(guide)), ..best };
-        }
-        best.arms = alternatives(tests.left, slot, bound, &best.constraints);
-        if let Some(worst) = best.arms.iter().map(|arm| merit(join, slot, &arm.selector())).min() {
-            best.merit = Merit { unique: false, by_one_probe: own.by_one_probe, ..worst };
-        }
-        best
+        let arms = match own.unique || join.arguments(slot).is_some() {
+            true => Vec::new(),
+            false => alternatives(self, &constraints),
+        };
+        let worst = arms.iter().map(|arm| merit(join, slot, &arm.selector())).min();
+        let merit =
+            worst.map_or(own, |it| Merit { unique: false, by_one_probe: own.by_one_probe, ..it });
+        Candidate { merit, selector, constraints, arms }
     }
 }
 

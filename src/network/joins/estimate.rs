@@ -160,7 +160,7 @@ fn cost(join: &Join, join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
 }
 
 /// The variable whose unique key a look-up's equalities take their values from.
-fn referenced(join: &Join, selector: &Selector) -> Option<Slot> {
+pub(super) fn referenced(join: &Join, selector: &Selector) -> Option<Slot> {
     let is_given = |slot, position| {
         selector.equal.iter().any(|equality| equality.value == Expr::Column { slot, position })
     };

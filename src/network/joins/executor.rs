@@ -1,8 +1,8 @@
 //! A join under way: the frame of bound rows, and the walk along a plan.
 
+use hashbrown::HashSet;
 use smallvec::SmallVec;
 
-use super::disjunction::ArmProbe;
 use super::join::{Join, Tuple};
 use super::plan::{JoinPlan, JoinStep};
 use crate::error::Result;
@@ -17,7 +17,7 @@ use crate::plan::{Aggregate, Branch, Function, Presence, RowLayout, SubqueryForm
 use crate::sqlite::Sqlite;
 use crate::time::Instant;
 use crate::transition::{EntryId, Side};
-use crate::value::{Collation, Datum, KeyBuffer, Row, RowBuilder, Scalar, Sign};
+use crate::value::{Collation, Datum, Key, KeyBuffer, Row, RowBuilder, Scalar, Sign};
 
 /// The slots that a frame holds in place.
 const SLOTS: usize = 6;
@@ -197,13 +197,13 @@ impl<'a> JoinExecutor<'a> {
 
     /// Binds a row that a step has found.
     #[inline]
-    pub(super) fn put(&mut self, slot: Slot, row: &Row, entry: Option<EntryId>) {
+    fn put(&mut self, slot: Slot, row: &Row, entry: Option<EntryId>) {
         self.rows[slot].clone_from(row);
         self.entries[slot] = entry;
     }
 
     #[inline]
-    pub(super) fn view(&self, slot: Slot) -> View {
+    fn view(&self, slot: Slot) -> View {
         if self.unchanged.meets(Slots::of(slot)) { View::Unchanged } else { View::Whole(self.side) }
     }
 
@@ -225,28 +225,19 @@ impl<'a> JoinExecutor<'a> {
             self.entries[step.slot] = None;
             return self.walk(&step.tests_past_key, rest, found);
         }
-        if let Some(guide) = &step.guide {
-            return self.take_guided_step(guide, step, rest, found);
-        } else if step.arms.is_empty() {
-            return self.probe(step, &step.lookup, &[], rest, found);
+        match step.arms.is_empty() {
+            true => self.probe(step, &step.lookup, None, rest, found),
+            false => self.take_arms(step, rest, found),
         }
-        for ArmProbe { guards, lookup, tests } in &step.arms {
-            if Expr::all_hold(guards, self)?
-                && self.probe(step, lookup, tests, rest, found)?.is_break()
-            {
-                return Ok(Flow::Break(()));
-            }
-        }
-        Ok(Flow::Continue(()))
     }
 
-    /// Takes a step by one of its look-ups, for the rows that pass `own_tests`.
+    /// Takes a step by one of its look-ups. It passes over the rows that are `taken`, and adds its own.
     #[inline(never)]
-    fn probe(
+    pub(super) fn probe(
         &mut self,
         step: &JoinStep,
         lookup: &Lookup,
-        own_tests: &[Expr],
+        mut taken: Option<&mut HashSet<Key>>,
         rest: &[JoinStep],
         found: &mut Found<'_, 'a>,
     ) -> Result<Flow> {
@@ -254,6 +245,8 @@ impl<'a> JoinExecutor<'a> {
         let net = self.net;
         let slot = step.slot;
         let view = self.view(slot);
+        let mut is_new =
+            |identity: &[u8]| taken.as_mut().is_none_or(|it| it.insert(Key::new(identity)));
         if let Some(events) = self.events
             && let Some(variable) = self.join.nodes[slot].variable()
             && variable.event.is_some()
@@ -262,8 +255,8 @@ impl<'a> JoinExecutor<'a> {
                 let excluded = view == View::Unchanged
                     && step.lookup.alpha.relation.delta.borrow().is_changed(entry);
                 if !excluded
+                    && is_new(&entry.number().to_be_bytes())
                     && self.bind(slot, entry)?
-                    && Expr::all_hold(own_tests, self)?
                     && self.walk(&step.tests, rest, found)?.is_break()
                 {
                     return Ok(Flow::Break(()));
@@ -281,10 +274,10 @@ impl<'a> JoinExecutor<'a> {
         let is_key_exact = net.cx.takes_shortcuts()
             && !values.iter().any(|value| matches!(value, Scalar::Decimal(_)));
         let mut visit = |Probed { row, entry, is_stored }: Probed<'_>| {
-            self.put(slot, row, entry);
-            if !own_tests.is_empty() && !Expr::all_hold(own_tests, self)? {
+            if !step.arms.is_empty() && !is_new(row.field(0)) {
                 return Ok(Flow::Continue(()));
             }
+            self.put(slot, row, entry);
             self.walk(
                 if is_stored && is_key_exact { &step.tests_past_key } else { &step.tests },
                 rest,

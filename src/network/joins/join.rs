@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::guided::GuideNode;
+use super::guide::GuideNode;
 use super::plan::{JoinPlan, Start};
 use super::sorted::SortedPlan;
 use super::threshold::Threshold;
@@ -21,7 +21,7 @@ use crate::network::temporal::alarm::{Alarm, Schedule};
 use crate::network::worklist::Consumer;
 use crate::network::{Network, Relation};
 use crate::plan::{
-    Block, Branch, Derived, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable, guides,
+    Block, Branch, Derived, Guidance, Presence, RowLayout, Source, Subquery, SubqueryForm, Variable,
 };
 use crate::syntax::ast::{Comparator, EventKind};
 use crate::transition::{EntryId, Side};
@@ -53,7 +53,7 @@ pub struct Join {
     pub nodes: Vec<Node>,
     /// The root's variables come first.
     pub delta_inputs: Vec<DeltaInput>,
-    pub(super) guides: Vec<GuideNode>,
+    pub(super) guidance: Vec<Guidance<GuideNode>>,
     /// The plans that start from nothing, and from a group's key.
     whole: OnceCell<Box<JoinPlan>>,
     keyed: OnceCell<Box<JoinPlan>>,
@@ -119,7 +119,7 @@ impl Join {
             branch: branch.clone(),
             nodes: Vec::new(),
             delta_inputs: Vec::new(),
-            guides: Vec::new(),
+            guidance: Vec::new(),
             whole: OnceCell::new(),
             keyed: OnceCell::new(),
             sorted: OnceCell::new(),
@@ -200,7 +200,7 @@ impl Join {
                 }
             }
         }
-        self.guides.extend(guides(path).into_iter().map(|guide| GuideNode::new(net, guide)));
+        self.add_guidance(net, path);
         for timer in &block.timers {
             self.clock_user = Some(net.alarms.use_clock());
             let lasting = |variable: &&Variable| {
@@ -248,12 +248,12 @@ impl Join {
                 None => alpha.consumers.add(consumer),
             }
         }
-        self.guides.iter().for_each(|guide| guide.alpha.consumers.add(consumer));
+        self.guides().for_each(|guide| guide.alpha.consumers.add(consumer));
     }
 
     /// Those of its variables, its keyed subqueries and its guides.
     pub fn relations(&self) -> impl Iterator<Item = &Rc<Relation>> {
-        let guides = self.guides.iter().map(|guide| &guide.alpha);
+        let guides = self.guides().map(|guide| &guide.alpha);
         self.nodes.iter().filter_map(Node::alpha).chain(guides).map(|alpha| &alpha.relation)
     }
 
@@ -384,9 +384,8 @@ impl Join {
                 .zip(keys)
                 .zip(RowLayout::with_keys(keys.len()).keys())
                 .map(|((key, outer), position)| {
-                    let comparator = if key.null_safe { Comparator::Is } else { Comparator::Equal };
                     Expr::compare(
-                        comparator,
+                        key.comparator(),
                         key.comparison.clone(),
                         outer.clone(),
                         Expr::Column { slot: delta_input.slot, position },

@@ -12,7 +12,7 @@ mod candidate;
 pub mod disjunction;
 mod estimate;
 pub mod executor;
-mod guided;
+mod guide;
 pub mod join;
 pub mod ordered;
 pub mod plan;

@@ -56,10 +56,10 @@ enum BranchRead<'a> {
 impl<'a> OrderedPlan<'a> {
     fn new(plan: &'a JoinPlan, slot: Slot, position: usize) -> Option<Self> {
         let place = plan.steps.iter().position(|step| step.slot == slot)?;
-        let finds_one = |step: &JoinStep| step.probes_once() && step.lookup.fit() == Fit::Unique;
+        let finds_one = |step: &JoinStep| step.arms.is_empty() && step.lookup.fit() == Fit::Unique;
         let step = &plan.steps[place];
         let is_of_table = step.lookup.alpha.relation.source.table().is_some();
-        (is_of_table && step.probes_once() && plan.steps[..place].iter().all(finds_one))
+        (is_of_table && step.arms.is_empty() && plan.steps[..place].iter().all(finds_one))
             .then_some(Self { plan, place, position })
     }
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use hashbrown::DefaultHashBuilder;
 
-use super::candidate::{Candidate, Tests};
-use super::disjunction::{ArmProbe, arm_probes};
+use super::candidate::{Candidate, Search};
+use super::disjunction::{Alternative, ArmProbe};
 use super::executor::JoinExecutor;
 use super::join::{Join, Node};
 use crate::error::Result;
@@ -44,8 +44,6 @@ pub struct JoinStep {
     pub lookup: Lookup,
     /// If there are any, they are made in place of `lookup`.
     pub arms: Vec<ArmProbe>,
-    /// If there is one, `lookup` is made for each of its rows.
-    pub guide: Option<Box<Lookup>>,
     pub streamed: bool,
     /// Whether it finds a row of a table by its rowid, and not among a rule's events.
     pub is_by_rowid: bool,
@@ -68,12 +66,9 @@ impl JoinStep {
     /// Those that it makes.
     pub fn lookups(&self) -> impl Iterator<Item = &Lookup> {
         let only = self.arms.is_empty().then_some(&self.lookup);
-        let arms = self.arms.iter().map(|arm| &arm.lookup);
-        self.guide.as_deref().into_iter().chain(only).chain(arms)
-    }
-
-    pub fn probes_once(&self) -> bool {
-        self.arms.is_empty() && self.guide.is_none()
+        let arms =
+            self.arms.iter().flat_map(|arm| arm.guide.as_deref().into_iter().chain([&arm.lookup]));
+        only.into_iter().chain(arms)
     }
 
     /// Whether it finds its rows by SQLite's indexes, with nothing stored.
@@ -128,9 +123,13 @@ impl JoinPlan {
     pub fn plan(join: &Join, start: Start) -> Self {
         let Start { mut bound, mut variables, mut conjuncts, mut untested, streamed, mut first } =
             start;
-        if !join.guides.is_empty() {
+        if !join.guidance.is_empty() {
             untested.extend_from_slice(&conjuncts);
         }
+        if join.guidance.iter().any(|it| it.arms.is_empty() && untested.contains(&it.conjunct)) {
+            conjuncts.insert(0, Expr::truth(false));
+        }
+        let is_recurrent = !streamed;
         let is_joined_anew =
             |slot: Slot| matches!(join.nodes.get(slot.index()), Some(Node::Correlated { .. }));
         let take_tests = |conjuncts: &mut Vec<Expr>, bound: Slots, costly: bool| {
@@ -148,15 +147,15 @@ impl JoinPlan {
             Self { tests: take_tests(&mut conjuncts, bound, false), steps: Vec::new() };
         while !variables.is_empty() {
             let option = |(index, &slot): (usize, &Slot)| {
-                (
-                    index,
-                    Candidate::new(
-                        join,
-                        slot,
-                        bound,
-                        Tests { left: &conjuncts, required: &untested },
-                    ),
-                )
+                let search = Search {
+                    join,
+                    slot,
+                    bound,
+                    left: &conjuncts,
+                    required: &untested,
+                    is_recurrent,
+                };
+                (index, search.best())
             };
             let is_ready = |(_, slot): &(usize, &Slot)| {
                 let arguments = join.arguments(**slot).unwrap_or_default();
@@ -165,8 +164,7 @@ impl JoinPlan {
             let options = variables.iter().enumerate().rev().filter(is_ready).map(option);
             let best =
                 options.max_by_key(|(index, it)| (first == Some(variables[*index]), it.merit));
-            let Some((index, Candidate { merit, selector, constraints, arms, mut guide })) = best
-            else {
+            let Some((index, Candidate { merit, selector, constraints, arms })) = best else {
                 break;
             };
             first = None;
@@ -179,7 +177,6 @@ impl JoinPlan {
             let arguments = join.arguments(slot).map(Box::from);
             conjuncts.retain(|conjunct| conjunct.arguments_for(slot).is_none());
             let selector = if arguments.is_some() { Selector::default() } else { selector };
-            let is_recurrent = !streamed;
             let streamed = streamed
                 && join_plan.steps.is_empty()
                 && arms.is_empty()
@@ -193,16 +190,17 @@ impl JoinPlan {
                 lookup.is_recurrent = is_recurrent;
                 lookup
             };
-            let (arms, lookup) = (arm_probes(arms, lookup), lookup(selector, &constraints));
-            guide.iter_mut().for_each(|guide| guide.is_recurrent = is_recurrent);
+            let arm = |way: Alternative| {
+                let lookup = lookup(way.selector(), &way.constraints);
+                ArmProbe { guards: way.guards, guide: way.guide, lookup }
+            };
+            let arms: Vec<_> = arms.into_iter().map(arm).collect();
+            let lookup = lookup(selector, &constraints);
             join_plan.steps.push(JoinStep {
                 slot,
-                is_by_rowid: lookup.access.is_by_rowid
-                    && guide.is_none()
-                    && !join.nodes[slot].is_dynamic(),
+                is_by_rowid: lookup.access.is_by_rowid && !join.nodes[slot].is_dynamic(),
                 lookup,
                 arms,
-                guide,
                 streamed,
                 arguments,
                 tests: take_tests(&mut conjuncts, bound, false),
@@ -222,8 +220,11 @@ impl JoinPlan {
     pub fn starts_from(&self, slot: Slot) -> bool {
         let uses_it = |constraint: &Constraint| constraint.value.slots().meets(Slots::of(slot));
         let is_keyed = |lookup: &Lookup| lookup.selector.constraints().any(uses_it);
-        self.steps.first().is_none_or(|step| {
-            step.guide.as_deref().map_or_else(|| step.lookups().all(is_keyed), is_keyed)
+        let starts_keyed =
+            |arm: &ArmProbe| is_keyed(&arm.lookup) || arm.guide.as_deref().is_some_and(is_keyed);
+        self.steps.first().is_none_or(|step| match step.arms.is_empty() {
+            true => is_keyed(&step.lookup),
+            false => step.arms.iter().all(starts_keyed),
         })
     }
 
