@@ -35,7 +35,6 @@ pub struct Schema {
     encoding: Cell<Option<Encoding>>,
     /// See [`Self::rely_on`].
     outline: RefCell<Option<Arc<Outline>>>,
-    generation: Cell<u64>,
 }
 
 /// Ends a [`Schema::rely_on`].
@@ -60,7 +59,6 @@ impl Schema {
             events: RefCell::default(),
             encoding: Cell::new(None),
             outline: RefCell::default(),
-            generation: Cell::new(0),
         }
     }
 
@@ -84,29 +82,17 @@ impl Schema {
         outline.as_ref().and_then(|outline| outline.table(table.id)).as_ref() == Some(table)
     }
 
-    /// A number that stays the same only while every name means what it did.
-    pub fn generation(&self) -> u64 {
-        self.generation.get()
-    }
-
-    fn begin_generation(&self) {
-        self.generation.update(|generation| generation + 1);
-    }
-
     pub fn forget(&self, table: TableId) {
-        self.begin_generation();
         self.tables.borrow_mut().remove(&table);
     }
 
     /// A change to any table may change a view, and an empty file's encoding may yet be set.
     pub fn forget_views(&self) {
-        self.begin_generation();
         self.tables.borrow_mut().retain(|_, table| table.kind != TableKind::View);
         self.encoding.set(None);
     }
 
     pub fn forget_all(&self) {
-        self.begin_generation();
         self.tables.borrow_mut().clear();
         self.usages.clear();
         self.events.borrow_mut().clear();
@@ -228,7 +214,6 @@ impl Schema {
     /// Has the table `actual` answer to `name` too, until that is forgotten. It serves only to
     /// resolve names: SQL that is written with it will not run.
     pub fn pretend(&self, name: &str, actual: &str) -> Result<()> {
-        self.begin_generation();
         if let Some(shape) = self.main_shape(actual)? {
             let id = self.id(name);
             let mut table = Table { id, name: name.to_owned(), ..self.table(shape)? };

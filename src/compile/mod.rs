@@ -27,7 +27,6 @@ mod live;
 mod maintain;
 mod production;
 mod references;
-mod resolver;
 mod rule;
 mod shared;
 mod table_writes;
@@ -42,7 +41,6 @@ pub use forms::{column_stem, view_sources};
 pub use live::{Reach, compile_live, filters};
 pub use production::Probe;
 pub use references::{Reference, Referent};
-pub use resolver::Resolver;
 pub use rule::{
     Compiled, Heading, Purpose, QueryColumn, compile, compile_probes, references, view_key_columns,
     view_query_columns,

@@ -1,5 +1,6 @@
 //! Compiles a rule of any form.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use super::bind::scope::Binder;
@@ -47,6 +48,8 @@ pub struct Compiled {
     pub rule: Arc<Rule>,
     pub writes: Vec<Write>,
     pub warnings: Vec<String>,
+    /// What its names mean. Only [`Purpose::Define`] and [`Purpose::Recheck`] note that.
+    pub references: Vec<Reference>,
 }
 
 /// Compiles a rule that was parsed from `text`. Only an assertion or a statement rule has several parts.
@@ -68,16 +71,18 @@ pub(super) fn compile_recording(
 ) -> Result<(Vec<Compiled>, Dependencies)> {
     let mut binder = Binder::of_form(schema, definition.form())?;
     binder.lenient = purpose != Purpose::Define;
+    binder.findings.references =
+        matches!(purpose, Purpose::Define | Purpose::Recheck).then(Default::default);
     Ok((binder.definition(definition, text, purpose)?, binder.env.into_dependencies()))
 }
 
-/// What the names in a rule's text mean.
+/// What the names in a rule's text mean, even if a view's table no longer fits its query.
 pub fn references(schema: &Schema, definition: &Definition, text: &str) -> Result<Vec<Reference>> {
     let mut binder = Binder::of_form(schema, definition.form())?;
     binder.lenient = true;
     binder.findings.references = Some(Default::default());
-    binder.definition(definition, text, Purpose::Explain)?;
-    Ok(binder.findings.references.unwrap_or_default().into_inner())
+    let parts = binder.definition(definition, text, Purpose::Explain)?;
+    Ok(parts.into_iter().flat_map(|part| part.references).collect())
 }
 
 /// The condition of each part, for `why rule`.
@@ -187,6 +192,7 @@ impl<'a> Binder<'a> {
             rule: Arc::new(Rule { mentions, reads, reads_rowid, lacking_function, ..plan }),
             writes,
             warnings,
+            references: self.findings.references.as_ref().map(RefCell::take).unwrap_or_default(),
         }
     }
 }

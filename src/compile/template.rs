@@ -115,6 +115,7 @@ impl Template {
             _ => None,
         });
         let writes = self.0.writes.clone();
-        outcome.map(|()| Compiled { rule: Arc::new(rule), writes, warnings: Vec::new() })
+        let (warnings, references) = (Vec::new(), Vec::new());
+        outcome.map(|()| Compiled { rule: Arc::new(rule), writes, warnings, references })
     }
 }

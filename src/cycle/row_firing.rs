@@ -64,7 +64,11 @@ impl Recipients {
             }
             None => SmallVec::new(),
         };
-        self.turn = Some(Rc::new(Turn { dispatch, ancestors }));
+        let turn = Turn { dispatch, ancestors };
+        match self.turn.as_mut().and_then(Rc::get_mut) {
+            Some(last) => *last = turn,
+            None => self.turn = Some(Rc::new(turn)),
+        }
         Ok(true)
     }
 

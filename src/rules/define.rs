@@ -192,7 +192,7 @@ impl Rules {
             }
             self.put_broken_readers_to_sleep(&name.text)?;
         }
-        let parts = self.compile(definition, text, Purpose::Define)?;
+        let mut parts = self.compile(definition, text, Purpose::Define)?;
         for part in &parts {
             self.warn_of(part, has_procedure);
         }
@@ -219,6 +219,9 @@ impl Rules {
             definition: definition.stored_text(text),
         };
         if self.has_bindings.get() {
+            for reference in parts.iter_mut().flat_map(|part| &mut part.references) {
+                reference.at = definition.stored_place(reference.at, &stored.definition);
+            }
             self.bind(&stored, &parts)?;
         }
         self.book.borrow_mut().insert(Entry::new(stored, Heading::of(definition)));

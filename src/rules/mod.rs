@@ -45,7 +45,6 @@ pub use define::Existing;
 pub use load::{Installation, Names};
 pub use migration::{Migration, SchemaChange, Setting};
 
-use crate::compile::Resolver;
 use crate::engine::Engine;
 use crate::network::RuleNode;
 use crate::report::Warning;
@@ -63,7 +62,6 @@ pub struct Rules {
     uninstalled: RefCell<Uninstalled>,
     /// Whether the catalog has the rules' [`names`], as one of our own format does.
     has_bindings: Cell<bool>,
-    resolver: RefCell<Resolver>,
     /// Shared with the marks that a rollback may return to.
     migration: RefCell<Option<Rc<Migration>>>,
     /// Those of the open transaction.
@@ -81,7 +79,6 @@ impl Rules {
             book: RefCell::default(),
             uninstalled: RefCell::default(),
             has_bindings: Cell::new(false),
-            resolver: RefCell::default(),
             migration: RefCell::default(),
             fillings: RefCell::default(),
             unprimed: RefCell::default(),

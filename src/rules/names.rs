@@ -9,7 +9,7 @@ use std::rc::Rc;
 use super::Rules;
 use super::define::parse_stored;
 use crate::catalog::{Binding, Bindings, BoundName, EventDefinition, Meaning, Outline, StoredRule};
-use crate::compile::{Compiled, Reference, Referent};
+use crate::compile::{Compiled, Reference, Referent, references};
 use crate::error::{Error, Result};
 use crate::external::{Layouts, MovedColumn, Trigger, moved_columns};
 use crate::network::RuleNode;
@@ -75,17 +75,18 @@ impl Rules {
     }
 
     pub(super) fn resolve_names(&self, rule: &StoredRule) -> Result<Vec<Reference>> {
-        let (schema, parse) = (&self.engine.schema, || parse_stored(rule));
-        self.resolver
-            .borrow_mut()
-            .references(schema, &rule.definition, parse)
+        references(&self.engine.schema, &parse_stored(rule)?, &rule.definition)
             .map_err(Error::unplaced)
     }
 
-    fn meanings(&self, rule: &StoredRule, references: &[Reference]) -> Result<Vec<BoundName>> {
+    fn meanings<'a>(
+        &self,
+        rule: &StoredRule,
+        references: impl IntoIterator<Item = &'a Reference>,
+    ) -> Result<Vec<BoundName>> {
         let schema = &self.engine.schema;
         // The compiler looks at most names several times.
-        let mut references: Vec<_> = references.iter().collect();
+        let mut references: Vec<_> = references.into_iter().collect();
         references.sort_by_key(|reference| reference.at.start);
         references.dedup();
         let mut names = Vec::with_capacity(references.len());
@@ -131,7 +132,7 @@ impl Rules {
     }
 
     fn fresh_binding(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<Binding> {
-        let names = self.meanings(rule, &self.resolve_names(rule)?)?;
+        let names = self.meanings(rule, parts.iter().flat_map(|part| &part.references))?;
         let mut binding = Binding { names, ..Binding::default() };
         binding.describe(parts.iter().map(|part| &*part.rule));
         Ok(binding)
@@ -157,6 +158,12 @@ impl Rules {
     pub(super) fn check_names(&self, rule: &StoredRule) -> Result<()> {
         let Some(binding) = self.binding(rule)? else { return Ok(()) };
         compare(&rule.definition, &binding.names, &self.meanings(rule, &self.resolve_names(rule)?)?)
+    }
+
+    /// As [`Self::check_names`], for a rule that has just been compiled.
+    pub(super) fn check_compiled_names(&self, rule: &StoredRule, parts: &[Compiled]) -> Result<()> {
+        let Some(binding) = self.binding(rule)? else { return Ok(()) };
+        compare(&rule.definition, &binding.names, &self.fresh_binding(rule, parts)?.names)
     }
 
     /// Fails if another program has renamed one of a rule's tables, and another table has its name.

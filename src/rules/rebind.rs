@@ -154,7 +154,7 @@ impl Rules {
     fn reinstall(&self, id: RuleId, was: Option<Suspended>) -> Result<Nodes> {
         let stored = self.book.borrow().entries[&id].stored.clone();
         let compiled = self.compile_stored(&stored, Purpose::Recheck)?;
-        self.check_names(&stored)?;
+        self.check_compiled_names(&stored, &compiled)?;
         if was == Some(Suspended::Broken) {
             self.check_tables(&*Outline::read(&self.engine.sqlite)?, &compiled)?;
         } else {

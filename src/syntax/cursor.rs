@@ -127,6 +127,10 @@ impl<'a> Cursor<'a> {
 
     /// Consumes these space-separated words or symbols, if all of them come next.
     pub fn eat(&mut self, words: &str) -> bool {
+        // Most tries fail on the first letter.
+        if !self.peek().text.get(..1).is_some_and(|first| first.eq_ignore_ascii_case(&words[..1])) {
+            return false;
+        }
         let mut count = 0;
         let found = words.split(' ').all(|word| {
             count += 1;

@@ -162,6 +162,12 @@ impl Definition {
         }
     }
 
+    /// Where a place of the text that it was parsed from lies in `stored`, its stored text.
+    pub fn stored_place(&self, at: Place, stored: &str) -> Place {
+        let moved = |offset: usize| (offset + stored.len()).saturating_sub(self.at().end);
+        Place { start: moved(at.start), end: moved(at.end) }
+    }
+
     /// The stretch of its text that names the tables which it watches.
     pub fn watching(&self) -> Place {
         match self {

@@ -182,27 +182,35 @@ fn symbol(text: &str) -> Sql {
 }
 
 macro_rules! keywords {
-    ($($word:ident)*) => { &[$((stringify!($word), Keyword::$word)),*] };
+    (reserved: $($reserved:ident)*, contextual: $($contextual:ident)*) => {
+        /// Keywords wherever they stand. The others are names where a value is expected.
+        const RESERVED: &[Keyword] = &[$(Keyword::$reserved),*];
+
+        fn keyword_named(upper_case: &str) -> Keyword {
+            match upper_case {
+                $(stringify!($reserved) => Keyword::$reserved,)*
+                $(stringify!($contextual) => Keyword::$contextual,)*
+                _ => Keyword::NoKeyword,
+            }
+        }
+    };
 }
 
-/// Keywords wherever they stand.
-const RESERVED: &[(&str, Keyword)] = keywords![
-    ALL AND AS BETWEEN CASE COLLATE DEFAULT DISTINCT ELSE ESCAPE EXCEPT EXISTS FROM GROUP HAVING IN
-    INTERSECT IS JOIN LIMIT NOT NOTNULL ON OR ORDER RETURNING SELECT SET THEN UNION USING VALUES
-    WHEN WHERE
-];
-/// Keywords that are names where a value is expected.
-const CONTEXTUAL: &[(&str, Keyword)] = keywords![
-    ASC BY CAST CROSS DESC END FILTER FIRST FULL GLOB INDEXED INNER LAST LEFT LIKE MATCH
-    MATERIALIZED NATURAL NULLS OFFSET OUTER RECURSIVE REGEXP RIGHT WITH
-];
+keywords! {
+    reserved:
+        ALL AND AS BETWEEN CASE COLLATE DEFAULT DISTINCT ELSE ESCAPE EXCEPT EXISTS FROM GROUP HAVING
+        IN INTERSECT IS JOIN LIMIT NOT NOTNULL ON OR ORDER RETURNING SELECT SET THEN UNION USING
+        VALUES WHEN WHERE,
+    contextual:
+        ASC BY CAST CROSS DESC END FILTER FIRST FULL GLOB INDEXED INNER LAST LEFT LIKE MATCH
+        MATERIALIZED NATURAL NULLS OFFSET OUTER RECURSIVE REGEXP RIGHT WITH
+}
 
 fn keyword(tokens: &[Token<'_>]) -> Keyword {
     if tokens[0].kind != Kind::Word || tokens.get(1).is_some_and(|next| next.is(".")) {
         return Keyword::NoKeyword;
     }
-    let found = RESERVED.iter().chain(CONTEXTUAL).find(|(text, _)| tokens[0].is(text));
-    found.map_or(Keyword::NoKeyword, |(_, keyword)| *keyword)
+    keyword_named(&tokens[0].text.to_ascii_uppercase())
 }
 
 fn keyword_of(token: &TokenWithSpan) -> Keyword {
@@ -315,9 +323,7 @@ fn prefix(parser: &mut Parser<'_>) -> Parse {
             parser.parse_exists_expr(false)
         }
         (_, Keyword::CAST) if parser.peek_nth_token_ref(1).token == Sql::LParen => cast(parser),
-        (Sql::Word(_), keyword) if RESERVED.iter().all(|(_, reserved)| *reserved != keyword) => {
-            name_or_call(parser)
-        }
+        (Sql::Word(_), keyword) if !RESERVED.contains(&keyword) => name_or_call(parser),
         _ => parser.expected_ref("an expression", token),
     }
 }

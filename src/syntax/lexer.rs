@@ -109,7 +109,9 @@ pub fn place_of_name(text: &str, name: &str) -> Option<Place> {
 
 /// Whether one of these words stands unquoted in a text.
 pub fn has_word(text: &str, words: &[&str]) -> bool {
-    tokens(text).any(|token| token.is_any(words))
+    let lower_case = text.to_ascii_lowercase();
+    words.iter().any(|word| lower_case.contains(&word.to_ascii_lowercase()))
+        && tokens(text).any(|it| it.is_any(words))
 }
 
 /// Every name in a text that may be a table's, found without parsing it.
@@ -153,12 +155,17 @@ impl<'a> Iterator for Lexer<'a> {
     type Item = Token<'a>;
 
     fn next(&mut self) -> Option<Token<'a>> {
-        let mut rest = self.text[self.position..].trim_ascii_start();
-        while let Some(after) = rest.strip_prefix('\u{b}').or_else(|| rest.strip_prefix('\u{feff}'))
-        {
-            rest = after.trim_ascii_start();
+        let bytes = self.text.as_bytes();
+        let mut start = self.position;
+        loop {
+            start += match bytes[start..] {
+                [b' ' | b'\t'..=b'\r', ..] => 1,
+                // A byte order mark.
+                [0xef, 0xbb, 0xbf, ..] => 3,
+                _ => break,
+            };
         }
-        let start = self.text.len() - rest.len();
+        let rest = &self.text[start..];
         let (kind, length) = match rest.as_bytes() {
             [] => return None,
             [b'-', b'-', ..] => (Kind::Comment, rest.find('\n').unwrap_or(rest.len())),
@@ -189,11 +196,19 @@ impl<'a> Iterator for Lexer<'a> {
 }
 
 fn is_word_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'$' || byte >= 0x80
+    const IN_WORDS: [bool; 256] = {
+        let (mut table, mut byte) = ([true; 256], 0_u8);
+        while byte.is_ascii() {
+            table[byte as usize] = byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'$';
+            byte += 1;
+        }
+        table
+    };
+    IN_WORDS[usize::from(byte)]
 }
 
 fn run(bytes: &[u8], from: usize, accepts: impl Fn(u8) -> bool) -> usize {
-    from + bytes[from..].iter().take_while(|byte| accepts(**byte)).count()
+    bytes[from..].iter().position(|byte| !accepts(*byte)).map_or(bytes.len(), |run| from + run)
 }
 
 fn delimited(text: &str, mut from: usize, close: char, kind: Kind) -> (Kind, usize) {

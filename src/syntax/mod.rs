@@ -47,7 +47,7 @@ pub use schema::{
     filling_query, generating_expression, index_expression, index_terms, view_query,
     with_binary_keys,
 };
-pub use shape::{Shape, ShapePlace};
+pub use shape::Shape;
 pub use splitter::{SourceStatement, Splitter, is_complete, statements};
 pub use statement::{Parameter, Parsed, parameters_in, parse, parse_select};
 pub use wording::Wording;

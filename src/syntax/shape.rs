@@ -12,8 +12,6 @@ pub struct Shape {
     /// The text after the name, with a mark of its type for each constant.
     pub key: Vec<u8>,
     pub name: String,
-    /// Where the name ends in the text.
-    name_end: usize,
     pub constants: SmallVec<[Constant; 8]>,
 }
 
@@ -21,15 +19,6 @@ pub struct Constant {
     pub value: Datum,
     /// The bytes of the text that spell it.
     pub at: Range<usize>,
-}
-
-/// A place in a rule's text, in terms that hold for every rule of its shape.
-#[derive(Clone, Copy)]
-pub struct ShapePlace {
-    /// How many of the name and the constants end at or before it.
-    after: usize,
-    /// From the end of the last of those.
-    offset: usize,
 }
 
 /// Whether this text has a date function read the time of day. The compiler looks for it, so it is
@@ -100,21 +89,6 @@ impl Shape {
             in_priority = token.is("priority") || (in_priority && token.is_any(&["-", "+"]));
         }
         key.extend_from_slice(&text.as_bytes()[copied..]);
-        Some(Self { key, name: name.unquoted(), name_end: name.place().end, constants })
-    }
-
-    /// Where the text starts, and where its name and each of its constants end.
-    fn landmarks(&self) -> impl Iterator<Item = usize> {
-        [0, self.name_end].into_iter().chain(self.constants.iter().map(|it| it.at.end))
-    }
-
-    pub fn place_of(&self, offset: usize) -> ShapePlace {
-        let passed = self.landmarks().take_while(|landmark| *landmark <= offset).enumerate();
-        let (after, landmark) = passed.last().unwrap_or_default();
-        ShapePlace { after, offset: offset - landmark }
-    }
-
-    pub fn offset_of(&self, place: ShapePlace) -> usize {
-        self.landmarks().nth(place.after).unwrap_or(0) + place.offset
+        Some(Self { key, name: name.unquoted(), constants })
     }
 }

@@ -116,6 +116,7 @@ impl Printer<'_, '_> {
         );
         let columns = || modify.assignments().iter().flat_map(|assignment| &assignment.columns);
         check_columns(&table, columns())?;
+        self.binder.findings.refer_to_columns(columns(), &table);
         let assignments: Vec<_> =
             columns().zip(1..).map(|(name, n)| format!("{} = ?{n}", quote(&name.text))).collect();
         let sql = match deletes {

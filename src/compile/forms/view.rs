@@ -62,8 +62,8 @@ pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result
     };
     // While a column is being renamed, only the names in the text matter.
     let sources = match binder.findings.references {
-        Some(_) => Vec::new(),
-        None => sources(view, &table, &relation.column_names())?,
+        Some(_) if purpose == Purpose::Explain => Vec::new(),
+        _ => sources(view, &table, &relation.column_names())?,
     };
     for (column, &source) in table.columns.iter().zip(&sources) {
         check_affinity(view, column, &relation.types[source])?;
