@@ -303,7 +303,7 @@ impl Binder<'_> {
     pub fn row_values(&mut self, expr: &ast::Expr) -> Result<Vec<Typed>> {
         match &expr.kind {
             ExprKind::Row(parts) => self.exprs(parts),
-            ExprKind::Subquery(select) => self.first_row(select),
+            ExprKind::Subquery(select) => self.row_of(select),
             _ => self.exprs([expr]),
         }
     }

@@ -93,7 +93,14 @@ impl Binder<'_> {
         select: &Select,
         unknown: Unknown,
     ) -> Result<Expr> {
-        let subjects = self.row_values(subject)?;
+        let subjects = match &subject.kind {
+            // Here alone, a query of several columns keeps their collations.
+            ExprKind::Subquery(row) => match self.first_row(row)?.as_slice() {
+                [Typed { expr, ty }] => vec![Typed { expr: expr.clone(), ty: ty.selected(row) }],
+                several => several.to_vec(),
+            },
+            _ => self.row_values(subject)?,
+        };
         let at = select.at;
         self.expansion
             .spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;
@@ -193,23 +200,25 @@ impl Binder<'_> {
 
     /// `(select …)` as a value: that of its first row.
     pub fn scalar(&mut self, select: &Select) -> Result<Typed> {
-        let mut values = self.first_row(select)?;
+        let mut values = self.row_of(select)?;
         match values.len() {
             1 => Ok(values.remove(0)),
             width => Err(wrong_width(width, 1, select.at)),
         }
     }
 
-    /// `(select …)` as a row value: its first row, or NULLs.
-    pub fn first_row(&mut self, select: &Select) -> Result<Vec<Typed>> {
-        let mut values =
+    /// `(select …)` as a row value. Its columns keep their affinities, but not their collations.
+    pub fn row_of(&mut self, select: &Select) -> Result<Vec<Typed>> {
+        let selected = |Typed { expr, ty }| Typed { expr, ty: ty.selected(select) };
+        Ok(self.first_row(select)?.into_iter().map(selected).collect())
+    }
+
+    /// A query's first row, or NULLs.
+    fn first_row(&mut self, select: &Select) -> Result<Vec<Typed>> {
+        let values =
             self.or_rerun(|binder| binder.own_first_row(select), |_| Some(select.clone()))?;
         if self.scopes.len() == 1 && self.expansion.expanding.is_empty() && self.in_condition {
             self.scalars.extend(values.iter().map(|value| value.expr.clone()));
-        }
-        // SQLite keeps the collations of a row value's columns, but not that of a lone value.
-        if let [only] = values.as_mut_slice() {
-            only.ty = only.ty.selected(select);
         }
         Ok(values)
     }

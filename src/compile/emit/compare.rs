@@ -119,22 +119,29 @@ impl Printer<'_, '_> {
 
     pub(super) fn in_select(&mut self, subject: &Expr, select: &ast::Select) -> Result<String> {
         let before = self.match_reads;
-        let Printed { mut sql, ty, .. } = self.value(subject)?;
+        let parts = match &subject.kind {
+            ExprKind::Row(parts) => parts.as_slice(),
+            _ => std::slice::from_ref(subject),
+        };
+        let subjects = parts.iter().map(|part| self.value(part)).collect::<Result<Vec<_>>>()?;
         let query = self.select(select)?;
-        if let [column] = query.columns.as_slice()
-            && lacks_numeric_affinity([&ty, &column.ty].into_iter())
+        if let ([Printed { sql, ty, .. }], [column]) = (&*subjects, &*query.columns)
+            && lacks_numeric_affinity([ty, &column.ty].into_iter())
         {
             let amounts = "select ariel_numeric(amount) from ariel_amounts";
             let list = format!("with ariel_amounts(amount) as ({}) {amounts}", query.sql);
             return Ok(format!("(ariel_numeric({sql}) in ({list}))"));
         }
-        if let [column] = query.columns.as_slice()
-            && let Some(pins) =
-                self.pins(before, &[self.collating(subject, &ty)?, column.ty.clone()])
-        {
-            sql = pinned(&sql, &pins[0]);
+        let mut values: Vec<_> = subjects.iter().map(|subject| subject.sql.clone()).collect();
+        if values.len() == query.last_types.len() {
+            for (index, other) in query.last_types.iter().enumerate() {
+                let own = self.collating(&parts[index], &subjects[index].ty)?;
+                if let Some(pins) = self.pins(before, &[own, other.clone()]) {
+                    values[index] = pinned(&values[index], &pins[0]);
+                }
+            }
         }
-        Ok(format!("({sql} in ({}))", query.sql))
+        Ok(format!("(({}) in ({}))", values.join(", "), query.sql))
     }
 
     pub(super) fn comparison(

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::expr::{Alias, Local, LocalColumn, LocalScope, Printed, Printer};
 use crate::catalog::{Home, Preference, Storage, Table, TableKind};
+use crate::compile::bind::types::Type;
 use crate::error::{Error, Result};
 use crate::limits::with_stack;
 use crate::sqlite::Extent;
@@ -20,6 +21,8 @@ pub struct PrintedQuery {
     /// The SQL of each result column of its first core.
     pub values: Vec<String>,
     pub columns: Vec<LocalColumn>,
+    /// Those of its last core, under which `in` compares.
+    pub last_types: Vec<Type>,
 }
 
 /// What a query is to the statement around it.
@@ -104,6 +107,15 @@ impl Printer<'_, '_> {
         let mut in_values = false;
         for (index, core) in select.cores.iter().enumerate() {
             self.scopes.truncate(scopes);
+            // SQLite would name a column of `values` after the column that its first row has there.
+            let is_named_otherwise = (index, role, core.is_values) == (0, Role::Relation, true)
+                && core
+                    .items
+                    .iter()
+                    .filter_map(Item::expr)
+                    .any(|it| !matches!(it.kind, ExprKind::Literal(_)));
+            let as_select = is_named_otherwise.then(|| Core { is_values: false, ..core.clone() });
+            let core = as_select.as_ref().unwrap_or(core);
             let continues = in_values && core.is_values && core.operator == Compound::UnionAll;
             query.sql += &match (index, continues) {
                 (0, _) => String::new(),
@@ -118,6 +130,7 @@ impl Printer<'_, '_> {
                     *ordinal = ordinal.or_else(|| self.ordinal_in(&order.expr, &printed));
                 }
             }
+            query.last_types = printed.columns.iter().map(|column| column.ty.clone()).collect();
             if index == 0 {
                 query.columns = printed.columns;
                 query.values = printed.values;
