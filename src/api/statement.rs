@@ -10,7 +10,7 @@ use rusqlite::Params;
 use super::Database;
 use super::rows::{Buffer, Row, Rows};
 use crate::error::Result;
-use crate::session::Analysis;
+use crate::session::{Analysis, Session};
 use crate::sqlite::Prepared;
 
 /// A prepared statement, SQL or ours. It follows later changes to the schema and the rules.
@@ -48,6 +48,11 @@ impl StatementCache {
 
 fn compile(db: &Database, text: &str) -> Result<Box<Compiled>> {
     db.session.prepare_authorized(text).map(Box::new)
+}
+
+/// Not generic, so that the statement's path is compiled once, here, and not in each caller's crate.
+fn execute(compiled: &mut Compiled, session: &Session) -> Result<usize> {
+    Ok(compiled.run(session, None)? as usize)
 }
 
 fn column_names(compiled: &Compiled) -> Vec<String> {
@@ -98,7 +103,7 @@ impl<'db> Statement<'db> {
     #[inline]
     pub fn execute(&mut self, params: impl Params) -> Result<usize> {
         let session = &self.db.session;
-        Ok(self.bind(params)?.run(session, None)? as usize)
+        execute(self.bind(params)?, session)
     }
 
     /// Runs the statement for its rows. A statement that writes has finished, rules and all, by the

@@ -93,14 +93,7 @@ impl Binder<'_> {
         select: &Select,
         unknown: Unknown,
     ) -> Result<Expr> {
-        let subjects = match &subject.kind {
-            // Here alone, a query of several columns keeps their collations.
-            ExprKind::Subquery(row) => match self.first_row(row)?.as_slice() {
-                [Typed { expr, ty }] => vec![Typed { expr: expr.clone(), ty: ty.selected(row) }],
-                several => several.to_vec(),
-            },
-            _ => self.row_values(subject)?,
-        };
+        let subjects = self.row_values(subject)?;
         let at = select.at;
         self.expansion
             .spend(3 * subjects.iter().map(|subject| subject.expr.size()).sum::<usize>(), at)?;

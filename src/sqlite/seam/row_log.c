@@ -164,7 +164,7 @@ static int arielRestoreBy(sqlite3 *db, sqlite3_str *text, i64 rowid, UnpackedRec
   int last = sqlite3_bind_parameter_count(statement);
   code = sqlite3_bind_int64(statement, 1, rowid);
   for (int i = 2; !code && i <= last; i++) code = sqlite3_bind_value(statement, i, &record->aMem[i - 2]);
-  if (!code) sqlite3Step((Vdbe *)statement);
+  if (!code) sqlite3_step(statement);
   int outcome = sqlite3VdbeFinalize((Vdbe *)statement);
   return code ? code : outcome;
 }
