@@ -34,7 +34,10 @@ pub(super) fn derivation(plan: &Derived) -> String {
                         describer.expr(&outputs[*value])
                     )
                 }
-                WindowFunction::Frame { aggregate, .. } => describer.aggregate(aggregate, outputs),
+                WindowFunction::Frame { aggregate, .. }
+                | WindowFunction::Range { aggregate, .. } => {
+                    describer.aggregate(aggregate, outputs)
+                }
                 WindowFunction::Other { name, .. } => format!("{name}() from the whole partition"),
             };
             let functions: Vec<_> = window.functions.iter().map(function).collect();

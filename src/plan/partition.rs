@@ -54,6 +54,12 @@ pub enum WindowFunction {
         start: Option<i64>,
         end: FrameEnd,
     },
+    /// An aggregate over the rows whose one term of the order is from `start` to `end` further on.
+    Range {
+        aggregate: Aggregate,
+        start: i64,
+        end: i64,
+    },
     /// SQLite computes it, given the whole partition in `table`. It gives rowids and values.
     Other {
         name: String,

@@ -652,6 +652,27 @@ impl Expr {
         }
     }
 
+    /// It apart from its `collate`s, and the outermost of those, which counts.
+    pub fn without_collate(&self) -> (&Self, Option<&Name>) {
+        match &self.kind {
+            ExprKind::Collate(inner, name) => (inner.without_collate().0, Some(name)),
+            _ => (self, None),
+        }
+    }
+
+    /// The number of the result column that it means in a `group by` or an `order by`.
+    pub fn ordinal(&self) -> Option<i64> {
+        let mut term = self.without_collate().0;
+        while let ExprKind::Unary(Unary::Plus, operand) = &term.kind {
+            term = operand;
+        }
+        if let ExprKind::Literal(Literal::Integer(ordinal)) = term.kind {
+            Some(ordinal)
+        } else {
+            None
+        }
+    }
+
     /// The bare name that this is, as an argument of `new` or `timeof` must be.
     pub fn as_name(&self) -> Option<Name> {
         match &self.kind {

@@ -10,6 +10,7 @@ use super::ast::{
 use super::cursor::{Cursor, Tokens, duration, time_unit};
 use super::dialect::{end_index, first_index, group_length, window_length};
 use super::lexer::{Kind, Place, Token, tokens};
+use super::lower_select::row_of_values;
 use crate::error::{Error, ErrorKind, Result};
 use crate::limits::with_stack;
 
@@ -109,7 +110,7 @@ impl<'t, 'a> Lowering<'t, 'a> {
                 operator_call("like", arguments)
             }
             sql::Expr::In { expr, target, .. } => match target {
-                sql::InTarget::List(list) => ExprKind::InList(boxed(expr)?, self.exprs(list)?),
+                sql::InTarget::List(list) => in_list(boxed(expr)?, self.exprs(list)?),
                 sql::InTarget::Subquery(query) => ExprKind::InSelect(boxed(expr)?, select(query)?),
                 sql::InTarget::Table { name, args } => {
                     let source = self.source(name, args.as_deref())?;
@@ -285,6 +286,21 @@ impl<'t, 'a> Lowering<'t, 'a> {
                 return Ok(ExprKind::Column(column));
             }
         }))
+    }
+}
+
+/// SQLite reads a list of rows as `values`, which matters once those have types of their own.
+fn in_list(subject: Box<Expr>, list: Vec<Expr>) -> ExprKind {
+    let row =
+        |item: &Expr| if let ExprKind::Row(row) = &item.kind { Some(row.clone()) } else { None };
+    let is_typed = |value: &Expr| !matches!(value.kind, ExprKind::Literal(_));
+    match list.iter().map(row).collect::<Option<Vec<_>>>() {
+        Some(rows) if rows.iter().flatten().any(is_typed) => {
+            let at = list[0].at;
+            let cores = rows.into_iter().map(|row| row_of_values(row, at)).collect();
+            ExprKind::InSelect(subject, Box::new(Select { cores, at, ..Select::default() }))
+        }
+        _ => ExprKind::InList(subject, list),
     }
 }
 

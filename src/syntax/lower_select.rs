@@ -7,23 +7,89 @@ use super::ast::{
     AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinGroup, JoinKind, Name,
     NamedWindow, Range, Select, Source, TableName,
 };
-use super::dialect::first_index;
-use super::lexer::Place;
-use super::lexer::tokens;
+use super::dialect::{first_index, group_length};
+use super::lexer::{Kind, Place, Token, tokens};
 use super::lower::{Lowering, unsupported};
 use crate::error::Result;
 use crate::limits::with_stack;
+
+/// The length of the result column that some tokens start with.
+fn item_length(tokens: &[Token<'_>]) -> usize {
+    const ENDS: &[&str] = &[
+        ",",
+        ")",
+        "from",
+        "where",
+        "group",
+        "having",
+        "order",
+        "limit",
+        "union",
+        "intersect",
+        "except",
+    ];
+    let mut length = 0;
+    while let Some(token) = tokens.get(length).filter(|it| !it.is_any(ENDS) && it.kind != Kind::End)
+    {
+        length += match token.is("(") {
+            true => group_length(&tokens[length..]),
+            // As in `is distinct from`.
+            false => 1 + usize::from(token.is("distinct")),
+        };
+    }
+    length
+}
+
+/// One row of a `values`.
+pub fn row_of_values(row: Vec<Expr>, at: Place) -> Core {
+    let item = |(expr, number): (Expr, usize)| Item::Value {
+        expr,
+        name: Some(Name::new(format!("column{number}"), at)),
+    };
+    Core { is_values: true, items: row.into_iter().zip(1..).map(item).collect(), ..Core::default() }
+}
 
 impl Lowering<'_, '_> {
     pub fn cte(self, cte: &sql::Cte) -> Result<Cte> {
         Ok(Cte {
             name: self.name(&cte.alias.name),
             columns: cte.alias.columns.iter().map(|column| self.name(&column.name)).collect(),
-            select: self.select(&cte.query)?,
+            select: self.relation(&cte.query)?,
         })
     }
 
+    /// A query whose columns are read by name. SQLite names one that has no alias by its text, as in
+    /// `"count(*)"`. That becomes its alias here if the statement has such a name.
+    pub fn relation(self, query: &sql::Query) -> Result<Select> {
+        let mut select = self.select(query)?;
+        let all = &self.tokens.all;
+        let mut start = all.partition_point(|token| token.start <= select.at.start);
+        start += usize::from(self.tokens.get(start).is_any(&["distinct", "all"]));
+        for item in
+            select.cores.iter_mut().take(1).filter(|it| !it.is_values).flat_map(|it| &mut it.items)
+        {
+            let end = start + item_length(&all[start.min(all.len())..]);
+            if let Item::Value { expr, name: name @ None } = item
+                && !matches!(expr.without_collate().0.kind, ExprKind::Column(_) | ExprKind::All(_))
+            {
+                let at = self.tokens.place(start, end);
+                let text = &self.tokens.text[at.start..at.end];
+                let is_read = |token: &Token<'_>| {
+                    token.kind == Kind::Quoted && token.unquoted().eq_ignore_ascii_case(text)
+                };
+                *name = all.iter().any(is_read).then(|| Name::new(text, at));
+            }
+            start = end + 1;
+        }
+        Ok(select)
+    }
+
     pub fn select(self, query: &sql::Query) -> Result<Select> {
+        if let (SetExpr::Query(inner), None, None, None) =
+            (&*query.body, &query.with, &query.order_by, &query.limit_clause)
+        {
+            return with_stack(|| self.select(inner));
+        }
         let mut select = Select::default();
         for cte in query.with.iter().flat_map(|with| &with.cte_tables) {
             select.with.push(self.cte(cte)?);
@@ -61,15 +127,21 @@ impl Lowering<'_, '_> {
             SetExpr::Values(values) if operator == Compound::UnionAll || values.rows.len() == 1 => {
                 for row in &values.rows {
                     let at = self.place(&row.opening_token.0);
-                    let item = |(index, expr)| Item::Value {
-                        expr,
-                        name: Some(Name::new(format!("column{}", index + 1), at)),
-                    };
-                    let items = self.exprs(&row.content)?.into_iter().enumerate().map(item);
-                    let items = items.collect();
                     select.at = if select.cores.is_empty() { at } else { select.at };
-                    select.cores.push(Core { operator, is_values: true, items, ..Core::default() });
+                    select
+                        .cores
+                        .push(Core { operator, ..row_of_values(self.exprs(&row.content)?, at) });
                 }
+                Ok(())
+            }
+            // The operator takes all the rows at once.
+            SetExpr::Values(_) => {
+                let mut rows = Select::default();
+                self.cores(body, Compound::UnionAll, &mut rows)?;
+                let (items, name) =
+                    (vec![Item::Everything(rows.at)], Name::new("(values)", rows.at));
+                let from = vec![Range::new(Source::Select(Box::new(rows)), name)];
+                select.cores.push(Core { operator, items, from, ..Core::default() });
                 Ok(())
             }
             SetExpr::SetOperation { left, op, set_quantifier, right } => {
@@ -204,7 +276,7 @@ impl Lowering<'_, '_> {
                 (self.source(name, arguments)?, self.last_name(name)?, alias)
             }
             TableFactor::Derived { subquery, alias, .. } => {
-                let select = self.select(subquery)?;
+                let select = self.relation(subquery)?;
                 // State is persisted under a hash of the plan, which has this name. So it must not
                 // depend on an offset, which differs between the typed text and the stored one.
                 let earlier = tokens(&self.tokens.text[..select.at.start]);

@@ -72,6 +72,11 @@ const QUERIES: &[&str] = &[
     "select id, v * 1.0 / sum(v) over (partition by parent) as share from t",
     "select id, dense_rank() over (partition by k order by v) as r, rank() over (partition by k order by v) as q from t",
     "select id, lag(v) over (order by id) as was, sum(v) over (order by id rows between 2 preceding and 1 following) as near from t",
+    "select id, sum(v) over (partition by k order by v range 9 preceding) as recent from t",
+    "select n.id from u, t n, t where n.k = u.x % 3 and t.k = n.k and t.v = u.id and n.parent = t.id",
+    "select a.id from t a, t n, t b where n.k = a.k and b.v = a.id and n.parent = b.id",
+    "select t.id, u.x from t join u on t.k = u.x % 3 and abs(t.v - u.x) < 3",
+    "select id, (select count(*) from t b where b.k = a.k and b.v <= a.v and a.v - b.v < 9) as n from t a",
     "with recursive b(top, id) as (select parent, id from t where parent is not null
        union select top, t.id from b join t on t.parent = b.id) select * from b",
     "select t.id, u.x from t, json_each('[' || t.v || ']') j left join u on u.id = j.value",
@@ -225,13 +230,16 @@ fn a_function_is_not_blamed_for_rows_that_a_join_keeps_from_it() {
 
 #[test]
 fn an_index_of_overlaps_in_the_file_finds_what_sqlite_does() {
-    let values = "null 0 1 -1 2 15 16 17 255 256 0.5 -1e300 1e300 9007199254740993 '' 'a' 'A' 'ab' 'b' x'' x'00' x'ff'";
+    let values = "null 0 1 -1 2 15 16 17 255 256 0.5 -1e300 1e300 9007199254740992 9007199254740993 '1x' '' 'a' 'A' 'ab' 'b' x'' x'00' x'ff'";
     let conditions = [
         "a.room = b.room and a.id < b.id and a.starts < b.ends and b.starts < a.ends",
         "a.starts between b.starts and b.ends",
         OVERLAPS[2],
         OVERLAPS[3],
         OVERLAPS[4],
+        "abs(a.starts - b.ends) * 2 <= 2",
+        "a.room = b.room and a.starts <= b.starts and (b.starts - a.starts) / -0.5 > -32",
+        "a.starts - b.starts = 1",
         "a.room is b.room and a.starts <= b.starts and a.ends >= b.ends",
         "a.ends collate nocase >= b.starts and a.starts collate nocase <= b.ends",
     ];
@@ -254,6 +262,37 @@ fn an_index_of_overlaps_in_the_file_finds_what_sqlite_does() {
             assert_eq!(kept, given, "{condition}: {write}");
         }
         assert_ne!(rows(&file.open(), "select count(*) from ariel_cache"), ["0"], "{condition}");
+    }
+}
+
+#[test]
+fn a_range_frame_holds_what_sqlite_puts_in_it() {
+    let values = "null null 0 1 1 2 3 5 -1 2.5 0.5 9223372036854775807 -9223372036854775808 'a' 'A' '1' x'00'";
+    let frames = [
+        "2 preceding",
+        "between 1 following and 3 following",
+        "between 3 preceding and 1 preceding",
+    ];
+    for (seed, order) in (0..).zip(["", "desc", "nulls last", "collate nocase desc nulls first"]) {
+        let window = format!("partition by room order by starts {order}");
+        let sums = frames.map(|frame| format!("sum(id) over ({window} range {frame})")).join(", ");
+        let query = format!(
+            "select id, {sums}, count(*) over ({window} rows 2 preceding) > 0 from booking"
+        );
+        let file = File::new(&format!("{BOOKINGS} create materialized view m as {query}"));
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let db = file.open();
+        // With none, the partitions are read from the file.
+        db.set_memory_budget(if seed % 2 == 0 { 0 } else { 1 << 20 });
+        for _ in 0..150 {
+            let starts = rng.choice(values.split(' ').collect::<Vec<_>>()).unwrap();
+            let (id, room) = (rng.u8(..40), rng.u8(..2));
+            let write = format!("replace into booking values ({id}, {room}, {starts}, 0)");
+            db.execute_batch(&write).unwrap();
+            let [kept, given] =
+                ["select * from m", &query].map(|query| rows(&db, &format!("{query} order by 1")));
+            assert_eq!(kept, given, "{window}: {write}");
+        }
     }
 }
 

@@ -306,7 +306,7 @@ impl Generator {
             1 => ("a t on t.id = m.k".to_owned(), self.pick(&["t.id", "t.k", "m.k"])),
             _ => ("many t on t.k = m.k and t.id < 9 where m.id % 9 = t.id".to_owned(), "t.v % 3"),
         };
-        let from = match join.split_once(" on ").filter(|_| !join.contains("where")) {
+        let from = match join.rsplit_once(" on ").filter(|_| !join.contains("where")) {
             Some((other, on)) if self.rng.u8(..3) == 0 => {
                 format!("from {other} left join many m on {on}")
             }
@@ -410,8 +410,11 @@ impl Generator {
             let frame = self.pick(&[
                 "",
                 "",
-                "",
+                "range 2 preceding",
                 "range between 1 preceding and 1 following",
+                "range between 2 preceding and 1 preceding",
+                "range between 1 following and 3 following",
+                "range between 1.5 preceding and current row",
                 "groups 1 preceding exclude group",
             ]);
             return format!("{function} over ({partition} order by y {direction} {frame})");

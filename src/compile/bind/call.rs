@@ -65,6 +65,11 @@ impl Binder<'_> {
         let volatile = self.note_call(call, kind);
         let result = if arguments.len() >= 2 && (name.is("coalesce") || name.is("ifnull")) {
             combined(arguments, Expr::Coalesce)
+        } else if let [value, _] = &*arguments
+            && name.is("likelihood")
+        {
+            // SQLite takes no parameter for the hint.
+            value.clone()
         } else if arguments.len() >= 2 && (name.is("iif") || name.is("if")) {
             combined(arguments, conditional)
         } else {
@@ -140,8 +145,13 @@ pub fn compared_arguments<'a>(
     function: &str,
     collation: &Collation,
 ) -> Option<&'a [Expr]> {
-    let Expr::Sql { sql, arguments, .. } = value else { return None };
-    let parts = vec![format!("? collate {}", quote(collation.name())); arguments.len()];
+    builtin_arguments(value, function, &format!(" collate {}", quote(collation.name())))
+}
+
+/// The arguments, if a value is a built-in function of them, each with this `suffix` in its SQL.
+pub fn builtin_arguments<'a>(value: &'a Expr, function: &str, suffix: &str) -> Option<&'a [Expr]> {
+    let Expr::Sql { sql, arguments, volatile: false } = value else { return None };
+    let parts = vec![format!("?{suffix}"); arguments.len()];
     (sql.text() == format!("{SELECT}{}({})", quote(function), parts.join(", ")))
         .then_some(arguments)
 }

@@ -377,7 +377,7 @@ pub fn result_columns(items: &[Item], ranges: &[Resolved]) -> Result<Vec<Output>
             }
             Item::Value { expr, name } => {
                 let named = name.is_some();
-                let name = match (name, &expr.kind) {
+                let name = match (name, &expr.without_collate().0.kind) {
                     (Some(name), _) | (None, ExprKind::Column(ast::Column { name, .. })) => {
                         name.text.clone()
                     }
@@ -388,12 +388,4 @@ pub fn result_columns(items: &[Item], ranges: &[Resolved]) -> Result<Vec<Output>
         }
     }
     Ok(outputs)
-}
-
-/// What a term of `group by` or `order by` means: a number is that result column.
-pub fn by_ordinal<'a>(term: &'a ast::Expr, outputs: &'a [Output]) -> Result<&'a ast::Expr> {
-    let ExprKind::Literal(ast::Literal::Integer(ordinal)) = term.kind else { return Ok(term) };
-    let output = usize::try_from(ordinal).ok().and_then(|n| outputs.get(n.checked_sub(1)?));
-    let missing = || Error::definition(format!("there is no result column {ordinal}"), term.at);
-    output.map(|output| &output.expr).ok_or_else(missing)
 }

@@ -5,6 +5,7 @@
 //! Likewise `(a.at, a.id) > (b.at, b.id)` implies the range `a.at >= b.at`. An overlap is two comparisons,
 //! whether it is written with `not (… or …)` or as `max(a.starts, b.starts) < min(a.ends, b.ends)`.
 
+use super::band::implied_ranges;
 use super::call::compared_arguments;
 use crate::expr::{Expr, OrderTerm, Slots};
 use crate::value::Affinity;
@@ -30,6 +31,7 @@ pub fn add_implied(conjuncts: &mut Vec<Expr>) {
         {
             imply(arms, &mut implied);
         }
+        implied.extend(implied_ranges(conjunct));
         match conjunct.order_terms().as_deref() {
             Some([only]) => imply_by_extremes(only, &mut implied),
             Some([first, ..]) => implied.extend(Some(first.bound()).filter(Expr::cannot_fail)),

@@ -24,6 +24,7 @@
 //! What is not SQL, or reads a table whose changes cannot be seen, is refused here, with its place.
 
 pub mod aggregate;
+mod band;
 pub mod call;
 mod compound;
 mod deadline;
@@ -47,6 +48,7 @@ pub mod scope;
 pub mod subquery;
 pub mod subtype;
 pub mod temporal;
+pub mod terms;
 pub mod trust;
 pub mod types;
 mod window;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::call::cannot_keep_up;
-use super::from::Output;
 use super::late::Late;
 use super::projection::{Projection, rename};
 use super::scope::{Binder, Parameters, Parts, Relation, Scope};
+use super::terms::{alias, result_column};
 use crate::error::{Error, Result};
 use crate::expr::{Constraint, Expr, RowEnv, Slot, to_stored};
 use crate::plan::{
@@ -14,7 +14,7 @@ use crate::plan::{
     RowLayout, Source, Top, Variable, WindowFunction,
 };
 use crate::syntax::Nested;
-use crate::syntax::ast::{self, Comparator, Core, ExprKind, Literal, Name, Order, Select};
+use crate::syntax::ast::{self, Comparator, Core, ExprKind, Name, Order, Select};
 use crate::value::{Affinity, Datum, Sorting};
 
 /// A term of an order, as one of a projection's outputs.
@@ -27,37 +27,6 @@ struct Term {
 struct Cut {
     skipped: u64,
     last: u64,
-}
-
-/// A term apart from its `collate`s, of which the outermost counts.
-fn without_collate(term: &ast::Expr) -> (&ast::Expr, Option<&Name>) {
-    match &term.kind {
-        ExprKind::Collate(inner, name) => (without_collate(inner).0, Some(name)),
-        _ => (term, None),
-    }
-}
-
-/// The result column that a term means by its number, or by one of these `names`.
-fn result_column<'n>(
-    term: &ast::Expr,
-    names: impl ExactSizeIterator<Item = Option<&'n str>>,
-) -> Result<Option<usize>> {
-    match &without_collate(term).0.kind {
-        ExprKind::Literal(Literal::Integer(ordinal)) => {
-            let index = usize::try_from(*ordinal).ok().and_then(|ordinal| ordinal.checked_sub(1));
-            let missing =
-                || Error::definition(format!("there is no result column {ordinal}"), term.at);
-            index.filter(|index| *index < names.len()).map(Some).ok_or_else(missing)
-        }
-        ExprKind::Column(ast::Column { variable: None, name, .. }) => {
-            Ok(names.into_iter().position(|own| own.is_some_and(|own| name.is(own))))
-        }
-        _ => Ok(None),
-    }
-}
-
-fn alias(output: &Output) -> Option<&str> {
-    output.named.then_some(&output.name)
 }
 
 /// The slot of a branch's only variable, if that ranges over rows which are sorted.
@@ -272,7 +241,7 @@ impl Binder<'_> {
     }
 
     fn term(&self, order: &Order, rows: &Projection, output: usize) -> Result<Term> {
-        let collation = match without_collate(&order.expr).1 {
+        let collation = match order.expr.without_collate().1 {
             Some(name) => self.env.collation(&name.text, name.at)?,
             None => rows.types[output].collation_or(&self.env.binary),
         };

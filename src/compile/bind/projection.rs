@@ -6,8 +6,9 @@ use hashbrown::HashSet;
 
 use super::aggregate::{Clauses, Results};
 use super::call::cannot_keep_up;
-use super::from::{Output, Resolved, by_ordinal, result_columns};
+use super::from::{Output, Resolved, result_columns};
 use super::scope::{Binder, Binding, Parts, Relation, Scope};
+use super::terms::group_term;
 use super::types::Type;
 use super::window::has_window;
 use crate::error::{Error, Result};
@@ -96,9 +97,9 @@ impl Binder<'_> {
                 name.at,
             ));
         }
-        let mut group_by: Vec<_> =
-            core.group_by.iter().map(|term| by_ordinal(term, outputs)).collect::<Result<_>>()?;
-        group_by.extend(*ties);
+        let terms: Vec<_> =
+            core.group_by.iter().map(|term| group_term(term, outputs)).collect::<Result<_>>()?;
+        let group_by = terms.iter().chain(*ties).collect();
         let results = results.iter().copied().chain(&core.having).collect();
         let mut bound =
             self.aggregation(ranges, &Clauses { core, group_by, results }, Results::Group)?;

@@ -3,11 +3,13 @@
 use super::call::cannot_keep_up;
 use super::projection::{Projection, rename};
 use super::scope::{Binder, Relation};
+use super::types::Type;
 use super::window::has_window;
 use crate::error::Result;
 use crate::expr::Expr;
 use crate::plan::{Operator, Presence, Recursion};
 use crate::syntax::ast::{Compound, Core, Cte, Item, Name, Range, Select, Source};
+use crate::value::Affinity;
 
 /// The term of a `select`'s own `from` that names a CTE.
 pub fn reference<'a>(core: &'a Core, cte: &Name) -> Option<&'a Range> {
@@ -31,16 +33,19 @@ pub fn all_rows_of(cte: &Cte) -> Select {
 
 impl Binder<'_> {
     pub fn derive_recursion(&mut self, cte: &Cte, columns: &[String]) -> Result<Relation> {
-        let native =
-            self.isolated(&cte.select.with, &cte.name, |binder| binder.recursion(cte, columns));
+        let native = self
+            .isolated(&cte.select.with, &cte.name, |binder| binder.recursion(cte, columns, None));
         native.or_else(|error| self.rerun_rows(error, &all_rows_of(cte), &cte.name, columns, true))
     }
 
+    /// The steps read its rows as `types`, or at first as the anchors give them.
     fn recursion(
         &mut self,
-        Cte { name, select, .. }: &Cte,
+        cte: &Cte,
         columns: &[String],
+        types: Option<Vec<Type>>,
     ) -> Result<Relation> {
+        let Cte { name, select, .. } = cte;
         let unusual =
             |what: &str| cannot_keep_up(&format!("a recursive query with {what}"), name.at);
         if select.limit.is_some() || !select.order_by.is_empty() {
@@ -60,9 +65,10 @@ impl Binder<'_> {
         for branch in &mut rows.branches {
             branch.outputs.push(Expr::NULL);
         }
+        let is_settled = types.is_some();
         let own = Projection {
             names: rows.names.clone(),
-            types: rows.types.clone(),
+            types: types.unwrap_or_else(|| rows.types.clone()),
             ..Projection::default()
         };
         let own = own.into_relation(name, Operator::Recurring(None));
@@ -84,7 +90,11 @@ impl Binder<'_> {
             }
             rows.append(step, operator, name)?;
         }
-        if rows.volatile {
+        // As in any compound, all the parts decide a column's affinity.
+        let affinity = |ty: &Type| ty.affinity.map(Affinity::for_comparison);
+        if !is_settled && !own.types.iter().map(affinity).eq(rows.types.iter().map(affinity)) {
+            return self.recursion(cte, columns, Some(rows.types));
+        } else if rows.volatile {
             return Err(unusual("a function that may answer differently each time"));
         } else if distinct
             && rows.types.iter().any(|ty| !ty.collation_or(&self.env.binary).is_binary())

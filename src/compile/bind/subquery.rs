@@ -1,10 +1,11 @@
 //! Binds subqueries. Each becomes some aggregates over a join, decorrelated if it can be.
 
 use super::aggregate::{Clauses, Results};
-use super::from::{Output, Resolved, by_ordinal, result_columns};
+use super::from::{Output, Resolved, result_columns};
 use super::lateral::Tied;
 use super::scope::Binder;
 use super::subtype::drop_subtype;
+use super::terms::order_term;
 use super::types::{Type, Typed};
 use super::window::has_window;
 use crate::error::{Error, Result};
@@ -350,11 +351,7 @@ impl Binder<'_> {
         let volatile_calls = self.findings.volatile_calls;
         let mut order_by = Vec::new();
         for order in terms {
-            let named = |name: Name| query.outputs.iter().find(|output| name.is(&output.name));
-            let expr = match order.expr.as_name().and_then(named) {
-                Some(output) if output.named => output.expr.clone(),
-                _ => by_ordinal(&order.expr, &query.outputs)?.clone(),
-            };
+            let expr = order_term(&order.expr, &query.outputs)?;
             order_by.push(Order { expr, ..order.clone() });
         }
         let mut aggregates = Vec::new();

@@ -91,6 +91,15 @@ impl Printer<'_, '_> {
     }
 
     pub(super) fn between(&mut self, between: &ast::Between) -> Result<String> {
+        if let ast::Between { subject: row @ Expr { kind: ExprKind::Row(_), .. }, low, high } =
+            between
+        {
+            let low = self.comparison(Comparator::GreaterOrEqual, row, low)?;
+            return Ok(format!(
+                "({low} and {})",
+                self.comparison(Comparator::LessOrEqual, row, high)?
+            ));
+        }
         let compared =
             self.compared(&between.subject, [&between.low, &between.high].into_iter())?;
         Ok(match compared.common_subject() {
@@ -104,6 +113,7 @@ impl Printer<'_, '_> {
     }
 
     pub(super) fn in_list(&mut self, subject: &Expr, list: &[Expr]) -> Result<String> {
+        let is_row = may_be_row(subject);
         let Compared { mut subject, others, exact, pins, own } =
             self.compared(subject, list.iter())?;
         // Only the subject's collation counts here.
@@ -113,6 +123,13 @@ impl Printer<'_, '_> {
         let orders = || others.iter().map(|item| format!("ariel_compare({subject}, {item})"));
         Ok(match exact {
             true => format!("(0 in ({}))", orders().collect::<Vec<_>>().join(", ")),
+            // The sign keeps a lone subquery from being taken for the list.
+            false
+                if let [only] = others.as_slice()
+                    && !is_row =>
+            {
+                format!("({subject} in (+{only}))")
+            }
             false => format!("({subject} in ({}))", others.join(", ")),
         })
     }

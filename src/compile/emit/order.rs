@@ -7,20 +7,12 @@ use super::expr::Printer;
 use super::select::PrintedQuery;
 use crate::error::{Error, Result};
 use crate::syntax::ast::{
-    Column, Expr, ExprKind, Frame, FrameBound, Literal, Name, NamedWindow, Order, Over, Window,
+    Column, Expr, ExprKind, Frame, FrameBound, Name, NamedWindow, Order, Over, Window,
 };
 use crate::syntax::quote;
 
-/// A term apart from its `collate`s, of which the outermost counts.
-fn without_collate(term: &Expr) -> (&Expr, Option<&Name>) {
-    match &term.kind {
-        ExprKind::Collate(inner, name) => (without_collate(inner).0, Some(name)),
-        _ => (term, None),
-    }
-}
-
 fn bare_name(term: &Expr) -> Option<&Name> {
-    match &without_collate(term).0.kind {
+    match &term.without_collate().0.kind {
         ExprKind::Column(Column { variable: None, name, previous: false, .. }) => Some(name),
         _ => None,
     }
@@ -28,7 +20,7 @@ fn bare_name(term: &Expr) -> Option<&Name> {
 
 /// The term as the number of a result column.
 fn numbered(term: &Expr, ordinal: usize) -> String {
-    match without_collate(term).1 {
+    match term.without_collate().1 {
         Some(collation) => format!("{ordinal} collate {}", quote(&collation.text)),
         None => ordinal.to_string(),
     }
@@ -87,8 +79,8 @@ impl Printer<'_, '_> {
 
     /// The result column that a term of a compound's `order by` means in the core that is open.
     pub fn ordinal_in(&mut self, term: &Expr, core: &PrintedQuery) -> Option<usize> {
-        let bare = without_collate(term).0;
-        if let ExprKind::Literal(Literal::Integer(ordinal)) = bare.kind {
+        let bare = term.without_collate().0;
+        if let Some(ordinal) = term.ordinal() {
             return ordinal.try_into().ok();
         }
         self.aliased(term).or_else(|| {

@@ -267,7 +267,7 @@ impl Printer<'_, '_> {
                     );
                 }
                 Item::Value { expr, name } => {
-                    let label = match (name, &expr.kind) {
+                    let label = match (name, &expr.without_collate().0.kind) {
                         (Some(name), _) => name.text.clone(),
                         (None, ExprKind::Column(column)) => column_label(column),
                         _ => self.source.get(expr.at.start..expr.at.end).unwrap_or("?").to_owned(),

@@ -2,14 +2,15 @@
 
 use super::view_columns::{check_affinity, check_collation, sources};
 use crate::catalog::Column;
-use crate::compile::bind::from::{by_ordinal, result_columns};
+use crate::compile::bind::from::result_columns;
 use crate::compile::bind::scope::{Binder, Parts, Relation};
+use crate::compile::bind::terms::{alias, result_column};
 use crate::compile::rule::{Compiled, Purpose};
 use crate::compile::table_writes::{Contents, table_writes};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
 use crate::plan::{Action, Block, Branch, Operator, Query, RowLayout, Rule};
-use crate::syntax::ast::{ExprKind, RuleForm, TableName, View};
+use crate::syntax::ast::{self, ExprKind, RuleForm, TableName, View};
 use crate::value::Affinity;
 
 pub fn compile(binder: &mut Binder<'_>, view: &View, purpose: Purpose) -> Result<Compiled> {
@@ -117,10 +118,13 @@ pub fn key_columns(binder: &mut Binder<'_>, view: &View, rows: &Relation) -> Opt
     }
     let items =
         result_columns(&core.items, &[]).ok().filter(|items| items.len() == core.items.len())?;
-    let position = |term| {
-        let term = by_ordinal(term, &items).ok()?;
+    let position = |term: &ast::Expr| {
+        if term.without_collate().1.is_some() {
+            return None;
+        } else if term.ordinal().is_some() {
+            return result_column(term, items.iter().map(alias)).ok()?;
+        }
         items.iter().position(|item| match (&term.kind, &item.expr.kind) {
-            _ if std::ptr::eq(term, &item.expr) => true,
             (ExprKind::Column(a), ExprKind::Column(b)) if a.name.is(&b.name.text) => true,
             (ExprKind::Column(alias), _) => alias.variable.is_none() && alias.name.is(&item.name),
             _ => false,

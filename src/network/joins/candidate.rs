@@ -13,6 +13,8 @@ pub struct Search<'a> {
     pub join: &'a Join,
     pub slot: Slot,
     pub bound: Slots,
+    /// Those of them that were each found by a unique key, and so may have many others under them.
+    pub looked_up: Slots,
     /// The conjuncts that are yet to be tested.
     pub left: &'a [Expr],
     /// All that hold of the wanted tuples, if the join has guidance.
@@ -39,7 +41,7 @@ impl Search<'_> {
 
     /// Events are few, and so are taken to be the rows that refer to one other.
     pub fn may_follow_guides(&self, selector: &Selector) -> bool {
-        !self.join.nodes[self.slot].is_dynamic() && referenced(self.join, selector).is_none()
+        !self.join.nodes[self.slot].is_dynamic() && referenced(self.join, selector).next().is_none()
     }
 
     pub fn best(&self) -> Candidate {
@@ -47,15 +49,35 @@ impl Search<'_> {
         let of = |test| Constraint::of(test, slot, &|value| self.is_known(value));
         let constraints: Vec<_> = left.iter().filter_map(of).collect();
         let selector = Selector::new(constraints.iter().cloned());
-        let own = merit(join, slot, &selector);
+        let own = self.merit(&selector);
         let arms = match own.unique || join.arguments(slot).is_some() {
             true => Vec::new(),
             false => alternatives(self, &constraints),
         };
-        let worst = arms.iter().map(|arm| merit(join, slot, &arm.selector())).min();
+        let worst = arms.iter().map(|arm| self.merit(&arm.selector())).min();
         let merit =
             worst.map_or(own, |it| Merit { unique: false, by_one_probe: own.by_one_probe, ..it });
         Candidate { merit, selector, constraints, arms }
+    }
+
+    fn merit(&self, selector: &Selector) -> Merit {
+        let Self { join, slot, .. } = *self;
+        let alpha = join.alpha(slot);
+        let dynamic = join.nodes[slot].is_dynamic();
+        let table = alpha.relation.source.table();
+        let equalities = !selector.equal.is_empty() || join.arguments(slot).is_some();
+        let parents: Slots = referenced(join, selector).map(Slots::of).collect();
+        Merit {
+            unique: table
+                .is_some_and(|table| fit(table, selector, &alpha.selection) == Fit::Unique),
+            dynamic: dynamic && !selector.equal.is_empty(),
+            equalities,
+            by_one_probe: equalities,
+            descends: !parents.within(self.looked_up),
+            bounds: 2 * selector.equal.len() + selector.low.iter().chain(&selector.high).count(),
+            has_parent: !parents.is_empty(),
+            selective: dynamic || !alpha.selection.is_empty(),
+        }
     }
 }
 
@@ -67,21 +89,11 @@ pub struct Merit {
     equalities: bool,
     /// Whether it has those outside any `or`.
     by_one_probe: bool,
+    /// Whether the rows refer to one that the join did not come up to. Any other equality may be on a
+    /// column that whole tables share, as a tenant's is.
+    descends: bool,
+    /// An equality counts as two.
     bounds: usize,
+    has_parent: bool,
     selective: bool,
-}
-
-fn merit(join: &Join, slot: Slot, selector: &Selector) -> Merit {
-    let alpha = join.alpha(slot);
-    let dynamic = join.nodes[slot].is_dynamic();
-    let table = alpha.relation.source.table();
-    let equalities = !selector.equal.is_empty() || join.arguments(slot).is_some();
-    Merit {
-        unique: table.is_some_and(|table| fit(table, selector, &alpha.selection) == Fit::Unique),
-        dynamic: dynamic && !selector.equal.is_empty(),
-        equalities,
-        by_one_probe: equalities,
-        bounds: selector.low.iter().chain(&selector.high).count(),
-        selective: dynamic || !alpha.selection.is_empty(),
-    }
 }

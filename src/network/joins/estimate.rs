@@ -142,7 +142,7 @@ fn cost(join: &Join, join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
             tuples *= selected;
             continue;
         }
-        let found = match referenced(join, selector) {
+        let found = match referenced(join, selector).next() {
             _ if lookup.fit() == Fit::Unique => 1.0,
             // The rows are taken to be shared out evenly among those that they refer to.
             Some(parent) => (rows / sizes[parent].rows.max(1.0)).max(1.0),
@@ -159,19 +159,19 @@ fn cost(join: &Join, join_plan: &JoinPlan, sizes: &[Size]) -> f64 {
     cost
 }
 
-/// The variable whose unique key a look-up's equalities take their values from.
-pub(super) fn referenced(join: &Join, selector: &Selector) -> Option<Slot> {
-    let is_given = |slot, position| {
+/// The variables whose unique keys a look-up's equalities take their values from.
+pub(super) fn referenced(join: &Join, selector: &Selector) -> impl Iterator<Item = Slot> {
+    let is_given = move |slot, position| {
         selector.equal.iter().any(|equality| equality.value == Expr::Column { slot, position })
     };
-    let is_referenced = |variable: &&Variable| {
+    let is_referenced = move |variable: &&Variable| {
         let mut indexes = variable.source.table().into_iter().flat_map(|table| &table.indexes);
         indexes.any(|index| {
             index.unique
                 && index.columns.iter().all(|column| is_given(variable.slot, column.position))
         })
     };
-    join.variables().iter().find(is_referenced).map(|variable| variable.slot)
+    join.variables().iter().filter(is_referenced).map(|variable| variable.slot)
 }
 
 fn size(net: &Network, alpha: &Alpha) -> Size {

@@ -145,12 +145,14 @@ impl JoinPlan {
         add_argument_sources(join, &mut variables, bound);
         let mut join_plan =
             Self { tests: take_tests(&mut conjuncts, bound, false), steps: Vec::new() };
+        let mut looked_up = Slots::NONE;
         while !variables.is_empty() {
             let option = |(index, &slot): (usize, &Slot)| {
                 let search = Search {
                     join,
                     slot,
                     bound,
+                    looked_up,
                     left: &conjuncts,
                     required: &untested,
                     is_recurrent,
@@ -174,6 +176,9 @@ impl JoinPlan {
             }
             let slot = variables.remove(index);
             bound |= join.bound_with(slot);
+            if merit.unique {
+                looked_up |= Slots::of(slot);
+            }
             let arguments = join.arguments(slot).map(Box::from);
             conjuncts.retain(|conjunct| conjunct.arguments_for(slot).is_none());
             let selector = if arguments.is_some() { Selector::default() } else { selector };

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::expr::{Constraint, Expr, KeyPart, RowEnv, Selector};
 use crate::network::Flow;
 use crate::sqlite::Sqlite;
-use crate::value::{Datum, KeyBuffer, Row};
+use crate::value::{Affinity, Datum, KeyBuffer, Row};
 
 /// Ends a fork, and sorts before every digit.
 const END: u8 = 0;
@@ -36,9 +36,11 @@ impl Overlap {
     pub fn of(selector: &Selector, bounds: &[Constraint]) -> Option<Self> {
         let range = selector.low.as_ref().xor(selector.high.as_ref())?;
         let is_end = |it: &Constraint| !matches!(it.part.expr, Expr::Column { position: 0, .. });
+        let is_text = |it: &Constraint| it.part.comparison.affinity == Affinity::Text;
         let index = bounds.iter().position(|bound| {
             bound.is_low() != range.is_low()
-                && bound.part.comparison == range.part.comparison
+                && bound.part.collation() == range.part.collation()
+                && is_text(bound) == is_text(range)
                 && is_end(bound)
                 && is_end(range)
         })?;

@@ -44,6 +44,11 @@ pub enum Method {
         start: Option<i64>,
         end: FrameEnd,
     },
+    Range {
+        function: Function,
+        start: i64,
+        end: i64,
+    },
     /// By SQLite, with this frame as SQL.
     Other {
         filter: Option<usize>,
@@ -185,7 +190,7 @@ impl Binder<'_> {
         let spans_partition = window.frame.as_ref().is_some_and(spans_partition);
         let is_orderless = spans_partition && Function::named(&name).is_some();
         let frame = window.frame.as_ref().filter(|_| !is_orderless);
-        let method = match own_method(call, &name, frame, &mut arguments) {
+        let method = match own_method(call, &name, frame, &window.order_by, &mut arguments) {
             Some(method) => method,
             None => Method::Other {
                 filter: call.filter.clone().map(|filter| hoisted.add(filter)),
@@ -255,6 +260,7 @@ fn own_method(
     call: &Call,
     name: &str,
     frame: Option<&Frame>,
+    order_by: &[Order],
     arguments: &mut Vec<ast::Expr>,
 ) -> Option<Method> {
     let is_plain = call.filter.is_none();
@@ -269,9 +275,9 @@ fn own_method(
             distance: if name == "lag" { -distance } else { distance },
         });
     }
-    let (start, end) = frame_bounds(frame)?;
     let at = call.name.at;
     let function = Function::named(name)?;
+    let method = sliding(function.clone(), frame, order_by)?;
     match function {
         // Its value is the term of its order too, where it keeps its collation.
         Function::Extreme if arguments.len() == 1 => arguments.push(arguments[0].clone()),
@@ -287,10 +293,10 @@ fn own_method(
         let case = ast::Case { subject: None, arms, otherwise: None };
         arguments[0] = ast::Expr { kind: ExprKind::Case(Box::new(case)), at };
     }
-    Some(Method::Frame { function, start, end })
+    Some(method)
 }
 
-/// A number of rows, if that is what an expression plainly is.
+/// A whole number, if that is what an expression plainly is.
 fn distance(expr: &ast::Expr) -> Option<i64> {
     match expr.kind {
         ExprKind::Literal(Literal::Integer(count)) if count >= 0 => Some(count),
@@ -298,25 +304,35 @@ fn distance(expr: &ast::Expr) -> Option<i64> {
     }
 }
 
-/// Where a frame starts and ends, if we can slide it.
-fn frame_bounds(frame: Option<&Frame>) -> Option<(Option<i64>, FrameEnd)> {
-    let running = Some((None, FrameEnd::LastPeer));
-    let Some(Frame { unit, start, end, exclude }) = frame else { return running };
-    let starts_first = matches!(start, FrameBound::UnboundedPreceding);
-    if *exclude != Exclude::NoOthers {
-        return None;
-    } else if *unit != FrameUnit::Rows {
-        return running.filter(|_| starts_first && matches!(end, FrameBound::CurrentRow));
-    }
-    let offset = |bound: &FrameBound| match bound {
+/// How we slide a frame, if we can.
+fn sliding(function: Function, frame: Option<&Frame>, order_by: &[Order]) -> Option<Method> {
+    let (start, end) = match frame {
+        Some(Frame { exclude, .. }) if *exclude != Exclude::NoOthers => return None,
+        Some(Frame {
+            unit: FrameUnit::Rows, start: FrameBound::UnboundedPreceding, end, ..
+        }) => (None, FrameEnd::Row(offset(end)?)),
+        None
+        | Some(Frame {
+            start: FrameBound::UnboundedPreceding, end: FrameBound::CurrentRow, ..
+        }) => (None, FrameEnd::LastPeer),
+        Some(Frame { unit, start, end, .. }) => match (unit, offset(start)?, offset(end)?) {
+            (_, start, end) if start > end => return None,
+            (FrameUnit::Rows, start, end) => (Some(start), FrameEnd::Row(end)),
+            (FrameUnit::Range, start, end) if order_by.len() == 1 => {
+                return Some(Method::Range { function, start, end });
+            }
+            _ => return None,
+        },
+    };
+    Some(Method::Frame { function, start, end })
+}
+
+/// How much further on than the current row a bound is.
+fn offset(bound: &FrameBound) -> Option<i64> {
+    match bound {
         FrameBound::Preceding(count) => distance(count).map(|count| -count),
         FrameBound::CurrentRow => Some(0),
         FrameBound::Following(count) => distance(count),
         FrameBound::UnboundedPreceding | FrameBound::UnboundedFollowing => None,
-    };
-    match (offset(start), offset(end)?) {
-        (None, end) if starts_first => Some((None, FrameEnd::Row(end))),
-        (Some(start), end) if start <= end => Some((Some(start), FrameEnd::Row(end))),
-        _ => None,
     }
 }

@@ -122,7 +122,7 @@ impl Binder<'_> {
         })
     }
 
-    /// The aggregate of a [`Method::Frame`], whose inputs are the call's arguments.
+    /// The aggregate of a frame that we slide, whose inputs are the call's arguments.
     fn frame_aggregate(
         &self,
         call: &WindowCall,
@@ -149,6 +149,10 @@ impl Binder<'_> {
     ) -> Result<WindowFunction> {
         let output = |value: &usize| partitioning.first_column() + value;
         let collation = |value: &usize| rows.types[*value].collation_or(&self.env.binary);
+        let aggregate = |function: &Function| Aggregate {
+            input: output(&call.arguments[0]),
+            ..self.frame_aggregate(call, function, rows)
+        };
         Ok(match &call.method {
             Method::Ranking(ranking) => WindowFunction::Ranking(*ranking),
             Method::Neighbour { distance } => WindowFunction::Neighbour {
@@ -157,11 +161,10 @@ impl Binder<'_> {
                 otherwise: call.arguments.get(1).map(output),
             },
             Method::Frame { function, start, end } => {
-                let aggregate = Aggregate {
-                    input: output(&call.arguments[0]),
-                    ..self.frame_aggregate(call, function, rows)
-                };
-                WindowFunction::Frame { aggregate, start: *start, end: *end }
+                WindowFunction::Frame { aggregate: aggregate(function), start: *start, end: *end }
+            }
+            Method::Range { function, start, end } => {
+                WindowFunction::Range { aggregate: aggregate(function), start: *start, end: *end }
             }
             Method::Other { filter, frame } => {
                 let column = |value: &usize| {

@@ -41,6 +41,40 @@ pub fn can_be_paged(plan: &Window) -> bool {
         && plan.partitioning.order.iter().all(|sorting| sorting.collation.has_keys())
 }
 
+/// Goes away from a changed row: over the rows that it affects, and then over those that they read.
+struct Walk<'a> {
+    reach: Reach<'a>,
+    changed: &'a Row,
+    last_affected: Row,
+    /// How many more rows are affected, and then read, whatever their values.
+    affected: usize,
+    read: usize,
+    is_past_affected: bool,
+}
+
+impl<'a> Walk<'a> {
+    fn new(reach: Reach<'a>, changed: &'a Row, affected: usize, read: usize) -> Self {
+        let last_affected = changed.clone();
+        Self { reach, changed, last_affected, affected, read, is_past_affected: false }
+    }
+
+    /// Breaks at the first row that is not needed.
+    fn pass(&mut self, row: &Row) -> Flow {
+        self.is_past_affected |= self.affected == 0
+            && !self.reach.ties(row, &self.last_affected)
+            && !self.reach.spans(row, self.changed);
+        if !self.is_past_affected {
+            self.affected = self.affected.saturating_sub(1);
+            self.last_affected.clone_from(row);
+        } else if self.read > 0 {
+            self.read -= 1;
+        } else if !self.reach.spans(row, &self.last_affected) {
+            return Flow::Break(());
+        }
+        Flow::Continue(())
+    }
+}
+
 impl Sequence {
     /// Lets go of the rows that it holds. They still count in its totals.
     fn forget_rows(&mut self) {
@@ -164,7 +198,7 @@ impl Pages<'_> {
         let (plan, reach) = (self.plan, Reach::of(self.plan));
         let keyed = || changed.iter().map(|(row, _)| (self.row_key(row).finish(), *row));
         let by_key = |a: &(Key, &Row), b: &(Key, &Row)| a.0.cmp(&b.0);
-        let (Some((low, earliest)), Some((high, _))) =
+        let (Some((low, earliest)), Some((high, latest))) =
             (keyed().min_by(by_key), keyed().max_by(by_key))
         else {
             return Ok(sequence);
@@ -175,23 +209,16 @@ impl Pages<'_> {
             sequence.recall(plan, row);
             Ok::<_, crate::Error>(())
         };
-        let (mut first, mut affected, mut context) = (earliest.clone(), 0, 0);
+        let mut earlier = Walk::new(reach, earliest, reach.ahead, reach.back);
         let _ = self.read(&low, Direction::Descending, |row| {
-            let ties = reach.peers && are_peers(&plan.partitioning, &row, &first);
-            if context == 0 && (affected < reach.ahead || ties) {
-                affected += 1;
-                first.clone_from(&row);
-            } else {
-                context += 1;
-            }
-            hold(row)
-                .map(|()| if context > reach.back { Flow::Break(()) } else { Flow::Continue(()) })
+            let flow = earlier.pass(&row);
+            hold(row).map(|()| flow)
         })?;
-        let mut beyond = 0;
+        let mut later = Walk::new(reach, latest, reach.back, reach.ahead);
         let _ = self.read(&low, Direction::Ascending, |row| {
-            beyond += usize::from(!reach.running && *self.row_key(&row) > *high);
-            let is_enough = beyond > reach.back.saturating_add(reach.ahead);
-            hold(row).map(|()| if is_enough { Flow::Break(()) } else { Flow::Continue(()) })
+            let is_beyond = !reach.running && *self.row_key(&row) > *high;
+            let flow = if is_beyond { later.pass(&row) } else { Flow::Continue(()) };
+            hold(row).map(|()| flow)
         })?;
         Ok(sequence)
     }
@@ -272,16 +299,18 @@ impl Pages<'_> {
             let mut end =
                 if is_last { rows.len() } else { rows.len().saturating_sub(reach.ahead.max(1)) };
             while !is_last
-                && reach.peers
                 && end > given
-                && are_peers(&plan.partitioning, rows[end - 1].1, rows[end].1)
+                && (reach.ties(rows[end - 1].1, rows[end].1)
+                    || reach.spans(rows[end - 1].1, rows[rows.len() - 1].1))
             {
                 end -= 1;
             }
             if end <= given {
                 return Ok(Flow::Continue(()));
             }
-            let first_kept = rows[end.saturating_sub(reach.back.max(1))].0.clone();
+            let next = rows[end.min(rows.len() - 1)].1;
+            let far = rows[..end].partition_point(|(_, row)| !reach.spans(row, next));
+            let first_kept = rows[far.min(end.saturating_sub(reach.back.max(1)))].0.clone();
             let stretch = Stretch::from(rows[given].0.clone());
             for (_, row) in sequence.evaluate(self.net, plan, &stretch)?.iter().take(end - given) {
                 if each(row)?.is_break() {
