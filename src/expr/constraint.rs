@@ -92,6 +92,19 @@ impl Constraint {
     }
 }
 
+/// Beside an overlap, a test such as `a.id < b.id` only keeps each pair from coming twice.
+fn put_tie_breaks_last(bounds: &mut [Constraint]) {
+    let is_tie_break = |bound: &Constraint| {
+        matches!(bound.comparator, Comparator::Less | Comparator::Greater)
+            && matches!((&bound.part.expr, &bound.value),
+                (Expr::Column { position, .. }, Expr::Column { position: other, .. }) if position == other)
+    };
+    let has_bound = |low| bounds.iter().any(|it| it.is_low() == low && !is_tie_break(it));
+    if bounds.len() > 2 && has_bound(true) && has_bound(false) {
+        bounds.sort_by_key(is_tie_break);
+    }
+}
+
 impl Selector {
     /// Takes every equality, and the part with the most bounds, an event's time first.
     pub fn new(constraints: impl IntoIterator<Item = Constraint>) -> Self {
@@ -104,6 +117,7 @@ impl Selector {
                 selector.equal.push(constraint);
             }
         }
+        put_tie_breaks_last(&mut bounds);
         let bound = |part: &KeyPart, low: bool| {
             bounds.iter().find(|bound| bound.is_low() == low && bound.part == *part)
         };
@@ -137,7 +151,10 @@ impl Selector {
         else {
             return Vec::new();
         };
-        constraints.filter(|it| !it.is_equality() && it.part != *range).collect()
+        let mut bounds: Vec<_> = constraints.filter(|it| !it.is_equality()).collect();
+        put_tie_breaks_last(&mut bounds);
+        bounds.retain(|it| it.part != *range);
+        bounds
     }
 
     pub fn range(&self) -> Option<&KeyPart> {

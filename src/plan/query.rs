@@ -7,7 +7,7 @@ use crate::catalog::{Storage, Table};
 use crate::expr::{Comparison, Expr, Slot, Slots};
 use crate::report::{Field, Record};
 use crate::syntax::ast::EventKind;
-use crate::value::{Affinity, Row};
+use crate::value::{Affinity, Fields, Row};
 
 /// What a variable ranges over.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -28,6 +28,8 @@ pub struct Variable {
     pub event: Option<Box<ChangeSpec>>,
     /// Whether its rule names its rowid, so that a new rowid alone is a change.
     pub reads_rowid: bool,
+    /// A change to its other fields is none to its rule.
+    pub heard: Fields,
 }
 
 /// An outer join is several branches: one has the optional row, and one has no row that could join.
@@ -166,13 +168,24 @@ impl Variable {
     /// One that ranges over all the rows of a relation.
     pub fn over(slot: Slot, name: String, source: Source) -> Self {
         let (selection, presence) = (Arc::default(), Presence::Required);
-        Self { slot, name, source, selection, presence, event: None, reads_rowid: false }
+        Self {
+            slot,
+            name,
+            source,
+            selection,
+            presence,
+            event: None,
+            reads_rowid: false,
+            heard: Fields::ALL,
+        }
     }
 
     /// Whether a row has changed, as its rule sees it.
     #[inline]
     pub fn differs(&self, a: &Row, b: &Row) -> bool {
-        if self.reads_rowid { a.differs_from(b, 0) } else { self.source.differs(a, b) }
+        let differs =
+            if self.reads_rowid { a.differs_from(b, 0) } else { self.source.differs(a, b) };
+        differs && (self.heard == Fields::ALL || a.differs_in(b, self.heard))
     }
 
     pub fn event_table(&self) -> Option<&Arc<Table>> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Block, Rule, RuleKind, Variable};
+use super::{Block, Branch, Query, Rule, RuleKind, SubqueryForm, Variable};
 use crate::catalog::Table;
 use crate::expr::{Expr, Slot, Slots};
 use crate::syntax::ast::{Comparator, EventKind};
@@ -48,7 +48,7 @@ impl Rule {
         let block = &self.query.branches[0].block;
         let hears_any =
             |variable: &&Variable| match (self.kind(), variable.event.as_deref()) {
-                (RuleKind::Pattern, _) => true,
+                (RuleKind::Pattern, _) => variable.heard == Fields::ALL,
                 (RuleKind::Row(spec), _) => {
                     spec.events.contains(&EventKind::Replace)
                         && watched_fields(&spec.columns) == Fields::ALL
@@ -63,6 +63,43 @@ impl Rule {
                 (RuleKind::Event, None) | (RuleKind::Maintain, _) => false,
             };
         block.variables.iter().filter(hears_any).filter_map(|it| it.source.table()).collect()
+    }
+}
+
+impl Branch {
+    /// The fields of a variable's row, its identity among them, that the matches and outputs depend on.
+    /// The variable may be a correlated subquery's.
+    pub fn fields_read(&self, slot: Slot) -> Fields {
+        let Block { variables, conjuncts, subqueries, timers } = &*self.block;
+        let of = |exprs: &[Expr], slot| match is_volatile(exprs) || !timers.is_empty() {
+            true => Fields::ALL,
+            false => fields_read(exprs, slot),
+        };
+        let own = variables.iter().filter(|it| it.slot == slot);
+        let selected = own.map(|variable| of(&variable.selection, Slot::FIRST));
+        let nested = subqueries.iter().map(|subquery| match &subquery.form {
+            SubqueryForm::Decorrelated { keys, .. } => of(keys, slot),
+            SubqueryForm::Correlated { branches, .. } => {
+                branches.iter().map(|branch| branch.fields_read(slot)).collect()
+            }
+        });
+        let here = [Fields::of(0), of(conjuncts, slot), of(&self.outputs, slot)];
+        here.into_iter().chain(selected).chain(nested).collect()
+    }
+}
+
+impl Query {
+    /// Has its variables over tables hear only the fields that it reads.
+    pub fn hear_only_what_is_read(&mut self) {
+        for index in 0..self.branches[0].block.variables.len() {
+            let Variable { slot, source, .. } = &self.branches[0].block.variables[index];
+            if source.table().is_some() {
+                let heard = self.branches.iter().map(|branch| branch.fields_read(*slot)).collect();
+                for branch in &mut self.branches {
+                    Arc::make_mut(&mut branch.block).variables[index].heard = heard;
+                }
+            }
+        }
     }
 }
 

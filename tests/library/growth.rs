@@ -162,6 +162,53 @@ fn nor_under_rules_and_deadlines() {
     }
 }
 
+/// As an ORM's foreign keys have it, an index leads to a third of the table.
+#[test]
+fn nor_where_an_index_has_only_a_tenant() {
+    for condition in [
+        "select 1 from t a join t b on a.k = b.k and lower(a.s) = lower(b.s) where a.v = -b.v",
+        "select 1 from t a join t b on a.k = b.k and abs(a.v - b.v) < 2 where a.due = -b.due",
+        "select 1 from t group by k, v having count(*) > 2",
+        "select 1 from t group by k, lower(s) having count(*) > 2",
+        "select 1 from t a join t b on a.k = b.k and a.s < b.s and a.v < b.due and b.v < a.due",
+    ] {
+        let setup = format!(
+            "update t set due = v where id > 0; create index tenant on t(k);
+            create assertion r check (not exists ({condition}))"
+        );
+        assert_flat(&setup, |db| assert_eq!(rows(db, "check rules"), [""; 0]));
+    }
+}
+
+#[test]
+fn groups_in_memory_come_to_be_held_if_an_index_has_only_a_tenant() {
+    let db = database(&sized(TABLES, 12_000));
+    db.execute_batch(
+        "create index tenant on t(k);
+        create materialized view m as select k, v, count(*) from t group by k, v",
+    )
+    .unwrap();
+    let reads = |v| cost_of(&db, &format!("insert into t(k, v) values (1, -{v})")).reads;
+    let all: Vec<_> = (0..30).map(reads).collect();
+    assert!(all[0] > 1000 && all[29] < 10, "{all:?}");
+}
+
+/// An ORM sets every column of a row that it saves.
+#[test]
+fn a_change_to_what_is_not_read_joins_nothing() {
+    let join = "select t.id from t join u on u.id = t.k where t.v < -u.x";
+    for rule in [
+        format!("create assertion r check (not exists ({join}))"),
+        format!("create assertion r check (not exists ({join})) initially deferred"),
+        format!("create materialized view m as {join}"),
+    ] {
+        let db = database(&sized(&[TABLES, &rule].concat(), SIZES[0]));
+        let reads =
+            |x| cost_of(&db, &format!("update u set s = s || '.', x = {x} where id = 1")).reads;
+        assert_eq!([reads(1) < 5, reads(2) > 0], [true; 2], "{rule}");
+    }
+}
+
 const BOOKINGS: &str = "create table booking(id integer primary key, room, starts, ends);
     create index booking_room on booking(room, starts);";
 

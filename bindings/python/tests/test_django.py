@@ -27,7 +27,7 @@ def test_the_application(tmp_path, environment, options, verdict):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0 and "Ran 19 tests" in done.stderr, done.stderr
+    assert done.returncode == 0 and "Ran 20 tests" in done.stderr, done.stderr
     assert verdict in done.stderr
 
 

@@ -15,6 +15,7 @@ use crate::limits;
 use crate::plan::{Block, Branch, ChangeSpec, Presence, Variable};
 use crate::syntax::Place;
 use crate::syntax::ast::{self, Comparator, Constraint, ExprKind, Item, JoinKind, Name};
+use crate::value::Fields;
 
 /// A term of a `from`, with its relation found and its `using` spelled out.
 #[derive(Clone)]
@@ -268,6 +269,7 @@ impl Binder<'_> {
                     .collect(),
                 presence: binding.presence,
                 reads_rowid: false,
+                heard: Fields::ALL,
                 event: (binding.event.clone())
                     .map(|event| Box::new(ChangeSpec { has_other_event_kind, ..event })),
             }

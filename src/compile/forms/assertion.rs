@@ -24,6 +24,10 @@ pub fn compile(
         let plan = Arc::make_mut(&mut part.rule);
         plan.deferrable = assertion.deferrable;
         plan.not_valid = assertion.not_valid.is_some();
+        // It was true, so only a change to what it reads can make it false.
+        if !plan.not_valid {
+            plan.query.hear_only_what_is_read();
+        }
         compiled.push(part);
     }
     Ok(compiled)

@@ -25,6 +25,7 @@ use crate::plan::{
 };
 use crate::syntax::ast::{Comparator, EventKind};
 use crate::transition::{EntryId, Side};
+use crate::value::Fields;
 
 /// One entry for each of a block's variables.
 pub type Tuple = SmallVec<[EntryId; 4]>;
@@ -44,6 +45,8 @@ pub struct DeltaInput {
     pub alarm: Option<Rc<Alarm>>,
     join_plan: OnceCell<Rc<JoinPlan>>,
     threshold: OnceCell<Option<Box<Threshold>>>,
+    /// The fields of its rows that matter to the join's consumer.
+    pub(super) relevant: OnceCell<Fields>,
     /// For a variable: the plan from a group's key that takes it first.
     pub(super) leading_plan: OnceCell<Box<JoinPlan>>,
 }
@@ -63,6 +66,7 @@ pub struct Join {
     pub key_slot: Slot,
     /// A variable over groups, whose tokens may be followed by a [`Threshold`].
     pub(super) joined_group: Option<Slot>,
+    pub(super) wanted: Wanted,
     /// Held if it reads the clock, which must then keep time.
     clock_user: Option<Rc<()>>,
 }
@@ -125,6 +129,7 @@ impl Join {
             sorted: OnceCell::new(),
             key_slot: Slot::FIRST,
             joined_group: None,
+            wanted,
             clock_user: None,
         };
         join.add_block(net, &[Arc::clone(&branch.block)]);
@@ -162,6 +167,7 @@ impl Join {
             alarm,
             join_plan: OnceCell::new(),
             threshold: OnceCell::new(),
+            relevant: OnceCell::new(),
             leading_plan: OnceCell::new(),
         };
         for (index, variable) in block.variables.iter().enumerate() {

@@ -97,6 +97,10 @@ impl QueryNode {
         losses: Losses,
         mut each: impl FnMut(&mut JoinExecutor<'_>, usize, &[EntryId], VerifiedSide) -> Result<()>,
     ) -> Result<()> {
+        let may_pass = events.is_none() && self.facts.is_none() && net.cx.takes_shortcuts();
+        if may_pass && self.joins.iter().all(Join::is_indifferent) {
+            return Ok(());
+        }
         for (number, join) in self.joins.iter().enumerate() {
             let executor = &mut JoinExecutor::new(net, join, events);
             for (tuple, verified) in join.touched(executor, losses)?.iter() {

@@ -4,7 +4,7 @@ use hashbrown::HashSet;
 use smallvec::SmallVec;
 
 use super::executor::JoinExecutor;
-use super::join::{Join, Tuple, VerifiedSide};
+use super::join::{DeltaInput, Join, Tuple, VerifiedSide, Wanted};
 use super::threshold::Movement;
 use crate::error::{Error, Result};
 use crate::expr::{Slot, Slots};
@@ -13,7 +13,7 @@ use crate::network::memories::dynamic::DynamicMemory;
 use crate::network::temporal::alarm::Alarm;
 use crate::network::{Flow, Network};
 use crate::transition::{EntryId, Side};
-use crate::value::Row;
+use crate::value::{Fields, Row};
 
 /// What a touched tuple takes, with its place in a P-node.
 const TOUCHED_BYTES: usize = 64;
@@ -148,6 +148,29 @@ impl Join {
         }
         executor.unchanged = Slots::NONE;
         Ok(touched)
+    }
+
+    /// Whether all that the step brings is changes to fields that make no difference here.
+    pub fn is_indifferent(&self) -> bool {
+        self.delta_inputs.iter().all(|input| {
+            if let Some(alarm) = &input.alarm {
+                return !alarm.ringing.get();
+            }
+            let alpha = self.alpha(input.slot);
+            alpha.tokens.borrow().iter().all(|token| {
+                let delta = alpha.relation.delta.borrow();
+                let rows = token.left(&delta).zip(token.entered(&delta));
+                rows.is_some_and(|(old, new)| !old.differs_in(new, self.relevant(input)))
+            })
+        })
+    }
+
+    fn relevant(&self, input: &DeltaInput) -> Fields {
+        *input.relevant.get_or_init(|| match self.nodes[input.slot].variable() {
+            Some(it) if self.wanted == Wanted::Matches && input.path.len() == 1 => it.heard,
+            Some(it) if it.event.is_none() => self.branch.fields_read(input.slot),
+            _ => Fields::ALL,
+        })
     }
 
     /// The unchanged events whose deadlines the clock has passed in this step.

@@ -22,7 +22,7 @@ use crate::plan::{Describer, Presence, Variable};
 use crate::report::{TokenKind, TraceEvent};
 use crate::syntax::ast::EventKind;
 use crate::transition::{DeltaSet, EntryId, Side};
-use crate::value::{Row, Sign};
+use crate::value::{Fields, Row, Sign};
 
 /// A row's − token, its + token, or both.
 #[derive(Clone, Copy)]
@@ -325,6 +325,7 @@ impl Alpha {
             presence: Presence::Required,
             event: None,
             reads_rowid: false,
+            heard: Fields::ALL,
         };
         let event = self.event.map(|kind| format!("on {kind} ")).unwrap_or_default();
         match Describer::alone(&variable).conjunction(&*self.selection) {

@@ -210,7 +210,8 @@ impl Fetch {
         loop {
             let more = query.step()?;
             let scanned = if self.finds_one { 0 } else { query.rows_scanned() };
-            let read = scanned.max(more.into());
+            let skipped = if meter.counts_skipped { query.rows_skipped(self.reach) } else { 0 };
+            let read = scanned.max(skipped + u64::from(more));
             net.cx.work.borrow_mut().rows_visited += read;
             meter.read += read;
             if !more {
@@ -246,6 +247,8 @@ impl Fetch {
 pub struct Meter {
     pub read: u64,
     pub allowance: Option<u64>,
+    /// Whether to estimate those that SQLite passes over within an index's range.
+    pub counts_skipped: bool,
 }
 
 /// A decimal as the float that keys use for it, even where an integer is nearer.
@@ -326,5 +329,5 @@ pub fn scan(
     let fetch = Fetch::new(net, table, &all, if skips { &alpha.selection } else { &[] });
     // Defining many rules of one shape scans with one statement.
     net.cx.sqlite.keep_prepared(&fetch.sql);
-    fetch.run(net, alpha, &[], &mut Meter { read: 0, allowance }, each)
+    fetch.run(net, alpha, &[], &mut Meter { allowance, ..Meter::default() }, each)
 }

@@ -11,7 +11,7 @@ use super::access::{Access, KeyRange, Need, Reason};
 use super::alpha::Alpha;
 use super::bounded_tree::MOST_BOUNDS;
 use super::eviction::earliest_time;
-use super::fetch::{Fetch, Fit, Meter, Visitor, fit, index_column, wanted_index};
+use super::fetch::{Fetch, Fit, Meter, Visitor, fit, index_column, pushable, wanted_index};
 use crate::catalog::WantedIndex;
 use crate::error::Result;
 use crate::expr::{Comparison, Constraint, Env, Expr, KeyPart, Selector, Slot};
@@ -54,6 +54,8 @@ pub struct Lookup {
     /// What we would add to those, and whether that has been found to be there.
     pub wanted: Option<WantedIndex>,
     has_wanted: Cell<bool>,
+    /// Whether it has an equality or a closed range that SQLite cannot apply, and no unique key.
+    has_computed_key: bool,
     pub pushdown: Option<Pushdown>,
     /// Whether later writes will make it again, so that its rows may be worth persisting.
     pub is_recurrent: bool,
@@ -101,8 +103,16 @@ impl Lookup {
                 wanted_index(table, &selector, then.flatten())
             }
         });
+        let closed = selector
+            .low
+            .iter()
+            .filter(|it| selector.high.is_some() && !matches!(it.part.expr, Expr::Time { .. }));
+        let mut keys = selector.equal.iter().chain(closed);
+        let has_computed_key = own_fit < Fit::Unique
+            && table.is_some_and(|table| keys.any(|key| pushable(table, key).is_none()));
         let is_keyed = selector.constraints().next().is_some();
         Self {
+            has_computed_key,
             pushdown: is_keyed.then(|| Pushdown::plan(&alpha.relation, &selector)).flatten(),
             access: alpha.access(&selector, &bounds),
             alpha,
@@ -148,7 +158,17 @@ impl Lookup {
 
     /// Whether SQLite would read far more rows than a probe selects.
     pub fn needs_own_index(&self) -> bool {
-        self.access.overlap.is_some() || (self.pushdown.is_none() && !self.is_served())
+        self.access.overlap.is_some()
+            || (self.pushdown.is_none() && (!self.is_served() || self.has_computed_key))
+    }
+
+    /// Whether SQLite's index has only some of the equalities, and so may lead to most of the table.
+    pub fn is_served_in_part(&self) -> bool {
+        self.has_computed_key || self.lacks_wanted_index()
+    }
+
+    fn lacks_wanted_index(&self) -> bool {
+        self.fit() == Fit::Probe && self.wanted.is_some() && !self.has_wanted.get()
     }
 
     /// The planner's choice: why the rows are stored from the first probe on, if they are.
@@ -285,7 +305,7 @@ impl Lookup {
             found += 1;
             each(row, false)
         };
-        let mut meter = Meter::default();
+        let mut meter = Meter { counts_skipped: self.lacks_wanted_index(), ..Meter::default() };
         let flow = match &self.pushdown {
             Some(pushdown) => pushdown.probe(net, alpha, values, &mut visit),
             None => self.fetch(net).run(net, alpha, values, &mut meter, &mut visit),

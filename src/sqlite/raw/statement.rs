@@ -230,7 +230,19 @@ impl Execution<'_> {
 
     /// The rows that full scans have stepped over since this was last asked.
     pub fn rows_scanned(&self) -> u64 {
-        let counter = ffi::SQLITE_STMTSTATUS_FULLSCAN_STEP;
+        self.take_count(ffi::SQLITE_STMTSTATUS_FULLSCAN_STEP)
+    }
+
+    /// About how many rows it has tested in vain since this was last asked, if it has given at most one,
+    /// of so many columns. SQLite counts only its instructions.
+    pub fn rows_skipped(&self, columns: usize) -> u64 {
+        const TO_START: u64 = 32;
+        const FOR_A_ROW: u64 = 6;
+        let steps = self.take_count(ffi::SQLITE_STMTSTATUS_VM_STEP);
+        steps.saturating_sub(TO_START + 2 * columns as u64) / FOR_A_ROW
+    }
+
+    fn take_count(&self, counter: c_int) -> u64 {
         // SAFETY: the statement is alive while this execution is.
         u64::from(unsafe { ffi::sqlite3_stmt_status(self.statement, counter, 1) } as u32)
     }

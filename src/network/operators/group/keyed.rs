@@ -7,6 +7,7 @@ use crate::catalog::Holding;
 use crate::error::Result;
 use crate::network::aggregates::Group;
 use crate::network::joins::join::Join;
+use crate::network::joins::plan::JoinStep;
 use crate::network::operators::KeyedOperator;
 use crate::network::{Network, Relation};
 use crate::transition::Side;
@@ -89,8 +90,8 @@ impl KeyedOperator for GroupBy {
         }
         // A look-up that no index serves stores all the rows first. The groups take less room.
         let keys = &self.grouping().keys;
-        let lacks_index =
-            |join: &Join| join.keyed_plan(keys).steps.first().is_some_and(|step| !step.is_served());
+        let is_costly = |step: &JoinStep| !step.is_served() || step.lookup.is_served_in_part();
+        let lacks_index = |join: &Join| join.keyed_plan(keys).steps.first().is_some_and(is_costly);
         let is_worth_persisting = self.is_shared
             && self.persisted.is_possible()
             && !keys.is_empty()

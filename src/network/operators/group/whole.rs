@@ -190,11 +190,11 @@ impl GroupBy {
         visit_all(net, &rows, each)
     }
 
-    /// `None` if no index gives the order.
+    /// `None` if no index gives the order, or the groups could not be let go.
     fn scan_in_order(&self, net: &Network, each: &mut Visitor<'_>) -> Result<Option<Flow>> {
         let first = &self.grouping().keys[0].comparison;
         let Branch { block, outputs } = &self.plan.query.branches[0];
-        if !block.is_compared_as_stored(&outputs[0], first) || !self.finds_by_key() {
+        if !block.is_compared_as_stored(&outputs[0], first) || self.must_complete()? {
             return Ok(None);
         }
         let effort = net.cx.effort();

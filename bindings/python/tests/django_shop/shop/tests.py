@@ -8,6 +8,7 @@ from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
 from django.core.management import CommandError, call_command
 from django.db import IntegrityError, OperationalError, connection, transaction
+from django.db.models import F
 from django.test import TestCase, TransactionTestCase
 
 from .models import Account, Entry, Instalment, Loan, Overdue, Wealth
@@ -45,6 +46,11 @@ class InOneTransaction(TestCase):
         with self.assertRaisesMessage(IntegrityError, "solvent"), transaction.atomic():
             ann.save()
         self.assertEqual(wealth(), ["0.70", "0.00"])
+
+    def test_a_computed_amount_has_its_fields_places(self):
+        open_accounts()
+        Account.objects.update(balance=F("balance") + Decimal("0.10"))
+        self.assertEqual(rows("select balance from shop_account order by id"), [(0.8,), (0.1,)])
 
     def test_a_view_is_filtered_by_its_total(self):
         def owners(**lookup):
