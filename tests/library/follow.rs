@@ -170,6 +170,22 @@ create rule failing after update on t begin insert into strict values (null); en
 }
 
 #[test]
+fn a_broken_assertion_refuses_only_changes_to_what_it_reads() {
+    for from in ["t where v < 0", "t join u on u.id = t.id where v < u.least"] {
+        // The rule has the other columns heard.
+        let file = File::new(&format!(
+            "create table t(id integer primary key, v, note); create table u(id integer primary key, least);
+            insert into u values (1, 0); create assertion sound check (not exists (select * from {from}));
+            define rule other if t.note = 'x' then abort; guard follow"
+        ));
+        file.plain().execute_batch("insert into t values (1, -1, '')").unwrap();
+        let db = file.open();
+        db.execute_batch("update t set note = 'seen', v = v").unwrap();
+        refusal(&db, "update t set v = -2", &["sound"]);
+    }
+}
+
+#[test]
 fn following_costs_what_the_other_program_changed() {
     let file = File::new(&format!(
         "create table t(g, v); insert into t {} select i % 10, i from n;
