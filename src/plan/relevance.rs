@@ -67,24 +67,21 @@ impl Rule {
 }
 
 impl Branch {
-    /// The fields of a variable's row, its identity among them, that the matches and outputs depend on.
-    /// The variable may be a correlated subquery's.
+    /// The fields of a variable's row, its identity among them, that the matches and outputs depend on
+    /// while it stays selected. The variable may be a correlated subquery's.
     pub fn fields_read(&self, slot: Slot) -> Fields {
-        let Block { variables, conjuncts, subqueries, timers } = &*self.block;
-        let of = |exprs: &[Expr], slot| match is_volatile(exprs) || !timers.is_empty() {
+        let Block { conjuncts, subqueries, timers, .. } = &*self.block;
+        let of = |exprs: &[Expr]| match is_volatile(exprs) || !timers.is_empty() {
             true => Fields::ALL,
             false => fields_read(exprs, slot),
         };
-        let own = variables.iter().filter(|it| it.slot == slot);
-        let selected = own.map(|variable| of(&variable.selection, Slot::FIRST));
         let nested = subqueries.iter().map(|subquery| match &subquery.form {
-            SubqueryForm::Decorrelated { keys, .. } => of(keys, slot),
+            SubqueryForm::Decorrelated { keys, .. } => of(keys),
             SubqueryForm::Correlated { branches, .. } => {
                 branches.iter().map(|branch| branch.fields_read(slot)).collect()
             }
         });
-        let here = [Fields::of(0), of(conjuncts, slot), of(&self.outputs, slot)];
-        here.into_iter().chain(selected).chain(nested).collect()
+        nested.chain([Fields::of(0), of(conjuncts), of(&self.outputs)]).collect()
     }
 }
 
@@ -94,7 +91,13 @@ impl Query {
         for index in 0..self.branches[0].block.variables.len() {
             let Variable { slot, source, .. } = &self.branches[0].block.variables[index];
             if source.table().is_some() {
-                let heard = self.branches.iter().map(|branch| branch.fields_read(*slot)).collect();
+                let read = |branch: &Branch| {
+                    let selection = &branch.block.variables[index].selection;
+                    let of_selection =
+                        if selection.is_empty() { Fields::NONE } else { watched_fields(selection) };
+                    branch.fields_read(*slot) | of_selection
+                };
+                let heard = self.branches.iter().map(read).collect();
                 for branch in &mut self.branches {
                     Arc::make_mut(&mut branch.block).variables[index].heard = heard;
                 }

@@ -180,6 +180,46 @@ fn nor_where_an_index_has_only_a_tenant() {
     }
 }
 
+/// SQLite would take the index on `gone` for the better one, with statistics or without.
+#[test]
+fn nor_where_a_filter_has_an_index_of_its_own() {
+    let orm = "alter table t add column gone datetime; create index by_parent on t(parent);
+        create index by_gone on t(gone); create index by_k_gone on t(k, gone);
+        update t set gone = id where id % 4 = 0;";
+    for (query, analysis) in [
+        "select t.id, x from t left join u on u.id = t.parent where gone is null",
+        "select id, (select sum(v) from t where parent = u.id and gone is null) from u",
+        "select id from u where exists (select 1 from t where k = x % 3 and t.s = u.s collate nocase and gone is null)",
+    ].iter().flat_map(|query| [(query, ""), (query, "analyze;")]) {
+        let file = File::new(&sized(&format!("{TABLES} {orm} {analysis}"), SIZES[0]));
+        let db = file.open();
+        db.execute_batch(&format!("create materialized view m as {query}")).unwrap();
+        let reads = cost_of(&file.open(), "insert into u values (-1, 7, 's')").reads;
+        assert!(reads < 50, "{reads} reads under {query}");
+    }
+}
+
+#[test]
+fn a_recursion_that_has_grown_is_put_in_the_file() {
+    let file = File::new(&sized(
+        "create table t(id integer primary key, parent int);
+        create materialized view m as with recursive p(id) as
+          (select id from t where parent = 0 union all select t.id from t join p on parent = p.id) select * from p;
+        {rows} insert into t select i, i / 5 from n",
+        SIZES[0],
+    ));
+    assert!(cost_of(&file.open(), "insert into t values (null, 400)").reads < 50);
+}
+
+#[test]
+fn nor_does_a_change_to_a_parent_that_stays_selected_join_its_rows() {
+    let view = "create materialized view m as select t.id from t join u on u.id = t.k where x > 0";
+    let db = database(&sized(&[TABLES, view].concat(), SIZES[0]));
+    assert!(cost_of(&db, "update u set x = 9 where id = 1").reads < 5);
+    db.execute_batch("update u set x = 0 where id = 1").unwrap();
+    assert_eq!(rows(&db, "select count(*) from m"), ["400"]);
+}
+
 #[test]
 fn groups_in_memory_come_to_be_held_if_an_index_has_only_a_tenant() {
     let db = database(&sized(TABLES, 12_000));

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::alpha::Alpha;
-use crate::catalog::{IndexColumn, Table, WantedIndex, guess_rows, guess_total_rows};
+use crate::catalog::{Index, IndexColumn, Table, Usage, WantedIndex, guess_rows, guess_total_rows};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, RowEnv, Selector};
 use crate::network::{Flow, Network};
@@ -27,6 +27,8 @@ pub struct Fetch {
     reach: usize,
     /// Whether it asks for a rowid, so that no second row can come.
     finds_one: bool,
+    /// Whether SQLite may pass over some of the rows that the probe's index gives.
+    filters: bool,
     pub columns_read: usize,
 }
 
@@ -58,9 +60,18 @@ pub(super) fn pushable(table: &Table, constraint: &Constraint) -> Option<usize> 
     .then_some(position)
 }
 
-pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
-    let constants = Selector::of_selection(selection);
-    let best = table.indexes.iter().map(|index| {
+/// How far an index goes with a probe and a selection's constants. The greater is the better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Prefix {
+    fit: Fit,
+    /// How many of the probe's equalities and closed ranges it has.
+    probed: usize,
+    /// How many of its columns are fixed.
+    depth: usize,
+}
+
+impl Prefix {
+    fn of(table: &Table, index: &Index, probe: &Selector, constants: &Selector) -> Self {
         let serves = |constraint: &Constraint, depth: usize| {
             index.columns.get(depth).is_some_and(|column| {
                 let collation = constraint.part.collation().name();
@@ -71,21 +82,42 @@ pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
         let equal = |selector: &Selector, depth| {
             selector.equal.iter().any(|equality| serves(equality, depth))
         };
-        let ranged = |selector: &Selector, depth| {
-            selector.low.iter().chain(&selector.high).any(|bound| serves(bound, depth))
+        let bounds = |selector: &Selector, depth| {
+            selector.low.iter().chain(&selector.high).filter(|bound| serves(bound, depth)).count()
         };
         let depth = (0..index.columns.len())
-            .take_while(|depth| equal(probe, *depth) || equal(&constants, *depth))
+            .take_while(|depth| equal(probe, *depth) || equal(constants, *depth))
             .count();
-        match () {
+        let equalities = (0..depth).filter(|depth| equal(probe, *depth)).count();
+        let fit = match () {
             () if index.unique && depth == index.columns.len() => Fit::Unique,
-            () if (0..depth).any(|depth| equal(probe, depth)) => Fit::Probe,
-            () if probe.equal.is_empty() && ranged(probe, depth) => Fit::Probe,
-            () if depth > 0 || ranged(&constants, 0) => Fit::Selection,
+            () if equalities > 0 => Fit::Probe,
+            () if probe.equal.is_empty() && bounds(probe, depth) > 0 => Fit::Probe,
+            () if depth > 0 || bounds(constants, 0) > 0 => Fit::Selection,
             () => Fit::None,
-        }
-    });
-    best.max().unwrap_or(Fit::None)
+        };
+        Self { fit, probed: equalities + bounds(probe, depth) / 2, depth }
+    }
+}
+
+pub fn fit(table: &Table, probe: &Selector, selection: &[Expr]) -> Fit {
+    let constants = Selector::of_selection(selection);
+    let fits = table.indexes.iter().map(|index| Prefix::of(table, index, probe, &constants).fit);
+    fits.max().unwrap_or(Fit::None)
+}
+
+/// The positions of the columns that the best index for a probe can use, if there is such an index.
+fn indexed_columns(
+    usage: &Usage,
+    table: &Table,
+    probe: &Selector,
+    constants: &Selector,
+) -> Option<Vec<usize>> {
+    let ours = usage.our_indexes.borrow();
+    let indexes = table.indexes.iter().chain(ours.iter().map(|ours| &ours.index));
+    let prefixes = indexes.map(|index| (Prefix::of(table, index, probe, constants), index));
+    let (prefix, index) = prefixes.max_by_key(|it| it.0).filter(|it| it.0.probed > 0)?;
+    Some(index.columns.iter().take(prefix.depth + 1).map(|column| column.position).collect())
 }
 
 /// An index for a probe's equalities and `then` one more column, if the user has made none, and
@@ -118,7 +150,27 @@ impl Fetch {
         Self { sql, parameters, finds_one: true, ..all }
     }
 
+    /// SQLite is kept from using an index for the selection in place of the probe's. It takes any equality
+    /// to be selective, and `status = 'open'` or `deleted_at is null` seldom is.
+    pub fn for_probe(net: &Network, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
+        let (usage, constants) =
+            (net.cx.capture.usages.of(table), Selector::of_selection(selection));
+        let has_constants = constants.constraints().next().is_some();
+        let indexed = has_constants.then(|| indexed_columns(&usage, table, probe, &constants));
+        Self::with_index_on(net, table, (probe, &constants), indexed.flatten().as_deref())
+    }
+
     pub fn new(net: &Network, table: &Table, probe: &Selector, selection: &[Expr]) -> Self {
+        Self::with_index_on(net, table, (probe, &Selector::of_selection(selection)), None)
+    }
+
+    /// If some columns are `indexed`, no index serves the constants of the others.
+    fn with_index_on(
+        net: &Network,
+        table: &Table,
+        (probe, constants): (&Selector, &Selector),
+        indexed: Option<&[usize]>,
+    ) -> Self {
         let sqlite = &net.cx.sqlite;
         let usage = net.cx.capture.usages.of(table);
         let mut terms = Vec::new();
@@ -152,11 +204,15 @@ impl Fetch {
                 parameters.push(Parameter::Earliest(index));
             }
         }
-        for constraint in Selector::of_selection(selection).constraints() {
+        let probed = terms.len();
+        for constraint in constants.constraints() {
             let value = constraint.value.eval(&mut RowEnv(sqlite, &[]));
             let value = value.and_then(|value| constraint.part.comparison.convert(value, sqlite));
             if let (Some(term), Ok(value)) = (term(constraint), value) {
-                terms.push(term);
+                let is_filter = indexed
+                    .zip(pushable(table, constraint))
+                    .is_some_and(|(indexed, position)| !indexed.contains(&position));
+                terms.push(if is_filter { format!("+{term}") } else { term });
                 parameters.push(Parameter::Constant(comparable(value)));
             }
         }
@@ -174,7 +230,16 @@ impl Fetch {
         let sql = sqlite.sql(&["select ", &list, " from ", &from, keyword, &filter].concat());
         let finds_one = !table.without_rowid
             && probe.equal.iter().any(|equality| pushable(table, equality) == Some(0));
-        Self { sql, parameters, columns, reach, finds_one, columns_read: net.columns_held(&usage) }
+        let filters = indexed.is_some() && terms.len() > probed && !finds_one;
+        Self {
+            sql,
+            parameters,
+            columns,
+            reach,
+            finds_one,
+            filters,
+            columns_read: net.columns_held(&usage),
+        }
     }
 
     /// The same query, with one more clause at its end.
@@ -210,7 +275,10 @@ impl Fetch {
         loop {
             let more = query.step()?;
             let scanned = if self.finds_one { 0 } else { query.rows_scanned() };
-            let skipped = if meter.counts_skipped { query.rows_skipped(self.reach) } else { 0 };
+            let skipped = match self.filters || meter.counts_skipped {
+                true => query.rows_skipped(self.reach),
+                false => 0,
+            };
             let read = scanned.max(skipped + u64::from(more));
             net.cx.work.borrow_mut().rows_visited += read;
             meter.read += read;

@@ -353,7 +353,7 @@ impl Lookup {
         let table = self.alpha.relation.source.table().expect("derived rows are always stored");
         let mut fetch = self.fetch.borrow_mut();
         fetch.take_if(|fetch| fetch.columns_read != self.access.columns_held(net));
-        let new = || Rc::new(Fetch::new(net, table, &self.selector, &self.alpha.selection));
+        let new = || Rc::new(Fetch::for_probe(net, table, &self.selector, &self.alpha.selection));
         Rc::clone(fetch.get_or_insert_with(new))
     }
 

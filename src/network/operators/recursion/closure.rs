@@ -99,6 +99,10 @@ impl Closure {
         }
     }
 
+    pub fn nodes_held(&self) -> usize {
+        self.nodes.len()
+    }
+
     /// The closure that the file has.
     pub fn open(charge: Charge, file: &Rc<NodeState>) -> Result<Self> {
         let last_stamp =

@@ -338,7 +338,11 @@ impl Operator for Recursion {
 
     fn prime(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
         net.use_relation(relation);
-        self.fill(net, Side::After)
+        self.fill(net, Side::After)?;
+        // It may have grown in memory, a few rows at a time.
+        let Some(closure) = self.cache.take() else { return Ok(()) };
+        let belongs = net.cx.is_costly(closure.nodes_held() as u64);
+        self.keep(closure, belongs)
     }
 
     /// Its journal holds nodes as they were, and not rows of its input.
