@@ -35,6 +35,11 @@ impl Network {
 impl Primer<'_> {
     fn query(&mut self, query: &QueryNode, from_events: bool) -> Result<()> {
         for join in &query.joins {
+            join.inline_plans().try_for_each(|plan| self.plan(join, plan))?;
+            join.usual_plans(self.net, from_events).try_for_each(|plan| self.plan(join, plan))?;
+            let mut alarms = join.delta_inputs.iter().filter_map(|input| input.alarm.as_ref());
+            alarms.try_for_each(|alarm| self.lookup(&alarm.schedule.lookup))?;
+            // Those look-ups may have left an operator's state in memory.
             for relation in join.relations() {
                 if let Some(operator) = &relation.operator
                     && self.seen.insert(relation.rank)
@@ -44,10 +49,6 @@ impl Primer<'_> {
                     self.query(operator.input(), false)?;
                 }
             }
-            join.inline_plans().try_for_each(|plan| self.plan(join, plan))?;
-            join.usual_plans(self.net, from_events).try_for_each(|plan| self.plan(join, plan))?;
-            let mut alarms = join.delta_inputs.iter().filter_map(|input| input.alarm.as_ref());
-            alarms.try_for_each(|alarm| self.lookup(&alarm.schedule.lookup))?;
         }
         Ok(())
     }

@@ -101,6 +101,9 @@ const RULES: &[&str] = &[
     "define rule r deferred if t.v = u.x and lower(t.s) = u.s and t.v < 0 then abort",
     "create assertion r check (not exists (select 1 from u where x < 0 and x not in (select v from t)))",
     "create table w(a, b); define rule r if new(t) then maintain w (t.k, t.v)",
+    "define rule r on append t if t.v < (select v from t o where o.k = t.k and o.id < t.id order by o.id desc limit 1) then abort",
+    "define rule r on append t if (select max(v) from t o where o.k = t.k) < 0 then abort",
+    "create index tenant on t(k); define rule r on append t if (select sum(v) from t o where o.k = t.k) < 0 then abort",
     "define event t time due; define rule r if (select count(*) from t where t in last 1 hour and k = 7) > 5 then abort",
 ];
 

@@ -290,7 +290,7 @@ impl QueryNode {
         Ok(())
     }
 
-    fn has_fewer_matches(
+    pub fn has_fewer_matches(
         &self,
         net: &Network,
         group: Option<(&[GroupKey], &Row)>,

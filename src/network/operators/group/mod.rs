@@ -380,6 +380,7 @@ impl Operator for GroupBy {
         match self.grouping().keys.is_empty() {
             _ if self.is_trivial || !self.persisted.is_possible() => Ok(()),
             true => self.row_by_key(net, relation, &[], Side::After).map(drop),
+            false if self.lacks_costly_groups(net)? => self.complete(net, relation),
             false => self.complete_if_due(net, relation, 0).map(drop),
         }
     }

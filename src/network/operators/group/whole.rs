@@ -11,9 +11,11 @@ use super::cache::Cache;
 use super::{GroupBy, WORTH_CACHING};
 use crate::catalog::{Holding, NodeState, Sorter};
 use crate::error::Result;
+use crate::limits::COSTLY_EFFORT;
 use crate::network::aggregates::{Group, ROWS_SAVED};
+use crate::network::joins::executor::JoinExecutor;
 use crate::network::joins::ordered::{OrderedRead, OutputOrder};
-use crate::network::memories::fetch::{Visitor, visit_all};
+use crate::network::memories::fetch::{Visitor, scan, visit_all};
 use crate::network::operators::{KeyedOperator, Operator};
 use crate::network::{AlphaPolicy, Flow, Network, Relation};
 use crate::plan::{Branch, RowLayout};
@@ -244,7 +246,35 @@ impl GroupBy {
         self.count_all_if_earned(net, relation, wanted as u64)
     }
 
-    fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
+    /// Whether none is held, and the group of its table's first row is costly to work out. So the
+    /// others are likely to be.
+    pub(super) fn lacks_costly_groups(&self, net: &Network) -> Result<bool> {
+        let ([join], None) = (&*self.query.joins, &self.query.facts) else { return Ok(false) };
+        if !join.selects_only()
+            || join.variables()[0].source.table().is_none()
+            || self.cache.borrow().complete
+            || self.persisted.holding()? != Holding::Nothing
+            || self.must_complete()?
+        {
+            return Ok(false);
+        }
+        let (slot, mut values) = (join.variables()[0].slot, None);
+        let mut executor = JoinExecutor::new(net, join, None);
+        let _ = scan(net, join.alpha(slot), Some(COSTLY_EFFORT), &mut |row| {
+            executor.rows[slot].clone_from(row);
+            let row = self.input_row(&mut executor, 0)?;
+            if self.key_of(net, &row)?.is_none() {
+                return Ok(Flow::Continue(()));
+            }
+            values = Some(self.values_of(net, &row)?);
+            Ok(Flow::Break(()))
+        })?;
+        let Some(values) = values else { return Ok(false) };
+        let group = Some((self.grouping().keys.as_slice(), &values));
+        Ok(!self.query.has_fewer_matches(net, group, COSTLY_EFFORT)?)
+    }
+
+    pub(super) fn complete(&self, net: &Network, relation: &Rc<Relation>) -> Result<()> {
         net.use_relation(relation);
         self.drop_caches();
         self.cache.borrow_mut().complete = true;
