@@ -2,14 +2,17 @@
 
 use hashbrown::HashSet;
 
+use super::joins::first_row::FirstRows;
 use super::joins::join::{DeltaInput, Join};
 use super::joins::plan::{JoinPlan, JoinStep};
 use super::joins::query::QueryNode;
-use super::memories::fetch::wanted_index;
+use super::memories::fit::wanted_index;
 use super::memories::lookup::Lookup;
 use super::operators::KeyedReading;
 use super::{Network, RuleNode};
 use crate::catalog::{IndexColumn, WantedIndex};
+use crate::expr::Slot;
+use crate::plan::{Subquery, SubqueryForm};
 
 struct Search<'a> {
     net: &'a Network,
@@ -37,6 +40,19 @@ impl RuleNode {
 }
 
 impl Join {
+    /// The readings of its correlated subqueries that can stop at their first rows.
+    fn first_rows(&self) -> impl Iterator<Item = FirstRows<'_>> {
+        Slot::each(&self.nodes).flat_map(move |(slot, node)| {
+            let aggregates = match node.subquery().map(|subquery| &subquery.form) {
+                Some(SubqueryForm::Correlated { aggregates, .. }) => aggregates.first(),
+                _ => None,
+            };
+            let branches = node.subquery().map_or(&[][..], Subquery::branches);
+            let readings = self.subquery_plans(slot).iter().zip(branches);
+            readings.filter_map(move |(plan, branch)| FirstRows::of(plan, branch, aggregates?))
+        })
+    }
+
     /// Those of a plan that are not among a rule's events.
     pub(super) fn lasting_lookups<'a>(
         &self,
@@ -64,6 +80,7 @@ impl Search<'_> {
         for join in &query.joins {
             join.usual_plans(self.net, from_events).for_each(|plan| self.plan(join, plan));
             join.inline_plans().for_each(|plan| self.plan(join, plan));
+            self.wanted.extend(join.first_rows().filter_map(|rows| rows.wanted_index()));
             for relation in join.relations() {
                 if let Some(operator) = &relation.operator
                     && self.seen.insert(relation.rank)

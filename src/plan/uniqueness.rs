@@ -106,7 +106,7 @@ impl Query {
         let is_of_left_join = |other: &Branch| other.outputs == first.outputs;
         let is_left = variables.first()?.presence == Presence::Required
             && variables.iter().any(|it| it.presence != Presence::Required);
-        if !others.is_empty() && !(is_left && others.iter().all(is_of_left_join)) {
+        if !others.iter().all(|other| is_left && is_of_left_join(other)) {
             return None;
         }
         let mut keyed: Vec<_> = variables.iter().collect();

@@ -104,6 +104,8 @@ const RULES: &[&str] = &[
     "define rule r on append t if t.v < (select v from t o where o.k = t.k and o.id < t.id order by o.id desc limit 1) then abort",
     "define rule r on append t if (select max(v) from t o where o.k = t.k) < 0 then abort",
     "create index tenant on t(k); define rule r on append t if (select sum(v) from t o where o.k = t.k) < 0 then abort",
+    "define rule r on append t if t.v < (select max(v) from t o where o.k = t.k and o.id != t.id) then abort",
+    "define rule r on append t if t.s = (select s from t o where k = t.k and id != t.id order by due desc, s) then abort",
     "define event t time due; define rule r if (select count(*) from t where t in last 1 hour and k = 7) > 5 then abort",
 ];
 
@@ -330,6 +332,8 @@ fn an_index_of_overlaps_in_the_file_finds_what_sqlite_does() {
         "abs(a.starts - b.ends) * 2 <= 2",
         "a.room = b.room and a.starts <= b.starts and (b.starts - a.starts) / -0.5 > -32",
         "a.starts - b.starts = 1",
+        "a.id = b.id and a.ends = (select max(ends) from booking o where o.room = a.room and o.id != a.id + 1)",
+        "a.id = b.id and a.starts < (select starts from booking o where o.id != a.id order by ends, id desc)",
         "a.room is b.room and a.starts <= b.starts and a.ends >= b.ends",
         "a.ends collate nocase >= b.starts and a.starts collate nocase <= b.ends",
     ];

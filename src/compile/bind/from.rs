@@ -244,7 +244,8 @@ impl Binder<'_> {
     pub fn take_block(&mut self) -> Block {
         let Scope { bindings, parts, .. } = self.scope();
         let mut parts = std::mem::take(parts);
-        add_implied(&mut parts.conjuncts);
+        let probed = bindings.iter().filter(|it| it.event.is_none() && !it.is_changed_row);
+        add_implied(&mut parts.conjuncts, probed.map(|it| Slots::of(it.slot)).collect());
         let mut variable = |binding: &Binding| {
             let has_other_event_kind = binding.event.as_ref().is_some_and(|event| {
                 bindings.iter().any(|other| {

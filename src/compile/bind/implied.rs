@@ -10,8 +10,8 @@ use super::call::compared_arguments;
 use crate::expr::{Expr, OrderTerm, Slots};
 use crate::value::Affinity;
 
-/// Adds to some conjuncts what they imply.
-pub fn add_implied(conjuncts: &mut Vec<Expr>) {
+/// Adds to some conjuncts what they imply. Only the rows in the `probed` slots are searched for.
+pub fn add_implied(conjuncts: &mut Vec<Expr>, probed: Slots) {
     for conjunct in std::mem::take(conjuncts) {
         let mut is_join = conjunct.slots().iter().nth(1).is_some();
         conjunct.visit(&mut |part| {
@@ -31,7 +31,9 @@ pub fn add_implied(conjuncts: &mut Vec<Expr>) {
         {
             imply(arms, &mut implied);
         }
-        implied.extend(implied_ranges(conjunct));
+        if conjunct.slots().meets(probed) {
+            implied.extend(implied_ranges(conjunct));
+        }
         match conjunct.order_terms().as_deref() {
             Some([only]) => imply_by_extremes(only, &mut implied),
             Some([first, ..]) => implied.extend(Some(first.bound()).filter(Expr::cannot_fail)),

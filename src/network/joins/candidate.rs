@@ -5,7 +5,7 @@ use super::estimate::referenced;
 use super::guide::GuideNode;
 use super::join::Join;
 use crate::expr::{Constraint, Expr, Selector, Slot, Slots};
-use crate::network::memories::fetch::{Fit, fit};
+use crate::network::memories::fit::{Fit, fit};
 use crate::plan::Guidance;
 
 /// For the row in `slot`, part of the way through a plan.

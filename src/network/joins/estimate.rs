@@ -10,7 +10,8 @@ use crate::catalog::guess_rows;
 use crate::error::Result;
 use crate::expr::{Expr, Selector, Slot, Slots};
 use crate::network::memories::alpha::Alpha;
-use crate::network::memories::fetch::{Fit, fit, scan};
+use crate::network::memories::fetch::scan;
+use crate::network::memories::fit::{Fit, fit};
 use crate::network::{Flow, Network};
 use crate::plan::{Function, Variable};
 

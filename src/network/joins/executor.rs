@@ -3,6 +3,7 @@
 use hashbrown::HashSet;
 use smallvec::SmallVec;
 
+use super::first_row::FirstRows;
 use super::join::{Join, Tuple};
 use super::plan::{JoinPlan, JoinStep};
 use crate::error::Result;
@@ -197,13 +198,13 @@ impl<'a> JoinExecutor<'a> {
 
     /// Binds a row that a step has found.
     #[inline]
-    fn put(&mut self, slot: Slot, row: &Row, entry: Option<EntryId>) {
+    pub(super) fn put(&mut self, slot: Slot, row: &Row, entry: Option<EntryId>) {
         self.rows[slot].clone_from(row);
         self.entries[slot] = entry;
     }
 
     #[inline]
-    fn view(&self, slot: Slot) -> View {
+    pub(super) fn view(&self, slot: Slot) -> View {
         if self.unchanged.meets(Slots::of(slot)) { View::Unchanged } else { View::Whole(self.side) }
     }
 
@@ -302,7 +303,7 @@ impl<'a> JoinExecutor<'a> {
         let aggregates = std::slice::from_ref(aggregate);
         let mut group = Group::new(aggregates, Row::default());
         for (number, (join_plan, branch)) in join_plans.iter().zip(branches).enumerate() {
-            let flow = self.follow(join_plan, &mut |executor| {
+            let mut add = |executor: &mut Self| {
                 if aggregate.function == Function::Exists {
                     return Ok(Flow::Break(()));
                 }
@@ -312,8 +313,13 @@ impl<'a> JoinExecutor<'a> {
                     Sign::Plus,
                 )?;
                 Ok(Flow::Continue(()))
-            })?;
-            if flow.is_break() {
+            };
+            if let Some(first_rows) = FirstRows::of(join_plan, branch, aggregate)
+                && first_rows.read(self, &mut add)?
+            {
+                continue;
+            }
+            if self.follow(join_plan, &mut add)?.is_break() {
                 return Ok(Datum::Integer(1));
             }
         }

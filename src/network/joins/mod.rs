@@ -12,6 +12,7 @@ mod candidate;
 pub mod disjunction;
 mod estimate;
 pub mod executor;
+pub mod first_row;
 mod guide;
 pub mod join;
 pub mod ordered;

@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
 use super::alpha::Alpha;
-use super::fetch::Fit;
+use super::fit::Fit;
 use super::lookup::{Lookup, Values, View};
 use crate::error::Result;
 use crate::expr::{Constraint, Expr, KeyPart, Selector, Slot};

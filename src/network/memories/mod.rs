@@ -17,6 +17,7 @@ pub mod demand;
 pub mod dynamic;
 mod eviction;
 pub mod fetch;
+pub mod fit;
 pub mod function;
 pub mod lookup;
 pub mod ordered;

@@ -2,7 +2,8 @@
 
 use std::slice::from_ref;
 
-use super::fetch::{Fetch, pushable};
+use super::fetch::Fetch;
+use super::fit::pushable;
 use super::lookup::Lookup;
 use crate::catalog::{Index, IndexColumn, Table};
 use crate::expr::{Comparison, Expr, Selector, Slot};
@@ -58,6 +59,20 @@ impl Fetch {
     pub fn all_in_order(net: &Network, lookup: &Lookup, column: SortColumn<'_>) -> Option<Self> {
         leading_columns(net, lookup, column)?;
         Self::sorted(net, lookup, &lookup.alpha.selection, column)
+    }
+
+    /// The same, if the index has all of the look-up's equalities.
+    pub fn all_by_key_in_order(
+        net: &Network,
+        lookup: &Lookup,
+        column: SortColumn<'_>,
+    ) -> Option<Self> {
+        let (table, leading) =
+            (lookup.alpha.relation.source.table()?, leading_columns(net, lookup, column)?);
+        let fixed = leading.iter().filter(|column| fixes(table, &lookup.selector, column)).count();
+        (fixed == lookup.selector.equal.len())
+            .then(|| Self::first_in_order(net, lookup, column, &Datum::Null))??
+            .pop()
     }
 
     /// For its rows `from` a value on, unless that is NULL, by some queries in turn. SQLite applies

@@ -16,7 +16,7 @@ use crate::expr::Expr;
 use crate::limits;
 use crate::network::joins::join::Join;
 use crate::network::joins::plan::JoinStep;
-use crate::network::memories::fetch::Fit;
+use crate::network::memories::fit::Fit;
 use crate::network::{Flow, Network, RuleNode};
 use crate::plan::{Maintain, RowLayout};
 use crate::value::{Collation, KeyBuffer, Row, RowBuilder};
