@@ -224,6 +224,12 @@ impl Cursor<'_> {
             let bare_alias = self.peek().is_name() && !self.peek().is_any(CLAUSE_WORDS);
             name = if bare_alias { Some(self.name("a variable")?) } else { self.alias()? };
         }
+        let own_name = match &source {
+            Source::Select(select) if quoting == Quoting::Name => {
+                Some(self.tokens.subquery_name(select))
+            }
+            _ => own_name,
+        };
         let name = name.or(own_name).ok_or_else(|| self.expected("a name for the subquery"))?;
         Ok(Range::new(source, name))
     }

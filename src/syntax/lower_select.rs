@@ -7,6 +7,7 @@ use super::ast::{
     AllColumns, Compound, Constraint, Core, Cte, Expr, ExprKind, Item, JoinGroup, JoinKind, Name,
     NamedWindow, Range, Select, Source, TableName,
 };
+use super::cursor::Tokens;
 use super::dialect::{first_index, group_length};
 use super::lexer::{Kind, Place, Token, tokens};
 use super::lower::{Lowering, unsupported};
@@ -47,6 +48,15 @@ pub fn row_of_values(row: Vec<Expr>, at: Place) -> Core {
         name: Some(Name::new(format!("column{number}"), at)),
     };
     Core { is_values: true, items: row.into_iter().zip(1..).map(item).collect(), ..Core::default() }
+}
+
+impl Tokens<'_> {
+    /// For a query in `from` that has no alias. State is persisted under a hash of the plan, which has this
+    /// name. So it must not depend on an offset, which differs between the typed text and the stored one.
+    pub fn subquery_name(&self, select: &Select) -> Name {
+        let number = tokens(&self.text[..select.at.start]).filter(|token| token.is("(")).count();
+        Name::new(format!("(subquery {number})"), select.at)
+    }
 }
 
 impl Lowering<'_, '_> {
@@ -277,11 +287,7 @@ impl Lowering<'_, '_> {
             }
             TableFactor::Derived { subquery, alias, .. } => {
                 let select = self.relation(subquery)?;
-                // State is persisted under a hash of the plan, which has this name. So it must not
-                // depend on an offset, which differs between the typed text and the stored one.
-                let earlier = tokens(&self.tokens.text[..select.at.start]);
-                let number = earlier.filter(|token| token.is("(")).count();
-                let name = Name::new(format!("(subquery {number})"), select.at);
+                let name = self.tokens.subquery_name(&select);
                 (Source::Select(Box::new(select)), name, alias)
             }
             _ => return Err(unsupported("this term of a from")),
